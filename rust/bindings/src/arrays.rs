@@ -1,0 +1,62 @@
+//! Checked views of NumPy arrays, and arrays made from results.
+
+use fractile_core::table::Table;
+use numpy::{
+    Element, IntoPyArray, PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2,
+    PyUntypedArrayMethods,
+};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use std::ops::Range;
+
+pub type Vector<'py> = PyReadonlyArray1<'py, f64>;
+pub type Grid<'py> = PyReadonlyArray2<'py, f64>;
+pub type Offsets<'py> = PyReadonlyArray1<'py, i64>;
+pub type Output<'py, T = f64> = Bound<'py, PyArrayDyn<T>>;
+
+pub fn require(condition: bool, message: &'static str) -> PyResult<()> {
+    if condition { Ok(()) } else { Err(PyValueError::new_err(message)) }
+}
+
+/// The values of a contiguous vector that must have `len` of them.
+pub fn values<'a, T: Element>(vector: &'a PyReadonlyArray1<T>, len: usize) -> PyResult<&'a [T]> {
+    require(vector.len() == len, "arrays differ in length")?;
+    Ok(vector.as_slice()?)
+}
+
+pub fn table<'a>(x: &'a Grid, y: &'a Vector, weights: &'a Option<Vector>) -> PyResult<Table<'a>> {
+    let (len, width) = (x.shape()[0], x.shape()[1]);
+    require(len < u32::MAX as usize, "more than 4,294,967,294 rows must be given as a Dask array")?;
+    let weights = weights.as_ref().map(|weights| values(weights, len)).transpose()?;
+    Ok(Table { x: x.as_slice()?, width, column_major: !x.is_c_contiguous(), y: values(y, len)?, weights })
+}
+
+/// The groups of consecutive rows that `offsets` bound.
+pub fn groups(offsets: &Offsets, len: usize) -> PyResult<Vec<Range<usize>>> {
+    let offsets = offsets.as_slice()?;
+    require(offsets.is_sorted() && offsets.iter().all(|&k| (0..=len as i64).contains(&k)), "bad offsets")?;
+    Ok(offsets.windows(2).map(|pair| pair[0] as usize..pair[1] as usize).collect())
+}
+
+/// The groups of a table, which must be in C order unless it is one whole group.
+pub fn table_groups(offsets: &Offsets, table: &Table) -> PyResult<Vec<Range<usize>>> {
+    let groups = groups(offsets, table.len())?;
+    require(
+        !table.column_major || groups.iter().all(|rows| rows.len() == table.len()),
+        "groups need C order",
+    )?;
+    Ok(groups)
+}
+
+pub fn array<'py, T: Element>(
+    py: Python<'py>,
+    values: impl IntoIterator<Item = T>,
+    shape: &[usize],
+) -> PyResult<Output<'py, T>> {
+    values.into_iter().collect::<Vec<T>>().into_pyarray(py).reshape(shape)
+}
+
+/// A list of columns as one flag for each of `width` columns.
+pub fn flags(columns: &[usize], width: usize) -> impl Iterator<Item = bool> {
+    (0..width).map(move |j| columns.contains(&j))
+}

@@ -1,0 +1,25 @@
+//! `fractile._core`: check the arrays, release the GIL, call the core. `_core.pyi` documents it.
+
+mod arrays;
+mod convex;
+mod location_scale;
+mod samples;
+mod signals;
+
+use pyo3::prelude::*;
+
+#[pyfunction]
+fn set_serial(serial: bool) -> bool {
+    fractile_core::parallel::set_serial(serial)
+}
+
+#[pymodule]
+mod _core {
+    #[pymodule_export]
+    use super::{
+        convex::{fit_convex, fit_partitioned, serve},
+        location_scale::fit_location_scale,
+        samples::{grams, most_violated_sets, product_limit, tails},
+        set_serial,
+    };
+}

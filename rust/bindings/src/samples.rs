@@ -1,0 +1,89 @@
+//! Statistics of samples and of groups of rows.
+
+use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, table, table_groups, values};
+use fractile_core::order::{self, Distribution};
+use fractile_core::table::Centre;
+use fractile_core::{parallel, separation};
+use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
+use pyo3::prelude::*;
+
+#[pyfunction]
+pub fn tails<'py>(
+    py: Python<'py>,
+    sample: Vector,
+    weights: Option<Vector>,
+    offsets: Offsets,
+    levels: Vec<f64>,
+) -> PyResult<(Output<'py>, Output<'py>)> {
+    let sample = sample.as_slice()?;
+    let weights = weights.as_ref().map(|weights| values(weights, sample.len())).transpose()?;
+    let groups = groups(&offsets, sample.len())?;
+    let paths = py.detach(|| {
+        parallel::map(groups.len(), |g| {
+            let rows = groups[g].clone();
+            let sorted = Distribution::new(&sample[rows.clone()], weights.map(|weights| &weights[rows]));
+            levels
+                .iter()
+                .map(|&level| (sorted.quantile(level), sorted.superquantile(level)))
+                .collect::<Vec<_>>()
+        })
+    });
+    let (pairs, shape) = (|| paths.iter().flatten(), [groups.len(), levels.len()]);
+    Ok((array(py, pairs().map(|pair| pair.0), &shape)?, array(py, pairs().map(|pair| pair.1), &shape)?))
+}
+
+#[pyfunction]
+pub fn product_limit<'py>(
+    py: Python<'py>,
+    sample: Vector,
+    weights: Vector,
+    censored: PyReadonlyArray1<bool>,
+    offsets: Offsets,
+) -> PyResult<(Output<'py>, Output<'py>)> {
+    let len = sample.len();
+    let (sample, weights, censored) = (sample.as_slice()?, values(&weights, len)?, values(&censored, len)?);
+    let groups = groups(&offsets, len)?;
+    let estimates = py.detach(|| {
+        parallel::map(groups.len(), |g| {
+            let rows = || groups[g].clone();
+            order::product_limit(&sample[rows()], &weights[rows()], &censored[rows()])
+        })
+    });
+    let (masses, below): (Vec<_>, Vec<_>) = estimates.into_iter().map(|one| (one.masses, one.below)).unzip();
+    Ok((array(py, masses.concat(), &[len])?, array(py, below.concat(), &[len])?))
+}
+
+#[pyfunction]
+pub fn grams<'py>(
+    py: Python<'py>,
+    x: Grid,
+    y: Vector,
+    weights: Option<Vector>,
+    offsets: Offsets,
+) -> PyResult<Output<'py>> {
+    let table = table(&x, &y, &weights)?;
+    let groups = table_groups(&offsets, &table)?;
+    let centre = Centre { x: vec![0.0; table.width], y: 0.0 };
+    let grams = py.detach(|| {
+        parallel::map(groups.len(), |g| {
+            let rows = table.slice(groups[g].clone());
+            rows.gram_with(&centre, |i| (rows.weight(i), rows.y[i])).data
+        })
+    });
+    array(py, grams.concat(), &[groups.len(), table.width + 2, table.width + 2])
+}
+
+#[pyfunction]
+pub fn most_violated_sets<'py>(
+    py: Python<'py>,
+    x: Grid,
+    y: Vector,
+    weights: Option<Vector>,
+    residuals: Vector,
+    thresholds: Vec<f64>,
+) -> PyResult<Output<'py>> {
+    let table = table(&x, &y, &weights)?;
+    let residuals = values(&residuals, table.len())?;
+    let sums = py.detach(|| separation::most_violated_sets(&table, residuals, &thresholds));
+    array(py, sums.data, &[sums.rows, sums.cols])
+}

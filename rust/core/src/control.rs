@@ -1,0 +1,35 @@
+//! How a long computation is stopped, and the ways in which it can fail.
+
+use std::time::Instant;
+
+/// A failure that leaves no answer. Reaching a limit is not one: the fit then reports its gap.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Error {
+    /// The data hold NaN or infinity, or their products overflow.
+    NotFinite,
+    /// No row has any weight.
+    NoRows,
+    /// The caller asked to stop, or the source of the rows failed and holds the reason.
+    Interrupted,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// The limits that every loop consults.
+#[derive(Clone, Copy)]
+pub struct Control<'a> {
+    pub deadline: Option<Instant>,
+    pub interrupted: &'a (dyn Fn() -> bool + Sync),
+}
+
+impl Control<'_> {
+    pub const UNLIMITED: Control<'static> = Control { deadline: None, interrupted: &|| false };
+
+    /// Whether there is time left; an interruption is an error.
+    pub fn may_continue(&self) -> Result<bool> {
+        if (self.interrupted)() {
+            return Err(Error::Interrupted);
+        }
+        Ok(self.deadline.is_none_or(|deadline| Instant::now() < deadline))
+    }
+}

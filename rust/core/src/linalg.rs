@@ -1,0 +1,297 @@
+//! Vector kernels, and the few dense factorisations that the solvers need, on row-major storage.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::lu::partial_pivoting::{factor, inverse};
+use faer::linalg::matmul::matmul;
+use faer::{Accum, MatMut, MatRef, Par};
+use std::ops::{Index, IndexMut};
+
+/// A sum that keeps its rounding error, so that one huge term does not hide the rest.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sum {
+    pub high: f64,
+    pub low: f64,
+}
+
+impl Sum {
+    #[inline(always)]
+    pub fn add(&mut self, term: f64) {
+        let total = self.high + term;
+        let part = total - self.high;
+        self.low += (self.high - (total - part)) + (term - part);
+        self.high = total;
+    }
+
+    /// Add `factor * other`, keeping the rounding error of the product too.
+    pub fn add_scaled(&mut self, factor: f64, other: Sum) {
+        let product = factor * other.high;
+        self.add(product);
+        self.low += factor.mul_add(other.high, -product) + factor * other.low;
+    }
+
+    pub fn value(self) -> f64 {
+        self.high + self.low
+    }
+}
+
+/// Call `$body` with `$width` as a constant when it is small, so that inner loops unroll.
+macro_rules! unrolled {
+    ($width:ident, $body:expr) => {
+        unrolled!($width, $body, 1 2 3 4 5 6 7 8 9 10 11 12)
+    };
+    ($width:ident, $body:expr, $($n:literal)*) => {
+        match $width {
+            $($n => { let $width = $n; $body })*
+            _ => $body,
+        }
+    };
+}
+pub(crate) use unrolled;
+
+/// Ask for `values[from..from + count]` to be cached; the range may run past the end.
+///
+/// The hardware's own prefetcher stops at each page, which leaves a core well short of its bandwidth.
+#[inline(always)]
+pub fn prefetch(values: &[f64], from: usize, count: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for k in (0..count).step_by(8) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: a prefetch reads nothing, so any address will do.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(values.as_ptr().wrapping_add(from + k).cast()) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (values, from, count);
+}
+
+/// The sum of `term(0..len)` in eight fixed lanes: it vectorises, and rounds alike on every CPU.
+#[inline(always)]
+pub fn lane_sum(len: usize, term: impl Fn(usize) -> f64) -> f64 {
+    let mut lanes = [0.0; 8];
+    for chunk in 0..len / 8 {
+        for (k, lane) in lanes.iter_mut().enumerate() {
+            *lane += term(8 * chunk + k);
+        }
+    }
+    let [a, b, c, d, e, f, g, h] = lanes;
+    let whole = if len < 8 { -0.0 } else { ((a + e) + (c + g)) + ((b + f) + (d + h)) };
+    (len / 8 * 8..len).fold(whole, |sum, i| sum + term(i))
+}
+
+#[inline(always)]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let b = &b[..a.len()];
+    // SAFETY: `lane_sum` stays below the length that both slices have.
+    lane_sum(a.len(), |i| unsafe { a.get_unchecked(i) * b.get_unchecked(i) })
+}
+
+/// `sum (x - centre) * b`, with `centre(i)` read once for each element.
+#[inline(always)]
+pub fn centred_dot(x: &[f64], centre: impl Fn(usize) -> f64, b: &[f64]) -> f64 {
+    let b = &b[..x.len()];
+    // SAFETY: `lane_sum` stays below the length that both slices have.
+    lane_sum(x.len(), |i| unsafe { (x.get_unchecked(i) - centre(i)) * b.get_unchecked(i) })
+}
+
+/// `sum (x - centre) * factors`, as a [`Sum`] in four lanes.
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+pub fn compensated_dot(x: &[f64], centre: f64, factors: &[f64]) -> Sum {
+    let (mut highs, mut lows) = ([0.0; 4], [0.0; 4]);
+    let ((x_chunks, x_rest), (chunks, rest)) = (x.as_chunks::<4>(), factors.as_chunks::<4>());
+    for (x, factors) in x_chunks.iter().zip(chunks) {
+        for k in 0..4 {
+            let mut lane = Sum { high: highs[k], low: lows[k] };
+            lane.add((x[k] - centre) * factors[k]);
+            (highs[k], lows[k]) = (lane.high, lane.low);
+        }
+    }
+    let mut total = Sum { high: 0.0, low: lows.iter().sum() };
+    highs
+        .into_iter()
+        .chain(x_rest.iter().zip(rest).map(|(x, u)| (x - centre) * u))
+        .for_each(|term| total.add(term));
+    total
+}
+
+#[inline(always)]
+pub fn axpy(factor: f64, x: &[f64], out: &mut [f64]) {
+    out.iter_mut().zip(x).for_each(|(out, x)| *out += factor * x);
+}
+
+pub fn norm(x: &[f64]) -> f64 {
+    dot(x, x).sqrt()
+}
+
+/// `x + factor * step`.
+pub fn moved(x: &[f64], factor: f64, step: &[f64]) -> Vec<f64> {
+    x.iter().zip(step).map(|(x, step)| x + factor * step).collect()
+}
+
+pub fn scaled(factor: f64, x: &[f64]) -> Vec<f64> {
+    x.iter().map(|x| factor * x).collect()
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Matrix {
+    pub rows: usize,
+    pub cols: usize,
+    pub data: Vec<f64>,
+}
+
+impl Index<usize> for Matrix {
+    type Output = [f64];
+    #[inline(always)]
+    fn index(&self, row: usize) -> &[f64] {
+        &self.data[row * self.cols..][..self.cols]
+    }
+}
+
+impl IndexMut<usize> for Matrix {
+    #[inline(always)]
+    fn index_mut(&mut self, row: usize) -> &mut [f64] {
+        &mut self.data[row * self.cols..][..self.cols]
+    }
+}
+
+impl Matrix {
+    pub fn zeros(rows: usize, cols: usize) -> Self {
+        Self { rows, cols, data: vec![0.0; rows * cols] }
+    }
+
+    pub fn diagonal(values: &[f64]) -> Self {
+        let mut out = Self::zeros(values.len(), values.len());
+        values.iter().enumerate().for_each(|(i, value)| out[i][i] = *value);
+        out
+    }
+
+    pub fn push(&mut self, row: impl IntoIterator<Item = f64>) {
+        self.data.extend(row);
+        self.rows += 1;
+        debug_assert_eq!(self.data.len(), self.rows * self.cols);
+    }
+
+    pub fn view(&self) -> MatRef<'_, f64> {
+        MatRef::from_row_major_slice(&self.data, self.rows, self.cols)
+    }
+
+    fn view_mut(&mut self) -> MatMut<'_, f64> {
+        MatMut::from_row_major_slice_mut(&mut self.data, self.rows, self.cols)
+    }
+
+    pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Self {
+        let mut out = Self::zeros(a.nrows(), b.ncols());
+        out.add_product(a, b);
+        out
+    }
+
+    pub fn add_product(&mut self, a: MatRef<f64>, b: MatRef<f64>) {
+        matmul(self.view_mut(), Accum::Add, a, b, 1.0, Par::Seq);
+    }
+
+    pub fn times(&self, x: &[f64]) -> Vec<f64> {
+        let mut out = vec![0.0; self.rows];
+        products(self, x, &mut out);
+        out
+    }
+
+    pub fn transpose_times(&self, x: &[f64]) -> Vec<f64> {
+        let mut out = vec![0.0; self.cols];
+        x.iter().enumerate().for_each(|(i, x)| axpy(*x, &self[i], &mut out));
+        out
+    }
+
+    /// Add the outer product of `left` and `right`.
+    pub fn add_outer(&mut self, left: &[f64], right: &[f64]) {
+        outer(self, left, right);
+    }
+
+    /// The inverse of a square matrix, or `None` when it is singular.
+    pub fn inverse(&self) -> Option<Self> {
+        let n = self.rows;
+        let mut lu = self.view().to_owned();
+        let (mut forward, mut back) = (vec![0usize; n], vec![0usize; n]);
+        let scratch = factor::lu_in_place_scratch::<usize, f64>(n, n, Par::Seq, Default::default())
+            .or(inverse::inverse_scratch::<usize, f64>(n, Par::Seq));
+        let mut memory = MemBuffer::new(scratch);
+        let stack = MemStack::new(&mut memory);
+        let (_, order) =
+            factor::lu_in_place(lu.as_mut(), &mut forward, &mut back, Par::Seq, stack, Default::default());
+        let mut out = Self::zeros(n, n);
+        inverse::inverse(out.view_mut(), lu.as_ref(), lu.as_ref(), order, Par::Seq, stack);
+        out.data.iter().all(|value| value.is_finite()).then_some(out)
+    }
+}
+
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+fn products(matrix: &Matrix, x: &[f64], out: &mut [f64]) {
+    let width = matrix.cols;
+    if width > 0 {
+        unrolled!(width, {
+            for (out, row) in out.iter_mut().zip(matrix.data.chunks_exact(width)) {
+                prefetch(row, 512, width);
+                *out = dot(&row[..width], x);
+            }
+        })
+    }
+}
+
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+fn outer(matrix: &mut Matrix, left: &[f64], right: &[f64]) {
+    for (i, &factor) in left.iter().enumerate().filter(|(_, factor)| **factor != 0.0) {
+        axpy(factor, right, &mut matrix[i]);
+    }
+}
+
+/// A Cholesky factor that passes over each column spanned by the earlier ones.
+///
+/// Library factorisations pivot by size or fail there; users expect the *later* of two equal
+/// columns to be the redundant one.
+pub struct Cholesky {
+    /// The columns that were kept, in the order tried.
+    pub kept: Vec<usize>,
+    lower: Matrix,
+}
+
+impl Cholesky {
+    /// A column is redundant when less than this share of its square is new.
+    const NEW_SHARE: f64 = 1e-12;
+
+    pub fn new(gram: &Matrix, order: impl IntoIterator<Item = usize>) -> Self {
+        let mut factor = Self { kept: Vec::new(), lower: Matrix::zeros(gram.rows, gram.rows) };
+        for column in order {
+            let mut row: Vec<f64> = factor.kept.iter().map(|&k| gram[column][k]).collect();
+            factor.forward(&mut row);
+            let rest = gram[column][column] - dot(&row, &row);
+            if rest > Self::NEW_SHARE * gram[column][column].abs() {
+                row.push(rest.sqrt());
+                factor.lower[factor.kept.len()][..row.len()].copy_from_slice(&row);
+                factor.kept.push(column);
+            }
+        }
+        factor
+    }
+
+    /// Solve `L x = b` in place, on the kept columns.
+    pub fn forward(&self, b: &mut [f64]) {
+        for i in 0..b.len() {
+            b[i] = (b[i] - dot(&self.lower[i][..i], b)) / self.lower[i][i];
+        }
+    }
+
+    /// Solve `L' x = b` in place, on the first `b.len()` kept columns.
+    pub fn backward(&self, b: &mut [f64]) {
+        for i in (0..b.len()).rev() {
+            b[i] /= self.lower[i][i];
+            axpy(-b[i], &self.lower[i][..i], b);
+        }
+    }
+
+    /// A solution of `gram x = b`, with zero for the redundant columns.
+    pub fn solve(&self, b: &[f64]) -> Vec<f64> {
+        let mut packed: Vec<f64> = self.kept.iter().map(|&k| b[k]).collect();
+        self.forward(&mut packed);
+        self.backward(&mut packed);
+        let mut out = vec![0.0; b.len()];
+        self.kept.iter().zip(packed).for_each(|(&k, value)| out[k] = value);
+        out
+    }
+}

@@ -1,0 +1,164 @@
+//! The passes over rows that a fit is made of.
+//!
+//! The solver sees data through [`Rows`] alone, so the same iteration serves a table in memory and
+//! partitions on other machines.
+
+mod bins;
+mod check;
+mod partitioned;
+mod ranks;
+mod tail;
+
+pub use check::Band;
+pub use partitioned::{Combine, Partitioned, serve};
+pub use ranks::{Ranking, rank_integral};
+
+use crate::control::Result;
+use crate::linalg::{Matrix, Sum, axpy, compensated_dot, lane_sum};
+use crate::parallel::{blocks, map_ranges};
+use crate::table::{BLOCK, Centre, OwnedTable, Table, spread_indices};
+
+/// The sums of `u * y` and of `u * [1, x]` over centred rows, for some factors `u`.
+///
+/// They describe the linear function `y - x . coef`, which both losses are locally.
+#[derive(Clone, Debug)]
+pub struct Sums {
+    pub y: Sum,
+    pub x: Vec<f64>,
+}
+
+impl Sums {
+    pub fn zeros(width: usize) -> Self {
+        Self { y: Sum::default(), x: vec![0.0; width + 1] }
+    }
+
+    pub fn add_scaled(&mut self, factor: f64, other: &Self) {
+        self.y.add_scaled(factor, other.y);
+        axpy(factor, &other.x, &mut self.x);
+    }
+
+    pub fn total(width: usize, parts: impl IntoIterator<Item = Self>) -> Self {
+        parts.into_iter().fold(Self::zeros(width), |mut total, part| {
+            total.add_scaled(1.0, &part);
+            total
+        })
+    }
+
+    /// Add the intercept's and the response's sums, for one block of rows.
+    fn add_responses(&mut self, factors: &[f64], responses: &[f64], centre: f64) {
+        self.y.add_scaled(1.0, compensated_dot(responses, centre, factors));
+        self.x[0] += lane_sum(factors.len(), |i| factors[i]);
+    }
+}
+
+/// The rank-weighted sums over the largest residuals.
+pub struct Tail {
+    pub sums: Sums,
+    /// How far the rank-weighted residual can exceed what `sums` give, when ranks are approximate.
+    pub excess: f64,
+    /// The superquantile of the residuals.
+    pub mean: f64,
+    /// The exact order, where the source has it.
+    pub ranking: Option<Ranking>,
+}
+
+pub trait Rows {
+    /// The numbers of rows and of columns.
+    fn shape(&self) -> (usize, usize);
+
+    /// The total weight.
+    fn mass(&self) -> f64;
+
+    /// About `count` rows from all over the data.
+    fn sample(&self, count: usize) -> Result<OwnedTable>;
+
+    /// The sums with the weights as factors.
+    fn totals(&self, centre: &Centre) -> Result<Sums>;
+
+    /// The Gram matrix of the centred `[1, x, y]`, with `y` clipped to `limit` in size.
+    fn gram(&self, centre: &Centre, limit: f64) -> Result<Matrix>;
+
+    /// The sums with the weight times the slope of the check loss as factors.
+    fn check_sums(&self, centre: &Centre, coef: &[f64], level: f64) -> Result<Sums>;
+
+    /// The rows in a band around the fit, with their residuals in place of the response.
+    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<OwnedTable>;
+
+    /// The sums with rank weights as factors, over the largest residuals of total weight `tail`.
+    fn tail(&self, centre: &Centre, coef: &[f64], tail: f64) -> Result<Tail>;
+
+    /// The table, when the rows are in memory.
+    fn table(&self) -> Option<&Table<'_>> {
+        None
+    }
+}
+
+/// One fused pass: `factors(rows, out)` fills in a block's factors while the block is in cache.
+fn sums_with(
+    table: &Table,
+    centre: &Centre,
+    factors: impl Fn(std::ops::Range<usize>, &mut [f64]) + Sync,
+) -> Sums {
+    let parts = map_ranges(table.len(), table.width, |range| {
+        let mut sums = Sums::zeros(table.width);
+        let mut buffer = [0.0; BLOCK];
+        for rows in blocks(range, BLOCK) {
+            let block = &mut buffer[..rows.len()];
+            factors(rows.clone(), block);
+            table.accumulate(rows.clone(), centre, block, &mut sums.x[1..]);
+            sums.add_responses(block, &table.y[rows], centre.y);
+        }
+        sums
+    });
+    Sums::total(table.width, parts)
+}
+
+impl Rows for Table<'_> {
+    fn shape(&self) -> (usize, usize) {
+        (self.len(), self.width)
+    }
+
+    fn mass(&self) -> f64 {
+        let mut mass = Sum::default();
+        match self.weights {
+            Some(weights) => weights.iter().for_each(|weight| mass.add(*weight)),
+            None => mass.add(self.len() as f64),
+        }
+        mass.value()
+    }
+
+    fn sample(&self, count: usize) -> Result<OwnedTable> {
+        let Some(weights) = self.weights.filter(|weights| weights.contains(&0.0)) else {
+            return Ok(self.gather(spread_indices(self.len(), count)));
+        };
+        let live: Vec<u32> = (0..self.len() as u32).filter(|&i| weights[i as usize] > 0.0).collect();
+        Ok(self.gather(spread_indices(live.len(), count).map(|k| live[k] as usize)))
+    }
+
+    fn totals(&self, centre: &Centre) -> Result<Sums> {
+        Ok(sums_with(self, centre, |rows, out| match self.weights {
+            Some(weights) => out.copy_from_slice(&weights[rows]),
+            None => out.fill(1.0),
+        }))
+    }
+
+    fn gram(&self, centre: &Centre, limit: f64) -> Result<Matrix> {
+        Ok(self.gram_with(centre, |row| (self.weight(row), (self.y[row] - centre.y).clamp(-limit, limit))))
+    }
+
+    fn check_sums(&self, centre: &Centre, coef: &[f64], level: f64) -> Result<Sums> {
+        Ok(check::sums(self, centre, coef, level))
+    }
+
+    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<OwnedTable> {
+        Ok(check::band(self, centre, coef, band))
+    }
+
+    fn tail(&self, centre: &Centre, coef: &[f64], tail: f64) -> Result<Tail> {
+        Ok(tail::ranked(self, centre, coef, tail))
+    }
+
+    fn table(&self) -> Option<&Table<'_>> {
+        Some(self)
+    }
+}

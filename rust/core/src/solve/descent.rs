@@ -1,0 +1,153 @@
+//! BFGS with a weak Wolfe line search, which Lewis and Overton showed to work on kinked functions.
+
+use super::penalty::WhitenedPenalty;
+use super::search::{Search, Visit};
+use crate::control::Result;
+use crate::linalg::{Matrix, axpy, dot, moved, norm, scaled};
+
+/// An estimate of the inverse Hessian.
+pub struct Metric {
+    inverse: Matrix,
+    /// Whether any step has tested the first guess of its size.
+    calibrated: bool,
+    /// The lasso's multipliers at the last step, which start the next.
+    multipliers: Vec<f64>,
+}
+
+impl Metric {
+    pub fn new(diagonal: &[f64], penalty: &WhitenedPenalty) -> Self {
+        let with_ridge = penalty.ridge.as_ref().and_then(|ridge| {
+            let mut hessian = ridge.clone();
+            diagonal.iter().enumerate().for_each(|(k, entry)| hessian[k][k] += 1.0 / entry);
+            hessian.inverse()
+        });
+        let inverse = with_ridge.unwrap_or_else(|| Matrix::diagonal(diagonal));
+        Self { inverse, calibrated: false, multipliers: vec![0.0; penalty.lasso.nodes.len()] }
+    }
+
+    /// The minimiser of the quadratic model plus the lasso, by coordinate ascent on its dual.
+    fn step(&mut self, point: &[f64], gradient: &[f64], penalty: &WhitenedPenalty) -> Vec<f64> {
+        let mut step = scaled(-1.0, &self.inverse.times(gradient));
+        if !penalty.has_lasso() {
+            return step;
+        }
+        let lasso = &penalty.lasso;
+        let mut rows = Matrix::zeros(0, point.len());
+        (0..lasso.nodes.len()).for_each(|i| rows.push(lasso.full_row(i)));
+        let moves = Matrix::product(rows.view(), self.inverse.view());
+        axpy(-1.0, &moves.transpose_times(&self.multipliers), &mut step);
+        let slopes = lasso.products(point);
+        let stiffness: Vec<f64> = (0..rows.rows).map(|i| dot(&rows[i], &moves[i])).collect();
+        for _sweep in 0..200 {
+            let mut largest = 0.0f64;
+            for (i, multiplier) in
+                self.multipliers.iter_mut().enumerate().filter(|(i, _)| stiffness[*i] > 0.0)
+            {
+                let wanted = *multiplier + (slopes[i] + dot(&rows[i], &step)) / stiffness[i];
+                let change = wanted.clamp(-lasso.capacities[i], lasso.capacities[i]) - *multiplier;
+                axpy(-change, &moves[i], &mut step);
+                *multiplier += change;
+                largest = largest.max(change.abs() * stiffness[i]);
+            }
+            if largest <= 1e-8 * norm(&step) {
+                break;
+            }
+        }
+        step
+    }
+
+    fn update(&mut self, step: &[f64], change: &[f64]) {
+        let along = dot(step, change);
+        if along <= 0.0 {
+            return;
+        }
+        let mut image = self.inverse.times(change);
+        if !std::mem::replace(&mut self.calibrated, true) {
+            let factor = along / dot(change, &image);
+            self.inverse.data.iter_mut().chain(&mut image).for_each(|entry| *entry *= factor);
+        }
+        let mut half = scaled(0.5 * (1.0 + dot(change, &image) / along) / along, step);
+        axpy(-1.0 / along, &image, &mut half);
+        self.inverse.add_outer(&half, step);
+        self.inverse.add_outer(step, &half);
+    }
+}
+
+pub enum Goal {
+    /// Stop when the expected decrease is this small.
+    Rough(f64),
+    /// Stop when the gap is proven, or when no more progress can be made.
+    Proof,
+}
+
+pub fn descend(search: &mut Search, metric: &mut Metric, start: Vec<f64>, goal: Goal) -> Result<()> {
+    let mut here = search.visit(start)?;
+    let mut next_attempt = 0;
+    // The last fall that mattered. Without one for long, the steps are circling a kink.
+    let mut record = (here.total(), 0);
+    while !search.is_proven()
+        && search.may_continue()?
+        && search.passes < record.1 + 30 + 4 * here.point.len()
+    {
+        if search.best.total() < record.0 - 0.01 * search.target() {
+            record = (search.best.total(), search.passes);
+        }
+        let gradient = search.penalty.smooth_gradient(&here.point, &here.gradient);
+        let step = metric.step(&here.point, &gradient, &search.penalty);
+        let lasso_change = search.penalty.lasso_value(&moved(&here.point, 1.0, &step))
+            - search.penalty.lasso_value(&here.point);
+        let decrease = -(dot(&gradient, &step) + lasso_change);
+        let layout = search.coordinates.layout;
+        let reach = (0..layout.nodes).map(|node| norm(&layout.pick(node, &step))).fold(0.0, f64::max);
+        if matches!(goal, Goal::Proof)
+            && search.passes >= next_attempt
+            && search.try_local_model(&here, reach)?
+        {
+            next_attempt = search.passes + (1 << search.failures.min(7)) / 2;
+            if search.is_proven() {
+                break;
+            }
+        }
+        let enough = if let Goal::Rough(enough) = goal { enough } else { 1e-4 * search.target() };
+        if decrease.is_nan() || decrease <= enough {
+            break;
+        }
+        let Some(next) = line_search(search, &here, &step, decrease)? else { break };
+        let change = moved(&search.penalty.smooth_gradient(&next.point, &next.gradient), -1.0, &gradient);
+        metric.update(&moved(&next.point, -1.0, &here.point), &change);
+        here = next;
+    }
+    Ok(())
+}
+
+/// A point along `step` that is lower, and where the slope has eased.
+fn line_search(search: &mut Search, here: &Visit, step: &[f64], decrease: f64) -> Result<Option<Visit>> {
+    let (mut low, mut high) = ((0.0, here.total(), -decrease), None);
+    let mut length = 1.0;
+    for _ in 0..50 {
+        if !search.may_continue()? {
+            break;
+        }
+        let trial = search.visit(moved(&here.point, length, step))?;
+        let penalty = &search.penalty;
+        let slope = dot(&penalty.smooth_gradient(&trial.point, &trial.gradient), step)
+            + penalty.lasso_slope(&moved(&trial.point, 1e-3 * length, step), step);
+        if trial.total() > here.total() - 1e-4 * length * decrease + search.rounding() && slope > 0.0 {
+            high = Some((length, trial.total(), slope));
+        } else if slope < -0.9 * decrease {
+            low = (length, trial.total(), slope);
+        } else {
+            return Ok(Some(trial));
+        }
+        length = match high {
+            None => 4.0 * length,
+            Some((end, _, _)) if (end - low.0) * decrease < 0.01 * search.rounding() => break,
+            Some((end, value, slope)) => {
+                // Where the tangents at both ends meet: the kink itself, if there is just one.
+                let meeting = (low.1 - value + slope * (end - low.0)) / (slope - low.2) / (end - low.0);
+                low.0 + (end - low.0) * meeting.clamp(0.02, 0.9)
+            }
+        };
+    }
+    Ok(None)
+}

@@ -1,0 +1,91 @@
+//! The kinks of a convex piecewise-linear function near a point.
+
+use crate::linalg::{Matrix, axpy, dot};
+
+/// Where a short row's entries fall among all variables.
+///
+/// The variables are `free` for each of `nodes` nodes, then `shared` common to all. A row touches
+/// one node's and the shared ones.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub nodes: usize,
+    pub free: usize,
+    pub shared: usize,
+}
+
+impl Layout {
+    pub fn dense(size: usize) -> Self {
+        Self { nodes: 1, free: size, shared: 0 }
+    }
+
+    pub fn size(&self) -> usize {
+        self.nodes * self.free + self.shared
+    }
+
+    pub fn width(&self) -> usize {
+        self.free + self.shared
+    }
+
+    /// The entries of `full` that a row of `node` touches.
+    pub fn pick(&self, node: usize, full: &[f64]) -> Vec<f64> {
+        [&full[node * self.free..][..self.free], &full[self.nodes * self.free..]].concat()
+    }
+
+    #[inline]
+    pub fn dot(&self, node: usize, row: &[f64], full: &[f64]) -> f64 {
+        let (free, shared) = row.split_at(self.free);
+        dot(free, &full[node * self.free..]) + dot(shared, &full[self.nodes * self.free..])
+    }
+
+    #[inline]
+    pub fn add(&self, node: usize, factor: f64, row: &[f64], full: &mut [f64]) {
+        let (free, shared) = row.split_at(self.free);
+        axpy(factor, free, &mut full[node * self.free..]);
+        axpy(factor, shared, &mut full[self.nodes * self.free..]);
+    }
+
+    pub fn expand(&self, node: usize, row: &[f64]) -> Vec<f64> {
+        let mut full = vec![0.0; self.size()];
+        self.add(node, 1.0, row, &mut full);
+        full
+    }
+}
+
+/// The function `sum_i capacity_i * max(0, row_i . step - slack_i)`, with no negative slack.
+#[derive(Clone, Debug)]
+pub struct Kinks {
+    pub layout: Layout,
+    pub rows: Matrix,
+    pub nodes: Vec<usize>,
+    pub slacks: Vec<f64>,
+    pub capacities: Vec<f64>,
+}
+
+impl Kinks {
+    pub fn new(layout: Layout) -> Self {
+        let rows = Matrix::zeros(0, layout.width());
+        Self { layout, rows, nodes: Vec::new(), slacks: Vec::new(), capacities: Vec::new() }
+    }
+
+    pub fn push(&mut self, node: usize, row: impl IntoIterator<Item = f64>, slack: f64, capacity: f64) {
+        self.rows.push(row);
+        self.nodes.push(node);
+        self.slacks.push(slack.max(0.0));
+        self.capacities.push(capacity);
+    }
+
+    pub fn products(&self, step: &[f64]) -> Vec<f64> {
+        if self.layout.nodes == 1 {
+            return self.rows.times(step);
+        }
+        self.nodes.iter().enumerate().map(|(i, &node)| self.layout.dot(node, &self.rows[i], step)).collect()
+    }
+
+    pub fn add_row(&self, i: usize, factor: f64, full: &mut [f64]) {
+        self.layout.add(self.nodes[i], factor, &self.rows[i], full);
+    }
+
+    pub fn full_row(&self, i: usize) -> Vec<f64> {
+        self.layout.expand(self.nodes[i], &self.rows[i])
+    }
+}

@@ -1,0 +1,280 @@
+//! Rows of data in either memory order, and the kernels that read them without a copy.
+
+use crate::linalg::{Matrix, axpy, centred_dot, lane_sum, prefetch, unrolled};
+use crate::parallel::{blocks, map_ranges};
+use multiversion::multiversion;
+use std::ops::Range;
+
+/// Rows handled at a time, so that a second look at them finds them in cache.
+pub const BLOCK: usize = 256;
+
+/// Drivers `x`, response `y` and optional weights, all borrowed.
+#[derive(Clone, Copy)]
+pub struct Table<'a> {
+    pub x: &'a [f64],
+    pub width: usize,
+    pub column_major: bool,
+    pub y: &'a [f64],
+    pub weights: Option<&'a [f64]>,
+}
+
+/// A row-major table that owns its rows.
+#[derive(Clone, Debug, Default)]
+pub struct OwnedTable {
+    pub x: Vec<f64>,
+    pub width: usize,
+    pub y: Vec<f64>,
+    pub weights: Vec<f64>,
+}
+
+/// Typical values, subtracted before any product so that offsets cost no digits.
+///
+/// Coefficients are always those of the centred data, with the intercept first.
+#[derive(Clone, Debug)]
+pub struct Centre {
+    pub x: Vec<f64>,
+    pub y: f64,
+}
+
+/// Up to `count` increasing indices below `len`, one from each of `count` equal stretches.
+///
+/// The place within a stretch varies, since an even stride could fall in step with a weekly cycle.
+pub fn spread_indices(len: usize, count: usize) -> impl Iterator<Item = usize> {
+    let count = count.min(len);
+    (0..count).map(move |k| {
+        let (start, end) = (k * len / count, (k + 1) * len / count);
+        start + (scramble(k as u64) % (end - start) as u64) as usize
+    })
+}
+
+/// Steele, Lea and Flood's SplitMix64 finaliser.
+#[inline]
+pub fn scramble(seed: u64) -> u64 {
+    let z = seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    z ^ (z >> 31)
+}
+
+impl OwnedTable {
+    pub fn view(&self) -> Table<'_> {
+        let weights = Some(&self.weights[..]);
+        Table { x: &self.x, width: self.width, column_major: false, y: &self.y, weights }
+    }
+
+    pub fn concat(width: usize, parts: impl IntoIterator<Item = Self>) -> Self {
+        parts.into_iter().fold(Self { width, ..Self::default() }, |mut all, part| {
+            all.x.extend(part.x);
+            all.y.extend(part.y);
+            all.weights.extend(part.weights);
+            all
+        })
+    }
+}
+
+impl<'a> Table<'a> {
+    pub fn len(&self) -> usize {
+        self.y.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.y.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn weight(&self, row: usize) -> f64 {
+        self.weights.map_or(1.0, |weights| weights[row])
+    }
+
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> impl Iterator<Item = f64> + Clone + use<'a> {
+        let (first, stride) = if self.column_major { (row, self.len()) } else { (row * self.width, 1) };
+        let x = self.x;
+        (0..self.width).map(move |j| x[first + j * stride])
+    }
+
+    /// Consecutive rows of a row-major table, or all the rows of any.
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        assert!(!self.column_major || rows.len() == self.len());
+        Self {
+            x: &self.x[rows.start * self.width..rows.end * self.width],
+            y: &self.y[rows.clone()],
+            weights: self.weights.map(|weights| &weights[rows]),
+            ..*self
+        }
+    }
+
+    pub fn gather(&self, rows: impl IntoIterator<Item = usize>) -> OwnedTable {
+        let mut out = OwnedTable { width: self.width, ..OwnedTable::default() };
+        let rows: Vec<usize> = rows.into_iter().collect();
+        out.x.reserve(rows.len() * self.width);
+        for (k, &row) in rows.iter().enumerate() {
+            if let (Some(ahead), false) = (rows.get(k + 8), self.column_major) {
+                prefetch(self.x, ahead * self.width, self.width.min(32) + 7);
+                prefetch(self.y, *ahead, 1);
+            }
+            out.x.extend(self.row(row));
+            out.y.push(self.y[row]);
+            out.weights.push(self.weight(row));
+        }
+        out
+    }
+
+    /// The fitted values of `rows`, on the centred scale.
+    pub fn fitted(&self, rows: Range<usize>, centre: &Centre, coef: &[f64], out: &mut [f64]) {
+        fitted(self, rows, &centre.x, coef, out);
+    }
+
+    pub fn residuals(&self, rows: Range<usize>, centre: &Centre, coef: &[f64], out: &mut [f64]) {
+        prefetch(self.y, rows.start, rows.len());
+        self.fitted(rows.clone(), centre, coef, out);
+        out.iter_mut().zip(&self.y[rows]).for_each(|(out, y)| *out = (y - centre.y) - *out);
+    }
+
+    pub fn all_residuals(&self, centre: &Centre, coef: &[f64]) -> Vec<f64> {
+        let mut out = vec![0.0; self.len()];
+        blocks(0..self.len(), BLOCK)
+            .for_each(|rows| self.residuals(rows.clone(), centre, coef, &mut out[rows]));
+        out
+    }
+
+    /// Each row's squared distance from the centre, scaled to be about one for a typical row.
+    pub fn distances(&self, rows: Range<usize>, centre: &Centre, precisions: &[f64], out: &mut [f64]) {
+        distances(self, rows, &centre.x, precisions, out);
+    }
+
+    /// Add `factors[i] * (x[i] - centre)` over consecutive rows to `out`.
+    pub fn accumulate(&self, rows: Range<usize>, centre: &Centre, factors: &[f64], out: &mut [f64]) {
+        accumulate(self, rows, &centre.x, factors, out);
+    }
+
+    /// As `accumulate`, over the listed rows.
+    pub fn accumulate_listed(&self, rows: &[u32], centre: &Centre, factors: &[f64], out: &mut [f64]) {
+        accumulate_listed(self, rows, &centre.x, factors, out);
+    }
+
+    /// The weighted Gram matrix of `[1, x - centre, extra]`, where `term(row) = (weight, extra)`.
+    pub fn gram_with(&self, centre: &Centre, term: impl Fn(usize) -> (f64, f64) + Sync) -> Matrix {
+        let size = self.width + 2;
+        let parts = map_ranges(self.len(), size.min(16), |range| {
+            let mut gram = Matrix::zeros(size, size);
+            let mut plain = Matrix::zeros(BLOCK.min(range.len()), size);
+            let mut weighted = plain.clone();
+            for rows in blocks(range, BLOCK) {
+                for (k, row) in rows.clone().enumerate() {
+                    let (weight, extra) = term(row);
+                    let out = &mut plain[k];
+                    (out[0], out[size - 1]) = (1.0, extra);
+                    out[1..].iter_mut().zip(self.row(row).zip(&centre.x)).for_each(|(o, (x, c))| *o = x - c);
+                    weighted[k].iter_mut().zip(out).for_each(|(o, x)| *o = weight * *x);
+                }
+                let (left, right) =
+                    (weighted.view().subrows(0, rows.len()), plain.view().subrows(0, rows.len()));
+                gram.add_product(left.transpose(), right);
+            }
+            gram
+        });
+        let total = parts.into_iter().reduce(|mut total, part| {
+            axpy(1.0, &part.data, &mut total.data);
+            total
+        });
+        total.unwrap_or_else(|| Matrix::zeros(size, size))
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn fitted(table: &Table, rows: Range<usize>, centre: &[f64], coef: &[f64], out: &mut [f64]) {
+    let (width, out) = (table.width, &mut out[..rows.len()]);
+    if table.column_major || width == 0 {
+        out.fill(coef[0]);
+        for (j, (centre, slope)) in centre.iter().zip(&coef[1..]).enumerate() {
+            let column = &table.x[j * table.len()..][rows.clone()];
+            prefetch(column, column.len(), column.len());
+            out.iter_mut().zip(column).for_each(|(out, x)| *out += (x - centre) * slope);
+        }
+        return;
+    }
+    let x = &table.x[rows.start * width..rows.end * width];
+    unrolled!(width, {
+        let (centre, slopes) = (&centre[..width], &coef[1..][..width]);
+        for (out, row) in out.iter_mut().zip(x.chunks_exact(width)) {
+            prefetch(row, 512, width);
+            // SAFETY: `centred_dot` stays below the row's length, which is the centre's.
+            *out = coef[0] + centred_dot(&row[..width], |j| unsafe { *centre.get_unchecked(j) }, slopes);
+        }
+    })
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn distances(table: &Table, rows: Range<usize>, centre: &[f64], precisions: &[f64], out: &mut [f64]) {
+    let (width, out) = (table.width, &mut out[..rows.len()]);
+    out.fill(1.0);
+    if table.column_major || width == 0 {
+        for (j, (c, precision)) in centre.iter().zip(precisions).enumerate() {
+            let column = &table.x[j * table.len()..][rows.clone()];
+            out.iter_mut().zip(column).for_each(|(out, x)| *out += (x - c) * (x - c) * precision);
+        }
+    } else {
+        let x = &table.x[rows.start * width..rows.end * width];
+        unrolled!(width, {
+            let (centre, precisions) = (&centre[..width], &precisions[..width]);
+            for (out, row) in out.iter_mut().zip(x.chunks_exact(width)) {
+                *out += lane_sum(width, |j| (row[j] - centre[j]) * (row[j] - centre[j]) * precisions[j]);
+            }
+        })
+    }
+    let share = 1.0 / (1 + width) as f64;
+    out.iter_mut().for_each(|out| *out *= share);
+}
+
+#[inline(always)]
+fn add_rows<'a>(rows: impl Iterator<Item = (&'a [f64], &'a f64)>, centre: &[f64], out: &mut [f64]) {
+    let width = centre.len();
+    // Short sums stay in registers, which they cannot while they might alias the rows.
+    let mut local = [0.0; 12];
+    let sums = if width <= local.len() { &mut local[..width] } else { &mut out[..width] };
+    for (row, factor) in rows {
+        let row = &row[..width];
+        for j in 0..width {
+            sums[j] += factor * (row[j] - centre[j]);
+        }
+    }
+    if width <= local.len() {
+        axpy(1.0, &local[..width], out);
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn accumulate(table: &Table, rows: Range<usize>, centre: &[f64], factors: &[f64], out: &mut [f64]) {
+    let width = table.width;
+    if table.column_major || width == 0 {
+        for (j, (out, centre)) in out.iter_mut().zip(centre).enumerate() {
+            *out += centred_dot(&table.x[j * table.len()..][rows.clone()], |_| *centre, factors);
+        }
+        return;
+    }
+    let x = &table.x[rows.start * width..rows.end * width];
+    unrolled!(width, add_rows(x.chunks_exact(width).zip(factors), &centre[..width], out))
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn accumulate_listed(table: &Table, rows: &[u32], centre: &[f64], factors: &[f64], out: &mut [f64]) {
+    let width = table.width;
+    if table.column_major {
+        for (j, (out, centre)) in out.iter_mut().zip(centre).enumerate() {
+            let column = &table.x[j * table.len()..][..table.len()];
+            *out += rows.iter().zip(factors).map(|(&i, f)| f * (column[i as usize] - centre)).sum::<f64>();
+        }
+        return;
+    }
+    unrolled!(width, {
+        let lead = 1 + 320 / (width + 1);
+        let listed = rows.iter().enumerate().map(|(k, &row)| {
+            let ahead = *rows.get(k + lead).unwrap_or(&row) as usize;
+            prefetch(table.x, ahead * width, width + 7);
+            prefetch(table.y, ahead, 1);
+            &table.x[row as usize * width..][..width]
+        });
+        add_rows(listed.zip(factors), &centre[..width], out)
+    })
+}
