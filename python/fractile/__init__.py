@@ -1,0 +1,74 @@
+"""Exact superquantile and quantile regression, and price and order plans from a sales history."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fractile import charts, markets
+    from fractile.demand.model import DemandModel
+    from fractile.demand.protocol import Demand
+    from fractile.demand.spec import Mix
+    from fractile.estimators.convex import MixedQuantileRegressor, QuantileRegressor, SuperquantileRegressor
+    from fractile.estimators.location_scale import LocationScaleRegressor
+    from fractile.estimators.shortfall import ShortfallRegressor
+    from fractile.files.read import read_table
+    from fractile.planning.backtest import backtest
+    from fractile.planning.costs import EmergencyOrder, LostSales
+    from fractile.planning.intervals import bootstrap_plan
+    from fractile.planning.limits import Limits
+    from fractile.planning.plan import plan
+    from fractile.risk import quantile, superquantile
+
+__all__ = [
+    "Demand",
+    "DemandModel",
+    "EmergencyOrder",
+    "Limits",
+    "LocationScaleRegressor",
+    "LostSales",
+    "Mix",
+    "MixedQuantileRegressor",
+    "QuantileRegressor",
+    "ShortfallRegressor",
+    "SuperquantileRegressor",
+    "backtest",
+    "bootstrap_plan",
+    "charts",
+    "markets",
+    "plan",
+    "quantile",
+    "read_table",
+    "superquantile",
+]
+
+# Names are imported on first use, so that the command's help does not wait for NumPy.
+_HOMES = {
+    "demand.model": ["DemandModel"],
+    "demand.protocol": ["Demand"],
+    "demand.spec": ["Mix"],
+    "estimators.convex": ["MixedQuantileRegressor", "QuantileRegressor", "SuperquantileRegressor"],
+    "estimators.location_scale": ["LocationScaleRegressor"],
+    "estimators.shortfall": ["ShortfallRegressor"],
+    "files.read": ["read_table"],
+    "planning.backtest": ["backtest"],
+    "planning.costs": ["EmergencyOrder", "LostSales"],
+    "planning.intervals": ["bootstrap_plan"],
+    "planning.limits": ["Limits"],
+    "planning.plan": ["plan"],
+    "risk": ["quantile", "superquantile"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("fractile")
+    if name in ("charts", "markets"):
+        return import_module(f"fractile.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"fractile.{home}"), name))
+    raise AttributeError(f"module 'fractile' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

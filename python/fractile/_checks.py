@@ -1,0 +1,85 @@
+"""Checks of arguments, with messages that say what was found and what to do."""
+
+import difflib
+from collections.abc import Collection, Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from fractile._types import Floats
+
+
+def check_level(level: object, *, zero: bool = False, one: bool = False, name: str = "level") -> float:
+    """A probability strictly between 0 and 1, or at an end where that is allowed."""
+    if isinstance(level, bool) or not isinstance(level, Real):
+        raise ValueError(f"{name} must be a number between 0 and 1, not {level!r}.")
+    value = float(level)
+    if 0 < value < 1 or (zero and value == 0) or (one and value == 1):
+        return value
+    hint = f" For {value:g}%, write {value / 100:g}." if 1 < value < 100 else ""
+    allowed = f"{'at least' if zero else 'above'} 0 and {'at most' if one else 'below'} 1"
+    raise ValueError(f"{name} is a probability, {allowed}, but it is {value:g}.{hint}")
+
+
+def check_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf or (positive and value == 0):
+        raise ValueError(f"{name} must be a number {'above' if positive else 'of at least'} 0, not {value!r}.")
+    return float(value)
+
+
+def check_count(value: Any, name: str, *, least: int = 1, most: int = 2**62) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}.")
+    return int(value)
+
+
+def check_choice(value: object, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
+    return value
+
+
+def check_finite(values: Floats, names: Sequence[str], first_row: int = 0) -> None:
+    """Refuse NaN and infinity, naming the first such cell. `names` describe the columns."""
+    table = values.reshape(len(values), len(names))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(table.sum()) or np.isfinite(table).all():
+            return
+    row, column = np.unravel_index(np.argmin(np.isfinite(table)), table.shape)
+    found = "a missing value (NaN or null)" if np.isnan(table[row, column]) else "infinity"
+    raise ValueError(
+        f"{names[column]} has {found} in row {first_row + row} (counting from 0). "
+        "Fill it in or leave the row out."
+    )
+
+
+def check_weights(weights: Any, rows: int, name: str = "sample_weight") -> Floats | None:
+    if weights is None:
+        return None
+    values = np.asarray(weights, dtype=np.float64)
+    values = np.full(rows, values) if values.ndim == 0 else np.require(values, requirements="CA")
+    if values.shape != (rows,):
+        raise ValueError(f"{name} has shape {values.shape}, but there are {rows:,} rows.")
+    check_finite(values, [name])
+    if values.min() < 0:
+        raise ValueError(f"{name} is negative in row {np.argmax(values < 0)} (counting from 0).")
+    if not values.any():
+        raise ValueError(f"Every weight in {name} is zero. At least one must be above zero.")
+    return values
+
+
+def quoted(names: Iterable[object], most: int = 12) -> str:
+    shown = [f'"{name}"' for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueError:
+    """The error for a misspelt column, with the nearest names."""
+    by_case = {column.casefold(): column for column in columns}
+    near = [by_case[match] for match in difflib.get_close_matches(name.casefold(), by_case, cutoff=0.6)]
+    hint = f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."
+    return ValueError(f'There is no column "{name}"{where}. {hint}')

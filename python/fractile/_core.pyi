@@ -1,0 +1,53 @@
+"""The Rust core. Arrays are float64 and contiguous; `offsets` bound groups of consecutive rows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+_Ints = NDArray[np.int64]
+_Counts = NDArray[np.uintp]
+_Flags = NDArray[np.bool_]
+_ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, _Flags, _Flags]
+
+def set_serial(serial: bool) -> bool:
+    """Keep this thread's native work on this thread, or not. Returns the previous setting."""
+
+def tails(
+    sample: _Floats, weights: _Floats | None, offsets: _Ints, levels: Sequence[float]
+) -> tuple[_Floats, _Floats]:
+    """Quantiles and superquantiles, each of shape (groups, levels)."""
+
+def product_limit(
+    sample: _Floats, weights: _Floats, censored: _Flags, offsets: _Ints
+) -> tuple[_Floats, _Floats]:
+    """Each value's Kaplan-Meier probability within its group, and the probability below it."""
+
+def grams(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints) -> _Floats:
+    """Each group's weighted Gram matrix of `[1, x, y]`."""
+
+def most_violated_sets(
+    x: _Floats, y: _Floats, weights: _Floats | None, residuals: _Floats, thresholds: Sequence[float]
+) -> _Floats:
+    """For each threshold, the weighted sums of `[1, x, y]` over the rows with a larger residual."""
+
+def fit_convex(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints, task: object) -> _ConvexFits:
+    """The fields of `solvers.exact.Fits` for a `solvers.exact.Task`."""
+
+def fit_partitioned(transport: Callable[[_Floats, bool], _Floats], width: int, task: object) -> _ConvexFits:
+    """As `fit_convex`; `transport(request, add)` adds or concatenates every partition's `serve`."""
+
+def serve(x: _Floats, y: _Floats, weights: _Floats | None, request: _Floats) -> _Floats:
+    """One partition's reply to a request of `fit_partitioned`."""
+
+def fit_location_scale(
+    mean: tuple[_Floats, _Floats],
+    dispersion: tuple[_Floats, _Floats],
+    y: _Floats,
+    weights: _Floats | None,
+    offsets: _Ints,
+    powers: _Floats,
+    options: object,
+) -> tuple[_Floats, _Floats, _Counts, _Flags, _Flags, _Flags]:
+    """The fields of `solvers.location_scale.Fits`. Each part is its columns and its priors."""

@@ -1,0 +1,244 @@
+"""What the five estimators share: checks, levels, tails, warnings, scores and the summary."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from fractile._checks import check_choice, check_count, check_finite, check_level, check_number, check_weights, quoted
+from fractile._types import Floats
+from fractile.estimators.inputs import as_response, as_table, column_labels, term_names
+from fractile.estimators.summary import coefficient_table
+from fractile.solvers import inference
+from fractile.solvers.losses import deviation, superquantile_error
+from fractile.solvers.partitions import DaskPartitions, is_dask_array
+from fractile.solvers.problem import Data, Settings, Solution
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_SUMMARY_ROWS = 50_000
+
+
+def _fingerprint(data: Data) -> bytes:
+    step = len(data.y) // 64 + 1
+    return data.x[::step].tobytes() + data.y[::step].tobytes()
+
+
+class TailRegressor(RegressorMixin, BaseEstimator):
+    """A lower tail is fitted as the upper tail of `-y`, so subclasses see upper tails only."""
+
+    _has_gap: ClassVar[bool] = True
+    _allows_level_zero: ClassVar[bool] = True
+
+    level: Any
+    tol: float
+    max_iter: int
+    l1: float
+    l2: float
+    max_features: int | None
+
+    def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        """One solution for each level. It must leave the estimator unchanged."""
+        raise NotImplementedError
+
+    def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
+        raise ValueError(f"{type(self).__name__} needs its rows in memory. Call compute() on the Dask array.")
+
+    def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
+        """The covariance of the unpenalised coefficients, or None when it needs the bootstrap."""
+        return None
+
+    def _without_redundant(self, data: Data) -> Data:
+        return replace(data, x=data.x * ~np.isin(np.arange(data.width), self._redundant))
+
+    def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
+        return superquantile_error(residuals, weights, level)
+
+    def _constant_loss(self, data: Data, level: float) -> float:
+        return deviation(data.y, data.weights, level)
+
+    def _upper_predictions(self, x: Floats) -> Floats:
+        return self._coefs[:, 0] + x @ self._coefs[:, 1:].T
+
+    def _read_levels(self) -> tuple[list[float], int]:
+        lower = check_choice(getattr(self, "tail", "upper"), "tail", ("upper", "lower")) == "lower"
+        given = np.atleast_1d(np.asarray(self.level, dtype=object))
+        if given.ndim != 1 or not len(given):
+            raise ValueError(f"level must be a number or a list of numbers, not {self.level!r}.")
+        levels = [check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given]
+        return ([1 - level for level in levels], -1) if lower else (levels, 1)
+
+    def _read_settings(self) -> Settings:
+        if self.max_features is not None:
+            check_count(self.max_features, "max_features", least=0)
+        time_limit = getattr(self, "time_limit", None)
+        return Settings(
+            l1=check_number(self.l1, "l1"),
+            l2=check_number(self.l2, "l2"),
+            tol=check_number(self.tol, "tol"),
+            max_iter=check_count(self.max_iter, "max_iter"),
+            time_limit=None if time_limit is None else check_number(time_limit, "time_limit", positive=True),
+        )
+
+    def _selects(self, width: int) -> bool:
+        return self.max_features is not None and self.max_features < width
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, sign: int, *, reset: bool) -> Data:
+        x = as_table(self, X, reset=reset)
+        response = as_response(y, len(x))
+        return Data(x, response if sign == 1 else -response, check_weights(sample_weight, len(x)))
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to `X` of shape (n, d), a NumPy array or a polars or pandas frame, and `y` of length n."""
+        (levels, sign), settings = self._read_levels(), self._read_settings()
+        rows: Data | DaskPartitions
+        if is_dask_array(X):
+            rows = DaskPartitions(X, y if sign == 1 else -y, sample_weight)
+            vars(self).pop("feature_names_in_", None)
+            self.n_features_in_ = rows.width
+        else:
+            rows = self._read(X, y, sample_weight, sign, reset=True)
+        self._levels, self._sign, self._settings = levels, sign, settings
+        try:
+            solutions = self._fit(rows)
+        except FloatingPointError:
+            if isinstance(rows, Data):
+                check_finite(rows.x, column_labels(self))
+            else:
+                rows.check_finite([*column_labels(self), "The response y"])
+            raise ValueError("Products of these values overflow. Rescale the largest columns.") from None
+        self._rows: Data | DaskPartitions | None = rows
+        self._rows_seen = _fingerprint(rows) if isinstance(rows, Data) else b""
+        self._publish(solutions)
+        return self
+
+    def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
+        if not isinstance(rows, Data):
+            return self._solve_partitioned(rows, self._levels, self._settings)
+        if self._selects(rows.width):
+            check_finite(rows.x, column_labels(self))
+        return self._solve(rows, self._levels, self._settings)
+
+    def _by_level(self, values: Any) -> Any:
+        """One value for each level, without that axis when `level` is a single number."""
+        values = np.asarray(values)
+        return values if self._many else values[0] if values.ndim > 1 else values[0].item()
+
+    def _publish(self, solutions: list[Solution]) -> None:
+        self._many = np.ndim(self.level) > 0
+        self._coefs = np.array([solution.coef for solution in solutions])
+        self.coef_ = self._by_level(self._sign * self._coefs[:, 1:] + 0.0)
+        self.intercept_ = self._by_level(self._sign * self._coefs[:, 0] + 0.0)
+        self.n_iter_ = sum(solution.iterations for solution in solutions)
+        self.converged_ = all(solution.converged for solution in solutions)
+        if self._has_gap:
+            self.objective_ = self._by_level([solution.objective for solution in solutions])
+            self.gap_ = self._by_level([solution.gap for solution in solutions])
+        self._redundant = solutions[0].redundant
+        if len(self._redundant):
+            names = quoted(np.array(term_names(self))[self._redundant])
+            outcome = "The penalty shares out their slopes" if self._settings.penalised else "Their slopes are zero"
+            message = f"Redundant columns, which the intercept and other columns determine: {names}. {outcome}."
+            warnings.warn(message, UserWarning, stacklevel=3)
+        if not self.converged_:
+            gap = f" Its relative gap is {np.max(self.gap_):.2g}." if self._has_gap else ""
+            limits = "max_iter or time_limit" if self._has_gap else "max_iter"
+            message = f"{type(self).__name__} stopped before it converged.{gap} Raise {limits}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _new_rows(self, X: Any) -> Floats:
+        check_is_fitted(self, "coef_")
+        x = as_table(self, X, reset=False)
+        check_finite(x, column_labels(self))
+        return x
+
+    def _uncrossed(self, upper: Floats) -> Floats:
+        """Each row's values rearranged to rise with the level (Chernozhukov, Fernandez-Val and Galichon)."""
+        return np.sort(upper, axis=1)[:, np.argsort(np.argsort(self._levels))] if self._many else upper
+
+    def _as_predictions(self, upper: Floats) -> Floats:
+        return self._sign * (self._uncrossed(upper) if self._many else upper[:, 0])
+
+    def predict(self, X: Any) -> Floats:
+        """Shape (n,), or (n, k) for k levels. A higher level never has a lower prediction."""
+        if is_dask_array(X):
+            check_is_fitted(self, "coef_")
+            shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
+            return X.rechunk({1: -1}).map_blocks(self.predict, dtype=np.float64, meta=np.empty(0), **shape)
+        x = self._new_rows(X)
+        return self._as_predictions(self._upper_predictions(x))
+
+    def _scores(self, data: Data) -> list[float]:
+        scores = []
+        for level, predicted in zip(self._levels, self._uncrossed(self._upper_predictions(data.x)).T, strict=True):
+            loss, constant = self._loss(data.y - predicted, data.weights, level), self._constant_loss(data, level)
+            exact = loss <= 1e-12 * np.abs(data.y).max() / (1 - level)
+            scores.append(1 - loss / constant if np.ptp(data.y) > 0 and constant > 0 else float(exact))
+        return scores
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """1 - loss / the loss of the best constant, averaged over the levels. The class names the loss."""
+        check_is_fitted(self, "coef_")
+        data = self._read(X, y, sample_weight, self._sign, reset=False)
+        check_finite(data.x, column_labels(self))
+        return float(np.mean(self._scores(data)))
+
+    def _training_rows(self) -> tuple[Data, float]:
+        """The rows of the fit, or a sample of a Dask array's, and their share of all of them."""
+        if isinstance(self._rows, DaskPartitions):
+            return self._rows.sample(2 * _SUMMARY_ROWS)
+        if self._rows is None or _fingerprint(self._rows) != self._rows_seen:
+            raise ValueError("summary() needs the rows of the fit, which were changed or not pickled. Fit again.")
+        return self._rows, 1.0
+
+    def summary(self, *, confidence: float = 0.95, resamples: int = 200, seed: int = 0) -> "pl.DataFrame":
+        """Each term's estimate, standard error and interval, valid under heteroskedasticity.
+
+        `r_squared` is the score on the rows of the fit. With several levels there is a `level`
+        column, and `p_same_slope` tests whether a term's slope is the same at all of them.
+        `resamples` and `seed` matter where there is no sound sandwich formula.
+        """
+        check_is_fitted(self, "coef_")
+        confidence = check_level(confidence, name="confidence")
+        resamples = check_count(resamples, "resamples", least=2, most=100_000)
+        data, share = self._training_rows()
+        plain = not self._settings.penalised and not self._selects(data.width)
+        used = ~np.isin(np.arange(data.width), self._redundant if plain else [])
+        covariance = np.full((data.width + 1, len(self._levels), len(self._levels)), np.nan)
+        rows = inference.effective_rows(data) / share
+        if rows > 1 + used.sum() or not plain:
+            terms, sandwich = np.append(True, used), self._sandwich(data, self._levels) if plain else None
+            covariance[terms] = share * (self._bootstrap(data, resamples, seed) if sandwich is None else sandwich)[terms]
+        levels = np.array(self.level, dtype=float) if self._many else None
+        names, freedom = ["intercept", *term_names(self)], max(1.0, rows - 1 - used.sum())
+        estimates = self._sign * self._coefs + 0.0
+        return coefficient_table(names, levels, estimates, covariance, self._scores(data), confidence, freedom)
+
+    def _bootstrap(self, data: Data, resamples: int, seed: int) -> Floats:
+        settings, failures = replace(self._settings, tol=max(self._settings.tol, 1e-7)), []
+
+        def refit(resample: Data) -> Floats:
+            solutions = self._refit(resample, settings)
+            failures.append(not all(solution.converged for solution in solutions))
+            return np.array([solution.coef for solution in solutions])
+
+        # Enough rows that even the tail holds many for each column.
+        most_rows = max(_SUMMARY_ROWS, int(50 * (data.width + 1) / (1 - max(self._levels))))
+        covariance = inference.bootstrap(data, refit, resamples, seed, most_rows)
+        if any(failures):
+            message = f"{sum(failures)} of {resamples} resamples did not converge, so the standard errors are rough."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return covariance
+
+    def _refit(self, data: Data, settings: Settings) -> list[Solution]:
+        return self._solve(data, self._levels, settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled estimator does not carry the training rows."""
+        state = dict(super().__getstate__())
+        return state | {"_rows": None} if "_rows" in state else state

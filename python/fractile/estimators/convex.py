@@ -1,0 +1,164 @@
+"""The estimators that minimise a convex loss, and prove it."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fractile._checks import check_choice, check_count, check_finite
+from fractile._types import Flags, Floats
+from fractile.estimators.base import TailRegressor
+from fractile.estimators.inputs import column_labels, select_columns
+from fractile.solvers import exact, inference, quadrature
+from fractile.solvers.losses import check_loss
+from fractile.solvers.partitions import DaskPartitions
+from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.subset import best_subset
+
+
+class _ConvexRegressor(TailRegressor):
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+        """The fit at each level, on rows that hold just the marked columns of X."""
+        raise NotImplementedError
+
+    def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        if self.max_features is None or not self._selects(data.width):
+            return self._path(data, levels, settings, np.ones(data.width, dtype=bool))
+
+        def solver(level: float, rows: Data, settings: Settings, columns: Flags) -> Solution:
+            return self._path(rows, [level], settings, columns)[0]
+
+        return [best_subset(partial(solver, level), data, settings, self.max_features) for level in levels]
+
+
+class _PartitionedRegressor(_ConvexRegressor):
+    def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
+        if self._selects(rows.width) or getattr(self, "solver", "auto") != "auto":
+            raise ValueError('A Dask array needs solver="auto" and no max_features.')
+        return self._path(rows, levels, settings, np.ones(rows.width, dtype=bool))
+
+
+class SuperquantileRegressor(_PartitionedRegressor):
+    """Exact superquantile (CVaR) regression, as defined by Rockafellar, Royset and Miranda.
+
+    The slopes minimise `mean over levels b above level of superquantile_b(r) - mean(r)`, plus
+    `l1 * sum|coef| + l2 / 2 * sum coef^2`, for residuals `r = y - X coef`. The intercept is their
+    superquantile. This estimates the conditional tail mean when the noise does not depend on X;
+    otherwise see `ShortfallRegressor`. `score` uses the superquantile error.
+
+    `solver` is `"auto"`, or for small problems `"rsqr"` (constraint generation) or `"lp"` (the full
+    linear program). `gap_` is the proven `(objective_ - lower bound) / objective_`.
+
+    >>> model = SuperquantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 5])
+    >>> model.predict([[0], [1]]).round(9).tolist()
+    [2.0, 5.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        level: float | Sequence[float] = 0.9,
+        solver: str = "auto",
+        tail: str = "upper",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        max_features: int | None = None,
+        tol: float = 1e-9,
+        max_iter: int = 50_000,
+        time_limit: float | None = None,
+    ) -> None:
+        self.level, self.solver, self.tail = level, solver, tail
+        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
+
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+        if check_choice(self.solver, "solver", ("auto", "rsqr", "lp")) == "auto":
+            return exact.superquantiles(rows, levels, settings).solutions()
+        from fractile.solvers import linear_programs
+
+        check_finite(rows.x, np.array(column_labels(self))[columns].tolist())
+        return [linear_programs.solve(self.solver, rows, level, settings) for level in levels]
+
+
+class QuantileRegressor(_PartitionedRegressor):
+    """Exact quantile regression, as defined by Koenker and Bassett.
+
+    It minimises the mean check loss `r * (level - (r < 0))` of the residuals, plus
+    `l1 * sum|coef| + l2 / 2 * sum coef^2`. `score` uses the check loss, and `gap_` is the proven
+    `(objective_ - lower bound) / objective_`.
+
+    >>> model = QuantileRegressor(level=0.5).fit([[0], [1], [2], [3], [4]], [1, 3, 90, 7, 9])
+    >>> round(model.intercept_, 9), model.coef_.round(9).tolist()
+    (1.0, [2.0])
+    """
+
+    _allows_level_zero = False
+
+    def __init__(
+        self,
+        *,
+        level: float | Sequence[float] = 0.5,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        max_features: int | None = None,
+        tol: float = 1e-9,
+        max_iter: int = 50_000,
+        time_limit: float | None = None,
+    ) -> None:
+        self.level = level
+        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
+
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+        return exact.quantiles(rows, levels, settings).solutions()
+
+    def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
+        return inference.quantile_sandwich(self._without_redundant(data), levels)
+
+    def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
+        return check_loss(residuals, weights, level)
+
+    def _constant_loss(self, data: Data, level: float) -> float:
+        return check_loss(data.y - data.tails(data.y, [level])[0][0, 0], data.weights, level)
+
+
+class MixedQuantileRegressor(_ConvexRegressor):
+    """The superquantile as a weighted mean of quantile regressions at nodes above `level`.
+
+    It minimises the nodes' weighted check losses and penalties together. `homoskedastic` lists the
+    columns, by position or name, whose slope all nodes share. `quadrature` is `"midpoint"` or
+    `"gauss-legendre"`, with `n_nodes` about 0.01 apart by default. Level 0 estimates the mean.
+    `score` uses the superquantile error.
+
+    >>> model = MixedQuantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
+    >>> model.predict([[0], [1]]).round(9).tolist()
+    [2.0, 9.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        level: float | Sequence[float] = 0.9,
+        homoskedastic: Sequence[int | str] | None = None,
+        quadrature: str = "midpoint",
+        n_nodes: int | None = None,
+        tail: str = "upper",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        max_features: int | None = None,
+        tol: float = 1e-9,
+        max_iter: int = 50_000,
+        time_limit: float | None = None,
+    ) -> None:
+        self.level, self.tail = level, tail
+        self.homoskedastic, self.quadrature, self.n_nodes = homoskedastic, quadrature, n_nodes
+        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
+
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+        rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
+        count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
+        shared = select_columns(self, "homoskedastic", default=False)[columns]
+        mixtures = [quadrature.nodes(level, rule, count) for level in levels]
+        return exact.mixed_quantiles(rows, mixtures, shared, settings).solutions()

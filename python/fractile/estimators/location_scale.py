@@ -1,0 +1,158 @@
+"""Generalised linear regression of a mean and a dispersion (GLR)."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fractile._checks import check_choice, check_finite, check_number
+from fractile._types import Flags, Floats
+from fractile.estimators.base import TailRegressor
+from fractile.estimators.inputs import column_labels, select_columns
+from fractile.solvers import inference, location_scale
+from fractile.solvers.location_scale import LINKS, NO_PRIOR, Options, Prior, invert_link, link_slope
+from fractile.solvers.partitions import DaskPartitions
+from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.subset import best_subset, squared_error
+
+
+class LocationScaleRegressor(TailRegressor):
+    """The model `y = mu + sqrt(phi * mu^variance_power) * noise`, with one noise distribution for all rows.
+
+    `mean_link(mu)` is linear in `mean_columns` and `dispersion_link(phi)` in `dispersion_columns`
+    (by position or name; all by default). Links are `"identity"`, `"log"` or `"sqrt"`. The two are
+    fitted in turn by quasi-likelihood, and quantiles and superquantiles come from the standardised
+    residuals. `robust` fits the scale to absolute rather than squared residuals, which is better
+    under heavy tails. `reml` corrects the residuals for their leverage, which matters in small samples.
+
+    `coef_` and `intercept_` are the mean's, and `dispersion_coef_` and `dispersion_intercept_` the
+    dispersion's, each on its link's scale. Penalties and `max_features` act on the mean, against
+    half the mean deviance. `score` uses the superquantile error.
+
+    >>> model = LocationScaleRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
+    >>> model.predict_mean([[0], [1]]).round(6).tolist(), model.predict([[0], [1]]).round(6).tolist()
+    ([1.0, 6.0], [2.0, 9.0])
+    """
+
+    _has_gap = False
+
+    def __init__(
+        self,
+        *,
+        level: float | Sequence[float] = 0.9,
+        mean_link: str = "identity",
+        dispersion_link: str = "log",
+        variance_power: float = 0.0,
+        mean_columns: Sequence[int | str] | None = None,
+        dispersion_columns: Sequence[int | str] | None = None,
+        robust: bool = False,
+        reml: bool = False,
+        tail: str = "upper",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        max_features: int | None = None,
+        tol: float = 1e-8,
+        max_iter: int = 500,
+    ) -> None:
+        self.level, self.tail = level, tail
+        self.mean_link, self.dispersion_link, self.variance_power = mean_link, dispersion_link, variance_power
+        self.mean_columns, self.dispersion_columns = mean_columns, dispersion_columns
+        self.robust, self.reml = robust, reml
+        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.tol, self.max_iter = tol, max_iter
+
+    def _moments(self, x: Floats, coefs: Floats) -> tuple[Floats, Floats]:
+        """The mean and the scale of `y` itself, from the rows of mean and dispersion coefficients."""
+        mean = invert_link(self.mean_link, coefs[0, 0] + x @ coefs[0, 1:])
+        dispersion = np.maximum(invert_link(self.dispersion_link, coefs[1, 0] + x @ coefs[1, 1:]), 0)
+        return mean, np.sqrt(dispersion * np.maximum(mean, 0) ** self.variance_power)
+
+    def _working_rows(self, data: Data, coefs: Floats) -> tuple[Floats, Floats]:
+        """The mean's working residuals and their weights."""
+        mean, scale = self._moments(data.x, coefs)
+        slope = link_slope(self.mean_link, mean)
+        live = (scale > 0) & (slope != 0)
+        slope, scale = np.where(live, slope, 1), np.where(live, scale, np.inf)
+        return (data.y - mean) / slope, (slope / scale) ** 2
+
+    def _alternate(self, data: Data, columns: Flags, settings: Settings) -> tuple[Floats, location_scale.Fits]:
+        spread = select_columns(self, "dispersion_columns", default=True)
+        options = Options(
+            mean_link=check_choice(self.mean_link, "mean_link", LINKS),
+            dispersion_link=check_choice(self.dispersion_link, "dispersion_link", LINKS),
+            robust=bool(self.robust),
+            reml=bool(self.reml),
+            tol=settings.tol,
+            max_iter=settings.max_iter,
+        )
+        power = check_number(self.variance_power, "variance_power")
+        if (self.mean_link != "identity" or power) and data.mean(data.y)[0] <= 0:
+            raise ValueError(
+                f'mean_link="{self.mean_link}" with variance_power={power:g} needs a positive mean, '
+                f"but the mean of y is {data.mean(data.y)[0]:g}."
+            )
+        mean_rows, spread_rows = (data if chosen.all() else data.columns(chosen) for chosen in (columns, spread))
+        fits = location_scale.fit(mean_rows, spread_rows.x, options, power, (Prior(settings.l1, settings.l2), NO_PRIOR))
+        coefs = np.zeros((2, data.width + 1))
+        coefs[0, np.append(True, columns)], coefs[1, np.append(True, spread)] = fits.mean[0], fits.dispersion[0]
+        return coefs, replace(fits, redundant=np.isin(np.arange(data.width), np.flatnonzero(columns)[fits.redundant[0]]))
+
+    def _estimate(self, data: Data, settings: Settings) -> tuple[Floats, Solution, bool]:
+        """The coefficients, the mean as a solution for the upper tail, and whether a floor was needed."""
+        data = replace(data, y=self._sign * data.y)
+        columns = select_columns(self, "mean_columns", default=True)
+        coefs, fits = self._alternate(data, columns, settings)
+        proven = True
+        if self.max_features is not None and self._selects(int(columns.sum())):
+            # The subset is the best for the weighted least squares of the full fit's last step.
+            residuals, weights = self._working_rows(data, coefs)
+            working = Data(data.x, data.linear(coefs[:1]) + residuals, weights * data.row_weights)
+            subset = best_subset(squared_error, working.columns(columns), settings, self.max_features)
+            columns[columns], proven = subset.coef[1:] != 0, subset.converged
+            coefs, fits = self._alternate(data, columns, settings)
+        converged = bool(fits.converged[0]) and proven
+        solution = Solution(self._sign * coefs[0], int(fits.iterations[0]), converged, redundant=np.flatnonzero(fits.redundant))
+        return coefs, solution, bool(fits.floored[0])
+
+    def _refit(self, data: Data, settings: Settings) -> list[Solution]:
+        return [self._estimate(data, settings)[1]] * len(self._levels)
+
+    def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
+        if not isinstance(rows, Data):
+            return super()._fit(rows)
+        check_finite(rows.x, column_labels(self))
+        self._parts, solution, floored = self._estimate(rows, self._settings)
+        if floored:
+            message = "The dispersion was collapsing onto a few rows, and was held up. Use fewer dispersion_columns."
+            warnings.warn(message, UserWarning, stacklevel=3)
+        self.dispersion_intercept_, self.dispersion_coef_ = float(self._parts[1, 0]), self._parts[1, 1:]
+        mean, scale = self._moments(rows.x, self._parts)
+        noise = (rows.y - self._sign * mean) / np.where(scale > 0, scale, np.inf)
+        self._noise = np.concatenate(rows.tails(noise, self._levels))
+        if self._sign < 0:
+            self._noise[0] = -rows.tails(-noise, [1 - level for level in self._levels])[0][0]
+        return [solution] + [replace(solution, iterations=0)] * (len(self._levels) - 1)
+
+    def _upper(self, x: Floats, noise: Floats) -> Floats:
+        mean, scale = self._moments(x, self._parts)
+        return self._sign * mean[:, None] + scale[:, None] * noise
+
+    def _upper_predictions(self, x: Floats) -> Floats:
+        return self._upper(x, self._noise[1])
+
+    def predict_mean(self, X: Any) -> Floats:
+        """The conditional mean, of shape (n,)."""
+        x = self._new_rows(X)
+        return self._moments(x, self._parts)[0]
+
+    def predict_quantile(self, X: Any) -> Floats:
+        """The conditional quantile, in the shape of `predict`."""
+        return self._as_predictions(self._upper(self._new_rows(X), self._noise[0]))
+
+    def _sandwich(self, data: Data, levels: list[float]) -> Floats:
+        residuals, weights = self._working_rows(replace(data, y=self._sign * data.y), self._parts)
+        data = replace(data, x=data.x * select_columns(self, "mean_columns", default=True))
+        scores = np.tile((residuals * weights)[:, None], len(levels))
+        return inference.sandwich(self._without_redundant(data), scores, weights)

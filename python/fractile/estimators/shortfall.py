@@ -1,0 +1,66 @@
+"""Expected-shortfall regression in two steps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fractile._types import Floats
+from fractile.estimators.base import TailRegressor
+from fractile.solvers import exact, inference
+from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.shortfall import surrogate
+from fractile.solvers.subset import best_subset, squared_error
+
+
+class ShortfallRegressor(TailRegressor):
+    """The conditional tail mean, even when the noise depends on X.
+
+    It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares.
+    Penalties act on both steps (against the mean check loss, and half the mean squared residual);
+    `max_features` acts on the second. It is noisier than `SuperquantileRegressor` under heavy tails,
+    and follows an outlier as any mean does. `score` uses the superquantile error.
+
+    >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
+    >>> ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
+    [3.0, 6.0]
+    """
+
+    _has_gap = False
+
+    def __init__(
+        self,
+        *,
+        level: float | Sequence[float] = 0.9,
+        tail: str = "upper",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        max_features: int | None = None,
+        tol: float = 1e-9,
+        max_iter: int = 50_000,
+    ) -> None:
+        self.level, self.tail = level, tail
+        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.tol, self.max_iter = tol, max_iter
+
+    @staticmethod
+    def _first_step(data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
+        # Level 0 needs no quantile, and ignores the median that stands in for it.
+        quantiles = exact.quantiles(data, [level or 0.5 for level in levels], settings).solutions()
+        return [(surrogate(data, q.coef[None], level), q) for level, q in zip(levels, quantiles, strict=True)]
+
+    def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        solutions = []
+        for rows, first in self._first_step(data, levels, settings):
+            if self.max_features is not None and self._selects(data.width):
+                second = best_subset(squared_error, rows, settings, self.max_features)
+            else:
+                second = replace(squared_error(rows, settings, np.ones(data.width, bool)), redundant=first.redundant)
+            iterations, converged = first.iterations + second.iterations, first.converged and second.converged
+            solutions.append(replace(second, iterations=iterations, converged=converged))
+        return solutions
+
+    def _sandwich(self, data: Data, levels: list[float]) -> Floats:
+        # An error in the quantile has no first-order effect on the second step.
+        responses = np.column_stack([rows.y for rows, _ in self._first_step(data, levels, self._settings)])
+        return inference.sandwich(self._without_redundant(data), responses - self._upper_predictions(data.x))

@@ -1,0 +1,49 @@
+"""The quantile and the superquantile of a sample."""
+
+from typing import overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fractile import _core
+from fractile._checks import check_finite, check_level, check_weights
+from fractile._types import Floats
+
+_Levels = list[float] | tuple[float, ...] | Floats
+
+
+def _tail(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool) -> float | Floats:
+    sample = np.require(x, np.float64, "CAE")
+    if sample.ndim != 1 or not len(sample):
+        raise ValueError(f"x must be a list of at least one number, but its shape is {sample.shape}.")
+    check_finite(sample, ["x"])
+    levels = [check_level(one, zero=mean) for one in np.atleast_1d(np.asarray(level, dtype=object))]
+    offsets = np.array([0, len(sample)], dtype=np.int64)
+    values = _core.tails(sample, check_weights(weights, len(sample), "weights"), offsets, levels)[mean][0]
+    return values if np.ndim(level) else float(values[0])
+
+
+@overload
+def quantile(x: ArrayLike, level: float, weights: ArrayLike | None = None) -> float: ...
+@overload
+def quantile(x: ArrayLike, level: _Levels, weights: ArrayLike | None = None) -> Floats: ...
+def quantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = None) -> float | Floats:
+    """The smallest value with at least `level` of the weight at or below it: `inf{u: F(u) >= level}`.
+
+    >>> quantile([1, 2, 3, 4], 0.5)
+    2.0
+    """
+    return _tail(x, level, weights, mean=False)
+
+
+@overload
+def superquantile(x: ArrayLike, level: float, weights: ArrayLike | None = None) -> float: ...
+@overload
+def superquantile(x: ArrayLike, level: _Levels, weights: ArrayLike | None = None) -> Floats: ...
+def superquantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = None) -> float | Floats:
+    """The mean of the top `1 - level` of the weight, also called CVaR. Level 0 gives the mean.
+
+    >>> superquantile([1, 2, 3, 4], 0.5)
+    3.5
+    """
+    return _tail(x, level, weights, mean=True)

@@ -1,0 +1,1 @@
+"""Arrays in, a solution with its proven gap out. Nothing here knows of frames, prices or scikit-learn."""

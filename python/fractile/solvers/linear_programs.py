@@ -1,0 +1,187 @@
+"""Superquantile regression as Harsha, Natarajan and Subramanian solve it: the full LP, and RSQR.
+
+Both minimise `sum_k threshold_cost[k] U_k + excess_cost[k] sum_i w_i max(r_i - U_k, 0)` over the
+slopes and one threshold `U_k` for each rank in the tail. The full LP has a variable for each term
+of the double sum. RSQR has one for each inner sum, and adds the constraints that it finds violated.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from fractile import _core
+from fractile._types import Floats
+from fractile.solvers import exact
+from fractile.solvers.highs import Program
+from fractile.solvers.losses import deviation, rank_integral, ranked
+from fractile.solvers.problem import Data, Settings, Solution
+
+MAX_LP_TERMS = 200_000
+MAX_RSQR_COEFFICIENTS = 15_000
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """Centred data of unit size, with weights that average one, and the costs of the thresholds."""
+
+    data: Data
+    l1: Floats
+    l2: Floats
+    threshold_costs: Floats
+    excess_costs: Floats
+    deadline: float
+
+    def program(self, excess_costs: Floats) -> Program:
+        """Variables: the slopes' positive and negative parts, the thresholds, then the excesses."""
+        # HiGHS' tolerances are absolute, so the costs are brought to about one.
+        size, count = self.data.width, len(self.threshold_costs)
+        costs = count * np.concatenate([self.l1, self.l1, self.threshold_costs, excess_costs])
+        lower, squares = np.zeros(len(costs)), np.zeros(len(costs))
+        lower[2 * size : 2 * size + count] = -np.inf
+        squares[: 2 * size] = count * np.tile(self.l2, 2)
+        return Program(costs, lower, squares, self.deadline)
+
+    def slopes(self, point: Floats) -> Floats:
+        return point[: self.data.width] - point[self.data.width : 2 * self.data.width]
+
+
+_Rounds = Iterator[tuple[Floats, float]]
+"""Slopes, each with a lower bound on the optimum."""
+
+
+def _full_lp(problem: _Problem) -> _Rounds:
+    data, count = problem.data, len(problem.threshold_costs)
+    rows = len(data.y)
+    program = problem.program(np.outer(problem.excess_costs, data.row_weights).ravel())
+    x = sparse.csr_array(np.tile(data.x, (count, 1)))
+    thresholds = sparse.kron(sparse.eye_array(count), np.ones((rows, 1)))
+    program.add_rows(sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count))
+    if optimum := program.solve():
+        yield problem.slopes(optimum[0]), optimum[1] / count
+
+
+def _rsqr(problem: _Problem) -> _Rounds:
+    data, count = problem.data, len(problem.threshold_costs)
+    master = problem.program(problem.excess_costs)
+    seen: set[tuple[int, bytes]] = set()
+
+    def add_cuts(which: list[int], sums: Floats) -> None:
+        seen.update((k, sums[k].tobytes()) for k in which)
+        excess, cuts = sparse.eye_array(count, format="csr")[which], sums[which]
+        x = sparse.csr_array(cuts[:, 1:-1])
+        master.add_rows(sparse.hstack([x, -x, excess * cuts[:, :1], excess]), cuts[:, -1])
+
+    def sets_above(residuals: Floats, thresholds: Floats) -> Floats:
+        return _core.most_violated_sets(data.x, data.y, data.weights, residuals, thresholds.tolist())
+
+    add_cuts(list(range(count)), sets_above(data.y, np.full(count, -np.inf)))
+    while optimum := master.solve():
+        slopes, (thresholds, excesses) = problem.slopes(optimum[0]), optimum[0][2 * data.width :].reshape(2, count)
+        yield slopes, optimum[1] / count
+        sums = sets_above(data.y - data.x @ slopes, thresholds)
+        violations = sums[:, -1] - sums[:, 1:-1] @ slopes - sums[:, 0] * thresholds - excesses
+        violated = [k for k in np.flatnonzero(violations > 1e-11).tolist() if (k, sums[k].tobytes()) not in seen]
+        if not violated:
+            return
+        add_cuts(violated, sums)
+
+
+def _equal_costs(rows: int, tail: float) -> tuple[Floats, Floats]:
+    """The published costs. The bound `W` on the largest residual is the first threshold."""
+    shares = np.append(np.arange(np.ceil(rows * tail * (1 - 1e-14))) / rows, tail)
+    return np.diff(shares) / tail, np.append(1, np.diff(np.log(shares[1:]))) / (rows * tail)
+
+
+def _chord_costs(shares: Floats, rows: int, tail: float) -> tuple[Floats, Floats]:
+    """Costs that give a lower bound, which is exact for orders whose cumulative weights are in `shares`."""
+    heights = np.diff(rank_integral(shares / tail), prepend=0) / np.diff(shares, prepend=0)
+    drops = np.maximum(-np.diff(heights, append=0), 0)
+    return drops * shares, drops / rows
+
+
+def _check_size(solver: str, rows: int, thresholds: int, width: int) -> None:
+    size, limit, what = {
+        "lp": (rows * thresholds, MAX_LP_TERMS, "rows times tail rows"),
+        "rsqr": (thresholds * (width + 3), MAX_RSQR_COEFFICIENTS, "tail rows times (columns + 3)"),
+    }[solver]
+    if size > limit:
+        raise ValueError(
+            f'solver="{solver}" cannot finish a problem of this size: {what} is {size:,}, and the limit is '
+            f'{limit:,}. Use solver="auto", which finds the same optimum.'
+        )
+
+
+def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Rounds:
+    """With unequal weights the ranks' shares depend on the order, so those of each answer are added."""
+    method: Callable[[_Problem], _Rounds] = _full_lp if solver == "lp" else _rsqr
+    l1, l2 = np.asarray(settings.l1), np.asarray(settings.l2)
+    deadline = time.monotonic() + (settings.time_limit or np.inf)
+    rows, tail = len(data.y), 1 - level
+    if data.weights is None:
+        yield from method(_Problem(data, l1, l2, *_equal_costs(rows, tail), deadline))
+        return
+    shares, slopes = np.array([tail]), np.linalg.lstsq(data.x, data.y)[0]
+    while time.monotonic() < deadline:
+        above = ranked(data.y - data.x @ slopes, data.weights)[1]
+        more = np.union1d(shares, above[(above > 0) & (above < tail - 1e-12)])
+        more = more[np.diff(more, prepend=0) > 1e-12]
+        if len(more) == len(shares) > 1:
+            return
+        shares = more
+        for slopes, bound in method(_Problem(data, l1, l2, *_chord_costs(shares, rows, tail), deadline)):  # noqa: B020
+            yield slopes, bound
+
+
+def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> tuple[Floats, float, int]:
+    """The best slopes, their absolute gap, and the number of rounds."""
+    x, y = data.x - data.x[0], data.y - np.median(data.y)
+    x, y = x - np.average(x, axis=0, weights=data.weights), y - np.average(y, weights=data.weights)
+    sizes = np.sqrt(np.mean(x * x, axis=0))
+    sizes[sizes == 0] = 1
+    unit = float(np.mean(np.abs(y))) or 1.0
+    scaled = Data(x / sizes, y / unit, data.weights)
+    l1, l2 = settings.l1 / sizes, settings.l2 * unit / sizes**2
+
+    def objective(b: Floats) -> float:
+        return deviation(scaled.y - scaled.x @ b, data.weights, level) + l1 @ np.abs(b) + l2 @ b**2 / 2
+
+    best, bound, rounds = np.zeros(data.width), 0.0, 0
+    for slopes, lower in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2)):
+        best, bound, rounds = min(slopes, best, key=objective), max(bound, lower), rounds + 1
+        if objective(best) - bound <= 1e-2 * settings.tol * bound + 1e-14 or rounds >= settings.max_iter:
+            break
+    return best * unit / sizes, max(0.0, objective(best) - bound - 1e-13) * unit, rounds
+
+
+def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution:
+    """Fit by `"lp"` or `"rsqr"`. The gap rests on HiGHS' optimal value, to its tolerance of 1e-9."""
+    live = data.row_weights > 0
+    _check_size(solver, int(live.sum()), int(np.ceil(live.sum() * (1 - level))), data.width)
+    redundant = exact.superquantiles(data, [level], Settings(max_iter=1)).redundant[0]
+    used = ~redundant | settings.penalised
+    weights = data.row_weights[live]
+    data = Data(data.x[live], data.y[live], weights / weights.mean() if np.ptp(weights) else None)
+
+    # A response far from all others keeps its rank, and the slopes stay the same, if it is brought
+    # closer but still further than the fitted values reach. HiGHS needs that to see the other rows.
+    order, middle = np.argsort(data.y), len(data.y) // 2
+    gaps = np.diff(data.y[order])
+    wide = 1e3 * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5 if gaps.any() else np.inf
+    closer = np.concatenate([[0], np.cumsum(np.minimum(gaps, wide))])
+    for y in [(closer - closer[middle])[np.argsort(order)]] * bool(np.any(gaps > wide)) + [data.y]:
+        coef = np.zeros(data.width + 1)
+        trial = Data(data.x[:, used], y, data.weights)
+        coef[1:][used], gap, rounds = _solve_scaled(solver, trial, level, settings.columns(used))
+        fitted = (data.x - data.x[0]) @ coef[1:]
+        if np.ptp(fitted) < wide / 2 and gap <= settings.tol * wide:
+            break
+
+    residuals = data.y - fitted
+    coef[0] = data.tails(residuals, [level])[1][0, 0] - data.x[0] @ coef[1:]
+    penalty = np.sum(settings.l1 * np.abs(coef[1:]) + settings.l2 * coef[1:] ** 2 / 2)
+    objective = max(0.0, deviation(residuals, data.weights, level)) + float(penalty)
+    relative = min(1.0, gap / objective) if gap > 0 and objective > 0 else 0.0
+    return Solution(coef, max(rounds, 1), relative <= settings.tol, objective, relative, np.flatnonzero(redundant))

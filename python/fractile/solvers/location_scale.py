@@ -1,0 +1,86 @@
+"""Joint fits of a mean and a dispersion, `y = mu + sqrt(phi mu^power) noise`, and least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fractile import _core
+from fractile._types import Flags, Floats
+from fractile.solvers.problem import Data, Settings
+
+LINKS = ("identity", "log", "sqrt")
+
+
+@dataclass(frozen=True)
+class Options:
+    mean_link: str = "identity"
+    dispersion_link: str = "log"
+    robust: bool = False
+    reml: bool = False
+    penalty_in_units: bool = True
+    """Whether the mean's penalty stands against a loss in the response's units, or in standard deviations."""
+    tol: float = 1e-8
+    max_iter: int = 500
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`l1 |b - centre| + l2 (b - centre)^2 / 2` for each slope; arrays may differ by group."""
+
+    l1: Floats | float = 0.0
+    l2: Floats | float = 0.0
+    centre: Floats | float = 0.0
+
+    def packed(self, groups: int, width: int) -> Floats:
+        out = np.empty((groups, 3, width))
+        out[:, 0], out[:, 1], out[:, 2] = self.l1, self.l2, self.centre
+        return out
+
+
+NO_PRIOR = Prior()
+
+
+@dataclass(frozen=True)
+class Fits:
+    """One row for each group; coefficients are on the link's scale, with the intercept first."""
+
+    mean: Floats
+    dispersion: Floats
+    iterations: np.typing.NDArray[np.uintp]
+    converged: Flags
+    floored: Flags
+    """Whether the dispersion was kept from collapsing onto a row that the mean passes through."""
+    redundant: Flags
+
+
+def fit(
+    data: Data,
+    spread: Floats,
+    options: Options,
+    power: Floats | float = 0.0,
+    priors: tuple[Prior, Prior] = (NO_PRIOR, NO_PRIOR),
+) -> Fits:
+    """The mean on `data.x` and the dispersion on `spread`. A link or power needs a positive mean response."""
+    groups = len(data.sizes)
+    mean = data.x, priors[0].packed(groups, data.width)
+    dispersion = spread, priors[1].packed(groups, spread.shape[1])
+    powers = np.full(groups, power, dtype=float)
+    return Fits(*_core.fit_location_scale(mean, dispersion, data.y, data.weights, data.offsets, powers, options))
+
+
+def least_squares(data: Data, settings: Settings) -> Fits:
+    """Minimise half the mean squared residual plus the penalty."""
+    options = Options(tol=max(settings.tol, 1e-12), max_iter=settings.max_iter)
+    return fit(data, np.empty((len(data.y), 0)), options, priors=(Prior(settings.l1, settings.l2), NO_PRIOR))
+
+
+def invert_link(link: str, eta: Floats) -> Floats:
+    """The mean or dispersion at a linear predictor. Beyond a square root's range it is zero."""
+    if link == "log":
+        return np.exp(np.minimum(eta, 600))
+    return eta if link == "identity" else np.maximum(eta, 0) ** 2
+
+
+def link_slope(link: str, value: Floats) -> Floats:
+    """The derivative of the mean in its linear predictor."""
+    return value if link == "log" else np.ones_like(value) if link == "identity" else 2 * np.sqrt(value)

@@ -1,0 +1,103 @@
+"""What the solvers take and return."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from fractile import _core
+from fractile._types import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked float64 rows. `bounds` splits them into groups that are fitted separately."""
+
+    x: Floats
+    y: Floats
+    weights: Floats | None = None
+    bounds: Ints | None = None
+
+    @property
+    def width(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def offsets(self) -> Ints:
+        return np.array([0, len(self.y)], dtype=np.int64) if self.bounds is None else self.bounds
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.offsets)
+
+    @property
+    def row_weights(self) -> Floats:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def per_row(self, values: Floats) -> Floats:
+        """One value for each group, repeated over its rows."""
+        return np.repeat(values, self.sizes, axis=0)
+
+    def total(self, values: Floats | float) -> Floats:
+        """Each group's weighted sum of a value for each row."""
+        return np.add.reduceat(self.row_weights * values, self.offsets[:-1])
+
+    def mean(self, values: Floats) -> Floats:
+        return self.total(values) / self.total(1.0)
+
+    def linear(self, coefs: Floats) -> Floats:
+        """Each row's value under its group's intercept and slopes."""
+        if len(coefs) == 1:
+            return coefs[0, 0] + self.x @ coefs[0, 1:]
+        coefs = self.per_row(coefs)
+        return coefs[:, 0] + np.einsum("ij,ij->i", self.x, coefs[:, 1:])
+
+    def grams(self) -> Floats:
+        """Each group's weighted Gram matrix of `[1, x, y]`."""
+        return _core.grams(self.x, self.y, self.weights, self.offsets)
+
+    def tails(self, values: Floats, levels: Floats | list[float]) -> tuple[Floats, Floats]:
+        """Each group's quantiles and superquantiles of a value for each row."""
+        return _core.tails(values, self.weights, self.offsets, list(levels))
+
+    def columns(self, keep: Flags | Ints) -> Self:
+        return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
+
+    def groups(self, keep: Flags) -> Self:
+        if keep.all():
+            return self
+        rows = np.repeat(keep, self.sizes)
+        weights = None if self.weights is None else self.weights[rows]
+        bounds = np.concatenate([[0], np.cumsum(self.sizes[keep])])
+        return replace(self, x=self.x[rows], y=self.y[rows], weights=weights, bounds=bounds)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The penalty `l1 * sum|b| + l2 / 2 * sum b^2`, by column or for all, and when to stop."""
+
+    l1: Floats | float = 0.0
+    l2: Floats | float = 0.0
+    tol: float = 1e-9
+    max_iter: int = 50_000
+    time_limit: float | None = None
+
+    @property
+    def penalised(self) -> bool:
+        return bool(np.any(self.l1) or np.any(self.l2))
+
+    def columns(self, keep: Flags) -> Self:
+        l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))
+        return replace(self, l1=l1, l2=l2)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One fit. `coef` is the intercept and then the slopes; the objective and gap are NaN if it has none."""
+
+    coef: Floats
+    iterations: int
+    converged: bool
+    objective: float = np.nan
+    gap: float = np.nan
+    redundant: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))

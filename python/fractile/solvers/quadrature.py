@@ -1,0 +1,19 @@
+"""The superquantile as a weighted mean of the quantiles above its level."""
+
+import numpy as np
+
+from fractile.solvers.exact import Nodes
+
+RULES = ("midpoint", "gauss-legendre")
+MAX_NODES = 1_000
+
+
+def nodes(level: float, rule: str = "midpoint", count: int | None = None) -> Nodes:
+    """Levels above `level` with weights that sum to one; by default about 0.01 apart."""
+    count = count or max(1, round((1 - level) / 0.01))
+    if rule == "midpoint":
+        places, weights = (np.arange(count) + 0.5) / count, np.full(count, 1 / count)
+    else:
+        roots, lengths = np.polynomial.legendre.leggauss(count)
+        places, weights = (roots + 1) / 2, lengths / 2
+    return list(zip((level + (1 - level) * places).tolist(), weights.tolist(), strict=True))

@@ -1,0 +1,16 @@
+"""The second step of expected-shortfall regression."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fractile._types import Floats
+from fractile.solvers.problem import Data
+
+
+def surrogate(data: Data, quantile_coefs: Floats, level: float) -> Data:
+    """The data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile."""
+    if level == 0:
+        return data
+    quantiles = data.linear(quantile_coefs)
+    return replace(data, y=quantiles + np.maximum(data.y - quantiles, 0) / (1 - level))

@@ -1,0 +1,84 @@
+"""The best few columns, by branch and bound.
+
+A fit on more columns is never worse, so a fit without some columns bounds every subset that lacks
+them. Unlike a mixed-integer program this needs no guessed limit on the slopes, which could cut off
+the optimum unseen, and it serves every loss and penalty.
+"""
+
+import heapq
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from fractile._types import Flags
+from fractile.solvers import location_scale
+from fractile.solvers.problem import Data, Settings, Solution
+
+DEFAULT_TIME_LIMIT = 60.0
+
+Solver = Callable[[Data, Settings, Flags], Solution]
+"""Fits the given data, which hold just the columns that the flags mark."""
+
+
+def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Flags | None = None) -> Solution:
+    """The best fit with at most `size` columns, the `forced` ones among them. The gap covers all subsets."""
+    deadline = time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT)
+    every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
+    required = frozenset(np.flatnonzero(forced).tolist() if forced is not None else [])
+
+    @cache
+    def fit(columns: frozenset[int]) -> Solution:
+        keep = np.isin(np.arange(data.width), list(columns))
+        solution = solver(data.columns(keep), settings.columns(keep), keep)
+        coef = np.zeros(data.width + 1)
+        coef[np.append(True, keep)] = solution.coef
+        return replace(solution, coef=coef, redundant=np.flatnonzero(keep)[solution.redundant])
+
+    def bound(columns: frozenset[int]) -> float:
+        return fit(columns).objective * (1 - fit(columns).gap)
+
+    def by_effect(allowed: frozenset[int], chosen: frozenset[int]) -> list[int]:
+        effects = np.abs(fit(allowed).coef[1:]) * spreads
+        return sorted(allowed - chosen, key=lambda j: -effects[j])
+
+    def objective(columns: frozenset[int]) -> float:
+        return fit(columns).objective
+
+    room = max(0, size - len(required))
+    best, greedy = required | frozenset(by_effect(every, required)[:room]), required
+    while len(greedy) < size < data.width and time.monotonic() < deadline:
+        options = (greedy | {j} for j in sorted(every - greedy) if time.monotonic() < deadline)
+        greedy = min(options, key=objective, default=greedy)
+        best = min(best, greedy, key=objective)
+
+    # Each open node is a bound, a tie-breaker, the columns still allowed and those already chosen.
+    nodes, count = [(bound(every), 0, every, required)], 0
+    closed = np.inf
+    while nodes and nodes[0][0] < objective(best) * (1 - settings.tol) and time.monotonic() < deadline:
+        _, _, allowed, chosen = heapq.heappop(nodes)
+        candidates = by_effect(allowed, chosen)[: max(0, size - len(chosen))]
+        leaf = chosen | frozenset(candidates)
+        best, closed = min(best, leaf, key=objective), min(closed, bound(leaf))
+        # Every other subset lacks a first one of the candidates.
+        for k, column in enumerate(candidates if leaf != allowed else []):
+            count += 1
+            child = allowed - {column}
+            heapq.heappush(nodes, (bound(child), count, child, chosen | frozenset(candidates[:k])))
+
+    solution, lowest = fit(best), min(closed, bound(best), nodes[0][0] if nodes else np.inf)
+    gap = max(0.0, 1 - lowest / solution.objective) if solution.objective > 1e-13 * objective(required) else 0.0
+    converged = solution.converged and gap <= settings.tol + 1e-15
+    return replace(solution, gap=gap, converged=converged, iterations=fit.cache_info().currsize)
+
+
+def squared_error(data: Data, settings: Settings, _: Flags) -> Solution:
+    """Least squares as a `Solver`."""
+    fits = location_scale.least_squares(data, settings)
+    slopes = fits.mean[0, 1:]
+    penalty = np.sum(settings.l1 * np.abs(slopes) + settings.l2 * slopes**2 / 2)
+    objective = float(data.mean((data.y - data.linear(fits.mean)) ** 2)[0] / 2 + penalty)
+    iterations, converged = int(fits.iterations[0]), bool(fits.converged[0])
+    return Solution(fits.mean[0], iterations, converged, objective, 0.0, np.flatnonzero(fits.redundant[0]))
