@@ -29,7 +29,11 @@ def _minimum(costs, at_least, bounds, free, squares):
     rows = sparse.csc_matrix(-sparse.vstack([at_least, sparse.eye(size).tocsr()[free:]]))
     limits = np.append(-bounds, np.zeros(size - free))
     cones = [clarabel.NonnegativeConeT(len(limits))]
-    return clarabel.DefaultSolver(sparse.diags(squares).tocsc(), costs, rows, limits, cones, settings).solve().obj_val
+    return (
+        clarabel.DefaultSolver(sparse.diags(squares).tocsc(), costs, rows, limits, cones, settings)
+        .solve()
+        .obj_val
+    )
 
 
 def superquantile_optimum(x, y, level, l1=0.0, l2=0.0):
@@ -41,7 +45,13 @@ def superquantile_optimum(x, y, level, l1=0.0, l2=0.0):
     a = -np.diff(np.log(1 - kappa))
     top = min(1, 1 / (n * (1 - level)))
     costs = np.concatenate(
-        [x.mean(axis=0), np.diff(kappa) / (1 - level), [top], np.repeat(a, n) / (n * (1 - level)), np.full(d, l1)]
+        [
+            x.mean(axis=0),
+            np.diff(kappa) / (1 - level),
+            [top],
+            np.repeat(a, n) / (n * (1 - level)),
+            np.full(d, l1),
+        ]
     )
     eye, thresholds = sparse.eye(d), sparse.kron(sparse.eye(k + 1), np.ones((n, 1)))
     rows = sparse.bmat(

@@ -25,7 +25,12 @@ def test_a_level_whose_product_rounds_upwards_keeps_its_rank():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(([1, 2], 90), "write 0.9"), (([], 0.5), "at least one"), (([1, np.nan], 0.5), "row 1"), (([1], 0.5, [0]), "zero")],
+    [
+        (([1, 2], 90), "write 0.9"),
+        (([], 0.5), "at least one"),
+        (([1, np.nan], 0.5), "row 1"),
+        (([1], 0.5, [0]), "zero"),
+    ],
 )
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):

@@ -24,8 +24,15 @@ def check_level(level: object, *, zero: bool = False, one: bool = False, name: s
 
 def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf or (positive and value == 0):
-        raise ValueError(f"{name} must be a number {'above' if positive else 'of at least'} 0, not {value!r}.")
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not 0 <= float(value) < np.inf
+        or (positive and value == 0)
+    ):
+        raise ValueError(
+            f"{name} must be a number {'above' if positive else 'of at least'} 0, not {value!r}."
+        )
     return float(value)
 
 
@@ -81,5 +88,7 @@ def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueE
     """The error for a misspelt column, with the nearest names."""
     by_case = {column.casefold(): column for column in columns}
     near = [by_case[match] for match in difflib.get_close_matches(name.casefold(), by_case, cutoff=0.6)]
-    hint = f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."
+    hint = (
+        f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."
+    )
     return ValueError(f'There is no column "{name}"{where}. {hint}')

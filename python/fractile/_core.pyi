@@ -47,7 +47,10 @@ def fit_location_scale(
     y: _Floats,
     weights: _Floats | None,
     offsets: _Ints,
-    powers: _Floats,
+    noises: _Floats,
     options: object,
 ) -> tuple[_Floats, _Floats, _Counts, _Flags, _Flags, _Flags]:
-    """The fields of `solvers.location_scale.Fits`. Each part is its columns and its priors."""
+    """The fields of `solvers.location_scale.Fits`. Each part is its columns and its priors.
+
+    `noises` holds each group's variance power, floor and clip.
+    """

@@ -88,13 +88,20 @@ def test_quantile_fit_reaches_scikit_learns_objective(seed, level, l1):
 
 @pytest.mark.parametrize("shared", [[], [1], [0, 2], [0, 1, 2]])
 @pytest.mark.parametrize("rule", ["midpoint", "gauss-legendre"])
-@pytest.mark.parametrize(("seed", "level", "l1", "l2"), [(0, 0, 0, 0), (1, 0.7, 0, 0), (2, 0.5, 0.03, 0), (4, 0.5, 0.02, 0.1)])
+@pytest.mark.parametrize(
+    ("seed", "level", "l1", "l2"), [(0, 0, 0, 0), (1, 0.7, 0, 0), (2, 0.5, 0.03, 0), (4, 0.5, 0.02, 0.1)]
+)
 def test_mixed_quantile_fit_reaches_the_literal_program(shared, rule, seed, level, l1, l2):
     x, y = random_problem(seed, rows=400 if seed == 1 else 50, width=3)
-    places = {"midpoint": [1 / 6, 1 / 2, 5 / 6], "gauss-legendre": 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1])}[rule]
+    places = {
+        "midpoint": [1 / 6, 1 / 2, 5 / 6],
+        "gauss-legendre": 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1]),
+    }[rule]
     weights = {"midpoint": [1 / 3] * 3, "gauss-legendre": [5 / 18, 8 / 18, 5 / 18]}[rule]
     optimum = mixed_quantile_optimum(x, y, level + (1 - level) * np.array(places), weights, shared, l1, l2)
-    model = fr.MixedQuantileRegressor(level=level, homoskedastic=shared, quadrature=rule, n_nodes=3, l1=l1, l2=l2)
+    model = fr.MixedQuantileRegressor(
+        level=level, homoskedastic=shared, quadrature=rule, n_nodes=3, l1=l1, l2=l2
+    )
     assert model.fit(x, y).objective_ == pytest.approx(optimum, rel=1e-8)
     assert model.gap_ <= 1e-9
 

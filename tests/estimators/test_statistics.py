@@ -10,7 +10,12 @@ from sklearn.model_selection import GridSearchCV
 import fractile as fr
 from references import random_problem
 
-SUPERQUANTILES = [fr.SuperquantileRegressor, fr.MixedQuantileRegressor, fr.ShortfallRegressor, fr.LocationScaleRegressor]
+SUPERQUANTILES = [
+    fr.SuperquantileRegressor,
+    fr.MixedQuantileRegressor,
+    fr.ShortfallRegressor,
+    fr.LocationScaleRegressor,
+]
 ALL = [fr.QuantileRegressor, *SUPERQUANTILES]
 
 
@@ -25,7 +30,10 @@ def test_shortfall_finds_the_tail_mean_where_superquantile_regression_does_not()
     rng = np.random.default_rng(0)
     x = rng.gamma(2, 1, (400_000, 1))
     y = 1 + x[:, 0] * rng.uniform(-1, 1, len(x))
-    shortfall, sqr = fr.ShortfallRegressor(level=0.5).fit(x, y), fr.SuperquantileRegressor(level=0.5).fit(x, y)
+    shortfall, sqr = (
+        fr.ShortfallRegressor(level=0.5).fit(x, y),
+        fr.SuperquantileRegressor(level=0.5).fit(x, y),
+    )
     assert (shortfall.intercept_, shortfall.coef_[0]) == pytest.approx((1, 0.5), abs=0.015)
     assert (sqr.intercept_, sqr.coef_[0]) == pytest.approx((0.79, 0.705), abs=0.015)
 
@@ -36,7 +44,11 @@ def test_shortfall_finds_the_tail_mean_where_superquantile_regression_does_not()
 @pytest.mark.parametrize("reml", [False, True])
 def test_location_scale_equals_alternating_statsmodels_glms(mean_link, power, dispersion_link, reml):
     x, y = spreading(300)
-    links = {"identity": sm.families.links.Identity(), "log": sm.families.links.Log(), "sqrt": sm.families.links.Sqrt()}
+    links = {
+        "identity": sm.families.links.Identity(),
+        "log": sm.families.links.Log(),
+        "sqrt": sm.families.links.Sqrt(),
+    }
     family = sm.families.Tweedie(links[mean_link], power) if power else sm.families.Gaussian(links[mean_link])
     phi = np.ones(len(y))
     for _ in range(15):
@@ -47,10 +59,16 @@ def test_location_scale_equals_alternating_statsmodels_glms(mean_link, power, di
         dispersion = sm.GLM(squares, sm.add_constant(x[:, :1]), gamma, var_weights=kept).fit(tol=1e-13)
         phi = dispersion.mu
     model = fr.LocationScaleRegressor(
-        mean_link=mean_link, dispersion_link=dispersion_link, variance_power=power, dispersion_columns=[0], reml=reml
+        mean_link=mean_link,
+        dispersion_link=dispersion_link,
+        variance_power=power,
+        dispersion_columns=[0],
+        reml=reml,
     ).fit(x, y)
     assert [model.intercept_, *model.coef_] == pytest.approx(mean.params, rel=1e-5)
-    assert [model.dispersion_intercept_, model.dispersion_coef_[0]] == pytest.approx(dispersion.params, rel=1e-4)
+    assert [model.dispersion_intercept_, model.dispersion_coef_[0]] == pytest.approx(
+        dispersion.params, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -67,7 +85,9 @@ def test_several_levels_equal_single_fits_and_never_cross(kind):
     x, y = spreading(101)
     levels = [0.9, 0.31, 0.6]
     model = kind(level=levels).fit(x, y)
-    assert model.coef_ == pytest.approx(np.array([kind(level=level).fit(x, y).coef_ for level in levels]), abs=1e-6)
+    assert model.coef_ == pytest.approx(
+        np.array([kind(level=level).fit(x, y).coef_ for level in levels]), abs=1e-6
+    )
     far = np.random.default_rng(0).normal(0, 10, (200, 2))
     assert np.all(np.diff(model.predict(far)[:, [1, 2, 0]]) >= 0)
 
@@ -99,7 +119,9 @@ def test_selection_gives_exact_zeros(kind, option):
     assert np.flatnonzero(model.coef_).tolist() == [1, 5]
 
 
-@pytest.mark.parametrize("model", [fr.ShortfallRegressor(level=0), fr.LocationScaleRegressor(dispersion_columns=[])])
+@pytest.mark.parametrize(
+    "model", [fr.ShortfallRegressor(level=0), fr.LocationScaleRegressor(dispersion_columns=[])]
+)
 def test_a_penalised_mean_is_scikit_learns_elastic_net(model):
     x, y = random_problem(1, rows=100, width=6)
     peer = linear_model.ElasticNet(alpha=0.4, l1_ratio=0.75, tol=1e-12).fit(x, y)
@@ -125,7 +147,10 @@ def test_engel_matches_quantreg():
 @pytest.mark.parametrize("kind", ALL)
 def test_standard_errors_match_the_spread_of_estimates_over_samples(kind):
     spread = np.std([kind(level=0.8).fit(*spreading(1500, seed)).coef_ for seed in range(100)], axis=0)
-    errors = [kind(level=0.8).fit(*spreading(1500, seed)).summary(resamples=60)["std_error"][1:] for seed in range(3)]
+    errors = [
+        kind(level=0.8).fit(*spreading(1500, seed)).summary(resamples=60)["std_error"][1:]
+        for seed in range(3)
+    ]
     assert np.mean(errors, axis=0) == pytest.approx(spread, rel=0.25)
 
 

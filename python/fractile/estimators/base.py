@@ -9,7 +9,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from fractile._checks import check_choice, check_count, check_finite, check_level, check_number, check_weights, quoted
+from fractile._checks import (
+    check_choice,
+    check_count,
+    check_finite,
+    check_level,
+    check_number,
+    check_weights,
+    quoted,
+)
 from fractile._types import Floats
 from fractile.estimators.inputs import as_response, as_table, column_labels, term_names
 from fractile.estimators.summary import coefficient_table
@@ -46,7 +54,9 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         """One solution for each level. It must leave the estimator unchanged."""
         raise NotImplementedError
 
-    def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
+    def _solve_partitioned(
+        self, rows: DaskPartitions, levels: list[float], settings: Settings
+    ) -> list[Solution]:
         raise ValueError(f"{type(self).__name__} needs its rows in memory. Call compute() on the Dask array.")
 
     def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
@@ -70,7 +80,9 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         given = np.atleast_1d(np.asarray(self.level, dtype=object))
         if given.ndim != 1 or not len(given):
             raise ValueError(f"level must be a number or a list of numbers, not {self.level!r}.")
-        levels = [check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given]
+        levels = [
+            check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given
+        ]
         return ([1 - level for level in levels], -1) if lower else (levels, 1)
 
     def _read_settings(self) -> Settings:
@@ -142,8 +154,12 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         self._redundant = solutions[0].redundant
         if len(self._redundant):
             names = quoted(np.array(term_names(self))[self._redundant])
-            outcome = "The penalty shares out their slopes" if self._settings.penalised else "Their slopes are zero"
-            message = f"Redundant columns, which the intercept and other columns determine: {names}. {outcome}."
+            outcome = (
+                "The penalty shares out their slopes" if self._settings.penalised else "Their slopes are zero"
+            )
+            message = (
+                f"Redundant columns, which the intercept and other columns determine: {names}. {outcome}."
+            )
             warnings.warn(message, UserWarning, stacklevel=3)
         if not self.converged_:
             gap = f" Its relative gap is {np.max(self.gap_):.2g}." if self._has_gap else ""
@@ -175,8 +191,13 @@ class TailRegressor(RegressorMixin, BaseEstimator):
 
     def _scores(self, data: Data) -> list[float]:
         scores = []
-        for level, predicted in zip(self._levels, self._uncrossed(self._upper_predictions(data.x)).T, strict=True):
-            loss, constant = self._loss(data.y - predicted, data.weights, level), self._constant_loss(data, level)
+        for level, predicted in zip(
+            self._levels, self._uncrossed(self._upper_predictions(data.x)).T, strict=True
+        ):
+            loss, constant = (
+                self._loss(data.y - predicted, data.weights, level),
+                self._constant_loss(data, level),
+            )
             exact = loss <= 1e-12 * np.abs(data.y).max() / (1 - level)
             scores.append(1 - loss / constant if np.ptp(data.y) > 0 and constant > 0 else float(exact))
         return scores
@@ -193,7 +214,9 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         if isinstance(self._rows, DaskPartitions):
             return self._rows.sample(2 * _SUMMARY_ROWS)
         if self._rows is None or _fingerprint(self._rows) != self._rows_seen:
-            raise ValueError("summary() needs the rows of the fit, which were changed or not pickled. Fit again.")
+            raise ValueError(
+                "summary() needs the rows of the fit, which were changed or not pickled. Fit again."
+            )
         return self._rows, 1.0
 
     def summary(self, *, confidence: float = 0.95, resamples: int = 200, seed: int = 0) -> "pl.DataFrame":
@@ -213,11 +236,15 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         rows = inference.effective_rows(data) / share
         if rows > 1 + used.sum() or not plain:
             terms, sandwich = np.append(True, used), self._sandwich(data, self._levels) if plain else None
-            covariance[terms] = share * (self._bootstrap(data, resamples, seed) if sandwich is None else sandwich)[terms]
+            covariance[terms] = (
+                share * (self._bootstrap(data, resamples, seed) if sandwich is None else sandwich)[terms]
+            )
         levels = np.array(self.level, dtype=float) if self._many else None
         names, freedom = ["intercept", *term_names(self)], max(1.0, rows - 1 - used.sum())
         estimates = self._sign * self._coefs + 0.0
-        return coefficient_table(names, levels, estimates, covariance, self._scores(data), confidence, freedom)
+        return coefficient_table(
+            names, levels, estimates, covariance, self._scores(data), confidence, freedom
+        )
 
     def _bootstrap(self, data: Data, resamples: int, seed: int) -> Floats:
         settings, failures = replace(self._settings, tol=max(self._settings.tol, 1e-7)), []

@@ -33,7 +33,9 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool) -> Floats:
             try:
                 np.asarray(x[name], dtype=np.float64)
             except (ValueError, TypeError):
-                raise ValueError(f'Column "{name}" is not numeric. Turn it into numbers or indicators.') from error
+                raise ValueError(
+                    f'Column "{name}" is not numeric. Turn it into numbers or indicators.'
+                ) from error
         raise
     return table if table.flags.forc and table.flags.aligned else np.array(table, order="C")
 
@@ -64,7 +66,11 @@ def select_columns(estimator: BaseEstimator, option: str, *, default: bool) -> F
             if column not in names:
                 raise unknown_column(column, names, f" for {option}")
             chosen[names.index(column)] = True
-        elif isinstance(column, Integral) and not isinstance(column, bool) and -len(names) <= int(column) < len(names):
+        elif (
+            isinstance(column, Integral)
+            and not isinstance(column, bool)
+            and -len(names) <= int(column) < len(names)
+        ):
             chosen[int(column)] = True
         else:
             raise ValueError(f"{option} lists {column!r}, but X has columns 0 to {len(names) - 1}.")

@@ -77,7 +77,9 @@ class LocationScaleRegressor(TailRegressor):
         slope, scale = np.where(live, slope, 1), np.where(live, scale, np.inf)
         return (data.y - mean) / slope, (slope / scale) ** 2
 
-    def _alternate(self, data: Data, columns: Flags, settings: Settings) -> tuple[Floats, location_scale.Fits]:
+    def _alternate(
+        self, data: Data, columns: Flags, settings: Settings
+    ) -> tuple[Floats, location_scale.Fits]:
         spread = select_columns(self, "dispersion_columns", default=True)
         options = Options(
             mean_link=check_choice(self.mean_link, "mean_link", LINKS),
@@ -93,11 +95,20 @@ class LocationScaleRegressor(TailRegressor):
                 f'mean_link="{self.mean_link}" with variance_power={power:g} needs a positive mean, '
                 f"but the mean of y is {data.mean(data.y)[0]:g}."
             )
-        mean_rows, spread_rows = (data if chosen.all() else data.columns(chosen) for chosen in (columns, spread))
-        fits = location_scale.fit(mean_rows, spread_rows.x, options, power, (Prior(settings.l1, settings.l2), NO_PRIOR))
+        mean_rows, spread_rows = (
+            data if chosen.all() else data.columns(chosen) for chosen in (columns, spread)
+        )
+        fits = location_scale.fit(
+            mean_rows, spread_rows.x, options, power, (Prior(settings.l1, settings.l2), NO_PRIOR)
+        )
         coefs = np.zeros((2, data.width + 1))
-        coefs[0, np.append(True, columns)], coefs[1, np.append(True, spread)] = fits.mean[0], fits.dispersion[0]
-        return coefs, replace(fits, redundant=np.isin(np.arange(data.width), np.flatnonzero(columns)[fits.redundant[0]]))
+        coefs[0, np.append(True, columns)], coefs[1, np.append(True, spread)] = (
+            fits.mean[0],
+            fits.dispersion[0],
+        )
+        return coefs, replace(
+            fits, redundant=np.isin(np.arange(data.width), np.flatnonzero(columns)[fits.redundant[0]])
+        )
 
     def _estimate(self, data: Data, settings: Settings) -> tuple[Floats, Solution, bool]:
         """The coefficients, the mean as a solution for the upper tail, and whether a floor was needed."""
@@ -113,7 +124,12 @@ class LocationScaleRegressor(TailRegressor):
             columns[columns], proven = subset.coef[1:] != 0, subset.converged
             coefs, fits = self._alternate(data, columns, settings)
         converged = bool(fits.converged[0]) and proven
-        solution = Solution(self._sign * coefs[0], int(fits.iterations[0]), converged, redundant=np.flatnonzero(fits.redundant))
+        solution = Solution(
+            self._sign * coefs[0],
+            int(fits.iterations[0]),
+            converged,
+            redundant=np.flatnonzero(fits.redundant),
+        )
         return coefs, solution, bool(fits.floored[0])
 
     def _refit(self, data: Data, settings: Settings) -> list[Solution]:

@@ -42,5 +42,9 @@ def coefficient_table(
             else np.nan
             for j in range(len(names))
         ]
-        columns = {"level": np.repeat(levels, len(names)), **columns, "p_same_slope": np.tile(tests, len(levels))}
+        columns = {
+            "level": np.repeat(levels, len(names)),
+            **columns,
+            "p_same_slope": np.tile(tests, len(levels)),
+        }
     return pl.DataFrame(columns).fill_nan(None)

@@ -36,7 +36,9 @@ class Program:
         if squares.any():
             hessian = sparse.csc_array(sparse.diags_array(squares))
             kind = highspy.HessianFormat.kTriangular
-            self._check(highs.passHessian(size, hessian.nnz, kind, hessian.indptr, hessian.indices, hessian.data))
+            self._check(
+                highs.passHessian(size, hessian.nnz, kind, hessian.indptr, hessian.indices, hessian.data)
+            )
         self._cancelled = cancelled = threading.Event()
         highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(cancelled.is_set()))
 
@@ -49,7 +51,9 @@ class Program:
         """Require `matrix @ v >= least`."""
         rows = sparse.csr_array(matrix)
         most = np.full(len(least), np.inf)
-        self._check(self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data))
+        self._check(
+            self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data)
+        )
 
     def solve(self) -> tuple[Floats, float] | None:
         """The optimal point and value, or None when HiGHS ends without one."""

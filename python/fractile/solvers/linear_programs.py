@@ -58,7 +58,9 @@ def _full_lp(problem: _Problem) -> _Rounds:
     program = problem.program(np.outer(problem.excess_costs, data.row_weights).ravel())
     x = sparse.csr_array(np.tile(data.x, (count, 1)))
     thresholds = sparse.kron(sparse.eye_array(count), np.ones((rows, 1)))
-    program.add_rows(sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count))
+    program.add_rows(
+        sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count)
+    )
     if optimum := program.solve():
         yield problem.slopes(optimum[0]), optimum[1] / count
 
@@ -79,11 +81,16 @@ def _rsqr(problem: _Problem) -> _Rounds:
 
     add_cuts(list(range(count)), sets_above(data.y, np.full(count, -np.inf)))
     while optimum := master.solve():
-        slopes, (thresholds, excesses) = problem.slopes(optimum[0]), optimum[0][2 * data.width :].reshape(2, count)
+        slopes, (thresholds, excesses) = (
+            problem.slopes(optimum[0]),
+            optimum[0][2 * data.width :].reshape(2, count),
+        )
         yield slopes, optimum[1] / count
         sums = sets_above(data.y - data.x @ slopes, thresholds)
         violations = sums[:, -1] - sums[:, 1:-1] @ slopes - sums[:, 0] * thresholds - excesses
-        violated = [k for k in np.flatnonzero(violations > 1e-11).tolist() if (k, sums[k].tobytes()) not in seen]
+        violated = [
+            k for k in np.flatnonzero(violations > 1e-11).tolist() if (k, sums[k].tobytes()) not in seen
+        ]
         if not violated:
             return
         add_cuts(violated, sums)
@@ -184,4 +191,6 @@ def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution
     penalty = np.sum(settings.l1 * np.abs(coef[1:]) + settings.l2 * coef[1:] ** 2 / 2)
     objective = max(0.0, deviation(residuals, data.weights, level)) + float(penalty)
     relative = min(1.0, gap / objective) if gap > 0 and objective > 0 else 0.0
-    return Solution(coef, max(rounds, 1), relative <= settings.tol, objective, relative, np.flatnonzero(redundant))
+    return Solution(
+        coef, max(rounds, 1), relative <= settings.tol, objective, relative, np.flatnonzero(redundant)
+    )

@@ -59,13 +59,21 @@ def fit(
     options: Options,
     power: Floats | float = 0.0,
     priors: tuple[Prior, Prior] = (NO_PRIOR, NO_PRIOR),
+    floor: Floats | float = 0.0,
+    clip: Floats | float = np.inf,
 ) -> Fits:
-    """The mean on `data.x` and the dispersion on `spread`. A link or power needs a positive mean response."""
+    """The mean on `data.x` and the dispersion on `spread`. A link or power needs a positive mean response.
+
+    Each residual's size is mixed with `floor` times their mean, which shrinks the dispersion to a constant.
+    A residual pulls on the slopes as if it were at most `clip` scales, but on the mean's level in full.
+    """
     groups = len(data.sizes)
     mean = data.x, priors[0].packed(groups, data.width)
     dispersion = spread, priors[1].packed(groups, spread.shape[1])
-    powers = np.full(groups, power, dtype=float)
-    return Fits(*_core.fit_location_scale(mean, dispersion, data.y, data.weights, data.offsets, powers, options))
+    noises = np.column_stack([np.full(groups, value, dtype=float) for value in (power, floor, clip)])
+    return Fits(
+        *_core.fit_location_scale(mean, dispersion, data.y, data.weights, data.offsets, noises, options)
+    )
 
 
 def least_squares(data: Data, settings: Settings) -> Fits:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fractile import _core
 from fractile._checks import check_finite
+from fractile._tasks import on_one_thread
 from fractile._types import Floats
 from fractile.solvers.problem import Data
 
@@ -25,12 +26,7 @@ def _block(x: Any, y: Any, weights: Any) -> Data:
 
 def _serve(x: Any, y: Any, weights: Any, request: Floats) -> Floats:
     block = _block(x, y, weights)
-    # Dask already runs a task on each core.
-    before = _core.set_serial(True)
-    try:
-        return _core.serve(block.x, block.y, block.weights, request)
-    finally:
-        _core.set_serial(before)
+    return on_one_thread(_core.serve, block.x, block.y, block.weights, request)
 
 
 def _add(*replies: Floats) -> Floats:
@@ -53,11 +49,17 @@ class DaskPartitions:
         import dask.array as da
 
         if np.isnan(x.shape).any():
-            raise ValueError("The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first.")
+            raise ValueError(
+                "The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first."
+            )
         if x.ndim != 2 or any(v is not None and np.shape(v) != x.shape[:1] for v in (y, weights)):
-            raise ValueError(f"X must be a table with one y (and weight) for each row, but its shape is {x.shape}.")
+            raise ValueError(
+                f"X must be a table with one y (and weight) for each row, but its shape is {x.shape}."
+            )
         self.x = x.rechunk({1: -1})
-        self.y, self.weights = (None if v is None else da.asarray(v).rechunk(self.x.chunks[:1]) for v in (y, weights))
+        self.y, self.weights = (
+            None if v is None else da.asarray(v).rechunk(self.x.chunks[:1]) for v in (y, weights)
+        )
         self.width: int = x.shape[1]
 
     def _blocks(self) -> list[tuple[Any, ...]]:
@@ -79,7 +81,10 @@ class DaskPartitions:
         import dask
 
         starts = np.cumsum([0, *self.x.chunks[0][:-1]]).tolist()
-        tasks = [dask.delayed(_complaint)(*b, names, start) for b, start in zip(self._blocks(), starts, strict=True)]
+        tasks = [
+            dask.delayed(_complaint)(*b, names, start)
+            for b, start in zip(self._blocks(), starts, strict=True)
+        ]
         if complaint := next(filter(None, dask.compute(*tasks)), None):
             raise ValueError(complaint)
 

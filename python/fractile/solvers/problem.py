@@ -1,7 +1,8 @@
 """What the solvers take and return."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,16 +35,26 @@ class Data:
     def row_weights(self) -> Floats:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
-    def per_row(self, values: Floats) -> Floats:
+    def per_row(self, values: Any) -> Any:
         """One value for each group, repeated over its rows."""
         return np.repeat(values, self.sizes, axis=0)
 
-    def total(self, values: Floats | float) -> Floats:
-        """Each group's weighted sum of a value for each row."""
-        return np.add.reduceat(self.row_weights * values, self.offsets[:-1])
+    @cached_property
+    def masses(self) -> Floats:
+        """Each group's total weight."""
+        return np.add.reduceat(self.row_weights, self.offsets[:-1])
 
-    def mean(self, values: Floats) -> Floats:
-        return self.total(values) / self.total(1.0)
+    def total(self, values: Floats | Flags) -> Floats:
+        """Each group's weighted sum of a value, or of a row of values, for each row."""
+        weighted = values if self.weights is None else (values.T * self.weights).T
+        return np.add.reduceat(weighted, self.offsets[:-1], dtype=np.float64)
+
+    def mean(self, values: Floats | Flags) -> Floats:
+        return (self.total(values).T / self.masses).T
+
+    def extremes(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each group's least and greatest value, among all its rows."""
+        return np.minimum.reduceat(values, self.offsets[:-1]), np.maximum.reduceat(values, self.offsets[:-1])
 
     def linear(self, coefs: Floats) -> Floats:
         """Each row's value under its group's intercept and slopes."""
@@ -63,10 +74,16 @@ class Data:
     def columns(self, keep: Flags | Ints) -> Self:
         return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
 
+    def rows_of(self, groups: Flags) -> Flags | slice:
+        chosen = np.flatnonzero(groups)
+        if len(chosen) and chosen[-1] - chosen[0] < len(chosen):
+            return slice(self.offsets[chosen[0]], self.offsets[chosen[-1] + 1])
+        return np.repeat(groups, self.sizes)
+
     def groups(self, keep: Flags) -> Self:
         if keep.all():
             return self
-        rows = np.repeat(keep, self.sizes)
+        rows = self.rows_of(keep)
         weights = None if self.weights is None else self.weights[rows]
         bounds = np.concatenate([[0], np.cumsum(self.sizes[keep])])
         return replace(self, x=self.x[rows], y=self.y[rows], weights=weights, bounds=bounds)

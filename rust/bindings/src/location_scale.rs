@@ -1,8 +1,8 @@
 //! Location-scale fits of groups of rows.
 
-use crate::arrays::{Grid, Offsets, Output, Vector, array, flags, require, table, table_groups, values};
+use crate::arrays::{Grid, Offsets, Output, Vector, array, flags, require, table, table_groups};
 use crate::signals;
-use fractile_core::location_scale::{self, Fit, Link, Part, Prior, Settings};
+use fractile_core::location_scale::{self, Fit, Link, Noise, Part, Prior, Settings};
 use fractile_core::parallel;
 use fractile_core::table::Table;
 use numpy::{PyReadonlyArray3, PyUntypedArrayMethods};
@@ -54,15 +54,16 @@ pub fn fit_location_scale<'py>(
     y: Vector<'py>,
     weights: Option<Vector>,
     offsets: Offsets,
-    powers: Vector,
+    noises: Grid,
     options: Options,
 ) -> PyResult<Fits<'py>> {
     let py = y.py();
     let (x, z) = (table(&mean.0, &y, &weights)?, table(&dispersion.0, &y, &weights)?);
     let groups = table_groups(&offsets, &z).and(table_groups(&offsets, &x))?;
     let count = groups.len();
-    let (x_priors, z_priors, powers) =
-        (priors(&mean, count)?, priors(&dispersion, count)?, values(&powers, count)?);
+    require(noises.shape() == [count, 3] && noises.is_c_contiguous(), "bad shape of noises")?;
+    let (x_priors, z_priors, noises) =
+        (priors(&mean, count)?, priors(&dispersion, count)?, noises.as_slice()?);
     let Options { robust, reml, penalty_in_units, tol, max_iter, .. } = options;
     let (mean_link, dispersion_link) = (link(&options.mean_link)?, link(&options.dispersion_link)?);
     let settings = Settings { mean_link, dispersion_link, robust, reml, penalty_in_units, tol, max_iter };
@@ -70,7 +71,8 @@ pub fn fit_location_scale<'py>(
         let fit = |g: usize| {
             let (mean, dispersion) =
                 (part(&x, x_priors, g, groups[g].clone()), part(&z, z_priors, g, groups[g].clone()));
-            location_scale::fit(mean, dispersion, powers[g], &settings, control)
+            let noise = Noise { power: noises[3 * g], floor: noises[3 * g + 1], clip: noises[3 * g + 2] };
+            location_scale::fit(mean, dispersion, noise, &settings, control)
         };
         parallel::map(count, fit).into_iter().collect()
     })?;

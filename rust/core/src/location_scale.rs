@@ -59,6 +59,18 @@ pub struct Settings {
     pub max_iter: usize,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Noise {
+    /// The variance is the dispersion times the mean to this power.
+    pub power: f64,
+    /// This share of the mean residual size is added to every row's, which draws the dispersion
+    /// towards a constant by the same proportion in every direction.
+    pub floor: f64,
+    /// Residuals count for at most this many scales in the slopes, and in the dispersion for half
+    /// as many again. What is cut off is shared out over all rows, so the mean keeps its level.
+    pub clip: f64,
+}
+
 /// `l1 |b - centre| + l2 (b - centre)^2 / 2` for each slope, added to the mean loss of a row.
 #[derive(Clone, Copy)]
 pub struct Prior<'a> {
@@ -231,15 +243,36 @@ struct Fitter<'a> {
     dispersion: Predictor<'a>,
     settings: &'a Settings,
     power: f64,
+    clip: f64,
     mass: f64,
     /// The size of a residual that is only rounding error, against a standard one.
     least: f64,
 }
 
 impl Fitter<'_> {
+    /// The responses with their residuals clipped, unless there is no limit.
+    fn clipped(&self) -> Option<Vec<f64>> {
+        let (table, mu, phi) = (self.mean.part.table, &self.mean.values, &self.dispersion.values);
+        let scales: Vec<f64> = self
+            .clip
+            .is_finite()
+            .then(|| (0..mu.len()).map(|i| (phi[i] * variance(mu[i], self.power)).sqrt()))?
+            .collect();
+        let kept = |i: usize| (table.y[i] - mu[i]).max(-self.clip * scales[i]).min(self.clip * scales[i]);
+        let (mut cut, mut total) = (0.0, 0.0);
+        for i in (0..mu.len()).filter(|&i| table.weight(i) > 0.0) {
+            let weight = table.weight(i) * self.mean.link.slope(mu[i]) / scales[i];
+            cut += weight * (table.y[i] - mu[i] - kept(i)) / scales[i];
+            total += weight;
+        }
+        Some((0..mu.len()).map(|i| mu[i] + kept(i) + scales[i] * cut / total).collect())
+    }
+
     /// One step for the mean. Returns its size in standard deviations, and each row's leverage.
     fn step_mean(&mut self, length: f64) -> Result<(f64, Vec<f64>, Cholesky)> {
         let (table, power, phi) = (self.mean.part.table, self.power, &self.dispersion.values);
+        let clipped = self.clipped();
+        let y = clipped.as_deref().unwrap_or(table.y);
         if self.settings.penalty_in_units {
             let live = (0..table.len()).filter(|&i| table.weight(i) > 0.0);
             self.mean.strength = live.map(|i| table.weight(i) / phi[i]).sum::<f64>() / self.mass;
@@ -247,7 +280,7 @@ impl Fitter<'_> {
         let (link, mu) = (self.mean.link, &self.mean.values);
         let term = |i: usize| {
             let (slope, precision) = (link.slope(mu[i]), 1.0 / (phi[i] * variance(mu[i], power)));
-            (slope * slope * precision, slope * (table.y[i] - mu[i]) * precision)
+            (slope * slope * precision, slope * (y[i] - mu[i]) * precision)
         };
         let system = self.mean.system(self.mass, term);
         if !system.data.iter().all(|entry| entry.is_finite()) {
@@ -264,7 +297,7 @@ impl Fitter<'_> {
         let leverages =
             if self.settings.reml { (0..table.len()).map(leverage).collect() } else { Vec::new() };
         let direction = self.mean.direction(&system, &factor);
-        let change = |i: usize, old, new| quasi_loss_change(table.y[i], old, new, power) / phi[i];
+        let change = |i: usize, old, new| quasi_loss_change(y[i], old, new, power) / phi[i];
         let Some(old) = self.mean.advance((&direction, length), self.mass, change) else {
             return Ok((0.0, leverages, factor));
         };
@@ -277,13 +310,14 @@ impl Fitter<'_> {
         Ok(((moved / noise).sqrt() / length, leverages, factor))
     }
 
-    /// Each row's `|residual|^k` over the variance function, plus `floor` times their mean.
+    /// Each row's `|residual|^k` over the variance function, mixed with `floor` times their mean.
     fn sizes(&self, leverages: &[f64], floor: f64) -> (Vec<f64>, f64) {
         let table = self.mean.part.table;
         let size = |(i, &mu): (usize, &f64)| {
             let kept = 1.0 - leverages.get(i).unwrap_or(&0.0);
+            let square = (table.y[i] - mu).powi(2) / (variance(mu, self.power) * kept);
             let square =
-                (table.y[i] - mu).powi(2) / (variance(mu, self.power) * kept) + self.least * self.least;
+                square.min((1.5 * self.clip).powi(2) * self.dispersion.values[i]) + self.least * self.least;
             if table.weight(i) == 0.0 {
                 0.0
             } else if self.settings.robust {
@@ -294,7 +328,7 @@ impl Fitter<'_> {
         };
         let mut sizes: Vec<f64> = self.mean.values.iter().enumerate().map(size).collect();
         let mean = sizes.iter().enumerate().map(|(i, size)| table.weight(i) * size).sum::<f64>() / self.mass;
-        sizes.iter_mut().for_each(|size| *size += floor * mean);
+        sizes.iter_mut().for_each(|size| *size = (*size + floor * mean) / (1.0 + floor));
         (sizes, if self.settings.robust { mean * mean } else { mean })
     }
 
@@ -349,7 +383,14 @@ impl Fitter<'_> {
 }
 
 /// Fit the model. Both parts' tables hold the response and the weights.
-pub fn fit(mean: Part, dispersion: Part, power: f64, settings: &Settings, control: &Control) -> Result<Fit> {
+pub fn fit(
+    mean: Part,
+    dispersion: Part,
+    noise: Noise,
+    settings: &Settings,
+    control: &Control,
+) -> Result<Fit> {
+    let Noise { power, mut floor, clip } = noise;
     let table = mean.table;
     let mass: f64 = (0..table.len()).map(|i| table.weight(i)).sum();
     let average = |f: &dyn Fn(f64) -> f64| {
@@ -367,10 +408,11 @@ pub fn fit(mean: Part, dispersion: Part, power: f64, settings: &Settings, contro
         dispersion: Predictor::constant(dispersion, settings.dispersion_link, spread),
         settings,
         power,
+        clip: f64::INFINITY,
         mass,
         least,
     };
-    let (mut out, mut floor, mut length) = (Fit::default(), 0.0, 1.0);
+    let (mut out, mut length) = (Fit::default(), 1.0);
     let (mut warm, mut last) = (false, f64::INFINITY);
     while out.iterations < settings.max_iter
         && !out.converged
@@ -394,8 +436,10 @@ pub fn fit(mean: Part, dispersion: Part, power: f64, settings: &Settings, contro
             warm &= tol <= 1e-2;
             continue;
         }
+        // The first pass with a dispersion is not clipped, so it cannot be the last.
+        let settled = std::mem::replace(&mut fitter.clip, clip) == clip;
         let change = mean_change.max(fitter.step_dispersion(&sizes, &leverages, length));
-        out.converged = change <= tol;
+        out.converged = settled && change <= tol;
         if floor < 0.05 && fitter.is_collapsing() {
             (floor, out.floored, out.converged, warm) = (0.05, true, false, false);
         }

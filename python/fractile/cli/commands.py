@@ -1,0 +1,123 @@
+"""The planner's commands."""
+
+from argparse import Namespace
+
+import polars as pl
+
+from fractile.cli.options import (
+    MODEL_OPTIONS,
+    check_outputs,
+    costs_from,
+    executor_from,
+    flag,
+    given,
+    limits_from,
+    model_from,
+    read,
+)
+from fractile.cli.terminal import commentary, say, show
+from fractile.demand.model import DemandModel
+from fractile.files.write import write_table
+from fractile.planning.backtest import backtest
+from fractile.planning.flags import NOTES, count_flags
+from fractile.planning.intervals import bootstrap_plan
+from fractile.planning.plan import plan
+
+_PREVIEW_ROWS = 12
+
+
+def _deliver(table: pl.DataFrame, options: Namespace, shown: pl.DataFrame | None = None) -> None:
+    if options.out:
+        write_table(table, options.out)
+    show(table if shown is None else shown, _PREVIEW_ROWS if options.out else None)
+    if options.out:
+        say(f'Wrote {len(table):,} rows to "{options.out}".')
+
+
+def _starting_model(options: Namespace) -> DemandModel:
+    if not options.intervals and (stray := given(options, ["resamples", "confidence", "block", "seed"])):
+        raise ValueError(f"{flag(next(iter(stray)))} needs --intervals.")
+    if options.file is None and (options.model is None or options.intervals):
+        raise ValueError(
+            "Name the sales history"
+            + (", which --intervals resamples." if options.model else ", or a --model.")
+        )
+    if options.model is None:
+        return model_from(options)
+    if fixed := given(options, MODEL_OPTIONS):
+        raise ValueError(
+            f"{flag(next(iter(fixed)))} is part of the saved model, so it cannot be given with --model."
+        )
+    return DemandModel.load(options.model)
+
+
+def _plan(options: Namespace) -> None:
+    model, costs, limits = _starting_model(options), costs_from(options), limits_from(options)
+    history, upcoming = (
+        path and read(path, options, model._spec) for path in (options.file, options.upcoming)
+    )
+    with executor_from(options) as executor:
+        if options.model is None or options.intervals:
+            model.fit(history, executor=executor)
+        if options.intervals:
+            settings = given(options, ["resamples", "confidence", "block", "seed"])
+            table = bootstrap_plan(model, history, costs, upcoming, limits, executor=executor, **settings)
+        else:
+            table = plan(model, costs, upcoming, limits, executor=executor)
+    remarks = []
+    if upcoming is None and (carried := model._fitted.inputs):
+        remarks.append(
+            f"{', '.join(carried)}: carried over from each group's latest row. "
+            "If a promotion or anything else will differ, give the coming values with --for."
+        )
+    if options.report:
+        from fractile.report.page import write_plan_page
+        from fractile.report.series import PlanView
+
+        write_plan_page(options.report, PlanView(model, costs, upcoming, limits, history, table), remarks)
+        remarks.append(f'Wrote the report to "{options.report}".')
+    _deliver(table, options, table.drop("note"))
+    for code, count in count_flags(table):
+        say(f"{count:,} of {len(table):,} rows, {code}: {NOTES[code]}")
+    for remark in remarks:
+        say(remark)
+
+
+def _fit(options: Namespace) -> None:
+    model = model_from(options)
+    with executor_from(options) as executor:
+        model.fit(read(options.file, options, model._spec), executor=executor)
+    if options.save:
+        model.save(options.save)
+    _deliver(model.summary(), options)
+    if options.save:
+        say(f'Saved the model to "{options.save}".')
+
+
+def _backtest(options: Namespace) -> None:
+    model, costs = model_from(options), costs_from(options)
+    history = read(options.file, options, model._spec)
+    with executor_from(options) as executor:
+        result = backtest(model, history, costs, executor=executor, **given(options, ["folds"]))
+    if options.report:
+        from fractile.report.page import write_backtest_page
+
+        write_backtest_page(options.report, result)
+    _deliver(result.rows, options, result.summary)
+    say("Prices are those that were charged; only the orders differ between the methods.")
+    if options.time is None:
+        say("Without --time, each group's rows were taken to be in time order.")
+    if options.report:
+        say(f'Wrote the report to "{options.report}".')
+
+
+def _regress(options: Namespace) -> None:
+    from fractile.cli.regress import regress
+
+    regress(options)
+
+
+def run(options: Namespace) -> None:
+    check_outputs(options)
+    with commentary():
+        {"plan": _plan, "fit": _fit, "backtest": _backtest, "regress": _regress}[options.command](options)

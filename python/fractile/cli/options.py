@@ -1,0 +1,132 @@
+"""From parsed options to the library's objects."""
+
+import dataclasses
+import multiprocessing
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from fractile._checks import check_count
+from fractile.demand.model import DemandModel
+from fractile.demand.spec import Mix, Spec
+from fractile.files.read import read_file
+from fractile.files.write import check_format
+from fractile.planning.costs import Costs, EmergencyOrder, LostSales
+from fractile.planning.limits import Limits
+
+MODEL_OPTIONS = [field.name for field in dataclasses.fields(Spec)]
+MAX_JOBS = 512
+
+
+def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _lags(entries: list[str]) -> dict[str, list[int]]:
+    lags: dict[str, list[int]] = {}
+    for entry in entries:
+        column, _, steps = entry.rpartition("=")
+        if not column or not all(step.strip().isdecimal() for step in steps.split(",")):
+            raise ValueError(
+                f'--lags takes a column and periods, such as units=1 or units=1,7, not "{entry}".'
+            )
+        lags.setdefault(column, []).extend(map(int, steps.split(",")))
+    return lags
+
+
+def model_from(options: Namespace) -> DemandModel:
+    if missing := [flag(name) for name in ("demand", "price") if getattr(options, name) is None]:
+        raise ValueError(f"Name the column for {' and for '.join(missing)}.")
+    chosen = given(options, MODEL_OPTIONS)
+    if "lags" in chosen:
+        chosen["lags"] = _lags(chosen["lags"])
+    if chosen.get("pool") == []:
+        chosen["pool"] = True
+    if len(parts := chosen.get("method", "").split("/")) == 3:
+        chosen["method"] = Mix(mean=parts[0], quantile=parts[1], superquantile=parts[2])
+    return DemandModel(**chosen)
+
+
+def costs_from(options: Namespace) -> Costs:
+    chosen = given(options, ["cost", "salvage", "goodwill", "emergency_cost"])
+    return EmergencyOrder(**chosen) if "emergency_cost" in chosen else LostSales(**chosen)
+
+
+def limits_from(options: Namespace) -> Limits:
+    chosen = given(options, (field.name for field in dataclasses.fields(Limits)))
+    if len(points := chosen.get("price_points", [])) == 1 and isinstance(points[0], str):
+        chosen["price_points"] = points[0]
+    return Limits(**chosen)
+
+
+def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
+    """Group keys stay text. A column that no option mentions may be ambiguous, since nothing rests on it."""
+    paths = ("file", "upcoming", "model", "out", "report", "save")
+    mentions = str([value for name, value in vars(options).items() if name not in paths] + [spec]).casefold()
+    keys = [*spec.by, *(spec.pool or [])] if spec else []
+    settings = given(options, ["separator", "decimal", "encoding", "date_order", "sheet"])
+    return read_file(path, lambda name: repr(name)[1:-1].casefold() in mentions, text=keys, **settings)
+
+
+def check_outputs(options: Namespace) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace another file of the run."""
+    taken = {Path(path): "an input" for path in given(options, ["file", "upcoming", "model"]).values()}
+    for name, text in given(options, ["out", "report", "save"]).items():
+        path = Path(text)
+        for other, role in taken.items():
+            same = path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            )
+            if same or (
+                other.is_dir() and path.suffix == ".parquet" and other.resolve() in path.resolve().parents
+            ):
+                raise ValueError(f'{flag(name)} "{text}" is also {role}. Choose another name.')
+        if not path.resolve().parent.is_dir():
+            raise ValueError(f'Cannot write "{text}": the folder "{path.parent}" does not exist.')
+        if name == "out":
+            check_format(path)
+        taken[path] = f"the file for {flag(name)}"
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[Any]:
+    """A client of a Dask cluster, on which Dask arrays are then computed too."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            '--scheduler needs Dask. Install fractile with its extra: pip install ".[dask]"'
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except OSError as error:
+        raise ValueError(f'No Dask scheduler answers at "{address}".') from error
+    with client:
+        yield client
+
+
+@contextmanager
+def executor_from(options: Namespace) -> Iterator[Executor | None]:
+    if options.scheduler:
+        with cluster(options.scheduler) as client:
+            yield client.get_executor(pure=False)
+    elif options.jobs is not None:
+        jobs = check_count(options.jobs, "--jobs", most=MAX_JOBS)
+        # Each worker has one core, which its libraries learn from the environment as they load.
+        os.environ.update(
+            dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
+        )
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as executor:
+            yield executor
+    else:
+        yield None

@@ -1,0 +1,192 @@
+"""The command line's options. An option that is not given stays None, so the library's default holds."""
+
+import argparse
+from typing import Any, NoReturn
+
+import fractile
+
+_MODEL = "--demand units --price price --drivers promotion --by store product"
+_EXAMPLES = {
+    "plan": f"fractile plan sales.csv {_MODEL} \\\n      --cost cost --salvage 0 --out plan.csv --report plan.html\n"
+    "  fractile plan --model sales.model --for next_week.csv --cost cost --pack-size 6",
+    "fit": f"fractile fit sales.csv {_MODEL} --save sales.model",
+    "backtest": f"fractile backtest sales.csv {_MODEL} \\\n      --time week --cost cost --report backtest.html",
+    "regress": "fractile regress table.csv --response loss --drivers size region --level 0.9",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\nSee {self.prog} --help.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print("fractile", fractile.__version__)
+        parser.exit()
+
+
+def _value(text: str) -> float | str:
+    """A number, or else a column's name."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("demand model").add_argument
+    add("--demand", metavar="COLUMN", help="units sold (required)")
+    add("--price", metavar="COLUMN", help="the price charged (required)")
+    add("--drivers", nargs="+", metavar="TERM", help="what else moves demand: columns or SQL expressions")
+    add("--spread", nargs="*", metavar="TERM", help="what the spread of demand depends on (default: chosen)")
+    add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
+    add("--by", nargs="+", metavar="COLUMN", help="columns that name a group, such as store and product")
+    add(
+        "--pool",
+        nargs="*",
+        metavar="COLUMN",
+        help="groups alike in these borrow from each other (none: all do)",
+    )
+    add("--time", metavar="COLUMN", help="a date or period number; rows may then be in any order")
+    add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
+    add("--calendar", nargs="+", metavar="TERM", help="any of weekday, season and trend")
+    add(
+        "--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand"
+    )
+    add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
+    add("--form", help="auto (default), additive or multiplicative")
+    _add_penalties(add, _value, ', or "cv" to choose it')
+
+
+def _add_penalties(add: Any, kind: Any, hint: str) -> None:
+    add("--l1", type=kind, metavar="SIZE", help=f"lasso penalty{hint}")
+    add("--l2", type=kind, metavar="SIZE", help=f"ridge penalty{hint}")
+    add("--max-features", type=int, metavar="K", help="keep only the best K columns")
+
+
+def _add_costs(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("costs of one unit (each a number or a column)")
+    group.add_argument("--cost", type=_value, required=True, metavar="C", help="to buy it (required)")
+    group.add_argument("--salvage", type=_value, metavar="S", help="what a leftover fetches (default: 0)")
+    shortage = group.add_mutually_exclusive_group()
+    shortage.add_argument(
+        "--goodwill", type=_value, metavar="V", help="of a lost sale, beyond its margin (default: 0)"
+    )
+    shortage.add_argument(
+        "--emergency-cost", type=_value, metavar="M", help="to buy it late, if all demand must be met"
+    )
+
+
+def _add_limits(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("limits (each a number or a column)").add_argument
+    add("--min-price", type=_value, metavar="P", help="default: the lowest that the group has seen")
+    add("--max-price", type=_value, metavar="P", help="default: the highest that the group has seen")
+    add("--price-points", type=_value, nargs="+", metavar="P", help="the only prices allowed")
+    add(
+        "--keep-price",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="plan only the order, at the current price",
+    )
+    add("--pack-size", type=_value, metavar="N", help="order in multiples of this")
+    add("--min-order", type=_value, metavar="N", help="the smallest order")
+    add("--max-order", type=_value, metavar="N", help="the largest order")
+    add("--on-hand", type=_value, metavar="N", help="stock that is already paid for")
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files (worked out unless given)").add_argument
+    add("--separator", metavar="CHARACTER", help='such as ";" or "tab"')
+    add("--decimal", metavar="MARK", help='"." or ","')
+    add("--encoding", help="such as utf-8 or cp1252")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
+    add("--sheet", help="a workbook's sheet, by name or number")
+    workers = parser.add_argument_group(
+        "large jobs (by default, threads use every core)"
+    ).add_mutually_exclusive_group()
+    workers.add_argument(
+        "--jobs", type=int, metavar="N", help="share the work among N workers on this machine"
+    )
+    workers.add_argument(
+        "--scheduler", metavar="ADDRESS", help="share it on the Dask cluster at this address"
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        prog="fractile",
+        description="Price and order plans from a sales history, and exact tail regression.",
+        epilog=f"example:\n  {_EXAMPLES['plan']}",
+        formatter_class=layout,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        epilog, description = f"example:\n  {_EXAMPLES[name]}", f"{purpose.capitalize()}."
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=description,
+            epilog=epilog,
+            formatter_class=layout,
+            allow_abbrev=False,
+            usage=f"fractile {name} FILE [options]",
+            prog=f"fractile {name}",
+        )
+
+    history, table = "the sales history: CSV, TSV, xlsx or Parquet", "as .csv, .tsv, .xlsx, .parquet or .json"
+    plan = command("plan", "choose each group's next price and order")
+    plan.add_argument("file", nargs="?", metavar="FILE", help=history)
+    plan.add_argument("--model", metavar="FILE", help="plan from a saved model instead of fitting one")
+    plan.add_argument(
+        "--for", dest="upcoming", metavar="FILE", help="the rows to plan (default: each group's next period)"
+    )
+    plan.add_argument("--out", metavar="FILE", help=f"write the plan, {table}")
+    plan.add_argument("--report", metavar="FILE", help="write a web page of the plan, with charts")
+    _add_model(plan)
+    _add_costs(plan)
+    _add_limits(plan)
+    add = plan.add_argument_group("intervals").add_argument
+    add("--intervals", action="store_true", help="add bootstrap intervals for price, order and profit")
+    add("--resamples", type=int, metavar="N", help="default: 200")
+    add("--confidence", type=float, metavar="LEVEL", help="default: 0.95")
+    add("--block", type=int, metavar="ROWS", help="resample runs of this many rows, for a time series")
+    add("--seed", type=int, metavar="N", help="default: 0")
+
+    fit = command("fit", "fit a demand model, show it, and save it for later plans")
+    fit.add_argument("file", metavar="FILE", help=history)
+    fit.add_argument("--save", metavar="FILE", help="write the model")
+    fit.add_argument("--out", metavar="FILE", help=f"write its summary, {table}")
+    _add_model(fit)
+
+    backtest = command("backtest", "test the orders on the later half of the history")
+    backtest.add_argument("file", metavar="FILE", help=history)
+    backtest.add_argument("--folds", type=int, metavar="N", help="how often to fit again (default: 4)")
+    backtest.add_argument("--out", metavar="FILE", help=f"write every tested row, {table}")
+    backtest.add_argument("--report", metavar="FILE", help="write a web page of the results, with charts")
+    _add_model(backtest)
+    _add_costs(backtest)
+
+    regress = command("regress", "fit a superquantile or quantile regression")
+    add = regress.add_argument
+    add("file", metavar="FILE", help="a table, or a folder of Parquet files that need not fit in memory")
+    add("--response", required=True, metavar="COLUMN", help="what to explain (required)")
+    add("--drivers", nargs="+", required=True, metavar="TERM", help="columns or SQL expressions (required)")
+    add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--level", type=float, nargs="+", help="one or more probability levels (default: 0.9; for qr 0.5)")
+    add("--method", default="sqr", help="sqr (default), qr, mqr, shortfall or glr")
+    add("--tail", help="upper (default) or lower")
+    _add_penalties(add, float, "")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop then, and report the gap")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add("--out", metavar="FILE", help=f"write the coefficients, {table}")
+
+    for one in (plan, fit, backtest, regress):
+        _add_shared(one)
+    return parser

@@ -1,0 +1,68 @@
+"""Results on standard output; progress and warnings on standard error."""
+
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import polars as pl
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from fractile._tasks import progress_listener
+from fractile.report.cells import formatted
+
+_QUIET_SECONDS = 1.0
+
+
+def _printable(text: str) -> str:
+    """Control characters in a user's text could drive the terminal, so they are spelt out."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def say(message: str) -> None:
+    print(_printable(message), file=sys.stderr)
+
+
+def show(frame: pl.DataFrame, most: int | None = None) -> None:
+    """Plain aligned columns, which stay quick for any number of rows and are never cut to fit."""
+    columns = []
+    for column in frame if most is None else frame.head(most):
+        cells = [_printable(cell) for cell in (column.name, *formatted(column))]
+        width = max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        right = column.dtype.is_numeric()
+        columns.append([gap + cell if right else cell + gap for cell, gap in zip(cells, gaps, strict=True)])
+    lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+    if most is not None and len(frame) > most:
+        lines.append(f"... and {len(frame) - most:,} more rows")
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+
+
+@contextmanager
+def commentary() -> Iterator[None]:
+    """Show warnings as single lines, and a progress bar for work that takes a while."""
+    console, start = Console(stderr=True), time.monotonic()
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    bar = progress.add_task("")
+
+    def listen(label: str, done: int, total: int) -> None:
+        progress.update(bar, description=label, completed=done, total=total)
+        if done == total:
+            progress.live.stop() if console.is_terminal else None
+        elif console.is_terminal and time.monotonic() - start > _QUIET_SECONDS:
+            progress.live.start(refresh=True)
+
+    token = progress_listener.set(listen)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            yield
+    finally:
+        progress.live.stop()
+        progress_listener.reset(token)

@@ -1,0 +1,113 @@
+"""What a user asks of a demand model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fractile._checks import check_choice, check_count, check_number
+
+METHODS = ("auto", "glr", "mqr", "sqr", "shortfall")
+FORMS = ("auto", "additive", "multiplicative")
+CALENDAR = ("weekday", "season", "trend")
+MAX_LAG = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mix:
+    """An estimator for each of the three things that a plan needs.
+
+    `"glr"` is the location-scale model and its residuals, and `"qr"` quantile regression. As a mean,
+    `"mqr"` and `"sqr"` are those estimators at level 0; `"sqr"` is then biased if the spread varies.
+    """
+
+    mean: str = "glr"
+    quantile: str = "qr"
+    superquantile: str = "sqr"
+
+    def __post_init__(self) -> None:
+        check_choice(self.mean, "mean", ("glr", "mqr", "sqr"))
+        check_choice(self.quantile, "quantile", ("glr", "qr"))
+        check_choice(self.superquantile, "superquantile", METHODS[1:])
+
+
+@dataclass(frozen=True)
+class Spec:
+    """`DemandModel`'s options, checked."""
+
+    demand: str
+    price: str
+    drivers: list[str]
+    spread: list[str] | None
+    categorical: list[str]
+    by: list[str]
+    pool: list[str] | None
+    """None for no pooling; empty for one pool of all groups."""
+    time: str | None
+    lags: dict[str, list[int]]
+    calendar: list[str]
+    sold_out: str | None
+    method: str | Mix
+    form: str
+    l1: float | str
+    l2: float | str
+    max_features: int | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Mix):
+            check_choice(self.method, "method", METHODS)
+        check_choice(self.form, "form", FORMS)
+        for term in self.calendar:
+            check_choice(term, "calendar", CALENDAR)
+        for name in ("l1", "l2"):
+            if getattr(self, name) != "cv":
+                check_number(getattr(self, name), f'{name}, unless it is "cv",')
+        if self.max_features is not None:
+            check_count(self.max_features, "max_features")
+        if self.time is None and (self.lags or self.calendar):
+            raise ValueError("Lags and calendar terms need a time column. Name it with time= (--time).")
+        if self.pool is not None and not self.by:
+            raise ValueError("Pooling shares between groups, so it needs by= (--by).")
+        roles = [self.demand, self.price, *self.by, *filter(None, [self.time, self.sold_out])]
+        if repeated := [name for name in roles if roles.count(name) > 1]:
+            raise ValueError(
+                f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.'
+            )
+
+    @property
+    def roles(self) -> list[str]:
+        """The columns that are named outside the terms."""
+        named = [self.demand, self.price, *self.by, *(self.pool or []), *self.lags, self.time, self.sold_out]
+        return [name for name in named if name]
+
+    @property
+    def dispersion_link(self) -> str:
+        """The named methods have a standard deviation that is linear in the spread terms, as published."""
+        return "log" if self.mix is None else "sqrt"
+
+    @property
+    def mix(self) -> Mix | None:
+        """The estimators, unless they are chosen from the data."""
+        if isinstance(self.method, Mix):
+            return self.method
+        if self.method == "auto":
+            return None
+        return Mix(quantile="glr" if self.method == "glr" else "qr", superquantile=self.method)
+
+
+def names(value: Any, option: str) -> list[str]:
+    """One name or several, without repeats."""
+    listed = [] if value is None else [value] if isinstance(value, str) else value
+    if not hasattr(listed, "__iter__") or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"{option} must be a name or a list of names, not {value!r}.")
+    return list(dict.fromkeys(listed))
+
+
+def lag_lists(lags: Mapping[str, int | Sequence[int]] | None) -> dict[str, list[int]]:
+    if not isinstance(lags, Mapping | None):
+        raise ValueError(f'lags must look like {{"units": [1, 7]}}, not {lags!r}.')
+    listed = {name: steps if isinstance(steps, Sequence) else [steps] for name, steps in (lags or {}).items()}
+    return {
+        name: sorted({check_count(step, f'A lag of "{name}"', most=MAX_LAG) for step in steps})
+        for name, steps in listed.items()
+        if len(steps)
+    }

@@ -1,0 +1,143 @@
+"""From columns of text to numbers, flags and dates, as a person would read them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import polars as pl
+
+from fractile.files.dates import AmbiguousCell, parse_dates
+
+MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
+_FLAGS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+_CURRENCY = (
+    r"(?:US|R|[ACN]Z?)?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
+)
+# Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
+_CODE = r"^(?:0\d+|\d+E\d+|\d{19,})$"
+
+
+def _number_pattern(decimal: str) -> str:
+    thousands = {".": "[, ']", ",": "[. ']"}[decimal]
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}})"
+    return rf"^[+\-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+\-]?\d+)?%?$"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """`decimal` and `date_order` settle what a column cannot. `wanted` says which columns must be settled."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    keep_text: Callable[[str], bool] = lambda _: False
+    wanted: Callable[[str], bool] = lambda _: True
+    likely_point: bool = True
+    """Whether 1.234 is a fraction unless something says otherwise, as it is outside semicolon files."""
+
+
+def _whole_numbers(column: pl.Series) -> pl.Series | None:
+    """A quick path for a column that holds plain whole numbers only."""
+    if column.head(50).cast(pl.Int64, strict=False).null_count() > column.head(50).null_count():
+        return None
+    values = column.cast(pl.Int64, strict=False)
+    padded = column.str.starts_with("0") & (column.str.len_bytes() > 1)
+    return values if values.null_count() == column.null_count() and not padded.any() else None
+
+
+class _Distinct:
+    """A column by its distinct cells, so that each is read once."""
+
+    def __init__(self, column: pl.Series) -> None:
+        self.column, self.raw = column, column.drop_nulls().unique()
+        cells = self.raw.str.strip_chars()
+        missing = cells.str.to_lowercase().is_in(MISSING)
+        others = cells.filter(~missing)
+        # Among codes such as EU and APAC, NA is one of them; among words, so is None.
+        if (
+            len(others)
+            and others.str.contains("^[A-Z]{2,5}$").all()
+            and not others.str.to_lowercase().is_in(list(_FLAGS)).all()
+        ):
+            missing &= cells != "NA"
+        if others.str.contains(r"^\p{L}").any():
+            missing &= cells.str.to_lowercase() != "none"
+        # An apostrophe before a formula is the guard that our own files, and spreadsheets, put there.
+        self.present, self.cells = (
+            self.raw.filter(~missing),
+            cells.filter(~missing).str.replace(r"^'([=+\-@])", "$1"),
+        )
+        self.bare = self._bare_numbers() if self.cells.head(20).str.contains(r"\d").all() else None
+        readable = self.bare is not None and not self.cells.str.contains(_CODE).any()
+        self.marks = [
+            m
+            for m in ".,"
+            if readable and self.bare is not None and self.bare.str.contains(_number_pattern(m)).all()
+        ]
+
+    def _bare_numbers(self) -> pl.Series:
+        cells = self.cells.str.replace_all(_CURRENCY, "").str.replace_all(r"\s", " ").str.strip_chars()
+        cells = cells.str.replace_many(
+            ["\N{MINUS SIGN}", "\N{RIGHT SINGLE QUOTATION MARK}", " %", "- "], ["-", "'", "%", "-"]
+        )
+        return cells.str.replace(r"^\( ?(.*?) ?\)$", "-$1").str.replace(r"^([^\-]+)-$", "-$1")
+
+    def spread(self, values: pl.Series) -> pl.Series:
+        """The column, given the value of each distinct cell."""
+        if (
+            len(self.present) == len(self.raw)
+            and values.dtype == pl.String
+            and (values == self.present).all()
+        ):
+            return self.column
+        return self.column.replace_strict(self.present, values, default=None, return_dtype=values.dtype)
+
+    def numbers(self, decimal: str) -> pl.Series:
+        assert self.bare is not None
+        plain = self.bare.str.replace_all(rf"[^\d+\-eE{decimal}]", "").str.replace(",", ".", literal=True)
+        percent = self.bare.str.ends_with("%")
+        if not percent.any() and not plain.str.contains("[.eE]").any():
+            return plain.cast(pl.Int64)
+        return plain.cast(pl.Float64) / (1 + 99 * percent.cast(pl.Float64))
+
+    def read(self, conventions: Conventions, decimal: str | None) -> pl.Series:
+        flags = self.cells.str.to_lowercase()
+        if flags.is_in([*_FLAGS, "0", "1"]).all():
+            return flags.replace_strict({**_FLAGS, "0": 0, "1": 1}, return_dtype=pl.Int64).cast(pl.Int64)
+        if not self.marks or (conventions.decimal and conventions.decimal not in self.marks):
+            dates = parse_dates(self.cells, conventions.date_order)
+            return self.cells if dates is None else dates
+        if len(self.marks) == 1 or decimal:
+            return self.numbers(self.marks[0] if len(self.marks) == 1 else str(decimal))
+        doubtful = self.cells.filter(self.cells.str.contains("," if conventions.likely_point else "[.,]"))
+        if len(doubtful):
+            raise AmbiguousCell(
+                f'Column "{self.column.name}" has numbers such as {doubtful.sort()[0]}, in which the mark could set off '
+                'thousands or decimals. Name the decimal mark with decimal="." or "," (--decimal).'
+            )
+        return self.numbers(".")
+
+
+def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
+    """Each column of text in the type that all its cells have; otherwise as trimmed text."""
+    columns = {column.name: column for column in frame}
+    pending = []
+    for column in frame.select(pl.col(pl.String)):
+        if not conventions.keep_text(column.name) and (values := _whole_numbers(column)) is not None:
+            columns[column.name] = values
+        else:
+            pending.append(_Distinct(column))
+    # A file has one decimal mark, so a column that shows it settles those that do not.
+    shown = {
+        one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.column.name)
+    }
+    shown |= {"."} if pl.Float64 in frame.dtypes else set()
+    decimal = conventions.decimal or (shown.pop() if len(shown) == 1 else None)
+    for one in pending:
+        name = one.column.name
+        try:
+            values = one.cells if conventions.keep_text(name) else one.read(conventions, decimal)
+        except AmbiguousCell:
+            if conventions.wanted(name):
+                raise
+            values = one.cells
+        columns[name] = one.spread(values)
+    return pl.DataFrame(columns)

@@ -1,0 +1,71 @@
+"""Dates in their common spellings."""
+
+import polars as pl
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+_CLOCK = r"(?:(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)? ?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?)?"
+_DATE = (
+    rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}[\-/. ]+{_FIELD}(?:[\-/., ]+{_FIELD})?{_CLOCK}$"
+)
+
+
+def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
+    """The dates, if every one of them is valid in this order. Without a "d" they are months."""
+    part = dict(zip(order, (pl.col("1"), pl.col("2"), pl.col("3")), strict=False))
+    year = part["y"].cast(pl.Int32, strict=False)
+    short = part["y"].str.len_chars() == 2
+    year = (
+        pl.when(short).then(year + pl.when(year < 70).then(2000).otherwise(1900)).when(year > 1000).then(year)
+    )
+    named = part["m"].str.slice(0, 3).replace_strict(_MONTHS, list(range(1, 13)), default=None)
+    month = pl.coalesce(part["m"].cast(pl.Int32, strict=False), named)
+    day = part["d"].cast(pl.Int32, strict=False) if "d" in part else pl.lit(1)
+    dates = fields.select(
+        pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)
+    ).to_series()
+    return None if dates.has_nulls() else dates
+
+
+def _orders(fields: pl.DataFrame, date_order: str | None) -> list[str]:
+    year_first = (fields["1"].str.contains(r"^\d{4}$")).all()
+    if fields["3"].is_null().all():
+        return ["ym"] if year_first else ["my"] if fields["2"].str.contains(r"^\d{4}$").all() else []
+    if year_first:
+        return ["ymd"]
+    if fields["1"].str.contains("^[a-z]").all() or fields["2"].str.contains("^[a-z]").all():
+        return ["ymd"] if date_order == "ymd" else ["dmy", "mdy"]
+    return [date_order] if date_order else ["dmy", "mdy"]
+
+
+def parse_dates(column: pl.Series, date_order: str | None) -> pl.Series | None:
+    """A column of text as dates or local times, or None if it is not all dates."""
+    if (
+        column.null_count() == len(column)
+        or not column.drop_nulls().head(20).str.contains("(?i)" + _DATE).all()
+    ):
+        return None
+    distinct = column.drop_nulls().unique(maintain_order=True)
+    fields = distinct.str.to_lowercase().str.extract_groups(_DATE).struct.unnest()
+    readings = [dates for order in _orders(fields, date_order) if (dates := _read(fields, order)) is not None]
+    if not readings:
+        return None
+    if len(readings) > 1 and (readings[0] != readings[1]).any():
+        example = distinct.filter(readings[0] != readings[1])[0]
+        raise AmbiguousCell(
+            f'Column "{column.name}" has dates such as {example}, which could have the day or the month first. '
+            'Say which with date_order="dmy" or "mdy" (--date-order).'
+        )
+    values = readings[0]
+    if fields["4"].is_not_null().any():
+        hour, minute, second, fraction = (pl.col(name).cast(pl.Float64).fill_null(0) for name in "4567")
+        hour = pl.when(pl.col("8").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("8") == "pm"))
+        clock = ((hour * 3600 + minute * 60 + second + fraction) * 1e6).round().cast(pl.Int64)
+        values = values.cast(pl.Datetime("us")) + fields.select(clock.cast(pl.Duration("us"))).to_series()
+    return column.replace_strict(distinct, values, default=None, return_dtype=values.dtype)
+
+
+class AmbiguousCell(ValueError):
+    """A column has two possible readings, and nothing in it decides between them."""

@@ -1,0 +1,147 @@
+"""Delimited text: its encoding, its separator, and where its table starts."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+
+import polars as pl
+
+from fractile.files.cells import MISSING, Conventions, convert
+
+_SEPARATORS = "\t;|,"
+_HEAD_BYTES, _HEAD_ROWS = 1 << 18, 500
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+    head = content[:4096]
+    encoding = encoding or next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) // 5:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding is None and content.isascii():
+        return content
+    for name in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            return content.decode(name).removeprefix("\ufeff").encode()
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise ValueError(f'there is no encoding called "{name}".') from None
+    raise ValueError(
+        f"it is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Name its encoding (--encoding)."
+    )
+
+
+def _records(text: str, separator: str) -> list[tuple[list[str], int]]:
+    """The first rows that are not empty, each with the number of lines up to its end."""
+    reader = csv.reader(io.StringIO(text, newline="\n"), delimiter=separator)
+    try:
+        return [(row, reader.line_num) for row in islice(reader, _HEAD_ROWS) if any(map(str.strip, row))]
+    except csv.Error:
+        return []
+
+
+def _usual_width(rows: Sequence[Sequence[object]]) -> tuple[int, int]:
+    """The commonest number of cells in a row, the larger of equals, and how many rows have it."""
+    return max(Counter(map(len, rows)).items(), key=lambda pair: pair[::-1], default=(0, 0))
+
+
+def _guess_separator(text: str) -> str:
+    def agreeing(separator: str) -> int:
+        rows = [row for row, _ in _records(text, separator)]
+        width, count = _usual_width(rows)
+        return count if width > 1 and 2 * count >= len(rows) else 0
+
+    return max(_SEPARATORS, key=agreeing) if any(map(agreeing, _SEPARATORS)) else ","
+
+
+def find_header(rows: Sequence[Sequence[str | None]]) -> int:
+    """The first row that is about as full as the table is wide; a title above it is not."""
+    filled = [sum(bool(cell and cell.strip()) for cell in row) for row in rows]
+    width, fullest = _usual_width(rows)[0], max(filled)
+    candidates = (
+        k for k, row in enumerate(rows) if len(row) >= width - 1 and 2 * filled[k] > min(fullest, width)
+    )
+    first = next(candidates, 0)
+    # A title with a few cells can pass for the header of a narrow table, but then a fuller row of names follows.
+    for k in range(first + 1, min(first + 4, len(rows))):
+        if filled[k] > filled[first] and not any(re.match(r"\W*\d", cell or "") for cell in rows[k]):
+            return (
+                k if any(re.match(r"\W*\d", cell or "") for row in rows[k + 1 :] for cell in row) else first
+            )
+    return first
+
+
+def column_names(header: Sequence[str | None]) -> list[str]:
+    names = [(cell or "").strip() or f"column_{k + 1}" for k, cell in enumerate(header)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f'more than one column is called "{repeated[0]}". Rename one of them.')
+    return names
+
+
+def _first_ragged_line(content: bytes, separator: str, width: int) -> str:
+    reader = csv.reader(io.StringIO(content.decode(), newline="\n"), delimiter=separator, strict=True)
+    try:
+        for row in reader:
+            if len(row) > width:
+                return f"line {reader.line_num} has {len(row)} cells, but the header has {width}"
+    except csv.Error:
+        return f"a quotation mark at or before line {reader.line_num} is not closed properly"
+    return "a cell has a quotation mark that does not enclose it"
+
+
+def read_delimited(
+    content: bytes, separator: str | None, encoding: str | None, conventions: Conventions
+) -> pl.DataFrame:
+    content = _as_utf8(content, encoding)
+    if b"\0" in content[:_HEAD_BYTES]:
+        raise ValueError("it is not a CSV, TSV, xlsx or Parquet file.")
+    if re.search(rb"\r[^\n]", content[:_HEAD_BYTES]):
+        content = re.sub(rb"\r+\n?", b"\n", content)
+    head = content[:_HEAD_BYTES].decode(errors="ignore")
+    head = head if len(content) <= _HEAD_BYTES else head.rpartition("\n")[0]
+    separator = separator or _guess_separator(head)
+    records = _records(head, separator)
+    if not records:
+        raise ValueError("it is empty.")
+    rows = [row for row, _ in records]
+    first = find_header(rows)
+    names = column_names(rows[first] + [""] * (_usual_width(rows[first:])[0] - len(rows[first])))
+    if any(cell.strip() for row in rows[first + 1 :] for cell in row[len(rows[first]) :]):
+        raise ValueError(
+            f"{_first_ragged_line(content, separator, len(rows[first]))}. Is the separator right?"
+        )
+
+    # polars reads plain fractions itself, which is fastest. Any surprise falls back on text.
+    likely_point = separator != ";"
+    schema: dict[str, type[pl.DataType]] = dict.fromkeys(names, pl.String)
+    for k, name in enumerate(names):
+        cells = [row[k] for row in rows[first + 1 :] if k < len(row) and row[k].lower() not in MISSING]
+        plain = all(re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[+-]?\d+)?", cell) for cell in cells)
+        decided = any(re.search(r"\.(\d{1,2}|\d{4,})$|^-?0\.", cell) for cell in cells)
+        if plain and decided and conventions.decimal != "," and not conventions.keep_text(name):
+            schema[name] = pl.Float64
+    for types in (schema, dict.fromkeys(names, pl.String)):
+        try:
+            frame = pl.read_csv(
+                content,
+                has_header=False,
+                separator=separator,
+                skip_lines=records[first][1],
+                schema=types,
+                raise_if_empty=False,
+            )
+        except pl.exceptions.PolarsError:
+            continue
+        return convert(frame, replace(conventions, likely_point=likely_point))
+    raise ValueError(f"{_first_ragged_line(content, separator, len(names))}.")

@@ -1,0 +1,140 @@
+"""The six simulated markets of Harsha, Natarajan and Subramanian, whose best decisions are known exactly.
+
+Each is a `fractile.Demand`, so it can be planned with, and it scores any plan made from its samples.
+
+>>> import fractile as fr
+>>> market = fr.markets.MARKETS["normal"]
+>>> model = fr.DemandModel(demand="demand", price="price").fit(market.sample(500, seed=0))
+>>> plan = fr.plan(model, fr.markets.COSTS, limits=fr.markets.LIMITS)
+>>> bool(market.regret(plan["price"], plan["order"])[0] < 0.01)
+True
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+from scipy import special
+
+from fractile._types import Floats
+from fractile.planning.costs import LostSales
+from fractile.planning.limits import Limits
+from fractile.planning.plan import plan
+
+__all__ = ["COSTS", "LIMITS", "MARKETS", "Market"]
+
+_COST, _SALVAGE, _GOODWILL, _LOW, _HIGH = 1.0, 0.5, 1.0, 1.5, 4.0
+COSTS = LostSales(cost=_COST, salvage=_SALVAGE, goodwill=_GOODWILL)
+LIMITS = Limits(min_price=_LOW, max_price=_HIGH)
+
+_Function = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """A distribution with mean zero, by its quantile function and `excess(z) = E max(noise - z, 0)`."""
+
+    quantile: _Function
+    excess: _Function
+
+
+def _normal_excess(z: Floats) -> Floats:
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z)
+
+
+def _gamma_excess(z: Floats) -> Floats:
+    return np.where(z > -2, (z + 4) * np.exp(-np.maximum(z + 2, 0)), -z)
+
+
+def _lognormal_excess(z: Floats) -> Floats:
+    strike = z + np.exp(0.5)
+    log = np.log(np.maximum(strike, 1e-300))
+    return np.exp(0.5) * special.ndtr(1 - log) - strike * special.ndtr(-log)
+
+
+def _student_excess(z: Floats) -> Floats:
+    return 3 * np.sqrt(3) / (np.pi * (3 + z * z)) - z * special.stdtr(3, -z)
+
+
+def _mixture_quantile(level: Floats) -> Floats:
+    low, high = special.ndtri(level) - 2, special.ndtri(level) + 2
+    for _ in range(52):
+        middle = (low + high) / 2
+        below = special.ndtr(middle - 2) + special.ndtr(middle + 2) < 2 * level
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return low
+
+
+@dataclass(frozen=True)
+class Market:
+    """Demand is `centre + lower * min(noise, 0) + upper * max(noise, 0)`, each a polynomial in price."""
+
+    _noise: _Noise
+    _polynomials: tuple[list[float], list[float], list[float]] = ([200, -35], [36, -12, 2.1], [36, -12, 2.1])
+
+    def _parts(self, prices: Floats) -> list[Floats]:
+        return [np.polynomial.polynomial.polyval(prices, polynomial) for polynomial in self._polynomials]
+
+    def _shortage(self, prices: Floats, orders: Floats) -> Floats:
+        centre, lower, upper = self._parts(prices)
+        excess, above = self._noise.excess, orders - centre
+        below = lower * excess(above / lower) + (upper - lower) * excess(np.zeros(1))
+        return np.where(above >= 0, upper * excess(above / upper), below)
+
+    def mean(self, rows: pl.DataFrame | None, prices: Floats) -> Floats:
+        centre, lower, upper = self._parts(prices)
+        return centre + (upper - lower) * self._noise.excess(np.zeros(1))
+
+    def quantile(self, rows: pl.DataFrame | None, prices: Floats, levels: Floats) -> Floats:
+        (centre, lower, upper), noise = self._parts(prices), self._noise.quantile(levels)
+        return centre + np.where(noise < 0, lower, upper) * noise
+
+    def superquantile(self, rows: pl.DataFrame | None, prices: Floats, levels: Floats) -> Floats:
+        quantiles = self.quantile(rows, prices, levels)
+        return quantiles + self._shortage(prices, quantiles) / (1 - levels)
+
+    def sample(self, rows: int, *, seed: int | list[int] = 0) -> pl.DataFrame:
+        """A history with the columns `price`, uniform within `LIMITS`, and `demand`."""
+        generator = np.random.default_rng(seed)
+        prices = generator.uniform(_LOW, _HIGH, rows)
+        return pl.DataFrame(
+            {"price": prices, "demand": self.quantile(None, prices, generator.uniform(1e-16, 1, rows))}
+        )
+
+    def expected_profit(self, price: ArrayLike, order: ArrayLike | None = None) -> Floats:
+        """The exact expected profit under `COSTS`; without an order, with the best one for the price."""
+        prices = np.asarray(price, dtype=float)
+        loss = prices - _SALVAGE + _GOODWILL
+        best = self.quantile(None, prices, 1 - (_COST - _SALVAGE) / loss)
+        orders = best if order is None else np.asarray(order, dtype=float)
+        margin = (prices - _SALVAGE) * self.mean(None, prices) - (_COST - _SALVAGE) * orders
+        return margin - loss * self._shortage(prices, orders)
+
+    @cached_property
+    def _best_profit(self) -> float:
+        return float(plan(self, COSTS, limits=LIMITS)["expected_profit"][0])
+
+    def regret(self, price: ArrayLike, order: ArrayLike | None = None) -> Floats:
+        """The share of the best expected profit that a decision loses."""
+        return 1 - self.expected_profit(price, order) / self._best_profit
+
+
+_NORMAL = _Noise(special.ndtri, _normal_excess)
+_HALF_MEAN = 1 / np.sqrt(2 * np.pi)
+
+MARKETS: Mapping[str, Market] = MappingProxyType(
+    {
+        "normal": Market(_NORMAL),
+        "gamma": Market(_Noise(lambda a: special.gammaincinv(2, a) - 2, _gamma_excess)),
+        "lognormal": Market(_Noise(lambda a: np.exp(special.ndtri(a)) - np.exp(0.5), _lognormal_excess)),
+        "student": Market(_Noise(lambda a: special.stdtrit(3, a), _student_excess)),
+        "mixture": Market(
+            _Noise(_mixture_quantile, lambda z: (_normal_excess(z - 2) + _normal_excess(z + 2)) / 2)
+        ),
+        "g2": Market(_NORMAL, ([215, -37, -3 * _HALF_MEAN], [36, -4], [0, 0, 3])),
+    }
+)

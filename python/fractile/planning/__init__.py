@@ -1,0 +1,1 @@
+"""Costs, limits, the search for price and order, intervals and backtests."""

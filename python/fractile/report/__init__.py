@@ -1,0 +1,1 @@
+"""Charts, and the pages that show a plan or a backtest."""

@@ -1,0 +1,25 @@
+"use strict";
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+
+// Strings among the children become text, never markup.
+function element(tag, children = [], className = "") {
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+function tableRow(tag, cells) {
+  const kind = (k) => (data.table.columns[k].numeric ? "numeric" : "");
+  return element("tr", cells.map((cell, k) => element(tag, [cell], kind(k))));
+}
+
+function draw(id, traces) {
+  const layout = structuredClone(data.figures[id].layout);
+  Plotly.react(id, traces, { ...layout, dragmode: false }, { responsive: true, displayModeBar: false });
+}
+
+const headerRow = () => tableRow("th", data.table.columns.map((column) => column.name));
+byId("totals").append(...data.totals.map(([name, value]) => element("div", [element("dt", [name]), element("dd", [value])])));
+byId("remarks").append(...data.remarks.map((remark) => element("p", [remark])));

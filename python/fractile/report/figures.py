@@ -1,0 +1,118 @@
+"""The charts, as Plotly figures.
+
+A plan's charts are made empty: each trace names its series in `meta`, so that the page can fill the
+same figure for whichever row is picked.
+"""
+
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+import polars as pl
+
+from fractile.planning.backtest import METHODS, Backtest
+from fractile.report.series import Series
+
+_BLUE, _ORANGE, _GREY, _INK = "#1f62a8", "#d9590f", "#8b939c", "#1c2530"
+_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY], strict=True))
+
+
+def _figure(traces: list[Any], x: str, y: str) -> go.Figure:
+    axis = {"gridcolor": "#e8ebee", "zeroline": False, "automargin": True}
+    layout = {
+        "template": "none",
+        "height": 380,
+        "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
+        "font": {"family": "system-ui, sans-serif", "color": _INK, "size": 13},
+        "legend": {"orientation": "h", "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
+        "xaxis": axis | {"title": x},
+        "yaxis": axis | {"title": y},
+    }
+    return go.Figure(traces, layout)
+
+
+def _choice(y: str, name: str) -> list[go.Scatter]:
+    """The decision, and its intervals where the plan has them."""
+    line = {
+        "mode": "lines",
+        "line": {"color": _ORANGE, "width": 2},
+        "legendgroup": "interval",
+        "name": "Interval",
+    }
+    marker = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
+    return [
+        go.Scatter(meta=["price_interval", y], **line),
+        go.Scatter(meta=["price", f"{y}_interval"], showlegend=False, **line),
+        go.Scatter(meta=["price", y], name=name, mode="markers", marker=marker, cliponaxis=False),
+    ]
+
+
+def demand_figure() -> go.Figure:
+    traces = []
+    for low, high, name, shade in (("q05", "q95", "Middle 90%", 0.13), ("q25", "q75", "Middle 50%", 0.25)):
+        edge = {"mode": "lines", "line": {"width": 0}, "legendgroup": name, "name": name}
+        traces.append(go.Scatter(meta=["prices", low], showlegend=False, **edge))
+        traces.append(
+            go.Scatter(meta=["prices", high], fill="tonexty", fillcolor=f"rgba(31,98,168,{shade})", **edge)
+        )
+    dots = {"color": "#59626c", "size": 5, "opacity": 0.5}
+    traces.append(
+        go.Scatter(meta=["past_price", "past_demand"], name="Past sales", mode="markers", marker=dots)
+    )
+    traces.append(go.Scatter(meta=["prices", "mean"], name="Mean", mode="lines", line={"color": _BLUE}))
+    return _figure([*traces, *_choice("stock", "Planned stock")], "Price", "Demand")
+
+
+def profit_figure() -> go.Figure:
+    curve = go.Scatter(
+        meta=["prices", "profits"], name="With the best order", mode="lines", line={"color": _BLUE}
+    )
+    return _figure([curve, *_choice("profit", "Planned price")], "Price", "Expected profit")
+
+
+def filled(figure: go.Figure, series: Series) -> go.Figure:
+    """A single value is repeated along an interval, and a trace without values is hidden."""
+    for trace in figure.data:
+        x, y = np.broadcast_arrays(*(series[name] for name in trace.meta))
+        trace.update(x=x, y=y, visible=len(x) > 0)
+    return figure
+
+
+def service_figure(result: Backtest) -> go.Figure:
+    """Rows are grouped by what was promised, in up to six groups of at least 200 rows."""
+    count = min(6, max(1, result.summary["rows"][0] // 200))
+    part = ((pl.col("service_promised").rank("min") - 1) * count // pl.len()).over("method").alias("part")
+    points = (
+        result.rows.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
+    )
+    values = points.select("service_promised", "in_stock").to_numpy()
+    ends = [max(0, values.min() - 0.05), min(1, values.max() + 0.05)]
+    traces = [
+        go.Scatter(
+            x=ends, y=ends, name="As promised", mode="lines", line={"color": _INK, "dash": "dot", "width": 1}
+        )
+    ]
+    for method, colour in _METHOD_COLOURS.items():
+        x, y = values[(points["method"] == method).to_numpy()].T
+        traces.append(
+            go.Scatter(
+                x=x.tolist(),
+                y=y.tolist(),
+                name=method,
+                mode="lines+markers",
+                marker={"color": colour, "size": 9},
+            )
+        )
+    figure = _figure(traces, "Promised chance of being in stock", "Achieved")
+    return figure.update_xaxes(tickformat=".0%").update_yaxes(tickformat=".0%")
+
+
+def baselines_figure(result: Backtest) -> go.Figure:
+    profits = result.rows.group_by("method", "fold").agg(pl.col("profit").sum()).sort("fold")
+    traces = []
+    for method, colour in _METHOD_COLOURS.items():
+        own = profits.filter(pl.col("method") == method)
+        traces.append(
+            go.Bar(x=own["fold"].to_list(), y=own["profit"].to_list(), name=method, marker_color=colour)
+        )
+    return _figure(traces, "Fold, in time order", "Realised profit").update_xaxes(type="category")

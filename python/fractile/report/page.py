@@ -1,0 +1,124 @@
+"""Self-contained web pages. All text from users' data reaches them as JSON and is shown as text."""
+
+import base64
+import json
+import os
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import numpy as np
+import polars as pl
+from plotly.offline import get_plotlyjs
+
+from fractile.files.atomic import replacing
+from fractile.planning.backtest import Backtest
+from fractile.planning.flags import NOTES, count_flags
+from fractile.report import figures
+from fractile.report.cells import formatted
+from fractile.report.series import AXES, PlanView, Series
+
+MAX_ROWS = 20_000
+_PAST_POINTS = 1_000_000
+
+
+def _write(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, Any]) -> None:
+    assets = files("fractile.report") / "assets"
+    parts = {
+        name: (assets / name).read_text(encoding="utf-8") for name in ("page.html", "page.css", "common.js")
+    }
+    page = Template(parts["page.html"]).substitute(
+        title=title,
+        style=parts["page.css"],
+        body=(assets / f"{kind}.html").read_text(encoding="utf-8"),
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+        plotly=get_plotlyjs(),
+        script=parts["common.js"] + (assets / f"{kind}.js").read_text(encoding="utf-8"),
+    )
+    with replacing(path) as file:
+        file.write(page.encode())
+
+
+def _table(frame: pl.DataFrame) -> dict[str, Any]:
+    return {
+        "columns": [
+            {"name": column.name.replace("_", " "), "numeric": column.dtype.is_numeric()} for column in frame
+        ],
+        "rows": list(zip(*map(formatted, frame), strict=True)),
+    }
+
+
+def _packed(series: Series) -> str:
+    """For each axis its range as two float32; then for each series its length and 16-bit places in that range."""
+    ranges, places = [], []
+    for names in AXES.values():
+        values = np.concatenate([series[name] for name in names])
+        low, high = values.min(), values.max()
+        ranges += [low, high]
+        places += [
+            [len(series[name]) for name in names],
+            (values - low) * (65535 / ((high - low) or 1)) + 0.5,
+        ]
+    return base64.b64encode(
+        np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()
+    ).decode()
+
+
+def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[str]) -> None:
+    """Rows with the gravest flags come first, and beyond `MAX_ROWS` the rest are left to the plan's own file."""
+    plan, codes = view.table, {code: rank for rank, code in enumerate(NOTES)}
+    gravity = np.array([codes.get(flags.partition(" ")[0], len(codes)) for flags in plan["flags"]])
+    rows = np.argsort(gravity, kind="stable")[:MAX_ROWS]
+    if len(plan) > MAX_ROWS:
+        remarks = [
+            *remarks,
+            f"This page lists the first {MAX_ROWS:,} of {len(plan):,} rows; the totals cover all.",
+        ]
+    planned = rows[plan["price"].is_not_null().to_numpy()[rows]]
+    charts, most_past = {}, int(np.clip(_PAST_POINTS // max(len(planned), 1), 50, 1500))
+    for start in range(0, len(planned), 1000):
+        chunk = planned[start : start + 1000]
+        charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
+    totals = [
+        ("Rows planned", f"{plan['price'].count():,} of {len(plan):,}"),
+        ("Need attention", f"{np.sum(gravity < len(codes)):,}"),
+        *(
+            (label, formatted(plan.select(name).sum()[name])[0])
+            for name, label in (("order", "Total order"), ("expected_profit", "Expected profit"))
+        ),
+    ]
+    data = {
+        "totals": totals,
+        "remarks": remarks,
+        "flagCounts": count_flags(plan),
+        "notes": NOTES,
+        "table": _table(plan[rows].drop("flags", "note")),
+        "keyCount": plan.columns.index("price"),
+        "flags": plan["flags"][rows].to_list(),
+        "axes": list(AXES.values()),
+        "series": [charts.get(row) for row in rows.tolist()],
+        "figures": {"demand": figures.demand_figure().to_dict(), "profit": figures.profit_figure().to_dict()},
+    }
+    _write(path, "plan", "Price and order plan", data)
+
+
+def write_backtest_page(path: str | os.PathLike[str], result: Backtest) -> None:
+    own, *others = result.summary.to_dicts()
+    rival = max(others, key=lambda method: method["profit"])
+    totals = [
+        ("Rows tested", f"{own['rows']:,}"),
+        ("Service promised", f"{own['service_promised']:.1%}"),
+        ("Service achieved", f"{own['service_achieved']:.1%}"),
+        (f"Profit against {rival['method']}", f"{own['profit'] - rival['profit']:+,.0f}"),
+    ]
+    sold_out = f"On {own['sold_out_rows']:,} sold-out rows, sales stand in for demand, which flatters every method's service."
+    data = {
+        "totals": totals,
+        "remarks": [sold_out] if own["sold_out_rows"] else [],
+        "table": _table(result.summary.drop("sold_out_rows")),
+        "figures": {
+            "service": figures.service_figure(result).to_dict(),
+            "baselines": figures.baselines_figure(result).to_dict(),
+        },
+    }
+    _write(path, "backtest", "Backtest of the orders", data)
