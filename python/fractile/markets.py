@@ -124,7 +124,6 @@ class Market:
 
 
 _NORMAL = _Noise(special.ndtri, _normal_excess)
-_HALF_MEAN = 1 / np.sqrt(2 * np.pi)
 
 MARKETS: Mapping[str, Market] = MappingProxyType(
     {
@@ -135,6 +134,6 @@ MARKETS: Mapping[str, Market] = MappingProxyType(
         "mixture": Market(
             _Noise(_mixture_quantile, lambda z: (_normal_excess(z - 2) + _normal_excess(z + 2)) / 2)
         ),
-        "g2": Market(_NORMAL, ([215, -37, -3 * _HALF_MEAN], [36, -4], [0, 0, 3])),
+        "g2": Market(_NORMAL, ([215, -37, -1.1968], [36, -4], [0, 0, 3])),
     }
 )

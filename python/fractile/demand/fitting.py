@@ -19,6 +19,8 @@ _STEADYING_ROWS = 30
 _CLIP = 1.75
 # The log odds that the multiplicative form needs: chosen wrongly, it sends the price to a limit.
 _FORM_ODDS = 2.0
+# Only the multiplicative form keeps a zero at zero, so it is taken from this share of zeros on.
+_MANY_ZEROS = 0.3
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,18 @@ class _Form:
 
     def options(self, link: str) -> Options:
         robust, tol = self.setting.automatic, 1e-3 if self.setting.automatic else 1e-6
-        return Options(
-            link, self.setting.spec.dispersion_link, robust=robust, penalty_in_units=False, tol=tol
-        )
+        return Options(link, self.setting.spec.dispersion_link, robust=robust, tol=tol)
 
     def prior(self) -> Prior:
-        """The user's penalties, on demand in standard deviations, and for the default one imagined row."""
+        """The user's penalties, on demand in standard deviations.
+
+        Where a driver's effect may not be finite or not be known, a fraction of an imagined row holds it.
+        """
         data, spec = self.data, self.setting.spec
         drivers = np.arange(data.width) > 0
-        variances = np.maximum(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2), 1e-12)[:, None]
-        weak = (self.setting.automatic or self.setting.pooled) / data.masses[:, None]
-        return Prior(
-            drivers * float(spec.l1) / np.sqrt(variances), drivers * (float(spec.l2) + weak) / variances
-        )
+        sizes = np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
+        weak = 0.1 * (self.setting.pooled | (self.shapes.sparse & self.multiplicative)) / data.masses
+        return Prior(np.outer(float(spec.l1) * sizes, drivers), np.outer(float(spec.l2) + weak, drivers))
 
     def fit(self, prior: Prior, floors: Floats) -> Shapes:
         data, setting, sparse = self.data, self.setting, self.shapes.sparse
@@ -98,8 +99,11 @@ class _Form:
         return np.maximum(squares, 1e-6) / np.maximum(spare, 1), spare
 
 
-def _fit_pooled(form: _Form) -> tuple[Shapes, Prior, Floats]:
-    """Fit each group alone, learn from that how alike a pool is, and fit again under that prior."""
+def _fit_pooled(form: _Form) -> tuple[Shapes, Floats, Floats]:
+    """Fit each group alone, learn from that how alike a pool is, and fit again under that prior.
+
+    Also returns the prior's precisions, and the information in each group's own rows.
+    """
     data, setting, weak = form.data, form.setting, form.prior()
     masses, constant = data.masses[:, None], np.full(len(data.sizes), 1e9)
     alone = form.fit(weak, constant)
@@ -108,21 +112,12 @@ def _fit_pooled(form: _Form) -> tuple[Shapes, Prior, Floats]:
     sizes = alone.spread_limits[:, 1] / 2
     variances = pooling.shrunk_variances(variances * sizes**2, spare, setting.pools)
     information = form.information(fitted, variances / sizes**2)
-    # The weak prior has already shrunk the estimates, and the evidence must undo that.
     evidence = np.einsum("gij,gj->gi", information, alone.mean[:, 1:])
-    evidence += weak.l2 * masses * alone.mean[:, 1:] * (sizes**2 / variances)[:, None]
     centres, precisions = pooling.normal_prior(information, evidence, setting.pools)
-
-    l2 = weak.l2 + precisions / masses
-    prior = Prior(weak.l1, l2, centres * precisions / masses / np.maximum(l2, 1e-300))
-    # The fit weighs rows by its own dispersion, which a short history makes far too small or large.
-    shapes = alone
-    for _ in range(2):
-        own = (shapes.spread_limits[:, 1] / 2) ** 2
-        shapes = form.fit(
-            replace(prior, l2=l2 * (variances / np.maximum(own, 1e-4 * variances))[:, None]), constant
-        )
-    return _pool_spread(form, shapes, variances), prior, information
+    borrowed = precisions * variances[:, None] / masses
+    l2 = weak.l2 + borrowed
+    shapes = form.fit(Prior(weak.l1, l2, centres * borrowed / np.maximum(l2, 1e-300)), constant)
+    return _pool_spread(form, shapes, variances), precisions, information
 
 
 def _pool_spread(form: _Form, shapes: Shapes, variances: Floats) -> Shapes:
@@ -145,16 +140,16 @@ def _fit_form(rows: Data, setting: Setting, multiplicative: bool) -> tuple[Shape
     """The shapes, and each group's negative log-likelihood under Laplace noise."""
     form = _Form(rows, *standardise(rows, setting, multiplicative), setting)
     if setting.pooled:
-        shapes, prior, information = _fit_pooled(form)
+        shapes, precisions, information = _fit_pooled(form)
         fitted = form.evaluate(shapes)
     else:
-        prior = form.prior()
-        shapes = form.fit(prior, setting.automatic * _STEADYING_ROWS / rows.masses)
+        precisions = np.zeros(rows.width)
+        shapes = form.fit(form.prior(), setting.automatic * _STEADYING_ROWS / rows.masses)
         fitted = form.evaluate(shapes)
         information = form.information(fitted, form.noise_variances(shapes, fitted)[0])
     used = shapes.mean[:, 1:] != 0
     information = information * used[:, :, None] * used[:, None]
-    ridge = prior.l2 * rows.masses[:, None] + 1e-9 * (1 + np.einsum("gii->gi", information))
+    ridge = precisions + 1e-9 * (1 + np.einsum("gii->gi", information))
     covariance = np.linalg.inv(information + ridge[:, :, None] * np.eye(rows.width))
     freedom = 1 + np.einsum("gij,gji->g", covariance, information)
     shapes = replace(shapes, price_error=np.sqrt(np.abs(covariance[:, 0, 0])), freedom=freedom)
@@ -178,6 +173,6 @@ def fit_shapes(data: Data, setting: Setting) -> Shapes:
     additive, additive_misfit = _fit_form(data, setting, False)
     chosen = possible
     if form == "auto":
-        odds = np.where(possible, additive_misfit - misfit, 0)
-        chosen = possible & (pooling.vote(odds, setting.pools * setting.pooled) > _FORM_ODDS)
+        odds = pooling.vote(np.where(possible, additive_misfit - misfit, 0), setting.pools * setting.pooled)
+        chosen = possible & ((odds > _FORM_ODDS) | (data.mean(data.y == 0) > _MANY_ZEROS))
     return combine([multiplicative, additive], lambda pair: np.where(chosen, pair[0].T, pair[1].T).T)

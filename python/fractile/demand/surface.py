@@ -8,10 +8,10 @@ import numpy as np
 
 from fractile._types import Flags, Floats, Ints
 from fractile.demand import censoring
+from fractile.demand.fitting import fit_shapes
 from fractile.demand.history import History
 from fractile.demand.levels import LEVELS
 from fractile.demand.pooling import pool_sums
-from fractile.demand.fitting import fit_shapes
 from fractile.demand.shapes import Setting, Shapes, evaluate
 from fractile.demand.slabs import combine, take
 from fractile.demand.spec import Spec

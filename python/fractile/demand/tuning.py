@@ -8,8 +8,8 @@ import numpy as np
 
 from fractile._tasks import run_tasks
 from fractile._types import Flags
-from fractile.demand.history import History
 from fractile.demand.fitting import fit_shapes
+from fractile.demand.history import History
 from fractile.demand.shapes import Setting, evaluate
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data

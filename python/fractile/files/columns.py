@@ -16,7 +16,7 @@ def as_frame(table: Any, name: str) -> pl.DataFrame:
     if isinstance(table, pl.LazyFrame):
         return table.collect()
     if isinstance(table, dict):
-        return pl.DataFrame(table)
+        return pl.DataFrame(table, strict=False)
     if type(table).__module__.startswith("pandas") and hasattr(table, "columns"):
         return pl.DataFrame([_from_pandas(str(column), table[column]) for column in table.columns])
     raise ValueError(

@@ -131,16 +131,16 @@ def read_delimited(
         decided = any(re.search(r"\.(\d{1,2}|\d{4,})$|^-?0\.", cell) for cell in cells)
         if plain and decided and conventions.decimal != "," and not conventions.keep_text(name):
             schema[name] = pl.Float64
+    # polars takes the table's width from its first line, so that is made a full one.
+    start = sum(map(len, islice(io.BytesIO(content), records[first][1])))
+    body = b"".join(
+        [separator.join(f"x{k}" for k in range(len(names))).encode(), b"\n", memoryview(content)[start:]]
+    )
     for types in (schema, dict.fromkeys(names, pl.String)):
         try:
-            frame = pl.read_csv(
-                content,
-                has_header=False,
-                separator=separator,
-                skip_lines=records[first][1],
-                schema=types,
-                raise_if_empty=False,
-            )
+            numbered = {f"x{k}": kind for k, kind in enumerate(types.values())}
+            frame = pl.read_csv(body, separator=separator, schema=numbered)
+            frame.columns = names
         except pl.exceptions.PolarsError:
             continue
         return convert(frame, replace(conventions, likely_point=likely_point))

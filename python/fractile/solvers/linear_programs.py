@@ -138,7 +138,7 @@ def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Round
         if len(more) == len(shares) > 1:
             return
         shares = more
-        for slopes, bound in method(_Problem(data, l1, l2, *_chord_costs(shares, rows, tail), deadline)):  # noqa: B020
+        for slopes, bound in method(_Problem(data, l1, l2, *_chord_costs(shares, rows, tail), deadline)):
             yield slopes, bound
 
 

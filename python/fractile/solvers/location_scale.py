@@ -6,7 +6,7 @@ import numpy as np
 
 from fractile import _core
 from fractile._types import Flags, Floats
-from fractile.solvers.problem import Data, Settings
+from fractile.solvers.problem import Data, Settings, aligned
 
 LINKS = ("identity", "log", "sqrt")
 
@@ -17,8 +17,6 @@ class Options:
     dispersion_link: str = "log"
     robust: bool = False
     reml: bool = False
-    penalty_in_units: bool = True
-    """Whether the mean's penalty stands against a loss in the response's units, or in standard deviations."""
     tol: float = 1e-8
     max_iter: int = 500
 
@@ -69,7 +67,7 @@ def fit(
     """
     groups = len(data.sizes)
     mean = data.x, priors[0].packed(groups, data.width)
-    dispersion = spread, priors[1].packed(groups, spread.shape[1])
+    dispersion = aligned(spread), priors[1].packed(groups, spread.shape[1])
     noises = np.column_stack([np.full(groups, value, dtype=float) for value in (power, floor, clip)])
     return Fits(
         *_core.fit_location_scale(mean, dispersion, data.y, data.weights, data.offsets, noises, options)

@@ -9,7 +9,7 @@ from fractile import _core
 from fractile._checks import check_finite
 from fractile._tasks import on_one_thread
 from fractile._types import Floats
-from fractile.solvers.problem import Data
+from fractile.solvers.problem import Data, aligned
 
 
 def is_dask_array(value: object) -> bool:
@@ -26,7 +26,7 @@ def _block(x: Any, y: Any, weights: Any) -> Data:
 
 def _serve(x: Any, y: Any, weights: Any, request: Floats) -> Floats:
     block = _block(x, y, weights)
-    return on_one_thread(_core.serve, block.x, block.y, block.weights, request)
+    return on_one_thread(_core.serve, block.x, block.y, block.weights, aligned(request))
 
 
 def _add(*replies: Floats) -> Floats:

@@ -10,6 +10,11 @@ from fractile import _core
 from fractile._types import Flags, Floats, Ints
 
 
+def aligned(array: Any) -> Any:
+    """The core needs aligned memory, which an array that came over a network may lack."""
+    return array if array is None or array.flags.aligned else array.copy(order="A")
+
+
 @dataclass(frozen=True)
 class Data:
     """Checked float64 rows. `bounds` splits them into groups that are fitted separately."""
@@ -18,6 +23,13 @@ class Data:
     y: Floats
     weights: Floats | None = None
     bounds: Ints | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("x", "y", "weights", "bounds"):
+            object.__setattr__(self, name, aligned(getattr(self, name)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Data, (self.x, self.y, self.weights, self.bounds)
 
     @property
     def width(self) -> int:

@@ -17,7 +17,6 @@ pub struct Options {
     dispersion_link: String,
     robust: bool,
     reml: bool,
-    penalty_in_units: bool,
     tol: f64,
     max_iter: usize,
 }
@@ -64,9 +63,9 @@ pub fn fit_location_scale<'py>(
     require(noises.shape() == [count, 3] && noises.is_c_contiguous(), "bad shape of noises")?;
     let (x_priors, z_priors, noises) =
         (priors(&mean, count)?, priors(&dispersion, count)?, noises.as_slice()?);
-    let Options { robust, reml, penalty_in_units, tol, max_iter, .. } = options;
+    let Options { robust, reml, tol, max_iter, .. } = options;
     let (mean_link, dispersion_link) = (link(&options.mean_link)?, link(&options.dispersion_link)?);
-    let settings = Settings { mean_link, dispersion_link, robust, reml, penalty_in_units, tol, max_iter };
+    let settings = Settings { mean_link, dispersion_link, robust, reml, tol, max_iter };
     let fits: Vec<Fit> = signals::run(py, None, |control, _| {
         let fit = |g: usize| {
             let (mean, dispersion) =

@@ -53,8 +53,6 @@ pub struct Settings {
     pub robust: bool,
     /// Correct each residual for its leverage, as Smyth, Huele and Verbyla do.
     pub reml: bool,
-    /// Set the mean's penalty against a loss in the response's units, not in standard deviations.
-    pub penalty_in_units: bool,
     pub tol: f64,
     pub max_iter: usize,
 }
@@ -273,10 +271,9 @@ impl Fitter<'_> {
         let (table, power, phi) = (self.mean.part.table, self.power, &self.dispersion.values);
         let clipped = self.clipped();
         let y = clipped.as_deref().unwrap_or(table.y);
-        if self.settings.penalty_in_units {
-            let live = (0..table.len()).filter(|&i| table.weight(i) > 0.0);
-            self.mean.strength = live.map(|i| table.weight(i) / phi[i]).sum::<f64>() / self.mass;
-        }
+        // The mean's penalty stands against a loss in the response's units, not in standard deviations.
+        let live = (0..table.len()).filter(|&i| table.weight(i) > 0.0);
+        self.mean.strength = live.map(|i| table.weight(i) / phi[i]).sum::<f64>() / self.mass;
         let (link, mu) = (self.mean.link, &self.mean.values);
         let term = |i: usize| {
             let (slope, precision) = (link.slope(mu[i]), 1.0 / (phi[i] * variance(mu[i], power)));

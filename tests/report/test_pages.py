@@ -1,0 +1,101 @@
+import shutil
+
+import numpy as np
+import polars as pl
+import pytest
+from playwright.sync_api import sync_playwright
+
+import fractile as fr
+from fractile.cli import main
+from histories import model, shop
+
+HOSTILE = "</script><img src=x onerror=alert(1)>"
+pytestmark = pytest.mark.xdist_group("browser")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if path is None:
+        pytest.skip("needs Chromium or Chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def report(browser, tmp_path):
+    """Opens a command's report offline. Any error, dialog or request fails the test."""
+    troubles, page = [], browser.new_page(offline=True)
+    for event in ("pageerror", "dialog"):
+        page.on(event, lambda trouble: troubles.append(trouble))
+    page.on("request", lambda request: request.url.startswith("file:") or troubles.append(request))
+
+    def report(command, width, *extra):
+        history = shop().with_columns(pl.col("store").replace_strict([1, 2, 3], ["north", "south", HOSTILE]))
+        history.write_csv(tmp_path / "sales.csv")
+        files = [
+            tmp_path / "sales.csv",
+            "--report",
+            tmp_path / "page.html",
+            "--out",
+            tmp_path / "out.parquet",
+        ]
+        options = ["--demand", "units", "--price", "price", "--by", "store", "--cost", "cost", *extra]
+        assert main([command, *map(str, files), *options]) == 0
+        page.set_viewport_size({"width": width, "height": 900})
+        page.goto((tmp_path / "page.html").as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        return page, pl.read_parquet(tmp_path / "out.parquet"), history
+
+    yield report
+    page.close()
+    assert not troubles
+
+
+@pytest.mark.parametrize("width", [1280, 375])
+def test_picking_a_group_draws_its_history_and_choice(report, width):
+    page, plan, history = report("plan", width, "--intervals", "--resamples", "10")
+    for name in ("south", HOSTILE):
+        page.fill("#search", name[:5])
+        page.click("tbody tr")
+        assert name in page.inner_text("#chosen")
+        traces = {
+            " ".join(trace["meta"]): trace
+            for chart in ("demand", "profit")
+            for trace in page.evaluate(f"byId('{chart}').data")
+        }
+        row = plan.filter(store=name).row(0, named=True)
+        assert traces["past_price past_demand"]["y"] == pytest.approx(
+            history.filter(store=name)["units"].to_list(), abs=0.1
+        )
+        assert traces["price profit"]["x"] + traces["price profit"]["y"] == pytest.approx(
+            [row["price"], row["expected_profit"]], rel=1e-3
+        )
+        assert traces["price_interval stock"]["x"] == pytest.approx(
+            [row["price_low"], row["price_high"]], rel=1e-3
+        )
+
+
+def test_a_backtest_page_compares_the_methods(report):
+    page, rows, _ = report("backtest", 375)
+    profits = page.evaluate("byId('baselines').data.map((trace) => trace.y.reduce((a, b) => a + b))")
+    assert profits == pytest.approx(
+        rows.group_by("method", maintain_order=True).agg(pl.sum("profit"))["profit"].to_list()
+    )
+    assert page.locator("#service .point").count() == 3
+
+
+def test_the_notebook_charts_show_the_plan():
+    history, costs = shop(), fr.LostSales(cost="cost")
+    fitted = model().fit(history)
+    row = fr.plan(fitted, costs).row(1, named=True)
+    curve, *_, choice = fr.charts.profit(fitted, costs, row=1).data
+    assert (choice.x[0], choice.y[0]) == (row["price"], row["expected_profit"])
+    assert np.max(curve.y) == pytest.approx(row["expected_profit"], rel=1e-3)
+    past = next(
+        trace for trace in fr.charts.demand(fitted, history, costs, row=1).data if trace.name == "Past sales"
+    )
+    assert past.y.tolist() == history.filter(store=2)["units"].to_list()
+    result = fr.backtest(model(), history, costs)
+    assert fr.charts.service(result).data[1].y[0] == pytest.approx(result.summary["service_achieved"][0])
+    assert sum(fr.charts.baselines(result).data[0].y) == pytest.approx(result.summary["profit"][0])
