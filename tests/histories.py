@@ -20,9 +20,7 @@ def shop(weeks=80, stores=3, seed=0):
 
 
 def model(**options):
-    return fr.DemandModel(
-        **{"demand": "units", "price": "price", "drivers": ["promotion"], "by": ["store"]} | options
-    )
+    return fr.DemandModel(**{"demand": "units", "price": "price", "drivers": ["promotion"], "by": ["store"]} | options)
 
 
 def market_model(**options):

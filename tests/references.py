@@ -29,11 +29,7 @@ def _minimum(costs, at_least, bounds, free, squares):
     rows = sparse.csc_matrix(-sparse.vstack([at_least, sparse.eye(size).tocsr()[free:]]))
     limits = np.append(-bounds, np.zeros(size - free))
     cones = [clarabel.NonnegativeConeT(len(limits))]
-    return (
-        clarabel.DefaultSolver(sparse.diags(squares).tocsc(), costs, rows, limits, cones, settings)
-        .solve()
-        .obj_val
-    )
+    return clarabel.DefaultSolver(sparse.diags(squares).tocsc(), costs, rows, limits, cones, settings).solve().obj_val
 
 
 def superquantile_optimum(x, y, level, l1=0.0, l2=0.0):

@@ -39,9 +39,7 @@ def test_partitions_give_the_fit_in_memory(kind, seed, level, l1):
     x, y = random_problem(seed, rows=40_000, width=3)
     weights = np.random.default_rng(0).random(len(y)) if l1 else None
     whole = kind(level=level, l1=l1).fit(x, y, weights)
-    parts = kind(level=level, l1=l1).fit(
-        da.from_array(x, chunks=(15_000, 2)), da.from_array(y, chunks=7_000), weights
-    )
+    parts = kind(level=level, l1=l1).fit(da.from_array(x, chunks=(15_000, 2)), da.from_array(y, chunks=7_000), weights)
     assert parts.objective_ == pytest.approx(whole.objective_, rel=2e-9)
     assert parts.objective_ * (1 - parts.gap_) <= whole.objective_ * (1 + 1e-13)
     assert parts.gap_ <= 1e-9
@@ -102,9 +100,7 @@ def test_any_executor_gives_the_serial_results(client, kind):
     history, costs = shop(weeks=40, stores=4), fr.LostSales(cost="cost")
 
     def results(executor):
-        fitted = model(method="sqr", drivers=["promotion", "price * promotion"]).fit(
-            history, executor=executor
-        )
+        fitted = model(method="sqr", drivers=["promotion", "price * promotion"]).fit(history, executor=executor)
         return [
             fr.plan(fitted, costs, executor=executor),
             fr.bootstrap_plan(model(pool=True), history, costs, resamples=4, executor=executor),
@@ -117,6 +113,4 @@ def test_any_executor_gives_the_serial_results(client, kind):
         "dask": client.get_executor,
     }
     with makers[kind]() as executor:
-        assert all(
-            shared.equals(serial) for shared, serial in zip(results(executor), results(None), strict=True)
-        )
+        assert all(shared.equals(serial) for shared, serial in zip(results(executor), results(None), strict=True))

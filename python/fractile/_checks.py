@@ -30,9 +30,7 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
         or not 0 <= float(value) < np.inf
         or (positive and value == 0)
     ):
-        raise ValueError(
-            f"{name} must be a number {'above' if positive else 'of at least'} 0, not {value!r}."
-        )
+        raise ValueError(f"{name} must be a number {'above' if positive else 'of at least'} 0, not {value!r}.")
     return float(value)
 
 
@@ -59,8 +57,7 @@ def check_finite(values: Floats, names: Sequence[str], first_row: int = 0) -> No
     row, column = np.unravel_index(np.argmin(np.isfinite(table)), table.shape)
     found = "a missing value (NaN or null)" if np.isnan(table[row, column]) else "infinity"
     raise ValueError(
-        f"{names[column]} has {found} in row {first_row + row} (counting from 0). "
-        "Fill it in or leave the row out."
+        f"{names[int(column)]} has {found} in row {first_row + row} (counting from 0). Fill it in or leave the row out."
     )
 
 
@@ -68,7 +65,7 @@ def check_weights(weights: Any, rows: int, name: str = "sample_weight") -> Float
     if weights is None:
         return None
     values = np.asarray(weights, dtype=np.float64)
-    values = np.full(rows, values) if values.ndim == 0 else np.require(values, requirements="CA")
+    values = np.full(rows, values) if values.ndim == 0 else np.require(values, requirements=["C", "A"])
     if values.shape != (rows,):
         raise ValueError(f"{name} has shape {values.shape}, but there are {rows:,} rows.")
     check_finite(values, [name])
@@ -88,7 +85,5 @@ def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueE
     """The error for a misspelt column, with the nearest names."""
     by_case = {column.casefold(): column for column in columns}
     near = [by_case[match] for match in difflib.get_close_matches(name.casefold(), by_case, cutoff=0.6)]
-    hint = (
-        f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."
-    )
+    hint = f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."
     return ValueError(f'There is no column "{name}"{where}. {hint}')

@@ -1,11 +1,12 @@
 """The Rust core. Arrays are float64 and contiguous; `offsets` bound groups of consecutive rows."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_Floats = NDArray[np.float64]
+_Floats = NDArray[np.floating[Any]]
 _Ints = NDArray[np.int64]
 _Counts = NDArray[np.uintp]
 _Flags = NDArray[np.bool_]
@@ -14,14 +15,10 @@ _ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, _Flags, _Flags]
 def set_serial(serial: bool) -> bool:
     """Keep this thread's native work on this thread, or not. Returns the previous setting."""
 
-def tails(
-    sample: _Floats, weights: _Floats | None, offsets: _Ints, levels: Sequence[float]
-) -> tuple[_Floats, _Floats]:
+def tails(sample: _Floats, weights: _Floats | None, offsets: _Ints, levels: Sequence[float]) -> tuple[_Floats, _Floats]:
     """Quantiles and superquantiles, each of shape (groups, levels)."""
 
-def product_limit(
-    sample: _Floats, weights: _Floats, censored: _Flags, offsets: _Ints
-) -> tuple[_Floats, _Floats]:
+def product_limit(sample: _Floats, weights: _Floats, censored: _Flags, offsets: _Ints) -> tuple[_Floats, _Floats]:
     """Each value's Kaplan-Meier probability within its group, and the probability below it."""
 
 def grams(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints) -> _Floats:

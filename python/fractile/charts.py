@@ -47,9 +47,7 @@ def demand(
 
     Pass the `plan` if you have it, to save making it again or to show `bootstrap_plan`'s intervals.
     """
-    return figures.filled(
-        figures.demand_figure(), _series(model, costs, upcoming, limits, history, plan, row)
-    )
+    return figures.filled(figures.demand_figure(), _series(model, costs, upcoming, limits, history, plan, row))
 
 
 def profit(

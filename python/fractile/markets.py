@@ -101,9 +101,7 @@ class Market:
         """A history with the columns `price`, uniform within `LIMITS`, and `demand`."""
         generator = np.random.default_rng(seed)
         prices = generator.uniform(_LOW, _HIGH, rows)
-        return pl.DataFrame(
-            {"price": prices, "demand": self.quantile(None, prices, generator.uniform(1e-16, 1, rows))}
-        )
+        return pl.DataFrame({"price": prices, "demand": self.quantile(None, prices, generator.uniform(1e-16, 1, rows))})
 
     def expected_profit(self, price: ArrayLike, order: ArrayLike | None = None) -> Floats:
         """The exact expected profit under `COSTS`; without an order, with the best one for the price."""
@@ -131,9 +129,7 @@ MARKETS: Mapping[str, Market] = MappingProxyType(
         "gamma": Market(_Noise(lambda a: special.gammaincinv(2, a) - 2, _gamma_excess)),
         "lognormal": Market(_Noise(lambda a: np.exp(special.ndtri(a)) - np.exp(0.5), _lognormal_excess)),
         "student": Market(_Noise(lambda a: special.stdtrit(3, a), _student_excess)),
-        "mixture": Market(
-            _Noise(_mixture_quantile, lambda z: (_normal_excess(z - 2) + _normal_excess(z + 2)) / 2)
-        ),
+        "mixture": Market(_Noise(_mixture_quantile, lambda z: (_normal_excess(z - 2) + _normal_excess(z + 2)) / 2)),
         "g2": Market(_NORMAL, ([215, -37, -1.1968], [36, -4], [0, 0, 3])),
     }
 )

@@ -13,7 +13,7 @@ _Levels = list[float] | tuple[float, ...] | Floats
 
 
 def _tail(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool) -> float | Floats:
-    sample = np.require(x, np.float64, "CAE")
+    sample = np.require(x, np.float64, ["C", "A", "E"])
     if sample.ndim != 1 or not len(sample):
         raise ValueError(f"x must be a list of at least one number, but its shape is {sample.shape}.")
     check_finite(sample, ["x"])

@@ -71,9 +71,7 @@ def test_keys_stay_text_and_cannot_drive_the_terminal(run):
 
 
 def test_backtest_shows_the_baselines(run):
-    assert (
-        "sample quantile" in run(f"backtest {MODEL} --time week --cost cost --folds 2 --out rows.parquet").out
-    )
+    assert "sample quantile" in run(f"backtest {MODEL} --time week --cost cost --folds 2 --out rows.parquet").out
     assert len(pl.read_parquet("rows.parquet")) == 3 * 120
 
 
@@ -83,9 +81,7 @@ def test_backtest_shows_the_baselines(run):
 )
 def test_regress_prints_the_estimators_summary(run, method, kind):
     result = json.loads(
-        run(
-            f"regress sales.csv --response units --drivers price promotion --level 0.8 --method {method} --json"
-        ).out
+        run(f"regress sales.csv --response units --drivers price promotion --level 0.8 --method {method} --json").out
     )
     expected = kind(level=0.8).fit(shop().select("price", "promotion"), shop()["units"]).summary()
     assert_frame_equal(pl.DataFrame(result["coefficients"]), expected)

@@ -27,9 +27,7 @@ def many(name, rows, count):
 def test_every_method_recovers_a_multiplicative_truth(method):
     fitted = model(method=method).fit(shop(weeks=1500, stores=1))
     row = fitted.predict({"store": [1], "price": [2.0], "promotion": [1]}, level=0.8).row(0, named=True)
-    assert (row["mean"], row["quantile"], row["superquantile"]) == pytest.approx(
-        (150, 173.98, 195.4), rel=0.025
-    )
+    assert (row["mean"], row["quantile"], row["superquantile"]) == pytest.approx((150, 173.98, 195.4), rel=0.025)
     assert fitted.summary()["form"].to_list() == ["multiplicative"]
     assert fitted.summary()["elasticity"][0] == pytest.approx(-2, abs=0.05)
 
@@ -37,9 +35,7 @@ def test_every_method_recovers_a_multiplicative_truth(method):
 @pytest.mark.parametrize(("mean", "quantile", "superquantile"), MIXES)
 def test_every_mix_plans_well(mean, quantile, superquantile):
     mix = fr.Mix(mean=mean, quantile=quantile, superquantile=superquantile)
-    assert (
-        regret("normal", MARKETS["normal"].sample(1500), method=mix, form="additive", spread=SPREAD) < 0.002
-    )
+    assert regret("normal", MARKETS["normal"].sample(1500), method=mix, form="additive", spread=SPREAD) < 0.002
 
 
 @pytest.mark.parametrize(
@@ -54,9 +50,7 @@ def test_a_named_method_is_its_estimator_on_the_terms(method, kind):
     history = MARKETS["g2"].sample(1001)
     x = history.select("price", square=pl.col("price") ** 2)
     predicted = (
-        market_model(method=method, form="additive", spread=SPREAD)
-        .fit(history)
-        .predict(history[:20], level=0.8)
+        market_model(method=method, form="additive", spread=SPREAD).fit(history).predict(history[:20], level=0.8)
     )
     for column, estimator in (("quantile", fr.QuantileRegressor), ("superquantile", kind)):
         expected = estimator(level=0.8).fit(x, history["demand"]).predict(x[:20])
@@ -90,8 +84,7 @@ def test_nothing_crosses_even_far_outside_the_history(method):
 
 def test_the_default_leaves_one_noise_distribution_only_when_the_data_say_so():
     chosen = {
-        name: market_model().fit(MARKETS[name].sample(3000)).summary().row(0, named=True)
-        for name in ("normal", "g2")
+        name: market_model().fit(MARKETS[name].sample(3000)).summary().row(0, named=True) for name in ("normal", "g2")
     }
     assert (chosen["normal"]["form"], chosen["normal"]["method"]) == ("additive", "location-scale")
     assert chosen["g2"]["level_specific"] > 0.9
@@ -99,9 +92,7 @@ def test_the_default_leaves_one_noise_distribution_only_when_the_data_say_so():
 
 def test_the_default_beats_squared_residuals_under_heavy_tails():
     history, options = many("lognormal", 250, 60), {"by": "group", "form": "additive", "spread": SPREAD}
-    assert regret("lognormal", history, **options) < 0.6 * regret(
-        "lognormal", history, method="glr", **options
-    )
+    assert regret("lognormal", history, **options) < 0.6 * regret("lognormal", history, method="glr", **options)
 
 
 @pytest.mark.parametrize("method", ["auto", "sqr"])
@@ -112,37 +103,28 @@ def test_sold_out_rows_count_as_lower_bounds(method):
     naive = market_model(**options).fit(history).predict({"group": [0], "price": [3.0]})
     aware = market_model(sold_out="out", **options).fit(history)
     assert abs(aware.predict({"group": [0], "price": [3.0]})["mean"][0] - 95) < 2 < 95 - naive["mean"][0]
-    assert all(
-        "often_sold_out" in codes for codes in flags(fr.plan(aware, fr.LostSales(cost=1, goodwill=20)))
-    )
+    assert all("often_sold_out" in codes for codes in flags(fr.plan(aware, fr.LostSales(cost=1, goodwill=20))))
 
 
 @pytest.mark.parametrize("method", ["auto", "glr", "sqr"])
 def test_pooling_lends_short_histories_their_price_response(method):
     history = shop(weeks=12, stores=40)
     errors = [
-        (model(pool=pool, method=method).fit(history).summary()["elasticity"] + 2).abs().mean()
-        for pool in (None, True)
+        (model(pool=pool, method=method).fit(history).summary()["elasticity"] + 2).abs().mean() for pool in (None, True)
     ]
     assert errors[1] < 0.5 * errors[0]
 
 
 def test_pooling_leaves_a_long_history_its_own_price_response():
     history = shop(weeks=400, stores=6)
-    history = history.with_columns(
-        pl.col("units") * pl.when(pl.col("store") == 1).then(pl.col("price")).otherwise(1)
-    )
-    assert model(pool=True).fit(history).summary()["elasticity"][:2].to_list() == pytest.approx(
-        [-1, -2], abs=0.12
-    )
+    history = history.with_columns(pl.col("units") * pl.when(pl.col("store") == 1).then(pl.col("price")).otherwise(1))
+    assert model(pool=True).fit(history).summary()["elasticity"][:2].to_list() == pytest.approx([-1, -2], abs=0.12)
 
 
 def test_a_new_group_is_planned_from_its_pool_with_a_note():
     history = shop(stores=4).with_columns(region=pl.col("store") > 2)
     upcoming = pl.DataFrame({"store": [9, 9, 3, 4], "region": [False, True, True, True], "promotion": 0})
-    plan = fr.plan(
-        model(pool="region").fit(history), fr.LostSales(cost=1.25), upcoming, fr.Limits(price_points=[2.5])
-    )
+    plan = fr.plan(model(pool="region").fit(history), fr.LostSales(cost=1.25), upcoming, fr.Limits(price_points=[2.5]))
     assert plan["expected_demand"].to_list() == pytest.approx([96, 224, 192, 256], rel=0.06)
     assert ["new_group" in codes for codes in flags(plan)] == [True, True, False, False]
 
@@ -156,16 +138,12 @@ def with_idle_drivers(history):
 @pytest.mark.parametrize("method", ["auto", "sqr"])
 def test_price_is_never_dropped(options, method):
     history, drivers = with_idle_drivers(shop(stores=1))
-    assert model(drivers=drivers, method=method, **options).fit(history).summary()["terms"].to_list() == [
-        "price"
-    ]
+    assert model(drivers=drivers, method=method, **options).fit(history).summary()["terms"].to_list() == ["price"]
 
 
 def test_best_subset_keeps_the_real_driver():
     history, drivers = with_idle_drivers(shop(stores=1))
-    assert model(drivers=drivers, max_features=2).fit(history).summary()["terms"].to_list() == [
-        "price, promotion"
-    ]
+    assert model(drivers=drivers, max_features=2).fit(history).summary()["terms"].to_list() == ["price, promotion"]
 
 
 @pytest.mark.parametrize("time", [None, "week"])
@@ -174,9 +152,6 @@ def test_cross_validation_picks_a_lasso_that_predicts_better_among_idle_drivers(
     later = with_idle_drivers(shop(weeks=200, stores=12, seed=5))[0]
     truth = 400 * pl.col("store") / pl.col("price") ** 2 * 1.5 ** pl.col("promotion")
     plain, tuned = (model(drivers=drivers, l1=l1, time=time).fit(history) for l1 in (0, "cv"))
-    errors = [
-        one.predict(later).select((pl.col("mean") / truth).log().abs().mean()).item()
-        for one in (plain, tuned)
-    ]
+    errors = [one.predict(later).select((pl.col("mean") / truth).log().abs().mean()).item() for one in (plain, tuned)]
     assert tuned.summary()["l1"][0] > 0
     assert errors[1] < 0.85 * errors[0]

@@ -14,9 +14,7 @@ COSTS = fr.LostSales(cost="cost", goodwill=0.5)
 pytestmark = pytest.mark.filterwarnings("ignore:Rows left out")
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", "glr", "mqr", "sqr", "shortfall", fr.Mix(mean="mqr", quantile="glr")]
-)
+@pytest.mark.parametrize("method", ["auto", "glr", "mqr", "sqr", "shortfall", fr.Mix(mean="mqr", quantile="glr")])
 def test_a_loaded_model_gives_the_identical_plan(tmp_path, method):
     options = {"time": "date", "lags": {"units": [1]}, "calendar": "trend", "pool": True, "l2": 0.01}
     fitted = model(method=method, drivers=["promotion", "price * promotion"], **options).fit(shop(weeks=40))

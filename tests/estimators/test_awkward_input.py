@@ -27,9 +27,7 @@ CONVEX = {
 ALL = CONVEX | {"shortfall": fr.ShortfallRegressor, "glr": fr.LocationScaleRegressor}
 convex = pytest.mark.parametrize("kind", CONVEX.values(), ids=CONVEX)
 every = pytest.mark.parametrize("kind", ALL.values(), ids=ALL)
-pytestmark = pytest.mark.filterwarnings(
-    "error::sklearn.exceptions.ConvergenceWarning", "ignore:The dispersion"
-)
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore:The dispersion")
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -90,9 +88,7 @@ def test_scales_and_offsets_do_not_change_the_fit(kind):
 def test_a_huge_response_counts_as_merely_the_largest(kind, sign):
     x, y = random_problem(4, rows=250, width=2)
     x[7] = 0
-    slopes = [
-        kind(level=0.9).fit(x, np.where(np.arange(250) == 7, sign * big, y)).coef_ for big in (1e3, 1e12)
-    ]
+    slopes = [kind(level=0.9).fit(x, np.where(np.arange(250) == 7, sign * big, y)).coef_ for big in (1e3, 1e12)]
     assert slopes[1] == pytest.approx(slopes[0], abs=1e-6)
 
 
@@ -103,9 +99,7 @@ def test_extreme_levels_are_solved(kind, level):
 
 
 @every
-@pytest.mark.parametrize(
-    ("level", "message"), [(1, "below 1"), (-0.1, "-0.1"), (90, "write 0.9"), ("high", "number")]
-)
+@pytest.mark.parametrize(("level", "message"), [(1, "below 1"), (-0.1, "-0.1"), (90, "write 0.9"), ("high", "number")])
 def test_a_bad_level_gets_a_message(kind, level, message):
     with pytest.raises(ValueError, match=message):
         kind(level=level).fit(*random_problem(1))
@@ -198,9 +192,7 @@ model, x = fr.{model}, np.random.default_rng(0).normal(size=({rows}, 4))
 print(flush=True)
 model.fit(x[:, 1:], x[:, 0])
 """
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as child:
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         child.stdout.readline()
         time.sleep(1)
         child.send_signal(signal.SIGINT)

@@ -99,9 +99,7 @@ def test_mixed_quantile_fit_reaches_the_literal_program(shared, rule, seed, leve
     }[rule]
     weights = {"midpoint": [1 / 3] * 3, "gauss-legendre": [5 / 18, 8 / 18, 5 / 18]}[rule]
     optimum = mixed_quantile_optimum(x, y, level + (1 - level) * np.array(places), weights, shared, l1, l2)
-    model = fr.MixedQuantileRegressor(
-        level=level, homoskedastic=shared, quadrature=rule, n_nodes=3, l1=l1, l2=l2
-    )
+    model = fr.MixedQuantileRegressor(level=level, homoskedastic=shared, quadrature=rule, n_nodes=3, l1=l1, l2=l2)
     assert model.fit(x, y).objective_ == pytest.approx(optimum, rel=1e-8)
     assert model.gap_ <= 1e-9
 

@@ -66,9 +66,7 @@ def test_location_scale_equals_alternating_statsmodels_glms(mean_link, power, di
         reml=reml,
     ).fit(x, y)
     assert [model.intercept_, *model.coef_] == pytest.approx(mean.params, rel=1e-5)
-    assert [model.dispersion_intercept_, model.dispersion_coef_[0]] == pytest.approx(
-        dispersion.params, rel=1e-4
-    )
+    assert [model.dispersion_intercept_, model.dispersion_coef_[0]] == pytest.approx(dispersion.params, rel=1e-4)
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -85,9 +83,7 @@ def test_several_levels_equal_single_fits_and_never_cross(kind):
     x, y = spreading(101)
     levels = [0.9, 0.31, 0.6]
     model = kind(level=levels).fit(x, y)
-    assert model.coef_ == pytest.approx(
-        np.array([kind(level=level).fit(x, y).coef_ for level in levels]), abs=1e-6
-    )
+    assert model.coef_ == pytest.approx(np.array([kind(level=level).fit(x, y).coef_ for level in levels]), abs=1e-6)
     far = np.random.default_rng(0).normal(0, 10, (200, 2))
     assert np.all(np.diff(model.predict(far)[:, [1, 2, 0]]) >= 0)
 
@@ -119,9 +115,7 @@ def test_selection_gives_exact_zeros(kind, option):
     assert np.flatnonzero(model.coef_).tolist() == [1, 5]
 
 
-@pytest.mark.parametrize(
-    "model", [fr.ShortfallRegressor(level=0), fr.LocationScaleRegressor(dispersion_columns=[])]
-)
+@pytest.mark.parametrize("model", [fr.ShortfallRegressor(level=0), fr.LocationScaleRegressor(dispersion_columns=[])])
 def test_a_penalised_mean_is_scikit_learns_elastic_net(model):
     x, y = random_problem(1, rows=100, width=6)
     peer = linear_model.ElasticNet(alpha=0.4, l1_ratio=0.75, tol=1e-12).fit(x, y)
@@ -147,10 +141,7 @@ def test_engel_matches_quantreg():
 @pytest.mark.parametrize("kind", ALL)
 def test_standard_errors_match_the_spread_of_estimates_over_samples(kind):
     spread = np.std([kind(level=0.8).fit(*spreading(1500, seed)).coef_ for seed in range(100)], axis=0)
-    errors = [
-        kind(level=0.8).fit(*spreading(1500, seed)).summary(resamples=60)["std_error"][1:]
-        for seed in range(3)
-    ]
+    errors = [kind(level=0.8).fit(*spreading(1500, seed)).summary(resamples=60)["std_error"][1:] for seed in range(3)]
     assert np.mean(errors, axis=0) == pytest.approx(spread, rel=0.25)
 
 

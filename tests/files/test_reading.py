@@ -18,8 +18,14 @@ CLEAN = pl.DataFrame(
     }
 )
 TEXT = CLEAN.write_csv()
-EUROPEAN = "shop;day;price;units;promo\nCafé, Nord;02.01.2024;1.234,50 €;1.200;yes\n007;13.01.2024;2,49 €;-3;no\nSüd;01.03.2024;-;15;yes\n"
-AMERICAN = 'shop,day,price,units,promo\n"Café, Nord",1/2/24,"$1,234.50","1,200",Y\n007,1/13/24,$2.49,(3),N\nSüd,3/1/24,NULL,15,Y\n'
+EUROPEAN = (
+    "shop;day;price;units;promo\nCafé, Nord;02.01.2024;1.234,50 €;1.200;yes\n"
+    "007;13.01.2024;2,49 €;-3;no\nSüd;01.03.2024;-;15;yes\n"
+)
+AMERICAN = (
+    'shop,day,price,units,promo\n"Café, Nord",1/2/24,"$1,234.50","1,200",Y\n'
+    "007,1/13/24,$2.49,(3),N\nSüd,3/1/24,NULL,15,Y\n"
+)
 VARIANTS = {
     "clean": TEXT.encode(),
     "mark": TEXT.encode("utf-8-sig"),

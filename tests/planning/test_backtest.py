@@ -18,10 +18,7 @@ def test_outcomes_follow_from_the_orders_and_the_prices_charged():
     assert rows["price"].equals(rows["price_then"])
     sold = pl.min_horizontal("order", "units")
     profit = (
-        pl.col("price") * sold
-        - 1.25 * pl.col("order")
-        + 0.25 * (pl.col("order") - sold)
-        - (pl.col("units") - sold)
+        pl.col("price") * sold - 1.25 * pl.col("order") + 0.25 * (pl.col("order") - sold) - (pl.col("units") - sold)
     )
     totals = rows.group_by("method").agg(profit.sum().alias("expected")).join(result.summary, on="method")
     assert totals["profit"].to_list() == pytest.approx(totals["expected"].to_list())
@@ -38,18 +35,14 @@ def test_the_baselines_are_least_squares_and_the_sample_quantile():
     fit = sm.OLS(history["units"].to_numpy()[:40], x[:40]).fit()
     normal = fit.predict(x[40:]) + np.sqrt(fit.scale) * stats.norm.ppf(0.8)
     assert rows.filter(method="least squares")["order"].to_numpy() == pytest.approx(np.maximum(normal, 0))
-    assert rows.filter(method="sample quantile")["order"].to_numpy() == pytest.approx(
-        history["units"][:40].sort()[31]
-    )
+    assert rows.filter(method="sample quantile")["order"].to_numpy() == pytest.approx(history["units"][:40].sort()[31])
 
 
 @pytest.mark.parametrize("options", [{}, {"lags": {"units": [1]}, "pool": True}])
 def test_an_order_does_not_depend_on_its_own_or_later_demand(options):
     history = shop().sample(fraction=1, shuffle=True, seed=0)
     changed = history.with_columns(pl.col("units") * pl.when(pl.col("week") >= 63).then(3).otherwise(1))
-    before, after = (
-        fr.backtest(model(time="week", **options), rows, COSTS).rows for rows in (history, changed)
-    )
+    before, after = (fr.backtest(model(time="week", **options), rows, COSTS).rows for rows in (history, changed))
     same = (before["order"] - after["order"]).abs() < 1e-9
     assert same.filter(before["week"] <= 63).all()
     assert not same.filter(before["week"] >= 70).any()

@@ -15,14 +15,10 @@ NAMES = ["price", "order", "expected_profit"]
 
 @pytest.mark.parametrize("method", ["auto", "sqr"])
 def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
-    samples = pl.concat(
-        MARKETS["normal"].sample(250, seed=k).with_columns(group=pl.lit(k)) for k in range(120)
-    )
+    samples = pl.concat(MARKETS["normal"].sample(250, seed=k).with_columns(group=pl.lit(k)) for k in range(120))
     asked = market_model(by="group", method=method, form="additive")
     plans = fr.plan(asked.fit(samples), COSTS, limits=LIMITS)
-    bounded = fr.bootstrap_plan(
-        asked, samples.filter(pl.col("group") < 5), COSTS, limits=LIMITS, resamples=80
-    )
+    bounded = fr.bootstrap_plan(asked, samples.filter(pl.col("group") < 5), COSTS, limits=LIMITS, resamples=80)
     assert_frame_equal(bounded.select(plans.columns), plans[:5])
     for name in NAMES:
         width = (bounded[f"{name}_high"] - bounded[f"{name}_low"]).mean()
@@ -32,9 +28,7 @@ def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
 def test_blocks_widen_the_interval_of_a_persistent_series():
     rng = np.random.default_rng(0)
     history = pl.DataFrame({"price": 2.0, "demand": 100 + np.repeat(rng.normal(0, 10, 30), 20)})
-    plans = [
-        fr.bootstrap_plan(market_model(), history, COSTS, resamples=40, block=block) for block in (1, 40)
-    ]
+    plans = [fr.bootstrap_plan(market_model(), history, COSTS, resamples=40, block=block) for block in (1, 40)]
     single, blocked = (plan["expected_profit_high"][0] - plan["expected_profit_low"][0] for plan in plans)
     assert blocked > 2.5 * single
 

@@ -35,9 +35,7 @@ def test_a_plan_under_limits_equals_brute_force(name, limits):
     assert true_profit == pytest.approx(brute_force(market.expected_profit, limits), abs=2e-3)
     assert row["expected_profit"] == pytest.approx(true_profit, rel=2e-4)
     level = np.array(row["in_stock_probability"])
-    assert market.quantile(None, np.array(row["price"]), level) == pytest.approx(
-        row["order"] + on_hand, rel=2e-3
-    )
+    assert market.quantile(None, np.array(row["price"]), level) == pytest.approx(row["order"] + on_hand, rel=2e-3)
 
 
 @pytest.mark.parametrize("limits", LIMITS, ids=str)
@@ -74,9 +72,7 @@ def test_a_users_own_model_is_searched_globally():
     row = fr.plan(TwoPeaks(), costs, limits=fr.Limits(min_price=1, max_price=10)).row(0, named=True)
     prices = np.linspace(1, 10, 90_001)
     profits = (prices - 1.05) * TwoPeaks().mean(None, prices)
-    assert (row["price"], row["expected_profit"]) == pytest.approx(
-        (prices[profits.argmax()], profits.max()), abs=1e-3
-    )
+    assert (row["price"], row["expected_profit"]) == pytest.approx((prices[profits.argmax()], profits.max()), abs=1e-3)
     assert row["in_stock_probability"] == 0.5
 
 
@@ -101,9 +97,7 @@ def test_costs_and_limits_may_be_columns():
 
 
 def test_the_plan_has_its_columns_and_the_closed_form_price():
-    plan = fr.plan(
-        model().fit(shop(weeks=2000, stores=1)), fr.EmergencyOrder(cost=1.25, emergency_cost=1.251)
-    )
+    plan = fr.plan(model().fit(shop(weeks=2000, stores=1)), fr.EmergencyOrder(cost=1.25, emergency_cost=1.251))
     assert plan.columns == [
         *("store", "promotion", "price", "order", "expected_demand", "expected_profit"),
         *("in_stock_probability", "flags", "note"),
@@ -147,9 +141,7 @@ def test_awkward_groups_get_notes_and_the_others_a_plan(method):
 
 
 def test_what_the_history_never_saw_gets_a_note_and_never_a_silent_zero():
-    history = shop().with_columns(
-        region=pl.when(pl.col("week") % 2 == 0).then(pl.lit("a")).otherwise(pl.lit("b"))
-    )
+    history = shop().with_columns(region=pl.when(pl.col("week") % 2 == 0).then(pl.lit("a")).otherwise(pl.lit("b")))
     upcoming = pl.DataFrame(
         {
             "store": [1, 1, 1, 8, 1],
@@ -158,9 +150,7 @@ def test_what_the_history_never_saw_gets_a_note_and_never_a_silent_zero():
             "low": [2, 2, 2, 2, 6],
         }
     )
-    plan = fr.plan(
-        model(drivers=["promotion", "region"]).fit(history), COSTS, upcoming, fr.Limits(min_price="low")
-    )
+    plan = fr.plan(model(drivers=["promotion", "region"]).fit(history), COSTS, upcoming, fr.Limits(min_price="low"))
     codes = [
         "driver_outside_history",
         "unseen_category",
@@ -176,9 +166,7 @@ def test_what_the_history_never_saw_gets_a_note_and_never_a_silent_zero():
 def test_mostly_zero_demand_orders_nothing_when_that_is_best(method):
     history = shop(weeks=600, stores=1).with_columns(units=np.random.default_rng(0).poisson(0.15, 600))
     fitted = model(method=method).fit(history)
-    cheap, dear = (
-        fr.plan(fitted, fr.LostSales(cost=cost), limits=fr.Limits(price_points=[3])) for cost in (0.15, 2)
-    )
+    cheap, dear = (fr.plan(fitted, fr.LostSales(cost=cost), limits=fr.Limits(price_points=[3])) for cost in (0.15, 2))
     assert (dear["order"][0], dear["expected_profit"][0]) == (0, 0)
     assert dear["in_stock_probability"][0] == pytest.approx(np.exp(-0.15), abs=0.07)
     assert cheap["order"][0] == pytest.approx(1, abs=0.4)

@@ -71,9 +71,7 @@ def test_picking_a_group_draws_its_history_and_choice(report, width):
         assert traces["price profit"]["x"] + traces["price profit"]["y"] == pytest.approx(
             [row["price"], row["expected_profit"]], rel=1e-3
         )
-        assert traces["price_interval stock"]["x"] == pytest.approx(
-            [row["price_low"], row["price_high"]], rel=1e-3
-        )
+        assert traces["price_interval stock"]["x"] == pytest.approx([row["price_low"], row["price_high"]], rel=1e-3)
 
 
 def test_a_backtest_page_compares_the_methods(report):
@@ -92,9 +90,7 @@ def test_the_notebook_charts_show_the_plan():
     curve, *_, choice = fr.charts.profit(fitted, costs, row=1).data
     assert (choice.x[0], choice.y[0]) == (row["price"], row["expected_profit"])
     assert np.max(curve.y) == pytest.approx(row["expected_profit"], rel=1e-3)
-    past = next(
-        trace for trace in fr.charts.demand(fitted, history, costs, row=1).data if trace.name == "Past sales"
-    )
+    past = next(trace for trace in fr.charts.demand(fitted, history, costs, row=1).data if trace.name == "Past sales")
     assert past.y.tolist() == history.filter(store=2)["units"].to_list()
     result = fr.backtest(model(), history, costs)
     assert fr.charts.service(result).data[1].y[0] == pytest.approx(result.summary["service_achieved"][0])

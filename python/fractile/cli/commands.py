@@ -39,23 +39,18 @@ def _starting_model(options: Namespace) -> DemandModel:
         raise ValueError(f"{flag(next(iter(stray)))} needs --intervals.")
     if options.file is None and (options.model is None or options.intervals):
         raise ValueError(
-            "Name the sales history"
-            + (", which --intervals resamples." if options.model else ", or a --model.")
+            "Name the sales history" + (", which --intervals resamples." if options.model else ", or a --model.")
         )
     if options.model is None:
         return model_from(options)
     if fixed := given(options, MODEL_OPTIONS):
-        raise ValueError(
-            f"{flag(next(iter(fixed)))} is part of the saved model, so it cannot be given with --model."
-        )
+        raise ValueError(f"{flag(next(iter(fixed)))} is part of the saved model, so it cannot be given with --model.")
     return DemandModel.load(options.model)
 
 
 def _plan(options: Namespace) -> None:
     model, costs, limits = _starting_model(options), costs_from(options), limits_from(options)
-    history, upcoming = (
-        path and read(path, options, model._spec) for path in (options.file, options.upcoming)
-    )
+    history, upcoming = (path and read(path, options, model._spec) for path in (options.file, options.upcoming))
     with executor_from(options) as executor:
         if options.model is None or options.intervals:
             model.fit(history, executor=executor)
@@ -68,7 +63,7 @@ def _plan(options: Namespace) -> None:
     if upcoming is None and (carried := model._fitted.inputs):
         remarks.append(
             f"{', '.join(carried)}: carried over from each group's latest row. "
-            "If a promotion or anything else will differ, give the coming values with --for."
+            "If they will differ, as after a promotion, give the coming values with --for."
         )
     if options.report:
         from fractile.report.page import write_plan_page

@@ -37,9 +37,7 @@ def _lags(entries: list[str]) -> dict[str, list[int]]:
     for entry in entries:
         column, _, steps = entry.rpartition("=")
         if not column or not all(step.strip().isdecimal() for step in steps.split(",")):
-            raise ValueError(
-                f'--lags takes a column and periods, such as units=1 or units=1,7, not "{entry}".'
-            )
+            raise ValueError(f'--lags takes a column and periods, such as units=1 or units=1,7, not "{entry}".')
         lags.setdefault(column, []).extend(map(int, steps.split(",")))
     return lags
 
@@ -84,12 +82,8 @@ def check_outputs(options: Namespace) -> None:
     for name, text in given(options, ["out", "report", "save"]).items():
         path = Path(text)
         for other, role in taken.items():
-            same = path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)
-            )
-            if same or (
-                other.is_dir() and path.suffix == ".parquet" and other.resolve() in path.resolve().parents
-            ):
+            same = path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
+            if same or (other.is_dir() and path.suffix == ".parquet" and other.resolve() in path.resolve().parents):
                 raise ValueError(f'{flag(name)} "{text}" is also {role}. Choose another name.')
         if not path.resolve().parent.is_dir():
             raise ValueError(f'Cannot write "{text}": the folder "{path.parent}" does not exist.')
@@ -104,9 +98,7 @@ def cluster(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError(
-            '--scheduler needs Dask. Install fractile with its extra: pip install ".[dask]"'
-        ) from None
+        raise ValueError('--scheduler needs Dask. Install fractile with its extra: pip install ".[dask]"') from None
     try:
         client = Client(address, timeout=10)
     except OSError as error:
@@ -123,9 +115,7 @@ def executor_from(options: Namespace) -> Iterator[Executor | None]:
     elif options.jobs is not None:
         jobs = check_count(options.jobs, "--jobs", most=MAX_JOBS)
         # Each worker has one core, which its libraries learn from the environment as they load.
-        os.environ.update(
-            dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
-        )
+        os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1"))
         with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as executor:
             yield executor
     else:

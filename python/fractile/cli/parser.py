@@ -51,9 +51,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="a date or period number; rows may then be in any order")
     add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
     add("--calendar", nargs="+", metavar="TERM", help="any of weekday, season and trend")
-    add(
-        "--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand"
-    )
+    add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
     add("--form", help="auto (default), additive or multiplicative")
     _add_penalties(add, _value, ', or "cv" to choose it')
@@ -70,9 +68,7 @@ def _add_costs(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--cost", type=_value, required=True, metavar="C", help="to buy it (required)")
     group.add_argument("--salvage", type=_value, metavar="S", help="what a leftover fetches (default: 0)")
     shortage = group.add_mutually_exclusive_group()
-    shortage.add_argument(
-        "--goodwill", type=_value, metavar="V", help="of a lost sale, beyond its margin (default: 0)"
-    )
+    shortage.add_argument("--goodwill", type=_value, metavar="V", help="of a lost sale, beyond its margin (default: 0)")
     shortage.add_argument(
         "--emergency-cost", type=_value, metavar="M", help="to buy it late, if all demand must be met"
     )
@@ -106,12 +102,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     workers = parser.add_argument_group(
         "large jobs (by default, threads use every core)"
     ).add_mutually_exclusive_group()
-    workers.add_argument(
-        "--jobs", type=int, metavar="N", help="share the work among N workers on this machine"
-    )
-    workers.add_argument(
-        "--scheduler", metavar="ADDRESS", help="share it on the Dask cluster at this address"
-    )
+    workers.add_argument("--jobs", type=int, metavar="N", help="share the work among N workers on this machine")
+    workers.add_argument("--scheduler", metavar="ADDRESS", help="share it on the Dask cluster at this address")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -72,9 +72,7 @@ def regress(options: Namespace) -> None:
             elif options.jobs is not None:
                 import dask
 
-                stack.enter_context(
-                    dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS))
-                )
+                stack.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
         else:
             x, rest = _table(options, outcomes)
             names = x.columns

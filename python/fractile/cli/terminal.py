@@ -54,7 +54,7 @@ def commentary() -> Iterator[None]:
     def listen(label: str, done: int, total: int) -> None:
         progress.update(bar, description=label, completed=done, total=total)
         if done == total:
-            progress.live.stop() if console.is_terminal else None
+            progress.live.stop()
         elif console.is_terminal and time.monotonic() - start > _QUIET_SECONDS:
             progress.live.start(refresh=True)
 

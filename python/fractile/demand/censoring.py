@@ -30,9 +30,7 @@ def _tail_integrals(estimate: Data, noise: Floats, reach: Floats) -> Floats:
     edge = special.ndtri(np.clip(reach, 0.05, 1 - 1e-9))[:, None]
     below = between(quantiles[:, None], *bracket(_GRID[:-1], special.ndtr(edge - [1.0, 0.2])))
     scores = np.maximum(special.ndtri(_GRID[:-1]), edge)
-    beyond = (
-        np.diff(below) / 0.8 * (np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) - edge * special.ndtr(-scores))
-    )
+    beyond = np.diff(below) / 0.8 * (np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) - edge * special.ndtr(-scores))
     return np.column_stack([superquantiles * (1 - _GRID[:-1]) + beyond, np.zeros(len(reach))])
 
 
@@ -45,9 +43,7 @@ def _impute(data: Data, sold_out: Flags, shapes: Shapes, setting: Setting) -> tu
     noise, pools, pooled = fitted.noise(data.y), setting.pool_numbers, setting.by_pool(data)
     masses, below = _core.product_limit(noise, data.row_weights, sold_out, pooled.offsets)
     reach = np.add.reduceat(masses * ~sold_out, pooled.offsets[:-1])
-    integrals = _tail_integrals(replace(pooled, weights=masses), noise, reach)[
-        data.per_row(pools)[sold_out], None
-    ]
+    integrals = _tail_integrals(replace(pooled, weights=masses), noise, reach)[data.per_row(pools)[sold_out], None]
     start = np.minimum(below[sold_out], 1 - 1e-6)[:, None]
     edges = start + (1 - start) * np.linspace(0, 1, _SLICES + 1)
     slices = -np.diff(between(integrals, *bracket(_GRID, edges))) / np.diff(edges)

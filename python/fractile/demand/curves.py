@@ -27,9 +27,7 @@ class FittedCurves:
 
     def take(self, rows: Ints) -> "FittedCurves":
         used, slots = np.unique(self.slots[rows], return_inverse=True)
-        return replace(
-            self, surface=self.surface.take(used), slots=slots, x=self.x[rows], rows=self.rows[rows]
-        )
+        return replace(self, surface=self.surface.take(used), slots=slots, x=self.x[rows], rows=self.rows[rows])
 
     @cached_property
     def own(self) -> Surface:
@@ -57,10 +55,9 @@ class FittedCurves:
         else:
             repeated = self.rows.select(terms.sources)[np.repeat(np.arange(len(prices)), prices.shape[1])]
             x = terms.matrix(repeated.with_columns(pl.Series(self.spec.price, prices.ravel())))
-        x = terms.in_form(x, *(np.repeat(v, prices.shape[1]) for v in (shapes.multiplicative, shapes.units)))
-        z = (x.reshape(*prices.shape, -1) - shapes.centres[:, None, columns]) * shapes.scales[
-            :, None, columns
-        ]
+        count = prices.shape[1]
+        x = terms.in_form(x, np.repeat(shapes.multiplicative, count), np.repeat(shapes.units, count))
+        z = (x.reshape(*prices.shape, -1) - shapes.centres[:, None, columns]) * shapes.scales[:, None, columns]
         return FittedOutlook(self.spec, self.own, self._fixed, columns, np.where(np.isnan(z), 0, z))
 
 
@@ -82,9 +79,7 @@ class FittedOutlook:
     @cached_property
     def _moments(self) -> tuple[Floats, Floats, Floats]:
         shapes = self.surface.shapes
-        return shapes.moments(
-            slice(None), (self._linear(shapes.mean), self._linear(shapes.dispersion)), self.spec
-        )
+        return shapes.moments(slice(None), (self._linear(shapes.mean), self._linear(shapes.dispersion)), self.spec)
 
     @cached_property
     def raw_mean(self) -> Floats:
@@ -93,9 +88,7 @@ class FittedOutlook:
 
     @cached_property
     def mean(self) -> Floats:
-        return np.where(
-            self.surface.experience.nonnegative[:, None], np.maximum(self.raw_mean, 0), self.raw_mean
-        )
+        return np.where(self.surface.experience.nonnegative[:, None], np.maximum(self.raw_mean, 0), self.raw_mean)
 
     def _bent_paths(self, statistic: int) -> Floats:
         """The sorted noise paths of the rows that have level-specific slopes."""
@@ -103,9 +96,7 @@ class FittedOutlook:
         bent = tails.bends >= 0
         slopes = self.surface.level_slopes[tails.bends[bent], statistic]
         fixed = tails.paths[bent, statistic] + np.einsum("ilj,ij->il", slopes, self.fixed[bent])
-        return np.sort(
-            fixed[:, None] + np.einsum("ipj,ilj->ipl", self.priced[bent], slopes[:, :, self.columns])
-        )
+        return np.sort(fixed[:, None] + np.einsum("ipj,ilj->ipl", self.priced[bent], slopes[:, :, self.columns]))
 
     def _demand(self, statistic: int, noise: Floats) -> Floats:
         mean, base, spread = (part.reshape(part.shape + (1,) * (noise.ndim - 2)) for part in self._moments)

@@ -56,9 +56,7 @@ class _Form:
         in_mean, in_spread = setting.terms.in_mean, setting.terms.in_spread
         # With many zeros, weighting rows by the inverse square of their mean is unstable.
         powers = np.where(sparse, 1.0, 2.0) * self.multiplicative
-        clips = np.where(
-            sparse | (not setting.automatic), np.inf, _CLIP * np.maximum(data.masses / 50, 1) ** 0.2
-        )
+        clips = np.where(sparse | (not setting.automatic), np.inf, _CLIP * np.maximum(data.masses / 50, 1) ** 0.2)
         rows = data if in_mean.all() else data.columns(in_mean)
         spread = data.x if in_spread.all() else data.columns(in_spread).x
         spread = spread * data.per_row(~sparse)[:, None] if self.multiplicative and sparse.any() else spread

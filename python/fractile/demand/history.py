@@ -66,9 +66,7 @@ def _number_groups(frame: pl.DataFrame, spec: Spec) -> tuple[pl.DataFrame, Ints]
         return frame.with_columns(pl.lit(0, pl.Int64).alias(GROUP)), np.zeros(1, dtype=np.int64)
     pool = spec.pool or []
     in_time = frame.sort(spec.time, maintain_order=True) if spec.time and set(pool) - set(spec.by) else frame
-    groups = in_time.group_by(spec.by).agg(
-        pl.col(name).drop_nulls().last() for name in pool if name not in spec.by
-    )
+    groups = in_time.group_by(spec.by).agg(pl.col(name).drop_nulls().last() for name in pool if name not in spec.by)
     groups = groups.sort(_sort_keys(frame, list(dict.fromkeys(pool + spec.by))))
     if pool:
         pools = groups.select(pl.struct(pool).rle_id()).to_series().to_numpy().astype(np.int64)
@@ -90,10 +88,7 @@ def _read_terms(frame: pl.DataFrame, spec: Spec, calendar: list[str]) -> Terms:
             raise ValueError(
                 f'The term "{text}" uses "{leaked.pop()}", which is not known in advance. Use a lag of it.'
             )
-        if spec.spread is not None:
-            in_spread = text in spec.spread
-        else:
-            in_spread = spec.mix is None or text == spec.price
+        in_spread = (spec.mix is None or text == spec.price) if spec.spread is None else text in spec.spread
         log_offset = {spec.price: 0.0, spec.demand: 0.1}.get(source) if term.categories is None else None
         terms.append(replace(term, in_spread=in_spread, log_offset=log_offset))
     return Terms(terms)
@@ -101,9 +96,7 @@ def _read_terms(frame: pl.DataFrame, spec: Spec, calendar: list[str]) -> Terms:
 
 def typed(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     """The columns under the names that `spec` uses, with demand, price and time in the types that they need."""
-    frame = respelt(
-        frame, spec.roles + mentioned_columns(spec.drivers + (spec.spread or []) + spec.categorical)
-    )
+    frame = respelt(frame, spec.roles + mentioned_columns(spec.drivers + (spec.spread or []) + spec.categorical))
     columns = [numbers(frame[name]) for name in (spec.demand, spec.price) if name in frame.columns]
     return frame.with_columns(*columns, *([times(frame[spec.time])] if spec.time in frame.columns else []))
 
@@ -124,9 +117,7 @@ def prepare(frame: pl.DataFrame, spec: Spec) -> History:
     sold_out = numbers(frame[spec.sold_out]).to_numpy() if spec.sold_out else np.zeros(total)
     frame = frame.with_row_index(_ROW)
     # Text among a driver's numbers is reported by its row in the file, so this comes before any reordering.
-    for text in {*spec.drivers, *(spec.spread or []), *spec.lags}.intersection(columns).difference(
-        spec.categorical
-    ):
+    for text in {*spec.drivers, *(spec.spread or []), *spec.lags}.intersection(columns).difference(spec.categorical):
         Term.read(text, frame, categorical=False)
     frame = frame.filter(*(as_text(frame[name]).is_not_null() for name in spec.by)) if spec.by else frame
     if frame.is_empty():
@@ -148,9 +139,7 @@ def prepare(frame: pl.DataFrame, spec: Spec) -> History:
             )
         known = lag_sources(frame, spec)
         frame = with_lags(frame, known, spec)
-        recent = known.filter(
-            pl.col(PERIOD) > pl.col(PERIOD).max().over(GROUP) - max(map(max, spec.lags.values()))
-        )
+        recent = known.filter(pl.col(PERIOD) > pl.col(PERIOD).max().over(GROUP) - max(map(max, spec.lags.values())))
 
     terms = _read_terms(frame, spec, list(calendar))
     terms.check_size(len(frame))

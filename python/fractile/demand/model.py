@@ -100,9 +100,7 @@ class DemandModel:
         spec = resolve_penalties(prepared, self._spec, executor)
         self._fit = FittedModel(spec, prepared.catalogue, fit_surface(prepared, spec, executor))
         if unsettled := np.sum(~self._fit.surface.converged[: len(prepared.data.sizes)]):
-            warnings.warn(
-                f"The fit did not converge for {unsettled:,} group(s); see summary().", stacklevel=2
-            )
+            warnings.warn(f"The fit did not converge for {unsettled:,} group(s); see summary().", stacklevel=2)
         return self
 
     def summary(self) -> pl.DataFrame:
@@ -117,9 +115,7 @@ class DemandModel:
         elasticity = (means[:, 2] - means[:, 0]) / 2e-4 / np.where(means[:, 1] > 0, means[:, 1], np.nan)
         blend, method = own.tails.blend, spec.method
         chosen = np.select([blend == 0, blend < 1], ["location-scale", "blend"], "level-specific")
-        named = (
-            f"{method.mean}/{method.quantile}/{method.superquantile}" if isinstance(method, Mix) else method
-        )
+        named = f"{method.mean}/{method.quantile}/{method.superquantile}" if isinstance(method, Mix) else method
         used = own.shapes.mean[:, 1:] != 0
         columns = {
             "form": np.where(own.shapes.multiplicative, "multiplicative", "additive"),
@@ -149,28 +145,21 @@ class DemandModel:
         situation = fit.situation(rows, [])
         usable = situation.known & ~np.isnan(situation.current_price) & ~situation.flags["missing_driver"]
         values = np.full((len(rows), 3), np.nan)
-        for chunk in (
-            np.array_split(np.flatnonzero(usable), len(rows) // _PREDICTED_ROWS + 1) if usable.any() else []
-        ):
+        for chunk in np.array_split(np.flatnonzero(usable), len(rows) // _PREDICTED_ROWS + 1) if usable.any() else []:
             outlook = situation.curves.take(chunk).at(situation.current_price[chunk, None])
             values[chunk] = np.hstack([outlook.mean, *outlook.tails(np.full((len(chunk), 1), level))])
         doubts = {
             "without a price, a driver or a known group, and so without a prediction": ~usable,
-            "with a category never seen, which is taken as average": usable
-            & situation.flags["unseen_category"],
+            "with a category never seen, which is taken as average": usable & situation.flags["unseen_category"],
         }
         if found := [f"{rows.sum():,} row(s) {reason}" for reason, rows in doubts.items() if rows.any()]:
             warnings.warn("; ".join(found) + ".", stacklevel=2)
-        return beside(
-            rows, pl.DataFrame(values, ["mean", "quantile", "superquantile"], orient="row").fill_nan(None)
-        )
+        return beside(rows, pl.DataFrame(values, ["mean", "quantile", "superquantile"], orient="row").fill_nan(None))
 
     def _outlook(self, rows: pl.DataFrame, prices: Floats) -> Outlook:
         situation = self._fitted.situation(as_frame(rows, "rows"), [])
         if not situation.known.all():
-            raise ValueError(
-                f"Row {np.argmin(situation.known)} (counting from 0) is of a group without a history."
-            )
+            raise ValueError(f"Row {np.argmin(situation.known)} (counting from 0) is of a group without a history.")
         return situation.curves.at(np.asarray(prices, dtype=float))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:

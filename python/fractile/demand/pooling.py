@@ -14,15 +14,11 @@ def pool_sums(values: Floats, pools: Ints) -> Floats:
 
 def shrunk_variances(variances: Floats, freedom: Floats, pools: Ints) -> Floats:
     """Each group's variance, moved towards its pool's as far as its own sampling error warrants."""
-    errors = 3 / np.maximum(
-        freedom, 1e-9
-    )  # Of the logarithm; 2 for normal noise, and demand has longer tails.
+    errors = 3 / np.maximum(freedom, 1e-9)  # Of the logarithm; 2 for normal noise, and demand has longer tails.
     weights = 1 / (errors + 0.1)
     logs, total = np.log(np.maximum(variances, 1e-12)) + np.minimum(errors / 3, 1), pool_sums(weights, pools)
     typical = pool_sums(weights * logs, pools) / total
-    between = np.maximum(
-        pool_sums(weights * ((logs - typical) ** 2 - errors) * (freedom > 0), pools) / total, 0.05
-    )
+    between = np.maximum(pool_sums(weights * ((logs - typical) ** 2 - errors) * (freedom > 0), pools) / total, 0.05)
     return np.exp(typical + (logs - typical) * between / (between + errors))
 
 

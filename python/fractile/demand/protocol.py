@@ -90,13 +90,9 @@ class _Foreign:
     def _ask(self, name: str, prices: Floats, *levels: Floats) -> Floats:
         values = np.asarray(getattr(self.model, name)(self.rows, prices, *levels), dtype=float)
         if values.shape != prices.shape:
-            raise ValueError(
-                f"The model's {name} returned shape {values.shape} for prices of shape {prices.shape}."
-            )
+            raise ValueError(f"The model's {name} returned shape {values.shape} for prices of shape {prices.shape}.")
         if not np.isfinite(values).all():
-            raise ValueError(
-                f"The model's {name} is not finite at the price {prices[~np.isfinite(values)][0]:g}."
-            )
+            raise ValueError(f"The model's {name} is not finite at the price {prices[~np.isfinite(values)][0]:g}.")
         return values
 
     @property
@@ -115,9 +111,7 @@ class _Foreign:
 def foreign_situation(model: Demand, upcoming: pl.DataFrame | None) -> Situation:
     """For a model without a history. A column named `price` is the current price."""
     if not isinstance(model, Demand):
-        raise ValueError(
-            "The model must be a DemandModel, or have the methods mean, quantile and superquantile."
-        )
+        raise ValueError("The model must be a DemandModel, or have the methods mean, quantile and superquantile.")
     rows = pl.DataFrame({"row": [0]}) if upcoming is None else upcoming
     unknown, no = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
     current = rows["price"].cast(pl.Float64).to_numpy() if "price" in rows.columns else unknown

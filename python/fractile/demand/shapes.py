@@ -61,15 +61,11 @@ class Shapes:
     freedom: Floats
     """How many coefficients of the mean the group's own rows paid for."""
 
-    def moments(
-        self, groups: Ints | slice, etas: tuple[Floats, Floats], spec: Spec
-    ) -> tuple[Floats, Floats, Floats]:
+    def moments(self, groups: Ints | slice, etas: tuple[Floats, Floats], spec: Spec) -> tuple[Floats, Floats, Floats]:
         """The mean, the base of the noise and the spread, from both linear predictors of shape (row, k)."""
         multiplicative, units = self.multiplicative[groups, None], self.units[groups, None]
         mean = units * (
-            np.where(multiplicative, np.exp(np.clip(etas[0], -50, 50)), etas[0])
-            if multiplicative.any()
-            else etas[0]
+            np.where(multiplicative, np.exp(np.clip(etas[0], -50, 50)), etas[0]) if multiplicative.any() else etas[0]
         )
         spread = np.sqrt(invert_link(spec.dispersion_link, etas[1]))
         spread = np.clip(spread, self.spread_limits[groups, :1], self.spread_limits[groups, 1:])

@@ -93,11 +93,7 @@ class FittedModel:
             raise ValueError(
                 f'Column "{timeline.column}" holds dates in one of history and upcoming, and numbers in the other.'
             )
-        new = (
-            rows.select(pl.struct(spec.by).rank("dense")).to_series().to_numpy().astype(np.int64)
-            if spec.by
-            else 1
-        )
+        new = rows.select(pl.struct(spec.by).rank("dense")).to_series().to_numpy().astype(np.int64) if spec.by else 1
         numbered = pl.Series(GROUP, np.where(groups >= 0, groups, -new))
         rows = rows.with_columns(numbered, timeline.period(), **timeline.calendar(spec.calendar))
         if spec.lags:
@@ -114,18 +110,14 @@ class FittedModel:
         carried = [name for name in dict.fromkeys([spec.price, *extras]) if name not in rows.columns]
         require_columns(pl.DataFrame(schema={**latest.schema, **rows.schema}), carried)
         index = pl.Series(groups).replace(-1, None)
-        rows = self._with_time_terms(
-            rows.with_columns(latest[name].gather(index) for name in carried), groups
-        )
+        rows = self._with_time_terms(rows.with_columns(latest[name].gather(index) for name in carried), groups)
 
         terms, known, slots = self.catalogue.terms, slots >= 0, np.maximum(slots, 0)
         seen = self.surface.experience
         lowest, highest = seen.lowest[slots], seen.highest[slots]
         current = rows[spec.price].to_numpy()
         current = np.where(current > 0, current, np.nan)
-        priced = rows.with_columns(
-            pl.Series(spec.price, np.where(np.isnan(current), seen.typical[slots, 0], current))
-        )
+        priced = rows.with_columns(pl.Series(spec.price, np.where(np.isnan(current), seen.typical[slots, 0], current)))
         x = terms.matrix(priced)
         flags = _term_flags(x, terms, spec, (lowest, highest))
         curves = FittedCurves(spec, terms, self.surface, slots, x, priced.select(terms.sources))
@@ -152,18 +144,13 @@ class FittedModel:
         learnt, ends = shapes.scales[:, 0] > 0, np.column_stack([seen.lowest[:, 0], seen.highest[:, 0]])
         rise = np.diff(curves.at(ends * [1, 1 + 1e-6]).raw_mean)[:, 0]
         rises = learnt & (rise > 1e-12 * shapes.units)
-        alone = (
-            sum(self.spec.price in term.sources and term.in_mean for term in self.catalogue.terms.terms) == 1
-        )
+        alone = sum(self.spec.price in term.sources and term.in_mean for term in self.catalogue.terms.terms) == 1
         return {
             "new_group": (groups < 0) | (self.catalogue.rows_used[groups] == 0),
             "too_few_rows": shapes.too_few_rows,
             "price_never_changed": (ends[:, 0] == ends[:, 1]) & ~shapes.too_few_rows,
             "demand_rises_with_price": rises,
-            "price_effect_unclear": learnt
-            & ~rises
-            & alone
-            & (np.abs(shapes.mean[:, 1]) < 2 * shapes.price_error),
+            "price_effect_unclear": learnt & ~rises & alone & (np.abs(shapes.mean[:, 1]) < 2 * shapes.price_error),
             "not_converged": ~curves.own.converged,
         }
 
@@ -183,8 +170,8 @@ def _term_flags(x: Floats, terms: Terms, spec: Spec, seen: tuple[Floats, Floats]
             margin = _FAR * (high - low) + 1e-9 * np.abs(high)
             far |= (values < low - margin) | (values > high + margin)
     return {
-        "missing_driver": missing[:, ~lagged].any(axis=1),
-        "missing_lag": missing[:, lagged].any(axis=1),
+        "missing_driver": np.any(missing[:, ~lagged], axis=1),
+        "missing_lag": np.any(missing[:, lagged], axis=1),
         "unseen_category": unseen,
         "driver_outside_history": far,
     }

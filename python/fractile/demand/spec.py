@@ -69,9 +69,7 @@ class Spec:
             raise ValueError("Pooling shares between groups, so it needs by= (--by).")
         roles = [self.demand, self.price, *self.by, *filter(None, [self.time, self.sold_out])]
         if repeated := [name for name in roles if roles.count(name) > 1]:
-            raise ValueError(
-                f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.'
-            )
+            raise ValueError(f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.')
 
     @property
     def roles(self) -> list[str]:

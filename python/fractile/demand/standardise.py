@@ -39,9 +39,7 @@ def standardise(data: Data, setting: Setting, multiplicative: bool) -> tuple[Dat
         np.full(groups, multiplicative),
         np.ones(groups, dtype=bool),
     )
-    shapes = Shapes(
-        form, units, centres, scales, empty, empty, empty, converged, too_few_rows, sparse, empty, empty
-    )
+    shapes = Shapes(form, units, centres, scales, empty, empty, empty, converged, too_few_rows, sparse, empty, empty)
     return _select(replace(data, x=x, y=data.y / data.per_row(units)), shapes, setting)
 
 
@@ -60,6 +58,4 @@ def _select(data: Data, shapes: Shapes, setting: Setting) -> tuple[Data, Shapes]
     for group in range(len(keep)):
         best = best_subset(squared_error, rows.groups(np.arange(len(keep)) == group), settings, size, price)
         keep[group, in_mean], proven[group] = (best.coef[1:] != 0) | price, best.converged
-    return replace(data, x=data.x * data.per_row(keep)), replace(
-        shapes, scales=shapes.scales * keep, converged=proven
-    )
+    return replace(data, x=data.x * data.per_row(keep)), replace(shapes, scales=shapes.scales * keep, converged=proven)

@@ -60,15 +60,13 @@ def _read(archive: zipfile.ZipFile) -> tuple[Spec, FittedModel]:
     if header["format"] != FORMAT:
         raise KeyError("format")
     if header["version"] > VERSION:
-        raise _Unreadable(
-            f"has format version {header['version']}, from a newer release. Upgrade fractile to open it."
-        )
+        raise _Unreadable(f"has format version {header['version']}, from a newer release. Upgrade fractile to open it.")
 
     def arrays(folder: str) -> dict[str, Any]:
         members = [name for name in archive.namelist() if name.startswith(f"{folder}/")]
         readers = {"npy": lambda content: np.load(content, allow_pickle=False), "parquet": pl.read_parquet}
         parts = [(name, *name.removeprefix(f"{folder}/").split(".")) for name in members]
-        return {field: readers[kind](io.BytesIO(archive.read(name))) for name, field, kind in parts}  # type: ignore[operator]
+        return {field: readers[kind](io.BytesIO(archive.read(name))) for name, field, kind in parts}
 
     options = header["options"]
     if isinstance(options["method"], dict):
@@ -76,9 +74,7 @@ def _read(archive: zipfile.ZipFile) -> tuple[Spec, FittedModel]:
     terms, timeline = Terms([Term(**term) for term in header["terms"]]), header["timeline"]
     catalogue = Catalogue(terms, timeline and Timeline(**timeline), **arrays("catalogue"))
     parts = Shapes(**arrays("shapes")), Tails(**arrays("tails")), Experience(**arrays("experience"))
-    model = FittedModel(
-        Spec(**options | header["penalties"]), catalogue, Surface(*parts, **arrays("surface"))
-    )
+    model = FittedModel(Spec(**options | header["penalties"]), catalogue, Surface(*parts, **arrays("surface")))
     # Using every part once shows that they fit together.
     model.situation(None, []).curves.take(np.arange(1)).at(np.ones((1, 1))).tails(np.full((1, 1), 0.5))
     return Spec(**options), model
@@ -94,6 +90,4 @@ def load(path: str | os.PathLike[str]) -> tuple[Spec, FittedModel]:
     except _Unreadable as error:
         raise ValueError(f'"{path}" {error}') from None
     except Exception as error:  # Damage can surface in any of the readers, as any kind of error.
-        raise ValueError(
-            f'"{path}" is damaged, or is not a saved fractile model. Fit and save it again.'
-        ) from error
+        raise ValueError(f'"{path}" is damaged, or is not a saved fractile model. Fit and save it again.') from error

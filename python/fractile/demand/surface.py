@@ -68,9 +68,7 @@ def _with_newcomers(surface: Surface, pools: Ints) -> Surface:
     def extended(arrays: list[Any]) -> Any:
         values = arrays[0]
         means = np.add.reduceat((values.T * weights).T, starts)
-        return np.concatenate(
-            [values, means if values.dtype.kind == "f" else np.round(means).astype(values.dtype)]
-        )
+        return np.concatenate([values, means if values.dtype.kind == "f" else np.round(means).astype(values.dtype)])
 
     seen = surface.experience
     experience = replace(
@@ -82,9 +80,7 @@ def _with_newcomers(surface: Surface, pools: Ints) -> Surface:
     return replace(surface, shapes=shapes, tails=tails, experience=experience)
 
 
-def fit_surface(
-    history: History, spec: Spec, executor: Executor | None = None, levels: Floats = LEVELS
-) -> Surface:
+def fit_surface(history: History, spec: Spec, executor: Executor | None = None, levels: Floats = LEVELS) -> Surface:
     data, setting = history.data, Setting(spec, history.catalogue.terms, history.pools, executor)
     if history.sold_out.any():
         full, shapes, reach = censoring.complete(data, history.sold_out, setting)

@@ -56,17 +56,12 @@ def _estimate(name: str, data: Data, levels: Floats, shared: Flags, settings: Se
     elif name == "mqr":
         # Coupled nodes are costly, so fewer are placed where they count most.
         rule = ("gauss-legendre", _COUPLED_NODES) if shared.any() else ("midpoint", None)
-        fits = exact.mixed_quantiles(
-            data, [quadrature.nodes(level, *rule) for level in levels], shared, settings
-        )
+        fits = exact.mixed_quantiles(data, [quadrature.nodes(level, *rule) for level in levels], shared, settings)
     else:
         fits = exact.quantiles(data, levels.tolist(), settings)
     if name != "shortfall":
-        return _Fits(fits.coefs, fits.converged.all(axis=1))
-    means = [
-        location_scale.least_squares(surrogate(data, fits.coefs[:, k], a), settings)
-        for k, a in enumerate(levels)
-    ]
+        return _Fits(fits.coefs, np.all(fits.converged, axis=1))
+    means = [location_scale.least_squares(surrogate(data, fits.coefs[:, k], a), settings) for k, a in enumerate(levels)]
     converged = fits.converged.all(axis=1) & np.all([mean.converged for mean in means], axis=0)
     return _Fits(np.stack([mean.mean for mean in means], axis=1), converged)
 
@@ -116,16 +111,12 @@ def _smoothed(paths: Floats, levels: Floats, rows: Floats) -> Floats:
     out = paths.copy()
     for size in np.unique(sizes):
         n = 2 ** (size / 2)
-        kernel = np.diff(
-            special.betainc((n * levels + 1 / 3)[:, None], (n * (1 - levels) + 1 / 3)[:, None], edges)
-        )
+        kernel = np.diff(special.betainc((n * levels + 1 / 3)[:, None], (n * (1 - levels) + 1 / 3)[:, None], edges))
         out[sizes == size, 0] = np.einsum("gl,kl->gk", paths[sizes == size, 0], kernel)
     return out
 
 
-def fit_tails(
-    data: Data, shapes: Shapes, fitted: Fitted, setting: Setting, levels: Floats
-) -> tuple[Tails, Floats]:
+def fit_tails(data: Data, shapes: Shapes, fitted: Fitted, setting: Setting, levels: Floats) -> tuple[Tails, Floats]:
     """The tails, and the level-specific slopes that their `bends` refer to."""
     mix, groups = setting.spec.mix, len(data.sizes)
     own = replace(data, x=fitted.z, y=fitted.noise(data.y), weights=fitted.noise_weights)

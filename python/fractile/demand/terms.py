@@ -19,17 +19,13 @@ MAX_CELLS = 500_000_000
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 _QUERY = re.compile(r"select\b|\b(table|values)\b|\bread_\w+\s*\(|--|/\*|[;`$\\]", re.IGNORECASE)
 _FILE = re.compile(r"select\b.*\bfrom\b|read_\w+\W*\(", re.IGNORECASE | re.DOTALL)
-_ACROSS_ROWS = re.compile(
-    r"\bover\b|\b(avg|sum|min|max|count|first|last|median|std\w*|var\w*)\s*\(", re.IGNORECASE
-)
+_ACROSS_ROWS = re.compile(r"\bover\b|\b(avg|sum|min|max|count|first|last|median|std\w*|var\w*)\s*\(", re.IGNORECASE)
 
 
 def _sql(text: str) -> pl.Expr:
     # polars would run a subquery, and a subquery can name any file.
     if _QUERY.search(_QUOTED.sub(" ", text)) or _FILE.search(text):
-        raise ValueError(
-            f'The term "{text}" is not a plain expression. A term may only combine columns of its row.'
-        )
+        raise ValueError(f'The term "{text}" is not a plain expression. A term may only combine columns of its row.')
     return pl.sql_expr(text)
 
 
@@ -62,9 +58,7 @@ class Term:
 
     @property
     def names(self) -> list[str]:
-        return (
-            [self.text] if self.categories is None else [f"{self.text}={label}" for label in self.categories]
-        )
+        return [self.text] if self.categories is None else [f"{self.text}={label}" for label in self.categories]
 
     def values(self, frame: pl.DataFrame) -> pl.Series:
         if not self.is_sql:
@@ -79,9 +73,7 @@ class Term:
         ):
             try:
                 return (
-                    frame.cast(dict.fromkeys(attempt, pl.Float64))
-                    .select(self.expression.alias(self.text))
-                    .to_series()
+                    frame.cast(dict.fromkeys(attempt, pl.Float64)).select(self.expression.alias(self.text)).to_series()
                 )
             except pl.exceptions.PolarsError as error:
                 reason = str(error).splitlines()[0]
@@ -93,9 +85,7 @@ class Term:
         if self.categories is None:
             return numbers(values).to_numpy()[:, None]
         labels = as_text(values)
-        codes = labels.replace_strict(
-            self.categories, list(range(len(self.categories))), default=-1
-        ).fill_null(-1)
+        codes = labels.replace_strict(self.categories, list(range(len(self.categories))), default=-1).fill_null(-1)
         indicators = codes.to_numpy()[:, None] == np.arange(len(self.categories))
         return np.where(labels.is_null().to_numpy()[:, None], np.nan, indicators)
 
@@ -117,22 +107,16 @@ class Term:
             try:
                 sources = term.sources
             except pl.exceptions.PolarsError:
-                raise ValueError(
-                    f"{unknown_column(text, frame.columns)} Nor is it a SQL expression."
-                ) from None
+                raise ValueError(f"{unknown_column(text, frame.columns)} Nor is it a SQL expression.") from None
             require_columns(frame, sources, f' for the term "{text}"')
         values = term.values(frame)
         if term.is_sql and (len(values) != len(frame) or _ACROSS_ROWS.search(_QUOTED.sub(" ", text))):
-            raise ValueError(
-                f'The term "{text}" depends on other rows, or on none. Add it as a column, or use lags.'
-            )
+            raise ValueError(f'The term "{text}" depends on other rows, or on none. Add it as a column, or use lags.')
         if not categorical and not is_text(values):
             return term
         if not categorical and 0 < stray_text(values).sum() < 0.1 * values.count():
             numbers(values)  # Nearly all numbers: the rest are mistakes, and this names the first.
-        return cls(
-            text, term.is_sql, as_text(values).drop_nulls().unique().sort().to_list(), in_mean, in_spread
-        )
+        return cls(text, term.is_sql, as_text(values).drop_nulls().unique().sort().to_list(), in_mean, in_spread)
 
 
 @dataclass(frozen=True)
@@ -147,7 +131,7 @@ class Terms:
             widest = max(self.terms, key=lambda term: len(term.names))
             raise ValueError(
                 f"The terms expand to {width:,} columns of {rows:,} rows; the limits are {MAX_COLUMNS:,} columns and "
-                f'{MAX_CELLS:,} cells. "{widest.text}" has the most, {len(widest.names):,}. Leave it out, or group by it.'
+                f'{MAX_CELLS:,} cells. "{widest.text}" has {len(widest.names):,}. Leave it out, or group by it.'
             )
 
     @cached_property

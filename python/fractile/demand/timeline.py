@@ -1,7 +1,6 @@
 """Time as a count of periods, and the terms that come from it: lags and the calendar."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import polars as pl
@@ -22,13 +21,11 @@ class Timeline:
     origin: float
 
     @classmethod
-    def infer(cls, frame: pl.DataFrame, column: str) -> Self:
+    def infer(cls, frame: pl.DataFrame, column: str) -> "Timeline":
         """The period is the commonest distance between a group's successive times."""
 
-        def measured(unit: str) -> Self:
-            places = (
-                frame.select(GROUP, place=cls(column, unit, 1, 0)._place()).drop_nulls().sort(GROUP, "place")
-            )
+        def measured(unit: str) -> "Timeline":
+            places = frame.select(GROUP, place=cls(column, unit, 1, 0)._place()).drop_nulls().sort(GROUP, "place")
             gaps = places.select(pl.col("place").diff().filter(pl.col(GROUP).diff() == 0)).to_series()
             gaps = gaps.filter(gaps > 0).round_sig_figs(9)
             step = gaps.mode().sort()[0] if len(gaps) else _DAY if unit == "microseconds" else 1.0
@@ -57,21 +54,13 @@ class Timeline:
             return time + (int(self.step) if kind.is_integer() else self.step)
         if self.unit == "months":
             later = time.dt.offset_by(f"{int(self.step)}mo")
-            return (
-                pl.when(time.dt.day() == time.dt.month_end().dt.day())
-                .then(later.dt.month_end())
-                .otherwise(later)
-            )
-        return time.dt.offset_by(
-            f"{int(self.step // _DAY)}d" if self.step % _DAY == 0 else f"{int(self.step)}us"
-        )
+            return pl.when(time.dt.day() == time.dt.month_end().dt.day()).then(later.dt.month_end()).otherwise(later)
+        return time.dt.offset_by(f"{int(self.step // _DAY)}d" if self.step % _DAY == 0 else f"{int(self.step)}us")
 
     def calendar(self, requested: list[str]) -> dict[str, pl.Expr]:
         """Columns for the weekday (a category), two harmonics of the year, and the trend in periods."""
         if self.unit == "number" and (dated := set(requested) - {"trend"}):
-            raise ValueError(
-                f'The calendar term "{min(dated)}" needs dates, but "{self.column}" holds numbers.'
-            )
+            raise ValueError(f'The calendar term "{min(dated)}" needs dates, but "{self.column}" holds numbers.')
         time, columns = pl.col(self.column), {}
         if "weekday" in requested:
             columns["weekday"] = time.dt.strftime("%a")
@@ -93,7 +82,5 @@ def with_lags(frame: pl.DataFrame, known: pl.DataFrame, spec: Spec) -> pl.DataFr
     for name, (column, lag) in lag_names(spec).items():
         earlier = known.select(GROUP, pl.col(PERIOD) + lag, pl.col(column).alias(name)).drop_nulls()
         earlier = earlier.unique([GROUP, PERIOD], keep="last", maintain_order=True)
-        frame = frame.drop(name, strict=False).join(
-            earlier, on=[GROUP, PERIOD], how="left", maintain_order="left"
-        )
+        frame = frame.drop(name, strict=False).join(earlier, on=[GROUP, PERIOD], how="left", maintain_order="left")
     return frame

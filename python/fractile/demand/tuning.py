@@ -49,8 +49,6 @@ def resolve_penalties(history: History, spec: Spec, executor: Executor | None) -
     spec = replace(spec, **dict.fromkeys(open_names, 0.0))  # type: ignore[arg-type]
     for name in open_names:
         candidates = [replace(spec, **{name: value}) for value in _CANDIDATES[name]]  # type: ignore[arg-type]
-        losses = run_tasks(
-            f"Choosing {name}", _held_out_loss, [(history, one) for one in candidates], executor
-        )
+        losses = run_tasks(f"Choosing {name}", _held_out_loss, [(history, one) for one in candidates], executor)
         spec = candidates[int(np.argmin(losses))]
     return spec

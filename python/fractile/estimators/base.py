@@ -54,9 +54,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         """One solution for each level. It must leave the estimator unchanged."""
         raise NotImplementedError
 
-    def _solve_partitioned(
-        self, rows: DaskPartitions, levels: list[float], settings: Settings
-    ) -> list[Solution]:
+    def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
         raise ValueError(f"{type(self).__name__} needs its rows in memory. Call compute() on the Dask array.")
 
     def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
@@ -80,9 +78,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         given = np.atleast_1d(np.asarray(self.level, dtype=object))
         if given.ndim != 1 or not len(given):
             raise ValueError(f"level must be a number or a list of numbers, not {self.level!r}.")
-        levels = [
-            check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given
-        ]
+        levels = [check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given]
         return ([1 - level for level in levels], -1) if lower else (levels, 1)
 
     def _read_settings(self) -> Settings:
@@ -111,7 +107,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         rows: Data | DaskPartitions
         if is_dask_array(X):
             rows = DaskPartitions(X, y if sign == 1 else -y, sample_weight)
-            vars(self).pop("feature_names_in_", None)
+            if hasattr(self, "feature_names_in_"):
+                del self.feature_names_in_
             self.n_features_in_ = rows.width
         else:
             rows = self._read(X, y, sample_weight, sign, reset=True)
@@ -154,12 +151,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         self._redundant = solutions[0].redundant
         if len(self._redundant):
             names = quoted(np.array(term_names(self))[self._redundant])
-            outcome = (
-                "The penalty shares out their slopes" if self._settings.penalised else "Their slopes are zero"
-            )
-            message = (
-                f"Redundant columns, which the intercept and other columns determine: {names}. {outcome}."
-            )
+            outcome = "The penalty shares out their slopes" if self._settings.penalised else "Their slopes are zero"
+            message = f"Redundant columns, which the intercept and other columns determine: {names}. {outcome}."
             warnings.warn(message, UserWarning, stacklevel=3)
         if not self.converged_:
             gap = f" Its relative gap is {np.max(self.gap_):.2g}." if self._has_gap else ""
@@ -191,9 +184,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
 
     def _scores(self, data: Data) -> list[float]:
         scores = []
-        for level, predicted in zip(
-            self._levels, self._uncrossed(self._upper_predictions(data.x)).T, strict=True
-        ):
+        for level, predicted in zip(self._levels, self._uncrossed(self._upper_predictions(data.x)).T, strict=True):
             loss, constant = (
                 self._loss(data.y - predicted, data.weights, level),
                 self._constant_loss(data, level),
@@ -214,9 +205,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         if isinstance(self._rows, DaskPartitions):
             return self._rows.sample(2 * _SUMMARY_ROWS)
         if self._rows is None or _fingerprint(self._rows) != self._rows_seen:
-            raise ValueError(
-                "summary() needs the rows of the fit, which were changed or not pickled. Fit again."
-            )
+            raise ValueError("summary() needs the rows of the fit, which were changed or not pickled. Fit again.")
         return self._rows, 1.0
 
     def summary(self, *, confidence: float = 0.95, resamples: int = 200, seed: int = 0) -> "pl.DataFrame":
@@ -242,9 +231,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         levels = np.array(self.level, dtype=float) if self._many else None
         names, freedom = ["intercept", *term_names(self)], max(1.0, rows - 1 - used.sum())
         estimates = self._sign * self._coefs + 0.0
-        return coefficient_table(
-            names, levels, estimates, covariance, self._scores(data), confidence, freedom
-        )
+        return coefficient_table(names, levels, estimates, covariance, self._scores(data), confidence, freedom)
 
     def _bootstrap(self, data: Data, resamples: int, seed: int) -> Floats:
         settings, failures = replace(self._settings, tol=max(self._settings.tol, 1e-7)), []

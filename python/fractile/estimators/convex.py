@@ -33,9 +33,7 @@ class _ConvexRegressor(TailRegressor):
 
 
 class _PartitionedRegressor(_ConvexRegressor):
-    def _solve_partitioned(
-        self, rows: DaskPartitions, levels: list[float], settings: Settings
-    ) -> list[Solution]:
+    def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
         if self._selects(rows.width) or getattr(self, "solver", "auto") != "auto":
             raise ValueError('A Dask array needs solver="auto" and no max_features.')
         return self._path(rows, levels, settings, np.ones(rows.width, dtype=bool))
@@ -160,9 +158,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
 
     def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
-        count = (
-            None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
-        )
+        count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
         shared = select_columns(self, "homoskedastic", default=False)[columns]
         mixtures = [quadrature.nodes(level, rule, count) for level in levels]
         return exact.mixed_quantiles(rows, mixtures, shared, settings).solutions()

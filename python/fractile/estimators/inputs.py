@@ -33,9 +33,7 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool) -> Floats:
             try:
                 np.asarray(x[name], dtype=np.float64)
             except (ValueError, TypeError):
-                raise ValueError(
-                    f'Column "{name}" is not numeric. Turn it into numbers or indicators.'
-                ) from error
+                raise ValueError(f'Column "{name}" is not numeric. Turn it into numbers or indicators.') from error
         raise
     return table if table.flags.forc and table.flags.aligned else np.array(table, order="C")
 
@@ -44,7 +42,7 @@ def as_response(y: Any, rows: int) -> Floats:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     values = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y")
-    values = np.require(column_or_1d(values, warn=True), requirements="CA")
+    values = np.require(column_or_1d(values, warn=True), requirements=["C", "A"])
     if len(values) != rows:
         raise ValueError(f"X has {rows:,} rows, but y has {len(values):,}.")
     name = getattr(y, "name", None)
@@ -66,11 +64,7 @@ def select_columns(estimator: BaseEstimator, option: str, *, default: bool) -> F
             if column not in names:
                 raise unknown_column(column, names, f" for {option}")
             chosen[names.index(column)] = True
-        elif (
-            isinstance(column, Integral)
-            and not isinstance(column, bool)
-            and -len(names) <= int(column) < len(names)
-        ):
+        elif isinstance(column, Integral) and not isinstance(column, bool) and -len(names) <= int(column) < len(names):
             chosen[int(column)] = True
         else:
             raise ValueError(f"{option} lists {column!r}, but X has columns 0 to {len(names) - 1}.")

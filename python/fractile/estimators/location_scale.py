@@ -77,9 +77,7 @@ class LocationScaleRegressor(TailRegressor):
         slope, scale = np.where(live, slope, 1), np.where(live, scale, np.inf)
         return (data.y - mean) / slope, (slope / scale) ** 2
 
-    def _alternate(
-        self, data: Data, columns: Flags, settings: Settings
-    ) -> tuple[Floats, location_scale.Fits]:
+    def _alternate(self, data: Data, columns: Flags, settings: Settings) -> tuple[Floats, location_scale.Fits]:
         spread = select_columns(self, "dispersion_columns", default=True)
         options = Options(
             mean_link=check_choice(self.mean_link, "mean_link", LINKS),
@@ -95,12 +93,8 @@ class LocationScaleRegressor(TailRegressor):
                 f'mean_link="{self.mean_link}" with variance_power={power:g} needs a positive mean, '
                 f"but the mean of y is {data.mean(data.y)[0]:g}."
             )
-        mean_rows, spread_rows = (
-            data if chosen.all() else data.columns(chosen) for chosen in (columns, spread)
-        )
-        fits = location_scale.fit(
-            mean_rows, spread_rows.x, options, power, (Prior(settings.l1, settings.l2), NO_PRIOR)
-        )
+        mean_rows, spread_rows = (data if chosen.all() else data.columns(chosen) for chosen in (columns, spread))
+        fits = location_scale.fit(mean_rows, spread_rows.x, options, power, (Prior(settings.l1, settings.l2), NO_PRIOR))
         coefs = np.zeros((2, data.width + 1))
         coefs[0, np.append(True, columns)], coefs[1, np.append(True, spread)] = (
             fits.mean[0],

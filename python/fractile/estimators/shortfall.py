@@ -55,9 +55,7 @@ class ShortfallRegressor(TailRegressor):
             if self.max_features is not None and self._selects(data.width):
                 second = best_subset(squared_error, rows, settings, self.max_features)
             else:
-                second = replace(
-                    squared_error(rows, settings, np.ones(data.width, bool)), redundant=first.redundant
-                )
+                second = replace(squared_error(rows, settings, np.ones(data.width, bool)), redundant=first.redundant)
             iterations, converged = first.iterations + second.iterations, first.converged and second.converged
             solutions.append(replace(second, iterations=iterations, converged=converged))
         return solutions

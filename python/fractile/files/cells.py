@@ -9,9 +9,7 @@ from fractile.files.dates import AmbiguousCell, parse_dates
 
 MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
 _FLAGS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
-_CURRENCY = (
-    r"(?:US|R|[ACN]Z?)?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
-)
+_CURRENCY = r"(?:US|R|[ACN]Z?)?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
 # Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
 _CODE = r"^(?:0\d+|\d+E\d+|\d{19,})$"
 
@@ -68,9 +66,7 @@ class _Distinct:
         self.bare = self._bare_numbers() if self.cells.head(20).str.contains(r"\d").all() else None
         readable = self.bare is not None and not self.cells.str.contains(_CODE).any()
         self.marks = [
-            m
-            for m in ".,"
-            if readable and self.bare is not None and self.bare.str.contains(_number_pattern(m)).all()
+            m for m in ".," if readable and self.bare is not None and self.bare.str.contains(_number_pattern(m)).all()
         ]
 
     def _bare_numbers(self) -> pl.Series:
@@ -82,11 +78,7 @@ class _Distinct:
 
     def spread(self, values: pl.Series) -> pl.Series:
         """The column, given the value of each distinct cell."""
-        if (
-            len(self.present) == len(self.raw)
-            and values.dtype == pl.String
-            and (values == self.present).all()
-        ):
+        if len(self.present) == len(self.raw) and values.dtype == pl.String and (values == self.present).all():
             return self.column
         return self.column.replace_strict(self.present, values, default=None, return_dtype=values.dtype)
 
@@ -110,7 +102,7 @@ class _Distinct:
         doubtful = self.cells.filter(self.cells.str.contains("," if conventions.likely_point else "[.,]"))
         if len(doubtful):
             raise AmbiguousCell(
-                f'Column "{self.column.name}" has numbers such as {doubtful.sort()[0]}, in which the mark could set off '
+                f'Column "{self.column.name}" has numbers such as {doubtful.sort()[0]}, where the mark could set off '
                 'thousands or decimals. Name the decimal mark with decimal="." or "," (--decimal).'
             )
         return self.numbers(".")
@@ -126,9 +118,7 @@ def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
         else:
             pending.append(_Distinct(column))
     # A file has one decimal mark, so a column that shows it settles those that do not.
-    shown = {
-        one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.column.name)
-    }
+    shown = {one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.column.name)}
     shown |= {"."} if pl.Float64 in frame.dtypes else set()
     decimal = conventions.decimal or (shown.pop() if len(shown) == 1 else None)
     for one in pending:

@@ -19,9 +19,7 @@ def as_frame(table: Any, name: str) -> pl.DataFrame:
         return pl.DataFrame(table, strict=False)
     if type(table).__module__.startswith("pandas") and hasattr(table, "columns"):
         return pl.DataFrame([_from_pandas(str(column), table[column]) for column in table.columns])
-    raise ValueError(
-        f"{name} must be a polars or pandas frame, not {type(table).__name__}. See read_table for files."
-    )
+    raise ValueError(f"{name} must be a polars or pandas frame, not {type(table).__name__}. See read_table for files.")
 
 
 def _from_pandas(name: str, column: Any) -> pl.Series:
@@ -64,9 +62,7 @@ def as_text(column: pl.Series) -> pl.Series:
 
 def stray_text(column: pl.Series) -> pl.Series:
     """Which cells of a text column are not numbers. Marks and currency signs do not make a cell text."""
-    return ~column.cast(pl.String).str.contains(
-        r"^[\s\p{Sc}(+\-]*[\d.,' ]*\d[\d.,]*([eE][+\-]?\d+)?[\s\p{Sc}%)]*$"
-    )
+    return ~column.cast(pl.String).str.contains(r"^[\s\p{Sc}(+\-]*[\d.,' ]*\d[\d.,]*([eE][+\-]?\d+)?[\s\p{Sc}%)]*$")
 
 
 def numbers(column: pl.Series) -> pl.Series:

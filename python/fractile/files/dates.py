@@ -7,9 +7,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _CLOCK = r"(?:(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)? ?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?)?"
-_DATE = (
-    rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}[\-/. ]+{_FIELD}(?:[\-/., ]+{_FIELD})?{_CLOCK}$"
-)
+_DATE = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}[\-/. ]+{_FIELD}(?:[\-/., ]+{_FIELD})?{_CLOCK}$"
 
 
 def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
@@ -17,15 +15,11 @@ def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
     part = dict(zip(order, (pl.col("1"), pl.col("2"), pl.col("3")), strict=False))
     year = part["y"].cast(pl.Int32, strict=False)
     short = part["y"].str.len_chars() == 2
-    year = (
-        pl.when(short).then(year + pl.when(year < 70).then(2000).otherwise(1900)).when(year > 1000).then(year)
-    )
+    year = pl.when(short).then(year + pl.when(year < 70).then(2000).otherwise(1900)).when(year > 1000).then(year)
     named = part["m"].str.slice(0, 3).replace_strict(_MONTHS, list(range(1, 13)), default=None)
     month = pl.coalesce(part["m"].cast(pl.Int32, strict=False), named)
     day = part["d"].cast(pl.Int32, strict=False) if "d" in part else pl.lit(1)
-    dates = fields.select(
-        pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)
-    ).to_series()
+    dates = fields.select(pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)).to_series()
     return None if dates.has_nulls() else dates
 
 
@@ -42,10 +36,7 @@ def _orders(fields: pl.DataFrame, date_order: str | None) -> list[str]:
 
 def parse_dates(column: pl.Series, date_order: str | None) -> pl.Series | None:
     """A column of text as dates or local times, or None if it is not all dates."""
-    if (
-        column.null_count() == len(column)
-        or not column.drop_nulls().head(20).str.contains("(?i)" + _DATE).all()
-    ):
+    if column.null_count() == len(column) or not column.drop_nulls().head(20).str.contains("(?i)" + _DATE).all():
         return None
     distinct = column.drop_nulls().unique(maintain_order=True)
     fields = distinct.str.to_lowercase().str.extract_groups(_DATE).struct.unnest()

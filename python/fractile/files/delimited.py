@@ -69,16 +69,12 @@ def find_header(rows: Sequence[Sequence[str | None]]) -> int:
     """The first row that is about as full as the table is wide; a title above it is not."""
     filled = [sum(bool(cell and cell.strip()) for cell in row) for row in rows]
     width, fullest = _usual_width(rows)[0], max(filled)
-    candidates = (
-        k for k, row in enumerate(rows) if len(row) >= width - 1 and 2 * filled[k] > min(fullest, width)
-    )
+    candidates = (k for k, row in enumerate(rows) if len(row) >= width - 1 and 2 * filled[k] > min(fullest, width))
     first = next(candidates, 0)
     # A title with a few cells can pass for the header of a narrow table, but then a fuller row of names follows.
     for k in range(first + 1, min(first + 4, len(rows))):
         if filled[k] > filled[first] and not any(re.match(r"\W*\d", cell or "") for cell in rows[k]):
-            return (
-                k if any(re.match(r"\W*\d", cell or "") for row in rows[k + 1 :] for cell in row) else first
-            )
+            return k if any(re.match(r"\W*\d", cell or "") for row in rows[k + 1 :] for cell in row) else first
     return first
 
 
@@ -118,9 +114,7 @@ def read_delimited(
     first = find_header(rows)
     names = column_names(rows[first] + [""] * (_usual_width(rows[first:])[0] - len(rows[first])))
     if any(cell.strip() for row in rows[first + 1 :] for cell in row[len(rows[first]) :]):
-        raise ValueError(
-            f"{_first_ragged_line(content, separator, len(rows[first]))}. Is the separator right?"
-        )
+        raise ValueError(f"{_first_ragged_line(content, separator, len(rows[first]))}. Is the separator right?")
 
     # polars reads plain fractions itself, which is fastest. Any surprise falls back on text.
     likely_point = separator != ";"
@@ -133,9 +127,7 @@ def read_delimited(
             schema[name] = pl.Float64
     # polars takes the table's width from its first line, so that is made a full one.
     start = sum(map(len, islice(io.BytesIO(content), records[first][1])))
-    body = b"".join(
-        [separator.join(f"x{k}" for k in range(len(names))).encode(), b"\n", memoryview(content)[start:]]
-    )
+    body = b"".join([separator.join(f"x{k}" for k in range(len(names))).encode(), b"\n", memoryview(content)[start:]])
     for types in (schema, dict.fromkeys(names, pl.String)):
         try:
             numbered = {f"x{k}": kind for k, kind in enumerate(types.values())}

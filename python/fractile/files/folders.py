@@ -13,20 +13,13 @@ _CHUNK_CELLS = 12_000_000
 
 
 def _load(path: str, columns: list[str], start: int, rows: int) -> Floats:
-    frame = (
-        pl.scan_parquet(path, glob=False)
-        .slice(start, rows)
-        .select(pl.col(columns).cast(pl.Float64))
-        .collect()
-    )
+    frame = pl.scan_parquet(path, glob=False).slice(start, rows).select(pl.col(columns).cast(pl.Float64)).collect()
     return frame.to_numpy(order="fortran")
 
 
 def parquet_files(folder: Path) -> list[Path]:
     files = sorted(
-        path.resolve()
-        for path in folder.rglob("*")
-        if path.suffix.lower() in (".parquet", ".pq") and path.is_file()
+        path.resolve() for path in folder.rglob("*") if path.suffix.lower() in (".parquet", ".pq") and path.is_file()
     )
     if not files:
         raise ValueError(f'The folder "{folder}" has no Parquet files.')
@@ -39,9 +32,7 @@ def parquet_array(folder: Path, columns: list[str]) -> Any:
         import dask
         import dask.array as da
     except ImportError:
-        raise ValueError(
-            'A folder needs Dask. Install fractile with its extra: pip install ".[dask]"'
-        ) from None
+        raise ValueError('A folder needs Dask. Install fractile with its extra: pip install ".[dask]"') from None
     chunks, size = [], _CHUNK_CELLS // len(columns)
     for path in parquet_files(folder):
         try:
@@ -50,12 +41,8 @@ def parquet_array(folder: Path, columns: list[str]) -> Any:
         except (OSError, pl.exceptions.PolarsError) as error:
             raise ValueError(f'Cannot read "{path}": {str(error).splitlines()[0]}.') from error
         require_columns(pl.DataFrame(schema=schema), columns, f' in "{path.name}"')
-        if wrong := [
-            name for name in columns if not (schema[name].is_numeric() or schema[name] == pl.Boolean)
-        ]:
-            raise ValueError(
-                f'In a folder, every driver must be a column of numbers, but "{wrong[0]}" is not.'
-            )
+        if wrong := [name for name in columns if not (schema[name].is_numeric() or schema[name] == pl.Boolean)]:
+            raise ValueError(f'In a folder, every driver must be a column of numbers, but "{wrong[0]}" is not.')
         for start in range(0, rows, size):
             count = min(size, rows - start)
             load = dask.delayed(_load)(str(path), columns, start, count)

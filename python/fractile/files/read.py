@@ -31,14 +31,8 @@ def _content(path: Path) -> bytes:
 
 
 def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
-    frame = frame.drop(
-        c.name for k, c in enumerate(frame) if c.name == f"column_{k + 1}" and c.null_count() == len(c)
-    )
-    return (
-        frame.filter(pl.any_horizontal(pl.all().is_not_null()))
-        if all(c.has_nulls() for c in frame)
-        else frame
-    )
+    frame = frame.drop(c.name for k, c in enumerate(frame) if c.name == f"column_{k + 1}" and c.null_count() == len(c))
+    return frame.filter(pl.any_horizontal(pl.all().is_not_null())) if all(c.has_nulls() for c in frame) else frame
 
 
 def read_file(

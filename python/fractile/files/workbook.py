@@ -38,15 +38,11 @@ def read_workbook(content: bytes, sheet: str | int | None, conventions: Conventi
             if not str(sheet).isdigit() or not 1 <= int(sheet) <= len(names):
                 raise ValueError(f'it has no sheet "{sheet}". There are {quoted(names)}.')
             sheet = names[int(sheet) - 1]
-        top = (
-            book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars().head(200).rows()
-        )
+        top = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars().head(200).rows()
         if not top:
             raise ValueError("it is empty.")
         first = find_header(top)
-        body = book.load_sheet(
-            sheet, header_row=None, skip_rows=first + 1, schema_sample_rows=None
-        ).to_polars()
+        body = book.load_sheet(sheet, header_row=None, skip_rows=first + 1, schema_sample_rows=None).to_polars()
     except fastexcel.FastExcelError as error:
         raise ValueError(f"it is not a sound workbook ({str(error).splitlines()[0]}).") from error
     body.columns = column_names(top[first])
@@ -58,12 +54,8 @@ def write_workbook(frame: pl.DataFrame, file: BinaryIO) -> None:
     import xlsxwriter
 
     if len(frame) > _MAX_ROWS:
-        raise ValueError(
-            f"A workbook holds at most {_MAX_ROWS:,} rows, not {len(frame):,}. Write CSV or Parquet."
-        )
-    with xlsxwriter.Workbook(
-        file, {"in_memory": True, "remove_timezone": True, "nan_inf_to_errors": True}
-    ) as book:
+        raise ValueError(f"A workbook holds at most {_MAX_ROWS:,} rows, not {len(frame):,}. Write CSV or Parquet.")
+    with xlsxwriter.Workbook(file, {"in_memory": True, "remove_timezone": True, "nan_inf_to_errors": True}) as book:
         sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
         for k, column in enumerate(frame):
             sheet.write_string(0, k, column.name, bold)

@@ -16,9 +16,7 @@ FORMATS = (".csv", ".tsv", ".parquet", ".xlsx", ".json")
 def check_format(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
-        raise ValueError(
-            f'Cannot tell which format "{path}" should have. End its name with one of {quoted(FORMATS)}.'
-        )
+        raise ValueError(f'Cannot tell which format "{path}" should have. End its name with one of {quoted(FORMATS)}.')
     return suffix
 
 
@@ -35,14 +33,10 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
         if suffix == ".parquet":
             frame.write_parquet(file)
         elif suffix == ".json":
-            frame.write_json(file)
+            file.write(frame.write_json().encode())
         elif suffix == ".xlsx":
             write_workbook(frame, file)
         else:
-            safe = pl.DataFrame(
-                [_guarded(column).replace("", None) if is_text(column) else column for column in frame]
-            )
+            safe = pl.DataFrame([_guarded(column).replace("", None) if is_text(column) else column for column in frame])
             safe.columns = _guarded(pl.Series(frame.columns)).to_list()
-            safe.write_csv(
-                file, separator="," if suffix == ".csv" else "\t", datetime_format="%Y-%m-%d %H:%M:%S"
-            )
+            safe.write_csv(file, separator="," if suffix == ".csv" else "\t", datetime_format="%Y-%m-%d %H:%M:%S")

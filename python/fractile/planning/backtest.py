@@ -72,9 +72,7 @@ def _folds(frame: pl.DataFrame, spec: Spec, folds: int) -> np.typing.NDArray[np.
     if spec.time:
         place, count = pl.col(spec.time).rank("dense") - 1, pl.col(spec.time).drop_nulls().n_unique()
     else:
-        place, count = (
-            value.over(spec.by) if spec.by else value for value in (pl.int_range(pl.len()), pl.len())
-        )
+        place, count = (value.over(spec.by) if spec.by else value for value in (pl.int_range(pl.len()), pl.len()))
     fold = (place.cast(pl.Int64) * 2 * folds // count - folds + 1).clip(0)
     return frame.select(fold.fill_null(0)).to_series().to_numpy()
 
@@ -98,18 +96,14 @@ def backtest(
     usable, sold_out = np.zeros((2, len(frame)), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
     if len(np.unique(fold[usable])) <= folds:
-        raise ValueError(
-            f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history."
-        )
+        raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
 
     tasks = [(frame, spec, costs, fold < k, fold == k) for k in range(1, folds + 1)]
     results = np.full((len(frame), 1 + len(METHODS)), np.nan)
     for k, result in enumerate(run_tasks("Backtesting", _fold, tasks, executor), start=1):
         results[fold == k] = result
     tested = usable & ~np.isnan(results[:, 0])
-    left_out = whole.left_out | {
-        "no earlier history or no valid costs": int(np.sum(usable & (fold > 0) & ~tested))
-    }
+    left_out = whole.left_out | {"no earlier history or no valid costs": int(np.sum(usable & (fold > 0) & ~tested))}
     if left_out := {reason: count for reason, count in left_out.items() if count}:
         warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
     if not tested.any():
@@ -130,9 +124,7 @@ def backtest(
         "service_promised": results[:, :1],
         "in_stock": demand <= orders,
     }
-    columns = {
-        name: np.broadcast_to(values, orders.shape)[tested].T.ravel() for name, values in outcomes.items()
-    }
+    columns = {name: np.broadcast_to(values, orders.shape)[tested].T.ravel() for name, values in outcomes.items()}
     keys = frame.select(*spec.by, *filter(None, [spec.time]))
     keys = keys[np.tile(np.flatnonzero(tested), len(METHODS))] if keys.width else keys
     rows = beside(keys, pl.DataFrame({"method": np.repeat(METHODS, tested.sum()), **columns}))

@@ -63,9 +63,7 @@ class RowCosts:
     @classmethod
     def of(cls, costs: Costs, rows: pl.DataFrame) -> "RowCosts":
         penalty = costs.goodwill if isinstance(costs, LostSales) else costs.emergency_cost
-        cost, salvage, penalties = (
-            by_row(value, rows)[:, None] for value in (costs.cost, costs.salvage, penalty)
-        )
+        cost, salvage, penalties = (by_row(value, rows)[:, None] for value in (costs.cost, costs.salvage, penalty))
         return cls(cost, salvage, penalties, isinstance(costs, LostSales))
 
     @property
@@ -84,8 +82,4 @@ class RowCosts:
 
     def profit(self, prices: Floats, stock: Floats, demand: Floats, shortage: Floats) -> Floats:
         """With all the stock paid for. It is linear, so expected values give the expected profit."""
-        return (
-            (prices - self.salvage) * demand
-            - (self.cost - self.salvage) * stock
-            - self.stake(prices) * shortage
-        )
+        return (prices - self.salvage) * demand - (self.cost - self.salvage) * stock - self.stake(prices) * shortage

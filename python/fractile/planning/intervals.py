@@ -50,9 +50,7 @@ def _needed_levels(model: FittedModel, task: Task) -> Floats:
     ):
         return LEVELS
     levels = problem.costs.level(np.column_stack([limits.low, limits.high]))
-    return LEVELS[
-        max(0, np.searchsorted(LEVELS, levels.min()) - 3) : np.searchsorted(LEVELS, levels.max()) + 3
-    ]
+    return LEVELS[max(0, np.searchsorted(LEVELS, levels.min()) - 3) : np.searchsorted(LEVELS, levels.max()) + 3]
 
 
 def _replan(

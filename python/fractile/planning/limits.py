@@ -40,9 +40,7 @@ class Limits:
         check_below(self, "min_price", "max_price", "", equal=True)
         check_below(self, "min_order", "max_order", "", equal=True)
         if not isinstance(self.keep_price, bool | np.bool_ | str):
-            raise ValueError(
-                f"keep_price must be True, False or the name of a column, not {self.keep_price!r}."
-            )
+            raise ValueError(f"keep_price must be True, False or the name of a column, not {self.keep_price!r}.")
         if not isinstance(self.price_points, str | None):
             points = tuple(
                 check_number(p, "A price point", positive=True) for p in np.ravel(self.price_points).tolist()
@@ -51,17 +49,20 @@ class Limits:
             object.__setattr__(self, "price_points", points)
             low, high = (None if isinstance(end, str) else end for end in (self.min_price, self.max_price))
             if not any((low or 0) <= point <= (high or np.inf) for point in points):
-                raise ValueError(
-                    f"None of the price_points lies between min_price ({low}) and max_price ({high})."
-                )
-        pack, least, most = self.pack_size, self.min_order, self.max_order
-        if not (
-            isinstance(pack, str | None) or isinstance(least, str | None) or isinstance(most, str | None)
-        ):
-            if np.ceil(least / pack - 1e-9) > np.floor(most / pack + 1e-9):
-                raise ValueError(
-                    f"No multiple of pack_size ({pack:g}) lies from min_order ({least:g}) to max_order ({most:g})."
-                )
+                raise ValueError(f"None of the price_points lies between min_price ({low}) and max_price ({high}).")
+        match self.pack_size, self.min_order, self.max_order:
+            case (int() | float()) as pack, (int() | float()) as least, (int() | float()) as most:
+                if np.greater(*_whole_packs(np.array(pack), np.array(least), np.array(most))):
+                    raise ValueError(
+                        f"No multiple of pack_size ({pack:g}) lies from min_order ({least:g}) to max_order ({most:g})."
+                    )
+
+
+def _whole_packs(pack: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """The smallest and largest order, moved inwards to multiples of the pack where there is one."""
+    size = np.where(pack > 0, pack, 1)
+    packed = np.ceil(least / size - 1e-9) * size + 0.0, np.floor(most / size + 1e-9) * size
+    return np.where(pack > 0, packed[0], least), np.where(pack > 0, packed[1], most)
 
 
 def _points(points: Sequence[float] | str | None, rows: pl.DataFrame) -> Floats:
@@ -100,47 +101,36 @@ class RowLimits:
 
     @classmethod
     def of(cls, limits: Limits, situation: Situation) -> "RowLimits":
-        rows, current = situation.rows, situation.current_price
-        low, high, points = (
-            by_row(limits.min_price, rows),
-            by_row(limits.max_price, rows),
-            _points(limits.price_points, rows),
-        )
-        keep = (
-            by_row(
-                limits.keep_price if isinstance(limits.keep_price, str) else float(limits.keep_price), rows, 0
-            )
-            != 0
-        )
-        listed = ~np.isnan(points).all(axis=1) & ~keep
-        sound = ~((low > high) | (low < 0) | (high <= 0))
-        points = np.where(
-            listed[:, None] & (points > 0) & ~(points < low[:, None]) & ~(points > high[:, None]),
-            points,
-            np.nan,
-        )
-
-        # Where the history cannot tell prices apart, take the allowed price nearest to the current one.
-        held = situation.hold_price & ~keep
-        anchor = np.where(np.isnan(current), situation.highest_price, current)
-        nearest = np.nan_to_num(np.abs(points - anchor[:, None]), nan=np.inf).argmin(axis=1)
-        points = np.where(held[:, None] & (np.arange(points.shape[1]) != nearest[:, None]), np.nan, points)
-        anchor = np.fmin(np.fmax(anchor, low), high)
-        seen_low, seen_high = situation.lowest_price, situation.highest_price
-        low, high = (
-            np.where(np.isnan(low), np.minimum(seen_low, np.fmin(high, np.inf)), low),
-            np.where(np.isnan(high), np.maximum(seen_high, np.fmax(low, 0)), high),
-        )
-        low, high = (
-            np.select([keep, listed, held], [current, reduce.reduce(points, axis=1), anchor], end)
-            for reduce, end in ((np.fmin, np.maximum(low, 1e-6 * high)), (np.fmax, high))
-        )
-
+        rows = situation.rows
+        low, high, points = _allowed_prices(limits, situation)
         pack, least = by_row(limits.pack_size, rows, 0), by_row(limits.min_order, rows, 0)
         most, on_hand = by_row(limits.max_order, rows, np.inf), by_row(limits.on_hand, rows, 0)
-        valid = (sound | keep) & (low <= high) & (np.min([pack, least, on_hand], axis=0) >= 0)
-        size = np.where(pack > 0, pack, 1)
-        least = np.where(pack > 0, np.ceil(least / size - 1e-9) * size + 0.0, least)
-        most = np.where(pack > 0, np.floor(most / size + 1e-9) * size, most)
-        orders = (column[:, None] for column in (pack, least, most, on_hand))
-        return cls(low, high, points, low < high, *orders, valid & (least <= most))  # type: ignore[call-arg]
+        valid = (low <= high) & (np.min([pack, least, on_hand], axis=0) >= 0)
+        least, most = _whole_packs(pack, least, most)
+        valid &= least <= most
+        return cls(low, high, points, low < high, pack[:, None], least[:, None], most[:, None], on_hand[:, None], valid)
+
+
+def _allowed_prices(limits: Limits, situation: Situation) -> tuple[Floats, Floats, Floats]:
+    """Each row's lowest and highest price, which are NaN if it has none, and its price points."""
+    rows, current = situation.rows, situation.current_price
+    low, high = by_row(limits.min_price, rows), by_row(limits.max_price, rows)
+    keep = by_row(limits.keep_price if isinstance(limits.keep_price, str) else float(limits.keep_price), rows, 0) != 0
+    impossible = (low > high) | (low < 0) | (high <= 0)
+    points = _points(limits.price_points, rows)
+    listed = ~np.isnan(points).all(axis=1)
+    excluded = keep[:, None] | (points <= 0) | (points < low[:, None]) | (points > high[:, None])
+    points = np.where(excluded, np.nan, points)
+
+    # Where the history cannot tell prices apart, take the allowed price nearest to the current one.
+    held, anchor = situation.hold_price, np.where(np.isnan(current), situation.highest_price, current)
+    nearest = np.nan_to_num(np.abs(points - anchor[:, None]), nan=np.inf).argmin(axis=1)
+    points[held[:, None] & (np.arange(points.shape[1]) != nearest[:, None])] = np.nan
+    anchor = np.fmin(np.fmax(anchor, low), high)
+
+    # An end that is not given is the history's, unless the other end is beyond it.
+    low = np.where(np.isnan(low), np.fmin(situation.lowest_price, high), low)
+    high = np.where(np.isnan(high), np.fmax(situation.highest_price, low), high)
+    cases = [keep, impossible, listed, held]
+    low = np.select(cases, [current, np.nan, np.fmin.reduce(points, axis=1), anchor], np.maximum(low, 1e-6 * high))
+    return low, np.select(cases, [current, np.nan, np.fmax.reduce(points, axis=1), anchor], high), points

@@ -41,9 +41,7 @@ class Task:
         if isinstance(model, DemandModel):
             return cls.within(model._fitted.situation(rows, named_columns(costs, limits)), costs, limits)
         if None in (limits.min_price, limits.max_price) and not (limits.price_points or limits.keep_price):
-            raise ValueError(
-                "This model has no history of prices. Give min_price and max_price, or price_points."
-            )
+            raise ValueError("This model has no history of prices. Give min_price and max_price, or price_points.")
         return cls.within(foreign_situation(model, rows), costs, limits)
 
     @classmethod
@@ -92,9 +90,7 @@ def _decide(problem: Problem, current: Floats) -> Floats:
     chance = chance_in_stock(*problem.curves.at(prices).path(), choice.order + problem.limits.on_hand)
     # At the quantile itself the chance is the level, unless demand has an atom there.
     chance = np.where((choice.order == choice.unlimited) & (chance < levels + 1e-3), levels, chance)
-    return np.hstack(
-        [prices, choice.order, choice.demand, choice.profit + 0.0, chance, levels, choice.unlimited]
-    )
+    return np.hstack([prices, choice.order, choice.demand, choice.profit + 0.0, chance, levels, choice.unlimited])
 
 
 def plan(

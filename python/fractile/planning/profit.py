@@ -24,9 +24,7 @@ def _expected_leftover(levels: Floats, path: Floats, stock: Floats) -> Floats:
 def chance_in_stock(levels: Floats, path: Floats, stock: Floats) -> Floats:
     """The highest level whose quantile does not exceed the stock, and at most the highest fitted."""
     gaps = stock[..., None] - path
-    shares = np.where(
-        gaps[..., 1:] >= 0, 1, np.maximum(gaps[..., :-1], 0) / np.maximum(np.diff(path), 1e-300)
-    )
+    shares = np.where(gaps[..., 1:] >= 0, 1, np.maximum(gaps[..., :-1], 0) / np.maximum(np.diff(path), 1e-300))
     return levels[0] * (gaps[..., 0] >= 0) + np.einsum("...l,l->...", shares, np.diff(levels))
 
 
@@ -51,9 +49,7 @@ class Problem:
     nonnegative: Flags
 
     def take(self, rows: Ints) -> "Problem":
-        return Problem(
-            self.curves.take(rows), take(self.costs, rows), take(self.limits, rows), self.nonnegative[rows]
-        )
+        return Problem(self.curves.take(rows), take(self.costs, rows), take(self.limits, rows), self.nonnegative[rows])
 
     def best_order(self, prices: Floats) -> Choice:
         """Profit is concave in the order, so the best is an allowed neighbour of the critical quantile."""
@@ -67,8 +63,7 @@ class Problem:
             size = np.where(limits.pack > 0, limits.pack, 1)
             packs = (rounded(orders[0] / size) * size for rounded in (np.floor, np.ceil))
             orders = [
-                np.clip(np.where(limits.pack > 0, order, orders[0]), limits.least, limits.most)
-                for order in packs
+                np.clip(np.where(limits.pack > 0, order, orders[0]), limits.least, limits.most) for order in packs
             ]
 
         stocks = np.array(orders) + limits.on_hand
@@ -80,13 +75,9 @@ class Problem:
             path, at_quantile = path[cells], _expected_leftover(grid, path[cells], quantiles[cells])
             for stock, shortage, needed in zip(stocks, shortages, moved, strict=True):
                 integral = (
-                    _expected_leftover(grid, path, stock[cells])
-                    - at_quantile
-                    - (levels * (stock - quantiles))[cells]
+                    _expected_leftover(grid, path, stock[cells]) - at_quantile - (levels * (stock - quantiles))[cells]
                 )
                 shortage[cells] += needed[cells] * np.maximum(integral, 0)
         profits = costs.profit(prices, stocks, mean, np.maximum(shortages, 0)) + costs.cost * limits.on_hand
         larger = profits[-1] > profits[0]
-        return Choice(
-            np.where(larger, orders[-1], orders[0]), profits.max(axis=0), np.maximum(mean, 0), unlimited
-        )
+        return Choice(np.where(larger, orders[-1], orders[0]), profits.max(axis=0), np.maximum(mean, 0), unlimited)

@@ -22,9 +22,7 @@ def _best(problem: Problem, prices: Floats) -> tuple[Floats, Floats]:
 def _refine(problem: Problem, prices: Floats, reach: Floats) -> tuple[Floats, Floats]:
     low, high = problem.limits.low[:, None], problem.limits.high[:, None]
     for zoom in range(_ZOOMS):
-        prices, profits = _best(
-            problem, np.clip(prices[:, None] + reach[:, None] * _OFFSETS / 5**zoom, low, high)
-        )
+        prices, profits = _best(problem, np.clip(prices[:, None] + reach[:, None] * _OFFSETS / 5**zoom, low, high))
     return prices, profits
 
 
@@ -33,9 +31,7 @@ def _scan(problem: Problem) -> tuple[Floats, Floats]:
     # Evenly spaced in the logarithm as well, so that a wide range hides no peak at its low end.
     grid = np.linspace(low, high, _GRID, axis=1)
     wide = high > 8 * low
-    grid[wide] = np.sort(
-        np.hstack([grid[wide, ::2], np.geomspace(low[wide], high[wide], _GRID, axis=1)[:, 1::2]])
-    )
+    grid[wide] = np.sort(np.hstack([grid[wide, ::2], np.geomspace(low[wide], high[wide], _GRID, axis=1)[:, 1::2]]))
     profits = problem.best_order(grid).profit
     padded = np.pad(profits, ((0, 0), (1, 1)), constant_values=-np.inf)
     peaks = np.where((profits > padded[:, :-2]) & (profits >= padded[:, 2:]), profits, -np.inf)
@@ -61,12 +57,8 @@ def _try_neighbouring_packs(problem: Problem, prices: Floats, profits: Floats) -
         while len(rows):
             part = problem.take(rows)
             limits = part.limits
-            order = np.clip(
-                part.best_order(prices[rows, None]).order + side * limits.pack, limits.least, limits.most
-            )
-            found, profit = _scan(
-                replace(part, limits=replace(limits, least=order, most=order, pack=0 * order))
-            )
+            order = np.clip(part.best_order(prices[rows, None]).order + side * limits.pack, limits.least, limits.most)
+            found, profit = _scan(replace(part, limits=replace(limits, least=order, most=order, pack=0 * order)))
             better = profit > profits[rows] + 1e-9 * np.abs(profit)
             rows = rows[better]
             prices[rows], profits[rows] = found[better], profit[better]

@@ -19,19 +19,13 @@ def check_value(value: Any, name: str, *, signed: bool = False, positive: bool =
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise ValueError(f"{name} must be a number or the name of a column, not {value!r}.")
     if (float(value) < 0 and not signed) or (value == 0 and positive):
-        raise ValueError(
-            f"{name} must be {'above' if positive else 'at least'} 0, but it is {float(value):g}."
-        )
+        raise ValueError(f"{name} must be {'above' if positive else 'at least'} 0, but it is {float(value):g}.")
 
 
 def check_below(record: object, low: str, high: str, reason: str, *, equal: bool = False) -> None:
     """Where both are numbers, the field `low` must be below the field `high`."""
     first, second = getattr(record, low), getattr(record, high)
-    if (
-        isinstance(first, Real)
-        and isinstance(second, Real)
-        and (second < first or (second == first and not equal))
-    ):
+    if isinstance(first, Real) and isinstance(second, Real) and (second < first or (second == first and not equal)):
         relation = "must not be above" if equal else "must be below"
         raise ValueError(f"{low} ({float(first):g}) {relation} {high} ({float(second):g}){reason}.")
 

@@ -52,21 +52,15 @@ def demand_figure() -> go.Figure:
     for low, high, name, shade in (("q05", "q95", "Middle 90%", 0.13), ("q25", "q75", "Middle 50%", 0.25)):
         edge = {"mode": "lines", "line": {"width": 0}, "legendgroup": name, "name": name}
         traces.append(go.Scatter(meta=["prices", low], showlegend=False, **edge))
-        traces.append(
-            go.Scatter(meta=["prices", high], fill="tonexty", fillcolor=f"rgba(31,98,168,{shade})", **edge)
-        )
+        traces.append(go.Scatter(meta=["prices", high], fill="tonexty", fillcolor=f"rgba(31,98,168,{shade})", **edge))
     dots = {"color": "#59626c", "size": 5, "opacity": 0.5}
-    traces.append(
-        go.Scatter(meta=["past_price", "past_demand"], name="Past sales", mode="markers", marker=dots)
-    )
+    traces.append(go.Scatter(meta=["past_price", "past_demand"], name="Past sales", mode="markers", marker=dots))
     traces.append(go.Scatter(meta=["prices", "mean"], name="Mean", mode="lines", line={"color": _BLUE}))
     return _figure([*traces, *_choice("stock", "Planned stock")], "Price", "Demand")
 
 
 def profit_figure() -> go.Figure:
-    curve = go.Scatter(
-        meta=["prices", "profits"], name="With the best order", mode="lines", line={"color": _BLUE}
-    )
+    curve = go.Scatter(meta=["prices", "profits"], name="With the best order", mode="lines", line={"color": _BLUE})
     return _figure([curve, *_choice("profit", "Planned price")], "Price", "Expected profit")
 
 
@@ -82,15 +76,11 @@ def service_figure(result: Backtest) -> go.Figure:
     """Rows are grouped by what was promised, in up to six groups of at least 200 rows."""
     count = min(6, max(1, result.summary["rows"][0] // 200))
     part = ((pl.col("service_promised").rank("min") - 1) * count // pl.len()).over("method").alias("part")
-    points = (
-        result.rows.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
-    )
+    points = result.rows.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
     values = points.select("service_promised", "in_stock").to_numpy()
     ends = [max(0, values.min() - 0.05), min(1, values.max() + 0.05)]
     traces = [
-        go.Scatter(
-            x=ends, y=ends, name="As promised", mode="lines", line={"color": _INK, "dash": "dot", "width": 1}
-        )
+        go.Scatter(x=ends, y=ends, name="As promised", mode="lines", line={"color": _INK, "dash": "dot", "width": 1})
     ]
     for method, colour in _METHOD_COLOURS.items():
         x, y = values[(points["method"] == method).to_numpy()].T
@@ -112,7 +102,5 @@ def baselines_figure(result: Backtest) -> go.Figure:
     traces = []
     for method, colour in _METHOD_COLOURS.items():
         own = profits.filter(pl.col("method") == method)
-        traces.append(
-            go.Bar(x=own["fold"].to_list(), y=own["profit"].to_list(), name=method, marker_color=colour)
-        )
+        traces.append(go.Bar(x=own["fold"].to_list(), y=own["profit"].to_list(), name=method, marker_color=colour))
     return _figure(traces, "Fold, in time order", "Realised profit").update_xaxes(type="category")

@@ -24,9 +24,7 @@ _PAST_POINTS = 1_000_000
 
 def _write(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, Any]) -> None:
     assets = files("fractile.report") / "assets"
-    parts = {
-        name: (assets / name).read_text(encoding="utf-8") for name in ("page.html", "page.css", "common.js")
-    }
+    parts = {name: (assets / name).read_text(encoding="utf-8") for name in ("page.html", "page.css", "common.js")}
     page = Template(parts["page.html"]).substitute(
         title=title,
         style=parts["page.css"],
@@ -41,9 +39,7 @@ def _write(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, 
 
 def _table(frame: pl.DataFrame) -> dict[str, Any]:
     return {
-        "columns": [
-            {"name": column.name.replace("_", " "), "numeric": column.dtype.is_numeric()} for column in frame
-        ],
+        "columns": [{"name": column.name.replace("_", " "), "numeric": column.dtype.is_numeric()} for column in frame],
         "rows": list(zip(*map(formatted, frame), strict=True)),
     }
 
@@ -59,9 +55,7 @@ def _packed(series: Series) -> str:
             [len(series[name]) for name in names],
             (values - low) * (65535 / ((high - low) or 1)) + 0.5,
         ]
-    return base64.b64encode(
-        np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()
-    ).decode()
+    return base64.b64encode(np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()).decode()
 
 
 def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[str]) -> None:
@@ -75,7 +69,8 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
             f"This page lists the first {MAX_ROWS:,} of {len(plan):,} rows; the totals cover all.",
         ]
     planned = rows[plan["price"].is_not_null().to_numpy()[rows]]
-    charts, most_past = {}, int(np.clip(_PAST_POINTS // max(len(planned), 1), 50, 1500))
+    charts: dict[int, str] = {}
+    most_past = int(np.clip(_PAST_POINTS // max(len(planned), 1), 50, 1500))
     for start in range(0, len(planned), 1000):
         chunk = planned[start : start + 1000]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
@@ -111,7 +106,7 @@ def write_backtest_page(path: str | os.PathLike[str], result: Backtest) -> None:
         ("Service achieved", f"{own['service_achieved']:.1%}"),
         (f"Profit against {rival['method']}", f"{own['profit'] - rival['profit']:+,.0f}"),
     ]
-    sold_out = f"On {own['sold_out_rows']:,} sold-out rows, sales stand in for demand, which flatters every method's service."
+    sold_out = f"On {own['sold_out_rows']:,} sold-out rows, sales stand in for demand, which flatters the service."
     data = {
         "totals": totals,
         "remarks": [sold_out] if own["sold_out_rows"] else [],

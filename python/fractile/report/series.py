@@ -54,7 +54,7 @@ class PlanView:
         history = history.filter(pl.col(fit.spec.price) > 0).drop_nulls(fit.spec.demand)
         groups, planned = fit.groups(history), fit.groups(self._task.situation.rows)
         order = np.argsort(groups, kind="stable")
-        starts, ends = (np.searchsorted(groups[order], planned, side=side) for side in ("left", "right"))  # type: ignore[call-overload]
+        starts, ends = (np.searchsorted(groups[order], planned, side=side) for side in ("left", "right"))
         return (
             history.select(fit.spec.price, fit.spec.demand).to_numpy()[order],
             starts,
@@ -64,9 +64,7 @@ class PlanView:
     def _results(self, name: str, rows: Ints) -> tuple[Floats, Floats]:
         """A result's values, and its intervals, which are empty if the plan has none."""
         ends = [
-            self.table[end].to_numpy()[rows]
-            for end in (f"{name}_low", f"{name}_high")
-            if end in self.table.columns
+            self.table[end].to_numpy()[rows] for end in (f"{name}_low", f"{name}_high") if end in self.table.columns
         ]
         return self.table[name].to_numpy()[rows, None], np.array(ends).reshape(-1, len(rows)).T
 
@@ -82,9 +80,7 @@ class PlanView:
         columns |= {name: outlook.tails(np.full(prices.shape, level))[0] for name, level in _BANDS.items()}
         columns["price"], columns["price_interval"] = self._results("price", rows)
         columns["profit"], columns["profit_interval"] = self._results("expected_profit", rows)
-        columns["stock"], columns["stock_interval"] = (
-            part + limits.on_hand for part in self._results("order", rows)
-        )
+        columns["stock"], columns["stock_interval"] = (part + limits.on_hand for part in self._results("order", rows))
         past, starts, ends = self._past
         out = []
         for k, row in enumerate(rows):

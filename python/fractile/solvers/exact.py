@@ -53,9 +53,7 @@ class Fits:
     def solutions(self) -> list[Solution]:
         """The fits of the first group."""
         redundant = np.flatnonzero(self.redundant[0])
-        fits = zip(
-            self.coefs[0], self.passes[0], self.converged[0], self.objectives[0], self.gaps[0], strict=True
-        )
+        fits = zip(self.coefs[0], self.passes[0], self.converged[0], self.objectives[0], self.gaps[0], strict=True)
         return [
             Solution(coef, int(passes), bool(converged), float(objective), float(gap), redundant)
             for coef, passes, converged, objective, gap in fits

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from fractile._types import Floats
+from fractile._types import Flags, Floats
 
 
 class Program:
@@ -23,6 +23,8 @@ class Program:
         options = {
             "output_flag": False,
             "threads": 1,
+            # Devex pricing: steepest-edge weights would be computed afresh for every batch of new rows.
+            "simplex_dual_edge_weight_strategy": 1,
             "primal_feasibility_tolerance": 1e-9,
             "dual_feasibility_tolerance": 1e-9,
             "small_matrix_value": 1e-12,
@@ -36,9 +38,7 @@ class Program:
         if squares.any():
             hessian = sparse.csc_array(sparse.diags_array(squares))
             kind = highspy.HessianFormat.kTriangular
-            self._check(
-                highs.passHessian(size, hessian.nnz, kind, hessian.indptr, hessian.indices, hessian.data)
-            )
+            self._check(highs.passHessian(size, hessian.nnz, kind, hessian.indptr, hessian.indices, hessian.data))
         self._cancelled = cancelled = threading.Event()
         highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(cancelled.is_set()))
 
@@ -51,9 +51,14 @@ class Program:
         """Require `matrix @ v >= least`."""
         rows = sparse.csr_array(matrix)
         most = np.full(len(least), np.inf)
-        self._check(
-            self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data)
-        )
+        self._check(self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data))
+
+    def drop_slack_rows(self, droppable: Flags) -> Flags:
+        """Remove those of these rows that the last optimum does not rest on, and say which they were."""
+        basic = np.array([status == highspy.HighsBasisStatus.kBasic for status in self._highs.getBasis().row_status])
+        rows = np.flatnonzero(droppable & basic).astype(np.int32)
+        self._check(self._highs.deleteRows(len(rows), rows))
+        return droppable & basic
 
     def solve(self) -> tuple[Floats, float] | None:
         """The optimal point and value, or None when HiGHS ends without one."""

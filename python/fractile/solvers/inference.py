@@ -37,9 +37,7 @@ class _Standardised:
         self.to_original[0, 1:] = -centre / size
 
     def inverse(self, curvatures: Floats | float) -> Floats:
-        return np.linalg.pinv(
-            self.x.T @ (self.x * (self.weights * curvatures)[:, None]), hermitian=True, rtol=1e-13
-        )
+        return np.linalg.pinv(self.x.T @ (self.x * (self.weights * curvatures)[:, None]), hermitian=True, rtol=1e-13)
 
 
 def quantile_sandwich(data: Data, levels: Sequence[float]) -> Floats | None:
@@ -79,9 +77,7 @@ def sandwich(data: Data, scores: Floats, curvatures: Floats | float = 1.0) -> Fl
     return np.array([part.T @ part for part in parts])
 
 
-def bootstrap(
-    data: Data, refit: Callable[[Data], Floats], resamples: int, seed: int, most_rows: int
-) -> Floats:
+def bootstrap(data: Data, refit: Callable[[Data], Floats], resamples: int, seed: int, most_rows: int) -> Floats:
     """The covariance of `refit`'s (level, term) coefficients over paired resamples, drawn as weights.
 
     Beyond `most_rows` rows it resamples a random subset, and scales the covariance down to match.

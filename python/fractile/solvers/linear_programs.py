@@ -21,6 +21,7 @@ from fractile.solvers.problem import Data, Settings, Solution
 
 MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
+_CUT_LIFE = 2
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,7 @@ def _full_lp(problem: _Problem) -> _Rounds:
     program = problem.program(np.outer(problem.excess_costs, data.row_weights).ravel())
     x = sparse.csr_array(np.tile(data.x, (count, 1)))
     thresholds = sparse.kron(sparse.eye_array(count), np.ones((rows, 1)))
-    program.add_rows(
-        sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count)
-    )
+    program.add_rows(sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count))
     if optimum := program.solve():
         yield problem.slopes(optimum[0]), optimum[1] / count
 
@@ -68,10 +67,12 @@ def _full_lp(problem: _Problem) -> _Rounds:
 def _rsqr(problem: _Problem) -> _Rounds:
     data, count = problem.data, len(problem.threshold_costs)
     master = problem.program(problem.excess_costs)
-    seen: set[tuple[int, bytes]] = set()
+    # Each row of the master, and the round in which it came.
+    cuts_held: dict[tuple[int, bytes], int] = {}
+    round_, bound = 0, -np.inf
 
     def add_cuts(which: list[int], sums: Floats) -> None:
-        seen.update((k, sums[k].tobytes()) for k in which)
+        cuts_held.update({(k, sums[k].tobytes()): round_ for k in which})
         excess, cuts = sparse.eye_array(count, format="csr")[which], sums[which]
         x = sparse.csr_array(cuts[:, 1:-1])
         master.add_rows(sparse.hstack([x, -x, excess * cuts[:, :1], excess]), cuts[:, -1])
@@ -88,11 +89,15 @@ def _rsqr(problem: _Problem) -> _Rounds:
         yield slopes, optimum[1] / count
         sums = sets_above(data.y - data.x @ slopes, thresholds)
         violations = sums[:, -1] - sums[:, 1:-1] @ slopes - sums[:, 0] * thresholds - excesses
-        violated = [
-            k for k in np.flatnonzero(violations > 1e-11).tolist() if (k, sums[k].tobytes()) not in seen
-        ]
+        violated = [k for k in np.flatnonzero(violations > 1e-11).tolist() if (k, sums[k].tobytes()) not in cuts_held]
         if not violated:
             return
+        round_ += 1
+        if optimum[1] > bound:
+            # Old slack cuts only slow the simplex down. Dropping them only after progress rules out cycles.
+            bound, ages = optimum[1], np.array(list(cuts_held.values()))
+            dropped = master.drop_slack_rows((ages > 0) & (ages < round_ - _CUT_LIFE))
+            cuts_held = {cut: age for (cut, age), gone in zip(cuts_held.items(), dropped, strict=True) if not gone}
         add_cuts(violated, sums)
 
 
@@ -191,6 +196,4 @@ def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution
     penalty = np.sum(settings.l1 * np.abs(coef[1:]) + settings.l2 * coef[1:] ** 2 / 2)
     objective = max(0.0, deviation(residuals, data.weights, level)) + float(penalty)
     relative = min(1.0, gap / objective) if gap > 0 and objective > 0 else 0.0
-    return Solution(
-        coef, max(rounds, 1), relative <= settings.tol, objective, relative, np.flatnonzero(redundant)
-    )
+    return Solution(coef, max(rounds, 1), relative <= settings.tol, objective, relative, np.flatnonzero(redundant))

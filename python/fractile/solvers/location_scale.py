@@ -69,9 +69,7 @@ def fit(
     mean = data.x, priors[0].packed(groups, data.width)
     dispersion = aligned(spread), priors[1].packed(groups, spread.shape[1])
     noises = np.column_stack([np.full(groups, value, dtype=float) for value in (power, floor, clip)])
-    return Fits(
-        *_core.fit_location_scale(mean, dispersion, data.y, data.weights, data.offsets, noises, options)
-    )
+    return Fits(*_core.fit_location_scale(mean, dispersion, data.y, data.weights, data.offsets, noises, options))
 
 
 def least_squares(data: Data, settings: Settings) -> Fits:

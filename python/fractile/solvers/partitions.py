@@ -17,8 +17,8 @@ def is_dask_array(value: object) -> bool:
 
 
 def _block(x: Any, y: Any, weights: Any) -> Data:
-    x = np.require(x, np.float64, "AE")
-    y, weights = (None if v is None else np.require(v, np.float64, "CAE") for v in (y, weights))
+    x = np.require(x, np.float64, ["E"])
+    y, weights = (None if v is None else np.require(v, np.float64, ["C", "E"]) for v in (y, weights))
     if weights is not None and not np.all(weights >= 0):
         raise ValueError("sample_weight has a value that is negative or missing.")
     return Data(x if x.flags.forc else np.ascontiguousarray(x), np.asarray(y), weights)
@@ -49,17 +49,11 @@ class DaskPartitions:
         import dask.array as da
 
         if np.isnan(x.shape).any():
-            raise ValueError(
-                "The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first."
-            )
+            raise ValueError("The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first.")
         if x.ndim != 2 or any(v is not None and np.shape(v) != x.shape[:1] for v in (y, weights)):
-            raise ValueError(
-                f"X must be a table with one y (and weight) for each row, but its shape is {x.shape}."
-            )
+            raise ValueError(f"X must be a table with one y (and weight) for each row, but its shape is {x.shape}.")
         self.x = x.rechunk({1: -1})
-        self.y, self.weights = (
-            None if v is None else da.asarray(v).rechunk(self.x.chunks[:1]) for v in (y, weights)
-        )
+        self.y, self.weights = (None if v is None else da.asarray(v).rechunk(self.x.chunks[:1]) for v in (y, weights))
         self.width: int = x.shape[1]
 
     def _blocks(self) -> list[tuple[Any, ...]]:
@@ -81,10 +75,7 @@ class DaskPartitions:
         import dask
 
         starts = np.cumsum([0, *self.x.chunks[0][:-1]]).tolist()
-        tasks = [
-            dask.delayed(_complaint)(*b, names, start)
-            for b, start in zip(self._blocks(), starts, strict=True)
-        ]
+        tasks = [dask.delayed(_complaint)(*b, names, start) for b, start in zip(self._blocks(), starts, strict=True)]
         if complaint := next(filter(None, dask.compute(*tasks)), None):
             raise ValueError(complaint)
 

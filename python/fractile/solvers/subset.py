@@ -23,9 +23,7 @@ Solver = Callable[[Data, Settings, Flags], Solution]
 """Fits the given data, which hold just the columns that the flags mark."""
 
 
-def best_subset(
-    solver: Solver, data: Data, settings: Settings, size: int, forced: Flags | None = None
-) -> Solution:
+def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Flags | None = None) -> Solution:
     """The best fit with at most `size` columns, the `forced` ones among them. The gap covers all subsets."""
     deadline = time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT)
     every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
@@ -71,9 +69,7 @@ def best_subset(
             heapq.heappush(nodes, (bound(child), count, child, chosen | frozenset(candidates[:k])))
 
     solution, lowest = fit(best), min(closed, bound(best), nodes[0][0] if nodes else np.inf)
-    gap = (
-        max(0.0, 1 - lowest / solution.objective) if solution.objective > 1e-13 * objective(required) else 0.0
-    )
+    gap = max(0.0, 1 - lowest / solution.objective) if solution.objective > 1e-13 * objective(required) else 0.0
     converged = solution.converged and gap <= settings.tol + 1e-15
     return replace(solution, gap=gap, converged=converged, iterations=fit.cache_info().currsize)
 

@@ -2,8 +2,7 @@
 
 use fractile_core::table::Table;
 use numpy::{
-    Element, IntoPyArray, PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2,
-    PyUntypedArrayMethods,
+    Element, IntoPyArray, PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods,
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -41,10 +40,7 @@ pub fn groups(offsets: &Offsets, len: usize) -> PyResult<Vec<Range<usize>>> {
 /// The groups of a table, which must be in C order unless it is one whole group.
 pub fn table_groups(offsets: &Offsets, table: &Table) -> PyResult<Vec<Range<usize>>> {
     let groups = groups(offsets, table.len())?;
-    require(
-        !table.column_major || groups.iter().all(|rows| rows.len() == table.len()),
-        "groups need C order",
-    )?;
+    require(!table.column_major || groups.iter().all(|rows| rows.len() == table.len()), "groups need C order")?;
     Ok(groups)
 }
 

@@ -22,27 +22,18 @@ pub struct Task {
     time_limit: Option<f64>,
 }
 
-type Fits<'py> =
-    (Output<'py>, Output<'py>, Output<'py>, Output<'py, usize>, Output<'py, bool>, Output<'py, bool>);
+type Fits<'py> = (Output<'py>, Output<'py>, Output<'py>, Output<'py, usize>, Output<'py, bool>, Output<'py, bool>);
 
 impl Task {
     fn parts(self, width: usize) -> PyResult<(Job, Settings)> {
         require(self.l1.len() == width && self.l2.len() == width, "one penalty is needed for each column")?;
         require(self.nodes.iter().all(|nodes| !nodes.is_empty()), "a fit needs a node")?;
-        let nodes =
-            |pairs: &Vec<(f64, f64)>| pairs.iter().map(|&(level, weight)| Node { level, weight }).collect();
+        let nodes = |pairs: &Vec<(f64, f64)>| pairs.iter().map(|&(level, weight)| Node { level, weight }).collect();
         let job = match self.nodes[..] {
             [] => Job::Superquantile(self.superquantile_levels),
             _ => Job::Quantile { fits: self.nodes.iter().map(nodes).collect(), shared: self.shared },
         };
-        Ok((
-            job,
-            Settings {
-                tol: self.tol,
-                max_iter: self.max_iter,
-                penalty: Penalty { l1: self.l1, l2: self.l2 },
-            },
-        ))
+        Ok((job, Settings { tol: self.tol, max_iter: self.max_iter, penalty: Penalty { l1: self.l1, l2: self.l2 } }))
     }
 }
 
@@ -82,12 +73,7 @@ pub fn fit_convex<'py>(
 }
 
 #[pyfunction]
-pub fn fit_partitioned<'py>(
-    py: Python<'py>,
-    transport: Py<PyAny>,
-    width: usize,
-    task: Task,
-) -> PyResult<Fits<'py>> {
+pub fn fit_partitioned<'py>(py: Python<'py>, transport: Py<PyAny>, width: usize, task: Task) -> PyResult<Fits<'py>> {
     let time_limit = task.time_limit;
     let (job, settings) = task.parts(width)?;
     let path = signals::run(py, time_limit, |control, reason| {

@@ -61,8 +61,7 @@ pub fn fit_location_scale<'py>(
     let groups = table_groups(&offsets, &z).and(table_groups(&offsets, &x))?;
     let count = groups.len();
     require(noises.shape() == [count, 3] && noises.is_c_contiguous(), "bad shape of noises")?;
-    let (x_priors, z_priors, noises) =
-        (priors(&mean, count)?, priors(&dispersion, count)?, noises.as_slice()?);
+    let (x_priors, z_priors, noises) = (priors(&mean, count)?, priors(&dispersion, count)?, noises.as_slice()?);
     let Options { robust, reml, tol, max_iter, .. } = options;
     let (mean_link, dispersion_link) = (link(&options.mean_link)?, link(&options.dispersion_link)?);
     let settings = Settings { mean_link, dispersion_link, robust, reml, tol, max_iter };

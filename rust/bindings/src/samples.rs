@@ -22,10 +22,7 @@ pub fn tails<'py>(
         parallel::map(groups.len(), |g| {
             let rows = groups[g].clone();
             let sorted = Distribution::new(&sample[rows.clone()], weights.map(|weights| &weights[rows]));
-            levels
-                .iter()
-                .map(|&level| (sorted.quantile(level), sorted.superquantile(level)))
-                .collect::<Vec<_>>()
+            levels.iter().map(|&level| (sorted.quantile(level), sorted.superquantile(level))).collect::<Vec<_>>()
         })
     });
     let (pairs, shape) = (|| paths.iter().flatten(), [groups.len(), levels.len()]);

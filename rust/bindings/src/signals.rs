@@ -28,8 +28,7 @@ pub fn run<T: Send>(
         }
         reason.get().is_some()
     };
-    let deadline =
-        time_limit.and_then(|seconds| start.checked_add(Duration::try_from_secs_f64(seconds).ok()?));
+    let deadline = time_limit.and_then(|seconds| start.checked_add(Duration::try_from_secs_f64(seconds).ok()?));
     let result = py.detach(|| work(&Control { deadline, interrupted: &interrupted }, &reason));
     match (reason.into_inner(), result) {
         (Some(error), _) => Err(error),

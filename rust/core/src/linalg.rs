@@ -105,10 +105,7 @@ pub fn compensated_dot(x: &[f64], centre: f64, factors: &[f64]) -> Sum {
         }
     }
     let mut total = Sum { high: 0.0, low: lows.iter().sum() };
-    highs
-        .into_iter()
-        .chain(x_rest.iter().zip(rest).map(|(x, u)| (x - centre) * u))
-        .for_each(|term| total.add(term));
+    highs.into_iter().chain(x_rest.iter().zip(rest).map(|(x, u)| (x - centre) * u)).for_each(|term| total.add(term));
     total
 }
 
@@ -213,8 +210,7 @@ impl Matrix {
             .or(inverse::inverse_scratch::<usize, f64>(n, Par::Seq));
         let mut memory = MemBuffer::new(scratch);
         let stack = MemStack::new(&mut memory);
-        let (_, order) =
-            factor::lu_in_place(lu.as_mut(), &mut forward, &mut back, Par::Seq, stack, Default::default());
+        let (_, order) = factor::lu_in_place(lu.as_mut(), &mut forward, &mut back, Par::Seq, stack, Default::default());
         let mut out = Self::zeros(n, n);
         inverse::inverse(out.view_mut(), lu.as_ref(), lu.as_ref(), order, Par::Seq, stack);
         out.data.iter().all(|value| value.is_finite()).then_some(out)

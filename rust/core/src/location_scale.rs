@@ -121,8 +121,7 @@ impl<'a> Predictor<'a> {
 
     fn penalty(&self, coef: &[f64]) -> f64 {
         let Prior { l1, l2, centre } = self.part.prior;
-        let term =
-            |(j, b): (usize, &f64)| l1[j] * (b - centre[j]).abs() + 0.5 * l2[j] * (b - centre[j]).powi(2);
+        let term = |(j, b): (usize, &f64)| l1[j] * (b - centre[j]).abs() + 0.5 * l2[j] * (b - centre[j]).powi(2);
         self.strength * coef[1..].iter().enumerate().map(term).sum::<f64>()
     }
 
@@ -183,17 +182,13 @@ impl<'a> Predictor<'a> {
                 table.fitted(rows.clone(), &self.centre, &coef, &mut values);
                 values.iter_mut().for_each(|value| *value = self.link.invert(*value));
                 let live = rows.zip(&values).filter(|(i, _)| table.weight(*i) > 0.0);
-                let rise: f64 =
-                    live.map(|(i, &value)| table.weight(i) * change(i, self.values[i], value)).sum();
+                let rise: f64 = live.map(|(i, &value)| table.weight(i) * change(i, self.values[i], value)).sum();
                 (values, rise)
             });
             let rise = parts.iter().map(|part| part.1).sum::<f64>() / mass;
             if rise + self.penalty(&coef) - self.penalty(&self.coef) <= 1e-12 {
                 self.coef = coef;
-                return Some(std::mem::replace(
-                    &mut self.values,
-                    parts.into_iter().flat_map(|part| part.0).collect(),
-                ));
+                return Some(std::mem::replace(&mut self.values, parts.into_iter().flat_map(|part| part.0).collect()));
             }
             length *= 0.5;
         }
@@ -291,8 +286,7 @@ impl Fitter<'_> {
             factor.forward(&mut kept);
             (term(i).0 * dot(&kept, &kept) / self.mass).min(0.99)
         };
-        let leverages =
-            if self.settings.reml { (0..table.len()).map(leverage).collect() } else { Vec::new() };
+        let leverages = if self.settings.reml { (0..table.len()).map(leverage).collect() } else { Vec::new() };
         let direction = self.mean.direction(&system, &factor);
         let change = |i: usize, old, new| quasi_loss_change(y[i], old, new, power) / phi[i];
         let Some(old) = self.mean.advance((&direction, length), self.mass, change) else {
@@ -313,8 +307,7 @@ impl Fitter<'_> {
         let size = |(i, &mu): (usize, &f64)| {
             let kept = 1.0 - leverages.get(i).unwrap_or(&0.0);
             let square = (table.y[i] - mu).powi(2) / (variance(mu, self.power) * kept);
-            let square =
-                square.min((1.5 * self.clip).powi(2) * self.dispersion.values[i]) + self.least * self.least;
+            let square = square.min((1.5 * self.clip).powi(2) * self.dispersion.values[i]) + self.least * self.least;
             if table.weight(i) == 0.0 {
                 0.0
             } else if self.settings.robust {
@@ -342,8 +335,7 @@ impl Fitter<'_> {
                 let bend = [(Link::Identity, -2.0), (Link::Sqrt, -1.0)].iter().find(|pair| pair.0 == link);
                 let second = bend.map_or(0.0, |pair| pair.1) * first * first;
                 let u = ratio(i, phi[i]);
-                let curvature =
-                    if observed { second * (1.0 - u) + k * u * first * first } else { k * first * first };
+                let curvature = if observed { second * (1.0 - u) + k * u * first * first } else { k * first * first };
                 (kept(i) * curvature, kept(i) * first * (u - 1.0))
             })
         };
@@ -380,19 +372,12 @@ impl Fitter<'_> {
 }
 
 /// Fit the model. Both parts' tables hold the response and the weights.
-pub fn fit(
-    mean: Part,
-    dispersion: Part,
-    noise: Noise,
-    settings: &Settings,
-    control: &Control,
-) -> Result<Fit> {
+pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, control: &Control) -> Result<Fit> {
     let Noise { power, mut floor, clip } = noise;
     let table = mean.table;
     let mass: f64 = (0..table.len()).map(|i| table.weight(i)).sum();
-    let average = |f: &dyn Fn(f64) -> f64| {
-        (0..table.len()).map(|i| table.weight(i) * f(table.y[i])).sum::<f64>() / mass
-    };
+    let average =
+        |f: &dyn Fn(f64) -> f64| (0..table.len()).map(|i| table.weight(i) * f(table.y[i])).sum::<f64>() / mass;
     let level = average(&|y| y);
     if !level.is_finite() {
         return Err(if mass > 0.0 { Error::NotFinite } else { Error::NoRows });
@@ -411,10 +396,7 @@ pub fn fit(
     };
     let (mut out, mut length) = (Fit::default(), 1.0);
     let (mut warm, mut last) = (false, f64::INFINITY);
-    while out.iterations < settings.max_iter
-        && !out.converged
-        && (out.iterations == 0 || control.may_continue()?)
-    {
+    while out.iterations < settings.max_iter && !out.converged && (out.iterations == 0 || control.may_continue()?) {
         out.iterations += 1;
         let (mean_change, leverages, factor) = fitter.step_mean(length)?;
         if out.iterations == 1 {
@@ -426,9 +408,7 @@ pub fn fit(
         if !warm {
             // The dispersion stays constant until the residuals mean something.
             fitter.dispersion = Predictor::constant(dispersion, settings.dispersion_link, typical);
-            warm = mean_change < 0.1
-                || out.iterations >= 5
-                || (power == 0.0 && settings.mean_link == Link::Identity);
+            warm = mean_change < 0.1 || out.iterations >= 5 || (power == 0.0 && settings.mean_link == Link::Identity);
             out.converged = warm && tol > 1e-2 && mean_change <= tol;
             warm &= tol <= 1e-2;
             continue;

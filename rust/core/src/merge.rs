@@ -28,8 +28,7 @@ fn distinct(table: &Table, rows: impl Iterator<Item = usize>) -> Vec<(usize, f64
     let mut seen: HashTable<(u64, usize)> = HashTable::with_capacity(table.len().min(PROBE));
     let mut out: Vec<(usize, f64)> = Vec::new();
     for row in rows {
-        let mix =
-            |hash: u64, x: f64| (hash.rotate_left(23) ^ x.to_bits()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mix = |hash: u64, x: f64| (hash.rotate_left(23) ^ x.to_bits()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let hash = scramble(table.row(row).fold(table.y[row].to_bits(), mix));
         let equal = |&(other_hash, k): &(u64, usize)| {
             let other = out[k].0;

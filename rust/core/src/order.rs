@@ -77,8 +77,7 @@ impl Distribution {
     /// The median distance from the median, among the values that differ from it; else zero.
     pub fn spread(&self) -> f64 {
         let middle = self.quantile(0.5);
-        let mut gaps: Vec<f64> =
-            self.values.iter().map(|v| (v - middle).abs()).filter(|&g| g > 0.0).collect();
+        let mut gaps: Vec<f64> = self.values.iter().map(|v| (v - middle).abs()).filter(|&g| g > 0.0).collect();
         // The lower median, so that of two values the outlier is not chosen.
         let k = gaps.len().saturating_sub(1) / 2;
         if gaps.is_empty() { 0.0 } else { *gaps.select_nth_unstable_by(k, f64::total_cmp).1 }

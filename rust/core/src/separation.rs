@@ -28,8 +28,7 @@ mod tests {
 
     #[test]
     fn each_set_holds_the_rows_strictly_above_its_threshold() {
-        let table =
-            Table { x: &[1.0, 2.0, 4.0], width: 1, column_major: false, y: &[3.0, 9.0, 5.0], weights: None };
+        let table = Table { x: &[1.0, 2.0, 4.0], width: 1, column_major: false, y: &[3.0, 9.0, 5.0], weights: None };
         let sums = most_violated_sets(&table, &[0.0, 2.0, 1.0], &[0.0, 5.0, 1.5]);
         assert_eq!(sums.data, [2.0, 6.0, 14.0, 0.0, 0.0, 0.0, 1.0, 2.0, 9.0]);
     }

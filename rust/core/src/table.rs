@@ -133,8 +133,7 @@ impl<'a> Table<'a> {
 
     pub fn all_residuals(&self, centre: &Centre, coef: &[f64]) -> Vec<f64> {
         let mut out = vec![0.0; self.len()];
-        blocks(0..self.len(), BLOCK)
-            .for_each(|rows| self.residuals(rows.clone(), centre, coef, &mut out[rows]));
+        blocks(0..self.len(), BLOCK).for_each(|rows| self.residuals(rows.clone(), centre, coef, &mut out[rows]));
         out
     }
 
@@ -168,8 +167,7 @@ impl<'a> Table<'a> {
                     out[1..].iter_mut().zip(self.row(row).zip(&centre.x)).for_each(|(o, (x, c))| *o = x - c);
                     weighted[k].iter_mut().zip(out).for_each(|(o, x)| *o = weight * *x);
                 }
-                let (left, right) =
-                    (weighted.view().subrows(0, rows.len()), plain.view().subrows(0, rows.len()));
+                let (left, right) = (weighted.view().subrows(0, rows.len()), plain.view().subrows(0, rows.len()));
                 gram.add_product(left.transpose(), right);
             }
             gram

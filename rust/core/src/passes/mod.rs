@@ -94,11 +94,7 @@ pub trait Rows {
 }
 
 /// One fused pass: `factors(rows, out)` fills in a block's factors while the block is in cache.
-fn sums_with(
-    table: &Table,
-    centre: &Centre,
-    factors: impl Fn(std::ops::Range<usize>, &mut [f64]) + Sync,
-) -> Sums {
+fn sums_with(table: &Table, centre: &Centre, factors: impl Fn(std::ops::Range<usize>, &mut [f64]) + Sync) -> Sums {
     let parts = map_ranges(table.len(), table.width, |range| {
         let mut sums = Sums::zeros(table.width);
         let mut buffer = [0.0; BLOCK];

@@ -44,11 +44,7 @@ pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
         TOTALS => sums(table.totals(&centre)?),
         GRAM => table.gram(&centre, rest[0])?.data,
         CHECK => sums(table.check_sums(&centre, coef, rest[0])?),
-        BAND => records(table.band(
-            &centre,
-            coef,
-            &Band { half_width: rest[0], precisions: rest[1..].to_vec() },
-        )?),
+        BAND => records(table.band(&centre, coef, &Band { half_width: rest[0], precisions: rest[1..].to_vec() })?),
         HISTOGRAM => bins().histogram(table, &centre, coef),
         _ => sums(bins().sums(table, &centre, coef, &rest[3..])),
     })
@@ -84,8 +80,7 @@ impl<'a> Partitioned<'a> {
     }
 
     fn sums(&self, replies: Vec<f64>) -> Sums {
-        let decode =
-            |reply: &[f64]| Sums { y: Sum { high: reply[0], low: reply[1] }, x: reply[2..].to_vec() };
+        let decode = |reply: &[f64]| Sums { y: Sum { high: reply[0], low: reply[1] }, x: reply[2..].to_vec() };
         Sums::total(self.width, replies.chunks_exact(self.width + 3).map(decode))
     }
 
@@ -120,11 +115,7 @@ impl Rows for Partitioned<'_> {
     }
 
     fn gram(&self, centre: &Centre, limit: f64) -> Result<Matrix> {
-        Ok(Matrix {
-            rows: self.width + 2,
-            cols: self.width + 2,
-            data: self.ask(GRAM, Some(centre), None, &[limit])?,
-        })
+        Ok(Matrix { rows: self.width + 2, cols: self.width + 2, data: self.ask(GRAM, Some(centre), None, &[limit])? })
     }
 
     fn check_sums(&self, centre: &Centre, coef: &[f64], level: f64) -> Result<Sums> {
@@ -141,14 +132,8 @@ impl Rows for Partitioned<'_> {
         let residuals = Distribution::new(&sample.view().all_residuals(centre, coef), Some(&sample.weights));
         let bins = Bins::for_tail(&residuals, tail / self.mass);
         let mut rest = vec![bins.middle, bins.scale, bins.below as f64];
-        let (factors, excess, mean) =
-            bins.weigh(&self.ask(HISTOGRAM, Some(centre), Some(coef), &rest)?, tail);
+        let (factors, excess, mean) = bins.weigh(&self.ask(HISTOGRAM, Some(centre), Some(coef), &rest)?, tail);
         rest.extend(factors);
-        Ok(Tail {
-            sums: self.sums(self.ask(BINNED, Some(centre), Some(coef), &rest)?),
-            excess,
-            mean,
-            ranking: None,
-        })
+        Ok(Tail { sums: self.sums(self.ask(BINNED, Some(centre), Some(coef), &rest)?), excess, mean, ranking: None })
     }
 }

@@ -37,30 +37,28 @@ impl Ranking {
         self.above.partition_point(|&share| share < 1.0).min(self.order.len())
     }
 
-    /// The `count` cheapest transfers between rows that are `stride` ranks apart.
+    /// The `count` cheapest transfers between rows that are up to `stride` ranks apart.
     ///
+    /// Residuals thin out towards the top, so the pairs narrow there, down to neighbours.
     /// Each row gives in one pair at most and takes in one at most, so any amounts within the
     /// capacities can be moved together (docs/maths.md has the argument).
     pub fn transfers(&self, stride: usize, count: usize) -> Vec<Transfer> {
         let at = |rank: usize| self.order[rank] as usize;
-        let givers = self.tail_len().min(self.order.len().saturating_sub(stride));
+        let tail = self.tail_len();
+        let taker = |i: usize| i + 1 + (stride - 1) * (3 * i).min(2 * tail) / (2 * tail);
+        let givers = (0..tail).take_while(|&i| taker(i) < self.order.len());
         let mut pairs: Vec<(f64, usize)> =
-            (0..givers).map(|i| (self.residuals[at(i)] - self.residuals[at(i + stride)], i)).collect();
+            givers.map(|i| (self.residuals[at(i)] - self.residuals[at(taker(i))], i)).collect();
         if pairs.len() > count {
             pairs.select_nth_unstable_by(count, |a, b| a.0.total_cmp(&b.0));
             pairs.truncate(count);
         }
         let transfer = |(cost, i): (f64, usize)| {
-            let (start, end) = (self.above[i], self.above[i + stride + 1]);
-            let moved = (self.above[i + 1] - start).min(end - self.above[i + stride]);
+            let (start, end) = (self.above[i], self.above[taker(i) + 1]);
+            let moved = (self.above[i + 1] - start).min(end - self.above[taker(i)]);
             let capacity = (rank_integral(start + moved) - rank_integral(start))
                 - (rank_integral(end) - rank_integral(end - moved));
-            Transfer {
-                giver: self.rows[at(i)] as usize,
-                taker: self.rows[at(i + stride)] as usize,
-                cost,
-                capacity,
-            }
+            Transfer { giver: self.rows[at(i)] as usize, taker: self.rows[at(taker(i))] as usize, cost, capacity }
         };
         pairs.into_iter().map(transfer).filter(|transfer| transfer.capacity > 0.0).collect()
     }

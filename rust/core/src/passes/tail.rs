@@ -28,11 +28,12 @@ pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], tail: f64) ->
     });
     // Summing in the table's order reads memory forwards.
     let mut factors = vec![0.0; rows.len()];
-    pieces
-        .iter()
-        .flat_map(|piece| &piece.0)
-        .zip(order)
-        .for_each(|(weight, &k)| factors[k as usize] = *weight);
+    let mut places = order.iter();
+    for (weights, _) in &pieces {
+        for (weight, &k) in weights.iter().zip(&mut places) {
+            factors[k as usize] = *weight;
+        }
+    }
     let parts = map_ranges(rows.len(), 2 * table.width, |range| {
         let (mut sums, mut responses) = (Sums::zeros(table.width), [0.0; BLOCK]);
         for block in blocks(range, BLOCK) {

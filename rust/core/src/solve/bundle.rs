@@ -84,8 +84,7 @@ pub fn prove_by_cuts(search: &mut Search) -> Result<()> {
         }
         let mut proposal = None;
         while !search.is_proven() && freedom < 1e14 * scale {
-            proposal =
-                model.proximal_step(search, freedom)?.filter(|(_, fall)| *fall > 0.3 * search.target());
+            proposal = model.proximal_step(search, freedom)?.filter(|(_, fall)| *fall > 0.3 * search.target());
             if proposal.is_some() {
                 break;
             }

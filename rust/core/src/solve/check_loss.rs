@@ -30,8 +30,7 @@ impl CheckLoss<'_> {
     /// A band that should hold the rows that change side, and about how many rows it holds.
     fn band(&self, coef: &[f64], reach: f64, least_rows: f64) -> (Band, f64) {
         let Design { probe, centre, sizes, .. } = self.design;
-        let precisions =
-            sizes[1..].iter().map(|size| if *size > 0.0 { size.powi(-2) } else { 0.0 }).collect();
+        let precisions = sizes[1..].iter().map(|size| if *size > 0.0 { size.powi(-2) } else { 0.0 }).collect();
         let mut band = Band { half_width: f64::INFINITY, precisions };
         let (len, count) = (self.rows.shape().0 as f64, probe.y.len());
         if 2.0 * least_rows >= len {
@@ -56,17 +55,10 @@ impl Loss for CheckLoss<'_> {
     fn support(&mut self, coefs: &[Vec<f64>]) -> Result<Support> {
         let node = |(node, coef): (&Node, &Vec<f64>)| {
             let mut sums = Sums::zeros(coef.len() - 1);
-            sums.add_scaled(
-                node.weight / self.mass,
-                &self.rows.check_sums(&self.design.centre, coef, node.level)?,
-            );
+            sums.add_scaled(node.weight / self.mass, &self.rows.check_sums(&self.design.centre, coef, node.level)?);
             Ok(sums)
         };
-        Ok(Support {
-            nodes: self.nodes.iter().zip(coefs).map(node).collect::<Result<_>>()?,
-            excess: 0.0,
-            shift: 0.0,
-        })
+        Ok(Support { nodes: self.nodes.iter().zip(coefs).map(node).collect::<Result<_>>()?, excess: 0.0, shift: 0.0 })
     }
 
     /// Portnoy and Koenker's band: every row outside it is taken to stay on its side.

@@ -40,9 +40,7 @@ impl Metric {
         let stiffness: Vec<f64> = (0..rows.rows).map(|i| dot(&rows[i], &moves[i])).collect();
         for _sweep in 0..200 {
             let mut largest = 0.0f64;
-            for (i, multiplier) in
-                self.multipliers.iter_mut().enumerate().filter(|(i, _)| stiffness[*i] > 0.0)
-            {
+            for (i, multiplier) in self.multipliers.iter_mut().enumerate().filter(|(i, _)| stiffness[*i] > 0.0) {
                 let wanted = *multiplier + (slopes[i] + dot(&rows[i], &step)) / stiffness[i];
                 let change = wanted.clamp(-lasso.capacities[i], lasso.capacities[i]) - *multiplier;
                 axpy(-change, &moves[i], &mut step);
@@ -85,24 +83,18 @@ pub fn descend(search: &mut Search, metric: &mut Metric, start: Vec<f64>, goal: 
     let mut next_attempt = 0;
     // The last fall that mattered. Without one for long, the steps are circling a kink.
     let mut record = (here.total(), 0);
-    while !search.is_proven()
-        && search.may_continue()?
-        && search.passes < record.1 + 30 + 4 * here.point.len()
-    {
+    while !search.is_proven() && search.may_continue()? && search.passes < record.1 + 30 + 4 * here.point.len() {
         if search.best.total() < record.0 - 0.01 * search.target() {
             record = (search.best.total(), search.passes);
         }
         let gradient = search.penalty.smooth_gradient(&here.point, &here.gradient);
         let step = metric.step(&here.point, &gradient, &search.penalty);
-        let lasso_change = search.penalty.lasso_value(&moved(&here.point, 1.0, &step))
-            - search.penalty.lasso_value(&here.point);
+        let lasso_change =
+            search.penalty.lasso_value(&moved(&here.point, 1.0, &step)) - search.penalty.lasso_value(&here.point);
         let decrease = -(dot(&gradient, &step) + lasso_change);
         let layout = search.coordinates.layout;
         let reach = (0..layout.nodes).map(|node| norm(&layout.pick(node, &step))).fold(0.0, f64::max);
-        if matches!(goal, Goal::Proof)
-            && search.passes >= next_attempt
-            && search.try_local_model(&here, reach)?
-        {
+        if matches!(goal, Goal::Proof) && search.passes >= next_attempt && search.try_local_model(&here, reach)? {
             next_attempt = search.passes + (1 << search.failures.min(7)) / 2;
             if search.is_proven() {
                 break;

@@ -45,9 +45,7 @@ impl Design {
         }
         finite(&probe.x).and(finite(&probe.y))?;
         let responses = Distribution::new(&probe.y, None);
-        let middle = |j| {
-            median(&mut Vec::from_iter(spread_indices(probe.y.len(), 63).map(|i| probe.x[i * width + j])))
-        };
+        let middle = |j| median(&mut Vec::from_iter(spread_indices(probe.y.len(), 63).map(|i| probe.x[i * width + j])));
         let centre = Centre { x: (0..width).map(middle).collect(), y: responses.quantile(0.5) };
         // Clipping keeps a wild response from spoiling the start; the fit itself sees it whole.
         let limit = Some(20.0 * responses.spread()).filter(|limit| *limit > 0.0).unwrap_or(f64::INFINITY);

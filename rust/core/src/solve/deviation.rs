@@ -41,12 +41,17 @@ impl Loss for Deviation<'_> {
     fn local_model(&mut self, _: &[Vec<f64>], progress: &Progress) -> Result<Option<LocalModel>> {
         let (Some(ranking), Some(table)) = (&self.ranking, self.rows.table()) else { return Ok(None) };
         let (tail, excess) = (ranking.tail_len() as f64, mean_excess(self.design, self.level));
-        let count = (600 + 10 * table.width) << progress.failures.min(3);
+        // More pairs prove more from the same point, and are cheap beside a pass over many rows.
+        let affordable = table.len() / (12 * (table.width + 1));
+        let count = (600 + 10 * table.width).max(affordable) << progress.failures.min(3);
         // Neighbours can trade about 1 / tail^2 of rank weight, and lie about excess / tail apart.
         let gradient = progress.reach / excess;
-        let stride = (4.0 * gradient * tail * tail / tail.min(count as f64)).ceil().max(1.0);
+        let stride =
+            ((4.0 + table.width as f64 / 50.0) * gradient * tail * tail / tail.min(count as f64)).ceil().max(1.0);
         let expected_gap = 2.0 * gradient * excess * stride / tail;
-        if stride >= tail.max(2.0) || (stride > 1.0 && expected_gap > progress.target) {
+        // After a few passes it is the large kinks at the top that slow BFGS, and the model has those.
+        let patience = 5f64.powi(progress.passes.clamp(6, 12) as i32 - 6);
+        if stride >= tail.max(2.0) || (stride > 1.0 && expected_gap > 2.0 * patience * progress.target) {
             return Ok(None);
         }
         let mut kinks = Kinks::new(Layout::dense(table.width + 1));

@@ -104,13 +104,11 @@ impl Fitter<'_> {
         let mut point = design.start[1..].to_vec();
         let fit = |&level: &f64| {
             let diagonal = vec![mean_excess(design, level); point.len()];
-            let start =
-                Start { coordinates: &coordinates, node_weights: vec![1.0], point: point.clone(), diagonal };
+            let start = Start { coordinates: &coordinates, node_weights: vec![1.0], point: point.clone(), diagonal };
             let rough = pilot.as_ref().zip(pilot_totals.as_ref());
             let rough = rough.map(|(rows, totals)| Deviation::new(rows, design, totals, level));
             let solution;
-            (point, solution) =
-                self.solve(Deviation::new(self.rows, design, &totals, level), rough, start)?;
+            (point, solution) = self.solve(Deviation::new(self.rows, design, &totals, level), rough, start)?;
             Ok(solution)
         };
         levels.iter().map(fit).collect()

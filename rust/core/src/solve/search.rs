@@ -88,12 +88,7 @@ impl<'a> Search<'a> {
         for (node, (sums, coef)) in support.nodes.iter().zip(&coefs).enumerate() {
             height.add_scaled(1.0, sums.y);
             fitted += dot(&sums.x, coef);
-            self.coordinates.layout.add(
-                node,
-                -1.0,
-                &self.coordinates.map.transpose_times(&sums.x),
-                &mut gradient,
-            );
+            self.coordinates.layout.add(node, -1.0, &self.coordinates.map.transpose_times(&sums.x), &mut gradient);
         }
         if self.passes == 0 {
             // No loss is negative, so zero is the first bound.
@@ -101,8 +96,7 @@ impl<'a> Search<'a> {
         }
         self.passes += 1;
         let value = (height.high - self.offset) + height.low - fitted;
-        let penalty =
-            coefs.iter().zip(self.node_weights).map(|(c, w)| w * self.raw_penalty.value(&c[1..])).sum();
+        let penalty = coefs.iter().zip(self.node_weights).map(|(c, w)| w * self.raw_penalty.value(&c[1..])).sum();
         if !value.is_finite() {
             return Err(Error::NotFinite);
         }
@@ -115,8 +109,7 @@ impl<'a> Search<'a> {
 
     /// The rounding error of a value: it grows with the terms that the fitted values are made of.
     pub fn rounding(&self) -> f64 {
-        let size =
-            |coef: &Vec<f64>| coef.iter().zip(&self.design.sizes).map(|(b, size)| b.abs() * size).sum();
+        let size = |coef: &Vec<f64>| coef.iter().zip(&self.design.sizes).map(|(b, size)| b.abs() * size).sum();
         8.0 * f64::EPSILON * (self.best.coefs.iter().map(size).fold(0.0, f64::max) + self.design.scale)
     }
 
@@ -137,12 +130,7 @@ impl<'a> Search<'a> {
         Ok(self.control.may_continue()? && self.passes < self.settings.max_iter)
     }
 
-    pub fn solve_model(
-        &self,
-        gradient: &[f64],
-        curvature: Option<&Matrix>,
-        kinks: &Kinks,
-    ) -> Result<Option<Minimum>> {
+    pub fn solve_model(&self, gradient: &[f64], curvature: Option<&Matrix>, kinks: &Kinks) -> Result<Option<Minimum>> {
         let jitter = (1e-3 * self.target()).min(1e-12 * self.design.scale).max(0.1 * self.rounding());
         simplex::minimise(&Model { gradient, curvature, kinks, jitter }, self.control)
     }
@@ -154,12 +142,10 @@ impl<'a> Search<'a> {
     }
 
     /// Try to finish from the latest visit with the loss's own kinks. False if it lists none yet.
-    pub fn try_local_model(&mut self, latest: &Visit, reach: f64) -> Result<bool> {
+    pub fn try_local_model(&mut self, latest: &Visit, mut reach: f64) -> Result<bool> {
         let mut here = latest.clone();
         for attempt in 0.. {
-            let reach = if attempt == 0 { reach } else { 0.0 };
-            let progress =
-                Progress { reach, target: self.target(), passes: self.passes, failures: self.failures };
+            let progress = Progress { reach, target: self.target(), passes: self.passes, failures: self.failures };
             let Some(local) = self.loss.local_model(&here.coefs, &progress)? else { return Ok(attempt > 0) };
             let rows = Matrix::product(local.kinks.rows.view(), self.coordinates.map.view());
             let mut kinks = Kinks { layout: self.coordinates.layout, rows, ..local.kinks };
@@ -174,6 +160,7 @@ impl<'a> Search<'a> {
             if (self.is_proven() && !local.exact && !self.penalty.has_lasso()) || !self.may_continue()? {
                 break;
             }
+            reach *= if local.exact { 0.0 } else { 0.2 };
             here = self.visit(moved(&here.point, 1.0, &minimum.step))?;
             if self.is_proven() {
                 self.prefer(here);

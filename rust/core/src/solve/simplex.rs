@@ -131,8 +131,7 @@ impl<'a> Simplex<'a> {
             let settled = self.tight[k].is_none() && self.model.curvature.is_some();
             (rate > self.flat && !settled).then_some(((self.tight[k].is_none(), rate), k))
         });
-        let Some(((_, rate), k)) = descents.max_by(|a, b| a.0.0.cmp(&b.0.0).then(a.0.1.total_cmp(&b.0.1)))
-        else {
+        let Some(((_, rate), k)) = descents.max_by(|a, b| a.0.0.cmp(&b.0.0).then(a.0.1.total_cmp(&b.0.1))) else {
             return false;
         };
         let direction = scaled(-slopes[k].signum(), &self.edges[k]);
@@ -215,8 +214,7 @@ impl<'a> Simplex<'a> {
         let mut count = 0;
         for (i, ((&rate, &room), &side)) in rates.iter().zip(&self.room).zip(&self.sides).enumerate() {
             self.crossings[count] = (room / rate, i);
-            count +=
-                usize::from(((side == Side::Off) & (rate > least)) | ((side == Side::On) & (rate < -least)));
+            count += usize::from(((side == Side::Off) & (rate > least)) | ((side == Side::On) & (rate < -least)));
         }
         let crossings = &mut self.crossings[..count];
         let mut slope = dot(&self.gradient, direction);
@@ -296,8 +294,7 @@ impl<'a> Simplex<'a> {
             let misses: Vec<f64> = (0..step.len()).map(miss).collect();
             axpy(1.0, &self.edges.transpose_times(&misses), &mut step);
         }
-        let on =
-            (0..self.sides.len()).filter(|&i| self.sides[i] == Side::On).map(|i| (i, kinks.capacities[i]));
+        let on = (0..self.sides.len()).filter(|&i| self.sides[i] == Side::On).map(|i| (i, kinks.capacities[i]));
         let tight = self.tight.iter().zip(amounts).filter_map(|(i, amount)| Some(((*i)?, amount)));
         let bent = self.model.curvature.map_or(0.0, |bend| 0.5 * dot(&bend.times(&self.step), &self.step));
         let depth = bent + on.chain(tight).map(|(i, amount)| amount * kinks.slacks[i]).sum::<f64>();

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+SOURCES := $(shell find rust python -type f ! -name '*.pyc' ! -name '*.so') Cargo.toml Cargo.lock pyproject.toml
+
+export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
+
+.PHONY: demo test lint test-installs bench
+
+demo: .venv/installed
+	@echo "A plan from simulated bakery sales:"
+	$(BIN)/fractile plan examples/simulated_sales.csv --demand units --price price --drivers promotion \
+		--by store product --time week --sold-out sold_out --cost cost --report plan.html
+
+test: lint .venv/installed
+	cargo test --quiet --release --locked -p fractile-core --lib
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+lint: .venv/test-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=python $(BIN)/lint-imports
+	cargo fmt --check
+	cargo clippy --quiet --release --locked --all-targets -- -D warnings
+
+test-installs: .venv/installed
+	bash .ci/installs
+
+bench: .venv/installed
+	$(INSTALL) --group bench
+	for name in speed scaling solvers; do $(BIN)/python benches/$$name.py || exit; done
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet uv maturin
+
+.venv/test-tools: $(BIN)/uv pyproject.toml
+	$(INSTALL) --compile-bytecode -r pyproject.toml --group test
+	touch $@
+
+.venv/installed: $(BIN)/uv $(SOURCES)
+	rm -rf dist
+	$(BIN)/maturin build --quiet --release --locked --interpreter $(BIN)/python --out dist
+	$(INSTALL) --compile-bytecode --reinstall-package fractile dist/*.whl
+	touch $@

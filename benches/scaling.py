@@ -1,0 +1,33 @@
+"""Time and memory at ten million rows. Each size runs in a fresh process; the memory figure needs Linux."""
+
+import multiprocessing
+import re
+from pathlib import Path
+
+import fractile as fr
+from common import LEVEL, publish, regression_data, seconds, table, timed
+
+
+def _memory(field: str) -> int:
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def measure(name: str, rows: int) -> tuple[float, float]:
+    """The time, and the peak bytes a row beyond what the process held before."""
+    model, (x, y) = getattr(fr, name)(level=LEVEL), regression_data(rows, 10)
+    model.fit(x[:1000], y[:1000])
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _memory("VmRSS")
+    model.fit(x, y)
+    extra = (_memory("VmHWM") - before) / rows
+    return timed(lambda: model.fit(x, y))[0], extra
+
+
+if __name__ == "__main__":
+    lines = []
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name in ("SuperquantileRegressor", "QuantileRegressor"):
+            (small, _), (large, extra) = (pool.apply(measure, (name, rows)) for rows in (10**6, 10**7))
+            lines.append([f"`{name}`", seconds(small), seconds(large), f"**{large / small:.1f}**", f"**{extra:.1f}**"])
+    header = ["estimator", "1,000,000 x 10", "10,000,000 x 10", "ratio", "bytes a row beyond the input"]
+    publish("benchmarks.md", "scaling", table(header, lines))
