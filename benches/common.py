@@ -63,7 +63,8 @@ def machine(*packages: str) -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{package} {version(package)}" for package in ("numpy", *packages))
-    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
+    processor = name[1] if name else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:

@@ -153,6 +153,6 @@ def chart(bars: Bars) -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", module="statsmodels|pinball")
+    warnings.filterwarnings("ignore", "Maximum number of iterations")  # statsmodels', on a few small groups.
     chart(against_least_squares() | against_peers())
     other_jobs()

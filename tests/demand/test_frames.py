@@ -129,3 +129,10 @@ def test_the_next_period_follows_the_calendar(first, step, following):
     dates = [start.dt.offset_by(f"{k * int(step[0])}{step[1:]}")[0] for k in range(24)]
     fitted = model(time="date").fit(shop(weeks=24, stores=1).with_columns(date=pl.Series(dates)))
     assert str(fr.plan(fitted, COSTS)["date"][0]) == following
+
+
+@pytest.mark.parametrize("layout", ["%Y%m%d", "%G-W%V", "%d/%m/%Y"])
+def test_time_may_be_text_or_a_compact_number(layout):
+    history = shop(weeks=53).with_columns(pl.col("date").dt.strftime(layout))
+    history = history.cast({"date": pl.Int64}) if layout == "%Y%m%d" else history
+    assert fr.plan(model(time="date").fit(history), COSTS)["date"][0] == datetime.date(2025, 1, 6)

@@ -114,5 +114,11 @@ def _regress(options: Namespace) -> None:
 
 def run(options: Namespace) -> None:
     check_outputs(options)
-    with commentary():
-        {"plan": _plan, "fit": _fit, "backtest": _backtest, "regress": _regress}[options.command](options)
+    command = {"plan": _plan, "fit": _fit, "backtest": _backtest, "regress": _regress}[options.command]
+    try:
+        with commentary():
+            command(options)
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"A column cannot be used in the way asked: {str(error).splitlines()[0]}") from error
+    except MemoryError as error:
+        raise ValueError("This job needs more memory than there is. Use fewer rows or columns.") from error

@@ -14,6 +14,7 @@ from fractile.files.columns import as_text, is_text, numbers, require_columns, r
 from fractile.solvers.problem import Data
 
 _ROW = "__row"
+_LARGEST = 1e50
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,10 @@ def prepare(frame: pl.DataFrame, spec: Spec) -> History:
     left_out = {reason: count for reason, count in left_out.items() if count}
     if not usable.any():
         raise ValueError(f"No row can be used: {describe_left_out(left_out)}.")
+
+    if max(np.abs(x[usable]).max(), np.abs(y[usable]).max()) > _LARGEST:
+        name = [*terms.names, spec.demand][np.abs(np.column_stack([x, y])[usable]).max(axis=0).argmax()]
+        raise ValueError(f'"{name}" has a value above {_LARGEST:g} in size, which cannot be right. Correct it.')
 
     groups = frame[GROUP].to_numpy()
     sizes, used = np.bincount(groups), np.bincount(groups[usable], minlength=len(pools))

@@ -1,6 +1,7 @@
 """From columns of text to numbers, flags and dates, as a person would read them."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import polars as pl
@@ -37,8 +38,8 @@ def _whole_numbers(column: pl.Series) -> pl.Series | None:
     if column.head(50).cast(pl.Int64, strict=False).null_count() > column.head(50).null_count():
         return None
     values = column.cast(pl.Int64, strict=False)
-    padded = column.str.starts_with("0") & (column.str.len_bytes() > 1)
-    return values if values.null_count() == column.null_count() and not padded.any() else None
+    padded = column.str.starts_with("0").sum() > (values == 0).sum() or column.str.starts_with("00").any()
+    return values if values.null_count() == column.null_count() and not padded else None
 
 
 class _Distinct:
@@ -111,12 +112,15 @@ class _Distinct:
 def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
     """Each column of text in the type that all its cells have; otherwise as trimmed text."""
     columns = {column.name: column for column in frame}
-    pending = []
-    for column in frame.select(pl.col(pl.String)):
+
+    def inspect(column: pl.Series) -> _Distinct | None:
         if not conventions.keep_text(column.name) and (values := _whole_numbers(column)) is not None:
             columns[column.name] = values
-        else:
-            pending.append(_Distinct(column))
+            return None
+        return _Distinct(column)
+
+    with ThreadPoolExecutor(pl.thread_pool_size()) as threads:
+        pending = list(filter(None, threads.map(inspect, frame.select(pl.col(pl.String)))))
     # A file has one decimal mark, so a column that shows it settles those that do not.
     shown = {one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.column.name)}
     shown |= {"."} if pl.Float64 in frame.dtypes else set()

@@ -85,7 +85,14 @@ def numbers(column: pl.Series) -> pl.Series:
 
 
 def times(column: pl.Series) -> pl.Series:
-    """Dates, times, or numbers that count periods."""
+    """Dates, times, or numbers that count periods. 20240131 and 2024-W05 are dates too."""
+    if is_text(column) or column.dtype.is_integer():
+        text = column.cast(pl.String) if is_text(column) or (column > 10**7).all() else pl.Series([""])
+        for pattern, suffix, layout in ((r"^(19|20)\d{6}$", "", "%Y%m%d"), (r"^\d{4}-W\d\d$", "-1", "%G-W%V-%u")):
+            if text.str.contains(pattern).all():
+                compact = (text + suffix).str.to_date(layout, strict=False)
+                if compact.null_count() == text.null_count():
+                    return compact.alias(column.name)
     if is_text(column):
         dates = parse_dates(column.cast(pl.String), None)
         return numbers(column) if dates is None else dates

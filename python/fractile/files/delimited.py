@@ -125,12 +125,15 @@ def read_delimited(
         decided = any(re.search(r"\.(\d{1,2}|\d{4,})$|^-?0\.", cell) for cell in cells)
         if plain and decided and conventions.decimal != "," and not conventions.keep_text(name):
             schema[name] = pl.Float64
-    # polars takes the table's width from its first line, so that is made a full one.
-    start = sum(map(len, islice(io.BytesIO(content), records[first][1])))
-    body = b"".join([separator.join(f"x{k}" for k in range(len(names))).encode(), b"\n", memoryview(content)[start:]])
+    body, start = content, sum(map(len, islice(io.BytesIO(content), records[first][1])))
+    # polars takes the table's width from its first line, so that must be a full one.
+    if not (rows[first] == names and records[first][1] == 1):
+        body = b"".join(
+            [separator.join(f"x{k}" for k in range(len(names))).encode(), b"\n", memoryview(content)[start:]]
+        )
     for types in (schema, dict.fromkeys(names, pl.String)):
         try:
-            numbered = {f"x{k}": kind for k, kind in enumerate(types.values())}
+            numbered = types if body is content else {f"x{k}": kind for k, kind in enumerate(types.values())}
             frame = pl.read_csv(body, separator=separator, schema=numbered)
             frame.columns = names
         except pl.exceptions.PolarsError:

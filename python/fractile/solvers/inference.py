@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from fractile._tasks import run_tasks
 from fractile._types import Floats
 from fractile.solvers import exact
 from fractile.solvers.problem import Data, Settings
@@ -89,8 +90,12 @@ def bootstrap(data: Data, refit: Callable[[Data], Floats], resamples: int, seed:
         data = Data(data.x[rows], data.y[rows], None if data.weights is None else data.weights[rows])
     weights = data.row_weights
     counts, factors = (weights, 1.0) if _are_counts(data) else (1.0 * (weights > 0), weights)
-    draws = (generator.multinomial(int(counts.sum()), counts / counts.sum()) for _ in range(resamples))
-    coefs = np.array([refit(replace(data, weights=factors * draw.astype(float))) for draw in draws])
+
+    def resample() -> Floats:
+        draw = generator.multinomial(int(counts.sum()), counts / counts.sum())
+        return refit(replace(data, weights=factors * draw.astype(float)))
+
+    coefs = np.array(run_tasks("Resampling", resample, [()] * resamples, None))
     coefs -= coefs.mean(axis=0)
     return share * np.einsum("rkj,rlj->jkl", coefs, coefs) / (resamples - 1)
 
