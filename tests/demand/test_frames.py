@@ -58,12 +58,12 @@ def test_a_mistake_in_the_options_is_named(options, message):
         model(**options).fit(shop(weeks=400))
 
 
-@pytest.mark.parametrize("column", ["units", "promotion"])
+@pytest.mark.parametrize("column", ["units", "promotion", "date"])
 def test_text_among_numbers_is_located(column):
     history = shop().with_columns(pl.col(column).cast(pl.String))
     history[41, column] = "n/a yet"
     with pytest.raises(ValueError, match=f'"{column}" has text in row 42'):
-        model().fit(history)
+        model(time="date").fit(history)
 
 
 def test_unusable_rows_are_counted_and_change_nothing_else():

@@ -119,8 +119,9 @@ def test_times_percentages_and_region_codes(tmp_path):
         (b"PAR1 and nothing else", "damaged"),
         (b"PK\x03\x04 and nothing else", "workbook"),
         (bytes(range(256)), "not"),
+        ("a,b\nМолоко,1\n".encode("cp1251"), "--encoding"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_broken_file_gets_a_message(tmp_path, content, message):
     with pytest.raises(ValueError, match=f"Cannot read .*{message}"):

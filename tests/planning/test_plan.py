@@ -199,3 +199,13 @@ def test_impossible_values_in_columns_spoil_only_their_rows():
     plan = fr.plan(model().fit(shop()), fr.LostSales(cost=1, salvage="salvage"), upcoming, limits)
     assert plan["flags"].to_list()[1:] == ["invalid_costs", "invalid_limits"]
     assert plan["order"].is_null().to_list() == [False, True, True]
+
+
+@pytest.mark.parametrize("method", ["auto", "glr", "sqr"])
+def test_no_order_is_expected_to_do_worse_than_none(method):
+    history = shop(weeks=40).with_columns(pl.col("units") * np.random.default_rng(0).lognormal(0, 1, 120))
+    upcoming = pl.DataFrame(
+        {"store": np.repeat([1, 2, 3], 50), "price": np.tile(np.linspace(1.5, 2, 50), 3), "promotion": 0}
+    )
+    plan = fr.plan(model(method=method).fit(history), fr.LostSales(cost=1.5), upcoming, fr.Limits(keep_price=True))
+    assert plan["expected_profit"].min() >= -1e-9

@@ -134,7 +134,8 @@ def fit_tails(data: Data, shapes: Shapes, fitted: Fitted, setting: Setting, leve
         paths = trust * np.stack(own.tails(own.y, levels), axis=1) + (1 - trust) * paths
     if setting.automatic:
         paths = np.where(shapes.sparse[:, None, None], paths, _smoothed(paths, levels, shared.masses[unit]))
-    mean_shift, converged = np.zeros((groups, data.width + 1)), np.ones(len(shared.sizes), dtype=bool)
+    mean_shift: Floats = np.zeros((groups, data.width + 1))
+    converged = np.ones(len(shared.sizes), dtype=bool)
 
     if mix is None:
         columns = setting.terms.in_spread | (np.arange(data.width) == 0)

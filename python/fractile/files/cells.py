@@ -47,7 +47,7 @@ class _Distinct:
 
     def __init__(self, column: pl.Series) -> None:
         self.column, self.raw = column, column.drop_nulls().unique()
-        cells = self.raw.str.strip_chars()
+        cells = self.raw.str.strip_chars().str.normalize("NFC")
         missing = cells.str.to_lowercase().is_in(MISSING)
         others = cells.filter(~missing)
         # Among codes such as EU and APAC, NA is one of them; among words, so is None.

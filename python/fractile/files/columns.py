@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from fractile._checks import unknown_column
-from fractile.files.dates import parse_dates
+from fractile.files.dates import looks_like_date, parse_dates
 
 
 def as_frame(table: Any, name: str) -> pl.DataFrame:
@@ -65,6 +65,13 @@ def stray_text(column: pl.Series) -> pl.Series:
     return ~column.cast(pl.String).str.contains(r"^[\s\p{Sc}(+\-]*[\d.,' ]*\d[\d.,]*([eE][+\-]?\d+)?[\s\p{Sc}%)]*$")
 
 
+def _text_error(column: pl.Series, wrong: pl.Series) -> ValueError:
+    row = wrong.fill_null(False).arg_true()[0]
+    return ValueError(
+        f'Column "{column.name}" has text in row {row + 1} ("{column[row][:40]}"). Correct it, or leave the cell empty.'
+    )
+
+
 def numbers(column: pl.Series) -> pl.Series:
     """Float64, with null for NaN and infinity."""
     if is_text(column):
@@ -72,11 +79,7 @@ def numbers(column: pl.Series) -> pl.Series:
         values = text.cast(pl.Float64, strict=False)
         failed = values.is_null() & text.is_not_null()
         if failed.any():
-            row = (stray_text(text) if stray_text(text).any() else failed).fill_null(False).arg_true()[0]
-            raise ValueError(
-                f'Column "{column.name}" has text in row {row + 1} ("{text[row][:40]}"). '
-                "Correct it, or leave the cell empty."
-            )
+            raise _text_error(text, stray_text(text) if stray_text(text).any() else failed)
     elif column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
         values = column.cast(pl.Float64)
     else:
@@ -95,6 +98,12 @@ def times(column: pl.Series) -> pl.Series:
                     return compact.alias(column.name)
     if is_text(column):
         dates = parse_dates(column.cast(pl.String), None)
+        if dates is None and (dated := looks_like_date(column.cast(pl.String))).any():
+            if dated.all():
+                raise ValueError(
+                    f'Column "{column.name}" has a date that does not exist, or mixes orders of day and month.'
+                )
+            raise _text_error(column, ~dated)
         return numbers(column) if dates is None else dates
     return column if column.dtype in (pl.Date, pl.Datetime) or column.dtype.is_integer() else numbers(column)
 

@@ -34,9 +34,13 @@ def _orders(fields: pl.DataFrame, date_order: str | None) -> list[str]:
     return [date_order] if date_order else ["dmy", "mdy"]
 
 
+def looks_like_date(column: pl.Series) -> pl.Series:
+    return column.str.contains("(?i)" + _DATE) & column.str.contains(r"\d") & ~column.str.contains(r"^\d+\.\d+$")
+
+
 def parse_dates(column: pl.Series, date_order: str | None) -> pl.Series | None:
     """A column of text as dates or local times, or None if it is not all dates."""
-    if column.null_count() == len(column) or not column.drop_nulls().head(20).str.contains("(?i)" + _DATE).all():
+    if column.null_count() == len(column) or not looks_like_date(column.drop_nulls().head(20)).all():
         return None
     distinct = column.drop_nulls().unique(maintain_order=True)
     fields = distinct.str.to_lowercase().str.extract_groups(_DATE).struct.unnest()

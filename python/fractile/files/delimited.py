@@ -30,7 +30,9 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding is None and content.isascii():
         return content
-    for name in [encoding] if encoding else ["utf-8", "cp1252"]:
+    # Any bytes are Windows-1252, but Western text has no long runs of accents and no pieces of UTF-8.
+    western = encoding is None and not re.search(rb"[\x80-\xff]{4}|\xc3[\xa0-\xbf]", content[: 1 << 22])
+    for name in [encoding] if encoding else ["utf-8", "cp1252"] if western else ["utf-8"]:
         try:
             return content.decode(name).removeprefix("\ufeff").encode()
         except UnicodeError:

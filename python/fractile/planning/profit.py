@@ -79,5 +79,8 @@ class Problem:
                 )
                 shortage[cells] += needed[cells] * np.maximum(integral, 0)
         profits = costs.profit(prices, stocks, mean, np.maximum(shortages, 0)) + costs.cost * limits.on_hand
-        larger = profits[-1] > profits[0]
-        return Choice(np.where(larger, orders[-1], orders[0]), profits.max(axis=0), np.maximum(mean, 0), unlimited)
+        order, profit = np.where(profits[-1] > profits[0], orders[-1], orders[0]), profits.max(axis=0)
+        # Separate estimates of the mean and the tail can make a small order look worse than none at all.
+        nothing = costs.profit(prices, 0 * prices, mean, mean)
+        idle = self.nonnegative[:, None] & (limits.least + limits.on_hand == 0) & (nothing > profit)
+        return Choice(np.where(idle, 0.0, order), np.where(idle, nothing, profit), np.maximum(mean, 0), unlimited)

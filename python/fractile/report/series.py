@@ -72,8 +72,9 @@ class PlanView:
         """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""
         situation, problem = self._task.situation, self._task.problem.take(rows)
         limits, held = problem.limits, situation.hold_price[rows]
-        low = np.where(held, limits.low, np.fmin(limits.low, situation.lowest_price[rows]))
-        high = np.where(held, limits.high, np.fmax(limits.high, situation.highest_price[rows]))
+        # Where the price is held, the bands are drawn just wide enough to be seen.
+        low = np.where(held, 0.99 * limits.low, np.fmin(limits.low, situation.lowest_price[rows]))
+        high = np.where(held, 1.01 * limits.high, np.fmax(limits.high, situation.highest_price[rows]))
         prices = np.linspace(low, high, _POINTS, axis=1)
         outlook = problem.curves.at(prices)
         columns = {"prices": prices, "mean": outlook.mean, "profits": problem.best_order(prices).profit}
@@ -81,6 +82,7 @@ class PlanView:
         columns["price"], columns["price_interval"] = self._results("price", rows)
         columns["profit"], columns["profit_interval"] = self._results("expected_profit", rows)
         columns["stock"], columns["stock_interval"] = (part + limits.on_hand for part in self._results("order", rows))
+        columns["profits"][held] = np.nan
         past, starts, ends = self._past
         out = []
         for k, row in enumerate(rows):

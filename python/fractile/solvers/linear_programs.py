@@ -160,7 +160,8 @@ def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> 
     def objective(b: Floats) -> float:
         return deviation(scaled.y - scaled.x @ b, data.weights, level) + l1 @ np.abs(b) + l2 @ b**2 / 2
 
-    best, bound, rounds = np.zeros(data.width), 0.0, 0
+    best: Floats = np.zeros(data.width)
+    bound, rounds = 0.0, 0
     for slopes, lower in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2)):
         best, bound, rounds = min(slopes, best, key=objective), max(bound, lower), rounds + 1
         if objective(best) - bound <= 1e-2 * settings.tol * bound + 1e-14 or rounds >= settings.max_iter:

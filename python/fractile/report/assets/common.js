@@ -15,9 +15,14 @@ function tableRow(tag, cells) {
   return element("tr", cells.map((cell, k) => element(tag, [cell], kind(k))));
 }
 
-function draw(id, traces) {
-  const layout = structuredClone(data.figures[id].layout);
-  Plotly.react(id, traces, { ...layout, dragmode: false }, { responsive: true, displayModeBar: false });
+const charts = {};
+
+function drawCharts() {
+  if (!window.Plotly) return;
+  for (const [id, traces] of Object.entries(charts)) {
+    const layout = { ...structuredClone(data.figures[id].layout), dragmode: false };
+    Plotly.react(id, traces, layout, { responsive: true, displayModeBar: false });
+  }
 }
 
 const headerRow = () => tableRow("th", data.table.columns.map((column) => column.name));

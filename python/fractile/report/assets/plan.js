@@ -39,13 +39,18 @@ function showDetail() {
     `Charge ${withInterval("price")} and order ${withInterval("order")}. The expected profit is ` +
     `${withInterval("expected profit")}, and the chance of not running out is ${Math.round(100 * cell("in stock probability"))}%.`;
   const series = unpack(packed);
-  for (const [id, figure] of Object.entries(data.figures)) draw(id, figure.data.map((trace) => fill(trace, series)));
+  for (const [id, figure] of Object.entries(data.figures)) charts[id] = figure.data.map((trace) => fill(trace, series));
+  drawCharts();
 }
 
-// On a phone, only the keys, the price and the order have room.
+// Intervals are left to the detail. On a phone, only the keys, the price and the order have room.
 function finished(line, tag, flags) {
-  columns.forEach(({ name }, k) => line.children[k].classList.toggle("secondary", k >= data.keyCount && !["price", "order"].includes(name)));
-  line.append(element(tag, [flags], tag === "td" ? "flag" : ""));
+  columns.forEach(({ name }, k) => {
+    if (k < data.keyCount) return;
+    line.children[k].hidden = / (low|high)$/.test(name);
+    line.children[k].classList.toggle("secondary", !["price", "order"].includes(name));
+  });
+  line.append(element(tag, [element("span", [flags], "secondary")], tag === "td" && flags ? "flag" : ""));
   return line;
 }
 
