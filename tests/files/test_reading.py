@@ -119,7 +119,7 @@ def test_times_percentages_and_region_codes(tmp_path):
         (b"PAR1 and nothing else", "damaged"),
         (b"PK\x03\x04 and nothing else", "workbook"),
         (bytes(range(256)), "not"),
-        ("a,b\nМолоко,1\n".encode("cp1251"), "--encoding"),
+        (b"a,b\n\xcc\xee\xeb\xee\xea\xee,1\n", "--encoding"),
     ],
     ids=range(9),
 )

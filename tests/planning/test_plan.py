@@ -116,6 +116,7 @@ def test_awkward_groups_get_notes_and_the_others_a_plan(method):
         "one price": base.with_columns(price=pl.lit(2.0)),
         "rising": base.with_columns(units=pl.col("units") * pl.col("price") ** 3),
         "never sold": base.with_columns(units=pl.lit(0.0)),
+        "slip": base.with_columns(units=pl.when(pl.col("week") == 3).then(5e4).otherwise("units")),
         "dear": base.with_columns(cost=pl.lit(9.0)),
         "no cost": base.with_columns(cost=pl.lit(None, pl.Float64)),
     }
@@ -129,6 +130,7 @@ def test_awkward_groups_get_notes_and_the_others_a_plan(method):
         ("one price", "price_never_changed"),
         ("rising", "demand_rises_with_price"),
         ("rising", "price_at_limit"),
+        ("slip", "demand_outlier"),
         ("dear", "cost_above_price"),
         ("no cost", "invalid_costs"),
     ]:

@@ -84,4 +84,5 @@ def complete(data: Data, sold_out: Flags, setting: Setting) -> tuple[Data, Shape
                 pools = setting.pools[groups]
                 moving[groups] = pool_sums(distances - _SETTLED, pools) > 0
     shapes = fit_shapes(full, setting)
-    return full, replace(shapes, converged=shapes.converged & ~moving), reach
+    # A pool tells of the noise, but not of the level of a group that nearly always sells out.
+    return full, replace(shapes, converged=shapes.converged & ~moving), reach * (data.mean(sold_out) < 0.9)

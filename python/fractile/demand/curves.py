@@ -57,7 +57,9 @@ class FittedCurves:
             x = terms.matrix(repeated.with_columns(pl.Series(self.spec.price, prices.ravel())))
         count = prices.shape[1]
         x = terms.in_form(x, np.repeat(shapes.multiplicative, count), np.repeat(shapes.units, count))
-        z = (x.reshape(*prices.shape, -1) - shapes.centres[:, None, columns]) * shapes.scales[:, None, columns]
+        z = (x.reshape(*prices.shape, len(columns)) - shapes.centres[:, None, columns]) * shapes.scales[
+            :, None, columns
+        ]
         return FittedOutlook(self.spec, self.own, self._fixed, columns, np.where(np.isnan(z), 0, z))
 
 

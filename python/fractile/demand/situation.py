@@ -151,6 +151,7 @@ class FittedModel:
             "price_never_changed": (ends[:, 0] == ends[:, 1]) & ~shapes.too_few_rows,
             "demand_rises_with_price": rises,
             "price_effect_unclear": learnt & ~rises & alone & (np.abs(shapes.mean[:, 1]) < 2 * shapes.price_error),
+            "demand_outlier": seen.dominated,
             "not_converged": ~curves.own.converged,
         }
 

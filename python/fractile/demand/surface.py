@@ -30,7 +30,8 @@ class Experience:
     reach: Floats
     """The highest level that stock-outs leave visible."""
     nonnegative: Flags
-    mean_demand: Floats
+    dominated: Flags
+    """Whether one of many rows holds most of the demand, as a slip of the keyboard would."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,8 @@ def fit_surface(history: History, spec: Spec, executor: Executor | None = None, 
     tails, level_slopes = fit_tails(full, shapes, evaluate(shapes, full, setting), setting, levels)
     lowest, highest = data.extremes(data.x)
     rows, nonnegative = pool_sums(data.masses, setting.pools), data.extremes(data.y)[0] >= 0
-    experience = Experience(lowest, highest, data.mean(data.x), rows, reach, nonnegative, data.mean(data.y))
+    sizes = np.abs(data.y)
+    dominated = (2 * data.extremes(sizes)[1] > data.total(sizes)) & (data.total(sizes > 0) >= 10)
+    experience = Experience(lowest, highest, data.mean(data.x), rows, reach, nonnegative, dominated)
     surface = Surface(shapes, tails, experience, levels, level_slopes)
     return _with_newcomers(surface, setting.pools) if setting.pooled else surface

@@ -12,6 +12,7 @@ NOTES = {
     "new_group": "This group has no history, so it is planned as an average of its pool.",
     "too_few_rows": "Too few rows to learn the effect of price or drivers; the price is kept and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
+    "demand_outlier": "One row holds most of this group's demand, and sways the plan. Check it for a mistake.",
     "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Do not trust this price.",
     "not_converged": "The fit did not converge.",
     "cost_above_price": "The cost is at or above every allowed price.",
