@@ -163,6 +163,6 @@ def fit_tails(data: Data, shapes: Shapes, fitted: Fitted, setting: Setting, leve
     paths[bends >= 0] += coefs[bends[bends >= 0], :, :, 0]
     converged = converged[unit]
     if mix is not None and mix.mean != "glr":
-        fits = _fit(mix.mean, plain, np.zeros(1), setting)
+        fits = _fit(mix.mean, replace(plain, x=plain.x * setting.terms.in_mean), np.zeros(1), setting)
         mean_shift, converged = fits.coefs[:, 0], converged & fits.converged
     return Tails(paths, bends, blend[unit], mean_shift, converged), np.ascontiguousarray(coefs[..., 1:])
