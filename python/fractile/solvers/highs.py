@@ -55,7 +55,8 @@ class Program:
 
     def drop_slack_rows(self, droppable: Flags) -> Flags:
         """Remove those of these rows that the last optimum does not rest on, and say which they were."""
-        basic = np.array([status == highspy.HighsBasisStatus.kBasic for status in self._highs.getBasis().row_status])
+        # HiGHS lists a basic row `i` as the variable `-1 - i`.
+        basic = np.isin(-1 - np.arange(len(droppable)), self._highs.getBasicVariables()[1])
         rows = np.flatnonzero(droppable & basic).astype(np.int32)
         self._check(self._highs.deleteRows(len(rows), rows))
         return droppable & basic

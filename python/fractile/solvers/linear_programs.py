@@ -73,9 +73,12 @@ def _rsqr(problem: _Problem) -> _Rounds:
 
     def add_cuts(which: list[int], sums: Floats) -> None:
         cuts_held.update({(k, sums[k].tobytes()): round_ for k in which})
-        excess, cuts = sparse.eye_array(count, format="csr")[which], sums[which]
-        x = sparse.csr_array(cuts[:, 1:-1])
-        master.add_rows(sparse.hstack([x, -x, excess * cuts[:, :1], excess]), cuts[:, -1])
+        cuts, size = sums[which], 2 * data.width
+        values = np.column_stack([cuts[:, 1:-1], -cuts[:, 1:-1], cuts[:, 0], np.ones(len(cuts))])
+        columns = np.arange(size + 2) + np.outer(which, np.arange(size + 2) >= size)
+        columns[:, -1] += count - 1
+        starts = np.arange(len(cuts) + 1) * (size + 2)
+        master.add_rows(sparse.csr_array((values.ravel(), columns.ravel(), starts)), cuts[:, -1])
 
     def sets_above(residuals: Floats, thresholds: Floats) -> Floats:
         return _core.most_violated_sets(data.x, data.y, data.weights, residuals, thresholds.tolist())

@@ -1,9 +1,5 @@
 //! Vector kernels, and the few dense factorisations that the solvers need, on row-major storage.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::lu::partial_pivoting::{factor, inverse};
-use faer::linalg::matmul::matmul;
-use faer::{Accum, MatMut, MatRef, Par};
 use std::ops::{Index, IndexMut};
 
 /// A sum that keeps its rounding error, so that one huge term does not hide the rest.
@@ -134,6 +130,22 @@ pub struct Matrix {
     pub data: Vec<f64>,
 }
 
+/// A matrix or its transpose, as a factor of a product.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    data: &'a [f64],
+    shape: [usize; 2],
+    strides: [isize; 2],
+}
+
+impl View<'_> {
+    pub fn transpose(mut self) -> Self {
+        self.shape.reverse();
+        self.strides.reverse();
+        self
+    }
+}
+
 impl Index<usize> for Matrix {
     type Output = [f64];
     #[inline(always)]
@@ -166,22 +178,28 @@ impl Matrix {
         debug_assert_eq!(self.data.len(), self.rows * self.cols);
     }
 
-    pub fn view(&self) -> MatRef<'_, f64> {
-        MatRef::from_row_major_slice(&self.data, self.rows, self.cols)
+    pub fn view(&self) -> View<'_> {
+        self.top(self.rows)
     }
 
-    fn view_mut(&mut self) -> MatMut<'_, f64> {
-        MatMut::from_row_major_slice_mut(&mut self.data, self.rows, self.cols)
+    /// The first `rows` rows.
+    pub fn top(&self, rows: usize) -> View<'_> {
+        View { data: &self.data[..rows * self.cols], shape: [rows, self.cols], strides: [self.cols as isize, 1] }
     }
 
-    pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Self {
-        let mut out = Self::zeros(a.nrows(), b.ncols());
+    pub fn product(a: View, b: View) -> Self {
+        let mut out = Self::zeros(a.shape[0], b.shape[1]);
         out.add_product(a, b);
         out
     }
 
-    pub fn add_product(&mut self, a: MatRef<f64>, b: MatRef<f64>) {
-        matmul(self.view_mut(), Accum::Add, a, b, 1.0, Par::Seq);
+    pub fn add_product(&mut self, a: View, b: View) {
+        let ([m, k], n) = (a.shape, b.shape[1]);
+        assert_eq!((b.shape[0], self.cols, self.data.len()), (k, n, m * n));
+        let ([a_row, a_col], [b_row, b_col]) = (a.strides, b.strides);
+        let (a, b, out) = (a.data.as_ptr(), b.data.as_ptr(), self.data.as_mut_ptr());
+        // SAFETY: a view's slice covers its shape, and the shapes were just checked to agree.
+        unsafe { matrixmultiply::dgemm(m, k, n, 1.0, a, a_row, a_col, b, b_row, b_col, 1.0, out, n as isize, 1) };
     }
 
     pub fn times(&self, x: &[f64]) -> Vec<f64> {
@@ -201,18 +219,20 @@ impl Matrix {
         outer(self, left, right);
     }
 
-    /// The inverse of a square matrix, or `None` when it is singular.
+    /// The inverse of a square matrix, by elimination with partial pivoting; `None` when it is singular.
     pub fn inverse(&self) -> Option<Self> {
         let n = self.rows;
-        let mut lu = self.view().to_owned();
-        let (mut forward, mut back) = (vec![0usize; n], vec![0usize; n]);
-        let scratch = factor::lu_in_place_scratch::<usize, f64>(n, n, Par::Seq, Default::default())
-            .or(inverse::inverse_scratch::<usize, f64>(n, Par::Seq));
-        let mut memory = MemBuffer::new(scratch);
-        let stack = MemStack::new(&mut memory);
-        let (_, order) = factor::lu_in_place(lu.as_mut(), &mut forward, &mut back, Par::Seq, stack, Default::default());
-        let mut out = Self::zeros(n, n);
-        inverse::inverse(out.view_mut(), lu.as_ref(), lu.as_ref(), order, Par::Seq, stack);
+        let mut both = Self::zeros(0, 2 * n);
+        (0..n).for_each(|i| both.push(self[i].iter().copied().chain((0..n).map(|j| f64::from(i == j)))));
+        for k in 0..n {
+            let pivot = (k..n).max_by(|&a, &b| both[a][k].abs().total_cmp(&both[b][k].abs()))?;
+            let (row, displaced) = (scaled(1.0 / both[pivot][k], &both[pivot]), both[k].to_vec());
+            both[pivot].copy_from_slice(&displaced);
+            let factors: Vec<f64> = (0..n).map(|i| -both[i][k]).collect();
+            both.add_outer(&factors, &row);
+            both[k].copy_from_slice(&row);
+        }
+        let out = Self { rows: n, cols: n, data: (0..n).flat_map(|i| both[i][n..].to_vec()).collect() };
         out.data.iter().all(|value| value.is_finite()).then_some(out)
     }
 }
@@ -289,5 +309,18 @@ impl Cholesky {
         let mut out = vec![0.0; b.len()];
         self.kept.iter().zip(packed).for_each(|(&k, value)| out[k] = value);
         out
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_inverse_that_needs_pivoting_undoes_its_matrix() {
+        let matrix = Matrix { rows: 3, cols: 3, data: vec![0.0, 2.0, 1.0, 1.0, 0.0, 3.0, 4.0, 1.0, 0.0] };
+        let product = Matrix::product(matrix.view(), matrix.inverse().unwrap().view());
+        assert!(norm(&moved(&product.data, -1.0, &Matrix::diagonal(&[1.0; 3]).data)) < 1e-15);
+        assert!(Matrix { rows: 2, cols: 2, data: vec![1.0, 2.0, 2.0, 4.0] }.inverse().is_none());
     }
 }

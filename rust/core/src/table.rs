@@ -167,8 +167,7 @@ impl<'a> Table<'a> {
                     out[1..].iter_mut().zip(self.row(row).zip(&centre.x)).for_each(|(o, (x, c))| *o = x - c);
                     weighted[k].iter_mut().zip(out).for_each(|(o, x)| *o = weight * *x);
                 }
-                let (left, right) = (weighted.view().subrows(0, rows.len()), plain.view().subrows(0, rows.len()));
-                gram.add_product(left.transpose(), right);
+                gram.add_product(weighted.top(rows.len()).transpose(), plain.top(rows.len()));
             }
             gram
         });
