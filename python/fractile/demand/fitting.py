@@ -171,6 +171,8 @@ def fit_shapes(data: Data, setting: Setting) -> Shapes:
     additive, additive_misfit = _fit_form(data, setting, False)
     chosen = possible
     if form == "auto":
-        odds = pooling.vote(np.where(possible, additive_misfit - misfit, 0), setting.pools * setting.pooled)
+        odds = np.where(possible, additive_misfit - misfit, 0)
+        # Siblings that share their coefficients share their form; other groups only sway each other.
+        odds = pooling.pool_sums(odds, setting.pools) if setting.pooled else pooling.vote(odds)
         chosen = possible & ((odds > _FORM_ODDS) | (data.mean(data.y == 0) > _MANY_ZEROS))
     return combine([multiplicative, additive], lambda pair: np.where(chosen, pair[0].T, pair[1].T).T)

@@ -44,10 +44,10 @@ def normal_prior(information: Floats, evidence: Floats, pools: Ints) -> tuple[Fl
     return means, (siblings - learnt > 1e-6) / variances
 
 
-def vote(log_odds: Floats, pools: Ints) -> Floats:
-    """Each group's log odds, after adding the share of its pool's other groups that favour the same side."""
-    others, prior = pool_sums(np.ones(len(pools)), pools) - 1, np.zeros(len(pools))
+def vote(log_odds: Floats) -> Floats:
+    """Each group's log odds, after adding the share of the other groups that favour the same side."""
+    prior = np.zeros(len(log_odds))
     for _ in range(30):
         chances = special.expit(log_odds + prior)
-        prior = special.logit((pool_sums(chances, pools) - chances + 0.5) / (others + 1))
+        prior = special.logit((chances.sum() - chances + 0.5) / len(chances))
     return log_odds + prior
