@@ -10,7 +10,7 @@ from common import GREY, SPREAD, market_model, publish, samples, save, table
 from fractile.markets import COSTS, LIMITS, MARKETS
 
 NAMES = ["price", "order", "expected_profit"]
-SETS = 400
+SETS = 200
 
 
 def chart(plans: pl.DataFrame, truth: float) -> None:
@@ -24,15 +24,14 @@ def chart(plans: pl.DataFrame, truth: float) -> None:
 
 def plans() -> None:
     truth, lines = fr.plan(MARKETS["normal"], COSTS, limits=LIMITS).row(0, named=True), []
-    for method in ("glr", "auto"):
-        for rows in (50, 250):
-            model = market_model(by="set", form="additive", spread=SPREAD, method=method)
-            plan = fr.bootstrap_plan(model, samples("normal", rows, SETS), COSTS, limits=LIMITS)
-            covered = [((plan[f"{n}_low"] <= truth[n]) & (truth[n] <= plan[f"{n}_high"])).mean() for n in NAMES]
-            lines.append([f'`"{method}"`', rows, *(f"{share:.1%}" for share in covered)])
-            if (method, rows) == ("glr", 50):
-                chart(plan[:100], truth["expected_profit"])
-    publish("study.md", "coverage", table(["method", "rows", "price", "order", "profit"], lines))
+    for rows in (50, 250):
+        model = market_model(by="set", form="additive", spread=SPREAD, method="glr")
+        plan = fr.bootstrap_plan(model, samples("normal", rows, SETS), COSTS, limits=LIMITS)
+        covered = [((plan[f"{n}_low"] <= truth[n]) & (truth[n] <= plan[f"{n}_high"])).mean() for n in NAMES]
+        lines.append([rows, *(f"{share:.1%}" for share in covered)])
+        if rows == 50:
+            chart(plan[:100], truth["expected_profit"])
+    publish("study.md", "coverage", table(["rows", "price", "order", "profit"], lines))
 
 
 def coefficients(rows: int = 500, level: float = 0.8) -> None:
@@ -45,7 +44,7 @@ def coefficients(rows: int = 500, level: float = 0.8) -> None:
         return np.array([noise, 1 + 2 * noise, 1])
 
     z, nodes = stats.norm.ppf(level), level + (np.arange(20) + 0.5) / 100
-    limit = fr.SuperquantileRegressor(level=level).fit(*draw(10**7, SETS))
+    limit = fr.SuperquantileRegressor(level=level).fit(*draw(2 * 10**6, SETS))
     truths = {
         fr.QuantileRegressor: along(z),
         fr.SuperquantileRegressor: np.append(limit.intercept_, limit.coef_),
@@ -55,7 +54,7 @@ def coefficients(rows: int = 500, level: float = 0.8) -> None:
     }
     lines = []
     for kind, truth in truths.items():
-        tables = [kind(level=level).fit(*draw(rows, seed)).summary(resamples=100) for seed in range(SETS)]
+        tables = [kind(level=level).fit(*draw(rows, seed)).summary(resamples=50) for seed in range(SETS)]
         covered = np.mean([(t["low"].to_numpy() <= truth) & (truth <= t["high"].to_numpy()) for t in tables], axis=0)
         lines.append([f"`{kind.__name__}`", *(f"{share:.1%}" for share in covered)])
     publish("regression.md", "coverage", table(["estimator", "intercept", "x0", "x1"], lines))
