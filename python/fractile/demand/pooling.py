@@ -6,9 +6,14 @@ from scipy import special
 from fractile._types import Floats, Ints
 
 
+def pool_starts(pools: Ints) -> Ints:
+    """The first group of each pool. `pools` is sorted."""
+    return np.flatnonzero(np.diff(pools, prepend=-1))
+
+
 def pool_sums(values: Floats, pools: Ints) -> Floats:
     """For each group, the sum over its pool. `pools` is sorted."""
-    starts = np.flatnonzero(np.diff(pools, prepend=-1))
+    starts = pool_starts(pools)
     return np.repeat(np.add.reduceat(values, starts), np.diff(starts, append=len(pools)), axis=0)
 
 

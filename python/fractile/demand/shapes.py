@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fractile._types import Flags, Floats, Ints
+from fractile.demand.pooling import pool_starts
 from fractile.demand.spec import Spec
 from fractile.demand.terms import Terms
 from fractile.solvers.location_scale import invert_link
@@ -36,7 +37,7 @@ class Setting:
 
     def by_pool(self, data: Data) -> Data:
         """The same rows, with each pool as one group."""
-        return replace(data, bounds=data.offsets[np.flatnonzero(np.diff(self.pools, prepend=-1, append=-1))])
+        return replace(data, bounds=np.append(data.offsets[pool_starts(self.pools)], len(data.y)))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from fractile.demand import censoring
 from fractile.demand.fitting import fit_shapes
 from fractile.demand.history import History
 from fractile.demand.levels import LEVELS
-from fractile.demand.pooling import pool_sums
+from fractile.demand.pooling import pool_starts, pool_sums
 from fractile.demand.shapes import Setting, Shapes, evaluate
 from fractile.demand.slabs import combine, take
 from fractile.demand.spec import Spec
@@ -61,7 +61,7 @@ class Surface:
 
 def _with_newcomers(surface: Surface, pools: Ints) -> Surface:
     """A newcomer is the average of its pool's groups that have the commoner form."""
-    starts = np.flatnonzero(np.diff(pools, prepend=-1))
+    starts = pool_starts(pools)
     forms = surface.shapes.multiplicative
     alike = forms == (pool_sums(forms - 0.5, pools) >= 0)
     weights = alike / pool_sums(1.0 * alike, pools)
