@@ -1,5 +1,6 @@
 """What the five estimators share: checks, levels, tails, warnings, scores and the summary."""
 
+import inspect
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -256,3 +257,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         """A pickled estimator does not carry the training rows."""
         state = dict(super().__getstate__())
         return state | {"_rows": None} if "_rows" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that was added after the pickle was made takes its default."""
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        super().__setstate__({p.name: p.default for p in parameters if p.default is not p.empty} | state)
