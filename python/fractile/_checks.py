@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fractile._numbers import as_floats
 from fractile._types import Floats
 
 
@@ -64,7 +65,7 @@ def check_finite(values: Floats, names: Sequence[str], first_row: int = 0) -> No
 def check_weights(weights: Any, rows: int, name: str = "sample_weight") -> Floats | None:
     if weights is None:
         return None
-    values = np.asarray(weights, dtype=np.float64)
+    values = as_floats(weights, name)
     values = np.full(rows, values) if values.ndim == 0 else np.require(values, requirements=["C", "A"])
     if values.shape != (rows,):
         raise ValueError(f"{name} has shape {values.shape}, but there are {rows:,} rows.")

@@ -10,7 +10,7 @@ _Floats = NDArray[np.floating[Any]]
 _Ints = NDArray[np.int64]
 _Counts = NDArray[np.uintp]
 _Flags = NDArray[np.bool_]
-_ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, _Flags, _Flags]
+_ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, NDArray[np.uint8], _Flags, _Flags]
 
 def set_serial(serial: bool) -> bool:
     """Keep this thread's native work on this thread, or not. Returns the previous setting."""

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from fractile import _core
 from fractile._checks import check_finite, check_level, check_weights
+from fractile._numbers import as_floats
 from fractile._types import Floats
 
 _Levels = list[float] | tuple[float, ...] | Floats
 
 
 def _tail(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool) -> float | Floats:
-    sample = np.require(x, np.float64, ["C", "A", "E"])
+    sample = np.require(as_floats(x, "x"), requirements=["C", "A", "E"])
     if sample.ndim != 1 or not len(sample):
         raise ValueError(f"x must be a list of at least one number, but its shape is {sample.shape}.")
     check_finite(sample, ["x"])

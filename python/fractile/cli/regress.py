@@ -87,8 +87,8 @@ def regress(options: Namespace) -> None:
     }
     facts |= {
         name: np.array(getattr(estimator, f"{name}_")).tolist()
-        for name in ("objective", "gap")
-        if hasattr(estimator, "gap_")
+        for name in ("objective", "gap", "status")
+        if hasattr(estimator, f"{name}_")
     }
     if options.out:
         write_table(table, options.out)

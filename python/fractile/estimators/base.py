@@ -17,14 +17,15 @@ from fractile._checks import (
     check_level,
     check_number,
     check_weights,
-    quoted,
 )
 from fractile._types import Floats
+from fractile.estimators import notices
+from fractile.estimators.frames import TimeUnits
 from fractile.estimators.inputs import as_response, as_table, column_labels, term_names
 from fractile.estimators.summary import coefficient_table
 from fractile.solvers import inference
 from fractile.solvers.losses import deviation, superquantile_error
-from fractile.solvers.partitions import DaskPartitions, is_dask_array
+from fractile.solvers.partitions import DaskPartitions, is_dask_array, rechunked
 from fractile.solvers.problem import Data, Settings, Solution
 
 if TYPE_CHECKING:
@@ -41,7 +42,6 @@ def _fingerprint(data: Data) -> bytes:
 class TailRegressor(RegressorMixin, BaseEstimator):
     """A lower tail is fitted as the upper tail of `-y`, so subclasses see upper tails only."""
 
-    _has_gap: ClassVar[bool] = True
     _allows_level_zero: ClassVar[bool] = True
 
     level: Any
@@ -61,6 +61,9 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
         """The covariance of the unpenalised coefficients, or None when it needs the bootstrap."""
         return None
+
+    def _record(self, solutions: list[Solution]) -> None:
+        """Set the fitted attributes that not every estimator has."""
 
     def _without_redundant(self, data: Data) -> Data:
         return replace(data, x=data.x * ~np.isin(np.arange(data.width), self._redundant))
@@ -107,10 +110,10 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         (levels, sign), settings = self._read_levels(), self._read_settings()
         rows: Data | DaskPartitions
         if is_dask_array(X):
-            rows = DaskPartitions(X, y if sign == 1 else -y, sample_weight)
+            rows = DaskPartitions(X, y, sample_weight, sign)
             if hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
-            self.n_features_in_ = rows.width
+            self.n_features_in_, self._time_units = rows.width, TimeUnits()
         else:
             rows = self._read(X, y, sample_weight, sign, reset=True)
         self._levels, self._sign, self._settings = levels, sign, settings
@@ -121,7 +124,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
                 check_finite(rows.x, column_labels(self))
             else:
                 rows.check_finite([*column_labels(self), "The response y"])
-            raise ValueError("Products of these values overflow. Rescale the largest columns.") from None
+            raise ValueError("Products of these values overflow or vanish. Rescale the columns or weights.") from None
         self._rows: Data | DaskPartitions | None = rows
         self._rows_seen = _fingerprint(rows) if isinstance(rows, Data) else b""
         self._publish(solutions)
@@ -146,19 +149,12 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         self.intercept_ = self._by_level(self._sign * self._coefs[:, 0] + 0.0)
         self.n_iter_ = sum(solution.iterations for solution in solutions)
         self.converged_ = all(solution.converged for solution in solutions)
-        if self._has_gap:
-            self.objective_ = self._by_level([solution.objective for solution in solutions])
-            self.gap_ = self._by_level([solution.gap for solution in solutions])
+        self._record(solutions)
         self._redundant = solutions[0].redundant
-        if len(self._redundant):
-            names = quoted(np.array(term_names(self))[self._redundant])
-            outcome = "The penalty shares out their slopes" if self._settings.penalised else "Their slopes are zero"
-            message = f"Redundant columns, which the intercept and other columns determine: {names}. {outcome}."
+        for message in notices.about_columns(solutions[0], term_names(self), self._settings):
             warnings.warn(message, UserWarning, stacklevel=3)
         if not self.converged_:
-            gap = f" Its relative gap is {np.max(self.gap_):.2g}." if self._has_gap else ""
-            limits = "max_iter or time_limit" if self._has_gap else "max_iter"
-            message = f"{type(self).__name__} stopped before it converged.{gap} Raise {limits}."
+            message = notices.about_stopping(type(self).__name__, solutions, self._settings, self.get_params())
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _new_rows(self, X: Any) -> Floats:
@@ -179,9 +175,13 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         if is_dask_array(X):
             check_is_fitted(self, "coef_")
             shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
-            return X.rechunk({1: -1}).map_blocks(self.predict, dtype=np.float64, meta=np.empty(0), **shape)
+            rows = rechunked(X, (X.chunks[0], (X.shape[1],)), "X")
+            return rows.map_blocks(self._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
         x = self._new_rows(X)
         return self._as_predictions(self._upper_predictions(x))
+
+    def _predict_chunk(self, chunk: Any) -> Floats:
+        return self.predict(chunk) if len(chunk) else self._as_predictions(np.empty((0, len(self._levels))))
 
     def _scores(self, data: Data) -> list[float]:
         scores = []

@@ -22,6 +22,11 @@ class _ConvexRegressor(TailRegressor):
         """The fit at each level, on rows that hold just the marked columns of X."""
         raise NotImplementedError
 
+    def _record(self, solutions: list[Solution]) -> None:
+        self.objective_ = self._by_level([solution.objective for solution in solutions])
+        self.gap_ = self._by_level([solution.gap for solution in solutions])
+        self.status_ = self._by_level([solution.status for solution in solutions])
+
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         if self.max_features is None or not self._selects(data.width):
             return self._path(data, levels, settings, np.ones(data.width, dtype=bool))
@@ -48,7 +53,8 @@ class SuperquantileRegressor(_PartitionedRegressor):
     otherwise see `ShortfallRegressor`. `score` uses the superquantile error.
 
     `solver` is `"auto"`, or for small problems `"rsqr"` (constraint generation) or `"lp"` (the full
-    linear program). `gap_` is the proven `(objective_ - lower bound) / objective_`.
+    linear program). `gap_` is the proven `(objective_ - lower bound) / objective_`, and `status_` says
+    why the fit ended.
 
     >>> model = SuperquantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 5])
     >>> model.predict([[0], [1]]).round(9).tolist()

@@ -9,7 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from fractile._checks import check_finite, unknown_column
+from fractile._numbers import as_floats, library_of
 from fractile._types import Flags, Floats
+from fractile.estimators.frames import TimeUnits, numeric
 
 
 def term_names(estimator: BaseEstimator) -> list[str]:
@@ -26,27 +28,32 @@ def column_labels(estimator: BaseEstimator) -> list[str]:
 
 def as_table(estimator: BaseEstimator, x: Any, *, reset: bool) -> Floats:
     """Values are not checked here: the solvers find NaN in a pass that they make anyway."""
+    units: TimeUnits = {} if reset else getattr(estimator, "_time_units", {})
+    x = numeric(x, units, fitting=reset)
     try:
         table = validate_data(estimator, x, reset=reset, dtype=np.float64, ensure_all_finite=False)
-    except (ValueError, TypeError) as error:
-        for name in getattr(x, "columns", []):
-            try:
-                np.asarray(x[name], dtype=np.float64)
-            except (ValueError, TypeError):
-                raise ValueError(f'Column "{name}" is not numeric. Turn it into numbers or indicators.') from error
+    except ValueError as error:
+        if "could not convert" in str(error):
+            for j, column in enumerate(np.asarray(x, dtype=object).T):
+                as_floats(column, f"Column {j} of X")
         raise
+    if reset:
+        estimator._time_units = units
     return table if table.flags.forc and table.flags.aligned else np.array(table, order="C")
 
 
 def as_response(y: Any, rows: int) -> Floats:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    name = getattr(y, "name", None)
+    label = f'The response "{name}"' if name else "The response y"
+    if library_of(y) or isinstance(y, np.ndarray | list):
+        y = as_floats(y, label)
     values = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y")
     values = np.require(column_or_1d(values, warn=True), requirements=["C", "A"])
     if len(values) != rows:
         raise ValueError(f"X has {rows:,} rows, but y has {len(values):,}.")
-    name = getattr(y, "name", None)
-    check_finite(values, [f'The response "{name}"' if name else "The response y"])
+    check_finite(values, [label])
     return values
 
 

@@ -14,7 +14,7 @@ from fractile.estimators.inputs import column_labels, select_columns
 from fractile.solvers import inference, location_scale
 from fractile.solvers.location_scale import LINKS, NO_PRIOR, Options, Prior, invert_link, link_slope
 from fractile.solvers.partitions import DaskPartitions
-from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.problem import Data, Settings, Solution, Status
 from fractile.solvers.subset import best_subset, squared_error
 
 
@@ -35,8 +35,6 @@ class LocationScaleRegressor(TailRegressor):
     >>> model.predict_mean([[0], [1]]).round(6).tolist(), model.predict([[0], [1]]).round(6).tolist()
     ([1.0, 6.0], [2.0, 9.0])
     """
-
-    _has_gap = False
 
     def __init__(
         self,
@@ -109,19 +107,18 @@ class LocationScaleRegressor(TailRegressor):
         data = replace(data, y=self._sign * data.y)
         columns = select_columns(self, "mean_columns", default=True)
         coefs, fits = self._alternate(data, columns, settings)
-        proven = True
+        search: Status = "optimal"
         if self.max_features is not None and self._selects(int(columns.sum())):
             # The subset is the best for the weighted least squares of the full fit's last step.
             residuals, weights = self._working_rows(data, coefs)
             working = Data(data.x, data.linear(coefs[:1]) + residuals, weights * data.row_weights)
             subset = best_subset(squared_error, working.columns(columns), settings, self.max_features)
-            columns[columns], proven = subset.coef[1:] != 0, subset.converged
+            columns[columns], search = subset.coef[1:] != 0, subset.status
             coefs, fits = self._alternate(data, columns, settings)
-        converged = bool(fits.converged[0]) and proven
         solution = Solution(
             self._sign * coefs[0],
             int(fits.iterations[0]),
-            converged,
+            search if fits.converged[0] else "max_iter",
             redundant=np.flatnonzero(fits.redundant),
         )
         return coefs, solution, bool(fits.floored[0])

@@ -8,7 +8,7 @@ import numpy as np
 from fractile._types import Floats
 from fractile.estimators.base import TailRegressor
 from fractile.solvers import exact, inference
-from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.problem import Data, Settings, Solution, first_failure
 from fractile.solvers.shortfall import surrogate
 from fractile.solvers.subset import best_subset, squared_error
 
@@ -19,14 +19,16 @@ class ShortfallRegressor(TailRegressor):
     It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares.
     Penalties act on both steps (against the mean check loss, and half the mean squared residual);
     `max_features` acts on the second. It is noisier than `SuperquantileRegressor` under heavy tails,
-    and follows an outlier as any mean does. `score` uses the superquantile error.
+    and follows an outlier as any mean does. `score` uses the superquantile error, and `status_` is that
+    of the quantile step. Where the line of the tail mean crosses the quantile's, `predict` gives the quantile.
 
     >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
     >>> ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
     [3.0, 6.0]
     """
 
-    _has_gap = False
+    _quantile_coefs: Floats | None = None
+    """The first step's coefficients at each level, unless predictions are to use a few columns only."""
 
     def __init__(
         self,
@@ -55,12 +57,26 @@ class ShortfallRegressor(TailRegressor):
             if self.max_features is not None and self._selects(data.width):
                 second = best_subset(squared_error, rows, settings, self.max_features)
             else:
-                second = replace(squared_error(rows, settings, np.ones(data.width, bool)), redundant=first.redundant)
-            iterations, converged = first.iterations + second.iterations, first.converged and second.converged
-            solutions.append(replace(second, iterations=iterations, converged=converged))
+                second = squared_error(rows, settings, np.ones(data.width, bool))
+                second = replace(second, redundant=first.redundant, nearly_redundant=first.nearly_redundant)
+            iterations, status = first.iterations + second.iterations, first_failure([first.status, second.status])
+            gap = first.gap if not first.converged else second.gap or np.nan
+            solutions.append(replace(second, iterations=iterations, status=status, gap=gap, first_step=first))
         return solutions
+
+    def _record(self, solutions: list[Solution]) -> None:
+        quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
+        self.status_ = self._by_level([quantile.status for quantile in quantiles])
+        self._quantile_coefs = None if self._selects(self.n_features_in_) else np.array([q.coef for q in quantiles])
+
+    def _upper_predictions(self, x: Floats) -> Floats:
+        means = super()._upper_predictions(x)
+        if self._quantile_coefs is None:
+            return means
+        quantiles = self._quantile_coefs[:, 0] + x @ self._quantile_coefs[:, 1:].T
+        return np.where(np.array(self._levels) > 0, np.maximum(means, quantiles), means)
 
     def _sandwich(self, data: Data, levels: list[float]) -> Floats:
         # An error in the quantile has no first-order effect on the second step.
         responses = np.column_stack([rows.y for rows, _ in self._first_step(data, levels, self._settings)])
-        return inference.sandwich(self._without_redundant(data), responses - self._upper_predictions(data.x))
+        return inference.sandwich(self._without_redundant(data), responses - super()._upper_predictions(data.x))

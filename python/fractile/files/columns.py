@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from fractile._checks import unknown_column
@@ -30,6 +31,8 @@ def _from_pandas(name: str, column: Any) -> pl.Series:
     if values.dtype.kind in "biuf":
         return pl.Series(name, values, nan_to_null=True)
     cells = [None if missing else cell for cell, missing in zip(column.tolist(), column.isna(), strict=True)]
+    # polars takes the type of the first NumPy number for all cells, but weighs all of Python's own.
+    cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells]
     return pl.Series(name, cells, strict=False)
 
 

@@ -1,14 +1,14 @@
-"""The fast route: superquantile, quantile and mixed-quantile regression in the Rust core."""
+"""Superquantile, quantile and mixed-quantile regression in the Rust core, each with a checked proof."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from fractile import _core
 from fractile._types import Flags, Floats
-from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.problem import STATUSES, Data, Settings, Solution
 
 MAX_VARIABLES = 5_000
 
@@ -25,6 +25,13 @@ class Partitions(Protocol):
     def transport(self, request: Floats, add: bool) -> Floats: ...
 
 
+def _linear_solver(*program: Any) -> tuple[Floats, Floats] | None:
+    # Few fits need HiGHS, so it is loaded only when one does.
+    from fractile.solvers import kinks
+
+    return kinks.minimise(*program)
+
+
 @dataclass(frozen=True)
 class Task:
     """What the core is asked to fit: the superquantile levels, or else the lists of nodes."""
@@ -34,9 +41,15 @@ class Task:
     shared: Sequence[bool]
     l1: Sequence[float]
     l2: Sequence[float]
+    start: Sequence[float] | None
+    """Another solver's intercept and slopes, to prove or else to go on from."""
     tol: float
     max_iter: int
     time_limit: float | None
+    linear_solver: Callable[..., tuple[Floats, Floats] | None] = _linear_solver
+    """Solves the programs of the sure route, which a fit takes when the fast one stalls."""
+    surely: bool = False
+    """Take the sure route alone, to test it."""
 
 
 @dataclass(frozen=True)
@@ -47,16 +60,22 @@ class Fits:
     objectives: Floats
     gaps: Floats
     passes: np.typing.NDArray[np.uintp]
-    converged: Flags
+    statuses: np.typing.NDArray[np.uint8]
+    """Positions in `STATUSES`."""
     redundant: Flags
+    nearly_redundant: Flags
+
+    @property
+    def converged(self) -> Flags:
+        return self.statuses == STATUSES.index("optimal")
 
     def solutions(self) -> list[Solution]:
         """The fits of the first group."""
-        redundant = np.flatnonzero(self.redundant[0])
-        fits = zip(self.coefs[0], self.passes[0], self.converged[0], self.objectives[0], self.gaps[0], strict=True)
+        columns = np.flatnonzero(self.redundant[0]), np.flatnonzero(self.nearly_redundant[0])
+        fits = zip(self.coefs[0], self.passes[0], self.statuses[0], self.objectives[0], self.gaps[0], strict=True)
         return [
-            Solution(coef, int(passes), bool(converged), float(objective), float(gap), redundant)
-            for coef, passes, converged, objective, gap in fits
+            Solution(coef, int(passes), STATUSES[status], float(objective), float(gap), *columns)
+            for coef, passes, status, objective, gap in fits
         ]
 
 
@@ -67,13 +86,14 @@ def _run(
     levels: Sequence[float] = (),
     nodes: Sequence[Nodes] = (),
     shared: Sequence[bool] = (),
+    start: Sequence[float] | None = None,
 ) -> Fits:
     size = max(map(len, nodes), default=1) * (data.width + 1 - sum(shared)) + sum(shared)
     if size > MAX_VARIABLES:
         remedy = "Use fewer nodes or share more slopes." if any(shared) else "Use fewer columns."
         raise ValueError(f"This fit has {size:,} coefficients, and the limit is {MAX_VARIABLES:,}. {remedy}")
     l1, l2 = (np.full(data.width, penalty, dtype=float).tolist() for penalty in (settings.l1, settings.l2))
-    task = Task(levels, nodes, shared, l1, l2, settings.tol, settings.max_iter, settings.time_limit)
+    task = Task(levels, nodes, shared, l1, l2, start, settings.tol, settings.max_iter, settings.time_limit)
     if isinstance(data, Data):
         return Fits(*_core.fit_convex(data.x, data.y, data.weights, data.offsets, task))
     return Fits(*_core.fit_partitioned(data.transport, data.width, task))
@@ -82,6 +102,11 @@ def _run(
 def superquantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
     """Superquantile regression at each level, each fit started from the one before."""
     return _run(data, settings, levels=list(levels))
+
+
+def finish_superquantile(data: Data, level: float, settings: Settings, slopes: Floats) -> Solution:
+    """Prove another solver's slopes optimal, or else go on from them."""
+    return _run(data, settings, levels=[level], start=[0.0, *slopes.tolist()]).solutions()[0]
 
 
 def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
@@ -96,16 +121,17 @@ def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Flags, settin
         places = np.arange(sum(map(len, mixtures)))
     else:
         # The nodes are then separate problems, and mixtures may have some in common.
-        every = np.round([level for nodes in mixtures for level, _ in nodes], 14)
-        levels, places = np.unique(every, return_inverse=True)
-        fits = quantiles(data, levels, settings)
+        every = np.array([level for nodes in mixtures for level, _ in nodes])
+        _, firsts, places = np.unique(every.round(14), return_index=True, return_inverse=True)
+        fits = quantiles(data, every[firsts], settings)
     mixing = np.zeros((len(mixtures), fits.coefs.shape[1]))
     owners = np.repeat(np.arange(len(mixtures)), [len(nodes) for nodes in mixtures])
     np.add.at(mixing, (owners, places), [weight for nodes in mixtures for _, weight in nodes])
     coefs = mixing @ fits.coefs
     if shared.any():
-        return Fits(coefs, fits.objectives, fits.gaps, fits.passes, fits.converged, fits.redundant)
+        return replace(fits, coefs=coefs)
     objectives, used = fits.objectives @ mixing.T, mixing.T > 0
     gaps = (fits.gaps * fits.objectives) @ mixing.T / np.where(objectives > 0, objectives, 1)
     passes = (fits.passes @ used).astype(np.uintp)
-    return Fits(coefs, objectives, gaps, passes, ~(~fits.converged @ used), fits.redundant)
+    statuses = np.max(fits.statuses[:, :, None] * used, axis=1)
+    return replace(fits, coefs=coefs, objectives=objectives, gaps=gaps, passes=passes, statuses=statuses)

@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import highspy
 import numpy as np
@@ -10,14 +11,30 @@ from scipy import sparse
 
 from fractile._types import Flags, Floats
 
+# Each round of refinement magnifies what the last one left by this much: less than HiGHS' nine digits, for safety.
+_ZOOM = 1e6
+# What is left after this many is below rounding error.
+_REFINEMENTS = 2
+# A magnified cost or bound beyond this is out of reach, and HiGHS copes badly with its true size.
+_FAR = 1e9
+
+
+class Refused(RuntimeError):
+    """HiGHS would not take the model, whose numbers are too large."""
+
+
+def _check(status: highspy.HighsStatus) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise Refused("HiGHS refused the model.")
+
 
 class Program:
-    """Minimise `costs . v + sum(squares * v^2) / 2` over `v >= lower`, under rows that may be added.
+    """Minimise `costs . v` over `lower <= v <= upper`, under rows that may be added.
 
     The model stays alive between solves, so that each starts from the last basis.
     """
 
-    def __init__(self, costs: Floats, lower: Floats, squares: Floats, deadline: float) -> None:
+    def __init__(self, costs: Floats, lower: Floats, upper: Floats, deadline: float) -> None:
         self._deadline = deadline
         self._highs = highs = highspy.Highs()
         options = {
@@ -28,44 +45,43 @@ class Program:
             "primal_feasibility_tolerance": 1e-9,
             "dual_feasibility_tolerance": 1e-9,
             "small_matrix_value": 1e-12,
-            "qp_regularization_value": 1e-12,
         }
         for name, value in options.items():
-            self._check(highs.setOptionValue(name, value))
-        size = len(costs)
-        self._check(highs.addVars(size, lower, np.full(size, np.inf)))
-        self._check(highs.changeColsCost(size, np.arange(size, dtype=np.int32), costs))
-        if squares.any():
-            hessian = sparse.csc_array(sparse.diags_array(squares))
-            kind = highspy.HessianFormat.kTriangular
-            self._check(highs.passHessian(size, hessian.nnz, kind, hessian.indptr, hessian.indices, hessian.data))
+            _check(highs.setOptionValue(name, value))
+        self._columns = np.arange(len(costs), dtype=np.int32)
+        _check(highs.addVars(len(costs), lower, upper))
+        _check(highs.changeColsCost(len(costs), self._columns, costs))
         self._cancelled = cancelled = threading.Event()
         highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(cancelled.is_set()))
 
-    @staticmethod
-    def _check(status: highspy.HighsStatus) -> None:
-        if status == highspy.HighsStatus.kError:
-            raise RuntimeError("HiGHS refused the model.")
-
-    def add_rows(self, matrix: sparse.sparray, least: Floats) -> None:
-        """Require `matrix @ v >= least`."""
+    def add_rows(self, matrix: sparse.sparray, least: Floats, most: Floats | None = None) -> None:
+        """Require `least <= matrix @ v <= most`."""
         rows = sparse.csr_array(matrix)
-        most = np.full(len(least), np.inf)
-        self._check(self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data))
+        most = np.full(len(least), np.inf) if most is None else most
+        _check(self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data))
 
     def drop_slack_rows(self, droppable: Flags) -> Flags:
         """Remove those of these rows that the last optimum does not rest on, and say which they were."""
         # HiGHS lists a basic row `i` as the variable `-1 - i`.
         basic = np.isin(-1 - np.arange(len(droppable)), self._highs.getBasicVariables()[1])
         rows = np.flatnonzero(droppable & basic).astype(np.int32)
-        self._check(self._highs.deleteRows(len(rows), rows))
+        _check(self._highs.deleteRows(len(rows), rows))
         return droppable & basic
 
-    def solve(self) -> tuple[Floats, float] | None:
-        """The optimal point and value, or None when HiGHS ends without one."""
+    def change(self, costs: Floats, lower: Floats, upper: Floats, targets: Floats) -> None:
+        """Keep the matrix and the basis, with new costs and bounds, and each row equal to its target."""
+        _check(self._highs.changeColsCost(len(costs), self._columns, costs))
+        _check(self._highs.changeColsBounds(len(costs), self._columns, lower, upper))
+        for row, target in enumerate(targets):
+            _check(self._highs.changeRowBounds(row, target, target))
+
+    def solve(self) -> "Optimum | None":
+        """None when HiGHS ends without an optimum."""
         highs = self._highs
         # HiGHS counts its limit over all the runs of one model.
         highs.setOptionValue("time_limit", highs.getRunTime() + max(0.0, self._deadline - time.monotonic()))
+        # Far more pivots than a solve needs, but it ends one that cycles.
+        highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (highs.getNumRow() + highs.getNumCol()))
         # On a thread of its own, HiGHS leaves this one free to see Ctrl-C.
         with ThreadPoolExecutor(1) as thread:
             try:
@@ -75,4 +91,40 @@ class Program:
                 raise
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
-        return np.array(highs.getSolution().col_value), highs.getObjectiveValue()
+        solution = highs.getSolution()
+        return Optimum(np.array(solution.col_value), np.array(solution.row_dual), highs.getObjectiveValue())
+
+
+@dataclass(frozen=True)
+class Optimum:
+    values: Floats
+    duals: Floats
+    """One for each row."""
+    objective: float
+
+
+def solve_equalities(
+    costs: Floats, matrix: sparse.sparray, targets: Floats, upper: Floats, deadline: float
+) -> Optimum | None:
+    """Minimise `costs . v` with `matrix @ v = targets` and `0 <= v <= upper`, to rounding error.
+
+    HiGHS stops at nine digits, so the rest is found by Gleixner, Steffy and Wolter's iterative
+    refinement: the same program, shifted to the last solution and magnified.
+    """
+    values, duals, best = np.zeros(len(costs)), np.zeros(len(targets)), None
+    primal_zoom, dual_zoom = 1 / (float(np.abs(targets).max()) or 1.0), 1.0
+    try:
+        program = Program(costs, values, upper, deadline)
+        program.add_rows(matrix, targets, targets)
+        for _ in range(1 + _REFINEMENTS):
+            reduced = np.clip(dual_zoom * (costs - matrix.T @ duals), -_FAR, _FAR)
+            below, above = (np.clip(primal_zoom * room, -_FAR, _FAR) for room in (-values, upper - values))
+            program.change(reduced, below, above, primal_zoom * (targets - matrix @ values))
+            if (correction := program.solve()) is None:
+                break
+            values, duals = values + correction.values / primal_zoom, duals + correction.duals / dual_zoom
+            best = Optimum(values, duals, float(costs @ values))
+            primal_zoom, dual_zoom = _ZOOM * primal_zoom, _ZOOM * dual_zoom
+    except Refused:
+        pass
+    return best

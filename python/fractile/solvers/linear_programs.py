@@ -3,10 +3,12 @@
 Both minimise `sum_k threshold_cost[k] U_k + excess_cost[k] sum_i w_i max(r_i - U_k, 0)` over the
 slopes and one threshold `U_k` for each rank in the tail. The full LP has a variable for each term
 of the double sum. RSQR has one for each inner sum, and adds the constraints that it finds violated.
+The core then has their slopes checked, and goes on from them if HiGHS stopped short.
 """
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,13 +17,17 @@ from scipy import sparse
 from fractile import _core
 from fractile._types import Floats
 from fractile.solvers import exact
-from fractile.solvers.highs import Program
+from fractile.solvers.highs import Optimum, Program, Refused
 from fractile.solvers.losses import deviation, rank_integral, ranked
 from fractile.solvers.problem import Data, Settings, Solution
 
 MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
 _CUT_LIFE = 2
+# Less violation than this is within HiGHS' tolerance, so a cut against it would change nothing.
+_VIOLATED = 1e-11
+# After this many rounds that together close less than a hundredth of the gap, HiGHS is chasing its own errors.
+_PATIENCE = 50
 
 
 @dataclass(frozen=True)
@@ -36,17 +42,29 @@ class _Problem:
     deadline: float
 
     def program(self, excess_costs: Floats) -> Program:
-        """Variables: the slopes' positive and negative parts, the thresholds, then the excesses."""
+        """Variables: the slopes' positive and negative parts, the thresholds, the excesses, the half squares."""
         # HiGHS' tolerances are absolute, so the costs are brought to about one.
         size, count = self.data.width, len(self.threshold_costs)
-        costs = count * np.concatenate([self.l1, self.l1, self.threshold_costs, excess_costs])
-        lower, squares = np.zeros(len(costs)), np.zeros(len(costs))
+        costs = count * np.concatenate([self.l1, self.l1, self.threshold_costs, excess_costs, self.l2])
+        lower = np.zeros(len(costs))
         lower[2 * size : 2 * size + count] = -np.inf
-        squares[: 2 * size] = count * np.tile(self.l2, 2)
-        return Program(costs, lower, squares, self.deadline)
+        return Program(costs, lower, np.full(len(costs), np.inf), self.deadline)
 
     def slopes(self, point: Floats) -> Floats:
         return point[: self.data.width] - point[self.data.width : 2 * self.data.width]
+
+    def add_tangents(self, program: Program, optimum: Optimum) -> int:
+        """Hold up each half square that lies below its slope's, by a tangent there. Returns how many.
+
+        HiGHS' own quadratic solver can stall on these programs, so the ridge is cut by cut too.
+        """
+        size, slopes = self.data.width, self.slopes(optimum.values)
+        shortfalls = slopes**2 / 2 - optimum.values[len(optimum.values) - size :]
+        which = np.flatnonzero(np.minimum(self.l2, 1) * shortfalls > 1e3 * _VIOLATED)
+        tilts, picks = (sparse.csr_array(np.diag(entries)[which]) for entries in (slopes, np.ones(size)))
+        between = sparse.csr_array((len(which), len(optimum.values) - 3 * size))
+        program.add_rows(sparse.hstack([-tilts, tilts, between, picks]), -(slopes[which] ** 2) / 2)
+        return len(which)
 
 
 _Rounds = Iterator[tuple[Floats, float]]
@@ -60,14 +78,16 @@ def _full_lp(problem: _Problem) -> _Rounds:
     x = sparse.csr_array(np.tile(data.x, (count, 1)))
     thresholds = sparse.kron(sparse.eye_array(count), np.ones((rows, 1)))
     program.add_rows(sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count))
-    if optimum := program.solve():
-        yield problem.slopes(optimum[0]), optimum[1] / count
+    while optimum := program.solve():
+        yield problem.slopes(optimum.values), optimum.objective / count
+        if not problem.add_tangents(program, optimum):
+            return
 
 
 def _rsqr(problem: _Problem) -> _Rounds:
     data, count = problem.data, len(problem.threshold_costs)
     master = problem.program(problem.excess_costs)
-    # Each row of the master, and the round in which it came.
+    # Each row of the master, and the round in which it came. Those of round 0 stay, as tangents do.
     cuts_held: dict[tuple[int, bytes], int] = {}
     round_, bound = 0, -np.inf
 
@@ -85,23 +105,25 @@ def _rsqr(problem: _Problem) -> _Rounds:
 
     add_cuts(list(range(count)), sets_above(data.y, np.full(count, -np.inf)))
     while optimum := master.solve():
-        slopes, (thresholds, excesses) = (
-            problem.slopes(optimum[0]),
-            optimum[0][2 * data.width :].reshape(2, count),
-        )
-        yield slopes, optimum[1] / count
+        slopes = problem.slopes(optimum.values)
+        thresholds, excesses = optimum.values[2 * data.width :][: 2 * count].reshape(2, count)
+        yield slopes, optimum.objective / count
         sums = sets_above(data.y - data.x @ slopes, thresholds)
         violations = sums[:, -1] - sums[:, 1:-1] @ slopes - sums[:, 0] * thresholds - excesses
-        violated = [k for k in np.flatnonzero(violations > 1e-11).tolist() if (k, sums[k].tobytes()) not in cuts_held]
-        if not violated:
-            return
+        violated = np.flatnonzero(violations > _VIOLATED).tolist()
+        violated = [k for k in violated if (k, sums[k].tobytes()) not in cuts_held]
         round_ += 1
-        if optimum[1] > bound:
+        if optimum.objective > bound:
             # Old slack cuts only slow the simplex down. Dropping them only after progress rules out cycles.
-            bound, ages = optimum[1], np.array(list(cuts_held.values()))
+            bound, ages = optimum.objective, np.array(list(cuts_held.values()))
             dropped = master.drop_slack_rows((ages > 0) & (ages < round_ - _CUT_LIFE))
             cuts_held = {cut: age for (cut, age), gone in zip(cuts_held.items(), dropped, strict=True) if not gone}
-        add_cuts(violated, sums)
+        tangents = problem.add_tangents(master, optimum)
+        if not violated and not tangents:
+            return
+        cuts_held.update({(-round_, bytes(k)): 0 for k in range(tangents)})
+        if violated:
+            add_cuts(violated, sums)
 
 
 def _equal_costs(rows: int, tail: float) -> tuple[Floats, Floats]:
@@ -129,11 +151,10 @@ def _check_size(solver: str, rows: int, thresholds: int, width: int) -> None:
         )
 
 
-def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Rounds:
+def _rounds(solver: str, data: Data, level: float, settings: Settings, deadline: float) -> _Rounds:
     """With unequal weights the ranks' shares depend on the order, so those of each answer are added."""
     method: Callable[[_Problem], _Rounds] = _full_lp if solver == "lp" else _rsqr
     l1, l2 = np.asarray(settings.l1), np.asarray(settings.l2)
-    deadline = time.monotonic() + (settings.time_limit or np.inf)
     rows, tail = len(data.y), 1 - level
     if data.weights is None:
         yield from method(_Problem(data, l1, l2, *_equal_costs(rows, tail), deadline))
@@ -150,8 +171,8 @@ def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Round
             yield slopes, bound
 
 
-def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> tuple[Floats, float, int]:
-    """The best slopes, their absolute gap, and the number of rounds."""
+def _solve_scaled(solver: str, data: Data, level: float, settings: Settings, deadline: float) -> tuple[Floats, int]:
+    """The best slopes, and the number of rounds."""
     x, y = data.x - data.x[0], data.y - np.median(data.y)
     x, y = x - np.average(x, axis=0, weights=data.weights), y - np.average(y, weights=data.weights)
     sizes = np.sqrt(np.mean(x * x, axis=0))
@@ -165,39 +186,45 @@ def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> 
 
     best: Floats = np.zeros(data.width)
     bound, rounds = 0.0, 0
-    for slopes, lower in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2)):
-        best, bound, rounds = min(slopes, best, key=objective), max(bound, lower), rounds + 1
-        if objective(best) - bound <= 1e-2 * settings.tol * bound + 1e-14 or rounds >= settings.max_iter:
-            break
-    return best * unit / sizes, max(0.0, objective(best) - bound - 1e-13) * unit, rounds
+    record, record_round = np.inf, 0
+    with suppress(Refused):
+        for slopes, lower in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2), deadline):
+            best, bound, rounds = min(slopes, best, key=objective), max(bound, lower), rounds + 1
+            gap = objective(best) - bound
+            if gap < 0.99 * record:
+                record, record_round = gap, rounds
+            is_spent = rounds >= min(settings.max_iter, record_round + _PATIENCE)
+            if gap <= 1e-2 * settings.tol * bound + 1e-14 or is_spent:
+                break
+    return best * unit / sizes, rounds
+
+
+def _without_wide_gaps(y: Floats) -> Floats:
+    """The response with any value that is far from all others brought closer, for HiGHS to see the rest.
+
+    Such a value keeps its rank, and so the slopes stay the same, if fitted values do not reach that far.
+    """
+    order, middle = np.argsort(y), len(y) // 2
+    gaps = np.diff(y[order])
+    wide = 1e3 * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5 if gaps.any() else np.inf
+    closer = np.concatenate([[0], np.cumsum(np.minimum(gaps, wide))])
+    return (closer - closer[middle])[np.argsort(order)] if np.any(gaps > wide) else y
 
 
 def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution:
-    """Fit by `"lp"` or `"rsqr"`. The gap rests on HiGHS' optimal value, to its tolerance of 1e-9."""
+    """Fit by `"lp"` or `"rsqr"`."""
+    deadline = time.monotonic() + (settings.time_limit or np.inf)
     live = data.row_weights > 0
     _check_size(solver, int(live.sum()), int(np.ceil(live.sum() * (1 - level))), data.width)
-    redundant = exact.superquantiles(data, [level], Settings(max_iter=1)).redundant[0]
-    used = ~redundant | settings.penalised
-    weights = data.row_weights[live]
-    data = Data(data.x[live], data.y[live], weights / weights.mean() if np.ptp(weights) else None)
+    used = ~exact.superquantiles(data, [level], Settings(max_iter=1)).redundant[0] | settings.penalised
+    weights, slopes = data.row_weights[live], np.zeros(data.width)
+    rows = Data(
+        data.x[live][:, used], _without_wide_gaps(data.y[live]), weights / weights.mean() if np.ptp(weights) else None
+    )
+    slopes[used], rounds = _solve_scaled(solver, rows, level, settings.columns(used), deadline)
 
-    # A response far from all others keeps its rank, and the slopes stay the same, if it is brought
-    # closer but still further than the fitted values reach. HiGHS needs that to see the other rows.
-    order, middle = np.argsort(data.y), len(data.y) // 2
-    gaps = np.diff(data.y[order])
-    wide = 1e3 * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5 if gaps.any() else np.inf
-    closer = np.concatenate([[0], np.cumsum(np.minimum(gaps, wide))])
-    for y in [(closer - closer[middle])[np.argsort(order)]] * bool(np.any(gaps > wide)) + [data.y]:
-        coef = np.zeros(data.width + 1)
-        trial = Data(data.x[:, used], y, data.weights)
-        coef[1:][used], gap, rounds = _solve_scaled(solver, trial, level, settings.columns(used))
-        fitted = (data.x - data.x[0]) @ coef[1:]
-        if np.ptp(fitted) < wide / 2 and gap <= settings.tol * wide:
-            break
-
-    residuals = data.y - fitted
-    coef[0] = data.tails(residuals, [level])[1][0, 0] - data.x[0] @ coef[1:]
-    penalty = np.sum(settings.l1 * np.abs(coef[1:]) + settings.l2 * coef[1:] ** 2 / 2)
-    objective = max(0.0, deviation(residuals, data.weights, level)) + float(penalty)
-    relative = min(1.0, gap / objective) if gap > 0 and objective > 0 else 0.0
-    return Solution(coef, max(rounds, 1), relative <= settings.tol, objective, relative, np.flatnonzero(redundant))
+    # Once the rounds are spent, one pass is left: enough to check the slopes, but not to change them.
+    passes = 1 if rounds >= settings.max_iter else settings.max_iter
+    seconds = None if settings.time_limit is None else max(0.0, deadline - time.monotonic())
+    solution = exact.finish_superquantile(data, level, replace(settings, max_iter=passes, time_limit=seconds), slopes)
+    return replace(solution, iterations=max(rounds, 1))

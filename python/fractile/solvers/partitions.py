@@ -1,40 +1,72 @@
 """Dask arrays as the partitions of one exact fit. Only each pass's summary leaves a worker."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fractile import _core
 from fractile._checks import check_finite
+from fractile._numbers import as_floats
 from fractile._tasks import on_one_thread
 from fractile._types import Floats
 from fractile.solvers.problem import Data, aligned
+
+# Replies are added in a tree with this many branches, so that no worker holds many at once.
+_BRANCHES = 8
+# Sums of the same rows in another order agree to this share; sums of other rows do not.
+_SAME_ROWS = 1e-11
+_DECLARE = "Give map_blocks or from_delayed the true shapes, or call compute_chunk_sizes()."
 
 
 def is_dask_array(value: object) -> bool:
     return type(value).__module__.startswith("dask.array")
 
 
-def _block(x: Any, y: Any, weights: Any) -> Data:
-    x = np.require(x, np.float64, ["E"])
-    y, weights = (None if v is None else np.require(v, np.float64, ["C", "E"]) for v in (y, weights))
-    if weights is not None and not np.all(weights >= 0):
-        raise ValueError("sample_weight has a value that is negative or missing.")
-    return Data(x if x.flags.forc else np.ascontiguousarray(x), np.asarray(y), weights)
+@dataclass(frozen=True)
+class _Reader:
+    """Makes checked rows of one partition's chunks, on the worker that holds them."""
+
+    width: int
+    sign: int
+
+    def read(self, x: Any, y: Any, weights: Any) -> Data:
+        x, y = np.require(as_floats(x, "X"), requirements=["E"]), as_floats(y, "The response y")
+        weights = None if weights is None else np.ascontiguousarray(as_floats(weights, "sample_weight"))
+        if not x.size and not y.size:
+            return Data(np.empty((0, self.width)), np.empty(0), None if weights is None else np.empty(0))
+        if x.shape[1:] != (self.width,):
+            raise ValueError(f"A chunk of X has shape {x.shape}, but X declares {self.width} columns. {_DECLARE}")
+        for name, values in {"y": y, "sample_weight": weights}.items():
+            if values is not None and values.shape != x.shape[:1]:
+                raise ValueError(f"A chunk of X has shape {x.shape}, but that of {name} has {values.shape}. {_DECLARE}")
+        if weights is not None and not np.all((weights >= 0) & (weights < np.inf)):
+            raise ValueError("sample_weight has a value that is negative, infinite or missing.")
+        y = np.ascontiguousarray(y if self.sign == 1 else -y)
+        return Data(x if x.flags.forc else np.ascontiguousarray(x), y, weights)
 
 
-def _serve(x: Any, y: Any, weights: Any, request: Floats) -> Floats:
-    block = _block(x, y, weights)
-    return on_one_thread(_core.serve, block.x, block.y, block.weights, aligned(request))
+@dataclass(frozen=True)
+class _Reply:
+    numbers: Floats
+    fingerprint: Floats
+    """Sums that tell whether the rows were the same as in other passes."""
 
 
-def _add(*replies: Floats) -> Floats:
-    return np.sum(replies, axis=0)
+def _serve(block: Data, request: Floats) -> _Reply:
+    arrays = (block.x.ravel("K"), block.y, np.empty(0) if block.weights is None else block.weights)
+    with np.errstate(all="ignore"):
+        fingerprint = np.array([len(block.y), *(np.einsum("i,i", values, values) for values in arrays)])
+    return _Reply(on_one_thread(_core.serve, block.x, block.y, block.weights, aligned(request)), fingerprint)
 
 
-def _complaint(x: Any, y: Any, weights: Any, names: Sequence[str], first_row: int) -> str | None:
-    block = _block(x, y, weights)
+def _add(*replies: _Reply) -> _Reply:
+    with np.errstate(all="ignore"):
+        return _Reply(np.sum([r.numbers for r in replies], axis=0), np.sum([r.fingerprint for r in replies], axis=0))
+
+
+def _complaint(block: Data, names: Sequence[str], first_row: int) -> str | None:
     try:
         check_finite(np.column_stack([block.x, block.y]), names, first_row)
     except ValueError as error:
@@ -42,48 +74,97 @@ def _complaint(x: Any, y: Any, weights: Any, names: Sequence[str], first_row: in
     return None
 
 
-class DaskPartitions:
-    """Each pass computes the arrays again, so they must give the same rows every time."""
+def _sample(block: Data, share: float, seed: int) -> Data:
+    rows = np.random.default_rng(seed).random(len(block.y)) < share
+    return Data(block.x[rows], block.y[rows], None if block.weights is None else block.weights[rows])
 
-    def __init__(self, x: Any, y: Any, weights: Any = None) -> None:
+
+def _on_block(work: Callable[..., Any], reader: _Reader, x: Any, y: Any, weights: Any, *arguments: Any) -> Any:
+    return work(reader.read(x, y, weights), *arguments)
+
+
+def _as_declared(chunk: Any, label: str, block_info: Any = None) -> Any:
+    declared = block_info[None]["chunk-shape"]
+    if np.shape(chunk) != declared:
+        raise ValueError(f"A chunk of {label} has shape {np.shape(chunk)}, but declares {declared}. {_DECLARE}")
+    return chunk
+
+
+def rechunked(array: Any, chunks: tuple[tuple[int, ...], ...], label: str) -> Any:
+    """Dask cuts chunks by their declared shapes, which would lose values unseen if those were wrong."""
+    if array.chunks == chunks:
+        return array
+    return array.map_blocks(_as_declared, label, meta=array._meta).rechunk(chunks)
+
+
+class DaskPartitions:
+    """Each pass computes the arrays again, so they must give the same rows every time. `sign` multiplies `y`."""
+
+    def __init__(self, x: Any, y: Any, weights: Any = None, sign: int = 1) -> None:
+        if np.isnan(x.shape).any() or any(is_dask_array(v) and np.isnan(v.shape).any() for v in (y, weights)):
+            raise ValueError("The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first.")
+        if x.ndim != 2 or np.shape(y) != x.shape[:1] or (weights is not None and np.shape(weights) != x.shape[:1]):
+            raise ValueError(f"X must be a table with one y (and weight) for each row, but its shape is {x.shape}.")
+        self.width: int = x.shape[1]
+        self._x = rechunked(x, (x.chunks[0], (self.width,)), "X")
+        self._y, self._weights = self._beside_x(y, "y"), self._beside_x(weights, "sample_weight")
+        self._reader = _Reader(self.width, sign)
+        self._fingerprint: Floats | None = None
+
+    def _beside_x(self, values: Any, name: str) -> Any:
         import dask.array as da
 
-        if np.isnan(x.shape).any():
-            raise ValueError("The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first.")
-        if x.ndim != 2 or any(v is not None and np.shape(v) != x.shape[:1] for v in (y, weights)):
-            raise ValueError(f"X must be a table with one y (and weight) for each row, but its shape is {x.shape}.")
-        self.x = x.rechunk({1: -1})
-        self.y, self.weights = (None if v is None else da.asarray(v).rechunk(self.x.chunks[:1]) for v in (y, weights))
-        self.width: int = x.shape[1]
+        if values is None:
+            return None
+        if type(values).__module__.startswith("dask"):
+            return rechunked(da.asarray(values), self._x.chunks[:1], name)
+        return da.from_array(as_floats(values, name), self._x.chunks[:1], name=False)
 
-    def _blocks(self) -> list[tuple[Any, ...]]:
-        count = self.x.numblocks[0]
-        arrays = (self.x, self.y, self.weights)
-        blocks = ([None] * count if v is None else v.to_delayed(optimize_graph=False).ravel() for v in arrays)
-        return list(zip(*blocks, strict=True))
+    def _tasks(self, work: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        """`work(rows, *arguments(k))` for each partition `k`."""
+        import dask
+
+        count, arrays = self._x.numblocks[0], (self._x, self._y, self._weights)
+        chunks = ([None] * count if v is None else v.to_delayed(optimize_graph=False).ravel() for v in arrays)
+        # Not pure, or a cluster could answer with what it kept from an earlier call.
+        task, reader = dask.delayed(_on_block, pure=False), dask.delayed(self._reader, traverse=False, pure=False)
+        return [task(work, reader, *block, *arguments(k)) for k, block in enumerate(zip(*chunks, strict=True))]
 
     def transport(self, request: Floats, add: bool) -> Floats:
         import dask
 
-        shared = dask.delayed(request, traverse=False)
-        replies = [dask.delayed(_serve)(*block, shared) for block in self._blocks()]
-        while add and len(replies) > 1:
-            replies = [dask.delayed(_add)(*replies[k : k + 8]) for k in range(0, len(replies), 8)]
-        return np.concatenate(dask.compute(*replies))
+        shared = dask.delayed(request, traverse=False, pure=False)
+        tasks = self._tasks(_serve, lambda _: (shared,))
+        while add and len(tasks) > 1:
+            tasks = [dask.delayed(_add, pure=False)(*tasks[k : k + _BRANCHES]) for k in range(0, len(tasks), _BRANCHES)]
+        replies = dask.compute(*tasks)
+        with np.errstate(all="ignore"):
+            self._require_same_rows(np.sum([reply.fingerprint for reply in replies], axis=0))
+        return np.concatenate([reply.numbers for reply in replies])
+
+    def _require_same_rows(self, fingerprint: Floats) -> None:
+        if self._fingerprint is None:
+            self._fingerprint = fingerprint
+        if not np.allclose(fingerprint, self._fingerprint, rtol=_SAME_ROWS, atol=0, equal_nan=True):
+            raise ValueError(
+                "The Dask arrays gave other values when they were computed again, and a fit reads them many times. "
+                "Seed what is random in them, or call persist() on them first."
+            )
 
     def check_finite(self, names: Sequence[str]) -> None:
         import dask
 
-        starts = np.cumsum([0, *self.x.chunks[0][:-1]]).tolist()
-        tasks = [dask.delayed(_complaint)(*b, names, start) for b, start in zip(self._blocks(), starts, strict=True)]
-        if complaint := next(filter(None, dask.compute(*tasks)), None):
+        starts = np.cumsum([0, *self._x.chunks[0]]).tolist()
+        complaints = dask.compute(*self._tasks(_complaint, lambda k: (names, starts[k])))
+        if complaint := next(filter(None, complaints), None):
             raise ValueError(complaint)
 
     def sample(self, count: int) -> tuple[Data, float]:
         """About `count` random rows in memory, and their share of all rows."""
         import dask
 
-        rows = self.x.shape[0]
-        chosen = np.sort(np.random.default_rng(0).choice(rows, min(count, rows), replace=False))
-        parts = dask.compute(*(None if v is None else v[chosen] for v in (self.x, self.y, self.weights)))
-        return _block(*parts), len(chosen) / rows
+        rows = self._x.shape[0] if self._fingerprint is None else self._fingerprint[0]
+        parts = dask.compute(*self._tasks(_sample, lambda k: (count / rows, k)))
+        x, y = np.concatenate([part.x for part in parts]), np.concatenate([part.y for part in parts])
+        weights = None if self._weights is None else np.concatenate([part.weights for part in parts])
+        return Data(x, y, weights), len(y) / rows

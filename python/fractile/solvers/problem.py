@@ -1,13 +1,23 @@
 """What the solvers take and return."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from fractile import _core
 from fractile._types import Flags, Floats, Ints
+
+Status = Literal["optimal", "max_iter", "time_limit", "stalled"]
+STATUSES: tuple[Status, ...] = ("optimal", "max_iter", "time_limit", "stalled")
+"""Why a fit ended, in the order of the core's codes."""
+
+
+def first_failure(statuses: Iterable[Status]) -> Status:
+    """The status of a fit that is made of several."""
+    return next((status for status in statuses if status != "optimal"), "optimal")
 
 
 def aligned(array: Any) -> Any:
@@ -126,7 +136,14 @@ class Solution:
 
     coef: Floats
     iterations: int
-    converged: bool
+    status: Status
     objective: float = np.nan
     gap: float = np.nan
     redundant: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    nearly_redundant: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    first_step: "Solution | None" = None
+    """The quantile fit that a shortfall fit rests on."""
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "optimal"

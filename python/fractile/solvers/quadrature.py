@@ -16,4 +16,6 @@ def nodes(level: float, rule: str = "midpoint", count: int | None = None) -> Nod
     else:
         roots, lengths = np.polynomial.legendre.leggauss(count)
         places, weights = (roots + 1) / 2, lengths / 2
-    return list(zip((level + (1 - level) * places).tolist(), weights.tolist(), strict=True))
+    # Rounding must not take a node to one, where there is no quantile.
+    levels = np.minimum(level + (1 - level) * places, np.nextafter(1, 0))
+    return list(zip(levels.tolist(), weights.tolist(), strict=True))

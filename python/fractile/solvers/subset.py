@@ -15,7 +15,7 @@ import numpy as np
 
 from fractile._types import Flags
 from fractile.solvers import location_scale
-from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.problem import Data, Settings, Solution, Status, first_failure
 
 DEFAULT_TIME_LIMIT = 60.0
 
@@ -29,13 +29,17 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
     every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
     required = frozenset(np.flatnonzero(forced).tolist() if forced is not None else [])
 
+    statuses: list[Status] = []
+
     @cache
     def fit(columns: frozenset[int]) -> Solution:
         keep = np.isin(np.arange(data.width), list(columns))
         solution = solver(data.columns(keep), settings.columns(keep), keep)
         coef = np.zeros(data.width + 1)
         coef[np.append(True, keep)] = solution.coef
-        return replace(solution, coef=coef, redundant=np.flatnonzero(keep)[solution.redundant])
+        statuses.append(solution.status)
+        redundant, nearly = (np.flatnonzero(keep)[among] for among in (solution.redundant, solution.nearly_redundant))
+        return replace(solution, coef=coef, redundant=redundant, nearly_redundant=nearly)
 
     def bound(columns: frozenset[int]) -> float:
         return fit(columns).objective * (1 - fit(columns).gap)
@@ -70,8 +74,11 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
 
     solution, lowest = fit(best), min(closed, bound(best), nodes[0][0] if nodes else np.inf)
     gap = max(0.0, 1 - lowest / solution.objective) if solution.objective > 1e-13 * objective(required) else 0.0
-    converged = solution.converged and gap <= settings.tol + 1e-15
-    return replace(solution, gap=gap, converged=converged, iterations=fit.cache_info().currsize)
+    status = solution.status
+    if gap > settings.tol + 1e-15:
+        # With time to spare, only a fit whose own gap stayed open can have left this one open.
+        status = "time_limit" if time.monotonic() >= deadline else first_failure([*statuses, "stalled"])
+    return replace(solution, gap=gap, status=status, iterations=len(statuses))
 
 
 def squared_error(data: Data, settings: Settings, _: Flags) -> Solution:
@@ -80,5 +87,5 @@ def squared_error(data: Data, settings: Settings, _: Flags) -> Solution:
     slopes = fits.mean[0, 1:]
     penalty = np.sum(settings.l1 * np.abs(slopes) + settings.l2 * slopes**2 / 2)
     objective = float(data.mean((data.y - data.linear(fits.mean)) ** 2)[0] / 2 + penalty)
-    iterations, converged = int(fits.iterations[0]), bool(fits.converged[0])
-    return Solution(fits.mean[0], iterations, converged, objective, 0.0, np.flatnonzero(fits.redundant[0]))
+    status: Status = "optimal" if fits.converged[0] else "max_iter"
+    return Solution(fits.mean[0], int(fits.iterations[0]), status, objective, 0.0, np.flatnonzero(fits.redundant[0]))

@@ -1,11 +1,13 @@
 //! The convex fits, on groups in memory or on partitions elsewhere.
 
 use crate::arrays::{Grid, Offsets, Output, Vector, array, flags, require, table, table_groups};
-use crate::signals;
-use fractile_core::control::Error;
+use crate::{linear, signals};
+use fractile_core::control::{Control, Result};
+use fractile_core::objective::{Loss, Node, Penalty};
 use fractile_core::parallel;
 use fractile_core::passes::{self, Combine, Partitioned};
-use fractile_core::solve::{self, Job, Node, Path, Penalty, Settings};
+use fractile_core::solve::sure::LinearProgram;
+use fractile_core::solve::{self, Job, Path};
 use numpy::ToPyArray;
 use pyo3::prelude::*;
 
@@ -17,23 +19,43 @@ pub struct Task {
     shared: Vec<bool>,
     l1: Vec<f64>,
     l2: Vec<f64>,
+    start: Option<Vec<f64>>,
     tol: f64,
     max_iter: usize,
     time_limit: Option<f64>,
+    linear_solver: Py<PyAny>,
+    surely: bool,
 }
 
-type Fits<'py> = (Output<'py>, Output<'py>, Output<'py>, Output<'py, usize>, Output<'py, bool>, Output<'py, bool>);
+type Flags<'py> = Output<'py, bool>;
+type Fits<'py> = (Output<'py>, Output<'py>, Output<'py>, Output<'py, usize>, Output<'py, u8>, Flags<'py>, Flags<'py>);
 
 impl Task {
-    fn parts(self, width: usize) -> PyResult<(Job, Settings)> {
-        require(self.l1.len() == width && self.l2.len() == width, "one penalty is needed for each column")?;
-        require(self.nodes.iter().all(|nodes| !nodes.is_empty()), "a fit needs a node")?;
+    fn losses(&self) -> Vec<Loss> {
         let nodes = |pairs: &Vec<(f64, f64)>| pairs.iter().map(|&(level, weight)| Node { level, weight }).collect();
-        let job = match self.nodes[..] {
-            [] => Job::Superquantile(self.superquantile_levels),
-            _ => Job::Quantile { fits: self.nodes.iter().map(nodes).collect(), shared: self.shared },
-        };
-        Ok((job, Settings { tol: self.tol, max_iter: self.max_iter, penalty: Penalty { l1: self.l1, l2: self.l2 } }))
+        let deviations = self.superquantile_levels.iter().map(|&level| Loss::Deviation { level });
+        deviations.chain(self.nodes.iter().map(nodes).map(Loss::Check)).collect()
+    }
+
+    /// Do this job on rows of `width` columns, through `fit`, which gives a path for each group.
+    fn run<'py>(
+        self,
+        py: Python<'py>,
+        width: usize,
+        fit: impl FnOnce(&Job, &Control, &signals::Reason) -> Result<Vec<Path>> + Send,
+    ) -> PyResult<Fits<'py>> {
+        require(self.l1.len() == width && self.l2.len() == width, "one penalty is needed for each column")?;
+        require(self.start.as_ref().is_none_or(|start| start.len() == width + 1), "bad length of start")?;
+        require(self.nodes.iter().all(|nodes| !nodes.is_empty()), "a fit needs a node")?;
+        let losses = self.losses();
+        let Self { shared, l1, l2, start, tol, max_iter, surely, linear_solver, .. } = self;
+        let paths = signals::run(py, self.time_limit, |control, reason| {
+            let linear_solver =
+                &|program: &LinearProgram| reason.call(|py| linear::solve(linear_solver.bind(py), program));
+            let penalty = Penalty { l1, l2 };
+            fit(&Job { losses, shared, penalty, start, tol, max_iter, linear_solver, surely }, control, reason)
+        })?;
+        arrays(py, &paths, width)
     }
 }
 
@@ -47,8 +69,9 @@ fn arrays<'py>(py: Python<'py>, paths: &[Path], width: usize) -> PyResult<Fits<'
         array(py, solutions().map(|one| one.objective), &shape)?,
         array(py, solutions().map(|one| one.gap), &shape)?,
         array(py, solutions().map(|one| one.passes), &shape)?,
-        array(py, solutions().map(|one| one.converged), &shape)?,
+        array(py, solutions().map(|one| one.status as u8), &shape)?,
         array(py, paths.iter().flat_map(|path| flags(&path.redundant, width)), &[paths.len(), width])?,
+        array(py, paths.iter().flat_map(|path| flags(&path.nearly_redundant, width)), &[paths.len(), width])?,
     ))
 }
 
@@ -63,33 +86,23 @@ pub fn fit_convex<'py>(
 ) -> PyResult<Fits<'py>> {
     let table = table(&x, &y, &weights)?;
     let groups = table_groups(&offsets, &table)?;
-    let time_limit = task.time_limit;
-    let (job, settings) = task.parts(table.width)?;
-    let paths: Vec<Path> = signals::run(py, time_limit, |control, _| {
-        let fit = |g: usize| solve::fit(&table.slice(groups[g].clone()), &job, &settings, control);
+    task.run(py, table.width, |job, control, _| {
+        let fit = |g: usize| solve::fit(&table.slice(groups[g].clone()), job, control);
         parallel::map(groups.len(), fit).into_iter().collect()
-    })?;
-    arrays(py, &paths, table.width)
+    })
 }
 
 #[pyfunction]
 pub fn fit_partitioned<'py>(py: Python<'py>, transport: Py<PyAny>, width: usize, task: Task) -> PyResult<Fits<'py>> {
-    let time_limit = task.time_limit;
-    let (job, settings) = task.parts(width)?;
-    let path = signals::run(py, time_limit, |control, reason| {
+    task.run(py, width, |job, control, reason| {
         let ask = |request: &[f64], combine: Combine| {
-            let reply = Python::attach(|py| -> PyResult<Vec<f64>> {
+            reason.call(|py| {
                 let reply = transport.bind(py).call1((request.to_pyarray(py), combine == Combine::Add))?;
                 Ok(reply.extract::<Vector>()?.as_slice()?.to_vec())
-            });
-            reply.map_err(|error| {
-                reason.get_or_init(|| error);
-                Error::Interrupted
             })
         };
-        solve::fit(&Partitioned::new(&ask, width)?, &job, &settings, control)
-    })?;
-    arrays(py, &[path], width)
+        Ok(vec![solve::fit(&Partitioned::new(&ask, width)?, job, control)?])
+    })
 }
 
 #[pyfunction]

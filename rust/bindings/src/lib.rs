@@ -2,6 +2,7 @@
 
 mod arrays;
 mod convex;
+mod linear;
 mod location_scale;
 mod samples;
 mod signals;

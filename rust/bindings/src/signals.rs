@@ -9,31 +9,43 @@ use std::time::{Duration, Instant};
 
 const POLL_MILLISECONDS: u64 = 50;
 
-/// Run `work`, which may store a Python error as its reason for ending with `Error::Interrupted`.
+/// The first Python error, which is why the work ended with `Error::Interrupted`.
+#[derive(Default)]
+pub struct Reason(OnceLock<PyErr>);
+
+impl Reason {
+    /// Call into Python from native work, and keep its error if it has one.
+    pub fn call<T>(&self, python: impl FnOnce(Python) -> PyResult<T>) -> Result<T> {
+        Python::attach(python).map_err(|error| {
+            self.0.get_or_init(|| error);
+            Error::Interrupted
+        })
+    }
+}
+
 pub fn run<T: Send>(
     py: Python,
     time_limit: Option<f64>,
-    work: impl FnOnce(&Control, &OnceLock<PyErr>) -> Result<T> + Send,
+    work: impl FnOnce(&Control, &Reason) -> Result<T> + Send,
 ) -> PyResult<T> {
     let (caller, start) = (std::thread::current().id(), Instant::now());
-    let (reason, next_poll) = (OnceLock::new(), AtomicU64::new(POLL_MILLISECONDS));
+    let (reason, next_poll) = (Reason::default(), AtomicU64::new(POLL_MILLISECONDS));
     let interrupted = || {
         let now = start.elapsed().as_millis() as u64;
         // Python shows signals to its main thread only, and taking the GIL is not free.
         if now >= next_poll.load(Ordering::Relaxed) && std::thread::current().id() == caller {
             next_poll.store(now + POLL_MILLISECONDS, Ordering::Relaxed);
-            if let Err(error) = Python::attach(|py| py.check_signals()) {
-                reason.get_or_init(|| error);
-            }
+            return reason.call(|py| py.check_signals()).is_err() || reason.0.get().is_some();
         }
-        reason.get().is_some()
+        reason.0.get().is_some()
     };
     let deadline = time_limit.and_then(|seconds| start.checked_add(Duration::try_from_secs_f64(seconds).ok()?));
     let result = py.detach(|| work(&Control { deadline, interrupted: &interrupted }, &reason));
-    match (reason.into_inner(), result) {
+    match (reason.0.into_inner(), result) {
         (Some(error), _) => Err(error),
         (None, Ok(value)) => Ok(value),
         (None, Err(Error::NoRows)) => Err(PyValueError::new_err("There is no row with a positive weight.")),
+        (None, Err(Error::Mismatch)) => Err(PyValueError::new_err("A partition has other columns than declared.")),
         (None, Err(_)) => Err(PyFloatingPointError::new_err("the data hold NaN or infinity, or overflow")),
     }
 }

@@ -9,11 +9,17 @@ pub enum Error {
     NotFinite,
     /// No row has any weight.
     NoRows,
+    /// A partition has other columns than the request that it was sent.
+    Mismatch,
     /// The caller asked to stop, or the source of the rows failed and holds the reason.
     Interrupted,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+pub fn require_finite(values: &[f64]) -> Result<()> {
+    if values.iter().all(|value| value.is_finite()) { Ok(()) } else { Err(Error::NotFinite) }
+}
 
 /// The limits that every loop consults.
 #[derive(Clone, Copy)]
@@ -24,6 +30,10 @@ pub struct Control<'a> {
 
 impl Control<'_> {
     pub const UNLIMITED: Control<'static> = Control { deadline: None, interrupted: &|| false };
+
+    pub fn seconds_left(&self) -> Option<f64> {
+        self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()).as_secs_f64())
+    }
 
     /// Whether there is time left; an interruption is an error.
     pub fn may_continue(&self) -> Result<bool> {

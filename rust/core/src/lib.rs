@@ -1,15 +1,21 @@
 //! Exact quantile and superquantile regression, and the row-level kernels of demand models.
 //!
-//! [`table`] and [`passes`] read rows, [`solve`] turns passes into a fit with a proven gap, and
-//! [`location_scale`] is the one estimator that is not convex.
+//! [`table`] and [`passes`] read rows, and [`factor`] and [`basis`] make their columns well conditioned.
+//! [`solve`] searches for a fit and its proof, which [`proof`] checks. [`location_scale`] is the one
+//! estimator that is not convex.
 
+pub mod basis;
 pub mod control;
+pub mod factor;
+mod least_squares;
 pub mod linalg;
 pub mod location_scale;
 mod merge;
+pub mod objective;
 pub mod order;
 pub mod parallel;
 pub mod passes;
+pub mod proof;
 pub mod separation;
 pub mod solve;
 pub mod table;

@@ -1,4 +1,4 @@
-//! Vector kernels, and the few dense factorisations that the solvers need, on row-major storage.
+//! Compensated sums, vector kernels, and a row-major matrix with its products.
 
 use std::ops::{Index, IndexMut};
 
@@ -7,6 +7,13 @@ use std::ops::{Index, IndexMut};
 pub struct Sum {
     pub high: f64,
     pub low: f64,
+}
+
+impl From<f64> for Sum {
+    #[inline(always)]
+    fn from(high: f64) -> Self {
+        Self { high, low: 0.0 }
+    }
 }
 
 impl Sum {
@@ -19,12 +26,20 @@ impl Sum {
     }
 
     /// Add `factor * other`, keeping the rounding error of the product too.
+    #[inline(always)]
     pub fn add_scaled(&mut self, factor: f64, other: Sum) {
         let product = factor * other.high;
         self.add(product);
         self.low += factor.mul_add(other.high, -product) + factor * other.low;
     }
 
+    /// `self - other`, right to the last digit even when the two nearly cancel.
+    pub fn minus(mut self, other: Sum) -> f64 {
+        self.add(-other.high);
+        self.high + (self.low - other.low)
+    }
+
+    #[inline(always)]
     pub fn value(self) -> f64 {
         self.high + self.low
     }
@@ -178,6 +193,16 @@ impl Matrix {
         debug_assert_eq!(self.data.len(), self.rows * self.cols);
     }
 
+    /// The rows of `parts`, each with `cols` columns, one part after another.
+    pub fn stack(cols: usize, parts: impl IntoIterator<Item = Self>) -> Self {
+        let data: Vec<f64> = parts.into_iter().flat_map(|part| part.data).collect();
+        Self { rows: data.len() / cols, cols, data }
+    }
+
+    pub fn column(&self, j: usize) -> Vec<f64> {
+        (0..self.rows).map(|i| self[i][j]).collect()
+    }
+
     pub fn view(&self) -> View<'_> {
         self.top(self.rows)
     }
@@ -218,23 +243,6 @@ impl Matrix {
     pub fn add_outer(&mut self, left: &[f64], right: &[f64]) {
         outer(self, left, right);
     }
-
-    /// The inverse of a square matrix, by elimination with partial pivoting; `None` when it is singular.
-    pub fn inverse(&self) -> Option<Self> {
-        let n = self.rows;
-        let mut both = Self::zeros(0, 2 * n);
-        (0..n).for_each(|i| both.push(self[i].iter().copied().chain((0..n).map(|j| f64::from(i == j)))));
-        for k in 0..n {
-            let pivot = (k..n).max_by(|&a, &b| both[a][k].abs().total_cmp(&both[b][k].abs()))?;
-            let (row, displaced) = (scaled(1.0 / both[pivot][k], &both[pivot]), both[k].to_vec());
-            both[pivot].copy_from_slice(&displaced);
-            let factors: Vec<f64> = (0..n).map(|i| -both[i][k]).collect();
-            both.add_outer(&factors, &row);
-            both[k].copy_from_slice(&row);
-        }
-        let out = Self { rows: n, cols: n, data: (0..n).flat_map(|i| both[i][n..].to_vec()).collect() };
-        out.data.iter().all(|value| value.is_finite()).then_some(out)
-    }
 }
 
 #[multiversion::multiversion(targets("x86_64+avx2+fma"))]
@@ -254,73 +262,5 @@ fn products(matrix: &Matrix, x: &[f64], out: &mut [f64]) {
 fn outer(matrix: &mut Matrix, left: &[f64], right: &[f64]) {
     for (i, &factor) in left.iter().enumerate().filter(|(_, factor)| **factor != 0.0) {
         axpy(factor, right, &mut matrix[i]);
-    }
-}
-
-/// A Cholesky factor that passes over each column spanned by the earlier ones.
-///
-/// Library factorisations pivot by size or fail there; users expect the *later* of two equal
-/// columns to be the redundant one.
-pub struct Cholesky {
-    /// The columns that were kept, in the order tried.
-    pub kept: Vec<usize>,
-    lower: Matrix,
-}
-
-impl Cholesky {
-    /// A column is redundant when less than this share of its square is new.
-    const NEW_SHARE: f64 = 1e-12;
-
-    pub fn new(gram: &Matrix, order: impl IntoIterator<Item = usize>) -> Self {
-        let mut factor = Self { kept: Vec::new(), lower: Matrix::zeros(gram.rows, gram.rows) };
-        for column in order {
-            let mut row: Vec<f64> = factor.kept.iter().map(|&k| gram[column][k]).collect();
-            factor.forward(&mut row);
-            let rest = gram[column][column] - dot(&row, &row);
-            if rest > Self::NEW_SHARE * gram[column][column].abs() {
-                row.push(rest.sqrt());
-                factor.lower[factor.kept.len()][..row.len()].copy_from_slice(&row);
-                factor.kept.push(column);
-            }
-        }
-        factor
-    }
-
-    /// Solve `L x = b` in place, on the kept columns.
-    pub fn forward(&self, b: &mut [f64]) {
-        for i in 0..b.len() {
-            b[i] = (b[i] - dot(&self.lower[i][..i], b)) / self.lower[i][i];
-        }
-    }
-
-    /// Solve `L' x = b` in place, on the first `b.len()` kept columns.
-    pub fn backward(&self, b: &mut [f64]) {
-        for i in (0..b.len()).rev() {
-            b[i] /= self.lower[i][i];
-            axpy(-b[i], &self.lower[i][..i], b);
-        }
-    }
-
-    /// A solution of `gram x = b`, with zero for the redundant columns.
-    pub fn solve(&self, b: &[f64]) -> Vec<f64> {
-        let mut packed: Vec<f64> = self.kept.iter().map(|&k| b[k]).collect();
-        self.forward(&mut packed);
-        self.backward(&mut packed);
-        let mut out = vec![0.0; b.len()];
-        self.kept.iter().zip(packed).for_each(|(&k, value)| out[k] = value);
-        out
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_inverse_that_needs_pivoting_undoes_its_matrix() {
-        let matrix = Matrix { rows: 3, cols: 3, data: vec![0.0, 2.0, 1.0, 1.0, 0.0, 3.0, 4.0, 1.0, 0.0] };
-        let product = Matrix::product(matrix.view(), matrix.inverse().unwrap().view());
-        assert!(norm(&moved(&product.data, -1.0, &Matrix::diagonal(&[1.0; 3]).data)) < 1e-15);
-        assert!(Matrix { rows: 2, cols: 2, data: vec![1.0, 2.0, 2.0, 4.0] }.inverse().is_none());
     }
 }

@@ -4,7 +4,10 @@
 //! until its own objective falls and its link stays in range.
 
 use crate::control::{Control, Error, Result};
-use crate::linalg::{Cholesky, Matrix, dot, moved};
+use crate::factor::Factor;
+use crate::least_squares::{LeastSquares, Term};
+use crate::linalg::{dot, moved, scaled};
+use crate::objective::Penalty;
 use crate::order::median;
 use crate::parallel::map_ranges;
 use crate::table::{Centre, Table, spread_indices};
@@ -125,46 +128,19 @@ impl<'a> Predictor<'a> {
         self.strength * coef[1..].iter().enumerate().map(term).sum::<f64>()
     }
 
-    /// The Gram matrix under the rows' `(curvature, downhill slope)`, as a mean, with the ridge added.
-    fn system(&self, mass: f64, term: impl Fn(usize) -> (f64, f64) + Sync) -> Matrix {
-        let table = &self.part.table;
-        let mut gram = table.gram_with(&self.centre, |i| {
-            let (curvature, slope) = if table.weight(i) > 0.0 { term(i) } else { (0.0, 0.0) };
-            (table.weight(i) * curvature / mass, if curvature == 0.0 { 0.0 } else { slope / curvature })
-        });
-        for (j, l2) in self.part.prior.l2.iter().map(|l2| self.strength * l2).enumerate() {
-            gram[j + 1][j + 1] += l2;
-            gram[j + 1][table.width + 1] -= l2 * (self.coef[j + 1] - self.part.prior.centre[j]);
+    /// The least squares whose solution is the Newton step, given each row's `(curvature, downhill slope)`.
+    fn newton(&self, mass: f64, term: impl Fn(usize) -> (f64, f64) + Sync) -> LeastSquares<'_, impl Term> {
+        let (table, Prior { l1, l2, centre }) = (self.part.table, self.part.prior);
+        LeastSquares {
+            table,
+            centre: &self.centre,
+            term: move |i: usize| {
+                let (curvature, slope) = if table.weight(i) > 0.0 { term(i) } else { (0.0, 0.0) };
+                (table.weight(i) * curvature / mass, if curvature == 0.0 { 0.0 } else { slope / curvature })
+            },
+            penalty: Penalty { l1: scaled(self.strength, l1), l2: scaled(self.strength, l2) },
+            target: moved(centre, -1.0, &self.coef[1..]),
         }
-        gram
-    }
-
-    /// The Newton step of `system`; under a lasso, by coordinate descent.
-    fn direction(&self, system: &Matrix, factor: &Cholesky) -> Vec<f64> {
-        let size = self.coef.len();
-        let pull: Vec<f64> = (0..size).map(|j| system[j][size]).collect();
-        let Prior { l1, centre, .. } = self.part.prior;
-        if l1.iter().all(|l1| *l1 == 0.0) {
-            return factor.solve(&pull);
-        }
-        let mut step = vec![0.0; size];
-        for _sweep in 0..10_000 {
-            let mut largest = 0.0f64;
-            for j in (0..size).filter(|&j| system[j][j] > 0.0) {
-                let mut wanted = step[j] + (pull[j] - dot(&step, &system[j])) / system[j][j];
-                if j > 0 {
-                    let (to_centre, threshold) =
-                        (centre[j - 1] - self.coef[j], self.strength * l1[j - 1] / system[j][j]);
-                    wanted = to_centre.clamp(wanted - threshold, wanted + threshold);
-                }
-                largest = largest.max((wanted - step[j]).powi(2) * system[j][j]);
-                step[j] = wanted;
-            }
-            if largest < 1e-26 {
-                break;
-            }
-        }
-        step
     }
 
     /// Move along `direction` while `change(row, old, new)` of the loss falls. Returns the old values.
@@ -262,7 +238,7 @@ impl Fitter<'_> {
     }
 
     /// One step for the mean. Returns its size in standard deviations, and each row's leverage.
-    fn step_mean(&mut self, length: f64) -> Result<(f64, Vec<f64>, Cholesky)> {
+    fn step_mean(&mut self, length: f64) -> Result<(f64, Vec<f64>, Factor)> {
         let (table, power, phi) = (self.mean.part.table, self.power, &self.dispersion.values);
         let clipped = self.clipped();
         let y = clipped.as_deref().unwrap_or(table.y);
@@ -274,20 +250,13 @@ impl Fitter<'_> {
             let (slope, precision) = (link.slope(mu[i]), 1.0 / (phi[i] * variance(mu[i], power)));
             (slope * slope * precision, slope * (y[i] - mu[i]) * precision)
         };
-        let system = self.mean.system(self.mass, term);
-        if !system.data.iter().all(|entry| entry.is_finite()) {
-            return Err(Error::NotFinite);
-        }
-        let factor = Cholesky::new(&system, 0..=table.width);
+        let (direction, factor) = self.mean.newton(self.mass, term).solve()?;
         let leverage = |i: usize| {
             let centred = table.row(i).zip(&self.mean.centre.x).map(|(x, c)| x - c);
             let row: Vec<f64> = [1.0].into_iter().chain(centred).collect();
-            let mut kept: Vec<f64> = factor.kept.iter().map(|&j| row[j]).collect();
-            factor.forward(&mut kept);
-            (term(i).0 * dot(&kept, &kept) / self.mass).min(0.99)
+            (term(i).0 * factor.leverage(&row) / self.mass).min(0.99)
         };
         let leverages = if self.settings.reml { (0..table.len()).map(leverage).collect() } else { Vec::new() };
-        let direction = self.mean.direction(&system, &factor);
         let change = |i: usize, old, new| quasi_loss_change(y[i], old, new, power) / phi[i];
         let Some(old) = self.mean.advance((&direction, length), self.mass, change) else {
             return Ok((0.0, leverages, factor));
@@ -323,13 +292,13 @@ impl Fitter<'_> {
     }
 
     /// One step on `ln(phi) / 2 + size / (k phi^(k/2))`. Returns the root mean square change of `ln phi`.
-    fn step_dispersion(&mut self, sizes: &[f64], leverages: &[f64], length: f64) -> f64 {
+    fn step_dispersion(&mut self, sizes: &[f64], leverages: &[f64], length: f64) -> Result<f64> {
         let (robust, link, phi) = (self.settings.robust, self.dispersion.link, &self.dispersion.values);
         let k = if robust { 1.0 } else { 2.0 };
         let ratio = |i: usize, phi: f64| sizes[i] / if robust { phi.sqrt() } else { phi };
         let kept = |i: usize| 1.0 - leverages.get(i).unwrap_or(&0.0);
         let system = |observed: bool| {
-            self.dispersion.system(self.mass, |i| {
+            self.dispersion.newton(self.mass, move |i| {
                 // The first two derivatives of ln(phi) / 2 in the linear predictor.
                 let first = 0.5 * link.slope(phi[i]) / phi[i];
                 let bend = [(Link::Identity, -2.0), (Link::Sqrt, -1.0)].iter().find(|pair| pair.0 == link);
@@ -339,23 +308,20 @@ impl Fitter<'_> {
                 (kept(i) * curvature, kept(i) * first * (u - 1.0))
             })
         };
-        let columns = 0..self.dispersion.coef.len();
-        let mut newton = system(true);
-        let mut factor = Cholesky::new(&newton, columns.clone());
-        if factor.kept.len() < columns.len() {
-            newton = system(false);
-            factor = Cholesky::new(&newton, columns);
-        }
-        let direction = self.dispersion.direction(&newton, &factor);
+        // The observed curvature is faster, but only the expected one is sure to be positive.
+        let direction = match system(true).solve_quickly() {
+            Some((direction, _)) => direction,
+            None => system(false).solve()?.0,
+        };
         let change = |i: usize, old: f64, new: f64| {
             let log_ratio = if new > 0.0 { (new / old).ln() } else { f64::NAN };
             kept(i) * (0.5 * log_ratio + (ratio(i, new) - ratio(i, old)) / k)
         };
-        let Some(old) = self.dispersion.advance((&direction, length), self.mass, change) else { return 0.0 };
+        let Some(old) = self.dispersion.advance((&direction, length), self.mass, change) else { return Ok(0.0) };
         let table = self.dispersion.part.table;
         let live = self.dispersion.values.iter().zip(old).enumerate().filter(|(i, _)| table.weight(*i) > 0.0);
         let moved: f64 = live.map(|(i, (new, old))| table.weight(i) * (new / old - 1.0).powi(2)).sum();
-        (moved / self.mass).sqrt() / length
+        Ok((moved / self.mass).sqrt() / length)
     }
 
     /// Whether some row's dispersion is a vanishing share of the typical one.
@@ -400,11 +366,12 @@ pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, cont
         out.iterations += 1;
         let (mean_change, leverages, factor) = fitter.step_mean(length)?;
         if out.iterations == 1 {
-            out.redundant = (0..table.width).filter(|j| !factor.kept.contains(&(j + 1))).collect();
+            out.redundant = factor.redundant();
         }
         let (sizes, typical) = fitter.sizes(&leverages, floor);
-        // A step can be no finer than the rounding error of the residuals.
-        let tol = settings.tol + least / typical.sqrt();
+        // A step can be no finer than the rounding error of the residuals, which ill-conditioned columns raise.
+        let of_columns = f64::EPSILON * factor.condition * spread.sqrt();
+        let tol = settings.tol + (least + of_columns) / typical.sqrt();
         if !warm {
             // The dispersion stays constant until the residuals mean something.
             fitter.dispersion = Predictor::constant(dispersion, settings.dispersion_link, typical);
@@ -415,7 +382,7 @@ pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, cont
         }
         // The first pass with a dispersion is not clipped, so it cannot be the last.
         let settled = std::mem::replace(&mut fitter.clip, clip) == clip;
-        let change = mean_change.max(fitter.step_dispersion(&sizes, &leverages, length));
+        let change = mean_change.max(fitter.step_dispersion(&sizes, &leverages, length)?);
         out.converged = settled && change <= tol;
         if floor < 0.05 && fitter.is_collapsing() {
             (floor, out.floored, out.converged, warm) = (0.05, true, false, false);

@@ -1,5 +1,6 @@
 //! Rows of data in either memory order, and the kernels that read them without a copy.
 
+use crate::factor::dense::triangle_of;
 use crate::linalg::{Matrix, axpy, centred_dot, lane_sum, prefetch, unrolled};
 use crate::parallel::{blocks, map_ranges};
 use multiversion::multiversion;
@@ -18,7 +19,7 @@ pub struct Table<'a> {
     pub weights: Option<&'a [f64]>,
 }
 
-/// A row-major table that owns its rows.
+/// A row-major table that owns its rows. No weights means that all are one.
 #[derive(Clone, Debug, Default)]
 pub struct OwnedTable {
     pub x: Vec<f64>,
@@ -56,9 +57,15 @@ pub fn scramble(seed: u64) -> u64 {
     z ^ (z >> 31)
 }
 
+/// The triangle of all the rows, from those of their parts.
+pub fn merge_triangles(size: usize, parts: impl IntoIterator<Item = Matrix>) -> Matrix {
+    let merged = parts.into_iter().reduce(|merged, part| triangle_of(&Matrix::stack(size, [merged, part])));
+    merged.unwrap_or_else(|| Matrix::zeros(size, size))
+}
+
 impl OwnedTable {
     pub fn view(&self) -> Table<'_> {
-        let weights = Some(&self.weights[..]);
+        let weights = (self.weights.len() == self.y.len()).then_some(&self.weights[..]);
         Table { x: &self.x, width: self.width, column_major: false, y: &self.y, weights }
     }
 
@@ -176,6 +183,24 @@ impl<'a> Table<'a> {
             total
         });
         total.unwrap_or_else(|| Matrix::zeros(size, size))
+    }
+
+    /// A triangle `R` whose `R'R` is `gram_with`, by QR: slower, but the condition is not squared.
+    pub fn triangle_with(&self, centre: &Centre, term: impl Fn(usize) -> (f64, f64) + Sync) -> Matrix {
+        let size = self.width + 2;
+        // Each block is stacked under the triangle so far, which should be the smaller part of the work.
+        let height = (4 * BLOCK).max(4 * size);
+        let parts = map_ranges(self.len(), 1, |range| {
+            blocks(range, height).fold(Matrix::zeros(0, size), |mut stacked, rows| {
+                for row in rows {
+                    let (weight, extra) = term(row);
+                    let (root, centred) = (weight.sqrt(), self.row(row).zip(&centre.x).map(|(x, c)| x - c));
+                    stacked.push([1.0].into_iter().chain(centred).chain([extra]).map(|entry| root * entry));
+                }
+                triangle_of(&stacked)
+            })
+        });
+        merge_triangles(size, parts)
     }
 }
 

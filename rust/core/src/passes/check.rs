@@ -14,6 +14,12 @@ pub struct Band {
     pub precisions: Vec<f64>,
 }
 
+/// The rows in a band, and their residuals exactly as the pass of sums found them.
+pub struct BandRows {
+    pub rows: OwnedTable,
+    pub residuals: Vec<f64>,
+}
+
 pub(super) fn sums(table: &Table, centre: &Centre, coef: &[f64], level: f64) -> Sums {
     sums_with(table, centre, |rows, out| {
         table.residuals(rows.clone(), centre, coef, out);
@@ -24,7 +30,7 @@ pub(super) fn sums(table: &Table, centre: &Centre, coef: &[f64], level: f64) -> 
     })
 }
 
-pub(super) fn band(table: &Table, centre: &Centre, coef: &[f64], band: &Band) -> OwnedTable {
+pub(super) fn band(table: &Table, centre: &Centre, coef: &[f64], band: &Band) -> BandRows {
     let limit = band.half_width * band.half_width;
     let parts = map_ranges(table.len(), table.width, |range| {
         let (mut inside, mut residuals) = (Vec::new(), Vec::new());
@@ -39,7 +45,8 @@ pub(super) fn band(table: &Table, centre: &Centre, coef: &[f64], band: &Band) ->
                 }
             }
         }
-        OwnedTable { y: residuals, ..table.gather(inside) }
+        (table.gather(inside), residuals)
     });
-    OwnedTable::concat(table.width, parts)
+    let (rows, residuals): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
+    BandRows { rows: OwnedTable::concat(table.width, rows), residuals: residuals.concat() }
 }

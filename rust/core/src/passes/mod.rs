@@ -4,14 +4,18 @@
 //! partitions on other machines.
 
 mod bins;
+mod census;
 mod check;
 mod partitioned;
 mod ranks;
+mod recast;
 mod tail;
 
-pub use check::Band;
+pub use census::Census;
+pub use check::{Band, BandRows};
 pub use partitioned::{Combine, Partitioned, serve};
 pub use ranks::{Ranking, rank_integral};
+pub use recast::Recast;
 
 use crate::control::Result;
 use crate::linalg::{Matrix, Sum, axpy, compensated_dot, lane_sum};
@@ -66,8 +70,7 @@ pub trait Rows {
     /// The numbers of rows and of columns.
     fn shape(&self) -> (usize, usize);
 
-    /// The total weight.
-    fn mass(&self) -> f64;
+    fn census(&self) -> Census;
 
     /// About `count` rows from all over the data.
     fn sample(&self, count: usize) -> Result<OwnedTable>;
@@ -78,18 +81,41 @@ pub trait Rows {
     /// The Gram matrix of the centred `[1, x, y]`, with `y` clipped to `limit` in size.
     fn gram(&self, centre: &Centre, limit: f64) -> Result<Matrix>;
 
+    /// A triangle `R` whose `R'R` is that Gram matrix, with twice the digits.
+    fn triangle(&self, centre: &Centre, limit: f64) -> Result<Matrix>;
+
     /// The sums with the weight times the slope of the check loss as factors.
     fn check_sums(&self, centre: &Centre, coef: &[f64], level: f64) -> Result<Sums>;
 
-    /// The rows in a band around the fit, with their residuals in place of the response.
-    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<OwnedTable>;
+    /// The rows in a band around the fit.
+    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<BandRows>;
 
-    /// The sums with rank weights as factors, over the largest residuals of total weight `tail`.
-    fn tail(&self, centre: &Centre, coef: &[f64], tail: f64) -> Result<Tail>;
+    /// The sums with rank weights as factors, over the largest residuals that have `share` of the total `mass`.
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Result<Tail>;
+
+    /// The same rows in other variables.
+    fn recast(&self, recast: Recast) -> Result<Box<dyn Rows + '_>>;
 
     /// The table, when the rows are in memory.
-    fn table(&self) -> Option<&Table<'_>> {
+    fn table(&self) -> Option<Table<'_>> {
         None
+    }
+}
+
+/// A table in memory, borrowed or owned.
+pub trait InMemory {
+    fn borrowed(&self) -> Table<'_>;
+}
+
+impl InMemory for Table<'_> {
+    fn borrowed(&self) -> Table<'_> {
+        *self
+    }
+}
+
+impl InMemory for OwnedTable {
+    fn borrowed(&self) -> Table<'_> {
+        self.view()
     }
 }
 
@@ -109,52 +135,64 @@ fn sums_with(table: &Table, centre: &Centre, factors: impl Fn(std::ops::Range<us
     Sums::total(table.width, parts)
 }
 
-impl Rows for Table<'_> {
+/// A row's weight, and its centred response clipped to `limit` in size.
+fn clipped(table: &Table, centre: &Centre, limit: f64, row: usize) -> (f64, f64) {
+    (table.weight(row), (table.y[row] - centre.y).clamp(-limit, limit))
+}
+
+impl<T: InMemory> Rows for T {
     fn shape(&self) -> (usize, usize) {
-        (self.len(), self.width)
+        (self.borrowed().len(), self.borrowed().width)
     }
 
-    fn mass(&self) -> f64 {
-        let mut mass = Sum::default();
-        match self.weights {
-            Some(weights) => weights.iter().for_each(|weight| mass.add(*weight)),
-            None => mass.add(self.len() as f64),
-        }
-        mass.value()
+    fn census(&self) -> Census {
+        Census::of(&self.borrowed())
     }
 
     fn sample(&self, count: usize) -> Result<OwnedTable> {
-        let Some(weights) = self.weights.filter(|weights| weights.contains(&0.0)) else {
-            return Ok(self.gather(spread_indices(self.len(), count)));
+        let table = self.borrowed();
+        let Some(weights) = table.weights.filter(|weights| weights.contains(&0.0)) else {
+            return Ok(table.gather(spread_indices(table.len(), count)));
         };
-        let live: Vec<u32> = (0..self.len() as u32).filter(|&i| weights[i as usize] > 0.0).collect();
-        Ok(self.gather(spread_indices(live.len(), count).map(|k| live[k] as usize)))
+        let live: Vec<u32> = (0..table.len() as u32).filter(|&i| weights[i as usize] > 0.0).collect();
+        Ok(table.gather(spread_indices(live.len(), count).map(|k| live[k] as usize)))
     }
 
     fn totals(&self, centre: &Centre) -> Result<Sums> {
-        Ok(sums_with(self, centre, |rows, out| match self.weights {
+        let table = self.borrowed();
+        Ok(sums_with(&table, centre, |rows, out| match table.weights {
             Some(weights) => out.copy_from_slice(&weights[rows]),
             None => out.fill(1.0),
         }))
     }
 
     fn gram(&self, centre: &Centre, limit: f64) -> Result<Matrix> {
-        Ok(self.gram_with(centre, |row| (self.weight(row), (self.y[row] - centre.y).clamp(-limit, limit))))
+        let table = self.borrowed();
+        Ok(table.gram_with(centre, |row| clipped(&table, centre, limit, row)))
+    }
+
+    fn triangle(&self, centre: &Centre, limit: f64) -> Result<Matrix> {
+        let table = self.borrowed();
+        Ok(table.triangle_with(centre, |row| clipped(&table, centre, limit, row)))
     }
 
     fn check_sums(&self, centre: &Centre, coef: &[f64], level: f64) -> Result<Sums> {
-        Ok(check::sums(self, centre, coef, level))
+        Ok(check::sums(&self.borrowed(), centre, coef, level))
     }
 
-    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<OwnedTable> {
-        Ok(check::band(self, centre, coef, band))
+    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<BandRows> {
+        Ok(check::band(&self.borrowed(), centre, coef, band))
     }
 
-    fn tail(&self, centre: &Centre, coef: &[f64], tail: f64) -> Result<Tail> {
-        Ok(tail::ranked(self, centre, coef, tail))
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Result<Tail> {
+        Ok(tail::ranked(&self.borrowed(), centre, coef, share, mass))
     }
 
-    fn table(&self) -> Option<&Table<'_>> {
-        Some(self)
+    fn recast(&self, recast: Recast) -> Result<Box<dyn Rows + '_>> {
+        Ok(Box::new(recast.apply(&self.borrowed())))
+    }
+
+    fn table(&self) -> Option<Table<'_>> {
+        Some(self.borrowed())
     }
 }

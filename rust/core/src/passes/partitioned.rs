@@ -1,11 +1,14 @@
 //! Rows in partitions elsewhere. Requests and replies are flat lists of numbers, so any transport serves.
+//!
+//! A request is: the number of recasts, each of them, its kind, the centre, the coefficients, and then
+//! the numbers that its kind needs.
 
 use super::bins::Bins;
-use super::{Band, Rows, Sums, Tail};
+use super::{Band, BandRows, Census, Recast, Rows, Sums, Tail};
 use crate::control::{Error, Result};
 use crate::linalg::{Matrix, Sum};
 use crate::order::Distribution;
-use crate::table::{Centre, OwnedTable, Table};
+use crate::table::{Centre, OwnedTable, Table, merge_triangles};
 use std::cell::RefCell;
 
 /// How the partitions' replies are to be put together.
@@ -15,39 +18,81 @@ pub enum Combine {
     Concatenate,
 }
 
-const COUNT: u8 = 0;
+const CENSUS: u8 = 0;
 const SAMPLE: u8 = 1;
 const TOTALS: u8 = 2;
 const GRAM: u8 = 3;
-const CHECK: u8 = 4;
-const BAND: u8 = 5;
-const HISTOGRAM: u8 = 6;
-const BINNED: u8 = 7;
+const TRIANGLE: u8 = 4;
+const CHECK: u8 = 5;
+const BAND: u8 = 6;
+const HISTOGRAM: u8 = 7;
+const BINNED: u8 = 8;
 
-/// One partition's reply to a request: its kind, the centre, the coefficients, then its own numbers.
-pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
-    let kind = request[0] as u8;
-    if kind == COUNT {
-        return Ok(vec![table.len() as f64, table.mass()]);
+/// The rows that place the bins: enough to find a tail of one in a thousand.
+const BIN_SAMPLE: usize = 8192;
+
+/// The part of a request that has not been read yet.
+struct Request<'a>(&'a [f64]);
+
+impl<'a> Request<'a> {
+    fn take(&mut self, count: usize) -> Result<&'a [f64]> {
+        self.0.split_off(..count).ok_or(Error::Mismatch)
     }
-    let (centre, rest) = request[2..].split_at(table.width);
-    let centre = Centre { x: centre.to_vec(), y: request[1] };
-    let (coef, rest) = rest.split_at(table.width + 1);
+
+    fn number(&mut self) -> Result<f64> {
+        Ok(self.take(1)?[0])
+    }
+
+    fn recast(&mut self, width: usize) -> Result<Recast> {
+        let (centre, fit, rows) = (self.take(width)?.to_vec(), self.take(width + 1)?.to_vec(), self.number()? as usize);
+        let data = self.take(rows.saturating_mul(width + 1))?.to_vec();
+        Ok(Recast { centre, fit, columns: Matrix { rows, cols: width + 1, data } })
+    }
+
+    fn bins(&mut self) -> Result<Bins> {
+        Ok(Bins { middle: self.number()?, scale: self.number()?, below: self.number()? as usize })
+    }
+}
+
+/// One partition's reply to a request.
+pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
+    let (mut request, mut recast) = (Request(request), None::<OwnedTable>);
+    for _ in 0..request.number()? as usize {
+        let table = recast.as_ref().map_or(*table, OwnedTable::view);
+        recast = Some(request.recast(table.width)?.apply(&table));
+    }
+    let table = &recast.as_ref().map_or(*table, OwnedTable::view);
+    let kind = request.number()? as u8;
+    let centre = Centre { y: request.number()?, x: request.take(table.width)?.to_vec() };
+    let coef = request.take(table.width + 1)?;
     let sums = |sums: Sums| [vec![sums.y.high, sums.y.low], sums.x].concat();
-    let records = |rows: OwnedTable| {
-        let record = |i: usize| [rows.y[i], rows.weights[i]].into_iter().chain(rows.view().row(i));
-        (0..rows.y.len()).flat_map(record).collect()
-    };
-    let bins = || Bins { middle: rest[0], scale: rest[1], below: rest[2] as usize };
     Ok(match kind {
-        SAMPLE => records(table.sample((rest[0] * table.len() as f64).ceil() as usize)?),
+        CENSUS => {
+            let Census { mass, lightest, response_size } = table.census();
+            vec![table.len() as f64, mass, lightest, response_size]
+        }
+        SAMPLE => {
+            let rows = table.sample((request.number()? * table.len() as f64).ceil() as usize)?;
+            records(&BandRows { residuals: rows.y.clone(), rows })
+        }
         TOTALS => sums(table.totals(&centre)?),
-        GRAM => table.gram(&centre, rest[0])?.data,
-        CHECK => sums(table.check_sums(&centre, coef, rest[0])?),
-        BAND => records(table.band(&centre, coef, &Band { half_width: rest[0], precisions: rest[1..].to_vec() })?),
-        HISTOGRAM => bins().histogram(table, &centre, coef),
-        _ => sums(bins().sums(table, &centre, coef, &rest[3..])),
+        GRAM => table.gram(&centre, request.number()?)?.data,
+        TRIANGLE => table.triangle(&centre, request.number()?)?.data,
+        CHECK => sums(table.check_sums(&centre, coef, request.number()?)?),
+        BAND => {
+            let band = Band { half_width: request.number()?, precisions: request.take(table.width)?.to_vec() };
+            records(&table.band(&centre, coef, &band)?)
+        }
+        HISTOGRAM => request.bins()?.histogram(table, &centre, coef),
+        BINNED => sums(request.bins()?.sums(table, &centre, coef, request.0)),
+        _ => return Err(Error::Mismatch),
     })
+}
+
+/// For each row: its residual, response, weight and columns.
+fn records(BandRows { rows, residuals }: &BandRows) -> Vec<f64> {
+    let record = |i: usize| [residuals[i], rows.y[i], rows.weights[i]].into_iter().chain(rows.view().row(i));
+    (0..residuals.len()).flat_map(record).collect()
 }
 
 /// Sends a request to [`serve`] on every partition and combines the replies in a fixed order.
@@ -55,26 +100,33 @@ pub type Transport<'a> = &'a dyn Fn(&[f64], Combine) -> Result<Vec<f64>>;
 
 pub struct Partitioned<'a> {
     transport: Transport<'a>,
+    /// How each request begins: the recasts that a partition is to apply first.
+    recasts: Vec<f64>,
     len: usize,
     width: usize,
-    mass: f64,
+    census: Census,
     /// The latest sample, which places the bins.
     sample: RefCell<OwnedTable>,
 }
 
 impl<'a> Partitioned<'a> {
     pub fn new(transport: Transport<'a>, width: usize) -> Result<Self> {
-        let counts = transport(&[COUNT.into()], Combine::Add)?;
-        if counts[1] <= 0.0 {
-            return Err(Error::NoRows);
+        Self::after(vec![0.0], transport, width)
+    }
+
+    fn after(recasts: Vec<f64>, transport: Transport<'a>, width: usize) -> Result<Self> {
+        let mut rows = Self { transport, recasts, len: 0, width, census: Census::EMPTY, sample: RefCell::default() };
+        for &[len, mass, lightest, response_size] in rows.ask(CENSUS, None, None, &[])?.as_chunks().0 {
+            rows.len += len as usize;
+            rows.census = rows.census.with(Census { mass, lightest, response_size });
         }
-        Ok(Self { transport, len: counts[0] as usize, width, mass: counts[1], sample: RefCell::default() })
+        if rows.census.mass > 0.0 { Ok(rows) } else { Err(Error::NoRows) }
     }
 
     fn ask(&self, kind: u8, centre: Option<&Centre>, coef: Option<&[f64]>, rest: &[f64]) -> Result<Vec<f64>> {
         let zeros = vec![0.0; self.width + 1];
         let (x, y) = centre.map_or((&zeros[1..], 0.0), |centre| (&centre.x[..], centre.y));
-        let request = [&[kind.into(), y], x, coef.unwrap_or(&zeros), rest].concat();
+        let request = [&self.recasts, &[kind.into(), y][..], x, coef.unwrap_or(&zeros), rest].concat();
         let combine = if matches!(kind, GRAM | HISTOGRAM) { Combine::Add } else { Combine::Concatenate };
         (self.transport)(&request, combine)
     }
@@ -84,14 +136,15 @@ impl<'a> Partitioned<'a> {
         Sums::total(self.width, replies.chunks_exact(self.width + 3).map(decode))
     }
 
-    fn records(&self, replies: Vec<f64>) -> OwnedTable {
-        let mut rows = OwnedTable { width: self.width, ..OwnedTable::default() };
-        for record in replies.chunks_exact(self.width + 2) {
-            rows.y.push(record[0]);
-            rows.weights.push(record[1]);
-            rows.x.extend(&record[2..]);
+    fn records(&self, replies: Vec<f64>) -> BandRows {
+        let (mut rows, mut residuals) = (OwnedTable { width: self.width, ..OwnedTable::default() }, Vec::new());
+        for record in replies.chunks_exact(self.width + 3) {
+            residuals.push(record[0]);
+            rows.y.push(record[1]);
+            rows.weights.push(record[2]);
+            rows.x.extend(&record[3..]);
         }
-        rows
+        BandRows { rows, residuals }
     }
 }
 
@@ -100,14 +153,15 @@ impl Rows for Partitioned<'_> {
         (self.len, self.width)
     }
 
-    fn mass(&self) -> f64 {
-        self.mass
+    fn census(&self) -> Census {
+        self.census
     }
 
     fn sample(&self, count: usize) -> Result<OwnedTable> {
-        let rows = self.records(self.ask(SAMPLE, None, None, &[count.max(8192) as f64 / self.len as f64])?);
-        self.sample.replace(rows.view().sample(1 << 15)?);
-        rows.view().sample(count)
+        let share = count.max(BIN_SAMPLE) as f64 / self.len as f64;
+        let rows = self.records(self.ask(SAMPLE, None, None, &[share])?).rows;
+        self.sample.replace(rows.sample(4 * BIN_SAMPLE)?);
+        rows.sample(count)
     }
 
     fn totals(&self, centre: &Centre) -> Result<Sums> {
@@ -118,22 +172,39 @@ impl Rows for Partitioned<'_> {
         Ok(Matrix { rows: self.width + 2, cols: self.width + 2, data: self.ask(GRAM, Some(centre), None, &[limit])? })
     }
 
+    fn triangle(&self, centre: &Centre, limit: f64) -> Result<Matrix> {
+        let (size, replies) = (self.width + 2, self.ask(TRIANGLE, Some(centre), None, &[limit])?);
+        let parts =
+            replies.chunks_exact(size * size).map(|data| Matrix { rows: size, cols: size, data: data.to_vec() });
+        Ok(merge_triangles(size, parts))
+    }
+
     fn check_sums(&self, centre: &Centre, coef: &[f64], level: f64) -> Result<Sums> {
         Ok(self.sums(self.ask(CHECK, Some(centre), Some(coef), &[level])?))
     }
 
-    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<OwnedTable> {
+    fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<BandRows> {
         let rest = [&[band.half_width], &band.precisions[..]].concat();
         Ok(self.records(self.ask(BAND, Some(centre), Some(coef), &rest)?))
     }
 
-    fn tail(&self, centre: &Centre, coef: &[f64], tail: f64) -> Result<Tail> {
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Result<Tail> {
+        if self.sample.borrow().y.is_empty() {
+            self.sample(BIN_SAMPLE)?;
+        }
         let sample = self.sample.borrow();
         let residuals = Distribution::new(&sample.view().all_residuals(centre, coef), Some(&sample.weights));
-        let bins = Bins::for_tail(&residuals, tail / self.mass);
+        let bins = Bins::for_tail(&residuals, share);
         let mut rest = vec![bins.middle, bins.scale, bins.below as f64];
-        let (factors, excess, mean) = bins.weigh(&self.ask(HISTOGRAM, Some(centre), Some(coef), &rest)?, tail);
+        let histogram = self.ask(HISTOGRAM, Some(centre), Some(coef), &rest)?;
+        let (factors, excess, mean) = bins.weigh(&histogram, share * mass);
         rest.extend(factors);
         Ok(Tail { sums: self.sums(self.ask(BINNED, Some(centre), Some(coef), &rest)?), excess, mean, ranking: None })
+    }
+
+    fn recast(&self, Recast { centre, fit, columns }: Recast) -> Result<Box<dyn Rows + '_>> {
+        let mut recasts = [self.recasts.clone(), centre, fit, vec![columns.rows as f64], columns.data].concat();
+        recasts[0] += 1.0;
+        Ok(Box::new(Partitioned::after(recasts, self.transport, columns.rows)?))
     }
 }

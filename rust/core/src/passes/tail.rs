@@ -1,13 +1,13 @@
 //! The pass of superquantile regression: find the tail, sort it, and sum it with rank weights.
 
-use super::{Ranking, Rows, Sums, Tail, rank_integral};
+use super::{Ranking, Sums, Tail, rank_integral};
 use crate::linalg::Sum;
 use crate::order::{Distribution, descending};
 use crate::parallel::{blocks, map_ranges};
 use crate::table::{BLOCK, Centre, Table, spread_indices};
 
-pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], tail: f64) -> Tail {
-    let floor = likely_floor(table, centre, coef, tail);
+pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Tail {
+    let (tail, floor) = (share * mass, likely_floor(table, centre, coef, share));
     let mut ranking = rank_above(table, centre, coef, tail, floor);
     // One row beyond the tail is needed too, as the taker of its last transfer.
     if ranking.tail_len() == ranking.order.len() && floor.is_finite() {
@@ -49,13 +49,12 @@ pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], tail: f64) ->
 }
 
 /// A residual that is very likely below the whole tail, from a sample.
-fn likely_floor(table: &Table, centre: &Centre, coef: &[f64], tail: f64) -> f64 {
+fn likely_floor(table: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
     let count = (table.len() / 16).min(4096);
     if count < 16 {
         return f64::NEG_INFINITY;
     }
     let sample = table.gather(spread_indices(table.len(), count));
-    let share = tail / table.mass();
     let padded = share + 3.0 * (share * (1.0 - share) / count as f64).sqrt() + 3.0 / count as f64;
     if padded >= 1.0 {
         return f64::NEG_INFINITY;

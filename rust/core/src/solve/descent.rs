@@ -3,6 +3,7 @@
 use super::penalty::WhitenedPenalty;
 use super::search::{Search, Visit};
 use crate::control::Result;
+use crate::factor::dense;
 use crate::linalg::{Matrix, axpy, dot, moved, norm, scaled};
 
 /// An estimate of the inverse Hessian.
@@ -19,7 +20,7 @@ impl Metric {
         let with_ridge = penalty.ridge.as_ref().and_then(|ridge| {
             let mut hessian = ridge.clone();
             diagonal.iter().enumerate().for_each(|(k, entry)| hessian[k][k] += 1.0 / entry);
-            hessian.inverse()
+            dense::inverse(&hessian)
         });
         let inverse = with_ridge.unwrap_or_else(|| Matrix::diagonal(diagonal));
         Self { inverse, calibrated: false, multipliers: vec![0.0; penalty.lasso.nodes.len()] }
@@ -78,25 +79,26 @@ pub enum Goal {
     Proof,
 }
 
-pub fn descend(search: &mut Search, metric: &mut Metric, start: Vec<f64>, goal: Goal) -> Result<()> {
-    let mut here = search.visit(start)?;
+/// Go downhill from the latest visit.
+pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal) -> Result<()> {
+    let mut here = search.latest().0.clone();
     let mut next_attempt = 0;
     // The last fall that mattered. Without one for long, the steps are circling a kink.
     let mut record = (here.total(), 0);
-    while !search.is_proven() && search.may_continue()? && search.passes < record.1 + 30 + 4 * here.point.len() {
+    while !search.is_close_enough() && search.may_continue()? && search.passes < record.1 + 30 + 4 * here.point.len() {
         if search.best.total() < record.0 - 0.01 * search.target() {
             record = (search.best.total(), search.passes);
         }
         let gradient = search.penalty.smooth_gradient(&here.point, &here.gradient);
-        let step = metric.step(&here.point, &gradient, &search.penalty);
+        let step = metric.step(&here.point, &gradient, search.penalty);
         let lasso_change =
             search.penalty.lasso_value(&moved(&here.point, 1.0, &step)) - search.penalty.lasso_value(&here.point);
         let decrease = -(dot(&gradient, &step) + lasso_change);
         let layout = search.coordinates.layout;
         let reach = (0..layout.nodes).map(|node| norm(&layout.pick(node, &step))).fold(0.0, f64::max);
-        if matches!(goal, Goal::Proof) && search.passes >= next_attempt && search.try_local_model(&here, reach)? {
+        if matches!(goal, Goal::Proof) && search.passes >= next_attempt && search.try_local_model(reach)? {
             next_attempt = search.passes + (1 << search.failures.min(7)) / 2;
-            if search.is_proven() {
+            if search.is_close_enough() {
                 break;
             }
         }
@@ -121,10 +123,10 @@ fn line_search(search: &mut Search, here: &Visit, step: &[f64], decrease: f64) -
             break;
         }
         let trial = search.visit(moved(&here.point, length, step))?;
-        let penalty = &search.penalty;
+        let penalty = search.penalty;
         let slope = dot(&penalty.smooth_gradient(&trial.point, &trial.gradient), step)
             + penalty.lasso_slope(&moved(&trial.point, 1e-3 * length, step), step);
-        if trial.total() > here.total() - 1e-4 * length * decrease + search.rounding() && slope > 0.0 {
+        if trial.total() > here.total() - 1e-4 * length * decrease + search.noise() && slope > 0.0 {
             high = Some((length, trial.total(), slope));
         } else if slope < -0.9 * decrease {
             low = (length, trial.total(), slope);
@@ -133,7 +135,7 @@ fn line_search(search: &mut Search, here: &Visit, step: &[f64], decrease: f64) -
         }
         length = match high {
             None => 4.0 * length,
-            Some((end, _, _)) if (end - low.0) * decrease < 0.01 * search.rounding() => break,
+            Some((end, _, _)) if (end - low.0) * decrease < 0.01 * search.noise() => break,
             Some((end, value, slope)) => {
                 // Where the tangents at both ends meet: the kink itself, if there is just one.
                 let meeting = (low.1 - value + slope * (end - low.0)) / (slope - low.2) / (end - low.0);

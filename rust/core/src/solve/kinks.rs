@@ -44,6 +44,11 @@ impl Layout {
         axpy(factor, shared, &mut full[self.nodes * self.free..]);
     }
 
+    /// The variables that a row of `node` touches.
+    pub fn places(&self, node: usize) -> impl Iterator<Item = usize> + use<> {
+        (node * self.free..(node + 1) * self.free).chain(self.nodes * self.free..self.size())
+    }
+
     pub fn expand(&self, node: usize, row: &[f64]) -> Vec<f64> {
         let mut full = vec![0.0; self.size()];
         self.add(node, 1.0, row, &mut full);

@@ -1,169 +1,195 @@
-//! Convex fits with a proven gap.
+//! Convex fits, and the search for their proofs.
 //!
-//! One iteration serves them all. BFGS in whitened variables gets close; the loss then lists its
-//! kinks near that point, and the exact minimum of that local model, which lies below the loss
-//! everywhere, is both the answer and its proof. Where that fails, a mixture of cuts is the proof.
+//! One iteration serves them all. BFGS in whitened variables gets close. The kinks near that point
+//! make a small program that lies below the objective everywhere: its minimum is the answer, and its
+//! dual goes to the checker. Where that fails, a mixture of cuts is the proof. If that stalls too,
+//! the fit goes on by the [`sure`] route.
 
+mod answer;
+mod band;
 mod bundle;
-mod check_loss;
 mod descent;
 mod design;
-mod deviation;
+mod extreme;
 mod kinks;
-mod loss;
 mod penalty;
+mod program;
 mod search;
 mod simplex;
+pub mod sure;
+#[cfg(test)]
+mod tests;
+mod transfers;
 
-pub use check_loss::Node;
-pub use penalty::Penalty;
+pub use answer::{Solution, Status};
 
-use crate::control::{Control, Error, Result};
+use crate::basis::{Basis, Care};
+use crate::control::{Control, Result};
 use crate::merge::merge_repeats;
+use crate::objective::{Loss, Penalty};
 use crate::passes::Rows;
-use check_loss::{CheckLoss, sparsity};
+use crate::proof::{Checker, Reader};
 use descent::{Goal, Metric, descend};
 use design::{Coordinates, Design};
-use deviation::{Deviation, mean_excess};
-use loss::Loss;
-use search::Search;
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// The relative gap to prove.
-    pub tol: f64,
-    /// The most evaluations of the loss for one fit.
-    pub max_iter: usize,
-    pub penalty: Penalty,
-}
+use penalty::WhitenedPenalty;
+use search::{Search, Task};
+use std::cell::OnceCell;
+use std::slice::from_ref;
+use sure::LinearSolver;
 
 /// Fits to make on the same rows, each started from the one before.
-pub enum Job {
-    /// Superquantile regression at each level.
-    Superquantile(Vec<f64>),
-    /// For each list of nodes, the check losses at its levels, with the `shared` slopes in common.
-    Quantile { fits: Vec<Vec<Node>>, shared: Vec<bool> },
-}
-
-#[derive(Clone, Debug)]
-pub struct Solution {
-    /// For each node, the intercept and then the slopes.
-    pub coefs: Vec<Vec<f64>>,
-    pub objective: f64,
-    /// The proven `(objective - lower bound) / objective`, beyond rounding error.
-    pub gap: f64,
-    pub passes: usize,
-    pub converged: bool,
+pub struct Job<'a> {
+    pub losses: Vec<Loss>,
+    /// Whether each column has one slope for all the nodes of a loss; none has if this is empty.
+    pub shared: Vec<bool>,
+    pub penalty: Penalty,
+    /// Another solver's intercept and slopes, to prove or else to go on from.
+    pub start: Option<Vec<f64>>,
+    /// The relative gap to prove.
+    pub tol: f64,
+    /// The most passes for one fit.
+    pub max_iter: usize,
+    pub linear_solver: LinearSolver<'a>,
+    /// Take the sure route alone. This is how it is tested, since few problems need it.
+    pub surely: bool,
 }
 
 pub struct Path {
     pub solutions: Vec<Solution>,
-    /// The columns that the intercept and earlier columns span.
+    /// The columns that the intercept and other columns determine, and those that they nearly do.
     pub redundant: Vec<usize>,
+    pub nearly_redundant: Vec<usize>,
 }
 
-pub fn fit(rows: &dyn Rows, job: &Job, settings: &Settings, control: &Control) -> Result<Path> {
-    let merged = rows.table().and_then(merge_repeats);
-    let merged = merged.as_ref().map(|merged| merged.view());
+pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
+    let merged = rows.table().and_then(|table| merge_repeats(&table));
     let rows = merged.as_ref().map_or(rows, |merged| merged);
-    let shared = if let Job::Quantile { shared, .. } = job { &shared[..] } else { &[] };
-    let design = Design::new(rows, shared, !settings.penalty.is_zero())?;
-    let fitter = Fitter { rows, design: &design, settings, control };
-    let solutions = match job {
-        Job::Superquantile(levels) => fitter.superquantiles(levels)?,
-        Job::Quantile { fits, .. } => fitter.quantiles(fits)?,
-    };
-    Ok(Path { solutions, redundant: design.redundant })
+    let mut fitter = Fitter::new(Basis::new(rows, &job.losses, &job.shared, &job.penalty, Care::Quick)?, job, control);
+    let mut solutions = Vec::new();
+    for loss in &job.losses {
+        solutions.push(match extreme::widen(loss, &job.penalty, fitter.design.basis.census.least_share()) {
+            None => fitter.fit(loss)?,
+            Some(wide) => {
+                let basis = Basis::new(rows, from_ref(&wide.loss), &job.shared, &wide.penalty, Care::Quick)?;
+                let solution = Fitter { keep_clear: true, ..Fitter::new(basis, job, control) }.fit(&wide.loss)?;
+                Solution { objective: solution.objective / wide.factor, ..solution }
+            }
+        });
+    }
+    let Basis { redundant, factor, .. } = &fitter.design.basis;
+    let nearly_redundant = factor.nearly_redundant.iter().map(|j| j - 1).filter(|j| !redundant.contains(j)).collect();
+    Ok(Path { solutions, redundant: redundant.clone(), nearly_redundant })
 }
 
 struct Fitter<'a> {
-    rows: &'a dyn Rows,
-    design: &'a Design,
-    settings: &'a Settings,
+    job: &'a Job<'a>,
     control: &'a Control<'a>,
+    design: Design<'a>,
+    /// One node's whitened variables at the last optimum, less the residuals' quantile at its level.
+    warm: Vec<f64>,
+    /// Whether the level is so extreme that rounding must not leave a row on its costly side.
+    keep_clear: bool,
 }
 
-/// One fit's variables, first point and first guess of the inverse Hessian's diagonal.
-struct Start<'a> {
-    coordinates: &'a Coordinates,
-    node_weights: Vec<f64>,
-    point: Vec<f64>,
-    diagonal: Vec<f64>,
+enum Route {
+    Fast,
+    Sure,
 }
 
-impl Fitter<'_> {
-    fn superquantiles(&self, levels: &[f64]) -> Result<Vec<Solution>> {
-        let design = self.design;
-        let coordinates = Coordinates::without_intercept(design);
-        let totals = self.rows.totals(&design.centre)?;
-        if !totals.x.iter().all(|sum| sum.is_finite()) || !totals.y.value().is_finite() {
-            return Err(Error::NotFinite);
-        }
-        let pilot = design.pilot.as_ref().map(|pilot| pilot.view());
-        let pilot_totals = pilot.map(|pilot| pilot.totals(&design.centre)).transpose()?;
-        let mut point = design.start[1..].to_vec();
-        let fit = |&level: &f64| {
-            let diagonal = vec![mean_excess(design, level); point.len()];
-            let start = Start { coordinates: &coordinates, node_weights: vec![1.0], point: point.clone(), diagonal };
-            let rough = pilot.as_ref().zip(pilot_totals.as_ref());
-            let rough = rough.map(|(rows, totals)| Deviation::new(rows, design, totals, level));
-            let solution;
-            (point, solution) = self.solve(Deviation::new(self.rows, design, &totals, level), rough, start)?;
-            Ok(solution)
-        };
-        levels.iter().map(fit).collect()
+impl<'a> Fitter<'a> {
+    fn new(basis: Basis<'a>, job: &'a Job, control: &'a Control) -> Self {
+        Self { job, control, warm: basis.factor.least_squares.clone(), design: Design::new(basis), keep_clear: false }
     }
 
-    fn quantiles(&self, fits: &[Vec<Node>]) -> Result<Vec<Solution>> {
-        let (design, mass) = (self.design, self.rows.mass());
-        let pilot = design.pilot.as_ref().map(|pilot| pilot.view());
-        // One node's whitened variables, less the residuals' quantile at its level.
-        let mut base = design.start.clone();
-        let fit = |nodes: &Vec<Node>| {
-            let coordinates = Coordinates::with_nodes(design, nodes.len());
-            let (mut point, mut diagonal, mut curvature) = (Vec::new(), Vec::new(), 0.0);
-            for node in nodes {
-                point.push(base[0] + design.residuals.quantile(node.level));
-                point.extend(&base[1..design.free]);
-                let inverse = sparsity(design, node.level) / node.weight;
-                diagonal.resize(point.len(), inverse);
-                curvature += 1.0 / inverse;
-            }
-            point.extend(&base[design.free..]);
-            diagonal.resize(point.len(), 1.0 / curvature);
-            let node_weights = nodes.iter().map(|node| node.weight).collect();
-            let rough = pilot.as_ref().map(|rows| CheckLoss { rows, mass: rows.mass(), design, nodes });
-            let loss = CheckLoss { rows: self.rows, mass, design, nodes };
-            let start = Start { coordinates: &coordinates, node_weights, point, diagonal };
-            let (point, solution) = self.solve(loss, rough, start)?;
-            base = coordinates.layout.pick(0, &point);
-            base[0] -= design.residuals.quantile(nodes[0].level);
-            Ok(solution)
-        };
-        fits.iter().map(fit).collect()
+    fn fit(&mut self, loss: &Loss) -> Result<Solution> {
+        let start = self.job.start.as_ref().map(|coef| vec![coef.clone(); loss.node_weights().len()]);
+        let passes = if self.job.surely { 1 } else { self.job.max_iter };
+        let mut solution = self.solve(&self.design, loss, start.as_deref(), Route::Fast, passes)?;
+        if solution.status == Status::Stalled || self.job.surely {
+            let Basis { given, penalty, .. } = self.design.basis;
+            let careful = Design::new(Basis::new(given, from_ref(loss), &self.job.shared, penalty, Care::Full)?);
+            let left = self.job.max_iter.saturating_sub(solution.passes);
+            let other = self.solve(&careful, loss, Some(&solution.coefs), Route::Sure, left)?;
+            let (passes, status) = (solution.passes + other.passes, other.status);
+            let better = if status == Status::Optimal || other.gap <= solution.gap { other } else { solution };
+            solution = Solution { passes, status, ..better };
+        }
+        self.warm = self.design.basis.to_whitened(&solution.coefs[0]);
+        if let Loss::Check(nodes) = loss {
+            self.warm[0] -= self.design.residuals.quantile(nodes[0].level);
+        }
+        Ok(solution)
     }
 
-    /// Minimise `loss`, after a rough fit of the same loss on the pilot sample if there is one.
-    fn solve<L: Loss>(&self, mut loss: L, rough: Option<L>, start: Start) -> Result<(Vec<f64>, Solution)> {
-        let Start { coordinates, node_weights, mut point, diagonal } = start;
-        let space = (self.design, coordinates);
-        let mut search = Search::new(&mut loss, space, &node_weights, self.settings, self.control);
-        let mut metric = Metric::new(&diagonal, &search.penalty);
-        if let (Some(mut rough), Some(pilot)) = (rough, &self.design.pilot) {
-            // Closer than the sample's own error is of no use, and its kinks would mislead the metric.
-            let enough = 0.3 * self.design.scale * point.len() as f64 / pilot.y.len() as f64;
-            let mut trial = Search::new(&mut rough, space, &node_weights, self.settings, self.control);
-            descend(&mut trial, &mut metric, point, Goal::Rough(enough))?;
-            point = trial.best.point;
+    /// One search, from the given coefficients of `start` if there are any.
+    fn solve(
+        &self,
+        design: &Design,
+        loss: &Loss,
+        start: Option<&[Vec<f64>]>,
+        route: Route,
+        passes: usize,
+    ) -> Result<Solution> {
+        let basis = &design.basis;
+        let (checker, coordinates) = (&Checker::new(basis, loss), &Coordinates::new(basis, loss));
+        let penalty = &WhitenedPenalty::new(basis, coordinates, &loss.node_weights());
+        let (tol, control) = (self.job.tol, self.control);
+        let task = Task { design, coordinates, penalty, checker, tol, max_passes: passes, control };
+        let mut metric = Metric::new(&inverse_curvatures(design, loss, coordinates), penalty);
+        let point = match start {
+            Some(coefs) => coordinates.point(&coefs.iter().map(|coef| basis.to_whitened(coef)).collect::<Vec<_>>()),
+            None => rough_fit(task, &mut metric, coordinates.point(&self.guess(loss)))?,
+        };
+        let mut search = Search::new(task, &checker.reader, point)?;
+        match route {
+            Route::Fast => fast_route(&mut search, &mut metric, start.is_some())?,
+            Route::Sure => sure::prove_surely(&mut search, self.job.linear_solver)?,
         }
-        descend(&mut search, &mut metric, point, Goal::Proof)?;
-        for _ in 0..3 {
-            if !search.is_proven() && search.may_continue()? {
-                let best = search.visit(search.best.point.clone())?;
-                search.try_local_model(&best, 0.0)?;
-            }
-        }
-        bundle::prove_by_cuts(&mut search)?;
-        search.finish()
+        answer::conclude(&search, self.keep_clear)
     }
+
+    /// Each node's whitened variables: the last slopes, with an intercept to suit its level.
+    fn guess(&self, loss: &Loss) -> Vec<Vec<f64>> {
+        let Loss::Check(nodes) = loss else { return vec![self.warm.clone()] };
+        let intercept = |level: f64| self.warm[0] + self.design.residuals.quantile(level);
+        nodes.iter().map(|node| [&[intercept(node.level)], &self.warm[1..]].concat()).collect()
+    }
+}
+
+/// A first guess of the inverse Hessian's diagonal.
+fn inverse_curvatures(design: &Design, loss: &Loss, coordinates: &Coordinates) -> Vec<f64> {
+    let by_node = match loss {
+        Loss::Check(nodes) => nodes.iter().map(|node| design.sparsity(node.level) / node.weight).collect(),
+        Loss::Deviation { level } => vec![design.mean_excess(*level)],
+    };
+    let of_shared = 1.0 / by_node.iter().map(|inverse| 1.0 / inverse).sum::<f64>();
+    let free = by_node.iter().flat_map(|inverse| vec![*inverse; coordinates.layout.free]);
+    free.chain(vec![of_shared; coordinates.layout.shared]).collect()
+}
+
+/// A better start than `point`, from the pilot sample if there is one. It teaches the metric too.
+fn rough_fit(task: Task, metric: &mut Metric, point: Vec<f64>) -> Result<Vec<f64>> {
+    let Some(pilot) = task.design.pilot() else { return Ok(point) };
+    // Closer than the sample's own error is of no use, and its kinks would mislead the metric.
+    let enough = 0.3 * task.design.scale * point.len() as f64 / pilot.y.len() as f64;
+    let totals = OnceCell::new();
+    let reader =
+        Reader::new(pilot, &task.design.basis.centre, pilot.census().mass, &totals, task.checker.reader.loss());
+    let mut trial = Search::new(task, &reader, point)?;
+    descend(&mut trial, metric, Goal::Rough(enough))?;
+    Ok(trial.best.point)
+}
+
+fn fast_route(search: &mut Search, metric: &mut Metric, starts_near: bool) -> Result<()> {
+    if starts_near {
+        search.try_local_model(0.0)?;
+    }
+    descend(search, metric, Goal::Proof)?;
+    for _ in 0..3 {
+        if !search.is_close_enough() && search.may_continue()? {
+            search.return_to_best()?;
+            search.try_local_model(0.0)?;
+        }
+    }
+    bundle::prove_by_cuts(search)
 }

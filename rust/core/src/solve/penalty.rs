@@ -1,54 +1,61 @@
 //! The elastic-net penalty, as a function of the whitened point.
 
 use super::design::Coordinates;
-use super::kinks::Kinks;
+use super::kinks::{Kinks, Layout};
+use crate::basis::Basis;
+use crate::factor::dense;
 use crate::linalg::{Matrix, axpy, dot, scaled};
 
-/// `sum_j l1[j] |slope_j| + l2[j] slope_j^2 / 2`, on the columns as given.
-#[derive(Clone, Debug, Default)]
-pub struct Penalty {
-    pub l1: Vec<f64>,
-    pub l2: Vec<f64>,
-}
-
-impl Penalty {
-    pub fn is_zero(&self) -> bool {
-        self.l1.iter().chain(&self.l2).all(|weight| *weight == 0.0)
-    }
-
-    pub fn value(&self, slopes: &[f64]) -> f64 {
-        let lasso: f64 = self.l1.iter().zip(slopes).map(|(l1, b)| l1 * b.abs()).sum();
-        lasso + self.l2.iter().zip(slopes).map(|(l2, b)| 0.5 * l2 * b * b).sum::<f64>()
-    }
+/// The penalty on one slope: `lasso |t| + ridge t^2 / 2`, where `t = row . point`.
+pub struct Term {
+    pub node: usize,
+    /// Of length one.
+    pub row: Vec<f64>,
+    pub lasso: f64,
+    pub ridge: f64,
+    column: usize,
+    /// Whether all nodes have this slope in common.
+    shared: bool,
+    /// A multiplier of `t` is this many times the checker's multiplier of the slope.
+    unit: f64,
 }
 
 pub struct WhitenedPenalty {
-    /// The lasso is `sum capacity |row . point|`, with rows of unit length.
+    pub terms: Vec<Term>,
+    /// The lasso of all terms, as `sum capacity |row . point|`, and their ridge, as its Hessian.
     pub lasso: Kinks,
     pub ridge: Option<Matrix>,
+    layout: Layout,
+    width: usize,
 }
 
 impl WhitenedPenalty {
-    pub fn new(penalty: &Penalty, coordinates: &Coordinates, node_weights: &[f64]) -> Self {
-        let Coordinates { layout, map } = coordinates;
-        let mut out = Self { lasso: Kinks::new(*layout), ridge: None };
-        for (j, (l1, l2)) in penalty.l1.iter().zip(&penalty.l2).enumerate() {
-            let row = &map[j + 1];
-            let length = dot(row, row).sqrt();
+    pub fn new(basis: &Basis, coordinates: &Coordinates, node_weights: &[f64]) -> Self {
+        let (layout, penalty, mut terms) = (coordinates.layout, basis.penalty, Vec::new());
+        for (column, (&l1, &l2)) in penalty.l1.iter().zip(&penalty.l2).enumerate() {
+            let row = &basis.factor.whitening[column + 1][coordinates.skipped..];
+            let length = if l1 + l2 > 0.0 { dense::length(row) } else { 0.0 };
             // A shared slope is the same at every node, and the nodes' weights sum to one.
-            let shared = row[..layout.free].iter().all(|entry| *entry == 0.0);
+            let shared = basis.shared[column + 1];
             for (node, weight) in (if shared { &[1.0] } else { node_weights }).iter().enumerate() {
-                if *l1 > 0.0 && length > 0.0 {
-                    out.lasso.push(node, scaled(1.0 / length, row), 0.0, weight * l1 * length);
-                }
-                if *l2 > 0.0 {
-                    let full = layout.expand(node, row);
-                    let ridge = out.ridge.get_or_insert_with(|| Matrix::zeros(layout.size(), layout.size()));
-                    ridge.add_outer(&scaled(weight * l2, &full), &full);
+                if length > 0.0 {
+                    let (unit, row) = (weight * length, scaled(1.0 / length, row));
+                    terms.push(Term { node, row, lasso: unit * l1, ridge: unit * l2 * length, column, shared, unit });
                 }
             }
         }
-        out
+        let (mut lasso, mut ridge) = (Kinks::new(layout), None);
+        for term in &terms {
+            if term.lasso > 0.0 {
+                lasso.push(term.node, term.row.iter().copied(), 0.0, term.lasso);
+            }
+            if term.ridge > 0.0 {
+                let full = layout.expand(term.node, &term.row);
+                let hessian = ridge.get_or_insert_with(|| Matrix::zeros(layout.size(), layout.size()));
+                hessian.add_outer(&scaled(term.ridge, &full), &full);
+            }
+        }
+        Self { terms, lasso, ridge, layout, width: penalty.l1.len() }
     }
 
     pub fn has_lasso(&self) -> bool {
@@ -69,23 +76,26 @@ impl WhitenedPenalty {
     }
 
     pub fn lasso_slope(&self, point: &[f64], direction: &[f64]) -> f64 {
-        let pairs = self.lasso.products(point).into_iter().zip(self.lasso.products(direction));
-        pairs.zip(&self.lasso.capacities).map(|((b, change), l1)| l1 * b.signum() * change).sum()
+        let signs: Vec<f64> = self.lasso.products(point).iter().zip(&self.lasso.capacities).map(signed).collect();
+        dot(&signs, &self.lasso.products(direction))
     }
 
-    /// Add the lasso at `point` to a local model, in which `lift` places each short row.
-    pub fn add_kinks(
-        &self,
-        point: &[f64],
-        gradient: &mut [f64],
-        kinks: &mut Kinks,
-        lift: impl Fn(usize, Vec<f64>) -> (usize, Vec<f64>),
-    ) {
-        for (i, slope) in self.lasso.products(point).into_iter().enumerate() {
-            let (side, capacity) = (slope.signum(), self.lasso.capacities[i]);
-            self.lasso.add_row(i, side * capacity, &mut gradient[..point.len()]);
-            let (node, row) = lift(self.lasso.nodes[i], scaled(-side, &self.lasso.rows[i]));
-            kinks.push(node, row, slope.abs(), 2.0 * capacity);
-        }
+    /// Each term's `t` at a point.
+    pub fn positions(&self, point: &[f64]) -> Vec<f64> {
+        self.terms.iter().map(|term| self.layout.dot(term.node, &term.row, point)).collect()
     }
+
+    /// From a multiplier for each term to the checker's: one for each node and given slope.
+    pub fn by_slope(&self, multipliers: &[f64]) -> Vec<Vec<f64>> {
+        let mut out = vec![vec![0.0; self.width]; self.layout.nodes];
+        for (term, multiplier) in self.terms.iter().zip(multipliers) {
+            let nodes = if term.shared { 0..self.layout.nodes } else { term.node..term.node + 1 };
+            out[nodes].iter_mut().for_each(|slopes| slopes[term.column] = multiplier / term.unit);
+        }
+        out
+    }
+}
+
+fn signed((side, size): (&f64, &f64)) -> f64 {
+    size.copysign(*side)
 }

@@ -1,222 +1,220 @@
-//! The record of a search: every support seen, the best point, and the best proven bound.
+//! The record of a search: every support seen, the best point, and the best bound that the checker has given.
 
+use super::band::affordable_bands;
 use super::design::{Coordinates, Design};
-use super::kinks::Kinks;
-use super::loss::{Loss, Progress};
-use super::penalty::{Penalty, WhitenedPenalty};
+use super::penalty::WhitenedPenalty;
+use super::program::{Program, Ridge};
 use super::simplex::{self, Minimum, Model};
-use super::{Settings, Solution};
-use crate::control::{Control, Error, Result};
-use crate::linalg::{Matrix, Sum, dot, moved, norm};
+use super::transfers::promising_pairs;
+use crate::control::{Control, Result};
+use crate::linalg::{Matrix, Sum, moved};
+use crate::objective::Loss;
+use crate::proof::{Bound, Checker, Moves, Reader, Reading, Support};
+use std::rc::Rc;
 
 /// The objective at a point. Values are measured from the search's `offset`.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Visit {
     pub point: Vec<f64>,
-    pub coefs: Vec<Vec<f64>>,
-    /// The value and gradient of the loss's support.
+    pub support: Rc<Support>,
+    /// The value and gradient of the support.
     pub value: f64,
     pub gradient: Vec<f64>,
-    pub penalty: f64,
-    excess: f64,
-    shift: f64,
+    total: f64,
 }
 
 impl Visit {
     /// An upper bound on the objective, which is exact but for binned passes.
     pub fn total(&self) -> f64 {
-        self.value + self.excess + self.penalty
+        self.total
+    }
+}
+
+/// The state of the search, from which to judge whether listing the loss's kinks will pay.
+pub struct Progress {
+    /// The expected distance to the optimum, as a root mean square change of the fitted values.
+    pub reach: f64,
+    /// The absolute gap to be proven.
+    pub target: f64,
+    pub passes: usize,
+    /// How many earlier lists fell short.
+    pub failures: u32,
+}
+
+/// One fit's problem, and when to stop.
+#[derive(Clone, Copy)]
+pub struct Task<'a> {
+    pub design: &'a Design<'a>,
+    pub coordinates: &'a Coordinates,
+    pub penalty: &'a WhitenedPenalty,
+    pub checker: &'a Checker<'a>,
+    pub tol: f64,
+    pub max_passes: usize,
+    pub control: &'a Control<'a>,
+}
+
+impl Task<'_> {
+    fn visit(&self, point: Vec<f64>, reading: &Reading, offset: Sum) -> Visit {
+        let (support, mut gradient) = (reading.support().clone(), vec![0.0; point.len()]);
+        for (node, sums) in support.sums().iter().enumerate() {
+            self.coordinates.layout.add(node, -1.0, &self.coordinates.map.transpose_times(&sums.x), &mut gradient);
+        }
+        let slopes: Vec<_> = support.coefs().iter().map(|coef| self.design.basis.slopes(coef)).collect();
+        let total = support.loss().minus(offset) + self.checker.penalty(&slopes);
+        Visit { point, value: support.value().minus(offset), gradient, total, support }
     }
 }
 
 pub struct Search<'a> {
-    loss: &'a mut dyn Loss,
-    pub design: &'a Design,
-    pub coordinates: &'a Coordinates,
-    node_weights: &'a [f64],
-    raw_penalty: &'a Penalty,
-    pub penalty: WhitenedPenalty,
-    settings: &'a Settings,
-    control: &'a Control<'a>,
+    task: Task<'a>,
+    /// The checker's own reader, or for a rough fit that of a sample.
+    reader: &'a Reader<'a>,
     /// Subtracted from every value, so that a huge response does not swamp their differences.
-    offset: f64,
+    offset: Sum,
     pub passes: usize,
     pub visits: Vec<Visit>,
+    latest: Option<(Visit, Reading)>,
     pub best: Visit,
-    bound: f64,
+    pub bound: Bound,
+    /// How far the best point can be from the optimum, by that bound.
+    gap: f64,
     pub failures: u32,
 }
 
+impl<'a> std::ops::Deref for Search<'a> {
+    type Target = Task<'a>;
+    fn deref(&self) -> &Task<'a> {
+        &self.task
+    }
+}
+
 impl<'a> Search<'a> {
-    pub fn new(
-        loss: &'a mut dyn Loss,
-        (design, coordinates): (&'a Design, &'a Coordinates),
-        node_weights: &'a [f64],
-        settings: &'a Settings,
-        control: &'a Control<'a>,
-    ) -> Self {
-        Self {
-            loss,
-            design,
-            coordinates,
-            node_weights,
-            raw_penalty: &settings.penalty,
-            penalty: WhitenedPenalty::new(&settings.penalty, coordinates, node_weights),
-            settings,
-            control,
-            offset: 0.0,
-            passes: 0,
-            visits: Vec::new(),
-            best: Visit::default(),
-            bound: 0.0,
-            failures: 0,
-        }
+    /// Begin with a visit to `start`.
+    pub fn new(task: Task<'a>, reader: &'a Reader<'a>, start: Vec<f64>) -> Result<Self> {
+        let reading = reader.read(task.coordinates.coefs(&start))?;
+        let (offset, bound) = (reading.support().value(), task.checker.zero_bound());
+        let best = task.visit(start, &reading, offset);
+        let (visits, gap) = (vec![best.clone()], task.checker.distance(&best.support, &bound));
+        let latest = Some((best.clone(), reading));
+        Ok(Self { task, reader, offset, passes: 1, visits, latest, best, bound, gap, failures: 0 })
     }
 
     pub fn visit(&mut self, point: Vec<f64>) -> Result<Visit> {
-        let visit = self.evaluate(self.coordinates.coefs(&point), point)?;
-        if self.passes == 1 || visit.total() < self.best.total() {
+        // The last ranking is as large as the next, so it goes first.
+        self.latest = None;
+        let reading = self.reader.read(self.coordinates.coefs(&point))?;
+        let visit = self.task.visit(point, &reading, self.offset);
+        self.passes += 1;
+        if visit.total() < self.best.total() {
+            self.gap = self.checker.distance(&visit.support, &self.bound);
             self.best = visit.clone();
         }
-        self.visits.push(Visit { coefs: Vec::new(), ..visit.clone() });
+        self.visits.push(visit.clone());
+        self.latest = Some((visit.clone(), reading));
         Ok(visit)
     }
 
-    fn evaluate(&mut self, coefs: Vec<Vec<f64>>, point: Vec<f64>) -> Result<Visit> {
-        let support = self.loss.support(&coefs)?;
-        let (mut height, mut fitted, mut gradient) = (Sum::default(), 0.0, vec![0.0; point.len()]);
-        for (node, (sums, coef)) in support.nodes.iter().zip(&coefs).enumerate() {
-            height.add_scaled(1.0, sums.y);
-            fitted += dot(&sums.x, coef);
-            self.coordinates.layout.add(node, -1.0, &self.coordinates.map.transpose_times(&sums.x), &mut gradient);
-        }
-        if self.passes == 0 {
-            // No loss is negative, so zero is the first bound.
-            (self.offset, self.bound) = (height.high, -height.high);
-        }
-        self.passes += 1;
-        let value = (height.high - self.offset) + height.low - fitted;
-        let penalty = coefs.iter().zip(self.node_weights).map(|(c, w)| w * self.raw_penalty.value(&c[1..])).sum();
-        if !value.is_finite() {
-            return Err(Error::NotFinite);
-        }
-        Ok(Visit { point, coefs, value, gradient, penalty, excess: support.excess, shift: support.shift })
+    /// The latest visit, and what was read there.
+    pub fn latest(&self) -> &(Visit, Reading) {
+        self.latest.as_ref().expect("a search begins with a visit, and ends if one fails")
     }
 
-    fn objective(&self) -> f64 {
-        (self.offset + self.best.total()).max(0.0)
+    /// Make the best point the latest too.
+    pub fn return_to_best(&mut self) -> Result<()> {
+        if !Rc::ptr_eq(&self.latest().0.support, &self.best.support) {
+            self.best = self.visit(self.best.point.clone())?;
+        }
+        Ok(())
     }
 
-    /// The rounding error of a value: it grows with the terms that the fitted values are made of.
-    pub fn rounding(&self) -> f64 {
-        let size = |coef: &Vec<f64>| coef.iter().zip(&self.design.sizes).map(|(b, size)| b.abs() * size).sum();
-        8.0 * f64::EPSILON * (self.best.coefs.iter().map(size).fold(0.0, f64::max) + self.design.scale)
+    /// The noise in a value, which steers the steps: it grows with the terms that make up the fitted values.
+    pub fn noise(&self) -> f64 {
+        let size = |coef: &Vec<f64>| coef.iter().zip(&self.design.basis.sizes).map(|(b, size)| b.abs() * size).sum();
+        8.0 * f64::EPSILON * (self.best.support.coefs().iter().map(size).fold(0.0, f64::max) + self.design.scale)
     }
 
-    /// The absolute gap to prove. An outlier can inflate the objective, so the residuals' scale counts too.
+    /// The absolute gap to reach. It is stricter than the checker, because an outlier can inflate the
+    /// objective until any slopes pass a relative test.
     pub fn target(&self) -> f64 {
-        self.settings.tol * self.objective().min(3.0 * self.design.scale) + self.rounding()
+        let objective = (self.offset.value() + self.best.total()).max(0.0);
+        self.tol * objective.min(3.0 * self.design.scale)
+            + self.noise().min(0.7 * self.checker.allowance(objective - self.gap))
     }
 
     pub fn gap(&self) -> f64 {
-        self.best.total() - self.bound
+        self.gap
     }
 
-    pub fn is_proven(&self) -> bool {
-        self.gap() <= self.target()
+    pub fn is_close_enough(&self) -> bool {
+        self.gap <= self.target()
     }
 
     pub fn may_continue(&self) -> Result<bool> {
-        Ok(self.control.may_continue()? && self.passes < self.settings.max_iter)
+        Ok(self.control.may_continue()? && self.passes < self.max_passes)
     }
 
-    pub fn solve_model(&self, gradient: &[f64], curvature: Option<&Matrix>, kinks: &Kinks) -> Result<Option<Minimum>> {
-        let jitter = (1e-3 * self.target()).min(1e-12 * self.design.scale).max(0.1 * self.rounding());
-        simplex::minimise(&Model { gradient, curvature, kinks, jitter }, self.control)
+    pub fn minimise(&self, program: &Program, curvature: Option<&Matrix>) -> Result<Option<Minimum>> {
+        let jitter = (1e-3 * self.target()).min(1e-12 * self.design.scale).max(0.1 * self.noise());
+        let model = Model { gradient: &program.gradient, curvature, kinks: &program.kinks, jitter };
+        simplex::minimise(&model, self.control)
     }
 
-    /// Record what `minimum` proves, of a model that lies below the objective and is `value` at zero.
-    pub fn raise_bound(&mut self, value: f64, minimum: &Minimum) {
-        let allowance = minimum.leftover * (self.design.scale + norm(&minimum.step));
-        self.bound = self.bound.max(value - minimum.depth - allowance);
+    /// Hand the dual solution at `minimum` to the checker, and keep its bound if that is the best yet.
+    pub fn raise_bound(&mut self, program: &Program, minimum: &Minimum) {
+        let Some(bound) = program.bound(self, minimum) else { return };
+        let gap = self.checker.distance(&self.best.support, &bound);
+        if gap < self.gap {
+            (self.bound, self.gap) = (bound, gap);
+        }
     }
 
-    /// Try to finish from the latest visit with the loss's own kinks. False if it lists none yet.
-    pub fn try_local_model(&mut self, latest: &Visit, mut reach: f64) -> Result<bool> {
-        let mut here = latest.clone();
+    /// The moves from the latest visit that are worth listing, and whether they are the loss's own kinks.
+    fn moves(&self, reach: f64) -> Result<Option<(Moves, bool)>> {
+        let progress = Progress { reach, target: self.target(), passes: self.passes, failures: self.failures };
+        let reading = &self.latest().1;
+        Ok(match *self.reader.loss() {
+            Loss::Check(_) => match affordable_bands(self.design, reading.support().coefs(), &progress) {
+                Some(bands) => Some((Moves::in_bands(self.reader, reading, &bands)?, true)),
+                None => None,
+            },
+            Loss::Deviation { level } => {
+                let pairs = reading.tail_len().and_then(|tail| promising_pairs(self.design, level, tail, &progress));
+                pairs.map(|pairs| {
+                    (Moves::between_ranks(self.reader, reading, pairs.stride, pairs.count), pairs.stride == 1)
+                })
+            }
+        })
+    }
+
+    /// Try to finish from the latest visit with the kinks near it. False if none are worth listing yet.
+    pub fn try_local_model(&mut self, mut reach: f64) -> Result<bool> {
         for attempt in 0.. {
-            let progress = Progress { reach, target: self.target(), passes: self.passes, failures: self.failures };
-            let Some(local) = self.loss.local_model(&here.coefs, &progress)? else { return Ok(attempt > 0) };
-            let rows = Matrix::product(local.kinks.rows.view(), self.coordinates.map.view());
-            let mut kinks = Kinks { layout: self.coordinates.layout, rows, ..local.kinks };
-            let mut gradient = self.penalty.smooth_gradient(&here.point, &here.gradient);
-            self.penalty.add_kinks(&here.point, &mut gradient, &mut kinks, |node, row| (node, row));
-            let gap_before = self.gap();
+            let Some((moves, exact)) = self.moves(reach)? else { return Ok(attempt > 0) };
+            let (program, gap_before) = (Program::of_moves(self, &self.latest().0, moves, Ridge::Exact), self.gap);
             self.failures += 1;
-            let Some(minimum) = self.solve_model(&gradient, self.penalty.ridge.as_ref(), &kinks)? else {
-                break;
-            };
-            self.raise_bound(here.value + here.penalty, &minimum);
-            if (self.is_proven() && !local.exact && !self.penalty.has_lasso()) || !self.may_continue()? {
+            let Some(minimum) = self.minimise(&program, program.curvature.as_ref())? else { break };
+            self.raise_bound(&program, &minimum);
+            if (self.is_close_enough() && !exact && !self.penalty.has_lasso()) || !self.may_continue()? {
                 break;
             }
-            reach *= if local.exact { 0.0 } else { 0.2 };
-            here = self.visit(moved(&here.point, 1.0, &minimum.step))?;
-            if self.is_proven() {
-                self.prefer(here);
+            reach *= if exact { 0.0 } else { 0.2 };
+            let next = self.visit(moved(&program.origin, 1.0, &minimum.step))?;
+            if self.is_close_enough() {
+                self.prefer(next);
                 break;
             }
-            if here.total() > self.best.total() || self.gap() > 0.5 * gap_before {
+            if next.total() > self.best.total() || self.gap > 0.5 * gap_before {
                 break;
             }
         }
         Ok(true)
     }
 
-    /// Make `visit` the answer if the proof covers it too and it is no worse but for rounding.
+    /// Make `visit` the answer if the bound covers it too and it is no worse but for rounding.
     pub fn prefer(&mut self, visit: Visit) {
-        if visit.total() <= (self.best.total() + self.rounding()).min(self.bound + self.target()) {
-            self.best = visit;
+        let gap = self.checker.distance(&visit.support, &self.bound);
+        if visit.total() <= self.best.total() + self.noise() && gap <= self.target() {
+            (self.best, self.gap) = (visit, gap);
         }
-    }
-
-    /// Set to exactly zero the lasso slopes that are zero within the tolerance.
-    fn snap_zeros(&mut self) -> Result<()> {
-        for share in [1e-7, 1e-11] {
-            let mut coefs = self.best.coefs.clone();
-            let least = share * self.design.scale + self.rounding();
-            for coef in &mut coefs {
-                let slopes = coef.iter_mut().zip(&self.design.sizes).skip(1).zip(&self.raw_penalty.l1);
-                slopes
-                    .filter(|((b, size), l1)| **l1 > 0.0 && b.abs() * **size <= least)
-                    .for_each(|((b, _), _)| *b = 0.0);
-            }
-            if coefs == self.best.coefs {
-                break;
-            }
-            let visit = self.evaluate(coefs, self.best.point.clone())?;
-            if visit.total() <= (self.bound + self.target()).max(self.best.total() + self.rounding()) {
-                self.best = visit;
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// The best point, and the solution in the data's own units.
-    pub fn finish(mut self) -> Result<(Vec<f64>, Solution)> {
-        let passes = self.passes;
-        if self.penalty.has_lasso() {
-            self.snap_zeros()?;
-        }
-        let (objective, unexplained) = (self.objective(), (self.gap() - self.rounding()).max(0.0));
-        let gap = if unexplained > 0.0 { (unexplained / objective).min(1.0) } else { 0.0 };
-        let converged = self.is_proven();
-        let Visit { mut coefs, shift, point, .. } = self.best;
-        let centre = &self.design.centre;
-        for coef in &mut coefs {
-            coef[0] = (coef[0] + shift - dot(&centre.x, &coef[1..])) + centre.y;
-        }
-        Ok((point, Solution { coefs, objective, gap, passes, converged }))
     }
 }

@@ -7,7 +7,8 @@
 
 use super::kinks::Kinks;
 use crate::control::{Control, Result};
-use crate::linalg::{Cholesky, Matrix, axpy, dot, norm, scaled};
+use crate::factor::dense;
+use crate::linalg::{Matrix, axpy, dot, norm, scaled};
 use crate::table::scramble;
 
 /// A slope this small is flat: rows and gradients are whitened, so they are of order one.
@@ -27,8 +28,9 @@ pub struct Minimum {
     pub step: Vec<f64>,
     /// How far the model can fall below its value at zero, from the dual solution alone.
     pub depth: f64,
-    /// The norm of the gradient that the dual solution leaves, from rounding.
-    pub leftover: f64,
+    /// The dual solution: each kink's multiplier, and the step at which those cancel the gradient.
+    pub amounts: Vec<f64>,
+    pub balanced_at: Vec<f64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -83,8 +85,8 @@ pub fn minimise(model: &Model, control: &Control) -> Result<Option<Minimum>> {
         if simplex.improve() {
             continue;
         }
-        let minimum = simplex.minimum();
-        if minimum.leftover <= 50.0 * FLAT || (refreshes > 0 && minimum.leftover <= CANCELLED) {
+        let (minimum, leftover) = simplex.minimum();
+        if leftover <= 50.0 * FLAT || (refreshes > 0 && leftover <= CANCELLED) {
             return Ok(Some(minimum));
         }
         refreshes += 1;
@@ -166,7 +168,7 @@ impl<'a> Simplex<'a> {
         // A direction without curvature gets a very long step, which then ends at a kink.
         let ridge = 1e-11 * (0..pull.len()).map(|k| hessian[k][k]).fold(1e-100, f64::max);
         (0..pull.len()).for_each(|k| hessian[k][k] += ridge);
-        let direction = face.transpose_times(&Cholesky::new(&hessian, 0..pull.len()).solve(&pull));
+        let direction = face.transpose_times(&dense::solve_definite(hessian, pull)?);
         Some(scaled(1.0 / norm(&direction), &direction))
     }
 
@@ -270,15 +272,15 @@ impl<'a> Simplex<'a> {
     /// Shed the rounding error that updates have gathered. False when the basis is singular.
     fn refresh(&mut self) -> bool {
         self.gradient = self.fresh_gradient();
-        let Some(inverse) = self.basis.inverse() else { return false };
+        let Some(inverse) = dense::inverse(&self.basis) else { return false };
         for k in 0..inverse.rows {
             self.edges[k].iter_mut().enumerate().for_each(|(j, entry)| *entry = inverse[j][k]);
         }
         true
     }
 
-    /// Read off the dual solution, force it within its bounds, and measure what it then proves.
-    fn minimum(&self) -> Minimum {
+    /// Read off the dual solution, force it within its bounds, and measure the gradient that it leaves.
+    fn minimum(&self) -> (Minimum, f64) {
         let kinks = self.model.kinks;
         let mut leftover = self.fresh_gradient();
         let mut amounts = vec![0.0; leftover.len()];
@@ -294,11 +296,12 @@ impl<'a> Simplex<'a> {
             let misses: Vec<f64> = (0..step.len()).map(miss).collect();
             axpy(1.0, &self.edges.transpose_times(&misses), &mut step);
         }
-        let on = (0..self.sides.len()).filter(|&i| self.sides[i] == Side::On).map(|i| (i, kinks.capacities[i]));
-        let tight = self.tight.iter().zip(amounts).filter_map(|(i, amount)| Some(((*i)?, amount)));
+        let full = |(side, capacity): (&Side, &f64)| if *side == Side::On { *capacity } else { 0.0 };
+        let mut all: Vec<f64> = self.sides.iter().zip(&kinks.capacities).map(full).collect();
+        self.tight.iter().zip(amounts).filter_map(|(i, amount)| Some(((*i)?, amount))).for_each(|(i, a)| all[i] = a);
         let bent = self.model.curvature.map_or(0.0, |bend| 0.5 * dot(&bend.times(&self.step), &self.step));
-        let depth = bent + on.chain(tight).map(|(i, amount)| amount * kinks.slacks[i]).sum::<f64>();
-        Minimum { step, depth, leftover: norm(&leftover) }
+        let depth = bent + dot(&all, &kinks.slacks);
+        (Minimum { step, depth, amounts: all, balanced_at: self.step.clone() }, norm(&leftover))
     }
 }
 

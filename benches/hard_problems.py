@@ -1,0 +1,138 @@
+"""Seeded problems of the kinds that break solvers: collinear, rare, tied, wildly scaled, weighted, penalised."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
+
+import fractile as fr
+
+# The full LP of a superquantile fit has a variable for each row and each rank in the tail.
+MOST_RANK_TERMS = 1500
+
+
+def _driver(rng: Generator, rows: int) -> np.ndarray:
+    """One column as real ones come: even, skewed, a count, or a ladder of prices."""
+    return [
+        rng.uniform(0, 1, rows),
+        rng.exponential(size=rows),
+        rng.lognormal(0, 1.5, rows),
+        rng.poisson(3, rows).astype(float),
+        rng.choice([1.99, 2.49, 2.59, 2.99, 3.49, 9.99], rows, p=[0.2, 0.3, 0.05, 0.3, 0.14, 0.01]),
+    ][rng.integers(5)]
+
+
+def splines(rng: Generator, rows: int) -> np.ndarray:
+    def basis() -> np.ndarray:
+        knots, degree, bias = rng.integers(3, 12), rng.integers(1, 4), rng.random() < 0.8
+        return SplineTransformer(int(knots), int(degree), include_bias=bias).fit_transform(_driver(rng, rows)[:, None])
+
+    return np.hstack([basis() for _ in range(rng.integers(1, 3))])
+
+
+def polynomials(rng: Generator, rows: int) -> np.ndarray:
+    if rng.random() < 0.3:
+        return PolynomialFeatures(3).fit_transform(np.column_stack([_driver(rng, rows), _driver(rng, rows)]))
+    low, high, degree = [(0, 1, 10), (10, 20, 8), (-3, 3, 12), (1990, 2025, 3), (0, 1000, 6)][rng.integers(5)]
+    return rng.uniform(low, high, (rows, 1)) ** np.arange(1, rng.integers(2, degree + 1) + 1)
+
+
+def labels(rng: Generator, rows: int) -> np.ndarray:
+    """Every indicator of shops, some of them rare, and of the regions that hold them."""
+    count = int(rng.integers(3, 14))
+    shops = rng.choice(count - 1, rows, p=rng.dirichlet(np.full(count - 1, 0.7)))
+    shops[rng.integers(rows)] = count - 1
+    shop_columns, region_columns = np.eye(count)[shops], np.eye(count)[shops // 3][:, : (count + 2) // 3]
+    parts = [shop_columns, region_columns, shop_columns * _driver(rng, rows)[:, None], _driver(rng, rows)[:, None]]
+    return np.hstack([parts[k] for k in rng.permutation(4) if k == 0 or rng.random() < 0.4])
+
+
+def near_copies(rng: Generator, rows: int) -> np.ndarray:
+    x = rng.normal(size=(rows, rng.integers(1, 5)))
+    count = rng.integers(1, 4)
+    copies = x @ rng.integers(-2, 3, (x.shape[1], count)) + 10.0 ** rng.uniform(-16, -2, count) * rng.normal(
+        size=(rows, count)
+    )
+    return rng.permutation(np.hstack([x, copies]), axis=1)
+
+
+def ties(rng: Generator, rows: int) -> np.ndarray:
+    return rng.integers(0, rng.integers(2, 5), (rows, rng.integers(1, 9))).astype(float)
+
+
+def wild_scales(rng: Generator, rows: int) -> np.ndarray:
+    width = rng.integers(1, 7)
+    x = rng.standard_t(rng.choice([1, 3, 30]), (rows, width))
+    return (x + (rng.random(width) < 0.4) * 10.0 ** rng.uniform(0, 6, width)) * 10.0 ** rng.uniform(-9, 9, width)
+
+
+DESIGNS: list[Callable[[Generator, int], np.ndarray]] = [splines, polynomials, labels, near_copies, ties, wild_scales]
+
+
+def _response(rng: Generator, x: np.ndarray, tied: bool) -> np.ndarray:
+    sizes = np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+    signal = (x - x.mean(axis=0)) / sizes @ rng.normal(size=x.shape[1])
+    noise = [
+        rng.normal(size=len(x)),
+        rng.standard_t(2, len(x)),
+        np.sqrt(1 + np.abs(signal)) * rng.exponential(size=len(x)),
+    ]
+    y = signal + noise[rng.integers(3)] * rng.choice([1, 1, 1, 1e-3])
+    if tied or rng.random() < 0.2:
+        y = np.maximum(y.round(), 0 if rng.random() < 0.5 else -np.inf)
+    return y if rng.random() < 0.7 else (y + rng.choice([0, 1e4])) * 10.0 ** rng.uniform(-6, 6)
+
+
+def _weights(rng: Generator, rows: int) -> np.ndarray | None:
+    if rng.random() < 0.6:
+        return None
+    weights = [rng.integers(0, 4, rows), rng.integers(50, 500, rows), rng.lognormal(0, 3, rows)][rng.integers(3)]
+    return np.append(1.0, weights[1:])
+
+
+@dataclass(frozen=True)
+class Problem:
+    design: str
+    kind: str
+    """`"quantile"`, `"superquantile"`, `"rsqr"` or `"mixed"`."""
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None
+    level: float
+    l1: float
+    l2: float
+
+    NODES = 3
+
+    @property
+    def shared(self) -> list[int]:
+        """The columns whose slope a mixed-quantile fit has in common between its nodes."""
+        return list(range(0, self.x.shape[1], 2))
+
+    def estimator(self, **options: Any) -> Any:
+        options |= {"level": self.level, "l1": self.l1, "l2": self.l2}
+        if self.kind == "quantile":
+            return fr.QuantileRegressor(**options)
+        if self.kind == "mixed":
+            return fr.MixedQuantileRegressor(homoskedastic=self.shared, n_nodes=self.NODES, **options)
+        return fr.SuperquantileRegressor(solver="rsqr" if self.kind == "rsqr" else "auto", **options)
+
+
+def hard_problem(seed: int, rows: int | None = None) -> Problem:
+    """Without `rows`, it is small enough for the full LP."""
+    rng = np.random.default_rng([seed, 2026])
+    design = DESIGNS[seed % len(DESIGNS)]
+    kind = str(rng.choice(["quantile", "superquantile", "rsqr", "mixed"], p=[0.5, 0.35, 0.05, 0.1]))
+    levels = [0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 1 - 1e-9] + (
+        [0.1, 0.01, 1e-4, 1e-15] if kind == "quantile" else [0.0, 0.2]
+    )
+    level = float(rng.choice(levels))
+    most = {"quantile": 1500, "mixed": 300}.get(kind) or min(400, (MOST_RANK_TERMS / (1 - level)) ** 0.5)
+    rows = rows or int(np.exp(rng.uniform(np.log(12), np.log(most))))
+    x = design(rng, rows)
+    y, weights = _response(rng, x, design is ties), _weights(rng, rows)
+    l1, l2 = (rng.random(2) < 0.25) * 10.0 ** rng.uniform(-6, 0, 2)
+    return Problem(design.__name__, kind, x, y, weights, level, float(l1), float(l2 / (np.std(y) or 1)))

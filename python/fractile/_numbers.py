@@ -1,0 +1,56 @@
+"""Columns as people hold them, as floats. What is missing, in any spelling, becomes NaN."""
+
+from typing import Any
+
+import numpy as np
+
+from fractile._types import Floats
+
+
+def library_of(value: object) -> str:
+    """`"pandas"` or `"polars"` for their frames and series, without importing either; else `""`."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    return next((name for name in ("pandas", "polars") if name in packages), "")
+
+
+def as_array(values: Any) -> np.ndarray:
+    """A NumPy array in which nothing that was masked or null looks like a value. Dates stay dates."""
+    if library_of(values) == "pandas" and values.ndim == 1:
+        if getattr(values.dtype, "tz", None) is not None:
+            return np.asarray(values.array.tz_convert(None))
+        array = values.to_numpy()
+        if array.dtype == object:
+            array = array.copy()
+            array[np.asarray(values.isna())] = None
+        return array
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    if values.dtype.kind in "mM":
+        return values.filled(np.array("NaT", dtype=values.dtype))
+    return values.astype(np.float64 if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """Floats of the same shape. A date or duration counts in its own unit. `name` is for messages."""
+    array = as_array(values)
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.nan, array.astype(np.int64))
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} holds complex numbers.")
+    try:
+        return array.astype(np.float64, copy=False)
+    except (ValueError, TypeError, OverflowError):
+        return np.reshape([_as_float(cell, name, array, place) for place, cell in enumerate(array.flat)], array.shape)
+
+
+def _as_float(cell: Any, name: str, array: np.ndarray, place: int) -> float:
+    if cell is None or (library_of(cell) == "pandas" and type(cell).__name__ in ("NAType", "NaTType")):
+        return np.nan
+    try:
+        return float(cell)
+    except (ValueError, TypeError, OverflowError):
+        row = np.unravel_index(place, array.shape or 1)[0]
+        raise ValueError(
+            f'{name} is not numeric: row {row} (counting from 0) has "{str(cell)[:40]}". '
+            "Turn it into numbers or indicators."
+        ) from None

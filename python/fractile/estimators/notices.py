@@ -1,0 +1,46 @@
+"""What a fit has to tell its user: which columns it could not tell apart, and why it stopped short."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from fractile._checks import quoted
+from fractile.solvers.problem import Settings, Solution
+from fractile.solvers.subset import DEFAULT_TIME_LIMIT
+
+
+def about_columns(solution: Solution, names: Sequence[str], settings: Settings) -> list[str]:
+    messages = []
+    if len(solution.redundant):
+        listed = quoted(names[j] for j in solution.redundant)
+        outcome = "The penalty shares out their slopes" if settings.penalised else "Their slopes are zero"
+        messages.append(f"Redundant columns, which the intercept and other columns determine: {listed}. {outcome}.")
+    if len(solution.nearly_redundant):
+        listed = quoted(names[j] for j in solution.nearly_redundant)
+        messages.append(
+            f"Nearly redundant columns, which other columns determine to six digits or more: {listed}. They are in "
+            "the fit, with slopes that are large and say little. Leave them out, or centre powers before taking them."
+        )
+    return messages
+
+
+def about_stopping(estimator: str, solutions: Sequence[Solution], settings: Settings, options: Collection[str]) -> str:
+    """The warning for solutions that are not all optimal. `options` are the estimator's parameters."""
+    short = [solution for solution in solutions if not solution.converged]
+    gaps = [solution.gap for solution in short if np.isfinite(solution.gap)]
+    if "time_limit" not in options:
+        out_of_time = f"The search for the best columns ran its {DEFAULT_TIME_LIMIT:g} seconds. Offer it fewer columns."
+    else:
+        out_of_time = f"It reached time_limit={settings.time_limit or DEFAULT_TIME_LIMIT:g} seconds. Raise time_limit."
+    reasons = {
+        "max_iter": f"It reached max_iter={settings.max_iter}. Raise max_iter.",
+        "time_limit": out_of_time,
+        "stalled": (
+            "Rounding error stalled it, so more steps or time would not help. Centre and scale the columns, leave "
+            "out nearly collinear ones, look for wild values and weights, or raise tol."
+        ),
+    }
+    statuses = {solution.status for solution in short}
+    sentences = [f"{estimator} stopped before it converged."]
+    sentences += [f"Its relative gap is {max(gaps):.2g}."] if gaps else []
+    return " ".join(sentences + [reason for status, reason in reasons.items() if status in statuses])

@@ -1,0 +1,229 @@
+//! The checker of proofs: the only code that can call a fit optimal. It knows nothing of the solvers.
+//!
+//! Each loss is `max q . (y - X b)` over a set `Q` of row weights. So for any `q` in `Q`, any
+//! multipliers `s` of the penalty `P`, and every `b`,
+//!
+//! ```text
+//! objective(b) >= q . y - P*(s) + (s - X'q) . b,
+//! ```
+//!
+//! where `P*` is the convex conjugate. If the *leftover* `s - X'q` is zero, this is a lower bound on the
+//! optimum. A [`Dual`] can only be built so that its `q` is in `Q`; this file checks the rest.
+
+mod dual;
+mod reading;
+#[cfg(test)]
+mod tests;
+
+pub use dual::{Dual, Moves};
+pub use reading::{Reader, Reading, Support};
+
+use crate::basis::Basis;
+use crate::control::Result;
+use crate::linalg::{Sum, axpy, dot, moved};
+use crate::objective::Loss;
+use crate::passes::Recast;
+use crate::table::Centre;
+use std::cell::OnceCell;
+
+/// The rounding error of a residual, against the size of the response.
+const RESIDUAL_ROUNDING: f64 = 8.0 * f64::EPSILON;
+
+/// Ill-conditioned columns need large coefficients, and rounding those to 64 bits moves the fit. What is
+/// allowed for that is capped at this share of the proven lower bound, or of the response's spread if that is more.
+const CAP_OF_BOUND: f64 = 1e-7;
+const CAP_OF_SPREAD: f64 = 1e-11;
+
+/// Below this slope a loss is so small that the allowance shrinks with it, or it would excuse any answer.
+const FAINT_SLOPE: f64 = 1e-6;
+
+/// The whitened leftover that counts as rounding error, against the loss's slope: what sums of
+/// well-conditioned columns leave, and the most that is excused when that slope is faint.
+const LEFTOVER_ROUNDING: (f64, f64) = (1e-11, 1e-8);
+
+/// A leftover this small cannot be seen beside a row weight or a penalty of size one.
+const LEFTOVER_FLOOR: f64 = 4e-15;
+
+/// A linear function of the coefficients that lies below the objective everywhere.
+pub struct Bound {
+    /// `q . y - P*(s)`.
+    constant: Sum,
+    /// For each node, `X'q` for its working coefficients and `s` for its given slopes.
+    pulls: Vec<Vec<f64>>,
+    multipliers: Vec<Vec<f64>>,
+    /// The length of the whitened leftover, beyond rounding error.
+    leftover: f64,
+}
+
+/// What the checker finds of an answer. No other code can make one.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Verdict {
+    pub objective: f64,
+    /// The objective less the lower bound, in the objective's units.
+    pub distance: f64,
+    /// That distance beyond the allowance for rounding, over the objective.
+    pub gap: f64,
+    proven: bool,
+}
+
+impl Verdict {
+    pub fn is_optimal(&self) -> bool {
+        self.proven
+    }
+}
+
+pub struct Checker<'a> {
+    pub basis: &'a Basis<'a>,
+    pub reader: Reader<'a>,
+    node_weights: Vec<f64>,
+    /// The loss's least slope, summed over the nodes and at the flattest node.
+    slope: f64,
+    flattest: f64,
+    /// By how much rounding the coefficients can move the fitted values.
+    coefficient_rounding: f64,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(basis: &'a Basis<'a>, loss: &'a Loss) -> Self {
+        let node_weights = loss.node_weights();
+        let slopes: Vec<f64> =
+            loss.least_slopes().iter().zip(&node_weights).map(|(slope, weight)| slope * weight).collect();
+        let (slope, flattest) = (slopes.iter().sum::<f64>(), slopes.iter().copied().fold(1.0, f64::min));
+        let coefficient_rounding = RESIDUAL_ROUNDING * basis.uncentred_condition() * basis.spread;
+        let reader = Reader::new(basis.rows(), &basis.centre, basis.census.mass, &basis.totals, loss);
+        Self { basis, reader, node_weights, slope, flattest, coefficient_rounding }
+    }
+
+    /// The distance from a `lower` bound that counts as rounding error. It does not depend on any answer.
+    pub fn allowance(&self, lower: f64) -> f64 {
+        let (Basis { census, spread, .. }, faintness) = (self.basis, (self.slope / FAINT_SLOPE).min(1.0));
+        let cap = (CAP_OF_BOUND * lower).max(CAP_OF_SPREAD * spread * faintness);
+        faintness * RESIDUAL_ROUNDING * census.response_size / census.mass + self.coefficient_rounding.min(cap)
+    }
+
+    /// The bound that every problem starts with: no objective is negative.
+    pub fn zero_bound(&self) -> Bound {
+        Bound { constant: Sum::default(), pulls: Vec::new(), multipliers: Vec::new(), leftover: 0.0 }
+    }
+
+    /// The bound from a dual point and, for each node, the penalty's multiplier of each given slope.
+    pub fn bound(&self, dual: &Dual, multipliers: &[Vec<f64>]) -> Bound {
+        let Basis { penalty, whitening, factor, free, .. } = self.basis;
+        let mut bound = self.zero_bound();
+        let (mut free_squares, mut shared_leftover) = (0.0, vec![0.0; whitening.cols - free]);
+        for (node, &weight) in self.node_weights.iter().enumerate() {
+            let (sums, mut slopes) = (&dual.sums()[node], multipliers[node].clone());
+            for ((s, &l1), &l2) in slopes.iter_mut().zip(&penalty.l1).zip(&penalty.l2) {
+                // A lasso alone has no slope beyond `l1`; with a ridge, the excess has a price.
+                if l2 > 0.0 {
+                    bound.constant.add(-weight * (s.abs() - l1).max(0.0).powi(2) / (2.0 * l2));
+                } else {
+                    *s = s.clamp(-l1, l1);
+                }
+                *s *= weight;
+            }
+            let of_penalty = factor.whitening.transpose_times(&[&[0.0], &slopes[..]].concat());
+            let leftover = moved(&of_penalty, -1.0, &whitening.transpose_times(&sums.x));
+            free_squares += dot(&leftover[..*free], &leftover);
+            axpy(1.0, &leftover[*free..], &mut shared_leftover);
+            bound.constant.add_scaled(1.0, sums.y);
+            bound.pulls.push(sums.x.clone());
+            bound.multipliers.push(slopes);
+        }
+        let rounding = LEFTOVER_FLOOR.clamp(LEFTOVER_ROUNDING.0 * self.slope, LEFTOVER_ROUNDING.1 * self.slope);
+        bound.leftover = beyond((free_squares + dot(&shared_leftover, &shared_leftover)).sqrt(), rounding);
+        bound
+    }
+
+    /// The penalty of each node's given slopes.
+    pub fn penalty(&self, slopes: &[Vec<f64>]) -> f64 {
+        slopes.iter().zip(&self.node_weights).map(|(slopes, weight)| weight * self.basis.penalty.value(slopes)).sum()
+    }
+
+    /// How far the objective at a point that has been read can lie above the optimum.
+    pub fn distance(&self, support: &Support, bound: &Bound) -> f64 {
+        let slopes: Vec<_> = support.coefs().iter().map(|coef| self.basis.slopes(coef)).collect();
+        self.above_bound(support.loss(), support.coefs(), &slopes, bound)
+    }
+
+    fn above_bound(&self, mut objective: Sum, working: &[Vec<f64>], slopes: &[Vec<f64>], bound: &Bound) -> f64 {
+        objective.add(self.penalty(slopes));
+        let mut lower = bound.constant;
+        for (node, (pull, multipliers)) in bound.pulls.iter().zip(&bound.multipliers).enumerate() {
+            lower.add(dot(multipliers, &slopes[node]) - dot(pull, &working[node]));
+        }
+        if bound.leftover != 0.0 {
+            lower.add(-bound.leftover * self.radius(objective.value()));
+        }
+        // `min` also turns a bound that is not a number into the bound of zero.
+        objective.minus(lower).min(objective.value())
+    }
+
+    /// The longest whitened step between two points that both have this objective or less.
+    ///
+    /// The loss limits their mean absolute residuals, and so the change of any one row's fitted value.
+    /// The penalty limits the change of the slopes.
+    fn radius(&self, objective: f64) -> f64 {
+        let Basis { census, coverage, spread, .. } = self.basis;
+        let size = objective.abs() / self.flattest;
+        2.0 * size / (census.least_share() * coverage).sqrt() + (8.0 * size * spread.max(1.0)).sqrt()
+    }
+
+    /// Judge `coefs`, which are for the user's own columns. `recent` saves a pass if it was read at them.
+    pub fn verdict(&self, coefs: &[Vec<f64>], bound: &Bound, recent: &Support, tol: f64) -> Result<Verdict> {
+        let working: Vec<_> = coefs.iter().map(|coef| self.basis.to_working(coef)).collect();
+        let slopes: Vec<_> = coefs.iter().map(|coef| coef[1..].to_vec()).collect();
+        let (loss, doubt) = match self.drift(&working, recent) {
+            Some(drift) => (recent.loss(), drift),
+            None if self.basis.is_copy() => (self.precise_loss(coefs)?, 0.0),
+            None => (self.reader.read(working.clone())?.support().loss(), 0.0),
+        };
+        let objective = (loss.value() + self.penalty(&slopes)).max(0.0);
+        let covered = self.covers(coefs);
+        let distance = if covered { self.above_bound(loss, &working, &slopes, bound) + doubt } else { objective };
+        let unexplained = beyond(distance, self.allowance(objective - distance));
+        let gap = if unexplained == 0.0 { 0.0 } else { (unexplained / objective).min(1.0) };
+        Ok(Verdict { objective, distance, gap, proven: covered && objective.is_finite() && gap <= tol })
+    }
+
+    /// Whether the answer is one that a bound speaks of: finite, zero on dropped columns, equal on shared ones.
+    fn covers(&self, coefs: &[Vec<f64>]) -> bool {
+        let dropped = self.basis.factor.redundant();
+        let agrees = |coef: &Vec<f64>| (0..coef.len()).all(|j| !self.basis.shared[j] || coef[j] == coefs[0][j]);
+        let is_clean =
+            |coef: &Vec<f64>| coef.iter().all(|b| b.is_finite()) && dropped.iter().all(|j| coef[j + 1] == 0.0);
+        coefs.len() == self.node_weights.len() && coefs.iter().all(|coef| agrees(coef) && is_clean(coef))
+    }
+
+    /// How much the loss can differ from `recent`'s, if only rounding of the intercepts lies between them.
+    fn drift(&self, working: &[Vec<f64>], recent: &Support) -> Option<f64> {
+        let pairs = || working.iter().zip(recent.coefs());
+        let drift = match self.reader.loss() {
+            Loss::Check(_) => pairs().map(|(a, b)| (a[0] - b[0]).abs()).fold(0.0, f64::max),
+            Loss::Deviation { .. } => 0.0,
+        };
+        let same_slopes = !self.basis.is_copy() && pairs().all(|(a, b)| a[1..] == b[1..]);
+        (same_slopes && drift <= 0.25 * self.allowance(0.0)).then_some(drift)
+    }
+
+    /// The loss of given coefficients on the user's own rows, from residuals in twice the working precision.
+    fn precise_loss(&self, coefs: &[Vec<f64>]) -> Result<Sum> {
+        let (centre, mut total) = (Centre { x: Vec::new(), y: 0.0 }, Sum::default());
+        for (node, coef) in coefs.iter().enumerate() {
+            let loss = match self.reader.loss() {
+                Loss::Check(nodes) => Loss::Check(vec![nodes[node]]),
+                deviation => deviation.clone(),
+            };
+            let (residuals, totals) = (self.basis.given.recast(Recast::residuals(coef))?, OnceCell::new());
+            let reader = Reader::new(&*residuals, &centre, self.basis.census.mass, &totals, &loss);
+            total.add_scaled(1.0, reader.read(vec![vec![0.0]])?.support().loss());
+        }
+        Ok(total)
+    }
+}
+
+/// By how much `value` exceeds `limit`. What is not a number stays so.
+fn beyond(value: f64, limit: f64) -> f64 {
+    if value <= limit { 0.0 } else { value - limit }
+}

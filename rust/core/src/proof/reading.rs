@@ -1,0 +1,123 @@
+//! One pass over the rows at a point: the loss there, and the row weights that attain it.
+//!
+//! The solvers evaluate the loss through this, so the passes of a search are also those of its proof.
+
+use crate::control::{Error, Result};
+use crate::linalg::{Sum, dot};
+use crate::objective::Loss;
+use crate::passes::{Ranking, Rows, Sums};
+use crate::table::Centre;
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+/// A linear function that lies below the loss everywhere, and touches it at `coefs`.
+pub struct Support {
+    coefs: Vec<Vec<f64>>,
+    sums: Vec<Sums>,
+    value: Sum,
+    excess: f64,
+    shift: f64,
+}
+
+impl Support {
+    /// Each node's working coefficients.
+    pub fn coefs(&self) -> &[Vec<f64>] {
+        &self.coefs
+    }
+
+    /// Each node's `q . y` and `X'q`.
+    pub fn sums(&self) -> &[Sums] {
+        &self.sums
+    }
+
+    /// The linear function's value at `coefs`.
+    pub fn value(&self) -> Sum {
+        self.value
+    }
+
+    /// The loss at `coefs`. It is that value, but across machines an upper bound slightly above it.
+    pub fn loss(&self) -> Sum {
+        let mut loss = self.value;
+        loss.add(self.excess);
+        loss
+    }
+
+    /// What to add to the intercept, for a loss that ignores it.
+    pub fn shift(&self) -> f64 {
+        self.shift
+    }
+}
+
+/// A support, with the order of the tail where the loss has one. That is large, so it is not kept for long.
+pub struct Reading {
+    pub(super) support: Rc<Support>,
+    pub(super) ranking: Option<Ranking>,
+}
+
+impl Reading {
+    pub fn support(&self) -> &Rc<Support> {
+        &self.support
+    }
+
+    /// The number of rows with some rank weight, if their exact order is known.
+    pub fn tail_len(&self) -> Option<usize> {
+        self.ranking.as_ref().map(Ranking::tail_len)
+    }
+}
+
+pub struct Reader<'a> {
+    pub(super) rows: &'a dyn Rows,
+    pub(super) centre: &'a Centre,
+    pub(super) mass: f64,
+    totals: &'a OnceCell<Sums>,
+    loss: &'a Loss,
+}
+
+impl<'a> Reader<'a> {
+    /// `mass` is the rows' total weight. `totals` keeps their weighted sums for other readers of these rows.
+    pub fn new(rows: &'a dyn Rows, centre: &'a Centre, mass: f64, totals: &'a OnceCell<Sums>, loss: &'a Loss) -> Self {
+        Self { rows, centre, mass, totals, loss }
+    }
+
+    pub fn loss(&self) -> &'a Loss {
+        self.loss
+    }
+
+    pub fn read(&self, coefs: Vec<Vec<f64>>) -> Result<Reading> {
+        let (mut sums, mut excess, mut shift, mut ranking) = (Vec::new(), 0.0, 0.0, None);
+        match self.loss {
+            Loss::Check(nodes) => {
+                for (node, coef) in nodes.iter().zip(&coefs) {
+                    let mut mean = Sums::zeros(coef.len() - 1);
+                    mean.add_scaled(node.weight / self.mass, &self.rows.check_sums(self.centre, coef, node.level)?);
+                    sums.push(mean);
+                }
+            }
+            Loss::Deviation { level } => {
+                let totals = self.totals()?;
+                let mut tail = self.rows.tail(self.centre, &coefs[0], 1.0 - level, self.mass)?;
+                tail.sums.add_scaled(-1.0 / self.mass, totals);
+                (sums, excess, shift, ranking) = (vec![tail.sums], tail.excess, tail.mean, tail.ranking);
+            }
+        }
+        let mut value = Sum::default();
+        for (sums, coef) in sums.iter().zip(&coefs) {
+            value.add_scaled(1.0, sums.y);
+            value.add(-dot(&sums.x, coef));
+        }
+        if !(value.value() + excess).is_finite() {
+            return Err(Error::NotFinite);
+        }
+        Ok(Reading { support: Rc::new(Support { coefs, sums, value, excess, shift }), ranking })
+    }
+
+    fn totals(&self) -> Result<&'a Sums> {
+        if let Some(totals) = self.totals.get() {
+            return Ok(totals);
+        }
+        let totals = self.rows.totals(self.centre)?;
+        // The tail cannot be ranked among values that are not numbers.
+        let is_finite = totals.x.iter().all(|sum| sum.is_finite()) && totals.y.value().is_finite();
+        if is_finite { Ok(self.totals.get_or_init(|| totals)) } else { Err(Error::NotFinite) }
+    }
+}
