@@ -30,6 +30,21 @@ def regression_data(rows: int, width: int, seed: int = 0) -> tuple[np.ndarray, n
     return x, x @ np.linspace(-1, 1, width) + (1 + 2 * x[:, 0]) * rng.standard_t(5, rows)
 
 
+def count_data(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.choice([1.99, 2.49, 2.99, 3.49], rows), np.eye(7)[rng.integers(7, size=rows), 1:]])
+    return x, rng.poisson(20 - 4 * x[:, 0] + 3 * x[:, 5]).astype(float)
+
+
+def many_histories(groups: int, size: int) -> pl.DataFrame:
+    rng = np.random.default_rng(0)
+    price, promotion = rng.uniform(1.5, 4, groups * size), 1.0 * (rng.random(groups * size) < 0.2)
+    units = np.repeat(rng.lognormal(5, 1, groups), size) * 1.6**promotion / price**2 * rng.lognormal(0, 0.3, len(price))
+    return pl.DataFrame(
+        {"group": np.arange(len(price)) // size, "price": price, "promotion": promotion, "units": units}
+    )
+
+
 def samples(market: str, rows: int, count: int = 200) -> pl.DataFrame:
     """Seeded data sets, numbered in the column `set`."""
     draw = fr.markets.MARKETS[market].sample

@@ -17,7 +17,9 @@ from common import (
     GREY,
     LEVEL,
     SPREAD,
+    count_data,
     machine,
+    many_histories,
     market_model,
     publish,
     regression_data,
@@ -30,16 +32,10 @@ from common import (
 Bars = dict[str, float]
 
 
-def counts(rows: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    x = np.column_stack([rng.choice([1.99, 2.49, 2.99, 3.49], rows), np.eye(7)[rng.integers(7, size=rows), 1:]])
-    return x, rng.poisson(20 - 4 * x[:, 0] + 3 * x[:, 5]).astype(float)
-
-
 def against_least_squares() -> Bars:
     rows, bars = [], {}
     jobs = {f"{n:,} x {d}": regression_data(n, d) for n, d in [(1_000_000, 10), (100_000, 200), (5_000, 2)]}
-    for name, (x, y) in (jobs | {"1,000,000 counts on a price ladder and weekdays": counts(1_000_000)}).items():
+    for name, (x, y) in (jobs | {"1,000,000 counts on a price ladder and weekdays": count_data(1_000_000)}).items():
         base = timed(lambda x=x, y=y: np.linalg.lstsq(x, y), 20, 2)[0]
         time, model = timed(lambda x=x, y=y: fr.SuperquantileRegressor(level=LEVEL).fit(x, y), 20, 2)
         rows.append([name, seconds(time), seconds(base), f"**{time / base:.2f}**", model.n_iter_, f"{model.gap_:.0e}"])
@@ -89,12 +85,8 @@ def many_levels() -> list[object]:
 
 
 def many_groups(groups: int = 10_000, size: int = 150) -> list[object]:
-    rng = np.random.default_rng(0)
-    price, promotion = rng.uniform(1.5, 4, groups * size), 1.0 * (rng.random(groups * size) < 0.2)
-    units = np.repeat(rng.lognormal(5, 1, groups), size) * 1.6**promotion / price**2 * rng.lognormal(0, 0.3, len(price))
-    history = pl.DataFrame(
-        {"group": np.arange(len(price)) // size, "price": price, "promotion": promotion, "units": units}
-    )
+    history = many_histories(groups, size)
+    price, promotion, units = (history[name].to_numpy() for name in ("price", "promotion", "units"))
     model = fr.DemandModel(demand="units", price="price", drivers=["promotion"], by=["group"])
     time = timed(lambda: fr.plan(model.fit(history), fr.LostSales(cost=1)), 2, 20)[0]
     x = np.column_stack([np.ones(len(price)), price, promotion]).reshape(groups, size, 3)

@@ -58,7 +58,9 @@ class ShortfallRegressor(TailRegressor):
                 second = best_subset(squared_error, rows, settings, self.max_features)
             else:
                 second = squared_error(rows, settings, np.ones(data.width, bool))
-                second = replace(second, redundant=first.redundant, nearly_redundant=first.nearly_redundant)
+                # A ridge hides redundant columns from least squares.
+                redundant = first.redundant if settings.penalised else second.redundant
+                second = replace(second, redundant=redundant, nearly_redundant=first.nearly_redundant)
             iterations, status = first.iterations + second.iterations, first_failure([first.status, second.status])
             gap = first.gap if not first.converged else second.gap or np.nan
             solutions.append(replace(second, iterations=iterations, status=status, gap=gap, first_step=first))

@@ -15,6 +15,9 @@ from fractile._types import Floats
 from fractile.solvers import exact
 from fractile.solvers.problem import Data, Settings
 
+# A direction this faint is rounding error. Those that a fit keeps are a thousand times as strong.
+_NULL = 1e-13
+
 
 def _are_counts(data: Data) -> bool:
     return data.weights is None or bool(np.all(data.weights == np.round(data.weights)))
@@ -25,17 +28,21 @@ def effective_rows(data: Data) -> float:
     return float(weights.sum() if _are_counts(data) else weights.sum() ** 2 / np.sum(weights**2))
 
 
-class _Standardised:
-    """The columns with an intercept, centred and scaled so that their Gram matrices invert well."""
+class _Whitened:
+    """The intercept and the columns as orthonormal ones, so that their Gram matrices invert well."""
 
     def __init__(self, data: Data) -> None:
-        centre, size = data.x.mean(axis=0), data.x.std(axis=0)
-        size[size == 0] = 1
-        self.x = np.column_stack([np.ones(len(data.y)), (data.x - centre) / size])
         self.weights = data.row_weights
         self.meat_weights = self.weights if _are_counts(data) else self.weights**2
-        self.to_original = np.diag(np.append(1, 1 / size))
-        self.to_original[0, 1:] = -centre / size
+        centre = np.average(data.x, axis=0, weights=data.weights)
+        columns = np.column_stack([np.ones(len(data.y)), data.x - centre])
+        triangle = np.linalg.qr(columns * np.sqrt(self.weights / self.weights.sum())[:, None], mode="r")
+        sizes = np.linalg.norm(triangle, axis=0)
+        sizes[sizes == 0] = 1
+        _, lengths, directions = np.linalg.svd(triangle / sizes, full_matrices=False)
+        self.to_original = directions[lengths > _NULL].T / lengths[lengths > _NULL] / sizes[:, None]
+        self.x = columns @ self.to_original
+        self.to_original[0] -= centre @ self.to_original[1:]
 
     def inverse(self, curvatures: Floats | float) -> Floats:
         return np.linalg.pinv(self.x.T @ (self.x * (self.weights * curvatures)[:, None]), hermitian=True, rtol=1e-13)
@@ -46,7 +53,7 @@ def quantile_sandwich(data: Data, levels: Sequence[float]) -> Floats | None:
 
     None when ties leave too many rows without a density.
     """
-    columns, a = _Standardised(data), np.asarray(levels)
+    columns, a = _Whitened(data), np.asarray(levels)
     z = special.ndtri(a)
     shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
     widths = (special.ndtri(0.975) ** 2 * shape / effective_rows(data)) ** (1 / 3)
@@ -69,7 +76,7 @@ def quantile_sandwich(data: Data, levels: Sequence[float]) -> Floats | None:
 
 def sandwich(data: Data, scores: Floats, curvatures: Floats | float = 1.0) -> Floats:
     """MacKinnon and White's HC3, for equations `sum x * scores[:, level] = 0` with these derivatives."""
-    columns = _Standardised(data)
+    columns = _Whitened(data)
     influence = columns.x @ columns.inverse(curvatures)
     leverages = np.einsum("ij,ij->i", influence, columns.x) * curvatures
     leverages *= 1 if _are_counts(data) else columns.weights

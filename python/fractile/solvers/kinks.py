@@ -9,6 +9,7 @@ from fractile._types import Floats, Ints
 from fractile.solvers.highs import solve_equalities
 
 
+@np.errstate(all="ignore")
 def minimise(
     gradient: Floats,
     rows: Floats,

@@ -28,6 +28,8 @@ _CUT_LIFE = 2
 _VIOLATED = 1e-11
 # After this many rounds that together close less than a hundredth of the gap, HiGHS is chasing its own errors.
 _PATIENCE = 50
+# A thinner tail is lost in HiGHS' tolerance. It holds the largest residual alone, as this one does.
+_HIGHEST_LEVEL = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -187,9 +189,9 @@ def _solve_scaled(solver: str, data: Data, level: float, settings: Settings, dea
     best: Floats = np.zeros(data.width)
     bound, rounds = 0.0, 0
     record, record_round = np.inf, 0
-    with suppress(Refused):
+    with suppress(Refused, np.linalg.LinAlgError):
         for slopes, lower in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2), deadline):
-            best, bound, rounds = min(slopes, best, key=objective), max(bound, lower), rounds + 1
+            best, bound, rounds = min(best, slopes, key=objective), max(bound, lower), rounds + 1
             gap = objective(best) - bound
             if gap < 0.99 * record:
                 record, record_round = gap, rounds
@@ -221,7 +223,12 @@ def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution
     rows = Data(
         data.x[live][:, used], _without_wide_gaps(data.y[live]), weights / weights.mean() if np.ptp(weights) else None
     )
-    slopes[used], rounds = _solve_scaled(solver, rows, level, settings.columns(used), deadline)
+    rounds = 0
+    if used.any():
+        # What overflows here is refused by HiGHS or loses to slopes of zero, and the core goes on from those.
+        with np.errstate(all="ignore"):
+            found, rounds = _solve_scaled(solver, rows, min(level, _HIGHEST_LEVEL), settings.columns(used), deadline)
+        slopes[used] = found if np.isfinite(found).all() else 0
 
     # Once the rounds are spent, one pass is left: enough to check the slopes, but not to change them.
     passes = 1 if rounds >= settings.max_iter else settings.max_iter

@@ -1,14 +1,17 @@
 //! Weighted least squares with an elastic-net penalty: one Newton step of a location-scale fit.
 
-use crate::control::{Result, require_finite};
-use crate::factor::{Factor, dense};
-use crate::linalg::{Matrix, dot};
+use crate::control::{Control, Result, require_finite};
+use crate::factor::{Factor, WELL_CONDITIONED, dense};
+use crate::linalg::{Matrix, axpy, dot, scaled};
 use crate::objective::Penalty;
+use crate::simplex::{self, Kinks, Layout, Model};
 use crate::table::{Centre, Table};
 
 /// Coordinate descent has settled when no coordinate lowers the loss by more than this.
 const SETTLED: f64 = 1e-26;
-const MOST_SWEEPS: usize = 10_000;
+/// It settles within the first number of sweeps unless the columns are strongly correlated. The second
+/// is for when the exact method has failed too.
+const SWEEPS: [usize; 2] = [200, 10_000];
 
 /// Gives a row's weight and response.
 pub trait Term: Fn(usize) -> (f64, f64) + Sync {}
@@ -23,12 +26,17 @@ pub struct LeastSquares<'a, T> {
     pub target: Vec<f64>,
 }
 
+struct Descent {
+    coef: Vec<f64>,
+    settled: bool,
+}
+
 impl<T: Term> LeastSquares<'_, T> {
     /// The intercept and slopes, and the factor that they came from. No weight may be negative.
     pub fn solve(&self) -> Result<(Vec<f64>, Factor)> {
         let gram = self.gram();
         require_finite(&gram.data)?;
-        let factor = self.quick_factor(&gram).unwrap_or_else(|| self.sure_factor());
+        let factor = self.quick_factor(&gram).unwrap_or_else(|| self.factor_of(&self.rows()));
         Ok((self.minimum(&gram, &factor), factor))
     }
 
@@ -53,27 +61,73 @@ impl<T: Term> LeastSquares<'_, T> {
         Factor::from_gram(gram, &varying)
     }
 
-    fn sure_factor(&self) -> Factor {
+    fn factor_of(&self, rows: &Matrix) -> Factor {
+        Factor::from_triangle(dense::triangle_of(rows), &[(0..rows.cols - 1).collect()], &self.centre.x)
+    }
+
+    /// A few rows with the same least squares as the data and the ridge together.
+    fn rows(&self) -> Matrix {
         let (mut rows, size) = (self.table.triangle_with(self.centre, &self.term), self.table.width + 2);
-        for (j, (l2, target)) in self.penalty.l2.iter().zip(&self.target).enumerate().filter(|(_, (l2, _))| **l2 > 0.0)
-        {
+        for (j, (l2, target)) in self.penalty.l2.iter().zip(&self.target).enumerate() {
             let mut ridge = vec![0.0; size];
             (ridge[j + 1], ridge[size - 1]) = (l2.sqrt(), l2.sqrt() * target);
             rows.push(ridge);
         }
-        Factor::from_triangle(dense::triangle_of(&rows), &[(0..size - 1).collect()], &self.centre.x)
+        rows
     }
 
     fn minimum(&self, gram: &Matrix, factor: &Factor) -> Vec<f64> {
-        let has_lasso = self.penalty.l1.iter().any(|l1| *l1 > 0.0);
-        if has_lasso { self.descend(gram) } else { factor.whitening.times(&factor.least_squares) }
+        if self.penalty.l1.iter().all(|l1| *l1 == 0.0) {
+            return factor.whitening.times(&factor.least_squares);
+        }
+        // Along a direction that the columns barely span, coordinate descent creeps so slowly that it seems settled.
+        let varying = (0..gram.rows - 1).filter(|&j| gram[j][j] != 0.0).count();
+        let is_benign = factor.kept.len() == varying && factor.condition <= WELL_CONDITIONED;
+        let quick = is_benign.then(|| self.descend(gram, SWEEPS[0])).filter(|descent| descent.settled);
+        quick
+            .map(|descent| descent.coef)
+            .or_else(|| self.exact_lasso())
+            .unwrap_or_else(|| self.descend(gram, SWEEPS[1]).coef)
     }
 
-    /// The lasso's minimum, by coordinate descent.
-    fn descend(&self, gram: &Matrix) -> Vec<f64> {
+    /// The lasso's minimum by the simplex method, in whitened variables. `None` if rounding error defeats it.
+    fn exact_lasso(&self) -> Option<Vec<f64>> {
+        let (rows, response) = (self.rows(), self.table.width + 1);
+        let reach = |(j, target): (usize, &f64)| target.abs() * dense::length(&rows.column(j + 1));
+        let unit = dense::length(&rows.column(response)) + self.target.iter().enumerate().map(reach).sum::<f64>();
+        // A row for each slope's lasso keeps redundant columns in, where they can lower the penalty.
+        let lasso_rows = Matrix::diagonal(&[&[0.0], &scaled(1.0 / unit, &self.penalty.l1)[..], &[0.0]].concat());
+        let mut whitening = self.factor_of(&Matrix::stack(rows.cols, [rows.clone(), lasso_rows])).whitening;
+        whitening.push(vec![0.0; whitening.cols]);
+        let whitened = Matrix::product(rows.view(), whitening.view());
+        let mut gradient = scaled(-1.0 / unit, &whitened.transpose_times(&rows.column(response)));
+        let (mut kinks, mut columns) = (Kinks::new(Layout::dense(gradient.len())), Vec::new());
+        for (j, (l1, target)) in self.penalty.l1.iter().zip(&self.target).enumerate() {
+            let length = dense::length(&whitening[j + 1]);
+            if l1 * length > 0.0 {
+                let (towards, slope) = (scaled(target.signum() / length, &whitening[j + 1]), l1 * length / unit);
+                axpy(-slope, &towards, &mut gradient);
+                kinks.push(0, towards, target.abs() / (length * unit), 2.0 * slope);
+                columns.push(j);
+            }
+        }
+        let curvature = Matrix::product(whitened.view().transpose(), whitened.view());
+        let model = Model { gradient: &gradient, curvature: Some(&curvature), kinks: &kinks, jitter: f64::EPSILON };
+        let minimum = simplex::minimise(&model, &Control::UNLIMITED).ok()??;
+        let mut coef = scaled(unit, &whitening.times(&minimum.step)[..response]);
+        for ((j, amount), capacity) in columns.into_iter().zip(minimum.amounts).zip(kinks.capacities) {
+            if 0.0 < amount && amount < capacity {
+                coef[j + 1] = self.target[j];
+            }
+        }
+        coef.iter().all(|b| b.is_finite()).then_some(coef)
+    }
+
+    /// The lasso's minimum by coordinate descent.
+    fn descend(&self, gram: &Matrix, sweeps: usize) -> Descent {
         let size = self.table.width + 1;
         let mut coef = vec![0.0; size];
-        for _sweep in 0..MOST_SWEEPS {
+        for _sweep in 0..sweeps {
             let mut largest = 0.0f64;
             for j in (0..size).filter(|&j| gram[j][j] > 0.0) {
                 let mut wanted = coef[j] + (gram[size][j] - dot(&coef, &gram[j])) / gram[j][j];
@@ -85,9 +139,9 @@ impl<T: Term> LeastSquares<'_, T> {
                 coef[j] = wanted;
             }
             if largest < SETTLED {
-                break;
+                return Descent { coef, settled: true };
             }
         }
-        coef
+        Descent { coef, settled: false }
     }
 }

@@ -17,5 +17,6 @@ pub mod parallel;
 pub mod passes;
 pub mod proof;
 pub mod separation;
+pub mod simplex;
 pub mod solve;
 pub mod table;

@@ -11,11 +11,9 @@ mod bundle;
 mod descent;
 mod design;
 mod extreme;
-mod kinks;
 mod penalty;
 mod program;
 mod search;
-mod simplex;
 pub mod sure;
 #[cfg(test)]
 mod tests;
@@ -36,6 +34,10 @@ use search::{Search, Task};
 use std::cell::OnceCell;
 use std::slice::from_ref;
 use sure::LinearSolver;
+
+/// A fit that stalls on other machines fetches its rows, for their exact ranks, if they are at most this
+/// many numbers: 160 MB.
+const MOST_GATHERED: usize = 20_000_000;
 
 /// Fits to make on the same rows, each started from the one before.
 pub struct Job<'a> {
@@ -105,20 +107,30 @@ impl<'a> Fitter<'a> {
         let start = self.job.start.as_ref().map(|coef| vec![coef.clone(); loss.node_weights().len()]);
         let passes = if self.job.surely { 1 } else { self.job.max_iter };
         let mut solution = self.solve(&self.design, loss, start.as_deref(), Route::Fast, passes)?;
+        let given = self.design.basis.given;
+        let (len, width) = given.shape();
+        let mut gathered = None;
+        if solution.status == Status::Stalled && given.table().is_none() && len * (width + 2) <= MOST_GATHERED {
+            solution = self.go_on(solution, gathered.insert(given.sample(len)?), loss, Route::Fast)?;
+        }
         if solution.status == Status::Stalled || self.job.surely {
-            let Basis { given, penalty, .. } = self.design.basis;
-            let careful = Design::new(Basis::new(given, from_ref(loss), &self.job.shared, penalty, Care::Full)?);
-            let left = self.job.max_iter.saturating_sub(solution.passes);
-            let other = self.solve(&careful, loss, Some(&solution.coefs), Route::Sure, left)?;
-            let (passes, status) = (solution.passes + other.passes, other.status);
-            let better = if status == Status::Optimal || other.gap <= solution.gap { other } else { solution };
-            solution = Solution { passes, status, ..better };
+            solution = self.go_on(solution, gathered.as_ref().map_or(given, |rows| rows), loss, Route::Sure)?;
         }
         self.warm = self.design.basis.to_whitened(&solution.coefs[0]);
         if let Loss::Check(nodes) = loss {
             self.warm[0] -= self.design.residuals.quantile(nodes[0].level);
         }
         Ok(solution)
+    }
+
+    /// Search again from where `stalled` ended, on the most careful basis, and keep the better answer.
+    fn go_on(&self, stalled: Solution, rows: &dyn Rows, loss: &Loss, route: Route) -> Result<Solution> {
+        let basis = Basis::new(rows, from_ref(loss), &self.job.shared, self.design.basis.penalty, Care::Full)?;
+        let left = self.job.max_iter.saturating_sub(stalled.passes);
+        let other = self.solve(&Design::new(basis), loss, Some(&stalled.coefs), route, left)?;
+        let (passes, status) = (stalled.passes + other.passes, other.status);
+        let is_better = status == Status::Optimal || (other.gap, other.objective) <= (stalled.gap, stalled.objective);
+        Ok(Solution { passes, status, ..if is_better { other } else { stalled } })
     }
 
     /// One search, from the given coefficients of `start` if there are any.

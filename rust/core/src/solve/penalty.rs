@@ -1,10 +1,10 @@
 //! The elastic-net penalty, as a function of the whitened point.
 
 use super::design::Coordinates;
-use super::kinks::{Kinks, Layout};
 use crate::basis::Basis;
 use crate::factor::dense;
 use crate::linalg::{Matrix, axpy, dot, scaled};
+use crate::simplex::{Kinks, Layout};
 
 /// The penalty on one slope: `lasso |t| + ridge t^2 / 2`, where `t = row . point`.
 pub struct Term {

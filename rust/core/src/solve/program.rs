@@ -1,10 +1,9 @@
 //! A small program that lies below the objective: its minimum is the next point, and its dual is a proof.
 
-use super::kinks::{Kinks, Layout};
 use super::search::{Search, Visit};
-use super::simplex::Minimum;
 use crate::linalg::{Matrix, dot, moved, scaled};
 use crate::proof::{Bound, Dual, Moves, Support};
+use crate::simplex::{Kinks, Layout, Minimum};
 use std::rc::Rc;
 
 /// Tangents to the ridge on each side, each at half the distance of the last: nine digits of the step.

@@ -4,12 +4,12 @@ use super::band::affordable_bands;
 use super::design::{Coordinates, Design};
 use super::penalty::WhitenedPenalty;
 use super::program::{Program, Ridge};
-use super::simplex::{self, Minimum, Model};
 use super::transfers::promising_pairs;
 use crate::control::{Control, Result};
 use crate::linalg::{Matrix, Sum, moved};
 use crate::objective::Loss;
 use crate::proof::{Bound, Checker, Moves, Reader, Reading, Support};
+use crate::simplex::{self, Minimum, Model};
 use std::rc::Rc;
 
 /// The objective at a point. Values are measured from the search's `offset`.

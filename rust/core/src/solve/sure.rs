@@ -4,14 +4,13 @@
 //! superquantile fit also gains a cut with each visit, and has finitely many.
 
 use super::band::band;
-use super::kinks::Kinks;
 use super::program::{Program, Ridge};
 use super::search::Search;
-use super::simplex::Minimum;
 use crate::control::Result;
 use crate::linalg::moved;
 use crate::objective::Loss;
 use crate::proof::Moves;
+use crate::simplex::{Kinks, Minimum};
 
 /// Rows in the first round's program, beside twenty for each column: HiGHS takes milliseconds on so few.
 const FIRST_ROWS: usize = 2000;

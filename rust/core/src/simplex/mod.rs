@@ -5,7 +5,10 @@
 //! model here is dense, has few variables and starts near its optimum, and a fit of a small group
 //! takes microseconds; a general sparse LP solver would spend far longer on set-up alone.
 
-use super::kinks::Kinks;
+mod kinks;
+
+pub use kinks::{Kinks, Layout};
+
 use crate::control::{Control, Result};
 use crate::factor::dense;
 use crate::linalg::{Matrix, axpy, dot, norm, scaled};
@@ -308,7 +311,6 @@ impl<'a> Simplex<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::solve::kinks::Layout;
 
     fn solve(slope: f64, curvature: Option<&Matrix>) -> Option<Minimum> {
         let mut kinks = Kinks::new(Layout::dense(1));

@@ -1,0 +1,53 @@
+"""The headline jobs under this build and another, in turns: `python benches/builds.py OTHER_PYTHON`.
+
+OTHER_PYTHON is an interpreter that has the other build installed, such as the last release.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+import fractile as fr
+from common import LEVEL, count_data, many_histories, regression_data, seconds, table, timed
+
+TURNS = 5
+
+
+def jobs() -> dict[str, Callable[[], object]]:
+    tall, wide, small = regression_data(1_000_000, 10), regression_data(100_000, 200), regression_data(5_000, 2)
+    medium, fifty, counts = regression_data(100_000, 10), regression_data(100_000, 50), count_data(1_000_000)
+    tiny, history = regression_data(10_000, 10), many_histories(10_000, 150)
+    superquantile, quantile = fr.SuperquantileRegressor(level=LEVEL), fr.QuantileRegressor(level=LEVEL)
+    mixed = fr.MixedQuantileRegressor(level=LEVEL, homoskedastic=range(1, 10))
+    model = fr.DemandModel(demand="units", price="price", drivers=["promotion"], by=["group"])
+    return {
+        "superquantile, 1,000,000 x 10": lambda: superquantile.fit(*tall),
+        "superquantile, 100,000 x 200": lambda: superquantile.fit(*wide),
+        "superquantile, 5,000 x 2": lambda: superquantile.fit(*small),
+        "superquantile, 1,000,000 counts": lambda: superquantile.fit(*counts),
+        "quantile, 1,000,000 x 10": lambda: quantile.fit(*tall),
+        "quantile, 100,000 x 50": lambda: quantile.fit(*fifty),
+        "quantile, 100,000 x 10": lambda: quantile.fit(*medium),
+        "quantile, 10,000 x 10": lambda: quantile.fit(*tiny),
+        "19 quantiles, 100,000 x 10": lambda: fr.QuantileRegressor(level=np.arange(1, 20) / 20).fit(*medium),
+        "lasso, 100,000 x 200": lambda: fr.SuperquantileRegressor(level=LEVEL, l1=0.01).fit(*wide),
+        "mixed quantile, 9 slopes shared": lambda: mixed.fit(*medium),
+        "fit and plan, 10,000 groups": lambda: fr.plan(model.fit(history), fr.LostSales(cost=1)),
+    }
+
+
+def measure(python: str) -> dict[str, float]:
+    return json.loads(subprocess.run([python, __file__], check=True, stdout=subprocess.PIPE).stdout)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        print(json.dumps({name: timed(job, 200, 1)[0] for name, job in jobs().items()}))
+    else:
+        turns = [(measure(sys.executable), measure(sys.argv[1])) for _ in range(TURNS)]
+        best = {name: [min(turn[build][name] for turn in turns) for build in (0, 1)] for name in turns[0][0]}
+        rows = [[name, seconds(this), seconds(other), f"{this / other:.2f}"] for name, (this, other) in best.items()]
+        print(table(["job", "this build", "the other", "ratio"], rows))

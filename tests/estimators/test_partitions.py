@@ -1,0 +1,113 @@
+"""Dask arrays that are not as tidy as they declare."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from sklearn.preprocessing import SplineTransformer
+
+import fractile as fr
+from references import random_problem
+
+X, Y = random_problem(1, rows=600, width=2)
+both = pytest.mark.parametrize("kind", [fr.SuperquantileRegressor, fr.QuantileRegressor])
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore:Redundant")
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def chunked(values, rows=200):
+    return da.from_array(values, chunks=(rows, *values.shape[1:]))
+
+
+def assert_as_in_memory(model, x=X, y=Y, weights=None):
+    whole = type(model)(**model.get_params()).fit(x, y, weights)
+    assert model.objective_ == pytest.approx(whole.objective_, rel=2 * model.tol)
+
+
+def test_the_lower_tail_of_an_unsigned_response_does_not_wrap_around():
+    counts = np.random.default_rng(1).poisson(np.exp(1 + 0.3 * X[:, 0])).astype(np.uint32)
+    model = fr.SuperquantileRegressor(level=0.3, tail="lower")
+    expected = model.fit(X, counts.astype(float)).intercept_
+    for y in (counts, chunked(counts)):
+        assert model.fit(chunked(X), y).intercept_ == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        (chunked(X).map_blocks(lambda chunk: np.hstack([chunk, chunk**2]), dtype=float), Y),
+        (chunked(X).map_blocks(lambda chunk: chunk[:, :1], dtype=float), Y),
+        (chunked(X).map_blocks(lambda chunk: chunk[:, 0], meta=X[:0]), Y),
+        (chunked(X).map_blocks(lambda chunk: chunk[1:], dtype=float), Y),
+        (da.from_array(X, (200, 1)).map_blocks(lambda chunk: np.tile(chunk, 2), dtype=float), Y),
+        (chunked(X), chunked(Y, 300).map_blocks(lambda chunk: np.append(0, chunk), dtype=float)),
+    ],
+    ids=["wider", "narrower", "flat", "shorter", "wider before joining", "longer before cutting"],
+)
+def test_a_chunk_of_another_shape_than_declared_is_refused(x, y):
+    with pytest.raises(ValueError, match=r"A chunk of \w has shape"):
+        fr.QuantileRegressor().fit(x, y)
+
+
+def test_rows_that_were_dropped_from_x_and_y_alike_are_fitted():
+    x, y = (chunked(values).map_blocks(lambda chunk: chunk[:150], dtype=float) for values in (X, Y))
+    model, kept = fr.QuantileRegressor().fit(x, y), np.arange(600) % 200 < 150
+    whole = fr.QuantileRegressor().fit(X[kept], Y[kept])
+    assert model.summary()["std_error"].to_list() == pytest.approx(whole.summary()["std_error"].to_list())
+
+
+@both
+@pytest.mark.parametrize("y", [Y, chunked(Y), chunked(Y, (0, 600))], ids=["numpy", "other chunks", "empty too"])
+def test_empty_and_weightless_partitions_change_nothing(kind, y):
+    x, weights = chunked(X, (0, 250, 0, 0, 300, 50, 0)), 1.0 * (np.arange(600) < 550)
+    model = kind(level=[0.8]).fit(x, y, weights)
+    assert_as_in_memory(model, weights=weights)
+    assert model.predict(x).compute() == pytest.approx(model.predict(X))
+
+
+def test_an_array_without_rows_is_refused():
+    with pytest.raises(ValueError, match="no row"):
+        fr.QuantileRegressor().fit(chunked(X[:0]), Y[:0])
+
+
+def test_a_masked_cell_is_located():
+    with pytest.raises(ValueError, match=r"response y has a missing value .* row 333"):
+        fr.QuantileRegressor().fit(chunked(X), da.ma.masked_equal(chunked(Y), Y[333]))
+
+
+def test_repeated_fits_see_their_own_rows_when_dask_merges_calls():
+    model = fr.QuantileRegressor()
+    with dask.config.set(delayed_pure=True):
+        for y in (Y, Y, 2 * Y, Y):
+            assert_as_in_memory(model.fit(chunked(X), y), y=y)
+
+
+def test_rows_that_change_between_passes_are_refused():
+    rng = np.random.default_rng(0)
+    noisy = chunked(X).map_blocks(lambda chunk: chunk + 1e-3 * rng.normal(size=chunk.shape), dtype=float)
+    with pytest.raises(ValueError, match="other values when they were computed again"):
+        fr.QuantileRegressor().fit(noisy, Y)
+
+
+@both
+def test_a_loose_tolerance_is_proven(kind):
+    rng = np.random.default_rng(0)
+    x = rng.random((200_000, 10))
+    y = x.sum(axis=1) + rng.standard_t(5, len(x))
+    assert_as_in_memory(kind(level=0.85, tol=1e-4).fit(chunked(x, len(x)), y), x, y)
+
+
+@both
+@pytest.mark.parametrize("l1", [0, 1e-3])
+def test_redundant_and_ill_conditioned_columns_give_the_fit_in_memory(kind, l1):
+    spline = SplineTransformer(n_knots=2, degree=2).fit_transform(X[:, :1])
+    x = np.column_stack([spline, X[:, 1], X[:, 1] + 1e-5 * X[:, 1] ** 2])
+    with pytest.warns(UserWarning, match='Redundant columns.*: "x2"'):
+        model = kind(level=0.8, l1=l1).fit(chunked(x, 300), Y)
+    assert_as_in_memory(model, x)
+    assert l1 or model.coef_[2] == 0
