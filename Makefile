@@ -29,7 +29,7 @@ test-installs: .venv/installed
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed scaling solvers; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed scaling solvers proofs; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

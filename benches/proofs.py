@@ -44,7 +44,7 @@ if __name__ == "__main__":
     text = [
         table(header, [*rows, ["**all**", *counts(findings)]]),
         f"The unproven fits have the status {' or '.join(f'`{status}`' for status in statuses) or 'none'}. "
-        f"{sum(one.on_kept_columns for one in findings)} fits were judged without the columns that they called redundant.",
+        f"{sum(one.on_kept_columns for one in findings)} were judged without their redundant columns.",
     ]
     if "--print" in sys.argv:
         print(*text, sep="\n\n")

@@ -36,7 +36,12 @@ def predictions(x, y=Y, weights=None):
 
 
 def with_gap(column):
-    return column.scatter(5, None) if isinstance(column, pl.Series) else column.mask(np.arange(91) == 5)
+    gap = np.arange(91) == 5
+    return (
+        pl.select(pl.when(pl.Series(~gap)).then(column)).to_series()
+        if isinstance(column, pl.Series)
+        else column.mask(gap)
+    )
 
 
 NUMBERS = {

@@ -38,7 +38,8 @@ def describe(flags: dict[str, Flags]) -> pl.DataFrame:
         "flags": [" ".join(codes[pattern]) for pattern in patterns],
         "note": [" ".join(NOTES[code] for code in codes[pattern]) for pattern in patterns],
     }
-    return pl.DataFrame(table, schema=dict.fromkeys(table, pl.String))[rows]
+    # NumPy 2.0.0 alone gives `rows` a second axis.
+    return pl.DataFrame(table, schema=dict.fromkeys(table, pl.String))[rows.ravel()]
 
 
 def count_flags(plan: pl.DataFrame) -> list[tuple[str, int]]:
