@@ -1,6 +1,7 @@
 """What the five estimators share: checks, levels, tails, warnings, scores and the summary."""
 
 import inspect
+import math
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -83,7 +84,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         if given.ndim != 1 or not len(given):
             raise ValueError(f"level must be a number or a list of numbers, not {self.level!r}.")
         levels = [check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given]
-        return ([1 - level for level in levels], -1) if lower else (levels, 1)
+        # A level within rounding error of zero must not leave an empty tail.
+        return ([min(1 - level, math.nextafter(1, 0)) for level in levels], -1) if lower else (levels, 1)
 
     def _read_settings(self) -> Settings:
         if self.max_features is not None:

@@ -9,6 +9,8 @@ from fractile._types import Flags, Floats
 from fractile.solvers.problem import Data, Settings, aligned
 
 LINKS = ("identity", "log", "sqrt")
+# The Gram matrix of this many takes 3 GB, and a failed allocation would end the process.
+MAX_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ def fit(
     Each residual's size is mixed with `floor` times their mean, which shrinks the dispersion to a constant.
     A residual pulls on the slopes as if it were at most `clip` scales, but on the mean's level in full.
     """
+    if (width := max(data.width, spread.shape[1])) > MAX_COLUMNS:
+        raise ValueError(f"This fit has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Use fewer columns.")
     groups = len(data.sizes)
     mean = data.x, priors[0].packed(groups, data.width)
     dispersion = aligned(spread), priors[1].packed(groups, spread.shape[1])

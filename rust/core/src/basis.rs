@@ -240,14 +240,18 @@ impl Factoriser<'_> {
 
     /// A well-conditioned sample proves that the data have full rank; otherwise all rows must be asked.
     fn quickly(&self, rows: &dyn Rows, sample: Option<&OwnedTable>) -> Result<Option<Factors>> {
-        match sample.map(|sample| self.by_gram(sample)).transpose()?.flatten() {
-            Some(factors) => Ok(Some(factors)),
-            None => self.by_gram(rows),
+        if let Some(sample) = sample {
+            let gram = sample.gram(self.centre, self.clip())?;
+            // Columns that all vary in the sample, and still depend on each other there, most likely do in all rows.
+            let missed_a_label = (0..gram.rows - 1).any(|j| gram[j][j] == 0.0);
+            if !missed_a_label {
+                return self.by_gram(gram);
+            }
         }
+        self.by_gram(rows.gram(self.centre, self.clip())?)
     }
 
-    fn by_gram(&self, rows: &dyn Rows) -> Result<Option<Factors>> {
-        let mut gram = rows.gram(self.centre, self.clip())?;
+    fn by_gram(&self, mut gram: Matrix) -> Result<Option<Factors>> {
         require_finite(&gram.data)?;
         let (mass, order) = (gram[0][0], self.classes.concat());
         gram.data.iter_mut().for_each(|entry| *entry /= mass);

@@ -1,17 +1,21 @@
 //! Weighted least squares with an elastic-net penalty: one Newton step of a location-scale fit.
 
 use crate::control::{Control, Result, require_finite};
-use crate::factor::{Factor, WELL_CONDITIONED, dense};
+use crate::factor::{Factor, dense};
 use crate::linalg::{Matrix, axpy, dot, scaled};
 use crate::objective::Penalty;
 use crate::simplex::{self, Kinks, Layout, Model};
 use crate::table::{Centre, Table};
+use std::sync::OnceLock;
 
 /// Coordinate descent has settled when no coordinate lowers the loss by more than this.
 const SETTLED: f64 = 1e-26;
-/// It settles within the first number of sweeps unless the columns are strongly correlated. The second
-/// is for when the exact method has failed too.
-const SWEEPS: [usize; 2] = [200, 10_000];
+/// It creeps along strongly correlated columns, so the exact method takes over after this many sweeps, and
+/// more for each column, as that method's cost grows faster with them.
+const FIRST_SWEEPS: usize = 200;
+const SWEEPS_BY_COLUMN: usize = 5;
+/// The sweeps to make when the exact method has failed too.
+const MOST_SWEEPS: usize = 10_000;
 
 /// Gives a row's weight and response.
 pub trait Term: Fn(usize) -> (f64, f64) + Sync {}
@@ -24,6 +28,8 @@ pub struct LeastSquares<'a, T> {
     pub term: T,
     pub penalty: Penalty,
     pub target: Vec<f64>,
+    /// The columns of `[1, x]` that the first step kept. Later steps only reweigh the rows, so need no QR to find them.
+    pub kept: &'a OnceLock<Vec<usize>>,
 }
 
 struct Descent {
@@ -58,7 +64,7 @@ impl<T: Term> LeastSquares<'_, T> {
     fn quick_factor(&self, gram: &Matrix) -> Option<Factor> {
         // A column that is constant within its group is common, and needs no QR to be found.
         let varying: Vec<usize> = (0..=self.table.width).filter(|&j| j == 0 || gram[j][j] != 0.0).collect();
-        Factor::from_gram(gram, &varying)
+        Factor::from_gram(gram, self.kept.get().unwrap_or(&varying))
     }
 
     fn factor_of(&self, rows: &Matrix) -> Factor {
@@ -77,17 +83,16 @@ impl<T: Term> LeastSquares<'_, T> {
     }
 
     fn minimum(&self, gram: &Matrix, factor: &Factor) -> Vec<f64> {
+        self.kept.get_or_init(|| factor.kept.clone());
         if self.penalty.l1.iter().all(|l1| *l1 == 0.0) {
             return factor.whitening.times(&factor.least_squares);
         }
-        // Along a direction that the columns barely span, coordinate descent creeps so slowly that it seems settled.
-        let varying = (0..gram.rows - 1).filter(|&j| gram[j][j] != 0.0).count();
-        let is_benign = factor.kept.len() == varying && factor.condition <= WELL_CONDITIONED;
-        let quick = is_benign.then(|| self.descend(gram, SWEEPS[0])).filter(|descent| descent.settled);
-        quick
-            .map(|descent| descent.coef)
-            .or_else(|| self.exact_lasso())
-            .unwrap_or_else(|| self.descend(gram, SWEEPS[1]).coef)
+        let descent = self.descend(gram, FIRST_SWEEPS + SWEEPS_BY_COLUMN * self.table.width);
+        if descent.settled {
+            descent.coef
+        } else {
+            self.exact_lasso().unwrap_or_else(|| self.descend(gram, MOST_SWEEPS).coef)
+        }
     }
 
     /// The lasso's minimum by the simplex method, in whitened variables. `None` if rounding error defeats it.

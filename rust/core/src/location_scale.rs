@@ -11,6 +11,7 @@ use crate::objective::Penalty;
 use crate::order::median;
 use crate::parallel::map_ranges;
 use crate::table::{Centre, Table, spread_indices};
+use std::sync::OnceLock;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Link {
@@ -108,6 +109,7 @@ struct Predictor<'a> {
     values: Vec<f64>,
     /// A factor on the whole prior.
     strength: f64,
+    kept: OnceLock<Vec<usize>>,
 }
 
 impl<'a> Predictor<'a> {
@@ -119,7 +121,7 @@ impl<'a> Predictor<'a> {
         let centre = Centre { x: (0..table.width).map(middle).collect(), y: 0.0 };
         let mut coef = vec![0.0; table.width + 1];
         coef[0] = link.apply(value);
-        Self { part, link, centre, coef, values: vec![value; table.len()], strength: 1.0 }
+        Self { part, link, centre, coef, values: vec![value; table.len()], strength: 1.0, kept: OnceLock::new() }
     }
 
     fn penalty(&self, coef: &[f64]) -> f64 {
@@ -134,6 +136,7 @@ impl<'a> Predictor<'a> {
         LeastSquares {
             table,
             centre: &self.centre,
+            kept: &self.kept,
             term: move |i: usize| {
                 let (curvature, slope) = if table.weight(i) > 0.0 { term(i) } else { (0.0, 0.0) };
                 (table.weight(i) * curvature / mass, if curvature == 0.0 { 0.0 } else { slope / curvature })

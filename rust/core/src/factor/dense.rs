@@ -24,16 +24,15 @@ pub fn length(values: &[f64]) -> f64 {
 
 /// The square upper triangle `R` of Householder's QR of `rows`, so that `R'R = rows' rows`.
 pub fn triangle_of(rows: &Matrix) -> Matrix {
-    let (height, size) = (rows.rows.max(rows.cols), rows.cols);
-    let mut work = Mat::<f64>::zeros(height, size);
-    work.subrows_mut(0, rows.rows).copy_from(view(rows));
+    let (height, size) = (rows.rows, rows.cols);
+    let (mut work, steps) = (view(rows).to_owned(), height.min(size));
     let block = qr::recommended_block_size::<f64>(height, size);
     let scratch = qr::qr_in_place_scratch::<f64>(height, size, block, Par::Seq, Default::default());
-    let (mut reflections, mut scratch) = (Mat::zeros(block, size), MemBuffer::new(scratch));
+    let (mut reflections, mut scratch) = (Mat::zeros(block, steps), MemBuffer::new(scratch));
     // faer passes over a column with nothing new. The triangle then has a zero there, and is still valid.
     qr::qr_in_place(work.as_mut(), reflections.as_mut(), Par::Seq, MemStack::new(&mut scratch), Default::default());
     let mut triangle = Matrix::zeros(size, size);
-    view_mut(&mut triangle).copy_from_triangular_upper(work.subrows(0, size));
+    view_mut(&mut triangle).subrows_mut(0, steps).copy_from_triangular_upper(work.subrows(0, steps));
     triangle
 }
 
@@ -113,15 +112,16 @@ mod tests {
 
     #[test]
     fn the_triangle_keeps_the_gram_matrix_of_columns_that_are_zero_or_repeated() {
-        let (rows, cols) = (300, 60);
         let entry = |i: usize, j: usize| match j % 5 {
             1 => 0.0,
             3 => ((i * i + 7 * i * (j - 1)) % 31) as f64,
             _ => ((i * i + 7 * i * j) % 31) as f64,
         };
-        let matrix = Matrix { rows, cols, data: (0..rows * cols).map(|k| entry(k / cols, k % cols)).collect() };
-        let expected = gram(&matrix);
-        assert!(norm(&moved(&gram(&triangle_of(&matrix)), -1.0, &expected)) < 1e-13 * norm(&expected));
+        for (rows, cols) in [(300, 60), (60, 60), (20, 60), (40, 200), (3, 5), (1, 2)] {
+            let matrix = Matrix { rows, cols, data: (0..rows * cols).map(|k| entry(1 + k / cols, k % cols)).collect() };
+            let expected = gram(&matrix);
+            assert!(norm(&moved(&gram(&triangle_of(&matrix)), -1.0, &expected)) < 1e-13 * norm(&expected));
+        }
     }
 
     #[test]

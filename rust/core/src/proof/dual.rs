@@ -2,7 +2,7 @@
 //!
 //! There are two ways to make one, and whatever numbers a solver supplies, both stay in the allowed set.
 
-use super::reading::{Reader, Reading, Support};
+use super::reading::{Reader, Reading, Subject, Support};
 use crate::control::Result;
 use crate::linalg::{Matrix, axpy, moved};
 use crate::objective::Loss;
@@ -10,13 +10,15 @@ use crate::passes::{Band, BandRows, Sums};
 use std::rc::Rc;
 
 pub struct Dual {
+    subject: Subject,
     sums: Vec<Sums>,
 }
 
 impl Dual {
     /// A weighted mean of supports, since the allowed set is convex. `None` unless some share is positive.
     pub fn mixture(shares: &[(f64, &Support)]) -> Option<Self> {
-        let shares: Vec<_> = shares.iter().filter(|(share, _)| *share > 0.0).collect();
+        let subject = shares.first()?.1.subject;
+        let shares: Vec<_> = shares.iter().filter(|(share, one)| *share > 0.0 && one.subject == subject).collect();
         let total: f64 = shares.iter().map(|(share, _)| share).sum();
         // Differences from the first keep a huge response, which all of them weigh alike, from costing digits.
         let first = shares.first()?.1.sums();
@@ -27,11 +29,12 @@ impl Dual {
                 axpy(share / total, &moved(&other.x, -1.0, &first.x), &mut sums.x);
             }
         }
-        Some(Self { sums })
+        Some(Self { subject, sums })
     }
 
-    pub(super) fn sums(&self) -> &[Sums] {
-        &self.sums
+    /// Each node's sums, if they are of this reader's rows and loss.
+    pub(super) fn sums(&self, reader: &Reader) -> Option<&[Sums]> {
+        (self.subject == reader.subject()).then_some(&self.sums)
     }
 }
 
@@ -54,14 +57,15 @@ pub struct Moves {
 }
 
 impl Moves {
-    fn none(reading: &Reading) -> Self {
+    fn none(reader: &Reader, reading: &Reading) -> Self {
+        assert!(reader.subject() == reading.support.subject, "moves are listed by the reader that read the point");
         let from = reading.support.clone();
         Self { moves: Vec::new(), rows: Matrix::zeros(0, from.coefs()[0].len()), from }
     }
 
     /// Portnoy and Koenker's band, one for each node: a row inside it may take any weight between its two ends.
     pub fn in_bands(reader: &Reader, reading: &Reading, bands: &[Band]) -> Result<Self> {
-        let (mut out, centre) = (Self::none(reading), reader.centre);
+        let (mut out, centre) = (Self::none(reader, reading), reader.centre);
         let Loss::Check(nodes) = reader.loss() else { return Ok(out) };
         for (node, (band, coef)) in bands.iter().zip(reading.support.coefs()).enumerate() {
             let BandRows { rows, residuals } = reader.rows.band(centre, coef, band)?;
@@ -77,7 +81,7 @@ impl Moves {
 
     /// The `count` cheapest transfers of rank weight between rows up to `stride` ranks apart.
     pub fn between_ranks(reader: &Reader, reading: &Reading, stride: usize, count: usize) -> Self {
-        let mut out = Self::none(reading);
+        let mut out = Self::none(reader, reading);
         let (Some(ranking), Some(table)) = (&reading.ranking, reader.rows.table()) else { return out };
         for transfer in ranking.transfers(stride.max(1), count) {
             let (giver, taker) = (transfer.giver, transfer.taker);
@@ -106,6 +110,6 @@ impl Moves {
             sums[step.node].y.add_scaled(-amount, step.response.into());
             axpy(-amount, &self.rows[i], &mut sums[step.node].x);
         }
-        Dual { sums }
+        Dual { subject: self.from.subject, sums }
     }
 }

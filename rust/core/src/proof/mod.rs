@@ -111,9 +111,10 @@ impl<'a> Checker<'a> {
     pub fn bound(&self, dual: &Dual, multipliers: &[Vec<f64>]) -> Bound {
         let Basis { penalty, whitening, factor, free, .. } = self.basis;
         let mut bound = self.zero_bound();
+        let Some(sums) = dual.sums(&self.reader) else { return bound };
         let (mut free_squares, mut shared_leftover) = (0.0, vec![0.0; whitening.cols - free]);
         for (node, &weight) in self.node_weights.iter().enumerate() {
-            let (sums, mut slopes) = (&dual.sums()[node], multipliers[node].clone());
+            let (sums, mut slopes) = (&sums[node], multipliers[node].clone());
             for ((s, &l1), &l2) in slopes.iter_mut().zip(&penalty.l1).zip(&penalty.l2) {
                 // A lasso alone has no slope beyond `l1`; with a ridge, the excess has a price.
                 if l2 > 0.0 {
@@ -204,7 +205,8 @@ impl<'a> Checker<'a> {
             Loss::Deviation { .. } => 0.0,
         };
         let same_slopes = !self.basis.is_copy() && pairs().all(|(a, b)| a[1..] == b[1..]);
-        (same_slopes && drift <= 0.25 * self.allowance(0.0)).then_some(drift)
+        let is_ours = recent.subject == self.reader.subject();
+        (is_ours && same_slopes && drift <= 0.25 * self.allowance(0.0)).then_some(drift)
     }
 
     /// The loss of given coefficients on the user's own rows, from residuals in twice the working precision.

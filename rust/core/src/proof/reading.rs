@@ -10,8 +10,13 @@ use crate::table::Centre;
 use std::cell::OnceCell;
 use std::rc::Rc;
 
+/// The addresses of some rows and of a loss. Row weights that one such pair allows say nothing of another.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Subject(*const (), *const Loss);
+
 /// A linear function that lies below the loss everywhere, and touches it at `coefs`.
 pub struct Support {
+    pub(super) subject: Subject,
     coefs: Vec<Vec<f64>>,
     sums: Vec<Sums>,
     value: Sum,
@@ -83,6 +88,10 @@ impl<'a> Reader<'a> {
         self.loss
     }
 
+    pub(super) fn subject(&self) -> Subject {
+        Subject(std::ptr::from_ref(self.rows).cast(), self.loss)
+    }
+
     pub fn read(&self, coefs: Vec<Vec<f64>>) -> Result<Reading> {
         let (mut sums, mut excess, mut shift, mut ranking) = (Vec::new(), 0.0, 0.0, None);
         match self.loss {
@@ -108,7 +117,10 @@ impl<'a> Reader<'a> {
         if !(value.value() + excess).is_finite() {
             return Err(Error::NotFinite);
         }
-        Ok(Reading { support: Rc::new(Support { coefs, sums, value, excess, shift }), ranking })
+        Ok(Reading {
+            support: Rc::new(Support { subject: self.subject(), coefs, sums, value, excess, shift }),
+            ranking,
+        })
     }
 
     fn totals(&self) -> Result<&'a Sums> {

@@ -144,6 +144,22 @@ fn a_mixture_cannot_extrapolate() {
 }
 
 #[test]
+fn a_proof_for_other_rows_is_rejected() {
+    Case::median().check(|checker| {
+        // This fit splits these four rows evenly, so on them it needs no moves to be optimal.
+        let sample =
+            Table { x: &[0.0, 0.0, 1.0, 1.0], width: 1, column_major: false, y: &[1.0, 7.0, 3.0, 11.0], weights: None };
+        let (totals, answer) = (OnceCell::new(), vec![6.0, 4.0]);
+        let reader = Reader::new(&sample, &checker.basis.centre, 4.0, &totals, checker.reader.loss());
+        let reading = reader.read(vec![checker.basis.to_working(&answer)]).unwrap();
+        let bound = checker.bound(&Dual::mixture(&[(1.0, reading.support())]).unwrap(), &[vec![0.0]]);
+        let verdict = checker.verdict(&[answer], &bound, reading.support(), 1e-9).unwrap();
+        assert_has_no_bound(verdict);
+        assert!((verdict.objective - 23.0 / 12.0).abs() < 1e-14);
+    });
+}
+
+#[test]
 fn nodes_must_agree_on_a_shared_slope() {
     let loss = Loss::Check(vec![Node { level: 0.3, weight: 0.5 }, Node { level: 0.9, weight: 0.5 }]);
     Case { loss, shared: vec![true], ..Case::median() }.check(|checker| {

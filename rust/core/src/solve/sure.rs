@@ -1,6 +1,6 @@
 //! The slow, sure route: the same programs as the fast route, solved by a general LP solver within a box.
 //!
-//! Each round lists twice as many rows, so a quantile fit ends with the full LP at the latest. A
+//! Each round lists twice as many rows, so a quantile fit ends with the full LP if that fits in memory. A
 //! superquantile fit also gains a cut with each visit, and has finitely many.
 
 use super::band::band;
@@ -14,6 +14,9 @@ use crate::simplex::{Kinks, Minimum};
 
 /// Rows in the first round's program, beside twenty for each column: HiGHS takes milliseconds on so few.
 const FIRST_ROWS: usize = 2000;
+
+/// The most numbers in one program's rows. Beyond this HiGHS would take gigabytes.
+const MOST_ENTRIES: usize = 20_000_000;
 
 /// The most pairs of ranks to list. More are slow to solve, and the cuts do what they leave.
 const MOST_PAIRS: usize = 20_000;
@@ -42,6 +45,7 @@ pub type LinearSolver<'a> = &'a (dyn Fn(&LinearProgram) -> Result<Option<LinearS
 pub fn prove_surely(search: &mut Search, solver: LinearSolver) -> Result<()> {
     let (len, width) = search.design.basis.rows().shape();
     let mut rows = FIRST_ROWS + 20 * width;
+    let most_rows = len.min(rows.max(MOST_ENTRIES / (width + 1) / search.coordinates.layout.nodes));
     let (mut moves_box, mut cuts_box) = (Region::new(search), Region::new(search));
     let has_ranks = matches!(search.checker.reader.loss(), Loss::Deviation { .. });
     let patience = PATIENCE + if has_ranks { 10 * search.best.point.len() } else { 0 };
@@ -63,10 +67,10 @@ pub fn prove_surely(search: &mut Search, solver: LinearSolver) -> Result<()> {
         }
         if search.gap() < 0.9 * record.0 || search.best.total() < record.1 - search.target() {
             (idle, record) = (0, (search.gap(), search.best.total()));
-        } else if rows >= len {
+        } else if rows >= most_rows {
             idle += 1;
         }
-        rows = (2 * rows).min(len);
+        rows = (2 * rows).min(most_rows);
     }
     Ok(())
 }
