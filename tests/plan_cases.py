@@ -102,7 +102,9 @@ def assert_as_recorded(frames, record):
     found = as_json(frames)
     for name, rows in record.items():
         for row, recorded in zip(found[name], rows, strict=True):
-            assert {column: row[column] for column in recorded} == pytest.approx(recorded, rel=1e-4, abs=1e-9), name
+            for column, value in recorded.items():
+                expected = pytest.approx(value, rel=1e-4, abs=1e-9) if isinstance(value, float) else value
+                assert row[column] == expected, (name, column)
 
 
 if __name__ == "__main__":

@@ -5,16 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fractile import charts, markets
-    from fractile.demand.model import DemandModel
-    from fractile.demand.protocol import Demand
-    from fractile.demand.spec import Mix
+    from fractile.demand.model import Demand, DemandModel, Mix
     from fractile.estimators.convex import MixedQuantileRegressor, QuantileRegressor, SuperquantileRegressor
     from fractile.estimators.location_scale import LocationScaleRegressor
     from fractile.estimators.shortfall import ShortfallRegressor
+    from fractile.evaluation.backtest import backtest
+    from fractile.evaluation.intervals import bootstrap_plan
     from fractile.files.read import read_table
-    from fractile.planning.backtest import backtest
     from fractile.planning.costs import EmergencyOrder, LostSales
-    from fractile.planning.intervals import bootstrap_plan
     from fractile.planning.limits import Limits
     from fractile.planning.plan import plan
     from fractile.risk import quantile, superquantile
@@ -43,16 +41,14 @@ __all__ = [
 
 # Names are imported on first use, so that the command's help does not wait for NumPy.
 _HOMES = {
-    "demand.model": ["DemandModel"],
-    "demand.protocol": ["Demand"],
-    "demand.spec": ["Mix"],
+    "demand.model": ["Demand", "DemandModel", "Mix"],
     "estimators.convex": ["MixedQuantileRegressor", "QuantileRegressor", "SuperquantileRegressor"],
     "estimators.location_scale": ["LocationScaleRegressor"],
     "estimators.shortfall": ["ShortfallRegressor"],
     "files.read": ["read_table"],
-    "planning.backtest": ["backtest"],
+    "evaluation.backtest": ["backtest"],
     "planning.costs": ["EmergencyOrder", "LostSales"],
-    "planning.intervals": ["bootstrap_plan"],
+    "evaluation.intervals": ["bootstrap_plan"],
     "planning.limits": ["Limits"],
     "planning.plan": ["plan"],
     "risk": ["quantile", "superquantile"],

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 _Floats = NDArray[np.floating[Any]]
 _Ints = NDArray[np.int64]
 _Counts = NDArray[np.uintp]
-_Flags = NDArray[np.bool_]
-_ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, NDArray[np.uint8], _Flags, _Flags]
+_Mask = NDArray[np.bool_]
+_ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, NDArray[np.uint8], _Mask, _Mask]
 
 def set_serial(serial: bool) -> bool:
     """Keep this thread's native work on this thread, or not. Returns the previous setting."""
@@ -18,7 +18,7 @@ def set_serial(serial: bool) -> bool:
 def tails(sample: _Floats, weights: _Floats | None, offsets: _Ints, levels: Sequence[float]) -> tuple[_Floats, _Floats]:
     """Quantiles and superquantiles, each of shape (groups, levels)."""
 
-def product_limit(sample: _Floats, weights: _Floats, censored: _Flags, offsets: _Ints) -> tuple[_Floats, _Floats]:
+def product_limit(sample: _Floats, weights: _Floats, censored: _Mask, offsets: _Ints) -> tuple[_Floats, _Floats]:
     """Each value's Kaplan-Meier probability within its group, and the probability below it."""
 
 def grams(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints) -> _Floats:
@@ -46,7 +46,7 @@ def fit_location_scale(
     offsets: _Ints,
     noises: _Floats,
     options: object,
-) -> tuple[_Floats, _Floats, _Counts, _Flags, _Flags, _Flags]:
+) -> tuple[_Floats, _Floats, _Counts, _Mask, _Mask, _Mask]:
     """The fields of `solvers.location_scale.Fits`. Each part is its columns and its priors.
 
     `noises` holds each group's variance power, floor and clip.

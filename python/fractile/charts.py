@@ -7,15 +7,18 @@ import plotly.graph_objects as go
 import polars as pl
 
 from fractile._checks import check_count
-from fractile.demand.protocol import Demand
-from fractile.planning.backtest import Backtest
+from fractile.demand.model import Demand, DemandModel, clean_table, fit_of, past_sales
+from fractile.evaluation.backtest import Backtest
 from fractile.planning.costs import Costs
 from fractile.planning.limits import Limits
-from fractile.planning.plan import plan as make_plan
+from fractile.planning.plan import plan_for, plan_inputs
 from fractile.report import figures
 from fractile.report.series import PlanView, Series
 
 __all__ = ["baselines", "demand", "profit", "service"]
+
+# More points than this add nothing to a chart but weight.
+_MOST_PAST_POINTS = 5_000
 
 
 def _series(
@@ -27,10 +30,15 @@ def _series(
     plan: pl.DataFrame | None,
     row: int,
 ) -> Series:
-    table = make_plan(model, costs, upcoming, limits) if plan is None else plan
+    inputs = plan_inputs(model, costs, upcoming, limits)
+    table = plan_for(inputs, None) if plan is None else plan
     if table["price"][check_count(row, "row", least=0, most=len(table) - 1)] is None:
         raise ValueError(f"Row {row} has no plan to draw. {table['note'][row]}")
-    return PlanView(model, costs, upcoming, limits, history, table).series(np.array([row]), 5_000)[0]
+    past = None
+    if history is not None and isinstance(model, DemandModel):
+        fitted = fit_of(model)
+        past = past_sales(fitted, clean_table(history, fitted.spec, "history"), inputs.upcoming.frame)
+    return PlanView(inputs, table, past).series(np.array([row]), _MOST_PAST_POINTS)[0]
 
 
 def demand(

@@ -1,5 +1,6 @@
 """The planner's commands."""
 
+import dataclasses
 from argparse import Namespace
 
 import polars as pl
@@ -16,14 +17,26 @@ from fractile.cli.options import (
     read,
 )
 from fractile.cli.terminal import commentary, say, show
-from fractile.demand.model import DemandModel
+from fractile.demand.model import (
+    DemandModel,
+    Refitter,
+    build_history,
+    clean_table,
+    fit_and_warn,
+    fit_of,
+    past_sales,
+    spec_of,
+)
+from fractile.evaluation.backtest import backtest
+from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
-from fractile.planning.backtest import backtest
+from fractile.planning.decisions import PlanInputs
 from fractile.planning.flags import NOTES, count_flags
-from fractile.planning.intervals import bootstrap_plan
-from fractile.planning.plan import plan
+from fractile.planning.plan import plan_for, rows_to_plan
 
+# When the whole table goes to a file, the terminal shows this many rows of it.
 _PREVIEW_ROWS = 12
+_BOOTSTRAP_OPTIONS = [field.name for field in dataclasses.fields(Bootstrap)]
 
 
 def _deliver(table: pl.DataFrame, options: Namespace, shown: pl.DataFrame | None = None) -> None:
@@ -35,7 +48,7 @@ def _deliver(table: pl.DataFrame, options: Namespace, shown: pl.DataFrame | None
 
 
 def _starting_model(options: Namespace) -> DemandModel:
-    if not options.intervals and (stray := given(options, ["resamples", "confidence", "block", "seed"])):
+    if not options.intervals and (stray := given(options, _BOOTSTRAP_OPTIONS)):
         raise ValueError(f"{flag(next(iter(stray)))} needs --intervals.")
     if options.file is None and (options.model is None or options.intervals):
         raise ValueError(
@@ -50,17 +63,21 @@ def _starting_model(options: Namespace) -> DemandModel:
 
 def _plan(options: Namespace) -> None:
     model, costs, limits = _starting_model(options), costs_from(options), limits_from(options)
-    history, upcoming = (path and read(path, options, model._spec) for path in (options.file, options.upcoming))
+    spec, bootstrap = spec_of(model), Bootstrap(**given(options, _BOOTSTRAP_OPTIONS))
+    sales = clean_table(read(options.file, options, spec), spec, "history") if options.file else None
+    upcoming = read(options.upcoming, options, spec) if options.upcoming else None
+    # A saved model is used as it is, unless its options are to be fitted to the history for resampling.
+    history = build_history(sales, spec) if sales and (options.intervals or not options.model) else None
     with executor_from(options) as executor:
-        if options.model is None or options.intervals:
-            model.fit(history, executor=executor)
-        if options.intervals:
-            settings = given(options, ["resamples", "confidence", "block", "seed"])
-            table = bootstrap_plan(model, history, costs, upcoming, limits, executor=executor, **settings)
+        fitted = fit_and_warn(history, executor) if history else fit_of(model)
+        rows = rows_to_plan(fitted, costs, upcoming, limits)
+        inputs = PlanInputs.of(rows, costs, limits)
+        if history and options.intervals:
+            table = plan_with_intervals(inputs, Refitter.of(history, fitted, rows.forecast), bootstrap, executor)
         else:
-            table = plan(model, costs, upcoming, limits, executor=executor)
+            table = plan_for(inputs, executor)
     remarks = []
-    if upcoming is None and (carried := model._fitted.inputs):
+    if upcoming is None and (carried := fitted.driver_columns):
         remarks.append(
             f"{', '.join(carried)}: carried over from each group's latest row. "
             "If they will differ, as after a promotion, give the coming values with --for."
@@ -69,7 +86,8 @@ def _plan(options: Namespace) -> None:
         from fractile.report.page import write_plan_page
         from fractile.report.series import PlanView
 
-        write_plan_page(options.report, PlanView(model, costs, upcoming, limits, history, table), remarks)
+        past = past_sales(fitted, sales, rows.frame) if sales else None
+        write_plan_page(options.report, PlanView(inputs, table, past), remarks)
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver(table, options, table.drop("note"))
     for code, count in count_flags(table):
@@ -81,7 +99,7 @@ def _plan(options: Namespace) -> None:
 def _fit(options: Namespace) -> None:
     model = model_from(options)
     with executor_from(options) as executor:
-        model.fit(read(options.file, options, model._spec), executor=executor)
+        model.fit(read(options.file, options, spec_of(model)), executor=executor)
     if options.save:
         model.save(options.save)
     _deliver(model.summary(), options)
@@ -91,7 +109,7 @@ def _fit(options: Namespace) -> None:
 
 def _backtest(options: Namespace) -> None:
     model, costs = model_from(options), costs_from(options)
-    history = read(options.file, options, model._spec)
+    history = read(options.file, options, spec_of(model))
     with executor_from(options) as executor:
         result = backtest(model, history, costs, executor=executor, **given(options, ["folds"]))
     if options.report:

@@ -13,8 +13,7 @@ from typing import Any
 import polars as pl
 
 from fractile._checks import check_count
-from fractile.demand.model import DemandModel
-from fractile.demand.spec import Mix, Spec
+from fractile.demand.model import DemandModel, Mix, Spec
 from fractile.files.read import read_file
 from fractile.files.write import check_format
 from fractile.planning.costs import Costs, EmergencyOrder, LostSales

@@ -14,10 +14,12 @@ import fractile
 from fractile._checks import check_choice, check_count
 from fractile.cli.options import MAX_JOBS, cluster, flag, given, read
 from fractile.cli.terminal import show
-from fractile.demand.terms import Term, Terms, mentioned_columns
-from fractile.files.columns import numbers, require_columns, respelt
 from fractile.files.folders import parquet_array
 from fractile.files.write import write_table
+from fractile.tables.columns import numbers
+from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import require_columns, respelt
+from fractile.tables.terms import Term, Terms
 
 _ESTIMATORS = {
     "sqr": "SuperquantileRegressor",

@@ -1,1 +1,1 @@
-"""From frames to terms, and from terms to the mean and tails of demand at any price."""
+"""The demand model: from a clean table to demand at any price. Other packages use `model.py` alone."""

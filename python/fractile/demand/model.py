@@ -1,4 +1,10 @@
-"""The public face of the demand model."""
+"""The demand model's public face, and the only door into this package for the rest of fractile.
+
+A table goes one way, and `DemandModel` is a thin cover over the same steps:
+
+    clean_table -> build_history -> fit_model -> upcoming_rows
+    CleanTable     History          FittedModel  UpcomingRows
+"""
 
 import os
 import warnings
@@ -11,17 +17,48 @@ import polars as pl
 
 from fractile._checks import check_level
 from fractile._types import Floats
-from fractile.demand import storage
-from fractile.demand.history import describe_left_out, prepare
-from fractile.demand.protocol import Outlook
-from fractile.demand.situation import FittedModel
+from fractile.demand.fit.curves import curve_for
+from fractile.demand.fit.methods import method_for
+from fractile.demand.fitted import FittedModel, fit_model
+from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
+from fractile.demand.predict.foreign import foreign_rows
+from fractile.demand.predict.protocol import Demand, DemandAtPrices, Forecast, QuantilePaths, UpcomingRows
+from fractile.demand.predict.refit import Refitter
+from fractile.demand.predict.tables import prediction_table, summary_table
+from fractile.demand.predict.upcoming import PastSales, UpcomingInGroups, past_sales, upcoming_rows
+from fractile.demand.saved import plain_pickles, store
 from fractile.demand.spec import Mix, Spec, lag_lists, names
-from fractile.demand.surface import fit_surface
-from fractile.demand.tuning import resolve_penalties
-from fractile.files.columns import as_frame, beside, require_columns, respelt
+from fractile.tables.frames import as_frame, beside
+
+__all__ = [
+    "Demand",
+    "DemandAtPrices",
+    "DemandModel",
+    "FittedModel",
+    "Forecast",
+    "History",
+    "Mix",
+    "PastSales",
+    "QuantilePaths",
+    "Refitter",
+    "Spec",
+    "UpcomingInGroups",
+    "UpcomingRows",
+    "build_history",
+    "clean_table",
+    "describe_left_out",
+    "fit_and_warn",
+    "fit_model",
+    "fit_of",
+    "foreign_rows",
+    "past_sales",
+    "spec_of",
+    "upcoming_rows",
+]
 
 _Names = str | Sequence[str] | None
-_PREDICTED_ROWS = 50_000
+
+plain_pickles.install()
 
 
 class DemandModel:
@@ -62,6 +99,8 @@ class DemandModel:
         for option, value in {"demand": demand, "price": price, "time": time, "sold_out": sold_out}.items():
             if not isinstance(value, str) and (value is not None or option in ("demand", "price")):
                 raise ValueError(f"{option} must be the name of a column, not {value!r}.")
+        method_for(method)
+        curve_for(form)
         self._spec = Spec(
             demand=demand,
             price=price,
@@ -86,21 +125,23 @@ class DemandModel:
         given = {name: value for name, value in vars(self._spec).items() if value and value != "auto"}
         return f"DemandModel({', '.join(f'{name}={value!r}' for name, value in given.items())})"
 
-    @property
-    def _fitted(self) -> FittedModel:
-        if self._fit is None:
-            raise ValueError("The model has not been fitted. Call fit(history) first.")
-        return self._fit
+    def __getstate__(self) -> dict[str, Any]:
+        """The saved form, so that a pickle opens in later releases as a file does."""
+        others = {name: value for name, value in vars(self).items() if name not in ("_spec", "_fit")}
+        return others | {"_saved": store.to_bytes(self._spec, self._fit)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_saved" in state:
+            archive = store.from_bytes(state.pop("_saved"))
+        else:
+            archive = plain_pickles.as_archive(state.pop("_spec"), state.pop("_fit"))
+        vars(self).update(state)
+        self._spec, self._fit = store.spec_in(archive), store.from_archive(archive) if archive.arrays else None
 
     def fit(self, history: Any, *, executor: Executor | None = None) -> Self:
         """Fit to a polars or pandas frame. Rows that cannot be used are counted in a warning."""
-        prepared = prepare(as_frame(history, "history"), self._spec)
-        if prepared.left_out:
-            warnings.warn(f"Rows left out: {describe_left_out(prepared.left_out)}.", stacklevel=2)
-        spec = resolve_penalties(prepared, self._spec, executor)
-        self._fit = FittedModel(spec, prepared.catalogue, fit_surface(prepared, spec, executor))
-        if unsettled := np.sum(~self._fit.surface.converged[: len(prepared.data.sizes)]):
-            warnings.warn(f"The fit did not converge for {unsettled:,} group(s); see summary().", stacklevel=2)
+        self._fit = fit_and_warn(build_history(clean_table(history, self._spec, "history"), self._spec), executor)
         return self
 
     def summary(self) -> pl.DataFrame:
@@ -108,29 +149,7 @@ class DemandModel:
 
         `level_specific` is the weight of level-specific tails against one noise distribution.
         """
-        fit, spec = self._fitted, self._fitted.spec
-        situation = fit.situation(None, [])
-        own = fit.surface.take(np.maximum(fit.slots, 0))
-        means = situation.curves.at(own.experience.typical[:, :1] * np.exp([-1e-4, 0, 1e-4])).mean
-        elasticity = (means[:, 2] - means[:, 0]) / 2e-4 / np.where(means[:, 1] > 0, means[:, 1], np.nan)
-        blend, method = own.tails.blend, spec.method
-        chosen = np.select([blend == 0, blend < 1], ["location-scale", "blend"], "level-specific")
-        named = f"{method.mean}/{method.quantile}/{method.superquantile}" if isinstance(method, Mix) else method
-        used = own.shapes.mean[:, 1:] != 0
-        columns = {
-            "form": np.where(own.shapes.multiplicative, "multiplicative", "additive"),
-            "method": chosen if spec.mix is None else np.full(len(blend), named),
-            "level_specific": blend,
-            "elasticity": np.where(situation.hold_price, np.nan, elasticity),
-            "converged": own.converged,
-        }
-        if self._spec.l1 or self._spec.l2 or spec.max_features:
-            labels = np.array(fit.catalogue.terms.names)
-            columns |= {name: np.full(len(blend), getattr(spec, name)) for name in ("l1", "l2")}
-            columns["terms"] = np.array([", ".join(labels[row]) for row in used])
-        counts = pl.DataFrame({"rows": fit.catalogue.rows_used, "rows_left_out": fit.catalogue.rows_left_out})
-        fits = pl.DataFrame(columns).fill_nan(None).select(pl.when(pl.Series(situation.known)).then(pl.all()))
-        return beside(fit.catalogue.latest.select(spec.by), counts.hstack(fits))
+        return summary_table(fit_of(self))
 
     def predict(self, upcoming: Any, *, level: float = 0.8) -> pl.DataFrame:
         """`upcoming`'s rows, in order, with `mean`, `quantile` and `superquantile` at their prices.
@@ -138,47 +157,59 @@ class DemandModel:
         They are null for a row without a price, a driver or a known group. Such rows, and those with
         a category that their group has never had, are counted in a warning.
         """
-        level, rows, fit = check_level(level), as_frame(upcoming, "upcoming"), self._fitted
-        if not fit.surface.levels[0] <= level <= fit.surface.levels[-1]:
-            raise ValueError(f"A demand model covers the levels from 0.001 to 0.999, not {level:g}.")
-        require_columns(respelt(rows, [fit.spec.price]), [fit.spec.price], " in the upcoming rows")
-        situation = fit.situation(rows, [])
-        usable = situation.known & ~np.isnan(situation.current_price) & ~situation.flags["missing_driver"]
-        values = np.full((len(rows), 3), np.nan)
-        for chunk in np.array_split(np.flatnonzero(usable), len(rows) // _PREDICTED_ROWS + 1) if usable.any() else []:
-            outlook = situation.curves.take(chunk).at(situation.current_price[chunk, None])
-            values[chunk] = np.hstack([outlook.mean, *outlook.tails(np.full((len(chunk), 1), level))])
-        doubts = {
-            "without a price, a driver or a known group, and so without a prediction": ~usable,
-            "with a category never seen, which is taken as average": usable & situation.flags["unseen_category"],
-        }
-        if found := [f"{rows.sum():,} row(s) {reason}" for reason, rows in doubts.items() if rows.any()]:
-            warnings.warn("; ".join(found) + ".", stacklevel=2)
-        return beside(rows, pl.DataFrame(values, ["mean", "quantile", "superquantile"], orient="row").fill_nan(None))
+        level, frame = check_level(level), as_frame(upcoming, "upcoming")
+        return beside(frame, prediction_table(fit_of(self), clean_table(frame, self._spec, "upcoming"), level))
 
-    def _outlook(self, rows: pl.DataFrame, prices: Floats) -> Outlook:
-        situation = self._fitted.situation(as_frame(rows, "rows"), [])
-        if not situation.known.all():
-            raise ValueError(f"Row {np.argmin(situation.known)} (counting from 0) is of a group without a history.")
-        return situation.curves.at(np.asarray(prices, dtype=float))
+    def _at_prices(self, rows: pl.DataFrame, prices: Floats) -> DemandAtPrices:
+        upcoming = upcoming_rows(fit_of(self), clean_table(rows, self._spec, "rows"))
+        if not upcoming.has_forecast.all():
+            row = np.argmin(upcoming.has_forecast)
+            raise ValueError(f"Row {row} (counting from 0) is of a group without a history.")
+        return upcoming.forecast.at(np.asarray(prices, dtype=float))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
         """As in `Demand`: `prices` has shape (len(rows), k)."""
-        return self._outlook(rows, prices).mean
+        return self._at_prices(rows, prices).mean
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        return self._outlook(rows, prices).tails(np.broadcast_to(levels, np.shape(prices)))[0]
+        """As in `Demand`; `levels` may also be one number."""
+        return self._at_prices(rows, prices).tails(np.broadcast_to(levels, np.shape(prices))).quantile
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        return self._outlook(rows, prices).tails(np.broadcast_to(levels, np.shape(prices)))[1]
+        """As in `Demand`; `levels` may also be one number."""
+        return self._at_prices(rows, prices).tails(np.broadcast_to(levels, np.shape(prices))).superquantile
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, whole or not at all. It includes each group's latest row."""
-        storage.save(path, self._spec, self._fitted)
+        store.save(path, fit_of(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model that this or an earlier release saved. The file is data, and runs no code."""
         model = cls.__new__(cls)
-        model._spec, model._fit = storage.load(path)
+        model._fit = store.load(path)
+        model._spec = model._fit.spec
         return model
+
+
+# These are functions rather than methods, since a method of `DemandModel` would be public for good.
+
+
+def spec_of(model: DemandModel) -> Spec:
+    return model._spec
+
+
+def fit_of(model: DemandModel) -> FittedModel:
+    if model._fit is None:
+        raise ValueError("The model has not been fitted. Call fit(history) first.")
+    return model._fit
+
+
+def fit_and_warn(history: History, executor: Executor | None) -> FittedModel:
+    """`fit_model`, with warnings for the user of the public function that calls this."""
+    if history.left_out:
+        warnings.warn(f"Rows left out: {describe_left_out(history.left_out)}.", stacklevel=3)
+    model = fit_model(history, executor)
+    if unsettled := np.sum(~model.parameters.converged[: history.digest.is_fitted.sum()]):
+        warnings.warn(f"The fit did not converge for {unsettled:,} group(s); see summary().", stacklevel=3)
+    return model

@@ -6,9 +6,8 @@ from typing import Any
 
 from fractile._checks import check_choice, check_count, check_number
 
-METHODS = ("auto", "glr", "mqr", "sqr", "shortfall")
-FORMS = ("auto", "additive", "multiplicative")
 CALENDAR = ("weekday", "season", "trend")
+# Ten years of hours: any real lag, and far from overflowing a count of periods.
 MAX_LAG = 100_000
 
 
@@ -27,12 +26,12 @@ class Mix:
     def __post_init__(self) -> None:
         check_choice(self.mean, "mean", ("glr", "mqr", "sqr"))
         check_choice(self.quantile, "quantile", ("glr", "qr"))
-        check_choice(self.superquantile, "superquantile", METHODS[1:])
+        check_choice(self.superquantile, "superquantile", ("glr", "mqr", "sqr", "shortfall"))
 
 
 @dataclass(frozen=True)
 class Spec:
-    """`DemandModel`'s options, checked."""
+    """`DemandModel`'s options, checked. `fit/` checks `method` and `form` against its own tables."""
 
     demand: str
     price: str
@@ -53,9 +52,6 @@ class Spec:
     max_features: int | None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, Mix):
-            check_choice(self.method, "method", METHODS)
-        check_choice(self.form, "form", FORMS)
         for term in self.calendar:
             check_choice(term, "calendar", CALENDAR)
         for name in ("l1", "l2"):
@@ -72,24 +68,20 @@ class Spec:
             raise ValueError(f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.')
 
     @property
-    def roles(self) -> list[str]:
+    def named_columns(self) -> list[str]:
         """The columns that are named outside the terms."""
         named = [self.demand, self.price, *self.by, *(self.pool or []), *self.lags, self.time, self.sold_out]
         return [name for name in named if name]
 
     @property
-    def dispersion_link(self) -> str:
-        """The named methods have a standard deviation that is linear in the spread terms, as published."""
-        return "log" if self.mix is None else "sqrt"
+    def given_terms(self) -> list[str]:
+        return [*self.drivers, *(self.spread or []), *self.categorical]
 
-    @property
-    def mix(self) -> Mix | None:
-        """The estimators, unless they are chosen from the data."""
-        if isinstance(self.method, Mix):
-            return self.method
-        if self.method == "auto":
-            return None
-        return Mix(quantile="glr" if self.method == "glr" else "qr", superquantile=self.method)
+    def spread_terms(self, mean_terms: list[str]) -> list[str]:
+        """By default a published method's spread depends on price alone, as in its source."""
+        if self.spread is not None:
+            return self.spread
+        return mean_terms if self.method == "auto" else [self.price]
 
 
 def names(value: Any, option: str) -> list[str]:

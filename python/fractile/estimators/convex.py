@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fractile._checks import check_choice, check_count, check_finite
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.inputs import column_labels, select_columns
 from fractile.solvers import exact, inference, quadrature
@@ -18,7 +18,7 @@ from fractile.solvers.subset import best_subset
 
 
 class _ConvexRegressor(TailRegressor):
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         """The fit at each level, on rows that hold just the marked columns of X."""
         raise NotImplementedError
 
@@ -31,7 +31,7 @@ class _ConvexRegressor(TailRegressor):
         if self.max_features is None or not self._selects(data.width):
             return self._path(data, levels, settings, np.ones(data.width, dtype=bool))
 
-        def solver(level: float, rows: Data, settings: Settings, columns: Flags) -> Solution:
+        def solver(level: float, rows: Data, settings: Settings, columns: Mask) -> Solution:
             return self._path(rows, [level], settings, columns)[0]
 
         return [best_subset(partial(solver, level), data, settings, self.max_features) for level in levels]
@@ -78,7 +78,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         if check_choice(self.solver, "solver", ("auto", "rsqr", "lp")) == "auto":
             return exact.superquantiles(rows, levels, settings).solutions()
         from fractile.solvers import linear_programs
@@ -116,7 +116,7 @@ class QuantileRegressor(_PartitionedRegressor):
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         return exact.quantiles(rows, levels, settings).solutions()
 
     def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
@@ -162,7 +162,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Flags) -> list[Solution]:
+    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
         count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
         shared = select_columns(self, "homoskedastic", default=False)[columns]

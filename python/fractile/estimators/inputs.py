@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from fractile._checks import check_finite, unknown_column
 from fractile._numbers import as_floats, library_of
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 from fractile.estimators.frames import TimeUnits, numeric
 
 
@@ -57,7 +57,7 @@ def as_response(y: Any, rows: int) -> Floats:
     return values
 
 
-def select_columns(estimator: BaseEstimator, option: str, *, default: bool) -> Flags:
+def select_columns(estimator: BaseEstimator, option: str, *, default: bool) -> Mask:
     """The columns that an option lists, by position, by name or as one flag each."""
     listed, names = getattr(estimator, option), term_names(estimator)
     if listed is None:

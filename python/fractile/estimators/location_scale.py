@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fractile._checks import check_choice, check_finite, check_number
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.inputs import column_labels, select_columns
 from fractile.solvers import inference, location_scale
@@ -75,7 +75,7 @@ class LocationScaleRegressor(TailRegressor):
         slope, scale = np.where(live, slope, 1), np.where(live, scale, np.inf)
         return (data.y - mean) / slope, (slope / scale) ** 2
 
-    def _alternate(self, data: Data, columns: Flags, settings: Settings) -> tuple[Floats, location_scale.Fits]:
+    def _alternate(self, data: Data, columns: Mask, settings: Settings) -> tuple[Floats, location_scale.Fits]:
         spread = select_columns(self, "dispersion_columns", default=True)
         options = Options(
             mean_link=check_choice(self.mean_link, "mean_link", LINKS),

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fractile._checks import unknown_column
 from fractile._types import Floats
-from fractile.files.columns import require_columns
 
 _CHUNK_CELLS = 12_000_000
 
@@ -40,7 +40,8 @@ def parquet_array(folder: Path, columns: list[str]) -> Any:
             schema, rows = scan.collect_schema(), scan.select(pl.len()).collect().item()
         except (OSError, pl.exceptions.PolarsError) as error:
             raise ValueError(f'Cannot read "{path}": {str(error).splitlines()[0]}.') from error
-        require_columns(pl.DataFrame(schema=schema), columns, f' in "{path.name}"')
+        if absent := [name for name in columns if name not in schema]:
+            raise unknown_column(absent[0], schema.names(), f' in "{path.name}"')
         if wrong := [name for name in columns if not (schema[name].is_numeric() or schema[name] == pl.Boolean)]:
             raise ValueError(f'In a folder, every driver must be a column of numbers, but "{wrong[0]}" is not.')
         for start in range(0, rows, size):

@@ -7,7 +7,6 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.files.cells import Conventions, convert
-from fractile.files.columns import as_text
 from fractile.files.delimited import column_names, find_header
 
 _MAX_ROWS = 1_048_575
@@ -17,10 +16,9 @@ def _narrowed(column: pl.Series, conventions: Conventions) -> pl.Series:
     """A workbook stores every number as a fraction, and every date as a time."""
     if column.dtype == pl.Datetime and (column.dt.time() == datetime.time()).all():
         return column.dt.date()
-    if column.dtype.is_float() and conventions.keep_text(column.name):
-        return as_text(column)
     whole = column.dtype.is_float() and ((column % 1 == 0) & (column.abs() < 2**53)).all()
-    return column.cast(pl.Int64) if whole or column.dtype == pl.Boolean else column
+    column = column.cast(pl.Int64) if whole or column.dtype == pl.Boolean else column
+    return column.cast(pl.String) if column.dtype.is_numeric() and conventions.keep_text(column.name) else column
 
 
 def read_workbook(content: bytes, sheet: str | int | None, conventions: Conventions) -> pl.DataFrame:

@@ -7,10 +7,10 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.files.atomic import replacing
-from fractile.files.columns import is_text
 from fractile.files.workbook import write_workbook
 
 FORMATS = (".csv", ".tsv", ".parquet", ".xlsx", ".json")
+_TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
@@ -37,6 +37,8 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
         elif suffix == ".xlsx":
             write_workbook(frame, file)
         else:
-            safe = pl.DataFrame([_guarded(column).replace("", None) if is_text(column) else column for column in frame])
+            safe = pl.DataFrame(
+                [_guarded(column).replace("", None) if column.dtype in _TEXT else column for column in frame]
+            )
             safe.columns = _guarded(pl.Series(frame.columns)).to_list()
             safe.write_csv(file, separator="," if suffix == ".csv" else "\t", datetime_format="%Y-%m-%d %H:%M:%S")

@@ -1,1 +1,1 @@
-"""Costs, limits, the search for price and order, intervals and backtests."""
+"""From a forecast, costs and limits to each row's price and order. `plan.py` has the steps."""

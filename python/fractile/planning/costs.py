@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 from fractile.planning.values import Value, by_row, check_below, check_value
 
 
@@ -53,29 +53,36 @@ def check_costs(costs: object) -> None:
 
 @dataclass(frozen=True)
 class RowCosts:
-    """Costs as columns of shape (rows, 1). A unit short costs `penalty`, and the price too if the sale is `lost`."""
+    """Either cost model as columns of shape (row, 1), which broadcast against prices of shape (row, k)."""
 
     cost: Floats
     salvage: Floats
-    penalty: Floats
-    lost: bool
+    shortage_cost: Floats
+    """What a unit short costs: the goodwill, or the emergency cost."""
+    loses_sale: bool
+    """Whether a unit short also forgoes its price."""
 
     @classmethod
     def of(cls, costs: Costs, rows: pl.DataFrame) -> "RowCosts":
-        penalty = costs.goodwill if isinstance(costs, LostSales) else costs.emergency_cost
-        cost, salvage, penalties = (by_row(value, rows)[:, None] for value in (costs.cost, costs.salvage, penalty))
-        return cls(cost, salvage, penalties, isinstance(costs, LostSales))
+        shortage_cost = costs.goodwill if isinstance(costs, LostSales) else costs.emergency_cost
+        return cls(
+            cost=by_row(costs.cost, rows)[:, None],
+            salvage=by_row(costs.salvage, rows)[:, None],
+            shortage_cost=by_row(shortage_cost, rows)[:, None],
+            loses_sale=isinstance(costs, LostSales),
+        )
 
     @property
-    def valid(self) -> Flags:
-        sound = self.penalty >= 0 if self.lost else self.penalty > self.cost
-        return (sound & (self.salvage < self.cost) & (self.cost >= 0))[:, 0]
+    def valid(self) -> Mask:
+        """For each row, whether its costs are all there and pass the checks that numbers get."""
+        sound_shortage = self.shortage_cost >= 0 if self.loses_sale else self.shortage_cost > self.cost
+        return (sound_shortage & (self.salvage < self.cost) & (self.cost >= 0))[:, 0]
 
     def stake(self, prices: Floats) -> Floats:
         """The loss on a unit short, plus the loss on a unit left over."""
-        return self.lost * prices + self.penalty - self.salvage
+        return self.loses_sale * prices + self.shortage_cost - self.salvage
 
-    def level(self, prices: Floats) -> Floats:
+    def critical_level(self, prices: Floats) -> Floats:
         """The best chance of meeting demand from stock; zero where a sale is not worth the cost."""
         waste = self.cost - self.salvage
         return 1 - waste / np.maximum(self.stake(prices), waste)

@@ -1,9 +1,14 @@
-"""Why a row of a plan may not be trusted: stable codes for scripts, and the same in plain words."""
+"""Why a row of a plan may not be trusted: stable codes for scripts, and the same in plain words.
+
+To add a flag, give it a note here and a row in docs/reference.md. Then raise it in `decision_flags`,
+or in `demand/predict/doubts.py` if it does not depend on the decision.
+"""
 
 import numpy as np
 import polars as pl
 
-from fractile._types import Flags
+from fractile._types import Mask
+from fractile.planning.decisions import Decisions, PlanInputs
 
 NOTES = {
     "no_history": "This group has no usable history, so it has no plan. Pooling would give it one.",
@@ -28,9 +33,40 @@ NOTES = {
     "order_at_limit": "The order is at its smallest or largest allowed size.",
     "resamples_failed": "Some resamples failed, and the intervals leave them out.",
 }
+"""The gravest come first."""
+
+# A price may leave the range that was seen by this share, as rounding to a price point would, without a flag.
+_PRICE_MARGIN = 0.05
+# Levels that differ by less than this differ by rounding.
+_LEVEL_ROUNDING = 1e-9
 
 
-def describe(flags: dict[str, Flags]) -> pl.DataFrame:
+def decision_flags(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
+    """All of a plan's flags, the model's included. A row without a plan has NaN, which fails every comparison."""
+    upcoming, costs, prices, orders = (
+        inputs.upcoming,
+        inputs.problem.costs,
+        inputs.problem.prices,
+        inputs.problem.orders,
+    )
+    below_seen = decisions.price < (1 - _PRICE_MARGIN) * upcoming.lowest_price_seen
+    above_seen = decisions.price > (1 + _PRICE_MARGIN) * upcoming.highest_price_seen
+    held_down = decisions.unlimited_order > orders.most[:, 0]
+    held_up = (decisions.unlimited_order < orders.least[:, 0]) & (decisions.order > 0)
+    rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
+    return upcoming.flags | {
+        "invalid_costs": upcoming.has_forecast & ~costs.valid,
+        "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
+        "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= prices.high),
+        "price_outside_history": below_seen | above_seen,
+        "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
+        "level_beyond_history": rows_above_level < 1,
+        "price_at_limit": prices.has_choice & ((decisions.price == prices.low) | (decisions.price == prices.high)),
+        "order_at_limit": held_down | held_up,
+    }
+
+
+def flag_columns(flags: dict[str, Mask]) -> pl.DataFrame:
     """The columns `flags` and `note`, with the gravest first; both are empty for a row without any."""
     codes = np.array([code for code in NOTES if code in flags])
     patterns, rows = np.unique(np.column_stack([flags[code] for code in codes]), axis=0, return_inverse=True)

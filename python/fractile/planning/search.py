@@ -1,82 +1,119 @@
-"""The global search for each row's price. Profit is not concave in it, so every local best is refined."""
+"""The global search for each row's price. Profit is not concave in it, so each of its best peaks is refined."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fractile._records import put, take, where
 from fractile._types import Floats
-from fractile.planning.profit import Problem
+from fractile.planning.orders import Newsvendor
 
-_GRID, _PEAKS, _ZOOMS = 41, 4, 5
-_OFFSETS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4]) / 5
-
-
-def _best(problem: Problem, prices: Floats) -> tuple[Floats, Floats]:
-    """Each row's most profitable candidate, the first of equals, and its profit."""
-    blocks = np.array_split(prices, prices.shape[1] // 64 + 1, axis=1)
-    profits = np.hstack([problem.best_order(block).profit for block in blocks])
-    rows, best = np.arange(len(prices)), profits.argmax(axis=1)
-    return prices[rows, best], profits[rows, best]
-
-
-def _refine(problem: Problem, prices: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    low, high = problem.limits.low[:, None], problem.limits.high[:, None]
-    for zoom in range(_ZOOMS):
-        prices, profits = _best(problem, np.clip(prices[:, None] + reach[:, None] * _OFFSETS / 5**zoom, low, high))
-    return prices, profits
+# The scan has a step of 2.5% of the range, and real profit curves have far fewer peaks than these.
+_SCANNED_PRICES = 41
+_PEAKS = 4
+# Where the highest price is over this many times the lowest, even steps could hide a peak at the low end.
+_WIDE_RANGE = 8
+# Each zoom tries the prices at these steps around the best so far, nearest first, and then makes the step
+# five times smaller. Five zooms leave it below 1e-5 of the range.
+_ZOOM_STEPS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
+_ZOOM_FACTOR = 5
+_ZOOMS = 5
+# Prices are tried this many at a time, which bounds the memory that their quantile paths take.
+_BLOCK = 64
+# Gains below these shares of profit are rounding error: for moving on by a pack, and for changing the price at all.
+_PACK_GAIN = 1e-9
+_PRICE_GAIN = 1e-12
 
 
-def _scan(problem: Problem) -> tuple[Floats, Floats]:
-    low, high = problem.limits.low, problem.limits.high
-    # Evenly spaced in the logarithm as well, so that a wide range hides no peak at its low end.
-    grid = np.linspace(low, high, _GRID, axis=1)
-    wide = high > 8 * low
-    grid[wide] = np.sort(np.hstack([grid[wide, ::2], np.geomspace(low[wide], high[wide], _GRID, axis=1)[:, 1::2]]))
-    profits = problem.best_order(grid).profit
+@dataclass(frozen=True)
+class _Best:
+    """The best found so far for each row."""
+
+    price: Floats
+    profit: Floats
+
+
+def best_prices(problem: Newsvendor, current: Floats) -> Floats:
+    """Where it makes no difference, the price stays at `current`, or as near to it as is allowed."""
+    allowed, prices = problem.prices, problem.prices.low.copy()
+    if len(rows := np.flatnonzero(allowed.has_choice & allowed.has_points)):
+        prices[rows] = _among_points(problem.take(rows), current[rows])
+    if len(rows := np.flatnonzero(allowed.has_choice & ~allowed.has_points)):
+        prices[rows] = _within_range(problem.take(rows), current[rows])
+    return prices
+
+
+def _among_points(problem: Newsvendor, current: Floats) -> Floats:
+    allowed = problem.prices
+    points = np.where(np.isnan(allowed.points), allowed.low[:, None], allowed.points)
+    nearest_first = np.argsort(np.abs(points - np.nan_to_num(current[:, None])), axis=1, kind="stable")
+    return _best_of(problem, np.take_along_axis(points, nearest_first, axis=1)).price
+
+
+def _within_range(problem: Newsvendor, current: Floats) -> Floats:
+    best = _scan(problem)
+    _try_neighbouring_packs(problem, best)
+    unchanged = np.fmin(np.fmax(current, problem.prices.low), problem.prices.high)
+    gain = best.profit - problem.best_orders(unchanged[:, None]).expected_profit[:, 0]
+    return np.where(gain <= _PRICE_GAIN * (1 + np.abs(best.profit)), unchanged, best.price)
+
+
+def _best_of(problem: Newsvendor, candidates: Floats) -> _Best:
+    """Each row's most profitable candidate, and the first of equals."""
+    blocks = np.array_split(candidates, candidates.shape[1] // _BLOCK + 1, axis=1)
+    profits = np.hstack([problem.best_orders(block).expected_profit for block in blocks])
+    rows, winners = np.arange(len(candidates)), profits.argmax(axis=1)
+    return _Best(candidates[rows, winners], profits[rows, winners])
+
+
+def _scanned_prices(low: Floats, high: Floats) -> Floats:
+    """Evenly spaced; in a wide range, every other one is evenly spaced in the logarithm instead."""
+    grid, wide = np.linspace(low, high, _SCANNED_PRICES, axis=1), high > _WIDE_RANGE * low
+    in_logarithms = np.geomspace(low[wide], high[wide], _SCANNED_PRICES, axis=1)
+    grid[wide] = np.sort(np.hstack([grid[wide, ::2], in_logarithms[:, 1::2]]))
+    return grid
+
+
+def _scan(problem: Newsvendor) -> _Best:
+    """Try a grid of prices, and zoom in on its highest peaks."""
+    grid = _scanned_prices(problem.prices.low, problem.prices.high)
+    profits = problem.best_orders(grid).expected_profit
     padded = np.pad(profits, ((0, 0), (1, 1)), constant_values=-np.inf)
-    peaks = np.where((profits > padded[:, :-2]) & (profits >= padded[:, 2:]), profits, -np.inf)
+    is_peak = (profits > padded[:, :-2]) & (profits >= padded[:, 2:])
     steps = np.pad(np.diff(grid), ((0, 0), (1, 1)))
-    reach = np.maximum(steps[:, :-1], steps[:, 1:])
-    prices, best = low.copy(), np.full(len(low), -np.inf)
-    for places in np.argsort(-peaks, axis=1)[:, :_PEAKS].T:
-        rows = np.flatnonzero(np.isfinite(peaks[np.arange(len(low)), places]))
-        if len(rows):
-            part = problem if len(rows) == len(low) else problem.take(rows)
-            found, profit = _refine(part, grid[rows, places[rows]], reach[rows, places[rows]])
-            prices[rows], best[rows] = (
-                np.where(profit > best[rows], found, prices[rows]),
-                np.maximum(profit, best[rows]),
-            )
-    return prices, best
+    to_neighbour = np.maximum(steps[:, :-1], steps[:, 1:])
+
+    best = _Best(problem.prices.low.copy(), np.full(len(grid), -np.inf))
+    highest_first = np.argsort(np.where(is_peak, -profits, np.inf), axis=1)
+    for places in highest_first[:, :_PEAKS].T:
+        if len(rows := np.flatnonzero(is_peak[np.arange(len(grid)), places])):
+            part = problem if len(rows) == len(grid) else problem.take(rows)
+            found = _zoom(part, grid[rows, places[rows]], to_neighbour[rows, places[rows]])
+            put(best, rows, where(found.profit > best.profit[rows], found, take(best, rows)))
+    return best
 
 
-def _try_neighbouring_packs(problem: Problem, prices: Floats, profits: Floats) -> None:
-    """Whole packs ripple the profit more finely than any grid, so each nearby order gets its own search."""
-    for side in (0, -1, 1):
-        rows = np.flatnonzero(problem.limits.pack[:, 0] > 0)
+def _zoom(problem: Newsvendor, prices: Floats, radius: Floats) -> _Best:
+    """The best price within `radius` of each of these."""
+    low, high = problem.prices.low[:, None], problem.prices.high[:, None]
+    for zoom in range(_ZOOMS):
+        offsets = radius[:, None] * (_ZOOM_STEPS / _ZOOM_FACTOR) / _ZOOM_FACTOR**zoom
+        best = _best_of(problem, np.clip(prices[:, None] + offsets, low, high))
+        prices = best.price
+    return best
+
+
+def _try_neighbouring_packs(problem: Newsvendor, best: _Best) -> None:
+    """Improve `best`. Whole packs ripple the profit more finely than any grid, so each order gets its own search.
+
+    It tries the best order so far, then walks down and then up a pack at a time, for as long as profit rises.
+    """
+    for direction in (0, -1, 1):
+        rows = np.flatnonzero(problem.orders.pack_size[:, 0] > 0)
         while len(rows):
             part = problem.take(rows)
-            limits = part.limits
-            order = np.clip(part.best_order(prices[rows, None]).order + side * limits.pack, limits.least, limits.most)
-            found, profit = _scan(replace(part, limits=replace(limits, least=order, most=order, pack=0 * order)))
-            better = profit > profits[rows] + 1e-9 * np.abs(profit)
-            rows = rows[better]
-            prices[rows], profits[rows] = found[better], profit[better]
-
-
-def best_prices(problem: Problem, current: Floats) -> Floats:
-    """Where it makes no difference, the price stays at `current`."""
-    limits, prices = problem.limits, problem.limits.low.copy()
-    listed = ~np.isnan(limits.points).all(axis=1)
-    if len(rows := np.flatnonzero(limits.free & listed)):
-        points = np.where(np.isnan(limits.points[rows]), limits.low[rows, None], limits.points[rows])
-        nearest_first = np.argsort(np.abs(points - np.nan_to_num(current[rows, None])), axis=1, kind="stable")
-        prices[rows] = _best(problem.take(rows), np.take_along_axis(points, nearest_first, axis=1))[0]
-    if len(rows := np.flatnonzero(limits.free & ~listed)):
-        part = problem.take(rows)
-        found, profits = _scan(part)
-        _try_neighbouring_packs(part, found, profits)
-        unchanged = np.fmin(np.fmax(current[rows], part.limits.low), part.limits.high)
-        as_good = part.best_order(unchanged[:, None]).profit[:, 0] >= profits - 1e-12 * (1 + np.abs(profits))
-        prices[rows] = np.where(as_good, unchanged, found)
-    return prices
+            order = part.best_orders(best.price[rows, None]).order + direction * part.orders.pack_size
+            found = _scan(replace(part, orders=part.orders.fixed_at(order)))
+            is_better = found.profit > best.profit[rows] + _PACK_GAIN * np.abs(found.profit)
+            rows = rows[is_better]
+            put(best, rows, take(found, is_better))

@@ -8,12 +8,14 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats
-from fractile.files.columns import numbers, require_columns
+from fractile.tables.columns import numbers
+from fractile.tables.frames import require_columns
 
 Value = float | str
 
 
 def check_value(value: Any, name: str, *, signed: bool = False, positive: bool = False) -> None:
+    """A column's name, or a finite number: of any sign if `signed`, above zero if `positive`, else at least zero."""
     if isinstance(value, str):
         return
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
@@ -31,6 +33,7 @@ def check_below(record: object, low: str, high: str, reason: str, *, equal: bool
 
 
 def named_columns(*records: Any) -> list[str]:
+    """The columns that these costs and limits name."""
     values = (getattr(record, field.name) for record in records for field in fields(record))
     return [value for value in values if isinstance(value, str)]
 
@@ -40,4 +43,5 @@ def by_row(value: Value | None, rows: pl.DataFrame, default: float = np.nan) -> 
     if not isinstance(value, str):
         return np.full(len(rows), default if value is None else value, dtype=float)
     require_columns(rows, [value])
-    return numbers(rows[value]).fill_null(default).to_numpy()
+    values = numbers(rows[value]).to_numpy()
+    return np.where(np.isnan(values), default, values)

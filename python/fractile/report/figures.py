@@ -10,7 +10,7 @@ import numpy as np
 import plotly.graph_objects as go
 import polars as pl
 
-from fractile.planning.backtest import METHODS, Backtest
+from fractile.evaluation.backtest import METHODS, Backtest
 from fractile.report.series import Series
 
 _BLUE, _ORANGE, _GREY, _INK = "#1f62a8", "#d9590f", "#8b939c", "#1c2530"

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 from plotly.offline import get_plotlyjs
 
+from fractile.evaluation.backtest import Backtest
 from fractile.files.atomic import replacing
-from fractile.planning.backtest import Backtest
 from fractile.planning.flags import NOTES, count_flags
 from fractile.report import figures
 from fractile.report.cells import formatted

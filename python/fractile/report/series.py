@@ -1,23 +1,20 @@
 """The numbers behind the charts of a plan."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints
-from fractile.demand.history import typed
-from fractile.demand.model import DemandModel
-from fractile.demand.protocol import Demand
-from fractile.files.columns import as_frame
-from fractile.planning.costs import Costs
-from fractile.planning.limits import Limits
-from fractile.planning.plan import Task
+from fractile.demand.model import PastSales
+from fractile.planning.decisions import PlanInputs
 
+# Enough prices for a curve to look smooth, and few enough for thousands of rows to fit in one page.
 _POINTS = 25
 _BANDS = {"q05": 0.05, "q25": 0.25, "q75": 0.75, "q95": 0.95}
+# Where the price's effect is unknown, the bands reach this share to each side of it: just wide enough to be seen.
+_SLIVER = 0.01
 
 Series = dict[str, Floats]
 """Named arrays for one row of a plan; a chart's traces refer to them by name."""
@@ -31,65 +28,52 @@ AXES = {
 
 @dataclass(frozen=True)
 class PlanView:
-    """A plan with what it was made from. Without a history the charts show no past sales."""
+    """A plan with what it was made from."""
 
-    model: Demand
-    costs: Costs
-    upcoming: Any
-    limits: Limits | None
-    history: Any
+    inputs: PlanInputs
     table: pl.DataFrame
-
-    @cached_property
-    def _task(self) -> Task:
-        return Task.of(self.model, self.costs, self.upcoming, self.limits)
-
-    @cached_property
-    def _past(self) -> tuple[Floats, Ints, Ints]:
-        """Past prices and demand in order of group, and each planned row's start and end among them."""
-        if self.history is None or not isinstance(self.model, DemandModel):
-            return np.empty((0, 2)), *np.zeros((2, len(self.table)), dtype=np.int64)  # type: ignore[return-value]
-        fit = self.model._fitted
-        history = typed(as_frame(self.history, "history"), fit.spec)
-        history = history.filter(pl.col(fit.spec.price) > 0).drop_nulls(fit.spec.demand)
-        groups, planned = fit.groups(history), fit.groups(self._task.situation.rows)
-        order = np.argsort(groups, kind="stable")
-        starts, ends = (np.searchsorted(groups[order], planned, side=side) for side in ("left", "right"))
-        return (
-            history.select(fit.spec.price, fit.spec.demand).to_numpy()[order],
-            starts,
-            np.where(planned < 0, starts, ends),
-        )
-
-    def _results(self, name: str, rows: Ints) -> tuple[Floats, Floats]:
-        """A result's values, and its intervals, which are empty if the plan has none."""
-        ends = [
-            self.table[end].to_numpy()[rows] for end in (f"{name}_low", f"{name}_high") if end in self.table.columns
-        ]
-        return self.table[name].to_numpy()[rows, None], np.array(ends).reshape(-1, len(rows)).T
+    past: PastSales | None
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
         """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""
-        situation, problem = self._task.situation, self._task.problem.take(rows)
-        limits, held = problem.limits, situation.hold_price[rows]
-        # Where the price is held, the bands are drawn just wide enough to be seen.
-        low = np.where(held, 0.99 * limits.low, np.fmin(limits.low, situation.lowest_price[rows]))
-        high = np.where(held, 1.01 * limits.high, np.fmax(limits.high, situation.highest_price[rows]))
+        columns = self._curves(rows) | self._choices(rows)
+        # A series that a row lacks starts with NaN, and is drawn empty.
+        is_drawn = {name: np.all(np.isfinite(values[:, :1]), axis=1) for name, values in columns.items()}
+        return [
+            {name: values[k] if is_drawn[name][k] else values[k, :0] for name, values in columns.items()}
+            | self._past(row, most_past)
+            for k, row in enumerate(rows)
+        ]
+
+    def _curves(self, rows: Ints) -> Series:
+        """Demand and profit over the prices that are allowed or were seen, of shape (row, price)."""
+        upcoming, problem = self.inputs.upcoming, self.inputs.problem.take(rows)
+        allowed, is_held = problem.prices, upcoming.price_effect_unknown[rows]
+        low = np.where(is_held, (1 - _SLIVER) * allowed.low, np.fmin(allowed.low, upcoming.lowest_price_seen[rows]))
+        high = np.where(is_held, (1 + _SLIVER) * allowed.high, np.fmax(allowed.high, upcoming.highest_price_seen[rows]))
         prices = np.linspace(low, high, _POINTS, axis=1)
-        outlook = problem.curves.at(prices)
-        columns = {"prices": prices, "mean": outlook.mean, "profits": problem.best_order(prices).profit}
-        columns |= {name: outlook.tails(np.full(prices.shape, level))[0] for name, level in _BANDS.items()}
-        columns["price"], columns["price_interval"] = self._results("price", rows)
-        columns["profit"], columns["profit_interval"] = self._results("expected_profit", rows)
-        columns["stock"], columns["stock_interval"] = (part + limits.on_hand for part in self._results("order", rows))
-        columns["profits"][held] = np.nan
-        past, starts, ends = self._past
-        out = []
-        for k, row in enumerate(rows):
-            points = past[starts[row] : ends[row] : -(-(ends[row] - starts[row]) // most_past) or 1]
-            own = {
-                name: values[k] if np.isfinite(values[k, :1]).all() else values[k, :0]
-                for name, values in columns.items()
-            }
-            out.append(own | {"past_price": points[:, 0], "past_demand": points[:, 1]})
-        return out
+        demand = problem.forecast.at(prices)
+        profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).expected_profit)
+        bands = {name: demand.tails(np.full(prices.shape, level)).quantile for name, level in _BANDS.items()}
+        return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
+
+    def _choices(self, rows: Ints) -> Series:
+        """The plan's own values, of shape (row, 1), and their intervals, of shape (row, 2) or else (row, 0)."""
+        on_hand, columns = self.inputs.problem.orders.on_hand[rows], {}
+        for series, result, added in (
+            ("price", "price", 0),
+            ("profit", "expected_profit", 0),
+            ("stock", "order", on_hand),
+        ):
+            ends = [end for end in (f"{result}_low", f"{result}_high") if end in self.table.columns]
+            columns[series] = self.table[result].to_numpy()[rows, None] + added
+            intervals = np.array([self.table[end].to_numpy()[rows] for end in ends]).reshape(-1, len(rows))
+            columns[f"{series}_interval"] = intervals.T + added
+        return columns
+
+    def _past(self, row: int, most: int) -> Series:
+        if self.past is None:
+            return {"past_price": np.empty(0), "past_demand": np.empty(0)}
+        start, end = self.past.starts[row], self.past.ends[row]
+        thinned = slice(start, end, max(1, math.ceil((end - start) / most)))
+        return {"past_price": self.past.price[thinned], "past_demand": self.past.demand[thinned]}

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fractile import _core
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 from fractile.solvers.problem import STATUSES, Data, Settings, Solution
 
 MAX_VARIABLES = 5_000
@@ -62,11 +62,11 @@ class Fits:
     passes: np.typing.NDArray[np.uintp]
     statuses: np.typing.NDArray[np.uint8]
     """Positions in `STATUSES`."""
-    redundant: Flags
-    nearly_redundant: Flags
+    redundant: Mask
+    nearly_redundant: Mask
 
     @property
-    def converged(self) -> Flags:
+    def converged(self) -> Mask:
         return self.statuses == STATUSES.index("optimal")
 
     def solutions(self) -> list[Solution]:
@@ -114,7 +114,7 @@ def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settin
     return _run(data, settings, nodes=[[(level, 1.0)] for level in levels])
 
 
-def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Flags, settings: Settings) -> Fits:
+def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, settings: Settings) -> Fits:
     """For each mixture, the weighted mean of its nodes' quantile fits, with `shared` slopes in common."""
     if shared.any():
         fits = _run(data, settings, nodes=mixtures, shared=shared.tolist())

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 
 # Each round of refinement magnifies what the last one left by this much: less than HiGHS' nine digits, for safety.
 _ZOOM = 1e6
@@ -60,7 +60,7 @@ class Program:
         most = np.full(len(least), np.inf) if most is None else most
         _check(self._highs.addRows(len(least), least, most, rows.nnz, rows.indptr, rows.indices, rows.data))
 
-    def drop_slack_rows(self, droppable: Flags) -> Flags:
+    def drop_slack_rows(self, droppable: Mask) -> Mask:
         """Remove those of these rows that the last optimum does not rest on, and say which they were."""
         # HiGHS lists a basic row `i` as the variable `-1 - i`.
         basic = np.isin(-1 - np.arange(len(droppable)), self._highs.getBasicVariables()[1])

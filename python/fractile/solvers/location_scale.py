@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fractile import _core
-from fractile._types import Flags, Floats
+from fractile._types import Floats, Mask
 from fractile.solvers.problem import Data, Settings, aligned
 
 LINKS = ("identity", "log", "sqrt")
@@ -47,10 +47,10 @@ class Fits:
     mean: Floats
     dispersion: Floats
     iterations: np.typing.NDArray[np.uintp]
-    converged: Flags
-    floored: Flags
+    converged: Mask
+    floored: Mask
     """Whether the dispersion was kept from collapsing onto a row that the mean passes through."""
-    redundant: Flags
+    redundant: Mask
 
 
 def fit(
@@ -87,6 +87,13 @@ def invert_link(link: str, eta: Floats) -> Floats:
     if link == "log":
         return np.exp(np.minimum(eta, 600))
     return eta if link == "identity" else np.maximum(eta, 0) ** 2
+
+
+def times(link: str, coefs: Floats, factors: Floats) -> Floats:
+    """Each group's coefficients, changed so that the mean or dispersion that they give is multiplied by its factor."""
+    if link == "log":
+        return np.column_stack([coefs[:, 0] + np.log(factors), coefs[:, 1:]])
+    return coefs * (factors if link == "identity" else np.sqrt(factors))[:, None]
 
 
 def link_slope(link: str, value: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from fractile import _core
-from fractile._types import Flags, Floats, Ints
+from fractile._types import Floats, Ints, Mask
 
 Status = Literal["optimal", "max_iter", "time_limit", "stalled"]
 STATUSES: tuple[Status, ...] = ("optimal", "max_iter", "time_limit", "stalled")
@@ -66,12 +66,12 @@ class Data:
         """Each group's total weight."""
         return np.add.reduceat(self.row_weights, self.offsets[:-1])
 
-    def total(self, values: Floats | Flags) -> Floats:
+    def total(self, values: Floats | Mask) -> Floats:
         """Each group's weighted sum of a value, or of a row of values, for each row."""
         weighted = values if self.weights is None else (values.T * self.weights).T
         return np.add.reduceat(weighted, self.offsets[:-1], dtype=np.float64)
 
-    def mean(self, values: Floats | Flags) -> Floats:
+    def mean(self, values: Floats | Mask) -> Floats:
         return (self.total(values).T / self.masses).T
 
     def extremes(self, values: Floats) -> tuple[Floats, Floats]:
@@ -93,16 +93,16 @@ class Data:
         """Each group's quantiles and superquantiles of a value for each row."""
         return _core.tails(values, self.weights, self.offsets, list(levels))
 
-    def columns(self, keep: Flags | Ints) -> Self:
+    def columns(self, keep: Mask | Ints) -> Self:
         return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
 
-    def rows_of(self, groups: Flags) -> Flags | slice:
+    def rows_of(self, groups: Mask) -> Mask | slice:
         chosen = np.flatnonzero(groups)
         if len(chosen) and chosen[-1] - chosen[0] < len(chosen):
             return slice(self.offsets[chosen[0]], self.offsets[chosen[-1] + 1])
         return np.repeat(groups, self.sizes)
 
-    def groups(self, keep: Flags) -> Self:
+    def groups(self, keep: Mask) -> Self:
         if keep.all():
             return self
         rows = self.rows_of(keep)
@@ -125,7 +125,7 @@ class Settings:
     def penalised(self) -> bool:
         return bool(np.any(self.l1) or np.any(self.l2))
 
-    def columns(self, keep: Flags) -> Self:
+    def columns(self, keep: Mask) -> Self:
         l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))
         return replace(self, l1=l1, l2=l2)
 

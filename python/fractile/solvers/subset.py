@@ -13,17 +13,17 @@ from functools import cache
 
 import numpy as np
 
-from fractile._types import Flags
+from fractile._types import Mask
 from fractile.solvers import location_scale
 from fractile.solvers.problem import Data, Settings, Solution, Status, first_failure
 
 DEFAULT_TIME_LIMIT = 60.0
 
-Solver = Callable[[Data, Settings, Flags], Solution]
+Solver = Callable[[Data, Settings, Mask], Solution]
 """Fits the given data, which hold just the columns that the flags mark."""
 
 
-def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Flags | None = None) -> Solution:
+def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Mask | None = None) -> Solution:
     """The best fit with at most `size` columns, the `forced` ones among them. The gap covers all subsets."""
     deadline = time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT)
     every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
@@ -81,7 +81,7 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
     return replace(solution, gap=gap, status=status, iterations=len(statuses))
 
 
-def squared_error(data: Data, settings: Settings, _: Flags) -> Solution:
+def squared_error(data: Data, settings: Settings, _: Mask) -> Solution:
     """Least squares as a `Solver`."""
     fits = location_scale.least_squares(data, settings)
     slopes = fits.mean[0, 1:]

@@ -1,0 +1,48 @@
+"""The probability levels at which tails of demand are fitted, and values between them.
+
+A *path* holds a statistic, such as the quantile, at each level of a grid, along an array's last axis.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fractile._types import Floats, Ints
+
+# Steps of 0.025 leave errors far below those of sampling, but for the ends, where quantiles change fastest.
+_EXTREMES = np.array([0.001, 0.0025, 0.005, 0.01])
+LEVELS = np.concatenate([_EXTREMES, np.arange(1, 40) / 40, 1 - _EXTREMES[::-1]])
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """Where some levels lie on a grid."""
+
+    below: Ints
+    """The index of the grid level below each."""
+    share: Floats
+    """The share of the way from there to the next."""
+
+    def interpolate(self, paths: Floats) -> Floats:
+        """The paths at these levels. All axes of `paths` but the last broadcast against the levels."""
+        starts = np.arange(0, paths.size, paths.shape[-1]).reshape(paths.shape[:-1]) + self.below
+        values = paths.ravel()
+        low = values[starts]
+        return low + self.share * (values[starts + 1] - low)
+
+
+def bracket(grid: Floats, levels: Floats, *, in_logits: bool = False) -> Bracket:
+    """A level beyond the grid is taken at its end.
+
+    A superquantile bends sharply near level 1 but is nearly straight in the logit, which `in_logits` uses.
+    """
+    levels = np.clip(levels, grid[0], grid[-1])
+    below = np.minimum(np.searchsorted(grid, levels, side="right") - 1, len(grid) - 2)
+    if in_logits:
+        grid, levels = np.log(grid / (1 - grid)), np.log(levels / (1 - levels))
+    return Bracket(below, (levels - grid[below]) / np.diff(grid)[below])
+
+
+def cell_widths(grid: Floats) -> Floats:
+    """The probability nearest to each level of the grid."""
+    return np.diff(np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]]))

@@ -1,0 +1,139 @@
+"""The location-scale fit of every group under one price curve."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fractile._records import take
+from fractile._types import Floats, Mask
+from fractile.demand.fit.curves import PriceCurve
+from fractile.demand.fit.parameters import MeanAndSpread
+from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.residuals import Residuals, residuals_of
+from fractile.demand.fit.slabs import by_slabs
+from fractile.demand.fit.standardise import StandardRows, standardise
+from fractile.solvers import location_scale
+from fractile.solvers.location_scale import Options, Prior, invert_link
+from fractile.solvers.problem import Data
+
+# Where a driver's effect may not be finite or not be known, a ridge worth this many rows holds it.
+_WEAK_RIDGE_ROWS = 0.1
+SPREAD_ALLOWANCE = 2.0
+"""Outside the history, the spread may go beyond its fitted range by this factor."""
+# A spread near zero would make one row's noise huge, so it stays above this share of the group's greatest.
+_LEAST_SPREAD_SHARE = 1e-3
+# Floors that keep an exact fit from dividing by zero. Both are in units of typical demand.
+_LEAST_SPREAD = 1e-12
+_LEAST_SUM_OF_SQUARES = 1e-6
+
+
+@dataclass(frozen=True)
+class NoiseVariance:
+    """For each group."""
+
+    variance: Floats
+    degrees_of_freedom: Floats
+
+
+@dataclass(frozen=True)
+class CurveFitter:
+    """The steps of a fit under one curve, which `choice.py` and `borrowing.py` put together."""
+
+    data: Data
+    curve: PriceCurve
+    recipe: Recipe
+
+    @cached_property
+    def standard(self) -> StandardRows:
+        return standardise(self.data, self.curve, self.recipe)
+
+    @cached_property
+    def intermittent(self) -> Mask:
+        return self.curve.is_intermittent(self.data)
+
+    def solver_options(self, mean_link: str) -> Options:
+        method = self.recipe.method
+        return Options(mean_link, method.dispersion_link, robust=method.robust, tol=method.tolerance)
+
+    def penalty_prior(self) -> Prior:
+        """The user's penalties, on demand in standard deviations, and a weak ridge where one is needed."""
+        data, penalties, is_driver = self.standard.data, self.recipe.penalties, self.recipe.roles.is_driver
+        deviations = np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
+        weak_ridge = _WEAK_RIDGE_ROWS * (self.recipe.pooled | self.curve.is_fragile(self.intermittent)) / data.masses
+        return Prior(np.outer(penalties.l1 * deviations, is_driver), np.outer(penalties.l2 + weak_ridge, is_driver))
+
+    def fit(self, prior: Prior, steadying: Floats) -> MeanAndSpread:
+        """`prior` is on the mean's slopes. `steadying` draws each spread to a constant, as a share of its rows."""
+        data, roles = self.standard.data, self.recipe.roles
+        mean_rows = data if roles.in_mean.all() else data.columns(roles.in_mean)
+        spread_terms = data.x if roles.in_spread.all() else data.columns(roles.in_spread).x
+        if (fragile := self.curve.is_fragile(self.intermittent)).any():
+            spread_terms = spread_terms * data.per_row(~fragile)[:, None]
+        options, powers = self.solver_options(self.curve.link), self.curve.variance_power(self.intermittent)
+        clips = np.where(self.intermittent, np.inf, self.recipe.method.clip(data.masses))
+
+        def arguments(groups: Mask) -> tuple[object, ...]:
+            priors = take(prior, np.ix_(groups, roles.in_mean)), Prior()
+            own_rows, own_spread_terms = mean_rows.groups(groups), spread_terms[data.rows_of(groups)]
+            return own_rows, own_spread_terms, options, powers[groups], priors, steadying[groups], clips[groups]
+
+        fits = by_slabs("Fitting demand", location_scale.fit, data, arguments, self.recipe.executor)
+        mean_coefs, dispersion_coefs = np.zeros((2, len(powers), 1 + data.width))
+        mean_coefs[:, np.append(True, roles.in_mean)] = fits.mean
+        dispersion_coefs[:, np.append(True, roles.in_spread)] = fits.dispersion
+        return self.assemble(mean_coefs, dispersion_coefs, fits.converged & self.standard.subset_proven)
+
+    def assemble(self, mean_coefs: Floats, dispersion_coefs: Floats, converged: Mask) -> MeanAndSpread:
+        """The fit with these coefficients, and with limits on its spread from the range that the history shows."""
+        data, link = self.standard.data, self.recipe.method.dispersion_link
+        lowest, highest = (
+            np.maximum(np.sqrt(invert_link(link, eta)), _LEAST_SPREAD)
+            for eta in data.extremes(data.linear(dispersion_coefs))
+        )
+        return MeanAndSpread(
+            scaling=self.standard.scaling,
+            mean_coefs=mean_coefs,
+            dispersion_coefs=dispersion_coefs,
+            dispersion_link=link,
+            least_spread=np.maximum(lowest / SPREAD_ALLOWANCE, _LEAST_SPREAD_SHARE * highest),
+            most_spread=highest * SPREAD_ALLOWANCE,
+            intermittent=self.intermittent,
+            converged=converged,
+        )
+
+    def residuals(self, fit: MeanAndSpread) -> Residuals:
+        return residuals_of(fit, self.data, self.recipe.roles, self.standard.data.x)
+
+    def noise_variance(self, fit: MeanAndSpread, residuals: Residuals) -> NoiseVariance:
+        freedom = np.maximum(self.data.masses - 1 - np.count_nonzero(fit.mean_coefs[:, 1:], axis=1), 0)
+        squares = replace(self.data, weights=residuals.noise_weights).total(residuals.noise**2)
+        return NoiseVariance(np.maximum(squares, _LEAST_SUM_OF_SQUARES) / np.maximum(freedom, 1), freedom)
+
+    def information(self, residuals: Residuals, noise_variance: Floats) -> Floats:
+        """The Fisher information in each group's rows about the mean's slopes, once its intercept is fitted."""
+        data, in_mean = self.standard.data, self.recipe.roles.in_mean
+        weights = residuals.noise_weights / (residuals.spread**2 * data.per_row(noise_variance))
+        grams = replace(data, weights=weights).grams()[:, :-1, :-1]
+        centred = grams[:, 1:, 1:] - grams[:, 1:, :1] * grams[:, :1, 1:] / grams[:, :1, :1]
+        return centred * np.outer(in_mean, in_mean)
+
+
+@dataclass(frozen=True)
+class InformedFit:
+    """A fit, with what its standard errors need."""
+
+    mean_and_spread: MeanAndSpread
+    residuals: Residuals
+    information: Floats
+    """From each group's own rows; shape (group, column, column)."""
+    prior_precisions: Floats
+    """From its pool; shape (group, column)."""
+
+
+def fit_alone(fitter: CurveFitter) -> InformedFit:
+    """Each group from its own rows."""
+    fit = fitter.fit(fitter.penalty_prior(), fitter.recipe.method.steadying_rows / fitter.data.masses)
+    residuals = fitter.residuals(fit)
+    information = fitter.information(residuals, fitter.noise_variance(fit, residuals).variance)
+    return InformedFit(fit, residuals, information, np.zeros(information.shape[:2]))

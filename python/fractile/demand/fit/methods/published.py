@@ -1,0 +1,99 @@
+"""The methods of Harsha, Natarajan and Subramanian: a location-scale mean, and a named estimator for each tail."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Floats, Mask
+from fractile.demand.fit import tails
+from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE
+from fractile.demand.fit.recipe import MeanFit, Method, Recipe, TailFit
+from fractile.demand.fit.residuals import Residuals
+from fractile.demand.fit.tails import LevelFits
+from fractile.demand.spec import Mix
+from fractile.solvers import exact, location_scale, quadrature
+from fractile.solvers.problem import Data, Settings
+from fractile.solvers.shortfall import surrogate
+
+# Nodes that share slopes are solved together, which is costly, so fewer are placed where they count most.
+_COUPLED_NODES = 8
+
+
+def _superquantile_regression(data: Data, levels: Floats, _: Mask, settings: Settings) -> LevelFits:
+    fits = exact.superquantiles(data, levels.tolist(), settings)
+    return LevelFits(fits.coefs, np.all(fits.converged, axis=1))
+
+
+def _mixed_quantile_regression(data: Data, levels: Floats, shared: Mask, settings: Settings) -> LevelFits:
+    rule, count = ("gauss-legendre", _COUPLED_NODES) if shared.any() else ("midpoint", None)
+    fits = exact.mixed_quantiles(data, [quadrature.nodes(level, rule, count) for level in levels], shared, settings)
+    return LevelFits(fits.coefs, np.all(fits.converged, axis=1))
+
+
+def _shortfall_regression(data: Data, levels: Floats, shared: Mask, settings: Settings) -> LevelFits:
+    quantiles = tails.quantile_regression(data, levels, shared, settings)
+    means = [
+        location_scale.least_squares(surrogate(data, quantiles.coefs[:, k], level), settings)
+        for k, level in enumerate(levels)
+    ]
+    converged = quantiles.converged & np.all([mean.converged for mean in means], axis=0)
+    return LevelFits(np.stack([mean.mean for mean in means], axis=1), converged)
+
+
+_REGRESSIONS: dict[str, tails.LevelEstimator] = {
+    "qr": tails.quantile_regression,
+    "sqr": _superquantile_regression,
+    "mqr": _mixed_quantile_regression,
+    "shortfall": _shortfall_regression,
+}
+"""By their names in a `Mix`. Its other name, "glr", takes the location-scale fit and its noise as they are."""
+
+
+@dataclass(frozen=True)
+class Published(Method):
+    name: str
+    mix: Mix
+
+    dispersion_link = "sqrt"  # The standard deviation is linear in the spread's terms, as published.
+    robust = False
+    tolerance = 1e-6
+    steadying_rows = 0
+    mixes_levels = False
+
+    def clip(self, group_rows: Floats) -> Floats:
+        return np.full(len(group_rows), np.inf)
+
+    def fit_tails(self, data: Data, fit: MeanFit, residuals: Residuals, recipe: Recipe, levels: Floats) -> TailFit:
+        noise = Data(residuals.z, residuals.noise, residuals.noise_weights, data.bounds)
+        pool_noise = recipe.pools.as_groups(noise)
+        paths = tails.borrowed_paths(noise, tails.sample_paths(pool_noise, levels), levels, recipe)
+        # As published, the regressions see errors with their spread left in. A pool's must be of one size.
+        errors = replace(data, x=residuals.z, y=(data.y - residuals.mean) / residuals.base)
+        regressed = pool_noise if recipe.pooled else errors
+
+        names = {QUANTILE: self.mix.quantile, SUPERQUANTILE: self.mix.superquantile}
+        regressions = {statistic: _REGRESSIONS[name] for statistic, name in names.items() if name in _REGRESSIONS}
+        pools = len(regressed.sizes)
+        coefs = np.zeros((pools if regressions else 0, len(names), len(levels), 1 + data.width))
+        converged = np.ones(pools, dtype=bool)
+        for statistic, regression in regressions.items():
+            fits = tails.fit_levels(regression, regressed, levels, recipe)
+            coefs[:, statistic], paths[:, statistic] = fits.coefs, 0
+            converged &= fits.converged
+        added = tails.LevelSpecific(np.full(pools, float(bool(regressions))), coefs, converged)
+        times_spread = (recipe.pooled or QUANTILE not in regressions, recipe.pooled or SUPERQUANTILE not in regressions)
+        return self._with_mean_shift(tails.assemble_tails(paths, added, times_spread, recipe), errors, recipe)
+
+    def _with_mean_shift(self, fit: TailFit, errors: Data, recipe: Recipe) -> TailFit:
+        """The superquantile at level 0 is the mean, so a tail's estimator can correct the location-scale mean."""
+        if self.mix.mean not in _REGRESSIONS:
+            return fit
+        rows = replace(errors, x=errors.x * recipe.roles.in_mean)
+        shift = tails.fit_levels(_REGRESSIONS[self.mix.mean], rows, np.zeros(1), recipe)
+        shifted = replace(
+            fit.tails, mean_shift_coefs=shift.coefs[:, 0], converged=fit.tails.converged & shift.converged
+        )
+        return replace(fit, tails=shifted)
+
+    def describe(self, level_specific: Floats) -> list[str]:
+        return [self.name] * len(level_specific)

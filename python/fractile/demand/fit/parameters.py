@@ -1,0 +1,144 @@
+"""What a fit produces. Each record has a row for each *fit*: the fitted groups, then each pool's newcomers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._records import take
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.curves import by_curve
+from fractile.solvers.location_scale import invert_link
+
+QUANTILE, SUPERQUANTILE = 0, 1
+"""Their places on the axis *statistic*."""
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """How a fit standardises its terms: `z = (transformed terms - centres) * scales`."""
+
+    curve_index: Ints
+    """Its place in `CURVES`."""
+    units: Floats
+    """Typical demand: the mean of its size."""
+    centres: Floats
+    scales: Floats
+    """Zero for a column that takes no part in the fit."""
+
+    def standardised(self, x: Floats, log_offset: Floats, columns: Mask | slice = slice(None)) -> Floats:
+        """`z` for these columns. `x` has the shape (fit, k, column): k sets of terms for each fit."""
+        z = np.empty_like(x)
+        for curve, fits in by_curve(self.curve_index):
+            z[fits] = curve.transformed(x[fits], log_offset[columns], self.units[fits, None])
+        z -= self.centres[:, None, columns]
+        z *= self.scales[:, None, columns]
+        return z
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Demand is `mean + base * spread * noise`."""
+
+    mean: Floats
+    base: Floats
+    spread: Floats
+
+
+@dataclass(frozen=True)
+class MeanAndSpread:
+    """Two linear predictors, each as an intercept and then slopes on the standardised terms."""
+
+    scaling: Scaling
+    mean_coefs: Floats
+    dispersion_coefs: Floats
+    """The dispersion is the square of the spread."""
+    dispersion_link: str
+    least_spread: Floats
+    most_spread: Floats
+    """Outside the history, the spread is held between these two."""
+    intermittent: Mask
+    converged: Mask
+
+    def moments(self, mean_eta: Floats, dispersion_eta: Floats, fits: Ints | slice = slice(None)) -> Moments:
+        """From the two linear predictors, of shape (row, k). `fits` says which fit each row has."""
+        units = self.scaling.units[fits, None]
+        mean, base = np.empty_like(mean_eta), np.empty_like(mean_eta)
+        for curve, rows in by_curve(self.scaling.curve_index[fits]):
+            mean[rows] = own_mean = curve.mean(mean_eta[rows], units[rows])
+            base[rows] = curve.base(own_mean, units[rows])
+        spread = np.sqrt(invert_link(self.dispersion_link, dispersion_eta))
+        return Moments(mean, base, np.clip(spread, self.least_spread[fits, None], self.most_spread[fits, None]))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """How well the history pins the mean down."""
+
+    too_few_rows: Mask
+    """If so, the fit has no slopes."""
+    price_error: Floats
+    """The standard error of the price's slope."""
+    coefs_paid_for: Floats
+    """The degrees of freedom that the mean took from the group's own rows, rather than from its pool."""
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The quantile and superquantile of the noise at each level: `paths + level_slopes[slopes_index] . z`."""
+
+    paths: Floats
+    """Shape (fit, statistic, level)."""
+    slopes_index: Ints
+    """The fit's row of `Parameters.level_slopes`, or -1 if one noise distribution serves all its rows."""
+    times_spread: tuple[bool, bool]
+    """For each statistic, whether the noise is multiplied by the spread, or has it in its own slopes."""
+    level_specific: Floats
+    """The weight, from 0 to 1, that the level slopes were given."""
+    mean_shift_coefs: Floats
+    """For a mean from another estimator than the location-scale model: what to add, in units of the base."""
+    converged: Mask
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What each fit's history covers. The terms are as the user gave them, without logarithms."""
+
+    lowest_terms: Floats
+    highest_terms: Floats
+    mean_terms: Floats
+    tail_rows: Floats
+    """How many rows are behind the tails, the pool's included."""
+    visible_level: Floats
+    """The highest level that stock-outs leave visible."""
+    nonnegative: Mask
+    """Whether demand was never negative, and so is never predicted to be."""
+    has_outlier: Mask
+
+
+@dataclass(frozen=True)
+class Parameters:
+    mean_and_spread: MeanAndSpread
+    evidence: Evidence
+    tails: Tails
+    coverage: Coverage
+    levels: Floats
+    level_slopes: Floats
+    """Shape (`Tails.slopes_index`, statistic, level, column). A pool's fits share one row, and most fits have none."""
+
+    @property
+    def converged(self) -> Mask:
+        return self.mean_and_spread.converged & self.tails.converged
+
+    def take(self, fits: Ints) -> "Parameters":
+        """These fits, with just the level slopes that they need."""
+        tails = take(self.tails, fits)
+        needed = np.unique(tails.slopes_index[tails.slopes_index >= 0])
+        renumbered = np.where(tails.slopes_index < 0, -1, np.searchsorted(needed, tails.slopes_index))
+        return Parameters(
+            mean_and_spread=take(self.mean_and_spread, fits),
+            evidence=take(self.evidence, fits),
+            tails=replace(tails, slopes_index=renumbered),
+            coverage=take(self.coverage, fits),
+            levels=self.levels,
+            level_slopes=self.level_slopes[needed],
+        )

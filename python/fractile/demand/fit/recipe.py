@@ -1,0 +1,80 @@
+"""The choices that all steps of one fit share, with the names in the options turned into objects."""
+
+from abc import ABC, abstractmethod
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+from fractile._types import Floats, Mask
+from fractile.demand.fit.curves import PriceCurve
+from fractile.demand.fit.parameters import Evidence, MeanAndSpread, Tails
+from fractile.demand.fit.pools import Pools
+from fractile.demand.fit.residuals import Residuals
+from fractile.demand.history.terms import ColumnRoles
+from fractile.solvers.problem import Data
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The lasso and the ridge on the standardised drivers."""
+
+    l1: float = 0.0
+    l2: float = 0.0
+
+
+@dataclass(frozen=True)
+class MeanFit:
+    """The first stage of a fit, which the tails build on."""
+
+    mean_and_spread: MeanAndSpread
+    evidence: Evidence
+
+
+@dataclass(frozen=True)
+class TailFit:
+    tails: Tails
+    level_slopes: Floats
+    """As in `Parameters`."""
+
+
+class Method(ABC):
+    """What the option `method` decides. `methods/` has one file for each."""
+
+    dispersion_link: str
+    robust: bool
+    """Whether the spread follows absolute residuals, rather than squared ones."""
+    tolerance: float
+    """Of the fit of mean and spread."""
+    steadying_rows: float
+    """The spread is drawn towards a constant with the weight of this many rows."""
+    mixes_levels: bool
+    """Whether a level's tail uses its neighbours', so that a fit cannot leave any level out."""
+
+    @abstractmethod
+    def clip(self, group_rows: Floats) -> Floats:
+        """For each group, the most scales that a residual counts as in the mean's slopes."""
+
+    @abstractmethod
+    def fit_tails(
+        self, data: Data, fit: MeanFit, residuals: Residuals, recipe: "Recipe", levels: Floats
+    ) -> TailFit: ...
+
+    @abstractmethod
+    def describe(self, level_specific: Floats) -> list[str]:
+        """For each group, the name that the summary shows."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: Method
+    curve: PriceCurve | None
+    """None if the data are to choose."""
+    roles: ColumnRoles
+    penalties: Penalties
+    max_features: int | None
+    pools: Pools
+    pooled: bool
+    executor: Executor | None = None
+
+    def among(self, groups: Mask) -> "Recipe":
+        """For a fit of just these groups."""
+        return replace(self, pools=self.pools.among(groups))

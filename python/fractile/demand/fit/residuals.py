@@ -1,0 +1,44 @@
+"""A fitted mean and spread at the rows of a history, and the noise that they leave."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._records import take
+from fractile._types import Floats
+from fractile.demand.fit.parameters import MeanAndSpread
+from fractile.demand.history.terms import ColumnRoles
+from fractile.solvers.problem import Data
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """An entry for each row, whose demand is `mean + base * spread * noise`."""
+
+    z: Floats
+    """The standardised terms."""
+    mean: Floats
+    base: Floats
+    spread: Floats
+    noise: Floats
+    noise_weights: Floats
+    """A ratio to a mean near zero says little, so an intermittent group's rows count by their base."""
+
+    @property
+    def scale(self) -> Floats:
+        return self.base * self.spread
+
+
+def residuals_of(fit: MeanAndSpread, data: Data, roles: ColumnRoles, z: Floats | None = None) -> Residuals:
+    """`z` saves standardising the terms again, where they are at hand."""
+    group_index = data.per_row(np.arange(len(data.sizes)))
+    if z is None:
+        z = take(fit.scaling, group_index).standardised(data.x[:, None], roles.log_offset)[:, 0]
+    standard = replace(data, x=z)
+    mean_eta, dispersion_eta = standard.linear(fit.mean_coefs), standard.linear(fit.dispersion_coefs)
+    moments = fit.moments(mean_eta[:, None], dispersion_eta[:, None], group_index)
+    mean, base, spread = moments.mean[:, 0], moments.base[:, 0], moments.spread[:, 0]
+    weights = data.row_weights
+    if fit.intermittent.any():
+        weights = weights * np.where(fit.intermittent[group_index], base / data.per_row(data.mean(base)), 1)
+    return Residuals(z, mean, base, spread, (data.y - mean) / (base * spread), weights)

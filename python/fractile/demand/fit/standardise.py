@@ -1,0 +1,83 @@
+"""Each group's rows on a common scale, with the columns that its history can support."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Mask
+from fractile.demand.fit.curves import CURVE_NAMES, PriceCurve
+from fractile.demand.fit.parameters import Scaling
+from fractile.demand.fit.recipe import Penalties, Recipe
+from fractile.solvers.problem import Data, Settings
+from fractile.solvers.subset import DEFAULT_TIME_LIMIT, best_subset, squared_error
+
+# With fewer rows than this, or fewer to spare beyond the slopes, too few residuals are left to show a tail.
+_LEAST_ROWS = 10
+_SPARE_ROWS = 6
+# A column that varies by less than this share of its mean varies only by rounding.
+_ROUNDING = 1e-12
+# The groups share one time limit for their searches of subsets, but each gets at least this many seconds.
+_LEAST_SEARCH_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class StandardRows:
+    data: Data
+    """Terms with mean 0 and variance 1, or all zero if they take no part; demand in `scaling.units`."""
+    scaling: Scaling
+    too_few_rows: Mask
+    subset_proven: Mask
+    """False where the search for the best `max_features` columns ran out of time."""
+
+
+def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
+    units = data.mean(np.abs(data.y))
+    units[units == 0] = 1
+    z = curve.transformed(data.x, recipe.roles.log_offset, data.per_row(units))
+    centres = data.mean(z)
+    z -= data.per_row(centres)
+    variances = data.mean(z * z)
+    varies = variances > (_ROUNDING * centres) ** 2
+    pool_rows = recipe.pools.sums(data.masses)
+    if recipe.pooled:
+        # A pool's groups share one scale, so that their coefficients can be compared.
+        z *= data.per_row(varies)
+        variances = recipe.pools.sums(variances * varies * data.masses[:, None]) / pool_rows[:, None]
+        varies = variances > 0
+
+    # Under a penalty only the price's slope is free.
+    is_penalised = recipe.penalties != Penalties()
+    free_slopes = 1 if is_penalised else np.minimum(varies.sum(axis=1), recipe.max_features or data.width)
+    too_few_rows = pool_rows < np.maximum(_LEAST_ROWS, free_slopes + _SPARE_ROWS)
+    takes_part = varies & ~too_few_rows[:, None]
+    scales = takes_part / np.sqrt(np.where(takes_part, variances, 1))
+    z *= data.per_row(scales)
+
+    rows = StandardRows(
+        data=replace(data, x=z, y=data.y / data.per_row(units)),
+        scaling=Scaling(np.full(len(units), CURVE_NAMES.index(curve.name)), units, centres, scales),
+        too_few_rows=too_few_rows,
+        subset_proven=np.ones(len(units), dtype=bool),
+    )
+    if recipe.max_features is not None and recipe.max_features < recipe.roles.in_mean.sum():
+        return _with_best_columns(rows, recipe.max_features, curve, recipe)
+    return rows
+
+
+def _with_best_columns(rows: StandardRows, count: int, curve: PriceCurve, recipe: Recipe) -> StandardRows:
+    """Keep each group's best `count` columns of the mean by least squares, the price among them."""
+    data, in_mean, groups = rows.data, recipe.roles.in_mean, len(rows.too_few_rows)
+    candidates = replace(data, y=curve.straightened(data.y)).columns(in_mean)
+    is_price = ~recipe.roles.is_driver[in_mean]
+    settings = Settings(time_limit=max(_LEAST_SEARCH_SECONDS, DEFAULT_TIME_LIMIT / groups))
+    kept, proven = np.ones((groups, data.width), dtype=bool), np.ones(groups, dtype=bool)
+    for group in range(groups):
+        best = best_subset(squared_error, candidates.groups(np.arange(groups) == group), settings, count, is_price)
+        kept[group, in_mean] = (best.coef[1:] != 0) | is_price
+        proven[group] = best.converged
+    return replace(
+        rows,
+        data=replace(data, x=data.x * data.per_row(kept)),
+        scaling=replace(rows.scaling, scales=rows.scaling.scales * kept),
+        subset_proven=proven,
+    )

@@ -1,0 +1,60 @@
+"""A fitted model: the options, what is kept of the history, and the parameters."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Ints
+from fractile.demand.fit.parameters import Parameters
+from fractile.demand.fit.recipe import Penalties
+from fractile.demand.fit.steps import fit_parameters, tuned_recipe
+from fractile.demand.history.arrays import History
+from fractile.demand.history.calendar import calendar_names
+from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.history.lags import lags_by_name
+from fractile.demand.spec import Spec
+from fractile.tables.frames import require_columns
+from fractile.tables.labels import first_match
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    spec: Spec
+    penalties: Penalties
+    """As they were used, so with a number where `spec` has `"cv"`."""
+    digest: HistoryDigest
+    parameters: Parameters
+
+    @cached_property
+    def newcomer_fit_index(self) -> Ints:
+        """For each group, the fit for its pool's newcomers; -1 without pooling, or if the pool has no fitted group."""
+        pool_index, is_fitted = self.digest.pool_index, self.digest.is_fitted
+        fitted_pools = np.unique(pool_index[is_fitted])
+        has_newcomer_fit = np.isin(pool_index, fitted_pools) & (self.spec.pool is not None)
+        return np.where(has_newcomer_fit, is_fitted.sum() + np.searchsorted(fitted_pools, pool_index), -1)
+
+    @cached_property
+    def fit_index(self) -> Ints:
+        """For each group, its row of the parameters, or -1. A group without usable rows is a newcomer."""
+        is_fitted = self.digest.is_fitted
+        return np.where(is_fitted, np.cumsum(is_fitted) - 1, self.newcomer_fit_index)
+
+    @cached_property
+    def driver_columns(self) -> list[str]:
+        """The columns that the terms need from a user, besides the price."""
+        supplied = [self.spec.price, *lags_by_name(self.spec), *calendar_names(self.spec)]
+        return [name for name in self.digest.terms.sources if name not in supplied]
+
+    def group_index(self, rows: pl.DataFrame) -> Ints:
+        """Each row's group, or -1."""
+        require_columns(rows, self.spec.by)
+        return first_match(rows, self.digest.latest_rows, self.spec.by)
+
+
+def fit_model(history: History, executor: Executor | None = None) -> FittedModel:
+    recipe = tuned_recipe(history, executor)
+    parameters = fit_parameters(history.data, history.sold_out, recipe)
+    return FittedModel(history.spec, recipe.penalties, history.digest, parameters)

@@ -1,0 +1,186 @@
+"""A sales history made ready to fit: ordered into groups, with its terms and without unusable rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import quoted
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.history import lags
+from fractile.demand.history.calendar import calendar_columns
+from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.history.groups import number_groups
+from fractile.demand.history.periods import Timeline
+from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
+from fractile.demand.spec import Spec
+from fractile.solvers.problem import Data
+from fractile.tables.clean import CleanTable, clean
+from fractile.tables.columns import numbers
+from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import as_frame, pick, require_columns
+from fractile.tables.labels import as_labels
+from fractile.tables.terms import refuse_text_among_numbers
+
+# Fits take fourth powers, which overflow not far above this.
+_LARGEST_VALUE = 1e50
+
+
+@dataclass(frozen=True)
+class History:
+    """The usable rows of the groups that have any, in order of pool, group and time."""
+
+    spec: Spec
+    digest: HistoryDigest
+    data: Data
+    """The terms as `x`, and the sales as `y`."""
+    sold_out: Mask
+    source_rows: Ints
+    """Each row's place in the table that it came from."""
+    left_out: dict[str, int]
+    """How many rows were left out, by reason."""
+
+
+@dataclass(frozen=True)
+class _OrderedRows:
+    """The rows that have a group, in order of group and time."""
+
+    frame: pl.DataFrame
+    source_rows: Ints
+    group_index: Ints
+    pool_index: Ints
+    """For each group."""
+
+
+@dataclass(frozen=True)
+class _TimeTerms:
+    timeline: Timeline | None
+    columns: list[pl.Series]
+    lag_sources: pl.DataFrame
+
+
+@dataclass(frozen=True)
+class _Usability:
+    """Three tests of each row; each includes the one before."""
+
+    complete: Mask
+    priced: Mask
+    usable: Mask
+
+
+def clean_table(table: Any, spec: Spec, what: str, other_columns: Iterable[str] = ()) -> CleanTable:
+    """A user's history or upcoming rows, with the names and types that `spec` needs. `what` names it in messages."""
+    names = [*spec.named_columns, *mentioned_columns(spec.given_terms), *other_columns]
+    return clean(as_frame(table, what), names=names, numeric=[spec.demand, spec.price], time=spec.time)
+
+
+def build_history(table: CleanTable, spec: Spec) -> History:
+    frame = table.frame
+    require_columns(frame, spec.named_columns)
+    if frame.is_empty():
+        raise ValueError("The history has no rows.")
+    # Messages name a row by its place in the file, so these come before any reordering.
+    sold_out = numbers(frame[spec.sold_out]).to_numpy() if spec.sold_out else np.zeros(len(frame))
+    for name in [*spec.given_terms, *spec.lags]:
+        if name in frame.columns and name not in spec.categorical:
+            refuse_text_among_numbers(frame[name])
+
+    rows = _in_order(frame, spec)
+    time_terms = _time_terms(rows, spec)
+    with_time_terms = rows.frame.with_columns(time_terms.columns)
+    terms, roles = read_terms(with_time_terms, spec)
+    x, y, sold_out = terms.matrix(with_time_terms), rows.frame[spec.demand].to_numpy(), sold_out[rows.source_rows]
+
+    has_outcome = ~np.isnan(y + sold_out)
+    if spec.time:
+        has_outcome &= rows.frame[spec.time].alias("time").is_not_null().to_numpy()
+    tests = _test_rows(x, has_outcome, roles)
+    left_out, usable = _count_left_out(tests, len(frame)), tests.usable
+    if not usable.any():
+        raise ValueError(f"No row can be used: {describe_left_out(left_out)}.")
+
+    sizes = np.bincount(rows.group_index)
+    rows_used = np.bincount(rows.group_index[usable], minlength=len(sizes))
+    data = Data(x[usable], y[usable], None, np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])]))
+    _refuse_huge_values(data, [*terms.names, spec.demand])
+    digest = HistoryDigest(
+        terms=terms,
+        roles=roles,
+        timeline=time_terms.timeline,
+        latest_rows=_latest_rows(rows.frame, sizes, tests.priced, spec),
+        lag_sources=time_terms.lag_sources,
+        pool_index=rows.pool_index,
+        rows_used=rows_used,
+        rows_left_out=sizes - rows_used,
+    )
+    return History(spec, digest, data, sold_out[usable] > 0, rows.source_rows[usable], left_out)
+
+
+def describe_left_out(left_out: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} with {reason}" for reason, count in left_out.items())
+
+
+def _in_order(frame: pl.DataFrame, spec: Spec) -> _OrderedRows:
+    has_group = np.ones(len(frame), dtype=bool)
+    for key in pick(frame, spec.by):
+        has_group &= as_labels(key.alias("key")).is_not_null().to_numpy()
+    if not has_group.any():
+        raise ValueError(f"No row can be used: none has a value in all of {quoted(spec.by)}.")
+    frame = frame if has_group.all() else frame.filter(has_group)
+    grouping = number_groups(frame, spec)
+    keys = pl.DataFrame({"group": grouping.group_index} | ({"time": frame[spec.time]} if spec.time else {}))
+    order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
+    return _OrderedRows(
+        frame[order], np.flatnonzero(has_group)[order], grouping.group_index[order], grouping.pool_index
+    )
+
+
+def _time_terms(rows: _OrderedRows, spec: Spec) -> _TimeTerms:
+    if spec.time is None:
+        return _TimeTerms(None, [], pl.DataFrame())
+    times = rows.frame[spec.time]
+    timeline = Timeline.infer(times, rows.group_index)
+    calendar = calendar_columns(times, timeline, spec)
+    if not spec.lags:
+        return _TimeTerms(timeline, calendar, pl.DataFrame())
+    sources = lags.lag_sources(rows.frame, rows.group_index, timeline.periods(times), spec)
+    shares_period = sources.select(lags.GROUP, lags.PERIOD).is_duplicated() & sources[lags.PERIOD].is_not_null()
+    if shares_period.any():
+        raise ValueError(
+            f"Lags need one row for each group and period, but row {rows.source_rows[shares_period.arg_true()[0]] + 1} "
+            f'shares its "{spec.time}" with another. Add the column that tells them apart to by= (--by).'
+        )
+    return _TimeTerms(timeline, calendar + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec))
+
+
+def _test_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:
+    missing, is_free = np.isnan(x), x[:, PRICE] <= 0
+    # A term such as ln(price) is missing because the row is free, and is counted under that reason.
+    complete = has_outcome & (is_free | ~missing[:, ~roles.is_lagged].any(axis=1))
+    priced = complete & ~is_free
+    return _Usability(complete, priced, priced & ~missing[:, roles.is_lagged].any(axis=1))
+
+
+def _count_left_out(tests: _Usability, total_rows: int) -> dict[str, int]:
+    counts = {
+        "a missing value": total_rows - tests.complete.sum(),
+        "a price of zero or less": tests.complete.sum() - tests.priced.sum(),
+        "no earlier row for a lag": tests.priced.sum() - tests.usable.sum(),
+    }
+    return {reason: int(count) for reason, count in counts.items() if count}
+
+
+def _refuse_huge_values(data: Data, names: list[str]) -> None:
+    if max(np.abs(data.x).max(), np.abs(data.y).max()) > _LARGEST_VALUE:
+        name = names[np.abs(np.column_stack([data.x, data.y])).max(axis=0).argmax()]
+        raise ValueError(f'"{name}" has a value above {_LARGEST_VALUE:g} in size, which cannot be right. Correct it.')
+
+
+def _latest_rows(frame: pl.DataFrame, group_sizes: Ints, is_sound: Mask, spec: Spec) -> pl.DataFrame:
+    """Each group's last sound row, or its last of all if it has none, with the time of its last of all."""
+    last = np.cumsum(group_sizes) - 1
+    last_sound = np.maximum.reduceat(np.where(is_sound, np.arange(len(frame)), -1), last + 1 - group_sizes)
+    latest = frame[np.where(last_sound < 0, last, last_sound)]
+    return latest.with_columns(frame[last][spec.time]) if spec.time else latest

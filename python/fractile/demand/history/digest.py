@@ -1,0 +1,31 @@
+"""What a fitted model keeps of its history, besides the parameters."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from fractile._types import Ints, Mask
+from fractile.demand.history.periods import Timeline
+from fractile.demand.history.terms import ColumnRoles
+from fractile.tables.terms import Terms
+
+
+@dataclass(frozen=True)
+class HistoryDigest:
+    """Enough to give upcoming rows their groups and terms. The arrays and `latest_rows` have a row for each group."""
+
+    terms: Terms
+    roles: ColumnRoles
+    timeline: Timeline | None
+    latest_rows: pl.DataFrame
+    """Each group's latest usable row, whole, but with the group's last time."""
+    lag_sources: pl.DataFrame
+    """The rows that lags of later periods can refer to."""
+    pool_index: Ints
+    rows_used: Ints
+    rows_left_out: Ints
+
+    @property
+    def is_fitted(self) -> Mask:
+        """A group without a usable row is known by name, but has no fit of its own."""
+        return self.rows_used > 0

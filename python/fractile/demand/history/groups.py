@@ -1,0 +1,54 @@
+"""Groups and pools, numbered in the order of their labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Ints
+from fractile.demand.spec import Spec
+from fractile.tables.columns import is_text
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A pool's groups have consecutive numbers. Without pooling, each group is a pool of its own."""
+
+    group_index: Ints
+    """For each row."""
+    pool_index: Ints
+    """For each group."""
+
+
+def _sort_keys(groups: pl.DataFrame, columns: list[str]) -> list[pl.Expr]:
+    """Text that is a number sorts as one, so that store 2 comes before store 10."""
+    keys = []
+    for name in columns:
+        text = pl.col(name).cast(pl.String)
+        keys += [text.cast(pl.Float64, strict=False), text] if is_text(groups[name]) else [pl.col(name)]
+    return keys
+
+
+def number_groups(frame: pl.DataFrame, spec: Spec) -> Grouping:
+    """A group whose pool columns change over time belongs to the pool of its latest values."""
+    if not spec.by:
+        return Grouping(np.zeros(len(frame), dtype=np.int64), np.zeros(1, dtype=np.int64))
+    aliases = {name: f"key{k}" for k, name in enumerate([*spec.by, *(spec.pool or [])])}
+    keys = pl.DataFrame({alias: frame[name] for name, alias in aliases.items()})
+    by, pool = [aliases[name] for name in spec.by], [aliases[name] for name in spec.pool or []]
+    changeable = [alias for alias in pool if alias not in by]
+
+    in_time = keys
+    if spec.time and changeable:
+        in_time = keys.with_columns(time=frame[spec.time]).sort("time", maintain_order=True)
+    groups = in_time.group_by(by).agg(pl.col(alias).drop_nulls().last() for alias in changeable)
+    groups = groups.sort(_sort_keys(groups, list(dict.fromkeys(pool + by))))
+
+    if spec.pool is None:
+        pool_index = np.arange(len(groups))
+    elif pool:
+        pool_index = groups.select(pl.struct(pool).rle_id()).to_series().to_numpy()
+    else:
+        pool_index = np.zeros(len(groups), dtype=np.int64)
+    group_index = keys.join(groups.select(by).with_row_index("group"), on=by, maintain_order="left")["group"]
+    return Grouping(group_index.to_numpy().astype(np.int64), pool_index.astype(np.int64))

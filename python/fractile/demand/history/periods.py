@@ -1,0 +1,75 @@
+"""Time as a count of periods."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import polars as pl
+
+from fractile._types import Ints
+
+Unit = Literal["number", "microseconds", "months"]
+DAY = 86_400e6
+"""In microseconds."""
+_SHORTEST_MONTH = 28
+# Steps between fractional times agree only to rounding, so they are compared to this many digits.
+_STEP_DIGITS = 9
+
+
+def _places(times: pl.Series, unit: Unit) -> pl.Series:
+    """Times as numbers of the unit."""
+    times = times.alias("place")
+    if unit == "months":
+        return (times.dt.year() * 12 + times.dt.month()).cast(pl.Float64)
+    return (times if unit == "number" else times.dt.epoch("us")).cast(pl.Float64)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A period is `step` units long, and period 0 is at `origin`."""
+
+    unit: Unit
+    step: float
+    origin: float
+
+    @classmethod
+    def infer(cls, times: pl.Series, group_index: Ints) -> Self:
+        """The period is the commonest distance between a group's successive times. Rows come in that order."""
+        if times.dtype.is_numeric():
+            return cls._measured(times, group_index, "number")
+        timeline = cls._measured(times, group_index, "microseconds")
+        days = times.alias("day").drop_nulls().dt.day()
+        on_one_day, at_month_ends = days.n_unique() == 1, (days >= _SHORTEST_MONTH).all()
+        step_in_days = timeline.step / DAY
+        if (step_in_days >= _SHORTEST_MONTH and on_one_day) or (step_in_days > _SHORTEST_MONTH and at_month_ends):
+            return cls._measured(times, group_index, "months")
+        return timeline
+
+    @classmethod
+    def _measured(cls, times: pl.Series, group_index: Ints, unit: Unit) -> Self:
+        rows = pl.DataFrame({"group": group_index, "place": _places(times, unit)}).drop_nulls()
+        gaps = rows.select(pl.col("place").diff().filter(pl.col("group").diff() == 0)).to_series()
+        gaps = gaps.filter(gaps > 0).round_sig_figs(_STEP_DIGITS)
+        usual_step = DAY if unit == "microseconds" else 1.0
+        return cls(unit, gaps.mode().sort()[0] if len(gaps) else usual_step, rows["place"][0] if len(rows) else 0.0)
+
+    @property
+    def has_dates(self) -> bool:
+        return self.unit != "number"
+
+    def periods(self, times: pl.Series) -> pl.Series:
+        """The number of the nearest period."""
+        return ((_places(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
+
+    def following(self, times: pl.Series) -> pl.Series:
+        """The times one period later."""
+        time = pl.col("time")
+        if self.unit == "number":
+            later = time + (int(self.step) if times.dtype.is_integer() else self.step)
+        elif self.unit == "months":
+            same_day = time.dt.offset_by(f"{int(self.step)}mo")
+            is_month_end = time.dt.day() == time.dt.month_end().dt.day()
+            later = pl.when(is_month_end).then(same_day.dt.month_end()).otherwise(same_day)
+        else:
+            # Whole days keep the time of day when the clocks change.
+            later = time.dt.offset_by(f"{int(self.step // DAY)}d" if self.step % DAY == 0 else f"{int(self.step)}us")
+        return times.to_frame("time").select(later).to_series().alias(times.name)

@@ -1,0 +1,70 @@
+"""A demand model's terms, and the part that each of their columns plays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Floats, Mask
+from fractile.demand.history.calendar import calendar_names
+from fractile.demand.history.lags import lags_by_name
+from fractile.demand.spec import Spec
+from fractile.tables.terms import Term, Terms
+
+PRICE = 0
+"""The price's column among the terms."""
+# Lagged demand can be zero, so this share of the group's typical demand is added before its logarithm is taken.
+_DEMAND_LOG_OFFSET = 0.1
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """An entry for each column of the terms' matrix."""
+
+    in_mean: Mask
+    in_spread: Mask
+    log_offset: Floats
+    """A curve in logarithms takes `ln(value + log_offset * typical demand)`. NaN keeps the column as it is."""
+    follows_price: Mask
+    """Whether the column changes with the row's own price."""
+    is_lagged: Mask
+
+    @cached_property
+    def is_driver(self) -> Mask:
+        """Every column but the price. Only these are penalised."""
+        return np.arange(len(self.in_mean)) != PRICE
+
+
+def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[bool], offsets: Floats) -> ColumnRoles:
+    """From an entry for each term."""
+    lag_names = set(lags_by_name(spec))
+    return ColumnRoles(
+        in_mean=terms.by_column(in_mean),
+        in_spread=terms.by_column(in_spread),
+        log_offset=terms.by_column(offsets.tolist()),
+        follows_price=terms.by_column([spec.price in term.sources for term in terms.terms]),
+        is_lagged=terms.by_column([not lag_names.isdisjoint(term.sources) for term in terms.terms]),
+    )
+
+
+def read_terms(frame: pl.DataFrame, spec: Spec) -> tuple[Terms, ColumnRoles]:
+    """The price, the drivers, the lags, the calendar, and then any terms of the spread alone."""
+    lags = lags_by_name(spec)
+    mean = list(dict.fromkeys([spec.price, *spec.drivers, *spec.categorical, *lags, *calendar_names(spec)]))
+    spread = spec.spread_terms(mean)
+    log_offsets = {spec.price: 0.0, spec.demand: _DEMAND_LOG_OFFSET}
+    texts, listed, offsets = list(dict.fromkeys(mean + spread)), [], []
+    for text in texts:
+        source = lags[text].column if text in lags else text
+        term = Term.read(text, frame, categorical=source in spec.categorical)
+        if leaked := {spec.demand, spec.sold_out}.intersection(term.sources):
+            raise ValueError(
+                f'The term "{text}" uses "{leaked.pop()}", which is not known in advance. Use a lag of it.'
+            )
+        listed.append(term)
+        offsets.append(log_offsets.get(source, np.nan) if term.categories is None else np.nan)
+    terms = Terms(listed)
+    terms.check_size(len(frame))
+    in_mean, in_spread = [text in mean for text in texts], [text in spread for text in texts]
+    return terms, column_roles(terms, spec, in_mean, in_spread, np.array(offsets))

@@ -1,0 +1,1 @@
+"""From parameters and upcoming rows to demand at any price, and the doubts about it."""

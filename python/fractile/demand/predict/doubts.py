@@ -1,0 +1,71 @@
+"""What the history cannot vouch for in upcoming rows. The keys are the codes of `planning/flags.py`."""
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fitted import FittedModel
+from fractile.demand.history.terms import PRICE
+from fractile.demand.predict.forecast import FittedForecast
+
+# A driver is far outside the history when it lies beyond it by this share of its range.
+_FAR = 0.5
+# Differences below these shares of a driver and of typical demand are rounding error.
+_DRIVER_ROUNDING = 1e-9
+_DEMAND_ROUNDING = 1e-12
+# The higher of two compared prices is raised by this share, so that they differ even if the price never changed.
+_PRICE_NUDGE = 1e-6
+# A price effect is clear from this many standard errors on: about the 5% level.
+_CLEAR = 2
+
+
+def _unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> list[tuple[Mask, slice]]:
+    """For each categorical term, the rows with a label that their group has never had, and the term's columns."""
+    terms, ever_set = model.digest.terms, model.parameters.coverage.highest_terms
+    spans = [span for term, span in zip(terms.terms, terms.spans, strict=True) if term.categories is not None]
+    return [((x[:, span] * ever_set[fit_index, span]).sum(axis=1) == 0, span) for span in spans]
+
+
+def without_unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> Floats:
+    """The terms, with NaN for a category that the row's group has never had, so that it is taken as average."""
+    x = x.copy()
+    for rows, columns in _unseen_categories(model, x, fit_index):
+        x[rows, columns] = np.nan
+    return x
+
+
+def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask]:
+    terms, roles, coverage = model.digest.terms, model.digest.roles, model.parameters.coverage
+    unseen = np.zeros(len(x), dtype=bool)
+    for rows, _ in _unseen_categories(model, x, fit_index):
+        unseen |= rows
+    numeric = terms.by_column([term.categories is None for term in terms.terms]) & ~roles.follows_price
+    lowest, highest = coverage.lowest_terms[:, numeric][fit_index], coverage.highest_terms[:, numeric][fit_index]
+    margin = _FAR * (highest - lowest) + _DRIVER_ROUNDING * np.abs(highest)
+    is_far = (x[:, numeric] < lowest - margin) | (x[:, numeric] > highest + margin)
+    is_missing = np.isnan(x)
+    return {
+        "missing_driver": np.any(is_missing[:, ~roles.is_lagged], axis=1),
+        "missing_lag": np.any(is_missing[:, roles.is_lagged], axis=1),
+        "unseen_category": unseen,
+        "driver_outside_history": np.any(is_far, axis=1),
+    }
+
+
+def about_fits(model: FittedModel, forecast: FittedForecast, group_index: Ints) -> dict[str, Mask]:
+    parameters, roles = forecast.row_parameters, model.digest.roles
+    fit, evidence, coverage = parameters.mean_and_spread, parameters.evidence, parameters.coverage
+    has_price_slope = fit.scaling.scales[:, PRICE] > 0
+    lowest, highest = coverage.lowest_terms[:, PRICE], coverage.highest_terms[:, PRICE]
+    at_lowest, at_highest = forecast.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
+    rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * fit.scaling.units)
+    alone = np.sum(roles.follows_price & roles.in_mean) == 1
+    is_weak = alone & (np.abs(fit.mean_coefs[:, 1 + PRICE]) < _CLEAR * evidence.price_error)
+    return {
+        "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
+        "too_few_rows": evidence.too_few_rows,
+        "price_never_changed": (lowest == highest) & ~evidence.too_few_rows,
+        "demand_rises_with_price": rises,
+        "price_effect_unclear": has_price_slope & ~rises & is_weak,
+        "demand_outlier": coverage.has_outlier,
+        "not_converged": ~parameters.converged,
+    }

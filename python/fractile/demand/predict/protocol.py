@@ -1,0 +1,88 @@
+"""How planning sees demand, whether it comes from a `DemandModel` or from a user's own model."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self, runtime_checkable
+
+import polars as pl
+
+from fractile._types import Floats, Ints, Mask
+
+
+@runtime_checkable
+class Demand(Protocol):
+    """Anything that can be planned with.
+
+    `rows` is a frame with a row for each decision. `prices` and `levels` have shape (len(rows), k):
+    k candidates for each row. Each method returns an array of that shape.
+    """
+
+    def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
+        """Expected demand at each price."""
+        ...
+
+    def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
+        """The demand that is not exceeded with the probability in `levels`."""
+        ...
+
+    def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
+        """The mean of the quantiles from each of `levels` to 1."""
+        ...
+
+
+@dataclass(frozen=True)
+class TailValues:
+    quantile: Floats
+    superquantile: Floats
+
+
+@dataclass(frozen=True)
+class QuantilePaths:
+    """A whole distribution for each row and price."""
+
+    levels: Floats
+    quantiles: Floats
+    """Shape (row, k, level), rising along the last axis."""
+
+
+class DemandAtPrices(Protocol):
+    """Demand for some rows at k prices each. Arrays in and out have the shape (row, k)."""
+
+    @property
+    def mean(self) -> Floats: ...
+
+    def tails(self, levels: Floats) -> TailValues: ...
+
+    def paths(self) -> QuantilePaths: ...
+
+
+class Forecast(Protocol):
+    """Demand for some rows, as a function of price."""
+
+    def at(self, prices: Floats) -> DemandAtPrices: ...
+
+    def take(self, rows: Ints) -> Self: ...
+
+
+@dataclass(frozen=True)
+class UpcomingRows:
+    """The rows to plan, and what the model knows of each. NaN stands for unknown."""
+
+    frame: pl.DataFrame
+    shown_columns: list[str]
+    """Those that a plan repeats."""
+    forecast: Forecast
+    has_forecast: Mask
+    """False for a group without a history or a pool. All else about such a row is arbitrary."""
+    current_price: Floats
+    lowest_price_seen: Floats
+    highest_price_seen: Floats
+    price_effect_unknown: Mask
+    """Whether the history says nothing about other prices."""
+    nonnegative: Mask
+    """Whether demand cannot be below zero."""
+    visible_level: Floats
+    """The highest level that stock-outs leave visible."""
+    tail_rows: Floats
+    """How many rows of history are behind the tails."""
+    flags: dict[str, Mask]
+    """The doubts that do not depend on the decision, by their codes in `planning/flags.py`."""

@@ -1,0 +1,147 @@
+"""Rows to predict or plan, given their groups, their terms and a forecast."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Floats, Ints
+from fractile.demand.fitted import FittedModel
+from fractile.demand.history import lags
+from fractile.demand.history.calendar import calendar_columns
+from fractile.demand.history.terms import PRICE
+from fractile.demand.predict import doubts
+from fractile.demand.predict.forecast import FittedForecast, PriceTerms
+from fractile.demand.predict.protocol import UpcomingRows
+from fractile.tables.clean import CleanTable
+from fractile.tables.frames import pick, require_columns, respelt
+from fractile.tables.labels import first_match
+from fractile.tables.terms import Terms
+
+_WHERE = " in the upcoming rows"
+
+
+@dataclass(frozen=True)
+class UpcomingInGroups(UpcomingRows):
+    """The upcoming rows of a fitted model."""
+
+    forecast: FittedForecast
+    group_index: Ints
+    """-1 for a group that the history lacks."""
+
+
+def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: Sequence[str] = ()) -> UpcomingInGroups:
+    """Without a table, each group's next period.
+
+    The price and the `other_columns` (of costs and limits) carry over from the latest rows if the table lacks them.
+    """
+    spec, coverage = model.spec, model.parameters.coverage
+    frame = respelt(_next_period(model), other_columns) if table is None else table.frame
+    require_columns(frame, [*spec.by, *model.driver_columns], _WHERE)
+    group_index = model.group_index(frame)
+    fit_index = _fit_index(model, frame, group_index)
+    frame = _carry_over(model, frame, group_index, [spec.price, *other_columns])
+    frame = frame.with_columns(_time_terms(model, frame, group_index))
+
+    # A row without a fit borrows the first, so that arrays keep their shape. `has_forecast` tells it apart.
+    has_forecast, fit_index = fit_index >= 0, np.maximum(fit_index, 0)
+    prices = frame[spec.price].to_numpy()
+    is_priced = prices > 0
+    priced = frame.with_columns(
+        pl.Series(spec.price, np.where(is_priced, prices, coverage.mean_terms[fit_index, PRICE]))
+    )
+    x = model.digest.terms.matrix(priced)
+    flags = doubts.about_terms(model, x, fit_index)
+    x = doubts.without_unseen_categories(model, x, fit_index)
+    forecast = FittedForecast(model.parameters, fit_index, x, model.digest.roles, _price_terms(model, priced))
+    flags |= doubts.about_fits(model, forecast, group_index)
+
+    shown = [name for name in (*spec.by, spec.time, *model.driver_columns) if name and name in frame.columns]
+    return UpcomingInGroups(
+        frame=frame,
+        shown_columns=list(dict.fromkeys(shown)),
+        forecast=forecast,
+        has_forecast=has_forecast,
+        current_price=np.where(is_priced, prices, np.nan),
+        lowest_price_seen=coverage.lowest_terms[fit_index, PRICE],
+        highest_price_seen=coverage.highest_terms[fit_index, PRICE],
+        price_effect_unknown=model.parameters.mean_and_spread.scaling.scales[fit_index, PRICE] == 0,
+        nonnegative=coverage.nonnegative[fit_index],
+        visible_level=coverage.visible_level[fit_index],
+        tail_rows=coverage.tail_rows[fit_index],
+        flags={"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()},
+        group_index=group_index,
+    )
+
+
+def _next_period(model: FittedModel) -> pl.DataFrame:
+    """Each group's latest row, one period on, and without what is not yet known."""
+    spec, latest, timeline = model.spec, model.digest.latest_rows, model.digest.timeline
+    if timeline and spec.time:
+        latest = latest.with_columns(timeline.following(latest[spec.time]))
+    return pick(latest, [name for name in latest.columns if name not in (spec.demand, spec.sold_out)])
+
+
+def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
+    """Each row's fit: its group's, or for a new group its pool's newcomers'; else -1."""
+    fit_index, pool = np.where(group_index >= 0, model.fit_index[group_index], -1), model.spec.pool
+    if pool is None or (group_index >= 0).all():
+        return fit_index
+    require_columns(frame, pool, f"{_WHERE}, which a new group needs to find its pool")
+    sibling = first_match(frame, model.digest.latest_rows, pool)
+    return np.where((group_index < 0) & (sibling >= 0), model.newcomer_fit_index[sibling], fit_index)
+
+
+def _carry_over(model: FittedModel, frame: pl.DataFrame, group_index: Ints, columns: list[str]) -> pl.DataFrame:
+    """`frame`, with those of the columns that it lacks taken from each group's latest row."""
+    latest = respelt(model.digest.latest_rows, columns)
+    lacking = [name for name in columns if name not in frame.columns]
+    require_columns(pl.DataFrame(schema={**latest.schema, **frame.schema}), lacking)
+    return frame.with_columns(*pick(latest, lacking)[pl.Series(group_index).replace(-1, None)]) if lacking else frame
+
+
+def _time_terms(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> list[pl.Series]:
+    """The calendar and the lags. A lag may refer to the history, or to an earlier one of the upcoming rows."""
+    spec, timeline = model.spec, model.digest.timeline
+    if timeline is None or spec.time is None or not (spec.lags or spec.calendar):
+        return []
+    require_columns(frame, [spec.time], _WHERE)
+    times = frame[spec.time]
+    if times.dtype.is_numeric() == timeline.has_dates:
+        raise ValueError(f'Column "{spec.time}" holds dates in one of history and upcoming, and numbers in the other.')
+    calendar = calendar_columns(times, timeline, spec)
+    if not spec.lags:
+        return calendar
+    if (group_index < 0).any():
+        # Each new group needs a number of its own, so that its lags come from its own rows.
+        group_index = np.where(group_index < 0, -2 - first_match(frame, frame, spec.by), group_index)
+    rows = lags.lag_sources(frame, group_index, timeline.periods(times), spec)
+    sources = pl.concat([rows, model.digest.lag_sources], how="diagonal_relaxed")
+    return calendar + lags.lag_columns(rows, sources, spec)
+
+
+def _price_terms(model: FittedModel, frame: pl.DataFrame) -> PriceTerms | None:
+    terms = Terms([term for term in model.digest.terms.terms if model.spec.price in term.sources])
+    return PriceTerms(terms, pick(frame, terms.sources)) if len(terms.terms) > 1 else None
+
+
+@dataclass(frozen=True)
+class PastSales:
+    """Prices and sales in order of group. Upcoming row `i` has those from `starts[i]` up to `ends[i]`."""
+
+    price: Floats
+    demand: Floats
+    starts: Ints
+    ends: Ints
+
+
+def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame) -> PastSales:
+    """What each upcoming row's group sold, in those rows of the history that have a price and sales."""
+    require_columns(history.frame, [model.spec.price, model.spec.demand])
+    price, demand = (history.frame[name].to_numpy() for name in (model.spec.price, model.spec.demand))
+    groups, wanted = model.group_index(history.frame), model.group_index(upcoming)
+    rows = np.flatnonzero((price > 0) & ~np.isnan(demand) & (groups >= 0))
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    starts, ends = np.searchsorted(groups[rows], wanted, "left"), np.searchsorted(groups[rows], wanted, "right")
+    return PastSales(price[rows], demand[rows], starts, ends)

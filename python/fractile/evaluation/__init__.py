@@ -1,0 +1,1 @@
+"""How far a plan can be trusted: backtests beside their baselines, and bootstrap intervals."""

@@ -1,0 +1,153 @@
+"""Rolling-origin backtests of the order, at the prices that were really charged."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import check_count
+from fractile._records import put
+from fractile._tasks import run_tasks
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import (
+    DemandModel,
+    Spec,
+    build_history,
+    clean_table,
+    describe_left_out,
+    fit_model,
+    spec_of,
+    upcoming_rows,
+)
+from fractile.evaluation.baselines import BASELINES, baseline_orders
+from fractile.planning.costs import Costs, RowCosts, check_costs
+from fractile.planning.decisions import PlanInputs, decide
+from fractile.planning.limits import Limits
+from fractile.planning.values import named_columns
+from fractile.tables.clean import CleanTable
+from fractile.tables.frames import beside, pick
+
+METHODS = ["fractile", *BASELINES]
+# Each fold is a whole fit. This many allow a refit for every day of the later half of five years.
+MAX_FOLDS = 1_000
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """`summary` has a row for each method, and `rows` one for each method and tested row of the history."""
+
+    summary: pl.DataFrame
+    rows: pl.DataFrame
+
+
+@dataclass(frozen=True)
+class _Orders:
+    critical_level: Floats
+    """For each row; NaN if it was not planned from its own group's past."""
+    by_method: Floats
+    """Shape (row, method)."""
+
+
+def backtest(
+    model: DemandModel, history: Any, costs: Costs, folds: int = 4, *, executor: Executor | None = None
+) -> Backtest:
+    """Order for the later half of the history in `folds` stretches, each from a fit to the rows before it.
+
+    Prices stay as they were charged, since what others would have sold is unknown. Beside the model
+    stand least squares with a normal safety stock and a plain sample quantile, on the same rows.
+    On a sold-out row the sales stand in for demand, which flatters every method's service.
+    """
+    if not isinstance(model, DemandModel):
+        raise ValueError("backtest fits the model again, so it needs a DemandModel.")
+    folds, spec = check_count(folds, "folds", most=MAX_FOLDS), spec_of(model)
+    check_costs(costs)
+    table = clean_table(history, spec, "history", named_columns(costs))
+    whole, rows = build_history(table, spec), len(table.frame)
+    row_costs, fold_index = RowCosts.of(costs, table.frame), _fold_index(table.frame, spec, folds)
+    usable, sold_out = np.zeros((2, rows), dtype=bool)
+    usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
+    if len(np.unique(fold_index[usable])) <= folds:
+        raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
+
+    tasks = [(table, spec, costs, fold_index < fold, fold_index == fold) for fold in range(1, folds + 1)]
+    orders = _Orders(np.full(rows, np.nan), np.full((rows, len(METHODS)), np.nan))
+    for fold, ordered in enumerate(run_tasks("Backtesting", _order_for_fold, tasks, executor), start=1):
+        put(orders, fold_index == fold, ordered)
+
+    tested = usable & ~np.isnan(orders.critical_level)
+    left_out = dict(whole.left_out)
+    if untested := int(np.sum(usable & (fold_index > 0) & ~tested)):
+        left_out["no earlier history or no valid costs"] = untested
+    if left_out:
+        warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
+    if not tested.any():
+        raise ValueError("No row could be tested: none has both valid costs and an earlier row of its group.")
+    outcomes = {"fold": fold_index[:, None], **_outcomes(table.frame, spec, row_costs, sold_out, orders)}
+    tested_rows = _long_table(pick(table.frame, [*spec.by, *filter(None, [spec.time])]), outcomes, tested)
+    return Backtest(_summary(tested_rows), tested_rows)
+
+
+def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
+    """The fold in which each row is tested; 0 for the first half, which is only learnt from.
+
+    With a time column all groups share the folds. Without one, each group's rows are taken to be in order.
+    """
+    if spec.time:
+        keys = pl.DataFrame({"time": frame[spec.time]})
+        place, count = pl.col("time").rank("dense") - 1, pl.col("time").drop_nulls().n_unique()
+    else:
+        keys = pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
+        place, count = pl.int_range(pl.len()).over(keys.columns), pl.len().over(keys.columns)
+    fold = (place.cast(pl.Int64) * 2 * folds // count - folds + 1).clip(0)
+    return keys.select(fold.fill_null(0)).to_series().to_numpy()
+
+
+def _order_for_fold(table: CleanTable, spec: Spec, costs: Costs, past: Mask, present: Mask) -> _Orders:
+    """Each method's orders for the present rows, from the past ones."""
+    history = build_history(table.filter(past), spec)
+    # A lag looks back from each row to what had happened by then, and never to the row itself.
+    rows = upcoming_rows(fit_model(history), table.filter(present))
+    inputs = PlanInputs.of(rows, costs, Limits(keep_price=True))
+    decisions = decide(inputs.problem, rows.current_price, inputs.plannable)
+    critical_level = np.where(rows.flags["new_group"], np.nan, decisions.critical_level)
+    baselines = baseline_orders(history, rows, np.nan_to_num(critical_level))
+    return _Orders(critical_level, np.column_stack([decisions.order, *baselines]))
+
+
+def _outcomes(frame: pl.DataFrame, spec: Spec, costs: RowCosts, sold_out: Mask, orders: _Orders) -> dict[str, Any]:
+    """What came of each order, as arrays that broadcast to (row, method)."""
+    price, demand = frame[spec.price].to_numpy()[:, None], frame[spec.demand].to_numpy()[:, None]
+    order = orders.by_method
+    shortage = np.maximum(demand - order, 0)
+    return {
+        "price": price,
+        "demand": demand,
+        "sold_out": sold_out[:, None],
+        "order": order,
+        "profit": costs.profit(price, order, demand, shortage),
+        "waste": np.maximum(order - demand, 0),
+        "shortage": shortage,
+        "service_promised": orders.critical_level[:, None],
+        "in_stock": demand <= order,
+    }
+
+
+def _long_table(keys: pl.DataFrame, outcomes: dict[str, Any], tested: Mask) -> pl.DataFrame:
+    """The tested rows once for each method, one method after another."""
+    shape = (len(tested), len(METHODS))
+    columns = {name: np.broadcast_to(values, shape)[tested].T.ravel() for name, values in outcomes.items()}
+    keys = keys[np.tile(np.flatnonzero(tested), len(METHODS))] if keys.width else keys
+    return beside(keys, pl.DataFrame({"method": np.repeat(METHODS, tested.sum()), **columns}))
+
+
+def _summary(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.group_by("method", maintain_order=True).agg(
+        pl.len().cast(pl.Int64).alias("rows"),
+        pl.col("profit", "waste", "shortage").sum(),
+        pl.col("service_promised").mean(),
+        pl.col("in_stock").mean().alias("service_achieved"),
+        pl.col("sold_out").sum().cast(pl.Int64).alias("sold_out_rows"),
+    )

@@ -1,0 +1,143 @@
+"""Each row's allowed prices and orders. A new limit narrows one of the two records here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import check_count
+from fractile._records import where
+from fractile._types import Floats, Mask
+from fractile.demand.model import UpcomingRows
+from fractile.planning.limits import MAX_PRICE_POINTS, Limits, down_to_packs, up_to_packs
+from fractile.planning.values import by_row
+from fractile.tables.columns import is_text, numbers
+from fractile.tables.frames import require_columns
+
+# A price of zero has no logarithm, so a range starts no lower than this share of its top.
+_LEAST_PRICE_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class AllowedOrders:
+    """Columns of shape (row, 1), which broadcast against prices of shape (row, k)."""
+
+    least: Floats
+    most: Floats
+    """Both are whole packs."""
+    pack_size: Floats
+    """Zero allows any amount."""
+    on_hand: Floats
+    valid: Mask
+    """For each row, whether any order is allowed."""
+
+    @classmethod
+    def of(cls, limits: Limits, rows: pl.DataFrame) -> Self:
+        pack_size, on_hand = by_row(limits.pack_size, rows, 0), by_row(limits.on_hand, rows, 0)
+        least, most = by_row(limits.min_order, rows, 0), by_row(limits.max_order, rows, np.inf)
+        valid = (pack_size >= 0) & (on_hand >= 0) & (least >= 0)
+        least, most = up_to_packs(least, pack_size), down_to_packs(most, pack_size)
+        return cls(least[:, None], most[:, None], pack_size[:, None], on_hand[:, None], valid & (least <= most))
+
+    @property
+    def are_unlimited(self) -> bool:
+        """Whether every row can order exactly its critical quantile."""
+        return not (self.pack_size.any() or self.least.any() or self.on_hand.any() or np.isfinite(self.most).any())
+
+    def around(self, orders: Floats) -> Floats:
+        """The nearest allowed orders, along a new first axis: one, or with packs the one below and the one above."""
+        within = np.clip(orders, self.least, self.most)
+        if not self.pack_size.any():
+            return within[None]
+        packs = [rounded(within, self.pack_size, slack=0) for rounded in (down_to_packs, up_to_packs)]
+        return np.clip(packs, self.least, self.most)
+
+    def fixed_at(self, orders: Floats) -> Self:
+        """The nearest of these orders within the limits, and no other."""
+        fixed = np.clip(orders, self.least, self.most)
+        return replace(self, least=fixed, most=fixed, pack_size=np.zeros_like(fixed))
+
+
+@dataclass(frozen=True)
+class AllowedPrices:
+    """A row may take its `points` if it has any, and else any price from `low` to `high`."""
+
+    low: Floats
+    high: Floats
+    """With points, the lowest and the highest of them. Both are NaN if no price is allowed."""
+    points: Floats
+    """Shape (row, most points), padded with NaN."""
+
+    @classmethod
+    def of(cls, limits: Limits, upcoming: UpcomingRows) -> "AllowedPrices":
+        """The steps go from the weakest rule to the strongest, which overrules those before it."""
+        rows = upcoming.frame
+        low, high = by_row(limits.min_price, rows), by_row(limits.max_price, rows)
+        points = _price_points(limits.price_points, rows)
+        no_points = np.full(points.shape, np.nan)
+
+        def only(price: Floats) -> AllowedPrices:
+            return cls(price, price, no_points)
+
+        allowed = cls(*_range_with_defaults(low, high, upcoming), no_points)
+        # Where the history cannot tell prices apart, take the allowed price nearest to the current one.
+        anchor = np.where(np.isnan(upcoming.current_price), upcoming.highest_price_seen, upcoming.current_price)
+        allowed = where(upcoming.price_effect_unknown, only(np.fmin(np.fmax(anchor, low), high)), allowed)
+
+        within = np.where((points <= 0) | (points < low[:, None]) | (points > high[:, None]), np.nan, points)
+        within[upcoming.price_effect_unknown[:, None] & ~_is_nearest(within, anchor)] = np.nan
+        listed = cls(np.fmin.reduce(within, axis=1), np.fmax.reduce(within, axis=1), within)
+        allowed = where(_has_any(points), listed, allowed)
+
+        is_impossible = (low > high) | (low < 0) | (high <= 0)
+        allowed = where(is_impossible, only(np.full(len(rows), np.nan)), allowed)
+
+        keep_price = limits.keep_price if isinstance(limits.keep_price, str) else float(limits.keep_price)
+        return where(by_row(keep_price, rows, 0) != 0, only(upcoming.current_price), allowed)
+
+    @property
+    def valid(self) -> Mask:
+        return self.low <= self.high
+
+    @property
+    def has_choice(self) -> Mask:
+        return self.low < self.high
+
+    @property
+    def has_points(self) -> Mask:
+        return _has_any(self.points)
+
+
+def _has_any(points: Floats) -> Mask:
+    return np.any(~np.isnan(points), axis=1)
+
+
+def _is_nearest(points: Floats, prices: Floats) -> Mask:
+    """Which of each row's points is nearest to its price."""
+    distances = np.nan_to_num(np.abs(points - prices[:, None]), nan=np.inf)
+    return np.arange(points.shape[1]) == distances.argmin(axis=1)[:, None]
+
+
+def _range_with_defaults(low: Floats, high: Floats, upcoming: UpcomingRows) -> tuple[Floats, Floats]:
+    """An end that is not given is the history's, unless the other end is beyond that."""
+    low = np.where(np.isnan(low), np.fmin(upcoming.lowest_price_seen, high), low)
+    high = np.where(np.isnan(high), np.fmax(upcoming.highest_price_seen, low), high)
+    return np.maximum(low, _LEAST_PRICE_SHARE * high), high
+
+
+def _price_points(points: Sequence[float] | str | None, rows: pl.DataFrame) -> Floats:
+    """Each row's price points, padded with NaN. A column holds numbers, lists, or text such as "1.99 2.49"."""
+    if not isinstance(points, str):
+        shared = np.array(points or [np.nan])
+        return np.broadcast_to(shared, (len(rows), len(shared)))
+    require_columns(rows, [points])
+    lists = rows[points]
+    if is_text(lists):
+        lists = lists.cast(pl.String).str.replace_all(", ", " ").str.extract_all(r"[^\s;|]+")
+    elif lists.dtype != pl.List:
+        return numbers(lists).to_numpy()[:, None]
+    longest = lists.list.len().fill_null(0).to_numpy().max(initial=1)
+    check_count(longest, "The number of price_points", most=MAX_PRICE_POINTS)
+    return np.column_stack([numbers(lists.list.get(k, null_on_oob=True)).to_numpy() for k in range(longest)])

@@ -1,0 +1,29 @@
+"""The one step in which a user's table gets its names and types."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import polars as pl
+
+from fractile._types import Mask
+from fractile.tables.columns import numbers, times
+from fractile.tables.frames import respelt
+
+
+@dataclass(frozen=True)
+class CleanTable:
+    """A frame that has been through `clean`. Code that takes one need not look at spellings or types again."""
+
+    frame: pl.DataFrame
+
+    def filter(self, rows: Mask) -> "CleanTable":
+        return CleanTable(self.frame.filter(rows))
+
+
+def clean(frame: pl.DataFrame, *, names: Iterable[str], numeric: Iterable[str], time: str | None) -> CleanTable:
+    """Spell the columns as in `names`, and convert those of `numeric` and `time` that are present."""
+    frame = respelt(frame, names)
+    converted = [numbers(frame[name]) for name in numeric if name in frame.columns]
+    if time in frame.columns:
+        converted.append(times(frame[time]))
+    return CleanTable(frame.with_columns(converted))

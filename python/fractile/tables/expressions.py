@@ -1,0 +1,61 @@
+"""Users' SQL expressions, which may only combine the columns of one row."""
+
+import re
+from contextlib import suppress
+
+import polars as pl
+
+from fractile._checks import unknown_column
+from fractile.tables.frames import pick, require_columns
+
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+_QUERY = re.compile(r"select\b|\b(table|values)\b|\bread_\w+\s*\(|--|/\*|[;`$\\]", re.IGNORECASE)
+_FILE = re.compile(r"select\b.*\bfrom\b|read_\w+\W*\(", re.IGNORECASE | re.DOTALL)
+_ACROSS_ROWS = re.compile(r"\bover\b|\b(avg|sum|min|max|count|first|last|median|std\w*|var\w*)\s*\(", re.IGNORECASE)
+
+
+def parse(text: str) -> pl.Expr:
+    # polars would run a subquery, and a subquery can name any file.
+    if _QUERY.search(_QUOTED.sub(" ", text)) or _FILE.search(text):
+        raise ValueError(f'The term "{text}" is not a plain expression. A term may only combine columns of its row.')
+    return pl.sql_expr(text)
+
+
+def columns_in(text: str) -> list[str]:
+    return list(dict.fromkeys(parse(text).meta.root_names()))
+
+
+def mentioned_columns(texts: list[str]) -> list[str]:
+    """The names that terms may refer to: each as it stands, and those within it as SQL."""
+    names = list(texts)
+    for text in texts:
+        with suppress(ValueError, pl.exceptions.PolarsError):
+            names += [] if text.isidentifier() else columns_in(text)
+    return names
+
+
+def check_expression(text: str, frame: pl.DataFrame) -> None:
+    """Refuse text that is a misspelt name, is not SQL, names unknown columns or looks beyond its row."""
+    if re.fullmatch(r"[\w ]*", text) and not re.search(r"(?i) (and|or|is|when|between|like) ", text):
+        raise unknown_column(text, frame.columns)
+    try:
+        columns = columns_in(text)
+    except pl.exceptions.PolarsError:
+        raise ValueError(f"{unknown_column(text, frame.columns)} Nor is it a SQL expression.") from None
+    require_columns(frame, columns, f' for the term "{text}"')
+    if not columns or _ACROSS_ROWS.search(_QUOTED.sub(" ", text)):
+        raise ValueError(f'The term "{text}" depends on other rows, or on none. Add it as a column, or use lags.')
+
+
+def evaluate(text: str, frame: pl.DataFrame, *, as_fractions: bool) -> pl.Series:
+    """The expression's value in each row. With `as_fractions`, whole numbers divide with their remainder."""
+    inputs = pick(frame, columns_in(text))
+    whole = [column.name for column in inputs if column.dtype.is_integer() and as_fractions]
+    flags = [column.name for column in inputs if column.dtype == pl.Boolean]
+    # A flag must be a number to multiply, but not to go with AND; some functions want whole numbers.
+    for widened in (whole, whole + flags, []):
+        try:
+            return inputs.cast(dict.fromkeys(widened, pl.Float64)).select(parse(text)).to_series().alias(text)
+        except pl.exceptions.PolarsError as error:
+            reason = str(error).splitlines()[0]
+    raise ValueError(f'The term "{text}" cannot be computed: {reason}')

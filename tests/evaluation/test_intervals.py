@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import fractile as fr
+from fractile.demand.model import Refitter
+from fractile.markets import COSTS, LIMITS, MARKETS
+from histories import market_model, model, shop
+
+NAMES = ["price", "order", "expected_profit"]
+
+
+@pytest.mark.parametrize("method", ["auto", "sqr"])
+def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
+    samples = pl.concat(MARKETS["normal"].sample(250, seed=k).with_columns(group=pl.lit(k)) for k in range(120))
+    asked = market_model(by="group", method=method, form="additive")
+    plans = fr.plan(asked.fit(samples), COSTS, limits=LIMITS)
+    bounded = fr.bootstrap_plan(asked, samples.filter(pl.col("group") < 5), COSTS, limits=LIMITS, resamples=80)
+    assert_frame_equal(bounded.select(plans.columns), plans[:5])
+    for name in NAMES:
+        width = (bounded[f"{name}_high"] - bounded[f"{name}_low"]).mean()
+        assert width == pytest.approx(3.92 * plans[name].std(), rel=0.3)
+
+
+def test_blocks_widen_the_interval_of_a_persistent_series():
+    rng = np.random.default_rng(0)
+    history = pl.DataFrame({"price": 2.0, "demand": 100 + np.repeat(rng.normal(0, 10, 30), 20)})
+    plans = [fr.bootstrap_plan(market_model(), history, COSTS, resamples=40, block=block) for block in (1, 40)]
+    single, blocked = (plan["expected_profit_high"][0] - plan["expected_profit_low"][0] for plan in plans)
+    assert blocked > 2.5 * single
+
+
+def test_the_seed_decides_the_result():
+    plans = [fr.bootstrap_plan(model(), shop(), COSTS, resamples=8, seed=seed) for seed in (1, 1, 2)]
+    assert plans[0].equals(plans[1])
+    assert not plans[0].equals(plans[2])
+
+
+def test_failed_resamples_are_counted(monkeypatch):
+    refit, calls = Refitter.refit, iter(range(100))
+
+    def sometimes_failing(*arguments):
+        return replace(refit(*arguments), converged=np.array([next(calls) % 4 > 0, True, True]))
+
+    monkeypatch.setattr(Refitter, "refit", sometimes_failing)
+    with pytest.warns(UserWarning, match="at most 3 of 12"):
+        plan = fr.bootstrap_plan(model(), shop(), COSTS, resamples=12)
+    assert plan["flags"].str.contains("resamples_failed").to_list() == [True, False, False]
+    assert "3 of 12" in plan["note"][0]
+
+
+def test_too_many_resamples_are_refused():
+    with pytest.raises(ValueError, match="limit is 100,000"):
+        fr.bootstrap_plan(model(), shop(), COSTS, resamples=10**9)
