@@ -22,12 +22,22 @@ def as_array(values: Any) -> np.ndarray:
         if array.dtype == object:
             array = array.copy()
             array[np.asarray(values.isna())] = None
-        return array
+        return _narrowed(array)
     if not np.ma.is_masked(values):
-        return np.asarray(values)
+        return _narrowed(np.asarray(values))
     if values.dtype.kind in "mM":
         return values.filled(np.array("NaT", dtype=values.dtype))
     return values.astype(np.float64 if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    """NumPy's own dates, durations and complex numbers as such. As objects, `float` would take them in silence."""
+    kinds = set(map(type, array.flat)) if array.dtype == object else set()
+    if any(issubclass(kind, np.complexfloating) for kind in kinds):
+        return np.zeros(array.shape, dtype=complex)
+    if kinds - {type(None)} in ({np.datetime64}, {np.timedelta64}):
+        return array.astype("M8" if np.datetime64 in kinds else "m8")
+    return array
 
 
 def as_floats(values: Any, name: str) -> Floats:

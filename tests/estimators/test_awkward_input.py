@@ -200,3 +200,13 @@ model.fit(x[:, 1:], x[:, 0])
             assert b"KeyboardInterrupt" in child.communicate(timeout=15)[1]
         finally:
             child.kill()
+
+
+def test_a_lower_tail_thinner_than_rounding_error_is_the_least_value():
+    model = fr.SuperquantileRegressor(level=1e-300, tail="lower").fit([[0], [0], [1], [1]], [0, 2, 3, 5])
+    assert model.predict([[0], [1]]) == pytest.approx([0, 3])
+
+
+def test_too_many_columns_for_a_location_scale_fit_are_refused():
+    with pytest.raises(ValueError, match="limit is 20,000"):
+        fr.LocationScaleRegressor().fit(np.ones((3, 20_001)), [1, 2, 4])

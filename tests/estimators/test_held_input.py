@@ -58,6 +58,7 @@ NUMBERS = {
     "polars wide integers": lambda: pl.Series(COUNTS).cast(pl.Int128),
     "polars decimals": lambda: pl.Series(COUNTS / 4).cast(pl.Decimal(10, 2)),
     "polars dates": lambda: pl.Series(DAYS[COUNTS]),
+    "polars times of day": lambda: pl.Series([datetime.time(int(count)) for count in COUNTS]),
     "polars times": lambda: pl.Series(DAYS[COUNTS]).cast(pl.Datetime("ns", "UTC")),
 }
 
@@ -86,6 +87,7 @@ def test_a_missing_value_of_any_type_is_located(column):
         pd.Series([datetime.date(2024, 1, 1 + int(count)) for count in COUNTS]),
         pd.Series(pd.period_range("2024-01", periods=91, freq="M")),
         pd.Series(COUNTS + 1j),
+        pd.Series(list(COUNTS + 1j), dtype=object),
         pd.Series([[1, 2]] * 91),
         pl.Series(COUNTS).cast(pl.String).cast(pl.Categorical),
         pl.Series([[1, 2]] * 91),
@@ -171,3 +173,20 @@ def test_values_at_the_ends_of_the_floats_give_a_finite_fit_or_a_message(kind):
             assert np.isfinite([model.intercept_, *model.coef_]).all()
             fitted += 1
     assert fitted > 50
+
+
+def test_a_column_must_keep_its_kind_of_time():
+    dated = fr.QuantileRegressor().fit(beside_x(pd.Series(DAYS)), Y)
+    assert dated.predict(beside_x(pd.Series(list(DAYS), dtype=object))) == pytest.approx(
+        dated.predict(beside_x(pd.Series(DAYS)))
+    )
+    with pytest.raises(ValueError, match=r'"other" holds dates .* durations'):
+        dated.predict(beside_x(pd.Series(DAYS - DAYS[0])))
+    with pytest.raises(ValueError, match=r'"other" holds dates .* plain numbers'):
+        fr.QuantileRegressor().fit(beside_x(pd.Series(COUNTS)), Y).predict(beside_x(pd.Series(DAYS)))
+
+
+def test_what_a_frame_or_a_mask_leaves_in_an_array_or_a_list_is_located():
+    for x in (beside_x(with_gap(pd.Series(COUNTS, dtype="Int64"))).to_numpy(), list(masked(X))):
+        with pytest.raises(ValueError, match=r"of X has a missing value .* row 5 "):
+            predictions(x)

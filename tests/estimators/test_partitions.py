@@ -111,3 +111,22 @@ def test_redundant_and_ill_conditioned_columns_give_the_fit_in_memory(kind, l1):
         model = kind(level=0.8, l1=l1).fit(chunked(x, 300), Y)
     assert_as_in_memory(model, x)
     assert l1 or model.coef_[2] == 0
+
+
+@pytest.mark.parametrize("change", ["noise beside timestamps", "signs", "order of y"])
+def test_a_change_that_keeps_the_sum_of_squares_is_refused(change):
+    rng, x = np.random.default_rng(0), chunked(np.column_stack([X[:, 0], 1.7e9 + np.arange(len(X))]), 300)
+    changes = {
+        "noise beside timestamps": lambda block: block + rng.normal(size=block.shape) * [1, 0],
+        "signs": lambda block: block * np.column_stack([rng.choice([-1, 1], len(block)), np.ones(len(block))]),
+    }
+    x = x.map_blocks(lambda block: changes.get(change, np.asarray)(block), dtype=float, name=change)
+    y = chunked(Y, 300).map_blocks(lambda block: block if change in changes else rng.permutation(block), dtype=float)
+    with pytest.raises(ValueError, match="other values when they were computed again"):
+        fr.QuantileRegressor().fit(x, y)
+
+
+def test_dates_keep_their_unit():
+    days = np.arange(600).astype("M8[D]")[:, None]
+    model = fr.QuantileRegressor().fit(chunked(days, 200), np.arange(600.0))
+    assert model.predict(days.astype("M8[s]")) == pytest.approx(np.arange(600), abs=1e-6)

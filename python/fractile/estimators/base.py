@@ -21,7 +21,7 @@ from fractile._checks import (
 )
 from fractile._types import Floats
 from fractile.estimators import notices
-from fractile.estimators.frames import TimeUnits
+from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import as_response, as_table, column_labels, term_names
 from fractile.estimators.summary import coefficient_table
 from fractile.solvers import inference
@@ -115,7 +115,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
             rows = DaskPartitions(X, y, sample_weight, sign)
             if hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
-            self.n_features_in_, self._time_units = rows.width, TimeUnits()
+            self.n_features_in_, self._time_units = rows.width, time_units_of(X)
         else:
             rows = self._read(X, y, sample_weight, sign, reset=True)
         self._levels, self._sign, self._settings = levels, sign, settings
@@ -126,7 +126,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
                 check_finite(rows.x, column_labels(self))
             else:
                 rows.check_finite([*column_labels(self), "The response y"])
-            raise ValueError("Products of these values overflow or vanish. Rescale the columns or weights.") from None
+            advice = "Rescale the columns or weights, or use a less extreme level or penalty."
+            raise ValueError(f"Products of these values overflow or vanish. {advice}") from None
         self._rows: Data | DaskPartitions | None = rows
         self._rows_seen = _fingerprint(rows) if isinstance(rows, Data) else b""
         self._publish(solutions)

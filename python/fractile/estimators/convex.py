@@ -10,11 +10,16 @@ from fractile._checks import check_choice, check_count, check_finite
 from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.inputs import column_labels, select_columns
-from fractile.solvers import exact, inference, quadrature
+from fractile.solvers import exact, inference, quadrature, wild_responses
 from fractile.solvers.losses import check_loss
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.subset import best_subset
+
+# An objective of more than this many of the response's spreads has too few digits left to tell fits apart.
+# The core sums in twice the usual precision, while a search of subsets compares rounded objectives.
+_CORE_SPREADS = 1e15
+_SUBSET_SPREADS = 1e5
 
 
 class _ConvexRegressor(TailRegressor):
@@ -28,6 +33,17 @@ class _ConvexRegressor(TailRegressor):
         self.status_ = self._by_level([solution.status for solution in solutions])
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        solutions = self._fit_levels(data, levels, settings)
+        most_spreads = _SUBSET_SPREADS if self._selects(data.width) else _CORE_SPREADS
+        swamping = most_spreads * wild_responses.spread_of(data.y)
+        return [
+            self._despite_wild_responses(solution, data, level, settings)
+            if solution.objective > swamping > 0
+            else solution
+            for level, solution in zip(levels, solutions, strict=True)
+        ]
+
+    def _fit_levels(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         if self.max_features is None or not self._selects(data.width):
             return self._path(data, levels, settings, np.ones(data.width, dtype=bool))
 
@@ -35,6 +51,15 @@ class _ConvexRegressor(TailRegressor):
             return self._path(rows, [level], settings, columns)[0]
 
         return [best_subset(partial(solver, level), data, settings, self.max_features) for level in levels]
+
+    def _despite_wild_responses(self, first: Solution, data: Data, level: float, settings: Settings) -> Solution:
+        no_columns = np.zeros(data.width, dtype=bool)
+        return wild_responses.refit(
+            first,
+            data,
+            fit=lambda rows: self._fit_levels(rows, [level], settings)[0],
+            fit_constant=lambda rows: self._path(rows, [level], settings.columns(no_columns), no_columns)[0],
+        )
 
 
 class _PartitionedRegressor(_ConvexRegressor):

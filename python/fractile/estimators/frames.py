@@ -11,6 +11,10 @@ TimeUnits = dict[int, str]
 """The NumPy type of each column of dates or durations at the fit, by position. Its slope is per that unit."""
 
 
+class UnknownUnits(TimeUnits):
+    """For an estimator that was pickled without them. It takes dates in whatever unit they come."""
+
+
 def numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
     """`x` with only numbers in it, and the same object if it had nothing else. A fit fills in `units`."""
     if library_of(x) and hasattr(x, "columns"):
@@ -18,7 +22,16 @@ def numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind in "mM":
         columns = [_numbers(x[:, j], f"Column {j} of X", j, units, fitting) for j in range(x.shape[1])]
         return np.column_stack(columns)
+    if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype == object and _has_pandas_cells(x):
+        return np.column_stack([as_floats(x[:, j], f"Column {j} of X") for j in range(x.shape[1])])
+    if isinstance(x, list) and x and np.ma.isMaskedArray(x[0]):
+        x = np.ma.stack(x)
     return as_array(x) if np.ma.isMaskedArray(x) else x
+
+
+def time_units_of(array: Any) -> TimeUnits:
+    """Of an array whose values are not at hand."""
+    return dict.fromkeys(range(array.shape[1]), array.dtype.str) if array.dtype.kind in "mM" else {}
 
 
 def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool) -> Any:
@@ -31,6 +44,8 @@ def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool) -> Any:
         label = f'Column "{name}"'
         if fitting:
             _refuse_categories(column, label)
+        elif j not in units and not isinstance(units, UnknownUnits) and _array(column).dtype.kind in "mM":
+            raise ValueError(f"{label} holds dates or durations, but it held plain numbers in the fit.")
         values = _numbers(column, label, j, units, fitting)
         if values.ndim != 1:
             raise ValueError(f"{label} has several values in each row. Give each its own column.")
@@ -39,6 +54,11 @@ def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool) -> Any:
         else:
             frame.replace_column(j, type(column)(name, values))
     return frame
+
+
+def _has_pandas_cells(x: np.ndarray) -> bool:
+    """As `to_numpy` leaves them for a missing value or a date."""
+    return any(kind.__module__.startswith("pandas") for kind in set(map(type, x.flat)))
 
 
 def _is_plain(kind: Any) -> bool:
@@ -65,12 +85,20 @@ def _refuse_categories(column: Any, label: str) -> None:
         raise _labels_error(label, "categories")
 
 
+def _array(column: Any) -> np.ndarray:
+    """NumPy has no 128-bit integers, and no time of day, which counts nanoseconds here."""
+    if library_of(column) == "polars" and (column.dtype.is_integer() or str(column.dtype) == "Time"):
+        column = column.to_physical().cast(float)
+    return as_array(column)
+
+
 def _numbers(column: Any, label: str, position: int, units: TimeUnits, fitting: bool) -> Floats:
-    is_wide_integer = library_of(column) == "polars" and column.dtype.is_integer()
-    array = as_array(column.cast(float) if is_wide_integer else column)
+    array = _array(column)
     values = as_floats(array, label)
     if array.dtype.kind in "mM":
         unit = units.setdefault(position, array.dtype.str) if fitting else units.get(position, array.dtype.str)
+        if np.dtype(unit).kind != array.dtype.kind:
+            raise ValueError(f"{label} holds dates in one of the fit and these rows, and durations in the other.")
         return values * (_tick(array.dtype) / _tick(np.dtype(unit)))
     is_text = array.dtype.kind in "OUT" and len(array) > 0 and all(isinstance(cell, str) for cell in array)
     if fitting and is_text and all(cell.strip().isdigit() for cell in array) and len(set(array)) > 2:

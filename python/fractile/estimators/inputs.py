@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, column_or_1d, validate_data
 from fractile._checks import check_finite, unknown_column
 from fractile._numbers import as_floats, library_of
 from fractile._types import Floats, Mask
-from fractile.estimators.frames import TimeUnits, numeric
+from fractile.estimators.frames import TimeUnits, UnknownUnits, numeric
 
 
 def term_names(estimator: BaseEstimator) -> list[str]:
@@ -28,7 +28,7 @@ def column_labels(estimator: BaseEstimator) -> list[str]:
 
 def as_table(estimator: BaseEstimator, x: Any, *, reset: bool) -> Floats:
     """Values are not checked here: the solvers find NaN in a pass that they make anyway."""
-    units: TimeUnits = {} if reset else getattr(estimator, "_time_units", {})
+    units: TimeUnits = {} if reset else getattr(estimator, "_time_units", UnknownUnits())
     x = numeric(x, units, fitting=reset)
     try:
         table = validate_data(estimator, x, reset=reset, dtype=np.float64, ensure_all_finite=False)

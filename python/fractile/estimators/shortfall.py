@@ -20,7 +20,8 @@ class ShortfallRegressor(TailRegressor):
     Penalties act on both steps (against the mean check loss, and half the mean squared residual);
     `max_features` acts on the second. It is noisier than `SuperquantileRegressor` under heavy tails,
     and follows an outlier as any mean does. `score` uses the superquantile error, and `status_` is that
-    of the quantile step. Where the line of the tail mean crosses the quantile's, `predict` gives the quantile.
+    of the quantile step. Where the line of the tail mean is milder than the quantile's, `predict` gives the
+    quantile, unless there is a penalty or `max_features`.
 
     >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
     >>> ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
@@ -28,7 +29,7 @@ class ShortfallRegressor(TailRegressor):
     """
 
     _quantile_coefs: Floats | None = None
-    """The first step's coefficients at each level, unless predictions are to use a few columns only."""
+    """The first step's coefficients at each level, unless a penalty or a selection sets the two steps apart."""
 
     def __init__(
         self,
@@ -69,7 +70,8 @@ class ShortfallRegressor(TailRegressor):
     def _record(self, solutions: list[Solution]) -> None:
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
         self.status_ = self._by_level([quantile.status for quantile in quantiles])
-        self._quantile_coefs = None if self._selects(self.n_features_in_) else np.array([q.coef for q in quantiles])
+        is_restricted = self._settings.penalised or self._selects(self.n_features_in_)
+        self._quantile_coefs = None if is_restricted else np.array([q.coef for q in quantiles])
 
     def _upper_predictions(self, x: Floats) -> Floats:
         means = super()._upper_predictions(x)

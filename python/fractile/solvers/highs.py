@@ -40,6 +40,8 @@ class Program:
         options = {
             "output_flag": False,
             "threads": 1,
+            # Presolve finds nothing in these programs, can take minutes, and does not watch the time limit.
+            "presolve": "off",
             # Devex pricing: steepest-edge weights would be computed afresh for every batch of new rows.
             "simplex_dual_edge_weight_strategy": 1,
             "primal_feasibility_tolerance": 1e-9,

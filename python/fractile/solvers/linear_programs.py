@@ -20,6 +20,7 @@ from fractile.solvers import exact
 from fractile.solvers.highs import Optimum, Program, Refused
 from fractile.solvers.losses import deviation, rank_integral, ranked
 from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.wild_responses import narrowed
 
 MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
@@ -30,6 +31,8 @@ _VIOLATED = 1e-11
 _PATIENCE = 50
 # A thinner tail is lost in HiGHS' tolerance. It holds the largest residual alone, as this one does.
 _HIGHEST_LEVEL = 1 - 1e-9
+# A gap between sorted responses is wide from this many typical gaps on, times the root of their number.
+_WIDE_GAP = 1e3
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,7 @@ def _rsqr(problem: _Problem) -> _Rounds:
         tangents = problem.add_tangents(master, optimum)
         if not violated and not tangents:
             return
+        # Tangents are rows of the master too, so each needs an entry. No cut has a negative threshold.
         cuts_held.update({(-round_, bytes(k)): 0 for k in range(tangents)})
         if violated:
             add_cuts(violated, sums)
@@ -161,12 +165,13 @@ def _rounds(solver: str, data: Data, level: float, settings: Settings, deadline:
     if data.weights is None:
         yield from method(_Problem(data, l1, l2, *_equal_costs(rows, tail), deadline))
         return
-    shares, slopes = np.array([tail]), np.linalg.lstsq(data.x, data.y)[0]
+    shares: Floats = np.empty(0)
+    slopes = np.linalg.lstsq(data.x, data.y)[0]
     while time.monotonic() < deadline:
         above = ranked(data.y - data.x @ slopes, data.weights)[1]
-        more = np.union1d(shares, above[(above > 0) & (above < tail - 1e-12)])
+        more = np.union1d(np.append(shares, tail), above[(above > 0) & (above < tail - 1e-12)])
         more = more[np.diff(more, prepend=0) > 1e-12]
-        if len(more) == len(shares) > 1:
+        if len(more) == len(shares):
             return
         shares = more
         for slopes, bound in method(_Problem(data, l1, l2, *_chord_costs(shares, rows, tail), deadline)):
@@ -206,11 +211,8 @@ def _without_wide_gaps(y: Floats) -> Floats:
 
     Such a value keeps its rank, and so the slopes stay the same, if fitted values do not reach that far.
     """
-    order, middle = np.argsort(y), len(y) // 2
-    gaps = np.diff(y[order])
-    wide = 1e3 * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5 if gaps.any() else np.inf
-    closer = np.concatenate([[0], np.cumsum(np.minimum(gaps, wide))])
-    return (closer - closer[middle])[np.argsort(order)] if np.any(gaps > wide) else y
+    gaps = np.diff(np.sort(y))
+    return narrowed(y, _WIDE_GAP * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5) if gaps.any() else y
 
 
 def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution:

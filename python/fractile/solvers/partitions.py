@@ -15,7 +15,7 @@ from fractile.solvers.problem import Data, aligned
 
 # Replies are added in a tree with this many branches, so that no worker holds many at once.
 _BRANCHES = 8
-# Sums of the same rows in another order agree to this share; sums of other rows do not.
+# Sums of the same rows in another order agree to this share of their bounds; sums of other rows do not.
 _SAME_ROWS = 1e-11
 _DECLARE = "Give map_blocks or from_delayed the true shapes, or call compute_chunk_sizes()."
 
@@ -54,10 +54,19 @@ class _Reply:
     """Sums that tell whether the rows were the same as in other passes."""
 
 
+def _fingerprint(block: Data) -> Floats:
+    """Two rows of sums: the products of each column with itself, with y and with the weights; and bounds on those."""
+    others = np.column_stack([block.row_weights, block.y])
+    own_squares, other_squares = np.einsum("ij,ij->j", block.x, block.x), np.einsum("ij,ij->j", others, others)
+    squares = np.append(own_squares, other_squares)
+    products = np.vstack([block.x.T @ others, others.T @ others])
+    bounds = np.outer(np.sqrt(squares), np.sqrt(other_squares))
+    return np.array([[len(block.y), *squares, *products.ravel()], [0, *squares, *bounds.ravel()]])
+
+
 def _serve(block: Data, request: Floats) -> _Reply:
-    arrays = (block.x.ravel("K"), block.y, np.empty(0) if block.weights is None else block.weights)
     with np.errstate(all="ignore"):
-        fingerprint = np.array([len(block.y), *(np.einsum("i,i", values, values) for values in arrays)])
+        fingerprint = _fingerprint(block)
     return _Reply(on_one_thread(_core.serve, block.x, block.y, block.weights, aligned(request)), fingerprint)
 
 
@@ -145,7 +154,8 @@ class DaskPartitions:
     def _require_same_rows(self, fingerprint: Floats) -> None:
         if self._fingerprint is None:
             self._fingerprint = fingerprint
-        if not np.allclose(fingerprint, self._fingerprint, rtol=_SAME_ROWS, atol=0, equal_nan=True):
+        (sums, bounds), (first_sums, _) = fingerprint, self._fingerprint
+        if np.any(np.abs(sums - first_sums) > _SAME_ROWS * bounds):
             raise ValueError(
                 "The Dask arrays gave other values when they were computed again, and a fit reads them many times. "
                 "Seed what is random in them, or call persist() on them first."
@@ -163,7 +173,7 @@ class DaskPartitions:
         """About `count` random rows in memory, and their share of all rows."""
         import dask
 
-        rows = self._x.shape[0] if self._fingerprint is None else self._fingerprint[0]
+        rows = self._x.shape[0] if self._fingerprint is None else self._fingerprint[0, 0]
         parts = dask.compute(*self._tasks(_sample, lambda k: (count / rows, k)))
         x, y = np.concatenate([part.x for part in parts]), np.concatenate([part.y for part in parts])
         weights = None if self._weights is None else np.concatenate([part.weights for part in parts])

@@ -9,7 +9,7 @@
 //! The working rows are the user's own, unless those are ill conditioned: they are then a whitened copy.
 
 use crate::control::{Error, Result, require_finite};
-use crate::factor::{Factor, WELL_CONDITIONED, dense};
+use crate::factor::{Factor, WELL_CONDITIONED, dense, wild};
 use crate::linalg::{Matrix, Sum, dot};
 use crate::objective::{Loss, Penalty};
 use crate::order::{Distribution, median};
@@ -79,6 +79,8 @@ pub struct Basis<'a> {
     pub coverage: f64,
     /// The columns that the intercept and other columns determine. Without a penalty their slopes are zero.
     pub redundant: Vec<usize>,
+    /// False if wild rows forced out columns that are not redundant. No fit on this basis is then known to be optimal.
+    pub is_whole: bool,
     /// Whether each column of `[1, x]` has one slope for all nodes.
     pub shared: Vec<bool>,
     /// How many whitened variables are not shared; they come first.
@@ -116,9 +118,12 @@ impl<'a> Basis<'a> {
             Care::Quick => factoriser.quickly(given, samples.large.as_ref())?,
             Care::Full => None,
         };
-        let Factors { plain, penalised, mass } = quick.map_or_else(|| factoriser.by_qr(given), Ok)?;
-        let (redundant, mut sizes) = (plain.redundant(), plain.sizes.clone());
+        let Factors { plain, penalised, mass, distinct } =
+            quick.map_or_else(|| factoriser.by_qr(given, &samples.probe), Ok)?;
+        let (mut redundant, mut sizes) = (plain.redundant(), plain.sizes.clone());
+        redundant.retain(|j| !distinct.contains(&(j + 1)));
         let factor = penalised.unwrap_or(plain);
+        let is_whole = factor.kept.len() >= distinct.len();
         require_finite(&factor.whitening.data)?;
 
         let rank = factor.kept.len();
@@ -144,6 +149,7 @@ impl<'a> Basis<'a> {
             census,
             spread,
             redundant,
+            is_whole,
             shared,
             samples,
             sizes,
@@ -211,6 +217,8 @@ struct Factors {
     plain: Factor,
     penalised: Option<Factor>,
     mass: f64,
+    /// The columns that ordinary rows tell apart, where wild ones hid that.
+    distinct: Vec<usize>,
 }
 
 struct Factoriser<'a> {
@@ -256,19 +264,32 @@ impl Factoriser<'_> {
         let (mass, order) = (gram[0][0], self.classes.concat());
         gram.data.iter_mut().for_each(|entry| *entry /= mass);
         let Some(plain) = Factor::from_gram(&gram, &order) else { return Ok(None) };
-        let Some(extra) = self.penalty_rows() else { return Ok(Some(Factors { plain, penalised: None, mass })) };
+        let Some(extra) = self.penalty_rows() else {
+            return Ok(Some(Factors { plain, penalised: None, mass, distinct: Vec::new() }));
+        };
         extra.iter().enumerate().for_each(|(j, size)| gram[j][j] += size * size);
-        Ok(Factor::from_gram(&gram, &order).map(|factor| Factors { plain, penalised: Some(factor), mass }))
+        Ok(Factor::from_gram(&gram, &order).map(|factor| Factors {
+            plain,
+            penalised: Some(factor),
+            mass,
+            distinct: Vec::new(),
+        }))
     }
 
-    fn by_qr(&self, rows: &dyn Rows) -> Result<Factors> {
+    fn by_qr(&self, rows: &dyn Rows, probe: &OwnedTable) -> Result<Factors> {
         let mut triangle = rows.triangle(self.centre, self.clip())?;
         require_finite(&triangle.data)?;
         let root = triangle[0][0].abs();
         triangle.data.iter_mut().for_each(|entry| *entry /= root);
-        let factor = |triangle| Factor::from_triangle(triangle, &self.classes, &self.centre.x);
-        let stacked = |extra: Vec<f64>| Matrix::stack(extra.len(), [triangle.clone(), Matrix::diagonal(&extra)]);
-        let penalised = self.penalty_rows().map(|extra| factor(dense::triangle_of(&stacked(extra))));
-        Ok(Factors { plain: factor(triangle), penalised, mass: root * root })
+        let factor =
+            |triangle, distinct: &[usize]| Factor::from_triangle(triangle, &self.classes, &self.centre.x, distinct);
+        let mut plain = factor(triangle.clone(), &[]);
+        let distinct = wild::hidden_rank(&plain, probe, &self.classes, &self.centre.x);
+        if !distinct.is_empty() {
+            plain = factor(triangle.clone(), &distinct);
+        }
+        let stacked = |extra: Vec<f64>| Matrix::stack(extra.len(), [triangle, Matrix::diagonal(&extra)]);
+        let penalised = self.penalty_rows().map(|extra| factor(dense::triangle_of(&stacked(extra)), &distinct));
+        Ok(Factors { plain, penalised, mass: root * root, distinct })
     }
 }

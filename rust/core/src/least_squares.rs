@@ -68,7 +68,7 @@ impl<T: Term> LeastSquares<'_, T> {
     }
 
     fn factor_of(&self, rows: &Matrix) -> Factor {
-        Factor::from_triangle(dense::triangle_of(rows), &[(0..rows.cols - 1).collect()], &self.centre.x)
+        Factor::from_triangle(dense::triangle_of(rows), &[(0..rows.cols - 1).collect()], &self.centre.x, &[])
     }
 
     /// A few rows with the same least squares as the data and the ridge together.

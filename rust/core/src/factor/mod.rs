@@ -5,6 +5,7 @@
 //! reduces the rows to a triangle, and the columns of that are tried in the user's order.
 
 pub mod dense;
+pub mod wild;
 
 use crate::linalg::{Matrix, dot};
 
@@ -18,6 +19,9 @@ const NEARLY_REDUNDANT: f64 = 1e6;
 
 /// A column beyond this condition is redundant: slopes that used it would leave predictions six digits.
 const REDUNDANT: f64 = 1e10;
+
+/// A column that is known to be distinct stays up to this condition, where a QR still gives its direction to 1%.
+const DISTINGUISHABLE: f64 = 1e14;
 
 /// Storing a value, and the few operations that computed it, can move it by this share of its size.
 const DATA_ROUNDING: f64 = 4.0 * f64::EPSILON;
@@ -60,8 +64,9 @@ impl Factor {
 
     /// The sure way, from the triangle of a QR of the design, with columns that had `centre` subtracted.
     ///
-    /// Each of the `classes` of columns is finished before the next is tried.
-    pub fn from_triangle(mut design: Matrix, classes: &[Vec<usize>], centre: &[f64]) -> Self {
+    /// Each of the `classes` of columns is finished before the next is tried. The `distinct` ones are known
+    /// not to be redundant, whatever their condition suggests.
+    pub fn from_triangle(mut design: Matrix, classes: &[Vec<usize>], centre: &[f64], distinct: &[usize]) -> Self {
         let response = design.cols - 1;
         let sizes: Vec<f64> = (0..response).map(|j| dense::length(&design.column(j))).collect();
         for row in design.data.chunks_exact_mut(response + 1) {
@@ -74,7 +79,8 @@ impl Factor {
         let mut nearly_redundant = Vec::new();
         for class in classes {
             let waiting: Vec<usize> = class.iter().copied().filter(|&j| !selection.keep(j, NEARLY_REDUNDANT)).collect();
-            nearly_redundant.extend(waiting.into_iter().filter(|&j| selection.keep(j, REDUNDANT)));
+            let limit = |j: usize| if distinct.contains(&j) { DISTINGUISHABLE } else { REDUNDANT };
+            nearly_redundant.extend(waiting.into_iter().filter(|&j| selection.keep(j, limit(j))));
         }
         let Selection { design, kept, .. } = selection;
         let rank = kept.len();
@@ -164,7 +170,7 @@ mod tests {
     }
 
     fn factorise(rows: &Matrix) -> Factor {
-        Factor::from_triangle(dense::triangle_of(rows), &[(0..rows.cols - 1).collect()], &vec![0.0; rows.cols - 2])
+        Factor::from_triangle(dense::triangle_of(rows), &[(0..rows.cols - 1).collect()], &vec![0.0; rows.cols - 2], &[])
     }
 
     #[test]

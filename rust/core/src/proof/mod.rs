@@ -181,7 +181,7 @@ impl<'a> Checker<'a> {
             None => (self.reader.read(working.clone())?.support().loss(), 0.0),
         };
         let objective = (loss.value() + self.penalty(&slopes)).max(0.0);
-        let covered = self.covers(coefs);
+        let covered = self.basis.is_whole && self.covers(coefs);
         let distance = if covered { self.above_bound(loss, &working, &slopes, bound) + doubt } else { objective };
         let unexplained = beyond(distance, self.allowance(objective - distance));
         let gap = if unexplained == 0.0 { 0.0 } else { (unexplained / objective).min(1.0) };

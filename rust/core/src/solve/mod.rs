@@ -126,6 +126,10 @@ impl<'a> Fitter<'a> {
     /// Search again from where `stalled` ended, on the most careful basis, and keep the better answer.
     fn go_on(&self, stalled: Solution, rows: &dyn Rows, loss: &Loss, route: Route) -> Result<Solution> {
         let basis = Basis::new(rows, from_ref(loss), &self.job.shared, self.design.basis.penalty, Care::Full)?;
+        // A bound on fewer columns would say nothing of the fit that was asked for.
+        if basis.factor.kept.len() < self.design.basis.factor.kept.len() {
+            return Ok(stalled);
+        }
         let left = self.job.max_iter.saturating_sub(stalled.passes);
         let other = self.solve(&Design::new(basis), loss, Some(&stalled.coefs), route, left)?;
         let (passes, status) = (stalled.passes + other.passes, other.status);

@@ -1,0 +1,60 @@
+"""Fits to a response that has values far beyond all others, such as a code for "missing".
+
+Such values swamp the objective, until its digits no longer tell two fits apart. But every loss here is
+linear in a residual that keeps its rank. So while the fitted values stay well within the gaps between
+the responses, narrowing those gaps changes no slope, and shifts the objective and the intercept by constants.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fractile._types import Floats
+from fractile.solvers.problem import Data, Solution
+
+# A gap is narrowed to this many spreads for each row. A column that singles out the wild row then still gains more
+# than any other, as it would have before.
+_GAP_SPREADS = 1e3
+# The slopes may move the fit by this share of that gap. It is small because a mixture shows only its nodes' mean.
+_REACH = 1e-3
+# Enough responses for a rough spread.
+_SAMPLE = 64
+
+
+def spread_of(y: Floats) -> float:
+    """The lower median of a sample's distances from its middle, zeros aside; zero if it is constant."""
+    sample = np.sort(y[:: len(y) // _SAMPLE + 1])
+    distances = np.abs(sample - sample[len(sample) // 2])
+    distances = np.sort(distances[distances > 0])
+    return float(distances[(len(distances) - 1) // 2]) if len(distances) else 0.0
+
+
+def narrowed(y: Floats, widest_gap: float) -> Floats:
+    """`y` with no wider gap between neighbouring values. Those around the median stay exactly as they are."""
+    order = np.argsort(y)
+    blocks = np.split(y[order], np.flatnonzero(np.diff(y[order]) > widest_gap) + 1)
+    middle = int(np.searchsorted(np.cumsum([len(block) for block in blocks]), len(y) // 2, side="right"))
+    for k in range(middle + 1, len(blocks)):
+        blocks[k] = blocks[k] - blocks[k][0] + (blocks[k - 1][-1] + widest_gap)
+    for k in reversed(range(middle)):
+        blocks[k] = blocks[k] - blocks[k][-1] + (blocks[k + 1][0] - widest_gap)
+    return np.concatenate(blocks)[np.argsort(order)]
+
+
+def refit(
+    first: Solution, data: Data, fit: Callable[[Data], Solution], fit_constant: Callable[[Data], Solution]
+) -> Solution:
+    """The fit by way of narrowed gaps, or `first` if there are none or that fit comes near to bridging one."""
+    gap = _GAP_SPREADS * len(data.y) * spread_of(data.y)
+    tame = replace(data, y=narrowed(data.y, gap))
+    if np.array_equal(tame.y, data.y):
+        return first
+    solution = fit(tame)
+    if np.ptp(data.x @ solution.coef[1:]) > _REACH * gap:
+        return first
+    # A fit without columns is shifted by the same constants.
+    wild_constant, tame_constant = (fit_constant(replace(rows, x=rows.x[:, :0])) for rows in (data, tame))
+    coef = np.append(solution.coef[0] + (wild_constant.coef[0] - tame_constant.coef[0]), solution.coef[1:])
+    objective = solution.objective + (wild_constant.objective - tame_constant.objective)
+    return replace(solution, coef=coef, objective=objective, gap=solution.gap * solution.objective / objective)
