@@ -51,3 +51,16 @@ def fit_location_scale(
 
     `noises` holds each group's variance power, floor and clip.
     """
+
+class Workbook:
+    """An xlsx, xlsb, xls or ods file. A damaged one gives a `ValueError`. Rows and columns count from 0."""
+
+    def __init__(self, content: bytes) -> None: ...
+    def sheets(self) -> list[tuple[str, bool]]:
+        """Each sheet's name, and whether it is a grid of cells that the user can see."""
+
+    def cells(self, sheet: str) -> tuple[NDArray[np.uint32], NDArray[np.uint32], NDArray[np.uint8], _Floats, list[str]]:
+        """Each filled cell's row, column, kind and value; then the distinct texts, which text cells' values index."""
+
+    def merged_downwards(self, sheet: str) -> list[tuple[int, int, int]]:
+        """The first column, first row and last row of each merged range that spans several rows."""

@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 import polars as pl
 
 from fractile._checks import check_count
-from fractile.demand.model import Demand, DemandModel, clean_table, fit_of, past_sales
+from fractile.demand.model import Demand, DemandModel, fit_of, past_sales
 from fractile.evaluation.backtest import Backtest
 from fractile.planning.costs import Costs
 from fractile.planning.limits import Limits
@@ -37,7 +37,7 @@ def _series(
     past = None
     if history is not None and isinstance(model, DemandModel):
         fitted = fit_of(model)
-        past = past_sales(fitted, clean_table(history, fitted.spec, "history"), inputs.upcoming.frame)
+        past = past_sales(fitted, fitted.clean(history, "history"), inputs.upcoming.frame)
     return PlanView(inputs, table, past).series(np.array([row]), _MOST_PAST_POINTS)[0]
 
 

@@ -1,20 +1,21 @@
 """The `fractile` command. Only the parser is imported up front, so that help is instant."""
 
 import os
-import sys
+from argparse import Namespace
 from collections.abc import Sequence
+from typing import Any
 
-from fractile.cli.parser import build_parser
+from fractile.cli.parser import PATH_OPTIONS, build_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status: 2 for a mistake, with a message and no traceback."""
-    options = build_parser().parse_args(arguments)
+    parsed = vars(build_parser().parse_args(arguments))
+    options = Namespace(**{name: value if name in PATH_OPTIONS else _decoded(value) for name, value in parsed.items()})
     try:
         from fractile.cli.commands import run
 
         run(options)
-        sys.stdout.flush()
     except ValueError as error:
         from fractile.cli.terminal import say
 
@@ -23,6 +24,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        # The reader has what it wanted. This keeps Python from complaining when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        from fractile.cli.terminal import discard_output
+
+        discard_output()  # The reader has what it wanted.
     return 0
+
+
+def _decoded(value: Any) -> Any:
+    """In an ASCII locale, Python leaves the bytes of a name such as "Stück" undecoded. They are nearly always UTF-8."""
+    if isinstance(value, list):
+        return [_decoded(entry) for entry in value]
+    if isinstance(value, str) and any("\udc80" <= character <= "\udcff" for character in value):
+        return os.fsencode(value).decode(errors="replace")
+    return value

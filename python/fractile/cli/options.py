@@ -1,6 +1,8 @@
 """From parsed options to the library's objects."""
 
+import asyncio
 import dataclasses
+import inspect
 import multiprocessing
 import os
 from argparse import Namespace
@@ -18,9 +20,17 @@ from fractile.files.read import read_file
 from fractile.files.write import check_format
 from fractile.planning.costs import Costs, EmergencyOrder, LostSales
 from fractile.planning.limits import Limits
+from fractile.tables.expressions import mentioned_columns
 
-MODEL_OPTIONS = [field.name for field in dataclasses.fields(Spec)]
+MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
+_COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost"]
+_LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, "response", "drivers", "categorical", "weights"]
+"""Those that can name a column, beside a demand model's."""
+# More processes than any one machine has cores for.
 MAX_JOBS = 512
+# A scheduler that is running answers well within this.
+_CONNECT_SECONDS = 10
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -55,12 +65,12 @@ def model_from(options: Namespace) -> DemandModel:
 
 
 def costs_from(options: Namespace) -> Costs:
-    chosen = given(options, ["cost", "salvage", "goodwill", "emergency_cost"])
+    chosen = given(options, _COST_OPTIONS)
     return EmergencyOrder(**chosen) if "emergency_cost" in chosen else LostSales(**chosen)
 
 
 def limits_from(options: Namespace) -> Limits:
-    chosen = given(options, (field.name for field in dataclasses.fields(Limits)))
+    chosen = given(options, _LIMIT_OPTIONS)
     if len(points := chosen.get("price_points", [])) == 1 and isinstance(points[0], str):
         chosen["price_points"] = points[0]
     return Limits(**chosen)
@@ -68,11 +78,12 @@ def limits_from(options: Namespace) -> Limits:
 
 def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
     """Group keys stay text. A column that no option mentions may be ambiguous, since nothing rests on it."""
-    paths = ("file", "upcoming", "model", "out", "report", "save")
-    mentions = str([value for name, value in vars(options).items() if name not in paths] + [spec]).casefold()
     keys = [*spec.by, *(spec.pool or [])] if spec else []
+    mentioned = [*spec.named_columns, *spec.given_terms] if spec else []
+    for value in given(options, _COLUMN_OPTIONS).values():
+        mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]
     settings = given(options, ["separator", "decimal", "encoding", "date_order", "sheet"])
-    return read_file(path, lambda name: repr(name)[1:-1].casefold() in mentions, text=keys, **settings)
+    return read_file(path, mentioned_columns(mentioned), text=keys, **settings)
 
 
 def check_outputs(options: Namespace) -> None:
@@ -80,6 +91,10 @@ def check_outputs(options: Namespace) -> None:
     taken = {Path(path): "an input" for path in given(options, ["file", "upcoming", "model"]).values()}
     for name, text in given(options, ["out", "report", "save"]).items():
         path = Path(text)
+        try:
+            path.exists()
+        except OSError as error:
+            raise ValueError(f'Cannot write "{text}": {error.strerror}.') from error
         for other, role in taken.items():
             same = path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
             if same or (other.is_dir() and path.suffix == ".parquet" and other.resolve() in path.resolve().parents):
@@ -96,10 +111,17 @@ def cluster(address: str) -> Iterator[Any]:
     """A client of a Dask cluster, on which Dask arrays are then computed too."""
     try:
         from distributed import Client
+        from distributed.comm import connect
     except ImportError:
         raise ValueError('--scheduler needs Dask. Install fractile with its extra: pip install ".[dask]"') from None
+
+    async def greet() -> None:
+        (await asyncio.wait_for(connect(address, timeout=_CONNECT_SECONDS), _CONNECT_SECONDS)).abort()
+
     try:
-        client = Client(address, timeout=10)
+        # A client's own time limit does not cover a port that takes the connection and then says nothing.
+        asyncio.run(greet())
+        client = Client(address, timeout=_CONNECT_SECONDS)
     except OSError as error:
         raise ValueError(f'No Dask scheduler answers at "{address}".') from error
     with client:

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import fractile
 
+PATH_OPTIONS = ("file", "upcoming", "model", "out", "report", "save")
 _MODEL = "--demand units --price price --drivers promotion --by store product"
 _EXAMPLES = {
     "plan": f"fractile plan sales.csv {_MODEL} \\\n      --cost cost --salvage 0 --out plan.csv --report plan.html\n"
@@ -35,18 +36,23 @@ def _value(text: str) -> float | str:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("demand model").add_argument
+    group = parser.add_argument_group("demand model")
+    add = group.add_argument
     add("--demand", metavar="COLUMN", help="units sold (required)")
     add("--price", metavar="COLUMN", help="the price charged (required)")
     add("--drivers", nargs="+", metavar="TERM", help="what else moves demand: columns or SQL expressions")
     add("--spread", nargs="*", metavar="TERM", help="what the spread of demand depends on (default: chosen)")
     add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
     add("--by", nargs="+", metavar="COLUMN", help="columns that name a group, such as store and product")
-    add(
+    pooling = group.add_mutually_exclusive_group()
+    pooling.add_argument(
         "--pool",
         nargs="*",
         metavar="COLUMN",
         help="groups alike in these borrow from each other (none: all do)",
+    )
+    pooling.add_argument(
+        "--no-pool", dest="pool", action="store_const", const=False, help="keep each group strictly alone"
     )
     add("--time", metavar="COLUMN", help="a date or period number; rows may then be in any order")
     add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")

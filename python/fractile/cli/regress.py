@@ -13,7 +13,7 @@ import polars as pl
 import fractile
 from fractile._checks import check_choice, check_count
 from fractile.cli.options import MAX_JOBS, cluster, flag, given, read
-from fractile.cli.terminal import show
+from fractile.cli.terminal import print_result, show
 from fractile.files.folders import parquet_array
 from fractile.files.write import write_table
 from fractile.tables.columns import numbers
@@ -95,10 +95,10 @@ def regress(options: Namespace) -> None:
     if options.out:
         write_table(table, options.out)
     if options.json:
-        print(json.dumps(facts | {"coefficients": table.to_dicts()}, indent=2))
+        print_result(json.dumps(facts | {"coefficients": table.to_dicts()}, indent=2))
     else:
         show(table)
-        print(
+        print_result(
             "\n"
             + ", ".join(
                 f"{name} {value:.10g}" if isinstance(value, float) else f"{name} {value}"

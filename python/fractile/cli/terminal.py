@@ -1,5 +1,6 @@
 """Results on standard output; progress and warnings on standard error."""
 
+import os
 import re
 import sys
 import time
@@ -15,12 +16,34 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from fractile._tasks import progress_listener
 from fractile.report.cells import formatted
 
+# Work that ends within this time shows no progress bar.
 _QUIET_SECONDS = 1.0
 
 
 def _printable(text: str) -> str:
     """Control characters in a user's text could drive the terminal, so they are spelt out."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def _encodable(text: str) -> str:
+    """With escapes for what standard output cannot show."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return text if text.isascii() else text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def print_result(text: str) -> None:
+    try:
+        print(_encodable(text), flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        discard_output()
+        raise ValueError(f"Cannot write to standard output: {error.strerror}.") from error
+
+
+def discard_output() -> None:
+    """Keep Python from complaining when it flushes standard output at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def say(message: str) -> None:
@@ -31,7 +54,7 @@ def show(frame: pl.DataFrame, most: int | None = None) -> None:
     """Plain aligned columns, which stay quick for any number of rows and are never cut to fit."""
     columns = []
     for column in frame if most is None else frame.head(most):
-        cells = [_printable(cell) for cell in (column.name, *formatted(column))]
+        cells = [_encodable(_printable(cell)) for cell in (column.name, *formatted(column))]
         width = max(map(cell_len, cells))
         gaps = [" " * (width - cell_len(cell)) for cell in cells]
         right = column.dtype.is_numeric()
@@ -39,8 +62,7 @@ def show(frame: pl.DataFrame, most: int | None = None) -> None:
     lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
     if most is not None and len(frame) > most:
         lines.append(f"... and {len(frame) - most:,} more rows")
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+    print_result("\n".join(lines))
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """A fitted model: the options, what is kept of the history, and the parameters."""
 
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,11 +13,12 @@ from fractile._types import Ints
 from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fit.steps import fit_parameters, tuned_recipe
-from fractile.demand.history.arrays import History
+from fractile.demand.history.arrays import History, clean_table
 from fractile.demand.history.calendar import calendar_names
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.lags import lags_by_name
 from fractile.demand.spec import Spec
+from fractile.tables.clean import CleanTable
 from fractile.tables.frames import require_columns
 from fractile.tables.labels import first_match
 
@@ -47,6 +50,11 @@ class FittedModel:
         """The columns that the terms need from a user, besides the price."""
         supplied = [self.spec.price, *lags_by_name(self.spec), *calendar_names(self.spec)]
         return [name for name in self.digest.terms.sources if name not in supplied]
+
+    def clean(self, table: Any, what: str, other_columns: Iterable[str] = ()) -> CleanTable:
+        """`clean_table`, with numbers in the time column read as the history's were."""
+        counts_periods = self.digest.timeline is not None and not self.digest.timeline.has_dates
+        return clean_table(table, self.spec, what, other_columns, counts_periods=counts_periods)
 
     def group_index(self, rows: pl.DataFrame) -> Ints:
         """Each row's group, or -1."""

@@ -66,9 +66,9 @@ class DemandModel:
 
     `drivers` are the mean's terms besides price, and `spread` those that the spread depends on; a
     term is a column's name or a SQL expression. `by` fits each group apart, and `pool` lets groups
-    with the same values of those columns (or all groups, if True) borrow from each other. `time`
-    orders the rows, and allows `lags` and `calendar` terms. `sold_out` marks rows whose sales are
-    only a lower bound on demand. docs/reference.md describes every option.
+    with the same values of those columns (or all groups, if True) borrow from each other; False
+    keeps each strictly alone. `time` orders the rows, and allows `lags` and `calendar` terms.
+    `sold_out` marks rows whose sales are only a lower bound on demand. docs/reference.md describes every option.
 
     >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
     >>> model = DemandModel(demand="units", price="price", form="additive").fit(history)
@@ -118,11 +118,14 @@ class DemandModel:
             l1=l1,
             l2=l2,
             max_features=max_features,
+            strictly_alone=pool is False,
         )
         self._fit: FittedModel | None = None
 
     def __repr__(self) -> str:
         given = {name: value for name, value in vars(self._spec).items() if value and value != "auto"}
+        if given.pop("strictly_alone", False):
+            given["pool"] = False
         return f"DemandModel({', '.join(f'{name}={value!r}' for name, value in given.items())})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -154,14 +157,15 @@ class DemandModel:
     def predict(self, upcoming: Any, *, level: float = 0.8) -> pl.DataFrame:
         """`upcoming`'s rows, in order, with `mean`, `quantile` and `superquantile` at their prices.
 
-        They are null for a row without a price, a driver or a known group. Such rows, and those with
-        a category that their group has never had, are counted in a warning.
+        They are null for a row without a price, a driver or a known group. Such rows are counted in a
+        warning, as are those with a new group, a new category or a missing lag, which is taken as average.
         """
-        level, frame = check_level(level), as_frame(upcoming, "upcoming")
-        return beside(frame, prediction_table(fit_of(self), clean_table(frame, self._spec, "upcoming"), level))
+        level, frame, fitted = check_level(level), as_frame(upcoming, "upcoming"), fit_of(self)
+        return beside(frame, prediction_table(fitted, fitted.clean(frame, "upcoming"), level))
 
     def _at_prices(self, rows: pl.DataFrame, prices: Floats) -> DemandAtPrices:
-        upcoming = upcoming_rows(fit_of(self), clean_table(rows, self._spec, "rows"))
+        fitted = fit_of(self)
+        upcoming = upcoming_rows(fitted, fitted.clean(rows, "rows"))
         if not upcoming.has_forecast.all():
             row = np.argmin(upcoming.has_forecast)
             raise ValueError(f"Row {row} (counting from 0) is of a group without a history.")
@@ -209,7 +213,9 @@ def fit_and_warn(history: History, executor: Executor | None) -> FittedModel:
     """`fit_model`, with warnings for the user of the public function that calls this."""
     if history.left_out:
         warnings.warn(f"Rows left out: {describe_left_out(history.left_out)}.", stacklevel=3)
+    for remark in history.remarks:
+        warnings.warn(remark, stacklevel=3)
     model = fit_model(history, executor)
     if unsettled := np.sum(~model.parameters.converged[: history.digest.is_fitted.sum()]):
-        warnings.warn(f"The fit did not converge for {unsettled:,} group(s); see summary().", stacklevel=3)
+        warnings.warn(f"The fit did not converge for {unsettled:,} group(s), whose plans are flagged.", stacklevel=3)
     return model

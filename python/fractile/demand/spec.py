@@ -50,6 +50,8 @@ class Spec:
     l1: float | str
     l2: float | str
     max_features: int | None
+    strictly_alone: bool = False
+    """From `pool=False`: groups do not even sway each other's choice of curve."""
 
     def __post_init__(self) -> None:
         for term in self.calendar:

@@ -83,6 +83,8 @@ def backtest(
         left_out["no earlier history or no valid costs"] = untested
     if left_out:
         warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
+    for remark in whole.remarks:
+        warnings.warn(remark, stacklevel=2)
     if not tested.any():
         raise ValueError("No row could be tested: none has both valid costs and an earlier row of its group.")
     outcomes = {"fold": fold_index[:, None], **_outcomes(table.frame, spec, row_costs, sold_out, orders)}

@@ -1,6 +1,5 @@
 """From columns of text to numbers, flags and dates, as a person would read them."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -8,7 +7,8 @@ import polars as pl
 
 from fractile.files.dates import AmbiguousCell, parse_dates
 
-MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
+_FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
+MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
 _FLAGS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 _CURRENCY = r"(?:US|R|[ACN]Z?)?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
 # Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
@@ -23,14 +23,22 @@ def _number_pattern(decimal: str) -> str:
 
 @dataclass(frozen=True)
 class Conventions:
-    """`decimal` and `date_order` settle what a column cannot. `wanted` says which columns must be settled."""
+    """`decimal` and `date_order` settle what a column cannot. Names are in lower case."""
 
     decimal: str | None = None
     date_order: str | None = None
-    keep_text: Callable[[str], bool] = lambda _: False
-    wanted: Callable[[str], bool] = lambda _: True
+    keys: frozenset[str] = frozenset()
+    """The columns that stay text."""
+    names: frozenset[str] | None = None
+    """The columns that will be used, if that is known. Any other stays text where it has two readings."""
     likely_point: bool = True
     """Whether 1.234 is a fraction unless something says otherwise, as it is outside semicolon files."""
+
+    def keep_text(self, name: str) -> bool:
+        return name.casefold() in self.keys
+
+    def wanted(self, name: str) -> bool:
+        return self.names is None or name.casefold() in self.names
 
 
 def _whole_numbers(column: pl.Series) -> pl.Series | None:
@@ -46,7 +54,9 @@ class _Distinct:
     """A column by its distinct cells, so that each is read once."""
 
     def __init__(self, column: pl.Series) -> None:
-        self.column, self.raw = column, column.drop_nulls().unique()
+        # polars would take a name such as ^x$ for a pattern.
+        self.name, self.column = column.name, column.alias("")
+        self.raw = self.column.drop_nulls().unique()
         cells = self.raw.str.strip_chars().str.normalize("NFC")
         missing = cells.str.to_lowercase().is_in(MISSING)
         others = cells.filter(~missing)
@@ -96,14 +106,14 @@ class _Distinct:
         if flags.is_in([*_FLAGS, "0", "1"]).all():
             return flags.replace_strict({**_FLAGS, "0": 0, "1": 1}, return_dtype=pl.Int64).cast(pl.Int64)
         if not self.marks or (conventions.decimal and conventions.decimal not in self.marks):
-            dates = parse_dates(self.cells, conventions.date_order)
+            dates = parse_dates(self.cells, conventions.date_order, self.name)
             return self.cells if dates is None else dates
         if len(self.marks) == 1 or decimal:
             return self.numbers(self.marks[0] if len(self.marks) == 1 else str(decimal))
         doubtful = self.cells.filter(self.cells.str.contains("," if conventions.likely_point else "[.,]"))
         if len(doubtful):
             raise AmbiguousCell(
-                f'Column "{self.column.name}" has numbers such as {doubtful.sort()[0]}, where the mark could set off '
+                f'Column "{self.name}" has numbers such as {doubtful.sort()[0]}, where the mark could set off '
                 'thousands or decimals. Name the decimal mark with decimal="." or "," (--decimal).'
             )
         return self.numbers(".")
@@ -114,19 +124,19 @@ def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
     columns = {column.name: column for column in frame}
 
     def inspect(column: pl.Series) -> _Distinct | None:
-        if not conventions.keep_text(column.name) and (values := _whole_numbers(column)) is not None:
+        if not conventions.keep_text(column.name) and (values := _whole_numbers(column.alias(""))) is not None:
             columns[column.name] = values
             return None
         return _Distinct(column)
 
     with ThreadPoolExecutor(pl.thread_pool_size()) as threads:
-        pending = list(filter(None, threads.map(inspect, frame.select(pl.col(pl.String)))))
+        pending = list(filter(None, threads.map(inspect, [column for column in frame if column.dtype == pl.String])))
     # A file has one decimal mark, so a column that shows it settles those that do not.
-    shown = {one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.column.name)}
+    shown = {one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.name)}
     shown |= {"."} if pl.Float64 in frame.dtypes else set()
     decimal = conventions.decimal or (shown.pop() if len(shown) == 1 else None)
     for one in pending:
-        name = one.column.name
+        name = one.name
         try:
             values = one.cells if conventions.keep_text(name) else one.read(conventions, decimal)
         except AmbiguousCell:

@@ -4,6 +4,9 @@ import polars as pl
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
+_SERIAL_DAY_OF_1970 = 25_569
+_LAST_SERIAL_DAY = 2_958_466  # The end of the year 9999.
+_MILLISECONDS_IN_DAY = 86_400_000
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _CLOCK = r"(?:(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)? ?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?)?"
@@ -34,12 +37,21 @@ def _orders(fields: pl.DataFrame, date_order: str | None) -> list[str]:
     return [date_order] if date_order else ["dmy", "mdy"]
 
 
+def from_serial_days(days: pl.Series) -> pl.Series:
+    """A spreadsheet's days since 1899-12-30 as dates; as times, to the millisecond, if any has a fraction."""
+    days = days.alias("").cast(pl.Float64)
+    days = days.set(~days.is_between(0, _LAST_SERIAL_DAY).fill_null(True), None)
+    milliseconds = ((days - _SERIAL_DAY_OF_1970) * _MILLISECONDS_IN_DAY).round().cast(pl.Int64)
+    times = milliseconds.cast(pl.Datetime("ms")).cast(pl.Datetime("us"))
+    return times.dt.date() if (milliseconds % _MILLISECONDS_IN_DAY == 0).all() else times
+
+
 def looks_like_date(column: pl.Series) -> pl.Series:
     return column.str.contains("(?i)" + _DATE) & column.str.contains(r"\d") & ~column.str.contains(r"^\d+\.\d+$")
 
 
-def parse_dates(column: pl.Series, date_order: str | None) -> pl.Series | None:
-    """A column of text as dates or local times, or None if it is not all dates."""
+def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
+    """A column of text as dates or local times, or None if it is not all dates. `name` is for messages."""
     if column.null_count() == len(column) or not looks_like_date(column.drop_nulls().head(20)).all():
         return None
     distinct = column.drop_nulls().unique(maintain_order=True)
@@ -50,7 +62,7 @@ def parse_dates(column: pl.Series, date_order: str | None) -> pl.Series | None:
     if len(readings) > 1 and (readings[0] != readings[1]).any():
         example = distinct.filter(readings[0] != readings[1])[0]
         raise AmbiguousCell(
-            f'Column "{column.name}" has dates such as {example}, which could have the day or the month first. '
+            f'Column "{name}" has dates such as {example}, which could have the day or the month first. '
             'Say which with date_order="dmy" or "mdy" (--date-order).'
         )
     values = readings[0]

@@ -98,6 +98,34 @@ def _first_ragged_line(content: bytes, separator: str, width: int) -> str:
     return "a cell has a quotation mark that does not enclose it"
 
 
+def _with_sound_quotes(content: bytes, separator: str) -> bytes:
+    """The same cells, with those quoted that have a quotation mark within them, as in 12" pizza.
+
+    polars takes any such mark for the start of a quotation, and could join the rows up to the next.
+    """
+    if b'"' not in content:
+        return content
+    mark = rf"\x{ord(separator):02x}"
+    cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}\n]*)'
+    if pl.Series([content.decode()]).str.contains(rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\r?\z").item():
+        return content
+    reader = csv.reader(
+        io.StringIO(content.decode(), newline="\n"), delimiter=separator, strict=True, skipinitialspace=True
+    )
+    rewritten = io.StringIO()
+    try:
+        csv.writer(rewritten, delimiter=separator, lineterminator="\n").writerows(reader)
+    except csv.Error:
+        raise ValueError(f"a quotation mark at or before line {reader.line_num} is not closed properly.") from None
+    return rewritten.getvalue().encode()
+
+
+def _head(content: bytes) -> str:
+    """The first whole lines."""
+    head = content[:_HEAD_BYTES].decode(errors="ignore")
+    return head if len(content) <= _HEAD_BYTES else head.rpartition("\n")[0]
+
+
 def read_delimited(
     content: bytes, separator: str | None, encoding: str | None, conventions: Conventions
 ) -> pl.DataFrame:
@@ -106,10 +134,9 @@ def read_delimited(
         raise ValueError("it is not a CSV, TSV, xlsx or Parquet file.")
     if re.search(rb"\r[^\n]", content[:_HEAD_BYTES]):
         content = re.sub(rb"\r+\n?", b"\n", content)
-    head = content[:_HEAD_BYTES].decode(errors="ignore")
-    head = head if len(content) <= _HEAD_BYTES else head.rpartition("\n")[0]
-    separator = separator or _guess_separator(head)
-    records = _records(head, separator)
+    separator = separator or _guess_separator(_head(content))
+    content = _with_sound_quotes(content, separator)
+    records = _records(_head(content), separator)
     if not records:
         raise ValueError("it is empty.")
     rows = [row for row, _ in records]

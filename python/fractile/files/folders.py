@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
@@ -9,21 +10,46 @@ import polars as pl
 from fractile._checks import unknown_column
 from fractile._types import Floats
 
+# About 100 MB a chunk, as Dask advises.
 _CHUNK_CELLS = 12_000_000
 
 
-def _load(path: str, columns: list[str], start: int, rows: int) -> Floats:
-    frame = pl.scan_parquet(path, glob=False).slice(start, rows).select(pl.col(columns).cast(pl.Float64)).collect()
-    return frame.to_numpy(order="fortran")
+def _scan(path: Path, keys: dict[str, Any]) -> pl.LazyFrame:
+    """A file's own column comes before a folder's key of the same name."""
+    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    own = scan.collect_schema()
+    return scan.with_columns(pl.lit(value).alias(name) for name, value in keys.items() if name not in own)
+
+
+def _load(path: Path, keys: dict[str, Any], columns: list[str], start: int, rows: int) -> Floats:
+    scan = _scan(path, keys).slice(start, rows)
+    return scan.select(pl.selectors.by_name(columns).cast(pl.Float64)).collect().to_numpy(order="fortran")
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    files = sorted(
-        path.resolve() for path in folder.rglob("*") if path.suffix.lower() in (".parquet", ".pq") and path.is_file()
-    )
+    """Without those under a name that starts with a dot or an underscore, as Spark's unfinished files do."""
+    found = (path for path in folder.rglob("*") if path.suffix.lower() in (".parquet", ".pq") and path.is_file())
+    files = sorted(path for path in found if not any(map(_is_hidden, path.relative_to(folder).parts)))
     if not files:
         raise ValueError(f'The folder "{folder}" has no Parquet files.')
     return files
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _partition_keys(path: Path, folder: Path) -> dict[str, Any]:
+    """The columns that folders such as `store=2` stand for, as numbers where they are numbers."""
+    keys: dict[str, Any] = {}
+    for part in path.relative_to(folder).parent.parts:
+        name, equals, value = map(unquote, part.partition("="))
+        if equals:
+            try:
+                keys[name] = float(value)
+            except ValueError:
+                keys[name] = value
+    return keys
 
 
 def parquet_array(folder: Path, columns: list[str]) -> Any:
@@ -35,8 +61,9 @@ def parquet_array(folder: Path, columns: list[str]) -> Any:
         raise ValueError('A folder needs Dask. Install fractile with its extra: pip install ".[dask]"') from None
     chunks, size = [], _CHUNK_CELLS // len(columns)
     for path in parquet_files(folder):
+        keys = _partition_keys(path, folder)
         try:
-            scan = pl.scan_parquet(path, glob=False)
+            scan = _scan(path, keys)
             schema, rows = scan.collect_schema(), scan.select(pl.len()).collect().item()
         except (OSError, pl.exceptions.PolarsError) as error:
             raise ValueError(f'Cannot read "{path}": {str(error).splitlines()[0]}.') from error
@@ -46,7 +73,7 @@ def parquet_array(folder: Path, columns: list[str]) -> Any:
             raise ValueError(f'In a folder, every driver must be a column of numbers, but "{wrong[0]}" is not.')
         for start in range(0, rows, size):
             count = min(size, rows - start)
-            load = dask.delayed(_load)(str(path), columns, start, count)
+            load = dask.delayed(_load)(path.resolve(), keys, columns, start, count)
             chunks.append(da.from_delayed(load, (count, len(columns)), np.float64))
     if not chunks:
         raise ValueError(f'The files in "{folder}" have no rows.')

@@ -1,33 +1,60 @@
 """The one reader of users' tables."""
 
 import gzip
+import io
 import os
+import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import IO
 
 import polars as pl
 
-from fractile._checks import check_choice
+from fractile._checks import check_choice, quoted
 from fractile.files.cells import Conventions
 from fractile.files.dates import DATE_ORDERS
 from fractile.files.delimited import column_names, read_delimited
 from fractile.files.workbook import read_workbook
 
+# A guard against an archive that unpacks to fill the memory.
 MAX_UNPACKED_BYTES = 8 << 30
+_PIECE_BYTES = 1 << 26
+# How files of each format begin. An xls file is an OLE container.
+_GZIP, _ZIP, _OLE, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_WORKBOOK_MEMBERS = ("[content_types].xml", "xl/workbook.xml", "content.xml")
+
+
+def _unpacked(file: IO[bytes] | gzip.GzipFile) -> bytes:
+    pieces: list[bytes] = []
+    while piece := file.read(_PIECE_BYTES):
+        pieces.append(piece)
+        if len(pieces) * _PIECE_BYTES > MAX_UNPACKED_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GB.")
+    return b"".join(pieces)
 
 
 def _content(path: Path) -> bytes:
+    """The file's bytes, unpacked if it is gzipped or is a zip archive of one file."""
     content = path.read_bytes()
-    if not content.startswith(b"\x1f\x8b"):
+    if content.startswith(_GZIP):
+        with gzip.open(io.BytesIO(content)) as file:
+            return _unpacked(file)
+    if not content.startswith(_ZIP) or not zipfile.is_zipfile(io.BytesIO(content)):
         return content
-    pieces: list[bytes] = []
-    with gzip.open(path) as file:
-        while piece := file.read(1 << 26):
-            pieces.append(piece)
-            if len(pieces) << 26 > MAX_UNPACKED_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GB.")
-    return b"".join(pieces)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if any(name.casefold() in _WORKBOOK_MEMBERS for name in archive.namelist()):
+            return content
+        # macOS adds hidden files of its own.
+        files = [one for one in archive.infolist() if not one.is_dir() and not Path(one.filename).name.startswith(".")]
+        if len(files) != 1:
+            listed = quoted(one.filename for one in files) or "no file"
+            raise ValueError(f"it is a zip archive of {listed}. Unzip it, and name the one table to read.")
+        try:
+            with archive.open(files[0]) as member:
+                return _unpacked(member)
+        except (RuntimeError, NotImplementedError):
+            raise ValueError("it is a zip archive with a password or a rare compression. Unzip it first.") from None
 
 
 def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
@@ -35,9 +62,13 @@ def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.filter(pl.any_horizontal(pl.all().is_not_null())) if all(c.has_nulls() for c in frame) else frame
 
 
+def _in_lower_case(names: Iterable[str]) -> frozenset[str]:
+    return frozenset(name.strip().casefold() for name in names)
+
+
 def read_file(
     path: str | os.PathLike[str],
-    wanted: Callable[[str], bool],
+    used: Iterable[str] | None,
     *,
     separator: str | None = None,
     decimal: str | None = None,
@@ -46,27 +77,26 @@ def read_file(
     sheet: str | int | None = None,
     text: Sequence[str] = (),
 ) -> pl.DataFrame:
-    """As `read_table`, but an ambiguous column stays text unless it is `wanted`."""
+    """As `read_table`, but an ambiguous column stays text unless it is `used`. None stands for all."""
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n'):
         raise ValueError(f'separator must be one character, such as ";", or "tab", not {separator!r}.')
-    keys = {name.strip().casefold() for name in ([text] if isinstance(text, str) else text)}
     conventions = Conventions(
         decimal and check_choice(decimal, "decimal", [".", ","]),
         date_order and check_choice(date_order, "date_order", DATE_ORDERS),
-        lambda name: name.casefold() in keys,
-        wanted,
+        _in_lower_case([text] if isinstance(text, str) else text),
+        None if used is None else _in_lower_case(used),
     )
     try:
         content = _content(Path(path))
-        if content.startswith(b"PAR1"):
+        if content.startswith(_PARQUET):
             frame = pl.read_parquet(content)
             frame.columns = column_names(frame.columns)
-        elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        elif content.startswith((_ZIP, _OLE)):
             frame = read_workbook(content, sheet, conventions)
         else:
             frame = read_delimited(content, separator, encoding, conventions)
-    except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
         reason = getattr(error, "strerror", None) or f"it is damaged ({str(error).splitlines()[0]})"
         raise ValueError(f'Cannot read "{path}": {reason}.') from error
     except ValueError as error:
@@ -84,7 +114,7 @@ def read_table(
     sheet: str | int | None = None,
     text: Sequence[str] = (),
 ) -> pl.DataFrame:
-    """Read CSV or TSV (also gzipped), xlsx or Parquet, as a spreadsheet or a till exported it.
+    """Read CSV or TSV (also zipped or gzipped), a workbook or Parquet, as a spreadsheet or a till exported it.
 
     The options are worked out from the file unless given: `decimal` is `"."` or `","`, `date_order`
     is `"dmy"`, `"mdy"` or `"ymd"`, and `sheet` is a name or a number from 1. Columns named in `text`
@@ -92,7 +122,7 @@ def read_table(
     """
     return read_file(
         path,
-        lambda _: True,
+        None,
         separator=separator,
         decimal=decimal,
         encoding=encoding,

@@ -1,15 +1,16 @@
 """Tables out, in the format that the file's name asks for."""
 
+import io
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import polars as pl
 
 from fractile._checks import quoted
 from fractile.files.atomic import replacing
-from fractile.files.workbook import write_workbook
+from fractile.files.workbook import workbook_bytes
 
-FORMATS = (".csv", ".tsv", ".parquet", ".xlsx", ".json")
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
@@ -27,18 +28,29 @@ def _guarded(text: pl.Series) -> pl.Series:
     return text.zip_with(~formula.fill_null(False), "'" + text)
 
 
+def _delimited_bytes(frame: pl.DataFrame, separator: str) -> bytes:
+    names = _guarded(pl.Series(frame.columns))
+    columns = [_guarded(c.alias("")).replace("", None) if c.dtype in _TEXT else c for c in frame]
+    safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
+    return safe.write_csv(separator=separator, datetime_format="%Y-%m-%d %H:%M:%S").encode()
+
+
+def _parquet_bytes(frame: pl.DataFrame) -> bytes:
+    frame.write_parquet(content := io.BytesIO())
+    return content.getvalue()
+
+
+FORMATS: dict[str, Callable[[pl.DataFrame], bytes]] = {
+    ".csv": lambda frame: _delimited_bytes(frame, ","),
+    ".tsv": lambda frame: _delimited_bytes(frame, "\t"),
+    ".parquet": _parquet_bytes,
+    ".xlsx": workbook_bytes,
+    ".json": lambda frame: frame.write_json().encode(),
+}
+
+
 def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
-    suffix = check_format(path)
+    """The content is made in memory first, since each library has its own way to fail on a full disk."""
+    content = FORMATS[check_format(path)](frame)
     with replacing(path) as file:
-        if suffix == ".parquet":
-            frame.write_parquet(file)
-        elif suffix == ".json":
-            file.write(frame.write_json().encode())
-        elif suffix == ".xlsx":
-            write_workbook(frame, file)
-        else:
-            safe = pl.DataFrame(
-                [_guarded(column).replace("", None) if column.dtype in _TEXT else column for column in frame]
-            )
-            safe.columns = _guarded(pl.Series(frame.columns)).to_list()
-            safe.write_csv(file, separator="," if suffix == ".csv" else "\t", datetime_format="%Y-%m-%d %H:%M:%S")
+        file.write(content)

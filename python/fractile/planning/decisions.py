@@ -13,7 +13,7 @@ from fractile.demand.model import UpcomingRows
 from fractile.planning.allowed import AllowedOrders, AllowedPrices
 from fractile.planning.costs import Costs, RowCosts
 from fractile.planning.limits import Limits
-from fractile.planning.orders import Newsvendor
+from fractile.planning.orders import Newsvendor, within_fitted_levels
 from fractile.planning.search import best_prices
 from fractile.planning.stock import chance_in_stock
 
@@ -83,7 +83,7 @@ def _decide_chunk(problem: Newsvendor, current_price: Floats) -> Decisions:
     best = problem.best_orders(prices)
     chance = chance_in_stock(problem.forecast.at(prices).paths(), best.order + problem.orders.on_hand)
     # At the quantile itself the chance is its level, unless demand has an atom there.
-    level = best.critical_level
+    level = within_fitted_levels(best.critical_level)
     chance = np.where((best.order == best.unlimited_order) & (chance < level + _LEVEL_ERROR), level, chance)
     return Decisions(
         price=prices[:, 0],

@@ -11,7 +11,6 @@ from fractile.demand.model import (
     DemandModel,
     FittedModel,
     UpcomingInGroups,
-    clean_table,
     fit_of,
     foreign_rows,
     upcoming_rows,
@@ -64,7 +63,7 @@ def plan_inputs(model: Demand, costs: Costs, upcoming: Any, limits: Limits | Non
 def rows_to_plan(model: FittedModel, costs: Costs, upcoming: Any, limits: Limits) -> UpcomingInGroups:
     """The user's upcoming rows or else the next period, with the columns that the costs and limits name."""
     frame, columns = _given_rows(upcoming), named_columns(costs, limits)
-    table = None if frame is None else clean_table(frame, model.spec, "upcoming", columns)
+    table = None if frame is None else model.clean(frame, "upcoming", columns)
     return upcoming_rows(model, table, columns)
 
 

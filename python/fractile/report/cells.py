@@ -4,19 +4,22 @@ import math
 
 import polars as pl
 
+from fractile.tables.columns import unnamed
+
 _ANY_SIZE = ("estimate", "std_error", "low", "high", "p_same_slope", "level", "l1", "l2")
 
 
 def formatted(column: pl.Series) -> list[str]:
     """A column's numbers share their decimals: enough for three digits of a typical one, and cents of a price."""
+    name, column = column.name, unnamed(column)
     if not column.dtype.is_float():
         text = column.dt.strftime("%Y-%m-%d %H:%M") if column.dtype == pl.Datetime else column.cast(pl.String)
         return text.fill_null("").to_list()
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
-    if column.name.startswith("price"):
+    if name.startswith("price"):
         decimals = max(decimals, 2)
-    elif column.name.startswith(("order", "expected")):
+    elif name.startswith(("order", "expected")):
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
-    pattern = ".6g" if column.name in _ANY_SIZE or decimals > 8 else f",.{decimals}f"
+    pattern = ".6g" if name in _ANY_SIZE or decimals > 8 else f",.{decimals}f"
     return ["" if value is None else format(value, pattern) for value in column]

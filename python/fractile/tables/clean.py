@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 
 from fractile._types import Mask
-from fractile.tables.columns import numbers, times
+from fractile.tables.columns import numbers
 from fractile.tables.frames import respelt
+from fractile.tables.times import times
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,20 @@ class CleanTable:
         return CleanTable(self.frame.filter(rows))
 
 
-def clean(frame: pl.DataFrame, *, names: Iterable[str], numeric: Iterable[str], time: str | None) -> CleanTable:
-    """Spell the columns as in `names`, and convert those of `numeric` and `time` that are present."""
-    frame = respelt(frame, names)
+def _as_text(objects: pl.Series) -> pl.Series:
+    """Python objects, such as UUIDs, can be neither compared as labels nor saved."""
+    return pl.Series(objects.name, [None if cell is None else str(cell) for cell in objects], dtype=pl.String)
+
+
+def clean(
+    frame: pl.DataFrame, *, names: Iterable[str], numeric: Iterable[str], time: str | None, counts_periods: bool
+) -> CleanTable:
+    """Spell the columns as in `names`, and convert those of `numeric` and `time` that are present.
+
+    With `counts_periods`, the time is known to be a plain number, and none is taken for a date.
+    """
+    frame = respelt(frame.with_columns(*(_as_text(column) for column in frame if column.dtype == pl.Object)), names)
     converted = [numbers(frame[name]) for name in numeric if name in frame.columns]
     if time in frame.columns:
-        converted.append(times(frame[time]))
+        converted.append(times(frame[time], counts_periods=counts_periods))
     return CleanTable(frame.with_columns(converted))

@@ -2,7 +2,13 @@
 
 import polars as pl
 
-from fractile.files.dates import looks_like_date, parse_dates
+# Enough of a cell to recognise it in a message.
+_SHOWN_CHARACTERS = 40
+
+
+def unnamed(column: pl.Series) -> pl.Series:
+    """polars fails on a series whose name is a pattern, such as ^x$, so work on a user's column starts here."""
+    return column.alias("")
 
 
 def is_text(column: pl.Series) -> bool:
@@ -11,47 +17,29 @@ def is_text(column: pl.Series) -> bool:
 
 def stray_text(column: pl.Series) -> pl.Series:
     """Which cells of a text column are not numbers. Marks and currency signs do not make a cell text."""
-    return ~column.cast(pl.String).str.contains(r"^[\s\p{Sc}(+\-]*[\d.,' ]*\d[\d.,]*([eE][+\-]?\d+)?[\s\p{Sc}%)]*$")
-
-
-def _text_error(column: pl.Series, wrong: pl.Series) -> ValueError:
-    row = wrong.fill_null(False).arg_true()[0]
-    return ValueError(
-        f'Column "{column.name}" has text in row {row + 1} ("{column[row][:40]}"). Correct it, or leave the cell empty.'
+    return ~unnamed(column).cast(pl.String).str.contains(
+        r"^[\s\p{Sc}(+\-]*[\d.,' ]*\d[\d.,]*([eE][+\-]?\d+)?[\s\p{Sc}%)]*$"
     )
+
+
+def text_error(name: str, column: pl.Series, wrong: pl.Series) -> ValueError:
+    """For the first cell that is `wrong`."""
+    row = wrong.fill_null(False).arg_true()[0]
+    shown = column[row][:_SHOWN_CHARACTERS]
+    return ValueError(f'Column "{name}" has text in row {row + 1} ("{shown}"). Correct it, or leave the cell empty.')
 
 
 def numbers(column: pl.Series) -> pl.Series:
     """Float64, with null for NaN and infinity."""
+    name, column = column.name, unnamed(column)
     if is_text(column):
         text = column.cast(pl.String).str.strip_chars().replace("", None)
         values = text.cast(pl.Float64, strict=False)
         failed = values.is_null() & text.is_not_null()
         if failed.any():
-            raise _text_error(text, stray_text(text) if stray_text(text).any() else failed)
+            raise text_error(name, text, stray_text(text) if stray_text(text).any() else failed)
     elif column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
         values = column.cast(pl.Float64)
     else:
-        raise ValueError(f'Column "{column.name}" must hold numbers, but it holds {column.dtype}.')
-    return values if values.is_finite().all() else values.set(~values.is_finite().fill_null(True), None)
-
-
-def times(column: pl.Series) -> pl.Series:
-    """Dates, times, or numbers that count periods. 20240131 and 2024-W05 are dates too."""
-    if is_text(column) or column.dtype.is_integer():
-        text = column.cast(pl.String) if is_text(column) or (column > 10**7).all() else pl.Series([""])
-        for pattern, suffix, layout in ((r"^(19|20)\d{6}$", "", "%Y%m%d"), (r"^\d{4}-W\d\d$", "-1", "%G-W%V-%u")):
-            if text.str.contains(pattern).all():
-                compact = (text + suffix).str.to_date(layout, strict=False)
-                if compact.null_count() == text.null_count():
-                    return compact.alias(column.name)
-    if is_text(column):
-        dates = parse_dates(column.cast(pl.String), None)
-        if dates is None and (dated := looks_like_date(column.cast(pl.String))).any():
-            if dated.all():
-                raise ValueError(
-                    f'Column "{column.name}" has a date that does not exist, or mixes orders of day and month.'
-                )
-            raise _text_error(column, ~dated)
-        return numbers(column) if dates is None else dates
-    return column if column.dtype in (pl.Date, pl.Datetime) or column.dtype.is_integer() else numbers(column)
+        raise ValueError(f'Column "{name}" must hold numbers, but it holds {column.dtype}.')
+    return (values if values.is_finite().all() else values.set(~values.is_finite().fill_null(True), None)).alias(name)

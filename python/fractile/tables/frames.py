@@ -3,6 +3,7 @@
 polars reads `*` and `^...$` as patterns in `select` and `pl.col`, so a user's column is reached by `frame[name]`.
 """
 
+import datetime
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,6 +28,8 @@ def as_frame(table: Any, name: str) -> pl.DataFrame:
 
 def _from_pandas(name: str, column: Any) -> pl.Series:
     """Without pyarrow, which polars' own conversion needs for text."""
+    if str(column.dtype).startswith("period"):
+        column = column.dt.start_time
     values = column.to_numpy()
     if values.dtype.kind == "M":
         return pl.Series(name, values.astype("datetime64[us]"))
@@ -35,7 +38,14 @@ def _from_pandas(name: str, column: Any) -> pl.Series:
     cells = [None if missing else cell for cell, missing in zip(column.tolist(), column.isna(), strict=True)]
     # polars takes the type of the first NumPy number for all cells, but weighs all of Python's own.
     cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells]
-    return pl.Series(name, cells, strict=False)
+    return pl.Series(name, [_as_written(cell) for cell in cells], strict=False)
+
+
+def _as_written(cell: Any) -> Any:
+    """A time with a bare offset loses it, as in a file. polars knows named zones only, and would move it to UTC."""
+    zone = getattr(cell, "tzinfo", None)
+    is_named = zone in (None, datetime.UTC) or getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return cell if is_named else cell.replace(tzinfo=None)
 
 
 def require_columns(frame: pl.DataFrame, names: Iterable[str], where: str = "") -> None:

@@ -1,23 +1,60 @@
 """Labels: the values that name a group or a category. They are compared as text."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+
 import numpy as np
 import polars as pl
 
 from fractile._types import Ints
+from fractile.tables.columns import unnamed
 
 
 def as_labels(column: pl.Series) -> pl.Series:
-    """Labels that compare equal whether they were read as 7, 7.0 or "7"."""
-    if column.dtype == pl.Boolean or (column.dtype.is_float() and (column.fill_nan(None) % 1 == 0).all()):
-        column = column.cast(pl.Int64, strict=False)
+    """A column as text, without a name. Whole numbers have no decimal point, unless others in the column need one."""
+    column = unnamed(column)
+    if column.dtype.is_float():
+        column = column.fill_nan(None)
+    if column.dtype == pl.Boolean or (column.dtype.is_float() and ((column % 1 == 0) & (column.abs() < 2**63)).all()):
+        column = column.cast(pl.Int64)
     return column.cast(pl.String)
+
+
+def spelt_as(labels: pl.Series, known: pl.Series) -> pl.Series:
+    """`labels`, with a number such as 7.0 spelt as the `known` label 7, or the reverse, unless it is known itself.
+
+    Which spelling a number gets depends on the rest of its column, and on the program that saved it.
+    """
+    strange = labels.drop_nulls().unique()
+    strange = strange.filter(~strange.is_in(known.implode()))
+    if strange.is_empty():
+        return labels
+    known = known.drop_nulls().unique(maintain_order=True)
+    spellings = dict(zip(_without_trailing_zeros(known), known, strict=True))
+    plain = _without_trailing_zeros(strange)
+    renames = {label: spellings[bare] for label, bare in zip(strange, plain, strict=True) if bare in spellings}
+    return labels.replace(renames) if renames else labels
+
+
+def _without_trailing_zeros(labels: pl.Series) -> pl.Series:
+    """Only a fraction that is all zeros goes: the code 1.10 is not the code 1.1."""
+    return labels.str.replace(r"^(-?\d+)\.0+$", "$1")
 
 
 def first_match(rows: pl.DataFrame, table: pl.DataFrame, keys: list[str]) -> Ints:
     """For each row, the index of the table's first row with the same labels in `keys`, or -1."""
     if not keys:
         return np.zeros(len(rows), dtype=np.int64)
-    left, right = (pl.DataFrame({f"key{k}": as_labels(f[key]) for k, key in enumerate(keys)}) for f in (rows, table))
-    right = right.with_row_index("match").unique(left.columns, keep="first")
-    matches = left.join(right, on=left.columns, how="left", maintain_order="left")["match"]
+    known = {f"key{k}": as_labels(table[key]) for k, key in enumerate(keys)}
+    sought = {alias: spelt_as(as_labels(rows[key]), known[alias]) for alias, key in zip(known, keys, strict=True)}
+    firsts = pl.DataFrame(known).with_row_index("match").unique(list(known), keep="first")
+    matches = pl.DataFrame(sought).join(firsts, on=list(known), how="left", maintain_order="left")["match"]
     return matches.cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def near_duplicates(labels: Iterable[str | None]) -> list[list[str]]:
+    """The sets of labels that differ only in letter case or spaces."""
+    spellings: dict[str, set[str]] = defaultdict(set)
+    for label in filter(None, labels):
+        spellings[" ".join(label.split()).casefold()].add(label)
+    return [sorted(alike) for alike in spellings.values() if len(alike) > 1]

@@ -11,7 +11,7 @@ import polars as pl
 from fractile._types import Floats
 from fractile.tables import expressions
 from fractile.tables.columns import is_text, numbers, stray_text
-from fractile.tables.labels import as_labels
+from fractile.tables.labels import as_labels, spelt_as
 
 # The matrix is dense: the most cells take 4 GB, and fits slow down with the square of the columns.
 MAX_COLUMNS = 1_000
@@ -61,7 +61,7 @@ class Term:
         values = self.values(frame)
         if self.categories is None:
             return numbers(values).to_numpy()[:, None]
-        labels = as_labels(values)
+        labels = spelt_as(as_labels(values), pl.Series(self.categories, dtype=pl.String))
         codes = labels.replace_strict(self.categories, list(range(len(self.categories))), default=-1).fill_null(-1)
         indicators = codes.to_numpy()[:, None] == np.arange(len(self.categories))
         return np.where(labels.is_null().to_numpy()[:, None], np.nan, indicators)
@@ -69,7 +69,7 @@ class Term:
 
 def refuse_text_among_numbers(column: pl.Series) -> None:
     """If a column of text is nearly all numbers, name the first cell that is not."""
-    if is_text(column) and 0 < stray_text(column).sum() < _MISTAKEN_SHARE * column.count():
+    if is_text(column) and 0 < stray_text(column).sum() < _MISTAKEN_SHARE * (len(column) - column.null_count()):
         numbers(column)
 
 

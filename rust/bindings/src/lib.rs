@@ -6,6 +6,7 @@ mod linear;
 mod location_scale;
 mod samples;
 mod signals;
+mod workbook;
 
 use pyo3::prelude::*;
 
@@ -22,5 +23,6 @@ mod _core {
         location_scale::fit_location_scale,
         samples::{grams, most_violated_sets, product_limit, tails},
         set_serial,
+        workbook::Workbook,
     };
 }

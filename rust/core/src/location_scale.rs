@@ -367,7 +367,12 @@ pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, cont
     let (mut warm, mut last) = (false, f64::INFINITY);
     while out.iterations < settings.max_iter && !out.converged && (out.iterations == 0 || control.may_continue()?) {
         out.iterations += 1;
-        let (mean_change, leverages, factor) = fitter.step_mean(length)?;
+        let (mean_change, leverages, factor) = match fitter.step_mean(length) {
+            // The data were finite in the first step, so a slope has run off to infinity. That is this fit's
+            // own failure to converge, and must not stop the other groups'.
+            Err(Error::NotFinite) if out.iterations > 1 => break,
+            step => step?,
+        };
         if out.iterations == 1 {
             out.redundant = factor.redundant();
         }
@@ -385,7 +390,10 @@ pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, cont
         }
         // The first pass with a dispersion is not clipped, so it cannot be the last.
         let settled = std::mem::replace(&mut fitter.clip, clip) == clip;
-        let change = mean_change.max(fitter.step_dispersion(&sizes, &leverages, length)?);
+        let change = match fitter.step_dispersion(&sizes, &leverages, length) {
+            Err(Error::NotFinite) if out.iterations > 2 => break,
+            step => mean_change.max(step?),
+        };
         out.converged = settled && change <= tol;
         if floor < 0.05 && fitter.is_collapsing() {
             (floor, out.floored, out.converged, warm) = (0.05, true, false, false);

@@ -57,7 +57,7 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Candidate:
         data = replace(data, y=np.where(data.per_row(suited), data.y, 1.0))
     fitter = CurveFitter(data, curve, recipe)
     fit = fit_pooled(fitter) if recipe.pooled else fit_alone(fitter)
-    evidence = evidence_of(fit, fitter.standard.too_few_rows)
+    evidence = evidence_of(fit, fitter.standard.too_few_rows, recipe.roles)
     return _Candidate(MeanFit(fit.mean_and_spread, evidence), _laplace_misfit(data, fit.residuals))
 
 
@@ -72,8 +72,11 @@ def _prefers(curve: PriceCurve, log_odds: Floats, data: Data, recipe: Recipe) ->
     """The groups that take `curve`, given each one's own log odds for it against the best so far."""
     suited = curve.can_fit(data)
     log_odds = np.where(suited, log_odds, 0)
-    # A pool's groups share their coefficients, and so add up their odds. Other groups only sway each other.
-    log_odds = recipe.pools.sums(log_odds) if recipe.pooled else _swayed(log_odds)
+    if recipe.pooled:
+        # A pool's groups share their coefficients, and so add up their odds.
+        log_odds = recipe.pools.sums(log_odds)
+    elif recipe.groups_vote:
+        log_odds = _swayed(log_odds)
     has_many_zeros = data.mean(data.y == 0) > _MANY_ZEROS
     return suited & ((log_odds > curve.log_odds_needed) | (has_many_zeros & curve.suits_many_zeros))
 

@@ -78,6 +78,8 @@ class Evidence:
     """If so, the fit has no slopes."""
     price_error: Floats
     """The standard error of the price's slope."""
+    price_score: Floats
+    """How many standard errors the price's effect is from none, by a joint test of all the terms that follow it."""
     coefs_paid_for: Floats
     """The degrees of freedom that the mean took from the group's own rows, rather than from its pool."""
 

@@ -73,8 +73,12 @@ class Recipe:
     max_features: int | None
     pools: Pools
     pooled: bool
+    groups_vote: bool
+    """Whether unpooled groups may sway each other's choice of curve."""
+    learnable: Mask
+    """As in `History`."""
     executor: Executor | None = None
 
     def among(self, groups: Mask) -> "Recipe":
         """For a fit of just these groups."""
-        return replace(self, pools=self.pools.among(groups))
+        return replace(self, pools=self.pools.among(groups), learnable=self.learnable[groups])

@@ -14,6 +14,8 @@ from fractile.solvers.subset import DEFAULT_TIME_LIMIT, best_subset, squared_err
 # With fewer rows than this, or fewer to spare beyond the slopes, too few residuals are left to show a tail.
 _LEAST_ROWS = 10
 _SPARE_ROWS = 6
+# One or two sales among zeros can be fitted exactly, by slopes that run off to infinity.
+_LEAST_SALES = 3
 # A column that varies by less than this share of its mean varies only by rounding.
 _ROUNDING = 1e-12
 # The groups share one time limit for their searches of subsets, but each gets at least this many seconds.
@@ -37,7 +39,7 @@ def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
     centres = data.mean(z)
     z -= data.per_row(centres)
     variances = data.mean(z * z)
-    varies = variances > (_ROUNDING * centres) ** 2
+    varies = recipe.learnable & (variances > (_ROUNDING * centres) ** 2)
     pool_rows = recipe.pools.sums(data.masses)
     if recipe.pooled:
         # A pool's groups share one scale, so that their coefficients can be compared.
@@ -49,6 +51,8 @@ def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
     is_penalised = recipe.penalties != Penalties()
     free_slopes = 1 if is_penalised else np.minimum(varies.sum(axis=1), recipe.max_features or data.width)
     too_few_rows = pool_rows < np.maximum(_LEAST_ROWS, free_slopes + _SPARE_ROWS)
+    pool_sales = recipe.pools.sums(data.total(data.y != 0))
+    too_few_rows |= (pool_sales > 0) & (pool_sales < _LEAST_SALES)
     takes_part = varies & ~too_few_rows[:, None]
     scales = takes_part / np.sqrt(np.where(takes_part, variances, 1))
     z *= data.per_row(scales)

@@ -29,6 +29,8 @@ def recipe_for(history: History, penalties: Penalties, executor: Executor | None
         max_features=spec.max_features,
         pools=Pools(digest.pool_index[digest.is_fitted]),
         pooled=spec.pool is not None,
+        groups_vote=not spec.strictly_alone,
+        learnable=history.learnable,
         executor=executor,
     )
 

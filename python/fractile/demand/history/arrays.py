@@ -10,10 +10,11 @@ import polars as pl
 from fractile._checks import quoted
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history import lags
-from fractile.demand.history.calendar import calendar_columns
+from fractile.demand.history.calendar import calendar_columns, season_names, too_short_for_season
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.groups import number_groups
 from fractile.demand.history.periods import Timeline
+from fractile.demand.history.remarks import about_shared_periods, about_short_seasons, about_spellings
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
@@ -41,6 +42,10 @@ class History:
     """Each row's place in the table that it came from."""
     left_out: dict[str, int]
     """How many rows were left out, by reason."""
+    learnable: Mask
+    """Shape (group, column): whether the group's rows can show that column's effect."""
+    remarks: list[str]
+    """For the user, as warnings."""
 
 
 @dataclass(frozen=True)
@@ -70,10 +75,18 @@ class _Usability:
     usable: Mask
 
 
-def clean_table(table: Any, spec: Spec, what: str, other_columns: Iterable[str] = ()) -> CleanTable:
+def clean_table(
+    table: Any, spec: Spec, what: str, other_columns: Iterable[str] = (), *, counts_periods: bool = False
+) -> CleanTable:
     """A user's history or upcoming rows, with the names and types that `spec` needs. `what` names it in messages."""
     names = [*spec.named_columns, *mentioned_columns(spec.given_terms), *other_columns]
-    return clean(as_frame(table, what), names=names, numeric=[spec.demand, spec.price], time=spec.time)
+    return clean(
+        as_frame(table, what),
+        names=names,
+        numeric=[spec.demand, spec.price],
+        time=spec.time,
+        counts_periods=counts_periods,
+    )
 
 
 def build_history(table: CleanTable, spec: Spec) -> History:
@@ -115,7 +128,16 @@ def build_history(table: CleanTable, spec: Spec) -> History:
         rows_used=rows_used,
         rows_left_out=sizes - rows_used,
     )
-    return History(spec, digest, data, sold_out[usable] > 0, rows.source_rows[usable], left_out)
+    learnable = np.ones((len(data.sizes), data.width), dtype=bool)
+    remarks = about_spellings(digest, spec) + about_shared_periods(rows.frame, rows.group_index, digest, spec)
+    if spec.time and "season" in spec.calendar:
+        pool_index = rows.pool_index[rows.group_index[usable]]
+        lacks_season = too_short_for_season(rows.frame[spec.time].alias("time").filter(usable), pool_index)[
+            data.offsets[:-1]
+        ]
+        learnable[np.ix_(lacks_season, np.isin(terms.names, season_names(spec)))] = False
+        remarks += about_short_seasons(lacks_season)
+    return History(spec, digest, data, sold_out[usable] > 0, rows.source_rows[usable], left_out, learnable, remarks)
 
 
 def describe_left_out(left_out: dict[str, int]) -> str:
@@ -125,7 +147,7 @@ def describe_left_out(left_out: dict[str, int]) -> str:
 def _in_order(frame: pl.DataFrame, spec: Spec) -> _OrderedRows:
     has_group = np.ones(len(frame), dtype=bool)
     for key in pick(frame, spec.by):
-        has_group &= as_labels(key.alias("key")).is_not_null().to_numpy()
+        has_group &= as_labels(key).is_not_null().to_numpy()
     if not has_group.any():
         raise ValueError(f"No row can be used: none has a value in all of {quoted(spec.by)}.")
     frame = frame if has_group.all() else frame.filter(has_group)

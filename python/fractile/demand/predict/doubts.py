@@ -4,6 +4,7 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fitted import FittedModel
+from fractile.demand.history.periods import DAY
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict.forecast import FittedForecast
 
@@ -16,6 +17,9 @@ _DEMAND_ROUNDING = 1e-12
 _PRICE_NUDGE = 1e-6
 # A price effect is clear from this many standard errors on: about the 5% level.
 _CLEAR = 2
+# A group has stopped when it has had no row for a quarter of weekly periods, and for four weeks of shorter ones.
+_STOPPED_PERIODS = 13
+_STOPPED_DAYS = 28
 
 
 def _unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> list[tuple[Mask, slice]]:
@@ -51,21 +55,30 @@ def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mas
     }
 
 
+def _has_stopped(model: FittedModel) -> Mask:
+    """For each group, whether its rows end long before the history does."""
+    timeline, latest = model.digest.timeline, model.digest.latest_rows
+    if timeline is None or model.spec.time is None:
+        return np.zeros(len(latest), dtype=bool)
+    last_periods = timeline.periods(latest[model.spec.time]).to_numpy()
+    periods_in_days = _STOPPED_DAYS * DAY / timeline.step if timeline.unit == "microseconds" else 0
+    return np.nanmax(last_periods) - last_periods > max(_STOPPED_PERIODS, periods_in_days)
+
+
 def about_fits(model: FittedModel, forecast: FittedForecast, group_index: Ints) -> dict[str, Mask]:
-    parameters, roles = forecast.row_parameters, model.digest.roles
+    parameters = forecast.row_parameters
     fit, evidence, coverage = parameters.mean_and_spread, parameters.evidence, parameters.coverage
     has_price_slope = fit.scaling.scales[:, PRICE] > 0
     lowest, highest = coverage.lowest_terms[:, PRICE], coverage.highest_terms[:, PRICE]
     at_lowest, at_highest = forecast.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
     rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * fit.scaling.units)
-    alone = np.sum(roles.follows_price & roles.in_mean) == 1
-    is_weak = alone & (np.abs(fit.mean_coefs[:, 1 + PRICE]) < _CLEAR * evidence.price_error)
     return {
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
+        "inactive": (group_index >= 0) & _has_stopped(model)[group_index],
         "too_few_rows": evidence.too_few_rows,
         "price_never_changed": (lowest == highest) & ~evidence.too_few_rows,
         "demand_rises_with_price": rises,
-        "price_effect_unclear": has_price_slope & ~rises & is_weak,
+        "price_effect_unclear": has_price_slope & ~rises & (evidence.price_score < _CLEAR),
         "demand_outlier": coverage.has_outlier,
         "not_converged": ~parameters.converged,
     }

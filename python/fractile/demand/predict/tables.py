@@ -21,6 +21,8 @@ _ELASTICITY_STEP = 1e-4
 _CHUNK_ROWS = 50_000
 _WARNINGS = {
     "unseen_category": "with a category never seen, which is taken as average",
+    "missing_lag": "without the earlier period that a lag needs, which is taken as average",
+    "new_group": "of a group without a history, which is taken as the average of its pool",
 }
 """The flags that a prediction warns of, since its table has no column for them."""
 

@@ -50,6 +50,7 @@ _ARRAYS = {
     "shapes/too_few_rows": _Member("b", "fit", "parameters.evidence.too_few_rows"),
     "shapes/price_error": _Member("f", "fit", "parameters.evidence.price_error"),
     "shapes/freedom": _Member("f", "fit", "parameters.evidence.coefs_paid_for"),
+    "optional/price_score": _Member("f", "fit", "parameters.evidence.price_score"),
     "tails/paths": _Member("f", "fit pair level", f"{_TAILS}.paths"),
     "tails/bends": _Member("i", "fit", f"{_TAILS}.slopes_index"),
     "tails/blend": _Member("f", "fit", f"{_TAILS}.level_specific"),
@@ -63,6 +64,8 @@ _ARRAYS = {
     "experience/nonnegative": _Member("b", "fit", f"{_SEEN}.nonnegative"),
     "experience/dominated": _Member("b", "fit", f"{_SEEN}.has_outlier"),
 }
+_CLEAR_SCORE = 1e3
+"""Far more standard errors than any test asks for."""
 _LAG_KEYS = {"__group": lags.GROUP, "__period": lags.PERIOD}
 """The keys of the table `catalogue/recent`, and their names in memory."""
 _PLAIN_OPTIONS = (
@@ -78,13 +81,15 @@ def write_options(spec: Spec) -> dict[str, Any]:
     if isinstance(method, Mix):
         method = {"mean": method.mean, "quantile": method.quantile, "superquantile": method.superquantile}
     options = {name: getattr(spec, name) for name in _PLAIN_OPTIONS} | {"method": method}
-    return {"format": FORMAT, "version": VERSION, "options": options}
+    return {"format": FORMAT, "version": VERSION, "options": options} | ({"alone": True} if spec.strictly_alone else {})
 
 
 def read_options(header: dict[str, Any]) -> Spec:
     options = header["options"]
     method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
-    return Spec(method=method, **{name: options[name] for name in _PLAIN_OPTIONS})
+    return Spec(
+        method=method, strictly_alone=header.get("alone", False), **{name: options[name] for name in _PLAIN_OPTIONS}
+    )
 
 
 def write(model: FittedModel) -> Archive:
@@ -120,9 +125,10 @@ def _write_terms(digest: HistoryDigest) -> list[dict[str, Any]]:
 def read(archive: Archive) -> FittedModel:
     spec, penalties = read_options(archive.header), archive.header["penalties"]
     digest = _read_digest(archive, spec)
-    _check_arrays(archive.arrays, digest, spec)
+    arrays = {"optional/price_score": _price_score(archive.arrays, digest)} | archive.arrays
+    _check_arrays(arrays, digest, spec)
     used = Penalties(float(penalties["l1"]), float(penalties["l2"]))
-    return FittedModel(spec, used, digest, _read_parameters(archive.arrays, spec))
+    return FittedModel(spec, used, digest, _read_parameters(arrays, spec))
 
 
 def _read_digest(archive: Archive, spec: Spec) -> HistoryDigest:
@@ -156,6 +162,13 @@ def _read_parameters(arrays: dict[str, Any], spec: Spec) -> Parameters:
         coverage=Coverage(**_fields_of(_SEEN, arrays)),
         **_fields_of("parameters", arrays),
     )
+
+
+def _price_score(arrays: dict[str, Any], digest: HistoryDigest) -> Any:
+    """For a file without one. Where several terms follow the price, their joint effect passes for clear."""
+    slope, error = arrays["shapes/mean"][:, 1], arrays["shapes/price_error"]
+    is_alone = np.sum(digest.roles.follows_price & digest.roles.in_mean) == 1
+    return np.divide(np.abs(slope), error, out=np.full(len(error), _CLEAR_SCORE), where=is_alone & (error > 0))
 
 
 def _fields_of(record: str, arrays: dict[str, Any]) -> dict[str, Any]:
