@@ -82,6 +82,11 @@ def quoted(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
+def plain_name(name: str) -> str:
+    """A name as it is compared: without regard to letter case, outer spaces or line breaks."""
+    return " ".join(name.split()).casefold()
+
+
 def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueError:
     """The error for a misspelt column, with the nearest names."""
     by_case = {column.casefold(): column for column in columns}

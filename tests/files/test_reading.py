@@ -1,5 +1,7 @@
 import datetime
 import gzip
+import io
+import zipfile
 
 import openpyxl
 import polars as pl
@@ -26,7 +28,24 @@ AMERICAN = (
     'shop,day,price,units,promo\n"Café, Nord",1/2/24,"$1,234.50","1,200",Y\n'
     "007,1/13/24,$2.49,(3),N\nSüd,3/1/24,NULL,15,Y\n"
 )
+
+
+def zipped(**members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
 VARIANTS = {
+    "zip": zipped(**{"sales.csv": TEXT, "__MACOSX/._sales.csv": "x"}),
+    "separator line": f"sep=;\n{EUROPEAN}".encode(),
+    "quoted title": f'"Sales" report, March\n{TEXT}'.encode(),
+    "repeated header": TEXT.replace("007,", TEXT.splitlines()[0] + "\n007,").encode(),
+    "closing note": f"{TEXT}\n(3 rows affected)\n".encode(),
+    "end-of-file mark": f"{TEXT}\x1a".encode(),
+    "guarded code": TEXT.replace("007", '="007"').encode(),
+    "formula error": CLEAN.write_csv(null_value="#DIV/0!").encode(),
     "clean": TEXT.encode(),
     "mark": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),
@@ -120,9 +139,36 @@ def test_times_percentages_and_region_codes(tmp_path):
         (b"PK\x03\x04 and nothing else", "workbook"),
         (bytes(range(256)), "not"),
         (b"a,b\n\xcc\xee\xeb\xee\xea\xee,1\n", "--encoding"),
+        (zipped(a="", b=""), "Unzip"),
+        (b"<html><table>", "web page"),
+        (b'a,b\n1,"x\n2,y\n', "not closed"),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_a_broken_file_gets_a_message(tmp_path, content, message):
     with pytest.raises(ValueError, match=f"Cannot read .*{message}"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "cells"),
+    [
+        ('a,b\n12" pizza,1\nsoup,2\n14" pizza,3\n', ['12" pizza', "soup", '14" pizza']),
+        ('b, a\n1, "x, y"\n2, "z"\n', ["x, y", "z"]),
+        ('a,b\n"say \\"hi\\"",1\nz,2\n', ['say "hi"', "z"]),
+        ('a,b\n" $1.50 ",1\n" $-   ",2\n', [1.5, 0]),
+        ("a,b\nDec-23,1\nJan-24,2\n", [datetime.date(2023, 12, 1), datetime.date(2024, 1, 1)]),
+        ("a,b\nJan-23,1\nJan-24,2\n", ["Jan-23", "Jan-24"]),
+        ("a,b\nRye loaf,1\nOat loaf,\n", ["Rye loaf", "Oat loaf"]),
+        ("a,b\nTotal,1\nRye,2\nTotal,3\n", ["Total", "Rye", "Total"]),
+    ],
+)
+def test_cells_as_other_programs_write_them(tmp_path, content, cells):
+    assert read(tmp_path, content)["a"].to_list() == cells
+
+
+def test_a_total_row_and_rounded_barcodes_are_remarked_on(tmp_path):
+    with pytest.warns(UserWarning, match="taken for a total"):
+        assert_frame_equal(read(tmp_path, f"{TEXT}Total,,,1212,2\n"), CLEAN)
+    with pytest.warns(UserWarning, match="rounded them"):
+        read(tmp_path, "ean,units\n4.00638E+12,1\n4.00638E+12,2\n", text="ean")

@@ -38,3 +38,21 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
     with pytest.raises(ValueError, match="No space left"):
         fail()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx", "json"])
+def test_a_full_disk_gets_a_message_in_every_format(tmp_path, monkeypatch, suffix):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(ValueError, match=r"Cannot write .*No space left"):
+        write_table(FRAME, tmp_path / f"t.{suffix}")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_longest_name_can_be_written(tmp_path):
+    write_table(FRAME, tmp_path / ("p" * 251 + ".csv"))
+    assert [len(path.name) for path in tmp_path.iterdir()] == [255]
+    with pytest.raises(ValueError, match="Cannot write"):
+        write_table(FRAME, tmp_path / ("p" * 252 + ".csv"))

@@ -211,3 +211,8 @@ def test_no_order_is_expected_to_do_worse_than_none(method):
     )
     plan = fr.plan(model(method=method).fit(history), fr.LostSales(cost=1.5), upcoming, fr.Limits(keep_price=True))
     assert plan["expected_profit"].min() >= -1e-9
+
+
+def test_the_chance_in_stock_stops_where_the_order_does():
+    plan = fr.plan(model().fit(shop()), fr.LostSales(cost=1, goodwill=1e6), limits=fr.Limits(keep_price=True))
+    assert plan["in_stock_probability"].to_list() == pytest.approx([0.999] * 3)

@@ -1,6 +1,9 @@
 """The `fractile` command. Only the parser is imported up front, so that help is instant."""
 
+import codecs
+import io
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +13,7 @@ from fractile.cli.parser import PATH_OPTIONS, build_parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status: 2 for a mistake, with a message and no traceback."""
+    _prefer_utf8()
     parsed = vars(build_parser().parse_args(arguments))
     options = Namespace(**{name: value if name in PATH_OPTIONS else _decoded(value) for name, value in parsed.items()})
     try:
@@ -28,6 +32,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         discard_output()  # The reader has what it wanted.
     return 0
+
+
+def _prefer_utf8() -> None:
+    """An ASCII locale, as in a scheduled job, means that none was set. An encoding that was asked for stands."""
+    if "PYTHONIOENCODING" in os.environ:
+        return
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name == "ascii":
+            stream.reconfigure(encoding="utf-8", errors="surrogateescape")
 
 
 def _decoded(value: Any) -> Any:

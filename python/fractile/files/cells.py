@@ -1,11 +1,13 @@
 """From columns of text to numbers, flags and dates, as a person would read them."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import polars as pl
 
-from fractile.files.dates import AmbiguousCell, parse_dates
+from fractile._checks import plain_name
+from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, parse_dates
 
 _FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
 MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
@@ -23,7 +25,7 @@ def _number_pattern(decimal: str) -> str:
 
 @dataclass(frozen=True)
 class Conventions:
-    """`decimal` and `date_order` settle what a column cannot. Names are in lower case."""
+    """`decimal` and `date_order` settle what a column cannot. Names are as `plain_name` gives them."""
 
     decimal: str | None = None
     date_order: str | None = None
@@ -35,19 +37,36 @@ class Conventions:
     """Whether 1.234 is a fraction unless something says otherwise, as it is outside semicolon files."""
 
     def keep_text(self, name: str) -> bool:
-        return name.casefold() in self.keys
+        return plain_name(name) in self.keys
 
     def wanted(self, name: str) -> bool:
-        return self.names is None or name.casefold() in self.names
+        return self.names is None or plain_name(name) in self.names
 
 
 def _whole_numbers(column: pl.Series) -> pl.Series | None:
     """A quick path for a column that holds plain whole numbers only."""
-    if column.head(50).cast(pl.Int64, strict=False).null_count() > column.head(50).null_count():
+    first = column.head(GLANCE_CELLS)
+    if first.cast(pl.Int64, strict=False).null_count() > first.null_count():
         return None
     values = column.cast(pl.Int64, strict=False)
     padded = column.str.starts_with("0").sum() > (values == 0).sum() or column.str.starts_with("00").any()
     return values if values.null_count() == column.null_count() and not padded else None
+
+
+def _without_spreadsheet_marks(cells: pl.Series) -> pl.Series:
+    # Exports write ="007" to keep the zeros, and the accounting format shows nothing as a currency sign and a dash.
+    cells = cells.str.replace(r'^="([^"]*)"$', "$1").str.replace(r"^(?:\p{Sc}\s*-|-\s*\p{Sc})$", "0")
+    # An apostrophe before a formula is the guard that our own files, and spreadsheets, put there.
+    return cells.str.replace(r"^'([=+\-@])", "$1")
+
+
+def _warn_of_rounded_keys(name: str, cells: pl.Series) -> None:
+    if len(rounded := cells.filter(cells.str.contains(r"^\d[.,]\d+E\+\d\d$"))):
+        warnings.warn(
+            f'Column "{name}" has keys such as {rounded.sort()[0]}. A spreadsheet has rounded them, and so may have '
+            "merged different ones. Use the original export.",
+            stacklevel=1,
+        )
 
 
 class _Distinct:
@@ -69,12 +88,8 @@ class _Distinct:
             missing &= cells != "NA"
         if others.str.contains(r"^\p{L}").any():
             missing &= cells.str.to_lowercase() != "none"
-        # An apostrophe before a formula is the guard that our own files, and spreadsheets, put there.
-        self.present, self.cells = (
-            self.raw.filter(~missing),
-            cells.filter(~missing).str.replace(r"^'([=+\-@])", "$1"),
-        )
-        self.bare = self._bare_numbers() if self.cells.head(20).str.contains(r"\d").all() else None
+        self.present, self.cells = self.raw.filter(~missing), _without_spreadsheet_marks(cells.filter(~missing))
+        self.bare = self._bare_numbers() if self.cells.head(GLANCE_CELLS).str.contains(r"\d").all() else None
         readable = self.bare is not None and not self.cells.str.contains(_CODE).any()
         self.marks = [
             m for m in ".," if readable and self.bare is not None and self.bare.str.contains(_number_pattern(m)).all()
@@ -137,6 +152,8 @@ def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
     decimal = conventions.decimal or (shown.pop() if len(shown) == 1 else None)
     for one in pending:
         name = one.name
+        if conventions.keep_text(name):
+            _warn_of_rounded_keys(name, one.cells)
         try:
             values = one.cells if conventions.keep_text(name) else one.read(conventions, decimal)
         except AmbiguousCell:

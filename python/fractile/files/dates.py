@@ -3,10 +3,15 @@
 import polars as pl
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+GLANCE_CELLS = 20
+"""A column whose first cells fail a reading is spared the attempt on all of them."""
 
 _SERIAL_DAY_OF_1970 = 25_569
 _LAST_SERIAL_DAY = 2_958_466  # The end of the year 9999.
 _MILLISECONDS_IN_DAY = 86_400_000
+# A year of two digits is in the 1900s from here on. Smaller numbers of four are no years.
+_CENTURY_PIVOT = 70
+_LEAST_YEAR = 1001
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _CLOCK = r"(?:(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)? ?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?)?"
@@ -18,7 +23,8 @@ def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
     part = dict(zip(order, (pl.col("1"), pl.col("2"), pl.col("3")), strict=False))
     year = part["y"].cast(pl.Int32, strict=False)
     short = part["y"].str.len_chars() == 2
-    year = pl.when(short).then(year + pl.when(year < 70).then(2000).otherwise(1900)).when(year > 1000).then(year)
+    century = pl.when(year < _CENTURY_PIVOT).then(2000).otherwise(1900)
+    year = pl.when(short).then(year + century).when(year >= _LEAST_YEAR).then(year)
     named = part["m"].str.slice(0, 3).replace_strict(_MONTHS, list(range(1, 13)), default=None)
     month = pl.coalesce(part["m"].cast(pl.Int32, strict=False), named)
     day = part["d"].cast(pl.Int32, strict=False) if "d" in part else pl.lit(1)
@@ -26,10 +32,11 @@ def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
     return None if dates.has_nulls() else dates
 
 
-def _orders(fields: pl.DataFrame, date_order: str | None) -> list[str]:
+def _orders(fields: pl.DataFrame, date_order: str | None, are_short_months: bool) -> list[str]:
     year_first = (fields["1"].str.contains(r"^\d{4}$")).all()
     if fields["3"].is_null().all():
-        return ["ym"] if year_first else ["my"] if fields["2"].str.contains(r"^\d{4}$").all() else []
+        has_year_last = fields["2"].str.contains(r"^\d{4}$").all() or are_short_months
+        return ["ym"] if year_first else ["my"] if has_year_last else []
     if year_first:
         return ["ymd"]
     if fields["1"].str.contains("^[a-z]").all() or fields["2"].str.contains("^[a-z]").all():
@@ -52,11 +59,17 @@ def looks_like_date(column: pl.Series) -> pl.Series:
 
 def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
     """A column of text as dates or local times, or None if it is not all dates. `name` is for messages."""
-    if column.null_count() == len(column) or not looks_like_date(column.drop_nulls().head(20)).all():
+    if column.null_count() == len(column) or not looks_like_date(column.drop_nulls().head(GLANCE_CELLS)).all():
         return None
     distinct = column.drop_nulls().unique(maintain_order=True)
     fields = distinct.str.to_lowercase().str.extract_groups(_DATE).struct.unnest()
-    readings = [dates for order in _orders(fields, date_order) if (dates := _read(fields, order)) is not None]
+    # Spreadsheets write a month as Jan-24. Many such numbers for one month would be days instead.
+    are_short_months = (
+        distinct.str.contains(r"^[A-Za-z]{3}-\d\d$").all() and fields["2"].n_unique() <= fields["1"].n_unique()
+    )
+    readings = [
+        dates for order in _orders(fields, date_order, are_short_months) if (dates := _read(fields, order)) is not None
+    ]
     if not readings:
         return None
     if len(readings) > 1 and (readings[0] != readings[1]).any():

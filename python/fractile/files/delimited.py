@@ -6,15 +6,23 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
 import polars as pl
 
 from fractile.files.cells import MISSING, Conventions, convert
+from fractile.files.margins import data_rows
 
 _SEPARATORS = "\t;|,"
+# The separator and the header are judged from the start of the file: enough for a wide table under a long title.
 _HEAD_BYTES, _HEAD_ROWS = 1 << 18, 500
+# UTF-16 without a mark shows at once, as nearly half of its bytes are zero. Accents may first come much later.
+_WIDE_SAMPLE_BYTES, _LEAST_ZERO_SHARE = 1 << 12, 0.2
+_ACCENT_SAMPLE_BYTES = 1 << 22
+# A row that passed for the header may still be a title, if a fuller one follows within this many.
+_TITLE_ROWS = 3
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,14 +32,14 @@ _MARKS = [
 
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    head = content[:4096]
+    head = content[:_WIDE_SAMPLE_BYTES]
     encoding = encoding or next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) // 5:
+    if encoding is None and head.count(0) > _LEAST_ZERO_SHARE * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding is None and content.isascii():
         return content
     # Any bytes are Windows-1252, but Western text has no long runs of accents and no pieces of UTF-8.
-    western = encoding is None and not re.search(rb"[\x80-\xff]{4}|\xc3[\xa0-\xbf]", content[: 1 << 22])
+    western = encoding is None and not re.search(rb"[\x80-\xff]{4}|\xc3[\xa0-\xbf]", content[:_ACCENT_SAMPLE_BYTES])
     for name in [encoding] if encoding else ["utf-8", "cp1252"] if western else ["utf-8"]:
         try:
             return content.decode(name).removeprefix("\ufeff").encode()
@@ -74,7 +82,7 @@ def find_header(rows: Sequence[Sequence[str | None]]) -> int:
     candidates = (k for k, row in enumerate(rows) if len(row) >= width - 1 and 2 * filled[k] > min(fullest, width))
     first = next(candidates, 0)
     # A title with a few cells can pass for the header of a narrow table, but then a fuller row of names follows.
-    for k in range(first + 1, min(first + 4, len(rows))):
+    for k in range(first + 1, min(first + 1 + _TITLE_ROWS, len(rows))):
         if filled[k] > filled[first] and not any(re.match(r"\W*\d", cell or "") for cell in rows[k]):
             return k if any(re.match(r"\W*\d", cell or "") for row in rows[k + 1 :] for cell in row) else first
     return first
@@ -105,19 +113,27 @@ def _with_sound_quotes(content: bytes, separator: str) -> bytes:
     """
     if b'"' not in content:
         return content
-    mark = rf"\x{ord(separator):02x}"
+    # A title above the header is free text.
+    records = _records(_head(content), separator)
+    first = find_header([row for row, _ in records]) if records else 0
+    title_lines = records[first - 1][1] if first else 0
+    start = _line_start(content, title_lines)
+    text, mark = content[start:].decode(), rf"\x{ord(separator):02x}"
     cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}\n]*)'
-    if pl.Series([content.decode()]).str.contains(rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\r?\z").item():
+    if pl.Series([text]).str.contains(rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\r?\z").item():
         return content
-    reader = csv.reader(
-        io.StringIO(content.decode(), newline="\n"), delimiter=separator, strict=True, skipinitialspace=True
-    )
-    rewritten = io.StringIO()
-    try:
-        csv.writer(rewritten, delimiter=separator, lineterminator="\n").writerows(reader)
-    except csv.Error:
-        raise ValueError(f"a quotation mark at or before line {reader.line_num} is not closed properly.") from None
-    return rewritten.getvalue().encode()
+    # Databases write a mark within a quotation as \".
+    for escape in [None, "\\"] if '\\"' in text else [None]:
+        lines, rewritten = io.StringIO(text, newline="\n"), io.StringIO()
+        reader = csv.reader(lines, delimiter=separator, escapechar=escape, strict=True, skipinitialspace=True)
+        with suppress(csv.Error):
+            csv.writer(rewritten, delimiter=separator, lineterminator="\n").writerows(reader)
+            return content[:start] + rewritten.getvalue().encode()
+    raise ValueError(f"a quotation mark at or before line {title_lines + reader.line_num} is not closed properly.")
+
+
+def _line_start(content: bytes, lines_before: int) -> int:
+    return sum(map(len, islice(io.BytesIO(content), lines_before)))
 
 
 def _head(content: bytes) -> str:
@@ -131,7 +147,10 @@ def read_delimited(
 ) -> pl.DataFrame:
     content = _as_utf8(content, encoding)
     if b"\0" in content[:_HEAD_BYTES]:
-        raise ValueError("it is not a CSV, TSV, xlsx or Parquet file.")
+        raise ValueError("it has bytes of zero, so it is damaged, or is not a CSV, TSV, xlsx or Parquet file.")
+    if re.match(rb"(?i)\s*<(html|table|!doctype|\?xml)", content):
+        raise ValueError("it is a web page or XML. Open it in a spreadsheet, and save it as xlsx or CSV.")
+    content = content.removesuffix(b"\x1a")  # Old Windows tools end a file with it.
     if re.search(rb"\r[^\n]", content[:_HEAD_BYTES]):
         content = re.sub(rb"\r+\n?", b"\n", content)
     separator = separator or _guess_separator(_head(content))
@@ -154,7 +173,7 @@ def read_delimited(
         decided = any(re.search(r"\.(\d{1,2}|\d{4,})$|^-?0\.", cell) for cell in cells)
         if plain and decided and conventions.decimal != "," and not conventions.keep_text(name):
             schema[name] = pl.Float64
-    body, start = content, sum(map(len, islice(io.BytesIO(content), records[first][1])))
+    body, start = content, _line_start(content, records[first][1])
     # polars takes the table's width from its first line, so that must be a full one.
     if not (rows[first] == names and records[first][1] == 1):
         body = b"".join(
@@ -167,5 +186,8 @@ def read_delimited(
             frame.columns = names
         except pl.exceptions.PolarsError:
             continue
-        return convert(frame, replace(conventions, likely_point=likely_point))
+        is_data = data_rows(frame)
+        return convert(
+            frame if is_data.all() else frame.filter(is_data), replace(conventions, likely_point=likely_point)
+        )
     raise ValueError(f"{_first_ragged_line(content, separator, len(names))}.")

@@ -11,7 +11,7 @@ from typing import IO
 
 import polars as pl
 
-from fractile._checks import check_choice, quoted
+from fractile._checks import check_choice, plain_name, quoted
 from fractile.files.cells import Conventions
 from fractile.files.dates import DATE_ORDERS
 from fractile.files.delimited import column_names, read_delimited
@@ -62,10 +62,6 @@ def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.filter(pl.any_horizontal(pl.all().is_not_null())) if all(c.has_nulls() for c in frame) else frame
 
 
-def _in_lower_case(names: Iterable[str]) -> frozenset[str]:
-    return frozenset(name.strip().casefold() for name in names)
-
-
 def read_file(
     path: str | os.PathLike[str],
     used: Iterable[str] | None,
@@ -84,8 +80,8 @@ def read_file(
     conventions = Conventions(
         decimal and check_choice(decimal, "decimal", [".", ","]),
         date_order and check_choice(date_order, "date_order", DATE_ORDERS),
-        _in_lower_case([text] if isinstance(text, str) else text),
-        None if used is None else _in_lower_case(used),
+        frozenset(map(plain_name, [text] if isinstance(text, str) else text)),
+        None if used is None else frozenset(map(plain_name, used)),
     )
     try:
         content = _content(Path(path))

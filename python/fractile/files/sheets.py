@@ -14,6 +14,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.files.cells import Conventions, convert
 from fractile.files.dates import from_serial_days
 from fractile.files.delimited import column_names, find_header
+from fractile.files.margins import data_rows
 
 # Rows times columns, of those that hold anything. Each takes nine bytes.
 MAX_CELLS = 500_000_000
@@ -54,6 +55,10 @@ class _Column:
         """Null where a cell is not text."""
         return self.texts.gather(self._values_of(self.holds(Kind.TEXT)).cast(pl.Int64))
 
+    def marked_text(self) -> pl.Series:
+        """The text, with a mere "0" for a cell that holds something else."""
+        return self.text_cells().set(pl.Series(~self.holds(Kind.TEXT) & ~self.holds(Kind.EMPTY)), "0")
+
     def stored_values(self) -> pl.Series:
         """Null where a cell is text."""
         return self._values_of(~self.holds(Kind.TEXT) & ~self.holds(Kind.EMPTY))
@@ -62,7 +67,8 @@ class _Column:
         """Null where a cell is text. The commonest kind decides, since a cell's format is easily lost or picked up."""
         values, numbers = self.stored_values(), np.sum(self.holds(Kind.NUMBER))
         if np.sum(self.holds(Kind.DATE)) > numbers:
-            return from_serial_days(values)
+            dates = from_serial_days(values)
+            return dates.dt.time() if dates.dtype == pl.Datetime and (values < 1).all() else dates
         if np.sum(self.holds(Kind.DURATION)) > numbers:
             return (values * _MICROSECONDS_IN_DAY).round().cast(pl.Int64).cast(pl.Duration("us"))
         is_whole = ((values % 1 == 0) & (values.abs() < _LARGEST_WHOLE)).all()
@@ -151,6 +157,8 @@ class Sheet:
         columns = np.flatnonzero(is_named | is_filled[:, rows].any(axis=1)).tolist()
         offsets = self.column_numbers - self.column_numbers[0]
         names = column_names([header[column] or f"column_{offsets[column] + 1}" for column in columns])
+        cells = {name: self._column(column, rows).marked_text() for name, column in zip(names, columns, strict=True)}
+        rows[rows] = data_rows(pl.DataFrame(cells), np.diff(self.row_numbers[rows], prepend=-1) > 1)
         return {name: self._column(column, rows) for name, column in zip(names, columns, strict=True)}
 
     def _with_merged_labels(self, conventions: Conventions) -> Self:
@@ -176,7 +184,8 @@ def _joined(name: str, column: _Column, read: pl.Series, conventions: Convention
     if not column.holds(Kind.TEXT).any() or read.null_count() == len(read):
         return column.typed_cells_as_text() if conventions.keep_text(name) and typed.dtype.is_numeric() else typed
     if typed.null_count() == len(typed):
-        return read
+        # An ods file stores its dates as text, with a time.
+        return read.dt.date() if read.dtype == pl.Datetime and (read.dt.truncate("1d") == read).all() else read
     if read.dtype.is_numeric() and typed.dtype.is_numeric():
         return typed.fill_null(read)
     if read.dtype in (pl.Date, pl.Datetime) and typed.dtype in (pl.Date, pl.Datetime):

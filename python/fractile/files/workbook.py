@@ -6,7 +6,7 @@ import warnings
 import polars as pl
 
 from fractile import _core
-from fractile._checks import quoted
+from fractile._checks import plain_name, quoted
 from fractile.files.cells import Conventions
 from fractile.files.sheets import Sheet
 
@@ -32,7 +32,7 @@ def _sheet_name(book: _core.Workbook, sheet: str | int) -> str:
         return sheet
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
         return names[int(sheet) - 1]
-    if alike := [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]:
+    if alike := [name for name in names if plain_name(name) == plain_name(str(sheet))]:
         return alike[0]
     raise ValueError(f'it has no sheet "{sheet}". There are {quoted(names)}.')
 
@@ -47,7 +47,7 @@ def _only_table(book: _core.Workbook, conventions: Conventions) -> Sheet:
     if len(tables) == 1:
         return tables[0]
     if conventions.names is not None:
-        found = [{name.casefold() for name in table.header} & conventions.names for table in tables]
+        found = [set(map(plain_name, table.header)) & conventions.names for table in tables]
         complete = [table for table, names in zip(tables, found, strict=True) if names == set.union(*found)]
         if len(complete) == 1:
             warnings.warn(f'Read the sheet "{complete[0].name}", which alone has all the named columns.', stacklevel=1)

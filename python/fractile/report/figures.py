@@ -15,6 +15,9 @@ from fractile.report.series import Series
 
 _BLUE, _ORANGE, _GREY, _INK = "#1f62a8", "#d9590f", "#8b939c", "#1c2530"
 _METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY], strict=True))
+# A share of this many rows has a standard error of at most 3.5 points. More points would crowd the chart.
+_ROWS_A_POINT = 200
+_MOST_POINTS = 6
 
 
 def _figure(traces: list[Any], x: str, y: str) -> go.Figure:
@@ -73,8 +76,8 @@ def filled(figure: go.Figure, series: Series) -> go.Figure:
 
 
 def service_figure(result: Backtest) -> go.Figure:
-    """Rows are grouped by what was promised, in up to six groups of at least 200 rows."""
-    count = min(6, max(1, result.summary["rows"][0] // 200))
+    """Rows are grouped by what was promised, with a point for each group."""
+    count = min(_MOST_POINTS, max(1, result.summary["rows"][0] // _ROWS_A_POINT))
     part = ((pl.col("service_promised").rank("min") - 1) * count // pl.len()).over("method").alias("part")
     points = result.rows.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
     values = points.select("service_promised", "in_stock").to_numpy()

@@ -18,8 +18,14 @@ from fractile.report import figures
 from fractile.report.cells import formatted
 from fractile.report.series import AXES, PlanView, Series
 
+# More rows would make the page too heavy to send or to open.
 MAX_ROWS = 20_000
+# The rows' charts share this many past sales, at four bytes each. One chart gets enough to show a shape, and no smear.
 _PAST_POINTS = 1_000_000
+_LEAST_PAST_POINTS, _MOST_PAST_POINTS = 50, 1_500
+# Charts are computed for this many rows at a time, which bounds the memory.
+_CHUNK_ROWS = 1_000
+_HIGHEST_PLACE = np.iinfo(np.uint16).max
 
 
 def _write(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, Any]) -> None:
@@ -53,7 +59,7 @@ def _packed(series: Series) -> str:
         ranges += [low, high]
         places += [
             [len(series[name]) for name in names],
-            (values - low) * (65535 / ((high - low) or 1)) + 0.5,
+            (values - low) * (_HIGHEST_PLACE / ((high - low) or 1)) + 0.5,
         ]
     return base64.b64encode(np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()).decode()
 
@@ -70,9 +76,9 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
         ]
     planned = rows[plan["price"].is_not_null().to_numpy()[rows]]
     charts: dict[int, str] = {}
-    most_past = int(np.clip(_PAST_POINTS // max(len(planned), 1), 50, 1500))
-    for start in range(0, len(planned), 1000):
-        chunk = planned[start : start + 1000]
+    most_past = int(np.clip(_PAST_POINTS // max(len(planned), 1), _LEAST_PAST_POINTS, _MOST_PAST_POINTS))
+    for start in range(0, len(planned), _CHUNK_ROWS):
+        chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
     totals = [
         ("Rows planned", f"{plan['price'].count():,} of {len(plan):,}"),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fractile._checks import unknown_column
+from fractile._checks import plain_name, unknown_column
 
 
 def as_frame(table: Any, name: str) -> pl.DataFrame:
@@ -55,10 +55,10 @@ def require_columns(frame: pl.DataFrame, names: Iterable[str], where: str = "") 
 
 
 def respelt(frame: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
-    """`frame` with these names for the columns that differ from them only in letter case or outer spaces."""
+    """`frame` with these names for the columns that differ from them only in letter case or spaces."""
     names, renames = list(names), {}
     for name in names:
-        matches = [column for column in frame.columns if column.strip().casefold() == name.strip().casefold()]
+        matches = [column for column in frame.columns if plain_name(column) == plain_name(name)]
         if len(matches) == 1 and matches[0] not in names:
             renames[matches[0]] = name
     return frame.rename(renames) if renames else frame

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from fractile._checks import plain_name
 from fractile._types import Ints
 from fractile.tables.columns import unnamed
 
@@ -56,5 +57,5 @@ def near_duplicates(labels: Iterable[str | None]) -> list[list[str]]:
     """The sets of labels that differ only in letter case or spaces."""
     spellings: dict[str, set[str]] = defaultdict(set)
     for label in filter(None, labels):
-        spellings[" ".join(label.split()).casefold()].add(label)
+        spellings[plain_name(label)].add(label)
     return [sorted(alike) for alike in spellings.values() if len(alike) > 1]
