@@ -114,3 +114,12 @@ def test_any_executor_gives_the_serial_results(client, kind):
     }
     with makers[kind]() as executor:
         assert all(shared.equals(serial) for shared, serial in zip(results(executor), results(None), strict=True))
+
+
+def test_forked_workers_are_not_given_work_that_would_hang_them():
+    fitted, costs = model(drivers=["price * promotion"]).fit(shop()), fr.LostSales(cost="cost")
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor,
+        pytest.warns(UserWarning, match="runs in this process"),
+    ):
+        assert fr.plan(fitted, costs, executor=executor).equals(fr.plan(fitted, costs))

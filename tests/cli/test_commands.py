@@ -1,5 +1,4 @@
 import json
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,28 +8,11 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fractile as fr
-from fractile.cli import main
+from fractile.demand.model import fit_model
 from histories import model, shop
 
 MODEL = "sales.csv --demand units --price price --drivers promotion --by store"
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    shop().write_csv("sales.csv")
-
-    def run(command, status=0):
-        try:
-            code = main(shlex.split(command))
-        except SystemExit as exit:
-            code = exit.code
-        captured = capsys.readouterr()
-        assert code == status, captured.err
-        return captured
-
-    return run
 
 
 def test_plan_writes_the_librarys_plan_and_warns_of_carried_drivers(run):
@@ -54,8 +36,23 @@ def test_a_saved_model_gives_the_same_plan(run):
     assert run(f"plan --model m {costs}").out == run(f"plan {options} {costs}").out
 
 
-def test_workers_do_not_change_the_intervals(run, monkeypatch):
-    monkeypatch.setattr("os.environ", {})
+def test_intervals_fit_the_history_once(run, monkeypatch):
+    fits = []
+    monkeypatch.setattr("fractile.demand.model.fit_model", lambda *given: fits.append(1) or fit_model(*given))
+    run(f"plan {MODEL} --cost 1 --intervals --resamples 2 --report page.html")
+    assert len(fits) == 1
+
+
+def test_column_names_are_never_taken_for_patterns(run):
+    names = {"units": "*", "price": "^p.*$", "store": "^s$", "week": "^.*$", "cost": "^c$", "promotion": "^d$"}
+    shop().rename(names).write_csv("odd.csv")
+    command = "--demand {units} --price {price} --by {store} --time {week} --cost {cost} --drivers {promotion}"
+    run(f"plan odd.csv {command.format(**names)} --out odd.parquet")
+    run(f"plan sales.csv {command.format(**{name: name for name in names})} --out plain.parquet")
+    assert pl.read_parquet("odd.parquet").rows() == pl.read_parquet("plain.parquet").rows()
+
+
+def test_workers_do_not_change_the_intervals(run):
     command = f"plan {MODEL} --cost 1 --intervals --resamples 6 --seed 3"
     assert "price_low" in run(command).out
     assert run(f"{command} --jobs 2").out == run(command).out

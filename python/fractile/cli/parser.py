@@ -137,7 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
             prog=f"fractile {name}",
         )
 
-    history, table = "the sales history: CSV, TSV, xlsx or Parquet", "as .csv, .tsv, .xlsx, .parquet or .json"
+    history, table = "the sales history: CSV, TSV, a workbook or Parquet", "as .csv, .tsv, .xlsx, .parquet or .json"
     plan = command("plan", "choose each group's next price and order")
     plan.add_argument("file", nargs="?", metavar="FILE", help=history)
     plan.add_argument("--model", metavar="FILE", help="plan from a saved model instead of fitting one")

@@ -1,0 +1,313 @@
+"""Each flag of each command gives what the library gives for that option, and not what it gives without it."""
+
+import json
+import re
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+
+import dask
+import numpy as np
+import openpyxl
+import polars as pl
+import pytest
+from distributed import LocalCluster
+from polars.testing import assert_frame_equal
+
+import fractile as fr
+from fractile.cli.parser import build_parser
+from histories import shop
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+NAMED = {"demand": "units", "price": "price", "by": ["store"]}
+REQUIRED = {
+    "plan": "--demand units --price price --by store --cost cost",
+    "fit": "--demand units --price price --by store",
+    "backtest": "--demand units --price price --by store --cost cost",
+    "regress": "--response units --drivers price promotion",
+}
+
+# The flags, and the same in Python. The last option is the one on trial, and it needs those before it.
+MODEL = {
+    "--drivers promotion 'price * promotion'": {"drivers": ["promotion", "price * promotion"]},
+    "--spread": {"spread": []},
+    "--spread promotion": {"spread": ["promotion"]},
+    "--categorical shelf": {"categorical": ["shelf"]},
+    "--pool": {"pool": True},
+    "--pool region": {"pool": ["region"]},
+    "--no-pool": {"pool": False},
+    "--time date": {"time": "date"},
+    "--time date --lags units=1,2 price=1": {"time": "date", "lags": {"units": [1, 2], "price": 1}},
+    "--time date --calendar trend": {"time": "date", "calendar": ["trend"]},
+    "--sold-out sold_out": {"sold_out": "sold_out"},
+    "--method sqr": {"method": "sqr"},
+    "--method sqr/qr/shortfall": {"method": fr.Mix(mean="sqr", quantile="qr", superquantile="shortfall")},
+    "--form additive": {"form": "additive"},
+    "--drivers promotion --l1 0.1": {"drivers": ["promotion"], "l1": 0.1},
+    "--drivers shelf --l2 cv": {"drivers": ["shelf"], "l2": "cv"},
+    "--drivers promotion --max-features 1": {"drivers": ["promotion"], "max_features": 1},
+}
+COSTS = {
+    "--salvage 0.5": fr.LostSales(cost="cost", salvage=0.5),
+    "--goodwill promotion": fr.LostSales(cost="cost", goodwill="promotion"),
+    "--emergency-cost 3": fr.EmergencyOrder(cost="cost", emergency_cost=3),
+}
+LIMITS = {
+    "--min-price 3.5": {"min_price": 3.5},
+    "--max-price 1.75": {"max_price": 1.75},
+    "--price-points 1.99 2.49": {"price_points": [1.99, 2.49]},
+    "--price-points ladder": {"price_points": "ladder"},
+    "--keep-price": {"keep_price": True},
+    "--keep-price region": {"keep_price": "region"},
+    "--pack-size 12": {"pack_size": 12},
+    "--min-order 400": {"min_order": 400},
+    "--max-order 5": {"max_order": 5},
+    "--on-hand store": {"on_hand": "store"},
+}
+INTERVALS = {
+    "--intervals --resamples 5": {"resamples": 5},
+    "--intervals --resamples 5 --confidence 0.5": {"resamples": 5, "confidence": 0.5},
+    "--intervals --resamples 5 --block 4": {"resamples": 5, "block": 4},
+    "--intervals --resamples 5 --seed 3": {"resamples": 5, "seed": 3},
+}
+REGRESSIONS = {
+    "--level 0.5 0.8": fr.SuperquantileRegressor(level=[0.5, 0.8]),
+    "--method qr": fr.QuantileRegressor(),
+    "--method mqr": fr.MixedQuantileRegressor(),
+    "--method shortfall": fr.ShortfallRegressor(),
+    "--method glr": fr.LocationScaleRegressor(),
+    "--tail lower": fr.SuperquantileRegressor(tail="lower"),
+    "--l1 0.2": fr.SuperquantileRegressor(l1=0.2),
+    "--l2 0.2": fr.SuperquantileRegressor(l2=0.2),
+    "--max-features 1": fr.SuperquantileRegressor(max_features=1),
+}
+
+
+@cache
+def history():
+    """Shuffled, so that `time` matters. The last store's few rows leave its curve to the others' vote."""
+    rows = shop(weeks=60, stores=4, seed=3).filter((pl.col("store") < 4) | (pl.col("week") < 22))
+    rows = rows.with_columns(region=pl.col("store") % 2, shelf=pl.col("week") % 3, ladder=pl.lit("1.99 2.99"))
+    rows = rows.with_columns(sold_out=(pl.col("week") % 9 == 0).cast(pl.Int64), store=pl.col("store").cast(pl.String))
+    noise = np.random.default_rng(2).normal(0, 6, len(rows)).round()
+    units = pl.when(pl.col("store") == "4").then((150 - 20 * pl.col("price")).round() + noise).otherwise("units")
+    return rows.with_columns(units=units.clip(0, 999))[np.random.default_rng(0).permutation(len(rows))]
+
+
+def library(command, costs=None, limits=None, **options):
+    model, costs = fr.DemandModel(**NAMED | options), costs or fr.LostSales(cost="cost")
+    if command == "backtest":
+        return fr.backtest(model, history(), costs).rows
+    model.fit(history())
+    return model.summary() if command == "fit" else fr.plan(model, costs, limits=limits)
+
+
+def without_last(options):
+    return dict(list(options.items())[:-1])
+
+
+def assert_gives(table, expected, without):
+    assert_frame_equal(table, expected)
+    assert not table.equals(without)
+
+
+@pytest.fixture
+def table(run):
+    """The table that a command writes, given these flags beside those that it requires."""
+    history().write_csv("sales.csv")
+
+    def table(command, flags, file="sales.csv"):
+        run(f"{command} {file} {REQUIRED[command]} {flags} --out out.parquet")
+        return pl.read_parquet("out.parquet")
+
+    return table
+
+
+@pytest.mark.parametrize("command", ["plan", "fit", "backtest"])
+@pytest.mark.parametrize("flags", MODEL)
+def test_model_flags(table, command, flags):
+    options = MODEL[flags]
+    assert_gives(table(command, flags), library(command, **options), library(command, **without_last(options)))
+
+
+@pytest.mark.parametrize("command", ["plan", "backtest"])
+@pytest.mark.parametrize("flags", COSTS)
+def test_cost_flags(table, command, flags):
+    assert_gives(table(command, flags), library(command, COSTS[flags]), library(command))
+
+
+@pytest.mark.parametrize("flags", LIMITS)
+def test_limit_flags(table, flags):
+    assert_gives(table("plan", flags), library("plan", limits=fr.Limits(**LIMITS[flags])), library("plan"))
+
+
+@pytest.mark.parametrize("flags", INTERVALS)
+def test_interval_flags(table, flags):
+    expected, without = (
+        fr.bootstrap_plan(fr.DemandModel(**NAMED), history(), fr.LostSales(cost="cost"), **{"resamples": 4} | options)
+        for options in (INTERVALS[flags], without_last(INTERVALS[flags]))
+    )
+    assert_gives(table("plan", flags), expected, without)
+
+
+def test_save_model_and_for(run, table):
+    upcoming = pl.DataFrame({"store": ["3", "1"], "promotion": [1, 0], "cost": [0.5, 2.0]})
+    upcoming.write_csv("next.csv")
+    table("fit", "--drivers promotion --save shop.model")
+    run("plan --model shop.model --for next.csv --cost cost --out out.parquet")
+    model = fr.DemandModel(**NAMED, drivers=["promotion"]).fit(history())
+    assert_frame_equal(pl.read_parquet("out.parquet"), fr.plan(model, fr.LostSales(cost="cost"), upcoming))
+
+
+def test_folds(table):
+    assert table("backtest", "--folds 3")["fold"].n_unique() == 3
+
+
+@pytest.mark.parametrize("command", ["plan", "backtest"])
+def test_report(table, command):
+    rows = table(command, "--report page.html")
+    count = f'["Rows planned","{len(rows)} of' if command == "plan" else f'["Rows tested","{len(rows) // 3}"'
+    assert count in Path("page.html").read_text(encoding="utf-8")
+
+
+def estimates(estimator, x=None, weights=None):
+    x = history().select("price", "promotion") if x is None else x
+    estimator.fit(x, history()["units"], weights)
+    return np.column_stack([np.ravel(estimator.intercept_), np.atleast_2d(estimator.coef_)]).ravel()
+
+
+@pytest.mark.parametrize("flags", REGRESSIONS)
+def test_regression_flags(table, flags):
+    printed = table("regress", flags)["estimate"].to_numpy()
+    assert printed == pytest.approx(estimates(REGRESSIONS[flags]))
+    assert printed[:3] != pytest.approx(estimates(fr.SuperquantileRegressor()))
+
+
+def test_regression_weights_and_categories(table):
+    x = history().select("price", "promotion", one=pl.col("shelf") == 1, two=pl.col("shelf") == 2)
+    printed = table("regress", "--weights week --categorical shelf")
+    assert printed["term"].to_list()[3:] == ["shelf=1", "shelf=2"]
+    assert printed["estimate"].to_numpy() == pytest.approx(estimates(fr.SuperquantileRegressor(), x, history()["week"]))
+
+
+@pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
+def test_json_and_time_limit(run):
+    command = f"regress sales.csv {REQUIRED['regress']} --json"
+    assert json.loads(run(command).out)["status"] == "optimal"
+    assert json.loads(run(f"{command} --time-limit 1e-9").out)["status"] == "time_limit"
+
+
+def _with_tildes(rows):
+    rows.write_csv("odd", separator="~")
+
+
+def _with_three_decimals(rows):
+    rows.drop("ladder").write_csv("odd", separator=";", decimal_comma=True, float_precision=3)
+
+
+def _in_ebcdic(rows):
+    Path("odd").write_bytes(rows.write_csv().encode("cp037"))
+
+
+def _beside_another_sheet(rows):
+    book = openpyxl.Workbook()
+    for sheet, part in ((book.active, rows.head(40)), (book.create_sheet("All"), rows)):
+        for row in (part.columns, *part.rows()):
+            sheet.append(row)
+    book.save("odd")
+
+
+READING = {
+    "--separator '~'": _with_tildes,
+    "--decimal ,": _with_three_decimals,
+    "--encoding cp037": _in_ebcdic,
+    "--sheet All": _beside_another_sheet,
+}
+
+
+@pytest.mark.parametrize("command", REQUIRED)
+@pytest.mark.parametrize("flags", READING)
+def test_reading_flags_settle_a_file_that_is_refused_without_them(run, table, command, flags):
+    READING[flags](history())
+    run(f"{command} odd {REQUIRED[command]}", status=2)
+    assert_frame_equal(table(command, flags, "odd"), table(command, ""))
+
+
+@pytest.mark.parametrize("command", REQUIRED)
+def test_date_order(run, table, command):
+    months = history().with_columns(date=pl.date(2020 + pl.col("week") // 12, pl.col("week") % 12 + 1, 1))
+    months.write_csv("sales.csv")
+    months.write_csv("odd", date_format="%d/%m/%Y")
+    use = "--categorical date --method glr --l2 1" if command == "regress" else "--time date --lags price=1"
+    assert "--date-order" in run(f"{command} odd {REQUIRED[command]} {use}", status=2).err
+    assert_frame_equal(table(command, f"{use} --date-order dmy", "odd"), table(command, use))
+
+
+@pytest.fixture
+def submitted(monkeypatch):
+    """The kinds of executor that were given tasks."""
+    from distributed.cfexecutor import ClientExecutor
+
+    kinds = set()
+
+    def watch(kind: type[Executor]):
+        submit = kind.submit
+        monkeypatch.setattr(kind, "submit", lambda *given: kinds.add(kind.__name__) or submit(*given))
+
+    watch(ProcessPoolExecutor)
+    watch(ClientExecutor)
+    return kinds
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", **addresses) as cluster:
+        yield cluster
+
+
+@pytest.mark.parametrize("command", ["plan", "fit", "backtest"])
+def test_jobs_and_scheduler_share_the_work_and_keep_the_result(table, submitted, scheduler, command):
+    alone = table(command, "")
+    assert not submitted
+    assert table(command, "--jobs 1").equals(alone)
+    assert submitted == {"ProcessPoolExecutor"}
+    assert table(command, f"--scheduler {scheduler.scheduler_address}").equals(alone)
+    assert "ClientExecutor" in submitted
+
+
+def test_jobs_and_scheduler_share_a_folders_regression(table, scheduler, monkeypatch):
+    Path("parts").mkdir()
+    for k, part in enumerate(history().iter_slices(80)):
+        part.write_parquet(f"parts/{k}.parquet")
+    fit, workers = fr.QuantileRegressor.fit, []
+    monkeypatch.setattr(
+        fr.QuantileRegressor, "fit", lambda *given: workers.append(dask.config.get("num_workers", None)) or fit(*given)
+    )
+    here = table("regress", "--method qr --jobs 2", "parts")
+    tasks_before = scheduler.scheduler.n_tasks
+    there = table("regress", f"--method qr --scheduler {scheduler.scheduler_address}", "parts")
+    assert workers == [2, None]
+    assert scheduler.scheduler.n_tasks > tasks_before
+    for printed in (here, there):
+        assert printed["estimate"].to_numpy() == pytest.approx(estimates(fr.QuantileRegressor()))
+
+
+def test_version(run):
+    assert run("--version").out == f"fractile {fr.__version__}\n"
+
+
+@pytest.mark.parametrize("command", REQUIRED)
+def test_no_flag_is_left_untested(command, capsys):
+    everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
+    tested = {
+        "plan": [*MODEL, *COSTS, *LIMITS, *INTERVALS, "--model --for --report"],
+        "fit": [*MODEL, "--save"],
+        "backtest": [*MODEL, *COSTS, "--folds --report"],
+        "regress": [*REGRESSIONS, "--weights --categorical --json --time-limit"],
+    }
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([command, "--help"])
+    offered = re.findall(r"^  (?:-h, )?(--[\w-]+)", capsys.readouterr().out.partition("example:")[0], re.MULTILINE)
+    assert set(offered) == set(re.findall(r"--[\w-]+", " ".join([REQUIRED[command], *everywhere, *tested[command]])))
