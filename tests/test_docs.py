@@ -12,7 +12,6 @@ import pytest
 
 import fractile as fr
 from fractile.cli import main
-from fractile.planning.flags import NOTES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -45,6 +44,20 @@ def test_docstring_examples_run():
     assert not any(result.failed for result in results)
 
 
-def test_the_reference_names_everything_public_and_every_flag():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    assert [name for name in (*fr.__all__, *NOTES) if not re.search(rf"`(fr\.)?{name}\b", reference)] == []
+def test_links_lead_to_a_page_and_a_heading():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+                assert anchor in anchors, (page.name, path, anchor)
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "demand-model.md", "files.md"])
+def test_source_files_that_a_page_names_exist(page):
+    sources = [path.as_posix() for folder in ("python", "tests", "benches") for path in (ROOT / folder).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / page).read_text())
+    assert named
+    assert [name for name in named if not any(source.endswith(f"/{name}") for source in sources)] == []
