@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 SOURCES := $(shell find rust python -type f ! -name '*.pyc' ! -name '*.so') Cargo.toml Cargo.lock pyproject.toml
 
+# For builds that only check the code. The dependencies keep their settings, and so are not compiled again.
+export UNOPTIMISED := $(foreach crate,core bindings,--config profile.release.package.fractile-$(crate).opt-level=0)
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
 .PHONY: demo test lint test-installs bench
@@ -13,7 +15,7 @@ demo: .venv/installed
 		--by store product --time week --sold-out sold_out --cost cost --report plan.html
 
 test: lint .venv/installed
-	cargo test --quiet --release --locked -p fractile-core --lib
+	cargo test --quiet --release --locked --workspace --tests
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/test-tools
@@ -22,7 +24,9 @@ lint: .venv/test-tools
 	$(BIN)/mypy
 	PYTHONPATH=python $(BIN)/lint-imports
 	cargo fmt --check
-	cargo clippy --quiet --release --locked --all-targets -- -D warnings
+	@# As `cargo clippy -- -D warnings`, but that would spend a minute checking the dependencies that are already built.
+	RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings \
+		cargo build --quiet --release --locked --all-targets $(UNOPTIMISED)
 
 test-installs: .venv/installed
 	bash .ci/installs
@@ -36,11 +40,11 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet uv maturin
 
 .venv/test-tools: $(BIN)/uv pyproject.toml
-	$(INSTALL) --compile-bytecode -r pyproject.toml --group test
+	$(INSTALL) -r pyproject.toml --group test
 	touch $@
 
 .venv/installed: $(BIN)/uv $(SOURCES)
 	rm -rf dist
 	$(BIN)/maturin build --quiet --release --locked --interpreter $(BIN)/python --out dist
-	$(INSTALL) --compile-bytecode --reinstall-package fractile dist/*.whl
+	$(INSTALL) --reinstall-package fractile dist/*.whl
 	touch $@

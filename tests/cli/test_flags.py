@@ -24,7 +24,7 @@ NAMED = {"demand": "units", "price": "price", "by": ["store"]}
 REQUIRED = {
     "plan": "--demand units --price price --by store --cost cost",
     "fit": "--demand units --price price --by store",
-    "backtest": "--demand units --price price --by store --cost cost",
+    "backtest": "--demand units --price price --by store --cost cost --folds 2",
     "regress": "--response units --drivers price promotion",
 }
 
@@ -96,9 +96,18 @@ def history():
 
 
 def library(command, costs=None, limits=None, **options):
+    return _library(command, costs, limits, **options) if costs or limits or options else _by_default(command)
+
+
+@cache
+def _by_default(command):
+    return _library(command, None, None)
+
+
+def _library(command, costs, limits, **options):
     model, costs = fr.DemandModel(**NAMED | options), costs or fr.LostSales(cost="cost")
     if command == "backtest":
-        return fr.backtest(model, history(), costs).rows
+        return fr.backtest(model, history(), costs, folds=2).rows
     model.fit(history())
     return model.summary() if command == "fit" else fr.plan(model, costs, limits=limits)
 
@@ -304,7 +313,7 @@ def test_no_flag_is_left_untested(command, capsys):
     tested = {
         "plan": [*MODEL, *COSTS, *LIMITS, *INTERVALS, "--model --for --report"],
         "fit": [*MODEL, "--save"],
-        "backtest": [*MODEL, *COSTS, "--folds --report"],
+        "backtest": [*MODEL, *COSTS, "--report"],
         "regress": [*REGRESSIONS, "--weights --categorical --json --time-limit"],
     }
     with pytest.raises(SystemExit):
