@@ -7,7 +7,7 @@ SOURCES := $(shell find rust python -type f ! -name '*.pyc' ! -name '*.so') Carg
 export UNOPTIMISED := $(foreach crate,core bindings,--config profile.release.package.fractile-$(crate).opt-level=0)
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test lint test-installs bench
+.PHONY: demo test lint lint-python test-installs bench
 
 demo: .venv/installed
 	@echo "A plan from simulated bakery sales:"
@@ -18,11 +18,13 @@ test: lint .venv/installed
 	cargo test --quiet --release --locked --workspace --tests
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
-lint: .venv/test-tools
+lint-python: .venv/test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=python $(BIN)/lint-imports
+
+lint: lint-python
 	cargo fmt --check
 	@# As `cargo clippy -- -D warnings`, but that would spend a minute checking the dependencies that are already built.
 	RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings \

@@ -7,6 +7,8 @@ import json
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -16,13 +18,18 @@ from common import LEVEL, count_data, many_histories, regression_data, seconds, 
 TURNS = 5
 
 
-def jobs() -> dict[str, Callable[[], object]]:
+def jobs(folder: Path) -> dict[str, Callable[[], object]]:
     tall, wide, small = regression_data(1_000_000, 10), regression_data(100_000, 200), regression_data(5_000, 2)
     medium, fifty, counts = regression_data(100_000, 10), regression_data(100_000, 50), count_data(1_000_000)
     tiny, history = regression_data(10_000, 10), many_histories(10_000, 150)
     superquantile, quantile = fr.SuperquantileRegressor(level=LEVEL), fr.QuantileRegressor(level=LEVEL)
     mixed = fr.MixedQuantileRegressor(level=LEVEL, homoskedastic=range(1, 10))
-    model = fr.DemandModel(demand="units", price="price", drivers=["promotion"], by=["group"])
+    small_history, costs = many_histories(10, 150), fr.LostSales(cost=1)
+    named = {"demand": "units", "price": "price", "drivers": ["promotion"], "by": ["group"]}
+    pooled, published = fr.DemandModel(**named, pool=True), fr.DemandModel(**named, method="sqr")
+    medium_history, packs = many_histories(1_000, 150), fr.Limits(pack_size=6)
+    medium_history.write_csv(csv := folder / "history.csv")
+    model = fr.DemandModel(**named)
     return {
         "superquantile, 1,000,000 x 10": lambda: superquantile.fit(*tall),
         "superquantile, 100,000 x 200": lambda: superquantile.fit(*wide),
@@ -35,7 +42,12 @@ def jobs() -> dict[str, Callable[[], object]]:
         "19 quantiles, 100,000 x 10": lambda: fr.QuantileRegressor(level=np.arange(1, 20) / 20).fit(*medium),
         "lasso, 100,000 x 200": lambda: fr.SuperquantileRegressor(level=LEVEL, l1=0.01).fit(*wide),
         "mixed quantile, 9 slopes shared": lambda: mixed.fit(*medium),
-        "fit and plan, 10,000 groups": lambda: fr.plan(model.fit(history), fr.LostSales(cost=1)),
+        "fit and plan, 10,000 groups": lambda: fr.plan(model.fit(history), costs),
+        "pooled, in packs, 1,000 groups": lambda: fr.plan(pooled.fit(medium_history), costs, limits=packs),
+        'method="sqr", 10 groups': lambda: fr.plan(published.fit(small_history), costs),
+        "20 resamples, 10 groups": lambda: fr.bootstrap_plan(model, small_history, costs, resamples=20),
+        "backtest, 1,000 groups": lambda: fr.backtest(model, medium_history, costs),
+        "read_table, 150,000 rows": lambda: fr.read_table(csv),
     }
 
 
@@ -45,7 +57,8 @@ def measure(python: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
-        print(json.dumps({name: timed(job, 200, 1)[0] for name, job in jobs().items()}))
+        with TemporaryDirectory() as folder:
+            print(json.dumps({name: timed(job, 200, 1)[0] for name, job in jobs(Path(folder)).items()}))
     else:
         turns = [(measure(sys.executable), measure(sys.argv[1])) for _ in range(TURNS)]
         best = {name: [min(turn[build][name] for turn in turns) for build in (0, 1)] for name in turns[0][0]}

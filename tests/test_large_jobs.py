@@ -35,6 +35,7 @@ def client():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("seed", "level", "l1"), [(1, 0.85, 0), (0, 0.85, 0), (2, 0.2, 0.02), (4, 0.999, 0)])
+@pytest.mark.sweep
 def test_partitions_give_the_fit_in_memory(kind, seed, level, l1):
     x, y = random_problem(seed, rows=40_000, width=3)
     weights = np.random.default_rng(0).random(len(y)) if l1 else None
@@ -54,6 +55,7 @@ def test_a_missing_value_in_a_partition_is_located():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_a_cluster_gives_the_same_fit_though_a_worker_is_lost(client, kind, tmp_path):
     def read(block, block_id=None):
         """The worker that makes the third pass over the last block dies."""

@@ -135,6 +135,7 @@ def table(run):
 
 @pytest.mark.parametrize("command", ["plan", "fit", "backtest"])
 @pytest.mark.parametrize("flags", MODEL)
+@pytest.mark.sweep
 def test_model_flags(table, command, flags):
     options = MODEL[flags]
     assert_gives(table(command, flags), library(command, **options), library(command, **without_last(options)))
@@ -244,6 +245,7 @@ def test_reading_flags_settle_a_file_that_is_refused_without_them(run, table, co
 
 
 @pytest.mark.parametrize("command", REQUIRED)
+@pytest.mark.sweep
 def test_date_order(run, table, command):
     months = history().with_columns(date=pl.date(2020 + pl.col("week") // 12, pl.col("week") % 12 + 1, 1))
     months.write_csv("sales.csv")
@@ -277,6 +279,7 @@ def scheduler():
 
 
 @pytest.mark.parametrize("command", ["plan", "fit", "backtest"])
+@pytest.mark.sweep
 def test_jobs_and_scheduler_share_the_work_and_keep_the_result(table, submitted, scheduler, command):
     alone = table(command, "")
     assert not submitted

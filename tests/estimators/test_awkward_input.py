@@ -184,6 +184,7 @@ def test_fits_work_in_a_forked_child_and_in_threads():
         ("SuperquantileRegressor(level=0.5, solver='lp')", 600),
     ],
 )
+@pytest.mark.sweep
 def test_ctrl_c_ends_a_fit_that_would_take_minutes(model, rows):
     script = f"""
 import signal, numpy as np, fractile as fr, fractile.solvers.linear_programs

@@ -16,6 +16,7 @@ SOLVERS = ["auto", "rsqr", "lp"]
 
 
 @pytest.mark.parametrize(("seed", "level"), list(enumerate(LEVELS * 2 + LEVELS[1:] + LEVELS[::-1])))
+@pytest.mark.sweep
 def test_three_solvers_reach_the_optimum_of_the_literal_program(seed, level):
     x, y = random_problem(seed)
     optimum = superquantile_optimum(x, y, level)
@@ -55,6 +56,7 @@ def test_known_values(solver, name, level, intercept, slopes, objective):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.sweep
 def test_the_claimed_bound_never_exceeds_the_optimum_when_stopped_early(seed):
     x, y = random_problem(seed, rows=80)
     optimum = superquantile_optimum(x, y, 0.8)
@@ -75,6 +77,7 @@ def test_a_large_fit_proves_no_more_than_a_tighter_one_reaches(weighted):
 
 @pytest.mark.parametrize(("seed", "level"), list(enumerate(LEVELS[1:] * 2)))
 @pytest.mark.parametrize("l1", [0, 0.05])
+@pytest.mark.sweep
 def test_quantile_fit_reaches_scikit_learns_objective(seed, level, l1):
     x, y = random_problem(seed, rows=[40, 2500][seed % 2])
     weights = np.random.default_rng(seed).random(len(y)) if seed > 4 else None

@@ -63,6 +63,7 @@ def test_rows_that_were_dropped_from_x_and_y_alike_are_fitted():
 
 @both
 @pytest.mark.parametrize("y", [Y, chunked(Y), chunked(Y, (0, 600))], ids=["numpy", "other chunks", "empty too"])
+@pytest.mark.sweep
 def test_empty_and_weightless_partitions_change_nothing(kind, y):
     x, weights = chunked(X, (0, 250, 0, 0, 300, 50, 0)), 1.0 * (np.arange(600) < 550)
     model = kind(level=[0.8]).fit(x, y, weights)

@@ -46,6 +46,7 @@ def assert_true_proof(problem):
 
 
 @pytest.mark.parametrize("seeds", [range(start, start + 30) for start in range(0, 300, 30)], ids=str)
+@pytest.mark.sweep
 def test_hard_problems_have_true_proofs(seeds):
     findings = [examine(hard_problem(seed)) for seed in seeds]
     assert not any(finding.false for finding in findings)
@@ -55,6 +56,7 @@ def test_hard_problems_have_true_proofs(seeds):
 
 
 @pytest.mark.parametrize("seeds", [range(start, start + 12) for start in range(0, 48, 12)], ids=str)
+@pytest.mark.sweep
 def test_the_sure_route_proves_hard_problems_alone(seeds, monkeypatch):
     solves = []
     monkeypatch.setattr(exact, "Task", partial(exact.Task, surely=True))
@@ -78,6 +80,7 @@ def test_a_wrong_answer_with_a_closed_gap_is_found_out(monkeypatch):
 
 @pytest.mark.parametrize(("l1", "l2"), [(0, 0), (0.01, 0), (0, 0.01)])
 @pytest.mark.parametrize(("kind", "rows"), [("quantile", 300), ("superquantile", 120), ("mixed", 200), ("rsqr", 60)])
+@pytest.mark.sweep
 def test_splines_that_sum_to_one_have_true_proofs(kind, rows, l1, l2):
     for seed in (11, 15, 21):
         assert assert_true_proof(Problem("splines", kind, *splines(seed, rows), None, 0.9, l1, l2)).confirmed

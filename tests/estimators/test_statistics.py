@@ -42,6 +42,7 @@ def test_shortfall_finds_the_tail_mean_where_superquantile_regression_does_not()
 @pytest.mark.parametrize(("mean_link", "power"), [("identity", 0), ("log", 2), ("sqrt", 1), ("log", 1.5)])
 @pytest.mark.parametrize("dispersion_link", ["identity", "log", "sqrt"])
 @pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.sweep
 def test_location_scale_equals_alternating_statsmodels_glms(mean_link, power, dispersion_link, reml):
     x, y = spreading(300)
     links = {

@@ -53,6 +53,7 @@ def report(browser, tmp_path):
 
 
 @pytest.mark.parametrize("width", [1280, 375])
+@pytest.mark.sweep
 def test_picking_a_group_draws_its_history_and_choice(report, width):
     page, plan, history = report("plan", width, "--intervals", "--resamples", "10")
     for name in ("south", HOSTILE):
