@@ -123,3 +123,12 @@ def test_help_has_an_example_and_loads_nothing_heavy(command):
     )
     assert f"example:\n  fractile {command} " in done.stdout
     assert not {"numpy", "polars", "rich"}.intersection(done.stderr.split())
+
+
+@pytest.mark.parametrize(
+    ("cell", "points"), [("149 199 249", {149, 199, 249}), ("2,49", {2.49}), ("1,99 2,49", {1.99, 2.49})]
+)
+def test_a_cell_of_price_points_is_not_one_number(run, cell, points):
+    shop().with_columns(points=pl.lit(cell)).write_csv("sales.csv")
+    run(f"plan {MODEL} --cost 1 --price-points points --out p.parquet")
+    assert set(pl.read_parquet("p.parquet")["price"]) <= points

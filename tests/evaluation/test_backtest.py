@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -51,3 +54,9 @@ def test_an_order_does_not_depend_on_its_own_or_later_demand(options):
 def test_more_folds_than_periods_are_refused():
     with pytest.raises(ValueError, match="too few periods"):
         fr.backtest(model(time="week"), shop(weeks=6), COSTS, folds=5)
+
+
+def test_a_result_that_the_release_pickled_opens():
+    result = pickle.loads((Path(__file__).parents[1] / "saved" / "models-f2da3ff" / "backtest.result").read_bytes())
+    assert result.summary["profit"].sum() == pytest.approx(result.rows["profit"].sum())
+    assert len(fr.charts.baselines(result).data) == 3

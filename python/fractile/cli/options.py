@@ -79,6 +79,9 @@ def limits_from(options: Namespace) -> Limits:
 def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
     """Group keys stay text. A column that no option mentions may be ambiguous, since nothing rests on it."""
     keys = [*spec.by, *(spec.pool or [])] if spec else []
+    # As a number, the price points "149 199 249" would be one price.
+    points = getattr(options, "price_points", None) or []
+    keys += [column for column in points if isinstance(column, str)]
     mentioned = [*spec.named_columns, *spec.given_terms] if spec else []
     for value in given(options, _COLUMN_OPTIONS).values():
         mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]

@@ -12,7 +12,10 @@ from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, parse_dates
 _FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
 MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
 _FLAGS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
-_CURRENCY = r"(?:US|R|[ACN]Z?)?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
+# Without the cent, which is another unit.
+_CURRENCY = (
+    r"(?:US|R|[ACN]Z?)?[\p{Sc}--\xA2]|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
+)
 # Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
 _CODE = r"^(?:0\d+|\d+E\d+|\d{19,})$"
 
@@ -33,8 +36,8 @@ class Conventions:
     """The columns that stay text."""
     names: frozenset[str] | None = None
     """The columns that will be used, if that is known. Any other stays text where it has two readings."""
-    likely_point: bool = True
-    """Whether 1.234 is a fraction unless something says otherwise, as it is outside semicolon files."""
+    usual_decimal: str | None = None
+    """The mark that goes with the file's separator: a point with commas, and a comma with semicolons."""
 
     def keep_text(self, name: str) -> bool:
         return plain_name(name) in self.keys
@@ -100,6 +103,7 @@ class _Distinct:
         cells = cells.str.replace_many(
             ["\N{MINUS SIGN}", "\N{RIGHT SINGLE QUOTATION MARK}", " %", "- "], ["-", "'", "%", "-"]
         )
+        cells = cells.str.replace(r"(\d)[.,][\-\u2013]+$", "$1")  # 25,- is a whole price.
         return cells.str.replace(r"^\( ?(.*?) ?\)$", "-$1").str.replace(r"^([^\-]+)-$", "-$1")
 
     def spread(self, values: pl.Series) -> pl.Series:
@@ -125,7 +129,10 @@ class _Distinct:
             return self.cells if dates is None else dates
         if len(self.marks) == 1 or decimal:
             return self.numbers(self.marks[0] if len(self.marks) == 1 else str(decimal))
-        doubtful = self.cells.filter(self.cells.str.contains("," if conventions.likely_point else "[.,]"))
+        # Fractions with three decimals would all have the point. Beside 987, the point of 1.234 may set off thousands.
+        has_point = self.cells.str.contains(".", literal=True)
+        is_fraction = conventions.usual_decimal == "." or (conventions.usual_decimal is None and has_point.all())
+        doubtful = self.cells.filter(self.cells.str.contains("," if is_fraction else "[.,]"))
         if len(doubtful):
             raise AmbiguousCell(
                 f'Column "{self.name}" has numbers such as {doubtful.sort()[0]}, where the mark could set off '
@@ -147,8 +154,12 @@ def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
     with ThreadPoolExecutor(pl.thread_pool_size()) as threads:
         pending = list(filter(None, threads.map(inspect, [column for column in frame if column.dtype == pl.String])))
     # A file has one decimal mark, so a column that shows it settles those that do not.
-    shown = {one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.name)}
-    shown |= {"."} if pl.Float64 in frame.dtypes else set()
+    marks = {one.name: one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.name)}
+    marks |= {column.name: "." for column in frame if column.dtype == pl.Float64}
+    # An unused column may hold codes or lists, so it cannot overrule the mark that goes with the separator.
+    shown = {
+        mark for name, mark in marks.items() if conventions.wanted(name) or conventions.usual_decimal in (None, mark)
+    }
     decimal = conventions.decimal or (shown.pop() if len(shown) == 1 else None)
     for one in pending:
         name = one.name

@@ -1,5 +1,6 @@
 """Dates in their common spellings."""
 
+import numpy as np
 import polars as pl
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -44,6 +45,14 @@ def _orders(fields: pl.DataFrame, date_order: str | None, are_short_months: bool
     return [date_order] if date_order else ["dmy", "mdy"]
 
 
+def _may_start_with_year(fields: pl.DataFrame, dates: pl.Series) -> bool:
+    """24-01-05 is nearly always valid both ways, but the wrong way scatters a history over thirty years."""
+    if not all(fields[field].str.contains(r"^\d\d$").fill_null(False).all() for field in "123"):
+        return False
+    other = _read(fields, "ymd")
+    return other is not None and np.ptp(other.to_numpy()) < np.ptp(dates.to_numpy())
+
+
 def from_serial_days(days: pl.Series) -> pl.Series:
     """A spreadsheet's days since 1899-12-30 as dates; as times, to the millisecond, if any has a fraction."""
     days = days.alias("").cast(pl.Float64)
@@ -79,6 +88,11 @@ def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Seri
             'Say which with date_order="dmy" or "mdy" (--date-order).'
         )
     values = readings[0]
+    if date_order is None and _may_start_with_year(fields, values):
+        raise AmbiguousCell(
+            f'Column "{name}" has dates such as {distinct[0]}, which could have the year first or last. '
+            'Say which with date_order="ymd", "dmy" or "mdy" (--date-order).'
+        )
     if fields["4"].is_not_null().any():
         hour, minute, second, fraction = (pl.col(name).cast(pl.Float64).fill_null(0) for name in "4567")
         hour = pl.when(pl.col("8").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("8") == "pm"))

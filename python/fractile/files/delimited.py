@@ -16,6 +16,7 @@ from fractile.files.cells import MISSING, Conventions, convert
 from fractile.files.margins import data_rows
 
 _SEPARATORS = "\t;|,"
+_USUAL_DECIMALS = {",": ".", ";": ","}
 # The separator and the header are judged from the start of the file: enough for a wide table under a long title.
 _HEAD_BYTES, _HEAD_ROWS = 1 << 18, 500
 # UTF-16 without a mark shows at once, as nearly half of its bytes are zero. Accents may first come much later.
@@ -42,7 +43,8 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     western = encoding is None and not re.search(rb"[\x80-\xff]{4}|\xc3[\xa0-\xbf]", content[:_ACCENT_SAMPLE_BYTES])
     for name in [encoding] if encoding else ["utf-8", "cp1252"] if western else ["utf-8"]:
         try:
-            return content.decode(name).removeprefix("\ufeff").encode()
+            # Exports that were joined end to end each start with a byte-order mark.
+            return content.decode(name).removeprefix("\ufeff").replace("\n\ufeff", "\n").encode()
         except UnicodeError:
             continue
         except LookupError:
@@ -165,7 +167,6 @@ def read_delimited(
         raise ValueError(f"{_first_ragged_line(content, separator, len(rows[first]))}. Is the separator right?")
 
     # polars reads plain fractions itself, which is fastest. Any surprise falls back on text.
-    likely_point = separator != ";"
     schema: dict[str, type[pl.DataType]] = dict.fromkeys(names, pl.String)
     for k, name in enumerate(names):
         cells = [row[k] for row in rows[first + 1 :] if k < len(row) and row[k].lower() not in MISSING]
@@ -188,6 +189,7 @@ def read_delimited(
             continue
         is_data = data_rows(frame)
         return convert(
-            frame if is_data.all() else frame.filter(is_data), replace(conventions, likely_point=likely_point)
+            frame if is_data.all() else frame.filter(is_data),
+            replace(conventions, usual_decimal=_USUAL_DECIMALS.get(separator)),
         )
     raise ValueError(f"{_first_ragged_line(content, separator, len(names))}.")

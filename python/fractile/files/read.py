@@ -80,7 +80,7 @@ def read_file(
     conventions = Conventions(
         decimal and check_choice(decimal, "decimal", [".", ","]),
         date_order and check_choice(date_order, "date_order", DATE_ORDERS),
-        frozenset(map(plain_name, [text] if isinstance(text, str) else text)),
+        frozenset(map(plain_name, [text] if isinstance(text, str) else text or ())),
         None if used is None else frozenset(map(plain_name, used)),
     )
     try:

@@ -1,5 +1,6 @@
 """From one sheet's cells to a table. A stored number or date keeps its value, whatever else its column holds."""
 
+import re
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from fractile import _core
 from fractile._types import Floats, Ints, Mask
 from fractile.files.cells import Conventions, convert
-from fractile.files.dates import from_serial_days
+from fractile.files.dates import from_serial_days, looks_like_date
 from fractile.files.delimited import column_names, find_header
 from fractile.files.margins import data_rows
 
@@ -24,6 +25,8 @@ _HEAD_ROWS = 200
 _LARGEST_WHOLE = 2**53
 _MICROSECONDS_IN_DAY = 86_400e6
 _MONTHS = 12
+# The serial number of 1950. A cell in a date's format with less than this is a number that picked the format up.
+_FIRST_REAL_DAY = 18_264
 
 
 class Kind(IntEnum):
@@ -63,8 +66,16 @@ class _Column:
         """Null where a cell is text."""
         return self._values_of(~self.holds(Kind.TEXT) & ~self.holds(Kind.EMPTY))
 
+    @property
+    def mixes_dates_and_amounts(self) -> bool:
+        """As when a spreadsheet has turned 1.5 into the first of May. Neither kind can stand for the other."""
+        dates, numbers = (self.values[self.holds(kind)] for kind in (Kind.DATE, Kind.NUMBER))
+        return bool(np.any(dates >= _FIRST_REAL_DAY) and np.any(numbers < _FIRST_REAL_DAY))
+
     def typed_cells(self) -> pl.Series:
         """Null where a cell is text. The commonest kind decides, since a cell's format is easily lost or picked up."""
+        if self.mixes_dates_and_amounts:
+            return self.typed_cells_as_text()
         values, numbers = self.stored_values(), np.sum(self.holds(Kind.NUMBER))
         if np.sum(self.holds(Kind.DATE)) > numbers:
             dates = from_serial_days(values)
@@ -173,9 +184,14 @@ class Sheet:
             first, end = np.searchsorted(self.row_numbers, [first_row, last_row + 1])
             if (column := columns.get(column_number)) is None or not self._header_row < first < end:
                 continue
-            if kinds[column, first] in (Kind.TEXT, Kind.DATE) or conventions.keep_text((header[column] or "").strip()):
+            is_word = kinds[column, first] == Kind.TEXT and not self._is_amount(self.texts[int(values[column, first])])
+            if is_word or kinds[column, first] == Kind.DATE or conventions.keep_text((header[column] or "").strip()):
                 kinds[column, first:end], values[column, first:end] = kinds[column, first], values[column, first]
         return replace(self, kinds=kinds, values=values)
+
+    @staticmethod
+    def _is_amount(text: str) -> bool:
+        return re.fullmatch(r"[^\w]*\d[\d., ']*[^\w]*", text) is not None and not looks_like_date(pl.Series([text]))[0]
 
 
 def _joined(name: str, column: _Column, read: pl.Series, conventions: Conventions) -> pl.Series:

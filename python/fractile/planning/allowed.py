@@ -86,16 +86,26 @@ class AllowedPrices:
         anchor = np.where(np.isnan(upcoming.current_price), upcoming.highest_price_seen, upcoming.current_price)
         allowed = where(upcoming.price_effect_unknown, only(np.fmin(np.fmax(anchor, low), high)), allowed)
 
-        within = np.where((points <= 0) | (points < low[:, None]) | (points > high[:, None]), np.nan, points)
-        within[upcoming.price_effect_unknown[:, None] & ~_is_nearest(within, anchor)] = np.nan
-        listed = cls(np.fmin.reduce(within, axis=1), np.fmax.reduce(within, axis=1), within)
-        allowed = where(_has_any(points), listed, allowed)
+        listed = cls.among(np.where(points > 0, points, np.nan)).narrowed(low, high)
+        nearest = cls.among(np.where(_is_nearest(listed.points, anchor), listed.points, np.nan))
+        allowed = where(_has_any(points), where(upcoming.price_effect_unknown, nearest, listed), allowed)
 
         is_impossible = (low > high) | (low < 0) | (high <= 0)
         allowed = where(is_impossible, only(np.full(len(rows), np.nan)), allowed)
 
+        # A further limit on prices belongs here, as `allowed = allowed.narrowed(...)`.
         keep_price = limits.keep_price if isinstance(limits.keep_price, str) else float(limits.keep_price)
         return where(by_row(keep_price, rows, 0) != 0, only(upcoming.current_price), allowed)
+
+    @classmethod
+    def among(cls, points: Floats) -> "AllowedPrices":
+        return cls(np.fmin.reduce(points, axis=1), np.fmax.reduce(points, axis=1), points)
+
+    def narrowed(self, low: Floats, high: Floats) -> "AllowedPrices":
+        """Those of these prices from `low` to `high`. An end that is NaN excludes nothing."""
+        points = np.where((self.points < low[:, None]) | (self.points > high[:, None]), np.nan, self.points)
+        low, high = np.where(low > self.low, low, self.low), np.where(high < self.high, high, self.high)
+        return where(self.has_points, self.among(points), AllowedPrices(low, high, points))
 
     @property
     def valid(self) -> Mask:
@@ -135,7 +145,8 @@ def _price_points(points: Sequence[float] | str | None, rows: pl.DataFrame) -> F
     require_columns(rows, [points])
     lists = rows[points]
     if is_text(lists):
-        lists = lists.cast(pl.String).str.replace_all(", ", " ").str.extract_all(r"[^\s;|]+")
+        with_points = lists.cast(pl.String).str.replace_all(r"(\d),(\d\d?)\b", "${1}.${2}")
+        lists = with_points.str.replace_all(", ", " ").str.extract_all(r"[^\s;|\p{Sc}]+")
     elif lists.dtype != pl.List:
         return numbers(lists).to_numpy()[:, None]
     longest = lists.list.len().fill_null(0).to_numpy().max(initial=1)

@@ -69,7 +69,7 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
 
 def flag_columns(flags: dict[str, Mask]) -> pl.DataFrame:
     """The columns `flags` and `note`, with the gravest first; both are empty for a row without any."""
-    codes = np.array([code for code in NOTES if code in flags])
+    codes = np.array(sorted(flags, key=list(NOTES).index))
     patterns, rows = np.unique(np.column_stack([flags[code] for code in codes]), axis=0, return_inverse=True)
     table = {
         "flags": [" ".join(codes[pattern]) for pattern in patterns],

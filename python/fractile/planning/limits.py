@@ -1,7 +1,7 @@
 """The limits that a user can set. `allowed.py` turns them into each row's allowed prices and orders."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -34,8 +34,8 @@ class Limits:
     on_hand: Value | None = None
 
     def __post_init__(self) -> None:
-        for name in ("min_price", "max_price", "pack_size", "min_order", "max_order", "on_hand"):
-            if getattr(self, name) is not None:
+        for name in (field.name for field in fields(self)):
+            if name not in ("price_points", "keep_price") and getattr(self, name) is not None:
                 check_value(getattr(self, name), name, positive=name in ("max_price", "pack_size"))
         check_below(self, "min_price", "max_price", "", equal=True)
         check_below(self, "min_order", "max_order", "", equal=True)

@@ -46,6 +46,12 @@ def _written_dates(text: pl.Series, name: str) -> pl.Series | None:
     return dates
 
 
+def _are_years_and_periods(values: pl.Series) -> bool:
+    """Whether all are such as 202405."""
+    is_period = (values % 1 == 0) & (values % 100).is_between(1, _WEEKS_IN_YEAR)
+    return bool((values.is_between(*_YEAR_AND_PERIOD) & is_period).all())
+
+
 def _numbered_dates(values: pl.Series, name: str) -> pl.Series | None:
     """None if the numbers count periods."""
     present = values.drop_nulls().cast(pl.Float64)
@@ -63,13 +69,14 @@ def _numbered_dates(values: pl.Series, name: str) -> pl.Series | None:
             stacklevel=1,
         )
         return dates
-    if (
-        are_whole
-        and present.is_between(*_YEAR_AND_PERIOD).all()
-        and (present % 100).is_between(1, _WEEKS_IN_YEAR).all()
-    ):
+    if not are_whole and _are_years_and_periods(100 * (present % 1 * 10_000).round(6) + present.floor()):
+        raise ValueError(
+            f'Column "{name}" has numbers such as {present[0]:.4f}, which would sort by week or month before year. '
+            "Write them as 2024-05 or 2024-W05."
+        )
+    if _are_years_and_periods(present if are_whole else (100 * present).round(6)):
         warnings.warn(
-            f'Column "{name}" has numbers such as {present[0]:.0f}, which are taken to count periods and so jump at '
+            f'Column "{name}" has numbers such as {present[0]:.10g}, which are taken to count periods and so jump at '
             "each new year. If they are months or weeks, write them as 2024-05 or 2024-W05.",
             stacklevel=1,
         )

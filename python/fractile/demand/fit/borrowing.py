@@ -92,7 +92,7 @@ def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools
 
 
 def slope_prior(information: Floats, slopes: Floats, pools: Pools) -> SlopePrior:
-    """The mean and variance of each slope over a pool, by MacKay's fixed point.
+    """Each slope's prior, from its mean and variance over the pool by MacKay's fixed point; none for a lone group.
 
     A group's log-likelihood of `b` is `-(b - slopes)' information (b - slopes) / 2`. Slopes are at most about 1.
     """

@@ -30,7 +30,7 @@ def _sort_keys(groups: pl.DataFrame, columns: list[str]) -> list[pl.Expr]:
 
 
 def number_groups(frame: pl.DataFrame, spec: Spec) -> Grouping:
-    """A group whose pool columns change over time belongs to the pool of its latest values."""
+    """Number the groups by pool and then by label. A group whose pool columns change has its latest values' pool."""
     if not spec.by:
         return Grouping(np.zeros(len(frame), dtype=np.int64), np.zeros(1, dtype=np.int64))
     aliases = {name: f"key{k}" for k, name in enumerate([*spec.by, *(spec.pool or [])])}
@@ -44,11 +44,11 @@ def number_groups(frame: pl.DataFrame, spec: Spec) -> Grouping:
     groups = in_time.group_by(by).agg(pl.col(alias).drop_nulls().last() for alias in changeable)
     groups = groups.sort(_sort_keys(groups, list(dict.fromkeys(pool + by))))
 
-    if spec.pool is None:
+    if spec.pool is None:  # Each group alone.
         pool_index = np.arange(len(groups))
-    elif pool:
+    elif pool:  # A pool for each value of its columns.
         pool_index = groups.select(pl.struct(pool).rle_id()).to_series().to_numpy()
-    else:
+    else:  # One pool of all groups.
         pool_index = np.zeros(len(groups), dtype=np.int64)
     group_index = keys.join(groups.select(by).with_row_index("group"), on=by, maintain_order="left")["group"]
     return Grouping(group_index.to_numpy().astype(np.int64), pool_index.astype(np.int64))

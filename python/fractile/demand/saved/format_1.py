@@ -94,6 +94,8 @@ def read_options(header: dict[str, Any]) -> Spec:
 
 def write(model: FittedModel) -> Archive:
     digest, fit, timeline = model.digest, model.parameters.mean_and_spread, model.digest.timeline
+    if others := set(np.array(CURVE_NAMES)[fit.scaling.curve_index]) - {"additive", "multiplicative"}:
+        raise ValueError(f'Format 1 cannot hold the price curve "{others.pop()}".')
     header = write_options(model.spec) | {
         "penalties": {"l1": model.penalties.l1, "l2": model.penalties.l2},
         "terms": _write_terms(digest),

@@ -64,6 +64,10 @@ class Published(Method):
         return np.full(len(group_rows), np.inf)
 
     def fit_tails(self, data: Data, fit: MeanFit, residuals: Residuals, recipe: Recipe, levels: Floats) -> TailFit:
+        """Each statistic comes from the noise's own distribution ("glr"), or else from a regression at each level.
+
+        `noise` is demand less its mean, over base and spread. `errors` is the same with the spread left in.
+        """
         noise = Data(residuals.z, residuals.noise, residuals.noise_weights, data.bounds)
         pool_noise = recipe.pools.as_groups(noise)
         paths = tails.borrowed_paths(noise, tails.sample_paths(pool_noise, levels), levels, recipe)
@@ -78,9 +82,11 @@ class Published(Method):
         converged = np.ones(pools, dtype=bool)
         for statistic, regression in regressions.items():
             fits = tails.fit_levels(regression, regressed, levels, recipe)
+            # The regression's intercepts take the place of the noise's own path.
             coefs[:, statistic], paths[:, statistic] = fits.coefs, 0
             converged &= fits.converged
         added = tails.LevelSpecific(np.full(pools, float(bool(regressions))), coefs, converged)
+        # Only a regression of `errors` has the spread in it already.
         times_spread = (recipe.pooled or QUANTILE not in regressions, recipe.pooled or SUPERQUANTILE not in regressions)
         return self._with_mean_shift(tails.assemble_tails(paths, added, times_spread, recipe), errors, recipe)
 
