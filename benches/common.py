@@ -70,6 +70,18 @@ def timed(work: Callable[[], Any], repeats: int = 5, budget: float = 4.0) -> tup
     return min(times), result
 
 
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most memory that the work takes beyond what the process held before. It needs Linux."""
+
+    def memory(field: str) -> int:
+        return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before = memory("VmRSS")
+    work()
+    return memory("VmHWM") - before
+
+
 def seconds(value: float) -> str:
     return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
 

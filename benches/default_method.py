@@ -24,16 +24,16 @@ def regret(name: str, plan: pl.DataFrame) -> float:
 
 
 def one_by_one(history: pl.DataFrame, **options: object) -> pl.DataFrame:
-    """Each data set alone, since groups fitted together would vote on the form."""
-    return pl.concat(market_plan(rows, **options) for rows in history.partition_by("set"))
+    """The data sets are replicates, and must not borrow from each other."""
+    return market_plan(history, by="set", pool=False, **options)
 
 
 def markets() -> None:
-    ratios, same = {}, {"by": "set", "form": "additive", "spread": SPREAD}
+    ratios, same = {}, {"form": "additive", "spread": SPREAD}
     for name, rows in track(list(itertools.product(MARKETS, SIZES)), "Cells"):
         history = samples(name, rows)
-        best = min(regret(name, market_plan(history, method=method, **same)) for method in ("glr", "mqr", "sqr"))
-        ratios[name, rows] = regret(name, market_plan(history, **same)) / best, regret(name, one_by_one(history)) / best
+        best = min(regret(name, one_by_one(history, method=method, **same)) for method in ("glr", "mqr", "sqr"))
+        ratios[name, rows] = regret(name, one_by_one(history, **same)) / best, regret(name, one_by_one(history)) / best
     lines = [
         [name, *(" / ".join(f"{ratios[name, rows][k]:.2f}" for rows in SIZES) for k in (0, 1))] for name in MARKETS
     ]
@@ -59,7 +59,7 @@ def stock_outs() -> list[list[str]]:
     return lines
 
 
-def pooling(families: int = 10, products: int = 40) -> list[str]:
+def pooling(families: int = 10, products: int = 40) -> list[list[str]]:
     """A product is the normal market with its prices stretched by about 10% and its demand scaled freely."""
     regrets = []
     for family in range(families):
@@ -76,18 +76,18 @@ def pooling(families: int = 10, products: int = 40) -> list[str]:
         )
         costs, limits = fr.LostSales(**{name: name for name in columns}), fr.Limits(**{name: name for name in ends})
         plans = [
-            fr.plan(market_model(by="set", pool=pool).fit(history), costs, upcoming, limits) for pool in (None, True)
+            fr.plan(market_model(by="set", pool=pool).fit(history), costs, upcoming, limits)
+            for pool in (False, None, True)
         ]
         regrets.append(
             [regret("normal", plan.with_columns(pl.col("price") / stretch, pl.col("order") / size)) for plan in plans]
         )
-    alone, pooled = np.mean(regrets, axis=0)
-    return [
-        f"`pool=`: {products} similar products of 12 rows each",
-        f"{alone:.2f}%",
-        f"{pooled:.2f}%",
-        f"**{pooled / alone:.2f}**",
-    ]
+    alone, unasked, pooled = np.mean(regrets, axis=0)
+    cases = {
+        f"Borrowing unasked: {products} similar products of 12 rows each": unasked,
+        "`pool=True` on the same": pooled,
+    }
+    return [[case, f"{alone:.2f}%", f"{lent:.2f}%", f"**{lent / alone:.2f}**"] for case, lent in cases.items()]
 
 
 def orange_juice(path: str) -> None:
@@ -96,7 +96,12 @@ def orange_juice(path: str) -> None:
     juice = fr.read_table(path)
     train, test = juice.filter(pl.col("week") <= 135), juice.filter(pl.col("week") > 135)
     options = {"demand": "units", "price": "price", "drivers": ["feat", "deal"], "by": ["store", "brand"]}
-    variants = {"the default": {}, '`pool=["brand"]`': {"pool": ["brand"]}, '`method="sqr"`': {"method": "sqr"}}
+    variants = {
+        "the default, without `time`": {},
+        '`time="week"`': {"time": "week"},
+        '`pool=["brand"]`': {"pool": ["brand"]},
+        '`method="sqr"`': {"method": "sqr"},
+    }
     quantiles = {
         name: fr.DemandModel(**options, **more).fit(train).predict(test, level=0.8)["quantile"]
         for name, more in variants.items()
@@ -114,5 +119,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "X does not have valid feature names")
     if len(sys.argv) > 1:
         orange_juice(sys.argv[1])
-    publish("methods.md", "options", table(["case", "regret without", "with", "ratio"], [*stock_outs(), pooling()]))
+    publish("methods.md", "options", table(["case", "regret without", "with", "ratio"], [*stock_outs(), *pooling()]))
     markets()

@@ -1,25 +1,16 @@
 """Time and memory at ten million rows. Each size runs in a fresh process; the memory figure needs Linux."""
 
 import multiprocessing
-import re
-from pathlib import Path
 
 import fractile as fr
-from common import LEVEL, publish, regression_data, seconds, table, timed
-
-
-def _memory(field: str) -> int:
-    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+from common import LEVEL, peak_bytes, publish, regression_data, seconds, table, timed
 
 
 def measure(name: str, rows: int) -> tuple[float, float]:
     """The time, and the peak bytes a row beyond what the process held before."""
     model, (x, y) = getattr(fr, name)(level=LEVEL), regression_data(rows, 10)
     model.fit(x[:1000], y[:1000])
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _memory("VmRSS")
-    model.fit(x, y)
-    extra = (_memory("VmHWM") - before) / rows
+    extra = peak_bytes(lambda: model.fit(x, y)) / rows
     return timed(lambda: model.fit(x, y))[0], extra
 
 

@@ -84,23 +84,29 @@ def many_levels() -> list[object]:
     ]
 
 
-def many_groups(groups: int = 10_000, size: int = 150) -> list[object]:
-    history = many_histories(groups, size)
+def many_groups(groups: int = 10_000, size: int = 150) -> list[list[object]]:
+    period, first = pl.int_range(pl.len()) % size, pl.date(2022, 1, 3)
+    history = many_histories(groups, size).with_columns(
+        week=first + pl.duration(weeks=period), day=first + pl.duration(days=period)
+    )
     price, promotion, units = (history[name].to_numpy() for name in ("price", "promotion", "units"))
-    model = fr.DemandModel(demand="units", price="price", drivers=["promotion"], by=["group"])
-    time = timed(lambda: fr.plan(model.fit(history), fr.LostSales(cost=1)), 2, 20)[0]
     x = np.column_stack([np.ones(len(price)), price, promotion]).reshape(groups, size, 3)
     base = timed(lambda: [sm.QuantReg(units.reshape(groups, size)[g], x[g]).fit(LEVEL) for g in range(200)], 2)[0]
-    return [
-        "Default fit and plan, 10,000 groups of 150 rows",
-        time,
-        "a statsmodels `QuantReg` each (200 timed)",
-        base * groups / 200,
-    ]
+    jobs = {
+        None: "Default fit and plan, 10,000 groups of 150 rows",
+        "week": "The same with weekly dates, and so a moving level and a season",
+        "day": "The same with daily dates, and so a moving level and weekdays",
+    }
+    rows = []
+    for column, job in jobs.items():
+        model = fr.DemandModel(demand="units", price="price", drivers=["promotion"], by=["group"], time=column)
+        time = timed(lambda model=model: fr.plan(model.fit(history), fr.LostSales(cost=1)), 2, 20)[0]
+        rows.append([job, time, "a statsmodels `QuantReg` each (200 timed)", base * groups / 200])
+    return rows
 
 
 def other_jobs() -> None:
-    rows = [many_levels(), many_groups()]
+    rows = [many_levels(), *many_groups()]
     x, y = regression_data(100_000, 200)
     times = [timed(lambda l1=l1: fr.SuperquantileRegressor(level=LEVEL, l1=l1).fit(x, y), 3)[0] for l1 in (0.01, 0)]
     rows.append(["Lasso superquantile, 100,000 x 200, `l1=0.01`", times[0], "the same without a penalty", times[1]])

@@ -19,6 +19,18 @@ def shop(weeks=80, stores=3, seed=0):
     return pl.DataFrame(columns | {"cost": 1.25, "units": units.round()})
 
 
+def drifting(periods=104, stores=60, seed=0, drift=0.05, size=80):
+    """Poisson counts of `truth = level exp(2 - price / 2)`, where the level wanders and the price follows it up."""
+    rng = np.random.default_rng(seed)
+    level = size * np.exp(np.cumsum(rng.normal(0, drift, (stores, periods)), axis=1))
+    price = (4 * (level / size) ** 0.2 * rng.uniform(0.8, 1.2, level.shape)).round(2)
+    store, week = np.divmod(np.arange(level.size), periods)
+    truth = (level * np.exp(2 - price / 2)).ravel()
+    return pl.DataFrame(
+        {"store": store, "week": week, "price": price.ravel(), "truth": truth, "units": rng.poisson(truth)}
+    )
+
+
 def model(**options):
     return fr.DemandModel(**{"demand": "units", "price": "price", "drivers": ["promotion"], "by": ["store"]} | options)
 

@@ -53,6 +53,11 @@ MODELS = {
     "price terms": {"drivers": ["promotion", "price * promotion", "price * price"], "time": "week"},
     "numeric labels": {"categorical": "size", "l2": 0.05},
     "chosen penalties": {"categorical": "size", "l1": "cv", "l2": "cv", "time": "week"},
+    "fixed level": {"time": "date", "baseline": "fixed", "pool": False},
+    "moving": {"time": "date"},
+    "moving in pools": {"time": "week", "pool": "region", "demand": "sales", "sold_out": "out"},
+    "published and moving": {"time": "week", "method": "sqr", "baseline": "moving"},
+    "exponential": {"form": "exponential"},
     "best subset": {"drivers": ["promotion", "week", "size"], "max_features": 2},
 }
 LIMITS = {
@@ -89,7 +94,7 @@ def results(case):
     }
 
 
-CASES = [*MODELS, *LIMITS, *(f"evaluated {name}" for name in ("default", "sqr", "one pool", "price terms"))]
+CASES = [*MODELS, *LIMITS, *(f"evaluated {name}" for name in ("default", "sqr", "one pool", "moving"))]
 
 
 def as_json(frames):

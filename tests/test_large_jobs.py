@@ -105,8 +105,8 @@ def test_any_executor_gives_the_serial_results(client, kind):
         fitted = model(method="sqr", drivers=["promotion", "price * promotion"]).fit(history, executor=executor)
         return [
             fr.plan(fitted, costs, executor=executor),
-            fr.bootstrap_plan(model(pool=True), history, costs, resamples=4, executor=executor),
-            fr.backtest(model(), history, costs, folds=2, executor=executor).rows,
+            fr.bootstrap_plan(model(pool=True, time="week"), history, costs, resamples=4, executor=executor),
+            fr.backtest(model(time="date"), history, costs, folds=2, executor=executor).rows,
         ]
 
     makers = {

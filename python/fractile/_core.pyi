@@ -21,6 +21,9 @@ def tails(sample: _Floats, weights: _Floats | None, offsets: _Ints, levels: Sequ
 def product_limit(sample: _Floats, weights: _Floats, censored: _Mask, offsets: _Ints) -> tuple[_Floats, _Floats]:
     """Each value's Kaplan-Meier probability within its group, and the probability below it."""
 
+def linear(x: _Floats, coefs: _Floats, offsets: _Ints) -> _Floats:
+    """Each row's value under its group's intercept and slopes."""
+
 def grams(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints) -> _Floats:
     """Each group's weighted Gram matrix of `[1, x, y]`."""
 
@@ -64,3 +67,11 @@ class Workbook:
 
     def merged_downwards(self, sheet: str) -> list[tuple[int, int, int]]:
         """The first column, first row and last row of each merged range that spans several rows."""
+
+def running_sums(
+    columns: _Floats, periods: _Ints, offsets: _Ints, half_lives: Sequence[float], wanted: _Ints
+) -> _Floats:
+    """Discounted sums up to each of the `wanted` rows, which are in order; shape (wanted, half-life, column)."""
+
+def one_step(series: object, half_lives: _Floats, least_level: float, covariances: _Floats | None) -> list[_Floats]:
+    """The fields of `solvers.filters.OneStep` for a `solvers.filters.Series`."""

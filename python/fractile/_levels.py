@@ -6,12 +6,17 @@ A *path* holds a statistic, such as the quantile, at each level of a grid, along
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from fractile._types import Floats, Ints
 
 # Steps of 0.025 leave errors far below those of sampling, but for the ends, where quantiles change fastest.
 _EXTREMES = np.array([0.001, 0.0025, 0.005, 0.01])
 LEVELS = np.concatenate([_EXTREMES, np.arange(1, 40) / 40, 1 - _EXTREMES[::-1]])
+# Groups whose numbers of rows are within a factor of the root of 2 share one smoothing kernel.
+_KERNELS_PER_DOUBLING = 2
+# Added to both parameters of the kernel's beta distribution, this puts its median at the level.
+_MEDIAN_OFFSET = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -46,3 +51,22 @@ def bracket(grid: Floats, levels: Floats, *, in_logits: bool = False) -> Bracket
 def cell_widths(grid: Floats) -> Floats:
     """The probability nearest to each level of the grid."""
     return np.diff(np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]]))
+
+
+def smoothed_paths(quantiles: Floats, levels: Floats, rows: Floats) -> Floats:
+    """Quantiles averaged over neighbouring levels, much as Harrell and Davis do, which lowers their variance."""
+    edges = np.concatenate([[0], np.cumsum(cell_widths(levels))]).clip(0, 1)
+    rounded_rows = 2 ** (np.round(_KERNELS_PER_DOUBLING * np.log2(np.maximum(rows, 2))) / _KERNELS_PER_DOUBLING)
+    smoothed = np.empty_like(quantiles)
+    for count in np.unique(rounded_rows):
+        below, above = count * levels + _MEDIAN_OFFSET, count * (1 - levels) + _MEDIAN_OFFSET
+        kernel = np.diff(special.betainc(below[:, None], above[:, None], edges))
+        smoothed[rounded_rows == count] = np.einsum("gl,kl->gk", quantiles[rounded_rows == count], kernel)
+    return smoothed
+
+
+def mean_above(levels: Floats) -> Floats:
+    """The matrix that takes a path to its mean from each level to 1."""
+    widths = np.triu(np.tile(cell_widths(levels), (len(levels), 1)))
+    np.fill_diagonal(widths, np.cumsum(cell_widths(levels)) - levels)
+    return widths / widths.sum(axis=1, keepdims=True)

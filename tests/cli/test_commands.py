@@ -69,7 +69,7 @@ def test_keys_stay_text_and_cannot_drive_the_terminal(run):
 
 def test_backtest_shows_the_baselines(run):
     assert "sample quantile" in run(f"backtest {MODEL} --time week --cost cost --folds 2 --out rows.parquet").out
-    assert len(pl.read_parquet("rows.parquet")) == 3 * 120
+    assert len(pl.read_parquet("rows.parquet")) == 4 * 120
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,10 @@ MODEL = {
     "--time date": {"time": "date"},
     "--time date --lags units=1,2 price=1": {"time": "date", "lags": {"units": [1, 2], "price": 1}},
     "--time date --calendar trend": {"time": "date", "calendar": ["trend"]},
+    "--time week --calendar": {"time": "week", "calendar": []},
+    "--time date --baseline fixed": {"time": "date", "baseline": "fixed"},
+    "--time date --method glr --baseline moving": {"time": "date", "method": "glr", "baseline": "moving"},
+    "--form exponential": {"form": "exponential"},
     "--sold-out sold_out": {"sold_out": "sold_out"},
     "--method sqr": {"method": "sqr"},
     "--method sqr/qr/shortfall": {"method": fr.Mix(mean="sqr", quantile="qr", superquantile="shortfall")},
@@ -177,7 +181,7 @@ def test_folds(table):
 @pytest.mark.parametrize("command", ["plan", "backtest"])
 def test_report(table, command):
     rows = table(command, "--report page.html")
-    count = f'["Rows planned","{len(rows)} of' if command == "plan" else f'["Rows tested","{len(rows) // 3}"'
+    count = f'["Rows planned","{len(rows)} of' if command == "plan" else f'["Rows tested","{len(rows) // 4}"'
     assert count in Path("page.html").read_text(encoding="utf-8")
 
 

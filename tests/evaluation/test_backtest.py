@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import fractile as fr
-from histories import model, shop
+from histories import drifting, model, shop
 
 COSTS = fr.LostSales(cost="cost", salvage=0.25, goodwill=1.0)
 pytestmark = pytest.mark.filterwarnings("ignore:Rows left out")
@@ -41,10 +41,42 @@ def test_the_baselines_are_least_squares_and_the_sample_quantile():
     assert rows.filter(method="sample quantile")["order"].to_numpy() == pytest.approx(history["units"][:40].sort()[31])
 
 
-@pytest.mark.parametrize("options", [{}, {"lags": {"units": [1]}, "pool": True}])
+@pytest.mark.parametrize(("time", "window"), [("week", 13), ("day", 28)])
+def test_recent_sales_are_the_quantile_of_the_last_13_weeks_or_28_days(time, window):
+    history = shop(stores=2).with_columns(day=pl.date(2024, 1, 1) + pl.duration(days="week"))
+    result = fr.backtest(model(time=time), history, fr.EmergencyOrder(cost=1, emergency_cost=5))
+    assert result.summary["method"].to_list() == ["fractile", "least squares", "sample quantile", "recent sales"]
+    sales = history.filter(store=2)["units"].to_numpy()
+    expected = [np.quantile(sales[now - window : now], 0.8, method="inverted_cdf") for now in range(40, 80)]
+    assert result.rows.filter(method="recent sales", store=2)["order"].to_list() == expected
+
+
+def test_the_level_sees_each_period_between_fits():
+    history, costs = drifting(stores=30), fr.EmergencyOrder(cost=1, emergency_cost=2)
+    once, often = (fr.backtest(model(time="week", drivers=None), history, costs, folds).summary for folds in (1, 8))
+    misses = [(summary["waste"] + summary["shortage"]).to_numpy() for summary in (once, often)]
+    assert misses[0][0] == pytest.approx(misses[1][0], rel=0.03)
+    assert misses[0][0] < 0.6 * misses[0][1:].min()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"lags": {"units": [1]}, "pool": True},
+        {"sold_out": "out"},
+        {"method": "glr", "baseline": "moving"},
+        {"baseline": "fixed"},
+    ],
+    ids=str,
+)
 def test_an_order_does_not_depend_on_its_own_or_later_demand(options):
-    history = shop().sample(fraction=1, shuffle=True, seed=0)
-    changed = history.with_columns(pl.col("units") * pl.when(pl.col("week") >= 63).then(3).otherwise(1))
+    history = shop().sample(fraction=1, shuffle=True, seed=0).with_columns(out=pl.col("week") % 4 == 2)
+    changed = history.with_columns(
+        pl.col("units") * pl.when(pl.col("week") >= 63).then(3).otherwise(1),
+        pl.col("price") * pl.when(pl.col("week") > 63).then(1.1).otherwise(1),
+        pl.col("out") ^ (pl.col("week") == 63),
+    )
     before, after = (fr.backtest(model(time="week", **options), rows, COSTS).rows for rows in (history, changed))
     same = (before["order"] - after["order"]).abs() < 1e-9
     assert same.filter(before["week"] <= 63).all()

@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 import fractile as fr
 from fractile.demand.model import Refitter
 from fractile.markets import COSTS, LIMITS, MARKETS
-from histories import market_model, model, shop
+from histories import drifting, market_model, model, shop
 
 NAMES = ["price", "order", "expected_profit"]
 
@@ -16,7 +16,7 @@ NAMES = ["price", "order", "expected_profit"]
 @pytest.mark.parametrize("method", ["auto", "sqr"])
 def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
     samples = pl.concat(MARKETS["normal"].sample(250, seed=k).with_columns(group=pl.lit(k)) for k in range(120))
-    asked = market_model(by="group", method=method, form="additive")
+    asked = market_model(by="group", method=method, form="additive", pool=False)
     plans = fr.plan(asked.fit(samples), COSTS, limits=LIMITS)
     bounded = fr.bootstrap_plan(asked, samples.filter(pl.col("group") < 5), COSTS, limits=LIMITS, resamples=80)
     assert_frame_equal(bounded.select(plans.columns), plans[:5])
@@ -31,6 +31,15 @@ def test_blocks_widen_the_interval_of_a_persistent_series():
     plans = [fr.bootstrap_plan(market_model(), history, COSTS, resamples=40, block=block) for block in (1, 40)]
     single, blocked = (plan["expected_profit_high"][0] - plan["expected_profit_low"][0] for plan in plans)
     assert blocked > 2.5 * single
+
+
+def test_intervals_around_a_moving_level_cover_the_best_order_for_the_latest_level():
+    """Shuffling the rows, or leaving out the level's own doubt, would cover under half."""
+    history, costs = drifting(periods=60, stores=100), fr.EmergencyOrder(cost=1, emergency_cost=2)
+    past, upcoming = history.filter(pl.col("week") < 59), history.filter(week=59)
+    asked, kept = model(time="week", drivers=None), fr.Limits(keep_price=True)
+    plan = fr.bootstrap_plan(asked, past, costs, upcoming, kept, resamples=40, confidence=0.8)
+    assert 0.68 < upcoming["truth"].is_between(plan["order_low"], plan["order_high"]).mean() < 0.92
 
 
 def test_the_seed_decides_the_result():

@@ -81,7 +81,7 @@ def test_a_backtest_page_compares_the_methods(report):
     assert profits == pytest.approx(
         rows.group_by("method", maintain_order=True).agg(pl.sum("profit"))["profit"].to_list()
     )
-    assert page.locator("#service .point").count() == 3
+    assert page.locator("#service .point").count() == rows["method"].n_unique() == 4
 
 
 def test_the_notebook_charts_show_the_plan():

@@ -73,7 +73,7 @@ def _plan(options: Namespace) -> None:
         rows = rows_to_plan(fitted, costs, upcoming, limits)
         inputs = PlanInputs.of(rows, costs, limits)
         if history and options.intervals:
-            table = plan_with_intervals(inputs, Refitter.of(history, fitted, rows.forecast), bootstrap, executor)
+            table = plan_with_intervals(inputs, Refitter.of(history, fitted, rows.terms), bootstrap, executor)
         else:
             table = plan_for(inputs, executor)
     remarks = []

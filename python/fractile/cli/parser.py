@@ -49,17 +49,18 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--pool",
         nargs="*",
         metavar="COLUMN",
-        help="groups alike in these borrow from each other (none: all do)",
+        help="only groups alike in these borrow from each other (none: all); new groups are planned too",
     )
     pooling.add_argument(
         "--no-pool", dest="pool", action="store_const", const=False, help="keep each group strictly alone"
     )
-    add("--time", metavar="COLUMN", help="a date or period number; rows may then be in any order")
+    add("--time", metavar="COLUMN", help="a date or period number, so that the plan follows recent demand")
     add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
-    add("--calendar", nargs="+", metavar="TERM", help="any of weekday, season and trend")
+    add("--calendar", nargs="*", metavar="TERM", help="any of hour, weekday, season and trend (default: chosen)")
+    add("--baseline", help="auto (default), moving or fixed: whether the level of demand follows recent sales")
     add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
-    add("--form", help="auto (default), additive or multiplicative")
+    add("--form", help="auto (default), additive, exponential or multiplicative")
     _add_penalties(add, _value, ', or "cv" to choose it')
 
 

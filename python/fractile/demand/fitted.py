@@ -4,20 +4,23 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
-from fractile._types import Ints
-from fractile.demand.fit.parameters import Parameters
-from fractile.demand.fit.recipe import Penalties
+from fractile._levels import LEVELS
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.parameters import AnyParameters
+from fractile.demand.fit.moving.steps import fit_deflated, fit_moving
+from fractile.demand.fit.recipe import Penalties, Recipe
 from fractile.demand.fit.steps import fit_parameters, tuned_recipe
 from fractile.demand.history.arrays import History, clean_table
-from fractile.demand.history.calendar import calendar_names
+from fractile.demand.history.calendar import calendar_names, cycles_of
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.lags import lags_by_name
 from fractile.demand.spec import Spec
+from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import require_columns
 from fractile.tables.labels import first_match
@@ -29,7 +32,7 @@ class FittedModel:
     penalties: Penalties
     """As they were used, so with a number where `spec` has `"cv"`."""
     digest: HistoryDigest
-    parameters: Parameters
+    parameters: AnyParameters
 
     @cached_property
     def newcomer_fit_index(self) -> Ints:
@@ -62,7 +65,33 @@ class FittedModel:
         return first_match(rows, self.digest.latest_rows, self.spec.by)
 
 
+@dataclass(frozen=True)
+class Sales:
+    """The part of a `History` that parameters are fitted to. It holds no frame, so any worker can take it."""
+
+    data: Data
+    sold_out: Mask
+    periods: Ints | None
+    cycles: list[int]
+    has_fixed_options: bool
+    """Whether it asks for what only the fit with a fixed level offers, which then goes around the moving one."""
+
+    @classmethod
+    def of(cls, history: History) -> Self:
+        spec, timeline = history.spec, history.digest.timeline
+        cycles = cycles_of(timeline) if timeline and spec.automatic_calendar else []
+        has_fixed_options = spec.method != "auto" or spec.spread is not None
+        return cls(history.data, history.sold_out, history.periods, cycles, has_fixed_options)
+
+
+def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> AnyParameters:
+    if sales.periods is None:
+        return fit_parameters(sales.data, sales.sold_out, recipe, levels)
+    if sales.has_fixed_options:
+        return fit_deflated(sales.data, sales.periods, sales.sold_out, recipe, levels)
+    return fit_moving(sales.data, sales.periods, sales.sold_out, recipe, sales.cycles)
+
+
 def fit_model(history: History, executor: Executor | None = None) -> FittedModel:
     recipe = tuned_recipe(history, executor)
-    parameters = fit_parameters(history.data, history.sold_out, recipe)
-    return FittedModel(history.spec, recipe.penalties, history.digest, parameters)
+    return FittedModel(history.spec, recipe.penalties, history.digest, fit_any(Sales.of(history), recipe))

@@ -21,11 +21,12 @@ from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel, fit_model
 from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
+from fractile.demand.history.periods import recent_periods
 from fractile.demand.predict.foreign import foreign_rows
 from fractile.demand.predict.protocol import Demand, DemandAtPrices, Forecast, QuantilePaths, UpcomingRows
 from fractile.demand.predict.refit import Refitter
 from fractile.demand.predict.tables import prediction_table, summary_table
-from fractile.demand.predict.upcoming import PastSales, UpcomingInGroups, past_sales, upcoming_rows
+from fractile.demand.predict.upcoming import PastSales, UpcomingInGroups, as_they_happen, past_sales, upcoming_rows
 from fractile.demand.saved import plain_pickles, store
 from fractile.demand.spec import Mix, Spec, lag_lists, names
 from fractile.tables.frames import as_frame, beside
@@ -44,6 +45,7 @@ __all__ = [
     "Spec",
     "UpcomingInGroups",
     "UpcomingRows",
+    "as_they_happen",
     "build_history",
     "clean_table",
     "describe_left_out",
@@ -52,6 +54,7 @@ __all__ = [
     "fit_of",
     "foreign_rows",
     "past_sales",
+    "recent_periods",
     "spec_of",
     "upcoming_rows",
 ]
@@ -65,9 +68,10 @@ class DemandModel:
     """The mean, quantiles and superquantiles of demand at any price, with no assumed distribution.
 
     `drivers` are the mean's terms besides price, and `spread` those that the spread depends on; a
-    term is a column's name or a SQL expression. `by` fits each group apart, and `pool` lets groups
-    with the same values of those columns (or all groups, if True) borrow from each other; False
-    keeps each strictly alone. `time` orders the rows, and allows `lags` and `calendar` terms.
+    term is a column's name or a SQL expression. `by` names the groups, which by default borrow from
+    each other as far as they are alike. `pool` limits that to groups with the same values of those
+    columns, and lets new groups be planned; False keeps each strictly alone. With `time`, the default
+    follows a moving level and finds the `calendar` itself; `baseline="fixed"` keeps one level for all time.
     `sold_out` marks rows whose sales are only a lower bound on demand. docs/reference.md describes every option.
 
     >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
@@ -95,6 +99,7 @@ class DemandModel:
         l1: float | str = 0.0,
         l2: float | str = 0.0,
         max_features: int | None = None,
+        baseline: str = "auto",
     ) -> None:
         for option, value in {"demand": demand, "price": price, "time": time, "sold_out": sold_out}.items():
             if not isinstance(value, str) and (value is not None or option in ("demand", "price")):
@@ -119,6 +124,8 @@ class DemandModel:
             l2=l2,
             max_features=max_features,
             strictly_alone=pool is False,
+            baseline=baseline,
+            automatic_calendar=calendar is None,
         )
         self._fit: FittedModel | None = None
 
@@ -126,6 +133,8 @@ class DemandModel:
         given = {name: value for name, value in vars(self._spec).items() if value and value != "auto"}
         if given.pop("strictly_alone", False):
             given["pool"] = False
+        if given.pop("automatic_calendar", False):
+            given.pop("calendar", None)
         return f"DemandModel({', '.join(f'{name}={value!r}' for name, value in given.items())})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,9 +157,9 @@ class DemandModel:
         return self
 
     def summary(self) -> pl.DataFrame:
-        """For each group: the rows used, the form and method, and the price elasticity at its mean price.
+        """What was learned for each group: its level, its price elasticity with a standard error, and more.
 
-        `level_specific` is the weight of level-specific tails against one noise distribution.
+        `borrowed` is the share of the elasticity that rests on other groups. docs/reference.md has every column.
         """
         return summary_table(fit_of(self))
 

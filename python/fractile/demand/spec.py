@@ -6,7 +6,8 @@ from typing import Any
 
 from fractile._checks import check_choice, check_count, check_number
 
-CALENDAR = ("weekday", "season", "trend")
+CALENDAR = ("hour", "weekday", "season", "trend")
+BASELINES = ("auto", "moving", "fixed")
 # Ten years of hours: any real lag, and far from overflowing a count of periods.
 MAX_LAG = 100_000
 
@@ -52,6 +53,9 @@ class Spec:
     max_features: int | None
     strictly_alone: bool = False
     """From `pool=False`: groups do not even sway each other's choice of curve."""
+    baseline: str = "auto"
+    automatic_calendar: bool = False
+    """Whether `calendar` was not given. A history's own `Spec` then lists there the terms that were chosen for it."""
 
     def __post_init__(self) -> None:
         for term in self.calendar:
@@ -63,11 +67,18 @@ class Spec:
             check_count(self.max_features, "max_features")
         if self.time is None and (self.lags or self.calendar):
             raise ValueError("Lags and calendar terms need a time column. Name it with time= (--time).")
+        if check_choice(self.baseline, "baseline", BASELINES) == "moving" and self.time is None:
+            raise ValueError("A moving baseline needs a time column. Name it with time= (--time).")
         if self.pool is not None and not self.by:
             raise ValueError("Pooling shares between groups, so it needs by= (--by).")
         roles = [self.demand, self.price, *self.by, *filter(None, [self.time, self.sold_out])]
         if repeated := [name for name in roles if roles.count(name) > 1]:
             raise ValueError(f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.')
+
+    @property
+    def borrows_unasked(self) -> bool:
+        """Whether groups that were given no pool borrow from each other, as far as they are alike."""
+        return self.method == "auto" and self.pool is None and not self.strictly_alone
 
     @property
     def named_columns(self) -> list[str]:

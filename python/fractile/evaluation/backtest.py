@@ -15,6 +15,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import (
     DemandModel,
     Spec,
+    as_they_happen,
     build_history,
     clean_table,
     describe_left_out,
@@ -22,7 +23,7 @@ from fractile.demand.model import (
     spec_of,
     upcoming_rows,
 )
-from fractile.evaluation.baselines import BASELINES, baseline_orders
+from fractile.evaluation.baselines import BASELINES, Fold, baseline_orders
 from fractile.planning.costs import Costs, RowCosts, check_costs
 from fractile.planning.decisions import PlanInputs, decide
 from fractile.planning.limits import Limits
@@ -51,13 +52,24 @@ class _Orders:
     """Shape (row, method)."""
 
 
+@dataclass(frozen=True)
+class _RowFacts:
+    """For each row of the table."""
+
+    fold_index: Ints
+    usable: Mask
+    sold_out: Mask
+    place_in_group: Ints
+
+
 def backtest(
     model: DemandModel, history: Any, costs: Costs, folds: int = 4, *, executor: Executor | None = None
 ) -> Backtest:
     """Order for the later half of the history in `folds` stretches, each from a fit to the rows before it.
 
+    Between fits, a moving level sees each period once it has been ordered for, as a shop would.
     Prices stay as they were charged, since what others would have sold is unknown. Beside the model
-    stand least squares with a normal safety stock and a plain sample quantile, on the same rows.
+    stand least squares with a normal safety stock, and the quantiles of all and of recent sales.
     On a sold-out row the sales stand in for demand, which flatters every method's service.
     """
     if not isinstance(model, DemandModel):
@@ -72,7 +84,8 @@ def backtest(
     if len(np.unique(fold_index[usable])) <= folds:
         raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
 
-    tasks = [(table, spec, costs, fold_index < fold, fold_index == fold) for fold in range(1, folds + 1)]
+    facts = _RowFacts(fold_index, usable, sold_out, _places(table.frame, spec))
+    tasks = [(table, spec, costs, facts, fold) for fold in range(1, folds + 1)]
     orders = _Orders(np.full(rows, np.nan), np.full((rows, len(METHODS)), np.nan))
     for fold, ordered in enumerate(run_tasks("Backtesting", _order_for_fold, tasks, executor), start=1):
         put(orders, fold_index == fold, ordered)
@@ -101,21 +114,38 @@ def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
         keys = pl.DataFrame({"time": frame[spec.time]})
         place, count = pl.col("time").rank("dense") - 1, pl.col("time").drop_nulls().n_unique()
     else:
-        keys = pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
+        keys = _group_keys(frame, spec)
         place, count = pl.int_range(pl.len()).over(keys.columns), pl.len().over(keys.columns)
     fold = (place.cast(pl.Int64) * 2 * folds // count - folds + 1).clip(0)
     return keys.select(fold.fill_null(0)).to_series().to_numpy()
 
 
-def _order_for_fold(table: CleanTable, spec: Spec, costs: Costs, past: Mask, present: Mask) -> _Orders:
-    """Each method's orders for the present rows, from the past ones."""
-    history = build_history(table.filter(past), spec)
+def _places(frame: pl.DataFrame, spec: Spec) -> Ints:
+    keys = _group_keys(frame, spec)
+    return keys.select(pl.int_range(pl.len()).over(keys.columns)).to_series().to_numpy()
+
+
+def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
+    return pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
+
+
+def _order_for_fold(table: CleanTable, spec: Spec, costs: Costs, facts: _RowFacts, fold: int) -> _Orders:
+    """Each method's orders for the fold's rows, each from the periods before it."""
+    past, present = facts.fold_index < fold, facts.fold_index == fold
+    history, later = build_history(table.filter(past), spec), table.filter(present)
+    model, timeline, sales = fit_model(history), history.digest.timeline, later.frame[spec.demand].to_numpy()
     # A lag looks back from each row to what had happened by then, and never to the row itself.
-    rows = upcoming_rows(fit_model(history), table.filter(present))
+    rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], facts.usable[present])
     inputs = PlanInputs.of(rows, costs, Limits(keep_price=True))
     decisions = decide(inputs.problem, rows.current_price, inputs.plannable)
     critical_level = np.where(rows.flags["new_group"], np.nan, decisions.critical_level)
-    baselines = baseline_orders(history, rows, np.nan_to_num(critical_level))
+    periods = (
+        timeline.periods(table.frame[spec.time]).fill_null(0).to_numpy()
+        if timeline and spec.time
+        else facts.place_in_group
+    )
+    stretch = Fold(history, rows, sales, facts.usable[present], periods[past][history.source_rows], periods[present])
+    baselines = baseline_orders(stretch, np.nan_to_num(critical_level))
     return _Orders(critical_level, np.column_stack([decisions.order, *baselines]))
 
 

@@ -74,7 +74,7 @@ def bootstrap_plan(
     arrays = build_history(clean_table(history, spec, "history"), spec)
     fitted = fit_and_warn(arrays, executor)
     rows = rows_to_plan(fitted, costs, upcoming, limits)
-    refitter = Refitter.of(arrays, fitted, rows.forecast)
+    refitter = Refitter.of(arrays, fitted, rows.terms)
     return plan_with_intervals(PlanInputs.of(rows, costs, limits), refitter, options, executor)
 
 
@@ -133,7 +133,8 @@ class _Replanner:
         draws: dict[str, Floats] = {name: np.empty((len(resamples), len(self.plannable))) for name in _BOUNDED}
         for k, resample in enumerate(resamples):
             generator = np.random.default_rng([self.options.seed, resample])
-            refit = self.refitter.refit(_draw_weights(self.refitter.data, generator, self.options.block), self.levels)
+            weights = _draw_weights(self.refitter.data, generator, self.options.block)
+            refit = self.refitter.refit(weights, self.levels, generator)
             decisions = decide(replace(self.problem, forecast=refit.forecast), self.current_price, self.plannable)
             for name in _BOUNDED:
                 draws[name][k] = np.where(refit.converged, getattr(decisions, name), np.nan)

@@ -16,7 +16,7 @@ NOTES = {
     "invalid_limits": "No plan: no price or no order meets this row's limits, or the price to keep is missing.",
     "new_group": "This group has no history, so it is planned as an average of its pool.",
     "inactive": "This group's rows end long before the others'. If it is no longer sold, order nothing.",
-    "too_few_rows": "Too few rows or sales to learn from: the price is kept, drivers are ignored, the order is rough.",
+    "too_few_rows": "Too few rows or sales to learn from: the price is kept, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
     "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",
     "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Do not trust this price.",

@@ -13,8 +13,8 @@ import polars as pl
 from fractile.evaluation.backtest import METHODS, Backtest
 from fractile.report.series import Series
 
-_BLUE, _ORANGE, _GREY, _INK = "#1f62a8", "#d9590f", "#8b939c", "#1c2530"
-_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY], strict=True))
+_BLUE, _ORANGE, _GREY, _GREEN, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#1c2530"
+_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN], strict=True))
 # A share of this many rows has a standard error of at most 3.5 points. More points would crowd the chart.
 _ROWS_A_POINT = 200
 _MOST_POINTS = 6
@@ -85,7 +85,7 @@ def service_figure(result: Backtest) -> go.Figure:
     traces = [
         go.Scatter(x=ends, y=ends, name="As promised", mode="lines", line={"color": _INK, "dash": "dot", "width": 1})
     ]
-    for method, colour in _METHOD_COLOURS.items():
+    for method in result.summary["method"]:
         x, y = values[(points["method"] == method).to_numpy()].T
         traces.append(
             go.Scatter(
@@ -93,7 +93,7 @@ def service_figure(result: Backtest) -> go.Figure:
                 y=y.tolist(),
                 name=method,
                 mode="lines+markers",
-                marker={"color": colour, "size": 9},
+                marker={"color": _METHOD_COLOURS[method], "size": 9},
             )
         )
     figure = _figure(traces, "Promised chance of being in stock", "Achieved")
@@ -103,7 +103,7 @@ def service_figure(result: Backtest) -> go.Figure:
 def baselines_figure(result: Backtest) -> go.Figure:
     profits = result.rows.group_by("method", "fold").agg(pl.col("profit").sum()).sort("fold")
     traces = []
-    for method, colour in _METHOD_COLOURS.items():
-        own = profits.filter(pl.col("method") == method)
+    for method in result.summary["method"]:
+        own, colour = profits.filter(pl.col("method") == method), _METHOD_COLOURS[method]
         traces.append(go.Bar(x=own["fold"].to_list(), y=own["profit"].to_list(), name=method, marker_color=colour))
     return _figure(traces, "Fold, in time order", "Realised profit").update_xaxes(type="category")

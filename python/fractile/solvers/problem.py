@@ -37,6 +37,8 @@ class Data:
     def __post_init__(self) -> None:
         for name in ("x", "y", "weights", "bounds"):
             object.__setattr__(self, name, aligned(getattr(self, name)))
+        if len(self.sizes) > 1:  # The core takes a group as one slice of memory.
+            object.__setattr__(self, "x", np.ascontiguousarray(self.x))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Data, (self.x, self.y, self.weights, self.bounds)
@@ -82,8 +84,7 @@ class Data:
         """Each row's value under its group's intercept and slopes."""
         if len(coefs) == 1:
             return coefs[0, 0] + self.x @ coefs[0, 1:]
-        coefs = self.per_row(coefs)
-        return coefs[:, 0] + np.einsum("ij,ij->i", self.x, coefs[:, 1:])
+        return _core.linear(self.x, np.ascontiguousarray(coefs), self.offsets)
 
     def grams(self) -> Floats:
         """Each group's weighted Gram matrix of `[1, x, y]`."""

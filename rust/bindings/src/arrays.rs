@@ -23,6 +23,12 @@ pub fn values<'a, T: Element>(vector: &'a PyReadonlyArray1<T>, len: usize) -> Py
     Ok(vector.as_slice()?)
 }
 
+/// The values of a grid in C order that must have `len` rows, and its width.
+pub fn rows<'a>(grid: &'a Grid, len: usize) -> PyResult<(&'a [f64], usize)> {
+    require(grid.is_c_contiguous() && grid.shape()[0] == len, "a grid needs C order and a row for each")?;
+    Ok((grid.as_slice()?, grid.shape()[1]))
+}
+
 pub fn table<'a>(x: &'a Grid, y: &'a Vector, weights: &'a Option<Vector>) -> PyResult<Table<'a>> {
     let (len, width) = (x.shape()[0], x.shape()[1]);
     require(len < u32::MAX as usize, "more than 4,294,967,294 rows must be given as a Dask array")?;

@@ -2,6 +2,7 @@
 
 mod arrays;
 mod convex;
+mod filters;
 mod linear;
 mod location_scale;
 mod samples;
@@ -20,8 +21,9 @@ mod _core {
     #[pymodule_export]
     use super::{
         convex::{fit_convex, fit_partitioned, serve},
+        filters::{one_step, running_sums},
         location_scale::fit_location_scale,
-        samples::{grams, most_violated_sets, product_limit, tails},
+        samples::{grams, linear, most_violated_sets, product_limit, tails},
         set_serial,
         workbook::Workbook,
     };

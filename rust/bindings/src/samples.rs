@@ -1,6 +1,7 @@
 //! Statistics of samples and of groups of rows.
 
-use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, table, table_groups, values};
+use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, require, rows, table, table_groups, values};
+use fractile_core::linalg::dot;
 use fractile_core::order::{self, Distribution};
 use fractile_core::table::Centre;
 use fractile_core::{parallel, separation};
@@ -68,6 +69,22 @@ pub fn grams<'py>(
         })
     });
     array(py, grams.concat(), &[groups.len(), table.width + 2, table.width + 2])
+}
+
+/// Each row's value under its group's row of `coefs`: an intercept, then slopes.
+#[pyfunction]
+pub fn linear<'py>(py: Python<'py>, x: Grid, coefs: Grid, offsets: Offsets) -> PyResult<Output<'py>> {
+    let len = x.shape()[0];
+    let ((x, width), groups) = (rows(&x, len)?, groups(&offsets, len)?);
+    let (coefs, count) = rows(&coefs, groups.len())?;
+    require(count == width + 1, "each group needs an intercept, and a slope for each column")?;
+    let values = py.detach(|| {
+        parallel::map(groups.len(), |g| {
+            let own = &coefs[g * count..][..count];
+            groups[g].clone().map(|i| own[0] + dot(&x[i * width..][..width], &own[1..])).collect::<Vec<_>>()
+        })
+    });
+    array(py, values.concat(), &[len])
 }
 
 #[pyfunction]

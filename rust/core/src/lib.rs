@@ -7,6 +7,7 @@
 pub mod basis;
 pub mod control;
 pub mod factor;
+pub mod filters;
 mod least_squares;
 pub mod linalg;
 pub mod location_scale;

@@ -110,7 +110,8 @@ def test_sold_out_rows_count_as_lower_bounds(method):
 def test_pooling_lends_short_histories_their_price_response(method):
     history = shop(weeks=12, stores=40)
     errors = [
-        (model(pool=pool, method=method).fit(history).summary()["elasticity"] + 2).abs().mean() for pool in (None, True)
+        (model(pool=pool, method=method).fit(history).summary()["elasticity"] + 2).abs().mean()
+        for pool in (False, True)
     ]
     assert errors[1] < 0.5 * errors[0]
 
@@ -135,15 +136,24 @@ def with_idle_drivers(history):
 
 
 @pytest.mark.parametrize("options", [{"l1": 50.0}, {"max_features": 1}])
-@pytest.mark.parametrize("method", ["auto", "sqr"])
-def test_price_is_never_dropped(options, method):
+@pytest.mark.parametrize("kind", [{}, {"method": "sqr"}, {"time": "week"}], ids=str)
+def test_price_is_never_dropped(options, kind):
     history, drivers = with_idle_drivers(shop(stores=1))
-    assert model(drivers=drivers, method=method, **options).fit(history).summary()["terms"].to_list() == ["price"]
+    assert model(drivers=drivers, **kind, **options).fit(history).summary()["terms"].to_list() == ["price"]
 
 
-def test_best_subset_keeps_the_real_driver():
+@pytest.mark.parametrize("options", [{"l1": 0.08}, {"max_features": 2}], ids=str)
+@pytest.mark.parametrize("time", [None, "week"])
+def test_a_lasso_or_best_subset_keeps_the_real_driver(options, time):
     history, drivers = with_idle_drivers(shop(stores=1))
-    assert model(drivers=drivers, max_features=2).fit(history).summary()["terms"].to_list() == ["price, promotion"]
+    fitted = model(drivers=drivers, time=time, **options).fit(history)
+    assert fitted.summary()["terms"].to_list() == ["price, promotion"]
+
+
+def test_around_a_moving_level_a_ridge_of_one_halves_a_drivers_effect():
+    fitted = model(l2=1.0, time="week", form="multiplicative").fit(shop(weeks=600, stores=1))
+    usual, promoted = fitted.predict({"store": [1, 1], "price": [2.0, 2.0], "promotion": [0, 1]})["mean"]
+    assert promoted / usual == pytest.approx(1.5**0.5, rel=0.04)
 
 
 @pytest.mark.parametrize("time", [None, "week"])
@@ -151,7 +161,7 @@ def test_cross_validation_picks_a_lasso_that_predicts_better_among_idle_drivers(
     history, drivers = with_idle_drivers(shop(weeks=30, stores=12))
     later = with_idle_drivers(shop(weeks=200, stores=12, seed=5))[0]
     truth = 400 * pl.col("store") / pl.col("price") ** 2 * 1.5 ** pl.col("promotion")
-    plain, tuned = (model(drivers=drivers, l1=l1, time=time).fit(history) for l1 in (0, "cv"))
+    plain, tuned = (model(drivers=drivers, l1=l1, time=time, pool=False).fit(history) for l1 in (0, "cv"))
     errors = [one.predict(later).select((pl.col("mean") / truth).log().abs().mean()).item() for one in (plain, tuned)]
     assert tuned.summary()["l1"][0] > 0
     assert errors[1] < 0.85 * errors[0]

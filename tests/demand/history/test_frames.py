@@ -92,16 +92,19 @@ def test_predict_keeps_the_order_and_gives_null_for_what_it_cannot_know():
 
 
 @pytest.mark.filterwarnings("ignore:Rows left out")
-def test_lags_respect_gaps_and_advance_to_the_next_period():
+@pytest.mark.parametrize(("baseline", "tolerance"), [("fixed", 0.1), ("moving", 1.0)])
+def test_lags_respect_gaps_and_advance_to_the_next_period(baseline, tolerance):
+    """The truth is a sum, which a moving level can only come near, since its effects multiply."""
     rng = np.random.default_rng(0)
     price, units = rng.uniform(1, 3, 300), np.full(300, 50.0)
     for t in range(1, 300):
         units[t] = 60 - 15 * price[t] + 0.5 * units[t - 1] + 0.01 * rng.normal()
     history = pl.DataFrame({"day": np.arange(300), "price": price, "units": units}).filter(pl.col("day") % 7 != 3)
-    fitted = model(drivers=None, by=None, time="day", lags={"units": 1}, form="additive").fit(history.reverse())
+    fitted = model(drivers=None, by=None, time="day", lags={"units": 1}, form="additive", baseline=baseline)
+    fitted.fit(history.reverse())
     assert fitted.summary()["rows_left_out"][0] == 44
     plan = fr.plan(fitted, fr.LostSales(cost=1), limits=fr.Limits(price_points=[2]))
-    assert (plan["day"][0], plan["expected_demand"][0]) == pytest.approx((300, 30 + 0.5 * units[-1]), abs=0.1)
+    assert (plan["day"][0], plan["expected_demand"][0]) == pytest.approx((300, 30 + 0.5 * units[-1]), abs=tolerance)
     assert "missing_lag" in flags(fr.plan(fitted, fr.LostSales(cost=1), {"day": [305]}))[0]
 
 
@@ -110,7 +113,8 @@ def test_a_date_gives_weekday_season_and_trend():
     rng, t = np.random.default_rng(0), np.arange(len(days) + 1)
     truth = 100 + 0.02 * t + 10 * np.sin(2 * np.pi * t / 365.25) + 20 * (t % 7 == 1)
     history = pl.DataFrame({"date": days, "price": 2.0, "units": truth[:-1] + rng.normal(size=len(days))})
-    fitted = model(drivers=None, by=None, time="date", calendar=["weekday", "season", "trend"], form="additive")
+    terms = ["weekday", "season", "trend"]
+    fitted = model(drivers=None, by=None, time="date", calendar=terms, form="additive", baseline="fixed")
     plan = fr.plan(fitted.fit(history), fr.LostSales(cost=1))
     assert plan["date"][0] == datetime.date(2023, 12, 30)
     assert plan["expected_demand"][0] == pytest.approx(truth[-1], abs=0.5)

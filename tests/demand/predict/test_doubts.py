@@ -13,11 +13,18 @@ COSTS = fr.LostSales(cost=1)
 @pytest.mark.parametrize("terms", [[], ["price * promotion"], ["price * price"]], ids=str)
 def test_pure_noise_has_a_clear_price_effect_about_one_time_in_twenty(terms):
     history = shop(stores=200).with_columns(units=np.random.default_rng(1).normal(100, 20, 16_000))
-    plan = fr.plan(model(drivers=["promotion", *terms], form="additive").fit(history), COSTS)
+    plan = fr.plan(model(drivers=["promotion", *terms], form="additive", pool=False).fit(history), COSTS)
     doubted = [bool(codes & {"price_effect_unclear", "demand_rises_with_price"}) for codes in flags(plan)]
     assert 0.92 <= np.mean(doubted) < 1
     real = fr.plan(model(drivers=["promotion", *terms]).fit(shop()), COSTS)
     assert not any("price_effect_unclear" in codes for codes in flags(real))
+
+
+@pytest.mark.parametrize("time", [None, "week"])
+def test_groups_of_pure_noise_do_not_lend_each_other_a_clear_price_effect(time):
+    history = shop(stores=200).with_columns(units=np.random.default_rng(1).normal(100, 20, 16_000))
+    plan = fr.plan(model(time=time).fit(history), COSTS)
+    assert np.mean([bool(codes & {"price_effect_unclear", "demand_rises_with_price"}) for codes in flags(plan)]) > 0.92
 
 
 def test_a_group_whose_rows_ended_long_ago_is_flagged():

@@ -17,14 +17,18 @@ from plan_cases import MODELS, assert_as_recorded, history, model_results
 
 SAVED = Path(__file__).parents[2] / "saved"
 COSTS = fr.LostSales(cost="cost", goodwill=0.5)
-RELEASED = SAVED / "models-f2da3ff"
+RELEASED, FORMAT_2 = SAVED / "models-f2da3ff", SAVED / "format-2"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("method", ["auto", "glr", "mqr", "sqr", "shortfall", fr.Mix(mean="mqr", quantile="glr")])
-def test_a_loaded_model_gives_the_identical_plan(tmp_path, method):
+@pytest.mark.parametrize("baseline", ["fixed", "moving"])
+@pytest.mark.sweep
+def test_a_loaded_model_gives_the_identical_plan(tmp_path, method, baseline):
     options = {"time": "date", "lags": {"units": [1]}, "calendar": "trend", "pool": True, "l2": 0.01}
-    fitted = model(method=method, drivers=["promotion", "price * promotion"], **options).fit(shop(weeks=40))
+    fitted = model(method=method, baseline=baseline, drivers=["promotion", "price * promotion"], **options).fit(
+        shop(weeks=40)
+    )
     fitted.save(tmp_path / "m")
     loaded = fr.DemandModel.load(tmp_path / "m")
     assert_frame_equal(fr.plan(loaded, COSTS), fr.plan(fitted, COSTS), check_exact=True)
@@ -44,18 +48,24 @@ def test_files_of_format_1_still_give_the_plans_they_gave_when_saved(name):
 def test_what_the_release_saved_or_pickled_gives_the_results_it_gave(file):
     loaded = fr.DemandModel.load(file) if file.suffix == ".model" else pickle.loads(file.read_bytes())
     name = "mix" if file.stem == "unfitted" else file.stem
-    assert repr(loaded) == repr(model(**MODELS[name.replace("-", " ")]))
+    assert repr(loaded) == repr(model(**{"baseline": "fixed", "pool": False} | MODELS[name.replace("-", " ")]))
     fitted = loaded.fit(history()) if file.stem == "unfitted" else loaded
     assert_as_recorded(model_results(fitted), json.loads((RELEASED / "results.json").read_text())[name])
 
 
-def test_a_file_is_written_with_the_members_that_the_release_wrote(tmp_path):
-    fr.DemandModel.load(RELEASED / "lags.model").save(tmp_path / "m")
-    with zipfile.ZipFile(RELEASED / "lags.model") as old, zipfile.ZipFile(tmp_path / "m") as new:
-        assert json.loads(new.read("model.json")) == json.loads(old.read("model.json"))
-        for name in old.namelist():
-            if name.endswith(".npy"):
-                np.testing.assert_array_equal(np.load(new.open(name)), np.load(old.open(name)), strict=True)
+@pytest.mark.parametrize("file", sorted(RELEASED.glob("*.model")), ids=lambda file: file.name)
+def test_a_model_of_format_1_that_is_saved_again_keeps_its_results(tmp_path, file):
+    old = fr.DemandModel.load(file)
+    old.save(tmp_path / "m")
+    for name, frame in model_results(fr.DemandModel.load(tmp_path / "m")).items():
+        assert_frame_equal(frame, model_results(old)[name], check_exact=True)
+
+
+@pytest.mark.parametrize("file", sorted(FORMAT_2.glob("*.model")), ids=lambda file: file.name)
+def test_files_of_format_2_still_give_the_results_they_gave_when_saved(file):
+    """Nor are these ever to be rewritten. They hold the meaning of each signal and constant that a forecast uses."""
+    recorded = json.loads((FORMAT_2 / "results.json").read_text())[file.stem]
+    assert_as_recorded(model_results(fr.DemandModel.load(file)), recorded)
 
 
 @pytest.mark.parametrize("duplicate", [lambda one: pickle.loads(pickle.dumps(one)), copy.copy, copy.deepcopy])
@@ -74,8 +84,8 @@ def as_nan(member):
     return content.getvalue()
 
 
-def rewritten(target, change):
-    with zipfile.ZipFile(SAVED / "format-1" / "sqr.model") as old, zipfile.ZipFile(target, "w") as new:
+def rewritten(target, change, source=SAVED / "format-1" / "sqr.model"):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         members = {name: old.read(name) for name in old.namelist()}
         header = json.loads(members["model.json"])
         change(header, members)
@@ -87,7 +97,7 @@ def rewritten(target, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=2), "newer release"),
+        (lambda header, _: header.update(version=3), "newer release"),
         (lambda _, members: members.update({"tails/paths.npy": as_nan(members["tails/paths.npy"])}), "damaged"),
         (lambda _, members: members.pop("shapes/mean.npy"), "damaged"),
         (lambda _, members: members.update({"shapes/mean.npy": members["shapes/units.npy"]}), "damaged"),
@@ -100,6 +110,20 @@ def rewritten(target, change):
 def test_a_newer_or_altered_file_gets_a_message(tmp_path, change, message):
     with pytest.raises(ValueError, match=message):
         fr.DemandModel.load(rewritten(tmp_path / "m", change))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda header, _: header.update(curves=["logistic"] * 3), 'curve "logistic", from a newer release'),
+        (lambda _, members: members.update({"track/demand.npy": as_nan(members["track/demand.npy"])}), "damaged"),
+        (lambda _, members: members.update({"track/offsets.npy": members["groups/pool.npy"]}), "damaged"),
+        (lambda _, members: members.pop("blend/mean.npy"), "damaged"),
+    ],
+)
+def test_an_altered_file_of_format_2_gets_a_message(tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        fr.DemandModel.load(rewritten(tmp_path / "m", change, FORMAT_2 / "moving.model"))
 
 
 def test_a_truncated_file_gets_a_message(tmp_path):

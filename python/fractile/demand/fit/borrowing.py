@@ -43,6 +43,8 @@ class SlopePrior:
 
     means: Floats
     precisions: Floats
+    """Zero where there is no other group to learn from."""
+    variances: Floats
 
 
 def fit_pooled(fitter: CurveFitter) -> InformedFit:
@@ -91,13 +93,18 @@ def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools
     return np.exp(typical + (logs - typical) * scatter / (scatter + sampling))
 
 
-def slope_prior(information: Floats, slopes: Floats, pools: Pools) -> SlopePrior:
+def slope_prior(
+    information: Floats, slopes: Floats, pools: Pools, start: SlopePrior | None = None, rounds: int = _ROUNDS
+) -> SlopePrior:
     """Each slope's prior, from its mean and variance over the pool by MacKay's fixed point; none for a lone group.
 
     A group's log-likelihood of `b` is `-(b - slopes)' information (b - slopes) / 2`. Slopes are at most about 1.
     """
-    identity, means, variances = np.eye(slopes.shape[1]), np.zeros_like(slopes), np.ones_like(slopes)
-    for _ in range(_ROUNDS):
+    identity = np.eye(slopes.shape[1])
+    means, variances = (
+        (np.zeros_like(slopes), np.ones_like(slopes)) if start is None else (start.means, start.variances)
+    )
+    for _ in range(rounds):
         covariance = np.linalg.inv(information + identity / variances[:, None])
         # How far each group's posterior mean is from the prior's, and the share of it that its own rows decide.
         departure = np.einsum("gij,gj->gi", covariance, np.einsum("gij,gj->gi", information, slopes - means))
@@ -108,4 +115,4 @@ def slope_prior(information: Floats, slopes: Floats, pools: Pools) -> SlopePrior
         scatter = pools.sums((departure - learnt * shift) ** 2)
         variances = (scatter + (_IMAGINED_DISTANCE * means) ** 2 + _LEAST_SLOPE_VARIANCE) / np.maximum(pool_learnt, 1)
     # A lone group must not be pulled towards itself.
-    return SlopePrior(means, (pool_learnt - learnt > _LEAST_LEARNT) / variances)
+    return SlopePrior(means, (pool_learnt - learnt > _LEAST_LEARNT) / variances, variances)

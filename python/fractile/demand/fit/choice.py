@@ -6,10 +6,11 @@ import numpy as np
 from scipy import special
 
 from fractile._records import where
-from fractile._types import Floats, Mask
+from fractile._types import Floats
 from fractile.demand.fit.borrowing import fit_pooled
-from fractile.demand.fit.curves import CURVES, PriceCurve
+from fractile.demand.fit.curves import CURVE_NAMES, CURVES, PriceCurve
 from fractile.demand.fit.evidence import evidence_of
+from fractile.demand.fit.lending import OwnKnowledge, with_lent_slopes
 from fractile.demand.fit.mean_and_spread import CurveFitter, fit_alone
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.residuals import Residuals
@@ -29,26 +30,38 @@ _VOTING_ROUNDS = 30
 @dataclass(frozen=True)
 class _Candidate:
     fit: MeanFit
+    own: OwnKnowledge
     misfit: Floats
     """Each group's negative log-likelihood."""
 
 
 def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
-    """A group that the curve asked for cannot fit gets the first of `CURVES`."""
-    fallback, *others = CURVES
+    best = _best_curves(data, recipe)
+    lends = recipe.borrows and len(data.sizes) > 1
+    return with_lent_slopes(best.fit, best.own, data, recipe) if lends else best.fit
+
+
+def _best_curves(data: Data, recipe: Recipe) -> _Candidate:
+    """A group that the curve asked for cannot fit gets the method's first."""
+    fallback, *others = (CURVES[CURVE_NAMES.index(name)] for name in recipe.method.curves)
     if recipe.curve is not None:
         suited = recipe.curve.can_fit(data)
         if not suited.any():
-            return _fit_curve(data, fallback, recipe).fit
-        asked = _fit_curve(data, recipe.curve, recipe).fit
-        return asked if suited.all() else where(suited, asked, _fit_curve(data, fallback, recipe).fit)
+            return _fit_curve(data, fallback, recipe)
+        asked = _fit_curve(data, recipe.curve, recipe)
+        return asked if suited.all() else where(suited, asked, _fit_curve(data, fallback, recipe))
 
     best = _fit_curve(data, fallback, recipe)
+    needs_another, best_handicap = data.mean(data.y == 0) > _MANY_ZEROS, np.zeros(len(data.sizes))
     for curve in others:
-        if curve.can_fit(data).any():
+        if (suited := curve.can_fit(data)).any():
             rival = _fit_curve(data, curve, recipe)
-            best = where(_prefers(curve, best.misfit - rival.misfit, data, recipe), rival, best)
-    return best.fit
+            log_odds = _with_others(np.where(suited, best.misfit - rival.misfit, 0), recipe)
+            handicap = recipe.method.curves[curve.name]
+            takes_it = suited & ((log_odds > handicap - best_handicap) | (needs_another & curve.suits_many_zeros))
+            best, best_handicap = where(takes_it, rival, best), np.where(takes_it, handicap, best_handicap)
+            needs_another &= ~takes_it
+    return best
 
 
 def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Candidate:
@@ -57,8 +70,11 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Candidate:
         data = replace(data, y=np.where(data.per_row(suited), data.y, 1.0))
     fitter = CurveFitter(data, curve, recipe)
     fit = fit_pooled(fitter) if recipe.pooled else fit_alone(fitter)
-    evidence = evidence_of(fit, fitter.standard.too_few_rows, recipe.roles)
-    return _Candidate(MeanFit(fit.mean_and_spread, evidence), _laplace_misfit(data, fit.residuals))
+    slopes, too_few_rows = fit.mean_and_spread.mean_coefs[:, 1:], fitter.standard.too_few_rows
+    evidence = evidence_of(slopes, fit.information, fit.prior_precisions, too_few_rows, recipe.roles)
+    precise = replace(data, weights=fit.residuals.noise_weights / fit.residuals.spread**2)
+    own = OwnKnowledge(fit.information, precise.mean(fit.residuals.z))
+    return _Candidate(MeanFit(fit.mean_and_spread, evidence), own, _laplace_misfit(data, fit.residuals))
 
 
 def _laplace_misfit(data: Data, residuals: Residuals) -> Floats:
@@ -68,17 +84,12 @@ def _laplace_misfit(data: Data, residuals: Residuals) -> Floats:
     return data.total(np.log(scales)) + data.masses * np.log(noise_size)
 
 
-def _prefers(curve: PriceCurve, log_odds: Floats, data: Data, recipe: Recipe) -> Mask:
-    """The groups that take `curve`, given each one's own log odds for it against the best so far."""
-    suited = curve.can_fit(data)
-    log_odds = np.where(suited, log_odds, 0)
+def _with_others(log_odds: Floats, recipe: Recipe) -> Floats:
+    """Each group's log odds for a curve against its best so far, with what the other groups add to its own."""
     if recipe.pooled:
         # A pool's groups share their coefficients, and so add up their odds.
-        log_odds = recipe.pools.sums(log_odds)
-    elif recipe.groups_vote:
-        log_odds = _swayed(log_odds)
-    has_many_zeros = data.mean(data.y == 0) > _MANY_ZEROS
-    return suited & ((log_odds > curve.log_odds_needed) | (has_many_zeros & curve.suits_many_zeros))
+        return recipe.pools.sums(log_odds)
+    return _swayed(log_odds) if recipe.groups_vote else log_odds
 
 
 def _swayed(log_odds: Floats) -> Floats:

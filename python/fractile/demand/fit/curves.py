@@ -5,11 +5,13 @@ To add a curve, write a subclass of `PriceCurve` and append it to `CURVES`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from fractile._checks import check_choice
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
 
 # From this share of zeros on, they form an atom that smoothing or clipping would spoil.
@@ -20,6 +22,16 @@ _LARGEST_EXPONENT = 50
 _TINY = 1e-300
 # asinh(5 y) is logarithmic above a fifth of typical demand, and straight through zero.
 _ASINH_SCALE = 5
+# Around a moving level, a straight line bends away from zero below about this share of its height at the usual price.
+_LINE_FLOOR = 0.02
+
+
+@dataclass(frozen=True)
+class PriceEffect:
+    log_factor: Floats
+    """The logarithm of what the level is multiplied by."""
+    gradient: Floats
+    """Its derivative in the elasticity."""
 
 
 class PriceCurve(ABC):
@@ -28,8 +40,6 @@ class PriceCurve(ABC):
     name: str
     link: str
     """Of the mean, as `solvers.location_scale` names it."""
-    log_odds_needed: float
-    """How much better than the earlier curves it must fit, for `form="auto"` to take it."""
     suits_many_zeros: bool
     """Whether `form="auto"` takes it for a group that often sells nothing, however it fits."""
 
@@ -60,6 +70,10 @@ class PriceCurve(ABC):
     def straightened(self, y: Floats) -> Floats:
         """Demand in `units`, on a scale where it is roughly linear in the terms."""
 
+    @abstractmethod
+    def price_effect(self, ratio: Floats, elasticity: Floats) -> "PriceEffect":
+        """Around a moving level: at `ratio` times the usual price, given the elasticity at the usual price."""
+
     def is_intermittent(self, data: Data) -> Mask:
         """The groups whose noise is far from smooth."""
         return data.mean(data.y == 0) > _INTERMITTENT_ZEROS
@@ -69,7 +83,7 @@ class Additive(PriceCurve):
     """Demand is linear in price: `mean = units * eta`, with noise whose size does not follow the mean."""
 
     name, link = "additive", "identity"
-    log_odds_needed, suits_many_zeros = 0.0, False
+    suits_many_zeros = False
 
     def transformed(self, x: Floats, log_offset: Floats, units: Floats) -> Floats:
         return x.copy()
@@ -92,13 +106,17 @@ class Additive(PriceCurve):
     def straightened(self, y: Floats) -> Floats:
         return y
 
+    def price_effect(self, ratio: Floats, elasticity: Floats) -> PriceEffect:
+        line = 1 + elasticity * (ratio - 1)
+        root = np.hypot(line, 2 * _LINE_FLOOR)
+        return PriceEffect(np.log(np.maximum((line + root) / 2, _TINY)), (ratio - 1) / root)
+
 
 class Multiplicative(PriceCurve):
     """Constant elasticity: `mean = units * exp(eta)` with the price in logarithms, and noise in proportion."""
 
     name, link = "multiplicative", "log"
-    # Chosen wrongly, it sends the price to a limit. But it alone keeps a zero at zero.
-    log_odds_needed, suits_many_zeros = 2.0, True
+    suits_many_zeros = True  # Noise in proportion keeps a zero at zero.
 
     def transformed(self, x: Floats, log_offset: Floats, units: Floats) -> Floats:
         out = x.copy()
@@ -129,9 +147,28 @@ class Multiplicative(PriceCurve):
         """A negative row is as far from a positive mean as a zero is."""
         return super().is_intermittent(data) | (data.total(data.y < 0) > 0)
 
+    def price_effect(self, ratio: Floats, elasticity: Floats) -> PriceEffect:
+        log_ratio = np.log(np.maximum(ratio, _TINY))
+        return PriceEffect(elasticity * log_ratio, log_ratio)
 
-CURVES: tuple[PriceCurve, ...] = (Additive(), Multiplicative())
-"""The first can fit any group, and serves those that the curve asked for cannot."""
+
+class Exponential(Multiplicative):
+    """As the multiplicative curve, but with the price itself in `eta`: each cent loses the same share of demand.
+
+    Its best price is near the cost plus one over its slope, whatever the data, which makes it the safe curve.
+    """
+
+    name = "exponential"
+
+    def transformed(self, x: Floats, log_offset: Floats, units: Floats) -> Floats:
+        return super().transformed(x, np.where(np.arange(len(log_offset)) == PRICE, np.nan, log_offset), units)
+
+    def price_effect(self, ratio: Floats, elasticity: Floats) -> PriceEffect:
+        return PriceEffect(elasticity * (ratio - 1), ratio - 1)
+
+
+CURVES: tuple[PriceCurve, ...] = (Additive(), Multiplicative(), Exponential())
+"""A fit keeps its curve's place here. Saved models keep the name."""
 CURVE_NAMES = [curve.name for curve in CURVES]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from fractile._types import Floats, Mask
-from fractile.demand.fit.mean_and_spread import InformedFit
 from fractile.demand.fit.parameters import Evidence
 from fractile.demand.history.terms import PRICE, ColumnRoles
 
@@ -14,18 +13,21 @@ _JITTER = 1e-9
 _LEAST_P_VALUE = 1e-300
 
 
-def evidence_of(fit: InformedFit, too_few_rows: Mask, roles: ColumnRoles) -> Evidence:
-    slopes = fit.mean_and_spread.mean_coefs[:, 1:]
+def evidence_of(
+    slopes: Floats, information: Floats, prior_precisions: Floats, too_few_rows: Mask, roles: ColumnRoles
+) -> Evidence:
+    """`information` is from each group's own rows, and `prior_precisions` from the other groups."""
     used = slopes != 0
-    information = fit.information * used[:, :, None] * used[:, None]
-    ridge = fit.prior_precisions + _JITTER * (1 + np.einsum("gii->gi", information))
+    information = information * used[:, :, None] * used[:, None]
+    ridge = prior_precisions + _JITTER * (1 + np.einsum("gii->gi", information))
     covariance = np.linalg.inv(information + ridge[:, :, None] * np.eye(used.shape[1]))
-    priced = roles.follows_price & roles.in_mean
+    priced, price_variance = roles.follows_price & roles.in_mean, np.abs(covariance[:, PRICE, PRICE])
     return Evidence(
         too_few_rows=too_few_rows,
-        price_error=np.sqrt(np.abs(covariance[:, PRICE, PRICE])),
+        price_error=np.sqrt(price_variance),
         price_score=_joint_score(slopes[:, priced], covariance[:, priced][:, :, priced]),
         coefs_paid_for=1 + np.einsum("gij,gji->g", covariance, information),
+        borrowed=price_variance * prior_precisions[:, PRICE] * used[:, PRICE],
     )
 
 

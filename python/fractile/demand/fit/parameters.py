@@ -7,6 +7,7 @@ import numpy as np
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curves import by_curve
+from fractile.demand.history.terms import PRICE
 from fractile.solvers.location_scale import invert_link
 
 QUANTILE, SUPERQUANTILE = 0, 1
@@ -82,6 +83,8 @@ class Evidence:
     """How many standard errors the price's effect is from none, by a joint test of all the terms that follow it."""
     coefs_paid_for: Floats
     """The degrees of freedom that the mean took from the group's own rows, rather than from its pool."""
+    borrowed: Floats
+    """The share of the price's slope that rests on other groups; NaN if that is not known."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,19 @@ class Parameters:
     @property
     def converged(self) -> Mask:
         return self.mean_and_spread.converged & self.tails.converged
+
+    @property
+    def curve_index(self) -> Ints:
+        return self.mean_and_spread.scaling.curve_index
+
+    @property
+    def units(self) -> Floats:
+        return self.mean_and_spread.scaling.units
+
+    @property
+    def can_price(self) -> Mask:
+        """Whether the history says enough of other prices to choose one."""
+        return (self.mean_and_spread.scaling.scales[:, PRICE] > 0) & ~self.evidence.too_few_rows
 
     def take(self, fits: Ints) -> "Parameters":
         """These fits, with just the level slopes that they need."""

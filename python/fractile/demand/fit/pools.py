@@ -29,6 +29,11 @@ class Pools:
         """For each group, the sum of a value over the groups of its pool."""
         return np.add.reduceat(values, self.first_groups)[self.index]
 
+    @cached_property
+    def sizes(self) -> Ints:
+        """How many groups each pool has."""
+        return np.bincount(self.index)
+
     def as_groups(self, data: Data) -> Data:
         """The same rows, with each pool as one group."""
         return replace(data, bounds=np.append(data.offsets[self.first_groups], len(data.y)))

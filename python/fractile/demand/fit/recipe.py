@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from fractile._types import Floats, Mask
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curves import PriceCurve
 from fractile.demand.fit.parameters import Evidence, MeanAndSpread, Tails
 from fractile.demand.fit.pools import Pools
@@ -39,6 +42,9 @@ class TailFit:
 class Method(ABC):
     """What the option `method` decides. `methods/` has one file for each."""
 
+    curves: ClassVar[dict[str, float]]
+    """Those that `form="auto"` tries in turn where the level is fixed, each with the log odds that it needs
+    against the first, which can fit any group."""
     dispersion_link: str
     robust: bool
     """Whether the spread follows absolute residuals, rather than squared ones."""
@@ -75,9 +81,26 @@ class Recipe:
     pooled: bool
     groups_vote: bool
     """Whether unpooled groups may sway each other's choice of curve."""
+    borrows: bool
+    """Whether they also borrow from all the others, as far as they are alike."""
     learnable: Mask
     """As in `History`."""
     executor: Executor | None = None
+
+    @property
+    def lenders(self) -> Pools:
+        """The groups that learn from each other, whether they were pooled or borrow unasked."""
+        return Pools(np.zeros_like(self.pools.labels)) if self.borrows else self.pools
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.penalties != Penalties()
+
+    def free_slopes(self, varies: Mask) -> Ints:
+        """How many slopes each group's rows must pay for. Under a penalty only the price's is free."""
+        if self.is_penalised:
+            return np.ones(len(varies), dtype=np.int64)
+        return np.minimum(varies.sum(axis=1), self.max_features or varies.shape[1])
 
     def among(self, groups: Mask) -> "Recipe":
         """For a fit of just these groups."""

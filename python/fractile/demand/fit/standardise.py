@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fractile._types import Mask
+from fractile._types import Ints, Mask
 from fractile.demand.fit.curves import CURVE_NAMES, PriceCurve
 from fractile.demand.fit.parameters import Scaling
-from fractile.demand.fit.recipe import Penalties, Recipe
+from fractile.demand.fit.pools import Pools
+from fractile.demand.fit.recipe import Recipe
 from fractile.solvers.problem import Data, Settings
 from fractile.solvers.subset import DEFAULT_TIME_LIMIT, best_subset, squared_error
 
@@ -17,7 +18,7 @@ _SPARE_ROWS = 6
 # One or two sales among zeros can be fitted exactly, by slopes that run off to infinity.
 _LEAST_SALES = 3
 # A column that varies by less than this share of its mean varies only by rounding.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 # The groups share one time limit for their searches of subsets, but each gets at least this many seconds.
 _LEAST_SEARCH_SECONDS = 1.0
 
@@ -32,6 +33,13 @@ class StandardRows:
     """False where the search for the best `max_features` columns ran out of time."""
 
 
+def has_too_few_rows(data: Data, pools: Pools, free_slopes: Ints) -> Mask:
+    """For each group, whether its pool has too few rows or sales to learn this many slopes."""
+    sales = pools.sums(data.total(data.y != 0))
+    is_short = pools.sums(data.masses) < np.maximum(_LEAST_ROWS, free_slopes + _SPARE_ROWS)
+    return is_short | ((sales > 0) & (sales < _LEAST_SALES))
+
+
 def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
     units = data.mean(np.abs(data.y))
     units[units == 0] = 1
@@ -39,7 +47,7 @@ def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
     centres = data.mean(z)
     z -= data.per_row(centres)
     variances = data.mean(z * z)
-    varies = recipe.learnable & (variances > (_ROUNDING * centres) ** 2)
+    varies = recipe.learnable & (variances > (ROUNDING * centres) ** 2)
     pool_rows = recipe.pools.sums(data.masses)
     if recipe.pooled:
         # A pool's groups share one scale, so that their coefficients can be compared.
@@ -47,12 +55,7 @@ def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
         variances = recipe.pools.sums(variances * varies * data.masses[:, None]) / pool_rows[:, None]
         varies = variances > 0
 
-    # Under a penalty only the price's slope is free.
-    is_penalised = recipe.penalties != Penalties()
-    free_slopes = 1 if is_penalised else np.minimum(varies.sum(axis=1), recipe.max_features or data.width)
-    too_few_rows = pool_rows < np.maximum(_LEAST_ROWS, free_slopes + _SPARE_ROWS)
-    pool_sales = recipe.pools.sums(data.total(data.y != 0))
-    too_few_rows |= (pool_sales > 0) & (pool_sales < _LEAST_SALES)
+    too_few_rows = has_too_few_rows(data, recipe.pools, recipe.free_slopes(varies))
     takes_part = varies & ~too_few_rows[:, None]
     scales = takes_part / np.sqrt(np.where(takes_part, variances, 1))
     z *= data.per_row(scales)

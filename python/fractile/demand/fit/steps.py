@@ -30,6 +30,7 @@ def recipe_for(history: History, penalties: Penalties, executor: Executor | None
         pools=Pools(digest.pool_index[digest.is_fitted]),
         pooled=spec.pool is not None,
         groups_vote=not spec.strictly_alone,
+        borrows=spec.borrows_unasked,
         learnable=history.learnable,
         executor=executor,
     )

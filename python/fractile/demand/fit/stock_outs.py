@@ -15,6 +15,7 @@ from fractile._types import Floats, Mask
 from fractile.demand.fit.choice import fit_mean_and_spread
 from fractile.demand.fit.curves import CURVES
 from fractile.demand.fit.parameters import MeanAndSpread
+from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.residuals import residuals_of
 from fractile.solvers.problem import Data
@@ -51,7 +52,7 @@ class DemandFit:
 
 
 @dataclass(frozen=True)
-class _Imputed:
+class Imputed:
     demand: Floats
     """Shape (sold-out row, slice): the mean demand in equally likely slices of what lies above the sales."""
     visible_level: Floats
@@ -81,8 +82,7 @@ def fit_demand(sales: Data, sold_out: Mask, recipe: Recipe) -> DemandFit:
 
     fit = fit_mean_and_spread(iteration.demand, recipe)
     settled = replace(fit.mean_and_spread, converged=fit.mean_and_spread.converged & ~moving)
-    visible_level = np.where(sales.mean(sold_out) < _NEARLY_ALWAYS, iteration.visible_level, 0)
-    return DemandFit(iteration.demand, replace(fit, mean_and_spread=settled), visible_level)
+    return DemandFit(iteration.demand, replace(fit, mean_and_spread=settled), iteration.visible_level)
 
 
 class _Iteration:
@@ -101,7 +101,9 @@ class _Iteration:
         """Fit these groups, and move their slices `1 / damping` of the way to what that fit expects."""
         recipe, demand, rows = recipe.among(groups), self.demand.groups(groups), self.demand.rows_of(groups)
         fit = fit_mean_and_spread(demand, recipe).mean_and_spread
-        imputed = _impute(self.sales.groups(groups), self.sold_out[self.sales.rows_of(groups)], fit, recipe)
+        sales, sold_out = self.sales.groups(groups), self.sold_out[self.sales.rows_of(groups)]
+        residuals = residuals_of(fit, sales, recipe.roles)
+        imputed = impute(sales, sold_out, residuals.mean, residuals.scale, recipe.pools)
         change, is_slice = np.zeros(len(demand.y)), self.is_slice[rows]
         change[is_slice] = (imputed.demand.ravel() - demand.y[is_slice]) / damping
         self.demand.y[rows] += change
@@ -109,9 +111,9 @@ class _Iteration:
         return _Step(fit, demand.mean(np.abs(change)) / fit.scaling.units)
 
 
-def _impute(sales: Data, sold_out: Mask, fit: MeanAndSpread, recipe: Recipe) -> _Imputed:
-    residuals, pool_index = residuals_of(fit, sales, recipe.roles), recipe.pools.index
-    noise = recipe.pools.as_groups(replace(sales, y=residuals.noise))
+def impute(sales: Data, sold_out: Mask, mean: Floats, scale: Floats, pools: Pools) -> Imputed:
+    """Demand on the sold-out rows, if each row's is `mean + scale * noise` with one noise for each pool."""
+    noise, pool_index = pools.as_groups(replace(sales, y=(sales.y - mean) / scale)), pools.index
     masses, level_of_sales = _core.product_limit(noise.y, sales.row_weights, sold_out, noise.offsets)
     visible_level = np.add.reduceat(masses * ~sold_out, noise.offsets[:-1])
     integrals = _tail_integrals(replace(noise, weights=masses), visible_level)[sales.per_row(pool_index)[sold_out]]
@@ -119,8 +121,9 @@ def _impute(sales: Data, sold_out: Mask, fit: MeanAndSpread, recipe: Recipe) -> 
     start = np.minimum(level_of_sales[sold_out], _HIGHEST_START)[:, None]
     edges = start + (1 - start) * np.linspace(0, 1, _SLICES + 1)
     slice_noise = -np.diff(bracket(_GRID, edges).interpolate(integrals[:, None])) / np.diff(edges)
-    demand = residuals.mean[sold_out, None] + residuals.scale[sold_out, None] * slice_noise
-    return _Imputed(np.maximum(demand, sales.y[sold_out, None]), visible_level[pool_index])
+    demand = mean[sold_out, None] + scale[sold_out, None] * slice_noise
+    visible_level = np.where(sales.mean(sold_out) < _NEARLY_ALWAYS, visible_level[pool_index], 0)
+    return Imputed(np.maximum(demand, sales.y[sold_out, None]), visible_level)
 
 
 def _tail_integrals(noise: Data, visible_level: Floats) -> Floats:

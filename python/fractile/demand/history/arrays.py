@@ -1,7 +1,7 @@
 """A sales history made ready to fit: ordered into groups, with its terms and without unusable rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,13 @@ import polars as pl
 from fractile._checks import quoted
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history import lags
-from fractile.demand.history.calendar import calendar_columns, season_names, too_short_for_season
+from fractile.demand.history.calendar import (
+    calendar_columns,
+    calendar_names,
+    season_names,
+    suitable_calendar,
+    too_short_for_season,
+)
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.groups import number_groups
 from fractile.demand.history.periods import Timeline
@@ -27,6 +33,8 @@ from fractile.tables.terms import refuse_text_among_numbers
 
 # Fits take fourth powers, which overflow not far above this.
 _LARGEST_VALUE = 1e50
+# With fewer periods than this in every group, there are too few errors to tell how fast a level moves.
+_LEAST_MOVING_PERIODS = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,8 @@ class History:
     data: Data
     """The terms as `x`, and the sales as `y`."""
     sold_out: Mask
+    periods: Ints | None
+    """Each row's period, if the level is to move."""
     source_rows: Ints
     """Each row's place in the table that it came from."""
     left_out: dict[str, int]
@@ -61,7 +71,6 @@ class _OrderedRows:
 
 @dataclass(frozen=True)
 class _TimeTerms:
-    timeline: Timeline | None
     columns: list[pl.Series]
     lag_sources: pl.DataFrame
 
@@ -101,7 +110,11 @@ def build_history(table: CleanTable, spec: Spec) -> History:
             refuse_text_among_numbers(frame[name])
 
     rows = _in_order(frame, spec)
-    time_terms = _time_terms(rows, spec)
+    timeline = Timeline.infer(rows.frame[spec.time], rows.group_index) if spec.time else None
+    periods = _moving_periods(rows, timeline, spec)
+    if spec.automatic_calendar:
+        spec = replace(spec, calendar=[] if periods is None else _automatic_calendar(rows.frame, timeline, spec))
+    time_terms = _time_terms(rows, timeline, spec)
     with_time_terms = rows.frame.with_columns(time_terms.columns)
     terms, roles = read_terms(with_time_terms, spec)
     x, y, sold_out = terms.matrix(with_time_terms), rows.frame[spec.demand].to_numpy(), sold_out[rows.source_rows]
@@ -121,7 +134,7 @@ def build_history(table: CleanTable, spec: Spec) -> History:
     digest = HistoryDigest(
         terms=terms,
         roles=roles,
-        timeline=time_terms.timeline,
+        timeline=timeline,
         latest_rows=_latest_rows(rows.frame, sizes, tests.priced, spec),
         lag_sources=time_terms.lag_sources,
         pool_index=rows.pool_index,
@@ -136,8 +149,18 @@ def build_history(table: CleanTable, spec: Spec) -> History:
             data.offsets[:-1]
         ]
         learnable[np.ix_(lacks_season, np.isin(terms.names, season_names(spec)))] = False
-        remarks += about_short_seasons(lacks_season)
-    return History(spec, digest, data, sold_out[usable] > 0, rows.source_rows[usable], left_out, learnable, remarks)
+        remarks += [] if spec.automatic_calendar else about_short_seasons(lacks_season)
+    return History(
+        spec=spec,
+        digest=digest,
+        data=data,
+        sold_out=sold_out[usable] > 0,
+        periods=None if periods is None else periods[usable],
+        source_rows=rows.source_rows[usable],
+        left_out=left_out,
+        learnable=learnable,
+        remarks=remarks,
+    )
 
 
 def describe_left_out(left_out: dict[str, int]) -> str:
@@ -159,14 +182,32 @@ def _in_order(frame: pl.DataFrame, spec: Spec) -> _OrderedRows:
     )
 
 
-def _time_terms(rows: _OrderedRows, spec: Spec) -> _TimeTerms:
-    if spec.time is None:
-        return _TimeTerms(None, [], pl.DataFrame())
+def _moving_periods(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> Ints | None:
+    """Each row's period, or None if the level is to be fixed."""
+    is_default = spec.baseline == "auto" and spec.method == "auto"
+    if timeline is None or spec.time is None or not (is_default or spec.baseline == "moving"):
+        return None
+    periods = timeline.periods(rows.frame[spec.time]).fill_null(0).to_numpy()
+    starts_period = np.append(True, (np.diff(periods) != 0) | (np.diff(rows.group_index) != 0))
+    is_short = np.bincount(rows.group_index[starts_period]).max() < _LEAST_MOVING_PERIODS
+    return None if is_default and is_short else periods
+
+
+def _automatic_calendar(frame: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> list[str]:
+    """A term is not added if one of the user's columns has its name."""
+    if timeline is None or spec.time is None or not frame[spec.time].count():
+        return []
+    terms = suitable_calendar(frame[spec.time], timeline)
+    return [term for term in terms if set(frame.columns).isdisjoint(calendar_names(replace(spec, calendar=[term])))]
+
+
+def _time_terms(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> _TimeTerms:
+    if timeline is None or spec.time is None:
+        return _TimeTerms([], pl.DataFrame())
     times = rows.frame[spec.time]
-    timeline = Timeline.infer(times, rows.group_index)
     calendar = calendar_columns(times, timeline, spec)
     if not spec.lags:
-        return _TimeTerms(timeline, calendar, pl.DataFrame())
+        return _TimeTerms(calendar, pl.DataFrame())
     sources = lags.lag_sources(rows.frame, rows.group_index, timeline.periods(times), spec)
     shares_period = sources.select(lags.GROUP, lags.PERIOD).is_duplicated() & sources[lags.PERIOD].is_not_null()
     if shares_period.any():
@@ -174,7 +215,7 @@ def _time_terms(rows: _OrderedRows, spec: Spec) -> _TimeTerms:
             f"Lags need one row for each group and period, but row {rows.source_rows[shares_period.arg_true()[0]] + 1} "
             f'shares its "{spec.time}" with another. Add the column that tells them apart to by= (--by).'
         )
-    return _TimeTerms(timeline, calendar + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec))
+    return _TimeTerms(calendar + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec))
 
 
 def _test_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:

@@ -1,10 +1,10 @@
-"""Columns that follow from a row's time: its weekday, the season and a trend."""
+"""Columns that follow from a row's time: its hour and weekday, the season and a trend."""
 
 import numpy as np
 import polars as pl
 
 from fractile._types import Ints, Mask
-from fractile.demand.history.periods import Timeline
+from fractile.demand.history.periods import DAY, Timeline
 from fractile.demand.spec import Spec
 
 _DAYS_IN_YEAR = 365.25
@@ -12,11 +12,45 @@ _DAYS_IN_YEAR = 365.25
 _HARMONICS = (1, 2)
 # Over less than nine months the waves are nearly collinear, and swing wildly just beyond the history.
 _LEAST_SEASON_DAYS = 270
+# An automatic term needs its cycle to come round this often, or it could not be told from a moving level.
+_LEAST_CYCLES = 2
+# A year of whole weeks, so that the weekday is the same.
+_WEEKS_YEAR_DAYS = 364
+_HALF_HOUR = DAY / 48
+# Numbers may count days, months or weeks. A fit finds which of these cycles there is.
+_CYCLES_OF_NUMBERS = [7, 12, 52]
+_MONTHS_IN_YEAR = 12
 _SUFFIXES = {
+    "hour": ["hour"],
     "weekday": ["weekday"],
     "season": [f"{wave}{harmonic}" for harmonic in _HARMONICS for wave in ("sin", "cos")],
     "trend": ["trend"],
 }
+
+
+def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
+    """The terms that the period is short enough for, and the history long enough."""
+    if not timeline.has_dates:
+        return []
+    step_days = (
+        timeline.step / DAY if timeline.unit == "microseconds" else timeline.step * _DAYS_IN_YEAR / _MONTHS_IN_YEAR
+    )
+    span_days = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy()) / DAY + step_days
+    cycle_days = {"hour": 1, "weekday": 7, "season": _WEEKS_YEAR_DAYS}
+    return [term for term, days in cycle_days.items() if step_days <= days / 2 and span_days >= _LEAST_CYCLES * days]
+
+
+def cycles_of(timeline: Timeline) -> list[int]:
+    """In periods: a day, a week and a year, as far as each is several periods long."""
+    if not timeline.has_dates:
+        return _CYCLES_OF_NUMBERS
+    if timeline.unit == "months":
+        lengths = [_MONTHS_IN_YEAR / timeline.step]
+    else:
+        # Among days, some feasts keep their weekday and others their date.
+        days = [7, _WEEKS_YEAR_DAYS, 365] if timeline.step == DAY else [1, 7, _WEEKS_YEAR_DAYS]
+        lengths = [length * DAY / timeline.step for length in days]
+    return [round(length) for length in lengths if round(length) > 1]
 
 
 def calendar_names(spec: Spec) -> list[str]:
@@ -36,10 +70,14 @@ def too_short_for_season(times: pl.Series, pool_index: Ints) -> Mask:
 
 
 def calendar_columns(times: pl.Series, timeline: Timeline, spec: Spec) -> list[pl.Series]:
-    """The weekday is a category, and the trend counts periods."""
+    """The hour, or half hour, and the weekday are categories, and the trend counts periods."""
     if not timeline.has_dates and (dated := set(spec.calendar) - {"trend"}):
         raise ValueError(f'The calendar term "{min(dated)}" needs dates, but "{spec.time}" holds numbers.')
     times, columns = times.alias("time"), []
+    if "hour" in spec.calendar:
+        clock = times.cast(pl.Datetime) if times.dtype == pl.Date else times
+        half = (clock.dt.minute() >= 30) & (timeline.step >= _HALF_HOUR)
+        columns.append(clock.dt.strftime("%H") + half.replace_strict({True: ":30", False: ":00"}, default=None))
     if "weekday" in spec.calendar:
         columns.append(times.dt.strftime("%a"))
     if "season" in spec.calendar:

@@ -11,6 +11,8 @@ Unit = Literal["number", "microseconds", "months"]
 DAY = 86_400e6
 """In microseconds."""
 _SHORTEST_MONTH = 28
+# Four of each weekday, or a quarter of weeks: enough for a quantile, and short enough to follow a season.
+_RECENT_DAYS, _RECENT_PERIODS = 28, 13
 # Steps between fractional times agree only to rounding, so they are compared to this many digits.
 _STEP_DIGITS = 9
 
@@ -73,3 +75,10 @@ class Timeline:
             # Whole days keep the time of day when the clocks change.
             later = time.dt.offset_by(f"{int(self.step // DAY)}d" if self.step % DAY == 0 else f"{int(self.step)}us")
         return times.to_frame("time").select(later).to_series().alias(times.name)
+
+
+def recent_periods(timeline: Timeline | None) -> int:
+    """How many periods count as recent: 28 days of those shorter than a week, and 13 of any others."""
+    if timeline is None or timeline.unit != "microseconds" or timeline.step >= 7 * DAY:
+        return _RECENT_PERIODS
+    return round(_RECENT_DAYS * DAY / timeline.step)

@@ -29,6 +29,7 @@ class ColumnRoles:
     follows_price: Mask
     """Whether the column changes with the row's own price."""
     is_lagged: Mask
+    is_calendar: Mask
 
     @cached_property
     def is_driver(self) -> Mask:
@@ -45,6 +46,7 @@ def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[
         log_offset=terms.by_column(offsets.tolist()),
         follows_price=terms.by_column([spec.price in term.sources for term in terms.terms]),
         is_lagged=terms.by_column([not lag_names.isdisjoint(term.sources) for term in terms.terms]),
+        is_calendar=terms.by_column([term.text in calendar_names(spec) for term in terms.terms]),
     )
 
 

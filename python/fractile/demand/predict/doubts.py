@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.periods import DAY
 from fractile.demand.history.terms import PRICE
-from fractile.demand.predict.forecast import FittedForecast
+from fractile.demand.predict.kinds import AnyForecast
 
 # A driver is far outside the history when it lies beyond it by this share of its range.
 _FAR = 0.5
@@ -65,13 +66,13 @@ def _has_stopped(model: FittedModel) -> Mask:
     return np.nanmax(last_periods) - last_periods > max(_STOPPED_PERIODS, periods_in_days)
 
 
-def about_fits(model: FittedModel, forecast: FittedForecast, group_index: Ints) -> dict[str, Mask]:
-    parameters = forecast.row_parameters
-    fit, evidence, coverage = parameters.mean_and_spread, parameters.evidence, parameters.coverage
-    has_price_slope = fit.scaling.scales[:, PRICE] > 0
+def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
+    parameters = model.parameters
+    evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
+    has_price_slope = parameters.can_price[fit_index]
     lowest, highest = coverage.lowest_terms[:, PRICE], coverage.highest_terms[:, PRICE]
     at_lowest, at_highest = forecast.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
-    rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * fit.scaling.units)
+    rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
     return {
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
         "inactive": (group_index >= 0) & _has_stopped(model)[group_index],
@@ -80,5 +81,5 @@ def about_fits(model: FittedModel, forecast: FittedForecast, group_index: Ints) 
         "demand_rises_with_price": rises,
         "price_effect_unclear": has_price_slope & ~rises & (evidence.price_score < _CLEAR),
         "demand_outlier": coverage.has_outlier,
-        "not_converged": ~parameters.converged,
+        "not_converged": ~parameters.converged[fit_index],
     }

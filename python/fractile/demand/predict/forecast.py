@@ -4,72 +4,45 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
 from fractile._levels import Bracket, bracket
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Moments, Parameters
-from fractile.demand.history.terms import ColumnRoles
 from fractile.demand.predict.protocol import QuantilePaths, TailValues
-from fractile.tables.terms import Terms
+from fractile.demand.predict.terms import RowTerms
 
 # Demand below this share of the base is rounding error, and counts as zero, so that an order of nothing reads as 0.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class PriceTerms:
-    """Terms such as `price * promotion`, with the price itself first, which are computed again for each price."""
-
-    terms: Terms
-    inputs: pl.DataFrame
-    """The columns that they are made from, for each row."""
-
-    def take(self, rows: Ints) -> "PriceTerms":
-        return PriceTerms(self.terms, self.inputs[rows])
-
-    def at(self, prices: Floats) -> Floats:
-        """Shape (row, k, column)."""
-        repeated = self.inputs[np.repeat(np.arange(len(prices)), prices.shape[1])]
-        priced = repeated.with_columns(pl.Series(self.terms.terms[0].text, prices.ravel()))
-        return self.terms.matrix(priced).reshape(*prices.shape, -1)
-
-
-@dataclass(frozen=True)
 class FittedForecast:
-    """Row `i` has the terms `x[i]`, and the fit `fit_index[i]` among the parameters."""
+    """From a fit with a fixed level."""
 
     parameters: Parameters
-    fit_index: Ints
-    x: Floats
-    roles: ColumnRoles
-    price_terms: PriceTerms | None
-    """None if no term but the price itself follows the price."""
+    terms: RowTerms
 
     def take(self, rows: Ints) -> "FittedForecast":
         """These rows, with just the parameters that they need."""
-        needed, fit_index = np.unique(self.fit_index[rows], return_inverse=True)
-        price_terms = self.price_terms and self.price_terms.take(rows)
-        parameters = self.parameters.take(needed)
-        return replace(self, parameters=parameters, fit_index=fit_index, x=self.x[rows], price_terms=price_terms)
+        needed, fit_index = np.unique(self.terms.fit_index[rows], return_inverse=True)
+        return FittedForecast(self.parameters.take(needed), replace(self.terms.take(rows), fit_index=fit_index))
 
     @cached_property
-    def row_parameters(self) -> Parameters:
-        """The parameters with a row for each of the forecast's rows."""
-        return self.parameters.take(self.fit_index)
+    def _row_parameters(self) -> Parameters:
+        return self.parameters.take(self.terms.fit_index)
 
     @cached_property
     def _steady_z(self) -> Floats:
-        z = self.row_parameters.mean_and_spread.scaling.standardised(self.x[:, None], self.roles.log_offset)[:, 0]
-        z[:, self.roles.follows_price] = 0
+        x, roles = self.terms.x, self.terms.roles
+        z = self._row_parameters.mean_and_spread.scaling.standardised(x[:, None], roles.log_offset)[:, 0]
+        z[:, roles.follows_price] = 0
         return np.nan_to_num(z)
 
     def at(self, prices: Floats) -> "FittedAtPrices":
         """A missing term is taken at its mean, where `z` is zero."""
-        x = prices[:, :, None] if self.price_terms is None else self.price_terms.at(prices)
-        scaling, columns = self.row_parameters.mean_and_spread.scaling, self.roles.follows_price
-        z = scaling.standardised(x, self.roles.log_offset, columns)
-        return FittedAtPrices(self.row_parameters, self._steady_z, np.where(np.isnan(z), 0, z), columns)
+        scaling, roles = self._row_parameters.mean_and_spread.scaling, self.terms.roles
+        z = scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price)
+        return FittedAtPrices(self._row_parameters, self._steady_z, np.where(np.isnan(z), 0, z), roles.follows_price)
 
 
 @dataclass(frozen=True)

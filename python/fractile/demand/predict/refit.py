@@ -6,17 +6,19 @@ from typing import Self
 import numpy as np
 
 from fractile._types import Floats, Mask
+from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fit.recipe import Recipe
-from fractile.demand.fit.steps import fit_parameters, recipe_for
-from fractile.demand.fitted import FittedModel
+from fractile.demand.fit.steps import recipe_for
+from fractile.demand.fitted import FittedModel, Sales, fit_any
 from fractile.demand.history.arrays import History
-from fractile.demand.predict.forecast import FittedForecast
+from fractile.demand.predict.kinds import AnyForecast, forecast_for
+from fractile.demand.predict.terms import RowTerms
 from fractile.solvers.problem import Data
 
 
 @dataclass(frozen=True)
 class Refit:
-    forecast: FittedForecast
+    forecast: AnyForecast
     converged: Mask
     """For each upcoming row."""
 
@@ -25,14 +27,17 @@ class Refit:
 class Refitter:
     """It keeps the penalties that were chosen for the whole history."""
 
-    data: Data
-    sold_out: Mask
+    sales: Sales
     recipe: Recipe
-    forecast: FittedForecast
+    terms: RowTerms
 
     @classmethod
-    def of(cls, history: History, model: FittedModel, forecast: FittedForecast) -> Self:
-        return cls(history.data, history.sold_out, recipe_for(history, model.penalties), forecast)
+    def of(cls, history: History, model: FittedModel, terms: RowTerms) -> Self:
+        return cls(Sales.of(history), recipe_for(history, model.penalties), terms)
+
+    @property
+    def data(self) -> Data:
+        return self.sales.data
 
     @property
     def needs_all_levels(self) -> bool:
@@ -42,9 +47,13 @@ class Refitter:
     @property
     def own_history_rows(self) -> Floats:
         """For each upcoming row, how many rows its group has; infinite for a newcomer, which has its whole pool's."""
-        sizes, fit_index = np.append(self.data.sizes, np.inf), self.forecast.fit_index
-        return sizes[np.minimum(fit_index, len(sizes) - 1)]
+        sizes = np.append(self.data.sizes, np.inf)
+        return sizes[np.minimum(self.terms.fit_index, len(sizes) - 1)]
 
-    def refit(self, weights: Floats, levels: Floats) -> Refit:
-        parameters = fit_parameters(replace(self.data, weights=weights), self.sold_out, self.recipe, levels)
-        return Refit(replace(self.forecast, parameters=parameters), parameters.converged[self.forecast.fit_index])
+    def refit(self, weights: Floats, levels: Floats, generator: np.random.Generator) -> Refit:
+        """A moving level still sees every row in order: the weights resample its errors, and its own doubt is drawn."""
+        parameters = fit_any(replace(self.sales, data=replace(self.data, weights=weights)), self.recipe, levels)
+        level_errors = None
+        if not isinstance(parameters, Parameters):
+            level_errors = generator.normal(0, np.minimum(parameters.level.standard_errors, 1))
+        return Refit(forecast_for(parameters, self.terms, level_errors), parameters.converged[self.terms.fit_index])

@@ -1,6 +1,8 @@
 """The two tables that a fitted model gives: its summary, and its predictions."""
 
 import warnings
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -8,9 +10,12 @@ import polars as pl
 from fractile._types import Floats
 from fractile.demand.fit.curves import CURVE_NAMES
 from fractile.demand.fit.methods import method_for
+from fractile.demand.fit.moving.parameters import DeflatedParameters, MovingParameters
+from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.terms import PRICE
-from fractile.demand.predict.forecast import FittedForecast
+from fractile.demand.predict.kinds import forecast_for
+from fractile.demand.predict.terms import RowTerms
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, pick, require_columns
@@ -28,32 +33,56 @@ _WARNINGS = {
 
 
 def summary_table(model: FittedModel) -> pl.DataFrame:
-    spec, digest, rows = model.spec, model.digest, upcoming_rows(model, None)
-    parameters = rows.forecast.row_parameters
-    fit, level_specific = parameters.mean_and_spread, parameters.tails.level_specific
-    fits = pl.DataFrame(
-        {
-            "form": np.array(CURVE_NAMES)[fit.scaling.curve_index],
-            "method": method_for(spec.method).describe(level_specific),
-            "level_specific": level_specific,
-            "elasticity": np.where(rows.price_effect_unknown, np.nan, _elasticity(rows.forecast)),
-            "converged": parameters.converged,
-        }
+    spec, digest, parameters, rows = model.spec, model.digest, model.parameters, upcoming_rows(model, None)
+    fit_index, around = (
+        rows.terms.fit_index,
+        parameters.fit if isinstance(parameters, DeflatedParameters) else parameters,
     )
+    level_specific: Floats
+    if isinstance(around, MovingParameters):
+        slopes, level_specific = around.level.effects.slopes, np.zeros(len(fit_index))
+    else:
+        slopes, level_specific = around.mean_and_spread.mean_coefs[:, 1:], around.tails.level_specific[fit_index]
+    usual = _at_usual_terms(model, rows.terms)
+    has_elasticity = ~rows.price_effect_unknown | (parameters.evidence.borrowed[fit_index] > 0)
+    fits: dict[str, Any] = {
+        "form": np.array(CURVE_NAMES)[parameters.curve_index[fit_index]],
+        "method": method_for(spec.method).describe(level_specific),
+        "level_specific": level_specific,
+        "elasticity": np.where(has_elasticity, usual.elasticity, np.nan),
+        "converged": parameters.converged[fit_index],
+    }
     if spec.l1 or spec.l2 or spec.max_features:
-        names = np.array(digest.terms.names)
-        terms_used = pl.Series([", ".join(names[slopes != 0]) for slopes in fit.mean_coefs[:, 1:]])
-        fits = fits.with_columns(l1=model.penalties.l1, l2=model.penalties.l2, terms=terms_used)
-    fits = fits.fill_nan(None).select(pl.when(pl.Series(rows.has_forecast)).then(pl.all()))
+        terms_used = [", ".join(np.array(digest.terms.names)[own != 0]) for own in slopes[fit_index]]
+        fits |= {"l1": model.penalties.l1, "l2": model.penalties.l2, "terms": terms_used}
+    is_fixed, price_slope = isinstance(parameters, Parameters), slopes[fit_index, PRICE]
+    per_slope = np.abs(usual.elasticity) / np.where(has_elasticity & (price_slope != 0), np.abs(price_slope), np.nan)
+    fits |= {
+        "elasticity_error": per_slope * parameters.evidence.price_error[fit_index],
+        "borrowed": np.where(has_elasticity, parameters.evidence.borrowed[fit_index], np.nan),
+        "baseline": "fixed" if is_fixed else "moving",
+        "level": usual.demand,
+        "half_life": np.nan if isinstance(parameters, Parameters) else parameters.level.smoothing.half_life[fit_index],
+    }
+    table = pl.DataFrame(fits).fill_nan(None).select(pl.when(pl.Series(rows.has_forecast)).then(pl.all()))
     counts = pl.DataFrame({"rows": digest.rows_used, "rows_left_out": digest.rows_left_out})
-    return beside(pick(digest.latest_rows, spec.by), counts.hstack(fits))
+    return beside(pick(digest.latest_rows, spec.by), counts.hstack(table))
 
 
-def _elasticity(forecast: FittedForecast) -> Floats:
-    """`d ln(mean) / d ln(price)` at each row's mean past price; NaN where the mean is not positive."""
-    mean_price = forecast.row_parameters.coverage.mean_terms[:, [PRICE]]
-    below, at, above = forecast.at(mean_price * np.exp([-_ELASTICITY_STEP, 0, _ELASTICITY_STEP])).mean.T
-    return (above - below) / (2 * _ELASTICITY_STEP) / np.where(at > 0, at, np.nan)
+@dataclass(frozen=True)
+class _Usual:
+    demand: Floats
+    elasticity: Floats
+    """`d ln(mean) / d ln(price)`; NaN where the mean is not positive."""
+
+
+def _at_usual_terms(model: FittedModel, terms: RowTerms) -> _Usual:
+    """At each row's mean past price: demand with average drivers, and the elasticity with the row's own."""
+    mean_price = model.parameters.coverage.mean_terms[terms.fit_index][:, [PRICE]]
+    prices = mean_price * np.exp([-_ELASTICITY_STEP, 0, _ELASTICITY_STEP])
+    below, at, above = forecast_for(model.parameters, terms).at(prices).mean.T
+    average = forecast_for(model.parameters, replace(terms, x=np.full_like(terms.x, np.nan))).at(mean_price).mean
+    return _Usual(average[:, 0], (above - below) / (2 * _ELASTICITY_STEP) / np.where(at > 0, at, np.nan))
 
 
 def prediction_table(model: FittedModel, table: CleanTable, level: float) -> pl.DataFrame:

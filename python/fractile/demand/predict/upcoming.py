@@ -1,19 +1,23 @@
 """Rows to predict or plan, given their groups, their terms and a forecast."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.steps import having_seen
+from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.calendar import calendar_columns
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict import doubts
-from fractile.demand.predict.forecast import FittedForecast, PriceTerms
+from fractile.demand.predict.kinds import AnyForecast, forecast_for
+from fractile.demand.predict.moving import log_effects
 from fractile.demand.predict.protocol import UpcomingRows
+from fractile.demand.predict.terms import PriceTerms, RowTerms
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import pick, require_columns, respelt
 from fractile.tables.labels import first_match
@@ -26,7 +30,8 @@ _WHERE = " in the upcoming rows"
 class UpcomingInGroups(UpcomingRows):
     """The upcoming rows of a fitted model."""
 
-    forecast: FittedForecast
+    forecast: AnyForecast
+    terms: RowTerms
     group_index: Ints
     """-1 for a group that the history lacks."""
 
@@ -42,7 +47,8 @@ def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: S
     group_index = model.group_index(frame)
     fit_index = _fit_index(model, frame, group_index)
     frame = _carry_over(model, frame, group_index, [spec.price, *other_columns])
-    frame = frame.with_columns(_time_terms(model, frame, group_index))
+    times = _times(model, frame, group_index)
+    frame = frame.with_columns(_time_terms(model, frame, times, group_index))
 
     # A row without a fit borrows the first, so that arrays keep their shape. `has_forecast` tells it apart.
     has_forecast, fit_index = fit_index >= 0, np.maximum(fit_index, 0)
@@ -54,25 +60,48 @@ def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: S
     x = model.digest.terms.matrix(priced)
     flags = doubts.about_terms(model, x, fit_index)
     x = doubts.without_unseen_categories(model, x, fit_index)
-    forecast = FittedForecast(model.parameters, fit_index, x, model.digest.roles, _price_terms(model, priced))
-    flags |= doubts.about_fits(model, forecast, group_index)
+    timeline = model.digest.timeline
+    periods = (
+        timeline.periods(times).fill_null(0).to_numpy()
+        if timeline and times is not None
+        else np.zeros(len(x), dtype=np.int64)
+    )
+    terms = RowTerms(fit_index, x, model.digest.roles, _price_terms(model, priced), periods)
+    forecast = forecast_for(model.parameters, terms)
+    flags |= doubts.about_fits(model, forecast, fit_index, group_index)
 
     shown = [name for name in (*spec.by, spec.time, *model.driver_columns) if name and name in frame.columns]
     return UpcomingInGroups(
         frame=frame,
         shown_columns=list(dict.fromkeys(shown)),
         forecast=forecast,
+        terms=terms,
         has_forecast=has_forecast,
         current_price=np.where(is_priced, prices, np.nan),
         lowest_price_seen=coverage.lowest_terms[fit_index, PRICE],
         highest_price_seen=coverage.highest_terms[fit_index, PRICE],
-        price_effect_unknown=model.parameters.mean_and_spread.scaling.scales[fit_index, PRICE] == 0,
+        price_effect_unknown=~model.parameters.can_price[fit_index],
         nonnegative=coverage.nonnegative[fit_index],
         visible_level=coverage.visible_level[fit_index],
         tail_rows=coverage.tail_rows[fit_index],
         flags={"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()},
         group_index=group_index,
     )
+
+
+def as_they_happen(
+    model: FittedModel, rows: UpcomingInGroups, sales: Floats, sold_out: Mask, usable: Mask
+) -> UpcomingInGroups:
+    """The same later rows, each forecast from a level that has seen the `usable` ones of the periods before it."""
+    parameters = model.parameters
+    if isinstance(parameters, Parameters):
+        return rows
+    seen = np.flatnonzero(usable & rows.has_forecast & ~rows.flags["new_group"])
+    terms, level = rows.terms.take(seen), parameters.level
+    level = having_seen(
+        level, terms.fit_index, terms.periods, log_effects(level.effects, terms), sales[seen], sold_out[seen]
+    )
+    return replace(rows, forecast=forecast_for(replace(parameters, level=level), rows.terms))
 
 
 def _next_period(model: FittedModel) -> pl.DataFrame:
@@ -101,15 +130,30 @@ def _carry_over(model: FittedModel, frame: pl.DataFrame, group_index: Ints, colu
     return frame.with_columns(*pick(latest, lacking)[pl.Series(group_index).replace(-1, None)]) if lacking else frame
 
 
-def _time_terms(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> list[pl.Series]:
+def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Series | None:
+    """Each row's time, if the model depends on it. A row without one is of its group's next period."""
+    spec, timeline, moves = model.spec, model.digest.timeline, not isinstance(model.parameters, Parameters)
+    if timeline is None or spec.time is None or not (spec.lags or spec.calendar or moves):
+        return None
+    has_times = spec.time in frame.columns and frame[spec.time].count() > 0
+    if has_times and frame[spec.time].dtype.is_numeric() == timeline.has_dates:
+        raise ValueError(f'Column "{spec.time}" holds dates in one of history and upcoming, and numbers in the other.')
+    if spec.time in frame.columns and not (moves and frame[spec.time].has_nulls()):
+        return frame[spec.time]
+    following = timeline.following(model.digest.latest_rows[spec.time]).alias("time")
+    # A new group starts after the whole history.
+    following = following.fill_null(following.max()).append(following.sort(nulls_last=False).tail(1))[group_index]
+    if not has_times:
+        return following.alias(spec.time)
+    given = frame[spec.time].alias("time")
+    return given.fill_null(following.cast(given.dtype)).alias(spec.time)
+
+
+def _time_terms(model: FittedModel, frame: pl.DataFrame, times: pl.Series | None, group_index: Ints) -> list[pl.Series]:
     """The calendar and the lags. A lag may refer to the history, or to an earlier one of the upcoming rows."""
     spec, timeline = model.spec, model.digest.timeline
-    if timeline is None or spec.time is None or not (spec.lags or spec.calendar):
+    if timeline is None or times is None:
         return []
-    require_columns(frame, [spec.time], _WHERE)
-    times = frame[spec.time]
-    if times.dtype.is_numeric() == timeline.has_dates:
-        raise ValueError(f'Column "{spec.time}" holds dates in one of history and upcoming, and numbers in the other.')
     calendar = calendar_columns(times, timeline, spec)
     if not spec.lags:
         return calendar

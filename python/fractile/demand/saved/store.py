@@ -10,13 +10,13 @@ from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel
 from fractile.demand.predict.upcoming import upcoming_rows
-from fractile.demand.saved import format_1
+from fractile.demand.saved import format_1, format_2
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable, read_archive, write_archive
 from fractile.demand.spec import Spec
 from fractile.files.atomic import replacing
 
-_FORMATS = {format_1.VERSION: format_1}
-_NEWEST = _FORMATS[max(_FORMATS)]
+_FORMATS = {format_1.VERSION: format_1, format_2.VERSION: format_2}
+_NEWEST = format_2
 
 
 def save(path: str | os.PathLike[str], model: FittedModel) -> None:

@@ -1,13 +1,14 @@
 """The default method: a fit that resists outliers, with tails that depend on the terms only if a test says so."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
-from fractile._levels import cell_widths
+from fractile._levels import mean_above, smoothed_paths
 from fractile._types import Floats
 from fractile.demand.fit import tails
+from fractile.demand.fit.likeness import with_lent_tails
 from fractile.demand.fit.methods.shape_test import level_specific_weight
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE
 from fractile.demand.fit.recipe import MeanFit, Method, Recipe, TailFit
@@ -21,13 +22,11 @@ _CLIP_ROWS = 50
 _CLIP_GROWTH = 0.2
 # Fitted coefficients count up to this share of the rows, which keeps the noise's inflation below the root of 2.
 _MOST_COEFS_SHARE = 1 / 3
-# Groups whose numbers of rows are within a factor of the root of 2 share one smoothing kernel.
-_KERNELS_PER_DOUBLING = 2
-# Added to both parameters of the kernel's beta distribution, this puts its median at the level.
-_MEDIAN_OFFSET = 1 / 3
 
 
 class Automatic(Method):
+    # Noise that grows with the mean often fits by luck, and a wrong constant elasticity sends the price to a limit.
+    curves: ClassVar = {"additive": 0.0, "exponential": 5.0, "multiplicative": 7.0}
     dispersion_link = "log"
     robust = True
     tolerance = 1e-3  # Far below the sampling error; absolute residuals converge slowly beyond it.
@@ -46,8 +45,10 @@ class Automatic(Method):
         pool_paths = tails.sample_paths(pool_noise, levels)
 
         paths = tails.borrowed_paths(noise, pool_paths, levels, recipe)
-        smoothed = _smoothed(paths[:, QUANTILE], levels, pool_noise.masses[recipe.pools.index])
+        smoothed = smoothed_paths(paths[:, QUANTILE], levels, pool_noise.masses[recipe.pools.index])
         paths[~intermittent, QUANTILE] = smoothed[~intermittent]
+        if recipe.borrows:
+            paths = with_lent_tails(paths, noise, ~intermittent, levels)
         added = _level_specific(pool_noise, pool_paths[:, QUANTILE], levels, recipe)
         return tails.assemble_tails(paths, added, (True, True), recipe)
 
@@ -63,18 +64,6 @@ def _inflation(rows: Floats, coefs: Floats) -> Floats:
     return np.sqrt((rows + coefs) / (rows - coefs))
 
 
-def _smoothed(quantiles: Floats, levels: Floats, rows: Floats) -> Floats:
-    """Quantiles averaged over neighbouring levels, much as Harrell and Davis do, which lowers their variance."""
-    edges = np.concatenate([[0], np.cumsum(cell_widths(levels))]).clip(0, 1)
-    rounded_rows = 2 ** (np.round(_KERNELS_PER_DOUBLING * np.log2(np.maximum(rows, 2))) / _KERNELS_PER_DOUBLING)
-    smoothed = np.empty_like(quantiles)
-    for count in np.unique(rounded_rows):
-        below, above = count * levels + _MEDIAN_OFFSET, count * (1 - levels) + _MEDIAN_OFFSET
-        kernel = np.diff(special.betainc(below[:, None], above[:, None], edges))
-        smoothed[rounded_rows == count] = np.einsum("gl,kl->gk", quantiles[rounded_rows == count], kernel)
-    return smoothed
-
-
 def _level_specific(noise: Data, sample_quantiles: Floats, levels: Floats, recipe: Recipe) -> tails.LevelSpecific:
     """How far quantile regressions on the price and the spread's terms depart from each pool's sample quantiles."""
     columns = recipe.roles.in_spread | ~recipe.roles.is_driver
@@ -88,13 +77,6 @@ def _level_specific(noise: Data, sample_quantiles: Floats, levels: Floats, recip
         coefs[:, QUANTILE] = fits.coefs
         coefs[:, QUANTILE, :, 0] -= sample_quantiles[chosen]
         # The superquantile moves by the mean of what the quantiles above it move by.
-        coefs[:, SUPERQUANTILE] = _mean_above(levels) @ coefs[:, QUANTILE]
+        coefs[:, SUPERQUANTILE] = mean_above(levels) @ coefs[:, QUANTILE]
         coefs *= weight[chosen, None, None, None]
     return tails.LevelSpecific(weight, coefs, converged)
-
-
-def _mean_above(levels: Floats) -> Floats:
-    """The matrix that takes a path to its mean from each level to 1."""
-    widths = np.triu(np.tile(cell_widths(levels), (len(levels), 1)))
-    np.fill_diagonal(widths, np.cumsum(cell_widths(levels)) - levels)
-    return widths / widths.sum(axis=1, keepdims=True)

@@ -1,6 +1,7 @@
 """The methods of Harsha, Natarajan and Subramanian: a location-scale mean, and a named estimator for each tail."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -54,6 +55,7 @@ class Published(Method):
     name: str
     mix: Mix
 
+    curves: ClassVar = {"additive": 0.0, "multiplicative": 2.0}
     dispersion_link = "sqrt"  # The standard deviation is linear in the spread's terms, as published.
     robust = False
     tolerance = 1e-6

@@ -1,0 +1,60 @@
+"""Slopes that groups without a pool lend each other, where the level is fixed.
+
+Each group keeps the curve, the spread and the scales of its own fit. Its slopes move to their posterior
+mean under a prior that all the groups' estimates give, which takes no further pass over the rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Floats
+from fractile.demand.fit.borrowing import slope_prior
+from fractile.demand.fit.curves import by_curve
+from fractile.demand.fit.evidence import evidence_of
+from fractile.demand.fit.parameters import Scaling
+from fractile.demand.fit.recipe import MeanFit, Recipe
+from fractile.solvers.problem import Data
+
+# A change of this share gives a derivative to about six digits.
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class OwnKnowledge:
+    """What each group's own rows say of its slopes."""
+
+    information: Floats
+    pivot: Floats
+    """The standardised terms at which a change of the slopes leaves the fitted mean as it is."""
+
+
+def _comparable(scaling: Scaling, data: Data, recipe: Recipe) -> Floats:
+    """Factors that make the groups' slopes comparable: per unit of a driver, and per share of a price or a lag."""
+    log_offset, usual = recipe.roles.log_offset, data.mean(data.x)
+    factors, is_amount = scaling.scales.copy(), ~np.isnan(log_offset)
+    for curve, groups in by_curve(scaling.curve_index):
+        at, above = (
+            curve.transformed(usual[groups] * share, log_offset, scaling.units[groups]) for share in (1, 1 + _STEP)
+        )
+        factors[groups] *= np.where(is_amount, np.abs(above - at) / _STEP, 1)
+    takes_part = factors > 0
+    typical = np.exp(np.log(np.where(takes_part, factors, 1)).sum(axis=0) / np.maximum(takes_part.sum(axis=0), 1))
+    return np.where(takes_part, factors / typical, 1)
+
+
+def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe) -> MeanFit:
+    """A slope that is exactly zero, because its column is unused or penalised away, stays so."""
+    coefs, factors = fit.mean_and_spread.mean_coefs, _comparable(fit.mean_and_spread.scaling, data, recipe)
+    slopes = coefs[:, 1:]
+    used = slopes != 0
+    information = own.information * used[:, :, None] * used[:, None]
+    prior = slope_prior(information / (factors[:, :, None] * factors[:, None]), slopes * factors, recipe.lenders)
+    precisions, means = used * prior.precisions * factors**2, prior.means / factors
+
+    diagonal = precisions + _STEP * (1 + np.einsum("gii->gi", information))
+    curvature = information + diagonal[:, :, None] * np.eye(data.width)
+    change = np.linalg.solve(curvature, (precisions * (means - slopes))[..., None])[..., 0]
+    moved = np.column_stack([coefs[:, 0] - np.einsum("gi,gi->g", own.pivot, change), slopes + change])
+    evidence = evidence_of(moved[:, 1:], information, precisions, fit.evidence.too_few_rows, recipe.roles)
+    return MeanFit(replace(fit.mean_and_spread, mean_coefs=moved), evidence)

@@ -1,0 +1,54 @@
+"""How far groups differ in the shape of their noise, beyond what chance would give."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fractile._levels import bracket, smoothed_paths
+from fractile._types import Floats, Mask
+from fractile.demand.fit.parameters import QUANTILE
+from fractile.demand.fit.pools import Pools
+from fractile.solvers.problem import Data
+
+# The shape is judged by the share of a group's rows below these quantiles of its pool: each tail, and the middle.
+_JUDGED_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+# Only a variance between groups of over this many of its own standard errors is believed.
+_DOUBT = 1.0
+# Far tails can differ unseen, so others never count for more than this many of a group's own rows.
+_MOST_LENT_ROWS = 500
+# Noise has a mean size of about one. A group far below that was fitted exactly, and has no shape to lend.
+_LEAST_NOISE = 0.5
+LARGEST_NOISE = 50
+"""One slip of the keyboard must not set the tail of all the groups."""
+
+
+def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) -> Floats:
+    """For each group, the weight from 0 to 1 that its own quantiles deserve against the `lent_paths` of its pool.
+
+    If the pool's fit it, a group's count of rows below each is binomial. What its squared score
+    has beyond one is its rows times the variance between groups.
+    """
+    quantiles = bracket(levels, _JUDGED_LEVELS).interpolate(np.ascontiguousarray(lent_paths)[:, None])
+    below = noise.mean(noise.y[:, None] <= noise.per_row(quantiles))
+    rows = noise.masses
+    scores = rows * np.mean((below - _JUDGED_LEVELS) ** 2 / (_JUDGED_LEVELS * (1 - _JUDGED_LEVELS)), axis=1)
+    groups = pools.sums(np.minimum(rows, 1))
+    between = np.maximum(pools.sums(scores) - groups - _DOUBT * np.sqrt(groups), 0) / pools.sums(rows)
+    # One group that is unlike many others is as good as its own score says.
+    alone = 1 - (1 + _DOUBT * np.log(1 + groups)) / np.maximum(scores, 1)
+    between = np.maximum(between, 1 / _MOST_LENT_ROWS)
+    return np.maximum(between * rows / (1 + between * rows), alone)
+
+
+def with_lent_tails(paths: Floats, noise: Data, is_smooth: Mask, levels: Floats) -> Floats:
+    """The paths of the groups with smooth noise, averaged with those of all such groups' noise together."""
+    lends = is_smooth & (noise.mean(np.abs(noise.y)) > _LEAST_NOISE)
+    if lends.sum() < 2:
+        return paths
+    own, paths = noise.groups(lends), paths.copy()
+    lent = np.stack(replace(own, bounds=None).tails(np.clip(own.y, -LARGEST_NOISE, LARGEST_NOISE), levels), axis=1)
+    lent[:, QUANTILE] = smoothed_paths(lent[:, QUANTILE], levels, own.masses.sum(keepdims=True))
+    everyone = Pools(np.zeros(lends.sum(), dtype=np.int64))
+    shares = own_shares(own, np.repeat(lent[:, QUANTILE], lends.sum(), axis=0), levels, everyone)[:, None, None]
+    paths[lends] = shares * paths[lends] + (1 - shares) * lent
+    return paths

@@ -1,0 +1,1 @@
+"""The fit around a level that moves. `steps.py` has the order of the work, and docs/demand-model.md the equations."""

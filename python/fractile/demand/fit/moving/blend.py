@@ -1,0 +1,230 @@
+"""Two small regressions for each pool, which weigh the signals into a forecast and into the size of its error."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Floats, Ints
+from fractile.demand.fit.moving.parameters import HORIZONS, Blend, Effects
+from fractile.demand.fit.moving.rows import ScaledRows
+from fractile.demand.fit.moving.signals import Memory, Signals
+from fractile.demand.fit.moving.slopes import SlopeFit
+from fractile.demand.fit.recipe import Recipe
+from fractile.demand.history.terms import ColumnRoles
+from fractile.solvers.problem import Data
+
+# A pool is fitted on about this many rows, and further ahead on a fifth of them. More would change nothing.
+_SAMPLE_ROWS = 30_000
+_FURTHER_SHARE = 0.2
+# Multiples of this fill the unit interval evenly, so a sample follows no cycle.
+_GOLDEN = (np.sqrt(5) - 1) / 2
+# A forecast from fewer rows than this says more of their luck than of the signals.
+_LEAST_KNOWN_ROWS = 3
+# The newest rows weigh four times as much as the oldest.
+_HALVINGS = 2
+
+# The priors' standard deviations are 0.1 for a weight in the mean, and 0.2 in the scale.
+_MEAN_PRECISION, _SCALE_PRECISION = 100, 25
+# Groups share their weeks, so more of them tell less than their rows suggest. Each adds this share to the prior.
+_OWN_OVERLAP, _SHARED_OVERLAP = 0.03, 0.5
+# Unless the data say otherwise, the scale grows a little slower than the mean, and follows errors of middling age.
+_PRIOR_ON_LOG_MEAN, _PRIOR_ON_MIDDLING_ERRORS = -0.25, 0.3
+_NEWTON_STEPS = 3
+_LONGEST_STEP = 1.0
+# The signals move a forecast or its scale by at most e to this power.
+_LARGEST_CHANGE = 3
+# An error counts as at most this many scales in the fit of the scale.
+_LARGEST_SCALES = 10
+
+# The variance grows by at least this share a period, so a later row is always less sure.
+_LEAST_GROWTH = 0.003
+# The widening that the half-life implies counts as this many rows.
+_WIDENING_ROWS = 30
+_LARGEST_WIDENING = 5
+_TINY = 1e-9
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """For each row. A change of `d` in the log of its effect changes the log of the scale by `scale_power * d`."""
+
+    log_mean: Floats
+    log_scale: Floats
+    scale_power: Floats
+
+
+@dataclass(frozen=True)
+class Question:
+    """Rows to forecast: their signals, and the logarithms of their effects."""
+
+    signals: Signals
+    effect: Floats
+    driver_effect: Floats
+    calendar_effect: Floats
+    """Those two are parts of `effect` that the blend may weigh again. The price's part is never changed."""
+
+    @classmethod
+    def of(
+        cls, signals: Signals, effect: Floats, z: Floats, fits: Ints, effects: Effects, roles: ColumnRoles
+    ) -> "Question":
+        drivers = ~roles.follows_price & ~roles.is_calendar
+        return cls(
+            signals, effect, *(effects.driver_effect(z, fits, columns) for columns in (drivers, roles.is_calendar))
+        )
+
+    @property
+    def mean_terms(self) -> Floats:
+        signals, ones = self.signals, np.ones(len(self.effect))
+        return np.column_stack([ones, self.driver_effect, self.calendar_effect, signals.own, signals.shared])
+
+    def log_mean(self, coefs: Floats) -> Floats:
+        return self.signals.log_level + self.effect + _change(self.mean_terms, coefs)
+
+    def scale_terms(self, log_mean: Floats, typical_error: Floats) -> Floats:
+        """The first two follow the price."""
+        signals = self.signals
+        lift, unusual = self.effect - signals.recent_effect, signals.log_error - np.log(typical_error)
+        youth = 1 / np.sqrt(np.maximum(signals.known_rows, 1))
+        return np.column_stack([log_mean, lift, signals.error_changes, np.ones(len(lift)), unusual, youth])
+
+
+_LOG_MEAN, _LIFT, _MIDDLING_ERRORS, _SCALE_INTERCEPT = 0, 1, 3, 5
+"""Places among the scale's terms."""
+_REWEIGHED_EFFECTS = [1, 2]
+"""And among the mean's."""
+
+
+def _change(terms: Floats, coefs: Floats) -> Floats:
+    return np.clip(np.einsum("ij,ij->i", terms, coefs), -_LARGEST_CHANGE, _LARGEST_CHANGE)
+
+
+def expect(question: Question, blend: Blend, pools: Ints, typical_error: Floats) -> Expectation:
+    """Between the fitted horizons the weights are interpolated, and so is the variance, which goes on growing."""
+    horizon = question.signals.horizon
+    above = np.clip(np.searchsorted(HORIZONS, horizon), 1, len(HORIZONS) - 1)
+    share = (horizon - HORIZONS[above - 1]) / np.diff(HORIZONS)[above - 1]
+    near, far = blend.mean_coefs[pools, above - 1], blend.mean_coefs[pools, above]
+    log_mean = question.log_mean(near + np.minimum(share, 1)[:, None] * (far - near))
+    near, far = blend.widening[pools, above - 1] ** 2, blend.widening[pools, above] ** 2
+    widening = np.sqrt(np.minimum(near + share * (far - near), np.maximum(far, _LARGEST_WIDENING**2)))
+
+    coefs = blend.scale_coefs[pools]
+    change = _change(question.scale_terms(log_mean, typical_error), coefs)
+    log_scale = log_mean + question.signals.log_error + change + np.log(widening)
+    return Expectation(log_mean, log_scale, np.clip(1 + coefs[:, _LOG_MEAN] + coefs[:, _LIFT], 0, 2))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows of the history, by pool, as questions that were asked some periods before."""
+
+    rows: Ints
+    fits: Ints
+    pools: Ints
+    question: Question
+    data: Data
+    """Their demand and weights, with the pools as its groups."""
+
+
+def _sample(memory: Memory, rows: ScaledRows, fit: SlopeFit, roles: ColumnRoles, horizon: int) -> Sample:
+    level, track = memory.level, memory.track
+    row_pools = level.pool_index[rows.group_index]
+    pool_rows = np.bincount(row_pools)
+    shares = np.minimum(_SAMPLE_ROWS * (1 if horizon == 1 else _FURTHER_SHARE) / pool_rows, 1)
+    is_drawn = np.arange(len(row_pools)) * _GOLDEN % 1 < shares[row_pools]
+    is_drawn[np.cumsum(pool_rows) - 1] = True  # No pool may be empty.
+    drawn = np.flatnonzero(is_drawn)
+
+    fits, pools, periods = rows.group_index[drawn], row_pools[drawn], track.periods[drawn]
+    signals = memory.signals(fits, periods, periods - horizon)
+    effect = track.log_effects[drawn] + fit.held_out[drawn]
+    question = Question.of(signals, effect, rows.data.x[drawn], fits, level.effects, roles)
+
+    data = Data(np.empty((len(drawn), 0)), track.demand[drawn], None, np.append(0, np.cumsum(np.bincount(pools))))
+    first, last = data.extremes(1.0 * periods)
+    recency = 2 ** (_HALVINGS * (periods - first[pools]) / np.maximum(last - first, 1)[pools])
+    is_telling = (signals.known_rows >= _LEAST_KNOWN_ROWS) & rows.has_sales[fits]
+    weights = is_telling * rows.data.row_weights[drawn] * recency / data.mean(recency)[pools]
+    return Sample(drawn, fits, pools, question, replace(data, weights=weights + _TINY))
+
+
+def _log_linear(data: Data, offset: Floats, power: Floats, prior: Floats, precisions: Floats) -> Floats:
+    """For each group, `b` such that `y` is about `exp(offset + x . b)`, with a variance of that to the `power`."""
+    coefs, ridge = prior.copy(), precisions[:, :, None] * np.eye(data.width)
+    for _ in range(_NEWTON_STEPS):
+        mean = np.exp(offset + _change(data.x, data.per_row(coefs)))
+        working = np.minimum(data.y / mean - 1, _LARGEST_SCALES)
+        grams = replace(data, y=working, weights=data.row_weights * mean ** (2 - power)).grams()
+        # Few rows may fit by luck, so one more with an error as large as its mean counts in the dispersion.
+        dispersion = (grams[:, -1, -1] + grams[:, 0, 0] / data.masses / np.maximum(data.masses, 1)) / (data.masses + 1)
+        grams = grams / np.maximum(dispersion, _TINY)[:, None, None]
+        downhill = grams[:, 1:-1, -1] - precisions * (coefs - prior)
+        move = np.linalg.solve(grams[:, 1:-1, 1:-1] + ridge, downhill[..., None])[..., 0]
+        coefs += move / np.maximum(np.abs(move).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+    return coefs
+
+
+def _overlap(sample: Sample, memory: Memory, share: float) -> Floats:
+    """For each pool, the factor on its priors: more for many groups, and less for a sample of their rows."""
+    row_pools = memory.level.pool_index[: len(memory.track.offsets) - 1]
+    drawn_share = sample.data.sizes / np.bincount(row_pools, np.diff(memory.track.offsets))
+    return np.maximum((1 + share * (np.bincount(row_pools) - 1)) * drawn_share, 1)
+
+
+def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> Floats:
+    question, smoothing, data = sample.question, memory.level.smoothing, sample.data
+    terms, dispersion = question.mean_terms, smoothing.dispersion[sample.fits]
+    # A steady group says more of the weights than a noisy one, but no group may say it all.
+    steadiness = 1 / (dispersion + np.exp(data.mean(np.log(dispersion)))[sample.pools])
+    weights = data.row_weights * steadiness / data.mean(steadiness)[sample.pools]
+    if recipe.is_penalised:
+        terms[:, _REWEIGHED_EFFECTS] = 0  # Weighing them again would undo the penalty.
+    is_shared = np.arange(terms.shape[1]) >= terms.shape[1] - question.signals.shared.shape[1]
+    own, shared = (_overlap(sample, memory, share)[:, None] for share in (_OWN_OVERLAP, _SHARED_OVERLAP))
+    # The errors of forecasts far ahead overlap in time.
+    precisions = _MEAN_PRECISION * np.where(is_shared, shared, own) * np.sqrt(horizon)
+    offset, power = question.signals.log_level + question.effect, smoothing.variance_power[sample.fits]
+    return _log_linear(replace(data, x=terms, weights=weights), offset, power, np.zeros_like(precisions), precisions)
+
+
+def _absolute_errors(sample: Sample, mean: Floats, rows: ScaledRows, fit: SlopeFit) -> Floats:
+    """On a sold-out row, the mean over its slices."""
+    errors, sold_out = np.abs(sample.data.y - mean), rows.sold_out[sample.rows]
+    slices = fit.hidden_demand[np.cumsum(rows.sold_out)[sample.rows[sold_out]] - 1]
+    errors[sold_out] = np.abs(slices - mean[sold_out, None]).mean(axis=1)
+    return errors
+
+
+def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: Memory) -> Floats:
+    terms = sample.question.scale_terms(log_mean, memory.level.typical_error[sample.fits])
+    prior = np.zeros((len(sample.data.sizes), terms.shape[1]))
+    prior[:, _LOG_MEAN], prior[:, _MIDDLING_ERRORS] = _PRIOR_ON_LOG_MEAN, _PRIOR_ON_MIDDLING_ERRORS
+    precisions = _SCALE_PRECISION * _overlap(sample, memory, _OWN_OVERLAP)[:, None] * np.ones_like(prior)
+    precisions[:, _SCALE_INTERCEPT] = 1
+    offset = log_mean + sample.question.signals.log_error
+    return _log_linear(replace(sample.data, x=terms, y=errors), offset, np.full(len(errors), 2), prior, precisions)
+
+
+def fit_blend(memory: Memory, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
+    """With the sample of one-step questions, which the noise is learnt from."""
+    samples = [_sample(memory, rows, fit, recipe.roles, horizon) for horizon in HORIZONS]
+    mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, HORIZONS, strict=True)]
+
+    error_sizes, widening = [], []
+    for sample, coefs, horizon in zip(samples, mean_coefs, HORIZONS, strict=True):
+        question, data = sample.question, sample.data
+        log_mean = question.log_mean(coefs[sample.pools])
+        errors = _absolute_errors(sample, np.exp(log_mean), rows, fit)
+        if horizon == 1:
+            scale_coefs = _fit_scale(sample, log_mean, errors, memory)
+        terms = question.scale_terms(log_mean, memory.level.typical_error[sample.fits])
+        scale = np.exp(log_mean + question.signals.log_error + _change(terms, scale_coefs[sample.pools]))
+        error_sizes.append(np.maximum(data.mean(np.minimum(errors / scale, _LARGEST_SCALES)), _TINY))
+        implied = replace(data, weights=None).mean(memory.level.smoothing.widening(horizon)[sample.fits])
+        seen_rows = data.masses / np.sqrt(horizon)
+        trust = seen_rows / (seen_rows + _WIDENING_ROWS)
+        widening.append(trust * np.minimum(error_sizes[-1] / error_sizes[0], _LARGEST_WIDENING) + (1 - trust) * implied)
+
+    least_growth = _LEAST_GROWTH * (HORIZONS - 1)
+    variances = np.maximum.accumulate(np.column_stack(widening) ** 2 - least_growth, axis=1) + least_growth
+    return Blend(np.stack(mean_coefs, axis=1), scale_coefs, np.sqrt(variances)), samples[0]

@@ -1,0 +1,131 @@
+"""The tails of demand, from the errors that one-step forecasts made on rows that their slopes had not seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from fractile._levels import LEVELS, bracket, mean_above, smoothed_paths
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.likeness import LARGEST_NOISE, own_shares
+from fractile.demand.fit.moving.blend import Expectation, Sample
+from fractile.demand.fit.moving.parameters import VARIATIONS, Noise
+from fractile.demand.fit.moving.rows import ScaledRows
+from fractile.demand.fit.moving.slopes import SlopeFit
+from fractile.demand.fit.pools import Pools
+from fractile.solvers import exact
+from fractile.solvers.problem import Data, Settings
+
+# The shape of the noise may bend at these variations. A stretch needs this many rows' worth of change to have a slope.
+_BENDS = np.array([0, 1, 2, 4, 8])
+_LEAST_STRETCH_ROWS = 100
+_LEAST_REGRESSION_ROWS = 1_000
+# The regressions' slopes change slowly with the level, so they are fitted at these and interpolated.
+_REGRESSION_LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+_TOP_LEVEL = 0.99
+_SETTINGS = Settings(tol=1e-5)
+# The blend saw these errors, and the world moves on: on real sales, new errors upwards were this much larger.
+_UPPER_INFLATION = 1.07
+# Normal noise with a mean size of one counts as this many rows, which gives the shortest histories a tail.
+_NORMAL_ROWS = 2
+_NORMAL_PATH = special.ndtri(LEVELS) * np.sqrt(np.pi / 2)
+# Where fewer rows than this have any demand, the mean absolute error understates the standard deviation.
+_SPARSE_SHARE = 0.25
+
+
+def scale_factor(selling_share: Floats) -> Floats:
+    """From the mean absolute error to the scale. Rare sales of one size have a deviation of `error / sqrt(4 share)`."""
+    return np.sqrt(np.maximum(_SPARSE_SHARE / selling_share, 1))
+
+
+def _stretches(variation: Floats) -> Floats:
+    """How much of each stretch between two bends lies below each variation."""
+    return np.clip((variation[:, None] - _BENDS[:-1]) / np.diff(_BENDS), 0, 1)
+
+
+@dataclass(frozen=True)
+class _Errors:
+    by_pool: Data
+    """The stretches as `x`, and the errors over their scales as `y`."""
+    fits: Ints
+    variation: Floats
+
+
+def _errors(sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeFit) -> _Errors:
+    """A sold-out row becomes a lighter row for each of its slices."""
+    sold_out, slices = rows.sold_out[sample.rows], fit.hidden_demand.shape[1]
+    copies = np.where(sold_out, slices, 1)
+    source = np.repeat(np.arange(len(copies)), copies)
+    demand = rows.data.y[sample.rows[source]]
+    demand[sold_out[source]] = fit.hidden_demand[np.cumsum(rows.sold_out)[sample.rows[sold_out]] - 1].ravel()
+
+    mean = np.exp(expected.log_mean)[source]
+    scale = (np.exp(expected.log_scale) * scale_factor(sample.question.signals.selling_share))[source]
+    noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE)
+    bounds = np.append(0, np.cumsum(copies))[sample.data.offsets]
+    data = Data(_stretches(scale / mean), noise, (sample.data.row_weights / copies)[source], bounds)
+    return _Errors(data, sample.fits[source], scale / mean)
+
+
+def fit_noise(
+    sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeFit, pools: Pools, is_whole: Mask
+) -> tuple[Noise, Mask]:
+    """With, for each pool, whether its regressions were proven."""
+    errors = _errors(sample, expected, rows, fit)
+    data = errors.by_pool
+    quantiles, superquantiles = data.tails(data.y, LEVELS)
+    own_share = (data.masses / (data.masses + _NORMAL_ROWS))[:, None]
+    paths = own_share * smoothed_paths(quantiles, LEVELS, data.masses) + (1 - own_share) * _NORMAL_PATH
+    pool_paths = np.repeat(paths[:, None], len(VARIATIONS), axis=1)
+    top = np.repeat((own_share * superquantiles)[:, LEVELS == _TOP_LEVEL], len(VARIATIONS), axis=1)
+
+    centres = data.mean(data.x)
+    centred = data.x - data.per_row(centres)
+    has_slope = (data.total(np.abs(centred)) > _LEAST_STRETCH_ROWS) & (data.masses > _LEAST_REGRESSION_ROWS)[:, None]
+    proven, regressed = np.ones(len(data.sizes), dtype=bool), has_slope.sum(axis=1) > 0
+    if regressed.any():
+        chosen = replace(data, x=centred * data.per_row(has_slope)).groups(regressed)
+        at_variations = (_stretches(VARIATIONS) - centres[:, None]) * has_slope[:, None]
+        pool_paths[regressed], top[regressed], proven[regressed] = _regressed(chosen, at_variations[regressed])
+
+    pool_paths.sort(axis=-1)
+    beyond = np.maximum(top - pool_paths @ mean_above(LEVELS)[LEVELS == _TOP_LEVEL][0], 0) * (1 - _TOP_LEVEL)
+    own_paths = _own_paths(errors, pool_paths, pools)
+    return Noise(np.maximum(pool_paths, _UPPER_INFLATION * pool_paths), beyond, own_paths, is_whole), proven
+
+
+def _regressed(data: Data, at_variations: Floats) -> tuple[Floats, Floats, Mask]:
+    """The quantile paths and the top superquantile at each variation, and whether the fits were proven."""
+    fits, top = (
+        exact.quantiles(data, _REGRESSION_LEVELS, _SETTINGS),
+        exact.superquantiles(data, [_TOP_LEVEL], _SETTINGS),
+    )
+    slopes = bracket(_REGRESSION_LEVELS, LEVELS).interpolate(np.ascontiguousarray(fits.coefs[:, :, 1:].mT)[:, :, None])
+    # Each level's intercept is the quantile of what its slopes leave.
+    intercepts = [
+        data.tails(data.y - data.linear(np.column_stack([np.zeros(len(slopes)), slopes[:, :, k]])), [level])[0][:, 0]
+        if level < _REGRESSION_LEVELS[0] or level > _REGRESSION_LEVELS[-1]
+        else bracket(special.ndtri(_REGRESSION_LEVELS), special.ndtri(np.full(len(slopes), level))).interpolate(
+            np.ascontiguousarray(fits.coefs[:, :, 0])
+        )
+        for k, level in enumerate(LEVELS)
+    ]
+    paths = np.column_stack(intercepts)[:, None] + at_variations @ slopes
+    tops = top.coefs[:, :, 0] + np.einsum("pvs,ps->pv", at_variations, top.coefs[:, 0, 1:])
+    return paths, tops, fits.converged.all(axis=1) & top.converged[:, 0]
+
+
+def _own_paths(errors: _Errors, pool_paths: Floats, pools: Pools) -> Floats:
+    """How far each group's own quantiles lie from its pool's, times the share of that which is more than chance."""
+    own_paths = np.zeros((len(pools.index), len(LEVELS)))
+    if pools.sizes.max() == 1:
+        return own_paths
+    present, starts = np.unique(errors.fits, return_index=True)
+    by_group = replace(errors.by_pool, bounds=np.append(starts, len(errors.fits)))
+    at = bracket(VARIATIONS, by_group.mean(errors.variation))
+    below, above = (pool_paths[pools.index[present], at.below + step] for step in (0, 1))
+    lent = below + at.share[:, None] * (above - below)
+    shares = own_shares(by_group, lent, LEVELS, Pools(pools.labels[present]))
+    if shares.any():
+        own_paths[present] = shares[:, None] * (by_group.tails(by_group.y, LEVELS)[0] - lent)
+    return own_paths

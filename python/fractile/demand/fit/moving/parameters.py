@@ -1,0 +1,203 @@
+"""What a fit around a moving level produces. Demand here is `(sales + shift) / units`, so that it is about one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fractile._levels import LEVELS
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.curves import PriceEffect, by_curve
+from fractile.demand.fit.parameters import Coverage, Evidence, Parameters, Scaling
+from fractile.demand.history.terms import PRICE
+
+HORIZONS = np.array([1, 4, 16, 64])
+"""Forecasts are fitted this many periods ahead, and interpolated between."""
+VARIATIONS = np.array([0, 0.5, 1, 2, 4, 8])
+"""The ratios of scale to mean at which the noise's quantiles are kept."""
+# No term multiplies demand by more than e to this power, about 3,000, so that no one row can swamp a level.
+_LARGEST_LOG_EFFECT = 8
+
+
+@dataclass(frozen=True)
+class Effects:
+    """How each fit's terms multiply its level."""
+
+    scaling: Scaling
+    """It takes the price to its ratio to the usual price, and standardises the drivers."""
+    curve_index: Ints
+    slopes: Floats
+    """Shape (fit, column). The price's is the elasticity at the usual price."""
+    shift: Floats
+    """What is added to sales that are often negative, so that they can have a level."""
+
+    def price_effect(self, ratio: Floats, fits: Ints) -> PriceEffect:
+        """`ratio` has a row for each of `fits`, and may have a second axis."""
+        effect = PriceEffect(np.empty_like(ratio), np.empty_like(ratio))
+        elasticity = self.slopes[fits, PRICE].reshape(-1, *[1] * (ratio.ndim - 1))
+        for curve, rows in by_curve(self.curve_index[fits]):
+            part = curve.price_effect(ratio[rows], elasticity[rows])
+            effect.log_factor[rows], effect.gradient[rows] = part.log_factor, part.gradient
+        return effect
+
+    def driver_effect(self, z: Floats, fits: Ints, columns: Mask) -> Floats:
+        """The logarithm of the factor from these columns."""
+        if not columns.any():
+            return np.zeros(len(z))
+        return np.einsum("ij,ij->i", z[:, columns], self.slopes[:, columns][fits])
+
+
+def bounded(log_effect: Floats) -> Floats:
+    return np.clip(log_effect, -_LARGEST_LOG_EFFECT, _LARGEST_LOG_EFFECT)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """How each fit's level follows its rows."""
+
+    half_life: Floats
+    """In periods."""
+    variance_power: Floats
+    """A row's variance follows its effect to this power."""
+    dispersion: Floats
+    """The variance of a row whose level and effect are one."""
+    ceiling: Floats
+    """The demand, over its effect, that a lone high row counts as."""
+
+    @property
+    def gain(self) -> Floats:
+        """The share of a surprise that enters the level."""
+        return 1 - 0.5 ** (1 / self.half_life)
+
+    def widening(self, horizon: Ints | int) -> Floats:
+        """How much larger the errors are this far ahead, if the level is the random walk that its gain suits."""
+        return np.sqrt(1 + (horizon - 1) * self.gain**2)
+
+
+@dataclass(frozen=True)
+class Track:
+    """The rows that the levels have seen, in order of group and time."""
+
+    periods: Ints
+    demand: Floats
+    """With stock-outs filled in, and lone extremes cut down."""
+    log_effects: Floats
+    offsets: Ints
+    """Where each group's rows start, and then where the last one's end."""
+
+    @property
+    def group_index(self) -> Ints:
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """For each pool: the weights of the signals in the forecast and in its scale."""
+
+    mean_coefs: Floats
+    """Shape (pool, horizon, signal)."""
+    scale_coefs: Floats
+    widening: Floats
+    """Shape (pool, horizon): the factor on the scale."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The quantiles of a forecast's error over its scale."""
+
+    pool_paths: Floats
+    """Shape (pool, variation, level)."""
+    beyond: Floats
+    """Shape (pool, variation): the integral of what lies beyond the last quantile."""
+    own_paths: Floats
+    """Shape (fit, level): what a group's own errors add."""
+    is_whole: Mask
+    """For each fit, whether its sales are counts."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """Each fit's moving level. The fits after the track's groups are newcomers, which stay at their first level."""
+
+    effects: Effects
+    smoothing: Smoothing
+    track: Track
+    pool_index: Ints
+    """For each fit, the groups that it learns with."""
+    typical_error: Floats
+    """For each fit, its pool's mean absolute error as a share of demand."""
+    first_level: Floats
+    """For each fit, the level where no earlier row is known: its average, or for a newcomer its pool's latest."""
+    fitted_rows: Floats
+    """For each fit, how many rows it had when it was fitted. The track may have grown since."""
+    cycles: list[int]
+    """The numbers of periods after which a surprise may come again."""
+
+    @property
+    def standard_errors(self) -> Floats:
+        """Of the logarithm of each fit's latest level. Its variance is the gain times that of a one-step error."""
+        return np.sqrt(self.smoothing.dispersion * np.maximum(self.smoothing.gain, 1 / self.fitted_rows))
+
+
+@dataclass(frozen=True)
+class MovingParameters:
+    """The default method's."""
+
+    level: Level
+    blend: Blend
+    noise: Noise
+    evidence: Evidence
+    coverage: Coverage
+    can_price: Mask
+    has_sales: Mask
+    converged: Mask
+
+    @property
+    def levels(self) -> Floats:
+        return LEVELS
+
+    @property
+    def curve_index(self) -> Ints:
+        return self.level.effects.curve_index
+
+    @property
+    def units(self) -> Floats:
+        return self.level.effects.scaling.units
+
+
+@dataclass(frozen=True)
+class DeflatedParameters:
+    """Any other method's: an ordinary fit to demand over its level."""
+
+    level: Level
+    fit: Parameters
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.fit.evidence
+
+    @property
+    def coverage(self) -> Coverage:
+        return self.fit.coverage
+
+    @property
+    def can_price(self) -> Mask:
+        return self.fit.can_price
+
+    @property
+    def converged(self) -> Mask:
+        return self.fit.converged
+
+    @property
+    def levels(self) -> Floats:
+        return self.fit.levels
+
+    @property
+    def curve_index(self) -> Ints:
+        return self.fit.curve_index
+
+    @property
+    def units(self) -> Floats:
+        return self.fit.units
+
+
+AnyParameters = Parameters | MovingParameters | DeflatedParameters

@@ -1,0 +1,112 @@
+"""A history's rows on the scale of a moving level, and the demand that the level should believe."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.parameters import Scaling
+from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.standardise import ROUNDING, has_too_few_rows, standardise
+from fractile.demand.history.terms import PRICE
+from fractile.solvers.problem import Data
+
+EXPONENTIAL = CURVE_NAMES.index("exponential")
+# Sales with more than this share of negative rows are net amounts. They are shifted by twice a low quantile.
+_NET_SHARE = 0.1
+_LOW_LEVEL = 0.02
+# A price this many times from the usual one is taken for a slip, unless over a twentieth of the rows are so far.
+_FAR_PRICE = 10
+_FAR_SHARE = 0.05
+# A lone row counts as at most three times the ninth decile of its group's sales, once their effects are taken out.
+_CEILING_LEVEL = 0.9
+_CEILING_FACTOR = 3
+_WEIGHT_OF_ZERO = 1e-12
+
+
+@dataclass(frozen=True)
+class ScaledRows:
+    data: Data
+    """The terms as `Effects.scaling` gives them, and the shifted sales in its units. Weights are a resample's."""
+    group_index: Ints
+    periods: Ints
+    sold_out: Mask
+    scaling: Scaling
+    shift: Floats
+    varies: Mask
+    """Shape (group, column): whether the group's own rows can show that column's effect."""
+    is_kept: Mask
+    """The same shape: whether the column is among the best `max_features`."""
+    subset_proven: Mask
+    """As in `StandardRows`."""
+    has_slopes: Mask
+    """For each group, whether there are rows enough, among those that it learns from."""
+    has_sales: Mask
+
+
+def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> ScaledRows:
+    """The scales come from all the rows, whatever their weights, so that resamples share them."""
+    every, lenders = replace(sales, weights=None), recipe.lenders
+    is_net = every.mean(every.y < 0) > _NET_SHARE
+    shift = -2 * is_net * every.tails(every.y, [_LOW_LEVEL])[0][:, 0] if is_net.any() else np.zeros(len(is_net))
+    shifted = sales.y + every.per_row(shift)
+    units = every.mean(np.abs(shifted))
+    has_sales = units > 0
+    units[~has_sales] = 1
+
+    z = CURVES[EXPONENTIAL].transformed(sales.x, recipe.roles.log_offset, every.per_row(units))
+    centres = every.mean(z)
+    z -= every.per_row(centres)
+    variances = every.mean(z * z)
+    varies = variances > (ROUNDING * centres) ** 2
+    # Groups that learn together share one scale, so that their slopes can be compared.
+    variances = lenders.sums(variances * varies * every.masses[:, None]) / lenders.sums(every.masses)[:, None]
+    scales = (variances > 0) * recipe.roles.in_mean / np.sqrt(np.where(variances > 0, variances, 1))
+    z *= every.per_row(scales * varies)
+
+    usual_price = every.tails(np.ascontiguousarray(sales.x[:, PRICE]), [0.5])[0][:, 0]
+    ratio = sales.x[:, PRICE] / every.per_row(usual_price)
+    is_far = (ratio > _FAR_PRICE) | (ratio < 1 / _FAR_PRICE)
+    z[:, PRICE] = np.where(is_far & every.per_row(every.mean(is_far) <= _FAR_SHARE), 1, ratio)
+    centres[:, PRICE], scales[:, PRICE] = 0, 1 / usual_price
+
+    varies &= recipe.learnable & has_sales[:, None]
+    is_kept, subset_proven = np.ones_like(varies), np.ones_like(has_sales)
+    if recipe.max_features is not None:
+        chosen = standardise(replace(sales, y=shifted), CURVES[EXPONENTIAL], recipe)
+        is_kept, subset_proven = (chosen.scaling.scales != 0) | ~recipe.roles.is_driver, chosen.subset_proven
+    return ScaledRows(
+        data=replace(sales, x=z, y=shifted / every.per_row(units)),
+        group_index=every.per_row(np.arange(len(units))),
+        periods=periods,
+        sold_out=sold_out,
+        scaling=Scaling(np.full(len(units), EXPONENTIAL), units, centres, scales),
+        shift=shift,
+        varies=varies,
+        is_kept=is_kept,
+        subset_proven=subset_proven,
+        has_slopes=has_sales & ~has_too_few_rows(every, lenders, free_slopes(varies, recipe)),
+        has_sales=has_sales,
+    )
+
+
+def free_slopes(varies: Mask, recipe: Recipe) -> Ints:
+    """For each group. The calendar's are held by a prior, and do not count."""
+    return recipe.free_slopes(varies & ~recipe.roles.is_calendar)
+
+
+def ceilings(data: Data, effect: Floats) -> Floats:
+    """For each group. Zeros count for next to nothing, so that a slow seller's sales are not extremes."""
+    sizes = np.abs(data.y) / effect
+    high, _ = replace(data, weights=np.where(sizes > 0, 1, _WEIGHT_OF_ZERO)).tails(sizes, [_CEILING_LEVEL])
+    return _CEILING_FACTOR * high[:, 0]
+
+
+def believed(demand: Floats, effect: Floats, ceiling: Floats, offsets: Ints) -> Floats:
+    """Demand with lone extremes cut down to the row's `ceiling`. A second high row in a run is believed."""
+    previous = np.append(0, (demand / effect)[:-1])
+    previous[offsets[:-1]] = 0
+    return np.clip(
+        demand, -ceiling * effect / _CEILING_FACTOR, effect * np.maximum(ceiling, _CEILING_FACTOR * previous)
+    )

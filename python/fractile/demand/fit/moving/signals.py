@@ -1,0 +1,175 @@
+"""What the earlier rows say about a period: levels at several half-lives, recent errors, and past surprises."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.parameters import Level, Smoothing, Track
+from fractile.solvers.filters import LEAST_LEVEL, OneStep, Series, one_step, running_sums
+
+_HALF_LIVES = (0.5, 2, 8, 32, np.inf)
+_LAST, _RECENT, _MIDDLING, _LONG, _ALL = range(len(_HALF_LIVES))
+# A surprise is looked up one cycle back, and as the mean of this many cycles before that.
+_EARLIER_CYCLES = 4
+MOST_CYCLES = 3
+# Ratios of small counts are noisy, so both sides get this share of the dispersion added, and a little more.
+_DAMPING_SHARE, _LEAST_DAMPING = 0.5, 0.02
+_LEAST_ERROR = 1e-6
+# A history's age spans this range as a signal. A wider one would let a few common shocks pass for a trend.
+_MATURITY_RANGE = 0.5
+
+
+@dataclass(frozen=True)
+class Signals:
+    """A row for each question. Signals are logarithms of ratios, and zero where nothing is known."""
+
+    log_level: Floats
+    """At the group's own half-life."""
+    own: Floats
+    """Shape (row, signal), from the group's rows."""
+    shared: Floats
+    """From those of its whole pool."""
+    log_error: Floats
+    """Of the group's mean absolute error so far, as a share of demand."""
+    error_changes: Floats
+    """Shape (row, signal): how its recent errors compare with that."""
+    recent_effect: Floats
+    """The mean log effect of its recent rows."""
+    selling_share: Floats
+    """The share of its recent rows that had any demand."""
+    known_rows: Ints
+    horizon: Ints
+    """The periods since its last known row."""
+
+
+def level_forecasts(track: Track, smoothing: Smoothing) -> OneStep:
+    effect, groups = np.exp(track.log_effects), len(track.offsets) - 1
+    weights = row_weights(track, smoothing)
+    series = Series(np.empty((len(effect), 0)), effect, track.demand, track.periods, weights, None, track.offsets)
+    return one_step(series, smoothing.half_life[:groups])
+
+
+def row_weights(track: Track, smoothing: Smoothing) -> Floats:
+    return np.exp((1 - smoothing.variance_power[track.group_index]) * track.log_effects)
+
+
+def has_forecast(track: Track) -> Mask:
+    """For each row: a group's first period has no earlier one."""
+    return track.periods > np.repeat(track.periods[track.offsets[:-1]], np.diff(track.offsets))
+
+
+class _Lookup:
+    """Values by owner and period, in order of both. It takes memory by the values, not by owners times periods."""
+
+    def __init__(self, keys: Ints, values: Floats, periods: Ints) -> None:
+        self.keys, self.values, self.periods = keys, values, periods
+
+    def count_up_to(self, owners: Ints, periods: Ints) -> Ints:
+        """The place after each owner's last value of that period or an earlier one."""
+        return np.searchsorted(self.keys, owners * len(self.periods) + np.searchsorted(self.periods, periods, "right"))
+
+    def at(self, owners: Ints, periods: Ints) -> Floats:
+        """Zero where there is none."""
+        ranks = np.minimum(np.searchsorted(self.periods, periods), len(self.periods) - 1)
+        keys = owners * len(self.periods) + ranks
+        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where((self.periods[ranks] == periods) & (self.keys[places] == keys), self.values[places], 0)
+
+
+class Memory:
+    """A track, made ready for questions. An answer uses no row after the period that the question names."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.track = level, level.track
+        self.forecasts = level_forecasts(level.track, level.smoothing)
+        self.damping = _DAMPING_SHARE * np.minimum(level.smoothing.dispersion, 1) + _LEAST_DAMPING
+        self.group_index, self.effect = level.track.group_index, np.exp(level.track.log_effects)
+        self.periods = np.unique(level.track.periods)
+
+    @cached_property
+    def _own(self) -> _Lookup:
+        """How far each row was from its forecast."""
+        damping = self.damping[self.group_index]
+        ratios = (np.maximum(self.track.demand, 0) / self.effect + damping) / (self.forecasts.levels + damping)
+        keys = self.group_index * len(self.periods) + np.searchsorted(self.periods, self.track.periods)
+        return _Lookup(keys, np.log(ratios) * has_forecast(self.track), self.periods)
+
+    @cached_property
+    def _shared(self) -> _Lookup:
+        """The mean of that over each pool, with one more group that had no surprise."""
+        keys = self.level.pool_index[self.group_index] * len(self.periods) + self._own.keys % len(self.periods)
+        distinct = np.unique(keys)
+        places = np.searchsorted(distinct, keys)
+        return _Lookup(distinct, np.bincount(places, self._own.values) / (np.bincount(places) + 1), self.periods)
+
+    @cached_property
+    def _summed(self) -> Floats:
+        weights, track = row_weights(self.track, self.level.smoothing), self.track
+        mean, judged = self.forecasts.levels * self.effect, weights * has_forecast(track)
+        errors = np.abs(track.demand - mean)
+        columns = [weights * track.demand, weights * self.effect, judged * errors, judged * mean]
+        return np.column_stack([*columns, np.ones(len(mean)), track.log_effects, track.demand > 0])
+
+    def known(self, fits: Ints, as_of: Ints) -> tuple[Ints, Ints]:
+        """How many rows each fit has up to that period, and the last of them."""
+        groups = len(self.track.offsets) - 1
+        owners = np.minimum(fits, groups - 1)
+        ends = self._own.count_up_to(owners, as_of)
+        return (ends - self.track.offsets[owners]) * (fits < groups), np.maximum(ends - 1, 0)
+
+    def levels(self, fits: Ints, as_of: Ints) -> Floats:
+        count, last = self.known(fits, as_of)
+        after_each_row = np.append(self.forecasts.levels[1:], 0)
+        after_each_row[self.track.offsets[1:] - 1] = self.forecasts.latest
+        return np.where(count > 0, after_each_row[last], self.level.first_level[fits])
+
+    def horizons(self, fits: Ints, periods: Ints, as_of: Ints) -> Ints:
+        count, last = self.known(fits, as_of)
+        return np.where(count > 0, periods - self.track.periods[last], 1)
+
+    def signals(self, fits: Ints, periods: Ints, as_of: Ints) -> Signals:
+        """For these fits' rows in `periods`, from the rows up to `as_of`."""
+        (count, last), level, track = self.known(fits, as_of), self.levels(fits, as_of)[:, None], self.track
+        sums = running_sums(self._summed, track.periods, track.offsets, _HALF_LIVES, last) * (count > 0)[:, None, None]
+        demand, effect, errors, expected, rows, log_effects, sales = np.moveaxis(sums, -1, 0)
+
+        damping = self.damping[fits, None]
+        other_levels = np.log(np.maximum((demand + damping * level) / (effect + damping), LEAST_LEVEL) / level)
+        mean_effects = log_effects / np.maximum(rows, 1)
+        # After a promotion, customers have stocked up.
+        dips = mean_effects[:, [_LAST, _RECENT]] - mean_effects[:, [_LONG]]
+        # Each mean error starts from the wider one, with the weight of one row.
+        overall = np.maximum((errors[:, _ALL] + self.level.typical_error[fits]) / (expected[:, _ALL] + 1), _LEAST_ERROR)
+        recent = (errors / overall[:, None] + level) / (expected + level)
+
+        # Under a trend, the longer levels fall further behind as a history grows.
+        maturity = _MATURITY_RANGE * (np.minimum(count / self.level.fitted_rows[fits], 1) - 0.5)
+        noisiness = np.log(np.column_stack([overall / self.level.typical_error[fits], recent[:, _MIDDLING]]))
+
+        horizon, pools = self.horizons(fits, periods, as_of), self.level.pool_index[fits]
+        latest = self._shared.at(pools, periods - horizon)
+        return Signals(
+            log_level=np.log(level[:, 0]),
+            own=np.column_stack(
+                [other_levels, dips, maturity, noisiness, self._cycles(self._own, fits, periods, horizon)]
+            ),
+            shared=np.column_stack([latest, self._cycles(self._shared, pools, periods, horizon)]),
+            log_error=np.log(overall),
+            error_changes=np.log(recent[:, [_RECENT, _MIDDLING, _LONG]]),
+            recent_effect=mean_effects[:, _MIDDLING],
+            selling_share=(sales[:, _LONG] + 1) / (rows[:, _LONG] + 1),
+            known_rows=count,
+            horizon=horizon,
+        )
+
+    def _cycles(self, surprises: _Lookup, owners: Ints, periods: Ints, horizon: Ints) -> Floats:
+        """For each cycle, the surprise at the same point of the last one that is known, and of those before it."""
+        found, span = np.zeros((len(owners), MOST_CYCLES, 2)), periods.max(initial=0) - self.periods[0]
+        for k, cycle in enumerate(self.level.cycles):
+            same_point = periods + -horizon // cycle * cycle
+            for back in range(min(1 + _EARLIER_CYCLES, span // cycle)):
+                weight = 1 / np.sqrt(_EARLIER_CYCLES) if back else 1
+                found[:, k, min(back, 1)] += weight * surprises.at(owners, same_point - back * cycle)
+        return found.reshape(len(owners), 2 * MOST_CYCLES)

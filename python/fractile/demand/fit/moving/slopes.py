@@ -1,0 +1,275 @@
+"""The effects of price and drivers around a moving level, from the errors of one-step forecasts.
+
+A forecast is a smoothed level of the earlier rows times the row's effect. Slopes that minimise its loss
+are learnt from changes that are quicker than the level's, so a drift is not blamed on the price.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit import votes
+from fractile.demand.fit.borrowing import SlopePrior, slope_prior
+from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.moving.lasso import lasso_move
+from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track, bounded
+from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
+from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.stock_outs import impute
+from fractile.demand.history.terms import PRICE
+from fractile.solvers.filters import OneStep, Series, one_step
+
+# In periods: from a level that is nearly the last row, to one that is nearly the mean of all.
+_HALF_LIVES = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256])
+_FIRST_HALF_LIFE = 8.0
+_HALF_LIFE_VOTES = 0.3
+# From counts, whose variance follows their mean, to noise in proportion.
+_VARIANCE_POWERS = np.array([1.5, 1.0, 2.0])
+# A lone group leaves the exponential curve for one that is e^2 times as likely.
+_CURVE_VOTES = np.where(np.arange(len(CURVES)) == EXPONENTIAL, 3.0, 0.4)
+
+# The rounds in which each choice is made. Each needs slopes that are roughly right, and is then left alone.
+_CEILING_ROUNDS, _POWER_ROUNDS, _HALF_LIFE_ROUNDS, _CURVE_ROUND = (0, 1, 2), (2,), (2, 4), 4
+_MAX_ROUNDS = 60
+# A rival curve starts from the first one's slopes, which are near its own.
+_RIVAL_STEPS = 4
+# The prior goes on from the last round's, so few steps of it are enough.
+_PRIOR_STEPS, _RIVAL_PRIOR_STEPS = 2, 1
+# Before any effect is known, a promotion looks like an extreme.
+_FIRST_CEILING_FACTOR = 2
+
+# A weak prior around zero keeps slopes finite: a deviation of 1 for a standardised driver, 10 for the elasticity.
+_DRIVER_PRECISION, _ELASTICITY_PRECISION = 1.0, 0.01
+# Longer steps than these overshoot, since the loss is far from quadratic there.
+_LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP = 0.5, 2.0
+# A group has settled when a step moves it by under a third of a standard error, and its filled-in demand by under 0.2%.
+_SETTLED_SQUARED_ERRORS = 0.1
+_SETTLED_DEMAND = 2e-3
+# A group's dispersion is drawn to its pool's with the weight of this many rows, against a short run of luck.
+_DISPERSION_ROWS = 3
+_LEAST_DISPERSION = 1e-8
+_TINY = 1e-9
+
+
+@dataclass(frozen=True)
+class SlopeFit:
+    effects: Effects
+    smoothing: Smoothing
+    track: Track
+    information: Floats
+    prior_precisions: Floats
+    held_out: Floats
+    """For each row, how its log effect would change if the slopes had not seen it."""
+    hidden_demand: Floats
+    """Shape (sold-out row, slice), as in `stock_outs.Imputed`."""
+    visible_level: Floats
+    converged: Mask
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Where one Newton step leads."""
+
+    slopes: Floats
+    prior: SlopePrior
+    information: Floats
+    covariance: Floats
+    log_evidence: Floats
+    """For each group: its log-likelihood, with the slopes integrated out."""
+    squared_errors: Floats
+    """The step's length, in standard errors."""
+
+
+def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
+    search = _Search(rows, recipe)
+    for round_ in range(_MAX_ROUNDS):
+        search.take_effects()
+        if round_ in _CEILING_ROUNDS:
+            search.choose_ceilings(_FIRST_CEILING_FACTOR if round_ == 0 else 1)
+        if round_ in _POWER_ROUNDS:
+            search.choose_variance_powers()
+        if round_ in _HALF_LIFE_ROUNDS:
+            search.choose_half_lives()
+        settled = search.advance()
+        if round_ == _CURVE_ROUND and recipe.curve is None:
+            search.choose_curves()
+        if round_ > _CURVE_ROUND and settled.all():
+            break
+    return search.result(settled)
+
+
+class _Search:
+    """The fit so far. Each method improves one part of it."""
+
+    effect: Floats
+    series: Series
+    forecasts: OneStep
+    step: _Step
+
+    def __init__(self, rows: ScaledRows, recipe: Recipe) -> None:
+        self.rows, self.recipe, self.lenders = rows, recipe, recipe.lenders
+        data, groups = rows.data, len(rows.shift)
+        curve = EXPONENTIAL if recipe.curve is None else CURVE_NAMES.index(recipe.curve.name)
+        self.effects = Effects(rows.scaling, np.full(groups, curve), np.zeros((groups, data.width)), rows.shift)
+        start = (_FIRST_HALF_LIFE, _VARIANCE_POWERS[0], 1.0, np.inf)
+        self.smoothing = Smoothing(*(np.full(groups, value) for value in start))
+        self.prior: SlopePrior | None = None
+        self.price_ratio, self.gradient = data.x[:, PRICE].copy(), data.x.copy()
+        self.demand, self.hidden_demand = data.y, data.y[rows.sold_out, None]
+        self.visible_level: Floats = np.ones(groups)
+        self.last_move, self.stride = np.zeros_like(self.effects.slopes), np.ones(groups)
+        self.may_have_slope = rows.is_kept & rows.has_slopes[:, None]
+        self.learns = rows.varies & self.may_have_slope
+        self.lasso_sizes = recipe.penalties.l1 * np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
+        is_driver = recipe.roles.is_driver
+        self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
+        self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
+
+    def _with_effects(self, effects: Effects) -> Floats:
+        """Each row's effect. It also leaves the gradient of its logarithm in `self.gradient`, which is large."""
+        price = effects.price_effect(self.price_ratio, self.rows.group_index)
+        self.gradient[:, PRICE] = price.gradient
+        driver_coefs = np.insert(effects.slopes * self.recipe.roles.is_driver, 0, 0, axis=1)
+        return np.exp(bounded(price.log_factor + self.rows.data.linear(driver_coefs)))
+
+    def take_effects(self) -> None:
+        self.effect = self._with_effects(self.effects)
+        self._renew_series()
+
+    def _renew_series(self) -> None:
+        data, smoothing = self.rows.data, self.smoothing
+        demand = believed(self.demand, self.effect, data.per_row(smoothing.ceiling), data.offsets)
+        weights = self.effect ** data.per_row(1 - smoothing.variance_power)
+        self.series = Series(self.gradient, self.effect, demand, self.rows.periods, weights, data.weights, data.offsets)
+
+    def choose_ceilings(self, factor: float) -> None:
+        ceiling = factor * ceilings(replace(self.rows.data, y=self.demand), self.effect)
+        self.smoothing = replace(self.smoothing, ceiling=ceiling)
+        self._renew_series()
+
+    def choose_variance_powers(self) -> None:
+        """For each pool, the power under which Laplace errors are likeliest. The first wins a tie."""
+        data, log_effect = self.rows.data, np.log(self.effect)
+        errors = np.abs(self.series.demand - self.forecasts.levels * self.effect)
+        misfits = [
+            data.masses * np.log(data.mean(errors * np.exp(-power / 2 * log_effect)) + _TINY)
+            + power / 2 * data.total(log_effect)
+            for power in _VARIANCE_POWERS
+        ]
+        best = self.lenders.sums(np.column_stack(misfits) * self.rows.has_slopes[:, None]).argmin(axis=1)
+        self.smoothing = replace(self.smoothing, variance_power=_VARIANCE_POWERS[best])
+        self._renew_series()
+
+    def choose_half_lives(self) -> None:
+        """Each group's posterior mean, in logarithms."""
+        plain, groups = replace(self.series, x=np.empty((len(self.effect), 0))), len(self.stride)
+        fits = (one_step(plain, np.full(groups, half_life)) for half_life in _HALF_LIVES)
+        losses, dispersions = np.stack([(fit.loss, self._dispersion(fit)) for fit in fits], axis=-1)
+        log_likelihoods = -losses / dispersions.min(axis=1, keepdims=True) * self.rows.has_sales[:, None]
+        chances = votes.chances(log_likelihoods, np.full(len(_HALF_LIVES), _HALF_LIFE_VOTES), self.lenders)
+        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(_HALF_LIVES)))
+
+    def _dispersion(self, fit: OneStep) -> Floats:
+        data, sold_out, squares = self.rows.data, self.rows.sold_out, fit.squares
+        if sold_out.any():
+            # One value for a sold-out row has its mean, but not its spread.
+            hidden = np.zeros(len(sold_out))
+            hidden[sold_out] = self.hidden_demand.var(axis=1)
+            squares = squares + data.total(hidden * self.series.weights)
+        own = np.maximum(squares / np.maximum(fit.mass, _TINY), _LEAST_DISPERSION)
+        rows = (fit.mass > 0) * self.rows.has_sales * (data.masses - 1)
+        typical = np.exp(self.lenders.sums(rows * np.log(own)) / np.maximum(self.lenders.sums(rows), _TINY))
+        return (rows * own + _DISPERSION_ROWS * typical) / (rows + _DISPERSION_ROWS)
+
+    def _newton(self, fit: OneStep, slopes: Floats, prior: SlopePrior | None, prior_steps: int) -> _Step:
+        dispersion, identity = self.smoothing.dispersion, np.eye(slopes.shape[1])
+        information = fit.information / dispersion[:, None, None] * self.learns[:, :, None] * self.learns[:, None]
+        score = fit.score / dispersion[:, None] * self.learns
+        own_curvature = information + identity * self.weak_precisions
+        alone = slopes + np.linalg.solve(own_curvature, score[..., None])[..., 0]
+        if prior is None or self.lenders.sizes.max() > 1:
+            prior = slope_prior(information, alone, self.lenders, prior, prior_steps)
+
+        # The user's penalties are on a mean over the rows, as where the level is fixed.
+        strength = np.outer(fit.mass / dispersion, self.recipe.roles.is_driver)
+        precisions = prior.precisions + self.weak_precisions + self.recipe.penalties.l2 * strength
+        centres, l1 = prior.precisions * prior.means / precisions, self.lasso_sizes[:, None] * strength
+        curvature = information + identity * precisions[:, None]
+        covariance, downhill = np.linalg.inv(curvature), score - precisions * (slopes - centres)
+        move = (
+            lasso_move(curvature, downhill, slopes, l1) if l1.any() else np.einsum("gij,gj->gi", covariance, downhill)
+        )
+        move *= self.may_have_slope
+        squared_errors = np.einsum("gi,gij,gj->g", move, curvature, move)
+        penalty = np.sum(precisions * (slopes - centres) ** 2 + 2 * l1 * np.abs(slopes) - np.log(precisions), axis=1)
+        log_evidence = (squared_errors - penalty - np.linalg.slogdet(curvature)[1]) / 2 - fit.loss / dispersion
+        shortening = np.maximum(np.abs(move / self.longest_step).max(axis=1, keepdims=True), 1)
+        target = np.where(slopes + move == 0, 0, slopes + move / shortening)
+        return _Step(target, prior, information, covariance, log_evidence, squared_errors)
+
+    def advance(self) -> Mask:
+        """One step for the slopes and for the demand on sold-out rows. Returns the groups that have settled."""
+        self.forecasts, slopes = one_step(self.series, self.smoothing.half_life), self.effects.slopes
+        self.smoothing = replace(self.smoothing, dispersion=self._dispersion(self.forecasts))
+        self.step = self._newton(self.forecasts, slopes, self.prior, _PRIOR_STEPS)
+        move = self.step.slopes - slopes
+        # A step that undoes most of the last one is swinging, and shorter ones follow.
+        overlap = np.einsum("gi,gij,gj->g", move, self.step.information, self.last_move)
+        last_length = np.einsum("gi,gij,gj->g", self.last_move, self.step.information, self.last_move)
+        self.stride[overlap < -last_length / 2] /= 2
+        # A slope that the lasso removes goes all the way to zero.
+        self.last_move = np.where(self.step.slopes == 0, move, move * self.stride[:, None])
+        self.effects, self.prior = replace(self.effects, slopes=slopes + self.last_move), self.step.prior
+        settled = self.step.squared_errors * self.stride**2 < _SETTLED_SQUARED_ERRORS
+        return settled & (self._fill_stock_outs() < _SETTLED_DEMAND)
+
+    def _fill_stock_outs(self) -> Floats:
+        """Returns how far each group's demand moved, on average."""
+        data, sold_out = self.rows.data, self.rows.sold_out
+        if not sold_out.any():
+            return np.zeros(len(self.stride))
+        mean = self.forecasts.levels * self.effect
+        scale = np.sqrt(data.per_row(self.smoothing.dispersion) * mean / self.series.weights)
+        sales = np.minimum(data.y, self.series.demand)
+        imputed = impute(replace(data, y=sales), sold_out, mean, scale, self.lenders)
+        self.hidden_demand, self.visible_level, before = imputed.demand, imputed.visible_level, self.demand
+        self.demand = data.y.copy()
+        self.demand[sold_out] = imputed.demand.mean(axis=1)
+        # A group that nearly always sells out has no level to settle on, and is flagged for that.
+        return data.mean(np.abs(self.demand - before)) * (imputed.visible_level > 0)
+
+    def choose_curves(self) -> None:
+        """Each group takes its likeliest curve. All are judged with the same weights and half-lives."""
+        steps = []
+        for index in range(len(CURVES)):
+            step = self.step
+            for _ in range(0 if index == EXPONENTIAL else _RIVAL_STEPS):
+                rival = replace(self.effects, curve_index=np.full(len(self.stride), index), slopes=step.slopes)
+                fit = one_step(replace(self.series, effect=self._with_effects(rival)), self.smoothing.half_life)
+                step = self._newton(fit, step.slopes, step.prior, _RIVAL_PRIOR_STEPS)
+            steps.append(step)
+        log_likelihoods = np.column_stack([step.log_evidence for step in steps]) * self.learns[:, [PRICE]]
+        best: Ints = votes.chances(log_likelihoods, _CURVE_VOTES, self.lenders).argmax(axis=1)
+        slopes = np.stack([step.slopes for step in steps])[best, np.arange(len(best))]
+        self.effects = replace(self.effects, curve_index=best, slopes=slopes)
+        self.last_move[:], self.stride[:] = 0, 1
+
+    def result(self, settled: Mask) -> SlopeFit:
+        self.take_effects()
+        covariance = self.step.covariance * self.learns[:, :, None] * self.learns[:, None]
+        fit = one_step(self.series, self.smoothing.half_life, covariance / self.smoothing.dispersion[:, None, None])
+        # A row that nearly decides a slope would be moved without bound, so it is taken to decide at most half.
+        leverages = np.minimum(fit.leverages, 0.5)
+        errors = np.clip(self.series.demand / (fit.levels * self.effect) - 1, -1, 1)
+        return SlopeFit(
+            effects=self.effects,
+            smoothing=self.smoothing,
+            track=Track(self.rows.periods, self.series.demand, np.log(self.effect), self.rows.data.offsets),
+            information=self.step.information,
+            prior_precisions=self.step.prior.precisions,
+            held_out=-leverages / (1 - leverages) * errors,
+            hidden_demand=self.hidden_demand,
+            visible_level=self.visible_level,
+            converged=settled & self.rows.subset_proven,
+        )

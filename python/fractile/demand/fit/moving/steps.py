@@ -1,0 +1,148 @@
+"""A fit around a moving level from start to end: the slopes, the blend of signals, and then the noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fractile._levels import LEVELS
+from fractile._records import map_arrays
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.coverage import coverage_of
+from fractile.demand.fit.evidence import evidence_of
+from fractile.demand.fit.moving.blend import expect, fit_blend
+from fractile.demand.fit.moving.noise import fit_noise
+from fractile.demand.fit.moving.parameters import DeflatedParameters, Level, MovingParameters, Track
+from fractile.demand.fit.moving.rows import ScaledRows, believed, free_slopes, scale_rows
+from fractile.demand.fit.moving.signals import Memory, has_forecast, level_forecasts, row_weights
+from fractile.demand.fit.moving.slopes import SlopeFit, fit_slopes
+from fractile.demand.fit.newcomers import Newcomers
+from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.standardise import has_too_few_rows
+from fractile.demand.fit.steps import fit_parameters
+from fractile.demand.history.terms import PRICE
+from fractile.solvers.filters import LEAST_LEVEL
+from fractile.solvers.problem import Data
+
+# A pool without any forecast is taken to miss by 30%. That counts as a hundredth of a row.
+_GUESSED_ERROR, _GUESS_ROWS = 0.3, 0.01
+LEAST_DEFLATOR = 0.02
+"""Demand is never divided by a level below this share of its typical size."""
+# Each round carries a filled-in row's news one period further through a run of stock-outs.
+_UPDATE_ROUNDS = 10
+
+
+def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -> Level:
+    track, data, lenders = fit.track, replace(rows.data, weights=None), recipe.lenders
+    mean = level_forecasts(track, fit.smoothing).levels * np.exp(track.log_effects)
+    weights = row_weights(track, fit.smoothing) * has_forecast(track) * rows.has_sales[rows.group_index]
+    errors, expected = (lenders.sums(data.total(weights * sizes)) for sizes in (np.abs(track.demand - mean), mean))
+    typical_error = (errors + _GUESS_ROWS * _GUESSED_ERROR) / (expected + _GUESS_ROWS)
+    average = np.maximum(data.total(track.demand) / data.total(np.exp(track.log_effects)), LEAST_LEVEL)
+    return Level(fit.effects, fit.smoothing, track, lenders.index, typical_error, average, data.masses, cycles)
+
+
+def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
+    units, latest = level.effects.scaling.units, level_forecasts(level.track, level.smoothing).latest
+    pools_latest = (newcomers.appended(units * latest) / newcomers.appended(units))[len(units) :]
+    return replace(
+        level,
+        effects=map_arrays(newcomers.appended, level.effects),
+        smoothing=map_arrays(newcomers.appended, level.smoothing),
+        pool_index=newcomers.appended(level.pool_index),
+        typical_error=newcomers.appended(level.typical_error),
+        first_level=np.append(level.first_level, pools_latest),
+        fitted_rows=np.append(level.fitted_rows, np.ones(len(newcomers.first_groups))),
+    )
+
+
+def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingParameters:
+    rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
+    fit, lenders = fit_slopes(rows, recipe), recipe.lenders
+    level = _level(rows, fit, recipe, cycles)
+    blend, sample = fit_blend(Memory(level), rows, fit, recipe)
+    one_step = replace(sample.question, signals=replace(sample.question.signals, horizon=np.ones_like(sample.rows)))
+    expected = expect(one_step, blend, sample.pools, level.typical_error[sample.fits])
+    noise, proven = fit_noise(sample, expected, rows, fit, lenders, is_whole=every.total(sales.y % 1 != 0) == 0)
+
+    # What a group borrows unasked improves its forecast, but only its own rows or a given pool may move its price.
+    too_few_rows = has_too_few_rows(every, recipe.pools, free_slopes(rows.varies, recipe))
+    price_varies = recipe.pools.sums(1.0 * rows.varies[:, PRICE]) > 0
+    parameters = MovingParameters(
+        level=level,
+        blend=blend,
+        noise=noise,
+        evidence=evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe.roles),
+        coverage=coverage_of(sales, fit.visible_level, lenders),
+        can_price=price_varies & rows.has_slopes & ~too_few_rows,
+        has_sales=rows.has_sales,
+        converged=fit.converged & proven[lenders.index],
+    )
+    if not recipe.pooled:
+        return parameters
+    newcomers = Newcomers(parameters.curve_index, recipe.pools)
+    return replace(
+        parameters,
+        level=_with_newcomers(level, newcomers),
+        noise=replace(
+            noise, own_paths=newcomers.appended(noise.own_paths), is_whole=newcomers.appended(noise.is_whole)
+        ),
+        evidence=map_arrays(newcomers.appended, parameters.evidence),
+        coverage=newcomers.coverage(parameters.coverage),
+        can_price=newcomers.appended(parameters.can_price),
+        has_sales=newcomers.appended(parameters.has_sales),
+        converged=newcomers.appended(parameters.converged),
+    )
+
+
+def fit_deflated(
+    sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS
+) -> DeflatedParameters:
+    """Find the level as the default does, and fit the recipe's method to demand over the level before each row."""
+    rows = scale_rows(sales, periods, sold_out, recipe)
+    fit = fit_slopes(rows, recipe)
+    level, track = _level(rows, fit, recipe, cycles=[]), fit.track
+    # The first period has only its own level.
+    deflators = Memory(level).levels(rows.group_index, track.periods - has_forecast(track))
+    deflators, shift = np.maximum(deflators, LEAST_DEFLATOR), sales.per_row(rows.shift)
+    # A ratio to a level near zero says little.
+    trust = np.minimum(deflators / sales.per_row(sales.mean(deflators)), 1)
+    weights = sales.row_weights * trust / sales.per_row(sales.mean(trust))
+    around = fit_parameters(
+        replace(sales, y=(sales.y + shift) / deflators - shift, weights=weights), sold_out, recipe, levels
+    )
+
+    converged = fit.converged
+    if recipe.pooled:
+        newcomers = Newcomers(fit.effects.curve_index, recipe.pools)
+        level, converged = _with_newcomers(level, newcomers), newcomers.appended(converged)
+    tails = replace(around.tails, converged=around.tails.converged & converged)
+    return DeflatedParameters(level, replace(around, tails=tails))
+
+
+def having_seen(level: Level, fits: Ints, periods: Ints, log_effects: Floats, sales: Floats, sold_out: Mask) -> Level:
+    """The level after these later rows too. Nothing else is learnt from them, and no row changes an earlier one."""
+    old, smoothing = level.track, level.smoothing
+    group_index = np.append(old.group_index, fits)
+    order = np.lexsort((np.append(old.periods, periods), group_index))
+
+    def joined(before: Any, after: Any) -> Any:
+        return np.append(before, after)[order]
+
+    scaled = (sales + level.effects.shift[fits]) / level.effects.scaling.units[fits]
+    offsets = np.append(0, np.cumsum(np.bincount(group_index)))
+    track = Track(
+        joined(old.periods, periods), joined(old.demand, scaled), joined(old.log_effects, log_effects), offsets
+    )
+    is_new, effect, group_index = order >= len(old.periods), np.exp(track.log_effects), group_index[order]
+    seen = np.where(is_new, believed(track.demand, effect, smoothing.ceiling[group_index], offsets), track.demand)
+    track, is_hidden = replace(track, demand=seen), np.append(np.zeros(len(old.periods), dtype=bool), sold_out)[order]
+
+    for _ in range(_UPDATE_ROUNDS if is_hidden.any() else 0):
+        # The noise's own distribution would have to be learnt from later rows too, so a normal one stands in.
+        mean = level_forecasts(track, smoothing).levels * effect
+        scale = np.sqrt(smoothing.dispersion[group_index] * mean / row_weights(track, smoothing))
+        mean_above = np.sqrt(2 / np.pi) / special.erfcx((seen - mean) / scale / np.sqrt(2))
+        track = replace(track, demand=np.where(is_hidden, mean + scale * mean_above, seen))
+    return replace(level, track=track)

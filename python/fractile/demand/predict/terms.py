@@ -1,0 +1,48 @@
+"""Upcoming rows as a forecast needs them: each with its fit, its terms and its period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Floats, Ints
+from fractile.demand.history.terms import ColumnRoles
+from fractile.tables.terms import Terms
+
+
+@dataclass(frozen=True)
+class PriceTerms:
+    """Terms such as `price * promotion`, with the price itself first, which are computed again for each price."""
+
+    terms: Terms
+    inputs: pl.DataFrame
+    """The columns that they are made from, for each row."""
+
+    def take(self, rows: Ints) -> "PriceTerms":
+        return PriceTerms(self.terms, self.inputs[rows])
+
+    def at(self, prices: Floats) -> Floats:
+        """Shape (row, k, column)."""
+        repeated = self.inputs[np.repeat(np.arange(len(prices)), prices.shape[1])]
+        priced = repeated.with_columns(pl.Series(self.terms.terms[0].text, prices.ravel()))
+        return self.terms.matrix(priced).reshape(*prices.shape, -1)
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    fit_index: Ints
+    x: Floats
+    """NaN for a term that is to be taken as average."""
+    roles: ColumnRoles
+    price_terms: PriceTerms | None
+    """None if no term but the price itself follows the price."""
+    periods: Ints
+    """Zeros, for a model without a time column."""
+
+    def take(self, rows: Ints) -> "RowTerms":
+        price_terms = self.price_terms and self.price_terms.take(rows)
+        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, self.periods[rows])
+
+    def priced(self, prices: Floats) -> Floats:
+        """The columns that follow the price, of shape (row, k, column)."""
+        return prices[:, :, None] if self.price_terms is None else self.price_terms.at(prices)

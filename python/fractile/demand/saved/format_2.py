@@ -1,0 +1,223 @@
+"""Format 2. Its names and meanings are fixed here, whatever the code calls them. docs/files.md describes it.
+
+A file has a fixed fit, a moving level with its blend, or a moving level with a fixed fit around it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fractile.demand.fit.curves import CURVE_NAMES
+from fractile.demand.fit.moving.parameters import (
+    AnyParameters,
+    Blend,
+    DeflatedParameters,
+    Effects,
+    Level,
+    MovingParameters,
+    Noise,
+    Smoothing,
+    Track,
+)
+from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Parameters, Scaling, Tails
+from fractile.demand.fit.recipe import Penalties
+from fractile.demand.fitted import FittedModel
+from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
+from fractile.demand.saved.members import (
+    LAG_KEYS,
+    Member,
+    Members,
+    arrays_of,
+    check_arrays,
+    describe_history,
+    fields_of,
+    read_digest,
+)
+from fractile.demand.spec import Mix, Spec
+
+VERSION = 2
+
+_TABLES = ("groups/latest_rows", "groups/lag_rows")
+_GROUPS = {
+    "groups/pool": Member("i", "group", "pool_index"),
+    "groups/rows_used": Member("i", "group", "rows_used"),
+    "groups/rows_left_out": Member("i", "group", "rows_left_out"),
+}
+_KNOWLEDGE = {
+    "evidence/too_few_rows": Member("b", "fit", "evidence.too_few_rows"),
+    "evidence/price_error": Member("f", "fit", "evidence.price_error"),
+    "evidence/price_score": Member("f", "fit", "evidence.price_score"),
+    "evidence/freedom": Member("f", "fit", "evidence.coefs_paid_for"),
+    "evidence/borrowed": Member("f", "fit", "evidence.borrowed"),
+    "seen/lowest": Member("f", "fit column", "coverage.lowest_terms"),
+    "seen/highest": Member("f", "fit column", "coverage.highest_terms"),
+    "seen/mean": Member("f", "fit column", "coverage.mean_terms"),
+    "seen/tail_rows": Member("f", "fit", "coverage.tail_rows"),
+    "seen/visible_level": Member("f", "fit", "coverage.visible_level"),
+    "seen/nonnegative": Member("b", "fit", "coverage.nonnegative"),
+    "seen/outlier": Member("b", "fit", "coverage.has_outlier"),
+}
+_FIT = "mean_and_spread"
+_FIXED = _KNOWLEDGE | {
+    "fixed/curve": Member("i", "fit", f"{_FIT}.scaling.curve_index"),
+    "fixed/units": Member("f", "fit", f"{_FIT}.scaling.units"),
+    "fixed/centres": Member("f", "fit column", f"{_FIT}.scaling.centres"),
+    "fixed/scales": Member("f", "fit column", f"{_FIT}.scaling.scales"),
+    "fixed/mean": Member("f", "fit coef", f"{_FIT}.mean_coefs"),
+    "fixed/dispersion": Member("f", "fit coef", f"{_FIT}.dispersion_coefs"),
+    "fixed/least_spread": Member("f", "fit", f"{_FIT}.least_spread"),
+    "fixed/most_spread": Member("f", "fit", f"{_FIT}.most_spread"),
+    "fixed/intermittent": Member("b", "fit", f"{_FIT}.intermittent"),
+    "fixed/converged": Member("b", "fit", f"{_FIT}.converged"),
+    "tails/levels": Member("f", "level", "levels"),
+    "tails/slopes": Member("f", "bend pair level column", "level_slopes"),
+    "tails/paths": Member("f", "fit pair level", "tails.paths"),
+    "tails/slopes_row": Member("i", "fit", "tails.slopes_index"),
+    "tails/slopes_weight": Member("f", "fit", "tails.level_specific"),
+    "tails/mean_shift": Member("f", "fit coef", "tails.mean_shift_coefs"),
+    "tails/converged": Member("b", "fit", "tails.converged"),
+}
+_LEVEL = {
+    "level/terms_curve": Member("i", "fit", "effects.scaling.curve_index"),
+    "level/units": Member("f", "fit", "effects.scaling.units"),
+    "level/centres": Member("f", "fit column", "effects.scaling.centres"),
+    "level/scales": Member("f", "fit column", "effects.scaling.scales"),
+    "level/curve": Member("i", "fit", "effects.curve_index"),
+    "level/slopes": Member("f", "fit column", "effects.slopes"),
+    "level/shift": Member("f", "fit", "effects.shift"),
+    "level/half_life": Member("f", "fit", "smoothing.half_life"),
+    "level/variance_power": Member("f", "fit", "smoothing.variance_power"),
+    "level/dispersion": Member("f", "fit", "smoothing.dispersion"),
+    "level/ceiling": Member("f", "fit", "smoothing.ceiling"),
+    "level/pool": Member("i", "fit", "pool_index"),
+    "level/typical_error": Member("f", "fit", "typical_error"),
+    "level/first": Member("f", "fit", "first_level"),
+    "level/fitted_rows": Member("f", "fit", "fitted_rows"),
+    "track/periods": Member("i", "row", "track.periods"),
+    "track/demand": Member("f", "row", "track.demand"),
+    "track/log_effects": Member("f", "row", "track.log_effects"),
+    "track/offsets": Member("i", "bound", "track.offsets"),
+}
+_MOVING = _KNOWLEDGE | {
+    "blend/mean": Member("f", "pool horizon signal", "blend.mean_coefs"),
+    "blend/scale": Member("f", "pool scale_signal", "blend.scale_coefs"),
+    "blend/widening": Member("f", "pool horizon", "blend.widening"),
+    "noise/paths": Member("f", "pool variation level", "noise.pool_paths"),
+    "noise/beyond": Member("f", "pool variation", "noise.beyond"),
+    "noise/own_paths": Member("f", "fit level", "noise.own_paths"),
+    "noise/whole": Member("b", "fit", "noise.is_whole"),
+    "moving/can_price": Member("b", "fit", "can_price"),
+    "moving/has_sales": Member("b", "fit", "has_sales"),
+    "moving/converged": Member("b", "fit", "converged"),
+}
+_CURVE_ARRAYS = ("fixed/curve", "level/terms_curve", "level/curve")
+"""They hold places in the header's list of curves."""
+_UNKNOWN = -1.0
+"""Stands for NaN in `evidence/borrowed`, which a pooled model from format 1 cannot fill."""
+_PLAIN_OPTIONS = (
+    *("demand", "price", "drivers", "spread", "categorical", "by", "pool", "time", "lags", "calendar"),
+    *("sold_out", "form", "l1", "l2", "max_features", "baseline", "automatic_calendar", "strictly_alone"),
+)
+"""Those that `Spec` holds under the same name, and as JSON does."""
+
+_Fields = Callable[[str], dict[str, Any]]
+
+
+def write_options(spec: Spec) -> dict[str, Any]:
+    """The part of the header that a model has before it is fitted."""
+    method: Any = spec.method
+    if isinstance(method, Mix):
+        method = {"mean": method.mean, "quantile": method.quantile, "superquantile": method.superquantile}
+    options = {name: getattr(spec, name) for name in _PLAIN_OPTIONS} | {"method": method}
+    return {"format": FORMAT, "version": VERSION, "options": options}
+
+
+def read_options(header: dict[str, Any]) -> Spec:
+    options = header["options"]
+    method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
+    return Spec(method=method, **{name: options[name] for name in _PLAIN_OPTIONS})
+
+
+def write(model: FittedModel) -> Archive:
+    parameters, digest = model.parameters, model.digest
+    header = write_options(model.spec) | describe_history(model) | {"curves": CURVE_NAMES}
+    arrays = arrays_of(digest, _GROUPS)
+    if not isinstance(parameters, Parameters):
+        header["level"] = {"cycles": parameters.level.cycles}
+        arrays |= arrays_of(parameters.level, _LEVEL)
+    if isinstance(parameters, MovingParameters):
+        arrays |= arrays_of(parameters, _MOVING)
+    else:
+        fixed = parameters if isinstance(parameters, Parameters) else parameters.fit
+        header["fixed"] = {"link": fixed.mean_and_spread.dispersion_link, "times_spread": fixed.tails.times_spread}
+        arrays |= arrays_of(fixed, _FIXED)
+    arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
+    lag_rows = digest.lag_sources.rename({name: saved for saved, name in LAG_KEYS.items()}, strict=False)
+    return Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, lag_rows), strict=True)))
+
+
+def read(archive: Archive) -> FittedModel:
+    header, spec = archive.header, read_options(archive.header)
+    digest = read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays))
+    members = _GROUPS | (_LEVEL if "level" in header else {}) | (_FIXED if "fixed" in header else _MOVING)
+    check_arrays(archive.arrays, members, digest, spec, bound=1 + int(digest.is_fitted.sum()))
+    penalties = Penalties(float(header["penalties"]["l1"]), float(header["penalties"]["l2"]))
+    return FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive), digest))
+
+
+def _as_in_memory(archive: Archive) -> dict[str, Any]:
+    arrays, names = dict(archive.arrays), np.array(archive.header["curves"])
+    for member in set(_CURVE_ARRAYS) & set(arrays):
+        if unknown := set(names[np.unique(arrays[member])]) - set(CURVE_NAMES):
+            raise Unreadable(
+                f'has the price curve "{unknown.pop()}", from a newer release. Upgrade fractile to open it.'
+            )
+        arrays[member] = np.array([CURVE_NAMES.index(name) for name in names[arrays[member]]])
+    arrays["evidence/borrowed"] = np.where(arrays["evidence/borrowed"] == _UNKNOWN, np.nan, arrays["evidence/borrowed"])
+    return arrays
+
+
+def _read_parameters(header: dict[str, Any], arrays: dict[str, Any], digest: HistoryDigest) -> AnyParameters:
+    def fields_in(members: Members) -> _Fields:
+        return partial(fields_of, members=members, arrays=arrays)
+
+    if "level" not in header:
+        return _read_fixed(header["fixed"], fields_in(_FIXED))
+    level = _read_level(header["level"], fields_in(_LEVEL))
+    if not np.array_equal(level.track.offsets, np.append(0, np.cumsum(digest.rows_used[digest.is_fitted]))):
+        raise ValueError("The track does not have each group's rows.")
+    if "fixed" in header:
+        return DeflatedParameters(level, _read_fixed(header["fixed"], fields_in(_FIXED)))
+    fields = fields_in(_MOVING)
+    return MovingParameters(
+        level=level,
+        blend=Blend(**fields("blend")),
+        noise=Noise(**fields("noise")),
+        evidence=Evidence(**fields("evidence")),
+        coverage=Coverage(**fields("coverage")),
+        **fields(""),
+    )
+
+
+def _read_fixed(entry: dict[str, Any], fields: _Fields) -> Parameters:
+    scaling, (quantile, superquantile) = Scaling(**fields(f"{_FIT}.scaling")), entry["times_spread"]
+    return Parameters(
+        mean_and_spread=MeanAndSpread(scaling=scaling, dispersion_link=entry["link"], **fields(_FIT)),
+        evidence=Evidence(**fields("evidence")),
+        tails=Tails(times_spread=(quantile, superquantile), **fields("tails")),
+        coverage=Coverage(**fields("coverage")),
+        **fields(""),
+    )
+
+
+def _read_level(entry: dict[str, Any], fields: _Fields) -> Level:
+    return Level(
+        effects=Effects(scaling=Scaling(**fields("effects.scaling")), **fields("effects")),
+        smoothing=Smoothing(**fields("smoothing")),
+        track=Track(**fields("track")),
+        cycles=[int(cycle) for cycle in entry["cycles"]],
+        **fields(""),
+    )

@@ -1,0 +1,93 @@
+"""What the formats share: arrays that are saved under names of their own, and the terms and digest of a history."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from fractile.demand.fitted import FittedModel
+from fractile.demand.history import lags
+from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.history.periods import Timeline
+from fractile.demand.history.terms import column_roles
+from fractile.demand.saved.archive import Archive
+from fractile.demand.spec import Spec
+from fractile.tables.terms import Term, Terms
+
+LAG_KEYS = {"__group": lags.GROUP, "__period": lags.PERIOD}
+"""The keys of the saved rows that lags need, and their names in memory."""
+
+
+@dataclass(frozen=True)
+class Member:
+    kind: str
+    """NumPy's code: `f` for fractions, `i` for whole numbers and `b` for flags."""
+    axes: str
+    """Their names. Axes of one name have one length throughout a file."""
+    path: str | None = None
+    """Where the code holds it, unless it is converted."""
+
+
+Members = dict[str, Member]
+
+
+def arrays_of(record: Any, members: Members) -> dict[str, Any]:
+    return {name: attrgetter(member.path)(record) for name, member in members.items() if member.path}
+
+
+def fields_of(record: str, members: Members, arrays: dict[str, Any]) -> dict[str, Any]:
+    """The saved arrays that the record at this path holds, by the names of its fields."""
+    places = {name: member.path.rpartition(".") for name, member in members.items() if member.path}
+    return {field: arrays[name] for name, (owner, _, field) in places.items() if owner == record}
+
+
+def check_arrays(arrays: dict[str, Any], members: Members, digest: HistoryDigest, spec: Spec, **lengths: int) -> None:
+    """Refuse an array of the wrong type or shape, or with a value that no fit gives."""
+    columns, fitted_pools = len(digest.terms.names), digest.pool_index[digest.is_fitted]
+    newcomers = 0 if spec.pool is None else len(np.unique(fitted_pools))
+    lengths |= {"group": len(digest.latest_rows), "fit": len(fitted_pools) + newcomers}
+    lengths |= {"column": columns, "coef": 1 + columns, "pair": 2}
+    for name, member in members.items():
+        array = arrays[name]
+        shape = tuple(
+            lengths.setdefault(axis, size) for axis, size in zip(member.axes.split(), array.shape, strict=True)
+        )
+        if array.dtype.kind != member.kind or array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f'The array "{name}" is not as the format describes it.')
+
+
+def describe_history(model: FittedModel) -> dict[str, Any]:
+    """The header's entries for the penalties, the terms and the period."""
+    terms, roles, timeline = model.digest.terms, model.digest.roles, model.digest.timeline
+    return {
+        "penalties": {"l1": model.penalties.l1, "l2": model.penalties.l2},
+        "terms": [
+            {
+                "text": term.text,
+                "is_sql": term.is_sql,
+                "categories": term.categories,
+                "in_mean": roles.in_mean[span.start],
+                "in_spread": roles.in_spread[span.start],
+                "log_offset": None if np.isnan(roles.log_offset[span.start]) else roles.log_offset[span.start],
+            }
+            for term, span in zip(terms.terms, terms.spans, strict=True)
+        ],
+        "timeline": timeline and {"unit": timeline.unit, "step": timeline.step, "origin": timeline.origin},
+    }
+
+
+def read_digest(archive: Archive, spec: Spec, tables: tuple[str, str], arrays: dict[str, Any]) -> HistoryDigest:
+    """`tables` names the latest rows and those for lags, and `arrays` holds the digest's other fields."""
+    entries, timeline = archive.header["terms"], archive.header["timeline"]
+    terms = Terms([Term(entry["text"], entry["is_sql"], entry["categories"]) for entry in entries])
+    in_mean, in_spread, offsets = ([entry[key] for entry in entries] for key in ("in_mean", "in_spread", "log_offset"))
+    latest_rows, lag_sources = (archive.tables[name] for name in tables)
+    return HistoryDigest(
+        terms=terms,
+        roles=column_roles(terms, spec, in_mean, in_spread, np.array(offsets, dtype=float)),
+        timeline=timeline and Timeline(timeline["unit"], timeline["step"], timeline["origin"]),
+        latest_rows=latest_rows,
+        lag_sources=lag_sources.rename(LAG_KEYS, strict=False),
+        **arrays,
+    )
