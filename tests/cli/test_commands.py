@@ -72,6 +72,13 @@ def test_backtest_shows_the_baselines(run):
     assert len(pl.read_parquet("rows.parquet")) == 4 * 120
 
 
+def test_backtest_says_that_sold_out_rows_favour_small_orders(run):
+    shop().with_columns(empty=pl.col("week").rank("dense") % 10 == 0).write_csv("sales.csv")
+    command = f"backtest {MODEL} --time week --cost cost --folds 1"
+    assert "favour small orders" in run(f"{command} --sold-out empty").err
+    assert "favour small orders" not in run(command).err
+
+
 @pytest.mark.parametrize(
     ("method", "kind"),
     [("sqr", fr.SuperquantileRegressor), ("qr", fr.QuantileRegressor), ("glr", fr.LocationScaleRegressor)],

@@ -27,7 +27,7 @@ from fractile.demand.model import (
     past_sales,
     spec_of,
 )
-from fractile.evaluation.backtest import backtest
+from fractile.evaluation.backtest import backtest, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
 from fractile.planning.decisions import PlanInputs
@@ -118,6 +118,8 @@ def _backtest(options: Namespace) -> None:
         write_backtest_page(options.report, result)
     _deliver(result.rows, options, result.summary)
     say("Prices are those that were charged; only the orders differ between the methods.")
+    for remark in sold_out_remarks(result):
+        say(remark)
     if options.time is None:
         say("Without --time, each group's rows were taken to be in time order.")
     if options.report:

@@ -44,6 +44,16 @@ class Backtest:
     rows: pl.DataFrame
 
 
+def sold_out_remarks(result: Backtest) -> list[str]:
+    """What a reader must know of a backtest with sold-out rows; nothing if it has none."""
+    if not (count := result.summary["sold_out_rows"][0]):
+        return []
+    return [
+        f"On {count:,} sold-out rows, sales stand in for demand. That flatters the service, and counts as waste "
+        "what a larger order would have sold, so the profits favour small orders."
+    ]
+
+
 @dataclass(frozen=True)
 class _Orders:
     critical_level: Floats
@@ -70,7 +80,7 @@ def backtest(
     Between fits, a moving level sees each period once it has been ordered for, as a shop would.
     Prices stay as they were charged, since what others would have sold is unknown. Beside the model
     stand least squares with a normal safety stock, and the quantiles of all and of recent sales.
-    On a sold-out row the sales stand in for demand, which flatters every method's service.
+    On a sold-out row the sales stand in for demand, which flatters the service and favours small orders.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")

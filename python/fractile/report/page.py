@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from plotly.offline import get_plotlyjs
 
-from fractile.evaluation.backtest import Backtest
+from fractile.evaluation.backtest import Backtest, sold_out_remarks
 from fractile.files.atomic import replacing
 from fractile.planning.flags import NOTES, count_flags
 from fractile.report import figures
@@ -112,10 +112,9 @@ def write_backtest_page(path: str | os.PathLike[str], result: Backtest) -> None:
         ("Service achieved", f"{own['service_achieved']:.1%}"),
         (f"Profit against {rival['method']}", f"{own['profit'] - rival['profit']:+,.0f}"),
     ]
-    sold_out = f"On {own['sold_out_rows']:,} sold-out rows, sales stand in for demand, which flatters the service."
     data = {
         "totals": totals,
-        "remarks": [sold_out] if own["sold_out_rows"] else [],
+        "remarks": sold_out_remarks(result),
         "table": _table(result.summary.drop("sold_out_rows")),
         "figures": {
             "service": figures.service_figure(result).to_dict(),
