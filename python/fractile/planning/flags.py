@@ -15,7 +15,7 @@ NOTES = {
     "invalid_costs": "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it.",
     "invalid_limits": "No plan: no price or no order meets this row's limits, or the price to keep is missing.",
     "new_group": "This group has no history, so it is planned as an average of its pool.",
-    "inactive": "This group's rows end long before the others'. If it is no longer sold, order nothing.",
+    "inactive": "This group's sales have stopped. If it is no longer sold, order nothing; else check the order.",
     "too_few_rows": "Too few rows or sales to learn from: the price is kept, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
     "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",

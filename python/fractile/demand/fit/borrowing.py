@@ -30,6 +30,8 @@ _STEP = 0.7
 _IMAGINED_DISTANCE = 0.25
 # Where the mean slope is zero, groups may still differ by 1% of demand for each standard deviation of a term.
 _LEAST_SLOPE_VARIANCE = 1e-4
+# An own estimate this many standard deviations from the others' is not chance, even among some hundreds of groups.
+_FARTHEST_SCORE = 3
 # The other groups must have learnt more than this, in groups' worth, for there to be anything to borrow.
 _LEAST_LEARNT = 1e-6
 # Guards against dividing by zero, and against the logarithm of it.
@@ -45,6 +47,13 @@ class SlopePrior:
     precisions: Floats
     """Zero where there is no other group to learn from."""
     variances: Floats
+    leeway: Floats
+    """The factor on the variance for a group whose own rows contradict the prior, and 1 for the others."""
+
+    @property
+    def tolerant_precisions(self) -> Floats:
+        """With which one unlike group is not overruled by many alike ones (after Efron and Morris)."""
+        return self.precisions / self.leeway
 
 
 def fit_pooled(fitter: CurveFitter) -> InformedFit:
@@ -113,6 +122,9 @@ def slope_prior(
         shift = pools.sums(departure) / (pool_learnt + _TINY)
         means = means + _STEP * shift
         scatter = pools.sums((departure - learnt * shift) ** 2)
+        squared_scores = (departure - learnt * shift) ** 2 / (learnt * variances + _TINY**2)
         variances = (scatter + (_IMAGINED_DISTANCE * means) ** 2 + _LEAST_SLOPE_VARIANCE) / np.maximum(pool_learnt, 1)
+    # The variance under which a group's own estimate is no more than `_FARTHEST_SCORE` deviations off.
+    leeway = 1 + np.maximum(squared_scores / _FARTHEST_SCORE**2 - 1, 0) / np.maximum(learnt, _LEAST_LEARNT)
     # A lone group must not be pulled towards itself.
-    return SlopePrior(means, (pool_learnt - learnt > _LEAST_LEARNT) / variances, variances)
+    return SlopePrior(means, (pool_learnt - learnt > _LEAST_LEARNT) / variances, variances, leeway)

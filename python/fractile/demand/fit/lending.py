@@ -50,7 +50,7 @@ def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe
     used = slopes != 0
     information = own.information * used[:, :, None] * used[:, None]
     prior = slope_prior(information / (factors[:, :, None] * factors[:, None]), slopes * factors, recipe.lenders)
-    precisions, means = used * prior.precisions * factors**2, prior.means / factors
+    precisions, means = used * prior.tolerant_precisions * factors**2, prior.means / factors
 
     diagonal = precisions + _STEP * (1 + np.einsum("gii->gi", information))
     curvature = information + diagonal[:, :, None] * np.eye(data.width)

@@ -13,6 +13,7 @@ from fractile.demand.history import lags
 from fractile.demand.history.calendar import (
     calendar_columns,
     calendar_names,
+    comes_round,
     season_names,
     suitable_calendar,
     too_short_for_season,
@@ -29,7 +30,7 @@ from fractile.tables.columns import numbers
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import as_frame, pick, require_columns
 from fractile.tables.labels import as_labels
-from fractile.tables.terms import refuse_text_among_numbers
+from fractile.tables.terms import Terms, refuse_text_among_numbers
 
 # Fits take fourth powers, which overflow not far above this.
 _LARGEST_VALUE = 1e50
@@ -150,6 +151,8 @@ def build_history(table: CleanTable, spec: Spec) -> History:
         ]
         learnable[np.ix_(lacks_season, np.isin(terms.names, season_names(spec)))] = False
         remarks += [] if spec.automatic_calendar else about_short_seasons(lacks_season)
+    if spec.time and timeline and spec.automatic_calendar and spec.strictly_alone:
+        learnable &= _own_calendars(rows.frame[spec.time].filter(usable), data.offsets, terms, timeline, spec)
     return History(
         spec=spec,
         digest=digest,
@@ -199,6 +202,16 @@ def _automatic_calendar(frame: pl.DataFrame, timeline: Timeline | None, spec: Sp
         return []
     terms = suitable_calendar(frame[spec.time], timeline)
     return [term for term in terms if set(frame.columns).isdisjoint(calendar_names(replace(spec, calendar=[term])))]
+
+
+def _own_calendars(times: pl.Series, offsets: Ints, terms: Terms, timeline: Timeline, spec: Spec) -> Mask:
+    """Shape (group, column): false for the calendar's terms that only a longer group's history has brought in."""
+    has_term = np.ones((len(offsets) - 1, len(terms.names)), dtype=bool)
+    for term in spec.calendar:
+        stamps, names = times.dt.epoch("us").to_numpy(), calendar_names(replace(spec, calendar=[term]))
+        is_short = ~comes_round(term, stamps[offsets[1:] - 1] - stamps[offsets[:-1]], timeline)
+        has_term[np.ix_(is_short, terms.by_column([known.text in names for known in terms.terms]))] = False
+    return has_term
 
 
 def _time_terms(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> _TimeTerms:

@@ -16,6 +16,7 @@ _LEAST_SEASON_DAYS = 270
 _LEAST_CYCLES = 2
 # A year of whole weeks, so that the weekday is the same.
 _WEEKS_YEAR_DAYS = 364
+_CYCLE_DAYS = {"hour": 1, "weekday": 7, "season": _WEEKS_YEAR_DAYS}
 _HALF_HOUR = DAY / 48
 # Numbers may count days, months or weeks. A fit finds which of these cycles there is.
 _CYCLES_OF_NUMBERS = [7, 12, 52]
@@ -32,12 +33,18 @@ def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
     """The terms that the period is short enough for, and the history long enough."""
     if not timeline.has_dates:
         return []
-    step_days = (
-        timeline.step / DAY if timeline.unit == "microseconds" else timeline.step * _DAYS_IN_YEAR / _MONTHS_IN_YEAR
-    )
-    span_days = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy()) / DAY + step_days
-    cycle_days = {"hour": 1, "weekday": 7, "season": _WEEKS_YEAR_DAYS}
-    return [term for term, days in cycle_days.items() if step_days <= days / 2 and span_days >= _LEAST_CYCLES * days]
+    span = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy())
+    terms = [term for term, days in _CYCLE_DAYS.items() if _step_days(timeline) <= days / 2]
+    return [term for term in terms if comes_round(term, np.array(span), timeline)]
+
+
+def comes_round(term: str, spans: Ints, timeline: Timeline) -> Mask:
+    """Whether histories of these lengths, in microseconds from first row to last, can show an automatic term."""
+    return spans / DAY + _step_days(timeline) >= _LEAST_CYCLES * _CYCLE_DAYS[term]
+
+
+def _step_days(timeline: Timeline) -> float:
+    return timeline.step / DAY if timeline.unit == "microseconds" else timeline.step * _DAYS_IN_YEAR / _MONTHS_IN_YEAR
 
 
 def cycles_of(timeline: Timeline) -> list[int]:

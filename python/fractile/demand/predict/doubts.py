@@ -4,6 +4,8 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.parameters import AnyParameters
+from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.periods import DAY
 from fractile.demand.history.terms import PRICE
@@ -21,6 +23,8 @@ _CLEAR = 2
 # A group has stopped when it has had no row for a quarter of weekly periods, and for four weeks of shorter ones.
 _STOPPED_PERIODS = 13
 _STOPPED_DAYS = 28
+# Or when its rows end in a run of zeros that has less than this chance, at its earlier share of zeros.
+_STOPPED_CHANCE = 1e-4
 
 
 def _unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> list[tuple[Mask, slice]]:
@@ -66,6 +70,20 @@ def _has_stopped(model: FittedModel) -> Mask:
     return np.nanmax(last_periods) - last_periods > max(_STOPPED_PERIODS, periods_in_days)
 
 
+def _ends_in_zeros(parameters: AnyParameters) -> Mask:
+    """For each fit, whether a moving level has followed its sales down to nothing."""
+    has_stopped = np.zeros(len(parameters.units), dtype=bool)
+    if isinstance(parameters, Parameters):
+        return has_stopped
+    track = parameters.level.track
+    starts, is_sale = track.offsets[:-1], track.demand != 0
+    run_starts = np.maximum.reduceat(is_sale * np.arange(1, len(is_sale) + 1), starts)
+    sales, earlier_rows = np.add.reduceat(is_sale, starts), np.maximum(run_starts - starts, 0)
+    chance = ((earlier_rows - sales + 0.5) / (earlier_rows + 1)) ** (track.offsets[1:] - run_starts)
+    has_stopped[: len(starts)] = (sales > 0) & (chance < _STOPPED_CHANCE)
+    return has_stopped
+
+
 def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
     parameters = model.parameters
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
@@ -75,7 +93,7 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
     rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
     return {
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
-        "inactive": (group_index >= 0) & _has_stopped(model)[group_index],
+        "inactive": (group_index >= 0) & _has_stopped(model)[group_index] | _ends_in_zeros(parameters)[fit_index],
         "too_few_rows": evidence.too_few_rows,
         "price_never_changed": (lowest == highest) & ~evidence.too_few_rows,
         "demand_rises_with_price": rises,

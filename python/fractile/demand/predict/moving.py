@@ -21,8 +21,6 @@ from fractile.demand.predict.terms import RowTerms
 _SMALL_COUNT = 9.5
 # Demand below this share of the typical is rounding error, and counts as zero.
 _ROUNDING = 1e-9
-# In scales. A mean error beyond this comes from one wild row.
-_LARGEST_NOISE_MEAN = 0.1
 _TINY = 1e-300
 
 
@@ -82,7 +80,7 @@ class MovingForecast:
             expected=replace(expected, log_scale=expected.log_scale + np.log(scale_factor(signals.selling_share))),
             pool_index=pools,
             own_paths=noise.own_paths[fits],
-            units=(parameters.units * parameters.has_sales)[fits],
+            units=parameters.units[fits] * (parameters.has_sales[fits] | signals.has_sold),
             nonnegative=parameters.coverage.nonnegative[fits],
             is_whole=noise.is_whole[fits],
         )
@@ -110,11 +108,10 @@ class MovingForecast:
 
     @cached_property
     def noise_mean(self) -> Floats:
-        """For each row, at the usual price. It is near zero, and holds what bias the blend has left."""
+        """For each row, at the usual price. It holds the blend's bias, and the extremes that the level leaves out."""
         expected = self.outlook.expected
         usual = bracket(VARIATIONS, np.exp(expected.log_scale - expected.log_mean))
-        means = usual.interpolate(self._fitted_paths @ cell_widths(LEVELS))
-        return np.clip(means, -_LARGEST_NOISE_MEAN, _LARGEST_NOISE_MEAN)
+        return usual.interpolate(self._fitted_paths @ cell_widths(LEVELS))
 
     def at(self, prices: Floats) -> "MovingAtPrices":
         outlook, columns = self.outlook, self.terms.roles.follows_price

@@ -41,13 +41,15 @@ def summary_table(model: FittedModel) -> pl.DataFrame:
     level_specific: Floats
     if isinstance(around, MovingParameters):
         slopes, level_specific = around.level.effects.slopes, np.zeros(len(fit_index))
+        methods = ["one-step"] * len(fit_index)
     else:
         slopes, level_specific = around.mean_and_spread.mean_coefs[:, 1:], around.tails.level_specific[fit_index]
+        methods = method_for(spec.method).describe(level_specific)
     usual = _at_usual_terms(model, rows.terms)
     has_elasticity = ~rows.price_effect_unknown | (parameters.evidence.borrowed[fit_index] > 0)
     fits: dict[str, Any] = {
         "form": np.array(CURVE_NAMES)[parameters.curve_index[fit_index]],
-        "method": method_for(spec.method).describe(level_specific),
+        "method": methods,
         "level_specific": level_specific,
         "elasticity": np.where(has_elasticity, usual.elasticity, np.nan),
         "converged": parameters.converged[fit_index],

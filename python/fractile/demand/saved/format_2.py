@@ -102,6 +102,7 @@ _LEVEL = {
     "track/offsets": Member("i", "bound", "track.offsets"),
 }
 _MOVING = _KNOWLEDGE | {
+    # The signals are in the order of `Question.mean_terms` and `scale_terms`, which is thus part of the format.
     "blend/mean": Member("f", "pool horizon signal", "blend.mean_coefs"),
     "blend/scale": Member("f", "pool scale_signal", "blend.scale_coefs"),
     "blend/widening": Member("f", "pool horizon", "blend.widening"),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import HORIZONS, Blend, Effects
 from fractile.demand.fit.moving.rows import ScaledRows
 from fractile.demand.fit.moving.signals import Memory, Signals
@@ -20,6 +20,8 @@ _FURTHER_SHARE = 0.2
 _GOLDEN = (np.sqrt(5) - 1) / 2
 # A forecast from fewer rows than this says more of their luck than of the signals.
 _LEAST_KNOWN_ROWS = 3
+# A forecast below this share of typical demand, as out of season, says little of the errors when the group sells.
+_DORMANT_DEMAND = 0.1
 # The newest rows weigh four times as much as the oldest.
 _HALVINGS = 2
 
@@ -33,6 +35,8 @@ _NEWTON_STEPS = 3
 _LONGEST_STEP = 1.0
 # The signals move a forecast or its scale by at most e to this power.
 _LARGEST_CHANGE = 3
+# A corrected level leaves the range of the smoothed ones by at most this, in logarithms, so one jump is not a trend.
+_OVERSHOOT = 0.15
 # An error counts as at most this many scales in the fit of the scale.
 _LARGEST_SCALES = 10
 
@@ -74,11 +78,32 @@ class Question:
 
     @property
     def mean_terms(self) -> Floats:
-        signals, ones = self.signals, np.ones(len(self.effect))
-        return np.column_stack([ones, self.driver_effect, self.calendar_effect, signals.own, signals.shared])
+        """Those that correct the level, and then those that tell of the row's own period."""
+        return np.column_stack([*self._level_terms, *self._period_terms])
+
+    @property
+    def _level_terms(self) -> list[Floats]:
+        signals = self.signals
+        return [signals.pools_surprise, np.ones(len(self.effect)), signals.other_levels, signals.state]
+
+    @property
+    def _period_terms(self) -> list[Floats]:
+        signals = self.signals
+        return [signals.dips, signals.own_cycles, signals.pools_cycles, self.driver_effect, self.calendar_effect]
+
+    @property
+    def is_shared(self) -> Mask:
+        """For each term of the mean, whether it is the same for all the groups of a pool."""
+        signals, terms = self.signals, [*self._level_terms, *self._period_terms]
+        widths = [term.size // len(self.effect) for term in terms]
+        return np.repeat([term is signals.pools_surprise or term is signals.pools_cycles for term in terms], widths)
 
     def log_mean(self, coefs: Floats) -> Floats:
-        return self.signals.log_level + self.effect + _change(self.mean_terms, coefs)
+        level_terms, others = np.column_stack(self._level_terms), self.signals.other_levels
+        level_coefs, period_coefs = np.split(coefs, [level_terms.shape[1]], axis=1)
+        lowest, highest = others.min(axis=1, initial=0) - _OVERSHOOT, others.max(axis=1, initial=0) + _OVERSHOOT
+        level = self.signals.log_level + np.clip(_change(level_terms, level_coefs), lowest, highest)
+        return level + self.effect + _change(np.column_stack(self._period_terms), period_coefs)
 
     def scale_terms(self, log_mean: Floats, typical_error: Floats) -> Floats:
         """The first two follow the price."""
@@ -90,7 +115,7 @@ class Question:
 
 _LOG_MEAN, _LIFT, _MIDDLING_ERRORS, _SCALE_INTERCEPT = 0, 1, 3, 5
 """Places among the scale's terms."""
-_REWEIGHED_EFFECTS = [1, 2]
+_REWEIGHED_EFFECTS = [-2, -1]
 """And among the mean's."""
 
 
@@ -144,7 +169,8 @@ def _sample(memory: Memory, rows: ScaledRows, fit: SlopeFit, roles: ColumnRoles,
     first, last = data.extremes(1.0 * periods)
     recency = 2 ** (_HALVINGS * (periods - first[pools]) / np.maximum(last - first, 1)[pools])
     is_telling = (signals.known_rows >= _LEAST_KNOWN_ROWS) & rows.has_sales[fits]
-    weights = is_telling * rows.data.row_weights[drawn] * recency / data.mean(recency)[pools]
+    liveliness = np.minimum(np.exp(signals.log_level + effect) / _DORMANT_DEMAND, 1) ** 2
+    weights = is_telling * liveliness * rows.data.row_weights[drawn] * recency / data.mean(recency)[pools]
     return Sample(drawn, fits, pools, question, replace(data, weights=weights + _TINY))
 
 
@@ -179,10 +205,9 @@ def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> F
     weights = data.row_weights * steadiness / data.mean(steadiness)[sample.pools]
     if recipe.is_penalised:
         terms[:, _REWEIGHED_EFFECTS] = 0  # Weighing them again would undo the penalty.
-    is_shared = np.arange(terms.shape[1]) >= terms.shape[1] - question.signals.shared.shape[1]
     own, shared = (_overlap(sample, memory, share)[:, None] for share in (_OWN_OVERLAP, _SHARED_OVERLAP))
     # The errors of forecasts far ahead overlap in time.
-    precisions = _MEAN_PRECISION * np.where(is_shared, shared, own) * np.sqrt(horizon)
+    precisions = _MEAN_PRECISION * np.where(question.is_shared, shared, own) * np.sqrt(horizon)
     offset, power = question.signals.log_level + question.effect, smoothing.variance_power[sample.fits]
     return _log_linear(replace(data, x=terms, weights=weights), offset, power, np.zeros_like(precisions), precisions)
 

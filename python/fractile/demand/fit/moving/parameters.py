@@ -79,7 +79,7 @@ class Track:
 
     periods: Ints
     demand: Floats
-    """With stock-outs filled in, and lone extremes cut down."""
+    """With stock-outs and short pauses filled in, and lone extremes cut down."""
     log_effects: Floats
     offsets: Ints
     """Where each group's rows start, and then where the last one's end."""

@@ -16,6 +16,9 @@ EXPONENTIAL = CURVE_NAMES.index("exponential")
 # Sales with more than this share of negative rows are net amounts. They are shifted by twice a low quantile.
 _NET_SHARE = 0.1
 _LOW_LEVEL = 0.02
+# So are those with few zeros, whose negative rows are at least this many, and this share of their volume.
+_LEAST_NET_ROWS = 5
+_NET_VOLUME = 0.03
 # A price this many times from the usual one is taken for a slip, unless over a twentieth of the rows are so far.
 _FAR_PRICE = 10
 _FAR_SHARE = 0.05
@@ -23,6 +26,13 @@ _FAR_SHARE = 0.05
 _CEILING_LEVEL = 0.9
 _CEILING_FACTOR = 3
 _WEIGHT_OF_ZERO = 1e-12
+# In a group's typical demand, a row counts as at most this many ceilings. Beyond that it is a barcode, not a sale.
+_WILD_CEILINGS = 30
+# A group sells steadily if none of this many rows is under a third of their mean. Two weeks show any weekly closing.
+_STEADY_ROWS = 14
+_STEADY_SHARE = 1 / 3
+# Up to this many zeros after steady sales are taken for a holiday or an empty shelf, and not for the new level.
+_PAUSE_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -45,13 +55,24 @@ class ScaledRows:
     has_sales: Mask
 
 
+def _is_net(sales: Data) -> Mask:
+    """For each group, whether its negative rows are part of its demand, and not the odd return."""
+    if sales.y.min() >= 0:
+        return np.zeros(len(sales.sizes), dtype=bool)
+    negative_share, is_continuous = sales.mean(sales.y < 0), sales.mean(sales.y == 0) < _NET_SHARE
+    is_weighty = sales.total(np.maximum(-sales.y, 0)) > _NET_VOLUME * sales.total(np.abs(sales.y))
+    is_recurring = (negative_share > _LOW_LEVEL) & (sales.total(sales.y < 0) >= _LEAST_NET_ROWS)
+    return (negative_share > _NET_SHARE) | (is_recurring & is_weighty & is_continuous)
+
+
 def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> ScaledRows:
     """The scales come from all the rows, whatever their weights, so that resamples share them."""
     every, lenders = replace(sales, weights=None), recipe.lenders
-    is_net = every.mean(every.y < 0) > _NET_SHARE
+    is_net = _is_net(every)
     shift = -2 * is_net * every.tails(every.y, [_LOW_LEVEL])[0][:, 0] if is_net.any() else np.zeros(len(is_net))
     shifted = sales.y + every.per_row(shift)
-    units = every.mean(np.abs(shifted))
+    wild = _WILD_CEILINGS * ceilings(replace(every, y=shifted), np.ones(len(shifted)))
+    units = every.mean(np.minimum(np.abs(shifted), every.per_row(wild)))
     has_sales = units > 0
     units[~has_sales] = 1
 
@@ -104,9 +125,28 @@ def ceilings(data: Data, effect: Floats) -> Floats:
 
 
 def believed(demand: Floats, effect: Floats, ceiling: Floats, offsets: Ints) -> Floats:
-    """Demand with lone extremes cut down to the row's `ceiling`. A second high row in a run is believed."""
+    """Demand with lone extremes cut down to the row's `ceiling`, and short pauses bridged. No row uses a later one.
+
+    A second high row in a run is believed.
+    """
     previous = np.append(0, (demand / effect)[:-1])
     previous[offsets[:-1]] = 0
-    return np.clip(
-        demand, -ceiling * effect / _CEILING_FACTOR, effect * np.maximum(ceiling, _CEILING_FACTOR * previous)
-    )
+    highest = effect * np.maximum(ceiling, _CEILING_FACTOR * previous)
+    demand = np.clip(demand, -ceiling * effect / _CEILING_FACTOR, highest)
+    _bridge_pauses(demand, effect, offsets)
+    return demand
+
+
+def _bridge_pauses(demand: Floats, effect: Floats, offsets: Ints) -> None:
+    """Overwrites the first zeros after steady sales with the mean of those sales."""
+    zeros = np.flatnonzero(demand == 0)
+    starts = zeros[np.diff(zeros, prepend=-1) > _STEADY_ROWS]
+    groups = np.searchsorted(offsets, starts, "right") - 1
+    before = starts[:, None] - np.arange(1, _STEADY_ROWS + 1)
+    sales = demand[before] / effect[before]
+    usual = sales.mean(axis=1)
+    is_paused = (before[:, -1] >= offsets[groups]) & (sales.min(axis=1) > _STEADY_SHARE * usual)
+    for step in range(_PAUSE_ROWS):
+        rows = np.minimum(starts + step, len(demand) - 1)
+        is_paused &= (starts + step < offsets[groups + 1]) & (demand[rows] == 0)
+        demand[rows[is_paused]] = usual[is_paused] * effect[rows[is_paused]]

@@ -27,10 +27,17 @@ class Signals:
 
     log_level: Floats
     """At the group's own half-life."""
-    own: Floats
-    """Shape (row, signal), from the group's rows."""
-    shared: Floats
-    """From those of its whole pool."""
+    other_levels: Floats
+    """Shape (row, signal): those at the other half-lives, against it."""
+    state: Floats
+    """The history's age, and the size of its errors."""
+    pools_surprise: Floats
+    """For each row: the mean over its pool, in the last known period."""
+    dips: Floats
+    """The last rows' effects, against the usual. After a promotion, customers have stocked up."""
+    own_cycles: Floats
+    pools_cycles: Floats
+    """The surprises at the same point of earlier cycles."""
     log_error: Floats
     """Of the group's mean absolute error so far, as a share of demand."""
     error_changes: Floats
@@ -39,6 +46,7 @@ class Signals:
     """The mean log effect of its recent rows."""
     selling_share: Floats
     """The share of its recent rows that had any demand."""
+    has_sold: Mask
     known_rows: Ints
     horizon: Ints
     """The periods since its last known row."""
@@ -127,7 +135,8 @@ class Memory:
 
     def horizons(self, fits: Ints, periods: Ints, as_of: Ints) -> Ints:
         count, last = self.known(fits, as_of)
-        return np.where(count > 0, periods - self.track.periods[last], 1)
+        # A newcomer's level is its pool's latest, which ages as theirs do.
+        return periods - np.where(count > 0, self.track.periods[last], np.minimum(periods - 1, self.periods[-1]))
 
     def signals(self, fits: Ints, periods: Ints, as_of: Ints) -> Signals:
         """For these fits' rows in `periods`, from the rows up to `as_of`."""
@@ -138,7 +147,6 @@ class Memory:
         damping = self.damping[fits, None]
         other_levels = np.log(np.maximum((demand + damping * level) / (effect + damping), LEAST_LEVEL) / level)
         mean_effects = log_effects / np.maximum(rows, 1)
-        # After a promotion, customers have stocked up.
         dips = mean_effects[:, [_LAST, _RECENT]] - mean_effects[:, [_LONG]]
         # Each mean error starts from the wider one, with the weight of one row.
         overall = np.maximum((errors[:, _ALL] + self.level.typical_error[fits]) / (expected[:, _ALL] + 1), _LEAST_ERROR)
@@ -149,17 +157,19 @@ class Memory:
         noisiness = np.log(np.column_stack([overall / self.level.typical_error[fits], recent[:, _MIDDLING]]))
 
         horizon, pools = self.horizons(fits, periods, as_of), self.level.pool_index[fits]
-        latest = self._shared.at(pools, periods - horizon)
         return Signals(
             log_level=np.log(level[:, 0]),
-            own=np.column_stack(
-                [other_levels, dips, maturity, noisiness, self._cycles(self._own, fits, periods, horizon)]
-            ),
-            shared=np.column_stack([latest, self._cycles(self._shared, pools, periods, horizon)]),
+            other_levels=other_levels,
+            state=np.column_stack([maturity, noisiness]),
+            pools_surprise=self._shared.at(pools, periods - horizon),
+            dips=dips,
+            own_cycles=self._cycles(self._own, fits, periods, horizon),
+            pools_cycles=self._cycles(self._shared, pools, periods, horizon),
             log_error=np.log(overall),
             error_changes=np.log(recent[:, [_RECENT, _MIDDLING, _LONG]]),
             recent_effect=mean_effects[:, _MIDDLING],
             selling_share=(sales[:, _LONG] + 1) / (rows[:, _LONG] + 1),
+            has_sold=sales[:, _ALL] > 0,
             known_rows=count,
             horizon=horizon,
         )

@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fractile._records import where
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit import votes
 from fractile.demand.fit.borrowing import SlopePrior, slope_prior
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.moving.filling import Filling
 from fractile.demand.fit.moving.lasso import lasso_move
 from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track, bounded
 from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
@@ -41,11 +43,12 @@ _FIRST_CEILING_FACTOR = 2
 
 # A weak prior around zero keeps slopes finite: a deviation of 1 for a standardised driver, 10 for the elasticity.
 _DRIVER_PRECISION, _ELASTICITY_PRECISION = 1.0, 0.01
+# Until its rows say otherwise, a standardised calendar term moves demand by about this share.
+_CALENDAR_DEVIATION = 0.03
 # Longer steps than these overshoot, since the loss is far from quadratic there.
 _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP = 0.5, 2.0
-# A group has settled when a step moves it by under a third of a standard error, and its filled-in demand by under 0.2%.
+# A group has settled when a step moves it by under a third of a standard error.
 _SETTLED_SQUARED_ERRORS = 0.1
-_SETTLED_DEMAND = 2e-3
 # A group's dispersion is drawn to its pool's with the weight of this many rows, against a short run of luck.
 _DISPERSION_ROWS = 3
 _LEAST_DISPERSION = 1e-8
@@ -91,12 +94,15 @@ def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
             search.choose_variance_powers()
         if round_ in _HALF_LIFE_ROUNDS:
             search.choose_half_lives()
-        settled = search.advance()
+        settled = search.advance(round_)
         if round_ == _CURVE_ROUND and recipe.curve is None:
             search.choose_curves()
-        if round_ > _CURVE_ROUND and settled.all():
-            break
-    return search.result(settled)
+        if round_ > _CURVE_ROUND:
+            # Groups that learn together stop together, and others' slowness does not move them on.
+            search.is_done |= recipe.lenders.sums(1.0 * ~settled) == 0
+            if search.is_done.all():
+                break
+    return search.result(settled | search.is_done)
 
 
 class _Search:
@@ -116,14 +122,15 @@ class _Search:
         self.smoothing = Smoothing(*(np.full(groups, value) for value in start))
         self.prior: SlopePrior | None = None
         self.price_ratio, self.gradient = data.x[:, PRICE].copy(), data.x.copy()
-        self.demand, self.hidden_demand = data.y, data.y[rows.sold_out, None]
-        self.visible_level: Floats = np.ones(groups)
+        self.filling = Filling.of_sales(rows)
         self.last_move, self.stride = np.zeros_like(self.effects.slopes), np.ones(groups)
         self.may_have_slope = rows.is_kept & rows.has_slopes[:, None]
         self.learns = rows.varies & self.may_have_slope
         self.lasso_sizes = recipe.penalties.l1 * np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
         is_driver = recipe.roles.is_driver
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
+        self.calendar_precisions = np.zeros_like(self.effects.slopes)
+        self.is_done = np.zeros(groups, dtype=bool)
         self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
 
     def _with_effects(self, effects: Effects) -> Floats:
@@ -139,12 +146,12 @@ class _Search:
 
     def _renew_series(self) -> None:
         data, smoothing = self.rows.data, self.smoothing
-        demand = believed(self.demand, self.effect, data.per_row(smoothing.ceiling), data.offsets)
+        demand = believed(self.filling.demand, self.effect, data.per_row(smoothing.ceiling), data.offsets)
         weights = self.effect ** data.per_row(1 - smoothing.variance_power)
         self.series = Series(self.gradient, self.effect, demand, self.rows.periods, weights, data.weights, data.offsets)
 
     def choose_ceilings(self, factor: float) -> None:
-        ceiling = factor * ceilings(replace(self.rows.data, y=self.demand), self.effect)
+        ceiling = factor * ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
         self.smoothing = replace(self.smoothing, ceiling=ceiling)
         self._renew_series()
 
@@ -175,7 +182,7 @@ class _Search:
         if sold_out.any():
             # One value for a sold-out row has its mean, but not its spread.
             hidden = np.zeros(len(sold_out))
-            hidden[sold_out] = self.hidden_demand.var(axis=1)
+            hidden[sold_out] = self.filling.slices.var(axis=1)
             squares = squares + data.total(hidden * self.series.weights)
         own = np.maximum(squares / np.maximum(fit.mass, _TINY), _LEAST_DISPERSION)
         rows = (fit.mass > 0) * self.rows.has_sales * (data.masses - 1)
@@ -193,8 +200,9 @@ class _Search:
 
         # The user's penalties are on a mean over the rows, as where the level is fixed.
         strength = np.outer(fit.mass / dispersion, self.recipe.roles.is_driver)
-        precisions = prior.precisions + self.weak_precisions + self.recipe.penalties.l2 * strength
-        centres, l1 = prior.precisions * prior.means / precisions, self.lasso_sizes[:, None] * strength
+        lent = prior.tolerant_precisions
+        precisions = lent + self.weak_precisions + self.calendar_precisions + self.recipe.penalties.l2 * strength
+        centres, l1 = lent * prior.means / precisions, self.lasso_sizes[:, None] * strength
         curvature = information + identity * precisions[:, None]
         covariance, downhill = np.linalg.inv(curvature), score - precisions * (slopes - centres)
         move = (
@@ -208,12 +216,15 @@ class _Search:
         target = np.where(slopes + move == 0, 0, slopes + move / shortening)
         return _Step(target, prior, information, covariance, log_evidence, squared_errors)
 
-    def advance(self) -> Mask:
+    def advance(self, round_: int) -> Mask:
         """One step for the slopes and for the demand on sold-out rows. Returns the groups that have settled."""
         self.forecasts, slopes = one_step(self.series, self.smoothing.half_life), self.effects.slopes
-        self.smoothing = replace(self.smoothing, dispersion=self._dispersion(self.forecasts))
-        self.step = self._newton(self.forecasts, slopes, self.prior, _PRIOR_STEPS)
-        move = self.step.slopes - slopes
+        dispersion = np.where(self.is_done, self.smoothing.dispersion, self._dispersion(self.forecasts))
+        self.smoothing = replace(self.smoothing, dispersion=dispersion)
+        step = self._newton(self.forecasts, slopes, self.prior, _PRIOR_STEPS)
+        self.step = where(self.is_done, self.step, step) if self.is_done.any() else step
+        self._judge_calendar()
+        move = (self.step.slopes - slopes) * ~self.is_done[:, None]
         # A step that undoes most of the last one is swinging, and shorter ones follow.
         overlap = np.einsum("gi,gij,gj->g", move, self.step.information, self.last_move)
         last_length = np.einsum("gi,gij,gj->g", self.last_move, self.step.information, self.last_move)
@@ -221,23 +232,27 @@ class _Search:
         # A slope that the lasso removes goes all the way to zero.
         self.last_move = np.where(self.step.slopes == 0, move, move * self.stride[:, None])
         self.effects, self.prior = replace(self.effects, slopes=slopes + self.last_move), self.step.prior
-        settled = self.step.squared_errors * self.stride**2 < _SETTLED_SQUARED_ERRORS
-        return settled & (self._fill_stock_outs() < _SETTLED_DEMAND)
+        if self.rows.sold_out.any():
+            self._fill_stock_outs(round_)
+        return (self.step.squared_errors * self.stride**2 < _SETTLED_SQUARED_ERRORS) & self.filling.settled
 
-    def _fill_stock_outs(self) -> Floats:
-        """Returns how far each group's demand moved, on average."""
-        data, sold_out = self.rows.data, self.rows.sold_out
-        if not sold_out.any():
-            return np.zeros(len(self.stride))
-        mean = self.forecasts.levels * self.effect
+    def _judge_calendar(self) -> None:
+        """One prior around zero for a group's calendar, as tight as its slopes are small (MacKay's update).
+
+        Groups that learn together have their pool's prior for that, and share this one.
+        """
+        columns, step = self.learns & self.recipe.roles.is_calendar, self.step
+        learnt = np.einsum("gij,gji->gi", step.covariance, step.information)
+        squares = np.sum(columns * step.slopes**2, axis=1) + _CALENDAR_DEVIATION**2
+        precisions = (np.sum(columns * learnt, axis=1) + 1) / squares / self.lenders.sizes[self.lenders.index]
+        self.calendar_precisions = columns * precisions[:, None]
+
+    def _fill_stock_outs(self, round_: int) -> None:
+        data, mean = self.rows.data, self.forecasts.levels * self.effect
         scale = np.sqrt(data.per_row(self.smoothing.dispersion) * mean / self.series.weights)
-        sales = np.minimum(data.y, self.series.demand)
-        imputed = impute(replace(data, y=sales), sold_out, mean, scale, self.lenders)
-        self.hidden_demand, self.visible_level, before = imputed.demand, imputed.visible_level, self.demand
-        self.demand = data.y.copy()
-        self.demand[sold_out] = imputed.demand.mean(axis=1)
-        # A group that nearly always sells out has no level to settle on, and is flagged for that.
-        return data.mean(np.abs(self.demand - before)) * (imputed.visible_level > 0)
+        sales = replace(data, y=np.minimum(data.y, self.series.demand))
+        imputed = impute(sales, self.rows.sold_out, mean, scale, self.lenders)
+        self.filling = self.filling.towards(imputed, self.rows, round_, moves=~self.is_done)
 
     def choose_curves(self) -> None:
         """Each group takes its likeliest curve. All are judged with the same weights and half-lives."""
@@ -267,9 +282,9 @@ class _Search:
             smoothing=self.smoothing,
             track=Track(self.rows.periods, self.series.demand, np.log(self.effect), self.rows.data.offsets),
             information=self.step.information,
-            prior_precisions=self.step.prior.precisions,
+            prior_precisions=self.step.prior.tolerant_precisions,
             held_out=-leverages / (1 - leverages) * errors,
-            hidden_demand=self.hidden_demand,
-            visible_level=self.visible_level,
+            hidden_demand=self.filling.slices,
+            visible_level=self.filling.visible_level,
             converged=settled & self.rows.subset_proven,
         )

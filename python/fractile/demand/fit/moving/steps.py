@@ -137,7 +137,9 @@ def having_seen(level: Level, fits: Ints, periods: Ints, log_effects: Floats, sa
     )
     is_new, effect, group_index = order >= len(old.periods), np.exp(track.log_effects), group_index[order]
     seen = np.where(is_new, believed(track.demand, effect, smoothing.ceiling[group_index], offsets), track.demand)
-    track, is_hidden = replace(track, demand=seen), np.append(np.zeros(len(old.periods), dtype=bool), sold_out)[order]
+    is_hidden = np.append(np.zeros(len(old.periods), dtype=bool), sold_out)[order]
+    seen = np.where(is_hidden, np.minimum(seen, track.demand), seen)
+    track = replace(track, demand=seen)
 
     for _ in range(_UPDATE_ROUNDS if is_hidden.any() else 0):
         # The noise's own distribution would have to be learnt from later rows too, so a normal one stands in.
