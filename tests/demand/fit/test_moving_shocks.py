@@ -51,15 +51,62 @@ def test_a_jump_is_followed_but_not_taken_for_a_trend():
 @pytest.mark.parametrize("weeks_into_season", [1, 3, 8])
 def test_a_seasonal_product_is_ordered_once_it_sells_again(weeks_into_season):
     year = [0] * 39 + [100] * 13
-    plan = orders(product(3 * year + year[: 39 + weeks_into_season], days=7))
-    assert 70 < plan["order"].item() < 170
+    history = pl.concat(product(3 * year + year[: 39 + weeks_into_season], seed, days=7) for seed in range(8))
+    found = orders(history, pool=False)["order"]
+    assert 70 < found.min() <= found.median() < 170
 
 
+@pytest.mark.parametrize("sunday", [100, 0])
 @pytest.mark.parametrize("closed_days", [1, 2, 3])
-def test_a_short_closing_does_not_empty_the_shelves(closed_days):
-    plan = orders(pl.concat(product([100] * 98 + [0] * closed_days, seed) for seed in range(5)))
+def test_a_short_closing_does_not_empty_the_shelves(closed_days, sunday):
+    plan = orders(pl.concat(product(([100] * 6 + [sunday]) * 14 + [0] * closed_days, seed) for seed in range(5)))
     assert plan["order"].is_between(85, 125).all()
     assert not plan["flags"].str.contains("inactive").any()
+
+
+def test_a_closing_that_a_driver_marks_is_learnt_and_not_bridged():
+    closed = np.arange(200) % 20 == 19
+    fitted = model(drivers="closed").fit(product(100 * ~closed).with_columns(closed=1 * closed))
+    rows = fitted.predict({"item": [0, 0], "price": [2.0, 2.0], "closed": [0, 1]})
+    assert rows["mean"].to_list() == pytest.approx([100, 0], rel=0.05, abs=1)
+
+
+@pytest.mark.parametrize("flat_items", [0, 40])
+def test_a_product_sold_only_at_weekends_is_ordered_for_saturday(flat_items):
+    weekends = product(([0] * 5 + [100] * 2) * 8)
+    history = pl.concat([weekends, *(product([100] * 56, 1 + seed) for seed in range(flat_items))])
+    week = {"item": [0] * 7, "price": [2.0] * 7, "date": [MONDAY + dt.timedelta(56 + day) for day in range(7)]}
+    assert model().fit(history).predict(week)["mean"].to_list() == pytest.approx([0] * 5 + [100] * 2, rel=0.2, abs=2)
+
+
+def test_a_product_just_launched_has_its_own_level_and_the_others_week():
+    pattern = np.array([0.5, 1, 1, 1, 1, 1.5, 1] * 10)
+    launched = product(30 * pattern * (np.arange(70) >= 66))
+    plan = orders(pl.concat([launched, *(product(100 * pattern, 1 + seed) for seed in range(20))]))
+    assert plan["expected_demand"][0] == pytest.approx(15, rel=0.2)
+    assert plan["flags"][0] == "too_few_rows"
+
+
+def test_a_resample_that_draws_no_row_after_a_launch_still_gives_a_plan():
+    history = pl.concat([product([0] * 97 + [30] * 3), product([100] * 100, 1)])
+    plan = fr.bootstrap_plan(model(), history, COSTS, resamples=20)
+    assert (plan["order_low"] > 0).all()
+    assert "resamples_failed" not in " ".join(plan["flags"])
+
+
+def test_one_spike_in_a_short_history_does_not_make_a_tail():
+    history = pl.concat(product([100] * 12 + [1000] + [100] * 13, seed) for seed in range(20))
+    assert 100 < orders(history, pool=False)["expected_demand"].median() < (25 * 100 + 1000) / 26
+
+
+@pytest.mark.parametrize("options", [{}, {"baseline": "fixed"}, {"baseline": "fixed", "pool": True}], ids=str)
+def test_a_promotion_that_always_has_the_same_price_leaves_the_price_effect_unclear(options):
+    """However many products there are, nothing tells the promotion's lift from the price's."""
+    history = pl.concat(product([100] * 104, seed, elasticity=0, days=7) for seed in range(20))
+    promotion = (pl.int_range(pl.len()) % 9 == 0).cast(pl.Float64)
+    history = history.with_columns(pl.col("units") * (1 + 3 * promotion), promotion=promotion, price=2 - promotion / 2)
+    plan = fr.plan(model(drivers="promotion", **options).fit(history), COSTS)
+    assert plan["flags"].str.contains("price_effect_unclear").all()
 
 
 def test_a_product_that_stops_selling_is_flagged_and_a_slow_one_is_not():

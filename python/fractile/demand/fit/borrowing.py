@@ -124,7 +124,7 @@ def slope_prior(
         scatter = pools.sums((departure - learnt * shift) ** 2)
         squared_scores = (departure - learnt * shift) ** 2 / (learnt * variances + _TINY**2)
         variances = (scatter + (_IMAGINED_DISTANCE * means) ** 2 + _LEAST_SLOPE_VARIANCE) / np.maximum(pool_learnt, 1)
-    # The variance under which a group's own estimate is no more than `_FARTHEST_SCORE` deviations off.
-    leeway = 1 + np.maximum(squared_scores / _FARTHEST_SCORE**2 - 1, 0) / np.maximum(learnt, _LEAST_LEARNT)
+    # What a group's squared distance has beyond that of `_FARTHEST_SCORE` is added to its variance.
+    leeway = 1 + np.maximum(squared_scores - _FARTHEST_SCORE**2, 0) / np.maximum(learnt, _LEAST_LEARNT)
     # A lone group must not be pulled towards itself.
     return SlopePrior(means, (pool_learnt - learnt > _LEAST_LEARNT) / variances, variances, leeway)

@@ -71,7 +71,7 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Candidate:
     fitter = CurveFitter(data, curve, recipe)
     fit = fit_pooled(fitter) if recipe.pooled else fit_alone(fitter)
     slopes, too_few_rows = fit.mean_and_spread.mean_coefs[:, 1:], fitter.standard.too_few_rows
-    evidence = evidence_of(slopes, fit.information, fit.prior_precisions, too_few_rows, recipe.roles)
+    evidence = evidence_of(slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
     precise = replace(data, weights=fit.residuals.noise_weights / fit.residuals.spread**2)
     own = OwnKnowledge(fit.information, precise.mean(fit.residuals.z))
     return _Candidate(MeanFit(fit.mean_and_spread, evidence), own, _laplace_misfit(data, fit.residuals))

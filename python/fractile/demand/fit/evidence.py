@@ -5,7 +5,8 @@ from scipy import special
 
 from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import Evidence
-from fractile.demand.history.terms import PRICE, ColumnRoles
+from fractile.demand.fit.recipe import Recipe
+from fractile.demand.history.terms import PRICE
 
 # A ridge of this share of the diagonal makes the information invertible, where columns are redundant or unused.
 _JITTER = 1e-9
@@ -14,21 +15,47 @@ _LEAST_P_VALUE = 1e-300
 
 
 def evidence_of(
-    slopes: Floats, information: Floats, prior_precisions: Floats, too_few_rows: Mask, roles: ColumnRoles
+    slopes: Floats,
+    information: Floats,
+    prior_precisions: Floats,
+    too_few_rows: Mask,
+    recipe: Recipe,
+    factors: Floats | None = None,
 ) -> Evidence:
-    """`information` is from each group's own rows, and `prior_precisions` from the other groups."""
-    used = slopes != 0
+    """`information` is from each group's own rows, and `prior_precisions` from the groups that it learns with.
+
+    Its slopes times its `factors` compare with theirs.
+    """
+    # A column that was left out as redundant still counts: if it moves with the price, the price's effect is unknown.
+    is_selective = recipe.is_penalised or recipe.max_features is not None
+    used = (slopes != 0) | (not is_selective)
     information = information * used[:, :, None] * used[:, None]
-    ridge = prior_precisions + _JITTER * (1 + np.einsum("gii->gi", information))
-    covariance = np.linalg.inv(information + ridge[:, :, None] * np.eye(used.shape[1]))
-    priced, price_variance = roles.follows_price & roles.in_mean, np.abs(covariance[:, PRICE, PRICE])
+    covariance = _inverse(information, prior_precisions)
+    borrowed = np.abs(covariance[:, PRICE, PRICE]) * prior_precisions[:, PRICE] * (slopes[:, PRICE] != 0)
+    coefs_paid_for = 1 + np.einsum("gij,gji->g", covariance, information)
+
+    priced = recipe.roles.follows_price & recipe.roles.in_mean
+    wanted = priced | (np.arange(len(priced)) == PRICE)
+    doubt = covariance[:, wanted][:, :, wanted]
+    if prior_precisions.any():
+        # The prior's mean is estimated too. What no group's rows can tell apart, their mean cannot either.
+        factors, lenders = np.ones_like(slopes) if factors is None else factors, recipe.lenders
+        pull = covariance * (prior_precisions / factors)[:, None]
+        pools_information = np.add.reduceat(pull.mT @ (information / factors[:, None]), lenders.first_groups)
+        pools_covariance = _inverse(pools_information, np.zeros(pools_information.shape[:2]))
+        doubt = doubt + pull[:, wanted] @ pools_covariance[lenders.index] @ pull[:, wanted].mT
     return Evidence(
         too_few_rows=too_few_rows,
-        price_error=np.sqrt(price_variance),
-        price_score=_joint_score(slopes[:, priced], covariance[:, priced][:, :, priced]),
-        coefs_paid_for=1 + np.einsum("gij,gji->g", covariance, information),
-        borrowed=price_variance * prior_precisions[:, PRICE] * used[:, PRICE],
+        price_error=np.sqrt(np.abs(doubt[:, PRICE, PRICE])),
+        price_score=_joint_score(slopes[:, priced], doubt[:, priced[wanted]][:, :, priced[wanted]]),
+        coefs_paid_for=coefs_paid_for,
+        borrowed=borrowed,
     )
+
+
+def _inverse(information: Floats, precisions: Floats) -> Floats:
+    ridge = precisions + _JITTER * (1 + np.einsum("gii->gi", information))
+    return np.linalg.inv(information + ridge[:, :, None] * np.eye(ridge.shape[1]))
 
 
 def _joint_score(slopes: Floats, covariance: Floats) -> Floats:

@@ -56,5 +56,5 @@ def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe
     curvature = information + diagonal[:, :, None] * np.eye(data.width)
     change = np.linalg.solve(curvature, (precisions * (means - slopes))[..., None])[..., 0]
     moved = np.column_stack([coefs[:, 0] - np.einsum("gi,gi->g", own.pivot, change), slopes + change])
-    evidence = evidence_of(moved[:, 1:], information, precisions, fit.evidence.too_few_rows, recipe.roles)
+    evidence = evidence_of(moved[:, 1:], own.information, precisions, fit.evidence.too_few_rows, recipe, factors)
     return MeanFit(replace(fit.mean_and_spread, mean_coefs=moved), evidence)

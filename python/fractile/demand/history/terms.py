@@ -36,6 +36,11 @@ class ColumnRoles:
         """Every column but the price. Only these are penalised."""
         return np.arange(len(self.in_mean)) != PRICE
 
+    @cached_property
+    def is_offer(self) -> Mask:
+        """The drivers that are not the calendar's."""
+        return self.is_driver & ~self.is_calendar
+
 
 def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[bool], offsets: Floats) -> ColumnRoles:
     """From an entry for each term."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.parameters import AnyParameters
+from fractile.demand.fit.moving.parameters import AnyParameters, MovingParameters
+from fractile.demand.fit.moving.zeros import has_stopped
 from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.periods import DAY
@@ -23,15 +24,26 @@ _CLEAR = 2
 # A group has stopped when it has had no row for a quarter of weekly periods, and for four weeks of shorter ones.
 _STOPPED_PERIODS = 13
 _STOPPED_DAYS = 28
-# Or when its rows end in a run of zeros that has less than this chance, at its earlier share of zeros.
-_STOPPED_CHANCE = 1e-4
+# A group that has had fewer than this many weeks, or days of hours, may just not have come to a part of the calendar.
+_YOUNG_CYCLES = 2
+
+
+def _known_labels(model: FittedModel, span: slice) -> Mask:
+    """Shape (fit, label): those that a group has had. A young one also knows its lenders' calendar."""
+    parameters, is_known = model.parameters, model.parameters.coverage.highest_terms[:, span] > 0
+    if not isinstance(parameters, MovingParameters) or not model.digest.roles.is_calendar[span].any():
+        return is_known
+    level, pools_know = parameters.level, np.zeros_like(is_known)
+    np.logical_or.at(pools_know, level.pool_index, is_known)
+    is_young = level.fitted_rows < _YOUNG_CYCLES * is_known.shape[1]
+    return np.where(is_young[:, None], pools_know[level.pool_index], is_known)
 
 
 def _unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> list[tuple[Mask, slice]]:
     """For each categorical term, the rows with a label that their group has never had, and the term's columns."""
-    terms, ever_set = model.digest.terms, model.parameters.coverage.highest_terms
+    terms = model.digest.terms
     spans = [span for term, span in zip(terms.terms, terms.spans, strict=True) if term.categories is not None]
-    return [((x[:, span] * ever_set[fit_index, span]).sum(axis=1) == 0, span) for span in spans]
+    return [((x[:, span] * _known_labels(model, span)[fit_index]).sum(axis=1) == 0, span) for span in spans]
 
 
 def without_unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> Floats:
@@ -72,16 +84,11 @@ def _has_stopped(model: FittedModel) -> Mask:
 
 def _ends_in_zeros(parameters: AnyParameters) -> Mask:
     """For each fit, whether a moving level has followed its sales down to nothing."""
-    has_stopped = np.zeros(len(parameters.units), dtype=bool)
-    if isinstance(parameters, Parameters):
-        return has_stopped
-    track = parameters.level.track
-    starts, is_sale = track.offsets[:-1], track.demand != 0
-    run_starts = np.maximum.reduceat(is_sale * np.arange(1, len(is_sale) + 1), starts)
-    sales, earlier_rows = np.add.reduceat(is_sale, starts), np.maximum(run_starts - starts, 0)
-    chance = ((earlier_rows - sales + 0.5) / (earlier_rows + 1)) ** (track.offsets[1:] - run_starts)
-    has_stopped[: len(starts)] = (sales > 0) & (chance < _STOPPED_CHANCE)
-    return has_stopped
+    ends_in_zeros = np.zeros(len(parameters.units), dtype=bool)
+    if not isinstance(parameters, Parameters):
+        track = parameters.level.track
+        ends_in_zeros[: len(track.offsets) - 1] = has_stopped(track.demand, np.exp(track.log_effects), track.offsets)
+    return ends_in_zeros
 
 
 def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:

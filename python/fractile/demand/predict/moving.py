@@ -12,6 +12,7 @@ from fractile.demand.fit.moving.blend import Expectation, Question, expect
 from fractile.demand.fit.moving.noise import scale_factor
 from fractile.demand.fit.moving.parameters import VARIATIONS, Effects, MovingParameters, bounded
 from fractile.demand.fit.moving.signals import Memory
+from fractile.demand.fit.moving.update import LaterRows
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict.protocol import QuantilePaths, TailValues
@@ -31,12 +32,12 @@ def standardised(effects: Effects, terms: RowTerms) -> Floats:
     )
 
 
-def log_effects(effects: Effects, terms: RowTerms) -> Floats:
-    """At each row's own price."""
-    z, fits = standardised(effects, terms), terms.fit_index
-    return bounded(
-        effects.price_effect(z[:, PRICE], fits).log_factor + effects.driver_effect(z, fits, terms.roles.is_driver)
-    )
+def later_rows(effects: Effects, terms: RowTerms, sales: Floats, sold_out: Mask) -> LaterRows:
+    """With their effects at each row's own price."""
+    z, fits, roles = standardised(effects, terms), terms.fit_index, terms.roles
+    offers = effects.price_effect(z[:, PRICE], fits).log_factor + effects.driver_effect(z, fits, roles.is_offer)
+    log_effects = offers + effects.driver_effect(z, fits, roles.is_calendar)
+    return LaterRows(fits, terms.periods, bounded(log_effects), bounded(offers), sales, sold_out)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.steps import having_seen
+from fractile.demand.fit.moving.update import having_seen
 from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
@@ -15,7 +15,7 @@ from fractile.demand.history.calendar import calendar_columns
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict import doubts
 from fractile.demand.predict.kinds import AnyForecast, forecast_for
-from fractile.demand.predict.moving import log_effects
+from fractile.demand.predict.moving import later_rows
 from fractile.demand.predict.protocol import UpcomingRows
 from fractile.demand.predict.terms import PriceTerms, RowTerms
 from fractile.tables.clean import CleanTable
@@ -97,10 +97,8 @@ def as_they_happen(
     if isinstance(parameters, Parameters):
         return rows
     seen = np.flatnonzero(usable & rows.has_forecast & ~rows.flags["new_group"])
-    terms, level = rows.terms.take(seen), parameters.level
-    level = having_seen(
-        level, terms.fit_index, terms.periods, log_effects(level.effects, terms), sales[seen], sold_out[seen]
-    )
+    later = later_rows(parameters.level.effects, rows.terms.take(seen), sales[seen], sold_out[seen])
+    level = having_seen(parameters.level, later)
     return replace(rows, forecast=forecast_for(replace(parameters, level=level), rows.terms))
 
 

@@ -99,6 +99,7 @@ _LEVEL = {
     "track/periods": Member("i", "row", "track.periods"),
     "track/demand": Member("f", "row", "track.demand"),
     "track/log_effects": Member("f", "row", "track.log_effects"),
+    "track/log_offers": Member("f", "row", "track.log_offers"),
     "track/offsets": Member("i", "bound", "track.offsets"),
 }
 _MOVING = _KNOWLEDGE | {
@@ -188,7 +189,9 @@ def _read_parameters(header: dict[str, Any], arrays: dict[str, Any], digest: His
     if "level" not in header:
         return _read_fixed(header["fixed"], fields_in(_FIXED))
     level = _read_level(header["level"], fields_in(_LEVEL))
-    if not np.array_equal(level.track.offsets, np.append(0, np.cumsum(digest.rows_used[digest.is_fitted]))):
+    offsets, most_rows = level.track.offsets, digest.rows_used[digest.is_fitted]
+    has_bounds = len(offsets) == len(most_rows) + 1 and offsets[0] == 0 and offsets[-1] == len(level.track.periods)
+    if not has_bounds or np.any((np.diff(offsets) < 1) | (np.diff(offsets) > most_rows)):
         raise ValueError("The track does not have each group's rows.")
     if "fixed" in header:
         return DeflatedParameters(level, _read_fixed(header["fixed"], fields_in(_FIXED)))

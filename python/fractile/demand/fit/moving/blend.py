@@ -37,6 +37,8 @@ _LONGEST_STEP = 1.0
 _LARGEST_CHANGE = 3
 # A corrected level leaves the range of the smoothed ones by at most this, in logarithms, so one jump is not a trend.
 _OVERSHOOT = 0.15
+# A log effect is weighed again only up to this size. A weight learnt on mild effects says nothing of a closed day's.
+_LARGEST_REWEIGHED = 1
 # An error counts as at most this many scales in the fit of the scale.
 _LARGEST_SCALES = 10
 
@@ -72,9 +74,8 @@ class Question:
         cls, signals: Signals, effect: Floats, z: Floats, fits: Ints, effects: Effects, roles: ColumnRoles
     ) -> "Question":
         drivers = ~roles.follows_price & ~roles.is_calendar
-        return cls(
-            signals, effect, *(effects.driver_effect(z, fits, columns) for columns in (drivers, roles.is_calendar))
-        )
+        parts = (effects.driver_effect(z, fits, columns) for columns in (drivers, roles.is_calendar))
+        return cls(signals, effect, *(np.clip(part, -_LARGEST_REWEIGHED, _LARGEST_REWEIGHED) for part in parts))
 
     @property
     def mean_terms(self) -> Floats:

@@ -29,6 +29,8 @@ _UPPER_INFLATION = 1.07
 # Normal noise with a mean size of one counts as this many rows, which gives the shortest histories a tail.
 _NORMAL_ROWS = 2
 _NORMAL_PATH = special.ndtri(LEVELS) * np.sqrt(np.pi / 2)
+# A pool's one largest error counts as its second largest, or as this many scales. Extremes must recur to make a tail.
+_LONE_NOISE = 5
 # Where fewer rows than this have any demand, the mean absolute error understates the standard deviation.
 _SPARSE_SHARE = 0.25
 
@@ -64,7 +66,11 @@ def _errors(sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeF
     noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE)
     bounds = np.append(0, np.cumsum(copies))[sample.data.offsets]
     data = Data(_stretches(scale / mean), noise, (sample.data.row_weights / copies)[source], bounds)
-    return _Errors(data, sample.fits[source], scale / mean)
+    _, largest = data.extremes(noise)
+    _, second = data.extremes(np.where(noise < data.per_row(largest), noise, 0))
+    is_lone = np.add.reduceat(noise == data.per_row(largest), bounds[:-1]) == 1
+    highest = np.where(is_lone, np.maximum(second, _LONE_NOISE), largest)
+    return _Errors(replace(data, y=np.minimum(noise, data.per_row(highest))), sample.fits[source], scale / mean)
 
 
 def fit_noise(

@@ -81,6 +81,8 @@ class Track:
     demand: Floats
     """With stock-outs and short pauses filled in, and lone extremes cut down."""
     log_effects: Floats
+    log_offers: Floats
+    """The same without the calendar's."""
     offsets: Ints
     """Where each group's rows start, and then where the last one's end."""
 

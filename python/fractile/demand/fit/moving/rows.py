@@ -28,11 +28,6 @@ _CEILING_FACTOR = 3
 _WEIGHT_OF_ZERO = 1e-12
 # In a group's typical demand, a row counts as at most this many ceilings. Beyond that it is a barcode, not a sale.
 _WILD_CEILINGS = 30
-# A group sells steadily if none of this many rows is under a third of their mean. Two weeks show any weekly closing.
-_STEADY_ROWS = 14
-_STEADY_SHARE = 1 / 3
-# Up to this many zeros after steady sales are taken for a holiday or an empty shelf, and not for the new level.
-_PAUSE_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -125,28 +120,8 @@ def ceilings(data: Data, effect: Floats) -> Floats:
 
 
 def believed(demand: Floats, effect: Floats, ceiling: Floats, offsets: Ints) -> Floats:
-    """Demand with lone extremes cut down to the row's `ceiling`, and short pauses bridged. No row uses a later one.
-
-    A second high row in a run is believed.
-    """
+    """Demand with lone extremes cut down to the row's `ceiling`. A second high row in a run is believed."""
     previous = np.append(0, (demand / effect)[:-1])
     previous[offsets[:-1]] = 0
     highest = effect * np.maximum(ceiling, _CEILING_FACTOR * previous)
-    demand = np.clip(demand, -ceiling * effect / _CEILING_FACTOR, highest)
-    _bridge_pauses(demand, effect, offsets)
-    return demand
-
-
-def _bridge_pauses(demand: Floats, effect: Floats, offsets: Ints) -> None:
-    """Overwrites the first zeros after steady sales with the mean of those sales."""
-    zeros = np.flatnonzero(demand == 0)
-    starts = zeros[np.diff(zeros, prepend=-1) > _STEADY_ROWS]
-    groups = np.searchsorted(offsets, starts, "right") - 1
-    before = starts[:, None] - np.arange(1, _STEADY_ROWS + 1)
-    sales = demand[before] / effect[before]
-    usual = sales.mean(axis=1)
-    is_paused = (before[:, -1] >= offsets[groups]) & (sales.min(axis=1) > _STEADY_SHARE * usual)
-    for step in range(_PAUSE_ROWS):
-        rows = np.minimum(starts + step, len(demand) - 1)
-        is_paused &= (starts + step < offsets[groups + 1]) & (demand[rows] == 0)
-        demand[rows[is_paused]] = usual[is_paused] * effect[rows[is_paused]]
+    return np.clip(demand, -ceiling * effect / _CEILING_FACTOR, highest)

@@ -34,7 +34,7 @@ class Signals:
     pools_surprise: Floats
     """For each row: the mean over its pool, in the last known period."""
     dips: Floats
-    """The last rows' effects, against the usual. After a promotion, customers have stocked up."""
+    """The last rows' effects of price and drivers, against the usual. After a promotion, customers have stocked up."""
     own_cycles: Floats
     pools_cycles: Floats
     """The surprises at the same point of earlier cycles."""
@@ -118,7 +118,7 @@ class Memory:
         mean, judged = self.forecasts.levels * self.effect, weights * has_forecast(track)
         errors = np.abs(track.demand - mean)
         columns = [weights * track.demand, weights * self.effect, judged * errors, judged * mean]
-        return np.column_stack([*columns, np.ones(len(mean)), track.log_effects, track.demand > 0])
+        return np.column_stack([*columns, np.ones(len(mean)), track.log_effects, track.log_offers, track.demand > 0])
 
     def known(self, fits: Ints, as_of: Ints) -> tuple[Ints, Ints]:
         """How many rows each fit has up to that period, and the last of them."""
@@ -142,12 +142,12 @@ class Memory:
         """For these fits' rows in `periods`, from the rows up to `as_of`."""
         (count, last), level, track = self.known(fits, as_of), self.levels(fits, as_of)[:, None], self.track
         sums = running_sums(self._summed, track.periods, track.offsets, _HALF_LIVES, last) * (count > 0)[:, None, None]
-        demand, effect, errors, expected, rows, log_effects, sales = np.moveaxis(sums, -1, 0)
+        demand, effect, errors, expected, rows, log_effects, log_offers, sales = np.moveaxis(sums, -1, 0)
 
         damping = self.damping[fits, None]
         other_levels = np.log(np.maximum((demand + damping * level) / (effect + damping), LEAST_LEVEL) / level)
-        mean_effects = log_effects / np.maximum(rows, 1)
-        dips = mean_effects[:, [_LAST, _RECENT]] - mean_effects[:, [_LONG]]
+        mean_effects, mean_offers = log_effects / np.maximum(rows, 1), log_offers / np.maximum(rows, 1)
+        dips = mean_offers[:, [_LAST, _RECENT]] - mean_offers[:, [_LONG]]
         # Each mean error starts from the wider one, with the weight of one row.
         overall = np.maximum((errors[:, _ALL] + self.level.typical_error[fits]) / (expected[:, _ALL] + 1), _LEAST_ERROR)
         recent = (errors / overall[:, None] + level) / (expected + level)

@@ -17,6 +17,7 @@ from fractile.demand.fit.moving.filling import Filling
 from fractile.demand.fit.moving.lasso import lasso_move
 from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track, bounded
 from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
+from fractile.demand.fit.moving.zeros import with_pauses_bridged
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.stock_outs import impute
 from fractile.demand.history.terms import PRICE
@@ -34,6 +35,9 @@ _CURVE_VOTES = np.where(np.arange(len(CURVES)) == EXPONENTIAL, 3.0, 0.4)
 # The rounds in which each choice is made. Each needs slopes that are roughly right, and is then left alone.
 _CEILING_ROUNDS, _POWER_ROUNDS, _HALF_LIFE_ROUNDS, _CURVE_ROUND = (0, 1, 2), (2,), (2, 4), 4
 _MAX_ROUNDS = 60
+# Until a strong pattern is learnt it looks like noise, and its zeros like pauses. In these rounds the calendar is
+# free of priors, and no pause is bridged.
+_FREE_ROUNDS = 3
 # A rival curve starts from the first one's slopes, which are near its own.
 _RIVAL_STEPS = 4
 # The prior goes on from the last round's, so few steps of it are enough.
@@ -87,6 +91,7 @@ class _Step:
 def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
     search = _Search(rows, recipe)
     for round_ in range(_MAX_ROUNDS):
+        search.knows_patterns = round_ >= _FREE_ROUNDS
         search.take_effects()
         if round_ in _CEILING_ROUNDS:
             search.choose_ceilings(_FIRST_CEILING_FACTOR if round_ == 0 else 1)
@@ -130,6 +135,7 @@ class _Search:
         is_driver = recipe.roles.is_driver
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
         self.calendar_precisions = np.zeros_like(self.effects.slopes)
+        self.knows_patterns = False
         self.is_done = np.zeros(groups, dtype=bool)
         self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
 
@@ -137,8 +143,10 @@ class _Search:
         """Each row's effect. It also leaves the gradient of its logarithm in `self.gradient`, which is large."""
         price = effects.price_effect(self.price_ratio, self.rows.group_index)
         self.gradient[:, PRICE] = price.gradient
-        driver_coefs = np.insert(effects.slopes * self.recipe.roles.is_driver, 0, 0, axis=1)
-        return np.exp(bounded(price.log_factor + self.rows.data.linear(driver_coefs)))
+        return np.exp(bounded(price.log_factor + self._log_effects(effects, self.recipe.roles.is_driver)))
+
+    def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
+        return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
 
     def take_effects(self) -> None:
         self.effect = self._with_effects(self.effects)
@@ -147,6 +155,8 @@ class _Search:
     def _renew_series(self) -> None:
         data, smoothing = self.rows.data, self.smoothing
         demand = believed(self.filling.demand, self.effect, data.per_row(smoothing.ceiling), data.offsets)
+        if self.knows_patterns:
+            demand = with_pauses_bridged(demand, self.effect, data.offsets)
         weights = self.effect ** data.per_row(1 - smoothing.variance_power)
         self.series = Series(self.gradient, self.effect, demand, self.rows.periods, weights, data.weights, data.offsets)
 
@@ -200,7 +210,7 @@ class _Search:
 
         # The user's penalties are on a mean over the rows, as where the level is fixed.
         strength = np.outer(fit.mass / dispersion, self.recipe.roles.is_driver)
-        lent = prior.tolerant_precisions
+        lent = prior.tolerant_precisions * (self.knows_patterns | ~self.recipe.roles.is_calendar)
         precisions = lent + self.weak_precisions + self.calendar_precisions + self.recipe.penalties.l2 * strength
         centres, l1 = lent * prior.means / precisions, self.lasso_sizes[:, None] * strength
         curvature = information + identity * precisions[:, None]
@@ -223,7 +233,8 @@ class _Search:
         self.smoothing = replace(self.smoothing, dispersion=dispersion)
         step = self._newton(self.forecasts, slopes, self.prior, _PRIOR_STEPS)
         self.step = where(self.is_done, self.step, step) if self.is_done.any() else step
-        self._judge_calendar()
+        if self.knows_patterns:
+            self._judge_calendar()
         move = (self.step.slopes - slopes) * ~self.is_done[:, None]
         # A step that undoes most of the last one is swinging, and shorter ones follow.
         overlap = np.einsum("gi,gij,gj->g", move, self.step.information, self.last_move)
@@ -277,10 +288,14 @@ class _Search:
         # A row that nearly decides a slope would be moved without bound, so it is taken to decide at most half.
         leverages = np.minimum(fit.leverages, 0.5)
         errors = np.clip(self.series.demand / (fit.levels * self.effect) - 1, -1, 1)
+        offers = self.effects.price_effect(self.price_ratio, self.rows.group_index).log_factor
+        offers += self._log_effects(self.effects, self.recipe.roles.is_offer)
         return SlopeFit(
             effects=self.effects,
             smoothing=self.smoothing,
-            track=Track(self.rows.periods, self.series.demand, np.log(self.effect), self.rows.data.offsets),
+            track=Track(
+                self.rows.periods, self.series.demand, np.log(self.effect), bounded(offers), self.rows.data.offsets
+            ),
             information=self.step.information,
             prior_precisions=self.step.prior.tolerant_precisions,
             held_out=-leverages / (1 - leverages) * errors,

@@ -1,10 +1,8 @@
 """A fit around a moving level from start to end: the slopes, the blend of signals, and then the noise."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fractile._levels import LEVELS
 from fractile._records import map_arrays
@@ -13,10 +11,11 @@ from fractile.demand.fit.coverage import coverage_of
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.moving.blend import expect, fit_blend
 from fractile.demand.fit.moving.noise import fit_noise
-from fractile.demand.fit.moving.parameters import DeflatedParameters, Level, MovingParameters, Track
-from fractile.demand.fit.moving.rows import ScaledRows, believed, free_slopes, scale_rows
+from fractile.demand.fit.moving.parameters import DeflatedParameters, Level, MovingParameters
+from fractile.demand.fit.moving.rows import ScaledRows, free_slopes, scale_rows
 from fractile.demand.fit.moving.signals import Memory, has_forecast, level_forecasts, row_weights
 from fractile.demand.fit.moving.slopes import SlopeFit, fit_slopes
+from fractile.demand.fit.moving.zeros import before_launch
 from fractile.demand.fit.newcomers import Newcomers
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.standardise import has_too_few_rows
@@ -29,8 +28,6 @@ from fractile.solvers.problem import Data
 _GUESSED_ERROR, _GUESS_ROWS = 0.3, 0.01
 LEAST_DEFLATOR = 0.02
 """Demand is never divided by a level below this share of its typical size."""
-# Each round carries a filled-in row's news one period further through a run of stock-outs.
-_UPDATE_ROUNDS = 10
 
 
 def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -> Level:
@@ -57,7 +54,18 @@ def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
     )
 
 
+def _only(sales: Data, keep: Mask) -> Data:
+    """Each group must keep a row. A resample's weights are scaled to them, and are even if it drew none."""
+    kept = Data(sales.x[keep], sales.y[keep], None, np.append(0, np.cumsum(keep))[sales.offsets])
+    if sales.weights is None:
+        return kept
+    weights = sales.weights[keep] + kept.per_row(kept.total(sales.weights[keep]) == 0)
+    return replace(kept, weights=weights / kept.per_row(kept.mean(weights)))
+
+
 def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingParameters:
+    if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
+        sales, periods, sold_out = _only(sales, on_sale), periods[on_sale], sold_out[on_sale]
     rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
     fit, lenders = fit_slopes(rows, recipe), recipe.lenders
     level = _level(rows, fit, recipe, cycles)
@@ -73,7 +81,7 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
         level=level,
         blend=blend,
         noise=noise,
-        evidence=evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe.roles),
+        evidence=evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe),
         coverage=coverage_of(sales, fit.visible_level, lenders),
         can_price=price_varies & rows.has_slopes & ~too_few_rows,
         has_sales=rows.has_sales,
@@ -119,32 +127,3 @@ def fit_deflated(
         level, converged = _with_newcomers(level, newcomers), newcomers.appended(converged)
     tails = replace(around.tails, converged=around.tails.converged & converged)
     return DeflatedParameters(level, replace(around, tails=tails))
-
-
-def having_seen(level: Level, fits: Ints, periods: Ints, log_effects: Floats, sales: Floats, sold_out: Mask) -> Level:
-    """The level after these later rows too. Nothing else is learnt from them, and no row changes an earlier one."""
-    old, smoothing = level.track, level.smoothing
-    group_index = np.append(old.group_index, fits)
-    order = np.lexsort((np.append(old.periods, periods), group_index))
-
-    def joined(before: Any, after: Any) -> Any:
-        return np.append(before, after)[order]
-
-    scaled = (sales + level.effects.shift[fits]) / level.effects.scaling.units[fits]
-    offsets = np.append(0, np.cumsum(np.bincount(group_index)))
-    track = Track(
-        joined(old.periods, periods), joined(old.demand, scaled), joined(old.log_effects, log_effects), offsets
-    )
-    is_new, effect, group_index = order >= len(old.periods), np.exp(track.log_effects), group_index[order]
-    seen = np.where(is_new, believed(track.demand, effect, smoothing.ceiling[group_index], offsets), track.demand)
-    is_hidden = np.append(np.zeros(len(old.periods), dtype=bool), sold_out)[order]
-    seen = np.where(is_hidden, np.minimum(seen, track.demand), seen)
-    track = replace(track, demand=seen)
-
-    for _ in range(_UPDATE_ROUNDS if is_hidden.any() else 0):
-        # The noise's own distribution would have to be learnt from later rows too, so a normal one stands in.
-        mean = level_forecasts(track, smoothing).levels * effect
-        scale = np.sqrt(smoothing.dispersion[group_index] * mean / row_weights(track, smoothing))
-        mean_above = np.sqrt(2 / np.pi) / special.erfcx((seen - mean) / scale / np.sqrt(2))
-        track = replace(track, demand=np.where(is_hidden, mean + scale * mean_above, seen))
-    return replace(level, track=track)

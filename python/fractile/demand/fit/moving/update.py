@@ -1,0 +1,59 @@
+"""A fitted level brought up to date with later rows, as in a backtest."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.parameters import Level, Track
+from fractile.demand.fit.moving.rows import believed
+from fractile.demand.fit.moving.signals import level_forecasts, row_weights
+from fractile.demand.fit.moving.zeros import with_pauses_bridged
+
+# Each round carries a filled-in row's news one period further through a run of stock-outs.
+_UPDATE_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class LaterRows:
+    fits: Ints
+    periods: Ints
+    log_effects: Floats
+    log_offers: Floats
+    """As in `Track`."""
+    sales: Floats
+    sold_out: Mask
+
+
+def having_seen(level: Level, later: LaterRows) -> Level:
+    """The level after these rows too. Nothing else is learnt from them, and no row changes an earlier one."""
+    old, smoothing = level.track, level.smoothing
+    group_index = np.append(old.group_index, later.fits)
+    order = np.lexsort((np.append(old.periods, later.periods), group_index))
+
+    def joined(before: Any, after: Any) -> Any:
+        return np.append(before, after)[order]
+
+    scaled = (later.sales + level.effects.shift[later.fits]) / level.effects.scaling.units[later.fits]
+    track = Track(
+        periods=joined(old.periods, later.periods),
+        demand=joined(old.demand, scaled),
+        log_effects=joined(old.log_effects, later.log_effects),
+        log_offers=joined(old.log_offers, later.log_offers),
+        offsets=np.append(0, np.cumsum(np.bincount(group_index))),
+    )
+    is_new, is_hidden = order >= len(old.periods), joined(np.zeros(len(old.periods), dtype=bool), later.sold_out)
+    effect, group_index = np.exp(track.log_effects), group_index[order]
+    seen = np.where(is_new, believed(track.demand, effect, smoothing.ceiling[group_index], track.offsets), track.demand)
+    seen = np.where(is_new & ~is_hidden, with_pauses_bridged(seen, effect, track.offsets), seen)
+    track = replace(track, demand=seen)
+
+    for _ in range(_UPDATE_ROUNDS if is_hidden.any() else 0):
+        # The noise's own distribution would have to be learnt from later rows too, so a normal one stands in.
+        mean = level_forecasts(track, smoothing).levels * effect
+        scale = np.sqrt(smoothing.dispersion[group_index] * mean / row_weights(track, smoothing))
+        mean_above = np.sqrt(2 / np.pi) / special.erfcx((seen - mean) / scale / np.sqrt(2))
+        track = replace(track, demand=np.where(is_hidden, mean + scale * mean_above, seen))
+    return replace(level, track=track)

@@ -1,0 +1,66 @@
+"""Runs of zeros that are not ordinary demand: before a launch, in a short pause, and after a product has stopped."""
+
+import numpy as np
+from scipy import special
+
+from fractile._types import Floats, Ints, Mask
+
+# A zero is a regular closing, such as a Sunday, if its terms bring demand below this share of the usual.
+_CLOSED_EFFECT = 0.3
+# A run of zeros less likely than this is not chance. A stop only raises a flag, but a launch changes the order.
+_STOP_CHANCE, _LAUNCH_CHANCE = 1e-3, 1e-4
+# A group sells steadily if none of this many rows is under a third of their mean.
+_STEADY_ROWS = 14
+_STEADY_SHARE = 1 / 3
+# Up to this many zeros after steady sales are taken for a holiday or an empty shelf, and not for the new level.
+_PAUSE_ROWS = 2
+
+
+def _log_choices(rows: Ints, sales: Ints) -> Floats:
+    """The logarithm of the number of ways to place so many sales among so many rows."""
+    return special.gammaln(rows + 1) - special.gammaln(sales + 1) - special.gammaln(rows - sales + 1)
+
+
+def _is_open(demand: Floats, effect: Floats) -> Mask:
+    return (demand != 0) | (effect > _CLOSED_EFFECT)
+
+
+def before_launch(demand: Floats, offsets: Ints) -> Mask:
+    """For each row, whether it is in an unlikely run of zeros that its group starts with."""
+    rows, starts, is_sale = np.arange(len(demand)), offsets[:-1], demand != 0
+    first_sales = np.minimum(np.minimum.reduceat(np.where(is_sale, rows, len(rows)), starts), offsets[1:])
+    sales, later_rows = np.add.reduceat(is_sale, starts), offsets[1:] - first_sales
+    # The chance that all the sales would fall among those later rows, if the order of the rows were random.
+    is_late = _log_choices(later_rows, sales) - _log_choices(np.diff(offsets), sales) < np.log(_LAUNCH_CHANCE)
+    return rows < np.repeat(first_sales * is_late, np.diff(offsets))
+
+
+def has_stopped(demand: Floats, effect: Floats, offsets: Ints) -> Mask:
+    """For each group, whether it ends in a run of zeros that is unlikely at its earlier share of them."""
+    starts, is_sale = offsets[:-1], demand != 0
+    open_before = np.append(0, np.cumsum(_is_open(demand, effect)))
+    run_starts = np.maximum(np.maximum.reduceat(is_sale * np.arange(1, len(demand) + 1), starts), starts)
+    run, earlier = open_before[offsets[1:]] - open_before[run_starts], open_before[run_starts] - open_before[starts]
+    sales = np.add.reduceat(is_sale, starts)
+    return (sales > 0) & (((earlier - sales + 0.5) / (earlier + 1)) ** run < _STOP_CHANCE)
+
+
+def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints) -> Floats:
+    """Demand with the first zeros after steady sales at the mean of those sales. No row uses a later one."""
+    if demand.all():
+        return demand
+    rows = np.flatnonzero(_is_open(demand, effect))
+    bounds, is_zero = np.searchsorted(rows, offsets), demand[rows] == 0
+    zeros = np.flatnonzero(is_zero)
+    starts = zeros[np.diff(zeros, prepend=-1) > _STEADY_ROWS]
+    groups = np.searchsorted(bounds, starts, "right") - 1
+    before = rows[starts[:, None] - np.arange(1, _STEADY_ROWS + 1)]
+    sales = demand[before] / effect[before]
+    usual, bridged = sales.mean(axis=1), demand.copy()
+    is_paused = (starts - _STEADY_ROWS >= bounds[groups]) & (sales.min(axis=1) > _STEADY_SHARE * usual)
+    for step in range(_PAUSE_ROWS):
+        places = np.minimum(starts + step, len(rows) - 1)
+        is_paused &= (starts + step < bounds[groups + 1]) & is_zero[places]
+        paused = rows[places[is_paused]]
+        bridged[paused] = usual[is_paused] * effect[paused]
+    return bridged
