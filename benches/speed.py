@@ -138,7 +138,7 @@ def other_jobs() -> None:
     lines = [
         [job, seconds(time), baseline, seconds(base), f"**{time / base:.3g}**"] for job, time, baseline, base in rows
     ]
-    publish("benchmarks.md", "jobs", table(["job", "time", "baseline", "its time", "ratio"], lines))
+    publish("benchmarks.md", "jobs", table(["job", "time", "baseline", "its time", "ratio"], lines), machine("polars"))
 
 
 def chart(bars: Bars) -> None:
