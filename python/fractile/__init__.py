@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fractile.planning.limits import Limits
     from fractile.planning.plan import plan
     from fractile.risk import quantile, superquantile
+    from fractile.tables.totals.public import totals
 
 __all__ = [
     "Demand",
@@ -37,6 +38,7 @@ __all__ = [
     "quantile",
     "read_table",
     "superquantile",
+    "totals",
 ]
 
 # Names are imported on first use, so that the command's help does not wait for NumPy.
@@ -52,6 +54,7 @@ _HOMES = {
     "planning.limits": ["Limits"],
     "planning.plan": ["plan"],
     "risk": ["quantile", "superquantile"],
+    "tables.totals.public": ["totals"],
 }
 
 

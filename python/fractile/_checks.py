@@ -77,6 +77,14 @@ def check_weights(weights: Any, rows: int, name: str = "sample_weight") -> Float
     return values
 
 
+def names(value: Any, option: str) -> list[str]:
+    """One name or several, without repeats."""
+    listed = [] if value is None else [value] if isinstance(value, str) else value
+    if not hasattr(listed, "__iter__") or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"{option} must be a name or a list of names, not {value!r}.")
+    return list(dict.fromkeys(listed))
+
+
 def quoted(names: Iterable[object], most: int = 12) -> str:
     shown = [f'"{name}"' for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")

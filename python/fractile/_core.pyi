@@ -68,6 +68,9 @@ class Workbook:
     def merged_downwards(self, sheet: str) -> list[tuple[int, int, int]]:
         """The first column, first row and last row of each merged range that spans several rows."""
 
+def net_refunds(units: _Floats, prices: _Floats, periods: _Ints, offsets: _Ints) -> _Floats:
+    """Each line's units once its group's refunds are taken off. A refund that undoes no sale stays negative."""
+
 def running_sums(
     columns: _Floats, periods: _Ints, offsets: _Ints, half_lives: Sequence[float], wanted: _Ints
 ) -> _Floats:

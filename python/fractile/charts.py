@@ -31,8 +31,10 @@ def _series(
     row: int,
 ) -> Series:
     inputs = plan_inputs(model, costs, upcoming, limits)
+    if plan is not None and (periods := len(plan) // len(inputs.plannable)) > 1:
+        inputs = plan_inputs(model, costs, upcoming, limits, periods)
     table = plan_for(inputs, None) if plan is None else plan
-    if table["price"][check_count(row, "row", least=0, most=len(table) - 1)] is None:
+    if not inputs.plannable[check_count(row, "row", least=0, most=len(table) - 1)]:
         raise ValueError(f"Row {row} has no plan to draw. {table['note'][row]}")
     past = None
     if history is not None and isinstance(model, DemandModel):

@@ -8,22 +8,25 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from fractile.cli.parser import PATH_OPTIONS, build_parser
+from fractile.cli.parser import PATH_OPTIONS, parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status: 2 for a mistake, with a message and no traceback."""
     _prefer_utf8()
-    parsed = vars(build_parser().parse_args(arguments))
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    parsed = vars(parse(arguments))
     options = Namespace(**{name: value if name in PATH_OPTIONS else _decoded(value) for name, value in parsed.items()})
     try:
         from fractile.cli.commands import run
 
-        run(options)
+        run(options, arguments)
     except ValueError as error:
         from fractile.cli.terminal import say
 
         say(f"error: {error}")
+        if command := getattr(error, "command", None):
+            say(f"  {command}")
         return 2
     except KeyboardInterrupt:
         return 130

@@ -16,14 +16,18 @@ from fractile.cli.options import (
     model_from,
     read,
 )
+from fractile.cli.overview import explain_flags, is_too_long, name_periods, show_overview
+from fractile.cli.sales import TOTALLING_OPTIONS, Sales, read_sales, read_sales_for, with_newer_lists
+from fractile.cli.suggest import suggestion
 from fractile.cli.terminal import commentary, say, show
 from fractile.demand.model import (
     DemandModel,
+    FittedModel,
     Refitter,
-    build_history,
-    clean_table,
+    caught_up,
     fit_and_warn,
     fit_of,
+    model_of,
     past_sales,
     spec_of,
 )
@@ -31,8 +35,11 @@ from fractile.evaluation.backtest import backtest, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
 from fractile.planning.decisions import PlanInputs
-from fractile.planning.flags import NOTES, count_flags
-from fractile.planning.plan import plan_for, rows_to_plan
+from fractile.planning.plan import for_reading, plan_for, rows_to_plan
+from fractile.tables.clean import CleanTable
+from fractile.tables.frames import pick, require_columns
+from fractile.tables.terms import Term
+from fractile.tables.totals.account import counted
 
 # When the whole table goes to a file, the terminal shows this many rows of it.
 _PREVIEW_ROWS = 12
@@ -47,7 +54,7 @@ def _deliver(table: pl.DataFrame, options: Namespace, shown: pl.DataFrame | None
         say(f'Wrote {len(table):,} rows to "{options.out}".')
 
 
-def _starting_model(options: Namespace) -> DemandModel:
+def _saved_model(options: Namespace) -> FittedModel | None:
     if not options.intervals and (stray := given(options, _BOOTSTRAP_OPTIONS)):
         raise ValueError(f"{flag(next(iter(stray)))} needs --intervals.")
     if options.file is None and (options.model is None or options.intervals):
@@ -55,51 +62,107 @@ def _starting_model(options: Namespace) -> DemandModel:
             "Name the sales history" + (", which --intervals resamples." if options.model else ", or a --model.")
         )
     if options.model is None:
-        return model_from(options)
-    if fixed := given(options, MODEL_OPTIONS):
+        return None
+    if fixed := given(options, [*MODEL_OPTIONS, *TOTALLING_OPTIONS]):
         raise ValueError(f"{flag(next(iter(fixed)))} is part of the saved model, so it cannot be given with --model.")
-    return DemandModel.load(options.model)
+    return with_newer_lists(fit_of(DemandModel.load(options.model)), options)
+
+
+def _model_and_sales(options: Namespace) -> tuple[DemandModel, Sales]:
+    sales = read_sales(options, spec_of(model_from(options)))
+    return model_from(options, sales.totals.rules.price_name if sales.totals else None), sales
+
+
+def _brought_up_to_date(model: FittedModel, sales: Sales | None, table: CleanTable | None) -> FittedModel:
+    """Only a model of totalled lines follows newer ones."""
+    if not (sales and table and sales.totals) or sales.totals.last_period is None:
+        return model
+    if model.spec.by and (is_new := model.group_index(table.frame) < 0).any():
+        count = pick(table.frame, model.spec.by).filter(is_new).n_unique()
+        say(f"The saved model lacks {counted(count, 'group')} of these lines. Fit it again to plan them.")
+    return caught_up(model, table, sales.totals.last_period)
 
 
 def _plan(options: Namespace) -> None:
-    model, costs, limits = _starting_model(options), costs_from(options), limits_from(options)
-    spec, bootstrap = spec_of(model), Bootstrap(**given(options, _BOOTSTRAP_OPTIONS))
-    sales = clean_table(read(options.file, options, spec), spec, "history") if options.file else None
+    saved, costs, limits = _saved_model(options), costs_from(options), limits_from(options)
+    bootstrap, sales = Bootstrap(**given(options, _BOOTSTRAP_OPTIONS)), None
+    if saved:
+        spec, sales = saved.spec, read_sales_for(saved, options) if options.file else None
+    else:
+        model, sales = _model_and_sales(options)
+        spec = spec_of(model)
+    cleaned = sales.clean(spec) if sales else None
     upcoming = read(options.upcoming, options, spec) if options.upcoming else None
-    # A saved model is used as it is, unless its options are to be fitted to the history for resampling.
-    history = build_history(sales, spec) if sales and (options.intervals or not options.model) else None
+    # A saved model is not fitted again, unless its options are to be fitted to the history for resampling.
+    history = sales.history(cleaned, spec) if sales and cleaned and (options.intervals or not saved) else None
     with executor_from(options) as executor:
-        fitted = fit_and_warn(history, executor) if history else fit_of(model)
-        rows = rows_to_plan(fitted, costs, upcoming, limits)
+        fitted = fit_and_warn(history, executor) if history else saved and _brought_up_to_date(saved, sales, cleaned)
+        assert fitted
+        rows = rows_to_plan(fitted, costs, upcoming, limits, 1 if options.periods is None else options.periods)
         inputs = PlanInputs.of(rows, costs, limits)
         if history and options.intervals:
             table = plan_with_intervals(inputs, Refitter.of(history, fitted, rows.terms), bootstrap, executor)
         else:
             table = plan_for(inputs, executor)
-    remarks = []
-    if upcoming is None and (carried := fitted.driver_columns):
-        remarks.append(
-            f"{', '.join(carried)}: carried over from each group's latest row. "
-            "If they will differ, as after a promotion, give the coming values with --for."
-        )
+    remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
     if options.report:
         from fractile.report.page import write_plan_page
         from fractile.report.series import PlanView
 
-        past = past_sales(fitted, sales, rows.frame) if sales else None
-        write_plan_page(options.report, PlanView(inputs, table, past), remarks)
+        past = past_sales(fitted, cleaned, rows.frame) if cleaned else None
+        write_plan_page(options.report, PlanView(inputs, table, past), remarks, sales.account if sales else [])
         remarks.append(f'Wrote the report to "{options.report}".')
-    _deliver(table, options, table.drop("note"))
-    for code, count in count_flags(table):
-        say(f"{count:,} of {len(table):,} rows, {code}: {NOTES[code]}")
+    _deliver_plan(table, options)
     for remark in remarks:
         say(remark)
 
 
+def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
+    remarks, rules = [name_periods(rows[model.spec.time])] if model.spec.time else [], model.digest.totalling
+    listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
+    if carried := model.driver_columns:
+        remarks.append(
+            f"{', '.join(carried)}: carried over from each group's latest row"
+            f"{'' if set(listed).isdisjoint(carried) else ', unless a list has the coming values'}. "
+            "If they will differ, as after a promotion, give the coming values with --for."
+        )
+    return remarks
+
+
+def _deliver_plan(table: pl.DataFrame, options: Namespace) -> None:
+    if not is_too_long(table):
+        _deliver(table, options, for_reading(table))
+        explain_flags(table)
+        return
+    if options.out:
+        write_table(table, options.out)
+    show_overview(table)
+    explain_flags(table)
+    if options.out:
+        say(f'Wrote all {len(table):,} rows to "{options.out}".')
+    else:
+        say(f"For all {len(table):,} rows, add --out plan.csv or --report plan.html, or pipe the output.")
+
+
+def _totals(options: Namespace) -> None:
+    if options.per is None:
+        raise ValueError("Name the period with --per: hour, day, week or month.")
+    history = read_sales(options, None).frame
+    require_columns(history, options.last or [])
+    for term in options.drivers or []:
+        Term.read(term, history, categorical=False)
+    if options.out or not is_too_long(history):
+        _deliver(history, options)
+    else:
+        show(history, _PREVIEW_ROWS)
+        say(f"For all {len(history):,} rows, add --out history.csv, or pipe the output.")
+
+
 def _fit(options: Namespace) -> None:
-    model = model_from(options)
+    model, sales = _model_and_sales(options)
     with executor_from(options) as executor:
-        model.fit(read(options.file, options, spec_of(model)), executor=executor)
+        history = sales.history(sales.clean(spec_of(model)), spec_of(model))
+        model = model_of(fit_and_warn(history, executor), DemandModel)
     if options.save:
         model.save(options.save)
     _deliver(model.summary(), options)
@@ -108,14 +171,14 @@ def _fit(options: Namespace) -> None:
 
 
 def _backtest(options: Namespace) -> None:
-    model, costs = model_from(options), costs_from(options)
-    history = read(options.file, options, spec_of(model))
+    costs, limits = costs_from(options), limits_from(options)
+    model, sales = _model_and_sales(options)
     with executor_from(options) as executor:
-        result = backtest(model, history, costs, executor=executor, **given(options, ["folds"]))
+        result = backtest(model, sales.frame, costs, limits=limits, executor=executor, **given(options, ["folds"]))
     if options.report:
         from fractile.report.page import write_backtest_page
 
-        write_backtest_page(options.report, result)
+        write_backtest_page(options.report, result, sales.account)
     _deliver(result.rows, options, result.summary)
     say("Prices are those that were charged; only the orders differ between the methods.")
     for remark in sold_out_remarks(result):
@@ -132,12 +195,23 @@ def _regress(options: Namespace) -> None:
     regress(options)
 
 
-def run(options: Namespace) -> None:
+def _names_no_column(options: Namespace) -> bool:
+    return (
+        options.command != "regress"
+        and options.file
+        and not given(options, ["demand", "price", "revenue", "model"])
+        and not (options.per and options.time and options.command == "totals")
+    )
+
+
+def run(options: Namespace, arguments: list[str]) -> None:
     check_outputs(options)
-    command = {"plan": _plan, "fit": _fit, "backtest": _backtest, "regress": _regress}[options.command]
+    commands = {"plan": _plan, "fit": _fit, "backtest": _backtest, "totals": _totals, "regress": _regress}
     try:
         with commentary():
-            command(options)
+            if _names_no_column(options):
+                raise suggestion(options, arguments)
+            commands[options.command](options)
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"A column cannot be used in the way asked: {str(error).splitlines()[0]}") from error
     except MemoryError as error:

@@ -25,7 +25,7 @@ from fractile.tables.expressions import mentioned_columns
 MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost"]
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
-_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, "response", "drivers", "categorical", "weights"]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, "response", "drivers", "categorical", "weights", "last"]
 """Those that can name a column, beside a demand model's."""
 # More processes than any one machine has cores for.
 MAX_JOBS = 512
@@ -51,10 +51,16 @@ def _lags(entries: list[str]) -> dict[str, list[int]]:
     return lags
 
 
-def model_from(options: Namespace) -> DemandModel:
-    if missing := [flag(name) for name in ("demand", "price") if getattr(options, name) is None]:
-        raise ValueError(f"Name the column for {' and for '.join(missing)}.")
+def model_from(options: Namespace, price_column: str | None = None) -> DemandModel:
+    """`price_column` is the price's name once the file has been read, which may differ from its flag's value."""
+    if options.demand is None and options.per is None:
+        raise ValueError("Name the column for --demand, or count receipt lines with --per.")
+    if options.price is None and options.revenue is None:
+        raise ValueError("Name the column for --price or for --revenue, or give one price for all, as in --price 2.50.")
     chosen = given(options, MODEL_OPTIONS)
+    chosen |= {"demand": options.demand or "units", "price": price_column or options.price or "price"}
+    if options.time:
+        chosen["time"] = options.time[0]
     if "lags" in chosen:
         chosen["lags"] = _lags(chosen["lags"])
     if chosen.get("pool") == []:
@@ -65,6 +71,8 @@ def model_from(options: Namespace) -> DemandModel:
 
 
 def costs_from(options: Namespace) -> Costs:
+    if options.cost is None:
+        raise ValueError('Give the --cost of one unit: a number, a column, or an expression such as "0.4 * price".')
     chosen = given(options, _COST_OPTIONS)
     return EmergencyOrder(**chosen) if "emergency_cost" in chosen else LostSales(**chosen)
 
@@ -76,22 +84,31 @@ def limits_from(options: Namespace) -> Limits:
     return Limits(**chosen)
 
 
-def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
-    """Group keys stay text. A column that no option mentions may be ambiguous, since nothing rests on it."""
-    keys = [*spec.by, *(spec.pool or [])] if spec else []
-    # As a number, the price points "149 199 249" would be one price.
-    points = getattr(options, "price_points", None) or []
-    keys += [column for column in points if isinstance(column, str)]
+def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
+    """Those that the model, the costs, the limits and the regression may refer to."""
     mentioned = [*spec.named_columns, *spec.given_terms] if spec else []
     for value in given(options, _COLUMN_OPTIONS).values():
         mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]
-    settings = given(options, ["separator", "decimal", "encoding", "date_order", "sheet"])
-    return read_file(path, mentioned_columns(mentioned), text=keys, **settings)
+    return mentioned_columns(mentioned)
+
+
+def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
+    """For `read_file`. Group keys stay text."""
+    # As a number, the price points "149 199 249" would be one price.
+    points = [column for column in getattr(options, "price_points", None) or [] if isinstance(column, str)]
+    return given(options, ["separator", "decimal", "encoding", "date_order", "sheet"]) | {"text": keys + points}
+
+
+def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
+    """A column that no option mentions may be ambiguous, since nothing rests on it."""
+    keys = [*spec.by, *(spec.pool or [])] if spec else []
+    return read_file(path, columns_named(options, spec), **reading_options(options, keys))
 
 
 def check_outputs(options: Namespace) -> None:
     """Refuse, before any work is done, an output that cannot be written or would replace another file of the run."""
-    taken = {Path(path): "an input" for path in given(options, ["file", "upcoming", "model"]).values()}
+    inputs = [*given(options, ["file", "upcoming", "model"]).values(), *(getattr(options, "lists", None) or [])]
+    taken = {Path(path): "an input" for path in inputs}
     for name, text in given(options, ["out", "report", "save"]).items():
         path = Path(text)
         try:

@@ -5,13 +5,16 @@ from typing import Any, NoReturn
 
 import fractile
 
-PATH_OPTIONS = ("file", "upcoming", "model", "out", "report", "save")
+PATH_OPTIONS = ("file", "lists", "upcoming", "model", "out", "report", "save")
 _MODEL = "--demand units --price price --drivers promotion --by store product"
+_TILL = "till.csv --per day --time sold_at --by product --demand quantity --revenue amount"
 _EXAMPLES = {
-    "plan": f"fractile plan sales.csv {_MODEL} \\\n      --cost cost --salvage 0 --out plan.csv --report plan.html\n"
+    "plan": f'fractile plan {_TILL} \\\n      --cost "0.4 * price" --report plan.html\n'
+    f"  fractile plan sales.csv {_MODEL} \\\n      --cost cost --salvage 0 --out plan.csv --report plan.html\n"
     "  fractile plan --model sales.model --for next_week.csv --cost cost --pack-size 6",
     "fit": f"fractile fit sales.csv {_MODEL} --save sales.model",
     "backtest": f"fractile backtest sales.csv {_MODEL} \\\n      --time week --cost cost --report backtest.html",
+    "totals": f"fractile totals {_TILL} --out history.csv",
     "regress": "fractile regress table.csv --response loss --drivers size region --level 0.9",
 }
 
@@ -28,22 +31,44 @@ class _Version(argparse.Action):
 
 
 def _value(text: str) -> float | str:
-    """A number, or else a column's name."""
+    """A number, or else a column's name or an expression."""
     try:
         return float(text)
     except ValueError:
         return text
 
 
+def _switch(text: str) -> bool | str:
+    """Yes or no, or else a column's name."""
+    return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
+
+
+def _add_columns(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("columns (give only FILE to have them suggested)").add_argument
+    add("--demand", metavar="COLUMN", help="units sold; with --per, lines are counted without it")
+    add("--price", metavar="COLUMN", help="the price of one unit, or a number")
+    add("--revenue", metavar="COLUMN", help="the money for the whole row, in place of --price")
+    add("--by", nargs="+", metavar="COLUMN", help="columns that name a group, such as store and product")
+    add("--time", nargs="+", metavar="COLUMN", help="a date, time or period number; or a date and a time of day")
+    add("--drivers", nargs="+", metavar="TERM", help="what else moves demand: columns or SQL expressions")
+    add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
+
+    add = parser.add_argument_group("receipt lines, lists and filters").add_argument
+    add("--per", metavar="PERIOD", help="total the lines for each hour, day, week or month")
+    add("--shop", metavar="COLUMN", help="what opens and closes as one (default: the whole file)")
+    add("--week-start", type=str.lower, metavar="DAY", help="default: monday")
+    add(
+        "--with", dest="lists", action="append", metavar="FILE", help="join a list, such as of costs, on shared columns"
+    )
+    add("--where", metavar="CONDITION", help="use only the rows that meet it, such as \"country = 'UK'\"")
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
+    _add_columns(parser)
     group = parser.add_argument_group("demand model")
     add = group.add_argument
-    add("--demand", metavar="COLUMN", help="units sold (required)")
-    add("--price", metavar="COLUMN", help="the price charged (required)")
-    add("--drivers", nargs="+", metavar="TERM", help="what else moves demand: columns or SQL expressions")
     add("--spread", nargs="*", metavar="TERM", help="what the spread of demand depends on (default: chosen)")
     add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
-    add("--by", nargs="+", metavar="COLUMN", help="columns that name a group, such as store and product")
     pooling = group.add_mutually_exclusive_group()
     pooling.add_argument(
         "--pool",
@@ -54,11 +79,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     pooling.add_argument(
         "--no-pool", dest="pool", action="store_const", const=False, help="keep each group strictly alone"
     )
-    add("--time", metavar="COLUMN", help="a date or period number, so that the plan follows recent demand")
     add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
     add("--calendar", nargs="*", metavar="TERM", help="any of hour, weekday, season and trend (default: chosen)")
     add("--baseline", help="auto (default), moving or fixed: whether the level of demand follows recent sales")
-    add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
     add("--form", help="auto (default), additive, exponential or multiplicative")
     _add_penalties(add, _value, ', or "cv" to choose it')
@@ -71,8 +94,8 @@ def _add_penalties(add: Any, kind: Any, hint: str) -> None:
 
 
 def _add_costs(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("costs of one unit (each a number or a column)")
-    group.add_argument("--cost", type=_value, required=True, metavar="C", help="to buy it (required)")
+    group = parser.add_argument_group('costs of one unit (each a number, a column, or such as "0.4 * price")')
+    group.add_argument("--cost", type=_value, metavar="C", help="to buy it (required)")
     group.add_argument("--salvage", type=_value, metavar="S", help="what a leftover fetches (default: 0)")
     shortage = group.add_mutually_exclusive_group()
     shortage.add_argument("--goodwill", type=_value, metavar="V", help="of a lost sale, beyond its margin (default: 0)")
@@ -82,7 +105,7 @@ def _add_costs(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_limits(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("limits (each a number or a column)").add_argument
+    add = parser.add_argument_group("limits (each a number, a column or an expression)").add_argument
     add("--min-price", type=_value, metavar="P", help="default: the lowest that the group has seen")
     add("--max-price", type=_value, metavar="P", help="default: the highest that the group has seen")
     add("--price-points", type=_value, nargs="+", metavar="P", help="the only prices allowed")
@@ -97,15 +120,21 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
     add("--min-order", type=_value, metavar="N", help="the smallest order")
     add("--max-order", type=_value, metavar="N", help="the largest order")
     add("--on-hand", type=_value, metavar="N", help="stock that is already paid for")
+    whole = "order whole units (default: where the history counts them)"
+    add("--whole-units", type=_switch, nargs="?", const=True, metavar="COLUMN", help=whole)
+    add("--no-whole-units", dest="whole_units", action="store_const", const=False, help="allow fractions")
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading files (worked out unless given)").add_argument
     add("--separator", metavar="CHARACTER", help='such as ";" or "tab"')
     add("--decimal", metavar="MARK", help='"." or ","')
     add("--encoding", help="such as utf-8 or cp1252")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
     add("--sheet", help="a workbook's sheet, by name or number")
+
+
+def _add_workers(parser: argparse.ArgumentParser) -> None:
     workers = parser.add_argument_group(
         "large jobs (by default, threads use every core)"
     ).add_mutually_exclusive_group()
@@ -142,9 +171,8 @@ def build_parser() -> argparse.ArgumentParser:
     plan = command("plan", "choose each group's next price and order")
     plan.add_argument("file", nargs="?", metavar="FILE", help=history)
     plan.add_argument("--model", metavar="FILE", help="plan from a saved model instead of fitting one")
-    plan.add_argument(
-        "--for", dest="upcoming", metavar="FILE", help="the rows to plan (default: each group's next period)"
-    )
+    plan.add_argument("--for", dest="upcoming", metavar="FILE", help="the rows to plan (default: the next open period)")
+    plan.add_argument("--periods", type=int, metavar="N", help="plan the next N open periods (default: 1)")
     plan.add_argument("--out", metavar="FILE", help=f"write the plan, {table}")
     plan.add_argument("--report", metavar="FILE", help="write a web page of the plan, with charts")
     _add_model(plan)
@@ -158,18 +186,26 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, metavar="N", help="default: 0")
 
     fit = command("fit", "fit a demand model, show it, and save it for later plans")
-    fit.add_argument("file", metavar="FILE", help=history)
+    fit.add_argument("file", nargs="?", metavar="FILE", help=history)
     fit.add_argument("--save", metavar="FILE", help="write the model")
     fit.add_argument("--out", metavar="FILE", help=f"write its summary, {table}")
     _add_model(fit)
 
     backtest = command("backtest", "test the orders on the later half of the history")
-    backtest.add_argument("file", metavar="FILE", help=history)
+    backtest.add_argument("file", nargs="?", metavar="FILE", help=history)
     backtest.add_argument("--folds", type=int, metavar="N", help="how often to fit again (default: 4)")
     backtest.add_argument("--out", metavar="FILE", help=f"write every tested row, {table}")
     backtest.add_argument("--report", metavar="FILE", help="write a web page of the results, with charts")
     _add_model(backtest)
     _add_costs(backtest)
+    _add_limits(backtest)
+
+    totals = command("totals", "total receipt lines into a history, to check what a plan will see")
+    totals.add_argument("file", nargs="?", metavar="FILE", help="the lines: CSV, TSV, a workbook or Parquet")
+    totals.add_argument("--out", metavar="FILE", help=f"write the history, {table}")
+    totals.add_argument("--last", nargs="+", metavar="COLUMN", help="keep each period's last value of these")
+    _add_columns(totals)
+    _add_reading(totals)
 
     regress = command("regress", "fit a superquantile or quantile regression")
     add = regress.add_argument
@@ -187,5 +223,15 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help=f"write the coefficients, {table}")
 
     for one in (plan, fit, backtest, regress):
-        _add_shared(one)
+        _add_reading(one)
+        _add_workers(one)
     return parser
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    options = (parser := build_parser()).parse_args(arguments)
+    if options.file is None and len(options.time or []) > 1:
+        options.file = options.time.pop()  # As in `--time week sales.csv`.
+    if options.file is None and options.command != "plan":
+        parser.exit(2, f"error: name the FILE of sales.\nSee fractile {options.command} --help.\n")
+    return options

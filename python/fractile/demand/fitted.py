@@ -54,10 +54,10 @@ class FittedModel:
         supplied = [self.spec.price, *lags_by_name(self.spec), *calendar_names(self.spec)]
         return [name for name in self.digest.terms.sources if name not in supplied]
 
-    def clean(self, table: Any, what: str, other_columns: Iterable[str] = ()) -> CleanTable:
+    def clean(self, table: Any, what: str, values: Iterable[str] = ()) -> CleanTable:
         """`clean_table`, with numbers in the time column read as the history's were."""
         counts_periods = self.digest.timeline is not None and not self.digest.timeline.has_dates
-        return clean_table(table, self.spec, what, other_columns, counts_periods=counts_periods)
+        return clean_table(table, self.spec, what, values, counts_periods=counts_periods)
 
     def group_index(self, rows: pl.DataFrame) -> Ints:
         """Each row's group, or -1."""

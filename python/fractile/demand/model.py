@@ -10,25 +10,26 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import polars as pl
 
-from fractile._checks import check_level
+from fractile._checks import check_level, names
 from fractile._types import Floats
 from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel, fit_model
-from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
+from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out, made_by
 from fractile.demand.history.periods import recent_periods
+from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.foreign import foreign_rows
 from fractile.demand.predict.protocol import Demand, DemandAtPrices, Forecast, QuantilePaths, UpcomingRows
 from fractile.demand.predict.refit import Refitter
 from fractile.demand.predict.tables import prediction_table, summary_table
 from fractile.demand.predict.upcoming import PastSales, UpcomingInGroups, as_they_happen, past_sales, upcoming_rows
 from fractile.demand.saved import plain_pickles, store
-from fractile.demand.spec import Mix, Spec, lag_lists, names
+from fractile.demand.spec import Mix, Spec, lag_lists
 from fractile.tables.frames import as_frame, beside
 
 __all__ = [
@@ -47,18 +48,22 @@ __all__ = [
     "UpcomingRows",
     "as_they_happen",
     "build_history",
+    "caught_up",
     "clean_table",
     "describe_left_out",
     "fit_and_warn",
     "fit_model",
     "fit_of",
     "foreign_rows",
+    "made_by",
+    "model_of",
     "past_sales",
     "recent_periods",
     "spec_of",
     "upcoming_rows",
 ]
 
+_Model = TypeVar("_Model", bound="DemandModel")
 _Names = str | Sequence[str] | None
 
 plain_pickles.install()
@@ -199,13 +204,16 @@ class DemandModel:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model that this or an earlier release saved. The file is data, and runs no code."""
-        model = cls.__new__(cls)
-        model._fit = store.load(path)
-        model._spec = model._fit.spec
-        return model
+        return model_of(store.load(path), cls)
 
 
 # These are functions rather than methods, since a method of `DemandModel` would be public for good.
+
+
+def model_of(fitted: FittedModel, kind: type[_Model]) -> _Model:
+    model = kind.__new__(kind)
+    model._spec, model._fit = fitted.spec, fitted
+    return model
 
 
 def spec_of(model: DemandModel) -> Spec:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from fractile._checks import check_choice, check_count, check_number
 
@@ -95,14 +94,6 @@ class Spec:
         if self.spread is not None:
             return self.spread
         return mean_terms if self.method == "auto" else [self.price]
-
-
-def names(value: Any, option: str) -> list[str]:
-    """One name or several, without repeats."""
-    listed = [] if value is None else [value] if isinstance(value, str) else value
-    if not hasattr(listed, "__iter__") or not all(isinstance(name, str) for name in listed):
-        raise ValueError(f"{option} must be a name or a list of names, not {value!r}.")
-    return list(dict.fromkeys(listed))
 
 
 def lag_lists(lags: Mapping[str, int | Sequence[int]] | None) -> dict[str, list[int]]:

@@ -2,7 +2,7 @@
 
 import warnings
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,8 @@ from fractile.demand.model import (
 from fractile.evaluation.baselines import BASELINES, Fold, baseline_orders
 from fractile.planning.costs import Costs, RowCosts, check_costs
 from fractile.planning.decisions import PlanInputs, decide
-from fractile.planning.limits import Limits
-from fractile.planning.values import named_columns
+from fractile.planning.limits import Limits, check_limits
+from fractile.planning.values import RowValues, texts_in
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, pick
 
@@ -73,29 +73,38 @@ class _RowFacts:
 
 
 def backtest(
-    model: DemandModel, history: Any, costs: Costs, folds: int = 4, *, executor: Executor | None = None
+    model: DemandModel,
+    history: Any,
+    costs: Costs,
+    folds: int = 4,
+    *,
+    limits: Limits | None = None,
+    executor: Executor | None = None,
 ) -> Backtest:
     """Order for the later half of the history in `folds` stretches, each from a fit to the rows before it.
 
     Between fits, a moving level sees each period once it has been ordered for, as a shop would.
-    Prices stay as they were charged, since what others would have sold is unknown. Beside the model
-    stand least squares with a normal safety stock, and the quantiles of all and of recent sales.
-    On a sold-out row the sales stand in for demand, which flatters the service and favours small orders.
+    Prices stay as they were charged, since what others would have sold is unknown; the `limits` on orders
+    bind every method. Beside the model stand least squares with a normal safety stock, and the quantiles of
+    all and of recent sales. On a sold-out row the sales stand in for demand, which flatters the service
+    and favours small orders.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")
     folds, spec = check_count(folds, "folds", most=MAX_FOLDS), spec_of(model)
     check_costs(costs)
-    table = clean_table(history, spec, "history", named_columns(costs))
+    limits = _on_orders(check_limits(limits))
+    table = clean_table(history, spec, "history", texts_in(costs, limits))
     whole, rows = build_history(table, spec), len(table.frame)
-    row_costs, fold_index = RowCosts.of(costs, table.frame), _fold_index(table.frame, spec, folds)
+    values, fold_index = RowValues(table.frame, spec.price), _fold_index(table.frame, spec, folds)
+    row_costs, on_hand = RowCosts.of(costs, values), values.of(limits.on_hand, 0)
     usable, sold_out = np.zeros((2, rows), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
     if len(np.unique(fold_index[usable])) <= folds:
         raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
 
     facts = _RowFacts(fold_index, usable, sold_out, _places(table.frame, spec))
-    tasks = [(table, spec, costs, facts, fold) for fold in range(1, folds + 1)]
+    tasks = [(table, spec, costs, limits, facts, fold) for fold in range(1, folds + 1)]
     orders = _Orders(np.full(rows, np.nan), np.full((rows, len(METHODS)), np.nan))
     for fold, ordered in enumerate(run_tasks("Backtesting", _order_for_fold, tasks, executor), start=1):
         put(orders, fold_index == fold, ordered)
@@ -103,16 +112,22 @@ def backtest(
     tested = usable & ~np.isnan(orders.critical_level)
     left_out = dict(whole.left_out)
     if untested := int(np.sum(usable & (fold_index > 0) & ~tested)):
-        left_out["no earlier history or no valid costs"] = untested
+        left_out["no earlier history or no valid costs and limits"] = untested
     if left_out:
         warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
     for remark in whole.remarks:
         warnings.warn(remark, stacklevel=2)
     if not tested.any():
-        raise ValueError("No row could be tested: none has both valid costs and an earlier row of its group.")
-    outcomes = {"fold": fold_index[:, None], **_outcomes(table.frame, spec, row_costs, sold_out, orders)}
+        raise ValueError("No row could be tested: none has valid costs and limits, and an earlier row of its group.")
+    outcomes = {"fold": fold_index[:, None], **_outcomes(table.frame, spec, row_costs, on_hand, sold_out, orders)}
     tested_rows = _long_table(pick(table.frame, [*spec.by, *filter(None, [spec.time])]), outcomes, tested)
     return Backtest(_summary(tested_rows), tested_rows)
+
+
+def _on_orders(limits: Limits) -> Limits:
+    if any(limit is not None for limit in (limits.min_price, limits.max_price, limits.price_points)):
+        warnings.warn("A backtest keeps the prices that were charged, so limits on price have no effect.", stacklevel=3)
+    return replace(limits, min_price=None, max_price=None, price_points=None, keep_price=True)
 
 
 def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
@@ -139,14 +154,16 @@ def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     return pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
 
 
-def _order_for_fold(table: CleanTable, spec: Spec, costs: Costs, facts: _RowFacts, fold: int) -> _Orders:
+def _order_for_fold(
+    table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts: _RowFacts, fold: int
+) -> _Orders:
     """Each method's orders for the fold's rows, each from the periods before it."""
     past, present = facts.fold_index < fold, facts.fold_index == fold
     history, later = build_history(table.filter(past), spec), table.filter(present)
     model, timeline, sales = fit_model(history), history.digest.timeline, later.frame[spec.demand].to_numpy()
     # A lag looks back from each row to what had happened by then, and never to the row itself.
     rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], facts.usable[present])
-    inputs = PlanInputs.of(rows, costs, Limits(keep_price=True))
+    inputs = PlanInputs.of(rows, costs, limits)
     decisions = decide(inputs.problem, rows.current_price, inputs.plannable)
     critical_level = np.where(rows.flags["new_group"], np.nan, decisions.critical_level)
     periods = (
@@ -155,25 +172,27 @@ def _order_for_fold(table: CleanTable, spec: Spec, costs: Costs, facts: _RowFact
         else facts.place_in_group
     )
     stretch = Fold(history, rows, sales, facts.usable[present], periods[past][history.source_rows], periods[present])
-    baselines = baseline_orders(stretch, np.nan_to_num(critical_level))
-    return _Orders(critical_level, np.column_stack([decisions.order, *baselines]))
+    stocks, allowed = np.column_stack(baseline_orders(stretch, np.nan_to_num(critical_level))), inputs.problem.orders
+    return _Orders(critical_level, np.column_stack([decisions.order, allowed.nearest(stocks - allowed.on_hand)]))
 
 
-def _outcomes(frame: pl.DataFrame, spec: Spec, costs: RowCosts, sold_out: Mask, orders: _Orders) -> dict[str, Any]:
+def _outcomes(
+    frame: pl.DataFrame, spec: Spec, costs: RowCosts, on_hand: Floats, sold_out: Mask, orders: _Orders
+) -> dict[str, Any]:
     """What came of each order, as arrays that broadcast to (row, method)."""
     price, demand = frame[spec.price].to_numpy()[:, None], frame[spec.demand].to_numpy()[:, None]
-    order = orders.by_method
-    shortage = np.maximum(demand - order, 0)
+    order, stock = orders.by_method, orders.by_method + on_hand[:, None]
+    shortage = np.maximum(demand - stock, 0)
     return {
         "price": price,
         "demand": demand,
         "sold_out": sold_out[:, None],
         "order": order,
-        "profit": costs.profit(price, order, demand, shortage),
-        "waste": np.maximum(order - demand, 0),
+        "profit": costs.profit(price, stock, demand, shortage) + costs.cost * on_hand[:, None],
+        "waste": np.maximum(stock - demand, 0),
         "shortage": shortage,
         "service_promised": orders.critical_level[:, None],
-        "in_stock": demand <= order,
+        "in_stock": demand <= stock,
     }
 
 

@@ -14,7 +14,7 @@ from fractile._tasks import run_tasks
 from fractile._types import Floats, Mask
 from fractile.demand.model import DemandModel, Refitter, build_history, clean_table, fit_and_warn, spec_of
 from fractile.planning.costs import Costs, check_costs
-from fractile.planning.decisions import PlanInputs, decide
+from fractile.planning.decisions import PlanInputs, decide, decide_all
 from fractile.planning.flags import decision_flags
 from fractile.planning.limits import Limits, check_limits
 from fractile.planning.orders import Newsvendor
@@ -59,6 +59,7 @@ def bootstrap_plan(
     confidence: float = 0.95,
     seed: int = 0,
     block: int = 1,
+    periods: int = 1,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """The plan from `model`'s options and `history`, with `_low` and `_high` for price, order and profit.
@@ -73,7 +74,7 @@ def bootstrap_plan(
     check_costs(costs)
     arrays = build_history(clean_table(history, spec, "history"), spec)
     fitted = fit_and_warn(arrays, executor)
-    rows = rows_to_plan(fitted, costs, upcoming, limits)
+    rows = rows_to_plan(fitted, costs, upcoming, limits, periods)
     refitter = Refitter.of(arrays, fitted, rows.terms)
     return plan_with_intervals(PlanInputs.of(rows, costs, limits), refitter, options, executor)
 
@@ -86,7 +87,7 @@ def plan_with_intervals(
     if options.block > 1 and 2 * options.block > longest:
         raise ValueError(f"block is {options.block:,}, more than half of the longest history ({longest:,} rows).")
 
-    decisions = decide(inputs.problem, inputs.upcoming.current_price, plannable, executor)
+    decisions = decide_all(inputs, executor)
     draws = _resampled_results(inputs, refitter, options, executor)
     failures = np.isnan(draws["price"]).sum(axis=0) * plannable
     # A group of one row, or within one block, is the same in every resample, which is no interval.

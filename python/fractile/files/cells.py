@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from fractile._checks import plain_name
-from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, parse_dates
+from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, glance, looks_like_date, parse_dates
 
 _FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
 MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
@@ -56,6 +56,18 @@ def _whole_numbers(column: pl.Series) -> pl.Series | None:
     return values if values.null_count() == column.null_count() and not padded else None
 
 
+def _times(column: pl.Series, conventions: Conventions) -> pl.Series | None:
+    """A quick path for dates with a time of day, which may be too many to read one by one."""
+    name, column, first = column.name, column.alias(""), glance(column.alias(""))
+    if not (looks_like_date(first) & first.str.contains(":", literal=True)).any() or not conventions.wanted(name):
+        return None
+    if column.dtype == pl.String:
+        short = column.filter(column.str.len_bytes() <= max(map(len, MISSING))).unique()
+        missing = short.filter(short.str.strip_chars().str.to_lowercase().is_in(MISSING))
+        column = column.replace(missing, None) if len(missing) else column
+    return parse_dates(column, conventions.date_order, name)
+
+
 def _without_spreadsheet_marks(cells: pl.Series) -> pl.Series:
     # Exports write ="007" to keep the zeros, and the accounting format shows nothing as a currency sign and a dash.
     cells = cells.str.replace(r'^="([^"]*)"$', "$1").str.replace(r"^(?:\p{Sc}\s*-|-\s*\p{Sc})$", "0")
@@ -78,7 +90,7 @@ class _Distinct:
     def __init__(self, column: pl.Series) -> None:
         # polars would take a name such as ^x$ for a pattern.
         self.name, self.column = column.name, column.alias("")
-        self.raw = self.column.drop_nulls().unique()
+        self.raw = self.column.unique().drop_nulls().cast(pl.String)
         cells = self.raw.str.strip_chars().str.normalize("NFC")
         missing = cells.str.to_lowercase().is_in(MISSING)
         others = cells.filter(~missing)
@@ -110,7 +122,9 @@ class _Distinct:
         """The column, given the value of each distinct cell."""
         if len(self.present) == len(self.raw) and values.dtype == pl.String and (values == self.present).all():
             return self.column
-        return self.column.replace_strict(self.present, values, default=None, return_dtype=values.dtype)
+        kind = self.column.dtype
+        values = values.cast(kind) if values.dtype == pl.String else values
+        return self.column.replace_strict(self.present.cast(kind), values, default=None, return_dtype=values.dtype)
 
     def numbers(self, decimal: str) -> pl.Series:
         assert self.bare is not None
@@ -142,17 +156,24 @@ class _Distinct:
 
 
 def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
-    """Each column of text in the type that all its cells have; otherwise as trimmed text."""
+    """Each column of text in the type that all its cells have; otherwise as trimmed text.
+
+    Text that is held as codes stays so.
+    """
     columns = {column.name: column for column in frame}
 
     def inspect(column: pl.Series) -> _Distinct | None:
-        if not conventions.keep_text(column.name) and (values := _whole_numbers(column.alias(""))) is not None:
-            columns[column.name] = values
-            return None
+        if not conventions.keep_text(column.name):
+            values = _whole_numbers(column.alias("")) if column.dtype == pl.String else None
+            if values is not None or (values := _times(column, conventions)) is not None:
+                columns[column.name] = values
+                return None
         return _Distinct(column)
 
     with ThreadPoolExecutor(pl.thread_pool_size()) as threads:
-        pending = list(filter(None, threads.map(inspect, [column for column in frame if column.dtype == pl.String])))
+        pending = list(
+            filter(None, threads.map(inspect, [one for one in frame if one.dtype in (pl.String, pl.Categorical)]))
+        )
     # A file has one decimal mark, so a column that shows it settles those that do not.
     marks = {one.name: one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.name)}
     marks |= {column.name: "." for column in frame if column.dtype == pl.Float64}

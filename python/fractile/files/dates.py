@@ -15,8 +15,10 @@ _CENTURY_PIVOT = 70
 _LEAST_YEAR = 1001
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
-_CLOCK = r"(?:(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)? ?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?)?"
-_DATE = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}[\-/. ]+{_FIELD}(?:[\-/., ]+{_FIELD})?{_CLOCK}$"
+_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)?\s?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?"
+_BEFORE_CLOCK = r"(?:[tT]|,? +)"
+_DAY = rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}[\-/. ]+{_FIELD}(?:[\-/., ]+{_FIELD})?"
+_DATE = rf"^{_DAY}(?:{_BEFORE_CLOCK}{_CLOCK})?$"
 
 
 def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
@@ -62,16 +64,61 @@ def from_serial_days(days: pl.Series) -> pl.Series:
     return times.dt.date() if (milliseconds % _MILLISECONDS_IN_DAY == 0).all() else times
 
 
+def glance(column: pl.Series) -> pl.Series:
+    """A column's first filled cells, as text."""
+    return (
+        column.slice(column.is_not_null().arg_max() or 0, 10 * GLANCE_CELLS)
+        .drop_nulls()
+        .head(GLANCE_CELLS)
+        .cast(pl.String)
+    )
+
+
 def looks_like_date(column: pl.Series) -> pl.Series:
     return column.str.contains("(?i)" + _DATE) & column.str.contains(r"\d") & ~column.str.contains(r"^\d+\.\d+$")
 
 
 def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
     """A column of text as dates or local times, or None if it is not all dates. `name` is for messages."""
-    if column.null_count() == len(column) or not looks_like_date(column.drop_nulls().head(GLANCE_CELLS)).all():
+    if column.null_count() == len(column) or not looks_like_date(glance(column)).all():
         return None
-    distinct = column.drop_nulls().unique(maintain_order=True)
-    fields = distinct.str.to_lowercase().str.extract_groups(_DATE).struct.unnest()
+    days, clocks = _days_and_clocks(column)
+    dates = _parse_days(days, date_order, name)
+    if dates is None or not clocks.count():
+        return dates
+    since_midnight = parse_clocks(clocks)
+    if since_midnight.count() < clocks.count():
+        return None
+    return (dates.cast(pl.Datetime("us")) + since_midnight.fill_null(strategy="zero")).alias(column.name)
+
+
+def _days_and_clocks(column: pl.Series) -> list[pl.Series]:
+    """Millions of distinct times have only some thousands of each part."""
+    text, at = pl.col("text"), pl.col("at")
+    cells = pl.LazyFrame({"text": column}).cast(pl.String).with_columns(at=text.str.find(_BEFORE_CLOCK + r"\d\d?:\d\d"))
+    parts = cells.select(day=text.str.slice(0, at), clock=text.str.slice(at).str.strip_chars_start("tT, "))
+    return parts.cast(pl.Categorical).collect(engine="streaming").get_columns()
+
+
+def _by_label(labels: pl.Series, distinct: pl.Series, values: pl.Series) -> pl.Series:
+    return labels.replace_strict(distinct.cast(labels.dtype), values, default=None, return_dtype=values.dtype)
+
+
+def parse_clocks(column: pl.Series) -> pl.Series:
+    """Times of day, such as 14:05 or 2:05 pm, as the time since midnight; null for any other text."""
+    distinct = column.drop_nulls().unique().cast(pl.String)
+    fields = distinct.str.to_lowercase().str.extract_groups(f"^{_CLOCK}$").struct.unnest()
+    hour, minute, second, fraction = (pl.col(name).cast(pl.Float64) for name in "1234")
+    hour = pl.when(pl.col("5").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("5") == "pm"))
+    seconds = hour * 3600 + minute * 60 + second.fill_null(0) + fraction.fill_null(0)
+    return _by_label(
+        column, distinct, fields.select((seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))).to_series()
+    )
+
+
+def _parse_days(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
+    distinct = column.drop_nulls().unique(maintain_order=True).cast(pl.String)
+    fields = distinct.str.to_lowercase().str.extract_groups(f"^{_DAY}$").struct.unnest()
     # Spreadsheets write a month as Jan-24. Many such numbers for one month would be days instead.
     are_short_months = (
         distinct.str.contains(r"^[A-Za-z]{3}-\d\d$").all() and fields["2"].n_unique() <= fields["1"].n_unique()
@@ -93,12 +140,7 @@ def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Seri
             f'Column "{name}" has dates such as {distinct[0]}, which could have the year first or last. '
             'Say which with date_order="ymd", "dmy" or "mdy" (--date-order).'
         )
-    if fields["4"].is_not_null().any():
-        hour, minute, second, fraction = (pl.col(name).cast(pl.Float64).fill_null(0) for name in "4567")
-        hour = pl.when(pl.col("8").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("8") == "pm"))
-        clock = ((hour * 3600 + minute * 60 + second + fraction) * 1e6).round().cast(pl.Int64)
-        values = values.cast(pl.Datetime("us")) + fields.select(clock.cast(pl.Duration("us"))).to_series()
-    return column.replace_strict(distinct, values, default=None, return_dtype=values.dtype)
+    return _by_label(column, distinct, values)
 
 
 class AmbiguousCell(ValueError):

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import polars as pl
@@ -32,11 +32,17 @@ _MARKS = [
 ]
 
 
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the text starts as one of them."""
     head = content[:_WIDE_SAMPLE_BYTES]
-    encoding = encoding or next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > _LEAST_ZERO_SHARE * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    encoding = encoding or wide_encoding(content)
     if encoding is None and content.isascii():
         return content
     # Any bytes are Windows-1252, but Western text has no long runs of accents and no pieces of UTF-8.
@@ -97,18 +103,18 @@ def column_names(header: Sequence[str | None]) -> list[str]:
     return names
 
 
-def _first_ragged_line(content: bytes, separator: str, width: int) -> str:
+def _first_ragged_line(content: bytes, separator: str, width: int, lines_before: int = 0) -> str:
     reader = csv.reader(io.StringIO(content.decode(), newline="\n"), delimiter=separator, strict=True)
     try:
         for row in reader:
             if len(row) > width:
-                return f"line {reader.line_num} has {len(row)} cells, but the header has {width}"
+                return f"line {lines_before + reader.line_num} has {len(row)} cells, but the header has {width}"
     except csv.Error:
-        return f"a quotation mark at or before line {reader.line_num} is not closed properly"
+        return f"a quotation mark at or before line {lines_before + reader.line_num} is not closed properly"
     return "a cell has a quotation mark that does not enclose it"
 
 
-def _with_sound_quotes(content: bytes, separator: str) -> bytes:
+def _with_sound_quotes(content: bytes, separator: str, lines_before: int = 0) -> bytes:
     """The same cells, with those quoted that have a quotation mark within them, as in 12" pizza.
 
     polars takes any such mark for the start of a quotation, and could join the rows up to the next.
@@ -131,7 +137,8 @@ def _with_sound_quotes(content: bytes, separator: str) -> bytes:
         with suppress(csv.Error):
             csv.writer(rewritten, delimiter=separator, lineterminator="\n").writerows(reader)
             return content[:start] + rewritten.getvalue().encode()
-    raise ValueError(f"a quotation mark at or before line {title_lines + reader.line_num} is not closed properly.")
+    line = lines_before + title_lines + reader.line_num
+    raise ValueError(f"a quotation mark at or before line {line} is not closed properly.")
 
 
 def _line_start(content: bytes, lines_before: int) -> int:
@@ -144,17 +151,60 @@ def _head(content: bytes) -> str:
     return head if len(content) <= _HEAD_BYTES else head.rpartition("\n")[0]
 
 
-def read_delimited(
-    content: bytes, separator: str | None, encoding: str | None, conventions: Conventions
-) -> pl.DataFrame:
-    content = _as_utf8(content, encoding)
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]
+    first_rows: list[list[str]]
+    """Some of those under the header."""
+
+    @property
+    def header(self) -> bytes:
+        """One to read rows under, since polars takes the table's width from its first line."""
+        return self.separator.join(f"x{k}" for k in range(len(self.names))).encode() + b"\n"
+
+    def cells(self, body: bytes, lines_before: int, fractions: Sequence[str] = ()) -> pl.DataFrame:
+        """The rows under a header of one line, as text, but for the columns of `fractions` if they prove to be so."""
+        for numeric in (fractions, ()):
+            schema = {f"x{k}": pl.Float64 if name in numeric else pl.String for k, name in enumerate(self.names)}
+            with suppress(pl.exceptions.PolarsError):
+                frame = pl.read_csv(body, separator=self.separator, schema=schema)
+                frame.columns = self.names
+                return frame
+        raise ValueError(f"{_first_ragged_line(body, self.separator, len(self.names), lines_before)}.")
+
+    def later_cells(self, content: bytes, lines_before: int) -> pl.DataFrame:
+        """The rows in a later piece of the file, which starts after so many lines."""
+        body = _with_sound_quotes(self.header + _with_plain_line_ends(content), self.separator, lines_before - 1)
+        return self.cells(body, lines_before - 1)
+
+    def table(self, cells: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
+        is_data = data_rows(cells)
+        conventions = replace(conventions, usual_decimal=_USUAL_DECIMALS.get(self.separator))
+        return convert(cells if is_data.all() else cells.filter(is_data), conventions)
+
+
+@dataclass(frozen=True)
+class Opened:
+    layout: Layout
+    body: bytes
+    """The rows, under `layout.header`."""
+    lines_before: int
+    """Those of the file that are above its header."""
+
+
+def _with_plain_line_ends(content: bytes) -> bytes:
+    content = content.removesuffix(b"\x1a")  # Old Windows tools end a file with it.
+    return re.sub(rb"\r+\n?", b"\n", content) if re.search(rb"\r[^\n]", content[:_HEAD_BYTES]) else content
+
+
+def open_delimited(content: bytes, separator: str | None) -> Opened:
+    """Find the table in a UTF-8 file, or in its first piece."""
     if b"\0" in content[:_HEAD_BYTES]:
         raise ValueError("it has bytes of zero, so it is damaged, or is not a CSV, TSV, xlsx or Parquet file.")
     if re.match(rb"(?i)\s*<(html|table|!doctype|\?xml)", content):
         raise ValueError("it is a web page or XML. Open it in a spreadsheet, and save it as xlsx or CSV.")
-    content = content.removesuffix(b"\x1a")  # Old Windows tools end a file with it.
-    if re.search(rb"\r[^\n]", content[:_HEAD_BYTES]):
-        content = re.sub(rb"\r+\n?", b"\n", content)
+    content = _with_plain_line_ends(content)
     separator = separator or _guess_separator(_head(content))
     content = _with_sound_quotes(content, separator)
     records = _records(_head(content), separator)
@@ -165,31 +215,27 @@ def read_delimited(
     names = column_names(rows[first] + [""] * (_usual_width(rows[first:])[0] - len(rows[first])))
     if any(cell.strip() for row in rows[first + 1 :] for cell in row[len(rows[first]) :]):
         raise ValueError(f"{_first_ragged_line(content, separator, len(rows[first]))}. Is the separator right?")
+    layout, header_end = Layout(separator, names, rows[first + 1 :]), records[first][1]
+    return Opened(
+        layout, b"".join([layout.header, memoryview(content)[_line_start(content, header_end) :]]), header_end - 1
+    )
 
-    # polars reads plain fractions itself, which is fastest. Any surprise falls back on text.
-    schema: dict[str, type[pl.DataType]] = dict.fromkeys(names, pl.String)
-    for k, name in enumerate(names):
-        cells = [row[k] for row in rows[first + 1 :] if k < len(row) and row[k].lower() not in MISSING]
+
+def _plain_fractions(layout: Layout, conventions: Conventions) -> list[str]:
+    """The columns that polars can read as numbers itself, which is fastest."""
+    found = []
+    for k, name in enumerate(layout.names):
+        cells = [row[k] for row in layout.first_rows if k < len(row) and row[k].lower() not in MISSING]
         plain = all(re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[+-]?\d+)?", cell) for cell in cells)
         decided = any(re.search(r"\.(\d{1,2}|\d{4,})$|^-?0\.", cell) for cell in cells)
         if plain and decided and conventions.decimal != "," and not conventions.keep_text(name):
-            schema[name] = pl.Float64
-    body, start = content, _line_start(content, records[first][1])
-    # polars takes the table's width from its first line, so that must be a full one.
-    if not (rows[first] == names and records[first][1] == 1):
-        body = b"".join(
-            [separator.join(f"x{k}" for k in range(len(names))).encode(), b"\n", memoryview(content)[start:]]
-        )
-    for types in (schema, dict.fromkeys(names, pl.String)):
-        try:
-            numbered = types if body is content else {f"x{k}": kind for k, kind in enumerate(types.values())}
-            frame = pl.read_csv(body, separator=separator, schema=numbered)
-            frame.columns = names
-        except pl.exceptions.PolarsError:
-            continue
-        is_data = data_rows(frame)
-        return convert(
-            frame if is_data.all() else frame.filter(is_data),
-            replace(conventions, usual_decimal=_USUAL_DECIMALS.get(separator)),
-        )
-    raise ValueError(f"{_first_ragged_line(content, separator, len(names))}.")
+            found.append(name)
+    return found
+
+
+def read_delimited(
+    content: bytes, separator: str | None, encoding: str | None, conventions: Conventions
+) -> pl.DataFrame:
+    opened = open_delimited(as_utf8(content, encoding), separator)
+    cells = opened.layout.cells(opened.body, opened.lines_before, _plain_fractions(opened.layout, conventions))
+    return opened.layout.table(cells, conventions)

@@ -7,11 +7,12 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Mask
-from fractile.files.dates import looks_like_date
+from fractile.files.dates import glance, looks_like_date
 
 # A total and closing notes are looked for in this many rows at the end.
 _LAST_ROWS = 12
-_TOTAL = re.compile(r"(grand |gesamt)?(totals?|totale|totaal|sum|summe|gesamt|ergebnis):?", re.IGNORECASE)
+TOTAL_WORD = "(?:totals?|totale|totaal|sum|summe|gesamt|ergebnis)"
+_TOTAL = re.compile(rf"(grand |gesamt)?{TOTAL_WORD}:?", re.IGNORECASE)
 _STATISTIC = re.compile(r"(average|avg|mean|median|count|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 
@@ -62,8 +63,15 @@ def _is_summary(filled: dict[int, object], cells: pl.DataFrame) -> bool:
 
 
 def _subtotals(cells: pl.DataFrame) -> Mask:
-    """The rows that a spreadsheet puts under each run of a label, as "Rye Total" under "Rye"."""
+    """The rows that a spreadsheet puts under each run of a label, as "Rye Total" under "Rye", and those
+    that have such a word in place of their date. The closing rows are left to `data_rows`."""
     found = np.zeros(len(cells), dtype=bool)
+    for column in cells.select(pl.col(pl.String, pl.Categorical)):
+        labels = column.alias("")
+        if 2 * looks_like_date(first := glance(labels)).sum() > len(first):
+            found |= labels.cast(pl.String).str.contains(f"(?i){TOTAL_WORD}").fill_null(False).to_numpy()
+    if not found[:-_LAST_ROWS].any() and found.sum() == 1:
+        found[:] = False
     for column in cells.select(pl.col(pl.String)):
         labels = column.alias("")
         if labels.str.ends_with(" Total").any():
@@ -77,7 +85,9 @@ def _repeats_header(cells: pl.DataFrame) -> Mask:
     """As exports do that were joined end to end."""
     repeats = np.full(len(cells), cells.width > 1)
     for column in cells:
-        if column.dtype != pl.String or not repeats.any():
+        if column.dtype == pl.Null:
+            continue
+        if column.dtype not in (pl.String, pl.Categorical) or not repeats.any():
             return np.zeros(len(cells), dtype=bool)
         repeats &= (column.alias("") == column.name).fill_null(False).to_numpy()
     return repeats

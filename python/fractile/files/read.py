@@ -5,8 +5,10 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain
 from typing import IO
 
 import polars as pl
@@ -15,46 +17,55 @@ from fractile._checks import check_choice, plain_name, quoted
 from fractile.files.cells import Conventions
 from fractile.files.dates import DATE_ORDERS
 from fractile.files.delimited import column_names, read_delimited
+from fractile.files.pieces import Extent, read_delimited_pieces, read_parquet_columns
 from fractile.files.workbook import read_workbook
 
 # A guard against an archive that unpacks to fill the memory.
 MAX_UNPACKED_BYTES = 8 << 30
-_PIECE_BYTES = 1 << 26
+# Enough to keep polars busy, while the copies that a piece goes through take a few hundred megabytes.
+_PIECE_BYTES = 1 << 25
 # How files of each format begin. An xls file is an OLE container.
 _GZIP, _ZIP, _OLE, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _WORKBOOK_MEMBERS = ("[content_types].xml", "xl/workbook.xml", "content.xml")
 
 
-def _unpacked(file: IO[bytes] | gzip.GzipFile) -> bytes:
-    pieces: list[bytes] = []
-    while piece := file.read(_PIECE_BYTES):
-        pieces.append(piece)
-        if len(pieces) * _PIECE_BYTES > MAX_UNPACKED_BYTES:
+def _unpacked(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+    for count, piece in enumerate(iter(partial(file.read, _PIECE_BYTES), b""), start=1):
+        if count * _PIECE_BYTES > MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GB.")
-    return b"".join(pieces)
+        yield piece
 
 
-def _content(path: Path) -> bytes:
+def _pieces(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[bytes]:
     """The file's bytes, unpacked if it is gzipped or is a zip archive of one file."""
-    content = path.read_bytes()
-    if content.startswith(_GZIP):
-        with gzip.open(io.BytesIO(content)) as file:
-            return _unpacked(file)
-    if not content.startswith(_ZIP) or not zipfile.is_zipfile(io.BytesIO(content)):
-        return content
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if any(name.casefold() in _WORKBOOK_MEMBERS for name in archive.namelist()):
-            return content
-        # macOS adds hidden files of its own.
-        files = [one for one in archive.infolist() if not one.is_dir() and not Path(one.filename).name.startswith(".")]
-        if len(files) != 1:
-            listed = quoted(one.filename for one in files) or "no file"
-            raise ValueError(f"it is a zip archive of {listed}. Unzip it, and name the one table to read.")
-        try:
-            with archive.open(files[0]) as member:
-                return _unpacked(member)
-        except (RuntimeError, NotImplementedError):
-            raise ValueError("it is a zip archive with a password or a rare compression. Unzip it first.") from None
+    file: IO[bytes] = stack.enter_context(open(path, "rb"))  # noqa: SIM115
+    if not file.seekable():
+        file = io.BytesIO(file.read())
+    start = file.read(len(_ZIP))
+    if start == _ZIP and zipfile.is_zipfile(file):
+        archive = zipfile.ZipFile(file)
+        if not any(name.casefold() in _WORKBOOK_MEMBERS for name in archive.namelist()):
+            return _unpacked(_only_member(archive))
+    file.seek(0)
+    return (
+        _unpacked(gzip.GzipFile(fileobj=file))
+        if start.startswith(_GZIP)
+        else iter(partial(file.read, _PIECE_BYTES), b"")
+    )
+
+
+def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
+    # macOS adds hidden files of its own.
+    files = [
+        one for one in archive.infolist() if not one.is_dir() and not os.path.basename(one.filename).startswith(".")
+    ]
+    if len(files) != 1:
+        listed = quoted(one.filename for one in files) or "no file"
+        raise ValueError(f"it is a zip archive of {listed}. Unzip it, and name the one table to read.")
+    try:
+        return archive.open(files[0])
+    except (RuntimeError, NotImplementedError):
+        raise ValueError("it is a zip archive with a password or a rare compression. Unzip it first.") from None
 
 
 def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
@@ -72,6 +83,7 @@ def read_file(
     date_order: str | None = None,
     sheet: str | int | None = None,
     text: Sequence[str] = (),
+    extent: Extent = "whole",
 ) -> pl.DataFrame:
     """As `read_table`, but an ambiguous column stays text unless it is `used`. None stands for all."""
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
@@ -84,14 +96,20 @@ def read_file(
         None if used is None else frozenset(map(plain_name, used)),
     )
     try:
-        content = _content(Path(path))
-        if content.startswith(_PARQUET):
-            frame = pl.read_parquet(content)
-            frame.columns = column_names(frame.columns)
-        elif content.startswith((_ZIP, _OLE)):
-            frame = read_workbook(content, sheet, conventions)
-        else:
-            frame = read_delimited(content, separator, encoding, conventions)
+        with ExitStack() as stack:
+            rest = _pieces(path, stack)
+            start = next(rest, b"")
+            pieces, is_large = chain([start], rest), len(start) == _PIECE_BYTES and extent != "whole"
+            if start.startswith(_PARQUET):
+                content = b"".join(pieces)
+                frame = read_parquet_columns(content, conventions, extent) if is_large else pl.read_parquet(content)
+                frame.columns = column_names(frame.columns)
+            elif start.startswith((_ZIP, _OLE)):
+                frame = read_workbook(b"".join(pieces), sheet, conventions)
+            elif is_large:
+                frame = read_delimited_pieces(pieces, separator, encoding, conventions, extent)
+            else:
+                frame = read_delimited(b"".join(pieces), separator, encoding, conventions)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
         reason = getattr(error, "strerror", None) or f"it is damaged ({str(error).splitlines()[0]})"
         raise ValueError(f'Cannot read "{path}": {reason}.') from error

@@ -12,9 +12,8 @@ from fractile._records import where
 from fractile._types import Floats, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.limits import MAX_PRICE_POINTS, Limits, down_to_packs, up_to_packs
-from fractile.planning.values import by_row
+from fractile.planning.values import RowValues
 from fractile.tables.columns import is_text, numbers
-from fractile.tables.frames import require_columns
 
 # A price of zero has no logarithm, so a range starts no lower than this share of its top.
 _LEAST_PRICE_SHARE = 1e-6
@@ -32,14 +31,30 @@ class AllowedOrders:
     on_hand: Floats
     valid: Mask
     """For each row, whether any order is allowed."""
+    is_counted: Mask
+    """For each row, whether both its sales and its order are whole units."""
 
     @classmethod
-    def of(cls, limits: Limits, rows: pl.DataFrame) -> Self:
-        pack_size, on_hand = by_row(limits.pack_size, rows, 0), by_row(limits.on_hand, rows, 0)
-        least, most = by_row(limits.min_order, rows, 0), by_row(limits.max_order, rows, np.inf)
+    def of(cls, limits: Limits, upcoming: UpcomingRows) -> Self:
+        rows = RowValues(upcoming.frame, upcoming.price_column)
+        # What is left after the first of several periods is not known.
+        on_hand = np.where(upcoming.is_later_period, 0, rows.of(limits.on_hand, 0))
+        least, most = rows.of(limits.min_order, 0), rows.of(limits.max_order, np.inf)
+        # Unasked, whole units give way to limits that allow none.
+        asked = rows.of(limits.whole_units)
+        is_whole = np.where(np.isnan(asked), upcoming.counts_whole & (np.ceil(least) <= most), asked != 0)
+        pack_size = rows.of(limits.pack_size)
+        pack_size = np.where(np.isnan(pack_size), is_whole, pack_size)
         valid = (pack_size >= 0) & (on_hand >= 0) & (least >= 0)
         least, most = up_to_packs(least, pack_size), down_to_packs(most, pack_size)
-        return cls(least[:, None], most[:, None], pack_size[:, None], on_hand[:, None], valid & (least <= most))
+        return cls(
+            least=least[:, None],
+            most=most[:, None],
+            pack_size=pack_size[:, None],
+            on_hand=on_hand[:, None],
+            valid=valid & (least <= most),
+            is_counted=is_whole & upcoming.counts_whole & (pack_size > 0),
+        )
 
     @property
     def are_unlimited(self) -> bool:
@@ -53,6 +68,9 @@ class AllowedOrders:
             return within[None]
         packs = [rounded(within, self.pack_size, slack=0) for rounded in (down_to_packs, up_to_packs)]
         return np.clip(packs, self.least, self.most)
+
+    def nearest(self, orders: Floats) -> Floats:
+        return np.clip(down_to_packs(orders + self.pack_size / 2, self.pack_size), self.least, self.most)
 
     def fixed_at(self, orders: Floats) -> Self:
         """The nearest of these orders within the limits, and no other."""
@@ -73,8 +91,8 @@ class AllowedPrices:
     @classmethod
     def of(cls, limits: Limits, upcoming: UpcomingRows) -> "AllowedPrices":
         """The steps go from the weakest rule to the strongest, which overrules those before it."""
-        rows = upcoming.frame
-        low, high = by_row(limits.min_price, rows), by_row(limits.max_price, rows)
+        rows = RowValues(upcoming.frame, upcoming.price_column)
+        low, high = rows.of(limits.min_price), rows.of(limits.max_price)
         points = _price_points(limits.price_points, rows)
         no_points = np.full(points.shape, np.nan)
 
@@ -94,8 +112,7 @@ class AllowedPrices:
         allowed = where(is_impossible, only(np.full(len(rows), np.nan)), allowed)
 
         # A further limit on prices belongs here, as `allowed = allowed.narrowed(...)`.
-        keep_price = limits.keep_price if isinstance(limits.keep_price, str) else float(limits.keep_price)
-        return where(by_row(keep_price, rows, 0) != 0, only(upcoming.current_price), allowed)
+        return where(rows.of(limits.keep_price, 0) != 0, only(upcoming.current_price), allowed)
 
     @classmethod
     def among(cls, points: Floats) -> "AllowedPrices":
@@ -137,13 +154,12 @@ def _range_with_defaults(low: Floats, high: Floats, upcoming: UpcomingRows) -> t
     return np.maximum(low, _LEAST_PRICE_SHARE * high), high
 
 
-def _price_points(points: Sequence[float] | str | None, rows: pl.DataFrame) -> Floats:
+def _price_points(points: Sequence[float] | str | None, rows: RowValues) -> Floats:
     """Each row's price points, padded with NaN. A column holds numbers, lists, or text such as "1.99 2.49"."""
     if not isinstance(points, str):
         shared = np.array(points or [np.nan])
         return np.broadcast_to(shared, (len(rows), len(shared)))
-    require_columns(rows, [points])
-    lists = rows[points]
+    lists = rows.column(points)
     if is_text(lists):
         with_points = lists.cast(pl.String).str.replace_all(r"(\d),(\d\d?)\b", "${1}.${2}")
         lists = with_points.str.replace_all(", ", " ").str.extract_all(r"[^\s;|\p{Sc}]+")

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from fractile._types import Floats, Mask
-from fractile.planning.values import Value, by_row, check_below, check_value
+from fractile.planning.values import RowValues, Value, check_below, check_value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,12 +62,12 @@ class RowCosts:
     """Whether a unit short also forgoes its price."""
 
     @classmethod
-    def of(cls, costs: Costs, rows: pl.DataFrame) -> "RowCosts":
+    def of(cls, costs: Costs, rows: RowValues) -> "RowCosts":
         shortage_cost = costs.goodwill if isinstance(costs, LostSales) else costs.emergency_cost
         return cls(
-            cost=by_row(costs.cost, rows)[:, None],
-            salvage=by_row(costs.salvage, rows)[:, None],
-            shortage_cost=by_row(shortage_cost, rows)[:, None],
+            cost=rows.of(costs.cost)[:, None],
+            salvage=rows.of(costs.salvage)[:, None],
+            shortage_cost=rows.of(shortage_cost)[:, None],
             loses_sale=isinstance(costs, LostSales),
         )
 

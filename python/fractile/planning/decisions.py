@@ -16,6 +16,7 @@ from fractile.planning.limits import Limits
 from fractile.planning.orders import Newsvendor, within_fitted_levels
 from fractile.planning.search import best_prices
 from fractile.planning.stock import chance_in_stock
+from fractile.planning.values import RowValues
 
 # Rows are searched this many at a time: enough to keep NumPy busy, while their paths take some tens of megabytes.
 _CHUNK_ROWS = 1_000
@@ -35,9 +36,9 @@ class PlanInputs:
         problem = Newsvendor(
             forecast=upcoming.forecast,
             nonnegative=upcoming.nonnegative,
-            costs=RowCosts.of(costs, upcoming.frame),
+            costs=RowCosts.of(costs, RowValues(upcoming.frame, upcoming.price_column)),
             prices=AllowedPrices.of(limits, upcoming),
-            orders=AllowedOrders.of(limits, upcoming.frame),
+            orders=AllowedOrders.of(limits, upcoming),
         )
         return cls(upcoming, problem)
 
@@ -47,7 +48,10 @@ class PlanInputs:
 
     @property
     def plannable(self) -> Mask:
-        return self.upcoming.has_forecast & self.problem.costs.valid & self.has_valid_limits
+        """The rows that have a decision to make."""
+        return (
+            self.upcoming.has_forecast & self.problem.costs.valid & self.has_valid_limits & ~self.upcoming.has_stopped
+        )
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,22 @@ def decide(problem: Newsvendor, current_price: Floats, plannable: Mask, executor
     return decisions
 
 
+def decide_all(inputs: PlanInputs, executor: Executor | None) -> Decisions:
+    """A group that has stopped keeps its price and orders nothing, whatever its costs and limits."""
+    upcoming, stopped = inputs.upcoming, inputs.upcoming.has_stopped
+    decisions = decide(inputs.problem, upcoming.current_price, inputs.plannable, executor)
+    decisions.price[stopped], decisions.in_stock_probability[stopped] = upcoming.current_price[stopped], 1
+    decisions.order[stopped] = decisions.expected_demand[stopped] = decisions.expected_profit[stopped] = 0
+    return decisions
+
+
 def _decide_chunk(problem: Newsvendor, current_price: Floats) -> Decisions:
     prices = best_prices(problem, current_price)[:, None]
     best = problem.best_orders(prices)
-    chance = chance_in_stock(problem.forecast.at(prices).paths(), best.order + problem.orders.on_hand)
+    # A smooth distribution stands for counts, so a count of k is all of it up to k + 1/2.
+    stock = best.order + problem.orders.on_hand
+    stock = np.where(problem.orders.is_counted[:, None], np.floor(stock) + 0.5, stock)
+    chance = chance_in_stock(problem.forecast.at(prices).paths(), stock)
     # At the quantile itself the chance is its level, unless demand has an atom there.
     level = within_fitted_levels(best.critical_level)
     chance = np.where((best.order == best.unlimited_order) & (chance < level + _LEVEL_ERROR), level, chance)

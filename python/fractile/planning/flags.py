@@ -7,21 +7,29 @@ or in `demand/predict/doubts.py` if it does not depend on the decision.
 import numpy as np
 import polars as pl
 
-from fractile._types import Mask
+from fractile._types import Ints, Mask
 from fractile.planning.decisions import Decisions, PlanInputs
+from fractile.planning.unusual import far_from_recent
 
 NOTES = {
+    "receipt_lines": "The history is receipt lines, so this is one customer's order. Total them with --per day.",
+    "not_in_list": "A list that was joined to the sales has no row for this group.",
     "no_history": "This group has no usable history, so it has no plan. Pooling would give it one.",
     "invalid_costs": "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it.",
     "invalid_limits": "No plan: no price or no order meets this row's limits, or the price to keep is missing.",
     "new_group": "This group has no history, so it is planned as an average of its pool.",
-    "inactive": "This group's sales have stopped. If it is no longer sold, order nothing; else check the order.",
     "too_few_rows": "Too few rows or sales to learn from: the price is kept, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
     "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",
     "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Do not trust this price.",
     "not_converged": "The fit did not converge.",
     "cost_above_price": "The cost is at or above every allowed price.",
+    "far_from_recent_trend": "The order is far from recent sales, mainly because demand has just moved.",
+    "far_from_recent_day": "The order is far from recent sales, mainly for this period's calendar or drivers.",
+    "far_from_recent_price": "The order is far from recent sales, mainly because of the price.",
+    "far_from_recent_costs": "The order is far from recent sales, mainly for what waste and running out cost.",
+    "far_from_recent_limits": "The order is far from recent sales, mainly because of its pack size or limits.",
+    "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
     "price_effect_unclear": "The effect of price is too weak to tell from noise.",
     "price_outside_history": "The price is outside those that this group has seen.",
     "driver_outside_history": "A driver is far outside what this group has seen.",
@@ -55,7 +63,7 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
     held_down = decisions.unlimited_order > orders.most[:, 0]
     held_up = (decisions.unlimited_order < orders.least[:, 0]) & (decisions.order > 0)
     rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
-    return upcoming.flags | {
+    flags = upcoming.flags | {
         "invalid_costs": upcoming.has_forecast & ~costs.valid,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
         "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= prices.high),
@@ -65,6 +73,10 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
         "price_at_limit": prices.has_choice & ((decisions.price == prices.low) | (decisions.price == prices.high)),
         "order_at_limit": held_down | held_up,
     }
+    flags |= far_from_recent(inputs, decisions)
+    # Nothing else matters to an order of nothing, unless the history itself is misread.
+    flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
+    return flags | {"inactive": upcoming.has_stopped}
 
 
 def flag_columns(flags: dict[str, Mask]) -> pl.DataFrame:
@@ -77,6 +89,12 @@ def flag_columns(flags: dict[str, Mask]) -> pl.DataFrame:
     }
     # NumPy 2.0.0 alone gives `rows` a second axis.
     return pl.DataFrame(table, schema=dict.fromkeys(table, pl.String))[rows.ravel()]
+
+
+def gravest_first(plan: pl.DataFrame) -> Ints:
+    """The order of a plan's rows by their gravest flag, and then as they stand."""
+    ranks = {code: rank for rank, code in enumerate(NOTES)}
+    return np.argsort([ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]], kind="stable")
 
 
 def count_flags(plan: pl.DataFrame) -> list[tuple[str, int]]:

@@ -17,11 +17,12 @@ _PACK_ROUNDING = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Each limit is a number or a column's name; an empty cell means no limit.
+    """Each limit is a number, a column's name or an expression of the row; an empty cell means no limit.
 
     Without price limits or `price_points`, the price stays within those that the group has seen.
     `keep_price` overrules them all. The order is a multiple of `pack_size` from `min_order` to
-    `max_order`. `on_hand` is stock that is already paid for, which the order excludes.
+    `max_order`. `on_hand` is stock that is already paid for, which the order excludes. Without a pack size,
+    orders are whole for a group whose sales all were, unless `whole_units` says otherwise.
     """
 
     min_price: Value | None = None
@@ -32,15 +33,17 @@ class Limits:
     min_order: Value | None = None
     max_order: Value | None = None
     on_hand: Value | None = None
+    whole_units: bool | str | None = None
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
-            if name not in ("price_points", "keep_price") and getattr(self, name) is not None:
+            if name not in ("price_points", "keep_price", "whole_units") and getattr(self, name) is not None:
                 check_value(getattr(self, name), name, positive=name in ("max_price", "pack_size"))
         check_below(self, "min_price", "max_price", "", equal=True)
         check_below(self, "min_order", "max_order", "", equal=True)
-        if not isinstance(self.keep_price, bool | np.bool_ | str):
-            raise ValueError(f"keep_price must be True, False or the name of a column, not {self.keep_price!r}.")
+        for name, switch in {"keep_price": self.keep_price, "whole_units": self.whole_units}.items():
+            if not isinstance(switch, bool | np.bool_ | str) and (switch is not None or name == "keep_price"):
+                raise ValueError(f"{name} must be True, False or the name of a column, not {switch!r}.")
         self._check_price_points()
         self._check_packs()
 

@@ -16,10 +16,10 @@ from fractile.demand.model import (
     upcoming_rows,
 )
 from fractile.planning.costs import Costs, check_costs
-from fractile.planning.decisions import Decisions, PlanInputs, decide
+from fractile.planning.decisions import Decisions, PlanInputs, decide_all
 from fractile.planning.flags import decision_flags, flag_columns
 from fractile.planning.limits import Limits, check_limits
-from fractile.planning.values import named_columns
+from fractile.planning.values import texts_in
 from fractile.tables.frames import as_frame, beside, pick
 
 RESULT_COLUMNS = ["price", "order", "expected_demand", "expected_profit", "in_stock_probability"]
@@ -32,12 +32,14 @@ def plan(
     upcoming: Any = None,
     limits: Limits | None = None,
     *,
+    periods: int = 1,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """The price and order that maximise each row's expected profit, chosen together within the limits.
 
-    Without `upcoming`, a `DemandModel` plans each group's next period: time and lags advance, and
-    other columns carry over from its latest row. A row that cannot be planned has nulls, and any
+    Without `upcoming`, a `DemandModel` plans the next open period after the history, or as many as
+    `periods`: time and lags advance, and other columns carry over from each group's latest row.
+    A row that cannot be planned has nulls, and any
     row to be doubted has `flags` and a `note`.
 
     >>> import fractile as fr
@@ -46,25 +48,27 @@ def plan(
     >>> round(best["price"][0], 2), round(best["order"][0], 1)
     (3.32, 105.6)
     """
-    return plan_for(plan_inputs(model, costs, upcoming, limits), executor)
+    return plan_for(plan_inputs(model, costs, upcoming, limits, periods), executor)
 
 
-def plan_inputs(model: Demand, costs: Costs, upcoming: Any, limits: Limits | None) -> PlanInputs:
+def plan_inputs(model: Demand, costs: Costs, upcoming: Any, limits: Limits | None, periods: int = 1) -> PlanInputs:
     """Check the arguments of `plan`, and put them together."""
     check_costs(costs)
     limits = check_limits(limits)
     if isinstance(model, DemandModel):
-        return PlanInputs.of(rows_to_plan(fit_of(model), costs, upcoming, limits), costs, limits)
+        return PlanInputs.of(rows_to_plan(fit_of(model), costs, upcoming, limits, periods), costs, limits)
+    if periods != 1:
+        raise ValueError("This model has no history of periods. In place of periods, give an upcoming row for each.")
     if None in (limits.min_price, limits.max_price) and not (limits.price_points or limits.keep_price):
         raise ValueError("This model has no history of prices. Give min_price and max_price, or price_points.")
     return PlanInputs.of(foreign_rows(model, _given_rows(upcoming)), costs, limits)
 
 
-def rows_to_plan(model: FittedModel, costs: Costs, upcoming: Any, limits: Limits) -> UpcomingInGroups:
-    """The user's upcoming rows or else the next period, with the columns that the costs and limits name."""
-    frame, columns = _given_rows(upcoming), named_columns(costs, limits)
-    table = None if frame is None else model.clean(frame, "upcoming", columns)
-    return upcoming_rows(model, table, columns)
+def rows_to_plan(model: FittedModel, costs: Costs, upcoming: Any, limits: Limits, periods: int) -> UpcomingInGroups:
+    """The user's upcoming rows or else the next periods, with the columns that the costs and limits name."""
+    frame, values = _given_rows(upcoming), texts_in(costs, limits)
+    table = None if frame is None else model.clean(frame, "upcoming", values)
+    return upcoming_rows(model, table, values, periods)
 
 
 def _given_rows(upcoming: Any) -> pl.DataFrame | None:
@@ -75,7 +79,7 @@ def _given_rows(upcoming: Any) -> pl.DataFrame | None:
 
 
 def plan_for(inputs: PlanInputs, executor: Executor | None) -> pl.DataFrame:
-    decisions = decide(inputs.problem, inputs.upcoming.current_price, inputs.plannable, executor)
+    decisions = decide_all(inputs, executor)
     return plan_table(inputs, result_columns(decisions), decision_flags(inputs, decisions))
 
 
@@ -84,6 +88,14 @@ def result_columns(decisions: Decisions) -> dict[str, Floats]:
 
 
 def plan_table(inputs: PlanInputs, results: dict[str, Floats], flags: dict[str, Mask]) -> pl.DataFrame:
-    """The columns that identify each row, then the results with null for NaN, then the flags and notes."""
+    """The columns that identify each row, then the results with null for NaN, the flags, and recent sales."""
     shown = pick(inputs.upcoming.frame, inputs.upcoming.shown_columns)
-    return beside(shown, pl.DataFrame(results).fill_nan(None).hstack(flag_columns(flags)))
+    table = pl.DataFrame(results).hstack(flag_columns(flags)).with_columns(recent_demand=inputs.upcoming.recent_demand)
+    return beside(shown, table.fill_nan(None))
+
+
+def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
+    """A plan's columns as a person wants them: recent sales beside the order, and no notes."""
+    names = [name for name in plan.columns if name not in ("note", "recent_demand")]
+    names.insert(names.index("expected_demand"), "recent_demand")
+    return pick(plan, [name for name in names if name != "recent_demand" or plan[name].count()])

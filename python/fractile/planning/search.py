@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fractile._records import put, take, where
-from fractile._types import Floats
+from fractile._types import Floats, Ints
 from fractile.planning.orders import Newsvendor
 
 # The scan has a step of 2.5% of the range, and real profit curves have far fewer peaks than these.
@@ -23,6 +23,8 @@ _BLOCK = 64
 # Gains below these shares of profit are rounding error: for moving on by a pack, and for changing the price at all.
 _PACK_GAIN = 1e-9
 _PRICE_GAIN = 1e-12
+# Whole units get a search of their own only where they cost this share of the profit that fractions would earn.
+_WHOLE_LOSS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,15 @@ def _among_points(problem: Newsvendor, current: Floats) -> Floats:
 
 
 def _within_range(problem: Newsvendor, current: Floats) -> Floats:
-    best = _scan(problem)
-    _try_neighbouring_packs(problem, best)
+    pack_size = problem.orders.pack_size
+    in_units = pack_size == 1
+    best = _scan(replace(problem, orders=replace(problem.orders, pack_size=np.where(in_units, 0, pack_size))))
+    ripples = pack_size[:, 0] > 0
+    if in_units.any():
+        # No price earns more in whole units than the best one does in fractions.
+        bound, best = best.profit, _best_of(problem, best.price[:, None])
+        ripples &= ~in_units[:, 0] | (bound - best.profit > _WHOLE_LOSS * np.abs(bound))
+    _try_neighbouring_packs(problem, best, np.flatnonzero(ripples))
     unchanged = np.fmin(np.fmax(current, problem.prices.low), problem.prices.high)
     gain = best.profit - problem.best_orders(unchanged[:, None]).expected_profit[:, 0]
     return np.where(gain <= _PRICE_GAIN * (1 + np.abs(best.profit)), unchanged, best.price)
@@ -103,13 +112,13 @@ def _zoom(problem: Newsvendor, prices: Floats, radius: Floats) -> _Best:
     return best
 
 
-def _try_neighbouring_packs(problem: Newsvendor, best: _Best) -> None:
+def _try_neighbouring_packs(problem: Newsvendor, best: _Best, searched: Ints) -> None:
     """Improve `best`. Whole packs ripple the profit more finely than any grid, so each order gets its own search.
 
     It tries the best order so far, then walks down and then up a pack at a time, for as long as profit rises.
     """
     for direction in (0, -1, 1):
-        rows = np.flatnonzero(problem.orders.pack_size[:, 0] > 0)
+        rows = searched
         while len(rows):
             part = problem.take(rows)
             order = part.best_orders(best.price[rows, None]).order + direction * part.orders.pack_size

@@ -1,25 +1,27 @@
-"""Costs and limits, each of which is a number or the name of a column."""
+"""Costs and limits, each of which is a number, the name of a column, or an expression of the row."""
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from fractile._checks import plain_name
 from fractile._types import Floats
 from fractile.tables.columns import numbers
-from fractile.tables.frames import require_columns
+from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
+from fractile.tables.frames import respelt
 
 Value = float | str
 
 
 def check_value(value: Any, name: str, *, signed: bool = False, positive: bool = False) -> None:
-    """A column's name, or a finite number: of any sign if `signed`, above zero if `positive`, else at least zero."""
+    """Text, or a finite number: of any sign if `signed`, above zero if `positive`, else at least zero."""
     if isinstance(value, str):
         return
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise ValueError(f"{name} must be a number or the name of a column, not {value!r}.")
+        raise ValueError(f"{name} must be a number, the name of a column or an expression, not {value!r}.")
     if (float(value) < 0 and not signed) or (value == 0 and positive):
         raise ValueError(f"{name} must be {'above' if positive else 'at least'} 0, but it is {float(value):g}.")
 
@@ -32,16 +34,36 @@ def check_below(record: object, low: str, high: str, reason: str, *, equal: bool
         raise ValueError(f"{low} ({float(first):g}) {relation} {high} ({float(second):g}){reason}.")
 
 
-def named_columns(*records: Any) -> list[str]:
-    """The columns that these costs and limits name."""
+def texts_in(*records: Any) -> list[str]:
+    """The names and expressions among these costs and limits."""
     values = (getattr(record, field.name) for record in records for field in fields(record))
     return [value for value in values if isinstance(value, str)]
 
 
-def by_row(value: Value | None, rows: pl.DataFrame, default: float = np.nan) -> Floats:
-    """The value for each row; `default` for None and for an empty cell."""
-    if not isinstance(value, str):
-        return np.full(len(rows), default if value is None else value, dtype=float)
-    require_columns(rows, [value])
-    values = numbers(rows[value]).to_numpy()
-    return np.where(np.isnan(values), default, values)
+@dataclass(frozen=True)
+class RowValues:
+    """The rows that costs and limits are read from."""
+
+    frame: pl.DataFrame
+    price_column: str
+    """It holds the current price, which `price` stands for too unless another column has that name."""
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, text: str) -> pl.Series:
+        """The column of that name, or else the expression's value."""
+        frame, names = self.frame, mentioned_columns([text])
+        if self.price_column in frame.columns and "price" not in map(plain_name, frame.columns):
+            frame = frame.with_columns(frame[self.price_column].alias("price"))
+        if text in (frame := respelt(frame, names)).columns:
+            return frame[text]
+        check_expression(text, frame)
+        return evaluate(text, frame, as_fractions=True)
+
+    def of(self, value: Value | None, default: float = np.nan) -> Floats:
+        """The value for each row; `default` for None and for an empty cell."""
+        if not isinstance(value, str):
+            return np.full(len(self), default if value is None else value, dtype=float)
+        values = numbers(self.column(value)).to_numpy()
+        return np.where(np.isnan(values), default, values)

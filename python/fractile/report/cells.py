@@ -19,7 +19,7 @@ def formatted(column: pl.Series) -> list[str]:
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
     if name.startswith("price"):
         decimals = max(decimals, 2)
-    elif name.startswith(("order", "expected")):
+    elif name.startswith(("order", "expected", "recent")):
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
     pattern = ".6g" if name in _ANY_SIZE or decimals > 8 else f",.{decimals}f"
     return ["" if value is None else format(value, pattern) for value in column]

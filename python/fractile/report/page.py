@@ -13,7 +13,8 @@ from plotly.offline import get_plotlyjs
 
 from fractile.evaluation.backtest import Backtest, sold_out_remarks
 from fractile.files.atomic import replacing
-from fractile.planning.flags import NOTES, count_flags
+from fractile.planning.flags import NOTES, count_flags, gravest_first
+from fractile.planning.plan import for_reading
 from fractile.report import figures
 from fractile.report.cells import formatted
 from fractile.report.series import AXES, PlanView, Series
@@ -64,25 +65,24 @@ def _packed(series: Series) -> str:
     return base64.b64encode(np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()).decode()
 
 
-def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[str]) -> None:
+def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[str], account: list[str]) -> None:
     """Rows with the gravest flags come first, and beyond `MAX_ROWS` the rest are left to the plan's own file."""
-    plan, codes = view.table, {code: rank for rank, code in enumerate(NOTES)}
-    gravity = np.array([codes.get(flags.partition(" ")[0], len(codes)) for flags in plan["flags"]])
-    rows = np.argsort(gravity, kind="stable")[:MAX_ROWS]
+    plan = view.table
+    rows = gravest_first(plan)[:MAX_ROWS]
     if len(plan) > MAX_ROWS:
         remarks = [
             *remarks,
             f"This page lists the first {MAX_ROWS:,} of {len(plan):,} rows; the totals cover all.",
         ]
-    planned = rows[plan["price"].is_not_null().to_numpy()[rows]]
+    planned = rows[view.inputs.plannable[rows]]
     charts: dict[int, str] = {}
     most_past = int(np.clip(_PAST_POINTS // max(len(planned), 1), _LEAST_PAST_POINTS, _MOST_PAST_POINTS))
     for start in range(0, len(planned), _CHUNK_ROWS):
         chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
     totals = [
-        ("Rows planned", f"{plan['price'].count():,} of {len(plan):,}"),
-        ("Need attention", f"{np.sum(gravity < len(codes)):,}"),
+        ("Rows planned", f"{plan['order'].count():,} of {len(plan):,}"),
+        ("Need attention", f"{(plan['flags'] != '').sum():,}"),
         *(
             (label, formatted(plan.select(name).sum()[name])[0])
             for name, label in (("order", "Total order"), ("expected_profit", "Expected profit"))
@@ -91,9 +91,10 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
     data = {
         "totals": totals,
         "remarks": remarks,
+        "account": account,
         "flagCounts": count_flags(plan),
         "notes": NOTES,
-        "table": _table(plan[rows].drop("flags", "note")),
+        "table": _table(for_reading(plan[rows]).drop("flags")),
         "keyCount": plan.columns.index("price"),
         "flags": plan["flags"][rows].to_list(),
         "axes": list(AXES.values()),
@@ -103,7 +104,7 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
     _write(path, "plan", "Price and order plan", data)
 
 
-def write_backtest_page(path: str | os.PathLike[str], result: Backtest) -> None:
+def write_backtest_page(path: str | os.PathLike[str], result: Backtest, account: list[str]) -> None:
     own, *others = result.summary.to_dicts()
     rival = max(others, key=lambda method: method["profit"])
     totals = [
@@ -115,6 +116,7 @@ def write_backtest_page(path: str | os.PathLike[str], result: Backtest) -> None:
     data = {
         "totals": totals,
         "remarks": sold_out_remarks(result),
+        "account": account,
         "table": _table(result.summary.drop("sold_out_rows")),
         "figures": {
             "service": figures.service_figure(result).to_dict(),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from fractile._types import Mask
-from fractile.tables.columns import numbers
+from fractile.tables.columns import as_text, numbers
 from fractile.tables.frames import respelt
 from fractile.tables.times import times
 
@@ -21,11 +21,6 @@ class CleanTable:
         return CleanTable(self.frame.filter(rows))
 
 
-def _as_text(objects: pl.Series) -> pl.Series:
-    """Python objects, such as UUIDs, can be neither compared as labels nor saved."""
-    return pl.Series(objects.name, [None if cell is None else str(cell) for cell in objects], dtype=pl.String)
-
-
 def clean(
     frame: pl.DataFrame, *, names: Iterable[str], numeric: Iterable[str], time: str | None, counts_periods: bool
 ) -> CleanTable:
@@ -33,7 +28,7 @@ def clean(
 
     With `counts_periods`, the time is known to be a plain number, and none is taken for a date.
     """
-    frame = respelt(frame.with_columns(*(_as_text(column) for column in frame if column.dtype == pl.Object)), names)
+    frame = respelt(frame.with_columns(*(as_text(column) for column in frame if column.dtype == pl.Object)), names)
     converted = [numbers(frame[name]) for name in numeric if name in frame.columns]
     if time in frame.columns:
         converted.append(times(frame[time], counts_periods=counts_periods))

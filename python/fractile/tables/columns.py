@@ -15,6 +15,11 @@ def is_text(column: pl.Series) -> bool:
     return column.dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
+def as_text(objects: pl.Series) -> pl.Series:
+    """Python objects, such as UUIDs, can be neither compared as labels nor saved."""
+    return pl.Series(objects.name, [None if cell is None else str(cell) for cell in objects], dtype=pl.String)
+
+
 def stray_text(column: pl.Series) -> pl.Series:
     """Which cells of a text column are not numbers. Marks and currency signs do not make a cell text."""
     return ~unnamed(column).cast(pl.String).str.contains(

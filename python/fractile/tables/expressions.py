@@ -1,14 +1,15 @@
 """Users' SQL expressions, which may only combine the columns of one row."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 import polars as pl
 
-from fractile._checks import unknown_column
+from fractile._checks import plain_name, unknown_column
 from fractile.tables.columns import is_text, unnamed
-from fractile.tables.frames import pick, require_columns
+from fractile.tables.frames import pick, require_columns, respelt
 
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 _QUERY = re.compile(r"select\b|\b(table|values)\b|\bread_\w+\s*\(|--|/\*|[;`$\\]", re.IGNORECASE)
@@ -25,6 +26,8 @@ _HINTS = {
 _TRIED_ROWS = 6
 # Vectorised and scalar code may round a function differently.
 _ROUNDING = 1e-9
+# A condition is tested on this many rows at a time, since their labels are spelt out for it.
+_SLICE_ROWS = 1_000_000
 
 
 def parse(text: str) -> pl.Expr:
@@ -47,9 +50,16 @@ def mentioned_columns(texts: list[str]) -> list[str]:
     return names
 
 
+def columns_behind(values: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Those of the columns that these names or expressions need, as they spell them. A name is tried first."""
+    known = set(map(plain_name, columns))
+    needed = [name for text in values for name in ([text] if plain_name(text) in known else mentioned_columns([text]))]
+    return list(dict.fromkeys(name for name in needed if plain_name(name) in known))
+
+
 def check_expression(text: str, frame: pl.DataFrame) -> None:
     """Refuse text that is a misspelt name, is not SQL, names unknown columns or looks beyond its row."""
-    if re.fullmatch(r"[\w ]*", text) and not re.search(r"(?i) (and|or|is|when|between|like) ", text):
+    if re.fullmatch(r"[\w ]*", text) and not re.search(r"(?i) (and|or|is|when|between|like) |^not ", text):
         raise unknown_column(text, frame.columns)
     try:
         columns = columns_in(text)
@@ -90,3 +100,35 @@ def evaluate(text: str, frame: pl.DataFrame, *, as_fractions: bool) -> pl.Series
         except pl.exceptions.PolarsError as error:
             reason = str(error).splitlines()[0]
     raise ValueError(f'The term "{text}" cannot be computed: {reason}')
+
+
+def rows_where(condition: str, frame: pl.DataFrame) -> pl.Series:
+    """For each row, whether the condition is true. As in SQL, one that meets an empty cell is not."""
+    frame = respelt(frame, mentioned_columns([condition]))
+    passes = pl.concat([_truth(condition, part) for part in frame.iter_slices(_SLICE_ROWS)])
+    return passes.fill_null(False)
+
+
+def _truth(condition: str, frame: pl.DataFrame) -> pl.Series:
+    if condition in frame.columns:
+        values = unnamed(frame[condition])
+    else:
+        labels = [
+            frame[name] for name in set(mentioned_columns([condition])) & set(frame.columns) if is_text(frame[name])
+        ]
+        frame = frame.with_columns(column.cast(pl.String) for column in labels)
+        try:
+            check_expression(condition, frame)
+        except ValueError:
+            # Keys are kept as text, so `store = 7` fails until those that are all numbers are taken as such.
+            digits = [column.cast(pl.String).cast(pl.Float64, strict=False) for column in labels]
+            frame = frame.with_columns(
+                new for new, old in zip(digits, labels, strict=True) if new.count() == old.count()
+            )
+            check_expression(condition, frame)
+        values = unnamed(evaluate(condition, frame, as_fractions=True))
+    if values.dtype != pl.Boolean and not (
+        values.dtype.is_numeric() and values.drop_nulls().cast(pl.Float64).is_in([0.0, 1.0]).all()
+    ):
+        raise ValueError(f'"{condition}" is not true or false for each row. Write a condition, such as "quantity > 0".')
+    return values.cast(pl.Boolean)

@@ -5,6 +5,7 @@ mod convex;
 mod filters;
 mod linear;
 mod location_scale;
+mod refunds;
 mod samples;
 mod signals;
 mod workbook;
@@ -23,6 +24,7 @@ mod _core {
         convex::{fit_convex, fit_partitioned, serve},
         filters::{one_step, running_sums},
         location_scale::fit_location_scale,
+        refunds::net_refunds,
         samples::{grams, linear, most_violated_sets, product_limit, tails},
         set_serial,
         workbook::Workbook,

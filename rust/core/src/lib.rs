@@ -17,6 +17,7 @@ pub mod order;
 pub mod parallel;
 pub mod passes;
 pub mod proof;
+pub mod refunds;
 pub mod separation;
 pub mod simplex;
 pub mod solve;

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fractile._checks import quoted
+from fractile._checks import plain_name, quoted
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history import lags
+from fractile.demand.history.activity import Activity, SalesRows
 from fractile.demand.history.calendar import (
     calendar_columns,
     calendar_names,
@@ -20,17 +21,19 @@ from fractile.demand.history.calendar import (
 )
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.groups import number_groups
+from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
-from fractile.demand.history.remarks import about_shared_periods, about_short_seasons, about_spellings
+from fractile.demand.history.remarks import about_short_seasons, about_spellings, shared_periods
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable, clean
 from fractile.tables.columns import numbers
-from fractile.tables.expressions import mentioned_columns
+from fractile.tables.expressions import columns_behind, mentioned_columns
 from fractile.tables.frames import as_frame, pick, require_columns
 from fractile.tables.labels import as_labels
 from fractile.tables.terms import Terms, refuse_text_among_numbers
+from fractile.tables.totals.steps import Totals
 
 # Fits take fourth powers, which overflow not far above this.
 _LARGEST_VALUE = 1e50
@@ -86,13 +89,18 @@ class _Usability:
 
 
 def clean_table(
-    table: Any, spec: Spec, what: str, other_columns: Iterable[str] = (), *, counts_periods: bool = False
+    table: Any, spec: Spec, what: str, values: Iterable[str] = (), *, counts_periods: bool = False
 ) -> CleanTable:
-    """A user's history or upcoming rows, with the names and types that `spec` needs. `what` names it in messages."""
-    names = [*spec.named_columns, *mentioned_columns(spec.given_terms), *other_columns]
+    """A user's history or upcoming rows, with the names and types that `spec` needs. `what` names it in messages.
+
+    `values` are the names or expressions of costs and limits.
+    """
+    names = [*spec.named_columns, *mentioned_columns(spec.given_terms)]
+    frame = as_frame(table, what)
+    own = set(map(plain_name, names))
     return clean(
-        as_frame(table, what),
-        names=names,
+        frame,
+        names=names + [name for name in columns_behind(list(values), frame.columns) if plain_name(name) not in own],
         numeric=[spec.demand, spec.price],
         time=spec.time,
         counts_periods=counts_periods,
@@ -132,18 +140,23 @@ def build_history(table: CleanTable, spec: Spec) -> History:
     rows_used = np.bincount(rows.group_index[usable], minlength=len(sizes))
     data = Data(x[usable], y[usable], None, np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])]))
     _refuse_huge_values(data, [*terms.names, spec.demand])
+    latest_rows = _latest_rows(rows.frame, sizes, tests.priced, spec)
+    shared = shared_periods(rows.frame, rows.group_index, timeline, spec)
     digest = HistoryDigest(
         terms=terms,
         roles=roles,
         timeline=timeline,
-        latest_rows=_latest_rows(rows.frame, sizes, tests.priced, spec),
+        latest_rows=latest_rows,
         lag_sources=time_terms.lag_sources,
         pool_index=rows.pool_index,
         rows_used=rows_used,
         rows_left_out=sizes - rows_used,
+        activity=_activity(rows, has_outcome, sold_out > 0, timeline, spec),
+        opening=_opening(rows, latest_rows, timeline, spec),
+        has_receipt_lines=shared.are_receipt_lines,
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
-    remarks = about_spellings(digest, spec) + about_shared_periods(rows.frame, rows.group_index, digest, spec)
+    remarks = about_spellings(digest, spec) + shared.remarks
     if spec.time and "season" in spec.calendar:
         pool_index = rows.pool_index[rows.group_index[usable]]
         lacks_season = too_short_for_season(rows.frame[spec.time].alias("time").filter(usable), pool_index)[
@@ -229,6 +242,34 @@ def _time_terms(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> _T
             f'shares its "{spec.time}" with another. Add the column that tells them apart to by= (--by).'
         )
     return _TimeTerms(calendar + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec))
+
+
+def _activity(rows: _OrderedRows, known: Mask, sold_out: Mask, timeline: Timeline | None, spec: Spec) -> Activity:
+    """From the rows whose sales are `known`, even those that a fit cannot use."""
+    group_index = rows.group_index[known]
+    if timeline and spec.time:
+        periods = timeline.periods(rows.frame[spec.time]).fill_null(0).to_numpy()[known]
+    else:
+        periods = np.arange(1, len(group_index) + 1) - np.cumsum(np.bincount(group_index))[group_index]
+    sales = SalesRows(group_index, periods, rows.frame[spec.demand].to_numpy()[known])
+    return Activity.of(sales, sold_out[known], len(rows.pool_index), timeline)
+
+
+def _opening(rows: _OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> Opening | None:
+    if timeline is None or spec.time is None:
+        return None
+    times = rows.frame[spec.time].alias("time")
+    labels = [as_labels(key).rank("dense").to_numpy().astype(np.int64) - 1 for key in pick(latest_rows, spec.by)]
+    group_index = rows.group_index[times.is_not_null().to_numpy()]
+    return Opening.of(times.drop_nulls(), group_index, labels, len(latest_rows), timeline)
+
+
+def made_by(history: History, totals: Totals) -> History:
+    """A history that remembers how it was totalled, and where the file behind it ends."""
+    digest, opening = replace(history.digest, totalling=totals.rules), history.digest.opening
+    if opening and totals.last_period is not None:
+        digest = replace(digest, opening=replace(opening, last_time=totals.last_period))
+    return replace(history, digest=digest)
 
 
 def _test_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import polars as pl
 
 from fractile._types import Ints, Mask
+from fractile.demand.history.activity import Activity
+from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
 from fractile.demand.history.terms import ColumnRoles
 from fractile.tables.terms import Terms
+from fractile.tables.totals.rules import Totalling
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,12 @@ class HistoryDigest:
     pool_index: Ints
     rows_used: Ints
     rows_left_out: Ints
+    activity: Activity | None = None
+    opening: Opening | None = None
+    """None without a time column. A saved model may lack both."""
+    totalling: Totalling | None = None
+    """How a command made the history from its file."""
+    has_receipt_lines: bool = False
 
     @property
     def is_fitted(self) -> Mask:

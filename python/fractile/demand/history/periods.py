@@ -77,6 +77,11 @@ class Timeline:
         return times.to_frame("time").select(later).to_series().alias(times.name)
 
 
+def periods_in_days(timeline: Timeline, days: int) -> float:
+    """How many periods so many days are. Period numbers are taken to count days."""
+    return {"number": days, "microseconds": days * DAY / timeline.step, "months": 1}[timeline.unit]
+
+
 def recent_periods(timeline: Timeline | None) -> int:
     """How many periods count as recent: 28 days of those shorter than a week, and 13 of any others."""
     if timeline is None or timeline.unit != "microseconds" or timeline.step >= 7 * DAY:

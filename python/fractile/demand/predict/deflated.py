@@ -46,6 +46,9 @@ class DeflatedForecast:
     def take(self, rows: Ints) -> "DeflatedForecast":
         return DeflatedForecast(self.around.take(rows), take(self.levels, rows))
 
+    def at_average_terms(self) -> "DeflatedForecast":
+        return DeflatedForecast(self.around.at_average_terms(), self.levels)
+
     def at(self, prices: Floats) -> "DeflatedAtPrices":
         return DeflatedAtPrices(self.around.at(prices), self.levels)
 

@@ -4,11 +4,8 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.parameters import AnyParameters, MovingParameters
-from fractile.demand.fit.moving.zeros import has_stopped
-from fractile.demand.fit.parameters import Parameters
+from fractile.demand.fit.moving.parameters import MovingParameters
 from fractile.demand.fitted import FittedModel
-from fractile.demand.history.periods import DAY
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict.kinds import AnyForecast
 
@@ -21,9 +18,6 @@ _DEMAND_ROUNDING = 1e-12
 _PRICE_NUDGE = 1e-6
 # A price effect is clear from this many standard errors on: about the 5% level.
 _CLEAR = 2
-# A group has stopped when it has had no row for a quarter of weekly periods, and for four weeks of shorter ones.
-_STOPPED_PERIODS = 13
-_STOPPED_DAYS = 28
 # A group that has had fewer than this many weeks, or days of hours, may just not have come to a part of the calendar.
 _YOUNG_CYCLES = 2
 
@@ -72,25 +66,6 @@ def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mas
     }
 
 
-def _has_stopped(model: FittedModel) -> Mask:
-    """For each group, whether its rows end long before the history does."""
-    timeline, latest = model.digest.timeline, model.digest.latest_rows
-    if timeline is None or model.spec.time is None:
-        return np.zeros(len(latest), dtype=bool)
-    last_periods = timeline.periods(latest[model.spec.time]).to_numpy()
-    periods_in_days = _STOPPED_DAYS * DAY / timeline.step if timeline.unit == "microseconds" else 0
-    return np.nanmax(last_periods) - last_periods > max(_STOPPED_PERIODS, periods_in_days)
-
-
-def _ends_in_zeros(parameters: AnyParameters) -> Mask:
-    """For each fit, whether a moving level has followed its sales down to nothing."""
-    ends_in_zeros = np.zeros(len(parameters.units), dtype=bool)
-    if not isinstance(parameters, Parameters):
-        track = parameters.level.track
-        ends_in_zeros[: len(track.offsets) - 1] = has_stopped(track.demand, np.exp(track.log_effects), track.offsets)
-    return ends_in_zeros
-
-
 def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
     parameters = model.parameters
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
@@ -100,7 +75,7 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
     rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
     return {
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
-        "inactive": (group_index >= 0) & _has_stopped(model)[group_index] | _ends_in_zeros(parameters)[fit_index],
+        "receipt_lines": np.full(len(fit_index), model.digest.has_receipt_lines),
         "too_few_rows": evidence.too_few_rows,
         "price_never_changed": (lowest == highest) & ~evidence.too_few_rows,
         "demand_rises_with_price": rises,

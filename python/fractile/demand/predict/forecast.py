@@ -27,6 +27,9 @@ class FittedForecast:
         needed, fit_index = np.unique(self.terms.fit_index[rows], return_inverse=True)
         return FittedForecast(self.parameters.take(needed), replace(self.terms.take(rows), fit_index=fit_index))
 
+    def at_average_terms(self) -> "FittedForecast":
+        return replace(self, terms=replace(self.terms, x=np.full_like(self.terms.x, np.nan)))
+
     @cached_property
     def _row_parameters(self) -> Parameters:
         return self.parameters.take(self.terms.fit_index)

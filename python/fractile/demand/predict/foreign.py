@@ -25,6 +25,9 @@ class _ForeignForecast:
     def take(self, rows: Ints) -> "_ForeignForecast":
         return _ForeignForecast(self.model, self.rows[rows])
 
+    def at_average_terms(self) -> "_ForeignForecast":
+        return self
+
 
 @dataclass(frozen=True)
 class _ForeignAtPrices:
@@ -64,6 +67,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         shown_columns=[] if upcoming is None else [name for name in frame.columns if name != "price"],
         forecast=_ForeignForecast(model, frame),
         has_forecast=~never,
+        price_column="price",
         current_price=frame["price"].cast(pl.Float64).to_numpy() if "price" in frame.columns else unknown,
         lowest_price_seen=unknown,
         highest_price_seen=unknown,
@@ -71,5 +75,9 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         nonnegative=never,
         visible_level=unknown,
         tail_rows=unknown,
+        recent_demand=unknown,
+        counts_whole=never,
+        has_stopped=never,
+        is_later_period=never,
         flags={},
     )

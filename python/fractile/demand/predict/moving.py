@@ -93,6 +93,11 @@ class MovingForecast:
         outlook = replace(outlook, pool_index=pool_index)
         return MovingForecast(self.terms.take(rows), outlook, self.pool_paths[needed], self.beyond[needed])
 
+    def at_average_terms(self) -> "MovingForecast":
+        expected, effect = self.outlook.expected, self.outlook.steady_effect
+        expected = replace(expected, log_mean=expected.log_mean - effect, log_scale=expected.log_scale - effect)
+        return replace(self, outlook=replace(self.outlook, expected=expected, steady_effect=0 * effect))
+
     @cached_property
     def noise_paths(self) -> Floats:
         """Shape (statistic, row, variation, level). They never cross, and take no demand below zero that cannot be."""

@@ -62,6 +62,10 @@ class Forecast(Protocol):
 
     def take(self, rows: Ints) -> Self: ...
 
+    def at_average_terms(self) -> Self:
+        """As if the calendar and the drivers were average."""
+        ...
+
 
 @dataclass(frozen=True)
 class UpcomingRows:
@@ -73,6 +77,7 @@ class UpcomingRows:
     forecast: Forecast
     has_forecast: Mask
     """False for a group without a history or a pool. All else about such a row is arbitrary."""
+    price_column: str
     current_price: Floats
     lowest_price_seen: Floats
     highest_price_seen: Floats
@@ -84,5 +89,12 @@ class UpcomingRows:
     """The highest level that stock-outs leave visible."""
     tail_rows: Floats
     """How many rows of history are behind the tails."""
+    recent_demand: Floats
+    counts_whole: Mask
+    """Whether its group's sales were all whole numbers."""
+    has_stopped: Mask
+    """Whether its group is no longer on sale."""
+    is_later_period: Mask
+    """Whether it was made as the second or a later one of several periods."""
     flags: dict[str, Mask]
     """The doubts that do not depend on the decision, by their codes in `planning/flags.py`."""

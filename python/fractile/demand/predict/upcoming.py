@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from fractile._checks import plain_name
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.update import having_seen
 from fractile.demand.fit.parameters import Parameters
@@ -16,12 +17,15 @@ from fractile.demand.history.terms import PRICE
 from fractile.demand.predict import doubts
 from fractile.demand.predict.kinds import AnyForecast, forecast_for
 from fractile.demand.predict.moving import later_rows
+from fractile.demand.predict.next_periods import check_periods, latest_without_outcomes, next_times, over_periods
 from fractile.demand.predict.protocol import UpcomingRows
 from fractile.demand.predict.terms import PriceTerms, RowTerms
 from fractile.tables.clean import CleanTable
+from fractile.tables.expressions import columns_behind
 from fractile.tables.frames import pick, require_columns, respelt
 from fractile.tables.labels import first_match
 from fractile.tables.terms import Terms
+from fractile.tables.totals.lists import NOT_IN_LIST, with_listed_values
 
 _WHERE = " in the upcoming rows"
 
@@ -36,15 +40,28 @@ class UpcomingInGroups(UpcomingRows):
     """-1 for a group that the history lacks."""
 
 
-def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: Sequence[str] = ()) -> UpcomingInGroups:
-    """Without a table, each group's next period.
+def upcoming_rows(
+    model: FittedModel, table: CleanTable | None, values: Sequence[str] = (), periods: int = 1
+) -> UpcomingInGroups:
+    """Without a table, each group's next open `periods`.
 
-    The price and the `other_columns` (of costs and limits) carry over from the latest rows if the table lacks them.
+    The price, and the columns behind the `values` of costs and limits, carry over from the latest rows
+    if the table lacks them.
     """
     spec, coverage = model.spec, model.parameters.coverage
-    frame = respelt(_next_period(model), other_columns) if table is None else table.frame
-    require_columns(frame, [*spec.by, *model.driver_columns], _WHERE)
+    check_periods(model, table.frame if table else None, periods)
+    frame = latest_without_outcomes(model) if table is None else table.frame
+    other_columns = columns_behind(values, [*frame.columns, *model.digest.latest_rows.columns])
+    own = set(map(plain_name, [*spec.named_columns, *model.driver_columns]))
+    other_columns = [name for name in other_columns if plain_name(name) not in own]
+    frame = respelt(frame, other_columns)
+    require_columns(frame, spec.by, _WHERE)
     group_index = model.group_index(frame)
+    if spec.time and (table is None or periods > 1):
+        frame, group_index = over_periods(model, frame, group_index, periods), np.repeat(group_index, periods)
+    if rules := model.digest.totalling:
+        frame = with_listed_values(frame, rules, replacing=table is None)
+    require_columns(frame, model.driver_columns, _WHERE)
     fit_index = _fit_index(model, frame, group_index)
     frame = _carry_over(model, frame, group_index, [spec.price, *other_columns])
     times = _times(model, frame, group_index)
@@ -61,14 +78,18 @@ def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: S
     flags = doubts.about_terms(model, x, fit_index)
     x = doubts.without_unseen_categories(model, x, fit_index)
     timeline = model.digest.timeline
-    periods = (
+    row_periods = (
         timeline.periods(times).fill_null(0).to_numpy()
         if timeline and times is not None
         else np.zeros(len(x), dtype=np.int64)
     )
-    terms = RowTerms(fit_index, x, model.digest.roles, _price_terms(model, priced), periods)
+    terms = RowTerms(fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods)
     forecast = forecast_for(model.parameters, terms)
     flags |= doubts.about_fits(model, forecast, fit_index, group_index)
+    flags = {"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()}
+    if model.digest.totalling and NOT_IN_LIST in frame.columns:
+        flags[NOT_IN_LIST] = frame[NOT_IN_LIST].fill_null(False).to_numpy()
+    lately = _lately(model, frame, group_index)
 
     shown = [name for name in (*spec.by, spec.time, *model.driver_columns) if name and name in frame.columns]
     return UpcomingInGroups(
@@ -77,6 +98,7 @@ def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: S
         forecast=forecast,
         terms=terms,
         has_forecast=has_forecast,
+        price_column=spec.price,
         current_price=np.where(is_priced, prices, np.nan),
         lowest_price_seen=coverage.lowest_terms[fit_index, PRICE],
         highest_price_seen=coverage.highest_terms[fit_index, PRICE],
@@ -84,7 +106,11 @@ def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: S
         nonnegative=coverage.nonnegative[fit_index],
         visible_level=coverage.visible_level[fit_index],
         tail_rows=coverage.tail_rows[fit_index],
-        flags={"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()},
+        recent_demand=lately.recent_demand,
+        counts_whole=lately.counts_whole,
+        has_stopped=lately.has_stopped,
+        is_later_period=np.arange(len(frame)) % periods > 0,
+        flags=flags,
         group_index=group_index,
     )
 
@@ -92,8 +118,11 @@ def upcoming_rows(model: FittedModel, table: CleanTable | None, other_columns: S
 def as_they_happen(
     model: FittedModel, rows: UpcomingInGroups, sales: Floats, sold_out: Mask, usable: Mask
 ) -> UpcomingInGroups:
-    """The same later rows, each forecast from a level that has seen the `usable` ones of the periods before it."""
-    parameters = model.parameters
+    """The same later rows, each forecast from a level that has seen the `usable` ones of the periods before it.
+
+    No group counts as stopped: each row is of one that was on sale.
+    """
+    parameters, rows = model.parameters, replace(rows, has_stopped=np.zeros(len(sales), dtype=bool))
     if isinstance(parameters, Parameters):
         return rows
     seen = np.flatnonzero(usable & rows.has_forecast & ~rows.flags["new_group"])
@@ -102,12 +131,33 @@ def as_they_happen(
     return replace(rows, forecast=forecast_for(replace(parameters, level=level), rows.terms))
 
 
-def _next_period(model: FittedModel) -> pl.DataFrame:
-    """Each group's latest row, one period on, and without what is not yet known."""
-    spec, latest, timeline = model.spec, model.digest.latest_rows, model.digest.timeline
-    if timeline and spec.time:
-        latest = latest.with_columns(timeline.following(latest[spec.time]))
-    return pick(latest, [name for name in latest.columns if name not in (spec.demand, spec.sold_out)])
+@dataclass(frozen=True)
+class _Lately:
+    """As in `UpcomingRows`."""
+
+    recent_demand: Floats
+    counts_whole: Mask
+    has_stopped: Mask
+
+
+def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Lately:
+    """A new group counts whole units if all the others do."""
+    activity, timeline, time, is_known = model.digest.activity, model.digest.timeline, model.spec.time, group_index >= 0
+    has_stopped = np.zeros(len(frame), dtype=bool)
+    if activity is None:
+        return _Lately(np.full(len(frame), np.nan), has_stopped, has_stopped)
+    if timeline:
+        is_timed = time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates
+        periods = (
+            timeline.periods(frame[time]).fill_null(np.iinfo(np.int64).max).to_numpy() if time and is_timed else None
+        )
+        has_stopped = is_known & activity.has_stopped(timeline, group_index, periods)
+    recent = np.where(is_known, activity.recent_demand[group_index], np.nan)
+    return _Lately(
+        recent_demand=np.where(has_stopped, np.nan_to_num(recent), recent),
+        counts_whole=np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all()),
+        has_stopped=has_stopped,
+    )
 
 
 def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
@@ -138,9 +188,7 @@ def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Ser
         raise ValueError(f'Column "{spec.time}" holds dates in one of history and upcoming, and numbers in the other.')
     if spec.time in frame.columns and not (moves and frame[spec.time].has_nulls()):
         return frame[spec.time]
-    following = timeline.following(model.digest.latest_rows[spec.time]).alias("time")
-    # A new group starts after the whole history.
-    following = following.fill_null(following.max()).append(following.sort(nulls_last=False).tail(1))[group_index]
+    following = next_times(model, group_index, together=False).alias("time")
     if not has_times:
         return following.alias(spec.time)
     given = frame[spec.time].alias("time")

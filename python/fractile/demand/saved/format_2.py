@@ -26,6 +26,7 @@ from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
+from fractile.demand.saved.format_2_extras import add_extras, with_extras
 from fractile.demand.saved.members import (
     LAG_KEYS,
     Member,
@@ -158,12 +159,14 @@ def write(model: FittedModel) -> Archive:
         arrays |= arrays_of(fixed, _FIXED)
     arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
     lag_rows = digest.lag_sources.rename({name: saved for saved, name in LAG_KEYS.items()}, strict=False)
-    return Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, lag_rows), strict=True)))
+    archive = Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, lag_rows), strict=True)))
+    add_extras(archive, digest)
+    return archive
 
 
 def read(archive: Archive) -> FittedModel:
     header, spec = archive.header, read_options(archive.header)
-    digest = read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays))
+    digest = with_extras(read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays)), archive, spec)
     members = _GROUPS | (_LEVEL if "level" in header else {}) | (_FIXED if "fixed" in header else _MOVING)
     check_arrays(archive.arrays, members, digest, spec, bound=1 + int(digest.is_fitted.sum()))
     penalties = Penalties(float(header["penalties"]["l1"]), float(header["penalties"]["l2"]))

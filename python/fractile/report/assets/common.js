@@ -27,4 +27,6 @@ function drawCharts() {
 
 const headerRow = () => tableRow("th", data.table.columns.map((column) => column.name));
 byId("totals").append(...data.totals.map(([name, value]) => element("div", [element("dt", [name]), element("dd", [value])])));
+byId("read").hidden = !data.account.length;
+byId("account").append(...data.account.map((sentence) => element("li", [sentence])));
 byId("remarks").append(...data.remarks.map((remark) => element("p", [remark])));

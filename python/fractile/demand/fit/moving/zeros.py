@@ -1,4 +1,4 @@
-"""Runs of zeros that are not ordinary demand: before a launch, in a short pause, and after a product has stopped."""
+"""Runs of zeros that are not ordinary demand: before a launch, and in a short pause."""
 
 import numpy as np
 from scipy import special
@@ -7,8 +7,8 @@ from fractile._types import Floats, Ints, Mask
 
 # A zero is a regular closing, such as a Sunday, if its terms bring demand below this share of the usual.
 _CLOSED_EFFECT = 0.3
-# A run of zeros less likely than this is not chance. A stop only raises a flag, but a launch changes the order.
-_STOP_CHANCE, _LAUNCH_CHANCE = 1e-3, 1e-4
+# A run of zeros less likely than this is not chance.
+_LAUNCH_CHANCE = 1e-4
 # A group sells steadily if none of this many rows is under a third of their mean.
 _STEADY_ROWS = 14
 _STEADY_SHARE = 1 / 3
@@ -33,16 +33,6 @@ def before_launch(demand: Floats, offsets: Ints) -> Mask:
     # The chance that all the sales would fall among those later rows, if the order of the rows were random.
     is_late = _log_choices(later_rows, sales) - _log_choices(np.diff(offsets), sales) < np.log(_LAUNCH_CHANCE)
     return rows < np.repeat(first_sales * is_late, np.diff(offsets))
-
-
-def has_stopped(demand: Floats, effect: Floats, offsets: Ints) -> Mask:
-    """For each group, whether it ends in a run of zeros that is unlikely at its earlier share of them."""
-    starts, is_sale = offsets[:-1], demand != 0
-    open_before = np.append(0, np.cumsum(_is_open(demand, effect)))
-    run_starts = np.maximum(np.maximum.reduceat(is_sale * np.arange(1, len(demand) + 1), starts), starts)
-    run, earlier = open_before[offsets[1:]] - open_before[run_starts], open_before[run_starts] - open_before[starts]
-    sales = np.add.reduceat(is_sale, starts)
-    return (sales > 0) & (((earlier - sales + 0.5) / (earlier + 1)) ** run < _STOP_CHANCE)
 
 
 def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints) -> Floats:

@@ -1,0 +1,49 @@
+"""A plan on the terminal."""
+
+import sys
+
+import polars as pl
+
+from fractile.cli.terminal import print_result, say, show
+from fractile.planning.flags import NOTES, count_flags, gravest_first
+from fractile.planning.plan import for_reading
+from fractile.report.cells import formatted
+
+# A terminal shows a plan whole up to about two screens, and else this many rows that need attention.
+_WHOLE_ROWS, _ATTENTION_ROWS = 80, 20
+
+
+def is_too_long(plan: pl.DataFrame) -> bool:
+    """Output that goes to a pipe or a file is never cut."""
+    return len(plan) > _WHOLE_ROWS and sys.stdout.isatty()
+
+
+def show_overview(plan: pl.DataFrame) -> None:
+    """The totals, and the rows with the gravest flags; among equals, those with the largest orders."""
+    flagged = plan.filter(pl.col("flags") != "").sort("order", descending=True, maintain_order=True)
+    order, recent, profit = (
+        formatted(plan.select(name).sum()[name])[0] for name in ("order", "recent_demand", "expected_profit")
+    )
+    print_result(f"Planned {plan['order'].count():,} of {len(plan):,} rows.")
+    print_result(
+        f"Total order {order}" + (f", against recent demand of {recent}." if plan["recent_demand"].count() else ".")
+    )
+    print_result(f"Expected profit {profit}.")
+    if len(flagged):
+        print_result(f"\nRows that need attention: {len(flagged):,}, the gravest first.")
+        show(for_reading(flagged[gravest_first(flagged)]), _ATTENTION_ROWS)
+
+
+def explain_flags(plan: pl.DataFrame) -> None:
+    for code, count in count_flags(plan):
+        say(f"{count:,} of {len(plan):,} rows, {code}: {NOTES[code]}")
+
+
+def name_periods(times: pl.Series) -> str:
+    """Such as "The plan is for Tuesday 2018-01-02."."""
+    times = times.alias("time").drop_nulls().unique().sort()
+    pattern = "%A %Y-%m-%d" if times.dtype == pl.Date else "%A %Y-%m-%d %H:%M"
+    named = (
+        times.dt.strftime(pattern).to_list() if times.dtype.is_temporal() else [f"period {time:g}" for time in times]
+    )
+    return f"The plan is for {named[0]}{f' to {named[-1]}' if len(named) > 1 else ''}."

@@ -1,0 +1,127 @@
+"""From the sales file to a history: joined, filtered and totalled as the flags or a saved model say."""
+
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import polars as pl
+
+from fractile._checks import plain_name
+from fractile.cli.options import columns_named, flag, given, read, reading_options
+from fractile.cli.terminal import say
+from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table, made_by
+from fractile.files.read import read_file
+from fractile.tables.clean import CleanTable
+from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import pick
+from fractile.tables.totals.lists import Join
+from fractile.tables.totals.rules import SideList, Totalling
+from fractile.tables.totals.steps import Totals, make_history
+
+TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "where"]
+"""Those that a saved model fixes. A newer list may replace its own."""
+
+
+@dataclass(frozen=True)
+class Sales:
+    frame: pl.DataFrame
+    totals: Totals | None
+    """None if the file was a history as it stood."""
+
+    @property
+    def account(self) -> list[str]:
+        return self.totals.account.sentences if self.totals else []
+
+    def history(self, table: CleanTable, spec: Spec) -> History:
+        history = build_history(table, spec)
+        return made_by(history, self.totals) if self.totals else history
+
+    def clean(self, spec: Spec) -> CleanTable:
+        return clean_table(self.frame, spec, "history")
+
+
+def _side_lists(options: Namespace, used: list[str], keys: list[str]) -> list[SideList]:
+    """A list seldom comes from the till, so only the options that settle its cells apply to it."""
+    settings = given(options, ["decimal", "date_order"])
+    return [SideList(Path(path).name, read_file(path, used, text=keys, **settings)) for path in options.lists or []]
+
+
+def _is_number(text: str | None) -> bool:
+    try:
+        float(text or "")
+    except ValueError:
+        return False
+    return True
+
+
+def read_sales(options: Namespace, spec: Spec | None) -> Sales:
+    """By the flags. `spec` is None for the command that only totals."""
+    if options.per is None and (stray := given(options, ["shop", "week_start"])):
+        raise ValueError(f"{flag(next(iter(stray)))} needs --per.")
+    if options.week_start and options.per != "week":
+        raise ValueError("--week-start needs --per week.")
+    time, by = options.time or [], list(dict.fromkeys(options.by or []))
+    if not (options.lists or given(options, TOTALLING_OPTIONS) or len(time) > 1 or _is_number(options.price)):
+        return Sales(read(options.file, options, spec), None)
+
+    labels = [*by, *(spec.pool or [] if spec else [])]
+    at_last = columns_named(options, None) + mentioned_columns(spec.categorical if spec else [])
+    terms = mentioned_columns([*spec.given_terms, *spec.lags] if spec else options.drivers or [])
+    if spec:
+        at_last = [name for name in at_last if name not in mentioned_columns(spec.drivers) or name in spec.categorical]
+    rules = Totalling(
+        time=time,
+        by=by,
+        averaged=[name for name in terms if name not in (*labels, *(at_last if spec else options.last or []))],
+        **{name: getattr(options, name) for name in ("per", "demand", "price", "revenue", "shop", "where", "sold_out")},
+        **given(options, ["week_start"]),
+    )
+    rules = replace(
+        rules, lists=_side_lists(options, [*rules.mentioned_columns, *columns_named(options, spec)], labels)
+    )
+    return _totalled(options, rules, spec, None)
+
+
+def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
+    """As the model's own were. Unless they are to be fitted again, they continue its history."""
+    if (rules := model.digest.totalling) is None:
+        return Sales(read(options.file, options, model.spec), None)
+    return _totalled(options, rules, model.spec, None if options.intervals else model.digest.latest_rows)
+
+
+def _totalled(options: Namespace, rules: Totalling, spec: Spec | None, earlier: pl.DataFrame | None) -> Sales:
+    # A model that is saved must keep the columns that a later plan may name as costs.
+    keeps_all, named = options.command == "fit", columns_named(options, spec)
+    lines = read_file(
+        options.file,
+        [*named, *rules.mentioned_columns],
+        extent="whole" if rules.per is None else "all but identifiers" if keeps_all else "used",
+        **reading_options(options, [*rules.by, *(spec.pool or [] if spec else [])]),
+    )
+    columns = [*lines.columns, *(name for side in rules.lists for name in side.frame.columns)]
+    if (
+        isinstance(rules.price, str)
+        and _is_number(rules.price)
+        and plain_name(rules.price) not in map(plain_name, columns)
+    ):
+        rules = replace(rules, price=float(rules.price))
+    totals = make_history(lines, rules, None if keeps_all else named, earlier)
+    for sentence in totals.account.sentences:
+        say(sentence)
+    return Sales(totals.history, totals)
+
+
+def with_newer_lists(model: FittedModel, options: Namespace) -> FittedModel:
+    """A saved model with the lists of this run, if it names any, in place of its own."""
+    if not options.lists:
+        return model
+    spec, digest = model.spec, model.digest
+    time = [spec.time] if spec.time else []
+    plain = Totalling(per=None, time=time, by=spec.by, demand=spec.demand, price=spec.price, revenue=None)
+    rules = replace(digest.totalling or plain, lists=_side_lists(options, columns_named(options, spec), spec.by))
+    if options.file is None:
+        # A list that cannot be joined to the groups would be passed over in silence.
+        keys = pick(digest.latest_rows, [*spec.by, *time])
+        for side in rules.lists:
+            Join.of(side, keys, rules).matches(keys)
+    return replace(model, digest=replace(digest, totalling=rules))

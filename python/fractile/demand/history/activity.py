@@ -1,0 +1,114 @@
+"""What each group has sold of late, and whether it has stopped."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.history.periods import Timeline, periods_in_days, recent_periods
+from fractile.tables.gaps import Gaps
+
+# However steadily a group has sold, it has stopped only after a week of zeros, and three of them: less is an empty
+# shelf. A missing row may just be missing, so those take four weeks, and eight. Period numbers might count days.
+_ZERO_DAYS, _LEAST_ZEROS = 7, 3
+_MISSING_DAYS, _LEAST_MISSING = 28, 8
+
+
+@dataclass(frozen=True)
+class SalesRows:
+    """In order of group and time."""
+
+    group_index: Ints
+    periods: Ints
+    """Without a time column, they count each group's rows up to a last of zero."""
+    sales: Floats
+
+
+@dataclass(frozen=True)
+class Activity:
+    """The arrays have an entry for each group."""
+
+    recent: SalesRows
+    """Those of the history's last 28 days or 13 periods."""
+    counts_whole: Mask
+    """Whether all its sales were whole numbers."""
+    last_sale: Ints
+    """Its period."""
+    silence: Ints
+    """How many of the history's periods have come since, or 0 if it never sold."""
+    zeros: Ints
+    """How many of its own rows."""
+    longest_silence: Floats
+    """The most that its usual gaps explain."""
+
+    @classmethod
+    def of(cls, rows: SalesRows, sold_out: Mask, groups: int, timeline: Timeline | None) -> Self:
+        never = np.zeros(groups, dtype=np.int64)
+        activity = cls(
+            recent=_recent(rows, timeline),
+            counts_whole=np.bincount(rows.group_index, rows.sales != np.rint(rows.sales), groups) == 0,
+            last_sale=never,
+            silence=never,
+            zeros=never,
+            longest_silence=np.zeros(groups),
+        )
+        if timeline is None:
+            return activity
+        is_sale, periods = (rows.sales != 0) | sold_out, np.unique(rows.periods)
+        gaps = Gaps.between(rows.group_index[is_sale], np.searchsorted(periods, rows.periods[is_sale]))
+        return replace(activity._with_sales(rows, is_sale, periods), longest_silence=gaps.longest_silence(groups))
+
+    def having_seen(self, later: SalesRows, sold_out: Mask, timeline: Timeline) -> Self:
+        """After these rows too, which follow the history."""
+        columns = [
+            np.append(old, new) for old, new in zip(vars(self.recent).values(), vars(later).values(), strict=True)
+        ]
+        order = np.argsort(columns[0], kind="stable")
+        periods, recent = np.unique(later.periods), _recent(SalesRows(*(one[order] for one in columns)), timeline)
+        waited = replace(
+            self,
+            recent=recent,
+            silence=self.silence + len(periods),
+            zeros=self.zeros + np.bincount(later.group_index, minlength=len(self.zeros)),
+        )
+        return waited._with_sales(later, (later.sales != 0) | sold_out, periods)
+
+    def _with_sales(self, rows: SalesRows, is_sale: Mask, periods: Ints) -> Self:
+        """With the counts started again at each group's last sale among these rows."""
+        sales = np.flatnonzero(is_sale)
+        last = sales[np.diff(rows.group_index[sales], append=-1) != 0]
+        groups, (last_sale, silence, zeros) = (
+            rows.group_index[last],
+            np.array([self.last_sale, self.silence, self.zeros]),
+        )
+        last_sale[groups] = rows.periods[last]
+        silence[groups] = len(periods) - np.searchsorted(periods, rows.periods[last], "right")
+        zeros[groups] = np.searchsorted(rows.group_index, groups, "right") - last - 1
+        return replace(self, last_sale=last_sale, silence=silence, zeros=zeros)
+
+    @property
+    def recent_demand(self) -> Floats:
+        """NaN for a group without a recent row."""
+        groups, rows = len(self.zeros), self.recent
+        counts = np.bincount(rows.group_index, minlength=groups)
+        return np.bincount(rows.group_index, rows.sales, groups) / np.where(counts > 0, counts, np.nan)
+
+    def has_stopped(self, timeline: Timeline, group_index: Ints, periods: Ints | None) -> Mask:
+        """For rows of these groups: whether the group had stopped before their periods, as far as is known."""
+        known = self.recent.periods.max() if periods is None else np.minimum(periods - 1, self.recent.periods.max())
+        elapsed, silence, zeros = (
+            known - self.last_sale[group_index],
+            self.silence[group_index],
+            self.zeros[group_index],
+        )
+        by_zeros = (np.minimum(zeros, elapsed) >= _LEAST_ZEROS) & (elapsed >= periods_in_days(timeline, _ZERO_DAYS))
+        least_missing = max(_LEAST_MISSING, periods_in_days(timeline, _MISSING_DAYS) if timeline.has_dates else 0)
+        by_missing_rows = (silence >= _LEAST_MISSING) & (elapsed > least_missing)
+        longest = self.longest_silence[group_index]
+        return (by_zeros & (zeros > longest)) | (by_missing_rows & (silence > longest))
+
+
+def _recent(rows: SalesRows, timeline: Timeline | None) -> SalesRows:
+    is_recent = rows.periods > rows.periods.max() - recent_periods(timeline)
+    return SalesRows(rows.group_index[is_recent], rows.periods[is_recent], rows.sales[is_recent])

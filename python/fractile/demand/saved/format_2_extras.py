@@ -1,0 +1,62 @@
+"""The optional members of format 2. A file without one opens with that feature off."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fractile.demand.history.activity import Activity, SalesRows
+from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.history.opening import Opening
+from fractile.demand.saved.archive import Archive
+from fractile.demand.saved.members import Member, arrays_of, check_arrays, fields_of
+from fractile.demand.spec import Spec
+from fractile.tables.totals.rules import SideList, Totalling
+
+_ACTIVITY = {
+    "activity/recent_groups": Member("i", "recent", "recent.group_index"),
+    "activity/recent_periods": Member("i", "recent", "recent.periods"),
+    "activity/recent_sales": Member("f", "recent", "recent.sales"),
+    "activity/whole": Member("b", "group", "counts_whole"),
+    "activity/last_sale": Member("i", "group", "last_sale"),
+    "activity/silence": Member("i", "group", "silence"),
+    "activity/zeros": Member("i", "group", "zeros"),
+    "activity/longest_silence": Member("f", "group", "longest_silence"),
+}
+_OPENING = {
+    "opening/closed": Member("b", "pattern slot", "closed"),
+    "opening/pattern": Member("i", "group", "pattern_index"),
+}
+_LAST_TIME = "opening/last_time"
+_RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start", "where", "averaged", "sold_out")
+"""Those that `Totalling` holds under the same name, and as JSON does."""
+
+
+def add_extras(archive: Archive, digest: HistoryDigest) -> None:
+    archive.header["receipt_lines"] = digest.has_receipt_lines
+    if digest.activity:
+        archive.arrays.update(arrays_of(digest.activity, _ACTIVITY))
+    if digest.opening:
+        archive.arrays.update(arrays_of(digest.opening, _OPENING))
+        archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
+    if rules := digest.totalling:
+        names = [side.name for side in rules.lists]
+        archive.header["totals"] = {name: getattr(rules, name) for name in _RULES} | {"lists": names}
+        archive.tables.update({f"totals/list{k}": side.frame for k, side in enumerate(rules.lists)})
+
+
+def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryDigest:
+    arrays = archive.arrays
+    digest = replace(digest, has_receipt_lines=bool(archive.header.get("receipt_lines")))
+    if not arrays.keys().isdisjoint(_ACTIVITY):
+        check_arrays(arrays, _ACTIVITY, digest, spec)
+        recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))
+        digest = replace(digest, activity=Activity(recent=recent, **fields_of("", _ACTIVITY, arrays)))
+    if _LAST_TIME in archive.tables:
+        check_arrays(arrays, _OPENING, digest, spec)
+        if np.any(arrays["opening/closed"].all(axis=1)):
+            raise ValueError("A group is never open.")
+        digest = replace(digest, opening=Opening(archive.tables[_LAST_TIME]["time"], **fields_of("", _OPENING, arrays)))
+    if entry := archive.header.get("totals"):
+        lists = [SideList(name, archive.tables[f"totals/list{k}"]) for k, name in enumerate(entry["lists"])]
+        digest = replace(digest, totalling=Totalling(lists=lists, **{name: entry[name] for name in _RULES}))
+    return digest

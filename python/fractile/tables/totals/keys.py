@@ -1,0 +1,87 @@
+"""Lines numbered by their labels, without regard to letter case or spaces. Each distinct label is looked at once."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import polars as pl
+
+from fractile._checks import plain_name, quoted
+from fractile.tables.columns import is_text, unnamed
+from fractile.tables.labels import as_labels
+from fractile.tables.totals.account import Account, counted
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """The distinct rows of some columns, and which of them each line has."""
+
+    columns: list[pl.Series]
+    counts: pl.Series
+    codes: pl.Series
+
+    @classmethod
+    def of(cls, columns: list[pl.Series]) -> Self:
+        keys = pl.LazyFrame({f"key{k}": column for k, column in enumerate(columns)})
+        names = keys.collect_schema().names()
+        rows = keys.group_by(names).len().collect(engine="streaming").sort(names).with_row_index("code")
+        codes = keys.join(rows.lazy(), on=names, how="left", nulls_equal=True, maintain_order="left").select("code")
+        distinct = [rows[name].cast(pl.String) if is_text(rows[name]) else rows[name] for name in names]
+        return cls(distinct, rows["len"], codes.collect(engine="streaming").to_series())
+
+
+def plain_labels(column: pl.Series) -> pl.Series:
+    """Labels as they are compared; null for an empty one."""
+    labels = as_labels(column).str.replace(r"^(-?\d+)\.0+$", "$1")
+    plain = {label: plain_name(label) or None for label in labels.drop_nulls().unique()}
+    return labels.replace_strict(plain, default=None, return_dtype=pl.String) if plain else labels
+
+
+@dataclass(frozen=True)
+class Groups:
+    keys: pl.DataFrame
+    """A row for each group, in order of its labels. It has no column if all lines are one group."""
+    codes: pl.Series
+    """For each line; null if it lacks a label."""
+    of_earlier: pl.Series | None
+    """The group of each earlier row."""
+
+    def __len__(self) -> int:
+        return len(self.keys) if self.keys.width else 1
+
+
+def number_lines(lines: pl.DataFrame, by: list[str], earlier: pl.DataFrame | None, account: Account) -> Groups:
+    """The groups of `earlier` are among them, and keep their spelling."""
+    if not by:
+        zeros = pl.zeros(len(lines), pl.UInt32, eager=True)
+        return Groups(pl.DataFrame(), zeros, None if earlier is None else zeros.head(1))
+    distinct, keys = Distinct.of([lines[name] for name in by]), dict[str, pl.Series]()
+    for name, labels in zip(by, distinct.columns, strict=True):
+        weights = distinct.counts.cast(pl.Float64)
+        if earlier is not None:
+            known = unnamed(earlier[name])
+            is_alike = known.dtype == labels.dtype
+            labels = labels.append(known) if is_alike else as_labels(labels).append(as_labels(known))
+            weights = weights.extend_constant(float("inf"), len(known))
+        keys[f"key{len(keys)}"] = _in_one_spelling(labels, weights, name, account) if is_text(labels) else labels
+    rows = pl.DataFrame(keys).fill_nan(None)
+    groups = rows.drop_nulls().unique().sort(rows.columns).with_row_index("group")
+    numbers = rows.join(groups, on=rows.columns, how="left", maintain_order="left")["group"]
+    return Groups(
+        keys=pl.DataFrame({name: groups[alias] for name, alias in zip(by, keys, strict=True)}),
+        codes=numbers.gather(distinct.codes),
+        of_earlier=None if earlier is None else numbers.tail(len(earlier)),
+    )
+
+
+def _in_one_spelling(labels: pl.Series, weights: pl.Series, name: str, account: Account) -> pl.Series:
+    """The commonest spelling of each label stands for the others."""
+    rows = pl.DataFrame({"label": labels, "plain": plain_labels(labels), "weight": weights})
+    spellings = rows.drop_nulls().group_by("plain", "label").agg(pl.sum("weight"))
+    spellings = spellings.sort("weight", "label", descending=[True, False]).group_by("plain").agg("label")
+    if len(merged := spellings.filter(pl.col("label").list.len() > 1).sort("plain")):
+        account.remarks.append(
+            f'Merged the spellings of {counted(len(merged), "label")} in "{name}" that differ only in letter case '
+            f"or spaces, such as {quoted(merged['label'][0])}."
+        )
+    chosen = spellings["label"].list.first().str.strip_chars()
+    return rows["plain"].replace_strict(spellings["plain"], chosen, default=None, return_dtype=pl.String)

@@ -1,0 +1,88 @@
+"""What a user says about their lines."""
+
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from fractile._checks import check_choice, check_number
+from fractile.tables.expressions import mentioned_columns
+
+PERIODS = ("hour", "day", "week", "month")
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+
+
+@dataclass(frozen=True)
+class SideList:
+    """A table to join to the lines, such as a list of costs."""
+
+    name: str
+    frame: pl.DataFrame
+
+
+@dataclass(frozen=True, kw_only=True)
+class Totalling:
+    """How rows become a history. A saved model keeps this, to treat new lines the same way."""
+
+    per: str | None
+    """None if each row is a period already, and only needs joining, filtering or a price."""
+    time: list[str]
+    by: list[str]
+    demand: str | None
+    price: str | float | None
+    revenue: str | None
+    shop: str | None = None
+    week_start: str = "monday"
+    lists: list[SideList] = field(default_factory=list)
+    where: str | None = None
+    averaged: list[str] = field(default_factory=list)
+    """Other columns that take their mean if they hold numbers. The rest take their last value."""
+    sold_out: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.per is not None:
+            check_choice(self.per, "per", PERIODS)
+            if not self.time:
+                raise ValueError("Totals for each period need a time column. Name it with time= (--time).")
+        check_choice(self.week_start, "week_start", WEEKDAYS)
+        if len(self.time) > 2:
+            raise ValueError(f"time is one column, or two for the date and the time of day, not {len(self.time)}.")
+        if self.price is not None and self.revenue is not None:
+            raise ValueError("Give either price, for one unit, or revenue, for a whole line, but not both.")
+        if not isinstance(self.price, str | None):
+            check_number(self.price, "price, unless it names a column,", positive=True)
+        for option in ("demand", "revenue", "shop", "sold_out"):
+            if not isinstance(getattr(self, option), str | None):
+                raise ValueError(f"{option} must be the name of a column, not {getattr(self, option)!r}.")
+        roles = [*self.time, *self.by, *self.figures, *filter(None, [self.sold_out])]
+        if repeated := [name for name in roles if roles.count(name) > 1]:
+            raise ValueError(f'Column "{repeated[0]}" has two roles among time, by, demand, price and revenue.')
+        made = [self.time[0] if self.time else None, *self.by, self.demand_name, self.price_name]
+        if repeated := [name for name in made if name and made.count(name) > 1]:
+            raise ValueError(f'The totals need the name "{repeated[0]}" for a column of their own. Rename yours.')
+
+    @property
+    def figures(self) -> list[str]:
+        """The columns of quantity and money."""
+        return [name for name in (self.demand, self.price, self.revenue) if isinstance(name, str)]
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [*self.time, *self.by, *self.figures, *filter(None, [self.shop, self.sold_out])]
+
+    @property
+    def mentioned_columns(self) -> list[str]:
+        """All that may be needed of the lines."""
+        listed = [name for side in self.lists for name in side.frame.columns]
+        return [*self.named_columns, *self.averaged, *listed, *mentioned_columns([self.where] if self.where else [])]
+
+    @property
+    def has_price(self) -> bool:
+        return self.price is not None or self.revenue is not None
+
+    @property
+    def demand_name(self) -> str:
+        return self.demand or "units"
+
+    @property
+    def price_name(self) -> str:
+        return self.price if isinstance(self.price, str) else "price"

@@ -1,0 +1,181 @@
+"""The order of the work: prepare the lines, sum them, and add the periods without a sale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import plain_name, quoted
+from fractile._types import Ints
+from fractile.tables.columns import is_text, numbers, unnamed
+from fractile.tables.frames import pick
+from fractile.tables.terms import refuse_text_among_numbers
+from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.keys import Groups, number_lines
+from fractile.tables.totals.lines import Lines, figures, prepare
+from fractile.tables.totals.lists import NOT_IN_LIST
+from fractile.tables.totals.periods import DAY, Periods, as_moments, believable_days, open_periods, partial_periods
+from fractile.tables.totals.rules import Totalling
+from fractile.tables.totals.sums import sums
+from fractile.tables.totals.zeros import Earlier, filled, from_the_shop, with_zeros
+
+
+@dataclass(frozen=True)
+class Totals:
+    history: pl.DataFrame
+    rules: Totalling
+    account: Account
+    last_period: pl.Series | None
+    """That of the last sale, even if it was left out as partial. None if the rows were periods already."""
+
+
+def make_history(
+    frame: pl.DataFrame, rules: Totalling, others: Sequence[str] | None, earlier: pl.DataFrame | None = None
+) -> Totals:
+    """`others` are the further columns to keep, beside the lists'; None keeps all.
+
+    `earlier` has the latest row of each group in a history that these lines continue.
+    """
+    account = Account()
+    lines = prepare(frame, rules, [*rules.named_columns, *rules.averaged, *(others or [])], account)
+    if rules.per is None:
+        return Totals(_as_they_are(lines, rules), rules, account, None)
+
+    periods, groups = Periods.of(rules), number_lines(lines.frame, rules.by, earlier, account)
+    aliases = {name: f"other{k}" for k, name in enumerate(_other_columns(lines, rules, others))}
+    usable = _usable_lines(lines, groups, aliases, rules, account)
+    shop_index = _shop_index(lines, groups, earlier, rules)
+    sales = usable.filter(pl.col("units") > 0).select("moment", shop=pl.lit(pl.Series(shop_index)).gather("group"))
+    opened = open_periods(sales, periods, account)
+    last_period = periods.starts(opened["period"].sort().tail(1).to_numpy())
+    opened = opened.filter(~pl.col("period").is_in(partial_periods(sales, periods, account)))
+
+    summed = sums(
+        usable, [_summary(lines.frame[name], alias, rules) for name, alias in aliases.items()], periods, account
+    )
+    before = _earlier(earlier, groups, aliases | {rules.price_name: "price"})
+    rows = with_zeros(summed, opened, shop_index, before, periods, account)
+    if rows.is_empty():
+        raise ValueError(" ".join([f"No whole {rules.per} has a sale.", *account.warnings]))
+    history = _named(rows, groups, lines, aliases, before, rules)
+    account.overview.insert(0, _overview(len(frame), rows, rules))
+    return Totals(history, rules, account, last_period)
+
+
+def _as_they_are(lines: Lines, rules: Totalling) -> pl.DataFrame:
+    """Rows that are periods already. One without a sale has its group's last price."""
+    frame = lines.frame.with_columns(*(one.cast(pl.String) for one in lines.frame if one.dtype == pl.Categorical))
+    if not isinstance(rules.price, str):
+        prices = figures(frame, rules).price
+        rows = pl.DataFrame({"price": prices.set(~prices.is_finite().fill_null(False), None)})
+        rows = rows.with_columns(group=number_lines(frame, rules.by, None, Account()).codes)
+        order = unnamed(frame[rules.time[0]]).arg_sort() if rules.time else pl.int_range(len(frame), eager=True)
+        frame = frame.with_columns(filled(rows[order], "price", None).gather(order.arg_sort()))
+    return frame.filter(lines.is_kept)
+
+
+def _other_columns(lines: Lines, rules: Totalling, others: Sequence[str] | None) -> list[str]:
+    own = {*rules.time, *rules.by, *rules.figures, rules.demand_name, *([rules.price_name] if rules.has_price else [])}
+    listed = [name for join in lines.joins for name in join.values.columns]
+    wanted = {
+        plain_name(name) for name in (*(others or []), *listed, *rules.averaged, rules.sold_out or "", NOT_IN_LIST)
+    }
+    return [name for name in lines.frame.columns if name not in own and (others is None or plain_name(name) in wanted)]
+
+
+def _usable_lines(
+    lines: Lines, groups: Groups, aliases: dict[str, str], rules: Totalling, account: Account
+) -> pl.LazyFrame:
+    """The sales and refunds, under names of our own."""
+    frame, line, is_kept = lines.frame, figures(lines.frame, rules), lines.is_kept
+    moments = as_moments(frame[rules.time[0]], rules)
+    tests = {
+        "with no quantity": (line.units != 0).fill_null(False),
+        f'with no "{rules.time[0]}"': moments.is_not_null(),
+        f"with no {' or '.join(quoted([name]) for name in rules.by)}": groups.codes.is_not_null(),
+    }
+    for reason, passes in tests.items():
+        account.leave_out(int((is_kept & ~passes).sum()), reason)
+        is_kept &= passes
+    if not (is_kept & (line.units > 0)).any():
+        raise ValueError(" ".join(["No line is a sale.", *account.warnings]))
+    first, last = believable_days(pl.LazyFrame({"moment": moments, "is_kept": is_kept}).filter("is_kept"))
+    is_believed = moments.is_between(first * DAY, (last + 1) * DAY, closed="left").fill_null(False)
+    account.leave_out(int((is_kept & ~is_believed).sum()), "dated months from all others")
+
+    columns = {"group": groups.codes, "moment": moments, "is_kept": is_kept & is_believed, **vars(line)}
+    for name in set(rules.averaged) & set(aliases):
+        refuse_text_among_numbers(frame[name].cast(pl.String) if is_text(frame[name]) else frame[name])
+    columns |= {
+        alias: numbers(frame[name]) if name == rules.sold_out else frame[name] for name, alias in aliases.items()
+    }
+    return pl.LazyFrame(columns).filter("is_kept").drop("is_kept")
+
+
+def _shop_index(lines: Lines, groups: Groups, earlier: pl.DataFrame | None, rules: Totalling) -> Ints:
+    """For each group. If some group sells in several shops, they all count as one."""
+    shop_index = np.zeros(len(groups), dtype=np.int64)
+    if rules.shop in rules.by:
+        return unnamed(groups.keys[rules.shop]).rank("dense").to_numpy().astype(np.int64)
+    if rules.shop:
+        shops = number_lines(lines.frame, [rules.shop], None, Account()).codes
+        pairs = (
+            pl.LazyFrame({"group": groups.codes, "shop": shops}).filter(lines.is_kept).drop_nulls().unique().collect()
+        )
+        if not pairs["group"].is_duplicated().any() and earlier is None:
+            shop_index[pairs["group"]] = pairs["shop"]
+    return shop_index
+
+
+def _summary(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
+    values = pl.col(alias)
+    if column.name == rules.sold_out:
+        return values.max()
+    if column.name in rules.averaged and (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+        return values.cast(pl.Float64).fill_nan(None).mean().round_sig_figs(12)
+    return (values.fill_nan(None) if column.dtype.is_float() else values).last(ignore_nulls=True)
+
+
+def _earlier(rows: pl.DataFrame | None, groups: Groups, aliases: dict[str, str]) -> Earlier | None:
+    if rows is None or groups.of_earlier is None:
+        return None
+    values = pl.DataFrame({alias: rows[name] for name, alias in aliases.items() if name in rows.columns})
+    return Earlier(groups.of_earlier.to_numpy(), values)
+
+
+def _named(
+    rows: pl.DataFrame, groups: Groups, lines: Lines, aliases: dict[str, str], earlier: Earlier | None, rules: Totalling
+) -> pl.DataFrame:
+    """The history under the user's names, with the values that a period without a sale lacks."""
+    columns = {rules.time[0]: Periods.of(rules).starts(rows["period"].to_numpy())}
+    columns |= {key.name: key.gather(rows["group"]) for key in groups.keys}
+    counts = rules.demand is None or lines.frame[rules.demand].dtype.is_integer()
+    columns[rules.demand_name] = rows["units"].cast(pl.Int64) if counts else rows["units"]
+    if rules.has_price:
+        columns[rules.price_name] = filled(rows, "price", earlier)
+    if rules.revenue:
+        columns.setdefault(rules.revenue, rows["revenue"])
+
+    keys, listed = pl.DataFrame(columns), dict[str, pl.Series]()
+    for join in lines.joins:
+        if rules.per == "day" and set(join.keys) <= {*rules.by, rules.time[0]}:
+            listed |= {one.name: one for one in join.columns_for(join.matches(pick(keys, join.keys)))}
+    for name, alias in aliases.items():
+        if name == rules.sold_out:
+            values = rows[alias].fill_null(0)
+        elif name in listed:
+            values = listed[name]
+        else:
+            values = filled(rows.with_columns(from_the_shop(rows, alias)), alias, earlier)
+        columns[name] = values.cast(pl.String) if is_text(values) else values
+    return pl.DataFrame(columns)
+
+
+def _overview(lines: int, rows: pl.DataFrame, rules: Totalling) -> str:
+    periods, numbers = Periods.of(rules), rows["period"].unique().sort()
+    groups = counted(rows["group"].n_unique(), "group") + f" of {' and '.join(rules.by)} over " if rules.by else ""
+    return (
+        f"Read {counted(lines, 'line')}: {groups}{counted(len(numbers), periods.per)}, {periods.name(numbers[0])} to "
+        f"{periods.name(numbers[-1])}. Of the {len(rows):,} totals, {(rows['units'] == 0).sum():,} are zero."
+    )

@@ -1,0 +1,110 @@
+"""The sums of each group and period that had a sale."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from fractile import _core
+from fractile._types import Ints
+from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.periods import Periods
+
+# Groups are sorted and summed about this many lines at a time, which bounds the memory.
+_BATCH_LINES = 2_000_000
+# A price is mistyped beyond this factor from its group's median, which catches a misplaced decimal point, and
+# beyond the second from the edges of its usual prices, which spares goods that are sold by weight.
+_FROM_MEDIAN, _FROM_EDGE, _EDGE = 8, 5, 0.1
+# Money back of under this share of the usual price is a discount, and returns no unit.
+_REFUND_SHARE = 0.5
+# Rounding to so many digits keeps a steady price steady, and a whole sum whole.
+_DIGITS = 12
+
+
+def sums(lines: pl.LazyFrame, others: list[pl.Expr], periods: Periods, account: Account) -> pl.DataFrame:
+    """`group`, `period`, `units`, `revenue`, `price` and the `others`, in order of group and period."""
+    parts, counts = [], Counter[str]()
+    for batch in _batches(lines):
+        batch = batch.with_columns(period=periods.numbers(batch["moment"].to_numpy()))
+        batch = _netted(_with_judged_prices(batch, counts), counts)
+        weight, money = pl.col("units") * pl.col("is_sound"), pl.col("units") * pl.col("price")
+        sales = batch.lazy().filter(pl.col("units") > 0).group_by("group", "period")
+        summed = sales.agg(
+            *others, units=pl.sum("units"), revenue=money.sum(), price=(money * pl.col("is_sound")).sum() / weight.sum()
+        )
+        rounded = pl.col("units", "revenue", "price").fill_nan(None).round_sig_figs(_DIGITS)
+        parts.append(summed.with_columns(rounded).sort("group", "period").collect())
+    _report(counts, account)
+    return pl.concat(parts)
+
+
+def _batches(lines: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    """Whole groups, in order of group and time. At one moment, sales come before refunds."""
+    sizes = lines.group_by("group").len().sort("group").collect(engine="streaming")
+    batches = sizes.group_by(pl.col("len").cum_sum() // _BATCH_LINES, maintain_order=True)
+    for _, first, last in batches.agg(first=pl.min("group"), last=pl.max("group")).iter_rows():
+        batch = lines.filter(pl.col("group").is_between(first, last)).collect(engine="streaming")
+        yield batch.sort("group", "moment", pl.col("units") < 0, maintain_order=True)
+
+
+def _with_judged_prices(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+    """With `is_sound` for a line that may set the price, and without discounts."""
+    price, is_sale = pl.col("price"), pl.col("units") > 0
+    usual = (
+        lines.lazy()
+        .filter(is_sale, price > 0)
+        .group_by("group")
+        .agg(
+            median=price.quantile(0.5, "lower"),
+            low=price.quantile(_EDGE, "higher"),
+            high=price.quantile(1 - _EDGE, "lower"),
+        )
+    )
+    median = pl.col("median")
+    least = pl.min_horizontal(median / _FROM_MEDIAN, pl.col("low") / _FROM_EDGE)
+    most = pl.max_horizontal(median * _FROM_MEDIAN, pl.col("high") * _FROM_EDGE)
+    judged = lines.lazy().join(usual, on="group", how="left", maintain_order="left")
+    judged = judged.with_columns(
+        is_sound=price.is_between(least, most).fill_null(False),
+        is_discount=pl.col("is_credit") & (price < _REFUND_SHARE * median).fill_null(True),
+    )
+    lines = judged.drop("median", "low", "high").collect()
+    found = lines.select(
+        free=(is_sale & (price == 0)).sum(),
+        mistyped=(is_sale & (price > 0) & ~pl.col("is_sound")).sum(),
+        discounts=pl.sum("is_discount"),
+    )
+    counts.update(found.row(0, named=True))
+    return lines.filter(~pl.col("is_discount")) if found["discounts"][0] else lines
+
+
+def _offsets(groups: pl.Series) -> Ints:
+    return np.append(0, groups.rle().struct.field("len").cum_sum()).astype(np.int64)
+
+
+def _netted(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+    units, prices, periods = (lines[name].to_numpy() for name in ("units", "price", "period"))
+    if not (is_refund := units < 0).any():
+        return lines
+    left = _core.net_refunds(units, prices, periods, _offsets(lines["group"]))
+    is_netted = is_refund & (left == 0)
+    counts.update(netted=int(is_netted.sum()), unmatched=int(np.sum(left < 0)))
+    counts.update(netted_units=-units[is_netted].sum().item())
+    return lines.with_columns(units=left)
+
+
+def _report(counts: Counter[str], account: Account) -> None:
+    account.leave_out(counts["discounts"], "of discounts")
+    account.leave_out(counts["unmatched"], "of refunds or write-offs that undo no sale in the file")
+    if counts["netted"]:
+        account.remarks.append(
+            f"Netted {counted(counts['netted'], 'refund')} ({counted(counts['netted_units'], 'unit')}) against the "
+            "sales that they undo."
+        )
+    kinds = {"free line": counts["free"], "line": counts["mistyped"]}
+    described = [
+        counted(n, kind) + (" at a mistyped price" if kind == "line" else "") for kind, n in kinds.items() if n
+    ]
+    if described:
+        account.remarks.append(f"Counted {' and '.join(described)} as demand, but not towards the price.")
