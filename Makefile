@@ -10,9 +10,9 @@ export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 .PHONY: demo test lint lint-python test-installs bench
 
 demo: .venv/installed
-	@echo "A plan from simulated bakery sales:"
-	$(BIN)/fractile plan examples/simulated_sales.csv --demand units --price price --drivers promotion \
-		--by store product --time week --sold-out sold_out --cost cost --report plan.html
+	@echo "A plan from an invented bakery's till export:"
+	$(BIN)/fractile plan examples/simulated_till.csv --per day --time sold_at --by product --demand quantity \
+		--revenue amount --with examples/simulated_costs.csv --cost cost --report plan.html
 
 test: lint .venv/installed
 	cargo test --quiet --release --locked --workspace --tests
@@ -35,7 +35,7 @@ test-installs: .venv/installed
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed scaling solvers proofs; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed scaling till solvers proofs; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

@@ -68,12 +68,12 @@ LIMITS = {
 }
 
 
-def model_results(fitted):
+def model_results(fitted, limits=None):
     """What a fitted model gives without its history."""
     return {
         "summary": fitted.summary(),
-        "next": fr.plan(fitted, COSTS),
-        "upcoming": fr.plan(fitted, COSTS, UPCOMING),
+        "next": fr.plan(fitted, COSTS, None, limits),
+        "upcoming": fr.plan(fitted, COSTS, UPCOMING, limits),
         "predicted": fitted.predict(UPCOMING, level=0.9).select("mean", "quantile", "superquantile"),
     }
 

@@ -17,7 +17,8 @@ REFERENCE = (DOCS / "reference.md").read_text()
 PROSE = re.sub(r"```.*?```", "", REFERENCE + (DOCS / "files.md").read_text(), flags=re.DOTALL)
 REGRESSORS = [name for name in fr.__all__ if name.endswith("Regressor")]
 # A function's leading arguments say what they are; these classes and functions have options to explain.
-WITH_OPTIONS = [*REGRESSORS, "DemandModel", "LostSales", "EmergencyOrder", "Limits", "read_table", "bootstrap_plan"]
+WITH_OPTIONS = [*REGRESSORS, "DemandModel", "LostSales", "EmergencyOrder", "Limits", "read_table"]
+WITH_OPTIONS += ["totals", "plan", "bootstrap_plan", "backtest"]
 
 
 def signature(function):
@@ -83,7 +84,7 @@ def test_the_columns_of_each_result_are_listed():
         assert unexplained(name for name in table.columns if name not in history.columns) == []
 
 
-@pytest.mark.parametrize("command", ["plan", "fit", "backtest", "regress"])
+@pytest.mark.parametrize("command", ["plan", "fit", "backtest", "totals", "regress"])
 def test_each_flag_is_listed_or_has_the_name_of_an_option(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

@@ -68,6 +68,8 @@ LIMITS = {
     "--min-order 400": {"min_order": 400},
     "--max-order 5": {"max_order": 5},
     "--on-hand store": {"on_hand": "store"},
+    "--no-whole-units": {"whole_units": False},
+    "--whole-units region": {"whole_units": "region"},
 }
 INTERVALS = {
     "--intervals --resamples 5": {"resamples": 5},
@@ -317,10 +319,11 @@ def test_version(run):
 @pytest.mark.parametrize("command", REQUIRED)
 def test_no_flag_is_left_untested(command, capsys):
     everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
+    in_test_tills = "--per --revenue --shop --week-start --with --where"
     tested = {
-        "plan": [*MODEL, *COSTS, *LIMITS, *INTERVALS, "--model --for --report"],
-        "fit": [*MODEL, "--save"],
-        "backtest": [*MODEL, *COSTS, "--report"],
+        "plan": [*MODEL, *COSTS, *LIMITS, *INTERVALS, in_test_tills, "--model --for --periods --report"],
+        "fit": [*MODEL, in_test_tills, "--save"],
+        "backtest": [*MODEL, *COSTS, *LIMITS, in_test_tills, "--report"],
         "regress": [*REGRESSIONS, "--weights --categorical --json --time-limit"],
     }
     with pytest.raises(SystemExit):

@@ -33,7 +33,8 @@ def test_outcomes_follow_from_the_orders_and_the_prices_charged():
 
 def test_the_baselines_are_least_squares_and_the_sample_quantile():
     history = shop(stores=1)
-    rows = fr.backtest(model(), history, fr.EmergencyOrder(cost=1, emergency_cost=5), folds=1).rows
+    costs, fractions = fr.EmergencyOrder(cost=1, emergency_cost=5), fr.Limits(whole_units=False)
+    rows = fr.backtest(model(), history, costs, folds=1, limits=fractions).rows
     x = sm.add_constant(history.select("price", "promotion").to_numpy())
     fit = sm.OLS(history["units"].to_numpy()[:40], x[:40]).fit()
     normal = fit.predict(x[40:]) + np.sqrt(fit.scale) * stats.norm.ppf(0.8)

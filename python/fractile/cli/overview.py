@@ -19,7 +19,7 @@ def is_too_long(plan: pl.DataFrame) -> bool:
 
 
 def show_overview(plan: pl.DataFrame) -> None:
-    """The totals, and the rows with the gravest flags; among equals, those with the largest orders."""
+    """The totals, and of each flag's rows those with the largest orders, so that a common flag hides no other."""
     flagged = plan.filter(pl.col("flags") != "").sort("order", descending=True, maintain_order=True)
     order, recent, profit = (
         formatted(plan.select(name).sum()[name])[0] for name in ("order", "recent_demand", "expected_profit")
@@ -30,8 +30,11 @@ def show_overview(plan: pl.DataFrame) -> None:
     )
     print_result(f"Expected profit {profit}.")
     if len(flagged):
-        print_result(f"\nRows that need attention: {len(flagged):,}, the gravest first.")
-        show(for_reading(flagged[gravest_first(flagged)]), _ATTENTION_ROWS)
+        print_result(f"\nRows that need attention: {len(flagged):,}, some of each kind, the gravest first.")
+        flagged = flagged[gravest_first(flagged)]
+        turn = pl.int_range(pl.len()).over("flags")
+        is_shown = turn.rank("ordinal") <= _ATTENTION_ROWS
+        show(for_reading(flagged.sort(~is_shown, maintain_order=True)), _ATTENTION_ROWS)
 
 
 def explain_flags(plan: pl.DataFrame) -> None:

@@ -75,10 +75,11 @@ def _usual_width(rows: Sequence[Sequence[object]]) -> tuple[int, int]:
 
 
 def _guess_separator(text: str) -> str:
-    def agreeing(separator: str) -> int:
+    def agreeing(separator: str) -> float:
+        """As a share, since a wrong separator splits a row that has a line break in a cell."""
         rows = [row for row, _ in _records(text, separator)]
         width, count = _usual_width(rows)
-        return count if width > 1 and 2 * count >= len(rows) else 0
+        return count / len(rows) if width > 1 and 2 * count >= len(rows) else 0
 
     return max(_SEPARATORS, key=agreeing) if any(map(agreeing, _SEPARATORS)) else ","
 

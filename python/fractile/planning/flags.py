@@ -26,7 +26,7 @@ NOTES = {
     "cost_above_price": "The cost is at or above every allowed price.",
     "far_from_recent_trend": "The order is far from recent sales, mainly because demand has just moved.",
     "far_from_recent_day": "The order is far from recent sales, mainly for this period's calendar or drivers.",
-    "far_from_recent_price": "The order is far from recent sales, mainly because of the price.",
+    "far_from_recent_price": "The order is far from recent sales, mainly because those were at other prices.",
     "far_from_recent_costs": "The order is far from recent sales, mainly for what waste and running out cost.",
     "far_from_recent_limits": "The order is far from recent sales, mainly because of its pack size or limits.",
     "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",

@@ -24,11 +24,11 @@ def far_from_recent(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]
     reason = np.full(len(order), -1)
     if len(rows := np.flatnonzero((is_high | is_low) & inputs.plannable)):
         forecast = upcoming.forecast.take(rows)
-        current = np.where(np.isnan(upcoming.current_price), decisions.price, upcoming.current_price)[rows, None]
+        past_price = np.where(np.isnan(upcoming.recent_price), decisions.price, upcoming.recent_price)[rows, None]
         stages: list[Floats] = [
             recent[rows],
-            forecast.at_average_terms().at(current).mean[:, 0],
-            forecast.at(current).mean[:, 0],
+            forecast.at_average_terms().at(past_price).mean[:, 0],
+            forecast.at(past_price).mean[:, 0],
             decisions.expected_demand[rows],
             (decisions.unlimited_order + on_hand)[rows],
             stock[rows],

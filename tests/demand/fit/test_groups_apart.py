@@ -70,4 +70,7 @@ def test_slow_sellers_get_modest_orders_and_stop_no_fit(options):
     is_sound = np.array([not codes for codes in flags(plan)])
     assert (plan["order"] <= 10 * groups["most"].clip(5)).to_numpy()[is_sound].all()
     if "pool" not in options:
-        assert ["too_few_rows" in codes for codes in flags(plan)] == groups["sales"].is_between(1, 2).to_list()
+        is_active = plan["flags"] != "inactive"
+        assert is_active.mean() > 0.85
+        has_few_sales = groups["sales"].is_between(1, 2) & is_active
+        assert ["too_few_rows" in codes for codes in flags(plan)] == has_few_sales.to_list()

@@ -149,7 +149,8 @@ def test_gaps_and_uneven_histories_are_followed_in_time_not_in_rows():
 
 def test_periods_far_apart_cost_no_memory():
     history = drifting(periods=30, stores=50).with_columns(WEEK + pl.col("store") * 10**12)
-    assert fr.plan(moving().fit(history), COSTS)["order"].is_between(5, 500).all()
+    upcoming = history.group_by("store").agg(WEEK.max() + 1)
+    assert fr.plan(moving().fit(history), COSTS, upcoming)["order"].is_between(5, 500).all()
 
 
 @pytest.mark.parametrize("pool", [None, False, True])

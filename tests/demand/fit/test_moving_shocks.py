@@ -84,7 +84,7 @@ def test_a_product_just_launched_has_its_own_level_and_the_others_week():
     launched = product(30 * pattern * (np.arange(70) >= 66))
     plan = orders(pl.concat([launched, *(product(100 * pattern, 1 + seed) for seed in range(20))]))
     assert plan["expected_demand"][0] == pytest.approx(15, rel=0.2)
-    assert plan["flags"][0] == "too_few_rows"
+    assert plan["flags"][0].startswith("too_few_rows")
 
 
 def test_a_resample_that_draws_no_row_after_a_launch_still_gives_a_plan():

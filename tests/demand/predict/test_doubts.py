@@ -28,7 +28,7 @@ def test_groups_of_pure_noise_do_not_lend_each_other_a_clear_price_effect(time):
 
 
 def test_a_group_whose_rows_ended_long_ago_is_flagged():
-    last_week = pl.col("store").replace_strict([1, 2, 3], [79, 70, 30])
+    last_week = pl.col("store").replace_strict([1, 2, 3], [79, 74, 30])
     plan = fr.plan(model(time="date").fit(shop().filter(pl.col("week") <= last_week)), COSTS)
     assert ["inactive" in codes for codes in flags(plan)] == [False, False, True]
 

@@ -17,6 +17,7 @@ from plan_cases import MODELS, assert_as_recorded, history, model_results
 
 SAVED = Path(__file__).parents[2] / "saved"
 COSTS = fr.LostSales(cost="cost", goodwill=0.5)
+FRACTIONS = fr.Limits(whole_units=False)
 RELEASED, FORMAT_2 = SAVED / "models-f2da3ff", SAVED / "format-2"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -49,8 +50,9 @@ def test_what_the_release_saved_or_pickled_gives_the_results_it_gave(file):
     loaded = fr.DemandModel.load(file) if file.suffix == ".model" else pickle.loads(file.read_bytes())
     name = "mix" if file.stem == "unfitted" else file.stem
     assert repr(loaded) == repr(model(**{"baseline": "fixed", "pool": False} | MODELS[name.replace("-", " ")]))
-    fitted = loaded.fit(history()) if file.stem == "unfitted" else loaded
-    assert_as_recorded(model_results(fitted), json.loads((RELEASED / "results.json").read_text())[name])
+    # A new fit orders whole units unless it is told otherwise.
+    results = model_results(*((loaded.fit(history()), FRACTIONS) if file.stem == "unfitted" else (loaded,)))
+    assert_as_recorded(results, json.loads((RELEASED / "results.json").read_text())[name])
 
 
 @pytest.mark.parametrize("file", sorted(RELEASED.glob("*.model")), ids=lambda file: file.name)

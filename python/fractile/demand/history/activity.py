@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.periods import Timeline, periods_in_days, recent_periods
 from fractile.tables.gaps import Gaps
@@ -13,6 +14,8 @@ from fractile.tables.gaps import Gaps
 # shelf. A missing row may just be missing, so those take four weeks, and eight. Period numbers might count days.
 _ZERO_DAYS, _LEAST_ZEROS = 7, 3
 _MISSING_DAYS, _LEAST_MISSING = 28, 8
+# With fewer gaps than this none is usual yet, so the group must also have no recent sale.
+_LEAST_GAPS = 5
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class SalesRows:
     periods: Ints
     """Without a time column, they count each group's rows up to a last of zero."""
     sales: Floats
+    prices: Floats
+    """Zero where it is not known."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,9 @@ class Activity:
             return activity
         is_sale, periods = (rows.sales != 0) | sold_out, np.unique(rows.periods)
         gaps = Gaps.between(rows.group_index[is_sale], np.searchsorted(periods, rows.periods[is_sale]))
-        return replace(activity._with_sales(rows, is_sale, periods), longest_silence=gaps.longest_silence(groups))
+        least = np.where(np.bincount(gaps.group_index, minlength=groups) < _LEAST_GAPS, recent_periods(timeline), 0)
+        longest = np.maximum(gaps.longest_silence(groups), least)
+        return replace(activity._with_sales(rows, is_sale, periods), longest_silence=longest)
 
     def having_seen(self, later: SalesRows, sold_out: Mask, timeline: Timeline) -> Self:
         """After these rows too, which follow the history."""
@@ -78,10 +85,8 @@ class Activity:
         """With the counts started again at each group's last sale among these rows."""
         sales = np.flatnonzero(is_sale)
         last = sales[np.diff(rows.group_index[sales], append=-1) != 0]
-        groups, (last_sale, silence, zeros) = (
-            rows.group_index[last],
-            np.array([self.last_sale, self.silence, self.zeros]),
-        )
+        groups = rows.group_index[last]
+        last_sale, silence, zeros = self.last_sale.copy(), self.silence.copy(), self.zeros.copy()
         last_sale[groups] = rows.periods[last]
         silence[groups] = len(periods) - np.searchsorted(periods, rows.periods[last], "right")
         zeros[groups] = np.searchsorted(rows.group_index, groups, "right") - last - 1
@@ -90,18 +95,26 @@ class Activity:
     @property
     def recent_demand(self) -> Floats:
         """NaN for a group without a recent row."""
-        groups, rows = len(self.zeros), self.recent
-        counts = np.bincount(rows.group_index, minlength=groups)
-        return np.bincount(rows.group_index, rows.sales, groups) / np.where(counts > 0, counts, np.nan)
+        return self._recent_mean(self.recent.sales, np.ones(len(self.recent.sales)))
+
+    @property
+    def recent_price(self) -> Floats:
+        """The steady price that would have sold as much: about halfway between the means by period and by unit."""
+        prices, is_priced = self.recent.prices, 1.0 * (self.recent.prices > 0)
+        by_unit = self._recent_mean(prices, is_priced * np.maximum(self.recent.sales, 0))
+        return (self._recent_mean(prices, is_priced) + by_unit) / 2
+
+    def _recent_mean(self, values: Floats, weights: Floats) -> Floats:
+        sums, sizes = (
+            np.bincount(self.recent.group_index, one, len(self.zeros)) for one in (values * weights, weights)
+        )
+        return sums / np.where(sizes > 0, sizes, np.nan)
 
     def has_stopped(self, timeline: Timeline, group_index: Ints, periods: Ints | None) -> Mask:
         """For rows of these groups: whether the group had stopped before their periods, as far as is known."""
         known = self.recent.periods.max() if periods is None else np.minimum(periods - 1, self.recent.periods.max())
-        elapsed, silence, zeros = (
-            known - self.last_sale[group_index],
-            self.silence[group_index],
-            self.zeros[group_index],
-        )
+        elapsed = known - self.last_sale[group_index]
+        silence, zeros = self.silence[group_index], self.zeros[group_index]
         by_zeros = (np.minimum(zeros, elapsed) >= _LEAST_ZEROS) & (elapsed >= periods_in_days(timeline, _ZERO_DAYS))
         least_missing = max(_LEAST_MISSING, periods_in_days(timeline, _MISSING_DAYS) if timeline.has_dates else 0)
         by_missing_rows = (silence >= _LEAST_MISSING) & (elapsed > least_missing)
@@ -111,4 +124,4 @@ class Activity:
 
 def _recent(rows: SalesRows, timeline: Timeline | None) -> SalesRows:
     is_recent = rows.periods > rows.periods.max() - recent_periods(timeline)
-    return SalesRows(rows.group_index[is_recent], rows.periods[is_recent], rows.sales[is_recent])
+    return take(rows, np.flatnonzero(is_recent))

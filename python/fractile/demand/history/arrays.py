@@ -251,8 +251,10 @@ def _activity(rows: _OrderedRows, known: Mask, sold_out: Mask, timeline: Timelin
         periods = timeline.periods(rows.frame[spec.time]).fill_null(0).to_numpy()[known]
     else:
         periods = np.arange(1, len(group_index) + 1) - np.cumsum(np.bincount(group_index))[group_index]
-    sales = SalesRows(group_index, periods, rows.frame[spec.demand].to_numpy()[known])
-    return Activity.of(sales, sold_out[known], len(rows.pool_index), timeline)
+    sales, prices = (rows.frame[name].to_numpy()[known] for name in (spec.demand, spec.price))
+    return Activity.of(
+        SalesRows(group_index, periods, sales, np.nan_to_num(prices)), sold_out[known], len(rows.pool_index), timeline
+    )
 
 
 def _opening(rows: _OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> Opening | None:

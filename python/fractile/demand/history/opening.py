@@ -85,9 +85,8 @@ def _count_slots(times: pl.Series, timeline: Timeline) -> int:
     if timeline.step % DAY:
         return int(slots) if DAY % timeline.step == 0 and (slots := _WEEK / timeline.step) <= _MOST_SLOTS else 1
     # A stall that opens on three weekdays has a commonest step of two days, but still goes by the week.
-    is_even = timeline.step > DAY and not np.any(
-        np.diff(np.unique(_ticks(times, _DAYS_IN_WEEK))) % int(timeline.step // DAY)
-    )
+    days = _ticks(times, _DAYS_IN_WEEK)
+    is_even = timeline.step > DAY and not np.any((days - days[0]) % int(timeline.step // DAY))
     return 1 if is_even else _DAYS_IN_WEEK
 
 

@@ -45,7 +45,8 @@ def caught_up(model: FittedModel, table: CleanTable, last_time: pl.Series) -> Fi
     if spec.lags:
         sources = [digest.lag_sources, lags.lag_sources(frame, group_index, periods, spec)]
         digest = replace(digest, lag_sources=lags.still_needed(pl.concat(sources, how="diagonal_relaxed"), spec))
-    activity = activity.having_seen(SalesRows(group_index, periods.to_numpy(), sales), sold_out, timeline)
+    sold = SalesRows(group_index, periods.to_numpy(), sales, np.nan_to_num(frame[spec.price].to_numpy()))
+    activity = activity.having_seen(sold, sold_out, timeline)
     digest = replace(digest, activity=activity, latest_rows=_latest_rows(digest, frame, group_index))
     return replace(model, digest=digest, parameters=parameters)
 

@@ -76,6 +76,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         visible_level=unknown,
         tail_rows=unknown,
         recent_demand=unknown,
+        recent_price=unknown,
         counts_whole=never,
         has_stopped=never,
         is_later_period=never,

@@ -90,6 +90,8 @@ class UpcomingRows:
     tail_rows: Floats
     """How many rows of history are behind the tails."""
     recent_demand: Floats
+    recent_price: Floats
+    """That at which the recent demand was sold."""
     counts_whole: Mask
     """Whether its group's sales were all whole numbers."""
     has_stopped: Mask

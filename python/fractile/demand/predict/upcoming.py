@@ -107,6 +107,7 @@ def upcoming_rows(
         visible_level=coverage.visible_level[fit_index],
         tail_rows=coverage.tail_rows[fit_index],
         recent_demand=lately.recent_demand,
+        recent_price=lately.recent_price,
         counts_whole=lately.counts_whole,
         has_stopped=lately.has_stopped,
         is_later_period=np.arange(len(frame)) % periods > 0,
@@ -136,6 +137,7 @@ class _Lately:
     """As in `UpcomingRows`."""
 
     recent_demand: Floats
+    recent_price: Floats
     counts_whole: Mask
     has_stopped: Mask
 
@@ -145,7 +147,8 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
     activity, timeline, time, is_known = model.digest.activity, model.digest.timeline, model.spec.time, group_index >= 0
     has_stopped = np.zeros(len(frame), dtype=bool)
     if activity is None:
-        return _Lately(np.full(len(frame), np.nan), has_stopped, has_stopped)
+        unknown = np.full(len(frame), np.nan)
+        return _Lately(recent_demand=unknown, recent_price=unknown, counts_whole=has_stopped, has_stopped=has_stopped)
     if timeline:
         is_timed = time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates
         periods = (
@@ -155,6 +158,7 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
     recent = np.where(is_known, activity.recent_demand[group_index], np.nan)
     return _Lately(
         recent_demand=np.where(has_stopped, np.nan_to_num(recent), recent),
+        recent_price=np.where(is_known, activity.recent_price[group_index], np.nan),
         counts_whole=np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all()),
         has_stopped=has_stopped,
     )

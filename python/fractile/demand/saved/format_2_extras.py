@@ -16,6 +16,7 @@ _ACTIVITY = {
     "activity/recent_groups": Member("i", "recent", "recent.group_index"),
     "activity/recent_periods": Member("i", "recent", "recent.periods"),
     "activity/recent_sales": Member("f", "recent", "recent.sales"),
+    "activity/recent_prices": Member("f", "recent", "recent.prices"),
     "activity/whole": Member("b", "group", "counts_whole"),
     "activity/last_sale": Member("i", "group", "last_sale"),
     "activity/silence": Member("i", "group", "silence"),
