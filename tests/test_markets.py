@@ -26,6 +26,7 @@ def test_the_search_finds_the_true_optimum(name):
 
 @pytest.mark.parametrize("name", OPTIMA)
 @pytest.mark.parametrize("order", [70, 130])
+@pytest.mark.sweep
 def test_expected_profit_is_the_mean_over_a_sample(name, order):
     price, demand = MARKETS[name].sample(100_000).to_numpy().T
     sold = np.minimum(demand, order)

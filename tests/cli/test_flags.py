@@ -154,11 +154,13 @@ def test_cost_flags(table, command, flags):
 
 
 @pytest.mark.parametrize("flags", LIMITS)
+@pytest.mark.sweep
 def test_limit_flags(table, flags):
     assert_gives(table("plan", flags), library("plan", limits=fr.Limits(**LIMITS[flags])), library("plan"))
 
 
 @pytest.mark.parametrize("flags", INTERVALS)
+@pytest.mark.sweep
 def test_interval_flags(table, flags):
     expected, without = (
         fr.bootstrap_plan(fr.DemandModel(**NAMED), history(), fr.LostSales(cost="cost"), **{"resamples": 4} | options)
@@ -194,6 +196,7 @@ def estimates(estimator, x=None, weights=None):
 
 
 @pytest.mark.parametrize("flags", REGRESSIONS)
+@pytest.mark.sweep
 def test_regression_flags(table, flags):
     printed = table("regress", flags)["estimate"].to_numpy()
     assert printed == pytest.approx(estimates(REGRESSIONS[flags]))
@@ -244,6 +247,7 @@ READING = {
 
 @pytest.mark.parametrize("command", REQUIRED)
 @pytest.mark.parametrize("flags", READING)
+@pytest.mark.sweep
 def test_reading_flags_settle_a_file_that_is_refused_without_them(run, table, command, flags):
     READING[flags](history())
     run(f"{command} odd {REQUIRED[command]}", status=2)

@@ -71,6 +71,7 @@ def test_the_level_sees_each_period_between_fits():
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_an_order_does_not_depend_on_its_own_or_later_demand(options):
     history = shop().sample(fraction=1, shuffle=True, seed=0).with_columns(out=pl.col("week") % 4 == 2)
     changed = history.with_columns(

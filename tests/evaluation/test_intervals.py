@@ -14,6 +14,7 @@ NAMES = ["price", "order", "expected_profit"]
 
 
 @pytest.mark.parametrize("method", ["auto", "sqr"])
+@pytest.mark.sweep
 def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
     samples = pl.concat(MARKETS["normal"].sample(250, seed=k).with_columns(group=pl.lit(k)) for k in range(120))
     asked = market_model(by="group", method=method, form="additive", pool=False)

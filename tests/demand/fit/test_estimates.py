@@ -157,6 +157,7 @@ def test_around_a_moving_level_a_ridge_of_one_halves_a_drivers_effect():
 
 
 @pytest.mark.parametrize("time", [None, "week"])
+@pytest.mark.sweep
 def test_cross_validation_picks_a_lasso_that_predicts_better_among_idle_drivers(time):
     history, drivers = with_idle_drivers(shop(weeks=30, stores=12))
     later = with_idle_drivers(shop(weeks=200, stores=12, seed=5))[0]

@@ -60,6 +60,7 @@ def test_a_new_group_is_planned_only_through_a_given_pool(options):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "sqr"}, {"pool": True}, {"form": "multiplicative"}, {"time": "week"}], ids=str
 )
+@pytest.mark.sweep
 def test_slow_sellers_get_modest_orders_and_stop_no_fit(options):
     """Among so many, some sell only once, or only at their lowest prices, where a slope runs off to infinity."""
     rng = np.random.default_rng(0)

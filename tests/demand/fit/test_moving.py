@@ -82,6 +82,7 @@ def test_where_the_data_cannot_tell_the_curve_is_exponential():
 
 @pytest.mark.parametrize("size", [80, 0.5])
 @pytest.mark.parametrize("level", [0.3, 0.8, 0.95])
+@pytest.mark.sweep
 def test_quantiles_are_right_for_fast_and_slow_sellers(size, level):
     history = drifting(periods=60, stores=400, drift=0.02, size=size)
     rows = moving().fit(history.filter(WEEK < 59)).predict(history.filter(week=59), level=level)

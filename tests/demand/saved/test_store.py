@@ -56,6 +56,7 @@ def test_what_the_release_saved_or_pickled_gives_the_results_it_gave(file):
 
 
 @pytest.mark.parametrize("file", sorted(RELEASED.glob("*.model")), ids=lambda file: file.name)
+@pytest.mark.sweep
 def test_a_model_of_format_1_that_is_saved_again_keeps_its_results(tmp_path, file):
     old = fr.DemandModel.load(file)
     old.save(tmp_path / "m")
