@@ -121,6 +121,14 @@ def test_a_period_that_the_file_covers_in_part_is_left_out(per, kept, whole):
     assert (history["quantity"] > 0).all()
 
 
+def test_a_product_that_sold_in_a_partial_first_day_has_zeros_from_the_start():
+    lines = adding(
+        LINES.filter(dt.datetime.combine(day(0), dt.time(15)) < AT), line(0, "Pie", 1, hour=16), line(3, "Pie", 2)
+    )
+    with pytest.warns(UserWarning, match="first day"):
+        assert totals(lines).filter(item="Pie")["quantity"].head(4).to_list() == [0, 0, 2, 0]
+
+
 @pytest.mark.parametrize("later", [0, 1, 9])
 @pytest.mark.parametrize("sign", [{}, {"quantity": 500}, {"amount": 1250.0}], ids=["both", "money", "quantity"])
 def test_a_large_order_and_its_cancellation_vanish_whichever_figure_has_the_sign(later, sign):
@@ -170,7 +178,10 @@ def test_a_brand_named_total_is_a_product(name):
     assert quantities(totals(lines)) == by_hand(lines)
 
 
-@pytest.mark.parametrize(("price", "account"), [(0, "1 free line"), (2500, "mistyped"), (0.025, "mistyped")])
+@pytest.mark.parametrize(
+    ("price", "account"),
+    [(0, "1 line given free"), (np.nan, "1 line with no price"), (2500, "mistyped"), (0.025, "mistyped")],
+)
 def test_a_free_or_mistyped_line_is_demand_but_sets_no_price(price, account):
     lines = adding(LINES, line(9, "Oat", 2, price))
     with pytest.warns(UserWarning, match=account):

@@ -51,9 +51,8 @@ def make_history(
     last_period = periods.starts(opened["period"].sort().tail(1).to_numpy())
     opened = opened.filter(~pl.col("period").is_in(partial_periods(sales, periods, account)))
 
-    summed = sums(
-        usable, [_summary(lines.frame[name], alias, rules) for name, alias in aliases.items()], periods, account
-    )
+    summaries = [_summary(lines.frame[name], alias, rules) for name, alias in aliases.items()]
+    summed = sums(usable, summaries, periods, account, has_price=rules.has_price)
     before = _earlier(earlier, groups, aliases | {rules.price_name: "price"})
     rows = with_zeros(summed, opened, shop_index, before, periods, account)
     if rows.is_empty():

@@ -22,7 +22,9 @@ _REFUND_SHARE = 0.5
 _DIGITS = 12
 
 
-def sums(lines: pl.LazyFrame, others: list[pl.Expr], periods: Periods, account: Account) -> pl.DataFrame:
+def sums(
+    lines: pl.LazyFrame, others: list[pl.Expr], periods: Periods, account: Account, *, has_price: bool
+) -> pl.DataFrame:
     """`group`, `period`, `units`, `revenue`, `price` and the `others`, in order of group and period."""
     parts, counts = [], Counter[str]()
     for batch in _batches(lines):
@@ -35,7 +37,7 @@ def sums(lines: pl.LazyFrame, others: list[pl.Expr], periods: Periods, account: 
         )
         rounded = pl.col("units", "revenue", "price").fill_nan(None).round_sig_figs(_DIGITS)
         parts.append(summed.with_columns(rounded).sort("group", "period").collect())
-    _report(counts, account)
+    _report(counts, account, has_price=has_price)
     return pl.concat(parts)
 
 
@@ -73,6 +75,7 @@ def _with_judged_prices(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFra
     found = lines.select(
         free=(is_sale & (price == 0)).sum(),
         mistyped=(is_sale & (price > 0) & ~pl.col("is_sound")).sum(),
+        unpriced=(is_sale & price.is_null()).sum(),
         discounts=pl.sum("is_discount"),
     )
     counts.update(found.row(0, named=True))
@@ -94,7 +97,7 @@ def _netted(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
     return lines.with_columns(units=left)
 
 
-def _report(counts: Counter[str], account: Account) -> None:
+def _report(counts: Counter[str], account: Account, *, has_price: bool) -> None:
     account.leave_out(counts["discounts"], "of discounts")
     account.leave_out(counts["unmatched"], "of refunds or write-offs that undo no sale in the file")
     if counts["netted"]:
@@ -102,9 +105,9 @@ def _report(counts: Counter[str], account: Account) -> None:
             f"Netted {counted(counts['netted'], 'refund')} ({counted(counts['netted_units'], 'unit')}) against the "
             "sales that they undo."
         )
-    kinds = {"free line": counts["free"], "line": counts["mistyped"]}
-    described = [
-        counted(n, kind) + (" at a mistyped price" if kind == "line" else "") for kind, n in kinds.items() if n
-    ]
+    kinds = {"free": "given free", "mistyped": "at a mistyped price"} | (
+        {"unpriced": "with no price"} if has_price else {}
+    )
+    described = [f"{counted(counts[kind], 'line')} {words}" for kind, words in kinds.items() if counts[kind]]
     if described:
         account.remarks.append(f"Counted {' and '.join(described)} as demand, but not towards the price.")

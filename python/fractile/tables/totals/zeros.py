@@ -35,11 +35,14 @@ def with_zeros(
     """`opened` has each shop's open periods, and `shop_index` each group's shop. Other columns are null at a zero."""
     opened = opened.with_row_index("place")
     sums = sums.with_columns(shop=pl.Series(shop_index[sums["group"]]).cast(opened["shop"].dtype))
+    # A group that sold in a partial first period was on sale from the start.
+    sold_before = sums.filter(pl.col("period") < opened["period"].min())["group"].to_numpy() if len(opened) else []
     sums = sums.join(opened, on=["shop", "period"], maintain_order="left")
     groups, places = (sums[name].to_numpy().astype(np.int64) for name in ("group", "place"))
     shop_starts, ends = (np.searchsorted(opened["shop"], shop_index, side) for side in ("left", "right"))
     firsts = ends.copy()
     np.minimum.at(firsts, groups, places)
+    firsts[sold_before] = shop_starts[sold_before]
     if earlier:
         firsts[earlier.group_index] = shop_starts[earlier.group_index]
 
