@@ -36,7 +36,9 @@ def with_zeros(
     opened = opened.with_row_index("place")
     sums = sums.with_columns(shop=pl.Series(shop_index[sums["group"]]).cast(opened["shop"].dtype))
     # A group that sold in a partial first period was on sale from the start.
-    sold_before = sums.filter(pl.col("period") < opened["period"].min())["group"].to_numpy() if len(opened) else []
+    sold_before: Ints | list[int] = (
+        sums.filter(pl.col("period") < opened["period"].min())["group"].to_numpy() if len(opened) else []
+    )
     sums = sums.join(opened, on=["shop", "period"], maintain_order="left")
     groups, places = (sums[name].to_numpy().astype(np.int64) for name in ("group", "place"))
     shop_starts, ends = (np.searchsorted(opened["shop"], shop_index, side) for side in ("left", "right"))
