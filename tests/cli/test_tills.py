@@ -103,6 +103,76 @@ def test_a_product_that_a_list_lacks_is_flagged_and_one_listed_twice_is_named(pl
     assert '2 rows for item "Oat"' in run(f"plan till.csv {COLUMNS} --with costs.csv --cost cost", 2).err
 
 
+def test_a_lists_price_counts_only_where_the_lines_have_none(plan, table):
+    COSTS.with_columns(price=9.0).write_csv("costs.csv")
+    assert plan("--with costs.csv --cost cost --keep-price")["price"].to_list() == list(PRICES.values())
+    unpriced = f"till.csv {COLUMNS.replace('--revenue amount', '--price price')} --with costs.csv"
+    table(f"fit {unpriced} --save till.model")
+    COSTS.with_columns(price=8.0, cost=pl.Series([1, None, 1])).write_csv("costs.csv")
+    for file in ("", "till.csv"):
+        assert table(f"plan {file} --model till.model --with costs.csv --cost cost")["price"].to_list() == [8, None, 8]
+
+
+def test_a_lists_codes_may_have_lost_their_leading_zeros(plan):
+    named = plan("--with costs.csv --cost cost")
+    COSTS.with_columns(item=pl.Series([1, 2, 3])).write_csv("costs.csv")
+    coded = LINES.with_columns(ITEM.replace_strict(list(PRICES), ["001", "002", "003"]))
+    assert_frame_equal(plan("--with costs.csv --cost cost", coded).drop("item"), named.drop("item"))
+
+
+@pytest.mark.parametrize(("step", "mean"), [(1, 3), (7, 0)], ids=["daily", "weekly"])
+def test_a_dated_list_is_totalled_for_the_history_and_the_plan_alike(table, step, mean):
+    pl.DataFrame([{"at": day(number), "degrees": number} for number in range(0, 49, step)]).write_csv("weather.csv")
+    options = f"till.csv {COLUMNS.replace('day', 'week')} --with weather.csv --drivers degrees"
+    assert table(f"totals {options}").filter(item="Rye")["degrees"].to_list() == list(range(mean, 42, 7))
+    assert set(table(f"plan {options} --cost 0.3")["degrees"]) == {42 + mean}
+    assert "has no row" not in table.said
+
+
+def test_a_list_with_a_key_that_the_totals_merge_is_remarked_on(plan, table):
+    pl.DataFrame({"size": ["S", "L"], "cost": [0.2, 0.4]}).write_csv("costs.csv")
+    plan("--with costs.csv --cost cost", LINES.with_columns(size=(AT.dt.minute() % 2).replace_strict({0: "S", 1: "L"})))
+    assert 'goes by "size", and has several values for 3 groups' in table.said
+
+
+def test_a_cost_for_the_whole_line_can_be_divided_and_is_doubted_if_it_is_not(plan, table):
+    lines = LINES.with_columns(cogs=0.25 * pl.col("quantity"))
+    assert_frame_equal(plan("--cost 'cogs / quantity'", lines), plan("--cost 0.25"))
+    assert "grows with" not in table.said
+    plan("--cost cogs", lines)
+    assert '"cogs" grows with the quantity' in table.said
+
+
+@pytest.mark.parametrize(
+    ("condition", "kept"),
+    [
+        ("kind != 'void'", AT.dt.minute() >= 5),
+        ("kind is null", AT.dt.minute() >= 5),
+        ("item = 'bun'", ITEM == "Bun"),
+        ("at <= '2025-03-20'", AT.dt.date() <= day(17)),
+    ],
+)
+def test_a_filter_compares_as_a_person_would(table, condition, kept):
+    lines = LINES.with_columns(kind=pl.when(AT.dt.minute() < 5).then(pl.lit("VOID")))
+    assert quantities(table(f'totals till.csv {COLUMNS} --where "{condition}"', lines)) == by_hand(LINES.filter(kept))
+
+
+@pytest.mark.parametrize(
+    ("per", "first", "named"), [("week", 30, "the week from Monday 2025-05-12"), ("month", 0, "June 2025")]
+)
+def test_one_whole_period_is_enough_to_name_the_next(table, per, first, named):
+    lines = till(66).filter(AT.dt.date() > day(first + 22))
+    table(f"plan till.csv {COLUMNS.replace('day', per)} --cost 0.3", lines)
+    assert f"over 1 {per}," in table.said
+    assert f"The plan is for {named}." in table.said
+
+
+def test_a_saved_model_knows_a_mistyped_price_in_a_single_day(table):
+    table(f"fit till.csv {COLUMNS} --save till.model")
+    planned = table("plan till.csv --model till.model --cost 0.3 --keep-price", pl.DataFrame([line(42, "Rye", 1, 400)]))
+    assert planned["price"].to_list() == list(PRICES.values())
+
+
 def test_totals_keep_the_last_value_of_the_columns_asked_for(table):
     history = table(f"totals till.csv {COLUMNS} --last stock", LINES.with_columns(stock=AT.dt.minute()))
     assert history["stock"][0] == LINES.filter(ITEM == "Bun", AT.dt.date() == day(0))["at"][-1].minute
@@ -153,15 +223,26 @@ def test_lines_that_are_not_totalled_are_flagged(table):
             LINES.group_by(AT.dt.date().alias("day"), "item").agg(units=pl.sum("quantity"), price=pl.lit(2.5)),
             "--time day --by item --demand units --price price",
         ),
+        (
+            LINES.rename({"amount": "price"}).with_columns(cost=0.25 * pl.col("quantity")),
+            f"""{COLUMNS.replace("amount", "price")} --cost '"cost" / "quantity"'""",
+        ),
+        (LINES.with_columns(paid_date=pl.when(AT.dt.minute() < 30).then(AT)), COLUMNS),
+        (
+            LINES.with_columns(kind=pl.when(AT.dt.minute() < 2).then(pl.lit("Return")).otherwise(pl.lit("Sale"))),
+            f"{COLUMNS} --where " + shlex.quote("\"kind\" != 'Return'"),
+        ),
+        (adding(LINES.with_columns(AT.dt.strftime("%F %R")), {"at": "Summe", "quantity": 1400}), COLUMNS),
     ],
-    ids=["amounts", "no quantity", "a history"],
+    ids=["amounts", "no quantity", "a history", "line totals", "first lines only", "unsigned refunds", "total row"],
 )
 def test_a_bare_command_suggests_one_that_runs(run, lines, expected):
     lines.write_csv("my till.csv")
     refusal = run("plan 'my till.csv'", 2)
     command = refusal.err.splitlines()[-1].strip()
     assert not refusal.out
-    assert shlex.split(command) == shlex.split(f"fractile plan 'my till.csv' {expected} --cost '0.4 * price'")
+    assumed = "" if "--cost" in expected else "--cost '0.4 * price'"
+    assert shlex.split(command) == shlex.split(f"fractile plan 'my till.csv' {expected} {assumed}")
     assert "Rye" in run(command.removeprefix("fractile ")).out
 
 
@@ -193,6 +274,7 @@ def test_the_page_has_the_account(table, command):
         ("--where 'quantity > avg(quantity)'", "quantity > avg"),
         ("--week-start sunday", "--week-start needs --per week"),
         ("--cost '0.4 * prize'", "prize"),
+        ("--cost '40% * price'", "0.4 * price"),
         ("--periods 0", "periods"),
         ("--with other.csv", "shares no column"),
     ],

@@ -156,8 +156,12 @@ def test_refunds_never_make_demand_negative_and_no_unit_is_lost():
         (line(9, "Rye", 0), "1 line with no quantity"),
         (line(9, "Rye", 2) | {"item": None}, '1 line with no "item"'),
         (line(9, "Rye", 2) | {"at": None}, '1 line with no "at"'),
-        (line(3650, "Rye", 2), "1 line dated months from all others"),
-        (line(9, "Subtotal", 40), "1 line of totals"),
+        (line(3650, "Rye", 2), "1 line dated far from all others"),
+        (line(101, "Rye", 2), "1 line dated far from all others"),
+        (line(9, "Rye", 900, 0), "stock corrections"),
+        (line(9, "Subtotal", 40), '1 line of totals or subtotals, such as "Subtotal"'),
+        (line(9, "Receipt total #12", 2), "1 line of totals"),
+        (line(9, "Store total London", 40), "1 line of totals"),
         (line(9, "Bun Total", 900), "1 line of totals"),
         (line(40, "TOTAL", 1400), "1 line of totals"),
     ],
@@ -172,7 +176,7 @@ def test_a_total_may_be_labelled_in_the_time_column():
     )
 
 
-@pytest.mark.parametrize("name", ["Total", "Total 0% yoghurt", "Colgate Total"])
+@pytest.mark.parametrize("name", ["Total", "Total 0% yoghurt", "Colgate Total", "Total Day Cream"])
 def test_a_brand_named_total_is_a_product(name):
     lines = LINES.with_columns(ITEM.replace("Oat", name))
     assert quantities(totals(lines)) == by_hand(lines)
@@ -207,6 +211,76 @@ def test_other_columns_take_their_mean_maximum_or_last_value():
 def test_a_day_without_a_sale_has_the_shops_weather():
     history = totals(LINES.with_columns(degrees=AT.dt.day() % 5))
     assert history["degrees"].to_list() == [at.day % 5 for at in history["at"]]
+
+
+def test_a_product_that_is_never_on_offer_takes_no_offer_from_the_others():
+    lines = till(rates={"Bun": 12, "Oat": 9, "Pie": 9, "Rye": 0.7})
+    history = totals(lines.with_columns(offer=(ITEM != "Rye") & (AT.dt.day() % 2 == 0)))
+    assert history["offer"].to_list() == [
+        item != "Rye" and at.day % 2 == 0 for item, at in history["item", "at"].rows()
+    ]
+
+
+def test_a_note_that_mentions_a_total_marks_none():
+    noted = LINES.with_columns(note=pl.when(AT.dt.minute() < 35).then(pl.lit("Order total over 20")))
+    assert quantities(totals(noted)) == by_hand(LINES)
+
+
+def test_a_product_without_sizes_is_kept_beside_those_with_them():
+    size = pl.when(ITEM == "Bun").then(pl.when(AT.dt.minute() < 30).then(pl.lit("S")).otherwise(pl.lit("L")))
+    lines = adding(LINES.with_columns(size=size), line(9, "Postage", 1) | {"item": None})
+    with pytest.warns(UserWarning, match='Left out: 1 line with no "item" or "size".$'):
+        history = totals(lines, by=["item", "size"])
+    assert quantities(history.filter(size="(blank)")) == by_hand(LINES.filter(ITEM != "Bun"))
+
+
+def in_shops(**shops):
+    return pl.concat(own.with_columns(shop=pl.lit(name)) for name, own in shops.items())
+
+
+def test_one_shops_export_may_end_before_the_others():
+    quay = till(seed=1).filter(AT.dt.date() < day(38))
+    with pytest.warns(UserWarning, match='the last of "Quay", 2025-04-07'):
+        history = totals(in_shops(Mall=LINES, Quay=quay), per="week", by=["shop", "item"], shop="shop")
+    assert dict(history.group_by("shop").agg(pl.sum("quantity")).rows()) == {
+        "Mall": LINES["quantity"].sum(),
+        "Quay": quay.filter(AT.dt.date() < day(35))["quantity"].sum(),
+    }
+
+
+@pytest.mark.parametrize(
+    ("quay", "account"),
+    [
+        (till(20), 'end early, such as those of "Quay" on 2025-03-22'),
+        (till(rates={"Bun": 0.7}), 'such as "Quay", follow no weekday'),
+    ],
+)
+def test_a_shop_that_is_silent_or_quiet_is_named(quay, account):
+    with pytest.warns(UserWarning, match=account):
+        totals(in_shops(Mall=LINES, Quay=quay), by=["shop", "item"], shop="shop")
+
+
+def test_a_holiday_beside_a_weekly_closing_raises_no_doubt():
+    lines = LINES.filter(~AT.dt.date().is_between(day(14), day(23)))
+    assert quantities(totals(lines)) == by_hand(lines)
+
+
+def test_a_year_keeps_its_months_though_it_opens_late_and_closes_early():
+    year = till(720, closed=()).filter(AT.is_between(dt.datetime(2026, 1, 2), dt.datetime(2026, 12, 31, 13)))
+    assert quantities(totals(year, per="month")) == by_hand(year, lambda at: at.date().replace(day=1))
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "account"),
+    [
+        (LINES, {"price": "amount", "revenue": None}, '"amount" grows with the quantity'),
+        (LINES.with_columns(pl.col("amount") * (1.2 - pl.col("quantity") / 5)), {}, "larger lines pay less"),
+        (LINES.with_columns(pl.when(AT.dt.minute() < 30).then(AT)), {}, 'no "at" are [45].% of the file'),
+    ],
+)
+def test_totals_that_would_mislead_come_with_a_warning(lines, options, account):
+    with pytest.warns(UserWarning, match=account):
+        totals(lines, **options)
 
 
 def test_batches_change_nothing(monkeypatch):

@@ -17,8 +17,8 @@ from fractile.cli.options import (
     read,
 )
 from fractile.cli.overview import explain_flags, is_too_long, name_periods, show_overview
-from fractile.cli.sales import TOTALLING_OPTIONS, Sales, read_sales, read_sales_for, with_newer_lists
-from fractile.cli.suggest import suggestion
+from fractile.cli.sales import TOTALLING_OPTIONS, Sales, read_sales, read_sales_for, with_newer_lists, with_totalling
+from fractile.cli.suggest.command import suggestion
 from fractile.cli.terminal import commentary, say, show
 from fractile.demand.model import (
     DemandModel,
@@ -75,8 +75,12 @@ def _model_and_sales(options: Namespace) -> tuple[DemandModel, Sales]:
 
 def _brought_up_to_date(model: FittedModel, sales: Sales | None, table: CleanTable | None) -> FittedModel:
     """Only a model of totalled lines follows newer ones."""
-    if not (sales and table and sales.totals) or sales.totals.last_period is None:
+    if not (sales and table and sales.totals):
         return model
+    model = with_totalling(model, sales.totals.rules)
+    if sales.totals.last_period is None:
+        return model
+    say("The saved model follows the level of any newer periods. To learn their prices and patterns, fit it again.")
     if model.spec.by and (is_new := model.group_index(table.frame) < 0).any():
         count = pick(table.frame, model.spec.by).filter(is_new).n_unique()
         say(f"The saved model lacks {counted(count, 'group')} of these lines. Fit it again to plan them.")
@@ -118,7 +122,8 @@ def _plan(options: Namespace) -> None:
 
 
 def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
-    remarks, rules = [name_periods(rows[model.spec.time])] if model.spec.time else [], model.digest.totalling
+    rules = model.digest.totalling
+    remarks = [name_periods(rows[model.spec.time], rules.per if rules else None)] if model.spec.time else []
     listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
     if carried := model.driver_columns:
         remarks.append(

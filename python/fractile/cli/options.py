@@ -77,6 +77,11 @@ def costs_from(options: Namespace) -> Costs:
     return EmergencyOrder(**chosen) if "emergency_cost" in chosen else LostSales(**chosen)
 
 
+def cost_texts(options: Namespace) -> list[str]:
+    """The costs that are columns or expressions."""
+    return [value for value in given(options, _COST_OPTIONS).values() if isinstance(value, str)]
+
+
 def limits_from(options: Namespace) -> Limits:
     chosen = given(options, _LIMIT_OPTIONS)
     if len(points := chosen.get("price_points", [])) == 1 and isinstance(points[0], str):

@@ -42,10 +42,11 @@ def explain_flags(plan: pl.DataFrame) -> None:
         say(f"{count:,} of {len(plan):,} rows, {code}: {NOTES[code]}")
 
 
-def name_periods(times: pl.Series) -> str:
+def name_periods(times: pl.Series, per: str | None) -> str:
     """Such as "The plan is for Tuesday 2018-01-02."."""
     times = times.alias("time").drop_nulls().unique().sort()
     pattern = "%A %Y-%m-%d" if times.dtype == pl.Date else "%A %Y-%m-%d %H:%M"
+    pattern = {"week": f"the week from {pattern}", "month": "%B %Y"}.get(per or "", pattern)
     named = (
         times.dt.strftime(pattern).to_list() if times.dtype.is_temporal() else [f"period {time:g}" for time in times]
     )

@@ -114,7 +114,7 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const=True,
         metavar="COLUMN",
-        help="plan only the order, at the current price",
+        help="plan only the order, at the current price; with a yes/no column, only in the rows that say yes",
     )
     add("--pack-size", type=_value, metavar="N", help="order in multiples of this")
     add("--min-order", type=_value, metavar="N", help="the smallest order")

@@ -7,14 +7,15 @@ from pathlib import Path
 import polars as pl
 
 from fractile._checks import plain_name
-from fractile.cli.options import columns_named, flag, given, read, reading_options
+from fractile.cli.options import columns_named, cost_texts, flag, given, read, reading_options
 from fractile.cli.terminal import say
-from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table, made_by
+from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table
 from fractile.files.read import read_file
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import pick
-from fractile.tables.totals.lists import Join
+from fractile.tables.totals.account import Account
+from fractile.tables.totals.lists import matches, with_keys
 from fractile.tables.totals.rules import SideList, Totalling
 from fractile.tables.totals.steps import Totals, make_history
 
@@ -33,8 +34,7 @@ class Sales:
         return self.totals.account.sentences if self.totals else []
 
     def history(self, table: CleanTable, spec: Spec) -> History:
-        history = build_history(table, spec)
-        return made_by(history, self.totals) if self.totals else history
+        return build_history(table, spec, self.totals)
 
     def clean(self, spec: Spec) -> CleanTable:
         return clean_table(self.frame, spec, "history")
@@ -54,6 +54,15 @@ def _is_number(text: str | None) -> bool:
     return True
 
 
+def _averaged(options: Namespace, spec: Spec | None) -> list[str]:
+    """The columns behind the terms. Categories take their last value, as do costs and limits that are no drivers."""
+    if spec is None:
+        return [name for name in mentioned_columns(options.drivers or []) if name not in (options.last or [])]
+    at_last = set(columns_named(options, None)) - set(mentioned_columns(spec.drivers))
+    at_last |= set(spec.categorical)
+    return [name for name in mentioned_columns([*spec.given_terms, *spec.lags]) if name not in at_last]
+
+
 def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     """By the flags. `spec` is None for the command that only totals."""
     if options.per is None and (stray := given(options, ["shop", "week_start"])):
@@ -65,14 +74,10 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
         return Sales(read(options.file, options, spec), None)
 
     labels = [*by, *(spec.pool or [] if spec else [])]
-    at_last = columns_named(options, None) + mentioned_columns(spec.categorical if spec else [])
-    terms = mentioned_columns([*spec.given_terms, *spec.lags] if spec else options.drivers or [])
-    if spec:
-        at_last = [name for name in at_last if name not in mentioned_columns(spec.drivers) or name in spec.categorical]
     rules = Totalling(
         time=time,
         by=by,
-        averaged=[name for name in terms if name not in (*labels, *(at_last if spec else options.last or []))],
+        averaged=[name for name in _averaged(options, spec) if name not in labels],
         **{name: getattr(options, name) for name in ("per", "demand", "price", "revenue", "shop", "where", "sold_out")},
         **given(options, ["week_start"]),
     )
@@ -105,7 +110,7 @@ def _totalled(options: Namespace, rules: Totalling, spec: Spec | None, earlier: 
         and plain_name(rules.price) not in map(plain_name, columns)
     ):
         rules = replace(rules, price=float(rules.price))
-    totals = make_history(lines, rules, None if keeps_all else named, earlier)
+    totals = make_history(lines, rules, None if keeps_all else named, earlier, cost_texts(options))
     for sentence in totals.account.sentences:
         say(sentence)
     return Sales(totals.history, totals)
@@ -120,8 +125,20 @@ def with_newer_lists(model: FittedModel, options: Namespace) -> FittedModel:
     plain = Totalling(per=None, time=time, by=spec.by, demand=spec.demand, price=spec.price, revenue=None)
     rules = replace(digest.totalling or plain, lists=_side_lists(options, columns_named(options, spec), spec.by))
     if options.file is None:
-        # A list that cannot be joined to the groups would be passed over in silence.
-        keys = pick(digest.latest_rows, [*spec.by, *time])
-        for side in rules.lists:
-            Join.of(side, keys, rules).matches(keys)
-    return replace(model, digest=replace(digest, totalling=rules))
+        rules = _joined_to_groups(rules, model)
+    return with_totalling(model, rules)
+
+
+def _joined_to_groups(rules: Totalling, model: FittedModel) -> Totalling:
+    """With the lists' keys, where there are no lines to find them by. A list's price counts if the saved one's did."""
+    groups = pick(model.digest.latest_rows, [*rules.by, *rules.time[:1]])
+    saved = model.digest.totalling.lists if model.digest.totalling else []
+    own = [name for name in rules.figures if not any(name in side.frame.columns for side in saved)]
+    lists = [with_keys(side, [*groups.columns, *own], rules, Account()) for side in rules.lists]
+    for side in lists:
+        matches(side, groups, rules)  # It refuses a list that needs a further key.
+    return replace(rules, lists=lists)
+
+
+def with_totalling(model: FittedModel, rules: Totalling) -> FittedModel:
+    return replace(model, digest=replace(model.digest, totalling=rules))

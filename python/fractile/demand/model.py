@@ -20,7 +20,7 @@ from fractile._types import Floats
 from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel, fit_model
-from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out, made_by
+from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
 from fractile.demand.history.periods import recent_periods
 from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.foreign import foreign_rows
@@ -55,7 +55,6 @@ __all__ = [
     "fit_model",
     "fit_of",
     "foreign_rows",
-    "made_by",
     "model_of",
     "past_sales",
     "recent_periods",

@@ -10,6 +10,7 @@ import polars as pl
 from fractile.files.cells import Conventions
 from fractile.files.dates import glance, looks_like_date
 from fractile.files.delimited import as_utf8, open_delimited, wide_encoding
+from fractile.files.margins import TOTAL_WORD
 
 Extent = Literal["whole", "start", "used", "all but identifiers"]
 """How much of a large file to read. A column that is passed over is all null, so that messages can still name it."""
@@ -24,7 +25,10 @@ _QUOTED_LINES = 100
 def _is_needed(column: pl.Series, conventions: Conventions, extent: Extent) -> bool:
     if extent == "start" or conventions.wanted(column.name):
         return True
-    return extent == "all but identifiers" and _IDENTIFIER_CELLS * column.n_unique() <= len(column)
+    if _IDENTIFIER_CELLS * column.n_unique() > len(column):
+        return False
+    may_mark_totals = column.dtype == pl.String and column.alias("").unique().str.contains(f"(?i){TOTAL_WORD}").any()
+    return extent == "all but identifiers" or may_mark_totals
 
 
 def _compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Extent) -> list[pl.Expr]:

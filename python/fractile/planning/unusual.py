@@ -16,11 +16,13 @@ _DAMPING = 0.05
 
 def far_from_recent(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
     """Stock on hand explains a small order by itself, so it is counted in."""
-    upcoming, on_hand = inputs.upcoming, inputs.problem.orders.on_hand[:, 0]
+    upcoming, orders = inputs.upcoming, inputs.problem.orders
+    on_hand = orders.on_hand[:, 0]
     recent, order, stock = upcoming.recent_demand, decisions.order, decisions.order + on_hand
     slack = np.where(upcoming.counts_whole, _FAR_UNITS, 0)
     is_high = (order > _FAR_FACTOR * recent) & (order >= recent + slack) & (order > 0)
     is_low = (_FAR_FACTOR * stock < recent) & (stock <= recent - slack)
+    has_limits = ((orders.least > 0) | (orders.most < np.inf) | (orders.pack_size > 1))[:, 0]
     reason = np.full(len(order), -1)
     if len(rows := np.flatnonzero((is_high | is_low) & inputs.plannable)):
         forecast = upcoming.forecast.take(rows)
@@ -30,7 +32,7 @@ def far_from_recent(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]
             forecast.at_average_terms().at(past_price).mean[:, 0],
             forecast.at(past_price).mean[:, 0],
             decisions.expected_demand[rows],
-            (decisions.unlimited_order + on_hand)[rows],
+            np.where(has_limits, decisions.unlimited_order + on_hand, stock)[rows],
             stock[rows],
         ]
         sizes = np.log(np.maximum(stages, 0) + _DAMPING * np.maximum(recent, stock)[rows])

@@ -9,7 +9,7 @@ import polars as pl
 
 from fractile._checks import plain_name, unknown_column
 from fractile.tables.columns import is_text, unnamed
-from fractile.tables.frames import pick, require_columns, respelt
+from fractile.tables.frames import pick, require_columns
 
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 _QUERY = re.compile(r"select\b|\b(table|values)\b|\bread_\w+\s*\(|--|/\*|[;`$\\]", re.IGNORECASE)
@@ -20,14 +20,13 @@ _POWER = re.compile(r"""(?<![\w.])([^\W\d]\w*|"[^"]*")\s*(?:\^|\*\*)\s*(-?\d+(?:
 _HINTS = {
     r"(?i)\blog\s*\(": "For a logarithm write ln(x), log10(x) or log(x, base).",
     r"\^|\*\*": "For a power write pow(x, 2).",
+    r"\d%(?!\s*\w)": "For a share write 0.4 * price, not 40%.",
 }
 """For spellings from other languages."""
 # An expression is tried on this many rows alone, and on those with its least and greatest value.
 _TRIED_ROWS = 6
 # Vectorised and scalar code may round a function differently.
 _ROUNDING = 1e-9
-# A condition is tested on this many rows at a time, since their labels are spelt out for it.
-_SLICE_ROWS = 1_000_000
 
 
 def parse(text: str) -> pl.Expr:
@@ -66,7 +65,9 @@ def check_expression(text: str, frame: pl.DataFrame) -> None:
     except pl.exceptions.PolarsError:
         if hints := [hint for pattern, hint in _HINTS.items() if re.search(pattern, text)]:
             raise ValueError(f'The term "{text}" is not a column or a SQL expression. {" ".join(hints)}') from None
-        raise ValueError(f"{unknown_column(text, frame.columns)} Nor is it a SQL expression.") from None
+        spaced = [name for name in frame.columns if not name.isidentifier() and name in _QUOTED.sub(" ", text)]
+        quoting = f', in which the name "{spaced[0]}" needs double quotes' if spaced else ""
+        raise ValueError(f"{unknown_column(text, frame.columns)} Nor is it a SQL expression{quoting}.") from None
     require_columns(frame, columns, f' for the term "{text}"')
     if not columns or _ACROSS_ROWS.search(_QUOTED.sub(" ", text)) or not _is_by_row(text, frame):
         raise ValueError(f'The term "{text}" depends on other rows, or on none. Add it as a column, or use lags.')
@@ -99,36 +100,6 @@ def evaluate(text: str, frame: pl.DataFrame, *, as_fractions: bool) -> pl.Series
             return inputs.cast(dict.fromkeys(widened, pl.Float64)).select(parse(text)).to_series().alias(text)
         except pl.exceptions.PolarsError as error:
             reason = str(error).splitlines()[0]
+    if "'date/datetime/time' to a string" in reason:
+        reason = "write a date as date '2025-03-01'."
     raise ValueError(f'The term "{text}" cannot be computed: {reason}')
-
-
-def rows_where(condition: str, frame: pl.DataFrame) -> pl.Series:
-    """For each row, whether the condition is true. As in SQL, one that meets an empty cell is not."""
-    frame = respelt(frame, mentioned_columns([condition]))
-    passes = pl.concat([_truth(condition, part) for part in frame.iter_slices(_SLICE_ROWS)])
-    return passes.fill_null(False)
-
-
-def _truth(condition: str, frame: pl.DataFrame) -> pl.Series:
-    if condition in frame.columns:
-        values = unnamed(frame[condition])
-    else:
-        labels = [
-            frame[name] for name in set(mentioned_columns([condition])) & set(frame.columns) if is_text(frame[name])
-        ]
-        frame = frame.with_columns(column.cast(pl.String) for column in labels)
-        try:
-            check_expression(condition, frame)
-        except ValueError:
-            # Keys are kept as text, so `store = 7` fails until those that are all numbers are taken as such.
-            digits = [column.cast(pl.String).cast(pl.Float64, strict=False) for column in labels]
-            frame = frame.with_columns(
-                new for new, old in zip(digits, labels, strict=True) if new.count() == old.count()
-            )
-            check_expression(condition, frame)
-        values = unnamed(evaluate(condition, frame, as_fractions=True))
-    if values.dtype != pl.Boolean and not (
-        values.dtype.is_numeric() and values.drop_nulls().cast(pl.Float64).is_in([0.0, 1.0]).all()
-    ):
-        raise ValueError(f'"{condition}" is not true or false for each row. Write a condition, such as "quantity > 0".')
-    return values.cast(pl.Boolean)

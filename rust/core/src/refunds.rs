@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 const RARE: usize = 10;
 /// A sale at the refund's price is sought among this many lines, which keeps the time in proportion to the rows.
 const NEARBY: usize = 1_000;
+/// An order is sought in no more than about this many lines.
+const MOST_PARTS: f64 = 10.0;
 /// Fractional quantities agree only to this share.
 const ROUNDING: f64 = 1e-9;
 
@@ -19,17 +21,9 @@ pub struct Lines<'a> {
 /// Each line's units after netting. A refund becomes zero, or stays as it was if it undoes no sale.
 pub fn net(lines: &Lines) -> Vec<f64> {
     let mut ledger = Ledger { lines, left: lines.units.to_vec(), by_size: BTreeMap::new(), sales: 0 };
-    let last_refund = lines.units.iter().rposition(|&units| units < 0.0);
-    for line in 0..last_refund.map_or(0, |line| line + 1) {
-        if lines.units[line] >= 0.0 {
-            ledger.sales += 1;
-            ledger.list(line);
-        } else if let Some(sale) = ledger.sale_undone_by(line) {
-            ledger.take(sale, line);
-        } else {
-            ledger.spread(line);
-        }
-    }
+    // Cancellations go first, or a small refund could come off an order and so hide it from its own.
+    ledger.for_each_refund(Ledger::cancel);
+    ledger.for_each_refund(Ledger::give_back);
     ledger.left
 }
 
@@ -42,33 +36,71 @@ struct Ledger<'a> {
 }
 
 impl Ledger<'_> {
-    fn list(&mut self, sale: usize) {
-        if self.left[sale] > 0.0 {
-            self.by_size.entry(self.left[sale].to_bits()).or_default().push(sale);
+    /// In order of time, so that each refund sees only the sales before it.
+    fn for_each_refund(&mut self, settle: fn(&mut Self, usize)) {
+        (self.by_size, self.sales) = (BTreeMap::new(), 0);
+        let last_refund = self.left.iter().rposition(|&units| units < 0.0);
+        for line in 0..last_refund.map_or(0, |line| line + 1) {
+            if self.left[line] > 0.0 {
+                self.sales += 1;
+                self.by_size.entry(self.left[line].to_bits()).or_default().push(line);
+            } else if self.left[line] < 0.0 {
+                settle(self, line);
+            }
         }
     }
 
-    /// The latest sale of the same rare quantity; else the latest that is large enough, if possible at the same price.
-    fn sale_undone_by(&self, refund: usize) -> Option<usize> {
+    /// Undoes a sale of the same rare quantity, or an order that was rung up as several large lines.
+    fn cancel(&mut self, refund: usize) {
+        let size = (-self.left[refund]).to_bits();
+        let rare = self.by_size.get(&size).filter(|alike| alike.len() == 1 || alike.len() * RARE <= self.sales);
+        if let Some(sale) = rare.and_then(|alike| self.likeliest(alike.iter().rev().copied(), refund)) {
+            self.take(sale, refund);
+        } else if self.large_enough(refund).is_none() {
+            let large = self.large_lines(refund);
+            let periods = self.lines.periods;
+            let mut orders = large.chunk_by(|&one, &other| periods[one] == periods[other]);
+            orders.any(|order| self.take_if_covered(order, refund));
+        }
+    }
+
+    /// Undoes the latest sale that is large enough, or else several of about that time.
+    fn give_back(&mut self, refund: usize) {
+        match self.likeliest((0..refund).rev(), refund).or_else(|| self.large_enough(refund)) {
+            Some(sale) => self.take(sale, refund),
+            None => self.spread(refund),
+        }
+    }
+
+    /// The first of these sales that is large enough, if possible at the refund's price.
+    fn likeliest(&self, sales: impl Iterator<Item = usize>, refund: usize) -> Option<usize> {
         let (wanted, prices) = (-self.left[refund], self.lines.prices);
         // A free line is undone only by a free refund. Any other such refund is a write-off, and no customer's.
         let holds = |&sale: &usize| {
             self.left[sale] >= wanted * (1.0 - ROUNDING) && (prices[refund] != 0.0 || prices[sale] == 0.0)
         };
-        let same_price = |&sale: &usize| (prices[sale] - prices[refund]).abs() <= ROUNDING * prices[refund];
-        let likeliest = |sales: &mut dyn Iterator<Item = usize>| {
-            let mut able = sales.take(NEARBY).filter(holds).peekable();
-            let latest = able.peek().copied();
-            able.find(same_price).or(latest)
-        };
-        let rare =
-            self.by_size.get(&wanted.to_bits()).filter(|alike| alike.len() == 1 || alike.len() * RARE <= self.sales);
-        rare.and_then(|alike| likeliest(&mut alike.iter().rev().copied()))
-            .or_else(|| likeliest(&mut (0..refund).rev()))
-            .or_else(|| {
-                let mut larger = self.by_size.range(wanted.to_bits()..).take(NEARBY);
-                larger.find_map(|(_, alike)| likeliest(&mut alike.iter().rev().copied()))
-            })
+        let mut able = sales.take(NEARBY).filter(holds).peekable();
+        let first = able.peek().copied();
+        able.find(|&sale| (prices[sale] - prices[refund]).abs() <= ROUNDING * prices[refund]).or(first)
+    }
+
+    /// The smallest sale that could hold the refund, however long ago.
+    fn large_enough(&self, refund: usize) -> Option<usize> {
+        let mut larger = self.by_size.range((-self.left[refund]).to_bits()..).take(NEARBY);
+        larger.find_map(|(_, alike)| self.likeliest(alike.iter().rev().copied(), refund))
+    }
+
+    /// The rare largest sales, which could be parts of the order that is refunded. The latest is first.
+    fn large_lines(&self, refund: usize) -> Vec<usize> {
+        let mut large: Vec<usize> = Vec::new();
+        for (_, alike) in self.by_size.range((-self.left[refund] / MOST_PARTS).to_bits()..).rev() {
+            if large.len() + alike.len() > NEARBY.min(self.sales / RARE) {
+                break;
+            }
+            large.extend(alike);
+        }
+        large.sort_unstable_by(|one, other| other.cmp(one));
+        large
     }
 
     fn take(&mut self, sale: usize, refund: usize) {
@@ -85,10 +117,16 @@ impl Ledger<'_> {
         let end = periods.partition_point(|&period| period <= periods[refund]);
         let (earlier, later) = ((start..refund).rev().take(NEARBY), (refund..end).take(NEARBY));
         let sales: Vec<usize> = earlier.chain(later).filter(|&line| self.left[line] > 0.0).collect();
-        let covered = sales.iter().map(|&sale| self.left[sale]).sum::<f64>() >= -self.left[refund] * (1.0 - ROUNDING);
-        if covered && self.lines.prices[refund] != 0.0 {
-            sales.into_iter().for_each(|sale| self.take(sale, refund));
+        self.take_if_covered(&sales, refund);
+    }
+
+    fn take_if_covered(&mut self, sales: &[usize], refund: usize) -> bool {
+        let held: f64 = sales.iter().map(|&sale| self.left[sale]).sum();
+        let covered = held >= -self.left[refund] * (1.0 - ROUNDING) && self.lines.prices[refund] != 0.0;
+        if covered {
+            sales.iter().for_each(|&sale| self.take(sale, refund));
         }
+        covered
     }
 }
 
@@ -113,6 +151,20 @@ mod tests {
         (units[0], units[3 * NEARBY - 1]) = (900.0, -500.0);
         let left = netted(&units);
         assert_eq!((left[0], left.iter().filter(|&&units| units == 1.0).count()), (400.0, 3 * NEARBY - 2));
+    }
+
+    #[test]
+    fn a_small_refund_does_not_hide_an_order_from_its_cancellation() {
+        assert_eq!(netted(&[1.0, 1.0, 500.0, -1.0, -500.0]), [1.0, 0.0, 0.0, 0.0, 0.0]);
+    }
+
+    #[test]
+    fn an_order_of_two_lines_is_cancelled_days_later() {
+        let mut units = vec![1.0; 100];
+        (units[40], units[41], units[42], units[99]) = (250.0, 250.0, -1.0, -500.0);
+        let periods: Vec<i64> = (0..100).map(|line| line / 10).collect();
+        let left = net(&Lines { units: &units, prices: &[2.0; 100], periods: &periods });
+        assert_eq!((left[40], left[41], left[99], left.iter().sum::<f64>()), (0.0, 0.0, 0.0, 95.0));
     }
 
     #[test]

@@ -107,7 +107,8 @@ def clean_table(
     )
 
 
-def build_history(table: CleanTable, spec: Spec) -> History:
+def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -> History:
+    """`totals` are what the table was made from, if it was."""
     frame = table.frame
     require_columns(frame, spec.named_columns)
     if frame.is_empty():
@@ -119,7 +120,11 @@ def build_history(table: CleanTable, spec: Spec) -> History:
             refuse_text_among_numbers(frame[name])
 
     rows = _in_order(frame, spec)
-    timeline = Timeline.infer(rows.frame[spec.time], rows.group_index) if spec.time else None
+    timeline = (
+        Timeline.infer(rows.frame[spec.time], rows.group_index, totals.rules.per if totals else None)
+        if spec.time
+        else None
+    )
     periods = _moving_periods(rows, timeline, spec)
     if spec.automatic_calendar:
         spec = replace(spec, calendar=[] if periods is None else _automatic_calendar(rows.frame, timeline, spec))
@@ -168,7 +173,7 @@ def build_history(table: CleanTable, spec: Spec) -> History:
         learnable &= _own_calendars(rows.frame[spec.time].filter(usable), data.offsets, terms, timeline, spec)
     return History(
         spec=spec,
-        digest=digest,
+        digest=_made_by(digest, totals) if totals else digest,
         data=data,
         sold_out=sold_out[usable] > 0,
         periods=None if periods is None else periods[usable],
@@ -266,12 +271,11 @@ def _opening(rows: _OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline |
     return Opening.of(times.drop_nulls(), group_index, labels, len(latest_rows), timeline)
 
 
-def made_by(history: History, totals: Totals) -> History:
-    """A history that remembers how it was totalled, and where the file behind it ends."""
-    digest, opening = replace(history.digest, totalling=totals.rules), history.digest.opening
-    if opening and totals.last_period is not None:
-        digest = replace(digest, opening=replace(opening, last_time=totals.last_period))
-    return replace(history, digest=digest)
+def _made_by(digest: HistoryDigest, totals: Totals) -> HistoryDigest:
+    """It remembers how the history was totalled, and where the file behind it ends."""
+    if digest.opening and totals.last_period is not None:
+        digest = replace(digest, opening=replace(digest.opening, last_time=totals.last_period))
+    return replace(digest, totalling=totals.rules)
 
 
 def _test_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:

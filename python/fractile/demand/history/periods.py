@@ -34,11 +34,16 @@ class Timeline:
     origin: float
 
     @classmethod
-    def infer(cls, times: pl.Series, group_index: Ints) -> Self:
-        """The period is the commonest distance between a group's successive times. Rows come in that order."""
-        if times.dtype.is_numeric():
-            return cls._measured(times, group_index, "number")
-        timeline = cls._measured(times, group_index, "microseconds")
+    def infer(cls, times: pl.Series, group_index: Ints, per: str | None = None) -> Self:
+        """The period is the commonest distance between a group's successive times. Rows come in that order.
+
+        `per` is the period that they were totalled by, which a single one cannot show.
+        """
+        if times.dtype.is_numeric() or per == "month":
+            return cls._measured(times, group_index, "months" if per else "number")
+        timeline = cls._measured(
+            times, group_index, "microseconds", {"hour": DAY / 24, "week": 7 * DAY}.get(per or "", DAY)
+        )
         days = times.alias("day").drop_nulls().dt.day()
         on_one_day, at_month_ends = days.n_unique() == 1, (days >= _SHORTEST_MONTH).all()
         step_in_days = timeline.step / DAY
@@ -47,11 +52,10 @@ class Timeline:
         return timeline
 
     @classmethod
-    def _measured(cls, times: pl.Series, group_index: Ints, unit: Unit) -> Self:
+    def _measured(cls, times: pl.Series, group_index: Ints, unit: Unit, usual_step: float = 1.0) -> Self:
         rows = pl.DataFrame({"group": group_index, "place": _places(times, unit)}).drop_nulls()
         gaps = rows.select(pl.col("place").diff().filter(pl.col("group").diff() == 0)).to_series()
         gaps = gaps.filter(gaps > 0).round_sig_figs(_STEP_DIGITS)
-        usual_step = DAY if unit == "microseconds" else 1.0
         return cls(unit, gaps.mode().sort()[0] if len(gaps) else usual_step, rows["place"][0] if len(rows) else 0.0)
 
     @property

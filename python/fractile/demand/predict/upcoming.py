@@ -59,11 +59,12 @@ def upcoming_rows(
     group_index = model.group_index(frame)
     if spec.time and (table is None or periods > 1):
         frame, group_index = over_periods(model, frame, group_index, periods), np.repeat(group_index, periods)
+    given = [] if table is None else frame.columns
+    frame = _carry_over(model, frame, group_index, [spec.price, *other_columns])
     if rules := model.digest.totalling:
-        frame = with_listed_values(frame, rules, replacing=table is None)
+        frame = with_listed_values(frame, rules, given)
     require_columns(frame, model.driver_columns, _WHERE)
     fit_index = _fit_index(model, frame, group_index)
-    frame = _carry_over(model, frame, group_index, [spec.price, *other_columns])
     times = _times(model, frame, group_index)
     frame = frame.with_columns(_time_terms(model, frame, times, group_index))
 

@@ -40,8 +40,8 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
         archive.arrays.update(arrays_of(digest.opening, _OPENING))
         archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
     if rules := digest.totalling:
-        names = [side.name for side in rules.lists]
-        archive.header["totals"] = {name: getattr(rules, name) for name in _RULES} | {"lists": names}
+        lists = [{"name": side.name, "keys": side.keys} for side in rules.lists]
+        archive.header["totals"] = {name: getattr(rules, name) for name in _RULES} | {"lists": lists}
         archive.tables.update({f"totals/list{k}": side.frame for k, side in enumerate(rules.lists)})
 
 
@@ -58,6 +58,9 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
             raise ValueError("A group is never open.")
         digest = replace(digest, opening=Opening(archive.tables[_LAST_TIME]["time"], **fields_of("", _OPENING, arrays)))
     if entry := archive.header.get("totals"):
-        lists = [SideList(name, archive.tables[f"totals/list{k}"]) for k, name in enumerate(entry["lists"])]
+        lists = [
+            SideList(side["name"], archive.tables[f"totals/list{k}"], side["keys"])
+            for k, side in enumerate(entry["lists"])
+        ]
         digest = replace(digest, totalling=Totalling(lists=lists, **{name: entry[name] for name in _RULES}))
     return digest

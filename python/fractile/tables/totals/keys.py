@@ -1,5 +1,6 @@
 """Lines numbered by their labels, without regard to letter case or spaces. Each distinct label is looked at once."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +10,11 @@ from fractile._checks import plain_name, quoted
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.labels import as_labels
 from fractile.tables.totals.account import Account, counted
+
+BLANK = "(blank)"
+"""The label of an empty cell, in a column that only some products have."""
+# A column is of that kind if this share of its empty cells are in products that never have it.
+_OPTIONAL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,8 +38,24 @@ class Distinct:
 def plain_labels(column: pl.Series) -> pl.Series:
     """Labels as they are compared; null for an empty one."""
     labels = as_labels(column).str.replace(r"^(-?\d+)\.0+$", "$1")
-    plain = {label: plain_name(label) or None for label in labels.drop_nulls().unique()}
+    plain = {label: plain_name(unicodedata.normalize("NFKC", label)) or None for label in labels.drop_nulls().unique()}
     return labels.replace_strict(plain, default=None, return_dtype=pl.String) if plain else labels
+
+
+def with_blank_labels(
+    lines: pl.DataFrame, by: list[str], is_kept: pl.Series, earlier: pl.DataFrame | None
+) -> pl.DataFrame:
+    """The lines, with `BLANK` in a key such as a size, which some products lack. Other empty cells stay so."""
+    keys = [lines[name] for name in by if name in lines.columns]
+    for key in (key for key in keys if len(keys) > 1 and key.has_nulls() and is_text(key)):
+        others = {f"key{k}": other for k, other in enumerate(keys) if other is not key}
+        rows = pl.LazyFrame(others | {"is_blank": key.is_null(), "is_kept": is_kept}).filter("is_kept").drop_nulls()
+        products = rows.group_by(*others).agg(blank=pl.sum("is_blank"), never=pl.col("is_blank").all())
+        counts = products.collect(engine="streaming")
+        is_known = earlier is not None and BLANK in as_labels(earlier[key.name])
+        if is_known or counts.filter("never")["blank"].sum() > _OPTIONAL_SHARE * int(counts["blank"].sum()):
+            lines = lines.with_columns(unnamed(key).cast(pl.Categorical).fill_null(BLANK).alias(key.name))
+    return lines
 
 
 @dataclass(frozen=True)

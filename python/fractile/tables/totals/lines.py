@@ -1,17 +1,21 @@
 """Each line's time, quantity and unit price, after the joins and the filter."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import polars as pl
 
+from fractile._checks import plain_name
 from fractile.files.dates import parse_clocks
 from fractile.tables.columns import as_text, is_text, numbers, text_error, unnamed
-from fractile.tables.expressions import rows_where
+from fractile.tables.conditions import rows_where
+from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
 from fractile.tables.frames import require_columns, respelt
 from fractile.tables.times import times
 from fractile.tables.totals.account import Account
-from fractile.tables.totals.lists import Join, joined
-from fractile.tables.totals.rules import Totalling
+from fractile.tables.totals.keys import with_blank_labels
+from fractile.tables.totals.lists import joined, with_keys
+from fractile.tables.totals.rules import SideList, Totalling
 from fractile.tables.totals.subtotals import total_rows
 
 _MICROSECONDS_IN_DAY = 86_400_000_000
@@ -25,10 +29,13 @@ class Lines:
     frame: pl.DataFrame
     """With the lists' columns, and the whole time in the first time column."""
     is_kept: pl.Series
-    joins: list[Join]
+    lists: list[SideList]
+    """With their keys."""
 
 
-def prepare(frame: pl.DataFrame, rules: Totalling, wanted: list[str], account: Account) -> Lines:
+def prepare(
+    frame: pl.DataFrame, rules: Totalling, wanted: list[str], earlier: pl.DataFrame | None, account: Account
+) -> Lines:
     frame = respelt(frame.with_columns(*(as_text(one) for one in frame if one.dtype == pl.Object)), wanted)
     if frame.is_empty():
         raise ValueError("The history has no rows.")
@@ -37,23 +44,43 @@ def prepare(frame: pl.DataFrame, rules: Totalling, wanted: list[str], account: A
     if rules.per:
         sized = [name for name in rules.figures if name in frame.columns]
         sizes = unnamed(numbers(frame[sized[0]])).abs() if sized else pl.ones(len(frame), eager=True)
-        is_kept = ~total_rows(frame, sizes, unnamed(frame[rules.time[0]]))
-        account.leave_out(int((~is_kept).sum()), "of totals or subtotals")
+        totals = total_rows(frame, sizes, unnamed(frame[rules.time[0]]))
+        is_kept = ~totals.is_total
+        account.leave_out(int(totals.is_total.sum()), f'of totals or subtotals, such as "{totals.example}"')
+        frame = with_blank_labels(frame, [name for name in rules.by if name != rules.shop], is_kept, earlier)
     if rules.time:
         frame = frame.with_columns(_whole_times([frame[name] for name in rules.time], is_kept))
 
-    joins = []
+    lists = []
     for side in rules.lists:
-        joins.append(Join.of(side, frame, rules))
-        has_key = pl.select(pl.all_horizontal(unnamed(frame[key]).is_not_null() for key in joins[-1].keys)).to_series()
-        frame = respelt(joined(frame, joins[-1], is_kept & has_key, account), wanted)
+        lists.append(side := with_keys(side, frame.columns, rules, account))
+        has_key = pl.select(pl.all_horizontal(unnamed(frame[key]).is_not_null() for key in side.keys)).to_series()
+        frame = respelt(joined(frame, side, is_kept & has_key, rules, account), wanted)
     require_columns(frame, rules.named_columns)
-    if rules.where:
-        passes = rows_where(rules.where, frame)
-        account.leave_out(int((is_kept & ~passes).sum()), f"outside the filter {rules.where}")
-        if not (is_kept := is_kept & passes).any():
-            raise ValueError(f'No line meets the condition "{rules.where}".')
-    return Lines(frame, is_kept, joins)
+    return Lines(frame, _filtered(frame, is_kept, rules.where, account) if rules.where else is_kept, lists)
+
+
+def _filtered(frame: pl.DataFrame, is_kept: pl.Series, condition: str, account: Account) -> pl.Series:
+    passes = rows_where(condition, frame)
+    account.leave_out(int((is_kept & ~passes).sum()), f"outside the filter {condition}")
+    account.leave_out(
+        int((is_kept & passes.is_null()).sum()),
+        'with an empty cell in the filter (to keep them, add "or COLUMN is null")',
+    )
+    if not (is_kept := is_kept & passes.fill_null(False)).any():
+        raise ValueError(f'No line meets the condition "{condition}".')
+    return is_kept
+
+
+def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lines:
+    """With a column for each cost such as `total_cost / quantity`, which only a line can give. Its text names it."""
+    frame, of_line = lines.frame, {plain_name(name) for name in (rules.demand, rules.revenue) if name}
+    for text in costs:
+        if text not in frame.columns and not of_line.isdisjoint(map(plain_name, mentioned_columns([text]))):
+            spelt = respelt(frame, mentioned_columns([text]))
+            check_expression(text, spelt)
+            frame = frame.with_columns(evaluate(text, spelt, as_fractions=True))
+    return replace(lines, frame=frame)
 
 
 def _whole_times(columns: list[pl.Series], is_kept: pl.Series) -> pl.Series:

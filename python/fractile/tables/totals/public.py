@@ -56,6 +56,8 @@ def totals(
         ],
     )
     result = make_history(frame, rules, None)
+    if result.last_period is not None and result.last_period[0] > result.history[rules.time[0]].max():
+        result.account.remarks.append(f"A plan from these totals is for that last {per}; periods=2 adds the next.")
     if result.account.warnings:
         warnings.warn(" ".join(result.account.warnings), stacklevel=2)
     return result.history

@@ -6,6 +6,7 @@ import polars as pl
 
 from fractile._checks import check_choice, check_number
 from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import pick
 
 PERIODS = ("hour", "day", "week", "month")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -17,6 +18,12 @@ class SideList:
 
     name: str
     frame: pl.DataFrame
+    keys: list[str] = field(default_factory=list)
+    """The columns that it shares with the lines. They are found when it is joined."""
+
+    @property
+    def values(self) -> pl.DataFrame:
+        return pick(self.frame, [name for name in self.frame.columns if name not in self.keys])
 
 
 @dataclass(frozen=True, kw_only=True)

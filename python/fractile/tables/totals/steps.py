@@ -1,24 +1,28 @@
 """The order of the work: prepare the lines, sum them, and add the periods without a sale."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name, quoted
-from fractile._types import Ints
 from fractile.tables.columns import is_text, numbers, unnamed
-from fractile.tables.frames import pick
 from fractile.tables.terms import refuse_text_among_numbers
+from fractile.tables.totals import doubts
 from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.ends import believable_days, without_partial_periods
 from fractile.tables.totals.keys import Groups, number_lines
-from fractile.tables.totals.lines import Lines, figures, prepare
-from fractile.tables.totals.lists import NOT_IN_LIST
-from fractile.tables.totals.periods import DAY, Periods, as_moments, believable_days, open_periods, partial_periods
+from fractile.tables.totals.lines import Lines, figures, prepare, with_line_costs
+from fractile.tables.totals.lists import NOT_IN_LIST, for_periods, matches, values_at
+from fractile.tables.totals.other_columns import Earlier, filled, from_the_shop, summary
+from fractile.tables.totals.periods import DAY, Periods, as_moments
 from fractile.tables.totals.rules import Totalling
+from fractile.tables.totals.shops import Shops, open_periods
 from fractile.tables.totals.sums import sums
-from fractile.tables.totals.zeros import Earlier, filled, from_the_shop, with_zeros
+from fractile.tables.totals.zeros import with_zeros
+
+# If this share of lines lack a time or a label, the wrong column may have been named.
+_MANY_LACKING = 0.25
 
 
 @dataclass(frozen=True)
@@ -31,32 +35,41 @@ class Totals:
 
 
 def make_history(
-    frame: pl.DataFrame, rules: Totalling, others: Sequence[str] | None, earlier: pl.DataFrame | None = None
+    frame: pl.DataFrame,
+    rules: Totalling,
+    others: Sequence[str] | None,
+    earlier: pl.DataFrame | None = None,
+    costs: Sequence[str] = (),
 ) -> Totals:
     """`others` are the further columns to keep, beside the lists'; None keeps all.
 
     `earlier` has the latest row of each group in a history that these lines continue.
+    `costs` are those of the `others` that are money for one unit, as names or expressions.
     """
     account = Account()
-    lines = prepare(frame, rules, [*rules.named_columns, *rules.averaged, *(others or [])], account)
+    lines = prepare(frame, rules, [*rules.named_columns, *rules.averaged, *(others or [])], earlier, account)
+    rules = replace(rules, lists=lines.lists)
     if rules.per is None:
         return Totals(_as_they_are(lines, rules), rules, account, None)
 
+    lines = with_line_costs(lines, costs, rules)
     periods, groups = Periods.of(rules), number_lines(lines.frame, rules.by, earlier, account)
     aliases = {name: f"other{k}" for k, name in enumerate(_other_columns(lines, rules, others))}
-    usable = _usable_lines(lines, groups, aliases, rules, account)
-    shop_index = _shop_index(lines, groups, earlier, rules)
-    sales = usable.filter(pl.col("units") > 0).select("moment", shop=pl.lit(pl.Series(shop_index)).gather("group"))
-    opened = open_periods(sales, periods, account)
+    usable, shops = _usable_lines(lines, groups, aliases, rules, account), Shops.of(lines, groups, rules)
+    sales = usable.filter(pl.col("units") > 0).select("moment", shop=pl.lit(pl.Series(shops.index)).gather("group"))
+    opened = open_periods(sales, shops, periods, account)
     last_period = periods.starts(opened["period"].sort().tail(1).to_numpy())
-    opened = opened.filter(~pl.col("period").is_in(partial_periods(sales, periods, account)))
+    opened = without_partial_periods(opened, sales, shops, periods, account)
 
-    summaries = [_summary(lines.frame[name], alias, rules) for name, alias in aliases.items()]
-    summed = sums(usable, summaries, periods, account, has_price=rules.has_price)
+    summaries = [summary(lines.frame[name], alias, rules) for name, alias in aliases.items()]
     before = _earlier(earlier, groups, aliases | {rules.price_name: "price"})
-    rows = with_zeros(summed, opened, shop_index, before, periods, account)
+    summed = sums(usable, summaries, before, periods, account, has_price=rules.has_price)
+    account.remarks += doubts.about_line_totals(lines, groups.codes, costs, rules)
+    account.remarks += doubts.about_merged_keys(lines, groups.codes, rules) + doubts.about_bulk_discounts(summed)
+    rows = with_zeros(summed.drop("line_price"), opened, shops.index, before, periods, account)
     if rows.is_empty():
-        raise ValueError(" ".join([f"No whole {rules.per} has a sale.", *account.warnings]))
+        advice = [] if earlier is None else ["Export whole periods; they may overlap those that the model has seen."]
+        raise ValueError(" ".join([f"No whole {rules.per} has a sale.", *account.warnings, *advice]))
     history = _named(rows, groups, lines, aliases, before, rules)
     account.overview.insert(0, _overview(len(frame), rows, rules))
     return Totals(history, rules, account, last_period)
@@ -76,7 +89,7 @@ def _as_they_are(lines: Lines, rules: Totalling) -> pl.DataFrame:
 
 def _other_columns(lines: Lines, rules: Totalling, others: Sequence[str] | None) -> list[str]:
     own = {*rules.time, *rules.by, *rules.figures, rules.demand_name, *([rules.price_name] if rules.has_price else [])}
-    listed = [name for join in lines.joins for name in join.values.columns]
+    listed = [name for side in lines.lists for name in side.values.columns]
     wanted = {
         plain_name(name) for name in (*(others or []), *listed, *rules.averaged, rules.sold_out or "", NOT_IN_LIST)
     }
@@ -89,51 +102,34 @@ def _usable_lines(
     """The sales and refunds, under names of our own."""
     frame, line, is_kept = lines.frame, figures(lines.frame, rules), lines.is_kept
     moments = as_moments(frame[rules.time[0]], rules)
+    has_quantity = (line.units != 0).fill_null(False)
+    account.leave_out(int((is_kept & ~has_quantity).sum()), "with no quantity")
+    is_kept &= has_quantity
     tests = {
-        "with no quantity": (line.units != 0).fill_null(False),
         f'with no "{rules.time[0]}"': moments.is_not_null(),
         f"with no {' or '.join(quoted([name]) for name in rules.by)}": groups.codes.is_not_null(),
     }
     for reason, passes in tests.items():
-        account.leave_out(int((is_kept & ~passes).sum()), reason)
+        account.leave_out(lacking := int((is_kept & ~passes).sum()), reason)
+        if (share := lacking / len(frame)) > _MANY_LACKING:
+            account.remarks.append(
+                f"The lines {reason} are {share:.0%} of the file, so the totals may be far too low. If only the "
+                "first line of each receipt has that column, name one that every line has, or fill it down."
+            )
         is_kept &= passes
-    if not (is_kept & (line.units > 0)).any():
+    if not (is_sale := is_kept & (line.units > 0)).any():
         raise ValueError(" ".join(["No line is a sale.", *account.warnings]))
-    first, last = believable_days(pl.LazyFrame({"moment": moments, "is_kept": is_kept}).filter("is_kept"))
-    is_believed = moments.is_between(first * DAY, (last + 1) * DAY, closed="left").fill_null(False)
-    account.leave_out(int((is_kept & ~is_believed).sum()), "dated months from all others")
+    first, last = believable_days(pl.LazyFrame({"moment": moments, "is_sale": is_sale}).filter("is_sale"))
+    is_stray = is_sale & ~moments.is_between(first * DAY, (last + 1) * DAY, closed="left").fill_null(False)
+    account.leave_out(int(is_stray.sum()), "dated far from all others")
 
-    columns = {"group": groups.codes, "moment": moments, "is_kept": is_kept & is_believed, **vars(line)}
+    columns = {"group": groups.codes, "moment": moments, "is_kept": is_kept & ~is_stray, **vars(line)}
     for name in set(rules.averaged) & set(aliases):
         refuse_text_among_numbers(frame[name].cast(pl.String) if is_text(frame[name]) else frame[name])
     columns |= {
         alias: numbers(frame[name]) if name == rules.sold_out else frame[name] for name, alias in aliases.items()
     }
     return pl.LazyFrame(columns).filter("is_kept").drop("is_kept")
-
-
-def _shop_index(lines: Lines, groups: Groups, earlier: pl.DataFrame | None, rules: Totalling) -> Ints:
-    """For each group. If some group sells in several shops, they all count as one."""
-    shop_index = np.zeros(len(groups), dtype=np.int64)
-    if rules.shop in rules.by:
-        return unnamed(groups.keys[rules.shop]).rank("dense").to_numpy().astype(np.int64)
-    if rules.shop:
-        shops = number_lines(lines.frame, [rules.shop], None, Account()).codes
-        pairs = (
-            pl.LazyFrame({"group": groups.codes, "shop": shops}).filter(lines.is_kept).drop_nulls().unique().collect()
-        )
-        if not pairs["group"].is_duplicated().any() and earlier is None:
-            shop_index[pairs["group"]] = pairs["shop"]
-    return shop_index
-
-
-def _summary(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
-    values = pl.col(alias)
-    if column.name == rules.sold_out:
-        return values.max()
-    if column.name in rules.averaged and (column.dtype.is_numeric() or column.dtype == pl.Boolean):
-        return values.cast(pl.Float64).fill_nan(None).mean().round_sig_figs(12)
-    return (values.fill_nan(None) if column.dtype.is_float() else values).last(ignore_nulls=True)
 
 
 def _earlier(rows: pl.DataFrame | None, groups: Groups, aliases: dict[str, str]) -> Earlier | None:
@@ -157,12 +153,11 @@ def _named(
         columns.setdefault(rules.revenue, rows["revenue"])
 
     keys, listed = pl.DataFrame(columns), dict[str, pl.Series]()
-    for join in lines.joins:
-        if rules.per == "day" and set(join.keys) <= {*rules.by, rules.time[0]}:
-            listed |= {one.name: one for one in join.columns_for(join.matches(pick(keys, join.keys)))}
+    for side in for_periods(rules):
+        listed |= {one.name: one for one in values_at(side, matches(side, keys, rules))}
     for name, alias in aliases.items():
         if name == rules.sold_out:
-            values = rows[alias].fill_null(0)
+            values = (numbers(listed[name]) if name in listed else rows[alias]).fill_null(0)
         elif name in listed:
             values = listed[name]
         else:

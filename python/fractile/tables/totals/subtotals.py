@@ -1,6 +1,9 @@
 """Rows that sum up other rows. They are known by their labels, and told from a brand named Total by their size."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
 
 import polars as pl
 
@@ -8,49 +11,73 @@ from fractile._checks import plain_name
 from fractile.files.margins import TOTAL_WORD
 from fractile.tables.columns import is_text, unnamed
 
+_Kind = Literal["sure", "plain", "worded"]
+"""Such as "Day total"; "Total" or "Total Rye"; and "Total Day Cream". The last two go by their size."""
 _SCOPE = r"sub|grand|running|daily|day|weekly|week|monthly|month|store|shop|till|receipt|order|invoice|sales|net"
-_SURE = re.compile(
-    rf"(({_SCOPE})[ \-]?)+{TOTAL_WORD}( .*)?|{TOTAL_WORD} (for .*|of .*|({_SCOPE})\b.*)|(zwischen|tages)summe"
+_SCOPED = re.compile(
+    rf"((({_SCOPE})[ \-]?)+{TOTAL_WORD}|{TOTAL_WORD}( ({_SCOPE}))+|(zwischen|tages)summe):?( (?P<rest>.+))?"
+    rf"|{TOTAL_WORD} (for|of) .+"
 )
 _WITH_LABEL = re.compile(rf"{TOTAL_WORD}:?( (?P<after>.+))?|(?P<before>.+) (sub-?)?{TOTAL_WORD}")
 _DATED = re.compile(r"[\d\-/.: ]{6,}")
+_NUMBERING = re.compile(r"\b(no|nr|for|of|on)\b|\S*\d\S*")
 # A label's rows are sums if they hold this share of all other sales, or a usual one is this many times a large line.
 _SUM_SHARE = 0.9
 _SUM_FACTOR, _LARGE_LINE = 2, 0.9
+# A note such as "Order total over 20" may be on half of all lines, so its rows must also be this many times theirs.
+_SUM_LEAST_FACTOR = 1.5
 
 
-def total_rows(lines: pl.DataFrame, sizes: pl.Series, times: pl.Series) -> pl.Series:
-    """For each line, whether it is a total. `sizes` are the lines' quantities, or else their amounts."""
-    is_total = pl.repeat(False, len(lines), eager=True)
-    suspects = []
-    for column in (unnamed(column) for column in lines if is_text(column)):
-        labels = column.unique() if column.dtype != pl.String else column
-        labels = labels.cast(pl.String)
-        found = labels.filter(labels.str.contains(f"(?i){TOTAL_WORD}")).unique()
-        if found.is_empty():
-            continue
-        known = {plain_name(label) for label in labels.drop_nulls().unique()}
-        kinds = {label: _kind(plain_name(label).strip("*=-:. "), known) for label in found}
-        is_total |= column.is_in([label for label in kinds if kinds[label] == "sure"]).fill_null(False)
-        if doubtful := [label for label in kinds if kinds[label] == "doubtful"]:
-            suspects.append(column.is_in(doubtful).fill_null(False))
-    for is_suspect in suspects:
-        is_total |= is_suspect & (times.is_null() | _are_sums(sizes.filter(is_suspect), sizes, is_suspect | is_total))
-    return is_total
+@dataclass(frozen=True)
+class TotalRows:
+    is_total: pl.Series
+    example: str
+    """The label of one of them."""
 
 
-def _kind(label: str, known: set[str]) -> str | None:
-    if _SURE.fullmatch(label):
-        return "sure"
+def total_rows(lines: pl.DataFrame, sizes: pl.Series, times: pl.Series) -> TotalRows:
+    """`sizes` are the lines' quantities, or else their amounts."""
+    suspects = [suspect for column in lines if is_text(column) for suspect in _suspects(unnamed(column))]
+    is_total, example = pl.repeat(False, len(lines), eager=True), ""
+    for kind, labels, is_suspect in sorted(suspects, key=lambda suspect: suspect.kind != "sure"):
+        if kind != "sure" and not _are_sums(sizes, is_suspect, is_total, kind):
+            is_suspect &= times.is_null()
+        if is_suspect.any():
+            is_total, example = is_total | is_suspect, example or labels.filter(is_suspect)[0]
+    return TotalRows(is_total, example)
+
+
+class _Suspect(NamedTuple):
+    kind: _Kind
+    labels: pl.Series
+    rows: pl.Series
+
+
+def _suspects(column: pl.Series) -> Iterator[_Suspect]:
+    labels = (column.unique() if column.dtype != pl.String else column).cast(pl.String)
+    found = labels.filter(labels.str.contains(f"(?i){TOTAL_WORD}")).unique()
+    known = {plain_name(label) for label in labels.drop_nulls().unique()} if len(found) else set()
+    kinds = {label: _kind(plain_name(label).strip("*=-:. "), known) for label in found}
+    for kind in get_args(_Kind):
+        if alike := [label for label in kinds if kinds[label] == kind]:
+            yield _Suspect(kind, column, column.is_in(alike).fill_null(False))
+
+
+def _kind(label: str, known: set[str]) -> _Kind | None:
+    if match := _SCOPED.fullmatch(label):
+        rest = match["rest"] or ""
+        return "worded" if rest not in known and re.search(r"[^\W\d_]", _NUMBERING.sub("", rest)) else "sure"
     if match := _WITH_LABEL.fullmatch(label):
         other = match["after"] or match["before"]
-        return "doubtful" if other is None or other in known else "sure" if _DATED.fullmatch(other) else None
+        return "plain" if other is None or other in known else "sure" if _DATED.fullmatch(other) else None
     return None
 
 
-def _are_sums(own: pl.Series, sizes: pl.Series, is_set_aside: pl.Series) -> bool:
-    others = sizes.filter(~is_set_aside)
+def _are_sums(sizes: pl.Series, is_suspect: pl.Series, is_total: pl.Series, kind: _Kind) -> bool:
+    own, others = sizes.filter(is_suspect), sizes.filter(~is_suspect & ~is_total)
     if not own.count() or not others.count():
         return not own.count()
     usual, large = own.quantile(0.5) or 0, others.quantile(_LARGE_LINE) or 0
-    return bool(float(own.sum()) >= _SUM_SHARE * float(others.sum()) or usual > _SUM_FACTOR * large)
+    holds_all = float(own.sum()) >= _SUM_SHARE * float(others.sum())
+    is_larger = float(own.sum()) / own.count() > _SUM_LEAST_FACTOR * float(others.sum()) / others.count()
+    return bool((holds_all and (kind == "plain" or is_larger)) or usual > _SUM_FACTOR * large)

@@ -9,6 +9,7 @@ import polars as pl
 from fractile import _core
 from fractile._types import Ints
 from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.other_columns import DIGITS, Earlier
 from fractile.tables.totals.periods import Periods
 
 # Groups are sorted and summed about this many lines at a time, which bounds the memory.
@@ -18,24 +19,36 @@ _BATCH_LINES = 2_000_000
 _FROM_MEDIAN, _FROM_EDGE, _EDGE = 8, 5, 0.1
 # Money back of under this share of the usual price is a discount, and returns no unit.
 _REFUND_SHARE = 0.5
-# Rounding to so many digits keeps a steady price steady, and a whole sum whole.
-_DIGITS = 12
+# With fewer priced lines than this, a group that was on sale earlier is judged by its last price then.
+_FEW_LINES = 10
+# A free line corrects the stock if it is larger than any paid one, and this many times a large one.
+_CORRECTION_FACTOR = 20
 
 
 def sums(
-    lines: pl.LazyFrame, others: list[pl.Expr], periods: Periods, account: Account, *, has_price: bool
+    lines: pl.LazyFrame,
+    others: list[pl.Expr],
+    earlier: Earlier | None,
+    periods: Periods,
+    account: Account,
+    *,
+    has_price: bool,
 ) -> pl.DataFrame:
-    """`group`, `period`, `units`, `revenue`, `price` and the `others`, in order of group and period."""
+    """`group`, `period`, `units`, `revenue`, `price`, `line_price` and the `others`, in order of group and period."""
     parts, counts = [], Counter[str]()
     for batch in _batches(lines):
         batch = batch.with_columns(period=periods.numbers(batch["moment"].to_numpy()))
-        batch = _netted(_with_judged_prices(batch, counts), counts)
-        weight, money = pl.col("units") * pl.col("is_sound"), pl.col("units") * pl.col("price")
+        batch = _without_corrections(_netted(_with_judged_prices(batch, earlier, counts), counts), counts)
+        is_sound, money = pl.col("is_sound"), pl.col("units") * pl.col("price")
         sales = batch.lazy().filter(pl.col("units") > 0).group_by("group", "period")
         summed = sales.agg(
-            *others, units=pl.sum("units"), revenue=money.sum(), price=(money * pl.col("is_sound")).sum() / weight.sum()
+            *others,
+            units=pl.sum("units"),
+            revenue=money.sum(),
+            price=(money * is_sound).sum() / (pl.col("units") * is_sound).sum(),
+            line_price=pl.when(is_sound.sum() > 1).then((pl.col("price") * is_sound).sum() / is_sound.sum()),
         )
-        rounded = pl.col("units", "revenue", "price").fill_nan(None).round_sig_figs(_DIGITS)
+        rounded = pl.col("units", "revenue", "price").fill_nan(None).round_sig_figs(DIGITS)
         parts.append(summed.with_columns(rounded).sort("group", "period").collect())
     _report(counts, account, has_price=has_price)
     return pl.concat(parts)
@@ -50,7 +63,7 @@ def _batches(lines: pl.LazyFrame) -> Iterator[pl.DataFrame]:
         yield batch.sort("group", "moment", pl.col("units") < 0, maintain_order=True)
 
 
-def _with_judged_prices(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+def _with_judged_prices(lines: pl.DataFrame, earlier: Earlier | None, counts: Counter[str]) -> pl.DataFrame:
     """With `is_sound` for a line that may set the price, and without discounts."""
     price, is_sale = pl.col("price"), pl.col("units") > 0
     usual = (
@@ -61,8 +74,15 @@ def _with_judged_prices(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFra
             median=price.quantile(0.5, "lower"),
             low=price.quantile(_EDGE, "higher"),
             high=price.quantile(1 - _EDGE, "lower"),
+            lines=pl.len(),
         )
     )
+    if earlier and "price" in earlier.values.columns:
+        before = pl.col("group").replace_strict(earlier.group_index, earlier.values["price"], default=None)
+        is_short = (pl.col("lines") < _FEW_LINES) & (before > 0)
+        usual = usual.with_columns(
+            pl.when(is_short).then(before).otherwise(name).alias(name) for name in ("median", "low", "high")
+        )
     median = pl.col("median")
     least = pl.min_horizontal(median / _FROM_MEDIAN, pl.col("low") / _FROM_EDGE)
     most = pl.max_horizontal(median * _FROM_MEDIAN, pl.col("high") * _FROM_EDGE)
@@ -71,9 +91,8 @@ def _with_judged_prices(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFra
         is_sound=price.is_between(least, most).fill_null(False),
         is_discount=pl.col("is_credit") & (price < _REFUND_SHARE * median).fill_null(True),
     )
-    lines = judged.drop("median", "low", "high").collect()
+    lines = judged.drop("median", "low", "high", "lines").collect()
     found = lines.select(
-        free=(is_sale & (price == 0)).sum(),
         mistyped=(is_sale & (price > 0) & ~pl.col("is_sound")).sum(),
         unpriced=(is_sale & price.is_null()).sum(),
         discounts=pl.sum("is_discount"),
@@ -97,9 +116,24 @@ def _netted(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
     return lines.with_columns(units=left)
 
 
+def _without_corrections(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+    """Without the huge free lines by which some tills set the stock right."""
+    units, is_free = pl.col("units"), (pl.col("price") == 0) & (pl.col("units") > 0)
+    if not (free := lines.select("group", "units", "price").with_row_index().filter(is_free)).height:
+        return lines
+    paid = lines.lazy().filter("is_sound", units > 0, pl.col("group").is_in(free["group"].unique().implode()))
+    most = paid.group_by("group").agg(
+        most=pl.max_horizontal(units.max(), _CORRECTION_FACTOR * units.quantile(1 - _EDGE))
+    )
+    corrections = free.join(most.collect(), on="group").filter(units > pl.col("most"))["index"]
+    counts.update(free=len(free) - len(corrections), corrections=len(corrections))
+    return lines.filter(~pl.row_index().is_in(corrections.implode())) if len(corrections) else lines
+
+
 def _report(counts: Counter[str], account: Account, *, has_price: bool) -> None:
     account.leave_out(counts["discounts"], "of discounts")
     account.leave_out(counts["unmatched"], "of refunds or write-offs that undo no sale in the file")
+    account.leave_out(counts["corrections"], "for no money and far larger than any sale, taken for stock corrections")
     if counts["netted"]:
         account.remarks.append(
             f"Netted {counted(counts['netted'], 'refund')} ({counted(counts['netted_units'], 'unit')}) against the "

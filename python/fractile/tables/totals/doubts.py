@@ -1,0 +1,79 @@
+"""Signs that the totals, though made as asked, will mislead."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from fractile._checks import quoted
+from fractile.tables.columns import unnamed
+from fractile.tables.totals.account import counted
+from fractile.tables.totals.keys import Distinct
+from fractile.tables.totals.lines import Lines
+from fractile.tables.totals.rules import Totalling
+
+# Money is for the whole line if dividing by the quantity leaves this share of its spread, judged on so many lines.
+_SPREAD_LEFT, _LEAST_LINES, _MOST_LINES = 0.5, 20, 200_000
+# Larger lines pay less if the mean price of lines is this much above that of units, by so many standard errors
+# and over so many periods. A smaller discount is lost among real changes of price.
+_BULK_DISCOUNT, _BULK_ERRORS, _BULK_PERIODS = 0.015, 4, 10
+
+
+def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -> bool:
+    """Whether the money grows in step with the quantity, which the price or cost of one unit does not."""
+    if not (money.dtype.is_numeric() and quantity.dtype.is_numeric()):
+        return False
+    rows = pl.DataFrame({"money": money, "quantity": quantity, "group": group}).head(_MOST_LINES)
+    logs = rows.select("group", pl.col("money", "quantity").cast(pl.Float64).log())
+    logs = logs.filter(pl.col("money").is_finite(), pl.col("quantity").is_finite())
+
+    def spread(values: pl.Expr) -> float:
+        return float(logs.select((values - values.median().over("group")).abs().mean()).item())
+
+    as_given = pl.col("money")
+    return len(logs) >= _LEAST_LINES and spread(as_given - pl.col("quantity")) < _SPREAD_LEFT * spread(as_given)
+
+
+def about_line_totals(lines: Lines, group: pl.Series, costs: Sequence[str], rules: Totalling) -> list[str]:
+    if rules.demand is None:
+        return []
+    frame = lines.frame
+    advice = {name: f'divide it, as in \'"{name}" / "{rules.demand}"\'' for name in costs}
+    advice |= {rules.price: "name it as revenue= (--revenue)"} if isinstance(rules.price, str) else {}
+    return [
+        f'"{name}" grows with the quantity, so it seems to be for a whole line and not for one unit. If so, {words}.'
+        for name, words in advice.items()
+        if name in frame.columns and is_for_whole_line(frame[name], frame[rules.demand], group)
+    ]
+
+
+def about_merged_keys(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
+    """Such as a list of each size's cost, where the totals merge the sizes."""
+    remarks = []
+    for side in lines.lists:
+        further = [key for key in side.keys if key not in (*rules.by, *rules.time)]
+        numbers = [one.name for one in side.values if one.dtype.is_numeric()]
+        last = [name for name in numbers if name not in (*rules.averaged, *rules.named_columns)]
+        if further and last and set(last) <= set(lines.frame.columns):
+            columns = [group, *(unnamed(lines.frame[name]) for name in last)]
+            distinct = Distinct.of([column.filter(lines.is_kept) for column in columns]).columns
+            groups = distinct[0].filter(distinct[1].is_not_null()).drop_nulls()
+            if mixed := groups.filter(groups.is_duplicated()).n_unique():
+                remarks.append(
+                    f'"{side.name}" goes by {quoted(further)}, and has several values for {counted(mixed, "group")}. '
+                    "Each takes those of its last line. To plan them apart, add that to by= (--by)."
+                )
+    return remarks
+
+
+def about_bulk_discounts(sums: pl.DataFrame) -> list[str]:
+    """`line_price` is the mean over a period's lines, as `price` is over its units. It is null for a single line."""
+    gap = (pl.col("line_price") / pl.col("price") - 1).drop_nulls()
+    groups = sums.group_by("group").agg(gap=gap.mean(), error=gap.std() / gap.len().sqrt(), periods=gap.len())
+    least = pl.max_horizontal(_BULK_DISCOUNT, _BULK_ERRORS * pl.col("error"))
+    if not (count := len(groups.filter(pl.col("gap") > least, pl.col("periods") >= _BULK_PERIODS))):
+        return []
+    return [
+        f"In {counted(count, 'group')}, larger lines pay less for each unit. A bulk order then lowers its period's "
+        "price, which makes low prices seem to sell more than they do, and flatters a backtest. If you have shelf "
+        "prices, give those as the price."
+    ]

@@ -1,0 +1,75 @@
+"""The columns beside quantity and price: their value in a period, and in one without a sale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Ints
+from fractile.tables.totals.rules import Totalling
+
+DIGITS = 12
+"""Rounding to so many keeps a steady mean steady, and a whole sum whole."""
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """Groups that were on sale before the lines start, with their last values under the sums' names."""
+
+    group_index: Ints
+    values: pl.DataFrame
+
+
+def summary(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
+    """One value for a period's rows, which are in order of time and hold the column under `alias`."""
+    values = pl.col(alias)
+    if column.name == rules.sold_out:
+        return values.max()
+    if column.name in (*rules.averaged, rules.price) and _holds_numbers(column):
+        return values.cast(pl.Float64).fill_nan(None).mean().round_sig_figs(DIGITS)
+    return (values.fill_nan(None) if column.dtype.is_float() else values).last(ignore_nulls=True)
+
+
+def _holds_numbers(column: pl.Series) -> bool:
+    return column.dtype.is_numeric() or column.dtype == pl.Boolean
+
+
+def filled(rows: pl.DataFrame, name: str, earlier: Earlier | None) -> pl.Series:
+    """A column with each null as the group's last value, or as its first if it has had none yet."""
+    if not rows[name].has_nulls():
+        return rows[name]
+    values = pl.col(name).forward_fill().over("group")
+    if earlier and name in earlier.values.columns:
+        known = earlier.values[name].cast(rows[name].dtype, strict=False)
+        place = rows["group"].replace_strict(earlier.group_index, np.arange(len(known)), default=None)
+        values = values.fill_null(known.gather(place))
+    return rows.select("group", values).select(pl.col(name).backward_fill().over("group")).to_series()
+
+
+def from_the_shop(rows: pl.DataFrame, name: str) -> pl.Series:
+    """A column with its nulls from the shop's other groups, if it belongs to the period, as the weather does.
+
+    A group that keeps closer to its own last value than to the others', as one that is never on offer, takes no part.
+    """
+    if not rows[name].has_nulls():
+        return rows[name]
+    is_number, period = _holds_numbers(rows[name]), ("shop", "period")
+    value = pl.col(name).cast(pl.Float64) if is_number else pl.col(name)
+
+    def change(*keys: str) -> pl.Expr:
+        before = value.shift().over(*keys)
+        return (value - before).abs() if is_number else value != before
+
+    known = rows.drop_nulls(name)
+    if not known.select(change(*period).mean() < change("group").mean()).item():
+        return rows[name]
+    if is_number:
+        from_others = (value - value.mean().over(period)).abs().round(DIGITS)
+    else:
+        from_others = 1 - pl.len().over(*period, name) / pl.len().over(period)
+    distances = known.select("group", others=from_others, own=change("group")).group_by("group").mean()
+    apart = distances.filter(pl.col("others") > pl.col("own"))["group"]
+    takes_part = ~pl.col("group").is_in(apart.implode())
+    lent = pl.when(takes_part).then(pl.col(name))
+    shared = lent.mean() if rows[name].dtype.is_float() else lent.first(ignore_nulls=True)
+    return rows.select(pl.col(name).fill_null(pl.when(takes_part).then(shared.over(period)))).to_series()
