@@ -198,6 +198,15 @@ def test_a_saved_model_totals_new_lines_the_same_way_and_follows_them(plan, tabl
     assert_frame_equal(only_new, followed)
 
 
+def test_a_till_model_of_format_2_still_gives_the_plan_it_gave_when_saved(table):
+    """The file has every optional member, and is never to be rewritten."""
+    saved = Path(__file__).parents[1] / "saved" / "till"
+    newer = adding(till(55).filter(AT.dt.date() > day(40)), line(50, "Rye", 800))
+    planned = table(f"plan till.csv --model '{saved / 'till.model'}' --cost cost --keep-price", newer)
+    then = pl.read_csv(saved / "plan.csv", try_parse_dates=True).drop("note")
+    assert_frame_equal(planned.select(then.columns), then, check_dtypes=False, rel_tol=1e-6)
+
+
 def test_a_newer_list_replaces_a_saved_models(plan, table, run):
     table(f"fit till.csv {COLUMNS} --with costs.csv --save till.model")
     COSTS.with_columns(cost=0.1).write_csv("costs.csv")
