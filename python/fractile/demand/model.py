@@ -24,7 +24,15 @@ from fractile.demand.history.arrays import History, build_history, clean_table, 
 from fractile.demand.history.periods import recent_periods
 from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.foreign import foreign_rows
-from fractile.demand.predict.protocol import Demand, DemandAtPrices, Forecast, QuantilePaths, UpcomingRows
+from fractile.demand.predict.protocol import (
+    Demand,
+    DemandAtPrices,
+    Forecast,
+    PriceDoubt,
+    QuantilePaths,
+    TailValues,
+    UpcomingRows,
+)
 from fractile.demand.predict.refit import Refitter
 from fractile.demand.predict.tables import prediction_table, summary_table
 from fractile.demand.predict.upcoming import PastSales, UpcomingInGroups, as_they_happen, past_sales, upcoming_rows
@@ -41,9 +49,11 @@ __all__ = [
     "History",
     "Mix",
     "PastSales",
+    "PriceDoubt",
     "QuantilePaths",
     "Refitter",
     "Spec",
+    "TailValues",
     "UpcomingInGroups",
     "UpcomingRows",
     "as_they_happen",

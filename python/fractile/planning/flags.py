@@ -21,6 +21,7 @@ NOTES = {
     "too_few_rows": "Too few rows or sales to learn from: the price is kept, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
     "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",
+    "isolated_price": "A past price is far from all the others. It is left out of the range, but may sway the fit.",
     "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Do not trust this price.",
     "not_converged": "The fit did not converge.",
     "cost_above_price": "The cost is at or above every allowed price.",

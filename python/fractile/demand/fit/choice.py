@@ -12,8 +12,12 @@ from fractile.demand.fit.curves import CURVE_NAMES, CURVES, PriceCurve
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.lending import OwnKnowledge, with_lent_slopes
 from fractile.demand.fit.mean_and_spread import CurveFitter, fit_alone
+from fractile.demand.fit.parameters import MeanAndSpread, Rivals
+from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.residuals import Residuals
+from fractile.demand.fit.rivals import curve_chances, elasticity_at, rivals_of
+from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
 
 # From this share of zeros on, a likelihood for smooth noise cannot judge between curves.
@@ -25,6 +29,8 @@ _LEAST_SCALE_SHARE = 0.02
 _LEAST_NOISE = 1e-3
 # The vote has settled well within these rounds.
 _VOTING_ROUNDS = 30
+# Curves differ in their noise as well as in their shape, so only this share of a misfit speaks of the shape.
+_SHAPE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,26 +42,57 @@ class _Candidate:
 
 
 def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
-    best = _best_curves(data, recipe)
+    tried: list[_Candidate] = []
+    best = _best_curves(data, recipe, tried)
     lends = recipe.borrows and len(data.sizes) > 1
-    return with_lent_slopes(best.fit, best.own, data, recipe) if lends else best.fit
+    fit = with_lent_slopes(best.fit, best.own, data, recipe) if lends else best.fit
+    return replace(fit, evidence=replace(fit.evidence, rivals=_rivals(fit.mean_and_spread, tried, data, recipe)))
 
 
-def _best_curves(data: Data, recipe: Recipe) -> _Candidate:
-    """A group that the curve asked for cannot fit gets the method's first."""
+def _rivals(chosen: MeanAndSpread, tried: list[_Candidate], data: Data, recipe: Recipe) -> Rivals:
+    usual_price, curve_index = data.mean(data.x[:, PRICE]), chosen.scaling.curve_index
+    elasticities, log_likelihoods = (
+        np.zeros((len(curve_index), len(CURVES))),
+        np.full((len(curve_index), len(CURVES)), -np.inf),
+    )
+    for candidate in tried:
+        fit = candidate.fit.mean_and_spread
+        index = fit.scaling.curve_index[0]
+        is_rival = CURVES[index].can_fit(data) & ((recipe.curve is None) & ~chosen.intermittent) | (
+            curve_index == index
+        )
+        elasticities[:, index] = elasticity_at(fit, usual_price, recipe)
+        log_likelihoods[is_rival, index] = -_SHAPE_SHARE * candidate.misfit[is_rival]
+    imagined_votes = np.exp(
+        [-recipe.method.curves.get(name, max(recipe.method.curves.values())) for name in CURVE_NAMES]
+    )
+    voters = Pools(np.zeros_like(curve_index)) if recipe.groups_vote and not recipe.pooled else recipe.pools
+    chances, elasticity = (
+        curve_chances(log_likelihoods, imagined_votes, voters),
+        elasticity_at(chosen, usual_price, recipe),
+    )
+    return rivals_of(chances, elasticities, curve_index, elasticity, usual_price, usual_price, recipe)
+
+
+def _best_curves(data: Data, recipe: Recipe, tried: list[_Candidate]) -> _Candidate:
+    """A group that the curve asked for cannot fit gets the method's first. Each curve's fit is added to `tried`."""
+
+    def fit(curve: PriceCurve) -> _Candidate:
+        tried.append(_fit_curve(data, curve, recipe))
+        return tried[-1]
+
     fallback, *others = (CURVES[CURVE_NAMES.index(name)] for name in recipe.method.curves)
     if recipe.curve is not None:
         suited = recipe.curve.can_fit(data)
         if not suited.any():
-            return _fit_curve(data, fallback, recipe)
-        asked = _fit_curve(data, recipe.curve, recipe)
-        return asked if suited.all() else where(suited, asked, _fit_curve(data, fallback, recipe))
+            return fit(fallback)
+        return fit(recipe.curve) if suited.all() else where(suited, fit(recipe.curve), fit(fallback))
 
-    best = _fit_curve(data, fallback, recipe)
+    best = fit(fallback)
     needs_another, best_handicap = data.mean(data.y == 0) > _MANY_ZEROS, np.zeros(len(data.sizes))
     for curve in others:
         if (suited := curve.can_fit(data)).any():
-            rival = _fit_curve(data, curve, recipe)
+            rival = fit(curve)
             log_odds = _with_others(np.where(suited, best.misfit - rival.misfit, 0), recipe)
             handicap = recipe.method.curves[curve.name]
             takes_it = suited & ((log_odds > handicap - best_handicap) | (needs_another & curve.suits_many_zeros))

@@ -7,6 +7,7 @@ import numpy as np
 from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import Coverage
 from fractile.demand.fit.pools import Pools
+from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
 
 # Among fewer sales than this, one can hold most of the demand without being a mistake.
@@ -14,6 +15,12 @@ _LEAST_SALES = 10
 # A return of this many usual sales is an outlier. Net demand with normal noise stays within about seven.
 _HUGE_RETURN = 10
 _WEIGHT_OF_ZERO = 1e-12
+# Prices are isolated beyond a gap of these factors. The first spares an offer of 40% off, even if it ran only once.
+_LOW_GAP, _HIGH_GAP = 1.7, 1.5
+# Where prices vary widely, the gap must also be this share of the spread between these outer levels, in logarithms.
+_GAP_IN_SPREADS, _INNER_LEVEL = 0.75, 0.25
+# No more than this many rows, or this share, can be isolated, and only among at least so many.
+_FEW_ROWS, _FEW_SHARE, _LEAST_PRICES = 2, 0.05, 10
 
 
 def coverage_of(sales: Data, visible_level: Floats, pools: Pools) -> Coverage:
@@ -27,7 +34,25 @@ def coverage_of(sales: Data, visible_level: Floats, pools: Pools) -> Coverage:
         visible_level=visible_level,
         nonnegative=least_sales >= 0,
         has_outlier=_has_dominant_row(sales) | _has_huge_return(sales, least_sales),
+        ordinary_prices=_ordinary_prices(replace(sales, weights=None), lowest_terms[:, PRICE], highest_terms[:, PRICE]),
     )
+
+
+def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats) -> Floats:
+    """Shape (group, 2): the range of each group's prices, less the few that a wide gap parts from the others."""
+    prices, ordinary = np.ascontiguousarray(sales.x[:, PRICE]), np.column_stack([lowest, highest])
+    if not np.any(highest > _HIGH_GAP * lowest):
+        return ordinary
+    inner_low, inner_high = sales.tails(prices, [_INNER_LEVEL, 1 - _INNER_LEVEL])[0].T
+    least_gap = (inner_high / inner_low) ** _GAP_IN_SPREADS
+    low_gap, high_gap = np.maximum(least_gap, _LOW_GAP), np.maximum(least_gap, _HIGH_GAP)
+    is_suspect = (inner_low > low_gap * lowest) | (highest > high_gap * inner_high)
+    for group in np.flatnonzero(is_suspect & (sales.sizes >= _LEAST_PRICES)):
+        own = np.sort(prices[sales.offsets[group] : sales.offsets[group + 1]])
+        few, steps = max(_FEW_ROWS, int(_FEW_SHARE * len(own))), own[1:] / own[:-1]
+        below, above = np.flatnonzero(steps[:few] > low_gap[group]), np.flatnonzero(steps[::-1][:few] > high_gap[group])
+        ordinary[group] = own[below.max(initial=-1) + 1], own[-2 - above.max(initial=-1)]
+    return ordinary
 
 
 def _has_huge_return(sales: Data, least_sales: Floats) -> Mask:

@@ -44,12 +44,17 @@ def evidence_of(
         pools_information = np.add.reduceat(pull.mT @ (information / factors[:, None]), lenders.first_groups)
         pools_covariance = _inverse(pools_information, np.zeros(pools_information.shape[:2]))
         doubt = doubt + pull[:, wanted] @ pools_covariance[lenders.index] @ pull[:, wanted].mT
+    has_slope = (used & wanted)[:, recipe.roles.follows_price]
+    price_covariance = np.zeros((*has_slope.shape, has_slope.shape[1]))
+    places = np.flatnonzero(wanted[recipe.roles.follows_price])
+    price_covariance[:, places[:, None], places] = doubt
     return Evidence(
         too_few_rows=too_few_rows,
         price_error=np.sqrt(np.abs(doubt[:, PRICE, PRICE])),
         price_score=_joint_score(slopes[:, priced], doubt[:, priced[wanted]][:, :, priced[wanted]]),
         coefs_paid_for=coefs_paid_for,
         borrowed=borrowed,
+        price_covariance=price_covariance * has_slope[:, :, None] * has_slope[:, None],
     )
 
 

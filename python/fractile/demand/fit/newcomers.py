@@ -8,8 +8,11 @@ import numpy as np
 from fractile._records import map_arrays
 from fractile._types import Ints
 from fractile.demand.fit.curves import CURVES
-from fractile.demand.fit.parameters import Coverage, Parameters
+from fractile.demand.fit.parameters import Coverage, Evidence, Parameters
 from fractile.demand.fit.pools import Pools
+
+# A pool of one has no prior. Its newcomers' variance is then its own over this.
+_LEAST_BORROWED = 0.01
 
 
 class Newcomers:
@@ -26,12 +29,21 @@ class Newcomers:
         # Flags go by the majority. Indices are the same in all the groups that count.
         return np.concatenate([values, averages if values.dtype.kind == "f" else averages.round().astype(values.dtype)])
 
+    def evidence(self, evidence: Evidence) -> Evidence:
+        """A newcomer has no rows of its own, so its doubt is the prior's: a group's own over the share it borrowed."""
+        own = evidence.price_covariance
+        assert own is not None
+        priors = self.appended(own / np.clip(evidence.borrowed, _LEAST_BORROWED, 1)[:, None, None])[len(own) :]
+        return replace(map_arrays(self.appended, evidence), price_covariance=np.concatenate([own, priors]))
+
     def coverage(self, coverage: Coverage) -> Coverage:
-        lowest, highest = coverage.lowest_terms, coverage.highest_terms
+        lowest, highest, prices = coverage.lowest_terms, coverage.highest_terms, coverage.price_range
+        pools_prices = [end.reduceat(prices[:, k], self.first_groups) for k, end in enumerate((np.minimum, np.maximum))]
         return replace(
             map_arrays(self.appended, coverage),
             lowest_terms=np.concatenate([lowest, np.minimum.reduceat(lowest, self.first_groups)]),
             highest_terms=np.concatenate([highest, np.maximum.reduceat(highest, self.first_groups)]),
+            ordinary_prices=np.concatenate([prices, np.column_stack(pools_prices)]),
         )
 
 
@@ -40,7 +52,7 @@ def with_newcomers(parameters: Parameters, pools: Pools) -> Parameters:
     return replace(
         parameters,
         mean_and_spread=map_arrays(newcomers.appended, parameters.mean_and_spread),
-        evidence=map_arrays(newcomers.appended, parameters.evidence),
+        evidence=newcomers.evidence(parameters.evidence),
         tails=map_arrays(newcomers.appended, parameters.tails),
         coverage=newcomers.coverage(parameters.coverage),
     )

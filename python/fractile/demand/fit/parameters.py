@@ -72,6 +72,19 @@ class MeanAndSpread:
 
 
 @dataclass(frozen=True)
+class Rivals:
+    """What each of `CURVES` would make of the same rows."""
+
+    chances: Floats
+    """Shape (fit, curve)."""
+    elasticities: Floats
+    """The same shape, at the usual price."""
+    usual_price: Floats
+    pivot_price: Floats
+    """That at which the level is best known, whatever the curve."""
+
+
+@dataclass(frozen=True)
 class Evidence:
     """How well the history pins the mean down."""
 
@@ -85,6 +98,10 @@ class Evidence:
     """The degrees of freedom that the mean took from the group's own rows, rather than from its pool."""
     borrowed: Floats
     """The share of the price's slope that rests on other groups; NaN if that is not known."""
+    price_covariance: Floats | None = None
+    """Shape (fit, column, column), of the slopes of the columns that follow the price."""
+    rivals: Rivals | None = None
+    """A saved model may lack both, and then says nothing of gains."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +135,14 @@ class Coverage:
     nonnegative: Mask
     """Whether demand was never negative, and so is never predicted to be."""
     has_outlier: Mask
+    ordinary_prices: Floats | None = None
+    """Shape (fit, 2): the lowest and the highest, but for isolated ones. A saved model may lack them."""
+
+    @property
+    def price_range(self) -> Floats:
+        if self.ordinary_prices is None:
+            return np.column_stack([self.lowest_terms[:, PRICE], self.highest_terms[:, PRICE]])
+        return self.ordinary_prices
 
 
 @dataclass(frozen=True)

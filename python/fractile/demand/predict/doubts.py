@@ -70,7 +70,7 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
     parameters = model.parameters
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
     has_price_slope = parameters.can_price[fit_index]
-    lowest, highest = coverage.lowest_terms[:, PRICE], coverage.highest_terms[:, PRICE]
+    lowest, highest = coverage.price_range.T
     at_lowest, at_highest = forecast.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
     rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
     return {
@@ -80,6 +80,7 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
         "price_never_changed": (lowest == highest) & ~evidence.too_few_rows,
         "demand_rises_with_price": rises,
         "price_effect_unclear": has_price_slope & ~rises & (evidence.price_score < _CLEAR),
+        "isolated_price": (lowest > coverage.lowest_terms[:, PRICE]) | (highest < coverage.highest_terms[:, PRICE]),
         "demand_outlier": coverage.has_outlier,
         "not_converged": ~parameters.converged[fit_index],
     }

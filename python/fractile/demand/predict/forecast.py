@@ -8,11 +8,15 @@ import numpy as np
 from fractile._levels import Bracket, bracket
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Moments, Parameters
-from fractile.demand.predict.protocol import QuantilePaths, TailValues
+from fractile.demand.predict.price_doubt import rival_factors, root_of
+from fractile.demand.predict.protocol import PriceDoubt, QuantilePaths, TailValues
 from fractile.demand.predict.terms import RowTerms
 
 # Demand below this share of the base is rounding error, and counts as zero, so that an order of nothing reads as 0.
 _ROUNDING = 1e-9
+# Where a straight line nears zero, its error is taken as a share of no less than this much of typical demand.
+_LEAST_MEAN = 0.05
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,9 @@ class FittedForecast:
         """A missing term is taken at its mean, where `z` is zero."""
         scaling, roles = self._row_parameters.mean_and_spread.scaling, self.terms.roles
         z = scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price)
-        return FittedAtPrices(self._row_parameters, self._steady_z, np.where(np.isnan(z), 0, z), roles.follows_price)
+        return FittedAtPrices(
+            self._row_parameters, self._steady_z, prices, np.where(np.isnan(z), 0, z), roles.follows_price
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ class FittedAtPrices:
     """With a row for each row."""
     steady_z: Floats
     """The standardised terms, of shape (row, column), with zeros in the columns that follow the price."""
+    prices: Floats
     priced_z: Floats
     """Those columns, of shape (row, k, column)."""
     follows_price: Mask
@@ -81,6 +88,16 @@ class FittedAtPrices:
         noise = np.repeat(self.parameters.tails.paths[:, None, QUANTILE], self.priced_z.shape[1], axis=1)
         noise[self._has_level_slopes] = self._level_specific_paths(QUANTILE)
         return QuantilePaths(self.parameters.levels, self._demand(QUANTILE, noise))
+
+    def doubt(self) -> PriceDoubt:
+        evidence, moments = self.parameters.evidence, self._moments
+        assert evidence.rivals is not None
+        assert evidence.price_covariance is not None
+        # A slope adds to the mean in units of the base, under every curve.
+        per_slope = moments.base / np.maximum(np.abs(moments.mean), _LEAST_MEAN * moments.base + _TINY)
+        errors = self.priced_z @ root_of(evidence.price_covariance) * per_slope[..., None]
+        factors = rival_factors(evidence.rivals, self.parameters.curve_index, self.prices)
+        return PriceDoubt(evidence.rivals.chances, factors, errors)
 
     def _linear(self, coefs: Floats) -> Floats:
         """Each row's intercept plus its slopes times its terms, at each price."""

@@ -7,7 +7,7 @@ import polars as pl
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Ints
-from fractile.demand.predict.protocol import Demand, QuantilePaths, TailValues, UpcomingRows
+from fractile.demand.predict.protocol import Demand, PriceDoubt, QuantilePaths, TailValues, UpcomingRows
 
 # Such a model is exact at any level, so its paths are finer than a fitted one's and go further into the tails.
 _MORE_LEVELS = np.concatenate([[1e-5, 1e-4], np.arange(1, 200) / 200, [1 - 1e-4, 1 - 1e-5]])
@@ -55,6 +55,9 @@ class _ForeignAtPrices:
         quantiles = self._ask("quantile", prices, np.tile(_PATH_LEVELS, self.prices.shape))
         return QuantilePaths(_PATH_LEVELS, np.sort(quantiles.reshape(*self.prices.shape, -1)))
 
+    def doubt(self) -> PriceDoubt:
+        raise TypeError("A user's own model does not say how sure it is.")
+
 
 def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
     """A column named `price` is the current price. Without `upcoming` there is one row."""
@@ -71,6 +74,8 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         current_price=frame["price"].cast(pl.Float64).to_numpy() if "price" in frame.columns else unknown,
         lowest_price_seen=unknown,
         highest_price_seen=unknown,
+        knows_doubt=False,
+        prices_with_care=False,
         price_effect_unknown=never,
         nonnegative=never,
         visible_level=unknown,

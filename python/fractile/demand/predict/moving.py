@@ -13,9 +13,10 @@ from fractile.demand.fit.moving.noise import scale_factor
 from fractile.demand.fit.moving.parameters import VARIATIONS, Effects, MovingParameters, bounded
 from fractile.demand.fit.moving.signals import Memory
 from fractile.demand.fit.moving.update import LaterRows
-from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE
+from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Evidence
 from fractile.demand.history.terms import PRICE
-from fractile.demand.predict.protocol import QuantilePaths, TailValues
+from fractile.demand.predict.price_doubt import rival_factors, root_of
+from fractile.demand.predict.protocol import PriceDoubt, QuantilePaths, TailValues
 from fractile.demand.predict.terms import RowTerms
 
 # A quantile of counts is whole. From here on, rounding it would gain nothing.
@@ -45,6 +46,7 @@ class _Outlook:
     """All that is known of each row before its price is chosen."""
 
     effects: Effects
+    evidence: Evidence
     steady_effect: Floats
     """The logarithm of the effect of the terms that do not follow the price."""
     expected: Expectation
@@ -77,6 +79,7 @@ class MovingForecast:
         expected = expect(question, parameters.blend, pools, level.typical_error[fits])
         outlook = _Outlook(
             effects=take(level.effects, fits),
+            evidence=take(parameters.evidence, fits),
             steady_effect=steady_effect,
             expected=replace(expected, log_scale=expected.log_scale + np.log(scale_factor(signals.selling_share))),
             pool_index=pools,
@@ -119,17 +122,32 @@ class MovingForecast:
         usual = bracket(VARIATIONS, np.exp(expected.log_scale - expected.log_mean))
         return usual.interpolate(self._fitted_paths @ cell_widths(LEVELS))
 
+    def _priced_z(self, prices: Floats) -> Floats:
+        """The standardised columns that follow the price, of shape (row, k, column)."""
+        roles, scaling = self.terms.roles, self.outlook.effects.scaling
+        return np.nan_to_num(scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price))
+
+    def doubt(self, prices: Floats) -> PriceDoubt:
+        """Another slope would have given another level, which leaves demand at the pivot as it is."""
+        effects, evidence = self.outlook.effects, self.outlook.evidence
+        assert evidence.rivals is not None
+        assert evidence.price_covariance is not None
+        gradients = self._priced_z(np.column_stack([evidence.rivals.pivot_price, prices]))
+        gradients[..., PRICE] = effects.price_effect(gradients[..., PRICE], np.arange(len(prices))).gradient
+        errors = (gradients[:, 1:] - gradients[:, :1]) @ root_of(evidence.price_covariance)
+        return PriceDoubt(evidence.rivals.chances, rival_factors(evidence.rivals, effects.curve_index, prices), errors)
+
     def at(self, prices: Floats) -> "MovingAtPrices":
         outlook, columns = self.outlook, self.terms.roles.follows_price
         effects, expected = outlook.effects, outlook.expected
-        z = np.nan_to_num(effects.scaling.standardised(self.terms.priced(prices), self.terms.roles.log_offset, columns))
+        z = self._priced_z(prices)
         change = effects.price_effect(z[..., PRICE], np.arange(len(z))).log_factor
         change += np.einsum("ikj,ij->ik", z[..., 1:], effects.slopes[:, columns][:, 1:])
         # Only a rise is bounded, so that demand goes on falling at a price far too high.
         change = np.minimum(change, bounded(change + outlook.steady_effect[:, None]) - outlook.steady_effect[:, None])
         mean = np.exp(expected.log_mean[:, None] + change)
         scale = np.exp(expected.log_scale[:, None] + expected.scale_power[:, None] * change)
-        return MovingAtPrices(self, mean, np.minimum(scale, VARIATIONS[-1] * mean))
+        return MovingAtPrices(self, prices, mean, np.minimum(scale, VARIATIONS[-1] * mean))
 
 
 @dataclass(frozen=True)
@@ -137,6 +155,7 @@ class MovingAtPrices:
     """Demand is `units * (scaled_mean + scale * noise) - shift`."""
 
     forecast: MovingForecast
+    prices: Floats
     scaled_mean: Floats
     scale: Floats
 
@@ -159,6 +178,9 @@ class MovingAtPrices:
         at, rows, paths = self._variation, np.arange(len(self.scale))[:, None], self.forecast.noise_paths[QUANTILE]
         below, above = paths[rows, at.below], paths[rows, at.below + 1]
         return QuantilePaths(LEVELS, self._demand(below + at.share[..., None] * (above - below)))
+
+    def doubt(self) -> PriceDoubt:
+        return self.forecast.doubt(self.prices)
 
     @cached_property
     def _variation(self) -> Bracket:

@@ -44,6 +44,18 @@ class QuantilePaths:
     """Shape (row, k, level), rising along the last axis."""
 
 
+@dataclass(frozen=True)
+class PriceDoubt:
+    """True demand may be the forecast's times one curve's factor, and times e to the power of a normal error."""
+
+    chances: Floats
+    """Shape (row, curve)."""
+    factors: Floats
+    """Shape (row, k, curve)."""
+    errors: Floats
+    """Shape (row, k, source): what a standard deviation of each independent source adds. A row's prices share them."""
+
+
 class DemandAtPrices(Protocol):
     """Demand for some rows at k prices each. Arrays in and out have the shape (row, k)."""
 
@@ -53,6 +65,10 @@ class DemandAtPrices(Protocol):
     def tails(self, levels: Floats) -> TailValues: ...
 
     def paths(self) -> QuantilePaths: ...
+
+    def doubt(self) -> PriceDoubt:
+        """Only where `UpcomingRows.knows_doubt`."""
+        ...
 
 
 class Forecast(Protocol):
@@ -81,6 +97,11 @@ class UpcomingRows:
     current_price: Floats
     lowest_price_seen: Floats
     highest_price_seen: Floats
+    """Both leave out isolated prices."""
+    knows_doubt: bool
+    """Whether the forecast can say how sure it is of other prices."""
+    prices_with_care: bool
+    """Whether its method chooses prices under that doubt unasked."""
     price_effect_unknown: Mask
     """Whether the history says nothing about other prices."""
     nonnegative: Mask

@@ -21,7 +21,7 @@ from fractile.demand.fit.moving.parameters import (
     Smoothing,
     Track,
 )
-from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Parameters, Scaling, Tails
+from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Parameters, Rivals, Scaling, Tails
 from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import HistoryDigest
@@ -61,6 +61,15 @@ _KNOWLEDGE = {
     "seen/nonnegative": Member("b", "fit", "coverage.nonnegative"),
     "seen/outlier": Member("b", "fit", "coverage.has_outlier"),
 }
+_PRICING = {
+    "pricing/covariance": Member("f", "fit priced priced", "evidence.price_covariance"),
+    "pricing/curve_chances": Member("f", "fit curve", "evidence.rivals.chances"),
+    "pricing/curve_elasticities": Member("f", "fit curve", "evidence.rivals.elasticities"),
+    "pricing/usual_price": Member("f", "fit", "evidence.rivals.usual_price"),
+    "pricing/pivot_price": Member("f", "fit", "evidence.rivals.pivot_price"),
+    "pricing/ordinary_prices": Member("f", "fit pair", "coverage.ordinary_prices"),
+}
+"""Optional, but only all together. The axis `curve` is in the order of the header's curves."""
 _FIT = "mean_and_spread"
 _FIXED = _KNOWLEDGE | {
     "fixed/curve": Member("i", "fit", f"{_FIT}.scaling.curve_index"),
@@ -157,6 +166,8 @@ def write(model: FittedModel) -> Archive:
         fixed = parameters if isinstance(parameters, Parameters) else parameters.fit
         header["fixed"] = {"link": fixed.mean_and_spread.dispersion_link, "times_spread": fixed.tails.times_spread}
         arrays |= arrays_of(fixed, _FIXED)
+    if parameters.evidence.rivals is not None:
+        arrays |= arrays_of(parameters, _PRICING)
     arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
     lag_rows = digest.lag_sources.rename({name: saved for saved, name in LAG_KEYS.items()}, strict=False)
     archive = Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, lag_rows), strict=True)))
@@ -168,7 +179,13 @@ def read(archive: Archive) -> FittedModel:
     header, spec = archive.header, read_options(archive.header)
     digest = with_extras(read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays)), archive, spec)
     members = _GROUPS | (_LEVEL if "level" in header else {}) | (_FIXED if "fixed" in header else _MOVING)
-    check_arrays(archive.arrays, members, digest, spec, bound=1 + int(digest.is_fitted.sum()))
+    members |= {} if archive.arrays.keys().isdisjoint(_PRICING) else _PRICING
+    lengths = {
+        "bound": 1 + digest.is_fitted.sum(),
+        "priced": digest.roles.follows_price.sum(),
+        "curve": len(header["curves"]),
+    }
+    check_arrays(archive.arrays, members, digest, spec, **lengths)
     penalties = Penalties(float(header["penalties"]["l1"]), float(header["penalties"]["l2"]))
     return FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive), digest))
 
@@ -181,13 +198,16 @@ def _as_in_memory(archive: Archive) -> dict[str, Any]:
                 f'has the price curve "{unknown.pop()}", from a newer release. Upgrade fractile to open it.'
             )
         arrays[member] = np.array([CURVE_NAMES.index(name) for name in names[arrays[member]]])
+    for member in {"pricing/curve_chances", "pricing/curve_elasticities"} & set(arrays):
+        arrays[member] = arrays[member] @ (names[:, None] == np.array(CURVE_NAMES))
     arrays["evidence/borrowed"] = np.where(arrays["evidence/borrowed"] == _UNKNOWN, np.nan, arrays["evidence/borrowed"])
     return arrays
 
 
 def _read_parameters(header: dict[str, Any], arrays: dict[str, Any], digest: HistoryDigest) -> AnyParameters:
     def fields_in(members: Members) -> _Fields:
-        return partial(fields_of, members=members, arrays=arrays)
+        present = {name: member for name, member in (members | _PRICING).items() if name in members or name in arrays}
+        return partial(fields_of, members=present, arrays=arrays)
 
     if "level" not in header:
         return _read_fixed(header["fixed"], fields_in(_FIXED))
@@ -203,17 +223,22 @@ def _read_parameters(header: dict[str, Any], arrays: dict[str, Any], digest: His
         level=level,
         blend=Blend(**fields("blend")),
         noise=Noise(**fields("noise")),
-        evidence=Evidence(**fields("evidence")),
+        evidence=_read_evidence(fields),
         coverage=Coverage(**fields("coverage")),
         **fields(""),
     )
+
+
+def _read_evidence(fields: _Fields) -> Evidence:
+    rivals = fields("evidence.rivals")
+    return Evidence(rivals=Rivals(**rivals) if rivals else None, **fields("evidence"))
 
 
 def _read_fixed(entry: dict[str, Any], fields: _Fields) -> Parameters:
     scaling, (quantile, superquantile) = Scaling(**fields(f"{_FIT}.scaling")), entry["times_spread"]
     return Parameters(
         mean_and_spread=MeanAndSpread(scaling=scaling, dispersion_link=entry["link"], **fields(_FIT)),
-        evidence=Evidence(**fields("evidence")),
+        evidence=_read_evidence(fields),
         tails=Tails(times_spread=(quantile, superquantile), **fields("tails")),
         coverage=Coverage(**fields("coverage")),
         **fields(""),

@@ -19,6 +19,7 @@ from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track, bou
 from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
 from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.rivals import curve_chances
 from fractile.demand.fit.stock_outs import impute
 from fractile.demand.history.terms import PRICE
 from fractile.solvers.filters import OneStep, Series, one_step
@@ -72,6 +73,9 @@ class SlopeFit:
     """Shape (sold-out row, slice), as in `stock_outs.Imputed`."""
     visible_level: Floats
     converged: Mask
+    curve_chances: Floats
+    curve_elasticities: Floats
+    """Both have the shape (group, curve), and are from when the curves were compared."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +140,8 @@ class _Search:
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
         self.calendar_precisions = np.zeros_like(self.effects.slopes)
         self.knows_patterns = False
+        self.curve_chances = 1.0 * (self.effects.curve_index[:, None] == np.arange(len(CURVES)))
+        self.curve_elasticities = np.zeros_like(self.curve_chances)
         self.is_done = np.zeros(groups, dtype=bool)
         self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
 
@@ -280,6 +286,8 @@ class _Search:
         slopes = np.stack([step.slopes for step in steps])[best, np.arange(len(best))]
         self.effects = replace(self.effects, curve_index=best, slopes=slopes)
         self.last_move[:], self.stride[:] = 0, 1
+        self.curve_chances = curve_chances(log_likelihoods, _CURVE_VOTES, self.lenders)
+        self.curve_elasticities = np.column_stack([step.slopes[:, PRICE] for step in steps])
 
     def result(self, settled: Mask) -> SlopeFit:
         self.take_effects()
@@ -302,4 +310,6 @@ class _Search:
             hidden_demand=self.filling.slices,
             visible_level=self.filling.visible_level,
             converged=settled & self.rows.subset_proven,
+            curve_chances=self.curve_chances,
+            curve_elasticities=self.curve_elasticities,
         )

@@ -17,7 +17,9 @@ from fractile.demand.fit.moving.signals import Memory, has_forecast, level_forec
 from fractile.demand.fit.moving.slopes import SlopeFit, fit_slopes
 from fractile.demand.fit.moving.zeros import before_launch
 from fractile.demand.fit.newcomers import Newcomers
+from fractile.demand.fit.parameters import Rivals
 from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.rivals import rivals_of
 from fractile.demand.fit.standardise import has_too_few_rows
 from fractile.demand.fit.steps import fit_parameters
 from fractile.demand.history.terms import PRICE
@@ -38,6 +40,23 @@ def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -
     typical_error = (errors + _GUESS_ROWS * _GUESSED_ERROR) / (expected + _GUESS_ROWS)
     average = np.maximum(data.total(track.demand) / data.total(np.exp(track.log_effects)), LEAST_LEVEL)
     return Level(fit.effects, fit.smoothing, track, lenders.index, typical_error, average, data.masses, cycles)
+
+
+def _rivals(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> Rivals:
+    """The level is best known at the prices of the rows that it remembers."""
+    data, usual_price = rows.data, 1 / rows.scaling.scales[:, PRICE]
+    ages = data.per_row(rows.periods[data.offsets[1:] - 1]) - rows.periods
+    remembered = replace(data, weights=0.5 ** (ages / data.per_row(fit.smoothing.half_life)))
+    pivot_price, effects = usual_price * remembered.mean(data.x[:, PRICE]), fit.effects
+    return rivals_of(
+        fit.curve_chances,
+        fit.curve_elasticities,
+        effects.curve_index,
+        effects.slopes[:, PRICE],
+        usual_price,
+        pivot_price,
+        recipe,
+    )
 
 
 def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
@@ -77,11 +96,12 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
     # What a group borrows unasked improves its forecast, but only its own rows or a given pool may move its price.
     too_few_rows = has_too_few_rows(every, recipe.pools, free_slopes(rows.varies, recipe))
     price_varies = recipe.pools.sums(1.0 * rows.varies[:, PRICE]) > 0
+    evidence = evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
     parameters = MovingParameters(
         level=level,
         blend=blend,
         noise=noise,
-        evidence=evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe),
+        evidence=replace(evidence, rivals=_rivals(rows, fit, recipe)),
         coverage=coverage_of(sales, fit.visible_level, lenders),
         can_price=price_varies & rows.has_slopes & ~too_few_rows,
         has_sales=rows.has_sales,
@@ -96,7 +116,7 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
         noise=replace(
             noise, own_paths=newcomers.appended(noise.own_paths), is_whole=newcomers.appended(noise.is_whole)
         ),
-        evidence=map_arrays(newcomers.appended, parameters.evidence),
+        evidence=newcomers.evidence(parameters.evidence),
         coverage=newcomers.coverage(parameters.coverage),
         can_price=newcomers.appended(parameters.can_price),
         has_sales=newcomers.appended(parameters.has_sales),
