@@ -135,12 +135,34 @@ def test_a_list_with_a_key_that_the_totals_merge_is_remarked_on(plan, table):
     assert 'goes by "size", and has several values for 3 groups' in table.said
 
 
-def test_a_cost_for_the_whole_line_can_be_divided_and_is_doubted_if_it_is_not(plan, table):
+def test_a_cost_for_the_whole_line_can_be_divided_and_is_doubted_if_it_is_not(plan, table, run):
     lines = LINES.with_columns(cogs=0.25 * pl.col("quantity"))
     assert_frame_equal(plan("--cost 'cogs / quantity'", lines), plan("--cost 0.25"))
     assert "grows with" not in table.said
     plan("--cost cogs", lines)
     assert '"cogs" grows with the quantity' in table.said
+    table(f"fit till.csv {COLUMNS} --save till.model", lines)
+    assert 'no column "cogs"' in run("plan --model till.model --cost cogs", 2).err
+    assert_frame_equal(table("plan till.csv --model till.model --cost 'cogs / quantity'", lines), plan("--cost 0.25"))
+
+
+def test_a_revenue_named_price_leaves_that_word_to_the_unit(plan, table):
+    named = table(f"plan till.csv {COLUMNS} --revenue price --cost '0.4 * price'", LINES.rename({"amount": "price"}))
+    assert_frame_equal(named, plan("--cost '0.4 * price'"))
+
+
+def test_a_weekly_model_knows_that_a_week_without_its_sunday_is_whole(table):
+    table(f"fit till.csv {COLUMNS.replace('day', 'week')} --save till.model")
+    planned = table("plan till.csv --model till.model --cost 0.3", till(48).filter(AT.dt.date() > day(40)))
+    assert set(planned["at"]) == {day(49)}
+
+
+def test_a_list_of_hours_is_totalled_by_day(table):
+    hours = pl.datetime_range(day(0), day(44), "1h", eager=True, closed="left")
+    pl.DataFrame({"at": hours, "degrees": hours.dt.hour() + hours.dt.day()}).write_csv("weather.csv")
+    planned = table(f"plan till.csv {COLUMNS} --with weather.csv --drivers degrees --cost 0.3")
+    assert set(planned["degrees"]) == {11.5 + day(42).day}
+    assert "no row" not in table.said
 
 
 @pytest.mark.parametrize(
@@ -150,6 +172,11 @@ def test_a_cost_for_the_whole_line_can_be_divided_and_is_doubted_if_it_is_not(pl
         ("kind is null", AT.dt.minute() >= 5),
         ("item = 'bun'", ITEM == "Bun"),
         ("at <= '2025-03-20'", AT.dt.date() <= day(17)),
+        ("at between '2025-03-03' and '2025-03-20' and item like 'b%'", (AT.dt.date() <= day(17)) & (ITEM == "Bun")),
+        (
+            "at >= '2025-03-10' and at < '2025-03-20 23:00' and extract(hour from at) < 23",
+            AT.dt.date().is_between(day(7), day(17)),
+        ),
     ],
 )
 def test_a_filter_compares_as_a_person_would(table, condition, kept):
@@ -241,9 +268,22 @@ def test_lines_that_are_not_totalled_are_flagged(table):
             LINES.with_columns(kind=pl.when(AT.dt.minute() < 2).then(pl.lit("Return")).otherwise(pl.lit("Sale"))),
             f"{COLUMNS} --where " + shlex.quote("\"kind\" != 'Return'"),
         ),
+        (
+            LINES.with_columns(kind=pl.when(AT.dt.minute() < 25).then(pl.lit("Return")).otherwise(pl.lit("Single"))),
+            COLUMNS,
+        ),
         (adding(LINES.with_columns(AT.dt.strftime("%F %R")), {"at": "Summe", "quantity": 1400}), COLUMNS),
     ],
-    ids=["amounts", "no quantity", "a history", "line totals", "first lines only", "unsigned refunds", "total row"],
+    ids=[
+        "amounts",
+        "no quantity",
+        "a history",
+        "line totals",
+        "first lines only",
+        "unsigned refunds",
+        "tickets",
+        "total row",
+    ],
 )
 def test_a_bare_command_suggests_one_that_runs(run, lines, expected):
     lines.write_csv("my till.csv")

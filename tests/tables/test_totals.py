@@ -228,9 +228,11 @@ def test_a_note_that_mentions_a_total_marks_none():
 
 def test_a_product_without_sizes_is_kept_beside_those_with_them():
     size = pl.when(ITEM == "Bun").then(pl.when(AT.dt.minute() < 30).then(pl.lit("S")).otherwise(pl.lit("L")))
-    lines = adding(LINES.with_columns(size=size), line(9, "Postage", 1) | {"item": None})
-    with pytest.warns(UserWarning, match='Left out: 1 line with no "item" or "size".$'):
-        history = totals(lines, by=["item", "size"])
+    lines = adding(
+        LINES.with_columns(size=size, grams=pl.when(ITEM == "Bun").then(60)), line(9, "Postage", 1) | {"item": None}
+    )
+    with pytest.warns(UserWarning, match='Left out: 1 line with no "item" or "size" or "grams".$'):
+        history = totals(lines, by=["item", "size", "grams"])
     assert quantities(history.filter(size="(blank)")) == by_hand(LINES.filter(ITEM != "Bun"))
 
 

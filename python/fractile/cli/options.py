@@ -78,8 +78,10 @@ def costs_from(options: Namespace) -> Costs:
 
 
 def cost_texts(options: Namespace) -> list[str]:
-    """The costs that are columns or expressions."""
-    return [value for value in given(options, _COST_OPTIONS).values() if isinstance(value, str)]
+    """The costs and the ends of the price that are columns or expressions."""
+    return [
+        value for value in given(options, [*_COST_OPTIONS, "min_price", "max_price"]).values() if isinstance(value, str)
+    ]
 
 
 def limits_from(options: Namespace) -> Limits:

@@ -13,8 +13,10 @@ from fractile.demand.model import FittedModel, History, Spec, build_history, cle
 from fractile.files.read import read_file
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import mentioned_columns
-from fractile.tables.frames import pick
+from fractile.tables.frames import pick, respelt
 from fractile.tables.totals.account import Account
+from fractile.tables.totals.doubts import is_for_whole_line
+from fractile.tables.totals.keys import Distinct
 from fractile.tables.totals.lists import matches, with_keys
 from fractile.tables.totals.rules import SideList, Totalling
 from fractile.tables.totals.steps import Totals, make_history
@@ -110,10 +112,20 @@ def _totalled(options: Namespace, rules: Totalling, spec: Spec | None, earlier: 
         and plain_name(rules.price) not in map(plain_name, columns)
     ):
         rules = replace(rules, price=float(rules.price))
-    totals = make_history(lines, rules, None if keeps_all else named, earlier, cost_texts(options))
+    others = [*named, *_worth_saving(lines, rules)] if keeps_all else named
+    totals = make_history(lines, rules, others, earlier, cost_texts(options))
     for sentence in totals.account.sentences:
         say(sentence)
     return Sales(totals.history, totals)
+
+
+def _worth_saving(lines: pl.DataFrame, rules: Totalling) -> list[str]:
+    """Not money for a whole line, which a later plan would take to be for one unit."""
+    spelt = respelt(lines, rules.named_columns)
+    if rules.per is None or rules.demand is None or not {rules.demand, *rules.by} <= set(spelt.columns):
+        return lines.columns
+    groups = Distinct.of([spelt[name] for name in rules.by]).codes if rules.by else pl.zeros(len(lines), eager=True)
+    return [column.name for column in lines if not is_for_whole_line(column, spelt[rules.demand], groups)]
 
 
 def with_newer_lists(model: FittedModel, options: Namespace) -> FittedModel:

@@ -11,7 +11,10 @@ from fractile.tables.frames import pick, respelt
 
 # A condition is tested on this many rows at a time, since their labels are spelt out for it.
 _SLICE_ROWS = 1_000_000
-_ISO_TIME = re.compile(r"\d{4}-\d\d(-\d\d( \d\d:\d\d(:\d\d)?)?)?")
+_ISO_TIME = r"\d{4}-\d\d(?:-\d\d(?: \d\d:\d\d(?::\d\d)?)?)?"
+_COMPARISON = r"[=<>!]+|(?:not\s+)?(?:between|in\s*\()"
+# Quoted text is passed over.
+_LIKE = re.compile(r"""(?i)\b(like)\b|'[^']*'|"[^"]*\"""")
 _LITERAL = re.compile(r"'((?:[^']|'')*)'")
 
 
@@ -37,12 +40,11 @@ def _computed(condition: str, frame: pl.DataFrame) -> pl.Series:
     literals = [literal.replace("''", "'") for literal in _LITERAL.findall(condition)]
     named = pick(frame, [name for name in frame.columns if name in mentioned_columns([condition])])
     labels = [_spelt_as(column, literals) for column in named if is_text(column)]
-    frame = frame.with_columns(labels)
-    try:
-        check_expression(condition, frame)
-    except ValueError:
-        frame = frame.with_columns(_as_compared(frame[name], literals) for name in named.columns)
-        check_expression(condition, frame)
+    frame = frame.with_columns(_as_compared(column, condition) for column in labels)
+    for column in named:
+        condition = _with_times_as_text(condition, column.name) if column.dtype in (pl.Date, pl.Datetime) else condition
+    condition = _LIKE.sub(lambda match: "ilike" if match[1] else match[0], condition)
+    check_expression(condition, frame)
     values = unnamed(evaluate(condition, frame, as_fractions=True))
     blanks = [frame[column.name] for column in labels if column.has_nulls() and is_text(frame[column.name])]
     if not (blanks and values.has_nulls()):
@@ -51,15 +53,25 @@ def _computed(condition: str, frame: pl.DataFrame) -> pl.Series:
     return values.fill_null(unnamed(evaluate(condition, frame, as_fractions=True)))
 
 
-def _as_compared(column: pl.Series, literals: list[str]) -> pl.Series:
-    """For `store = 7`, where the key was kept as text, and for `time >= '2025-03-01'`, which SQL wants typed."""
-    values, times = unnamed(column), [literal for literal in literals if _ISO_TIME.fullmatch(literal)]
-    if len(set(map(len, times))) == 1 and values.dtype in (pl.Date, pl.Datetime):
-        values = values.cast(pl.Datetime) if values.dtype == pl.Date else values
-        values = values.dt.strftime("%F %T").str.slice(0, len(times[0]))
-    elif is_text(values) and (digits := values.cast(pl.Float64, strict=False)).count() == values.count():
-        values = digits
-    return values.alias(column.name)
+def _mention(name: str) -> str:
+    """A pattern for a column's name, quoted or not."""
+    return rf'''(?:"{re.escape(name)}"|(?<![\w"]){re.escape(name)}(?![\w"]))'''
+
+
+def _as_compared(labels: pl.Series, condition: str) -> pl.Series:
+    """For `store = 7`, where the key was kept as text."""
+    digits = unnamed(labels).cast(pl.Float64, strict=False)
+    meets_number = re.search(
+        rf"(?i){_mention(labels.name)}\s*({_COMPARISON}|[-+*/%])\s*[-\d.]|\d\s*[=<>!]+\s*{_mention(labels.name)}",
+        condition,
+    )
+    return digits.alias(labels.name) if meets_number and digits.count() == labels.count() else labels
+
+
+def _with_times_as_text(condition: str, name: str) -> str:
+    """A time is compared as finely as the other side is written, so `time <= '2025-03-01'` keeps all that day."""
+    pattern = rf"(?i)({_mention(name)})(?=\s*(?:{_COMPARISON})\s*'({_ISO_TIME})')"
+    return re.sub(pattern, lambda match: f"left(strftime({match[1]}::timestamp, '%F %T'), {len(match[2])})", condition)
 
 
 def _spelt_as(column: pl.Series, literals: list[str]) -> pl.Series:

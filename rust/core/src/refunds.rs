@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 const RARE: usize = 10;
 /// A sale at the refund's price is sought among this many lines, which keeps the time in proportion to the rows.
 const NEARBY: usize = 1_000;
-/// An order is sought in no more than about this many lines.
-const MOST_PARTS: f64 = 10.0;
+/// An order is sought in no more than this many lines.
+const MOST_PARTS: usize = 10;
 /// Fractional quantities agree only to this share.
 const ROUNDING: f64 = 1e-9;
 
@@ -56,19 +56,33 @@ impl Ledger<'_> {
         let rare = self.by_size.get(&size).filter(|alike| alike.len() == 1 || alike.len() * RARE <= self.sales);
         if let Some(sale) = rare.and_then(|alike| self.likeliest(alike.iter().rev().copied(), refund)) {
             self.take(sale, refund);
-        } else if self.large_enough(refund).is_none() {
-            let large = self.large_lines(refund);
-            let periods = self.lines.periods;
-            let mut orders = large.chunk_by(|&one, &other| periods[one] == periods[other]);
-            orders.any(|order| self.take_if_covered(order, refund));
+        } else if let Some(order) = self.split_order(refund) {
+            self.take_if_covered(&order, refund);
         }
     }
 
-    /// Undoes the latest sale that is large enough, or else several of about that time.
+    /// The latest run of one period's large lines that add up to the refund.
+    fn split_order(&self, refund: usize) -> Option<Vec<usize>> {
+        let (large, wanted, periods) = (self.large_lines(refund), -self.left[refund], self.lines.periods);
+        (0..large.len()).find_map(|start| {
+            let run = large[start..].iter().take_while(|&&sale| periods[sale] == periods[large[start]]);
+            let mut sums = run.take(MOST_PARTS).scan(0.0, |sum, &sale| {
+                *sum += self.left[sale];
+                Some(*sum)
+            });
+            let last = sums.position(|sum: f64| (sum - wanted).abs() <= ROUNDING * wanted)?;
+            Some(large[start..=start + last].to_vec())
+        })
+    }
+
+    /// Undoes the latest sale that is large enough, or else several of about that time, or one period's large lines.
     fn give_back(&mut self, refund: usize) {
-        match self.likeliest((0..refund).rev(), refund).or_else(|| self.large_enough(refund)) {
-            Some(sale) => self.take(sale, refund),
-            None => self.spread(refund),
+        if let Some(sale) = self.likeliest((0..refund).rev(), refund).or_else(|| self.large_enough(refund)) {
+            self.take(sale, refund);
+        } else if !self.spread(refund) {
+            let (large, periods) = (self.large_lines(refund), self.lines.periods);
+            let mut orders = large.chunk_by(|&one, &other| periods[one] == periods[other]);
+            orders.any(|order| self.take_if_covered(order, refund));
         }
     }
 
@@ -93,7 +107,7 @@ impl Ledger<'_> {
     /// The rare largest sales, which could be parts of the order that is refunded. The latest is first.
     fn large_lines(&self, refund: usize) -> Vec<usize> {
         let mut large: Vec<usize> = Vec::new();
-        for (_, alike) in self.by_size.range((-self.left[refund] / MOST_PARTS).to_bits()..).rev() {
+        for (_, alike) in self.by_size.range((-self.left[refund] / MOST_PARTS as f64).to_bits()..).rev() {
             if large.len() + alike.len() > NEARBY.min(self.sales / RARE) {
                 break;
             }
@@ -110,14 +124,14 @@ impl Ledger<'_> {
     }
 
     /// A refund larger than any one sale comes off those of its own period and the one before, if they cover it.
-    fn spread(&mut self, refund: usize) {
+    fn spread(&mut self, refund: usize) -> bool {
         let periods = self.lines.periods;
         let own_start = periods.partition_point(|&period| period < periods[refund]);
         let start = periods.partition_point(|&period| period < periods[own_start.saturating_sub(1)]);
         let end = periods.partition_point(|&period| period <= periods[refund]);
         let (earlier, later) = ((start..refund).rev().take(NEARBY), (refund..end).take(NEARBY));
         let sales: Vec<usize> = earlier.chain(later).filter(|&line| self.left[line] > 0.0).collect();
-        self.take_if_covered(&sales, refund);
+        self.take_if_covered(&sales, refund)
     }
 
     fn take_if_covered(&mut self, sales: &[usize], refund: usize) -> bool {
@@ -161,10 +175,10 @@ mod tests {
     #[test]
     fn an_order_of_two_lines_is_cancelled_days_later() {
         let mut units = vec![1.0; 100];
-        (units[40], units[41], units[42], units[99]) = (250.0, 250.0, -1.0, -500.0);
+        (units[5], units[40], units[41], units[42], units[99]) = (600.0, 250.0, 250.0, -1.0, -500.0);
         let periods: Vec<i64> = (0..100).map(|line| line / 10).collect();
         let left = net(&Lines { units: &units, prices: &[2.0; 100], periods: &periods });
-        assert_eq!((left[40], left[41], left[99], left.iter().sum::<f64>()), (0.0, 0.0, 0.0, 95.0));
+        assert_eq!((left[5], left[40], left[41], left[99], left.iter().sum::<f64>()), (600.0, 0.0, 0.0, 0.0, 694.0));
     }
 
     #[test]

@@ -32,7 +32,7 @@ _NAMES = {
         "product|item|article|artikel|produit|producto",
         "description|bezeichnung|brand|name|ean|upc|barcode",
     ],
-    "variant": ["variation|variant|size|größe|taille|price point"],
+    "variant": ["variation|variant|price point|^((item|product|cup|pizza) )?(size|größe|taille)$"],
     "driver": ["promo(tion)?|offer|deal|feat(ure)?|holiday"],
 }
 """For each role, the words that its column's name may have; the surest come first."""

@@ -21,7 +21,9 @@ _REPEATED_SHARE = 0.05
 _DAYS_A_LINE = 7
 # A day without a sale means that a shop was closed only if it has this many lines on a usual day.
 _BUSY_LINES = 5
-_NO_SALE = r"(?i)^(return|refund|void|cancel|storn|retour|rückgabe|devoluci)\w*$"
+_NO_SALE = r"(?i)(return(s|ed)?|refund(s|ed)?|void(ed)?|cancell?(ed|ation)?|storno|retoure?|rückgabe|devolución)$"
+# A label on a larger share of the lines is something that is sold, such as a return ticket.
+_REFUND_SHARE = 0.15
 # A column of the kinds of line has no more labels than this.
 _MOST_KINDS = 10
 
@@ -79,6 +81,8 @@ def guess_flags(frame: pl.DataFrame) -> Guess:
         guess.name("cost", cost)
     elif are_lines and cost is not None and demand is not None:
         guess.flags["cost"] = [f'"{cost.name}" / "{demand.name}"']
+    elif cost is not None:
+        guess.remarks.append(f'"{cost.name}" seems to be for all the units of a row, so it is passed over.')
     if are_lines:
         _leave_out_unsigned_refunds(columns.free, [one for one in (demand, price, revenue) if one is not None], guess)
     return guess
@@ -126,7 +130,7 @@ def _leave_out_unsigned_refunds(columns: list[pl.Series], figures: list[pl.Serie
         labels = unnamed(column).cast(pl.String)
         unsigned = labels.filter(~pl.select(pl.any_horizontal(signs)).to_series()) if signs else labels
         kinds = [kind for kind in unsigned.drop_nulls().unique().sort() if re.match(_NO_SALE, kind)]
-        if kinds and not labels.is_in(kinds).fill_null(False).all():
+        if kinds and labels.is_in(kinds).sum() <= _REFUND_SHARE * len(labels):
             guess.flags["where"] = [" and ".join(f"\"{column.name}\" != '{kind}'" for kind in kinds)]
             guess.remarks.append(f'Lines marked "{kinds[0]}" have no minus sign, so it leaves them out.')
             return

@@ -30,6 +30,7 @@ def caught_up(model: FittedModel, table: CleanTable, last_time: pl.Series) -> Fi
     last_time = pl.concat([digest.opening.last_time.alias("time"), last_time.alias("time")]).sort().tail(1)
     digest = replace(digest, opening=replace(digest.opening, last_time=last_time))
     frame, group_index = table.frame, model.group_index(table.frame)
+    digest = replace(digest, latest_rows=_with_further_columns(digest.latest_rows, frame, group_index))
     is_later = timeline.periods(frame[spec.time]).to_numpy() > activity.recent.periods.max()
     rows = np.flatnonzero(is_later & (group_index >= 0) & digest.is_fitted[group_index])
     if not len(rows):
@@ -49,6 +50,14 @@ def caught_up(model: FittedModel, table: CleanTable, last_time: pl.Series) -> Fi
     activity = activity.having_seen(sold, sold_out, timeline)
     digest = replace(digest, activity=activity, latest_rows=_latest_rows(digest, frame, group_index))
     return replace(model, digest=digest, parameters=parameters)
+
+
+def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index: Ints) -> pl.DataFrame:
+    """Such as a cost that was not named when the model was fitted. Each group takes its last row's."""
+    last = np.full(len(latest) + 1, -1)
+    np.maximum.at(last, group_index, np.arange(len(rows)))
+    further = pick(rows, [name for name in rows.columns if name not in latest.columns])
+    return latest.with_columns(*further[pl.Series(last[:-1]).replace(-1, None)]) if further.width else latest
 
 
 def _latest_rows(digest: HistoryDigest, later: pl.DataFrame, group_index: Ints) -> pl.DataFrame:

@@ -41,7 +41,10 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
         archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
     if rules := digest.totalling:
         lists = [{"name": side.name, "keys": side.keys} for side in rules.lists]
-        archive.header["totals"] = {name: getattr(rules, name) for name in _RULES} | {"lists": lists}
+        archive.header["totals"] = {name: getattr(rules, name) for name in _RULES} | {
+            "lists": lists,
+            "closed_weekdays": rules.closed_weekdays,
+        }
         archive.tables.update({f"totals/list{k}": side.frame for k, side in enumerate(rules.lists)})
 
 
@@ -62,5 +65,8 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
             SideList(side["name"], archive.tables[f"totals/list{k}"], side["keys"])
             for k, side in enumerate(entry["lists"])
         ]
-        digest = replace(digest, totalling=Totalling(lists=lists, **{name: entry[name] for name in _RULES}))
+        closed = [int(weekday) % 7 for weekday in entry.get("closed_weekdays", [])]
+        digest = replace(
+            digest, totalling=Totalling(lists=lists, closed_weekdays=closed, **{name: entry[name] for name in _RULES})
+        )
     return digest

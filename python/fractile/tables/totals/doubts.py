@@ -37,7 +37,7 @@ def about_line_totals(lines: Lines, group: pl.Series, costs: Sequence[str], rule
     if rules.demand is None:
         return []
     frame = lines.frame
-    advice = {name: f'divide it, as in \'"{name}" / "{rules.demand}"\'' for name in costs}
+    advice = dict.fromkeys(costs, f'divide it by "{rules.demand}" in the same option')
     advice |= {rules.price: "name it as revenue= (--revenue)"} if isinstance(rules.price, str) else {}
     return [
         f'"{name}" grows with the quantity, so it seems to be for a whole line and not for one unit. If so, {words}.'

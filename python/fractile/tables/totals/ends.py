@@ -9,6 +9,7 @@ import polars as pl
 from fractile._types import Ints
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.periods import DAY, DAYS_IN_WEEK, HOURS_IN_DAY, Periods, usual_weekdays
+from fractile.tables.totals.rules import Totalling
 from fractile.tables.totals.shops import Shops
 
 # A few sales have a mistyped date if they are this many days, and this many of the file's long steps, from the rest.
@@ -20,6 +21,8 @@ _FAR_SHARE, _FAR_DAYS = 1e-3, 90
 _CUT_SHARE, _AS_EARLY = 0.1, 0.05
 # Those lines must be this many, which chance takes away on one day in 400, or be this many times their own spread.
 _CUT_LINES, _CUT_SPREADS = 6, 4
+# Each factor of e in the number of shops asks for this many more, which keeps that chance small for all together.
+_LINES_FOR_SHOPS = 1.5
 # Without times of day, it is cut short if it has under half the lines of a quiet day that has at least this many.
 _QUIET_LINES = 10
 # So many like days, or else days of any kind, are needed to judge by.
@@ -58,19 +61,20 @@ class _End:
 
 
 def without_partial_periods(
-    opened: pl.DataFrame, sales: pl.LazyFrame, shops: Shops, periods: Periods, account: Account
+    opened: pl.DataFrame, sales: pl.LazyFrame, shops: Shops, rules: Totalling, account: Account
 ) -> pl.DataFrame:
     """`opened`, less a first or last period that is only partly covered, in the whole file or in one shop."""
+    periods = Periods.of(rules)
     ends, partial = _ends(sales.with_columns(shop=0), periods), list[int]()
     for end in ends:
-        if end.period not in partial and _is_partial(end, periods):
+        if end.period not in partial and _is_partial(end, rules, shops=1):
             partial.append(end.period)
             account.remarks.append(f"Left out the {end.side} {periods.per}, {_why(end, periods)}.")
     if len(ends[0].ticks) <= _LEAST_LIKE and not partial:
         account.remarks.append(f"The file is too short to tell whether its first and last {periods.per} are whole.")
     opened = opened.filter(~pl.col("period").is_in(partial))
     own = [end for end in (_ends(sales, periods) if shops.names else []) if end.period not in partial]
-    if not (own := [end for end in own if _is_partial(end, periods)]):
+    if not (own := [end for end in own if _is_partial(end, rules, len(shops.names))]):
         return opened
     account.remarks.append(
         f"Left out {counted(len(own), periods.per)} at the ends of single shops' sales, such as the {own[0].side} "
@@ -114,13 +118,17 @@ def _ends(sales: pl.LazyFrame, periods: Periods) -> list[_End]:
     ]
 
 
-def _is_partial(end: _End, periods: Periods) -> bool:
-    """A few hours are nothing in a month, and shops close early on 31 December."""
-    is_cut = periods.per != "month" and _is_cut_short(end, periods)
-    return is_cut or (periods.per in ("week", "month") and _lacks_days(end, periods))
+def _is_partial(end: _End, rules: Totalling, shops: int) -> bool:
+    """Among many `shops` one is quiet by chance, so more lines must be missing."""
+    periods, least_lines = Periods.of(rules), _CUT_LINES + _LINES_FOR_SHOPS * np.log(shops)
+    # A few hours are nothing in a month, and shops close early on 31 December.
+    if periods.per != "month" and _is_cut_short(end, periods, least_lines):
+        return True
+    lacking = _lacking_days(end, periods, rules.closed_weekdays) if periods.per in ("week", "month") else 0
+    return lacking > 0 and (shops == 1 or lacking * end.lines.mean() >= least_lines)
 
 
-def _is_cut_short(end: _End, periods: Periods) -> bool:
+def _is_cut_short(end: _End, periods: Periods, least_lines: float) -> bool:
     distances = end.ticks - end.moment // periods.tick
     is_other = distances != 0
     is_like = is_other & (distances % (HOURS_IN_DAY if periods.per == "hour" else DAYS_IN_WEEK) == 0)
@@ -131,12 +139,12 @@ def _is_cut_short(end: _End, periods: Periods) -> bool:
     if not end.has_clock:
         quiet = np.quantile(lines, _AS_EARLY)
         return bool(quiet >= _QUIET_LINES and 2 * end.lines[~is_other][0] < quiet)
-    is_beyond_chance = beyond.mean() >= _CUT_LINES or beyond.mean() > _CUT_SPREADS * end.beyond[is_other].std()
+    is_beyond_chance = beyond.mean() >= least_lines or beyond.mean() > _CUT_SPREADS * end.beyond[is_other].std()
     return bool(is_beyond_chance and beyond.mean() >= _CUT_SHARE * lines.mean() and np.mean(beyond == 0) <= _AS_EARLY)
 
 
-def _lacks_days(end: _End, periods: Periods) -> bool:
-    """Whether this week or month has a day beyond the sales on which the shop is usually open."""
+def _lacking_days(end: _End, periods: Periods, known_closed: list[int]) -> int:
+    """How many days this week or month has beyond the sales on which the shop is usually open, up to seven."""
     days = end.ticks
     onwards = end.moment // DAY + _DIRECTIONS[end.side] * np.arange(1, DAYS_IN_WEEK + 1)
     beyond = onwards[periods.numbers(onwards * DAY) == end.period]
@@ -144,4 +152,4 @@ def _lacks_days(end: _End, periods: Periods) -> bool:
         dates = beyond.astype("datetime64[D]")
         beyond = beyond[dates != dates.astype("datetime64[Y]")]  # New Year's Day is seldom open.
     is_already_totalled = np.all(np.diff(periods.numbers(days * DAY)) > 0) and len(days) > 1
-    return not is_already_totalled and bool(np.isin(beyond % DAYS_IN_WEEK, usual_weekdays(days)).any())
+    return 0 if is_already_totalled else int(np.isin(beyond % DAYS_IN_WEEK, usual_weekdays(days, known_closed)).sum())

@@ -47,14 +47,16 @@ def with_blank_labels(
 ) -> pl.DataFrame:
     """The lines, with `BLANK` in a key such as a size, which some products lack. Other empty cells stay so."""
     keys = [lines[name] for name in by if name in lines.columns]
-    for key in (key for key in keys if len(keys) > 1 and key.has_nulls() and is_text(key)):
+    for key in (key for key in keys if len(keys) > 1 and key.has_nulls()):
         others = {f"key{k}": other for k, other in enumerate(keys) if other is not key}
-        rows = pl.LazyFrame(others | {"is_blank": key.is_null(), "is_kept": is_kept}).filter("is_kept").drop_nulls()
+        rows = pl.LazyFrame(others | {"is_blank": key.is_null(), "is_kept": is_kept}).filter(
+            "is_kept", pl.any_horizontal(pl.col(*others).is_not_null())
+        )
         products = rows.group_by(*others).agg(blank=pl.sum("is_blank"), never=pl.col("is_blank").all())
         counts = products.collect(engine="streaming")
         is_known = earlier is not None and BLANK in as_labels(earlier[key.name])
         if is_known or counts.filter("never")["blank"].sum() > _OPTIONAL_SHARE * int(counts["blank"].sum()):
-            lines = lines.with_columns(unnamed(key).cast(pl.Categorical).fill_null(BLANK).alias(key.name))
+            lines = lines.with_columns(as_labels(key).cast(pl.Categorical).fill_null(BLANK).alias(key.name))
     return lines
 
 

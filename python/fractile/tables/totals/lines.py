@@ -73,8 +73,11 @@ def _filtered(frame: pl.DataFrame, is_kept: pl.Series, condition: str, account: 
 
 
 def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lines:
-    """With a column for each cost such as `total_cost / quantity`, which only a line can give. Its text names it."""
-    frame, of_line = lines.frame, {plain_name(name) for name in (rules.demand, rules.revenue) if name}
+    """With a column for each cost such as `total_cost / quantity`, which only a line can give. Its text names it.
+
+    `price` is always that of one unit, even if the revenue has that name.
+    """
+    frame, of_line = lines.frame, {plain_name(name) for name in (rules.demand, rules.revenue) if name} - {"price"}
     for text in costs:
         if text not in frame.columns and not of_line.isdisjoint(map(plain_name, mentioned_columns([text]))):
             spelt = respelt(frame, mentioned_columns([text]))

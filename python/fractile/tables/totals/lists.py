@@ -42,7 +42,10 @@ def matches(side: SideList, rows: pl.DataFrame, rules: Totalling) -> pl.Series:
     """For each row, the list's row with its keys, or null."""
     listed_keys, row_keys = zip(*(_in_like_times(side.frame[key], rows[key], rules) for key in side.keys), strict=True)
     distinct = Distinct.of(list(row_keys))
-    labels = {f"key{k}": _comparable(*pair) for k, pair in enumerate(zip(listed_keys, distinct.columns, strict=True))}
+    labels = {
+        f"key{k}": _comparable(*pair, may_be_blank=len(side.keys) > 1)
+        for k, pair in enumerate(zip(listed_keys, distinct.columns, strict=True))
+    }
     listed, sought = (pl.DataFrame({name: pair[k] for name, pair in labels.items()}) for k in (0, 1))
     listed = listed.with_row_index("row").group_by(sought.columns).agg(pl.first("row"), pl.len())
     found = sought.join(listed, on=sought.columns, how="left", maintain_order="left")
@@ -75,10 +78,11 @@ def _is_finer_than_periods(times: pl.Series, rules: Totalling) -> bool:
     return is_close or periods.starts_of(distinct).is_duplicated().any()
 
 
-def _comparable(listed: pl.Series, sought: pl.Series) -> tuple[pl.Series, pl.Series]:
+def _comparable(listed: pl.Series, sought: pl.Series, *, may_be_blank: bool) -> tuple[pl.Series, pl.Series]:
     """A spreadsheet drops a code's leading zeros, so they count only where they tell two codes apart."""
     listed, sought = plain_labels(listed), plain_labels(sought)
-    listed = listed.fill_null(BLANK)
+    if may_be_blank:
+        listed, sought = listed.fill_null(BLANK), sought.fill_null(BLANK)
     bare = [labels.str.replace(r"^0+(\d+)$", "$1") for labels in (listed, sought)]
     is_safe = bare[0].n_unique() == listed.n_unique() and bare[1].n_unique() == sought.n_unique()
     return (bare[0], bare[1]) if is_safe else (listed, sought)
@@ -95,6 +99,10 @@ def values_at(side: SideList, found: pl.Series) -> list[pl.Series]:
 def joined(lines: pl.DataFrame, side: SideList, is_sale: pl.Series, rules: Totalling, account: Account) -> pl.DataFrame:
     """The lines with the list's columns, and with `NOT_IN_LIST`. Only those that are `is_sale` are reported."""
     found = matches(side, lines, rules)
+    has_clock = any(side.frame[key].dtype == pl.Datetime for key in side.keys)
+    if has_clock and _speaks_of_groups(side, rules) and (found.is_null() & is_sale).any():
+        # Such as each hour's weather, whose times the lines do not share.
+        found = matches(side := _totalled(side, rules), lines, rules)
     is_missing = found.is_null()
     account.overview.append(f'Joined "{side.name}" on {quoted(side.keys)}.')
     if (reported := is_missing & is_sale).any():
@@ -114,7 +122,11 @@ def joined(lines: pl.DataFrame, side: SideList, is_sale: pl.Series, rules: Total
 
 def for_periods(rules: Totalling) -> list[SideList]:
     """The lists that speak of whole groups, each with no more than one time in a period."""
-    return [_totalled(side, rules) for side in rules.lists if set(side.keys) <= {*rules.by, *rules.time[:1]}]
+    return [_totalled(side, rules) for side in rules.lists if _speaks_of_groups(side, rules)]
+
+
+def _speaks_of_groups(side: SideList, rules: Totalling) -> bool:
+    return set(side.keys) <= {*rules.by, *rules.time[:1]}
 
 
 def _totalled(side: SideList, rules: Totalling) -> SideList:

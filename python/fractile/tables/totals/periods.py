@@ -78,7 +78,11 @@ def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
     return moments
 
 
-def usual_weekdays(days: Ints) -> Ints:
-    """As remainders of the day's number: those that had a sale at least half of the time, or never came round."""
+def usual_weekdays(days: Ints, known_closed: list[int]) -> Ints:
+    """As remainders of the day's number: those that had a sale at least half of the time.
+
+    One that never came round counts too, unless it is `known_closed`.
+    """
     every = np.bincount(np.arange(days[0], days[-1] + 1) % DAYS_IN_WEEK, minlength=DAYS_IN_WEEK)
+    every[known_closed] = np.maximum(every[known_closed], 1)
     return np.flatnonzero(2 * np.bincount(days % DAYS_IN_WEEK, minlength=DAYS_IN_WEEK) >= every)

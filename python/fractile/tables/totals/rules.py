@@ -44,6 +44,8 @@ class Totalling:
     averaged: list[str] = field(default_factory=list)
     """Other columns that take their mean if they hold numbers. The rest take their last value."""
     sold_out: str | None = None
+    closed_weekdays: list[int] = field(default_factory=list)
+    """Learnt from the first lines, since a later file of one week cannot show them."""
 
     def __post_init__(self) -> None:
         if self.per is not None:

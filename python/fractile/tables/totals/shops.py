@@ -11,7 +11,7 @@ from fractile.tables.labels import as_labels
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.keys import Groups, number_lines
 from fractile.tables.totals.lines import Lines
-from fractile.tables.totals.periods import DAYS_IN_WEEK, HOURS_IN_DAY, Periods
+from fractile.tables.totals.periods import DAY, DAYS_IN_WEEK, HOURS_IN_DAY, Periods, usual_weekdays
 from fractile.tables.totals.rules import Totalling
 
 # An hour without a sale counts as open if the shop sells in it on this share of such days.
@@ -58,6 +58,13 @@ def open_periods(sales: pl.LazyFrame, shops: Shops, periods: Periods, account: A
         _report_closed_days(open_days, shops, account)
     numbers = periods.numbers(ticks["tick"].to_numpy() * periods.tick)
     return pl.DataFrame({"shop": ticks["shop"], "period": numbers}).unique().sort("shop", "period")
+
+
+def closed_weekdays(sales: pl.LazyFrame) -> list[int]:
+    """Those on which some shop is usually closed, as `usual_weekdays` numbers them."""
+    days = sales.select("shop", day=pl.col("moment") // DAY).unique().collect(engine="streaming")
+    usual = [usual_weekdays(own["day"].to_numpy(), []) for own in days.sort("day").partition_by("shop")]
+    return [weekday for weekday in range(DAYS_IN_WEEK) if not all(weekday in own for own in usual)]
 
 
 def _with_quiet_hours(hours: pl.DataFrame) -> pl.DataFrame:

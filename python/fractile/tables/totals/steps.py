@@ -17,7 +17,7 @@ from fractile.tables.totals.lists import NOT_IN_LIST, for_periods, matches, valu
 from fractile.tables.totals.other_columns import Earlier, filled, from_the_shop, summary
 from fractile.tables.totals.periods import DAY, Periods, as_moments
 from fractile.tables.totals.rules import Totalling
-from fractile.tables.totals.shops import Shops, open_periods
+from fractile.tables.totals.shops import Shops, closed_weekdays, open_periods
 from fractile.tables.totals.sums import sums
 from fractile.tables.totals.zeros import with_zeros
 
@@ -59,7 +59,9 @@ def make_history(
     sales = usable.filter(pl.col("units") > 0).select("moment", shop=pl.lit(pl.Series(shops.index)).gather("group"))
     opened = open_periods(sales, shops, periods, account)
     last_period = periods.starts(opened["period"].sort().tail(1).to_numpy())
-    opened = without_partial_periods(opened, sales, shops, periods, account)
+    opened = without_partial_periods(opened, sales, shops, rules, account)
+    if earlier is None and rules.per in ("week", "month"):
+        rules = replace(rules, closed_weekdays=closed_weekdays(sales))
 
     summaries = [summary(lines.frame[name], alias, rules) for name, alias in aliases.items()]
     before = _earlier(earlier, groups, aliases | {rules.price_name: "price"})
@@ -67,6 +69,11 @@ def make_history(
     account.remarks += doubts.about_line_totals(lines, groups.codes, costs, rules)
     account.remarks += doubts.about_merged_keys(lines, groups.codes, rules) + doubts.about_bulk_discounts(summed)
     rows = with_zeros(summed.drop("line_price"), opened, shops.index, before, periods, account)
+    if len(rows) and (
+        lacking := summed["group"].n_unique()
+        - rows.filter(pl.col("group").is_in(summed["group"].implode()))["group"].n_unique()
+    ):
+        account.remarks.append(f"Left out {counted(lacking, 'group')} that sold only in a partial {rules.per}.")
     if rows.is_empty():
         advice = [] if earlier is None else ["Export whole periods; they may overlap those that the model has seen."]
         raise ValueError(" ".join([f"No whole {rules.per} has a sale.", *account.warnings, *advice]))
