@@ -200,6 +200,14 @@ def test_a_saved_model_knows_a_mistyped_price_in_a_single_day(table):
     assert planned["price"].to_list() == list(PRICES.values())
 
 
+def test_goods_sold_by_weight_keep_their_price_and_say_why(plan, table):
+    weights = pl.when(ITEM == "Bun").then(1 + AT.dt.minute() / 60 + AT.dt.hour() / 100).otherwise(1)
+    planned = plan(lines=LINES.with_columns(pl.col("amount") * weights))
+    assert 'In 1 group, such as "Bun", the price differs from line to line' in table.said
+    assert ["no_shelf_price" in codes for codes in flags(planned)] == [True, False, False]
+    assert planned["price"].equals(planned["current_price"])
+
+
 def test_totals_keep_the_last_value_of_the_columns_asked_for(table):
     history = table(f"totals till.csv {COLUMNS} --last stock", LINES.with_columns(stock=AT.dt.minute()))
     assert history["stock"][0] == LINES.filter(ITEM == "Bun", AT.dt.date() == day(0))["at"][-1].minute

@@ -100,7 +100,15 @@ def test_the_plan_has_its_columns_and_the_closed_form_price():
     plan = fr.plan(model().fit(shop(weeks=2000, stores=1)), fr.EmergencyOrder(cost=1.25, emergency_cost=1.251))
     assert plan.columns == [
         *("store", "promotion", "price", "order", "expected_demand", "expected_profit"),
-        *("in_stock_probability", "flags", "note", "recent_demand"),
+        *(
+            "in_stock_probability",
+            "flags",
+            "note",
+            "recent_demand",
+            "current_price",
+            "expected_gain",
+            "gain_probability",
+        ),
     ]
     assert plan["price"][0] == pytest.approx(2.5, abs=0.06)
     assert plan["flags"][0] == plan["note"][0] == ""

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import numpy as np
@@ -58,7 +59,7 @@ def test_picking_a_group_draws_its_history_and_choice(report, width):
     page, plan, history = report("plan", width, "--intervals", "--resamples", "10")
     for name in ("south", HOSTILE):
         page.fill("#search", name[:5])
-        page.click("tbody tr")
+        page.click("#table tbody tr")
         assert name in page.inner_text("#chosen")
         traces = {
             " ".join(trace["meta"]): trace
@@ -72,7 +73,50 @@ def test_picking_a_group_draws_its_history_and_choice(report, width):
         assert traces["price profit"]["x"] + traces["price profit"]["y"] == pytest.approx(
             [row["price"], row["expected_profit"]], rel=1e-3
         )
+        assert traces["today todays_profit"]["x"] == pytest.approx([row["current_price"]], rel=1e-3)
         assert traces["price_interval stock"]["x"] == pytest.approx([row["price_low"], row["price_high"]], rel=1e-3)
+
+
+def test_the_page_opens_with_the_changes_and_their_gain(report):
+    page, plan, _ = report("plan", 1280, "--drivers", "promotion", "--price-ending", "0.49")
+    changed = plan.filter(pl.col("price") != pl.col("current_price")).sort(
+        pl.col("expected_gain").abs(), descending=True
+    )
+    totals = {tile.split("\n")[0]: tile.split("\n")[1:] for tile in page.locator("#totals div").all_inner_texts()}
+    assert totals["Prices that change"][0] == f"{len(changed)} of 3"
+    gain, low, high = map(float, re.findall(r"-?[\d.]+(?![\d%])", " ".join(totals["Expected gain"])))
+    assert low < gain < high
+    assert gain == pytest.approx(plan["expected_gain"].sum(), rel=0.01)
+    names = page.locator("#largest td.name").all_inner_texts()
+    assert [name.removesuffix(" ⚠") for name in names] == changed["store"].to_list()
+    page.click("#largest tbody tr:last-child")
+    assert f"from {changed['current_price'][-1]:.2f} to {changed['price'][-1]:.2f}" in page.inner_text("#decision")
+
+
+def test_sales_are_drawn_by_date_within_their_band_beside_the_price(report):
+    page, plan, history = report("plan", 1280, "--time", "date", "--drivers", "promotion")
+    page.fill("#search", "south")
+    page.click("#table tbody tr")
+    traces = {trace["meta"][1]: trace for trace in page.evaluate("byId('time').data")}
+    own = history.filter(store="south").sort("date")
+    assert [time[:10] for time in traces["sales"]["x"]] == own["date"].cast(pl.String).to_list()
+    assert traces["charged"]["y"] == pytest.approx(own["price"].to_list(), abs=1e-3)
+    assert traces["price"]["x"] == [f"{plan['date'][0]}T00:00"]
+    low, sales, high = (np.array(traces[name]["y"]) for name in ("sales_low", "sales", "sales_high"))
+    assert 0.8 < np.mean((low <= sales) & (sales <= high)) < 0.99
+    band = {trace["meta"][1]: np.array(trace["y"]) for trace in page.evaluate("byId('profit').data")}
+    assert np.all(band["profits_low"] < band["profits_high"])
+
+
+def test_printing_lists_every_row_that_matches(report, tmp_path):
+    page, plan, _ = report("plan", 1280, "--time", "date", "--periods", "12")
+    assert page.locator("#table tbody tr").count() == 10
+    page.evaluate("addEventListener('beforeprint', () => { window.printed = byId('table').tBodies[0].rows.length; })")
+    assert page.pdf().startswith(b"%PDF")
+    assert page.evaluate("window.printed") == len(plan) == 36
+    page.fill("#search", "north")
+    page.pdf()
+    assert (page.evaluate("window.printed"), page.locator("#table tbody tr").count()) == (12, 10)
 
 
 def test_a_backtest_page_compares_the_methods(report):

@@ -16,7 +16,7 @@ from fractile.cli.options import (
     model_from,
     read,
 )
-from fractile.cli.overview import explain_flags, is_too_long, name_periods, show_overview
+from fractile.cli.overview import explain_flags, explain_prices, is_too_long, name_periods, show_overview
 from fractile.cli.sales import TOTALLING_OPTIONS, Sales, read_sales, read_sales_for, with_newer_lists, with_totalling
 from fractile.cli.suggest.command import suggestion
 from fractile.cli.terminal import commentary, say, show
@@ -36,6 +36,7 @@ from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
 from fractile.planning.decisions import PlanInputs
 from fractile.planning.plan import for_reading, plan_for, rows_to_plan
+from fractile.planning.prices.changes import Changes
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import pick, require_columns
 from fractile.tables.terms import Term
@@ -110,13 +111,14 @@ def _plan(options: Namespace) -> None:
             table = plan_for(inputs, executor)
     remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
     if options.report:
-        from fractile.report.page import write_plan_page
+        from fractile.report.page import periods_to_show, write_plan_page
         from fractile.report.series import PlanView
 
-        past = past_sales(fitted, cleaned, rows.frame) if cleaned else None
+        past = past_sales(fitted, cleaned, rows.frame, periods_to_show(len(rows.frame))) if cleaned else None
         write_plan_page(options.report, PlanView(inputs, table, past), remarks, sales.account if sales else [])
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver_plan(table, options)
+    explain_prices(table, Changes.of(inputs, table))
     for remark in remarks:
         say(remark)
 

@@ -2,15 +2,20 @@
 
 import sys
 
+import numpy as np
 import polars as pl
 
 from fractile.cli.terminal import print_result, say, show
-from fractile.planning.flags import NOTES, count_flags, gravest_first
-from fractile.planning.plan import for_reading
-from fractile.report.cells import formatted
+from fractile.planning.flags import KEPT, NOTES, count_flags, gravest_first, own_words
+from fractile.planning.plan import for_reading, naming_columns
+from fractile.planning.prices.changes import RANGE_CHANCE, Changes
+from fractile.report.cells import formatted, formatted_like
+from fractile.tables.frames import pick
 
 # A terminal shows a plan whole up to about two screens, and else this many rows that need attention.
 _WHOLE_ROWS, _ATTENTION_ROWS = 80, 20
+# So many rows get the words that are theirs alone, such as the price to test.
+_OWN_NOTES = 5
 
 
 def is_too_long(plan: pl.DataFrame) -> bool:
@@ -40,6 +45,23 @@ def show_overview(plan: pl.DataFrame) -> None:
 def explain_flags(plan: pl.DataFrame) -> None:
     for code, count in count_flags(plan):
         say(f"{count:,} of {len(plan):,} rows, {code}: {NOTES[code]}")
+    words = own_words(plan).str.split(KEPT).list.first().str.strip_chars()
+    keys, rows = pick(plan, naming_columns(plan)), np.flatnonzero(words != "")
+    for row in rows[:_OWN_NOTES].tolist():
+        say(f"{' '.join(formatted(column)[0] for column in keys[row]) or 'The plan'}: {words[row]}")
+    if len(rows) > _OWN_NOTES:
+        say(f"The column note, which --out writes, has the like for {len(rows) - _OWN_NOTES:,} more.")
+
+
+def explain_prices(plan: pl.DataFrame, changes: Changes) -> None:
+    if count := changes.rises + changes.cuts:
+        words = f"{count:,} of {len(plan):,} prices change: {changes.rises:,} up and {changes.cuts:,} down."
+        if changes.gain is not None:
+            gain, low, high = formatted_like([changes.gain, changes.low, changes.high], "expected_gain")
+            words += f" The expected gain is {gain} ({RANGE_CHANCE:.0%} range: {low} to {high})."
+        say(words)
+    if kept := plan["note"].str.contains(KEPT, literal=True).sum():
+        say(f"{kept:,} of {len(plan):,} prices are kept because no gain is sure enough; see --min-confidence.")
 
 
 def name_periods(times: pl.Series, per: str | None) -> str:

@@ -116,6 +116,13 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="plan only the order, at the current price; with a yes/no column, only in the rows that say yes",
     )
+    add("--max-change", type=_value, metavar="SHARE", help="the largest change from the current price, such as 0.1")
+    add("--min-margin", type=_value, metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
+    add("--price-step", type=_value, metavar="P", help="allow only multiples of this, such as 0.05")
+    add("--price-ending", type=_value, metavar="P", help="allow only prices that end so, such as 0.99")
+    add("--same-price", nargs="+", metavar="COLUMN", help="one price for the rows of a period that agree in these")
+    sure = "keep the price unless a gain is this likely (default: 0.7 for the default method; 0 turns it off)"
+    add("--min-confidence", type=_value, metavar="CHANCE", help=sure)
     add("--pack-size", type=_value, metavar="N", help="order in multiples of this")
     add("--min-order", type=_value, metavar="N", help="the smallest order")
     add("--max-order", type=_value, metavar="N", help="the largest order")

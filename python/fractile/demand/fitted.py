@@ -49,6 +49,16 @@ class FittedModel:
         return np.where(is_fitted, np.cumsum(is_fitted) - 1, self.newcomer_fit_index)
 
     @cached_property
+    def peers(self) -> Ints:
+        """For each fit, how many other groups its slopes were learnt with."""
+        _, pool_index, sizes = np.unique(
+            self.digest.pool_index[self.digest.is_fitted], return_inverse=True, return_counts=True
+        )
+        if self.spec.pool is None:
+            return np.full(len(pool_index), (len(pool_index) - 1) * self.spec.borrows_unasked)
+        return np.append(sizes[pool_index] - 1, sizes)
+
+    @cached_property
     def driver_columns(self) -> list[str]:
         """The columns that the terms need from a user, besides the price."""
         supplied = [self.spec.price, *lags_by_name(self.spec), *calendar_names(self.spec)]

@@ -24,6 +24,7 @@ from fractile.demand.history.arrays import History, build_history, clean_table, 
 from fractile.demand.history.periods import recent_periods
 from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.foreign import foreign_rows
+from fractile.demand.predict.past import BAND_LEVELS, PastSales, past_sales
 from fractile.demand.predict.protocol import (
     Demand,
     DemandAtPrices,
@@ -35,12 +36,13 @@ from fractile.demand.predict.protocol import (
 )
 from fractile.demand.predict.refit import Refitter
 from fractile.demand.predict.tables import prediction_table, summary_table
-from fractile.demand.predict.upcoming import PastSales, UpcomingInGroups, as_they_happen, past_sales, upcoming_rows
+from fractile.demand.predict.upcoming import UpcomingInGroups, as_they_happen, upcoming_rows
 from fractile.demand.saved import plain_pickles, store
 from fractile.demand.spec import Mix, Spec, lag_lists
 from fractile.tables.frames import as_frame, beside
 
 __all__ = [
+    "BAND_LEVELS",
     "Demand",
     "DemandAtPrices",
     "DemandModel",

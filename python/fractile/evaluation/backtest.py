@@ -26,7 +26,7 @@ from fractile.demand.model import (
 from fractile.evaluation.baselines import BASELINES, Fold, baseline_orders
 from fractile.planning.costs import Costs, RowCosts, check_costs
 from fractile.planning.decisions import PlanInputs, decide
-from fractile.planning.limits import Limits, check_limits
+from fractile.planning.limits import ON_PRICE, Limits, check_limits
 from fractile.planning.values import RowValues, texts_in
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, pick
@@ -125,9 +125,9 @@ def backtest(
 
 
 def _on_orders(limits: Limits) -> Limits:
-    if any(limit is not None for limit in (limits.min_price, limits.max_price, limits.price_points)):
+    if any(limit is not None for limit in (getattr(limits, name) for name in ON_PRICE)):
         warnings.warn("A backtest keeps the prices that were charged, so limits on price have no effect.", stacklevel=3)
-    return replace(limits, min_price=None, max_price=None, price_points=None, keep_price=True)
+    return replace(limits, keep_price=True, **dict.fromkeys(ON_PRICE))
 
 
 def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
@@ -164,7 +164,7 @@ def _order_for_fold(
     # A lag looks back from each row to what had happened by then, and never to the row itself.
     rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], facts.usable[present])
     inputs = PlanInputs.of(rows, costs, limits)
-    decisions = decide(inputs.problem, rows.current_price, inputs.plannable)
+    decisions = decide(inputs.problem, inputs.stance, inputs.plannable)
     critical_level = np.where(rows.flags["new_group"], np.nan, decisions.critical_level)
     periods = (
         timeline.periods(table.frame[spec.time]).fill_null(0).to_numpy()

@@ -19,6 +19,7 @@ from fractile.planning.flags import decision_flags
 from fractile.planning.limits import Limits, check_limits
 from fractile.planning.orders import Newsvendor
 from fractile.planning.plan import plan_table, result_columns, rows_to_plan
+from fractile.planning.prices.choice import Stance
 from fractile.solvers.problem import Data
 
 # Far more than any interval needs. All resampled results are held at once, and the most take 2.4 GB.
@@ -98,15 +99,17 @@ def plan_with_intervals(
         if name in _BOUNDED:
             columns[f"{name}_low"], columns[f"{name}_high"] = _interval(draws[name], has_interval, options.confidence)
 
-    table = plan_table(inputs, columns, decision_flags(inputs, decisions) | {"resamples_failed": failures > 0})
-    if not failures.any():
-        return table
-    warnings.warn(
-        f"Resamples failed for {np.count_nonzero(failures):,} row(s): at most {failures.max()} of {options.resamples}.",
-        stacklevel=3,
-    )
-    counts = pl.Series([f" That was {count} of {options.resamples}." if count else "" for count in failures])
-    return table.with_columns(pl.col("note") + counts)
+    flags, failed = decision_flags(inputs, decisions), np.flatnonzero(failures)
+    flags.raised["resamples_failed"] = failures > 0
+    flags.details["resamples_failed"] = {
+        int(row): f"That was {failures[row]} of {options.resamples}." for row in failed
+    }
+    if len(failed):
+        warnings.warn(
+            f"Resamples failed for {len(failed):,} row(s): at most {failures.max()} of {options.resamples}.",
+            stacklevel=3,
+        )
+    return plan_table(inputs, decisions, columns, flags)
 
 
 def _interval(draws: Floats, rows: Mask, confidence: float) -> Floats:
@@ -124,7 +127,7 @@ class _Replanner:
 
     refitter: Refitter
     problem: Newsvendor
-    current_price: Floats
+    stance: Stance
     plannable: Mask
     levels: Floats
     options: Bootstrap
@@ -136,7 +139,7 @@ class _Replanner:
             generator = np.random.default_rng([self.options.seed, resample])
             weights = _draw_weights(self.refitter.data, generator, self.options.block)
             refit = self.refitter.refit(weights, self.levels, generator)
-            decisions = decide(replace(self.problem, forecast=refit.forecast), self.current_price, self.plannable)
+            decisions = decide(replace(self.problem, forecast=refit.forecast), self.stance, self.plannable)
             for name in _BOUNDED:
                 draws[name][k] = np.where(refit.converged, getattr(decisions, name), np.nan)
         return draws
@@ -149,7 +152,7 @@ def _resampled_results(
     if not plannable.any():
         return {name: np.full((len(resamples), len(plannable)), np.nan) for name in _BOUNDED}
     levels = LEVELS if refitter.needs_all_levels else _needed_levels(inputs.problem.take(np.flatnonzero(plannable)))
-    replanner = _Replanner(refitter, inputs.problem, inputs.upcoming.current_price, plannable, levels, options)
+    replanner = _Replanner(refitter, inputs.problem, inputs.stance.for_best_price(), plannable, levels, options)
     size = len(resamples) // _TASKS + 1
     tasks = [(replanner, resamples[start : start + size]) for start in resamples[::size]]
     parts = run_tasks("Resampling", _Replanner.replan, tasks, executor)

@@ -6,15 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from fractile._records import put
+from fractile._records import put, take
 from fractile._tasks import run_tasks
-from fractile._types import Floats, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
-from fractile.planning.allowed import AllowedOrders, AllowedPrices
+from fractile.planning.allowed import AllowedOrders
 from fractile.planning.costs import Costs, RowCosts
 from fractile.planning.limits import Limits
 from fractile.planning.orders import Newsvendor, within_fitted_levels
-from fractile.planning.search import best_prices
+from fractile.planning.prices.choice import PriceChoice, Stance, choose_prices
+from fractile.planning.prices.rules import PriceRules
 from fractile.planning.stock import chance_in_stock
 from fractile.planning.values import RowValues
 
@@ -30,17 +31,17 @@ class PlanInputs:
 
     upcoming: UpcomingRows
     problem: Newsvendor
+    rules: PriceRules
+    stance: Stance
 
     @classmethod
     def of(cls, upcoming: UpcomingRows, costs: Costs, limits: Limits) -> Self:
-        problem = Newsvendor(
-            forecast=upcoming.forecast,
-            nonnegative=upcoming.nonnegative,
-            costs=RowCosts.of(costs, RowValues(upcoming.frame, upcoming.price_column)),
-            prices=AllowedPrices.of(limits, upcoming),
-            orders=AllowedOrders.of(limits, upcoming),
-        )
-        return cls(upcoming, problem)
+        row_costs = RowCosts.of(costs, RowValues(upcoming.frame, upcoming.price_column))
+        orders = AllowedOrders.of(limits, upcoming)
+        takes_part = upcoming.has_forecast & row_costs.valid & orders.valid & ~upcoming.has_stopped
+        rules = PriceRules.of(limits, upcoming, row_costs.cost[:, 0], takes_part)
+        problem = Newsvendor(upcoming.forecast, upcoming.nonnegative, row_costs, rules.searched, orders)
+        return cls(upcoming, problem, rules, Stance.of(limits, upcoming, rules))
 
     @property
     def has_valid_limits(self) -> Mask:
@@ -58,7 +59,7 @@ class PlanInputs:
 class Decisions:
     """An entry for each row; NaN if it has no plan."""
 
-    price: Floats
+    choice: PriceChoice
     order: Floats
     expected_demand: Floats
     expected_profit: Floats
@@ -69,30 +70,43 @@ class Decisions:
 
     @classmethod
     def none(cls, rows: int) -> Self:
-        return cls(*np.full((len(fields(cls)), rows), np.nan))
+        return cls(PriceChoice.none(rows), *np.full((len(fields(cls)) - 1, rows), np.nan))
+
+    @property
+    def price(self) -> Floats:
+        return self.choice.price
 
 
-def decide(problem: Newsvendor, current_price: Floats, plannable: Mask, executor: Executor | None = None) -> Decisions:
-    rows = np.flatnonzero(plannable)
-    chunks = [rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS)]
-    tasks = [(problem.take(chunk), current_price[chunk]) for chunk in chunks]
+def decide(problem: Newsvendor, stance: Stance, plannable: Mask, executor: Executor | None = None) -> Decisions:
+    chunks = _chunks(np.flatnonzero(plannable), stance.family_index)
+    tasks = [(problem.take(chunk), take(stance, chunk)) for chunk in chunks]
     decisions = Decisions.none(len(plannable))
     for chunk, decided in zip(chunks, run_tasks("Planning", _decide_chunk, tasks, executor), strict=True):
         put(decisions, chunk, decided)
     return decisions
 
 
+def _chunks(rows: Ints, family_index: Ints) -> list[Ints]:
+    """In order of family, and with none cut in two."""
+    rows = rows[np.argsort(family_index[rows], kind="stable")]
+    starts = np.unique(np.searchsorted(family_index[rows], family_index[rows[::_CHUNK_ROWS]]))
+    return np.split(rows, starts[1:]) if len(rows) else []
+
+
 def decide_all(inputs: PlanInputs, executor: Executor | None) -> Decisions:
     """A group that has stopped keeps its price and orders nothing, whatever its costs and limits."""
     upcoming, stopped = inputs.upcoming, inputs.upcoming.has_stopped
-    decisions = decide(inputs.problem, upcoming.current_price, inputs.plannable, executor)
+    decisions = decide(inputs.problem, inputs.stance, inputs.plannable, executor)
     decisions.price[stopped], decisions.in_stock_probability[stopped] = upcoming.current_price[stopped], 1
     decisions.order[stopped] = decisions.expected_demand[stopped] = decisions.expected_profit[stopped] = 0
+    decisions.choice.expected_gain[stopped & ~np.isnan(decisions.price)] = 0
     return decisions
 
 
-def _decide_chunk(problem: Newsvendor, current_price: Floats) -> Decisions:
-    prices = best_prices(problem, current_price)[:, None]
+def _decide_chunk(problem: Newsvendor, stance: Stance) -> Decisions:
+    """Whatever chose the price, the order is the best under the model's own forecast at it."""
+    choice = choose_prices(problem, stance)
+    prices = choice.price[:, None]
     best = problem.best_orders(prices)
     # A smooth distribution stands for counts, so a count of k is all of it up to k + 1/2.
     stock = best.order + problem.orders.on_hand
@@ -102,7 +116,7 @@ def _decide_chunk(problem: Newsvendor, current_price: Floats) -> Decisions:
     level = within_fitted_levels(best.critical_level)
     chance = np.where((best.order == best.unlimited_order) & (chance < level + _LEVEL_ERROR), level, chance)
     return Decisions(
-        price=prices[:, 0],
+        choice=choice,
         order=best.order[:, 0],
         expected_demand=best.expected_demand[:, 0],
         expected_profit=best.expected_profit[:, 0] + 0.0,  # This turns -0.0 into 0.0.

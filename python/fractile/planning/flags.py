@@ -4,11 +4,15 @@ To add a flag, give it a note here and a row in docs/reference.md. Then raise it
 or in `demand/predict/doubts.py` if it does not depend on the decision.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from fractile._types import Ints, Mask
 from fractile.planning.decisions import Decisions, PlanInputs
+from fractile.planning.prices.choice import PriceChoice
+from fractile.planning.prices.trials import Trials, price_text
 from fractile.planning.unusual import far_from_recent
 
 NOTES = {
@@ -16,13 +20,14 @@ NOTES = {
     "not_in_list": "A list that was joined to the sales has no row for this group.",
     "no_history": "This group has no usable history, so it has no plan. Pooling would give it one.",
     "invalid_costs": "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it.",
-    "invalid_limits": "No plan: no price or no order meets this row's limits, or the price to keep is missing.",
+    "invalid_limits": "No plan: no price or no order meets this row's limits.",
     "new_group": "This group has no history, so it is planned as an average of its pool.",
     "too_few_rows": "Too few rows or sales to learn from: the price is kept, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
     "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",
+    "no_shelf_price": "The price differs from line to line, as for goods sold by weight. Trust no new price.",
     "isolated_price": "A past price is far from all the others. It is left out of the range, but may sway the fit.",
-    "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Do not trust this price.",
+    "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Trust no new price.",
     "not_converged": "The fit did not converge.",
     "cost_above_price": "The cost is at or above every allowed price.",
     "far_from_recent_trend": "The order is far from recent sales, mainly because demand has just moved.",
@@ -32,6 +37,7 @@ NOTES = {
     "far_from_recent_limits": "The order is far from recent sales, mainly because of its pack size or limits.",
     "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
     "price_effect_unclear": "The effect of price is too weak to tell from noise.",
+    "price_varied_little": "The price has varied too little to learn its effect from.",
     "price_outside_history": "The price is outside those that this group has seen.",
     "driver_outside_history": "A driver is far outside what this group has seen.",
     "unseen_category": "A category is new to this group, and is taken as average.",
@@ -44,6 +50,11 @@ NOTES = {
     "resamples_failed": "Some resamples failed, and the intervals leave them out.",
 }
 """The gravest come first."""
+KEPT = "The price is kept, since a gain from changing it is not as sure as min_confidence asks."
+"""It starts a note that has no flag, since such a row is not in doubt."""
+
+Details = dict[str, dict[int, str]]
+"""By flag and row, what the note goes on to say."""
 
 # A price may leave the range that was seen by this share, as rounding to a price point would, without a flag.
 _PRICE_MARGIN = 0.05
@@ -51,7 +62,15 @@ _PRICE_MARGIN = 0.05
 _LEVEL_ROUNDING = 1e-9
 
 
-def decision_flags(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
+@dataclass(frozen=True)
+class Flags:
+    raised: dict[str, Mask]
+    details: Details
+    remarks: dict[int, str]
+    """By row, what ends its note."""
+
+
+def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
     """All of a plan's flags, the model's included. A row without a plan has NaN, which fails every comparison."""
     upcoming, costs, prices, orders = (
         inputs.upcoming,
@@ -64,32 +83,80 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> dict[str, Mask]:
     held_down = decisions.unlimited_order > orders.most[:, 0]
     held_up = (decisions.unlimited_order < orders.least[:, 0]) & (decisions.order > 0)
     rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
+    is_held = ~np.isnan(decisions.choice.forgone_price)
+    # A best price that is not trusted is never charged, but running to a limit is part of the case against it.
+    best = np.where(
+        is_held & ~inputs.stance.is_trusted, decisions.choice.forgone_price, np.where(is_held, np.nan, decisions.price)
+    )
+    trials = Trials.of(upcoming, decisions.choice.standing, inputs.rules.hard, costs.cost[:, 0])
     flags = upcoming.flags | {
+        "no_shelf_price": upcoming.flag("no_shelf_price") & ~inputs.rules.is_kept,
+        "price_varied_little": np.isin(np.arange(len(is_held)), trials.rows) & ~upcoming.flag("price_never_changed"),
         "invalid_costs": upcoming.has_forecast & ~costs.valid,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
         "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= prices.high),
         "price_outside_history": below_seen | above_seen,
         "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
         "level_beyond_history": rows_above_level < 1,
-        "price_at_limit": prices.has_choice & ((decisions.price == prices.low) | (decisions.price == prices.high)),
+        "price_at_limit": prices.has_choice & ((best == prices.low) | (best == prices.high)),
         "order_at_limit": held_down | held_up,
     }
     flags |= far_from_recent(inputs, decisions)
     # Nothing else matters to an order of nothing, unless the history itself is misread.
     flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
-    return flags | {"inactive": upcoming.has_stopped}
-
-
-def flag_columns(flags: dict[str, Mask]) -> pl.DataFrame:
-    """The columns `flags` and `note`, with the gravest first; both are empty for a row without any."""
-    codes = np.array(sorted(flags, key=list(NOTES).index))
-    patterns, rows = np.unique(np.column_stack([flags[code] for code in codes]), axis=0, return_inverse=True)
-    table = {
-        "flags": [" ".join(codes[pattern]) for pattern in patterns],
-        "note": [" ".join(NOTES[code] for code in codes[pattern]) for pattern in patterns],
+    details = {
+        "invalid_limits": {row: _conflict(limits) for row, limits in inputs.rules.conflicts.items()},
+        **dict.fromkeys(["price_never_changed", "price_varied_little"], trials.advice()),
     }
-    # NumPy 2.0.0 alone gives `rows` a second axis.
-    return pl.DataFrame(table, schema=dict.fromkeys(table, pl.String))[rows.ravel()]
+    return Flags(
+        flags | {"inactive": upcoming.has_stopped}, details, _forgone(decisions.choice, np.flatnonzero(is_held))
+    )
+
+
+def _conflict(limits: list[str]) -> str:
+    if limits == ["keep_price"]:
+        return "keep_price needs a current price."
+    return (
+        f"No price meets {', '.join(limits[:-1])} and {limits[-1]} together."
+        if limits[1:]
+        else f"No price meets {limits[0]}."
+    )
+
+
+def _forgone(choice: PriceChoice, rows: Ints) -> dict[int, str]:
+    """The chance is rounded down, so that it never reads as enough."""
+    percents = np.floor(100 * choice.forgone_probability[rows])
+    return {
+        int(row): KEPT
+        + ("" if np.isnan(percent) else f" The best would be {price_text(price)}, with a chance of {percent:.0f}%.")
+        for row, price, percent in zip(rows, choice.forgone_price[rows], percents, strict=True)
+    }
+
+
+def flag_columns(flags: Flags) -> pl.DataFrame:
+    """The columns `flags` and `note`, with the gravest first."""
+    codes = np.array(sorted(flags.raised, key=list(NOTES).index))
+    raised = np.column_stack([flags.raised[code] for code in codes])
+    patterns, rows = np.unique(raised, axis=0, return_inverse=True)
+    lists, rows = [codes[pattern].tolist() for pattern in patterns], rows.ravel()  # NumPy 2.0.0 gives a second axis.
+    table = {
+        "flags": [" ".join(own) for own in lists],
+        "note": [" ".join(map(NOTES.__getitem__, own)) for own in lists],
+    }
+    frame = pl.DataFrame(table, schema=dict.fromkeys(table, pl.String))[rows]
+    detailed = sorted({row for by_row in (*flags.details.values(), flags.remarks) for row in by_row})
+    notes = [_note(lists[rows[row]], row, flags) for row in detailed]
+    return frame.with_columns(frame["note"].scatter(detailed, notes)) if detailed else frame
+
+
+def _note(codes: list[str], row: int, flags: Flags) -> str:
+    parts = [part for code in codes for part in (NOTES[code], flags.details.get(code, {}).get(row))]
+    return " ".join(filter(None, [*parts, flags.remarks.get(row)]))
+
+
+def own_words(plan: pl.DataFrame) -> pl.Series:
+    """What each row's note says beyond its flags' standing words."""
+    return plan["note"].str.replace_many(list(NOTES.values()), [""]).str.replace_all(" +", " ").str.strip_chars()
 
 
 def gravest_first(plan: pl.DataFrame) -> Ints:

@@ -1,14 +1,26 @@
-"""The limits that a user can set. `allowed.py` turns them into each row's allowed prices and orders."""
+"""The limits that a user can set. `allowed.py` and `prices/rules.py` turn them into what each row may do."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from fractile._checks import check_count, check_number
+from fractile._checks import check_count, check_number, names
 from fractile._types import Floats
 from fractile.planning.values import Value, check_below, check_value
 
+ON_PRICE = (
+    "min_price",
+    "max_price",
+    "price_points",
+    "max_change",
+    "min_margin",
+    "price_step",
+    "price_ending",
+    "same_price",
+    "min_confidence",
+)
+"""The limits that `keep_price` overrules."""
 # Every point is tried for every row. This many cover 100 units of money in cents.
 MAX_PRICE_POINTS = 10_000
 # An order limit within this share of a pack from a multiple counts as that multiple: 0.3 / 0.1 is not quite 3.
@@ -19,8 +31,13 @@ _PACK_ROUNDING = 1e-9
 class Limits:
     """Each limit is a number, a column's name or an expression of the row; an empty cell means no limit.
 
-    Without price limits or `price_points`, the price stays within those that the group has seen.
-    `keep_price` overrules them all. The order is a multiple of `pack_size` from `min_order` to
+    Without `min_price`, `max_price` or `price_points`, the price stays within those that the group has seen.
+    It moves by at most the share `max_change`, earns the share `min_margin` of itself, is a multiple of `price_step`,
+    ends in `price_ending`, and is one for the rows of a period that agree in the columns `same_price`. Where these
+    allow, it stays as it is unless a gain is as likely as `min_confidence`: 0.7 under `method="auto"`, and else 0.
+    `keep_price` overrules them all.
+
+    The order is a multiple of `pack_size` from `min_order` to
     `max_order`. `on_hand` is stock that is already paid for, which the order excludes. Without a pack size,
     orders are whole for a group whose sales all were, unless `whole_units` says otherwise.
     """
@@ -34,11 +51,22 @@ class Limits:
     max_order: Value | None = None
     on_hand: Value | None = None
     whole_units: bool | str | None = None
+    max_change: Value | None = None
+    min_margin: Value | None = None
+    price_step: Value | None = None
+    price_ending: Value | None = None
+    same_price: Sequence[str] | str | None = None
+    min_confidence: Value | None = None
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
-            if name not in ("price_points", "keep_price", "whole_units") and getattr(self, name) is not None:
-                check_value(getattr(self, name), name, positive=name in ("max_price", "pack_size"))
+            if (
+                name not in ("price_points", "keep_price", "whole_units", "same_price")
+                and getattr(self, name) is not None
+            ):
+                check_value(getattr(self, name), name, positive=name in ("max_price", "pack_size", "price_step"))
+        object.__setattr__(self, "same_price", tuple(names(self.same_price, "same_price")) or None)
+        self._check_shares()
         check_below(self, "min_price", "max_price", "", equal=True)
         check_below(self, "min_order", "max_order", "", equal=True)
         for name, switch in {"keep_price": self.keep_price, "whole_units": self.whole_units}.items():
@@ -46,6 +74,15 @@ class Limits:
                 raise ValueError(f"{name} must be True, False or the name of a column, not {switch!r}.")
         self._check_price_points()
         self._check_packs()
+
+    def _check_shares(self) -> None:
+        margin, confidence = (
+            0 if isinstance(one, str | None) else one for one in (self.min_margin, self.min_confidence)
+        )
+        if margin >= 1:
+            raise ValueError(f"min_margin is a share of the price below 1, such as 0.2 for 20%, but it is {margin:g}.")
+        if confidence > 1:
+            raise ValueError(f"min_confidence is a chance from 0 to 1, such as 0.8 for 80%, but it is {confidence:g}.")
 
     def _check_price_points(self) -> None:
         if isinstance(self.price_points, str | None):

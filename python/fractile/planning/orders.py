@@ -8,8 +8,9 @@ from fractile._levels import LEVELS
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import DemandAtPrices, Forecast
-from fractile.planning.allowed import AllowedOrders, AllowedPrices
+from fractile.planning.allowed import AllowedOrders
 from fractile.planning.costs import RowCosts
+from fractile.planning.prices.allowed import AllowedPrices
 from fractile.planning.stock import expected_leftover
 
 # A stock within this share of the quantile is the quantile, but for rounding.
@@ -47,6 +48,9 @@ class Newsvendor:
             prices=take(self.prices, rows),
             orders=take(self.orders, rows),
         )
+
+    def profits(self, prices: Floats) -> Floats:
+        return self.best_orders(prices).expected_profit
 
     def best_orders(self, prices: Floats) -> BestOrders:
         """Profit is concave in the order, so the best is an allowed neighbour of the critical quantile.

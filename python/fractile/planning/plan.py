@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from fractile._types import Floats, Mask
+from fractile._types import Floats
 from fractile.demand.model import (
     Demand,
     DemandModel,
@@ -17,7 +17,7 @@ from fractile.demand.model import (
 )
 from fractile.planning.costs import Costs, check_costs
 from fractile.planning.decisions import Decisions, PlanInputs, decide_all
-from fractile.planning.flags import decision_flags, flag_columns
+from fractile.planning.flags import Flags, decision_flags, flag_columns
 from fractile.planning.limits import Limits, check_limits
 from fractile.planning.values import texts_in
 from fractile.tables.frames import as_frame, beside, pick
@@ -36,6 +36,8 @@ def plan(
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """The price and order that maximise each row's expected profit, chosen together within the limits.
+
+    Beside each price are the `current_price`, the `expected_gain` over keeping that, and the `gain_probability`.
 
     Without `upcoming`, a `DemandModel` plans the next open period after the history, or as many as
     `periods`: time and lags advance, and other columns carry over from each group's latest row.
@@ -59,9 +61,13 @@ def plan_inputs(model: Demand, costs: Costs, upcoming: Any, limits: Limits | Non
         return PlanInputs.of(rows_to_plan(fit_of(model), costs, upcoming, limits, periods), costs, limits)
     if periods != 1:
         raise ValueError("This model has no history of periods. In place of periods, give an upcoming row for each.")
-    if None in (limits.min_price, limits.max_price) and not (limits.price_points or limits.keep_price):
+    has_range = None not in (limits.min_price, limits.max_price) or limits.max_change is not None
+    if not (has_range or limits.price_points or limits.keep_price):
         raise ValueError("This model has no history of prices. Give min_price and max_price, or price_points.")
-    return PlanInputs.of(foreign_rows(model, _given_rows(upcoming)), costs, limits)
+    rows = foreign_rows(model, _given_rows(upcoming))
+    if limits.max_change is not None and rows.price_column not in rows.frame.columns:
+        raise ValueError('max_change needs the current price, in a column "price" of the upcoming rows.')
+    return PlanInputs.of(rows, costs, limits)
 
 
 def rows_to_plan(model: FittedModel, costs: Costs, upcoming: Any, limits: Limits, periods: int) -> UpcomingInGroups:
@@ -80,22 +86,46 @@ def _given_rows(upcoming: Any) -> pl.DataFrame | None:
 
 def plan_for(inputs: PlanInputs, executor: Executor | None) -> pl.DataFrame:
     decisions = decide_all(inputs, executor)
-    return plan_table(inputs, result_columns(decisions), decision_flags(inputs, decisions))
+    return plan_table(inputs, decisions, result_columns(decisions), decision_flags(inputs, decisions))
 
 
 def result_columns(decisions: Decisions) -> dict[str, Floats]:
     return {name: getattr(decisions, name) for name in RESULT_COLUMNS}
 
 
-def plan_table(inputs: PlanInputs, results: dict[str, Floats], flags: dict[str, Mask]) -> pl.DataFrame:
-    """The columns that identify each row, then the results with null for NaN, the flags, and recent sales."""
+def plan_table(inputs: PlanInputs, decisions: Decisions, results: dict[str, Floats], flags: Flags) -> pl.DataFrame:
+    """The columns that identify each row, then the results with null for NaN, the flags, recent sales and the gain."""
     shown = pick(inputs.upcoming.frame, inputs.upcoming.shown_columns)
-    table = pl.DataFrame(results).hstack(flag_columns(flags)).with_columns(recent_demand=inputs.upcoming.recent_demand)
+    table = (
+        pl.DataFrame(results)
+        .hstack(flag_columns(flags))
+        .with_columns(
+            recent_demand=inputs.upcoming.recent_demand,
+            current_price=inputs.upcoming.current_price,
+            expected_gain=decisions.choice.expected_gain,
+            gain_probability=decisions.choice.gain_probability,
+        )
+    )
     return beside(shown, table.fill_nan(None))
 
 
+def naming_columns(plan: pl.DataFrame) -> list[str]:
+    """As many of a plan's first columns as it takes to tell its rows apart."""
+    keys = plan.columns[: plan.columns.index("price")]
+    return next((keys[:k] for k in range(1, len(keys)) if not pick(plan, keys[:k]).is_duplicated().any()), keys)
+
+
 def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
-    """A plan's columns as a person wants them: recent sales beside the order, and no notes."""
-    names = [name for name in plan.columns if name not in ("note", "recent_demand")]
-    names.insert(names.index("expected_demand"), "recent_demand")
-    return pick(plan, [name for name in names if name != "recent_demand" or plan[name].count()])
+    """A plan's columns as a person wants them: each beside what it is judged by, and none that says nothing."""
+    before = {
+        "current_price": "price",
+        "expected_gain": "order",
+        "gain_probability": "order",
+        "recent_demand": "expected_demand",
+    }
+    names = [name for name in plan.columns if name not in ("note", *before)]
+    has_changes = (plan["price"] != plan["current_price"]).any()
+    for name, follower in before.items():
+        if plan[name].count() and (has_changes or name == "recent_demand"):
+            names.insert(names.index(follower), name)
+    return pick(plan, names)

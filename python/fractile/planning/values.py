@@ -37,7 +37,7 @@ def check_below(record: object, low: str, high: str, reason: str, *, equal: bool
 def texts_in(*records: Any) -> list[str]:
     """The names and expressions among these costs and limits."""
     values = (getattr(record, field.name) for record in records for field in fields(record))
-    return [value for value in values if isinstance(value, str)]
+    return [one for value in values for one in (value if isinstance(value, tuple) else [value]) if isinstance(one, str)]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,11 @@ from fractile.tables.columns import unnamed
 _ANY_SIZE = ("estimate", "std_error", "low", "high", "p_same_slope", "level", "l1", "l2")
 
 
+def formatted_like(values: list[float], name: str) -> list[str]:
+    """As if they were the column of that name."""
+    return formatted(pl.Series(name, values, dtype=pl.Float64))
+
+
 def formatted(column: pl.Series) -> list[str]:
     """A column's numbers share their decimals: enough for three digits of a typical one, and cents of a price."""
     name, column = column.name, unnamed(column)
@@ -17,9 +22,13 @@ def formatted(column: pl.Series) -> list[str]:
         return text.fill_null("").to_list()
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
-    if name.startswith("price"):
+    if name.startswith(("price", "current_price")):
         decimals = max(decimals, 2)
+    elif name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
+        decimals = min(decimals, 2)
     elif name.startswith(("order", "expected", "recent")):
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
+    elif name == "gain_probability":
+        column, decimals = column.clip(0.01, 0.99), 2  # No estimate is certain.
     pattern = ".6g" if name in _ANY_SIZE or decimals > 8 else f",.{decimals}f"
     return ["" if value is None else format(value, pattern) for value in column]

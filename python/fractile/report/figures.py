@@ -11,6 +11,7 @@ import plotly.graph_objects as go
 import polars as pl
 
 from fractile.evaluation.backtest import METHODS, Backtest
+from fractile.planning.prices.changes import RANGE_CHANCE
 from fractile.report.series import Series
 
 _BLUE, _ORANGE, _GREY, _GREEN, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#1c2530"
@@ -51,20 +52,57 @@ def _choice(y: str, name: str) -> list[go.Scatter]:
 
 
 def demand_figure() -> go.Figure:
-    traces = []
-    for low, high, name, shade in (("q05", "q95", "Middle 90%", 0.13), ("q25", "q75", "Middle 50%", 0.25)):
-        edge = {"mode": "lines", "line": {"width": 0}, "legendgroup": name, "name": name}
-        traces.append(go.Scatter(meta=["prices", low], showlegend=False, **edge))
-        traces.append(go.Scatter(meta=["prices", high], fill="tonexty", fillcolor=f"rgba(31,98,168,{shade})", **edge))
+    traces = [*_band("prices", "q05", "q95", "Middle 90%", 0.13), *_band("prices", "q25", "q75", "Middle 50%", 0.25)]
     dots = {"color": "#59626c", "size": 5, "opacity": 0.5}
     traces.append(go.Scatter(meta=["past_price", "past_demand"], name="Past sales", mode="markers", marker=dots))
     traces.append(go.Scatter(meta=["prices", "mean"], name="Mean", mode="lines", line={"color": _BLUE}))
     return _figure([*traces, *_choice("stock", "Planned stock")], "Price", "Demand")
 
 
+def _band(x: str, low: str, high: str, name: str, shade: float) -> list[go.Scatter]:
+    edge = {"mode": "lines", "line": {"width": 0}, "legendgroup": name, "name": name}
+    return [
+        go.Scatter(meta=[x, low], showlegend=False, **edge),
+        go.Scatter(meta=[x, high], fill="tonexty", fillcolor=f"rgba(31,98,168,{shade})", **edge),
+    ]
+
+
 def profit_figure() -> go.Figure:
     curve = go.Scatter(meta=["prices", "profits"], name="With the best order", mode="lines", line={"color": _BLUE})
-    return _figure([curve, *_choice("profit", "Planned price")], "Price", "Expected profit")
+    band = _band("prices", "profits_low", "profits_high", f"{RANGE_CHANCE:.0%} range", 0.15)
+    ring = {"color": _INK, "size": 17, "symbol": "circle-open", "line": {"width": 2}}
+    today = go.Scatter(
+        meta=["today", "todays_profit"], name="Today's price", mode="markers", marker=ring, cliponaxis=False
+    )
+    return _figure([curve, *band, today, *_choice("profit", "Planned price")], "Price", "Expected profit")
+
+
+def time_figure(x: str) -> go.Figure:
+    """Sales above, and the price in a strip below them."""
+    planned = {"legendgroup": "planned", "name": "Planned", "cliponaxis": False}
+    diamond = {"mode": "markers", "marker": {"color": _ORANGE, "size": 11, "symbol": "diamond"}, **planned}
+    steps = {"color": _GREEN, "shape": "hvh", "width": 1.5}
+    traces = [
+        *_band("times", "sales_low", "sales_high", "Forecast, middle 90%", 0.18),
+        go.Scatter(
+            meta=["times", "sales"],
+            name="Sales",
+            mode="lines+markers",
+            line={"color": _INK, "width": 1},
+            marker={"size": 4},
+        ),
+        go.Scatter(meta=["times", "charged"], name="Price", mode="lines", line=steps, yaxis="y2"),
+        go.Scatter(
+            meta=["planned_time", "planned_band"], mode="lines", line={"color": _ORANGE}, showlegend=False, **planned
+        ),
+        go.Scatter(meta=["planned_time", "price"], yaxis="y2", showlegend=False, **diamond),
+        go.Scatter(meta=["planned_time", "planned_demand"], **diamond),
+    ]
+    figure = _figure(traces, x, "Sales")
+    strip = figure.layout.yaxis.to_plotly_json() | {"title": "Price", "domain": [0, 0.27], "nticks": 6}
+    return figure.update_layout(
+        xaxis={"anchor": "y2"}, yaxis={"domain": [0.33, 1], "rangemode": "tozero"}, yaxis2=strip
+    )
 
 
 def filled(figure: go.Figure, series: Series) -> go.Figure:

@@ -11,12 +11,14 @@ import numpy as np
 import polars as pl
 from plotly.offline import get_plotlyjs
 
+from fractile._types import Ints
 from fractile.evaluation.backtest import Backtest, sold_out_remarks
 from fractile.files.atomic import replacing
-from fractile.planning.flags import NOTES, count_flags, gravest_first
-from fractile.planning.plan import for_reading
+from fractile.planning.flags import NOTES, count_flags, gravest_first, own_words
+from fractile.planning.plan import for_reading, naming_columns
+from fractile.planning.prices.changes import RANGE_CHANCE, Changes
 from fractile.report import figures
-from fractile.report.cells import formatted
+from fractile.report.cells import formatted, formatted_like
 from fractile.report.series import AXES, PlanView, Series
 
 # More rows would make the page too heavy to send or to open.
@@ -24,6 +26,10 @@ MAX_ROWS = 20_000
 # The rows' charts share this many past sales, at four bytes each. One chart gets enough to show a shape, and no smear.
 _PAST_POINTS = 1_000_000
 _LEAST_PAST_POINTS, _MOST_PAST_POINTS = 50, 1_500
+# And so many periods with a forecast's band, which costs more to make. One chart shows from half a year of weeks.
+_BANDED_PERIODS = 150_000
+_LEAST_BANDED, _MOST_BANDED = 26, 160
+_LARGEST_CHANGES = 8
 # Charts are computed for this many rows at a time, which bounds the memory.
 _CHUNK_ROWS = 1_000
 _HIGHEST_PLACE = np.iinfo(np.uint16).max
@@ -53,10 +59,10 @@ def _table(frame: pl.DataFrame) -> dict[str, Any]:
 
 def _packed(series: Series) -> str:
     """For each axis its range as two float32; then for each series its length and 16-bit places in that range."""
-    ranges, places = [], []
+    ranges, places = list[float](), list[Any]()
     for names in AXES.values():
         values = np.concatenate([series[name] for name in names])
-        low, high = values.min(), values.max()
+        low, high = (values.min(), values.max()) if len(values) else (0, 0)
         ranges += [low, high]
         places += [
             [len(series[name]) for name in names],
@@ -65,14 +71,49 @@ def _packed(series: Series) -> str:
     return base64.b64encode(np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()).decode()
 
 
+def periods_to_show(groups: int) -> int:
+    """How many of each group's latest periods a page of so many groups has room for."""
+    return int(np.clip(_BANDED_PERIODS // max(groups, 1), _LEAST_BANDED, _MOST_BANDED))
+
+
+def _plan_totals(view: PlanView) -> list[tuple[str, ...]]:
+    """Each is a name, a value, and perhaps a line below it."""
+    plan, changes = view.table, Changes.of(view.inputs, view.table)
+    order, profit = (formatted(plan.select(name).sum()[name])[0] for name in ("order", "expected_profit"))
+    moved = f"{changes.rises:,} up, {changes.cuts:,} down"
+    totals: list[tuple[str, ...]] = [
+        ("Prices that change", f"{changes.rises + changes.cuts:,} of {len(plan):,}", moved)
+    ]
+    if changes.gain is not None:
+        gain, low, high = formatted_like([changes.gain, changes.low, changes.high], "expected_gain")
+        totals.append(("Expected gain", gain, f"{RANGE_CHANCE:.0%} range: {low} to {high}"))
+    unplanned = plan["order"].null_count()
+    return [
+        *totals,
+        ("Expected profit", profit),
+        ("Total order", order),
+        ("Need attention", f"{(plan['flags'] != '').sum():,}", f"{unplanned:,} without a plan" if unplanned else ""),
+    ]
+
+
+def _listed_rows(plan: pl.DataFrame) -> tuple[Ints, Ints]:
+    """The rows that the page has, with the gravest flags first, and among them those with the largest changes."""
+    change = (plan["price"] / plan["current_price"] - 1).abs().fill_null(0).to_numpy()
+    by_gain = np.lexsort((-change, -plan["expected_gain"].abs().fill_null(0).to_numpy()))
+    largest = by_gain[change[by_gain] > 0][:_LARGEST_CHANGES]
+    rows = gravest_first(plan)
+    is_other = ~np.isin(rows, largest)
+    return rows[~is_other | (np.cumsum(is_other) <= MAX_ROWS - len(largest))], largest
+
+
 def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[str], account: list[str]) -> None:
-    """Rows with the gravest flags come first, and beyond `MAX_ROWS` the rest are left to the plan's own file."""
-    plan = view.table
-    rows = gravest_first(plan)[:MAX_ROWS]
+    """Beyond `MAX_ROWS`, the rest are left to the plan's own file."""
+    plan, past = view.table, view.past
+    rows, largest = _listed_rows(plan)
     if len(plan) > MAX_ROWS:
         remarks = [
             *remarks,
-            f"This page lists the first {MAX_ROWS:,} of {len(plan):,} rows; the totals cover all.",
+            f"This page lists {MAX_ROWS:,} of {len(plan):,} rows; the totals cover all.",
         ]
     planned = rows[view.inputs.plannable[rows]]
     charts: dict[int, str] = {}
@@ -80,26 +121,28 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
     for start in range(0, len(planned), _CHUNK_ROWS):
         chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
-    totals = [
-        ("Rows planned", f"{plan['order'].count():,} of {len(plan):,}"),
-        ("Need attention", f"{(plan['flags'] != '').sum():,}"),
-        *(
-            (label, formatted(plan.select(name).sum()[name])[0])
-            for name, label in (("order", "Total order"), ("expected_profit", "Expected profit"))
-        ),
-    ]
+    change = (plan["price"] / plan["current_price"] - 1)[rows]
     data = {
-        "totals": totals,
+        "totals": _plan_totals(view),
         "remarks": remarks,
         "account": account,
         "flagCounts": count_flags(plan),
         "notes": NOTES,
         "table": _table(for_reading(plan[rows]).drop("flags")),
         "keyCount": plan.columns.index("price"),
+        "nameCount": len(naming_columns(plan)),
+        "changes": [f"{share:+.1%}" if share else "" for share in change],
+        "largest": [int(np.argmax(rows == row)) for row in largest],
+        "ownWords": own_words(plan[rows]).to_list(),
+        "time": {"origin": view.origin, "hasDates": bool(past and past.has_dates)},
         "flags": plan["flags"][rows].to_list(),
         "axes": list(AXES.values()),
         "series": [charts.get(row) for row in rows.tolist()],
-        "figures": {"demand": figures.demand_figure().to_dict(), "profit": figures.profit_figure().to_dict()},
+        "figures": {
+            "time": figures.time_figure("" if past and past.has_dates else "Period").to_dict(),
+            "profit": figures.profit_figure().to_dict(),
+            "demand": figures.demand_figure().to_dict(),
+        },
     }
     _write(path, "plan", "Price and order plan", data)
 

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints
-from fractile.demand.model import PastSales
+from fractile.demand.model import BAND_LEVELS, PastSales
 from fractile.planning.decisions import PlanInputs
+from fractile.planning.prices.changes import RANGE_ERRORS, gains_at
 
 # Enough prices for a curve to look smooth, and few enough for thousands of rows to fit in one page.
 _POINTS = 25
@@ -20,9 +22,12 @@ Series = dict[str, Floats]
 """Named arrays for one row of a plan; a chart's traces refer to them by name."""
 
 AXES = {
-    "price": ["prices", "past_price", "price", "price_interval"],
+    "price": ["prices", "past_price", "price", "price_interval", "today"],
     "demand": ["mean", *_BANDS, "past_demand", "stock", "stock_interval"],
-    "profit": ["profits", "profit", "profit_interval"],
+    "profit": ["profits", "profit", "profit_interval", "todays_profit", "profits_low", "profits_high"],
+    "time": ["times", "planned_time"],
+    "sales": ["sales", "sales_low", "sales_high", "planned_demand", "planned_band"],
+    "charged": ["charged"],
 }
 
 
@@ -36,7 +41,7 @@ class PlanView:
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
         """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""
-        columns = self._curves(rows) | self._choices(rows)
+        columns = self._curves(rows) | self._choices(rows) | self._today(rows) | self._planned_period(rows)
         # A series that a row lacks starts with NaN, and is drawn empty.
         is_drawn = {name: np.all(np.isfinite(values[:, :1]), axis=1) for name, values in columns.items()}
         return [
@@ -51,11 +56,39 @@ class PlanView:
         allowed, is_held = problem.prices, upcoming.price_effect_unknown[rows]
         low = np.where(is_held, (1 - _SLIVER) * allowed.low, np.fmin(allowed.low, upcoming.lowest_price_seen[rows]))
         high = np.where(is_held, (1 + _SLIVER) * allowed.high, np.fmax(allowed.high, upcoming.highest_price_seen[rows]))
-        prices = np.linspace(low, high, _POINTS, axis=1)
+        current = upcoming.current_price[rows]
+        prices = np.linspace(np.fmin(low, current), np.fmax(high, current), _POINTS, axis=1)
         demand = problem.forecast.at(prices)
         profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).expected_profit)
         bands = {name: demand.tails(np.full(prices.shape, level)).quantile for name, level in _BANDS.items()}
-        return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
+        return {"prices": prices, "mean": demand.mean, "profits": profits, **bands} | self._profit_band(rows, prices)
+
+    def _profit_band(self, rows: Ints, prices: Floats) -> Series:
+        """Today's profit, plus the range of each price's gain."""
+        upcoming, low, high = self.inputs.upcoming, *np.full((2, *prices.shape), np.nan)
+        if upcoming.knows_doubt:
+            gains = gains_at(self.inputs, rows, prices)
+            middle = np.where(
+                upcoming.price_effect_unknown[rows, None], np.nan, self._today(rows)["todays_profit"] + gains.expected
+            )
+            low, high = middle - RANGE_ERRORS * gains.error, middle + RANGE_ERRORS * gains.error
+        return {"profits_low": low, "profits_high": high}
+
+    def _today(self, rows: Ints) -> Series:
+        current, problem = self.inputs.upcoming.current_price[rows, None], self.inputs.problem.take(rows)
+        profit = problem.profits(np.where(current > 0, current, problem.prices.low[:, None]))
+        return {"today": current, "todays_profit": np.where(current > 0, profit, np.nan)}
+
+    def _planned_period(self, rows: Ints) -> Series:
+        demand = self.inputs.problem.forecast.take(rows).at(self.table["price"].to_numpy()[rows, None])
+        band = np.hstack([demand.tails(np.full((len(rows), 1), level)).quantile for level in BAND_LEVELS])
+        times = np.full(len(rows), np.nan) if self.past is None else self.past.upcoming_time[rows] - self.origin
+        return {"planned_time": times[:, None], "planned_demand": demand.mean, "planned_band": band}
+
+    @cached_property
+    def origin(self) -> float:
+        """Times are counted from this one, so that a few digits hold them."""
+        return 0.0 if self.past is None or not len(self.past.time) else float(np.floor(self.past.time.max()))
 
     def _choices(self, rows: Ints) -> Series:
         """The plan's own values, of shape (row, 1), and their intervals, of shape (row, 2) or else (row, 0)."""
@@ -72,8 +105,19 @@ class PlanView:
         return columns
 
     def _past(self, row: int, most: int) -> Series:
-        if self.past is None:
-            return {"past_price": np.empty(0), "past_demand": np.empty(0)}
-        start, end = self.past.starts[row], self.past.ends[row]
+        if (past := self.past) is None:
+            return dict.fromkeys(
+                ["past_price", "past_demand", "times", "sales", "sales_low", "sales_high", "charged"], np.empty(0)
+            )
+        start, end = past.starts[row], past.ends[row]
         thinned = slice(start, end, max(1, math.ceil((end - start) / most)))
-        return {"past_price": self.past.price[thinned], "past_demand": self.past.demand[thinned]}
+        latest = start + np.flatnonzero(~np.isnan(past.low[start:end]))
+        return {
+            "past_price": past.price[thinned],
+            "past_demand": past.demand[thinned],
+            "times": past.time[latest] - self.origin,
+            "sales": past.demand[latest],
+            "sales_low": past.low[latest],
+            "sales_high": past.high[latest],
+            "charged": past.price[latest],
+        }

@@ -15,7 +15,6 @@ from fractile.demand.fit.mean_and_spread import CurveFitter, fit_alone
 from fractile.demand.fit.parameters import MeanAndSpread, Rivals
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
-from fractile.demand.fit.residuals import Residuals
 from fractile.demand.fit.rivals import curve_chances, elasticity_at, rivals_of
 from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
@@ -27,10 +26,10 @@ _MANY_ZEROS = 0.3
 _LEAST_SCALE_SHARE = 0.02
 # Nor may an exact fit have infinite density.
 _LEAST_NOISE = 1e-3
+# In a comparison of shapes, an error counts as at most this many scales.
+_LARGEST_SCALES = 5
 # The vote has settled well within these rounds.
 _VOTING_ROUNDS = 30
-# Curves differ in their noise as well as in their shape, so only this share of a misfit speaks of the shape.
-_SHAPE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,45 +40,48 @@ class _Candidate:
     """Each group's negative log-likelihood."""
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """One curve on all groups."""
+
+    candidate: _Candidate
+    errors: Floats
+    scales: Floats
+    """For each row, the size of its error and that which the fit expects."""
+
+
 def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
-    tried: list[_Candidate] = []
+    tried: dict[int, _Trial] = {}
     best = _best_curves(data, recipe, tried)
     lends = recipe.borrows and len(data.sizes) > 1
     fit = with_lent_slopes(best.fit, best.own, data, recipe) if lends else best.fit
     return replace(fit, evidence=replace(fit.evidence, rivals=_rivals(fit.mean_and_spread, tried, data, recipe)))
 
 
-def _rivals(chosen: MeanAndSpread, tried: list[_Candidate], data: Data, recipe: Recipe) -> Rivals:
+def _rivals(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> Rivals:
+    """All are judged under the chosen curve's noise, so that only their shapes differ."""
     usual_price, curve_index = data.mean(data.x[:, PRICE]), chosen.scaling.curve_index
-    elasticities, log_likelihoods = (
-        np.zeros((len(curve_index), len(CURVES))),
-        np.full((len(curve_index), len(CURVES)), -np.inf),
-    )
-    for candidate in tried:
-        fit = candidate.fit.mean_and_spread
-        index = fit.scaling.curve_index[0]
-        is_rival = CURVES[index].can_fit(data) & ((recipe.curve is None) & ~chosen.intermittent) | (
-            curve_index == index
-        )
-        elasticities[:, index] = elasticity_at(fit, usual_price, recipe)
-        log_likelihoods[is_rival, index] = -_SHAPE_SHARE * candidate.misfit[is_rival]
-    imagined_votes = np.exp(
-        [-recipe.method.curves.get(name, max(recipe.method.curves.values())) for name in CURVE_NAMES]
-    )
+    shape = (len(curve_index), len(CURVES))
+    scales = sum(data.per_row(curve_index == index) * one.scales for index, one in tried.items())
+    elasticities, log_likelihoods = np.zeros(shape), np.full(shape, -np.inf)
+    for index, trial in tried.items():
+        is_rival = CURVES[index].can_fit(data) & (recipe.curve is None) & ~chosen.intermittent | (curve_index == index)
+        elasticities[:, index] = elasticity_at(trial.candidate.fit.mean_and_spread, usual_price, recipe)
+        noise_size = np.sqrt(data.mean(np.minimum(trial.errors / scales, _LARGEST_SCALES) ** 2) + _LEAST_NOISE**2)
+        log_likelihoods[is_rival, index] = -(data.masses * np.log(noise_size))[is_rival]
+    handicaps = np.array([recipe.method.curves.get(name, 0) for name in CURVE_NAMES])
     voters = Pools(np.zeros_like(curve_index)) if recipe.groups_vote and not recipe.pooled else recipe.pools
-    chances, elasticity = (
-        curve_chances(log_likelihoods, imagined_votes, voters),
-        elasticity_at(chosen, usual_price, recipe),
-    )
+    chances = curve_chances(log_likelihoods, np.exp(-handicaps), voters)
+    elasticity = elasticity_at(chosen, usual_price, recipe)
     return rivals_of(chances, elasticities, curve_index, elasticity, usual_price, usual_price, recipe)
 
 
-def _best_curves(data: Data, recipe: Recipe, tried: list[_Candidate]) -> _Candidate:
+def _best_curves(data: Data, recipe: Recipe, tried: dict[int, _Trial]) -> _Candidate:
     """A group that the curve asked for cannot fit gets the method's first. Each curve's fit is added to `tried`."""
 
     def fit(curve: PriceCurve) -> _Candidate:
-        tried.append(_fit_curve(data, curve, recipe))
-        return tried[-1]
+        trial = tried[CURVES.index(curve)] = _fit_curve(data, curve, recipe)
+        return trial.candidate
 
     fallback, *others = (CURVES[CURVE_NAMES.index(name)] for name in recipe.method.curves)
     if recipe.curve is not None:
@@ -101,7 +103,7 @@ def _best_curves(data: Data, recipe: Recipe, tried: list[_Candidate]) -> _Candid
     return best
 
 
-def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Candidate:
+def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Trial:
     # Groups that the curve cannot fit get a constant demand, to keep their place. Their fits are never used.
     if not (suited := curve.can_fit(data)).all():
         data = replace(data, y=np.where(data.per_row(suited), data.y, 1.0))
@@ -111,13 +113,16 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Candidate:
     evidence = evidence_of(slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
     precise = replace(data, weights=fit.residuals.noise_weights / fit.residuals.spread**2)
     own = OwnKnowledge(fit.information, precise.mean(fit.residuals.z))
-    return _Candidate(MeanFit(fit.mean_and_spread, evidence), own, _laplace_misfit(data, fit.residuals))
-
-
-def _laplace_misfit(data: Data, residuals: Residuals) -> Floats:
-    """Each group's negative log-likelihood, up to a constant, under Laplace noise of the best size."""
+    residuals = fit.residuals
     scales = np.maximum(residuals.scale, _LEAST_SCALE_SHARE * data.per_row(data.mean(residuals.scale)))
-    noise_size = np.maximum(data.mean(np.abs(data.y - residuals.mean) / scales), _LEAST_NOISE)
+    errors = np.abs(data.y - residuals.mean)
+    candidate = _Candidate(MeanFit(fit.mean_and_spread, evidence), own, _laplace_misfit(data, errors, scales))
+    return _Trial(candidate, errors, scales)
+
+
+def _laplace_misfit(data: Data, errors: Floats, scales: Floats) -> Floats:
+    """Each group's negative log-likelihood, up to a constant, under Laplace noise of the best size."""
+    noise_size = np.maximum(data.mean(errors / scales), _LEAST_NOISE)
     return data.total(np.log(scales)) + data.masses * np.log(noise_size)
 
 

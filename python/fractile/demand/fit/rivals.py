@@ -10,7 +10,7 @@ from fractile.demand.fit.recipe import Recipe
 from fractile.demand.history.terms import PRICE
 
 # Any group may be unlike the others, so this share of its prior is spread evenly over the curves, however they vote.
-_OPEN_MIND = 0.25
+_OPEN_MIND = 0.03
 # Half the step in the logarithm of price, for a central difference.
 _STEP = 1e-4
 # A straight line that is near zero at the usual price has an elasticity without bound there.

@@ -19,7 +19,7 @@ from fractile.demand.history.calendar import (
     suitable_calendar,
     too_short_for_season,
 )
-from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.history.digest import NO_SHELF_PRICE, HistoryDigest
 from fractile.demand.history.groups import number_groups
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
@@ -173,7 +173,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         learnable &= _own_calendars(rows.frame[spec.time].filter(usable), data.offsets, terms, timeline, spec)
     return History(
         spec=spec,
-        digest=_made_by(digest, totals) if totals else digest,
+        digest=_made_by(digest, totals, rows.source_rows[np.cumsum(sizes) - 1]) if totals else digest,
         data=data,
         sold_out=sold_out[usable] > 0,
         periods=None if periods is None else periods[usable],
@@ -271,10 +271,13 @@ def _opening(rows: _OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline |
     return Opening.of(times.drop_nulls(), group_index, labels, len(latest_rows), timeline)
 
 
-def _made_by(digest: HistoryDigest, totals: Totals) -> HistoryDigest:
+def _made_by(digest: HistoryDigest, totals: Totals, last_rows: Ints) -> HistoryDigest:
     """It remembers how the history was totalled, and where the file behind it ends."""
     if digest.opening and totals.last_period is not None:
         digest = replace(digest, opening=replace(digest.opening, last_time=totals.last_period))
+    if totals.is_weighed is not None and totals.is_weighed.any():
+        marks = totals.is_weighed.gather(last_rows).alias(NO_SHELF_PRICE)
+        digest = replace(digest, latest_rows=digest.latest_rows.with_columns(marks))
     return replace(digest, totalling=totals.rules)
 
 

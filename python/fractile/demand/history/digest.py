@@ -12,6 +12,9 @@ from fractile.demand.history.terms import ColumnRoles
 from fractile.tables.terms import Terms
 from fractile.tables.totals.rules import Totalling
 
+NO_SHELF_PRICE = "no_shelf_price"
+"""The column of the latest rows that marks goods sold by weight, where the totals found any."""
+
 
 @dataclass(frozen=True)
 class HistoryDigest:

@@ -6,6 +6,7 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import MovingParameters
 from fractile.demand.fitted import FittedModel
+from fractile.demand.history.digest import NO_SHELF_PRICE
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict.kinds import AnyForecast
 
@@ -73,7 +74,14 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
     lowest, highest = coverage.price_range.T
     at_lowest, at_highest = forecast.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
     rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
+    latest = model.digest.latest_rows
+    is_weighed = (
+        latest[NO_SHELF_PRICE].to_numpy()
+        if model.digest.totalling and NO_SHELF_PRICE in latest
+        else np.zeros(len(latest), dtype=bool)
+    )
     return {
+        "no_shelf_price": np.append(is_weighed, False)[group_index],
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
         "receipt_lines": np.full(len(fit_index), model.digest.has_receipt_lines),
         "too_few_rows": evidence.too_few_rows,

@@ -76,6 +76,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         highest_price_seen=unknown,
         knows_doubt=False,
         prices_with_care=False,
+        peers=np.zeros(len(frame), dtype=np.int64),
         price_effect_unknown=never,
         nonnegative=never,
         visible_level=unknown,
@@ -84,6 +85,8 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         recent_price=unknown,
         counts_whole=never,
         has_stopped=never,
+        group_index=np.full(len(frame), -1),
+        period_index=np.zeros(len(frame), dtype=np.int64),
         is_later_period=never,
         flags={},
     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
+import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
@@ -102,6 +103,8 @@ class UpcomingRows:
     """Whether the forecast can say how sure it is of other prices."""
     prices_with_care: bool
     """Whether its method chooses prices under that doubt unasked."""
+    peers: Ints
+    """How many other groups its slopes were learnt with."""
     price_effect_unknown: Mask
     """Whether the history says nothing about other prices."""
     nonnegative: Mask
@@ -117,7 +120,15 @@ class UpcomingRows:
     """Whether its group's sales were all whole numbers."""
     has_stopped: Mask
     """Whether its group is no longer on sale."""
+    group_index: Ints
+    """Each row's group, or -1 for one that the history lacks."""
+    period_index: Ints
+    """The same for the rows of one period."""
     is_later_period: Mask
     """Whether it was made as the second or a later one of several periods."""
     flags: dict[str, Mask]
     """The doubts that do not depend on the decision, by their codes in `planning/flags.py`."""
+
+    def flag(self, code: str) -> Mask:
+        """False throughout for one that this kind of model never raises."""
+        return self.flags.get(code, np.zeros_like(self.has_forecast))

@@ -36,8 +36,6 @@ class UpcomingInGroups(UpcomingRows):
 
     forecast: AnyForecast
     terms: RowTerms
-    group_index: Ints
-    """-1 for a group that the history lacks."""
 
 
 def upcoming_rows(
@@ -105,6 +103,7 @@ def upcoming_rows(
         highest_price_seen=coverage.price_range[fit_index, 1],
         knows_doubt=(knows_doubt := model.parameters.evidence.rivals is not None),
         prices_with_care=knows_doubt and spec.method == "auto",
+        peers=model.peers[fit_index],
         price_effect_unknown=~model.parameters.can_price[fit_index],
         nonnegative=coverage.nonnegative[fit_index],
         visible_level=coverage.visible_level[fit_index],
@@ -113,6 +112,7 @@ def upcoming_rows(
         recent_price=lately.recent_price,
         counts_whole=lately.counts_whole,
         has_stopped=lately.has_stopped,
+        period_index=_period_index(model, frame),
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
         group_index=group_index,
@@ -202,6 +202,16 @@ def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Ser
     return given.fill_null(following.cast(given.dtype)).alias(spec.time)
 
 
+def _period_index(model: FittedModel, frame: pl.DataFrame) -> Ints:
+    """The rows without a time are all of one period."""
+    timeline, time = model.digest.timeline, model.spec.time
+    if timeline is None or time not in frame.columns or not frame[time].count():
+        return np.zeros(len(frame), dtype=np.int64)
+    is_like_history = frame[time].dtype.is_temporal() == timeline.has_dates
+    periods = timeline.periods(frame[time]) if is_like_history else frame[time]
+    return periods.alias("period").rank("dense").fill_null(0).to_numpy().astype(np.int64)
+
+
 def _time_terms(model: FittedModel, frame: pl.DataFrame, times: pl.Series | None, group_index: Ints) -> list[pl.Series]:
     """The calendar and the lags. A lag may refer to the history, or to an earlier one of the upcoming rows."""
     spec, timeline = model.spec, model.digest.timeline
@@ -221,24 +231,3 @@ def _time_terms(model: FittedModel, frame: pl.DataFrame, times: pl.Series | None
 def _price_terms(model: FittedModel, frame: pl.DataFrame) -> PriceTerms | None:
     terms = Terms([term for term in model.digest.terms.terms if model.spec.price in term.sources])
     return PriceTerms(terms, pick(frame, terms.sources)) if len(terms.terms) > 1 else None
-
-
-@dataclass(frozen=True)
-class PastSales:
-    """Prices and sales in order of group. Upcoming row `i` has those from `starts[i]` up to `ends[i]`."""
-
-    price: Floats
-    demand: Floats
-    starts: Ints
-    ends: Ints
-
-
-def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame) -> PastSales:
-    """What each upcoming row's group sold, in those rows of the history that have a price and sales."""
-    require_columns(history.frame, [model.spec.price, model.spec.demand])
-    price, demand = (history.frame[name].to_numpy() for name in (model.spec.price, model.spec.demand))
-    groups, wanted = model.group_index(history.frame), model.group_index(upcoming)
-    rows = np.flatnonzero((price > 0) & ~np.isnan(demand) & (groups >= 0))
-    rows = rows[np.argsort(groups[rows], kind="stable")]
-    starts, ends = np.searchsorted(groups[rows], wanted, "left"), np.searchsorted(groups[rows], wanted, "right")
-    return PastSales(price[rows], demand[rows], starts, ends)

@@ -17,16 +17,26 @@ function tableRow(tag, cells) {
 
 const charts = {};
 
-function drawCharts() {
+const PRINTED_WIDTH = 660;
+const PRINTED_HEIGHT = 250;
+
+function drawCharts(width) {
   if (!window.Plotly) return;
   for (const [id, traces] of Object.entries(charts)) {
     const layout = { ...structuredClone(data.figures[id].layout), dragmode: false };
+    if (width) Object.assign(layout, { width, height: PRINTED_HEIGHT, font: { ...layout.font, size: 10 } });
     Plotly.react(id, traces, layout, { responsive: true, displayModeBar: false });
   }
 }
 
+// A chart keeps its width on the screen when it is printed, so it is drawn again for paper.
+window.addEventListener("beforeprint", () => drawCharts(PRINTED_WIDTH));
+window.addEventListener("afterprint", () => drawCharts());
+
 const headerRow = () => tableRow("th", data.table.columns.map((column) => column.name));
-byId("totals").append(...data.totals.map(([name, value]) => element("div", [element("dt", [name]), element("dd", [value])])));
+for (const [name, value, more] of data.totals) {
+  byId("totals").append(element("div", [element("dt", [name]), element("dd", [value]), element("dd", [more ?? ""], "hint")]));
+}
 byId("read").hidden = !data.account.length;
 byId("account").append(...data.account.map((sentence) => element("li", [sentence])));
 byId("remarks").append(...data.remarks.map((remark) => element("p", [remark])));

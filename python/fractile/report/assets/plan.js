@@ -1,8 +1,21 @@
 const PAGE = 10;
 const { rows, columns } = data.table;
-const state = { flag: null, query: "", page: 0, chosen: 0 };
+const state = { flag: null, query: "", changed: false, page: 0, chosen: data.largest[0] ?? 0, printing: false };
 const flagsOf = (row) => data.flags[row].split(" ").filter(Boolean);
-const nameOf = (row) => rows[row].slice(0, data.keyCount).join(" ").toLowerCase();
+const names = rows.map((row) => row.slice(0, data.keyCount).join(" ").toLowerCase());
+const cell = (row, name) => rows[row][columns.findLastIndex((column) => column.name === name)] ?? "";
+// No estimate is certain, so none reads as 100%.
+const percent = (text) => (text ? `${Math.min(Math.round(100 * text), 99)}%` : "");
+const QUARTER_HOURS_IN_DAY = 96;
+const QUARTER_HOUR = 900000;
+
+function asTime(sinceOrigin) {
+  const time = data.time.origin + sinceOrigin;
+  if (!data.time.hasDates) return Number(time.toFixed(2));
+  // Packing blurs a time a little, so one that is near midnight is a date.
+  const grain = Math.abs(time - Math.round(time)) < 0.02 - sinceOrigin / 50000 ? QUARTER_HOURS_IN_DAY : 1;
+  return new Date(Math.round((time * QUARTER_HOURS_IN_DAY) / grain) * grain * QUARTER_HOUR).toISOString().slice(0, 16);
+}
 
 // The inverse of `_packed` in page.py.
 function unpack(text) {
@@ -12,9 +25,10 @@ function unpack(text) {
   const series = {};
   data.axes.forEach((names, axis) => {
     const [low, high] = [0, 4].map((k) => bytes.getFloat32(8 * axis + k, true));
-    const value = () => Number((low + (next() * (high - low)) / 65535).toPrecision(5));
+    const value = () => Number((low + (next() * (high - low)) / 65535).toPrecision(6));
     names.map(next).forEach((length, k) => (series[names[k]] = Array.from({ length }, value)));
   });
+  for (const name of ["times", "planned_time"]) series[name] = series[name].map(asTime);
   return series;
 }
 
@@ -25,42 +39,54 @@ function fill(trace, series) {
   return { ...trace, x: along(x), y: along(y), visible: length > 0 };
 }
 
+function describe(row) {
+  const withInterval = (name) => cell(row, name) + (cell(row, `${name} low`) && ` (${cell(row, `${name} low`)} to ${cell(row, `${name} high`)})`);
+  const price = data.changes[row]
+    ? `Change the price from ${cell(row, "current price")} to ${withInterval("price")}`
+    : `Charge ${withInterval("price")}`;
+  const gain = cell(row, "gain probability")
+    ? ` The new price should add ${cell(row, "expected gain")}, and the chance that it gains at all is ${percent(cell(row, "gain probability"))}.`
+    : "";
+  return (
+    `${price}, and order ${withInterval("order")}.${gain} The expected profit is ${withInterval("expected profit")}, ` +
+    `and the chance of not running out is ${percent(cell(row, "in stock probability"))}.`
+  );
+}
+
 function showDetail() {
   const row = state.chosen;
-  const cell = (name) => rows[row][columns.findLastIndex((column) => column.name === name)];
-  const withInterval = (name) => cell(name) + (cell(`${name} low`) ? ` (${cell(`${name} low`)} to ${cell(`${name} high`)})` : "");
   const keys = rows[row].slice(0, data.keyCount).map((value, k) => `${columns[k].name} ${value}`);
   const packed = data.series[row];
+  const notes = [...flagsOf(row).map((code) => data.notes[code]), data.ownWords[row]].filter(Boolean);
   byId("chosen").textContent = keys.join(" · ") || "The plan";
-  byId("notes").replaceChildren(...flagsOf(row).map((code) => element("p", [data.notes[code]])));
+  byId("notes").replaceChildren(...notes.map((note) => element("p", [note])));
   byId("charts").hidden = byId("decision").hidden = !packed;
   if (!packed) return;
-  byId("decision").textContent =
-    `Charge ${withInterval("price")} and order ${withInterval("order")}. The expected profit is ` +
-    `${withInterval("expected profit")}, and the chance of not running out is ${Math.round(100 * cell("in stock probability"))}%.`;
+  byId("decision").textContent = describe(row);
   const series = unpack(packed);
+  byId("history").hidden = !series.times.length;
   for (const [id, figure] of Object.entries(data.figures)) charts[id] = figure.data.map((trace) => fill(trace, series));
   drawCharts();
 }
 
-// Intervals are left to the detail. On a phone, only the keys, the price and the order have room.
+// Intervals are left to the detail. On a phone, only the name, the prices and the order have room.
 function finished(line, tag, flags) {
   columns.forEach(({ name }, k) => {
-    if (k < data.keyCount) return;
-    line.children[k].hidden = / (low|high)$/.test(name);
-    line.children[k].classList.toggle("secondary", !["price", "order"].includes(name));
+    if (k < data.nameCount) return;
+    line.children[k].hidden = k >= data.keyCount && / (low|high)$/.test(name);
+    line.children[k].classList.toggle("secondary", !["current price", "price", "order"].includes(name));
   });
   line.append(element(tag, [element("span", [flags], "secondary")], tag === "td" && flags ? "flag" : ""));
   return line;
 }
 
-function decisionRow(row) {
-  const line = finished(tableRow("td", rows[row]), "td", flagsOf(row).join(", ").replaceAll("_", " "));
+function pickable(line, row) {
   line.tabIndex = 0;
+  line.dataset.row = row;
   line.setAttribute("aria-current", row === state.chosen);
   line.onclick = () => {
     state.chosen = row;
-    for (const other of line.parentNode.children) other.setAttribute("aria-current", other === line);
+    for (const other of document.querySelectorAll("tr[data-row]")) other.setAttribute("aria-current", other.dataset.row == row);
     showDetail();
     byId("detail").scrollIntoView({ block: "nearest", behavior: "smooth" });
   };
@@ -68,15 +94,33 @@ function decisionRow(row) {
   return line;
 }
 
+const decisionRow = (row) => pickable(finished(tableRow("td", rows[row]), "td", flagsOf(row).join(", ").replaceAll("_", " ")), row);
+
+function showLargest() {
+  const line = (tag, [name, ...numbers]) => element("tr", [element(tag, [name], "name"), ...numbers.map((text) => element(tag, [text], "numeric"))]);
+  const cells = (row) => [
+    rows[row].slice(0, data.nameCount).join(" ") + (flagsOf(row).length ? " ⚠" : ""),
+    ...[cell(row, "current price"), cell(row, "price"), data.changes[row], cell(row, "expected gain")],
+    percent(cell(row, "gain probability")),
+  ];
+  byId("largest").append(
+    element("thead", [line("th", ["", "today", "new", "change", "gain", "chance"])]),
+    element("tbody", data.largest.map((row) => pickable(line("td", cells(row)), row))),
+  );
+}
+
 function showTable(changes) {
   Object.assign(state, changes);
   const words = state.query.toLowerCase().split(/\s+/).filter(Boolean);
-  const wanted = (row) => (!state.flag || flagsOf(row).includes(state.flag)) && words.every((word) => nameOf(row).includes(word));
+  const wanted = (row) =>
+    (!state.flag || flagsOf(row).includes(state.flag)) && (!state.changed || data.changes[row]) && words.every((word) => names[row].includes(word));
   const matches = [...rows.keys()].filter(wanted);
   const start = state.page * PAGE;
-  const shown = matches.slice(start, start + PAGE);
+  const shown = state.printing ? matches : matches.slice(start, start + PAGE);
+  const count = (number) => number.toLocaleString("en");
   byId("table").replaceChildren(element("thead", [finished(headerRow(), "th", "flags")]), element("tbody", shown.map(decisionRow)));
-  byId("position").textContent = shown.length ? `${start + 1}–${start + shown.length} of ${matches.length.toLocaleString("en")}` : "No match";
+  byId("position").textContent = shown.length ? `${start + 1}–${start + shown.length} of ${count(matches.length)}` : "No match";
+  byId("printed").textContent = matches.length < rows.length ? `Only the ${count(matches.length)} of ${count(rows.length)} rows that were searched for.` : "";
   byId("previous").disabled = state.page === 0;
   byId("next").disabled = start + PAGE >= matches.length;
   for (const button of byId("flags").children) button.setAttribute("aria-pressed", button.value === state.flag);
@@ -89,8 +133,14 @@ for (const [code, count] of data.flagCounts) {
   byId("flags").append(button);
 }
 byId("attention").hidden = !data.flagCounts.length;
+byId("changes").hidden = byId("only").hidden = !data.largest.length;
 byId("search").oninput = (event) => showTable({ query: event.target.value, page: 0 });
+byId("changed").onchange = (event) => showTable({ changed: event.target.checked, page: 0 });
 byId("previous").onclick = () => showTable({ page: state.page - 1 });
 byId("next").onclick = () => showTable({ page: state.page + 1 });
+byId("print").onclick = () => window.print();
+window.onbeforeprint = () => showTable({ printing: true });
+window.onafterprint = () => showTable({ printing: false });
+showLargest();
 showTable({});
 showDetail();

@@ -16,6 +16,8 @@ _SPREAD_LEFT, _LEAST_LINES, _MOST_LINES = 0.5, 20, 200_000
 # Larger lines pay less if the mean price of lines is this much above that of units, by so many standard errors
 # and over so many periods. A smaller discount is lost among real changes of price.
 _BULK_DISCOUNT, _BULK_ERRORS, _BULK_PERIODS = 0.015, 4, 10
+# A group has no shelf price if it has this many different ones, and the commonest is on under this share of its lines.
+_MANY_PRICES, _COMMONEST_SHARE = 50, 0.08
 
 
 def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -> bool:
@@ -43,6 +45,26 @@ def about_line_totals(lines: Lines, group: pl.Series, costs: Sequence[str], rule
         f'"{name}" grows with the quantity, so it seems to be for a whole line and not for one unit. If so, {words}.'
         for name, words in advice.items()
         if name in frame.columns and is_for_whole_line(frame[name], frame[rules.demand], group)
+    ]
+
+
+def weighed_groups(sales: pl.LazyFrame) -> pl.Series:
+    """Those whose price differs from line to line, in order. `sales` have a `group` and a `price`."""
+    prices = (
+        sales.head(_MOST_LINES).filter(pl.col("price") > 0).group_by("group", pl.col("price").round_sig_figs(6)).len()
+    )
+    groups = prices.group_by("group").agg(kinds=pl.len(), commonest=pl.max("len") / pl.sum("len"))
+    weighed = groups.filter(pl.col("kinds") >= _MANY_PRICES, pl.col("commonest") < _COMMONEST_SHARE)
+    return weighed.collect()["group"].sort()
+
+
+def about_weighed_goods(weighed: pl.Series, keys: pl.DataFrame) -> list[str]:
+    if not len(weighed):
+        return []
+    example = f", such as {quoted([' '.join(map(str, keys.row(weighed[0])))])}," if keys.width else ""
+    return [
+        f"In {counted(len(weighed), 'group')}{example} the price differs from line to line, as for goods that are sold "
+        "by weight. Its mean is then no shelf price: give the weight as the quantity, or trust no new price."
     ]
 
 

@@ -32,6 +32,8 @@ class Totals:
     account: Account
     last_period: pl.Series | None
     """That of the last sale, even if it was left out as partial. None if the rows were periods already."""
+    is_weighed: pl.Series | None = None
+    """For each row of the history, whether its group has no shelf price."""
 
 
 def make_history(
@@ -67,6 +69,8 @@ def make_history(
     before = _earlier(earlier, groups, aliases | {rules.price_name: "price"})
     summed = sums(usable, summaries, before, periods, account, has_price=rules.has_price)
     account.remarks += doubts.about_line_totals(lines, groups.codes, costs, rules)
+    weighed = doubts.weighed_groups(usable)
+    account.remarks += doubts.about_weighed_goods(weighed, groups.keys)
     account.remarks += doubts.about_merged_keys(lines, groups.codes, rules) + doubts.about_bulk_discounts(summed)
     rows = with_zeros(summed.drop("line_price"), opened, shops.index, before, periods, account)
     if len(rows) and (
@@ -79,7 +83,7 @@ def make_history(
         raise ValueError(" ".join([f"No whole {rules.per} has a sale.", *account.warnings, *advice]))
     history = _named(rows, groups, lines, aliases, before, rules)
     account.overview.insert(0, _overview(len(frame), rows, rules))
-    return Totals(history, rules, account, last_period)
+    return Totals(history, rules, account, last_period, rows["group"].is_in(weighed.implode()))
 
 
 def _as_they_are(lines: Lines, rules: Totalling) -> pl.DataFrame:

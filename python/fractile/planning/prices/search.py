@@ -1,12 +1,16 @@
 """The global search for each row's price. Profit is not concave in it, so each of its best peaks is refined."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from fractile._records import put, take, where
 from fractile._types import Floats, Ints
 from fractile.planning.orders import Newsvendor
+from fractile.planning.prices.allowed import AllowedPrices
+from fractile.planning.prices.families import Families
 
 # The scan has a step of 2.5% of the range, and real profit curves have far fewer peaks than these.
 _SCANNED_PRICES = 41
@@ -25,6 +29,12 @@ _PACK_GAIN = 1e-9
 _PRICE_GAIN = 1e-12
 # Whole units get a search of their own only where they cost this share of the profit that fractions would earn.
 _WHOLE_LOSS = 1e-3
+# A grid of up to this many steps is tried whole, which costs no more than a scan.
+_LISTED_STEPS = 80
+# A family with packs is scanned again within these shares of its range, to each side of its best price so far.
+_NARROWER_SHARES = (0.15, 0.03)
+# A price within this share of the current one is that price.
+_SAME_PRICE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -35,24 +45,67 @@ class _Best:
     profit: Floats
 
 
+class _Problem(Protocol):
+    """Rows with one price each."""
+
+    @property
+    def prices(self) -> AllowedPrices: ...
+
+    def take(self, rows: Ints) -> Self: ...
+
+    def profits(self, prices: Floats) -> Floats: ...
+
+
+_Kind = TypeVar("_Kind", bound=_Problem)
+
+
 def best_prices(problem: Newsvendor, current: Floats) -> Floats:
     """Where it makes no difference, the price stays at `current`, or as near to it as is allowed."""
+    return _search(problem, current, _within_range)
+
+
+def best_shared_prices(families: Families, current: Floats) -> Floats:
+    """The same, with an entry for each family."""
+    return _search(families, current, _shared_within_range)
+
+
+def _search(problem: _Kind, current: Floats, within_range: Callable[[_Kind], _Best]) -> Floats:
     allowed, prices = problem.prices, problem.prices.low.copy()
+    is_coarse = allowed.high - allowed.low < _LISTED_STEPS * allowed.step
     if len(rows := np.flatnonzero(allowed.has_choice & allowed.has_points)):
-        prices[rows] = _among_points(problem.take(rows), current[rows])
-    if len(rows := np.flatnonzero(allowed.has_choice & ~allowed.has_points)):
-        prices[rows] = _within_range(problem.take(rows), current[rows])
-    return prices
+        prices[rows] = _among(problem.take(rows), allowed.points[rows], current[rows])
+    if len(rows := np.flatnonzero(allowed.has_choice & is_coarse)):
+        steps = np.arange(1 + np.max((allowed.high - allowed.low)[rows] / allowed.step[rows]).round())
+        prices[rows] = _among(
+            problem.take(rows), allowed.low[rows, None] + steps * allowed.step[rows, None], current[rows]
+        )
+    if len(rows := np.flatnonzero(allowed.has_choice & ~allowed.has_points & ~is_coarse)):
+        part = problem.take(rows)
+        best, unchanged = within_range(part), part.prices.nearest(np.fmax(current[rows], part.prices.low))
+        gain = best.profit - part.profits(unchanged[:, None])[:, 0]
+        prices[rows] = np.where(gain <= _PRICE_GAIN * (1 + np.abs(best.profit)), unchanged, best.price)
+    return np.where(np.isclose(prices, current, rtol=_SAME_PRICE, atol=0), current, prices)
 
 
-def _among_points(problem: Newsvendor, current: Floats) -> Floats:
-    allowed = problem.prices
-    points = np.where(np.isnan(allowed.points), allowed.low[:, None], allowed.points)
+def _among(problem: _Problem, points: Floats, current: Floats) -> Floats:
+    points = np.where(np.isnan(points), problem.prices.low[:, None], points)
     nearest_first = np.argsort(np.abs(points - np.nan_to_num(current[:, None])), axis=1, kind="stable")
     return _best_of(problem, np.take_along_axis(points, nearest_first, axis=1)).price
 
 
-def _within_range(problem: Newsvendor, current: Floats) -> Floats:
+def _shared_within_range(families: Families) -> _Best:
+    """The members' ripples are too many to follow each, so ever narrower ranges around the best are scanned."""
+    best, allowed = _scan(families), families.prices
+    for share in _NARROWER_SHARES if families.members.orders.pack_size.any() else ():
+        reach = share * (allowed.high - allowed.low)
+        near = allowed & AllowedPrices.between(np.maximum(best.price - reach, 0), best.price + reach)
+        members = replace(families.members, prices=take(near, np.repeat(np.arange(len(reach)), families.sizes)))
+        found = _scan(replace(families, members=members))
+        best = where(found.profit > best.profit, found, best)
+    return best
+
+
+def _within_range(problem: Newsvendor) -> _Best:
     pack_size = problem.orders.pack_size
     in_units = pack_size == 1
     best = _scan(replace(problem, orders=replace(problem.orders, pack_size=np.where(in_units, 0, pack_size))))
@@ -62,15 +115,20 @@ def _within_range(problem: Newsvendor, current: Floats) -> Floats:
         bound, best = best.profit, _best_of(problem, best.price[:, None])
         ripples &= ~in_units[:, 0] | (bound - best.profit > _WHOLE_LOSS * np.abs(bound))
     _try_neighbouring_packs(problem, best, np.flatnonzero(ripples))
-    unchanged = np.fmin(np.fmax(current, problem.prices.low), problem.prices.high)
-    gain = best.profit - problem.best_orders(unchanged[:, None]).expected_profit[:, 0]
-    return np.where(gain <= _PRICE_GAIN * (1 + np.abs(best.profit)), unchanged, best.price)
+    return best
 
 
-def _best_of(problem: Newsvendor, candidates: Floats) -> _Best:
+def _allowed(problem: _Problem, prices: Floats) -> Floats:
+    """The nearest that are in range and on the grid."""
+    allowed = problem.prices
+    return np.clip(allowed.rounded(prices), allowed.low[:, None], allowed.high[:, None])
+
+
+def _best_of(problem: _Problem, candidates: Floats) -> _Best:
     """Each row's most profitable candidate, and the first of equals."""
+    candidates = _allowed(problem, candidates)
     blocks = np.array_split(candidates, candidates.shape[1] // _BLOCK + 1, axis=1)
-    profits = np.hstack([problem.best_orders(block).expected_profit for block in blocks])
+    profits = np.hstack([problem.profits(block) for block in blocks])
     rows, winners = np.arange(len(candidates)), profits.argmax(axis=1)
     return _Best(candidates[rows, winners], profits[rows, winners])
 
@@ -83,10 +141,10 @@ def _scanned_prices(low: Floats, high: Floats) -> Floats:
     return grid
 
 
-def _scan(problem: Newsvendor) -> _Best:
+def _scan(problem: _Problem) -> _Best:
     """Try a grid of prices, and zoom in on its highest peaks."""
     grid = _scanned_prices(problem.prices.low, problem.prices.high)
-    profits = problem.best_orders(grid).expected_profit
+    profits = problem.profits(_allowed(problem, grid))
     padded = np.pad(profits, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = (profits > padded[:, :-2]) & (profits >= padded[:, 2:])
     steps = np.pad(np.diff(grid), ((0, 0), (1, 1)))
@@ -102,14 +160,14 @@ def _scan(problem: Newsvendor) -> _Best:
     return best
 
 
-def _zoom(problem: Newsvendor, prices: Floats, radius: Floats) -> _Best:
+def _zoom(problem: _Problem, prices: Floats, radius: Floats) -> _Best:
     """The best price within `radius` of each of these."""
-    low, high = problem.prices.low[:, None], problem.prices.high[:, None]
     for zoom in range(_ZOOMS):
         offsets = radius[:, None] * (_ZOOM_STEPS / _ZOOM_FACTOR) / _ZOOM_FACTOR**zoom
-        best = _best_of(problem, np.clip(prices[:, None] + offsets, low, high))
+        best = _best_of(problem, prices[:, None] + offsets)
         prices = best.price
-    return best
+    step = problem.prices.step[:, None]
+    return _best_of(problem, prices[:, None] + step * _ZOOM_STEPS) if step.any() else best
 
 
 def _try_neighbouring_packs(problem: Newsvendor, best: _Best, searched: Ints) -> None:

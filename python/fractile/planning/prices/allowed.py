@@ -1,0 +1,159 @@
+"""Sets of prices, one for each row, and what two of them have in common."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fractile._records import put, take, where
+from fractile._types import Floats, Ints, Mask
+
+# Prices that differ by this share are one price: 0.9 * 3 is not quite 2.7.
+_ROUNDING = 1e-10
+# Steps are exact to this many decimals, and so are the prices that they allow.
+DECIMALS = 8
+
+
+@dataclass(frozen=True)
+class AllowedPrices:
+    """A row may take its `points` if it has any, and else the prices from `low` to `high` that are on its grid."""
+
+    low: Floats
+    high: Floats
+    """The lowest and the highest that are allowed, where there is such a one. Both are NaN if no price is."""
+    points: Floats
+    """Shape (row, most points), padded with NaN."""
+    step: Floats
+    """The grid is `offset` plus the multiples of this. Zero allows every price."""
+    offset: Floats
+
+    @classmethod
+    def between(cls, low: Floats, high: Floats) -> Self:
+        """An end that is NaN excludes nothing."""
+        low, high = np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
+        is_empty, zeros = (low > high * (1 + _ROUNDING)) | (low < 0) | (high <= 0) | np.isinf(low), np.zeros(len(low))
+        ends = np.where(is_empty, np.nan, [np.minimum(low, high), high])
+        return cls(ends[0], ends[1], np.full((len(low), 1), np.nan), zeros, zeros.copy())
+
+    @classmethod
+    def every(cls, rows: int) -> Self:
+        return cls.between(np.zeros(rows), np.full(rows, np.inf))
+
+    @classmethod
+    def only(cls, prices: Floats) -> Self:
+        """None for a price that is NaN."""
+        return replace(cls.every(len(prices)), low=prices.copy(), high=prices.copy())
+
+    @classmethod
+    def among(cls, points: Floats) -> Self:
+        low, high = np.fmin.reduce(points, axis=1), np.fmax.reduce(points, axis=1)
+        return replace(cls.every(len(points)), low=low, high=high, points=points)
+
+    @classmethod
+    def on_grid(cls, step: Floats, offset: Floats) -> Self:
+        """A step that is NaN excludes nothing."""
+        step, offset = np.nan_to_num(step), np.nan_to_num(offset)
+        is_sound = (step >= 0) & (offset >= 0)
+        step = np.where(is_sound, step.round(DECIMALS), 0)
+        low, high = np.where(is_sound, np.where(offset > 0, offset, step), np.nan), np.where(is_sound, np.inf, np.nan)
+        return replace(cls.every(len(step)), low=low, high=high, step=step, offset=offset)
+
+    @property
+    def valid(self) -> Mask:
+        return self.low <= self.high
+
+    @property
+    def has_choice(self) -> Mask:
+        return self.low < self.high
+
+    @property
+    def has_points(self) -> Mask:
+        return np.any(~np.isnan(self.points), axis=1)
+
+    def rounded(self, prices: Floats, direction: int = 0) -> Floats:
+        """To the grid: down for -1, up for 1, and else to the nearest. `prices` has the shape (row, k)."""
+        if not self.step.any():
+            return prices
+        step, offset = np.where(self.step > 0, self.step, 1)[:, None], self.offset[:, None]
+        steps = (prices * (1 - direction * _ROUNDING) - offset) / step
+        whole = direction * np.ceil(direction * steps) if direction else np.round(steps)
+        return np.where(self.step[:, None] > 0, (offset + whole * step).round(DECIMALS), prices)
+
+    def contains(self, prices: Floats) -> Mask:
+        """Shape (row, k)."""
+        slack = _ROUNDING * prices
+        found = (prices >= self.low[:, None] - slack) & (prices <= self.high[:, None] + slack)
+        found &= np.abs(self.rounded(prices) - prices) <= slack
+        if (listed := self.has_points).any() and not np.array_equal(prices, self.points, equal_nan=True):
+            points = self.points[listed]
+            for k, column in enumerate(prices[listed].T):
+                found[listed, k] &= np.any(np.abs(points - column[:, None]) <= _ROUNDING * points, axis=1)
+        return found
+
+    def nearest(self, prices: Floats) -> Floats:
+        """To one price for each row."""
+        on_grid = np.clip(self.rounded(prices[:, None])[:, 0], self.low, self.high)
+        distances = np.nan_to_num(np.abs(self.points - prices[:, None]), nan=np.inf)
+        listed = np.take_along_axis(self.points, distances.argmin(axis=1)[:, None], axis=1)[:, 0]
+        return np.where(np.isnan(listed), on_grid, listed)
+
+    def __and__(self, other: "AllowedPrices") -> "AllowedPrices":
+        step, offset = _common_grid(self, other)
+        ends = AllowedPrices.between(np.maximum(self.low, other.low), np.minimum(self.high, other.high))
+        grid = replace(ends, step=np.nan_to_num(step), offset=offset)
+        low, high = grid.rounded(ends.low[:, None], 1)[:, 0], grid.rounded(ends.high[:, None], -1)[:, 0]
+        is_valid = self.valid & other.valid & ~np.isnan(step) & (low <= high)
+        common = replace(grid, low=np.where(is_valid, low, np.nan), high=np.where(is_valid, high, np.nan))
+        if not (is_listed := self.has_points | other.has_points).any():
+            return common
+        own, others = _as_wide(self, other)
+        points = np.where(self.has_points[:, None], own.points, others.points)
+        return either(
+            is_listed, self.among(np.where(own.contains(points) & others.contains(points), points, np.nan)), common
+        )
+
+    def common_to(self, family_index: Ints) -> "AllowedPrices":
+        """For each row, the prices that all the rows of its family allow."""
+        order = np.argsort(family_index, kind="stable")
+        _, starts, sizes = np.unique(family_index[order], return_index=True, return_counts=True)
+        common = take(self, order[starts])
+        for member in range(1, sizes.max()):
+            families = np.flatnonzero(sizes > member)
+            both = take(common, families) & take(self, order[starts[families] + member])
+            put(common, families, _as_wide(both, common)[0])
+        return take(common, np.unique(family_index, return_inverse=True)[1])
+
+
+def either(first_wins: Mask, first: AllowedPrices, second: AllowedPrices) -> AllowedPrices:
+    return where(first_wins, *_as_wide(first, second))
+
+
+def _as_wide(*sets: AllowedPrices) -> list[AllowedPrices]:
+    """With room for as many points each."""
+    width = max(one.points.shape[1] for one in sets)
+    pads = [((0, 0), (0, width - one.points.shape[1])) for one in sets]
+    return [
+        replace(one, points=np.pad(one.points, pad, constant_values=np.nan))
+        for one, pad in zip(sets, pads, strict=True)
+    ]
+
+
+def _common_grid(first: AllowedPrices, second: AllowedPrices) -> tuple[Floats, Floats]:
+    """Its step and offset, by the Chinese remainder theorem. The step is NaN if the two grids never meet."""
+    step, offset = np.where(first.step > 0, [first.step, first.offset], [second.step, second.offset])
+    if (has_two := (first.step > 0) & (second.step > 0)).any():
+        grids = np.column_stack([first.step, first.offset, second.step, second.offset])[has_two]
+        distinct, places = np.unique(grids, axis=0, return_inverse=True)
+        met = np.array([_meeting(*(round(value * 10**DECIMALS) for value in grid)) for grid in distinct])
+        step[has_two], offset[has_two] = met[places.ravel()].T / 10**DECIMALS
+    return step, offset
+
+
+def _meeting(step: int, offset: int, other_step: int, other_offset: int) -> tuple[float, float]:
+    divisor = math.gcd(step, other_step)
+    if (other_offset - offset) % divisor:
+        return math.nan, 0.0
+    cycle = other_step // divisor
+    steps = (other_offset - offset) // divisor * pow(step // divisor, -1, cycle) % cycle
+    return float(step * cycle), float((offset + steps * step) % (step * cycle))

@@ -1,0 +1,53 @@
+"""A finished plan's changes of price, summed up."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from fractile._records import take
+from fractile._types import Floats, Ints
+from fractile.planning.decisions import PlanInputs
+from fractile.planning.prices.gains import WITHIN_PLAN, Gains, Standing, error_of_sum, under_doubt
+
+RANGE_CHANCE = 0.9
+"""That a gain lies within its range."""
+RANGE_ERRORS = float(special.ndtri((1 + RANGE_CHANCE) / 2))
+# Gains are worked out for this many rows at a time, which bounds the memory.
+_CHUNK_ROWS = 1_000
+
+
+def gains_at(inputs: PlanInputs, rows: Ints, prices: Floats) -> Gains:
+    """For rows that have a plan, from a model that knows its doubt. `prices` has the shape (row, k)."""
+    problem, stance = inputs.problem.take(rows), take(inputs.stance, rows)
+    standing = Standing.of(problem, stance.usual_price)
+    doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
+    return Gains.of(doubted, stance.usual_price, prices)
+
+
+@dataclass(frozen=True)
+class Changes:
+    rises: int
+    cuts: int
+    gain: float | None
+    """None if no changed price has a known gain."""
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, inputs: PlanInputs, plan: pl.DataFrame) -> Self:
+        price, change = plan["price"].to_numpy(), (plan["price"] - plan["current_price"]).to_numpy()
+        rises, cuts = int(np.sum(change > 0)), int(np.sum(change < 0))
+        if not len(rows := np.flatnonzero(plan["gain_probability"].is_not_null())):
+            return cls(rises, cuts, None, np.nan, np.nan)
+        chunks = np.array_split(rows, len(rows) // _CHUNK_ROWS + 1)
+        errors = np.concatenate([gains_at(inputs, chunk, price[chunk, None]).error[:, 0] for chunk in chunks])
+        # A group's periods all rest on one slope.
+        by_group: Floats = np.bincount(inputs.upcoming.group_index[rows] + 1, errors).astype(float)
+        gain = float(plan["expected_gain"].sum())
+        reach = RANGE_ERRORS * float(
+            error_of_sum(by_group.sum(keepdims=True), np.sum(by_group**2, keepdims=True), WITHIN_PLAN)[0]
+        )
+        return cls(rises, cuts, gain, gain - reach, gain + reach)

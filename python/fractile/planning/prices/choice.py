@@ -1,0 +1,154 @@
+"""Each row's price: the best under doubt, unless its gain is too unsure to leave the current one."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from fractile._records import put, take
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import UpcomingRows
+from fractile.planning.limits import Limits
+from fractile.planning.orders import Newsvendor
+from fractile.planning.prices.families import Families, over_families
+from fractile.planning.prices.gains import WITHIN_FAMILY, Gains, Standing, chance_of_gain, error_of_sum, under_doubt
+from fractile.planning.prices.rules import PriceRules
+from fractile.planning.prices.search import best_prices, best_shared_prices
+from fractile.planning.values import RowValues
+
+# At seven chances in ten, few products are harmed and little profit is forgone. docs/prices.md has the figures.
+DEFAULT_CONFIDENCE = 0.7
+# A current price this share outside the ordinary ones is a slip or a clearance, and no hint of the right price.
+_ORDINARY_MARGIN = 0.1
+
+
+@dataclass(frozen=True)
+class Stance:
+    """What bears on each row's price, beside its profit and its limits."""
+
+    current_price: Floats
+    is_ordinary: Mask
+    """Whether that is among the prices that it has had."""
+    usual_price: Floats
+    """The current price, or one that stands in for it."""
+    peers: Ints
+    family_index: Ints
+    knows_effect: Mask
+    """A row that does not has no say in its family's price."""
+    is_trusted: Mask
+    """False where the history's prices cannot have caused its sales, so that no gain is well founded."""
+    is_judged: Mask
+    """Whether its doubt is to be worked out."""
+    min_confidence: Floats
+    """Zero where the limits do not let its family keep the current price."""
+    averages: bool
+    """Whether the price is chosen by profit averaged over the doubt, rather than by the best fit alone."""
+
+    @classmethod
+    def of(cls, limits: Limits, upcoming: UpcomingRows, rules: PriceRules) -> Self:
+        current, families = upcoming.current_price, rules.family_index
+        lowest, highest = upcoming.lowest_price_seen, upcoming.highest_price_seen
+        default = DEFAULT_CONFIDENCE if upcoming.prices_with_care else 0
+        confidence = RowValues(upcoming.frame, upcoming.price_column).of(limits.min_confidence, default)
+        _check_confidence(confidence, upcoming, rules)
+        is_shared = over_families(np.minimum, current, families) == over_families(np.maximum, current, families)
+        may_keep = is_shared & rules.hard.contains(current[:, None])[:, 0]
+        return cls(
+            current_price=current,
+            is_ordinary=(current >= (1 - _ORDINARY_MARGIN) * lowest) & (current <= (1 + _ORDINARY_MARGIN) * highest),
+            usual_price=np.where(np.isnan(current), np.sqrt(lowest * highest), current),
+            peers=upcoming.peers,
+            family_index=families,
+            knows_effect=~upcoming.price_effect_unknown,
+            is_trusted=~upcoming.flag("demand_rises_with_price") & ~upcoming.flag("no_shelf_price"),
+            is_judged=upcoming.knows_doubt & ~rules.is_kept,
+            min_confidence=over_families(np.maximum, confidence, families) * may_keep,
+            averages=upcoming.prices_with_care,
+        )
+
+    def for_best_price(self) -> Self:
+        """As if nothing spoke for the current price, and no gain were asked for."""
+        nothing = np.zeros_like(self.is_judged)
+        unknown = np.full(len(nothing), np.nan)
+        return replace(self, current_price=unknown, is_ordinary=nothing, is_judged=self.is_judged & self.averages)
+
+
+def _check_confidence(confidence: Floats, upcoming: UpcomingRows, rules: PriceRules) -> None:
+    if np.any(is_wrong := (confidence < 0) | (confidence > 1)):
+        row = int(is_wrong.argmax())
+        raise ValueError(f"min_confidence must be from 0 to 1, but it is {confidence[row]:g} in row {row + 1}.")
+    if not upcoming.knows_doubt and confidence[~rules.is_kept].any():
+        raise ValueError(
+            "min_confidence needs a model that knows how sure it is: a DemandModel, fitted again if it was saved "
+            "by an earlier release."
+        )
+
+
+@dataclass(frozen=True)
+class PriceChoice:
+    """An entry for each row; NaN where the model cannot say."""
+
+    price: Floats
+    expected_gain: Floats
+    gain_error: Floats
+    gain_probability: Floats
+    forgone_price: Floats
+    forgone_probability: Floats
+    """The best price and the chance that it gains, where that was too small. A chance not to be trusted is NaN."""
+    standing: Standing
+
+    @classmethod
+    def none(cls, rows: int) -> Self:
+        standing = Standing(*np.full((len(fields(Standing)), rows), np.nan))
+        return cls(*np.full((len(fields(cls)) - 1, rows), np.nan), standing)  # type: ignore[call-arg]
+
+
+def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
+    """For whole families, whose rows are consecutive."""
+    choice, current, doubted = PriceChoice.none(len(stance.current_price)), stance.current_price, problem
+    if stance.is_judged.any():
+        standing = Standing.of(problem, stance.usual_price)
+        put(choice.standing, stance.is_judged, take(standing, stance.is_judged))
+        doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
+    best = choice.price[:] = _best_prices(doubted if stance.averages else problem, stance)
+
+    is_changed = (best != current) & ~np.isnan(current)
+    if len(rows := np.flatnonzero(is_changed & stance.is_judged & stance.knows_effect)):
+        gains = Gains.of(doubted.take(rows), current[rows], best[rows, None])
+        choice.expected_gain[rows], choice.gain_error[rows] = gains.expected[:, 0], gains.error[:, 0]
+        choice.gain_probability[rows] = gains.probability[:, 0]
+        probability = _family_probability(choice, stance.family_index)
+        is_trusted = over_families(np.maximum, 1.0 * (stance.is_trusted & stance.knows_effect), stance.family_index) > 0
+        probability[~is_trusted] = np.nan
+        is_held = is_changed & (np.nan_to_num(probability) < stance.min_confidence)
+        choice.forgone_price[is_held], choice.forgone_probability[is_held] = best[is_held], probability[is_held]
+        choice.price[is_held] = current[is_held]
+    is_same = choice.price == current
+    choice.expected_gain[is_same], choice.gain_error[is_same], choice.gain_probability[is_same] = 0, 0, np.nan
+    return choice
+
+
+def _best_prices(problem: Newsvendor, stance: Stance) -> Floats:
+    families, current = stance.family_index, stance.current_price
+    is_alone, prices = over_families(np.add, np.ones(len(families)), families) == 1, problem.prices.low.copy()
+    if is_alone.all():
+        return best_prices(problem, current)
+    if len(rows := np.flatnonzero(is_alone)):
+        prices[rows] = best_prices(problem.take(rows), current[rows])
+    if len(rows := np.flatnonzero(~is_alone & stance.knows_effect & problem.prices.has_choice)):
+        chosen, firsts, sizes = np.unique(families[rows], return_index=True, return_counts=True)
+        shared = best_shared_prices(Families(problem.take(rows), sizes), current[rows[firsts]])
+        follows = np.isin(families, chosen)
+        prices[follows] = shared[np.searchsorted(chosen, families[follows])]
+    return prices
+
+
+def _family_probability(choice: PriceChoice, families: Ints) -> Floats:
+    """For each row, the chance that its family gains as a whole."""
+    gain, error = np.nan_to_num(choice.expected_gain), np.nan_to_num(choice.gain_error)
+    size, total, errors, squares = (
+        over_families(np.add, one, families) for one in (np.ones(len(gain)), gain, error, error**2)
+    )
+    return np.where(
+        size == 1, choice.gain_probability, chance_of_gain(total, error_of_sum(errors, squares, WITHIN_FAMILY))
+    )
