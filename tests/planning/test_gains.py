@@ -44,14 +44,13 @@ def test_gains_and_their_chances_come_true(options):
 
 
 def test_lone_groups_allow_for_having_picked_the_price_that_looks_best():
-    history, slopes = products(400, 20, 0.12)
+    history, slopes = products(400, 40, 0.2)
     fitted = model(drivers=[], pool=False, form="exponential").fit(history)
     plan, kept = (
         fr.plan(fitted, COSTS, limits=fr.Limits(**one)) for one in ({"min_confidence": 0}, {"keep_price": True})
     )
-    truth = true_gains(plan, slopes).sum()
-    assert (plan["expected_profit"] - kept["expected_profit"]).sum() > 2 * truth
-    assert plan["expected_gain"].sum() < 1.6 * truth
+    at_face_value = (plan["expected_profit"] - kept["expected_profit"]).sum()
+    assert true_gains(plan, slopes).sum() < plan["expected_gain"].sum() < 0.9 * at_face_value
 
 
 def test_with_little_doubt_the_gain_is_the_difference_of_two_plans():
@@ -93,11 +92,10 @@ def test_the_published_methods_choose_by_their_own_profit_unless_asked():
     plan, careful = fr.plan(fitted, COSTS), fr.plan(fitted, COSTS, limits=fr.Limits(min_confidence=0.9))
     assert plan["gain_probability"].min() < 0.7
     assert careful["gain_probability"].min() >= 0.9
-    for step in (0.99, 1.01):
-        near = fr.plan(fitted, COSTS, plan.select("store", pl.col("price") * step), fr.Limits(keep_price=True))
-        assert (
-            (near["expected_profit"] <= plan["expected_profit"]).filter(~plan["flags"].str.contains("at_limit")).all()
-        )
+    within = fr.plan(fitted, COSTS, limits=fr.Limits(min_price=2, max_price=2.5))
+    for price in np.linspace(2, 2.5, 6):
+        fixed = fr.plan(fitted, COSTS, plan.select("store", price=price), fr.Limits(keep_price=True))
+        assert (fixed["expected_profit"] <= within["expected_profit"] * (1 + 1e-9)).all()
 
 
 def test_what_a_model_cannot_say_is_null():

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name, unknown_column
+from fractile._types import Ints
 
 
 def as_frame(table: Any, name: str) -> pl.DataFrame:
@@ -67,6 +68,12 @@ def respelt(frame: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
 def pick(frame: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
     """The columns with exactly these names."""
     return pl.DataFrame([frame[name] for name in dict.fromkeys(names)])
+
+
+def rows_at(frame: pl.DataFrame, index: Ints) -> pl.DataFrame:
+    """These rows, with one of nulls for each -1."""
+    places = pl.Series(np.maximum(index, 0), dtype=pl.UInt32)
+    return frame[places.scatter(np.flatnonzero(index < 0), None)]
 
 
 def beside(inputs: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:

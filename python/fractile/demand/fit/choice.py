@@ -12,7 +12,7 @@ from fractile.demand.fit.curves import CURVE_NAMES, CURVES, PriceCurve
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.lending import OwnKnowledge, with_lent_slopes
 from fractile.demand.fit.mean_and_spread import CurveFitter, fit_alone
-from fractile.demand.fit.parameters import MeanAndSpread, Rivals
+from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.rivals import curve_chances, elasticity_at, rivals_of
@@ -28,6 +28,10 @@ _LEAST_SCALE_SHARE = 0.02
 _LEAST_NOISE = 1e-3
 # In a comparison of shapes, an error counts as at most this many scales.
 _LARGEST_SCALES = 5
+# Other groups need not have a group's curve, so only this share of their evidence counts for it.
+_OTHERS_SHARE = 0.5
+# A group that borrows takes a curve whose shape is this likely, whichever fits its noise best.
+_SURE_SHAPE = 0.9
 # The vote has settled well within these rounds.
 _VOTING_ROUNDS = 30
 
@@ -53,27 +57,39 @@ class _Trial:
 def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
     tried: dict[int, _Trial] = {}
     best = _best_curves(data, recipe, tried)
+    chances = _shape_chances(best.fit.mean_and_spread, tried, data, recipe)
     lends = recipe.borrows and len(data.sizes) > 1
+    for index, trial in tried.items() if lends else ():
+        best = where(chances[:, index] > _SURE_SHAPE, trial.candidate, best)
     fit = with_lent_slopes(best.fit, best.own, data, recipe) if lends else best.fit
-    return replace(fit, evidence=replace(fit.evidence, rivals=_rivals(fit.mean_and_spread, tried, data, recipe)))
 
-
-def _rivals(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> Rivals:
-    """All are judged under the chosen curve's noise, so that only their shapes differ."""
-    usual_price, curve_index = data.mean(data.x[:, PRICE]), chosen.scaling.curve_index
-    shape = (len(curve_index), len(CURVES))
-    scales = sum(data.per_row(curve_index == index) * one.scales for index, one in tried.items())
-    elasticities, log_likelihoods = np.zeros(shape), np.full(shape, -np.inf)
+    usual_price, elasticities, chosen = data.mean(data.x[:, PRICE]), np.zeros_like(chances), fit.mean_and_spread
     for index, trial in tried.items():
-        is_rival = CURVES[index].can_fit(data) & (recipe.curve is None) & ~chosen.intermittent | (curve_index == index)
         elasticities[:, index] = elasticity_at(trial.candidate.fit.mean_and_spread, usual_price, recipe)
-        noise_size = np.sqrt(data.mean(np.minimum(trial.errors / scales, _LARGEST_SCALES) ** 2) + _LEAST_NOISE**2)
-        log_likelihoods[is_rival, index] = -(data.masses * np.log(noise_size))[is_rival]
-    handicaps = np.array([recipe.method.curves.get(name, 0) for name in CURVE_NAMES])
-    voters = Pools(np.zeros_like(curve_index)) if recipe.groups_vote and not recipe.pooled else recipe.pools
-    chances = curve_chances(log_likelihoods, np.exp(-handicaps), voters)
     elasticity = elasticity_at(chosen, usual_price, recipe)
-    return rivals_of(chances, elasticities, curve_index, elasticity, usual_price, usual_price, recipe)
+    rivals = rivals_of(chances, elasticities, chosen.scaling.curve_index, elasticity, usual_price, usual_price, recipe)
+    assert fit.evidence.price_covariance is not None
+    covariance = recipe.method.price_variance_factor * fit.evidence.price_covariance
+    return replace(fit, evidence=replace(fit.evidence, price_covariance=covariance, rivals=rivals))
+
+
+def _shape_chances(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> Floats:
+    """Shape (group, curve). All are judged under the chosen curve's noise, so that only their shapes differ."""
+    curve_index, is_tried = chosen.scaling.curve_index, np.isin(np.arange(len(CURVES)), list(tried))
+    scales = sum(data.per_row(curve_index == index) * trial.scales for index, trial in tried.items())
+    log_likelihoods = np.full((len(curve_index), len(CURVES)), -np.inf)
+    for index, trial in tried.items():
+        is_open = CURVES[index].can_fit(data) & (recipe.curve is None) & ~chosen.intermittent
+        squares = data.mean(np.minimum(trial.errors / scales, _LARGEST_SCALES) ** 2) + _LEAST_NOISE**2
+        log_likelihoods[:, index] = np.where(
+            is_open | (curve_index == index), -data.masses / 2 * np.log(squares), -np.inf
+        )
+
+    has_vote = np.isfinite(log_likelihoods[:, is_tried]).all(axis=1, keepdims=True)
+    own = np.where(has_vote & is_tried, log_likelihoods, 0)
+    voters = Pools(np.zeros_like(curve_index)) if recipe.groups_vote and not recipe.pooled else recipe.pools
+    handicaps = np.where(is_tried, [recipe.method.curves.get(name, 0) for name in CURVE_NAMES], np.inf)
+    return curve_chances(log_likelihoods, special.softmax(_OTHERS_SHARE * (voters.sums(own) - own) - handicaps, axis=1))
 
 
 def _best_curves(data: Data, recipe: Recipe, tried: dict[int, _Trial]) -> _Candidate:

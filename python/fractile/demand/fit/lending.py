@@ -1,6 +1,6 @@
 """Slopes that groups without a pool lend each other, where the level is fixed.
 
-Each group keeps the curve, the spread and the scales of its own fit. Its slopes move to their posterior
+Each group keeps the curve and the scales of its own fit. Its slopes move to their posterior
 mean under a prior that all the groups' estimates give, which takes no further pass over the rows.
 """
 
@@ -10,14 +10,20 @@ import numpy as np
 
 from fractile._types import Floats
 from fractile.demand.fit.borrowing import slope_prior
-from fractile.demand.fit.curves import by_curve
+from fractile.demand.fit.curves import CURVES, by_curve
 from fractile.demand.fit.evidence import evidence_of
-from fractile.demand.fit.parameters import Scaling
+from fractile.demand.fit.parameters import MeanAndSpread, Scaling
+from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
+from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
 
 # A change of this share gives a derivative to about six digits.
 _STEP = 1e-6
+# The sampling variance of a standardised slope of the log variance, times the rows: 2.3 for normal noise.
+_SPREAD_SLOPE_VARIANCE = 3
+# Fewer groups than this say less of such a slope than the steadying that each has had.
+_LEAST_SPREAD_LENDERS = 10
 
 
 @dataclass(frozen=True)
@@ -57,4 +63,25 @@ def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe
     change = np.linalg.solve(curvature, (precisions * (means - slopes))[..., None])[..., 0]
     moved = np.column_stack([coefs[:, 0] - np.einsum("gi,gi->g", own.pivot, change), slopes + change])
     evidence = evidence_of(moved[:, 1:], own.information, precisions, fit.evidence.too_few_rows, recipe, factors)
-    return MeanFit(replace(fit.mean_and_spread, mean_coefs=moved), evidence)
+    spread_coefs = _with_lent_price_spread(fit.mean_and_spread, factors[:, PRICE], data, recipe)
+    return MeanFit(replace(fit.mean_and_spread, mean_coefs=moved, dispersion_coefs=spread_coefs), evidence)
+
+
+def _with_lent_price_spread(fit: MeanAndSpread, factors: Floats, data: Data, recipe: Recipe) -> Floats:
+    """The dispersion's coefficients, with the price's drawn to those of the groups that have the same curve.
+
+    Left alone, its noise would send each price to where its history happened to be calm.
+    """
+    coefs, rows = fit.dispersion_coefs.copy(), data.masses
+    steadied_share = rows / (rows + recipe.method.steadying_rows)
+    for index in range(len(CURVES)):
+        groups = np.flatnonzero((fit.scaling.curve_index == index) & (coefs[:, 1 + PRICE] != 0))
+        if len(groups) >= _LEAST_SPREAD_LENDERS:
+            own = coefs[groups, 1 + PRICE] * factors[groups] / steadied_share[groups]
+            information = rows[groups] / _SPREAD_SLOPE_VARIANCE / factors[groups] ** 2
+            prior = slope_prior(information[:, None, None], own[:, None], Pools(np.zeros_like(groups)))
+            precision = prior.tolerant_precisions[:, 0]
+            coefs[groups, 1 + PRICE] = (
+                (information * own + precision * prior.means[:, 0]) / (information + precision) / factors[groups]
+            )
+    return coefs

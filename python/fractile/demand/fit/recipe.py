@@ -52,6 +52,8 @@ class Method(ABC):
     """Of the fit of mean and spread."""
     steadying_rows: float
     """The spread is drawn towards a constant with the weight of this many rows."""
+    price_variance_factor: float
+    """On the variance of the price's slope in a gain, for what the spread and the tails add to it."""
     mixes_levels: bool
     """Whether a level's tail uses its neighbours', so that a fit cannot leave any level out."""
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 from fractile._types import Floats, Ints
-from fractile.demand.fit import votes
 from fractile.demand.fit.parameters import MeanAndSpread, Rivals
-from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.history.terms import PRICE
 
@@ -17,11 +15,12 @@ _STEP = 1e-4
 _LARGEST_ELASTICITY = 20
 
 
-def curve_chances(log_likelihoods: Floats, imagined_votes: Floats, pools: Pools) -> Floats:
-    """As `votes.chances`, but only a group's own rows can rule a curve out. One not tried has minus infinity."""
-    voted = votes.chances(log_likelihoods, imagined_votes, pools)
-    others = pools.sums(voted) - voted + imagined_votes
-    prior = (1 - _OPEN_MIND) * others / others.sum(axis=1, keepdims=True) + _OPEN_MIND / len(imagined_votes)
+def curve_chances(log_likelihoods: Floats, expected: Floats) -> Floats:
+    """Each group's posterior, from the chances that are `expected` without its rows. Only those rule a curve out.
+
+    A curve that was not tried has a log-likelihood of minus infinity.
+    """
+    prior = (1 - _OPEN_MIND) * expected / expected.sum(axis=1, keepdims=True) + _OPEN_MIND / expected.shape[1]
     posterior = prior * np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
     return posterior / posterior.sum(axis=1, keepdims=True)
 

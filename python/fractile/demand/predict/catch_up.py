@@ -16,7 +16,7 @@ from fractile.demand.predict.moving import later_rows
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
-from fractile.tables.frames import pick
+from fractile.tables.frames import pick, rows_at
 
 
 def caught_up(model: FittedModel, table: CleanTable, last_time: pl.Series) -> FittedModel:
@@ -57,7 +57,7 @@ def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index:
     last = np.full(len(latest) + 1, -1)
     np.maximum.at(last, group_index, np.arange(len(rows)))
     further = pick(rows, [name for name in rows.columns if name not in latest.columns])
-    return latest.with_columns(*further[pl.Series(last[:-1]).replace(-1, None)]) if further.width else latest
+    return latest.with_columns(*rows_at(further, last[:-1])) if further.width else latest
 
 
 def _latest_rows(digest: HistoryDigest, later: pl.DataFrame, group_index: Ints) -> pl.DataFrame:

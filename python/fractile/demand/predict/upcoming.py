@@ -22,7 +22,7 @@ from fractile.demand.predict.protocol import UpcomingRows
 from fractile.demand.predict.terms import PriceTerms, RowTerms
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import columns_behind
-from fractile.tables.frames import pick, require_columns, respelt
+from fractile.tables.frames import pick, require_columns, respelt, rows_at
 from fractile.tables.labels import first_match
 from fractile.tables.terms import Terms
 from fractile.tables.totals.lists import NOT_IN_LIST, with_listed_values
@@ -182,7 +182,7 @@ def _carry_over(model: FittedModel, frame: pl.DataFrame, group_index: Ints, colu
     latest = respelt(model.digest.latest_rows, columns)
     lacking = [name for name in columns if name not in frame.columns]
     require_columns(pl.DataFrame(schema={**latest.schema, **frame.schema}), lacking)
-    return frame.with_columns(*pick(latest, lacking)[pl.Series(group_index).replace(-1, None)]) if lacking else frame
+    return frame.with_columns(*rows_at(pick(latest, lacking), group_index)) if lacking else frame
 
 
 def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Series | None:

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints
+from fractile.tables.frames import rows_at
 from fractile.tables.gaps import Gaps
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.other_columns import Earlier
@@ -71,7 +72,7 @@ def with_zeros(
     rows_of_sums = np.searchsorted(groups * len(opened) + places, sold_groups * len(opened) + sold_places)
     source = np.full(len(places), -1)
     source[rows_of_sums] = np.arange(len(sums))
-    rows = sums.drop("place")[pl.Series(source).replace(-1, None)]
+    rows = rows_at(sums.drop("place"), source)
     return rows.with_columns(
         pl.col("units", "revenue").fill_null(0), group=groups, shop=shop_index[groups], period=period_at[places]
     )

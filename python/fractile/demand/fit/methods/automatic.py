@@ -31,6 +31,7 @@ class Automatic(Method):
     robust = True
     tolerance = 1e-3  # Far below the sampling error; absolute residuals converge slowly beyond it.
     steadying_rows = 30  # A spread fitted to fewer rows than this adds more error than it removes.
+    price_variance_factor = 1.0
     mixes_levels = True
 
     def clip(self, group_rows: Floats) -> Floats:

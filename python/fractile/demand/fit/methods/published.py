@@ -60,6 +60,7 @@ class Published(Method):
     robust = False
     tolerance = 1e-6
     steadying_rows = 0
+    price_variance_factor = 2.5  # Nothing steadies them here. With this, simulated gains come true as often as said.
     mixes_levels = False
 
     def clip(self, group_rows: Floats) -> Floats:

@@ -282,11 +282,12 @@ class _Search:
                 step = self._newton(fit, step.slopes, step.prior, _RIVAL_PRIOR_STEPS)
             steps.append(step)
         log_likelihoods = np.column_stack([step.log_evidence for step in steps]) * self.learns[:, [PRICE]]
-        best: Ints = votes.chances(log_likelihoods, _CURVE_VOTES, self.lenders).argmax(axis=1)
+        voted = votes.chances(log_likelihoods, _CURVE_VOTES, self.lenders)
+        best: Ints = voted.argmax(axis=1)
         slopes = np.stack([step.slopes for step in steps])[best, np.arange(len(best))]
         self.effects = replace(self.effects, curve_index=best, slopes=slopes)
         self.last_move[:], self.stride[:] = 0, 1
-        self.curve_chances = curve_chances(log_likelihoods, _CURVE_VOTES, self.lenders)
+        self.curve_chances = curve_chances(log_likelihoods, self.lenders.sums(voted) - voted + _CURVE_VOTES)
         self.curve_elasticities = np.column_stack([step.slopes[:, PRICE] for step in steps])
 
     def result(self, settled: Mask) -> SlopeFit:
