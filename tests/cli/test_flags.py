@@ -191,7 +191,10 @@ def test_folds(table):
 @pytest.mark.parametrize("command", ["plan", "backtest"])
 def test_report(table, command):
     rows = table(command, "--report page.html")
-    count = f'["Rows planned","{len(rows)} of' if command == "plan" else f'["Rows tested","{len(rows) // 4}"'
+    if command == "plan":
+        count = f'["Prices that change","{(rows["price"] != rows["current_price"]).sum()} of {len(rows)}"'
+    else:
+        count = f'["Rows tested","{len(rows) // 4}"'
     assert count in Path("page.html").read_text(encoding="utf-8")
 
 

@@ -50,8 +50,13 @@ def test_what_the_release_saved_or_pickled_gives_the_results_it_gave(file):
     loaded = fr.DemandModel.load(file) if file.suffix == ".model" else pickle.loads(file.read_bytes())
     name = "mix" if file.stem == "unfitted" else file.stem
     assert repr(loaded) == repr(model(**{"baseline": "fixed", "pool": False} | MODELS[name.replace("-", " ")]))
-    # A new fit orders whole units unless it is told otherwise.
-    results = model_results(*((loaded.fit(history()), FRACTIONS) if file.stem == "unfitted" else (loaded,)))
+    if file.stem == "unfitted":
+        # A new fit orders whole units unless it is told otherwise, and knows a flag that the release did not.
+        results = model_results(loaded.fit(history()), FRACTIONS)
+        known = pl.col("flags").str.replace("price_varied_little ?", "").str.strip_chars()
+        results |= {name: results[name].with_columns(known) for name in ("next", "upcoming")}
+    else:
+        results = model_results(loaded)
     assert_as_recorded(results, json.loads((RELEASED / "results.json").read_text())[name])
 
 

@@ -22,7 +22,7 @@ _LEAST_NOISE_POWER = 0.5
 # The response of profit to demand is measured over a rise of this share, which is about the size of the doubt.
 _RISE = 0.1
 # The errors of different rows' gains share this correlation: within one product, and across a whole plan.
-WITHIN_FAMILY, WITHIN_PLAN = 0.5, 0.02
+WITHIN_FAMILY, WITHIN_PLAN = 0.5, 0.05
 _TINY = 1e-300
 
 
