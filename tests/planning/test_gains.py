@@ -113,6 +113,16 @@ def test_demand_that_rose_with_price_moves_no_price():
     assert "The price is kept" in plan["note"][0]
 
 
+def test_prices_that_varied_widely_need_no_test_even_at_their_highest():
+    rng = np.random.default_rng(1)
+    prices = np.append(rng.choice([1, 1.5, 2, 2.5], 59), 2.5)
+    history = pl.DataFrame(
+        {"price": prices, "units": 300 * prices**-2.3 * rng.lognormal(0, 0.6, 60), "week": range(60)}
+    )
+    fitted = fr.DemandModel(demand="units", price="price", time="week", form="additive").fit(history)
+    assert "price_varied_little" not in flags(fr.plan(fitted, COSTS))[0]
+
+
 @pytest.mark.parametrize(("spread", "code"), [(0, "price_never_changed"), (0.01, "price_varied_little")])
 def test_the_suggested_test_would_pin_the_elasticity_down(spread, code):
     fitted = model(drivers=[], pool=False).fit(products(1, 400, spread)[0])

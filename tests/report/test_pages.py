@@ -93,6 +93,15 @@ def test_the_page_opens_with_the_changes_and_their_gain(report):
     assert f"from {changed['current_price'][-1]:.2f} to {changed['price'][-1]:.2f}" in page.inner_text("#decision")
 
 
+def test_a_price_that_only_its_limit_holds_needs_no_attention(report):
+    page, plan, _ = report("plan", 1280, "--drivers", "promotion", "--max-change", "0.001", "--min-confidence", "0")
+    held = (plan["flags"] == "price_at_limit").sum()
+    assert held > 0
+    tile = page.locator("#totals div").all_inner_texts()[-1].split("\n")
+    assert tile == ["Need attention", str(len(plan) - held), f"{held} more are at a limit"]
+    assert page.inner_text("#largest").count("⚠") == len(plan) - held
+
+
 def test_sales_are_drawn_by_date_within_their_band_beside_the_price(report):
     page, plan, history = report("plan", 1280, "--time", "date", "--drivers", "promotion")
     page.fill("#search", "south")

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from fractile.cli.terminal import print_result, say, show
-from fractile.planning.flags import KEPT, NOTES, count_flags, gravest_first, own_words
+from fractile.planning.flags import KEPT, NOTES, count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.plan import for_reading, naming_columns
 from fractile.planning.prices.changes import RANGE_CHANCE, Changes
 from fractile.report.cells import formatted, formatted_like
@@ -25,7 +25,7 @@ def is_too_long(plan: pl.DataFrame) -> bool:
 
 def show_overview(plan: pl.DataFrame) -> None:
     """The totals, and of each flag's rows those with the largest orders, so that a common flag hides no other."""
-    flagged = plan.filter(pl.col("flags") != "").sort("order", descending=True, maintain_order=True)
+    flagged = plan.filter(needs_attention(plan)).sort("order", descending=True, maintain_order=True)
     order, recent, profit = (
         formatted(plan.select(name).sum()[name])[0] for name in ("order", "recent_demand", "expected_profit")
     )

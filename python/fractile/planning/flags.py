@@ -159,6 +159,11 @@ def own_words(plan: pl.DataFrame) -> pl.Series:
     return plan["note"].str.replace_many(list(NOTES.values()), [""]).str.replace_all(" +", " ").str.strip_chars()
 
 
+def needs_attention(plan: pl.DataFrame) -> pl.Series:
+    """A row that is only held by a limit does not: under `max_change`, most are."""
+    return plan["flags"].str.replace_many(["price_at_limit", "order_at_limit"], [""]).str.strip_chars() != ""
+
+
 def gravest_first(plan: pl.DataFrame) -> Ints:
     """The order of a plan's rows by their gravest flag, and then as they stand."""
     ranks = {code: rank for rank, code in enumerate(NOTES)}

@@ -14,7 +14,7 @@ from plotly.offline import get_plotlyjs
 from fractile._types import Ints
 from fractile.evaluation.backtest import Backtest, sold_out_remarks
 from fractile.files.atomic import replacing
-from fractile.planning.flags import NOTES, count_flags, gravest_first, own_words
+from fractile.planning.flags import NOTES, count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.plan import for_reading, naming_columns
 from fractile.planning.prices.changes import RANGE_CHANCE, Changes
 from fractile.report import figures
@@ -87,12 +87,18 @@ def _plan_totals(view: PlanView) -> list[tuple[str, ...]]:
     if changes.gain is not None:
         gain, low, high = formatted_like([changes.gain, changes.low, changes.high], "expected_gain")
         totals.append(("Expected gain", gain, f"{RANGE_CHANCE:.0%} range: {low} to {high}"))
-    unplanned = plan["order"].null_count()
+    is_urgent = needs_attention(plan)
+    only_held = (plan["flags"] != "") & ~is_urgent
+    others = {"without a plan": plan["order"].null_count(), "more are at a limit": only_held.sum()}
     return [
         *totals,
         ("Expected profit", profit),
         ("Total order", order),
-        ("Need attention", f"{(plan['flags'] != '').sum():,}", f"{unplanned:,} without a plan" if unplanned else ""),
+        (
+            "Need attention",
+            f"{is_urgent.sum():,}",
+            "; ".join(f"{count:,} {what}" for what, count in others.items() if count),
+        ),
     ]
 
 
@@ -136,6 +142,7 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
         "ownWords": own_words(plan[rows]).to_list(),
         "time": {"origin": view.origin, "hasDates": bool(past and past.has_dates)},
         "flags": plan["flags"][rows].to_list(),
+        "needsAttention": needs_attention(plan[rows]).cast(pl.Int8).to_list(),
         "axes": list(AXES.values()),
         "series": [charts.get(row) for row in rows.tolist()],
         "figures": {

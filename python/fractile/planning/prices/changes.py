@@ -22,7 +22,7 @@ _CHUNK_ROWS = 1_000
 def gains_at(inputs: PlanInputs, rows: Ints, prices: Floats) -> Gains:
     """For rows that have a plan, from a model that knows its doubt. `prices` has the shape (row, k)."""
     problem, stance = inputs.problem.take(rows), take(inputs.stance, rows)
-    standing = Standing.of(problem, stance.usual_price)
+    standing = Standing.of(problem, stance.usual_price, stance.middle_price)
     doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
     return Gains.of(doubted, stance.usual_price, prices)
 

@@ -31,6 +31,8 @@ class Stance:
     """Whether that is among the prices that it has had."""
     usual_price: Floats
     """The current price, or one that stands in for it."""
+    middle_price: Floats
+    """Of those that it has had."""
     peers: Ints
     family_index: Ints
     knows_effect: Mask
@@ -48,6 +50,7 @@ class Stance:
     def of(cls, limits: Limits, upcoming: UpcomingRows, rules: PriceRules) -> Self:
         current, families = upcoming.current_price, rules.family_index
         lowest, highest = upcoming.lowest_price_seen, upcoming.highest_price_seen
+        middle = np.sqrt(lowest * highest)
         default = DEFAULT_CONFIDENCE if upcoming.prices_with_care else 0
         confidence = RowValues(upcoming.frame, upcoming.price_column).of(limits.min_confidence, default)
         _check_confidence(confidence, upcoming, rules)
@@ -56,7 +59,8 @@ class Stance:
         return cls(
             current_price=current,
             is_ordinary=(current >= (1 - _ORDINARY_MARGIN) * lowest) & (current <= (1 + _ORDINARY_MARGIN) * highest),
-            usual_price=np.where(np.isnan(current), np.sqrt(lowest * highest), current),
+            usual_price=np.where(np.isnan(current), middle, current),
+            middle_price=middle,
             peers=upcoming.peers,
             family_index=families,
             knows_effect=~upcoming.price_effect_unknown,
@@ -107,7 +111,7 @@ def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
     """For whole families, whose rows are consecutive."""
     choice, current, doubted = PriceChoice.none(len(stance.current_price)), stance.current_price, problem
     if stance.is_judged.any():
-        standing = Standing.of(problem, stance.usual_price)
+        standing = Standing.of(problem, stance.usual_price, stance.middle_price)
         put(choice.standing, stance.is_judged, take(standing, stance.is_judged))
         doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
     best = choice.price[:] = _best_prices(doubted if stance.averages else problem, stance)

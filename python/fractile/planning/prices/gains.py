@@ -33,13 +33,15 @@ class Standing:
     profit_slope: Floats
     """The elasticity of its expected profit; NaN where it makes none."""
     elasticity_error: Floats
+    slope_error: Floats
+    """The same amid the prices seen, were the curve known. Near a straight line's end any elasticity is in doubt."""
     variation: Floats
     """Its noise's standard deviation over its mean demand."""
     noise_power: Floats
     """As in `Priors`."""
 
     @classmethod
-    def of(cls, problem: Newsvendor, price: Floats) -> Self:
+    def of(cls, problem: Newsvendor, price: Floats, middle_price: Floats) -> Self:
         prices = price[:, None] * np.exp([-_STEP, _STEP])
         averaged = Averaged(
             problem.forecast, problem.nonnegative, Priors(0 * price, price, 0 * price, np.ones(len(price)))
@@ -49,6 +51,7 @@ class Standing:
         doubt = demand.doubt()
         between_curves = np.sum(doubt.chances * np.diff(np.log(doubt.factors), axis=1)[:, 0] ** 2, axis=1)
         within_curves = np.sum(np.diff(doubt.errors, axis=1)[:, 0] ** 2, axis=1)
+        amid = problem.forecast.at(middle_price[:, None] * np.exp([-_STEP, _STEP])).doubt().errors
         mean, noise = demand.demand.mean, demand.noise_deviation
         with np.errstate(divide="ignore", invalid="ignore"):
             variation = noise.sum(axis=1) / mean.sum(axis=1)
@@ -56,6 +59,7 @@ class Standing:
         return cls(
             profit_slope=(above - below) / np.where(np.minimum(above, below) > 0, _STEP * (above + below), np.nan),
             elasticity_error=np.sqrt(between_curves + within_curves) / (2 * _STEP),
+            slope_error=np.linalg.norm(amid[:, 1] - amid[:, 0], axis=1) / (2 * _STEP),
             variation=np.where(np.isfinite(variation), variation, np.nan),
             noise_power=np.clip(np.nan_to_num(noise_power, nan=1), _LEAST_NOISE_POWER, 1),
         )

@@ -37,7 +37,7 @@ class Trials:
     @classmethod
     def of(cls, upcoming: UpcomingRows, standing: Standing, allowed: AllowedPrices, cost: Floats) -> Self:
         is_narrow = upcoming.highest_price_seen < _LEAST_SPAN * upcoming.lowest_price_seen
-        is_wanted: Mask = (is_narrow | (standing.elasticity_error > _MOST_ERROR)) & ~np.isnan(standing.elasticity_error)
+        is_wanted: Mask = (is_narrow | (standing.slope_error > _MOST_ERROR)) & ~np.isnan(standing.slope_error)
         rows = np.flatnonzero(is_wanted & (upcoming.current_price > 0) & ~upcoming.flag("too_few_rows"))
         current, standing, cost = upcoming.current_price[rows], take(standing, rows), cost[rows]
         is_blind = upcoming.price_effect_unknown[rows] | np.isnan(standing.profit_slope)

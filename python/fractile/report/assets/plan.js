@@ -99,7 +99,7 @@ const decisionRow = (row) => pickable(finished(tableRow("td", rows[row]), "td", 
 function showLargest() {
   const line = (tag, [name, ...numbers]) => element("tr", [element(tag, [name], "name"), ...numbers.map((text) => element(tag, [text], "numeric"))]);
   const cells = (row) => [
-    rows[row].slice(0, data.nameCount).join(" ") + (flagsOf(row).length ? " ⚠" : ""),
+    rows[row].slice(0, data.nameCount).join(" ") + (data.needsAttention[row] ? " ⚠" : ""),
     ...[cell(row, "current price"), cell(row, "price"), data.changes[row], cell(row, "expected gain")],
     percent(cell(row, "gain probability")),
   ];
