@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from fractile.cli.terminal import print_result, say, show
-from fractile.planning.flags import KEPT, NOTES, count_flags, gravest_first, needs_attention, own_words
+from fractile.planning.flags import BARELY_MOVED, KEPT, NOTES, count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.plan import for_reading, naming_columns
-from fractile.planning.prices.changes import RANGE_CHANCE, Changes
+from fractile.planning.prices.changes import RANGE_CHANCE, Changes, shelf_changes
 from fractile.report.cells import formatted, formatted_like
 from fractile.tables.frames import pick
 
@@ -45,7 +45,7 @@ def show_overview(plan: pl.DataFrame) -> None:
 def explain_flags(plan: pl.DataFrame) -> None:
     for code, count in count_flags(plan):
         say(f"{count:,} of {len(plan):,} rows, {code}: {NOTES[code]}")
-    words = own_words(plan).str.split(KEPT).list.first().str.strip_chars()
+    words = own_words(plan).str.replace(BARELY_MOVED, KEPT, literal=True).str.split(KEPT).list.first().str.strip_chars()
     keys, rows = pick(plan, naming_columns(plan)), np.flatnonzero(words != "")
     for row in rows[:_OWN_NOTES].tolist():
         say(f"{' '.join(formatted(column)[0] for column in keys[row]) or 'The plan'}: {words[row]}")
@@ -59,9 +59,13 @@ def explain_prices(plan: pl.DataFrame, changes: Changes) -> None:
         if changes.gain is not None:
             gain, low, high = formatted_like([changes.gain, changes.low, changes.high], "expected_gain")
             words += f" The expected gain is {gain} ({RANGE_CHANCE:.0%} range: {low} to {high})."
+            words += f" It leaves out {changes.unknown:,} whose gain is not known." if changes.unknown else ""
         say(words)
-    if kept := plan["note"].str.contains(KEPT, literal=True).sum():
+    is_held, is_changed = plan["note"].str.contains_any([KEPT, BARELY_MOVED]).to_numpy(), shelf_changes(plan) != 0
+    if kept := np.sum(is_held & ~is_changed):
         say(f"{kept:,} of {len(plan):,} prices are kept because no gain is sure enough; see --min-confidence.")
+    if moved := np.sum(is_held & is_changed):
+        say(f"{moved:,} of {len(plan):,} prices move only to meet the limits, as no further gain is sure enough.")
 
 
 def name_periods(times: pl.Series, per: str | None) -> str:

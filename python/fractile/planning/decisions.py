@@ -10,7 +10,7 @@ from fractile._records import put, take
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
-from fractile.planning.allowed import AllowedOrders
+from fractile.planning.allowed_orders import AllowedOrders
 from fractile.planning.costs import Costs, RowCosts
 from fractile.planning.limits import Limits
 from fractile.planning.orders import Newsvendor, within_fitted_levels

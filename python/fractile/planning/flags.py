@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from fractile._types import Ints, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.planning.decisions import Decisions, PlanInputs
 from fractile.planning.prices.choice import PriceChoice
-from fractile.planning.prices.trials import Trials, price_text
+from fractile.planning.prices.text import price_text
+from fractile.planning.prices.trials import Trials
 from fractile.planning.unusual import far_from_recent
 
 NOTES = {
@@ -22,12 +23,13 @@ NOTES = {
     "invalid_costs": "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it.",
     "invalid_limits": "No plan: no price or no order meets this row's limits.",
     "new_group": "This group has no history, so it is planned as an average of its pool.",
-    "too_few_rows": "Too few rows or sales to learn from: the price is kept, and the order is rough.",
+    "too_few_rows": "Too few rows or sales to learn from: only a limit moves the price, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
     "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",
     "no_shelf_price": "The price differs from line to line, as for goods sold by weight. Trust no new price.",
     "isolated_price": "A past price is far from all the others. It is left out of the range, but may sway the fit.",
     "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Trust no new price.",
+    "price_not_shared": "same_price is not met: a price in its family is kept, and the others cannot match it.",
     "not_converged": "The fit did not converge.",
     "cost_above_price": "The cost is at or above every allowed price.",
     "far_from_recent_trend": "The order is far from recent sales, mainly because demand has just moved.",
@@ -51,7 +53,9 @@ NOTES = {
 }
 """The gravest come first."""
 KEPT = "The price is kept, since a gain from changing it is not as sure as min_confidence asks."
-"""It starts a note that has no flag, since such a row is not in doubt."""
+BARELY_MOVED = "The price moves only as far as its limits need, since more is not as sure as min_confidence asks."
+"""Either starts a note that has no flag, since such a row is not in doubt."""
+_CURRENT_IS_ISOLATED = "The current price is as far out. Check it, since the gain and max_change start from it."
 
 Details = dict[str, dict[int, str]]
 """By flag and row, what the note goes on to say."""
@@ -86,14 +90,17 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
     is_held = ~np.isnan(decisions.choice.forgone_price)
     # A best price that is not trusted is never charged, but running to a limit is part of the case against it.
     best = np.where(
-        is_held & ~inputs.stance.is_trusted, decisions.choice.forgone_price, np.where(is_held, np.nan, decisions.price)
+        is_held & inputs.stance.is_distrusted,
+        decisions.choice.forgone_price,
+        np.where(is_held, np.nan, decisions.price),
     )
-    trials = Trials.of(upcoming, decisions.choice.standing, inputs.rules.hard, costs.cost[:, 0])
+    trials = Trials.of(upcoming, decisions.choice.standing, inputs.rules, costs.cost[:, 0])
     flags = upcoming.flags | {
         "no_shelf_price": upcoming.flag("no_shelf_price") & ~inputs.rules.is_kept,
         "price_varied_little": np.isin(np.arange(len(is_held)), trials.rows) & ~upcoming.flag("price_never_changed"),
         "invalid_costs": upcoming.has_forecast & ~costs.valid,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
+        "price_not_shared": inputs.rules.is_parted,
         "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= prices.high),
         "price_outside_history": below_seen | above_seen,
         "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
@@ -104,33 +111,25 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
     flags |= far_from_recent(inputs, decisions)
     # Nothing else matters to an order of nothing, unless the history itself is misread.
     flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
+    is_far_out = ~inputs.stance.is_ordinary & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
     details = {
-        "invalid_limits": {row: _conflict(limits) for row, limits in inputs.rules.conflicts.items()},
+        "invalid_limits": inputs.rules.conflicts,
+        "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
         **dict.fromkeys(["price_never_changed", "price_varied_little"], trials.advice()),
     }
-    return Flags(
-        flags | {"inactive": upcoming.has_stopped}, details, _forgone(decisions.choice, np.flatnonzero(is_held))
-    )
+    remarks = _forgone(decisions.choice, upcoming.current_price, np.flatnonzero(is_held))
+    return Flags(flags | {"inactive": upcoming.has_stopped}, details, remarks)
 
 
-def _conflict(limits: list[str]) -> str:
-    if limits == ["keep_price"]:
-        return "keep_price needs a current price."
-    return (
-        f"No price meets {', '.join(limits[:-1])} and {limits[-1]} together."
-        if limits[1:]
-        else f"No price meets {limits[0]}."
-    )
-
-
-def _forgone(choice: PriceChoice, rows: Ints) -> dict[int, str]:
-    """The chance is rounded down, so that it never reads as enough."""
-    percents = np.floor(100 * choice.forgone_probability[rows])
-    return {
-        int(row): KEPT
-        + ("" if np.isnan(percent) else f" The best would be {price_text(price)}, with a chance of {percent:.0f}%.")
-        for row, price, percent in zip(rows, choice.forgone_price[rows], percents, strict=True)
-    }
+def _forgone(choice: PriceChoice, current: Floats, rows: Ints) -> dict[int, str]:
+    remarks = {}
+    for row in rows.tolist():
+        remarks[row] = KEPT if choice.price[row] == current[row] else BARELY_MOVED
+        # The chance is rounded down, so that it never reads as enough.
+        if not np.isnan(percent := np.floor(100 * choice.forgone_probability[row])):
+            best = price_text(choice.forgone_price[row])
+            remarks[row] += f" The best would be {best}, with a chance of {percent:.0f}%."
+    return remarks
 
 
 def flag_columns(flags: Flags) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""The limits that a user can set. `allowed.py` and `prices/rules.py` turn them into what each row may do."""
+"""The limits that a user can set. `allowed_orders.py` and `prices/rules.py` turn them into what each row may do."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields

@@ -8,7 +8,7 @@ from fractile._levels import LEVELS
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import DemandAtPrices, Forecast
-from fractile.planning.allowed import AllowedOrders
+from fractile.planning.allowed_orders import AllowedOrders
 from fractile.planning.costs import RowCosts
 from fractile.planning.prices.allowed import AllowedPrices
 from fractile.planning.stock import expected_leftover

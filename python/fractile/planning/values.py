@@ -9,7 +9,7 @@ import polars as pl
 
 from fractile._checks import plain_name
 from fractile._types import Floats
-from fractile.tables.columns import numbers
+from fractile.tables.columns import amounts
 from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
 from fractile.tables.frames import respelt
 
@@ -65,5 +65,5 @@ class RowValues:
         """The value for each row; `default` for None and for an empty cell."""
         if not isinstance(value, str):
             return np.full(len(self), default if value is None else value, dtype=float)
-        values = numbers(self.column(value)).to_numpy()
+        values = amounts(self.column(value)).to_numpy()
         return np.where(np.isnan(values), default, values)

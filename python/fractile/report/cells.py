@@ -4,6 +4,7 @@ import math
 
 import polars as pl
 
+from fractile.planning.prices.text import price_text
 from fractile.tables.columns import unnamed
 
 _ANY_SIZE = ("estimate", "std_error", "low", "high", "p_same_slope", "level", "l1", "l2")
@@ -15,16 +16,16 @@ def formatted_like(values: list[float], name: str) -> list[str]:
 
 
 def formatted(column: pl.Series) -> list[str]:
-    """A column's numbers share their decimals: enough for three digits of a typical one, and cents of a price."""
+    """A column's numbers share their decimals: enough for three digits of a typical one. A price has its own."""
     name, column = column.name, unnamed(column)
     if not column.dtype.is_float():
         text = column.dt.strftime("%Y-%m-%d %H:%M") if column.dtype == pl.Datetime else column.cast(pl.String)
         return text.fill_null("").to_list()
+    if name.startswith(("price", "current_price")):
+        return ["" if value is None else price_text(value) for value in column]
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
-    if name.startswith(("price", "current_price")):
-        decimals = max(decimals, 2)
-    elif name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
+    if name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
         decimals = min(decimals, 2)
     elif name.startswith(("order", "expected", "recent")):
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)

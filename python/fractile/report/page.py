@@ -16,7 +16,7 @@ from fractile.evaluation.backtest import Backtest, sold_out_remarks
 from fractile.files.atomic import replacing
 from fractile.planning.flags import NOTES, count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.plan import for_reading, naming_columns
-from fractile.planning.prices.changes import RANGE_CHANCE, Changes
+from fractile.planning.prices.changes import RANGE_CHANCE, Changes, shelf_changes
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.series import AXES, PlanView, Series
@@ -86,7 +86,8 @@ def _plan_totals(view: PlanView) -> list[tuple[str, ...]]:
     ]
     if changes.gain is not None:
         gain, low, high = formatted_like([changes.gain, changes.low, changes.high], "expected_gain")
-        totals.append(("Expected gain", gain, f"{RANGE_CHANCE:.0%} range: {low} to {high}"))
+        unknown = f"; not known for {changes.unknown:,}" if changes.unknown else ""
+        totals.append(("Expected gain", gain, f"{RANGE_CHANCE:.0%} range: {low} to {high}{unknown}"))
     is_urgent = needs_attention(plan)
     only_held = (plan["flags"] != "") & ~is_urgent
     others = {"without a plan": plan["order"].null_count(), "more are at a limit": only_held.sum()}
@@ -104,7 +105,7 @@ def _plan_totals(view: PlanView) -> list[tuple[str, ...]]:
 
 def _listed_rows(plan: pl.DataFrame) -> tuple[Ints, Ints]:
     """The rows that the page has, with the gravest flags first, and among them those with the largest changes."""
-    change = (plan["price"] / plan["current_price"] - 1).abs().fill_null(0).to_numpy()
+    change = np.abs(shelf_changes(plan))
     by_gain = np.lexsort((-change, -plan["expected_gain"].abs().fill_null(0).to_numpy()))
     largest = by_gain[change[by_gain] > 0][:_LARGEST_CHANGES]
     rows = gravest_first(plan)
@@ -127,7 +128,7 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
     for start in range(0, len(planned), _CHUNK_ROWS):
         chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
-    change = (plan["price"] / plan["current_price"] - 1)[rows]
+    change = shelf_changes(plan)[rows]
     data = {
         "totals": _plan_totals(view),
         "remarks": remarks,

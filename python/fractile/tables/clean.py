@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from fractile._types import Mask
-from fractile.tables.columns import as_text, numbers
+from fractile.tables.columns import amounts, as_text
 from fractile.tables.frames import respelt
 from fractile.tables.times import times
 
@@ -29,7 +29,7 @@ def clean(
     With `counts_periods`, the time is known to be a plain number, and none is taken for a date.
     """
     frame = respelt(frame.with_columns(*(as_text(column) for column in frame if column.dtype == pl.Object)), names)
-    converted = [numbers(frame[name]) for name in numeric if name in frame.columns]
+    converted = [amounts(frame[name]) for name in numeric if name in frame.columns]
     if time in frame.columns:
         converted.append(times(frame[time], counts_periods=counts_periods))
     return CleanTable(frame.with_columns(converted))

@@ -4,6 +4,8 @@ import polars as pl
 
 # Enough of a cell to recognise it in a message.
 _SHOWN_CHARACTERS = 40
+# Single precision holds about this many digits.
+_SINGLE_DIGITS = 7
 
 
 def unnamed(column: pl.Series) -> pl.Series:
@@ -32,6 +34,16 @@ def text_error(name: str, column: pl.Series, wrong: pl.Series) -> ValueError:
     row = wrong.fill_null(False).arg_true()[0]
     shown = column[row][:_SHOWN_CHARACTERS]
     return ValueError(f'Column "{name}" has text in row {row + 1} ("{shown}"). Correct it, or leave the cell empty.')
+
+
+def amounts(column: pl.Series) -> pl.Series:
+    """As `numbers`, but 1.99 in single precision is 1.99 again, and so meets a limit that it was meant to."""
+    values = numbers(column)
+    if column.dtype != pl.Float32:
+        return values
+    written = unnamed(values).round_sig_figs(_SINGLE_DIGITS)
+    is_same = (written.cast(pl.Float32) == unnamed(column)).fill_null(False)
+    return written.zip_with(is_same, unnamed(values)).alias(column.name)
 
 
 def numbers(column: pl.Series) -> pl.Series:

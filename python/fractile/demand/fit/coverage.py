@@ -19,8 +19,10 @@ _WEIGHT_OF_ZERO = 1e-12
 _LOW_GAP, _HIGH_GAP = 1.7, 1.5
 # Where prices vary widely, the gap must also be this share of the spread between these outer levels, in logarithms.
 _GAP_IN_SPREADS, _INNER_LEVEL = 0.75, 0.25
-# No more than this many rows, or this share, can be isolated, and only among at least so many.
-_FEW_ROWS, _FEW_SHARE, _LEAST_PRICES = 2, 0.05, 10
+# No more than this many rows can be isolated, and only among at least so many.
+_FEW_ROWS, _LEAST_PRICES = 2, 10
+# Beyond a gap of this factor, so can this share of the rows. A half-price offer that ran three times is ordinary.
+_WIDE_GAP, _FEW_SHARE = 2.25, 0.05
 
 
 def coverage_of(sales: Data, visible_level: Floats, pools: Pools) -> Coverage:
@@ -50,7 +52,9 @@ def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats) -> Floats:
     for group in np.flatnonzero(is_suspect & (sales.sizes >= _LEAST_PRICES)):
         own = np.sort(prices[sales.offsets[group] : sales.offsets[group + 1]])
         few, steps = max(_FEW_ROWS, int(_FEW_SHARE * len(own))), own[1:] / own[:-1]
-        below, above = np.flatnonzero(steps[:few] > low_gap[group]), np.flatnonzero(steps[::-1][:few] > high_gap[group])
+        wide_gap = np.where(np.arange(few) < _FEW_ROWS, 1, _WIDE_GAP)
+        below = np.flatnonzero(steps[:few] > np.maximum(low_gap[group], wide_gap))
+        above = np.flatnonzero(steps[::-1][:few] > np.maximum(high_gap[group], wide_gap))
         ordinary[group] = own[below.max(initial=-1) + 1], own[-2 - above.max(initial=-1)]
     return ordinary
 

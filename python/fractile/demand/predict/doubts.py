@@ -85,7 +85,7 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
         "receipt_lines": np.full(len(fit_index), model.digest.has_receipt_lines),
         "too_few_rows": evidence.too_few_rows,
-        "price_never_changed": (lowest == highest) & ~evidence.too_few_rows,
+        "price_never_changed": (coverage.lowest_terms == coverage.highest_terms)[:, PRICE] & ~evidence.too_few_rows,
         "demand_rises_with_price": rises,
         "price_effect_unclear": has_price_slope & ~rises & (evidence.price_score < _CLEAR),
         "isolated_price": (lowest > coverage.lowest_terms[:, PRICE]) | (highest < coverage.highest_terms[:, PRICE]),

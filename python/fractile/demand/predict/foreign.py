@@ -8,6 +8,7 @@ import polars as pl
 from fractile._levels import LEVELS
 from fractile._types import Floats, Ints
 from fractile.demand.predict.protocol import Demand, PriceDoubt, QuantilePaths, TailValues, UpcomingRows
+from fractile.tables.columns import amounts
 
 # Such a model is exact at any level, so its paths are finer than a fitted one's and go further into the tails.
 _MORE_LEVELS = np.concatenate([[1e-5, 1e-4], np.arange(1, 200) / 200, [1 - 1e-4, 1 - 1e-5]])
@@ -71,11 +72,11 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         forecast=_ForeignForecast(model, frame),
         has_forecast=~never,
         price_column="price",
-        current_price=frame["price"].cast(pl.Float64).to_numpy() if "price" in frame.columns else unknown,
+        current_price=amounts(frame["price"]).to_numpy() if "price" in frame.columns else unknown,
         lowest_price_seen=unknown,
         highest_price_seen=unknown,
         knows_doubt=False,
-        prices_with_care=False,
+        averages_over_doubt=False,
         peers=np.zeros(len(frame), dtype=np.int64),
         price_effect_unknown=never,
         nonnegative=never,

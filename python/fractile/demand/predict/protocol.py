@@ -101,7 +101,7 @@ class UpcomingRows:
     """Both leave out isolated prices."""
     knows_doubt: bool
     """Whether the forecast can say how sure it is of other prices."""
-    prices_with_care: bool
+    averages_over_doubt: bool
     """Whether its method chooses prices under that doubt unasked."""
     peers: Ints
     """How many other groups its slopes were learnt with."""

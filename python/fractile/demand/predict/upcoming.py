@@ -102,7 +102,7 @@ def upcoming_rows(
         lowest_price_seen=coverage.price_range[fit_index, 0],
         highest_price_seen=coverage.price_range[fit_index, 1],
         knows_doubt=(knows_doubt := model.parameters.evidence.rivals is not None),
-        prices_with_care=knows_doubt and spec.method == "auto",
+        averages_over_doubt=knows_doubt and spec.method == "auto",
         peers=model.peers[fit_index],
         price_effect_unknown=~model.parameters.can_price[fit_index],
         nonnegative=coverage.nonnegative[fit_index],
@@ -112,7 +112,7 @@ def upcoming_rows(
         recent_price=lately.recent_price,
         counts_whole=lately.counts_whole,
         has_stopped=lately.has_stopped,
-        period_index=_period_index(model, frame),
+        period_index=_period_index(model, frame, group_index),
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
         group_index=group_index,
@@ -202,13 +202,16 @@ def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Ser
     return given.fill_null(following.cast(given.dtype)).alias(spec.time)
 
 
-def _period_index(model: FittedModel, frame: pl.DataFrame) -> Ints:
-    """The rows without a time are all of one period."""
+def _period_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
+    """A row without a time is of the next period, and if no row has one they are all of one."""
     timeline, time = model.digest.timeline, model.spec.time
     if timeline is None or time not in frame.columns or not frame[time].count():
         return np.zeros(len(frame), dtype=np.int64)
     is_like_history = frame[time].dtype.is_temporal() == timeline.has_dates
     periods = timeline.periods(frame[time]) if is_like_history else frame[time]
+    if is_like_history and periods.has_nulls():
+        following = timeline.periods(next_times(model, group_index, together=True))
+        periods = periods.alias("period").fill_null(following.alias("period"))
     return periods.alias("period").rank("dense").fill_null(0).to_numpy().astype(np.int64)
 
 

@@ -17,6 +17,15 @@ RANGE_CHANCE = 0.9
 RANGE_ERRORS = float(special.ndtri((1 + RANGE_CHANCE) / 2))
 # Gains are worked out for this many rows at a time, which bounds the memory.
 _CHUNK_ROWS = 1_000
+# A till's mean price of 1.8912 that becomes 1.89 is no change on the shelf. Rounding to cents is, beyond this share.
+_ROUNDING_SHARE = 0.005
+
+
+def shelf_changes(plan: pl.DataFrame) -> Floats:
+    """Each row's change of price as a share of the current one; zero if it is only rounded, or not known."""
+    is_rounded = plan["price"].to_numpy() == plan["current_price"].to_numpy().round(2)
+    share = np.nan_to_num((plan["price"] / plan["current_price"] - 1).to_numpy(), posinf=0, neginf=0)
+    return np.where(is_rounded & (np.abs(share) < _ROUNDING_SHARE), 0, share)
 
 
 def gains_at(inputs: PlanInputs, rows: Ints, prices: Floats) -> Gains:
@@ -31,6 +40,8 @@ def gains_at(inputs: PlanInputs, rows: Ints, prices: Floats) -> Gains:
 class Changes:
     rises: int
     cuts: int
+    unknown: int
+    """How many of them have no gain to add to the total."""
     gain: float | None
     """None if no changed price has a known gain."""
     low: float
@@ -38,10 +49,11 @@ class Changes:
 
     @classmethod
     def of(cls, inputs: PlanInputs, plan: pl.DataFrame) -> Self:
-        price, change = plan["price"].to_numpy(), (plan["price"] - plan["current_price"]).to_numpy()
+        price, change = plan["price"].to_numpy(), shelf_changes(plan)
         rises, cuts = int(np.sum(change > 0)), int(np.sum(change < 0))
+        unknown = int(np.sum((change != 0) & plan["expected_gain"].is_null().to_numpy()))
         if not len(rows := np.flatnonzero(plan["gain_probability"].is_not_null())):
-            return cls(rises, cuts, None, np.nan, np.nan)
+            return cls(rises, cuts, unknown, None, np.nan, np.nan)
         chunks = np.array_split(rows, len(rows) // _CHUNK_ROWS + 1)
         errors = np.concatenate([gains_at(inputs, chunk, price[chunk, None]).error[:, 0] for chunk in chunks])
         # A group's periods all rest on one slope.
@@ -50,4 +62,4 @@ class Changes:
         reach = RANGE_ERRORS * float(
             error_of_sum(by_group.sum(keepdims=True), np.sum(by_group**2, keepdims=True), WITHIN_PLAN)[0]
         )
-        return cls(rises, cuts, gain, gain - reach, gain + reach)
+        return cls(rises, cuts, unknown, gain, gain - reach, gain + reach)

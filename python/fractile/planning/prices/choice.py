@@ -29,6 +29,8 @@ class Stance:
     current_price: Floats
     is_ordinary: Mask
     """Whether that is among the prices that it has had."""
+    least_change: Floats
+    """What is charged unless more is sure enough to gain: the current price, if the limits allow it."""
     usual_price: Floats
     """The current price, or one that stands in for it."""
     middle_price: Floats
@@ -36,14 +38,15 @@ class Stance:
     peers: Ints
     family_index: Ints
     knows_effect: Mask
-    """A row that does not has no say in its family's price."""
-    is_trusted: Mask
-    """False where the history's prices cannot have caused its sales, so that no gain is well founded."""
+    is_distrusted: Mask
+    """Where confidence is asked for, but the history's prices cannot have caused its sales."""
+    has_say: Mask
+    """In its family's price. A distrusted row has none beside a sound one."""
     is_judged: Mask
     """Whether its doubt is to be worked out."""
     min_confidence: Floats
-    """Zero where the limits do not let its family keep the current price."""
-    averages: bool
+    """The highest in its family."""
+    averages_over_doubt: bool
     """Whether the price is chosen by profit averaged over the doubt, rather than by the best fit alone."""
 
     @classmethod
@@ -51,30 +54,34 @@ class Stance:
         current, families = upcoming.current_price, rules.family_index
         lowest, highest = upcoming.lowest_price_seen, upcoming.highest_price_seen
         middle = np.sqrt(lowest * highest)
-        default = DEFAULT_CONFIDENCE if upcoming.prices_with_care else 0
+        default = DEFAULT_CONFIDENCE if upcoming.averages_over_doubt else 0
         confidence = RowValues(upcoming.frame, upcoming.price_column).of(limits.min_confidence, default)
         _check_confidence(confidence, upcoming, rules)
-        is_shared = over_families(np.minimum, current, families) == over_families(np.maximum, current, families)
-        may_keep = is_shared & rules.hard.contains(current[:, None])[:, 0]
+        confidence, knows_effect = over_families(np.maximum, confidence, families), ~upcoming.price_effect_unknown
+        is_distrusted = (upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")) & (confidence > 0)
+        has_sound_row = over_families(np.maximum, 1.0 * (knows_effect & ~is_distrusted), families) > 0
         return cls(
             current_price=current,
             is_ordinary=(current >= (1 - _ORDINARY_MARGIN) * lowest) & (current <= (1 + _ORDINARY_MARGIN) * highest),
+            least_change=rules.least_change,
             usual_price=np.where(np.isnan(current), middle, current),
             middle_price=middle,
             peers=upcoming.peers,
             family_index=families,
-            knows_effect=~upcoming.price_effect_unknown,
-            is_trusted=~upcoming.flag("demand_rises_with_price") & ~upcoming.flag("no_shelf_price"),
+            knows_effect=knows_effect,
+            is_distrusted=is_distrusted,
+            has_say=knows_effect & ~(is_distrusted & has_sound_row),
             is_judged=upcoming.knows_doubt & ~rules.is_kept,
-            min_confidence=over_families(np.maximum, confidence, families) * may_keep,
-            averages=upcoming.prices_with_care,
+            min_confidence=confidence,
+            averages_over_doubt=upcoming.averages_over_doubt,
         )
 
     def for_best_price(self) -> Self:
         """As if nothing spoke for the current price, and no gain were asked for."""
         nothing = np.zeros_like(self.is_judged)
         unknown = np.full(len(nothing), np.nan)
-        return replace(self, current_price=unknown, is_ordinary=nothing, is_judged=self.is_judged & self.averages)
+        is_judged = self.is_judged & self.averages_over_doubt
+        return replace(self, current_price=unknown, least_change=unknown, is_ordinary=nothing, is_judged=is_judged)
 
 
 def _check_confidence(confidence: Floats, upcoming: UpcomingRows, rules: PriceRules) -> None:
@@ -98,7 +105,7 @@ class PriceChoice:
     gain_probability: Floats
     forgone_price: Floats
     forgone_probability: Floats
-    """The best price and the chance that it gains, where that was too small. A chance not to be trusted is NaN."""
+    """The best price and its chance of beating the least change, where that was too small; NaN if it is distrusted."""
     standing: Standing
 
     @classmethod
@@ -114,22 +121,30 @@ def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
         standing = Standing.of(problem, stance.usual_price, stance.middle_price)
         put(choice.standing, stance.is_judged, take(standing, stance.is_judged))
         doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
-    best = choice.price[:] = _best_prices(doubted if stance.averages else problem, stance)
+    best = choice.price[:] = _best_prices(doubted if stance.averages_over_doubt else problem, stance)
+    can_tell, least = stance.is_judged & stance.knows_effect, stance.least_change
 
-    is_changed = (best != current) & ~np.isnan(current)
-    if len(rows := np.flatnonzero(is_changed & stance.is_judged & stance.knows_effect)):
-        gains = Gains.of(doubted.take(rows), current[rows], best[rows, None])
-        choice.expected_gain[rows], choice.gain_error[rows] = gains.expected[:, 0], gains.error[:, 0]
-        choice.gain_probability[rows] = gains.probability[:, 0]
-        probability = _family_probability(choice, stance.family_index)
-        is_trusted = over_families(np.maximum, 1.0 * (stance.is_trusted & stance.knows_effect), stance.family_index) > 0
-        probability[~is_trusted] = np.nan
-        is_held = is_changed & (np.nan_to_num(probability) < stance.min_confidence)
-        choice.forgone_price[is_held], choice.forgone_probability[is_held] = best[is_held], probability[is_held]
-        choice.price[is_held] = current[is_held]
-    is_same = choice.price == current
+    goes_further = (best != least) & ~np.isnan(least)
+    _enter_gains(choice, doubted, least, goes_further & can_tell)
+    probability = _family_probability(choice, stance)
+    is_held = goes_further & (stance.min_confidence > 0) & ~(probability >= stance.min_confidence)
+    choice.forgone_price[is_held], choice.forgone_probability[is_held] = best[is_held], probability[is_held]
+    choice.price[is_held] = least[is_held]
+
+    # So far gains are over the least change, and a plan gives them over the current price.
+    is_same, is_unknown = choice.price == current, np.isnan(current) | stance.is_distrusted
+    _enter_gains(choice, doubted, current, (least != current) & can_tell & ~is_same & ~is_unknown)
+    choice.expected_gain[is_unknown] = choice.gain_error[is_unknown] = choice.gain_probability[is_unknown] = np.nan
     choice.expected_gain[is_same], choice.gain_error[is_same], choice.gain_probability[is_same] = 0, 0, np.nan
     return choice
+
+
+def _enter_gains(choice: PriceChoice, doubted: Newsvendor, start: Floats, is_wanted: Mask) -> None:
+    """Those of the chosen prices over the prices `start`."""
+    if len(rows := np.flatnonzero(is_wanted)):
+        gains = Gains.of(doubted.take(rows), start[rows], choice.price[rows, None])
+        choice.expected_gain[rows], choice.gain_error[rows] = gains.expected[:, 0], gains.error[:, 0]
+        choice.gain_probability[rows] = gains.probability[:, 0]
 
 
 def _best_prices(problem: Newsvendor, stance: Stance) -> Floats:
@@ -139,7 +154,7 @@ def _best_prices(problem: Newsvendor, stance: Stance) -> Floats:
         return best_prices(problem, current)
     if len(rows := np.flatnonzero(is_alone)):
         prices[rows] = best_prices(problem.take(rows), current[rows])
-    if len(rows := np.flatnonzero(~is_alone & stance.knows_effect & problem.prices.has_choice)):
+    if len(rows := np.flatnonzero(~is_alone & stance.has_say & problem.prices.has_choice)):
         chosen, firsts, sizes = np.unique(families[rows], return_index=True, return_counts=True)
         shared = best_shared_prices(Families(problem.take(rows), sizes), current[rows[firsts]])
         follows = np.isin(families, chosen)
@@ -147,12 +162,12 @@ def _best_prices(problem: Newsvendor, stance: Stance) -> Floats:
     return prices
 
 
-def _family_probability(choice: PriceChoice, families: Ints) -> Floats:
-    """For each row, the chance that its family gains as a whole."""
-    gain, error = np.nan_to_num(choice.expected_gain), np.nan_to_num(choice.gain_error)
-    size, total, errors, squares = (
-        over_families(np.add, one, families) for one in (np.ones(len(gain)), gain, error, error**2)
+def _family_probability(choice: PriceChoice, stance: Stance) -> Floats:
+    """For each row, the chance that the sound rows of its family gain as a whole; NaN if it has none."""
+    is_sound = ~np.isnan(choice.expected_gain) & ~stance.is_distrusted
+    gain, error, own = np.where(is_sound, [choice.expected_gain, choice.gain_error, choice.gain_probability], 0)
+    size, total, errors, squares, of_one = (
+        over_families(np.add, one, stance.family_index) for one in (1.0 * is_sound, gain, error, error**2, own)
     )
-    return np.where(
-        size == 1, choice.gain_probability, chance_of_gain(total, error_of_sum(errors, squares, WITHIN_FAMILY))
-    )
+    of_several = chance_of_gain(total, error_of_sum(errors, squares, WITHIN_FAMILY))
+    return np.select([size == 1, size > 1], [of_one, of_several], np.nan)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
 from typing import Self
@@ -16,12 +16,13 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.limits import MAX_PRICE_POINTS, Limits
 from fractile.planning.prices.allowed import AllowedPrices, either
-from fractile.planning.prices.families import family_index, over_families
+from fractile.planning.prices.families import family_index
+from fractile.planning.prices.history_range import HistoryRange
 from fractile.planning.values import RowValues
-from fractile.tables.columns import is_text, numbers
+from fractile.tables.columns import amounts, is_text
 
-# A price of zero has no logarithm, so a range starts no lower than this share of its top.
-_LEAST_PRICE_SHARE = 1e-6
+# An ending of this many times the highest current price was meant in cents.
+_ENDING_IN_CENTS = 3
 # A limit that is computed is rounded to this many digits, so that 10% above 2.00 reads as 2.2.
 _DIGITS = 12
 
@@ -36,10 +37,14 @@ class PriceRules:
     """Those of them that the history can judge."""
     family_index: Ints
     """Rows with one number get one price."""
+    least_change: Floats
+    """The allowed price nearest to the current one; NaN without that."""
     is_kept: Mask
     """By `keep_price`."""
-    conflicts: dict[int, list[str]]
-    """For each row without a price, the fewest limits that leave it none."""
+    is_parted: Mask
+    """Whether kept prices make its `same_price` impossible."""
+    conflicts: dict[int, str]
+    """For each row without a price, a sentence that names the fewest limits that leave it none."""
 
     @classmethod
     def of(cls, limits: Limits, upcoming: UpcomingRows, cost: Floats, takes_part: Mask) -> Self:
@@ -47,25 +52,35 @@ class PriceRules:
         rows = RowValues(upcoming.frame, upcoming.price_column)
         named, is_kept = _hard_limits(limits, rows, upcoming.current_price, cost), rows.of(limits.keep_price, 0) != 0
         current = AllowedPrices.only(upcoming.current_price)
-        own = either(is_kept, current, _all_of(list(named.values()), len(rows)))
-        hard, families = own, np.arange(len(rows))
+        if_alone = either(is_kept, current, _all_of(list(named.values()), len(rows)))
+        hard, families, is_parted = if_alone, np.arange(len(rows)), np.zeros_like(is_kept)
         if limits.same_price:
             # A kept price holds its family's too, unless that leaves them none.
-            with_kept = family_index(limits.same_price, upcoming, takes_part & own.valid)
-            families = family_index(limits.same_price, upcoming, takes_part & own.valid & ~is_kept)
-            pinned = own.common_to(with_kept)
-            hard = either(pinned.valid, pinned, own.common_to(families))
-        searched = _searched(hard, limits, rows, upcoming, families)
-        conflicts = {int(row): ["keep_price"] for row in np.flatnonzero(is_kept & ~own.valid)}
-        conflicts |= _conflicts(named, np.flatnonzero(~own.valid & ~is_kept), None)
-        conflicts |= _conflicts(named, np.flatnonzero(own.valid & ~hard.valid), families)
-        return cls(hard, either(is_kept, current, searched), families, is_kept, conflicts)
+            with_kept = family_index(limits.same_price, upcoming, takes_part & if_alone.valid)
+            families = family_index(limits.same_price, upcoming, takes_part & if_alone.valid & ~is_kept)
+            shared_with_kept = if_alone.common_to(with_kept)
+            hard = either(shared_with_kept.valid, shared_with_kept, if_alone.common_to(families))
+            is_parted = hard.valid & ~shared_with_kept.valid
+        has_min, has_max = (~np.isnan(rows.of(end)) for end in (limits.min_price, limits.max_price))
+        seen = HistoryRange.of(hard, has_min, has_max, upcoming, cost, families)
+        searched = either(is_kept, current, seen.searched)
+
+        conflicts = _for_rows(is_kept & ~if_alone.valid, "keep_price needs a current price.")
+        conflicts |= _conflicts(named, np.flatnonzero(~if_alone.valid & ~is_kept), None)
+        conflicts |= _conflicts(named, np.flatnonzero(if_alone.valid & ~hard.valid), families)
+        conflicts |= _for_rows(hard.valid & ~searched.valid, "It needs max_price, or max_change and a current price.")
+        return cls(hard, searched, families, seen.least_change, is_kept, is_parted, conflicts)
+
+
+def _for_rows(rows: Mask, sentence: str) -> dict[int, str]:
+    return dict.fromkeys(np.flatnonzero(rows).tolist(), sentence)
 
 
 def _hard_limits(limits: Limits, rows: RowValues, current: Floats, cost: Floats) -> dict[str, AllowedPrices]:
     """What each limit that was given allows by itself."""
     none = np.full(len(rows), np.nan)
     change, margin, ending = (rows.of(limit) for limit in (limits.max_change, limits.min_margin, limits.price_ending))
+    _check_units(change, ending, current)
     points = _price_points(limits.price_points, rows)
     listed = AllowedPrices.among(np.where(points > 0, points, np.nan))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -86,6 +101,20 @@ def _hard_limits(limits: Limits, rows: RowValues, current: Floats, cost: Floats)
     return {name: prices for name, prices in allowed.items() if getattr(limits, name) is not None}
 
 
+def _check_units(change: Floats, ending: Floats, current: Floats) -> None:
+    """A percentage given for a share would be no limit at all, and cents given for an ending a ruinous one."""
+    if np.any(change > 1):
+        raise ValueError(
+            f"max_change is a share of at most 1, such as 0.1 for 10%, but it is {np.nanmax(change):g}. "
+            "For larger rises, give max_price."
+        )
+    if (least := np.fmin.reduce(ending)) >= 1 and least > _ENDING_IN_CENTS * np.fmax.reduce(current):
+        raise ValueError(
+            f"price_ending allows no price under {least:g}, which is far above all the current ones. "
+            "For prices such as 1.99, give 0.99."
+        )
+
+
 def _tidy(prices: Floats) -> Floats:
     return pl.Series(prices).round_sig_figs(_DIGITS).to_numpy() if np.isfinite(prices).any() else prices
 
@@ -94,41 +123,17 @@ def _all_of(sets: list[AllowedPrices], rows: int) -> AllowedPrices:
     return reduce(operator.and_, sets, AllowedPrices.every(rows))
 
 
-def _searched(
-    hard: AllowedPrices, limits: Limits, rows: RowValues, upcoming: UpcomingRows, families: Ints
-) -> AllowedPrices:
-    """An end that is not given is the history's. It gives way, as little as it must, to the limits that are."""
-    is_known = ~upcoming.price_effect_unknown
-    low = np.where(hard.has_points | ~np.isnan(rows.of(limits.min_price)), 0, upcoming.lowest_price_seen)
-    high = np.where(hard.has_points | ~np.isnan(rows.of(limits.max_price)), np.inf, upcoming.highest_price_seen)
-    low = over_families(np.fmin, np.where(is_known, low, np.nan), families)
-    high = over_families(np.fmax, np.where(is_known, high, np.nan), families)
-    within = hard & AllowedPrices.between(low, high)
-    outer_low, outer_high = hard.rounded(low[:, None], -1)[:, 0], hard.rounded(high[:, None], 1)[:, 0]
-    within = either(within.valid, within, hard & AllowedPrices.between(np.maximum(outer_low, 0), outer_high))
-    within = either(within.valid, within, AllowedPrices.only(hard.nearest(np.where(low > hard.high, low, high))))
-    within = replace(within, low=np.where(within.low == 0, _LEAST_PRICE_SHARE * within.high, within.low))
-    # A user's own model has no history, and so a row may be left without an end.
-    within = either(np.isinf(within.high), AllowedPrices.only(np.full(len(rows), np.nan)), within)
-
-    # Where the history cannot tell prices apart, take the allowed price nearest to the current one.
-    anchor = np.where(np.isnan(upcoming.current_price), upcoming.highest_price_seen, upcoming.current_price)
-    if limits.same_price:
-        middle = pl.col("price").quantile(0.5, "lower").over("family")
-        anchor = pl.DataFrame({"price": anchor, "family": families}).select(middle).to_series().to_numpy()
-    can_choose = over_families(np.maximum, 1.0 * is_known, families) > 0
-    return either(can_choose, within, AllowedPrices.only(hard.nearest(anchor)))
-
-
-def _conflicts(named: dict[str, AllowedPrices], rows: Ints, families: Ints | None) -> dict[int, list[str]]:
+def _conflicts(named: dict[str, AllowedPrices], rows: Ints, families: Ints | None) -> dict[int, str]:
     """With `families`, for rows that have a price of their own, but none in common with the others."""
-    found: dict[int, list[str]] = {}
+    found: dict[int, str] = {}
     for names in (names for count in range(len(named)) for names in combinations(named, count + 1)):
         if not len(rows):
             break
         allowed = _all_of([take(named[name], rows) for name in names], len(rows))
         is_valid = (allowed if families is None else allowed.common_to(families[rows])).valid
-        found |= {int(row): [*names, *([] if families is None else ["same_price"])] for row in rows[~is_valid]}
+        *others, last = names if families is None else [*names, "same_price"]
+        sentence = f"No price meets {', '.join(others)} and {last} together." if others else f"No price meets {last}."
+        found |= dict.fromkeys(rows[~is_valid].tolist(), sentence)
         rows = rows[is_valid]
     return found
 
@@ -143,7 +148,7 @@ def _price_points(points: Sequence[float] | str | None, rows: RowValues) -> Floa
         with_points = lists.cast(pl.String).str.replace_all(r"(\d),(\d\d?)\b", "${1}.${2}")
         lists = with_points.str.replace_all(", ", " ").str.extract_all(r"[^\s;|\p{Sc}]+")
     elif lists.dtype != pl.List:
-        return numbers(lists).to_numpy()[:, None]
+        return amounts(lists).to_numpy()[:, None]
     longest = lists.list.len().fill_null(0).to_numpy().max(initial=1)
     check_count(longest, "The number of price_points", most=MAX_PRICE_POINTS)
-    return np.column_stack([numbers(lists.list.get(k, null_on_oob=True)).to_numpy() for k in range(longest)])
+    return np.column_stack([amounts(lists.list.get(k, null_on_oob=True)).to_numpy() for k in range(longest)])

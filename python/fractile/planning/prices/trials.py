@@ -9,8 +9,9 @@ import polars as pl
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
-from fractile.planning.prices.allowed import AllowedPrices
 from fractile.planning.prices.gains import Standing
+from fractile.planning.prices.rules import PriceRules
+from fractile.planning.prices.text import price_text
 
 # Prices have varied too little if they span less than this factor, or leave this error in the elasticity.
 _LEAST_SPAN, _MOST_ERROR = 1.05, 1.0
@@ -18,6 +19,8 @@ _LEAST_SPAN, _MOST_ERROR = 1.05, 1.0
 _WANTED_ERROR = 0.5
 # The smallest of these changes is suggested that needs no more than so many periods, or else the largest.
 _CHANGES, _FEW_PERIODS = np.array([0.05, 0.1, 0.15, 0.2]), 13
+# A smaller change would take thousands.
+_LEAST_CHANGE = 0.015
 # Fewer periods would rest on one odd day, and more are no small test.
 _LEAST_PERIODS, _MOST_PERIODS = 3, 150
 # Where nothing is known, a rise is tried if the margin is below this share: the best one at an elasticity of 2.
@@ -31,47 +34,47 @@ class Trials:
     rows: Ints
     """Those whose price has varied too little."""
     prices: Floats
+    base_prices: Floats
+    """The current ones, or the nearest that the limits allow."""
     periods: Floats
-    """At the test price, with as many at the current one between them. Infinite if the limits allow no other."""
+    """At the test price, with as many at the base price between them. Infinite if the limits allow no other."""
 
     @classmethod
-    def of(cls, upcoming: UpcomingRows, standing: Standing, allowed: AllowedPrices, cost: Floats) -> Self:
+    def of(cls, upcoming: UpcomingRows, standing: Standing, rules: PriceRules, cost: Floats) -> Self:
         is_narrow = upcoming.highest_price_seen < _LEAST_SPAN * upcoming.lowest_price_seen
         is_wanted: Mask = (is_narrow | (standing.slope_error > _MOST_ERROR)) & ~np.isnan(standing.slope_error)
-        rows = np.flatnonzero(is_wanted & (upcoming.current_price > 0) & ~upcoming.flag("too_few_rows"))
-        current, standing, cost = upcoming.current_price[rows], take(standing, rows), cost[rows]
+        rows = np.flatnonzero(is_wanted & (rules.least_change > 0) & ~upcoming.flag("too_few_rows"))
+        current, standing, cost = rules.least_change[rows], take(standing, rows), cost[rows]
         is_blind = upcoming.price_effect_unknown[rows] | np.isnan(standing.profit_slope)
         direction = np.where(np.where(is_blind, cost > (1 - _USUAL_MARGIN) * current, standing.profit_slope > 0), 1, -1)
 
-        allowed = take(allowed, rows)
+        allowed = take(rules.hard, rows)
         wished = [current * (1 + side * direction * change) for side in (1, -1) for change in _CHANGES]
         prices = np.column_stack([allowed.nearest(_round(one)) for one in wished])
         change = np.abs(np.log(prices / current[:, None])) * (prices > cost[:, None])
         with np.errstate(divide="ignore", invalid="ignore"):
-            periods = np.where(change > 0, 2 * (standing.variation[:, None] / (_WANTED_ERROR * change)) ** 2, np.inf)
+            periods = np.where(
+                change > _LEAST_CHANGE, 2 * (standing.variation[:, None] / (_WANTED_ERROR * change)) ** 2, np.inf
+            )
         periods = np.maximum(np.ceil(np.where(np.isnan(periods), _MOST_PERIODS + 1, periods)), _LEAST_PERIODS)
         # The other direction is taken only if it is at least twice as quick.
         handicap = np.repeat([1, 2], len(_CHANGES))
         best = np.arange(len(rows)), np.argmin(np.maximum(periods, _FEW_PERIODS) * handicap, axis=1)
-        return cls(rows, prices[best], periods[best])
+        return cls(rows, prices[best], current, periods[best])
 
     def advice(self) -> dict[int, str]:
         """By row."""
-        return dict(zip(self.rows.tolist(), map(_advice, self.prices, self.periods), strict=True))
+        return dict(zip(self.rows.tolist(), map(_advice, self.prices, self.base_prices, self.periods), strict=True))
 
 
 def _round(prices: Floats) -> Floats:
     return pl.Series(np.where(prices < _IN_CENTS, prices, prices.round(2))).round_sig_figs(_DIGITS).to_numpy()
 
 
-def price_text(price: float) -> str:
-    return f"{price:,.2f}" if price >= _IN_CENTS or price == round(price, 2) else f"{price:.3g}"
-
-
-def _advice(price: float, periods: float) -> str:
+def _advice(price: float, base_price: float, periods: float) -> str:
     if np.isinf(periods):
         return "The limits allow no other price to test."
-    test = f"Test {price_text(price)} for about {periods:,.0f} periods, in turn with the current price."
+    test = f"Test {price_text(price)} for about {periods:,.0f} periods, in turn with {price_text(base_price)}."
     return (
         test if periods <= _MOST_PERIODS else f"{test} That is long: share the test among like groups, and pool them."
     )

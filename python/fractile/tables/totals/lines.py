@@ -7,7 +7,7 @@ import polars as pl
 
 from fractile._checks import plain_name
 from fractile.files.dates import parse_clocks
-from fractile.tables.columns import as_text, is_text, numbers, text_error, unnamed
+from fractile.tables.columns import amounts, as_text, is_text, numbers, text_error, unnamed
 from fractile.tables.conditions import rows_where
 from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
 from fractile.tables.frames import require_columns, respelt
@@ -133,7 +133,7 @@ def figures(frame: pl.DataFrame, rules: Totalling) -> Figures:
     """Without a quantity, each line is one unit."""
     quantity = unnamed(numbers(frame[rules.demand])) if rules.demand else pl.ones(len(frame), eager=True)
     if rules.revenue or isinstance(rules.price, str):
-        money = unnamed(numbers(frame[rules.revenue or rules.price_name]))
+        money = unnamed(amounts(frame[rules.revenue or rules.price_name]))
     else:
         money = pl.repeat(rules.price, len(frame), dtype=pl.Float64, eager=True)
     is_credit = ((money < 0) & (quantity > 0)).fill_null(False)

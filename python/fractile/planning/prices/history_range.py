@@ -1,0 +1,83 @@
+"""Of the prices that the limits allow, those that the history can judge, and the one that changes least."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import UpcomingRows
+from fractile.planning.prices.allowed import AllowedPrices, either
+from fractile.planning.prices.families import over_families
+
+# A price of zero has no logarithm, so a range starts no lower than this share of its top.
+_LEAST_PRICE_SHARE = 1e-6
+# A grid is coarse for a price if it has none within this share of it inside the history's range.
+_COARSE = 0.05
+
+
+@dataclass(frozen=True)
+class HistoryRange:
+    """An entry for each row, the same throughout a family."""
+
+    searched: AllowedPrices
+    least_change: Floats
+    """The allowed price nearest to the current one, or to the middle one of its family's. NaN if there is none."""
+
+    @classmethod
+    def of(
+        cls, hard: AllowedPrices, has_min: Mask, has_max: Mask, upcoming: UpcomingRows, cost: Floats, families: Ints
+    ) -> Self:
+        """`has_min` and `has_max` tell where the user gave an end. One that is not given is the history's."""
+        is_known, current = ~upcoming.price_effect_unknown, _middle(upcoming.current_price, families)
+        low = np.where(hard.has_points | has_min, 0, upcoming.lowest_price_seen)
+        high = np.where(hard.has_points | has_max, np.inf, upcoming.highest_price_seen)
+        low = over_families(np.fmin, np.where(is_known, low, np.nan), families)
+        high = over_families(np.fmax, np.where(is_known, high, np.nan), families)
+        searched = _giving_way(hard, low, high)
+
+        # On a coarse grid, one old offer could be the only price in range. The current price's neighbours join it.
+        is_gridded = (hard.step > 0) & (current >= low) & (current <= high)
+        is_stranded = is_gridded & (np.abs(searched.nearest(current) / current - 1) > _COARSE)
+        below, above = np.maximum(_rounded(hard, current, -1), 0), _rounded(hard, current, 1)
+        wider = hard & AllowedPrices.between(np.minimum(searched.low, below), np.maximum(searched.high, above))
+        searched = either(is_stranded, wider, searched)
+
+        # Where the history cannot tell prices apart, there is only the least change.
+        anchor = np.where(np.isnan(current), _middle(upcoming.highest_price_seen, families), current)
+        nearest = _nearest(either(is_gridded, searched, hard), anchor, over_families(np.fmax, cost, families))
+        can_choose = over_families(np.maximum, 1.0 * is_known, families) > 0
+        return cls(
+            either(can_choose, searched, AllowedPrices.only(nearest)), np.where(np.isnan(current), np.nan, nearest)
+        )
+
+
+def _middle(prices: Floats, families: Ints) -> Floats:
+    """For each row, the lower median of its family's."""
+    if np.array_equal(families, np.arange(len(families))):
+        return prices
+    middle = pl.col("price").fill_nan(None).quantile(0.5, "lower").over("family")
+    return pl.DataFrame({"price": prices, "family": families}).select(middle).to_series().to_numpy()
+
+
+def _rounded(grid: AllowedPrices, prices: Floats, direction: int) -> Floats:
+    return grid.rounded(prices[:, None], direction)[:, 0]
+
+
+def _giving_way(hard: AllowedPrices, low: Floats, high: Floats) -> AllowedPrices:
+    """The allowed prices from `low` to `high`. If there are none, those on the grid around them, or the nearest."""
+    within = hard & AllowedPrices.between(low, high)
+    around = AllowedPrices.between(np.maximum(_rounded(hard, low, -1), 0), _rounded(hard, high, 1))
+    within = either(within.valid, within, hard & around)
+    within = either(within.valid, within, AllowedPrices.only(hard.nearest(np.where(low > hard.high, low, high))))
+    within = replace(within, low=np.where(within.low == 0, _LEAST_PRICE_SHARE * within.high, within.low))
+    # A user's own model has no history, and so a row may be left without an end.
+    return either(np.isinf(within.high), AllowedPrices.only(np.full(len(low), np.nan)), within)
+
+
+def _nearest(allowed: AllowedPrices, prices: Floats, cost: Floats) -> Floats:
+    """A price that is allowed is its own nearest, to the last bit. None is rounded down to its cost."""
+    nearest, above = allowed.nearest(prices), _rounded(allowed, prices, 1)
+    goes_up = (allowed.step > 0) & (nearest <= cost) & (prices > cost) & (above <= allowed.high)
+    return np.where(allowed.contains(prices[:, None])[:, 0], prices, np.where(goes_up, above, nearest))
