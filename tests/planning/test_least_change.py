@@ -94,6 +94,26 @@ def test_an_ending_does_not_send_a_price_below_its_cost(prices, method):
     assert plan["price"][0] == 1.99
 
 
+def test_nor_do_price_points_or_a_cheaper_store():
+    points = fr.plan(fitted(-2, prices=[3.65] * 40), fr.LostSales(cost=3.1), None, fr.Limits(price_points=[2.99, 4.49]))
+    assert points["price"][0] == 4.49
+    rows = priced(2.0, 4.0).with_columns(product=1, cost=pl.Series([1.0, 2.5]))
+    shared = fr.plan(fitted(1, 1), fr.LostSales(cost="cost"), rows, fr.Limits(same_price="product"))
+    assert shared["price"].to_list() == [4, 4]
+
+
+def test_a_cent_beyond_the_history_is_nearer_than_a_whole_step_within_it():
+    plan = fr.plan(fitted(-1.3, prices=[3.99, 4.49, 4.99] * 20), fr.LostSales(cost=3), None, fr.Limits(price_step=0.25))
+    assert plan["price"][0] == 5
+
+
+def test_a_price_that_is_kept_above_the_history_is_judged_by_itself():
+    plan = fr.plan(fitted(-1), fr.LostSales(cost=2.5), priced(3.0))
+    assert plan["price"][0] == 3
+    assert "cost_above_price" not in flags(plan)[0]
+    assert "The best would be" not in plan["note"][0]
+
+
 def test_a_fine_step_stays_within_the_history():
     plan = fr.plan(fitted(-0.5, prices=[1.8, 2.1, 2.48] * 20), COSTS, None, fr.Limits(price_step=0.05))
     assert plan["price"][0] == 2.45
@@ -108,7 +128,7 @@ def test_single_precision_prices_meet_the_limits_that_they_were_meant_to():
 def test_a_suggested_test_keeps_to_the_limits():
     steady = fitted(-2, prices=[2] * 40)
     assert "in turn with 2.50." in fr.plan(steady, COSTS, None, fr.Limits(min_margin=0.6))["note"][0]
-    assert "no other price to test" in fr.plan(steady, COSTS, None, fr.Limits(max_change=0.005))["note"][0]
+    assert "no small test" in fr.plan(steady, COSTS, None, fr.Limits(max_change=0.005))["note"][0]
 
 
 def test_offers_that_recur_are_ordinary_and_a_mistyped_current_price_is_named():

@@ -31,7 +31,7 @@ NOTES = {
     "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Trust no new price.",
     "price_not_shared": "same_price is not met: a price in its family is kept, and the others cannot match it.",
     "not_converged": "The fit did not converge.",
-    "cost_above_price": "The cost is at or above every allowed price.",
+    "cost_above_price": "The cost is at or above the price, and no higher one is both allowed and well founded.",
     "far_from_recent_trend": "The order is far from recent sales, mainly because demand has just moved.",
     "far_from_recent_day": "The order is far from recent sales, mainly for this period's calendar or drivers.",
     "far_from_recent_price": "The order is far from recent sales, mainly because those were at other prices.",
@@ -101,7 +101,7 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
         "invalid_costs": upcoming.has_forecast & ~costs.valid,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
         "price_not_shared": inputs.rules.is_parted,
-        "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= prices.high),
+        "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= np.where(is_held, decisions.price, prices.high)),
         "price_outside_history": below_seen | above_seen,
         "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
         "level_beyond_history": rows_above_level < 1,
@@ -123,11 +123,11 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
 
 def _forgone(choice: PriceChoice, current: Floats, rows: Ints) -> dict[int, str]:
     remarks = {}
-    for row in rows.tolist():
+    for row in rows[~np.isnan(current[rows])].tolist():
         remarks[row] = KEPT if choice.price[row] == current[row] else BARELY_MOVED
         # The chance is rounded down, so that it never reads as enough.
-        if not np.isnan(percent := np.floor(100 * choice.forgone_probability[row])):
-            best = price_text(choice.forgone_price[row])
+        best, percent = price_text(choice.forgone_price[row]), np.floor(100 * choice.forgone_probability[row])
+        if not np.isnan(percent) and best != price_text(choice.price[row]):
             remarks[row] += f" The best would be {best}, with a chance of {percent:.0f}%."
     return remarks
 

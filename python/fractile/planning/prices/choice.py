@@ -105,7 +105,7 @@ class PriceChoice:
     gain_probability: Floats
     forgone_price: Floats
     forgone_probability: Floats
-    """The best price and its chance of beating the least change, where that was too small; NaN if it is distrusted."""
+    """The best price and its chance of beating the least change, where that was too small, and worth telling."""
     standing: Standing
 
     @classmethod
@@ -128,7 +128,10 @@ def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
     _enter_gains(choice, doubted, least, goes_further & can_tell)
     probability = _family_probability(choice, stance)
     is_held = goes_further & (stance.min_confidence > 0) & ~(probability >= stance.min_confidence)
-    choice.forgone_price[is_held], choice.forgone_probability[is_held] = best[is_held], probability[is_held]
+    # The current price may lie outside the search, and beat all that is in it.
+    would_gain = over_families(np.add, np.nan_to_num(choice.expected_gain), stance.family_index) > 0
+    choice.forgone_price[is_held] = best[is_held]
+    choice.forgone_probability[is_held & would_gain] = probability[is_held & would_gain]
     choice.price[is_held] = least[is_held]
 
     # So far gains are over the least change, and a plan gives them over the current price.

@@ -13,8 +13,9 @@ from fractile.planning.prices.families import over_families
 
 # A price of zero has no logarithm, so a range starts no lower than this share of its top.
 _LEAST_PRICE_SHARE = 1e-6
-# A grid is coarse for a price if it has none within this share of it inside the history's range.
-_COARSE = 0.05
+# A grid is coarse for a price if the history's range has none of it within this share, or within this many times the
+# distance to one outside: in quarters, 4.99 becomes 5.00 and not 4.75.
+_COARSE, _MUCH_FURTHER = 0.05, 20
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class HistoryRange:
         cls, hard: AllowedPrices, has_min: Mask, has_max: Mask, upcoming: UpcomingRows, cost: Floats, families: Ints
     ) -> Self:
         """`has_min` and `has_max` tell where the user gave an end. One that is not given is the history's."""
-        is_known, current = ~upcoming.price_effect_unknown, _middle(upcoming.current_price, families)
+        is_known, cost = ~upcoming.price_effect_unknown, over_families(np.fmax, cost, families)
+        current = _family_price(upcoming.current_price, cost, families)
         low = np.where(hard.has_points | has_min, 0, upcoming.lowest_price_seen)
         high = np.where(hard.has_points | has_max, np.inf, upcoming.highest_price_seen)
         low = over_families(np.fmin, np.where(is_known, low, np.nan), families)
@@ -39,26 +41,28 @@ class HistoryRange:
 
         # On a coarse grid, one old offer could be the only price in range. The current price's neighbours join it.
         is_gridded = (hard.step > 0) & (current >= low) & (current <= high)
-        is_stranded = is_gridded & (np.abs(searched.nearest(current) / current - 1) > _COARSE)
+        inside, outside = (np.abs(prices.nearest(current) - current) for prices in (searched, hard))
+        is_stranded = is_gridded & (inside > np.minimum(_COARSE * current, _MUCH_FURTHER * outside))
         below, above = np.maximum(_rounded(hard, current, -1), 0), _rounded(hard, current, 1)
         wider = hard & AllowedPrices.between(np.minimum(searched.low, below), np.maximum(searched.high, above))
         searched = either(is_stranded, wider, searched)
 
         # Where the history cannot tell prices apart, there is only the least change.
-        anchor = np.where(np.isnan(current), _middle(upcoming.highest_price_seen, families), current)
-        nearest = _nearest(either(is_gridded, searched, hard), anchor, over_families(np.fmax, cost, families))
+        anchor = np.where(np.isnan(current), _family_price(upcoming.highest_price_seen, cost, families), current)
+        nearest = _nearest(either(is_gridded, searched, hard), anchor, cost)
         can_choose = over_families(np.maximum, 1.0 * is_known, families) > 0
         return cls(
             either(can_choose, searched, AllowedPrices.only(nearest)), np.where(np.isnan(current), np.nan, nearest)
         )
 
 
-def _middle(prices: Floats, families: Ints) -> Floats:
-    """For each row, the lower median of its family's."""
+def _family_price(prices: Floats, cost: Floats, families: Ints) -> Floats:
+    """For each row, the lower median of its family's: of those above their highest `cost`, if any is."""
     if np.array_equal(families, np.arange(len(families))):
         return prices
-    middle = pl.col("price").fill_nan(None).quantile(0.5, "lower").over("family")
-    return pl.DataFrame({"price": prices, "family": families}).select(middle).to_series().to_numpy()
+    table = pl.DataFrame({"paying": np.where(prices > cost, prices, np.nan), "any": prices, "family": families})
+    middles = (pl.col(name).fill_nan(None).quantile(0.5, "lower").over("family") for name in ("paying", "any"))
+    return table.select(pl.coalesce(middles)).to_series().to_numpy()
 
 
 def _rounded(grid: AllowedPrices, prices: Floats, direction: int) -> Floats:
@@ -78,6 +82,6 @@ def _giving_way(hard: AllowedPrices, low: Floats, high: Floats) -> AllowedPrices
 
 def _nearest(allowed: AllowedPrices, prices: Floats, cost: Floats) -> Floats:
     """A price that is allowed is its own nearest, to the last bit. None is rounded down to its cost."""
-    nearest, above = allowed.nearest(prices), _rounded(allowed, prices, 1)
-    goes_up = (allowed.step > 0) & (nearest <= cost) & (prices > cost) & (above <= allowed.high)
-    return np.where(allowed.contains(prices[:, None])[:, 0], prices, np.where(goes_up, above, nearest))
+    nearest, above = allowed.nearest(prices), allowed & AllowedPrices.between(prices, np.full(len(prices), np.inf))
+    goes_up = (nearest <= cost) & (prices > cost) & above.valid
+    return np.where(allowed.contains(prices[:, None])[:, 0], prices, np.where(goes_up, above.low, nearest))

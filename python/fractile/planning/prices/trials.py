@@ -37,7 +37,7 @@ class Trials:
     base_prices: Floats
     """The current ones, or the nearest that the limits allow."""
     periods: Floats
-    """At the test price, with as many at the base price between them. Infinite if the limits allow no other."""
+    """At the test price, with as many at the base price between them. Infinite if the limits allow no test."""
 
     @classmethod
     def of(cls, upcoming: UpcomingRows, standing: Standing, rules: PriceRules, cost: Floats) -> Self:
@@ -73,7 +73,7 @@ def _round(prices: Floats) -> Floats:
 
 def _advice(price: float, base_price: float, periods: float) -> str:
     if np.isinf(periods):
-        return "The limits allow no other price to test."
+        return "The limits allow no small test."
     test = f"Test {price_text(price)} for about {periods:,.0f} periods, in turn with {price_text(base_price)}."
     return (
         test if periods <= _MOST_PERIODS else f"{test} That is long: share the test among like groups, and pool them."
