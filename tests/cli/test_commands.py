@@ -139,3 +139,8 @@ def test_a_cell_of_price_points_is_not_one_number(run, cell, points):
     shop().with_columns(points=pl.lit(cell)).write_csv("sales.csv")
     run(f"plan {MODEL} --cost 1 --price-points points --out p.parquet")
     assert set(pl.read_parquet("p.parquet")["price"]) <= points
+
+
+def test_a_plan_with_no_column_to_name_its_row_still_gives_its_note(run):
+    shop(stores=1).with_columns(price=2.0).write_csv("one.csv")
+    assert "The plan: Test " in run("plan one.csv --demand units --price price --cost 1 --report page.html").err

@@ -102,6 +102,13 @@ def test_nor_do_price_points_or_a_cheaper_store():
     assert shared["price"].to_list() == [4, 4]
 
 
+def test_a_store_that_its_family_prices_below_its_own_cost_is_flagged():
+    rows = priced(2.0, 2.0).with_columns(product=1, cost=pl.Series([0.5, 2.3]))
+    plan = fr.plan(fitted(-4, -4), fr.LostSales(cost="cost"), rows, fr.Limits(same_price="product"))
+    assert plan["price"][1] < 2.3
+    assert ["cost_above_price" in own for own in flags(plan)] == [False, True]
+
+
 def test_a_cent_beyond_the_history_is_nearer_than_a_whole_step_within_it():
     plan = fr.plan(fitted(-1.3, prices=[3.99, 4.49, 4.99] * 20), fr.LostSales(cost=3), None, fr.Limits(price_step=0.25))
     assert plan["price"][0] == 5

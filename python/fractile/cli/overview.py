@@ -48,7 +48,7 @@ def explain_flags(plan: pl.DataFrame) -> None:
     words = own_words(plan).str.replace(BARELY_MOVED, KEPT, literal=True).str.split(KEPT).list.first().str.strip_chars()
     keys, rows = pick(plan, naming_columns(plan)), np.flatnonzero(words != "")
     for row in rows[:_OWN_NOTES].tolist():
-        say(f"{' '.join(formatted(column)[0] for column in keys[row]) or 'The plan'}: {words[row]}")
+        say(f"{' '.join(formatted(column[[row]])[0] for column in keys) or 'The plan'}: {words[row]}")
     if len(rows) > _OWN_NOTES:
         say(f"The column note, which --out writes, has the like for {len(rows) - _OWN_NOTES:,} more.")
 

@@ -94,6 +94,8 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
         decisions.choice.forgone_price,
         np.where(is_held, np.nan, decisions.price),
     )
+    # Stock on hand may rightly be sold below its cost.
+    is_markdown = (orders.on_hand[:, 0] > 0) & ~is_held
     trials = Trials.of(upcoming, decisions.choice.standing, inputs.rules, costs.cost[:, 0])
     flags = upcoming.flags | {
         "no_shelf_price": upcoming.flag("no_shelf_price") & ~inputs.rules.is_kept,
@@ -101,7 +103,8 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
         "invalid_costs": upcoming.has_forecast & ~costs.valid,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
         "price_not_shared": inputs.rules.is_parted,
-        "cost_above_price": inputs.plannable & (costs.cost[:, 0] >= np.where(is_held, decisions.price, prices.high)),
+        "cost_above_price": inputs.plannable
+        & (costs.cost[:, 0] >= np.where(is_markdown, prices.high, decisions.price)),
         "price_outside_history": below_seen | above_seen,
         "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
         "level_beyond_history": rows_above_level < 1,
