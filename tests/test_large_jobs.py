@@ -27,6 +27,8 @@ def client():
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
+        # A worker would otherwise try for half a minute to reach one that has died.
+        dask.config.set({"distributed.comm.timeouts.connect": "8s"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
