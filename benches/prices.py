@@ -48,11 +48,13 @@ def outcomes(shop: Shop, seed: int, limits: fr.Limits, **options: object) -> pl.
 
 
 def line(name: str, rows: pl.DataFrame) -> list[str]:
+    """A single shop's regret is left to moving.py."""
+    regret = 1 - rows["earned"].sum() / rows["best"].sum()
     return [
         name,
         f"{rows['gain'].count() / len(rows):.0%}",
         f"{(rows['gain'] < -HARM * rows['at_current']).sum() / len(rows):.1%}",
-        f"{1 - rows['earned'].sum() / rows['best'].sum():.3f}",
+        "" if name in PRICED_SHOPS else f"{regret:.1%}",
         f"{rows['gain'].sum() / rows['at_current'].sum():.1%}",
         f"**{rows['expected_gain'].sum() / rows['gain'].sum():.2f}**",
     ]
