@@ -110,15 +110,16 @@ def _plan(options: Namespace) -> None:
         else:
             table = plan_for(inputs, executor)
     remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
+    changes = Changes.of(inputs, table)
     if options.report:
         from fractile.report.page import periods_to_show, write_plan_page
         from fractile.report.series import PlanView
 
         past = past_sales(fitted, cleaned, rows.frame, periods_to_show(len(rows.frame))) if cleaned else None
-        write_plan_page(options.report, PlanView(inputs, table, past), remarks, sales.account if sales else [])
+        write_plan_page(options.report, PlanView(inputs, table, past), changes, remarks, sales.account if sales else [])
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver_plan(table, options)
-    explain_prices(table, Changes.of(inputs, table))
+    explain_prices(table, changes)
     for remark in remarks:
         say(remark)
 

@@ -125,7 +125,7 @@ def backtest(
 
 
 def _on_orders(limits: Limits) -> Limits:
-    if any(limit is not None for limit in (getattr(limits, name) for name in ON_PRICE)):
+    if any(getattr(limits, name) is not None for name in ON_PRICE):
         warnings.warn("A backtest keeps the prices that were charged, so limits on price have no effect.", stacklevel=3)
     return replace(limits, keep_price=True, **dict.fromkeys(ON_PRICE))
 

@@ -37,6 +37,7 @@ def plan(
 ) -> pl.DataFrame:
     """The price and order that maximise each row's expected profit, chosen together within the limits.
 
+    By default a price changes only where its gain is likely.
     Beside each price are the `current_price`, the `expected_gain` over keeping that, and the `gain_probability`.
 
     Without `upcoming`, a `DemandModel` plans the next open period after the history, or as many as

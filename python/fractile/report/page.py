@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from plotly.offline import get_plotlyjs
 
-from fractile._types import Ints
+from fractile._types import Floats, Ints
 from fractile.evaluation.backtest import Backtest, sold_out_remarks
 from fractile.files.atomic import replacing
 from fractile.planning.flags import NOTES, count_flags, gravest_first, needs_attention, own_words
@@ -76,9 +76,8 @@ def periods_to_show(groups: int) -> int:
     return int(np.clip(_BANDED_PERIODS // max(groups, 1), _LEAST_BANDED, _MOST_BANDED))
 
 
-def _plan_totals(view: PlanView) -> list[tuple[str, ...]]:
+def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
     """Each is a name, a value, and perhaps a line below it."""
-    plan, changes = view.table, Changes.of(view.inputs, view.table)
     order, profit = (formatted(plan.select(name).sum()[name])[0] for name in ("order", "expected_profit"))
     moved = f"{changes.rises:,} up, {changes.cuts:,} down"
     totals: list[tuple[str, ...]] = [
@@ -103,20 +102,27 @@ def _plan_totals(view: PlanView) -> list[tuple[str, ...]]:
     ]
 
 
-def _listed_rows(plan: pl.DataFrame) -> tuple[Ints, Ints]:
-    """The rows that the page has, with the gravest flags first, and among them those with the largest changes."""
-    change = np.abs(shelf_changes(plan))
-    by_gain = np.lexsort((-change, -plan["expected_gain"].abs().fill_null(0).to_numpy()))
-    largest = by_gain[change[by_gain] > 0][:_LARGEST_CHANGES]
+def _largest_changes(plan: pl.DataFrame, change: Floats) -> Ints:
+    """The rows, by the size of their gain and then of their `change`."""
+    by_gain = np.lexsort((-np.abs(change), -plan["expected_gain"].abs().fill_null(0).to_numpy()))
+    return by_gain[change[by_gain] != 0][:_LARGEST_CHANGES]
+
+
+def _listed_rows(plan: pl.DataFrame, largest: Ints) -> Ints:
+    """The rows that the page has, with the gravest flags first. The `largest` changes are always among them."""
     rows = gravest_first(plan)
     is_other = ~np.isin(rows, largest)
-    return rows[~is_other | (np.cumsum(is_other) <= MAX_ROWS - len(largest))], largest
+    return rows[~is_other | (np.cumsum(is_other) <= MAX_ROWS - len(largest))]
 
 
-def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[str], account: list[str]) -> None:
+def write_plan_page(
+    path: str | os.PathLike[str], view: PlanView, changes: Changes, remarks: list[str], account: list[str]
+) -> None:
     """Beyond `MAX_ROWS`, the rest are left to the plan's own file."""
     plan, past = view.table, view.past
-    rows, largest = _listed_rows(plan)
+    change = shelf_changes(plan)
+    largest = _largest_changes(plan, change)
+    rows = _listed_rows(plan, largest)
     if len(plan) > MAX_ROWS:
         remarks = [
             *remarks,
@@ -128,9 +134,8 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
     for start in range(0, len(planned), _CHUNK_ROWS):
         chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
-    change = shelf_changes(plan)[rows]
     data = {
-        "totals": _plan_totals(view),
+        "totals": _plan_totals(plan, changes),
         "remarks": remarks,
         "account": account,
         "flagCounts": count_flags(plan),
@@ -138,7 +143,7 @@ def write_plan_page(path: str | os.PathLike[str], view: PlanView, remarks: list[
         "table": _table(for_reading(plan[rows]).drop("flags")),
         "keyCount": plan.columns.index("price"),
         "nameCount": len(naming_columns(plan)),
-        "changes": [f"{share:+.1%}" if share else "" for share in change],
+        "changes": [f"{share:+.1%}" if share else "" for share in change[rows]],
         "largest": [int(np.argmax(rows == row)) for row in largest],
         "ownWords": own_words(plan[rows]).to_list(),
         "time": {"origin": view.origin, "hasDates": bool(past and past.has_dates)},

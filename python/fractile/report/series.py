@@ -42,6 +42,7 @@ class PlanView:
     def series(self, rows: Ints, most_past: int) -> list[Series]:
         """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""
         columns = self._curves(rows) | self._choices(rows) | self._today(rows) | self._planned_period(rows)
+        columns |= self._profit_band(rows, columns["prices"], columns["todays_profit"])
         # A series that a row lacks starts with NaN, and is drawn empty.
         is_drawn = {name: np.all(np.isfinite(values[:, :1]), axis=1) for name, values in columns.items()}
         return [
@@ -61,16 +62,14 @@ class PlanView:
         demand = problem.forecast.at(prices)
         profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).expected_profit)
         bands = {name: demand.tails(np.full(prices.shape, level)).quantile for name, level in _BANDS.items()}
-        return {"prices": prices, "mean": demand.mean, "profits": profits, **bands} | self._profit_band(rows, prices)
+        return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
 
-    def _profit_band(self, rows: Ints, prices: Floats) -> Series:
+    def _profit_band(self, rows: Ints, prices: Floats, todays_profit: Floats) -> Series:
         """Today's profit, plus the range of each price's gain."""
         upcoming, low, high = self.inputs.upcoming, *np.full((2, *prices.shape), np.nan)
         if upcoming.knows_doubt:
             gains = gains_at(self.inputs, rows, prices)
-            middle = np.where(
-                upcoming.price_effect_unknown[rows, None], np.nan, self._today(rows)["todays_profit"] + gains.expected
-            )
+            middle = np.where(upcoming.price_effect_unknown[rows, None], np.nan, todays_profit + gains.expected)
             low, high = middle - RANGE_ERRORS * gains.error, middle + RANGE_ERRORS * gains.error
         return {"profits_low": low, "profits_high": high}
 

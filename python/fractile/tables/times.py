@@ -15,6 +15,11 @@ _YEAR_AND_PERIOD = (1900_01, 2099_53)
 _WEEKS_IN_YEAR = 53
 
 
+def on_the_local_clock(column: pl.Series) -> pl.Series:
+    """Dates or times as they are written, without their zone."""
+    return column.dt.replace_time_zone(None) if column.dtype == pl.Datetime else column
+
+
 def times(column: pl.Series, *, counts_periods: bool = False) -> pl.Series:
     """20240131, 2024-W05 and a spreadsheet's 45322 are dates too, unless numbers are known to count periods."""
     name = column.name

@@ -58,11 +58,17 @@ def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
     tried: dict[int, _Trial] = {}
     best = _best_curves(data, recipe, tried)
     chances = _shape_chances(best.fit.mean_and_spread, tried, data, recipe)
-    lends = recipe.borrows and len(data.sizes) > 1
-    for index, trial in tried.items() if lends else ():
-        best = where(chances[:, index] > _SURE_SHAPE, trial.candidate, best)
-    fit = with_lent_slopes(best.fit, best.own, data, recipe) if lends else best.fit
+    if recipe.borrows and len(data.sizes) > 1:
+        for index, trial in tried.items():
+            best = where(chances[:, index] > _SURE_SHAPE, trial.candidate, best)
+        fit = with_lent_slopes(best.fit, best.own, data, recipe)
+    else:
+        fit = best.fit
+    return _with_price_doubt(fit, chances, tried, data, recipe)
 
+
+def _with_price_doubt(fit: MeanFit, chances: Floats, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> MeanFit:
+    """With the curves that were `tried` as its rivals, and the covariance that a gain allows for."""
     usual_price, elasticities, chosen = data.mean(data.x[:, PRICE]), np.zeros_like(chances), fit.mean_and_spread
     for index, trial in tried.items():
         elasticities[:, index] = elasticity_at(trial.candidate.fit.mean_and_spread, usual_price, recipe)

@@ -8,6 +8,7 @@ import polars as pl
 
 from fractile._types import Ints, Mask
 from fractile.demand.history.periods import DAY, Timeline
+from fractile.tables.times import on_the_local_clock
 
 _DAYS_IN_WEEK = 7
 _WEEK = _DAYS_IN_WEEK * int(DAY)
@@ -75,7 +76,7 @@ class Opening:
 def _ticks(times: pl.Series, slots: int) -> Ints:
     """Slots since 1970, on the local clock."""
     times = times.alias("time")
-    local = times.dt.replace_time_zone(None) if times.dtype == pl.Datetime else times
+    local = on_the_local_clock(times)
     return local.dt.epoch("us").fill_null(0).to_numpy() // (_WEEK // slots)
 
 

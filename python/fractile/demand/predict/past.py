@@ -11,6 +11,7 @@ from fractile.demand.history.periods import DAY
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import require_columns
+from fractile.tables.times import on_the_local_clock
 
 BAND_LEVELS = (0.05, 0.95)
 # Each row holds its paths while it is forecast, so this many take some hundreds of megabytes.
@@ -68,8 +69,7 @@ def _as_numbers(times: pl.Series) -> Floats:
     times = times.alias("time")
     if not times.dtype.is_temporal():
         return times.cast(pl.Float64).to_numpy()
-    local = times.dt.replace_time_zone(None) if times.dtype == pl.Datetime else times
-    return (local.dt.epoch("us") / DAY).to_numpy()
+    return (on_the_local_clock(times).dt.epoch("us") / DAY).to_numpy()
 
 
 def _band(model: FittedModel, frame: pl.DataFrame) -> Floats:

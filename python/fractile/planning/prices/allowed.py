@@ -10,9 +10,9 @@ from fractile._records import put, take, where
 from fractile._types import Floats, Ints, Mask
 
 # Prices that differ by this share are one price: 0.9 * 3 is not quite 2.7.
-_ROUNDING = 1e-10
+PRICE_ROUNDING = 1e-10
 # Steps are exact to this many decimals, and so are the prices that they allow.
-DECIMALS = 8
+_DECIMALS = 8
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,10 @@ class AllowedPrices:
     def between(cls, low: Floats, high: Floats) -> Self:
         """An end that is NaN excludes nothing."""
         low, high = np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
-        is_empty, zeros = (low > high * (1 + _ROUNDING)) | (low < 0) | (high <= 0) | np.isinf(low), np.zeros(len(low))
+        is_empty, zeros = (
+            (low > high * (1 + PRICE_ROUNDING)) | (low < 0) | (high <= 0) | np.isinf(low),
+            np.zeros(len(low)),
+        )
         ends = np.where(is_empty, np.nan, [np.minimum(low, high), high])
         return cls(ends[0], ends[1], np.full((len(low), 1), np.nan), zeros, zeros.copy())
 
@@ -55,7 +58,7 @@ class AllowedPrices:
         """A step that is NaN excludes nothing."""
         step, offset = np.nan_to_num(step), np.nan_to_num(offset)
         is_sound = (step >= 0) & (offset >= 0)
-        step = np.where(is_sound, step.round(DECIMALS), 0)
+        step = np.where(is_sound, step.round(_DECIMALS), 0)
         low, high = np.where(is_sound, np.where(offset > 0, offset, step), np.nan), np.where(is_sound, np.inf, np.nan)
         return replace(cls.every(len(step)), low=low, high=high, step=step, offset=offset)
 
@@ -76,24 +79,28 @@ class AllowedPrices:
         if not self.step.any():
             return prices
         step, offset = np.where(self.step > 0, self.step, 1)[:, None], self.offset[:, None]
-        steps = (prices * (1 - direction * _ROUNDING) - offset) / step
+        steps = (prices * (1 - direction * PRICE_ROUNDING) - offset) / step
         whole = direction * np.ceil(direction * steps) if direction else np.round(steps)
-        return np.where(self.step[:, None] > 0, (offset + whole * step).round(DECIMALS), prices)
+        return np.where(self.step[:, None] > 0, (offset + whole * step).round(_DECIMALS), prices)
+
+    def clipped(self, prices: Floats) -> Floats:
+        """The nearest that are in range and on the grid. `prices` has the shape (row, k)."""
+        return np.clip(self.rounded(prices), self.low[:, None], self.high[:, None])
 
     def contains(self, prices: Floats) -> Mask:
         """Shape (row, k)."""
-        slack = _ROUNDING * prices
+        slack = PRICE_ROUNDING * prices
         found = (prices >= self.low[:, None] - slack) & (prices <= self.high[:, None] + slack)
         found &= np.abs(self.rounded(prices) - prices) <= slack
         if (listed := self.has_points).any() and not np.array_equal(prices, self.points, equal_nan=True):
             points = self.points[listed]
             for k, column in enumerate(prices[listed].T):
-                found[listed, k] &= np.any(np.abs(points - column[:, None]) <= _ROUNDING * points, axis=1)
+                found[listed, k] &= np.any(np.abs(points - column[:, None]) <= PRICE_ROUNDING * points, axis=1)
         return found
 
     def nearest(self, prices: Floats) -> Floats:
         """To one price for each row."""
-        on_grid = np.clip(self.rounded(prices[:, None])[:, 0], self.low, self.high)
+        on_grid = self.clipped(prices[:, None])[:, 0]
         distances = np.nan_to_num(np.abs(self.points - prices[:, None]), nan=np.inf)
         listed = np.take_along_axis(self.points, distances.argmin(axis=1)[:, None], axis=1)[:, 0]
         return np.where(np.isnan(listed), on_grid, listed)
@@ -145,8 +152,8 @@ def _common_grid(first: AllowedPrices, second: AllowedPrices) -> tuple[Floats, F
     if (has_two := (first.step > 0) & (second.step > 0)).any():
         grids = np.column_stack([first.step, first.offset, second.step, second.offset])[has_two]
         distinct, places = np.unique(grids, axis=0, return_inverse=True)
-        met = np.array([_meeting(*(round(value * 10**DECIMALS) for value in grid)) for grid in distinct])
-        step[has_two], offset[has_two] = met[places.ravel()].T / 10**DECIMALS
+        met = np.array([_meeting(*(round(value * 10**_DECIMALS) for value in grid)) for grid in distinct])
+        step[has_two], offset[has_two] = met[places.ravel()].T / 10**_DECIMALS
     return step, offset
 
 

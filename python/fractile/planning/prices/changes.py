@@ -31,9 +31,9 @@ def shelf_changes(plan: pl.DataFrame) -> Floats:
 def gains_at(inputs: PlanInputs, rows: Ints, prices: Floats) -> Gains:
     """For rows that have a plan, from a model that knows its doubt. `prices` has the shape (row, k)."""
     problem, stance = inputs.problem.take(rows), take(inputs.stance, rows)
-    standing = Standing.of(problem, stance.usual_price, stance.middle_price)
-    doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
-    return Gains.of(doubted, stance.usual_price, prices)
+    standing = Standing.of(problem, stance.reference_price, stance.middle_price)
+    doubted = under_doubt(problem, stance.reference_price, standing, stance.is_ordinary, stance.peers)
+    return Gains.of(doubted, stance.reference_price, prices)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.limits import Limits
 from fractile.planning.orders import Newsvendor
-from fractile.planning.prices.families import Families, over_families
+from fractile.planning.prices.families import Families, any_in_family, over_families
 from fractile.planning.prices.gains import WITHIN_FAMILY, Gains, Standing, chance_of_gain, error_of_sum, under_doubt
 from fractile.planning.prices.rules import PriceRules
 from fractile.planning.prices.search import best_prices, best_shared_prices
@@ -31,7 +31,7 @@ class Stance:
     """Whether that is among the prices that it has had."""
     least_change: Floats
     """What is charged unless more is sure enough to gain: the current price, if the limits allow it."""
-    usual_price: Floats
+    reference_price: Floats
     """The current price, or one that stands in for it."""
     middle_price: Floats
     """Of those that it has had."""
@@ -59,12 +59,12 @@ class Stance:
         _check_confidence(confidence, upcoming, rules)
         confidence, knows_effect = over_families(np.maximum, confidence, families), ~upcoming.price_effect_unknown
         is_distrusted = (upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")) & (confidence > 0)
-        has_sound_row = over_families(np.maximum, 1.0 * (knows_effect & ~is_distrusted), families) > 0
+        has_sound_row = any_in_family(knows_effect & ~is_distrusted, families)
         return cls(
             current_price=current,
             is_ordinary=(current >= (1 - _ORDINARY_MARGIN) * lowest) & (current <= (1 + _ORDINARY_MARGIN) * highest),
             least_change=rules.least_change,
-            usual_price=np.where(np.isnan(current), middle, current),
+            reference_price=np.where(np.isnan(current), middle, current),
             middle_price=middle,
             peers=upcoming.peers,
             family_index=families,
@@ -118,9 +118,9 @@ def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
     """For whole families, whose rows are consecutive."""
     choice, current, doubted = PriceChoice.none(len(stance.current_price)), stance.current_price, problem
     if stance.is_judged.any():
-        standing = Standing.of(problem, stance.usual_price, stance.middle_price)
+        standing = Standing.of(problem, stance.reference_price, stance.middle_price)
         put(choice.standing, stance.is_judged, take(standing, stance.is_judged))
-        doubted = under_doubt(problem, stance.usual_price, standing, stance.is_ordinary, stance.peers)
+        doubted = under_doubt(problem, stance.reference_price, standing, stance.is_ordinary, stance.peers)
     best = choice.price[:] = _best_prices(doubted if stance.averages_over_doubt else problem, stance)
     can_tell, least = stance.is_judged & stance.knows_effect, stance.least_change
 

@@ -32,6 +32,11 @@ def over_families(combine: np.ufunc, values: Floats, family_index: Ints) -> Floa
     return combine.reduceat(values[order], starts)[np.searchsorted(families, family_index)]
 
 
+def any_in_family(rows: Mask, family_index: Ints) -> Mask:
+    """For each row, whether its family has one of these."""
+    return np.isin(family_index, family_index[rows])
+
+
 @dataclass(frozen=True)
 class Families:
     """To the search, a family is one row, whose profit is the sum of its members' with their own best orders."""

@@ -43,9 +43,8 @@ class Standing:
     @classmethod
     def of(cls, problem: Newsvendor, price: Floats, middle_price: Floats) -> Self:
         prices = price[:, None] * np.exp([-_STEP, _STEP])
-        averaged = Averaged(
-            problem.forecast, problem.nonnegative, Priors(0 * price, price, 0 * price, np.ones(len(price)))
-        )
+        no_priors = Priors(learnt_share=0 * price, anchor=price, tilt=0 * price, noise_power=np.ones(len(price)))
+        averaged = Averaged(problem.forecast, problem.nonnegative, no_priors)
         below, above = replace(problem, forecast=averaged, orders=problem.orders.without_limits()).profits(prices).T
         demand = averaged.at(prices)
         doubt = demand.doubt()
@@ -74,15 +73,14 @@ def under_doubt(problem: Newsvendor, price: Floats, standing: Standing, is_ordin
     slope, variance = np.nan_to_num(standing.profit_slope) * is_ordinary, standing.elasticity_error**2
     prior_variance = (_PRIOR_FREEDOM * _PRIOR_SCALE**2 + slope**2) / (_PRIOR_FREEDOM + 1)
     learnt_share = peers / (peers + _HALF_LEARNT_PEERS)
-    priors = Priors(
-        learnt_share, price, -slope * (1 - learnt_share) * variance / (variance + prior_variance), standing.noise_power
-    )
+    tilt = -slope * (1 - learnt_share) * variance / (variance + prior_variance)
+    priors = Priors(learnt_share=learnt_share, anchor=price, tilt=tilt, noise_power=standing.noise_power)
     return replace(problem, forecast=Averaged(problem.forecast, problem.nonnegative, priors))
 
 
 @dataclass(frozen=True)
 class Gains:
-    """Of each row at some prices, over its current one. Each price has its own best order."""
+    """Of each row at some prices, over the price that it starts from. Each price has its own best order."""
 
     expected: Floats
     error: Floats
@@ -91,20 +89,20 @@ class Gains:
     """That the gain is above zero."""
 
     @classmethod
-    def of(cls, doubted: Newsvendor, current: Floats, prices: Floats) -> Self:
+    def of(cls, doubted: Newsvendor, start: Floats, prices: Floats) -> Self:
         """`doubted` is from `under_doubt`. `prices` and the results have the shape (row, k)."""
         assert isinstance(doubted.forecast, Averaged)
-        prices = np.column_stack([current, prices])
+        prices = np.column_stack([start, prices])
         profits, doubt = doubted.profits(prices), doubted.forecast.at(prices).doubt()
         with_more = replace(doubted, forecast=replace(doubted.forecast, scale=1 + _RISE)).profits(prices)
         per_share = ((with_more - profits) / _RISE)[..., None]
 
-        def over_current(values: Floats) -> Floats:
+        def over_start(values: Floats) -> Floats:
             return values[:, 1:] - values[:, :1]
 
-        expected, chances = over_current(profits), doubt.chances[:, None]
-        of_curves = over_current(per_share * (doubt.factors - 1))
-        of_slopes = np.linalg.norm(over_current(per_share * doubt.errors), axis=-1)
+        expected, chances = over_start(profits), doubt.chances[:, None]
+        of_curves = over_start(per_share * (doubt.factors - 1))
+        of_slopes = np.linalg.norm(over_start(per_share * doubt.errors), axis=-1)
         scores = _score(expected[..., None] + of_curves, of_slopes[..., None])
         return cls(
             expected=expected,

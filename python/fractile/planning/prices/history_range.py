@@ -9,7 +9,7 @@ import polars as pl
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.prices.allowed import AllowedPrices, either
-from fractile.planning.prices.families import over_families
+from fractile.planning.prices.families import any_in_family, over_families
 
 # A price of zero has no logarithm, so a range starts no lower than this share of its top.
 _LEAST_PRICE_SHARE = 1e-6
@@ -50,7 +50,7 @@ class HistoryRange:
         # Where the history cannot tell prices apart, there is only the least change.
         anchor = np.where(np.isnan(current), _family_price(upcoming.highest_price_seen, cost, families), current)
         nearest = _nearest(either(is_gridded, searched, hard), anchor, cost)
-        can_choose = over_families(np.maximum, 1.0 * is_known, families) > 0
+        can_choose = any_in_family(is_known, families)
         return cls(
             either(can_choose, searched, AllowedPrices.only(nearest)), np.where(np.isnan(current), np.nan, nearest)
         )

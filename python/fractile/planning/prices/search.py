@@ -9,7 +9,7 @@ import numpy as np
 from fractile._records import put, take, where
 from fractile._types import Floats, Ints
 from fractile.planning.orders import Newsvendor
-from fractile.planning.prices.allowed import AllowedPrices
+from fractile.planning.prices.allowed import PRICE_ROUNDING, AllowedPrices
 from fractile.planning.prices.families import Families
 
 # The scan has a step of 2.5% of the range, and real profit curves have far fewer peaks than these.
@@ -33,8 +33,6 @@ _WHOLE_LOSS = 1e-3
 _LISTED_STEPS = 80
 # A family with packs is scanned again within these shares of its range, to each side of its best price so far.
 _NARROWER_SHARES = (0.15, 0.03)
-# A price within this share of the current one is that price.
-_SAME_PRICE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ def _search(problem: _Kind, current: Floats, within_range: Callable[[_Kind], _Be
         best, unchanged = within_range(part), part.prices.nearest(np.fmax(current[rows], part.prices.low))
         gain = best.profit - part.profits(unchanged[:, None])[:, 0]
         prices[rows] = np.where(gain <= _PRICE_GAIN * (1 + np.abs(best.profit)), unchanged, best.price)
-    return np.where(np.isclose(prices, current, rtol=_SAME_PRICE, atol=0), current, prices)
+    return np.where(np.isclose(prices, current, rtol=PRICE_ROUNDING, atol=0), current, prices)
 
 
 def _among(problem: _Problem, points: Floats, current: Floats) -> Floats:
@@ -118,15 +116,9 @@ def _within_range(problem: Newsvendor) -> _Best:
     return best
 
 
-def _allowed(problem: _Problem, prices: Floats) -> Floats:
-    """The nearest that are in range and on the grid."""
-    allowed = problem.prices
-    return np.clip(allowed.rounded(prices), allowed.low[:, None], allowed.high[:, None])
-
-
 def _best_of(problem: _Problem, candidates: Floats) -> _Best:
     """Each row's most profitable candidate, and the first of equals."""
-    candidates = _allowed(problem, candidates)
+    candidates = problem.prices.clipped(candidates)
     blocks = np.array_split(candidates, candidates.shape[1] // _BLOCK + 1, axis=1)
     profits = np.hstack([problem.profits(block) for block in blocks])
     rows, winners = np.arange(len(candidates)), profits.argmax(axis=1)
@@ -144,7 +136,7 @@ def _scanned_prices(low: Floats, high: Floats) -> Floats:
 def _scan(problem: _Problem) -> _Best:
     """Try a grid of prices, and zoom in on its highest peaks."""
     grid = _scanned_prices(problem.prices.low, problem.prices.high)
-    profits = problem.profits(_allowed(problem, grid))
+    profits = problem.profits(problem.prices.clipped(grid))
     padded = np.pad(profits, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = (profits > padded[:, :-2]) & (profits >= padded[:, 2:])
     steps = np.pad(np.diff(grid), ((0, 0), (1, 1)))

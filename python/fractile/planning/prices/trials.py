@@ -44,14 +44,14 @@ class Trials:
         is_narrow = upcoming.highest_price_seen < _LEAST_SPAN * upcoming.lowest_price_seen
         is_wanted: Mask = (is_narrow | (standing.slope_error > _MOST_ERROR)) & ~np.isnan(standing.slope_error)
         rows = np.flatnonzero(is_wanted & (rules.least_change > 0) & ~upcoming.flag("too_few_rows"))
-        current, standing, cost = rules.least_change[rows], take(standing, rows), cost[rows]
+        base, standing, cost = rules.least_change[rows], take(standing, rows), cost[rows]
         is_blind = upcoming.price_effect_unknown[rows] | np.isnan(standing.profit_slope)
-        direction = np.where(np.where(is_blind, cost > (1 - _USUAL_MARGIN) * current, standing.profit_slope > 0), 1, -1)
+        direction = np.where(np.where(is_blind, cost > (1 - _USUAL_MARGIN) * base, standing.profit_slope > 0), 1, -1)
 
         allowed = take(rules.hard, rows)
-        wished = [current * (1 + side * direction * change) for side in (1, -1) for change in _CHANGES]
+        wished = [base * (1 + side * direction * change) for side in (1, -1) for change in _CHANGES]
         prices = np.column_stack([allowed.nearest(_round(one)) for one in wished])
-        change = np.abs(np.log(prices / current[:, None])) * (prices > cost[:, None])
+        change = np.abs(np.log(prices / base[:, None])) * (prices > cost[:, None])
         with np.errstate(divide="ignore", invalid="ignore"):
             periods = np.where(
                 change > _LEAST_CHANGE, 2 * (standing.variation[:, None] / (_WANTED_ERROR * change)) ** 2, np.inf
@@ -60,7 +60,7 @@ class Trials:
         # The other direction is taken only if it is at least twice as quick.
         handicap = np.repeat([1, 2], len(_CHANGES))
         best = np.arange(len(rows)), np.argmin(np.maximum(periods, _FEW_PERIODS) * handicap, axis=1)
-        return cls(rows, prices[best], current, periods[best])
+        return cls(rows, prices[best], base, periods[best])
 
     def advice(self) -> dict[int, str]:
         """By row."""

@@ -8,12 +8,14 @@ const cell = (row, name) => rows[row][columns.findLastIndex((column) => column.n
 const percent = (text) => (text ? `${Math.min(Math.round(100 * text), 99)}%` : "");
 const QUARTER_HOURS_IN_DAY = 96;
 const QUARTER_HOUR = 900000;
+// Packing blurs a time by a share of its distance back, so one within this many days of midnight, and that share, is a date.
+const NEAR_MIDNIGHT = 0.02;
+const BLURRED_SHARE = 1 / 50000;
 
 function asTime(sinceOrigin) {
   const time = data.time.origin + sinceOrigin;
   if (!data.time.hasDates) return Number(time.toFixed(2));
-  // Packing blurs a time a little, so one that is near midnight is a date.
-  const grain = Math.abs(time - Math.round(time)) < 0.02 - sinceOrigin / 50000 ? QUARTER_HOURS_IN_DAY : 1;
+  const grain = Math.abs(time - Math.round(time)) < NEAR_MIDNIGHT - sinceOrigin * BLURRED_SHARE ? QUARTER_HOURS_IN_DAY : 1;
   return new Date(Math.round((time * QUARTER_HOURS_IN_DAY) / grain) * grain * QUARTER_HOUR).toISOString().slice(0, 16);
 }
 

@@ -14,8 +14,10 @@ from fractile.tables.totals.shops import Shops
 
 # A few sales have a mistyped date if they are this many days, and this many of the file's long steps, from the rest.
 _STRAY_LINES, _STRAY_DAYS, _STRAY_STEPS, _LONG_STEP = 3, 14, 5, 0.9
-# In a large file more of them may be, up to this share, if they are this far off.
-_FAR_SHARE, _FAR_DAYS = 1e-3, 90
+# In a large file more of them may be, up to this share, if they are this many days and usual steps off.
+_FAR_SHARE, _FAR_DAYS, _FAR_STEPS = 1e-3, 90, 3
+# In a small file no more than this share are, since more would be a history of their own.
+_MOST_STRAY_SHARE = 0.1
 # A first or last day is cut short if like days have this share of their lines beyond its time of day, and no more
 # than this share of them end as early. A smaller loss is within a day's ordinary noise.
 _CUT_SHARE, _AS_EARLY = 0.1, 0.05
@@ -36,9 +38,9 @@ def believable_days(sales: pl.LazyFrame) -> tuple[int, int]:
     days, so_far = counts["day"].to_numpy(), counts["len"].cum_sum().to_numpy()
     if not len(steps := np.diff(days)):
         return int(days[0]), int(days[0])
-    is_far = steps > max(_FAR_DAYS, 3 * np.median(steps))
+    is_far = steps > max(_FAR_DAYS, _FAR_STEPS * np.median(steps))
     is_apart = is_far | (steps > max(_STRAY_DAYS, _STRAY_STEPS * np.quantile(steps, _LONG_STEP, method="lower")))
-    few = np.minimum(np.maximum(_STRAY_LINES, is_far * _FAR_SHARE * so_far[-1]), _CUT_SHARE * so_far[-1])
+    few = np.minimum(np.maximum(_STRAY_LINES, is_far * _FAR_SHARE * so_far[-1]), _MOST_STRAY_SHARE * so_far[-1])
     early, late = (np.flatnonzero(is_apart & (lines <= few)) for lines in (so_far[:-1], so_far[-1] - so_far[:-1]))
     return int(days[early.max(initial=-1) + 1]), int(days[late.min(initial=len(days) - 1)])
 

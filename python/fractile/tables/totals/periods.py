@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints
+from fractile.tables.times import on_the_local_clock
 from fractile.tables.totals.rules import WEEKDAYS, Totalling
 
 HOUR = 3_600_000_000
@@ -53,7 +54,7 @@ class Periods:
 
     def starts_of(self, times: pl.Series) -> pl.Series:
         """The start of each time's period."""
-        moments = _on_the_local_clock(times)
+        moments = _microseconds(times)
         starts = self.starts(self.numbers(moments.fill_null(0).to_numpy()))
         return starts.scatter(moments.is_null().arg_true(), None)
 
@@ -62,9 +63,8 @@ class Periods:
         return self.starts(np.array([number])).dt.strftime(pattern)[0]
 
 
-def _on_the_local_clock(times: pl.Series) -> pl.Series:
-    times = times.alias("moment")
-    return (times.dt.replace_time_zone(None) if times.dtype == pl.Datetime else times).dt.epoch("us")
+def _microseconds(times: pl.Series) -> pl.Series:
+    return on_the_local_clock(times.alias("moment")).dt.epoch("us")
 
 
 def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
@@ -72,7 +72,7 @@ def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
     name = times.name
     if not times.dtype.is_temporal():
         raise ValueError(f'Totals for each {rules.per} need dates, but "{name}" holds numbers.')
-    moments = _on_the_local_clock(times)
+    moments = _microseconds(times)
     if rules.per == "hour" and not (moments % DAY != 0).any():
         raise ValueError(f'Totals for each hour need times of day, but "{name}" has none. time takes a second column.')
     return moments
