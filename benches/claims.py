@@ -33,7 +33,7 @@ def examine(problem: Problem) -> Finding:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            model = problem.estimator(time_limit=SECONDS).fit(problem.x, problem.y, problem.weights)
+            model = problem.fitted(time_limit=SECONDS)
         except KeyboardInterrupt:
             raise
         except BaseException as error:  # A Rust panic is no Exception.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 
 import fractile as fr
@@ -69,7 +70,41 @@ def wild_scales(rng: Generator, rows: int) -> np.ndarray:
     return (x + (rng.random(width) < 0.4) * 10.0 ** rng.uniform(0, 6, width)) * 10.0 ** rng.uniform(-9, 9, width)
 
 
-DESIGNS: list[Callable[[Generator, int], np.ndarray]] = [splines, polynomials, labels, near_copies, ties, wild_scales]
+def coded_labels(rng: Generator, rows: int) -> np.ndarray:
+    """Codes in the first two columns: shops of very unequal size, and their regions or else weeks. Then numbers."""
+    count = int(rng.integers(2, max(3, min(60, rows // 2))))
+    shops = rng.choice(count, rows, p=rng.dirichlet(np.full(count, rng.choice([0.3, 3]))))
+    others = shops // 4 if rng.random() < 0.3 else rng.integers(rng.integers(1, 9), size=rows)
+    numbers = [np.empty((rows, 0)), _driver(rng, rows)[:, None], rng.normal(size=(count, 1))[shops]]
+    numbers += [design(rng, rows) for design in (ties, near_copies, wild_scales, polynomials)]
+    return np.column_stack([shops, others, numbers[rng.integers(len(numbers))]]).astype(float)
+
+
+def sparse_matrix(rng: Generator, rows: int) -> np.ndarray:
+    """Mostly zeros: scattered values in any units, or one of the other designs."""
+    if rng.random() < 0.5:
+        return np.hstack([(splines, labels)[rng.integers(2)](rng, rows), _driver(rng, rows)[:, None]])
+    width = rng.integers(2, 30)
+    values = rng.poisson(2, (rows, width)) if rng.random() < 0.5 else rng.standard_t(3, (rows, width))
+    return values * (rng.random((rows, width)) < rng.uniform(0.01, 0.3, width)) * 10.0 ** rng.uniform(-4, 4, width)
+
+
+def _indicators(codes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """For each label that has weight but the first, unless it is the only one."""
+    known = np.unique(codes if weights is None else codes[weights > 0])
+    return 1.0 * (codes[:, None] == known[min(1, len(known) - 1) :])
+
+
+DESIGNS: list[Callable[[Generator, int], np.ndarray]] = [
+    splines,
+    polynomials,
+    labels,
+    near_copies,
+    ties,
+    wild_scales,
+    coded_labels,
+    sparse_matrix,
+]
 
 
 def _response(rng: Generator, x: np.ndarray, tied: bool) -> np.ndarray:
@@ -104,6 +139,8 @@ class Problem:
     level: float
     l1: float
     l2: float
+    given: Any = None
+    """What the estimator is given in the place of `x`, if anything: codes, or a sparse matrix."""
 
     NODES = 3
 
@@ -112,8 +149,12 @@ class Problem:
         """The columns whose slope a mixed-quantile fit has in common between its nodes."""
         return list(range(0, self.x.shape[1], 2))
 
+    def fitted(self, **options: Any) -> Any:
+        return self.estimator(**options).fit(self.x if self.given is None else self.given, self.y, self.weights)
+
     def estimator(self, **options: Any) -> Any:
         options |= {"level": self.level, "l1": self.l1, "l2": self.l2}
+        options["categorical"] = [0, 1] if self.design == "coded_labels" else None
         if self.kind == "quantile":
             return fr.QuantileRegressor(**options)
         if self.kind == "mixed":
@@ -126,6 +167,8 @@ def hard_problem(seed: int, rows: int | None = None) -> Problem:
     rng = np.random.default_rng([seed, 2026])
     design = DESIGNS[seed % len(DESIGNS)]
     kind = str(rng.choice(["quantile", "superquantile", "rsqr", "mixed"], p=[0.5, 0.35, 0.05, 0.1]))
+    if design in (coded_labels, sparse_matrix) and kind != "quantile":
+        kind = "superquantile"  # The others would make the columns dense.
     levels = [0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 1 - 1e-9] + (
         [0.1, 0.01, 1e-4, 1e-15] if kind == "quantile" else [0.0, 0.2]
     )
@@ -134,5 +177,8 @@ def hard_problem(seed: int, rows: int | None = None) -> Problem:
     rows = rows or int(np.exp(rng.uniform(np.log(12), np.log(most))))
     x = design(rng, rows)
     y, weights = _response(rng, x, design is ties), _weights(rng, rows)
+    given = sparse.csr_array(x) if design is sparse_matrix else None
+    if design is coded_labels:
+        given, x = x, np.hstack([_indicators(x[:, 0], weights), _indicators(x[:, 1], weights), x[:, 2:]])
     l1, l2 = (rng.random(2) < 0.25) * 10.0 ** rng.uniform(-6, 0, 2)
-    return Problem(design.__name__, kind, x, y, weights, level, float(l1), float(l2 / (np.std(y) or 1)))
+    return Problem(design.__name__, kind, x, y, weights, level, float(l1), float(l2 / (np.std(y) or 1)), given)

@@ -33,7 +33,16 @@ def most_violated_sets(
     """For each threshold, the weighted sums of `[1, x, y]` over the rows with a larger residual."""
 
 def fit_convex(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints, task: object) -> _ConvexFits:
-    """The fields of `solvers.exact.Fits` for a `solvers.exact.Task`."""
+    """The fields of `solvers.problem.Fits` for a `solvers.exact.Task`."""
+
+def fit_sparse(
+    dense: _Floats,
+    sparse: tuple[_Ints, NDArray[np.int32], _Floats, int],
+    y: _Floats,
+    weights: _Floats | None,
+    task: object,
+) -> _ConvexFits:
+    """As `fit_convex` for a `solvers.sparse.SparseTask`; `sparse` is compressed rows and their width."""
 
 def fit_partitioned(transport: Callable[[_Floats, bool], _Floats], width: int, task: object) -> _ConvexFits:
     """As `fit_convex`; `transport(request, add)` adds or concatenates every partition's `serve`."""

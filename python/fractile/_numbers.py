@@ -62,5 +62,5 @@ def _as_float(cell: Any, name: str, array: np.ndarray, place: int) -> float:
         row = np.unravel_index(place, array.shape or 1)[0]
         raise ValueError(
             f'{name} is not numeric: row {row} (counting from 0) has "{str(cell)[:40]}". '
-            "Turn it into numbers or indicators."
+            "Correct it, or name the column as categorical if it holds labels."
         ) from None

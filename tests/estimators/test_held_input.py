@@ -79,23 +79,20 @@ def test_a_missing_value_of_any_type_is_located(column):
 @pytest.mark.parametrize(
     "column",
     [
-        pd.Series(COUNTS, dtype="category"),
-        pd.Series(COUNTS).astype(str),
-        pd.Series(["north", "south"] * 45 + ["west"]),
-        pd.Series(["north", "south"] * 45 + ["west"], dtype="category"),
+        pd.Series([*COUNTS[:-1].astype(str), "n/a"]),
+        pl.Series([*COUNTS[:-1].astype(str), "n/a"]),
         pd.Series([*COUNTS[:-1], "n/a"], dtype=object),
         pd.Series([datetime.date(2024, 1, 1 + int(count)) for count in COUNTS]),
         pd.Series(pd.period_range("2024-01", periods=91, freq="M")),
         pd.Series(COUNTS + 1j),
         pd.Series(list(COUNTS + 1j), dtype=object),
         pd.Series([[1, 2]] * 91),
-        pl.Series(COUNTS).cast(pl.String).cast(pl.Categorical),
         pl.Series([[1, 2]] * 91),
         pl.Series([[1, 2]] * 91, dtype=pl.Array(pl.Int64, 2)),
     ],
     ids=lambda column: str(column.dtype),
 )
-def test_a_column_that_is_no_quantity_is_named(column):
+def test_a_column_that_is_neither_quantity_nor_labels_is_named(column):
     with pytest.raises(ValueError, match='Column "other"'):
         predictions(beside_x(column))
 

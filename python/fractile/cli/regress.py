@@ -19,7 +19,7 @@ from fractile.files.write import write_table
 from fractile.tables.columns import numbers
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import require_columns, respelt
-from fractile.tables.terms import Term, Terms
+from fractile.tables.terms import Term
 
 _ESTIMATORS = {
     "sqr": "SuperquantileRegressor",
@@ -41,21 +41,20 @@ def _estimator(options: Namespace) -> Any:
 
 
 def _table(options: Namespace, outcomes: list[str]) -> tuple[pl.DataFrame, Any]:
-    """The drivers, and the outcomes as columns of an array. A category's first label is its baseline."""
+    """The drivers, with labels as codes, and the outcomes as columns of an array."""
     categorical = options.categorical or []
     texts = list(dict.fromkeys(options.drivers + categorical))
     frame = respelt(read(options.file, options), outcomes + mentioned_columns(texts))
     require_columns(frame, outcomes)
-    terms = Terms([Term.read(text, frame, categorical=text in categorical) for text in texts])
-    terms.check_size(len(frame))
-    x, rest = terms.matrix(frame), np.column_stack([numbers(frame[name]).to_numpy() for name in outcomes])
-    complete = ~np.isnan(x).any(axis=1) & ~np.isnan(rest).any(axis=1)
+    columns = [Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts]
+    rest = np.column_stack([numbers(frame[name]).to_numpy() for name in outcomes])
+    complete = np.all([column.is_not_null().to_numpy() for column in columns], axis=0) & ~np.isnan(rest).any(axis=1)
     if not complete.any():
         raise ValueError("No row has all of the response and the drivers.")
     if not complete.all():
         warnings.warn(f"Rows left out: {np.sum(~complete):,} with a missing value.", stacklevel=1)
-    baselines = [term.names[0] for term in terms.terms if term.categories and len(term.categories) > 1]
-    return pl.DataFrame(x[complete], terms.names, orient="row").drop(baselines), rest[complete]
+    drivers = {text: column.filter(complete) for text, column in zip(texts, columns, strict=True)}
+    return pl.DataFrame(drivers), rest[complete]
 
 
 def regress(options: Namespace) -> None:
@@ -77,10 +76,11 @@ def regress(options: Namespace) -> None:
                 stack.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
         else:
             x, rest = _table(options, outcomes)
-            names = x.columns
+            names = None
         estimator.fit(x, rest[:, 0], rest[:, 1] if options.weights else None)
         table = estimator.summary()
-    table = table.with_columns(term=pl.Series(["intercept", *names] * (len(table) // (len(names) + 1))))
+    if names is not None:
+        table = table.with_columns(term=pl.Series(["intercept", *names] * (len(table) // (len(names) + 1))))
     facts = {
         "method": options.method,
         "level": estimator.level,

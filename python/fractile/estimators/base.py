@@ -3,18 +3,20 @@
 import inspect
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fractile._checks import (
     check_choice,
     check_count,
-    check_finite,
     check_level,
     check_number,
     check_weights,
@@ -22,12 +24,14 @@ from fractile._checks import (
 from fractile._types import Floats
 from fractile.estimators import notices
 from fractile.estimators.frames import time_units_of
-from fractile.estimators.inputs import as_response, as_table, column_labels, term_names
+from fractile.estimators.inputs import as_dense, as_response, as_table, check_cells, column_labels, term_names
+from fractile.estimators.labels import Labels
 from fractile.estimators.summary import coefficient_table
 from fractile.solvers import inference
 from fractile.solvers.losses import deviation, superquantile_error
 from fractile.solvers.partitions import DaskPartitions, is_dask_array, rechunked
 from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.sparse import SparseData, SparseTable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -51,6 +55,24 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     l1: float
     l2: float
     max_features: int | None
+    categorical: Sequence[int | str] | None
+    _labels: Mapping[int, Labels] = MappingProxyType({})
+    """The columns of X that hold labels, by position."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def term_names_(self) -> list[str]:
+        """What each of `coef_` is for: a column, or `column=label`."""
+        check_is_fitted(self, "coef_")
+        return term_names(self)
+
+    def _why_dense(self, width: int) -> str | None:
+        """What keeps this fit from taking labels as codes, if anything does."""
+        return "max_features" if self._selects(width) else None
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         """One solution for each level. It must leave the estimator unchanged."""
@@ -67,7 +89,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         """Set the fitted attributes that not every estimator has."""
 
     def _without_redundant(self, data: Data) -> Data:
-        return replace(data, x=data.x * ~np.isin(np.arange(data.width), self._redundant))
+        used = ~np.isin(np.arange(data.width), self._redundant)
+        return replace(data, x=data.x.with_only(used) if isinstance(data, SparseData) else data.x * used)
 
     def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
         return superquantile_error(residuals, weights, level)
@@ -103,19 +126,26 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         return self.max_features is not None and self.max_features < width
 
     def _read(self, X: Any, y: Any, sample_weight: Any, sign: int, *, reset: bool) -> Data:
-        x = as_table(self, X, reset=reset)
+        x = as_table(self, X, reset=reset, sample_weight=sample_weight)
         response = as_response(y, len(x))
-        return Data(x, response if sign == 1 else -response, check_weights(sample_weight, len(x)))
+        response, weights = response if sign == 1 else -response, check_weights(sample_weight, len(x))
+        if not isinstance(x, SparseTable):
+            return Data(x, response, weights)
+        if reset and (reason := self._why_dense(x.shape[1])) and x.sparse.shape[1]:
+            return Data(as_dense(x, reason), response, weights)
+        return SparseData(x, response, weights) if x.sparse.shape[1] else Data(x.dense, response, weights)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to `X` of shape (n, d), a NumPy array or a polars or pandas frame, and `y` of length n."""
+        """Fit to `X` of shape (n, d), an array, a sparse matrix or a polars or pandas frame, and `y` of length n."""
         (levels, sign), settings = self._read_levels(), self._read_settings()
         rows: Data | DaskPartitions
         if is_dask_array(X):
+            if self.categorical is not None and np.size(self.categorical):
+                raise ValueError("A Dask array cannot hold labels. Give each an indicator, or call compute() on it.")
             rows = DaskPartitions(X, y, sample_weight, sign)
             if hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
-            self.n_features_in_, self._time_units = rows.width, time_units_of(X)
+            self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
         else:
             rows = self._read(X, y, sample_weight, sign, reset=True)
         self._levels, self._sign, self._settings = levels, sign, settings
@@ -123,7 +153,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
             solutions = self._fit(rows)
         except FloatingPointError:
             if isinstance(rows, Data):
-                check_finite(rows.x, column_labels(self))
+                check_cells(self, rows.x)
             else:
                 rows.check_finite([*column_labels(self), "The response y"])
             advice = "Rescale the columns or weights, or use a less extreme level or penalty."
@@ -136,8 +166,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
         if not isinstance(rows, Data):
             return self._solve_partitioned(rows, self._levels, self._settings)
-        if self._selects(rows.width):
-            check_finite(rows.x, column_labels(self))
+        if self._why_dense(rows.width):
+            check_cells(self, rows.x)
         return self._solve(rows, self._levels, self._settings)
 
     def _by_level(self, values: Any) -> Any:
@@ -160,10 +190,11 @@ class TailRegressor(RegressorMixin, BaseEstimator):
             message = notices.about_stopping(type(self).__name__, solutions, self._settings, self.get_params())
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    def _new_rows(self, X: Any) -> Floats:
+    def _new_rows(self, X: Any) -> Any:
+        """An array or a `SparseTable`. Either can be multiplied by slopes."""
         check_is_fitted(self, "coef_")
         x = as_table(self, X, reset=False)
-        check_finite(x, column_labels(self))
+        check_cells(self, x)
         return x
 
     def _uncrossed(self, upper: Floats) -> Floats:
@@ -201,7 +232,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         """1 - loss / the loss of the best constant, averaged over the levels. The class names the loss."""
         check_is_fitted(self, "coef_")
         data = self._read(X, y, sample_weight, self._sign, reset=False)
-        check_finite(data.x, column_labels(self))
+        check_cells(self, data.x)
         return float(np.mean(self._scores(data)))
 
     def _training_rows(self) -> tuple[Data, float]:

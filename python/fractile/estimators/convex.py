@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fractile._checks import check_choice, check_count, check_finite
+from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
-from fractile.estimators.inputs import column_labels, select_columns
+from fractile.estimators.inputs import select_columns
 from fractile.solvers import exact, inference, quadrature, wild_responses
 from fractile.solvers.losses import check_loss
 from fractile.solvers.partitions import DaskPartitions
@@ -92,6 +92,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
         level: float | Sequence[float] = 0.9,
         solver: str = "auto",
         tail: str = "upper",
+        categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
         max_features: int | None = None,
@@ -100,15 +101,21 @@ class SuperquantileRegressor(_PartitionedRegressor):
         time_limit: float | None = None,
     ) -> None:
         self.level, self.solver, self.tail = level, solver, tail
+        self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
+    def _why_dense(self, width: int) -> str | None:
+        return super()._why_dense(width) if self._is_auto() else f'solver="{self.solver}"'
+
+    def _is_auto(self) -> bool:
+        return check_choice(self.solver, "solver", ("auto", "rsqr", "lp")) == "auto"
+
     def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
-        if check_choice(self.solver, "solver", ("auto", "rsqr", "lp")) == "auto":
+        if self._is_auto():
             return exact.superquantiles(rows, levels, settings).solutions()
         from fractile.solvers import linear_programs
 
-        check_finite(rows.x, np.array(column_labels(self))[columns].tolist())
         return [linear_programs.solve(self.solver, rows, level, settings) for level in levels]
 
 
@@ -130,6 +137,7 @@ class QuantileRegressor(_PartitionedRegressor):
         self,
         *,
         level: float | Sequence[float] = 0.5,
+        categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
         max_features: int | None = None,
@@ -138,6 +146,7 @@ class QuantileRegressor(_PartitionedRegressor):
         time_limit: float | None = None,
     ) -> None:
         self.level = level
+        self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
@@ -175,6 +184,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         quadrature: str = "midpoint",
         n_nodes: int | None = None,
         tail: str = "upper",
+        categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
         max_features: int | None = None,
@@ -184,8 +194,12 @@ class MixedQuantileRegressor(_ConvexRegressor):
     ) -> None:
         self.level, self.tail = level, tail
         self.homoskedastic, self.quadrature, self.n_nodes = homoskedastic, quadrature, n_nodes
+        self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
+
+    def _why_dense(self, width: int) -> str:
+        return "A mixed-quantile fit"
 
     def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)

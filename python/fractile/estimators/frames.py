@@ -1,11 +1,13 @@
 """The columns of X that are not plain numbers: labels, dates, text, objects, and nullable or masked values."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from fractile._numbers import as_array, as_floats, library_of
 from fractile._types import Floats
+from fractile.estimators.labels import Distinct
 
 TimeUnits = dict[int, str]
 """The NumPy type of each column of dates or durations at the fit, by position. Its slope is per that unit."""
@@ -15,9 +17,63 @@ class UnknownUnits(TimeUnits):
     """For an estimator that was pickled without them. It takes dates in whatever unit they come."""
 
 
+def is_frame(x: Any) -> bool:
+    return bool(library_of(x)) and hasattr(x, "columns")
+
+
+def column_of(x: Any, position: int) -> Any:
+    if not is_frame(x):
+        return x[:, position]
+    return x.iloc[:, position] if library_of(x) == "pandas" else x.to_series(position)
+
+
+def labels_by_type(x: Any) -> dict[int, Distinct]:
+    """A frame's categorical columns, and its columns of text that are not quantities, by position."""
+    found = {}
+    for j in [j for j, kind in enumerate(x.dtypes) if not _is_plain(kind)] if is_frame(x) else []:
+        column = column_of(x, j)
+        is_categorical = str(column.dtype).lower().startswith(("categor", "enum", "dictionary"))
+        if is_categorical or _is_text(column):
+            distinct = Distinct.of(column, f'Column "{x.columns[j]}"')
+            if is_categorical or distinct.are_labels():
+                found[j] = distinct
+    return found
+
+
+def _is_text(column: Any) -> bool:
+    if library_of(column) == "polars":
+        return str(column.dtype) == "String"
+    from pandas.api.types import infer_dtype
+
+    return bool(infer_dtype(column) == "string")
+
+
+def blanked(x: Any, positions: Collection[int]) -> Any:
+    """A frame or an array, with zeros in these columns."""
+    if not is_frame(x):
+        x = x.astype(object) if x.dtype.kind in "SUT" else x.copy()
+        x[:, list(positions)] = 0
+        return x
+    x = _shallow_copy(x)
+    for j in positions:
+        _replace_column(x, j, np.zeros(len(x)))
+    return x
+
+
+def _shallow_copy(frame: Any) -> Any:
+    return frame.copy(deep=False) if library_of(frame) == "pandas" else frame.clone()
+
+
+def _replace_column(frame: Any, position: int, values: Floats) -> None:
+    if library_of(frame) == "pandas":
+        frame.isetitem(position, values)
+    else:
+        frame.replace_column(position, type(frame.to_series(position))(frame.columns[position], values))
+
+
 def numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
     """`x` with only numbers in it, and the same object if it had nothing else. A fit fills in `units`."""
-    if library_of(x) and hasattr(x, "columns"):
+    if is_frame(x):
         return _numeric_frame(x, units, fitting)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind in "mM":
         columns = [_numbers(x[:, j], f"Column {j} of X", j, units, fitting) for j in range(x.shape[1])]
@@ -35,24 +91,18 @@ def time_units_of(array: Any) -> TimeUnits:
 
 
 def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool) -> Any:
-    is_pandas = library_of(frame) == "pandas"
     awkward = [j for j, kind in enumerate(frame.dtypes) if not _is_plain(kind)]
     if awkward:
-        frame = frame.copy(deep=False) if is_pandas else frame.clone()
+        frame = _shallow_copy(frame)
     for j in awkward:
-        column, name = frame.iloc[:, j] if is_pandas else frame.to_series(j), frame.columns[j]
-        label = f'Column "{name}"'
-        if fitting:
-            _refuse_categories(column, label)
-        elif j not in units and not isinstance(units, UnknownUnits) and _array(column).dtype.kind in "mM":
+        column, label = column_of(frame, j), f'Column "{frame.columns[j]}"'
+        held_numbers = not fitting and j not in units and not isinstance(units, UnknownUnits)
+        if held_numbers and _array(column).dtype.kind in "mM":
             raise ValueError(f"{label} holds dates or durations, but it held plain numbers in the fit.")
         values = _numbers(column, label, j, units, fitting)
         if values.ndim != 1:
             raise ValueError(f"{label} has several values in each row. Give each its own column.")
-        if is_pandas:
-            frame.isetitem(j, values)
-        else:
-            frame.replace_column(j, type(column)(name, values))
+        _replace_column(frame, j, values)
     return frame
 
 
@@ -65,24 +115,6 @@ def _is_plain(kind: Any) -> bool:
     if library_of(kind) == "polars":
         return kind.is_float() or (kind.is_integer() and "128" not in str(kind))
     return isinstance(kind, np.dtype) and kind.kind in "biuf"
-
-
-def _labels_error(label: str, what: str) -> ValueError:
-    return ValueError(
-        f"{label} holds {what}, and one slope cannot stand for labels. Give each label an indicator "
-        "(get_dummies in pandas, to_dummies in polars), or make the column numeric if it is a quantity."
-    )
-
-
-def _refuse_categories(column: Any, label: str) -> None:
-    """Two numeric categories may pass: a slope then fits each its own value, as an indicator would."""
-    if library_of(column) == "pandas":
-        categories = getattr(column.dtype, "categories", None)
-        is_labels = categories is not None and (categories.dtype.kind not in "biuf" or column.nunique() > 2)
-    else:
-        is_labels = str(column.dtype).startswith(("Categorical", "Enum"))
-    if is_labels:
-        raise _labels_error(label, "categories")
 
 
 def _array(column: Any) -> np.ndarray:
@@ -100,9 +132,6 @@ def _numbers(column: Any, label: str, position: int, units: TimeUnits, fitting: 
         if np.dtype(unit).kind != array.dtype.kind:
             raise ValueError(f"{label} holds dates in one of the fit and these rows, and durations in the other.")
         return values * (_tick(array.dtype) / _tick(np.dtype(unit)))
-    is_text = array.dtype.kind in "OUT" and len(array) > 0 and all(isinstance(cell, str) for cell in array)
-    if fitting and is_text and all(cell.strip().isdigit() for cell in array) and len(set(array)) > 2:
-        raise _labels_error(label, "digits as text, as codes are")
     return values
 
 

@@ -5,33 +5,113 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
-from fractile._checks import check_finite, unknown_column
+from fractile._checks import check_finite, check_weights, unknown_column
 from fractile._numbers import as_floats, library_of
 from fractile._types import Floats, Mask
-from fractile.estimators.frames import TimeUnits, UnknownUnits, numeric
+from fractile.estimators.frames import TimeUnits, UnknownUnits, blanked, column_of, is_frame, labels_by_type, numeric
+from fractile.estimators.labels import Distinct, Labels, expanded, term_counts, warn_of_unseen
+from fractile.solvers.sparse import SparseTable
+
+# The most cells take 4 GB, and dense fits slow down with the square of the columns.
+MAX_EXPANDED_COLUMNS = 1_000
+MAX_EXPANDED_CELLS = 500_000_000
 
 
-def term_names(estimator: BaseEstimator) -> list[str]:
+def column_names(estimator: BaseEstimator) -> list[str]:
     names = getattr(estimator, "feature_names_in_", None)
     return [f"x{j}" for j in range(estimator.n_features_in_)] if names is None else list(names)
 
 
-def column_labels(estimator: BaseEstimator) -> list[str]:
-    """How messages refer to each column."""
+def term_names(estimator: BaseEstimator) -> list[str]:
+    """The columns, with each column of labels replaced by its terms."""
+    labels, columns = estimator._labels, enumerate(column_names(estimator))
+    return [term for j, name in columns for term in (labels[j].term_names(name) if j in labels else [name])]
+
+
+def column_label(estimator: BaseEstimator, position: int) -> str:
+    """How messages refer to a column."""
     if hasattr(estimator, "feature_names_in_"):
-        return [f'Column "{name}"' for name in estimator.feature_names_in_]
-    return [f"Column {j} of X" for j in range(estimator.n_features_in_)]
+        return f'Column "{estimator.feature_names_in_[position]}"'
+    return f"Column {position} of X"
 
 
-def as_table(estimator: BaseEstimator, x: Any, *, reset: bool) -> Floats:
-    """Values are not checked here: the solvers find NaN in a pass that they make anyway."""
+def column_labels(estimator: BaseEstimator) -> list[str]:
+    return [column_label(estimator, j) for j in range(estimator.n_features_in_)]
+
+
+def check_cells(estimator: BaseEstimator, x: Floats | SparseTable) -> None:
+    """Refuse NaN and infinity. A table that is sparse or had labels was checked as it was read."""
+    if isinstance(x, np.ndarray) and not estimator._labels:
+        check_finite(x, column_labels(estimator))
+
+
+def as_table(estimator: BaseEstimator, x: Any, *, reset: bool, sample_weight: Any = None) -> Floats | SparseTable:
+    """Dense values are not checked here: the solvers find NaN in a pass that they make anyway."""
+    if sparse.issparse(x):
+        return _sparse_table(estimator, x, reset)
+    found = labels_by_type(x) if reset else {}
+    if found or (_names_labels(estimator) if reset else estimator._labels):
+        return _labelled_table(estimator, x, found, reset, sample_weight)
+    table = _dense_table(estimator, x, reset)
+    if reset:
+        estimator._labels = {}
+    return table
+
+
+def _names_labels(estimator: BaseEstimator) -> bool:
+    return estimator.categorical is not None and bool(np.size(estimator.categorical))
+
+
+def _sparse_table(estimator: BaseEstimator, x: Any, reset: bool) -> SparseTable:
+    if _names_labels(estimator) if reset else estimator._labels:
+        raise ValueError("A sparse matrix cannot hold labels. Pass a frame, or indicators without categorical.")
+    matrix = validate_data(estimator, x, reset=reset, accept_sparse="csr", dtype=np.float64, ensure_all_finite=False)
+    if not (is_finite := np.isfinite(matrix.data)).all():
+        entry = int(np.argmin(is_finite))
+        row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+        check_finite(matrix.data[entry : entry + 1], [column_label(estimator, matrix.indices[entry])], row)
+    if reset:
+        estimator._labels, estimator._time_units = {}, {}
+    return SparseTable.of_matrix(matrix)
+
+
+def _labelled_table(
+    estimator: BaseEstimator, x: Any, found: dict[int, Distinct], reset: bool, sample_weight: Any
+) -> Floats | SparseTable:
+    """`found` holds the columns whose type shows them to be labels."""
+    x = x if is_frame(x) or isinstance(x, np.ndarray) else np.array(x, dtype=object)
+    if len(x.shape) != 2:
+        raise ValueError(f"X must be a table of rows and columns, but its shape is {x.shape}.")
+    validate_data(estimator, x, reset=reset, skip_check_array=True)
+    named = np.flatnonzero(_listed_columns(estimator, "categorical", default=False)).tolist() if reset else []
+    positions = sorted({*found, *named}) if reset else list(estimator._labels)
+    columns = {j: found.get(j) or Distinct.of(column_of(x, j), column_label(estimator, j)) for j in positions}
+    table = _dense_table(estimator, blanked(x, positions), reset)
+    check_finite(table, column_labels(estimator))
+    for j, column in columns.items():
+        if column.places.min() < 0:
+            check_finite(np.array([np.nan]), [column_label(estimator, j)], int(np.argmin(column.places)))
+    if reset:
+        weights = check_weights(sample_weight, len(table))
+        estimator._labels = {j: Labels.learn(column, weights) for j, column in columns.items()}
+    codes = {j: estimator._labels[j].codes(column) for j, column in columns.items()}
+    for j in [] if reset else positions:
+        warn_of_unseen(columns[j], codes[j], column_label(estimator, j))
+    return expanded(table, estimator._labels, codes) if positions else table
+
+
+def _dense_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats:
     units: TimeUnits = {} if reset else getattr(estimator, "_time_units", UnknownUnits())
     x = numeric(x, units, fitting=reset)
+    # Of a plain array scikit-learn need only note the width. Its other checks take longer than a small fit.
+    is_plain = _is_plain(x, ndim=2)
     try:
-        table = validate_data(estimator, x, reset=reset, dtype=np.float64, ensure_all_finite=False)
+        checks = {} if is_plain else {"dtype": np.float64, "ensure_all_finite": False}
+        table = validate_data(estimator, x, reset=reset, skip_check_array=is_plain, **checks)
     except ValueError as error:
         if "could not convert" in str(error):
             for j, column in enumerate(np.asarray(x, dtype=object).T):
@@ -42,6 +122,22 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool) -> Floats:
     return table if table.flags.forc and table.flags.aligned else np.array(table, order="C")
 
 
+def _is_plain(values: Any, ndim: int) -> bool:
+    return type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == ndim and values.size > 0
+
+
+def as_dense(table: SparseTable, reason: str) -> Floats:
+    """For a fit that needs an indicator column for each label."""
+    rows, width = table.shape
+    if width > MAX_EXPANDED_COLUMNS or rows * width > MAX_EXPANDED_CELLS:
+        raise ValueError(
+            f"{reason} needs dense columns, and X expands to {width:,} of {rows:,} rows; the limits are "
+            f"{MAX_EXPANDED_COLUMNS:,} columns and {MAX_EXPANDED_CELLS:,} cells. Use fewer labels, or a plain "
+            "quantile, superquantile or shortfall regression."
+        )
+    return table.toarray()
+
+
 def as_response(y: Any, rows: int) -> Floats:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
@@ -49,8 +145,10 @@ def as_response(y: Any, rows: int) -> Floats:
     label = f'The response "{name}"' if name else "The response y"
     if library_of(y) or isinstance(y, np.ndarray | list):
         y = as_floats(y, label)
-    values = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y")
-    values = np.require(column_or_1d(values, warn=True), requirements=["C", "A"])
+    if not _is_plain(y, ndim=1):
+        y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y")
+        y = column_or_1d(y, warn=True)
+    values = np.require(y, requirements=["C", "A"])
     if len(values) != rows:
         raise ValueError(f"X has {rows:,} rows, but y has {len(values):,}.")
     check_finite(values, [label])
@@ -58,8 +156,14 @@ def as_response(y: Any, rows: int) -> Floats:
 
 
 def select_columns(estimator: BaseEstimator, option: str, *, default: bool) -> Mask:
+    """The terms of the columns that an option lists."""
+    chosen = _listed_columns(estimator, option, default=default)
+    return np.repeat(chosen, term_counts(estimator._labels, len(chosen)))
+
+
+def _listed_columns(estimator: BaseEstimator, option: str, *, default: bool) -> Mask:
     """The columns that an option lists, by position, by name or as one flag each."""
-    listed, names = getattr(estimator, option), term_names(estimator)
+    listed, names = getattr(estimator, option), column_names(estimator)
     if listed is None:
         return np.full(len(names), default)
     columns: Sequence[Any] = [listed] if isinstance(listed, str | Integral) else list(listed)

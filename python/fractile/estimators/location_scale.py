@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fractile._checks import check_choice, check_finite, check_number
+from fractile._checks import check_choice, check_number
 from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
-from fractile.estimators.inputs import column_labels, select_columns
+from fractile.estimators.inputs import check_cells, select_columns
 from fractile.solvers import inference, location_scale
 from fractile.solvers.location_scale import LINKS, NO_PRIOR, Options, Prior, invert_link, link_slope
 from fractile.solvers.partitions import DaskPartitions
@@ -48,6 +48,7 @@ class LocationScaleRegressor(TailRegressor):
         robust: bool = False,
         reml: bool = False,
         tail: str = "upper",
+        categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
         max_features: int | None = None,
@@ -58,8 +59,12 @@ class LocationScaleRegressor(TailRegressor):
         self.mean_link, self.dispersion_link, self.variance_power = mean_link, dispersion_link, variance_power
         self.mean_columns, self.dispersion_columns = mean_columns, dispersion_columns
         self.robust, self.reml = robust, reml
+        self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter = tol, max_iter
+
+    def _why_dense(self, width: int) -> str:
+        return "A location-scale fit"
 
     def _moments(self, x: Floats, coefs: Floats) -> tuple[Floats, Floats]:
         """The mean and the scale of `y` itself, from the rows of mean and dispersion coefficients."""
@@ -129,7 +134,7 @@ class LocationScaleRegressor(TailRegressor):
     def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
         if not isinstance(rows, Data):
             return super()._fit(rows)
-        check_finite(rows.x, column_labels(self))
+        check_cells(self, rows.x)
         self._parts, solution, floored = self._estimate(rows, self._settings)
         if floored:
             message = "The dispersion was collapsing onto a few rows, and was held up. Use fewer dispersion_columns."

@@ -36,6 +36,7 @@ class ShortfallRegressor(TailRegressor):
         *,
         level: float | Sequence[float] = 0.9,
         tail: str = "upper",
+        categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
         max_features: int | None = None,
@@ -43,6 +44,7 @@ class ShortfallRegressor(TailRegressor):
         max_iter: int = 50_000,
     ) -> None:
         self.level, self.tail = level, tail
+        self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter = tol, max_iter
 
@@ -70,7 +72,7 @@ class ShortfallRegressor(TailRegressor):
     def _record(self, solutions: list[Solution]) -> None:
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
         self.status_ = self._by_level([quantile.status for quantile in quantiles])
-        is_restricted = self._settings.penalised or self._selects(self.n_features_in_)
+        is_restricted = self._settings.penalised or self._selects(self._coefs.shape[1] - 1)
         self._quantile_coefs = None if is_restricted else np.array([q.coef for q in quantiles])
 
     def _upper_predictions(self, x: Floats) -> Floats:

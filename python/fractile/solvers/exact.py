@@ -8,9 +8,12 @@ import numpy as np
 
 from fractile import _core
 from fractile._types import Floats, Mask
-from fractile.solvers.problem import STATUSES, Data, Settings, Solution
+from fractile.solvers import sparse
+from fractile.solvers.problem import STATUSES, Data, Fits, Settings, Solution
 
 MAX_VARIABLES = 5_000
+# A sparse fit that stalls goes on with dense columns, and so has HiGHS behind it, if they are this small: 80 MB.
+_MOST_STALLED_COLUMNS, _MOST_STALLED_CELLS = 300, 10_000_000
 
 Nodes = Sequence[tuple[float, float]]
 """The levels of a mixed-quantile fit, each with its weight."""
@@ -52,33 +55,6 @@ class Task:
     """Take the sure route alone, to test it."""
 
 
-@dataclass(frozen=True)
-class Fits:
-    """Results by group and fit; `coefs` has a last axis of the intercept and slopes."""
-
-    coefs: Floats
-    objectives: Floats
-    gaps: Floats
-    passes: np.typing.NDArray[np.uintp]
-    statuses: np.typing.NDArray[np.uint8]
-    """Positions in `STATUSES`."""
-    redundant: Mask
-    nearly_redundant: Mask
-
-    @property
-    def converged(self) -> Mask:
-        return self.statuses == STATUSES.index("optimal")
-
-    def solutions(self) -> list[Solution]:
-        """The fits of the first group."""
-        columns = np.flatnonzero(self.redundant[0]), np.flatnonzero(self.nearly_redundant[0])
-        fits = zip(self.coefs[0], self.passes[0], self.statuses[0], self.objectives[0], self.gaps[0], strict=True)
-        return [
-            Solution(coef, int(passes), STATUSES[status], float(objective), float(gap), *columns)
-            for coef, passes, status, objective, gap in fits
-        ]
-
-
 def _run(
     data: Data | Partitions,
     settings: Settings,
@@ -99,8 +75,26 @@ def _run(
     return Fits(*_core.fit_partitioned(data.transport, data.width, task))
 
 
+def _run_sparse(
+    data: sparse.SparseData,
+    loss: sparse.Loss,
+    levels: list[float],
+    settings: Settings,
+    dense_fit: Callable[[Data, list[float], Settings], Fits],
+) -> Fits:
+    fits = sparse.fit(data, loss, levels, settings)
+    is_small = data.width <= _MOST_STALLED_COLUMNS and data.width * len(data.y) <= _MOST_STALLED_CELLS
+    if not is_small or STATUSES.index("stalled") not in fits.statuses:
+        return fits
+    return min(
+        fits, dense_fit(data.as_dense(), levels, settings), key=lambda one: (-one.converged.sum(), one.gaps.max())
+    )
+
+
 def superquantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
     """Superquantile regression at each level, each fit started from the one before."""
+    if isinstance(data, sparse.SparseData):
+        return _run_sparse(data, "deviation", list(levels), settings, superquantiles)
     return _run(data, settings, levels=list(levels))
 
 
@@ -111,6 +105,8 @@ def finish_superquantile(data: Data, level: float, settings: Settings, slopes: F
 
 def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
     """Quantile regression at each level, each fit started from the one before."""
+    if isinstance(data, sparse.SparseData):
+        return _run_sparse(data, "check", list(levels), settings, quantiles)
     return _run(data, settings, nodes=[[(level, 1.0)] for level in levels])
 
 

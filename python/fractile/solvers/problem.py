@@ -22,7 +22,7 @@ def first_failure(statuses: Iterable[Status]) -> Status:
 
 def aligned(array: Any) -> Any:
     """The core needs aligned memory, which an array that came over a network may lack."""
-    return array if array is None or array.flags.aligned else array.copy(order="A")
+    return array.copy(order="A") if isinstance(array, np.ndarray) and not array.flags.aligned else array
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,11 @@ class Data:
     @property
     def row_weights(self) -> Floats:
         return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the weights are whole numbers, which stand for repeated rows."""
+        return self.weights is None or bool(np.all(self.weights == np.round(self.weights)))
 
     def per_row(self, values: Any) -> Any:
         """One value for each group, repeated over its rows."""
@@ -148,3 +153,30 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.status == "optimal"
+
+
+@dataclass(frozen=True)
+class Fits:
+    """Results by group and fit; `coefs` has a last axis of the intercept and slopes."""
+
+    coefs: Floats
+    objectives: Floats
+    gaps: Floats
+    passes: np.typing.NDArray[np.uintp]
+    statuses: np.typing.NDArray[np.uint8]
+    """Positions in `STATUSES`."""
+    redundant: Mask
+    nearly_redundant: Mask
+
+    @property
+    def converged(self) -> Mask:
+        return self.statuses == STATUSES.index("optimal")
+
+    def solutions(self) -> list[Solution]:
+        """The fits of the first group."""
+        columns = np.flatnonzero(self.redundant[0]), np.flatnonzero(self.nearly_redundant[0])
+        fits = zip(self.coefs[0], self.passes[0], self.statuses[0], self.objectives[0], self.gaps[0], strict=True)
+        return [
+            Solution(coef, int(passes), STATUSES[status], float(objective), float(gap), *columns)
+            for coef, passes, status, objective, gap in fits
+        ]

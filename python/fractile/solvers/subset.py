@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from fractile._types import Mask
-from fractile.solvers import location_scale
+from fractile.solvers import location_scale, sparse
 from fractile.solvers.problem import Data, Settings, Solution, Status, first_failure
 
 DEFAULT_TIME_LIMIT = 60.0
@@ -83,6 +83,8 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
 
 def squared_error(data: Data, settings: Settings, _: Mask) -> Solution:
     """Least squares as a `Solver`."""
+    if isinstance(data, sparse.SparseData):
+        return sparse.least_squares(data, settings).solutions()[0]
     fits = location_scale.least_squares(data, settings)
     slopes = fits.mean[0, 1:]
     penalty = np.sum(settings.l1 * np.abs(slopes) + settings.l2 * slopes**2 / 2)

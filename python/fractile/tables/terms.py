@@ -10,7 +10,7 @@ import polars as pl
 
 from fractile._types import Floats
 from fractile.tables import expressions
-from fractile.tables.columns import is_text, numbers, stray_text
+from fractile.tables.columns import is_text, numbers, stray_text, unnamed
 from fractile.tables.labels import as_labels, spelt_as
 
 # The matrix is dense: the most cells take 4 GB, and fits slow down with the square of the columns.
@@ -55,6 +55,11 @@ class Term:
         if self.is_sql:
             return expressions.evaluate(self.text, frame, as_fractions=self.categories is None)
         return frame[self.text]
+
+    def column(self, frame: pl.DataFrame) -> pl.Series:
+        """For the rows that it was read from: numbers, or codes in the order of the categories. It has no name."""
+        values = unnamed(self.values(frame))
+        return numbers(values) if self.categories is None else as_labels(values).cast(pl.Enum(self.categories))
 
     def matrix(self, frame: pl.DataFrame) -> Floats:
         """NaN where the value is missing. A label that is not among the categories has no indicator set."""

@@ -60,5 +60,7 @@ pub fn array<'py, T: Element>(
 
 /// A list of columns as one flag for each of `width` columns.
 pub fn flags(columns: &[usize], width: usize) -> impl Iterator<Item = bool> {
-    (0..width).map(move |j| columns.contains(&j))
+    let mut flags = vec![false; width];
+    columns.iter().for_each(|&j| flags[j] = true);
+    flags.into_iter()
 }

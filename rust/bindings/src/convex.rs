@@ -1,4 +1,4 @@
-//! The convex fits, on groups in memory or on partitions elsewhere.
+//! The convex fits: on groups in memory, on a sparse table, or on partitions elsewhere.
 
 use crate::arrays::{Grid, Offsets, Output, Vector, array, flags, require, table, table_groups};
 use crate::{linear, signals};
@@ -7,8 +7,9 @@ use fractile_core::objective::{Loss, Node, Penalty};
 use fractile_core::parallel;
 use fractile_core::passes::{self, Combine, Partitioned};
 use fractile_core::solve::sure::LinearProgram;
-use fractile_core::solve::{self, Job, Path};
-use numpy::ToPyArray;
+use fractile_core::solve::{self, Job, Path, SparseJob};
+use fractile_core::sparse::{SparseLoss, SparseTable};
+use numpy::{PyReadonlyArray1, ToPyArray};
 use pyo3::prelude::*;
 
 /// Read from the attributes of `fractile.solvers.exact.Task`.
@@ -90,6 +91,46 @@ pub fn fit_convex<'py>(
         let fit = |g: usize| solve::fit(&table.slice(groups[g].clone()), job, control);
         parallel::map(groups.len(), fit).into_iter().collect()
     })
+}
+
+/// Read from the attributes of `fractile.solvers.sparse.SparseTask`.
+#[derive(FromPyObject)]
+pub struct SparseTask {
+    loss: String,
+    levels: Vec<f64>,
+    l1: Vec<f64>,
+    l2: Vec<f64>,
+    tol: f64,
+    max_iter: usize,
+    time_limit: Option<f64>,
+}
+
+/// The row starts, columns and values of a matrix in compressed rows, and its width.
+type Compressed<'py> = (Offsets<'py>, PyReadonlyArray1<'py, i32>, Vector<'py>, usize);
+
+#[pyfunction]
+pub fn fit_sparse<'py>(
+    py: Python<'py>,
+    dense: Grid,
+    sparse: Compressed,
+    y: Vector,
+    weights: Option<Vector>,
+    task: SparseTask,
+) -> PyResult<Fits<'py>> {
+    let (starts, columns, values) = (sparse.0.as_slice()?, sparse.1.as_slice()?, sparse.2.as_slice()?);
+    let table = SparseTable { dense: table(&dense, &y, &weights)?, starts, columns, values, sparse_width: sparse.3 };
+    let SparseTask { loss, levels, l1, l2, tol, max_iter, time_limit } = task;
+    require(table.is_valid(), "the sparse matrix's indices are out of order or out of bounds")?;
+    require(l1.len() == table.width() && l2.len() == table.width(), "one penalty is needed for each column")?;
+    let loss_at = |level: f64| match loss.as_str() {
+        "check" => SparseLoss::Check { level },
+        "deviation" => SparseLoss::Deviation { level },
+        _ => SparseLoss::Squares,
+    };
+    let job =
+        SparseJob { losses: levels.into_iter().map(loss_at).collect(), penalty: Penalty { l1, l2 }, tol, max_iter };
+    let path = signals::run(py, time_limit, |control, _| solve::fit_sparse(&table, &job, control))?;
+    arrays(py, &[path], table.width())
 }
 
 #[pyfunction]

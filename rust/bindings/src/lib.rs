@@ -21,7 +21,7 @@ fn set_serial(serial: bool) -> bool {
 mod _core {
     #[pymodule_export]
     use super::{
-        convex::{fit_convex, fit_partitioned, serve},
+        convex::{fit_convex, fit_partitioned, fit_sparse, serve},
         filters::{one_step, running_sums},
         location_scale::fit_location_scale,
         refunds::net_refunds,

@@ -46,6 +46,10 @@ pub fn run<T: Send>(
         (None, Ok(value)) => Ok(value),
         (None, Err(Error::NoRows)) => Err(PyValueError::new_err("There is no row with a positive weight.")),
         (None, Err(Error::Mismatch)) => Err(PyValueError::new_err("A partition has other columns than declared.")),
+        (None, Err(Error::TooEntangled)) => Err(PyValueError::new_err(
+            "So many labels or sparse columns share rows that the fit would need over 2 GB for their products. \
+             Leave out a column of labels, or merge its rare labels.",
+        )),
         (None, Err(_)) => Err(PyFloatingPointError::new_err("the data hold NaN or infinity, or overflow")),
     }
 }

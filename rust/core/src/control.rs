@@ -11,6 +11,8 @@ pub enum Error {
     NoRows,
     /// A partition has other columns than the request that it was sent.
     Mismatch,
+    /// The sparse columns meet in so many rows that their factor would not fit in memory.
+    TooEntangled,
     /// The caller asked to stop, or the source of the rows failed and holds the reason.
     Interrupted,
 }

@@ -2,7 +2,7 @@
 //!
 //! [`table`] and [`passes`] read rows, and [`factor`] and [`basis`] make their columns well conditioned.
 //! [`solve`] searches for a fit and its proof, which [`proof`] checks. [`location_scale`] is the one
-//! estimator that is not convex.
+//! estimator that is not convex. [`sparse`] is the table and the basis for labels and other sparse columns.
 
 pub mod basis;
 pub mod control;
@@ -21,4 +21,5 @@ pub mod refunds;
 pub mod separation;
 pub mod simplex;
 pub mod solve;
+pub mod sparse;
 pub mod table;

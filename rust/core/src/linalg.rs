@@ -25,6 +25,12 @@ impl Sum {
         self.high = total;
     }
 
+    #[inline(always)]
+    pub fn add_sum(&mut self, other: Sum) {
+        self.add(other.high);
+        self.low += other.low;
+    }
+
     /// Add `factor * other`, keeping the rounding error of the product too.
     #[inline(always)]
     pub fn add_scaled(&mut self, factor: f64, other: Sum) {
@@ -127,6 +133,12 @@ pub fn axpy(factor: f64, x: &[f64], out: &mut [f64]) {
 
 pub fn norm(x: &[f64]) -> f64 {
     dot(x, x).sqrt()
+}
+
+/// The largest size of a value.
+pub fn largest(x: &[f64]) -> f64 {
+    // As integers the sizes keep their order, NaN comes last, and the loop vectorises.
+    f64::from_bits(x.iter().map(|value| value.abs().to_bits()).max().unwrap_or(0))
 }
 
 /// `x + factor * step`.

@@ -6,10 +6,14 @@ use hashbrown::HashTable;
 
 const PROBE: usize = 2048;
 
-/// The distinct rows, when a sample shows enough repeats to pay for finding them.
+/// Whether a sample shows enough repeats to pay for finding them.
+pub fn has_repeats(table: &Table) -> bool {
+    distinct(table, spread_indices(table.len(), PROBE)).len() * 10 <= table.len().min(PROBE) * 9
+}
+
+/// The distinct rows, if the table has repeats.
 pub fn merge_repeats(table: &Table) -> Option<OwnedTable> {
-    let probed = table.len().min(PROBE);
-    if distinct(table, spread_indices(table.len(), PROBE)).len() * 10 > probed * 9 {
+    if !has_repeats(table) {
         return None;
     }
     let parts = map_ranges(table.len(), 1, |rows| gather(table, distinct(table, rows)));
@@ -23,22 +27,32 @@ fn gather(table: &Table, rows: Vec<(usize, f64)>) -> OwnedTable {
     out
 }
 
-/// The first of each set of equal rows, with the weight of the set.
 fn distinct(table: &Table, rows: impl Iterator<Item = usize>) -> Vec<(usize, f64)> {
-    let mut seen: HashTable<(u64, usize)> = HashTable::with_capacity(table.len().min(PROBE));
+    let hash = |row: usize| row_hash(table.row(row).chain([table.y[row]]));
+    let equal = |a: usize, b: usize| table.y[a] == table.y[b] && table.row(a).eq(table.row(b));
+    distinct_by(rows.map(|row| (row, table.weight(row))), hash, equal)
+}
+
+#[inline(always)]
+pub fn row_hash(values: impl Iterator<Item = f64>) -> u64 {
+    scramble(values.fold(0, |hash: u64, x| (hash.rotate_left(23) ^ x.to_bits()).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+}
+
+/// Of these rows and their weights, the first of each set of equal rows, with the weight of the set.
+pub fn distinct_by(
+    rows: impl Iterator<Item = (usize, f64)>,
+    hash: impl Fn(usize) -> u64,
+    equal: impl Fn(usize, usize) -> bool,
+) -> Vec<(usize, f64)> {
+    let mut seen: HashTable<(u64, usize)> = HashTable::with_capacity(rows.size_hint().0.min(PROBE));
     let mut out: Vec<(usize, f64)> = Vec::new();
-    for row in rows {
-        let mix = |hash: u64, x: f64| (hash.rotate_left(23) ^ x.to_bits()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let hash = scramble(table.row(row).fold(table.y[row].to_bits(), mix));
-        let equal = |&(other_hash, k): &(u64, usize)| {
-            let other = out[k].0;
-            other_hash == hash && table.y[other] == table.y[row] && table.row(other).eq(table.row(row))
-        };
-        match seen.find(hash, equal) {
-            Some(&(_, k)) => out[k].1 += table.weight(row),
+    for (row, weight) in rows {
+        let hash = hash(row);
+        match seen.find(hash, |&(other_hash, k)| other_hash == hash && equal(out[k].0, row)) {
+            Some(&(_, k)) => out[k].1 += weight,
             None => {
                 seen.insert_unique(hash, (hash, out.len()), |entry| entry.0);
-                out.push((row, table.weight(row)));
+                out.push((row, weight));
             }
         }
     }

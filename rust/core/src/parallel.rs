@@ -72,8 +72,22 @@ pub fn map<T: Send>(count: usize, task: impl Fn(usize) -> T + Sync) -> Vec<T> {
 
 /// `task` on consecutive ranges of `0..len`, whose size depends on the cost of an item alone.
 pub fn map_ranges<T: Send>(len: usize, cost: usize, task: impl Fn(Range<usize>) -> T + Sync) -> Vec<T> {
-    let size = ((1 << 17) / cost.max(4)).max(1024).max(len / 256);
+    let size = range_size(len, cost);
     map(len.div_ceil(size), |i| task(i * size..len.min((i + 1) * size)))
+}
+
+/// As `map_ranges`, for a task that fills in its range of `out`.
+pub fn fill_ranges(out: &mut [f64], cost: usize, task: impl Fn(Range<usize>, &mut [f64]) + Sync) {
+    let size = range_size(out.len(), cost);
+    let parts: Vec<_> = out.chunks_mut(size).map(Mutex::new).collect();
+    map(parts.len(), |i| {
+        let mut part = parts[i].lock().expect("each part has one task");
+        task(i * size..i * size + part.len(), &mut part);
+    });
+}
+
+fn range_size(len: usize, cost: usize) -> usize {
+    ((1 << 17) / cost.max(4)).max(1024).max(len / 256)
 }
 
 /// `range` in pieces of at most `size`.

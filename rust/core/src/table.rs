@@ -57,6 +57,11 @@ pub fn scramble(seed: u64) -> u64 {
     z ^ (z >> 31)
 }
 
+/// A number from 1 to 2 that is fixed by `seed`, and in step with no data.
+pub fn arbitrary(seed: usize) -> f64 {
+    1.0 + (scramble(seed as u64) >> 12) as f64 * f64::EPSILON
+}
+
 /// The triangle of all the rows, from those of their parts.
 pub fn merge_triangles(size: usize, parts: impl IntoIterator<Item = Matrix>) -> Matrix {
     let merged = parts.into_iter().reduce(|merged, part| triangle_of(&Matrix::stack(size, [merged, part])));

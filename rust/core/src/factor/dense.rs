@@ -1,4 +1,4 @@
-//! The one place that talks to faer, which makes every factorisation. Each runs on the calling thread.
+//! faer's dense factorisations. Each runs on the calling thread.
 
 use crate::linalg::Matrix;
 use faer::dyn_stack::{MemBuffer, MemStack};

@@ -5,6 +5,7 @@
 //! reduces the rows to a triangle, and the columns of that are tried in the user's order.
 
 pub mod dense;
+pub mod sparse;
 pub mod wild;
 
 use crate::linalg::{Matrix, dot};
@@ -24,7 +25,7 @@ const REDUNDANT: f64 = 1e10;
 const DISTINGUISHABLE: f64 = 1e14;
 
 /// Storing a value, and the few operations that computed it, can move it by this share of its size.
-const DATA_ROUNDING: f64 = 4.0 * f64::EPSILON;
+pub const DATA_ROUNDING: f64 = 4.0 * f64::EPSILON;
 
 /// A column's *condition* is the length of the coefficients, on columns scaled to length one, that
 /// combine it with the earlier ones into a new direction of length one.
@@ -66,16 +67,26 @@ impl Factor {
     ///
     /// Each of the `classes` of columns is finished before the next is tried. The `distinct` ones are known
     /// not to be redundant, whatever their condition suggests.
-    pub fn from_triangle(mut design: Matrix, classes: &[Vec<usize>], centre: &[f64], distinct: &[usize]) -> Self {
+    pub fn from_triangle(design: Matrix, classes: &[Vec<usize>], centre: &[f64], distinct: &[usize]) -> Self {
+        let length_of_ones = dense::length(&design.column(0));
+        let errors = centre.iter().map(|centre| DATA_ROUNDING * centre.abs() * length_of_ones);
+        Self::from_uncertain_triangle(design, classes, &[0.0].into_iter().chain(errors).collect::<Vec<_>>(), distinct)
+    }
+
+    /// As `from_triangle`, for columns that are each in doubt by a length of `errors`.
+    pub fn from_uncertain_triangle(
+        mut design: Matrix,
+        classes: &[Vec<usize>],
+        errors: &[f64],
+        distinct: &[usize],
+    ) -> Self {
         let response = design.cols - 1;
         let sizes: Vec<f64> = (0..response).map(|j| dense::length(&design.column(j))).collect();
         for row in design.data.chunks_exact_mut(response + 1) {
             row.iter_mut().zip(&sizes).filter(|(_, size)| **size > 0.0).for_each(|(entry, size)| *entry /= size);
         }
-        let offsets = centre.iter().zip(&sizes[1..]).map(|(centre, size)| centre.abs() * sizes[0] / size);
-        let offsets = [0.0].into_iter().chain(offsets).collect();
-        let mut selection =
-            Selection { design, offsets, kept: Vec::new(), triangle: Matrix::zeros(response, response) };
+        let errors = errors.iter().zip(&sizes).map(|(error, size)| error / size).collect();
+        let mut selection = Selection { design, errors, kept: Vec::new(), triangle: Matrix::zeros(response, response) };
         let mut nearly_redundant = Vec::new();
         for class in classes {
             let waiting: Vec<usize> = class.iter().copied().filter(|&j| !selection.keep(j, NEARLY_REDUNDANT)).collect();
@@ -128,8 +139,8 @@ fn amplification(whitening: &Matrix, sizes: &[f64]) -> f64 {
 struct Selection {
     /// Columns of length one, rotated so that those kept so far form a triangle.
     design: Matrix,
-    /// Each column's centre over its size: by that much, its values are more coarsely rounded.
-    offsets: Vec<f64>,
+    /// The share of each column that may be rounding error.
+    errors: Vec<f64>,
     kept: Vec<usize>,
     /// The kept columns side by side.
     triangle: Matrix,
@@ -142,8 +153,8 @@ impl Selection {
         let (combination, new_part) = entries.split_at_mut(rank);
         let new_part = dense::length(new_part);
         dense::solve_triangle(&self.triangle, combination);
-        let coarseness = self.kept.iter().zip(&*combination).map(|(&j, factor)| factor.abs() * self.offsets[j]);
-        let rounding = DATA_ROUNDING * (self.offsets[column] + coarseness.sum::<f64>());
+        let coarseness = self.kept.iter().zip(&*combination).map(|(&j, factor)| factor.abs() * self.errors[j]);
+        let rounding = self.errors[column] + coarseness.sum::<f64>();
         let is_new = new_part * limit > dense::length(combination).hypot(1.0) && new_part > rounding;
         if is_new {
             dense::clear_below(&mut self.design, rank, column);

@@ -12,11 +12,15 @@
 
 mod dual;
 mod reading;
+mod sparse;
 #[cfg(test)]
 mod tests;
+mod verdict;
 
 pub use dual::{Dual, Moves};
 pub use reading::{Reader, Reading, Support};
+pub use sparse::{Evaluation, LowerBound, SparseChecker};
+pub use verdict::Verdict;
 
 use crate::basis::Basis;
 use crate::control::Result;
@@ -25,17 +29,7 @@ use crate::objective::Loss;
 use crate::passes::Recast;
 use crate::table::Centre;
 use std::cell::OnceCell;
-
-/// The rounding error of a residual, against the size of the response.
-const RESIDUAL_ROUNDING: f64 = 8.0 * f64::EPSILON;
-
-/// Ill-conditioned columns need large coefficients, and rounding those to 64 bits moves the fit. What is
-/// allowed for that is capped at this share of the proven lower bound, or of the response's spread if that is more.
-const CAP_OF_BOUND: f64 = 1e-7;
-const CAP_OF_SPREAD: f64 = 1e-11;
-
-/// Below this slope a loss is so small that the allowance shrinks with it, or it would excuse any answer.
-const FAINT_SLOPE: f64 = 1e-6;
+use verdict::{Rounding, beyond};
 
 /// The whitened leftover that counts as rounding error, against the loss's slope: what sums of
 /// well-conditioned columns leave, and the most that is excused when that slope is faint.
@@ -55,24 +49,6 @@ pub struct Bound {
     leftover: f64,
 }
 
-/// What the checker finds of an answer. No other code can make one.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Verdict {
-    pub objective: f64,
-    /// The objective less the lower bound, in the objective's units.
-    pub distance: f64,
-    /// That distance beyond the allowance for rounding, over the objective.
-    pub gap: f64,
-    proven: bool,
-}
-
-impl Verdict {
-    pub fn is_optimal(&self) -> bool {
-        self.proven
-    }
-}
-
 pub struct Checker<'a> {
     pub basis: &'a Basis<'a>,
     pub reader: Reader<'a>,
@@ -80,8 +56,7 @@ pub struct Checker<'a> {
     /// The loss's least slope, summed over the nodes and at the flattest node.
     slope: f64,
     flattest: f64,
-    /// By how much rounding the coefficients can move the fitted values.
-    coefficient_rounding: f64,
+    rounding: Rounding,
 }
 
 impl<'a> Checker<'a> {
@@ -90,16 +65,14 @@ impl<'a> Checker<'a> {
         let slopes: Vec<f64> =
             loss.least_slopes().iter().zip(&node_weights).map(|(slope, weight)| slope * weight).collect();
         let (slope, flattest) = (slopes.iter().sum::<f64>(), slopes.iter().copied().fold(1.0, f64::min));
-        let coefficient_rounding = RESIDUAL_ROUNDING * basis.uncentred_condition() * basis.spread;
+        let rounding = Rounding::new(basis.census, basis.spread, basis.uncentred_condition(), slope);
         let reader = Reader::new(basis.rows(), &basis.centre, basis.census.mass, &basis.totals, loss);
-        Self { basis, reader, node_weights, slope, flattest, coefficient_rounding }
+        Self { basis, reader, node_weights, slope, flattest, rounding }
     }
 
     /// The distance from a `lower` bound that counts as rounding error. It does not depend on any answer.
     pub fn allowance(&self, lower: f64) -> f64 {
-        let (Basis { census, spread, .. }, faintness) = (self.basis, (self.slope / FAINT_SLOPE).min(1.0));
-        let cap = (CAP_OF_BOUND * lower).max(CAP_OF_SPREAD * spread * faintness);
-        faintness * RESIDUAL_ROUNDING * census.response_size / census.mass + self.coefficient_rounding.min(cap)
+        self.rounding.allowance(lower)
     }
 
     /// The bound that every problem starts with: no objective is negative.
@@ -183,9 +156,7 @@ impl<'a> Checker<'a> {
         let objective = (loss.value() + self.penalty(&slopes)).max(0.0);
         let covered = self.basis.is_whole && self.covers(coefs);
         let distance = if covered { self.above_bound(loss, &working, &slopes, bound) + doubt } else { objective };
-        let unexplained = beyond(distance, self.allowance(objective - distance));
-        let gap = if unexplained == 0.0 { 0.0 } else { (unexplained / objective).min(1.0) };
-        Ok(Verdict { objective, distance, gap, proven: covered && objective.is_finite() && gap <= tol })
+        Ok(Verdict::new(objective, distance, &self.rounding, covered, tol))
     }
 
     /// Whether the answer is one that a bound speaks of: finite, zero on dropped columns, equal on shared ones.
@@ -223,9 +194,4 @@ impl<'a> Checker<'a> {
         }
         Ok(total)
     }
-}
-
-/// By how much `value` exceeds `limit`. What is not a number stays so.
-fn beyond(value: f64, limit: f64) -> f64 {
-    if value <= limit { 0.0 } else { value - limit }
 }

@@ -2,7 +2,7 @@
 
 use super::search::Search;
 use crate::basis::Basis;
-use crate::control::Result;
+use crate::control::{Control, Result};
 use crate::objective::{Loss, Node};
 use crate::order::Distribution;
 use crate::passes::Recast;
@@ -12,7 +12,7 @@ use crate::proof::Verdict;
 const NEGLIGIBLE: [f64; 2] = [1e-7, 1e-11];
 
 /// A fit is held back from its costly side by this share of its terms' size: more than predictions are rounded by.
-const CLEARANCE: f64 = 16.0 * f64::EPSILON;
+pub const CLEARANCE: f64 = 16.0 * f64::EPSILON;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Status {
@@ -21,6 +21,21 @@ pub enum Status {
     TimeLimit,
     /// No limit was reached, but rounding error allows no more progress.
     Stalled,
+}
+
+impl Status {
+    /// Why a search ended.
+    pub(super) fn of(is_proven: bool, control: &Control, is_out_of_steps: bool) -> Result<Self> {
+        Ok(if is_proven {
+            Self::Optimal
+        } else if !control.may_continue()? {
+            Self::TimeLimit
+        } else if is_out_of_steps {
+            Self::MaxIter
+        } else {
+            Self::Stalled
+        })
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -67,15 +82,7 @@ pub fn conclude(search: &Search, keep_clear: bool) -> Result<Solution> {
 
 /// The search may withhold "optimal" where it wanted more than the checker asks, but cannot grant it.
 fn status(search: &Search, verdict: &Verdict) -> Result<Status> {
-    Ok(if verdict.is_optimal() && search.is_close_enough() {
-        Status::Optimal
-    } else if !search.control.may_continue()? {
-        Status::TimeLimit
-    } else if search.passes >= search.max_passes {
-        Status::MaxIter
-    } else {
-        Status::Stalled
-    })
+    Status::of(verdict.is_optimal() && search.is_close_enough(), search.control, search.passes >= search.max_passes)
 }
 
 /// The intercepts that suit the slopes as they were rounded. Rows on other machines keep theirs.

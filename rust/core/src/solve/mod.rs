@@ -4,6 +4,8 @@
 //! make a small program that lies below the objective everywhere: its minimum is the answer, and its
 //! dual goes to the checker. Where that fails, a mixture of cuts is the proof. If that stalls too,
 //! the fit goes on by the [`sure`] route.
+//!
+//! Tables with labels have too many columns for that, and take the route of [`fit_sparse`].
 
 mod answer;
 mod band;
@@ -14,12 +16,14 @@ mod extreme;
 mod penalty;
 mod program;
 mod search;
+mod sparse;
 pub mod sure;
 #[cfg(test)]
 mod tests;
 mod transfers;
 
 pub use answer::{Solution, Status};
+pub use sparse::{SparseJob, fit_sparse};
 
 use crate::basis::{Basis, Care};
 use crate::control::{Control, Result};

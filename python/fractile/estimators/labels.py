@@ -1,0 +1,169 @@
+"""Columns of labels, as codes. Each label but the first, which is the baseline, has a term of its own."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from fractile._checks import quoted
+from fractile._numbers import as_array, library_of
+from fractile._types import Floats, Ints
+from fractile.solvers.sparse import SparseTable
+
+_UNSEEN = -1
+# A column with less than this share of text among numbers has mistakes in it. With more, it holds labels.
+_MISTAKEN_SHARE = 0.1
+
+
+def _spelling(value: Any) -> str:
+    """Labels are compared as text, in which 7, 7.0 and "7" agree, and so do a date and its midnight."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, int | np.integer | np.bool_) or (isinstance(value, float | np.floating) and value % 1 == 0):
+        return str(int(value))
+    if isinstance(value, np.datetime64):
+        value = value.astype("M8[us]").item()
+    return str(value).removesuffix(" 00:00:00")
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """A column's distinct values in order, as text, and for each row the place of its own; -1 if it has none."""
+
+    names: list[str]
+    places: Ints
+
+    @classmethod
+    def of(cls, column: Any, label: str) -> Self:
+        """The order is the one that the column's type declares, or else that of its numbers or its text."""
+        try:
+            values, places, is_ordered = _factorised(column)
+        except TypeError:
+            raise ValueError(f"{label} has several values in each row, so it cannot hold labels.") from None
+        names = [_spelling(value) for value in values]
+        is_numeric = all(isinstance(value, Real) for value in values)
+        keys: Sequence[Any] = range(len(names)) if is_ordered else values if is_numeric else names
+        ranks: dict[str, int] = {}
+        for k in sorted(range(len(names)), key=keys.__getitem__):
+            ranks.setdefault(names[k], len(ranks))
+        return cls(list(ranks), np.array([*(ranks[name] for name in names), -1])[places])
+
+    def are_labels(self) -> bool:
+        """For text. Digits alone are codes, but other numbers are quantities, even with a few mistakes among them."""
+        if all(name.strip().isdigit() for name in self.names):
+            return bool(self.names)
+        is_word = np.array([not _is_number(name) for name in self.names])
+        return bool(is_word[self.places[self.places >= 0]].mean() >= _MISTAKEN_SHARE)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _factorised(column: Any) -> tuple[Sequence[Any], Ints, bool]:
+    """Distinct values, each row's place among them, and whether their order is declared."""
+    if library_of(column) == "pandas":
+        if hasattr(column.dtype, "categories"):
+            return list(column.cat.categories), column.cat.codes.to_numpy(), True
+        places, values = column.factorize()
+        return list(values.to_numpy() if values.dtype.kind == "f" else values), places, False
+    if library_of(column) == "polars" and str(column.dtype).startswith(("String", "Categorical", "Enum")):
+        import polars as pl
+
+        column, is_ordered = column.alias(""), isinstance(column.dtype, pl.Enum)
+        if not is_ordered:
+            column = column.cast(pl.String)
+            column = column.cast(pl.Enum(column.drop_nulls().unique()))
+        return (
+            column.dtype.categories.to_list(),
+            column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy(),
+            is_ordered,
+        )
+    # NumPy would make floats of integers beside a null, and long codes would then run together.
+    has_nulls = library_of(column) == "polars" and (column.null_count() or "128" in str(column.dtype))
+    array = np.fromiter(column, object) if has_nulls else as_array(column)
+    if array.ndim != 1:
+        raise TypeError
+    if array.dtype == object:
+        seen: dict[Any, int] = {}
+        places = np.array([-1 if _is_missing(cell) else seen.setdefault(cell, len(seen)) for cell in array], dtype=int)
+        return list(seen), places, False
+    is_present = array == array
+    values, places = np.unique(array[is_present], return_inverse=True)
+    all_places = np.full(len(array), -1)
+    all_places[is_present] = places
+    return list(values), all_places, True
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The labels that a column had in the fit, and each one's share of the weight."""
+
+    names: list[str]
+    shares: Floats
+
+    @classmethod
+    def learn(cls, column: Distinct, weights: Floats | None) -> Self:
+        """A label whose rows have no weight says nothing, and so counts as unseen."""
+        masses = np.bincount(column.places, weights, len(column.names))
+        return cls(
+            [name for name, mass in zip(column.names, masses, strict=True) if mass], masses[masses > 0] / masses.sum()
+        )
+
+    @property
+    def baselines(self) -> int:
+        """A lone label keeps its term, which the fit then names as redundant."""
+        return int(len(self.names) > 1)
+
+    def term_names(self, column: str) -> list[str]:
+        return [f"{column}={name}" for name in self.names[self.baselines :]]
+
+    def codes(self, column: Distinct) -> Ints:
+        known = {name: code for code, name in enumerate(self.names)}
+        return np.array([known.get(name, _UNSEEN) for name in column.names])[column.places]
+
+
+def term_counts(labels: Mapping[int, Labels], width: int) -> Ints:
+    """How many terms each of X's columns has."""
+    counts = np.ones(width, dtype=np.int64)
+    counts[list(labels)] = [len(known.names) - known.baselines for known in labels.values()]
+    return counts
+
+
+def warn_of_unseen(column: Distinct, codes: Ints, label: str) -> None:
+    if (unseen := codes == _UNSEEN).any():
+        names = quoted(column.names[place] for place in np.unique(column.places[unseen]))
+        message = (
+            f"{label} has labels that the fit did not see: {names}. Rows with these ({unseen.sum():,}) get the mean "
+            "effect of the known labels, by their weight in the fit."
+        )
+        warnings.warn(message, UserWarning, stacklevel=5)
+
+
+def expanded(table: Floats, labels: Mapping[int, Labels], codes: Mapping[int, Ints]) -> SparseTable:
+    """`table` with the terms of its labels in the place of their columns. An unseen label is a blend of the known."""
+    counts = term_counts(labels, table.shape[1])
+    has_labels = np.isin(np.arange(table.shape[1]), list(labels))
+    firsts = np.cumsum([0, *counts[has_labels]])
+    all_codes, baselines = np.column_stack([codes[j] for j in labels]), [known.baselines for known in labels.values()]
+    has_term = all_codes >= baselines
+    starts, columns = np.append(0, np.cumsum(has_term.sum(axis=1))), (all_codes + (firsts[:-1] - baselines))[has_term]
+    indicators = sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(table), firsts[-1]))
+    blends = None
+    if (unseen := all_codes == _UNSEEN).any():
+        shares = sparse.block_diag([known.shares[None, known.baselines :] for known in labels.values()])
+        blends = sparse.csr_array(unseen.astype(float)), sparse.csr_array(shares)
+    places = np.argsort(np.repeat(has_labels, counts), kind="stable")
+    return SparseTable(table[:, ~has_labels], indicators, places, blends)

@@ -1,0 +1,131 @@
+"""Tables whose columns are mostly zeros, such as the indicators of labels, and their fits in the Rust core."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from scipy import sparse
+
+from fractile import _core
+from fractile._types import Floats, Ints, Mask
+from fractile.solvers.problem import Data, Fits, Settings, aligned
+
+MAX_SPARSE_COLUMNS = 10_000_000
+# Every row is combined with every pair of the dense columns.
+MAX_DENSE_COLUMNS = 1_000
+# A sparse matrix's column that is fuller than this is held as dense, where an offset costs it no digits.
+_FULL = 0.5
+
+Loss = Literal["check", "deviation", "squares"]
+
+
+@dataclass(frozen=True)
+class SparseTable:
+    """Dense columns beside sparse ones. A label is one entry of `sparse`, whose column is its code."""
+
+    dense: Floats
+    sparse: sparse.csr_array
+    places: Ints
+    """For each dense column and then each sparse one, its place in the whole table."""
+    blends: tuple[sparse.csr_array, sparse.csr_array] | None = None
+    """Two factors whose product adds to `sparse`: the rows that take each blend of columns, and those blends."""
+
+    @classmethod
+    def of_matrix(cls, matrix: Any) -> Self:
+        """From any of scipy's sparse matrices, which is left as it is."""
+        if matrix.shape[1] > MAX_SPARSE_COLUMNS:
+            raise ValueError(f"X has {matrix.shape[1]:,} columns, and the limit is {MAX_SPARSE_COLUMNS:,}.")
+        rows = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        rows.check_format()
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        counts = np.bincount(rows.indices, minlength=rows.shape[1])
+        full, others = np.flatnonzero(counts > _FULL * rows.shape[0]), np.flatnonzero(counts <= _FULL * rows.shape[0])
+        return cls(rows[:, full].toarray(), rows[:, others].sorted_indices(), np.append(full, others))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense), len(self.places)
+
+    def __len__(self) -> int:
+        return len(self.dense)
+
+    def __getitem__(self, rows: Ints | slice) -> Self:
+        blends = self.blends and (self.blends[0][rows], self.blends[1])
+        return replace(self, dense=self.dense[rows], sparse=self.sparse[rows], blends=blends)
+
+    def __matmul__(self, slopes: Floats) -> Floats:
+        dense_slopes, sparse_slopes = np.split(slopes[self.places], [self.dense.shape[1]])
+        product = self.dense @ dense_slopes + self.sparse @ sparse_slopes
+        return product if self.blends is None else product + self.blends[0] @ (self.blends[1] @ sparse_slopes)
+
+    def with_only(self, columns: Mask) -> Self:
+        """The table with zeros in all other columns."""
+        of_dense, of_sparse = np.split(columns[self.places], [self.dense.shape[1]])
+        kept = sparse.csr_array(self.sparse @ sparse.diags_array(of_sparse.astype(float)))
+        return replace(self, dense=self.dense * of_dense, sparse=kept.sorted_indices())
+
+    def tobytes(self) -> bytes:
+        return self.dense.tobytes() + self.sparse.indices.tobytes() + self.sparse.data.tobytes()
+
+    def toarray(self) -> Floats:
+        out, width = np.zeros(self.shape), self.dense.shape[1]
+        entries = (self.sparse if self.blends is None else self.sparse + self.blends[0] @ self.blends[1]).tocoo()
+        out[:, self.places[:width]], out[entries.row, self.places[width + entries.col]] = self.dense, entries.data
+        return out
+
+
+@dataclass(frozen=True)
+class SparseData(Data):
+    """Checked rows of one group, whose `x` is a `SparseTable`."""
+
+    x: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseData, (self.x, self.y, self.weights)
+
+    def as_dense(self) -> Data:
+        return Data(self.x.toarray(), self.y, self.weights)
+
+
+@dataclass(frozen=True)
+class SparseTask:
+    """What the core is asked to fit. The penalties are in the order of the table's `places`."""
+
+    loss: Loss
+    levels: Sequence[float]
+    l1: Sequence[float]
+    l2: Sequence[float]
+    tol: float
+    max_iter: int
+    time_limit: float | None
+
+
+def fit(data: SparseData, loss: Loss, levels: Sequence[float], settings: Settings) -> Fits:
+    table: SparseTable = data.x
+    if (width := table.dense.shape[1]) > MAX_DENSE_COLUMNS:
+        raise ValueError(
+            f"X has {width:,} dense columns beside its sparse ones, and the limit is {MAX_DENSE_COLUMNS:,}."
+        )
+    l1, l2 = (np.broadcast_to(penalty, data.width)[table.places].tolist() for penalty in (settings.l1, settings.l2))
+    task = SparseTask(loss, levels, l1, l2, settings.tol, settings.max_iter, settings.time_limit)
+    starts, codes = table.sparse.indptr.astype(np.int64), table.sparse.indices.astype(np.int32, copy=False)
+    compressed = starts, aligned(codes), aligned(table.sparse.data), table.sparse.shape[1]
+    fits = Fits(*_core.fit_sparse(aligned(table.dense), compressed, data.y, data.weights, task))
+    back = np.argsort(table.places)
+    return replace(
+        fits,
+        coefs=fits.coefs[..., np.append(0, 1 + back)],
+        redundant=fits.redundant[:, back],
+        nearly_redundant=fits.nearly_redundant[:, back],
+    )
+
+
+def least_squares(data: SparseData, settings: Settings) -> Fits:
+    """Minimise half the mean squared residual plus the penalty."""
+    # The core expects a spread of about one, and a power of two changes no digit.
+    live = data.y[data.row_weights > 0]
+    unit = 2.0 ** np.frexp(np.abs(live - np.median(live)).mean())[1]
+    fits = fit(replace(data, y=data.y / unit), "squares", [0.0], replace(settings, l1=settings.l1 / unit))
+    return replace(fits, coefs=fits.coefs * unit, objectives=fits.objectives * unit * unit)

@@ -1,0 +1,183 @@
+//! From each row's *target*, the score that it would like, to the nearest scores that the loss allows.
+
+use super::pools::Ranks;
+use crate::parallel::{blocks, map_ranges};
+use crate::sparse::{Interval, SparseBasis, SparseLoss};
+use crate::table::BLOCK;
+use std::ops::Range;
+
+/// The targets `from - length * fall`.
+#[derive(Clone, Copy)]
+pub struct Targets<'a> {
+    pub from: &'a [f64],
+    pub fall: &'a [f64],
+    pub length: f64,
+    /// Rows that are within this distance of being active count as near.
+    pub reach: f64,
+}
+
+impl Targets<'_> {
+    #[inline(always)]
+    pub fn at(&self, row: usize) -> f64 {
+        self.from[row] - self.length * self.fall[row]
+    }
+
+    #[inline(always)]
+    pub fn over(&self, rows: Range<usize>) -> impl Iterator<Item = f64> {
+        self.from[rows.clone()].iter().zip(&self.fall[rows]).map(|(from, fall)| from - self.length * fall)
+    }
+}
+
+/// The rows whose scores follow their targets, which give the problem its curvature.
+#[derive(Default)]
+pub struct Active {
+    /// Each row, with the rate at which it follows.
+    pub rows: Vec<(u32, f64)>,
+    /// The stretches of those rows whose scores have a fixed total.
+    pub pools: Vec<Range<usize>>,
+    /// Rows that are nearly active, each with how far its target would have to move.
+    pub near: Vec<(u32, f64)>,
+}
+
+/// The nearest scores to some targets.
+#[derive(Default)]
+pub struct Projection {
+    /// The rows whose score is not the one they had, each with its new score.
+    pub changes: Vec<(u32, f64)>,
+    pub active: Active,
+}
+
+impl Projection {
+    fn append(&mut self, mut other: Self) {
+        self.changes.append(&mut other.changes);
+        self.active.rows.append(&mut other.active.rows);
+        self.active.near.append(&mut other.active.near);
+    }
+
+    /// Add rows that all have the loss `interval`.
+    fn add(&mut self, interval: Interval, rows: Range<usize>, targets: Targets, scores: &[f64], sharpness: f64) {
+        let outer_rate = interval.curvature / (interval.curvature + sharpness);
+        let reach = if outer_rate > 0.0 { f64::INFINITY } else { targets.reach };
+        for block in blocks(rows, BLOCK) {
+            for row in marked(block.start, &notable(interval, block.clone(), targets, scores, reach)[..block.len()]) {
+                let target = targets.at(row as usize);
+                let nearest = interval.nearest(target);
+                let (score, distance) = (nearest + outer_rate * (target - nearest), (target - nearest).abs());
+                if score != scores[row as usize] {
+                    self.changes.push((row, score));
+                }
+                if distance == 0.0 && interval.low < interval.high {
+                    self.active.rows.push((row, 1.0));
+                } else if outer_rate > 0.0 {
+                    self.active.rows.push((row, outer_rate));
+                } else if distance <= reach {
+                    self.active.near.push((row, distance));
+                }
+            }
+        }
+    }
+}
+
+/// For each row of a block, whether its score changes or its target is within `reach` of the interval.
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+fn notable(interval: Interval, block: Range<usize>, targets: Targets, scores: &[f64], reach: f64) -> [u8; BLOCK] {
+    let mut marks = [0; BLOCK];
+    for ((mark, target), old) in marks.iter_mut().zip(targets.over(block.clone())).zip(&scores[block]) {
+        let nearest = interval.nearest(target);
+        *mark = u8::from((nearest != *old) | ((target - nearest).abs() <= reach));
+    }
+    marks
+}
+
+/// The rows, counted from `first`, whose mark is one and not zero. Few are, so it looks at 64 at a time.
+#[inline(always)]
+pub fn marked(first: usize, marks: &[u8]) -> impl Iterator<Item = u32> {
+    marks.chunks(64).zip((first as u32..).step_by(64)).flat_map(|(marks, first)| {
+        let (eights, rest) = marks.as_chunks::<8>();
+        // The product brings the lowest bits of eight bytes together in the top byte.
+        let byte = |marks: &[u8; 8]| u64::from_le_bytes(*marks).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+        let last = rest.iter().rev().fold(0, |bits, mark| bits << 1 | u64::from(*mark));
+        let mut bits = eights.iter().rev().fold(last, |bits, marks| bits << 8 | byte(marks));
+        std::iter::from_fn(move || {
+            let place = (bits != 0).then(|| first + bits.trailing_zeros());
+            bits &= bits.wrapping_sub(1);
+            place
+        })
+    })
+}
+
+enum DataLoss<'a> {
+    EachRow(Interval),
+    Ranked(Ranks<'a>),
+}
+
+/// The scores that the loss and the penalty allow.
+pub struct ScoreSet<'a> {
+    basis: &'a SparseBasis<'a>,
+    loss: DataLoss<'a>,
+}
+
+impl<'a> ScoreSet<'a> {
+    pub fn new(basis: &'a SparseBasis<'a>, loss: SparseLoss) -> Self {
+        let loss = match (loss, loss.interval()) {
+            (SparseLoss::Deviation { level }, _) => {
+                DataLoss::Ranked(Ranks::new(&basis.rows.weights[..basis.data_len()], 1.0 - level))
+            }
+            (_, interval) => DataLoss::EachRow(interval.expect("only the deviation depends on other rows")),
+        };
+        Self { basis, loss }
+    }
+
+    /// The scores that are nearest to the targets, with `sharpness` times their price counted as distance.
+    pub fn project(&self, targets: Targets, scores: &[f64], sharpness: f64) -> Projection {
+        let data_len = self.basis.data_len();
+        let mut all = match &self.loss {
+            DataLoss::Ranked(ranks) => ranks.project(targets, scores),
+            DataLoss::EachRow(interval) => {
+                let mut all = Projection::default();
+                let part = |rows| {
+                    let mut part = Projection::default();
+                    part.add(*interval, rows, targets, scores, sharpness);
+                    part
+                };
+                map_ranges(data_len, 1, part).into_iter().for_each(|part| all.append(part));
+                all
+            }
+        };
+        for (row, penalty) in (data_len..).zip(&self.basis.penalty_rows) {
+            all.add(penalty.loss, row..row + 1, targets, scores, sharpness);
+        }
+        all
+    }
+
+    /// The objective at these residuals, and by how much the scores fall short of it.
+    pub fn gap(&self, residuals: &[f64], scores: &[f64]) -> Gap {
+        let (weights, data_len) = (&self.basis.rows.weights, self.basis.data_len());
+        let mut total = Gap::default();
+        let mut add = |row: usize, interval: &Interval| {
+            let (weight, loss) = (weights[row], interval.loss(residuals[row]));
+            total.objective += weight * loss;
+            total.distance += weight * (loss - scores[row] * residuals[row] + interval.price(scores[row]));
+        };
+        (data_len..).zip(&self.basis.penalty_rows).for_each(|(row, penalty)| add(row, &penalty.loss));
+        match &self.loss {
+            DataLoss::EachRow(interval) => (0..data_len).for_each(|row| add(row, interval)),
+            DataLoss::Ranked(ranks) => {
+                let term = |(row, score): (usize, f64)| weights[row] * score * residuals[row];
+                let exact = ranks.of_order(residuals, scores);
+                let distance: f64 =
+                    exact.iter().map(|&(row, to)| term((row as usize, to - scores[row as usize]))).sum();
+                total.objective += distance + scores[..data_len].iter().copied().enumerate().map(term).sum::<f64>();
+                total.distance += distance;
+            }
+        }
+        total
+    }
+}
+
+/// The search's own estimate. It is a proof only if the scores pull on no column.
+#[derive(Clone, Copy, Default)]
+pub struct Gap {
+    pub objective: f64,
+    pub distance: f64,
+}

@@ -1,0 +1,16 @@
+//! Tables whose columns are mostly zeros, such as the indicators of labels, beside a few that are dense.
+//!
+//! Nothing here grows with the rows times the sparse columns.
+
+mod basis;
+mod columns;
+mod gram;
+mod loss;
+mod rows;
+mod table;
+
+pub use basis::SparseBasis;
+pub use gram::factor_gram;
+pub use loss::{Interval, SparseLoss};
+pub use rows::SparseRows;
+pub use table::SparseTable;
