@@ -41,7 +41,8 @@ def test_labels_and_sparse_columns_reach_the_optimum_of_dense_indicators(kind, p
     coded = kind(level=levels, categorical=["week"], **penalty).fit(FRAME, Y, weights)
     compressed = kind(level=levels, **penalty).fit(sparse.csc_matrix(INDICATORS), Y, weights)
     for model in (coded, compressed):
-        assert model.converged_ and np.all(model.gap_ <= 1e-9)
+        assert model.converged_
+        assert np.all(model.gap_ <= 1e-9)
         assert model.objective_ == pytest.approx(dense.objective_, rel=2e-9)
     lines = coded.intercept_ + INDICATORS @ coded.coef_.T
     assert coded.predict(FRAME) == pytest.approx(np.sort(lines, axis=1), abs=1e-12)
@@ -59,14 +60,16 @@ def test_labels_alone_get_their_own_quantiles_exactly():
 def test_the_lasso_gives_labels_exact_zeros():
     dense = fr.QuantileRegressor(l1=0.004).fit(INDICATORS, Y, WEIGHTS)
     coded = fr.QuantileRegressor(l1=0.004, categorical=["week"]).fit(FRAME, Y, WEIGHTS)
-    assert 3 < np.sum(dense.coef_ == 0) < 25 and np.array_equal(coded.coef_ == 0, dense.coef_ == 0)
+    assert 3 < np.sum(dense.coef_ == 0) < 25
+    assert np.array_equal(coded.coef_ == 0, dense.coef_ == 0)
 
 
 def test_penalised_least_squares_agrees_with_scikit_learn():
     data = sparse_solver.SparseData(sparse_solver.SparseTable.of_matrix(sparse.csr_array(INDICATORS)), 40 * Y, WEIGHTS)
     fit = sparse_solver.least_squares(data, Settings(l1=0.5, l2=0.5)).solutions()[0]
     peer = ElasticNet(alpha=1, l1_ratio=0.5, tol=1e-14).fit(INDICATORS, 40 * Y, WEIGHTS)
-    assert fit.converged and fit.coef == pytest.approx(np.append(peer.intercept_, peer.coef_), abs=1e-6)
+    assert fit.converged
+    assert fit.coef == pytest.approx(np.append(peer.intercept_, peer.coef_), abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", [*PROVEN, fr.ShortfallRegressor, fr.MixedQuantileRegressor, fr.LocationScaleRegressor])
@@ -107,7 +110,8 @@ COLUMNS = {
 def test_the_first_label_is_the_baseline_and_the_others_are_named(column, terms):
     frame = (pl if isinstance(column, pl.Series) else pd).DataFrame({"kind": column})
     model = fr.QuantileRegressor().fit(frame, [1.0, 5.0, 2.0])
-    assert model.term_names_ == [f"kind={term}" for term in terms] and model.n_features_in_ == 1
+    assert model.term_names_ == [f"kind={term}" for term in terms]
+    assert model.n_features_in_ == 1
     assert model.predict(frame) == pytest.approx([1, 5, 2])
 
 
@@ -146,7 +150,8 @@ def test_a_sparse_near_copy_stays_in_the_fit():
     with pytest.warns(UserWarning, match="Nearly redundant"):
         near = fr.QuantileRegressor().fit(sparse.csr_array(np.c_[x, x[:, 3] * (1 + 1e-7 * PRICE)]), Y)
     clear = fr.QuantileRegressor().fit(np.c_[x, x[:, 3] * PRICE], Y)
-    assert near.converged_ and near.objective_ == pytest.approx(clear.objective_, rel=1e-8)
+    assert near.converged_
+    assert near.objective_ == pytest.approx(clear.objective_, rel=1e-8)
 
 
 @pytest.mark.parametrize("kind", PROVEN)
@@ -154,13 +159,15 @@ def test_a_fit_that_is_cut_short_says_so_and_its_gap_is_true(kind):
     least = kind(categorical=["week"]).fit(FRAME, Y).objective_
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model = kind(categorical=["week"], max_iter=6).fit(FRAME, Y)
-    assert model.status_ == "max_iter" and 0 < model.objective_ * (1 - model.gap_) <= least < model.objective_
+    assert model.status_ == "max_iter"
+    assert 0 < model.objective_ * (1 - model.gap_) <= least < model.objective_
 
 
 @pytest.mark.parametrize("kind", PROVEN)
 def test_one_huge_response_counts_as_any_largest_one(kind):
     fits = [kind(level=0.7, categorical=["week"]).fit(FRAME, np.append(top, Y[1:]), WEIGHTS + 1) for top in (1e3, 1e13)]
-    assert fits[1].converged_ and fits[1].coef_ == pytest.approx(fits[0].coef_, abs=1e-4)
+    assert fits[1].converged_
+    assert fits[1].coef_ == pytest.approx(fits[0].coef_, abs=1e-4)
 
 
 @pytest.mark.parametrize("kind", [*PROVEN, fr.ShortfallRegressor])
@@ -173,7 +180,9 @@ def test_thousands_of_labels_need_no_column_each(kind):
     model.predict(frame)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert model.converged_ and len(model.coef_) == 6_000 and peak < 24_000 * 6_000 / 10
+    assert model.converged_
+    assert len(model.coef_) == 6_000
+    assert peak < 24_000 * 6_000 / 10
 
 
 def test_a_column_of_labels_is_listed_whole():

@@ -127,8 +127,13 @@ pub fn fit_sparse<'py>(
         "deviation" => SparseLoss::Deviation { level },
         _ => SparseLoss::Squares,
     };
-    let job =
-        SparseJob { losses: levels.into_iter().map(loss_at).collect(), penalty: Penalty { l1, l2 }, tol, max_iter };
+    let job = SparseJob {
+        losses: levels.into_iter().map(loss_at).collect(),
+        penalty: Penalty { l1, l2 },
+        tol,
+        max_iter,
+        is_tied: false,
+    };
     let path = signals::run(py, time_limit, |control, _| solve::fit_sparse(&table, &job, control))?;
     arrays(py, &[path], table.width())
 }

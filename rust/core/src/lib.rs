@@ -11,6 +11,7 @@ pub mod filters;
 mod least_squares;
 pub mod linalg;
 pub mod location_scale;
+mod marks;
 mod merge;
 pub mod objective;
 pub mod order;

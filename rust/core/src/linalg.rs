@@ -51,6 +51,9 @@ impl Sum {
     }
 }
 
+/// The widest rows whose loops are unrolled.
+pub const MOST_UNROLLED: usize = 12;
+
 /// Call `$body` with `$width` as a constant when it is small, so that inner loops unroll.
 macro_rules! unrolled {
     ($width:ident, $body:expr) => {

@@ -1,14 +1,20 @@
 //! Equal rows become one row with their total weight: fewer rows, and far fewer ties.
 
-use crate::parallel::map_ranges;
+use crate::linalg::unrolled;
+use crate::parallel;
 use crate::table::{OwnedTable, Table, scramble, spread_indices};
 use hashbrown::HashTable;
 
+/// The rows that are searched for repeats first.
 const PROBE: usize = 2048;
+
+/// The parts that are merged side by side, and the fewest rows in one.
+const PARTS: usize = 8;
+const LEAST_PART: usize = 1 << 17;
 
 /// Whether a sample shows enough repeats to pay for finding them.
 pub fn has_repeats(table: &Table) -> bool {
-    distinct(table, spread_indices(table.len(), PROBE)).len() * 10 <= table.len().min(PROBE) * 9
+    distinct(table, spread_indices(table.len(), PROBE)).y.len() * 10 <= table.len().min(PROBE) * 9
 }
 
 /// The distinct rows, if the table has repeats.
@@ -16,21 +22,54 @@ pub fn merge_repeats(table: &Table) -> Option<OwnedTable> {
     if !has_repeats(table) {
         return None;
     }
-    let parts = map_ranges(table.len(), 1, |rows| gather(table, distinct(table, rows)));
+    // Few parts, since each finds the same distinct rows again.
+    let part = table.len().div_ceil(PARTS).max(LEAST_PART);
+    let parts =
+        parallel::map(table.len().div_ceil(part), |k| distinct(table, k * part..table.len().min((k + 1) * part)));
     let joined = OwnedTable::concat(table.width, parts);
-    Some(gather(&joined.view(), distinct(&joined.view(), 0..joined.y.len())))
+    Some(if table.len() > part { distinct(&joined.view(), 0..joined.y.len()) } else { joined })
 }
 
-fn gather(table: &Table, rows: Vec<(usize, f64)>) -> OwnedTable {
-    let mut out = table.gather(rows.iter().map(|(row, _)| *row));
-    out.weights = rows.iter().map(|(_, weight)| *weight).collect();
+/// Each row is compared with the copy of its first occurrence, which unlike that occurrence is likely to be in cache.
+fn distinct(table: &Table, rows: impl Iterator<Item = usize>) -> OwnedTable {
+    let (width, mut seen) = (table.width, HashTable::<u32>::with_capacity(table.len().min(PROBE)));
+    let (mut out, mut hashes, mut copy) = (OwnedTable { width, ..OwnedTable::default() }, Vec::new(), vec![0.0; width]);
+    unrolled!(width, {
+        for row in rows {
+            let values = if table.column_major {
+                copy.iter_mut().zip(table.row(row)).for_each(|(copy, value)| *copy = value);
+                &copy[..width]
+            } else {
+                &table.x[row * width..][..width]
+            };
+            let (y, weight) = (table.y[row], table.weight(row));
+            let hash = slice_hash(values, y);
+            let is_equal = |&k: &u32| {
+                let other = &out.x[k as usize * width..][..width];
+                values.iter().zip(other).fold(out.y[k as usize] == y, |equal, (a, b)| equal & (a == b))
+            };
+            if let Some(&k) = seen.find(hash, is_equal) {
+                out.weights[k as usize] += weight;
+            } else {
+                seen.insert_unique(hash, hashes.len() as u32, |&k| hashes[k as usize]);
+                hashes.push(hash);
+                out.x.extend_from_slice(values);
+                out.y.push(y);
+                out.weights.push(weight);
+            }
+        }
+    });
     out
 }
 
-fn distinct(table: &Table, rows: impl Iterator<Item = usize>) -> Vec<(usize, f64)> {
-    let hash = |row: usize| row_hash(table.row(row).chain([table.y[row]]));
-    let equal = |a: usize, b: usize| table.y[a] == table.y[b] && table.row(a).eq(table.row(b));
-    distinct_by(rows.map(|row| (row, table.weight(row))), hash, equal)
+/// A sum of terms that do not wait for each other. Round numbers differ in their top bits, so those are moved down.
+#[inline(always)]
+fn slice_hash(values: &[f64], response: f64) -> u64 {
+    let term = |(value, place): (&f64, u64)| {
+        let factor = place.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (value.to_bits() ^ value.to_bits() >> 40).wrapping_mul((factor ^ factor >> 29) | 1)
+    };
+    scramble(values.iter().zip(1..).map(term).fold(scramble(response.to_bits()), u64::wrapping_add))
 }
 
 #[inline(always)]

@@ -1,7 +1,11 @@
 //! Order statistics: sorting, and the quantiles and superquantiles of a weighted sample.
 
-use crate::linalg::Sum;
+use crate::linalg::{Sum, lane_sum};
 use crate::parallel;
+
+/// A radix sort by two digits is faster for so many values: enough to fill its counts, and few enough for the cache.
+const RADIX_LENGTHS: std::ops::Range<usize> = 512..300_000;
+const DIGIT_BITS: u32 = 11;
 
 /// The positions of `values` from the largest to the smallest; equal values keep their order.
 pub fn descending(values: &[f64]) -> Vec<u32> {
@@ -11,12 +15,48 @@ pub fn descending(values: &[f64]) -> Vec<u32> {
         let bits = (value + 0.0).to_bits();
         if bits >> 63 == 1 { bits } else { !bits & (u64::MAX >> 1) }
     };
-    let mut keys: Vec<u64> = values.iter().zip(0..).map(|(&value, i)| key(value) & !mask | i).collect();
-    parallel::sort(&mut keys);
+    let mut keys = by_radix(values, mask).unwrap_or_else(|| {
+        let mut keys: Vec<u64> = values.iter().zip(0..).map(|(&value, i)| key(value) & !mask | i).collect();
+        parallel::sort(&mut keys);
+        keys
+    });
     for run in keys.chunk_by_mut(|a, b| a & !mask == b & !mask).filter(|run| run.len() > 1) {
         run.sort_by_key(|packed| key(values[(packed & mask) as usize]));
     }
     keys.iter().map(|packed| (packed & mask) as u32).collect()
+}
+
+/// Keys in order that hold a coarse rank above `mask` and a position within it; `None` where this would not pay.
+fn by_radix(values: &[f64], mask: u64) -> Option<Vec<u64>> {
+    if !RADIX_LENGTHS.contains(&values.len()) {
+        return None;
+    }
+    let (least, most) = values.iter().fold((f64::MAX, f64::MIN), |(least, most), &value| {
+        (if value < least { value } else { least }, if value > most { value } else { most })
+    });
+    // Above this origin, the bits of a number space the ranks evenly in the bulk and by ratio in a long tail.
+    let mean = lane_sum(values.len(), |i| values[i]) / values.len() as f64;
+    let origin = least - (mean - least);
+    if !(origin < least && (most - origin).is_finite()) {
+        return None;
+    }
+    let top = (most - origin).to_bits();
+    let shift = (64 - (top - (least - origin).to_bits()).leading_zeros()).saturating_sub(2 * DIGIT_BITS);
+    let low_bits = mask.count_ones();
+    let key = |(value, i): (&f64, u64)| (top - (value - origin).to_bits()) >> shift << low_bits | i;
+    let mut keys: Vec<u64> = values.iter().zip(0..).map(key).collect();
+    let mut spare = vec![0; keys.len()];
+    for first_bit in [low_bits, low_bits + DIGIT_BITS] {
+        let (digit, mut next) = (|key: u64| (key >> first_bit) as usize % (1 << DIGIT_BITS), [0u32; 1 << DIGIT_BITS]);
+        keys.iter().for_each(|key| next[digit(*key)] += 1);
+        next.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
+        for &key in &keys {
+            spare[next[digit(key)] as usize] = key;
+            next[digit(key)] += 1;
+        }
+        std::mem::swap(&mut keys, &mut spare);
+    }
+    Some(keys)
 }
 
 pub fn median(values: &mut [f64]) -> f64 {
@@ -119,6 +159,17 @@ mod tests {
     fn values_that_differ_in_their_last_bit_are_ordered() {
         let values = [1.0, 1.0 + f64::EPSILON, -2.0, 0.0, -2.0 - 4.0 * f64::EPSILON, 1.0];
         assert_eq!(descending(&values), [1, 0, 5, 3, 2, 4]);
+    }
+
+    #[test]
+    fn many_values_are_ordered_whatever_their_ties_and_outliers() {
+        for outlier in [0.5, 1e9, -1e300, f64::INFINITY] {
+            let value = |k: usize| if k == 7 { outlier } else { (crate::table::arbitrary(k / 2) - 1.5).powi(5) };
+            let values: Vec<f64> = (0..3000).map(value).collect();
+            let mut expected: Vec<u32> = (0..3000).collect();
+            expected.sort_by(|&a, &b| values[b as usize].total_cmp(&values[a as usize]));
+            assert_eq!(descending(&values), expected);
+        }
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Rows of data in either memory order, and the kernels that read them without a copy.
 
 use crate::factor::dense::triangle_of;
-use crate::linalg::{Matrix, axpy, centred_dot, lane_sum, prefetch, unrolled};
+use crate::linalg::{MOST_UNROLLED, Matrix, axpy, centred_dot, lane_sum, prefetch, unrolled};
 use crate::parallel::{blocks, map_ranges};
 use multiversion::multiversion;
 use std::ops::Range;
@@ -44,7 +44,7 @@ pub fn spread_indices(len: usize, count: usize) -> impl Iterator<Item = usize> {
     let count = count.min(len);
     (0..count).map(move |k| {
         let (start, end) = (k * len / count, (k + 1) * len / count);
-        start + (scramble(k as u64) % (end - start) as u64) as usize
+        start + ((u128::from(scramble(k as u64)) * (end - start) as u128) >> 64) as usize
     })
 }
 
@@ -120,12 +120,18 @@ impl<'a> Table<'a> {
         let mut out = OwnedTable { width: self.width, ..OwnedTable::default() };
         let rows: Vec<usize> = rows.into_iter().collect();
         out.x.reserve(rows.len() * self.width);
+        out.y.reserve(rows.len());
+        out.weights.reserve(rows.len());
         for (k, &row) in rows.iter().enumerate() {
             if let (Some(ahead), false) = (rows.get(k + 8), self.column_major) {
                 prefetch(self.x, ahead * self.width, self.width.min(32) + 7);
                 prefetch(self.y, *ahead, 1);
             }
-            out.x.extend(self.row(row));
+            if self.column_major {
+                out.x.extend(self.row(row));
+            } else {
+                out.x.extend_from_slice(&self.x[row * self.width..][..self.width]);
+            }
             out.y.push(self.y[row]);
             out.weights.push(self.weight(row));
         }
@@ -222,6 +228,9 @@ fn fitted(table: &Table, rows: Range<usize>, centre: &[f64], coef: &[f64], out: 
         return;
     }
     let x = &table.x[rows.start * width..rows.end * width];
+    if width > MOST_UNROLLED {
+        return fitted_wide(x, centre, coef, out);
+    }
     unrolled!(width, {
         let (centre, slopes) = (&centre[..width], &coef[1..][..width]);
         for (out, row) in out.iter_mut().zip(x.chunks_exact(width)) {
@@ -230,6 +239,42 @@ fn fitted(table: &Table, rows: Range<usize>, centre: &[f64], coef: &[f64], out: 
             *out = coef[0] + centred_dot(&row[..width], |j| unsafe { *centre.get_unchecked(j) }, slopes);
         }
     })
+}
+
+/// Rows go four at a time, so that they share the loads of the slopes and no sum waits for its last term.
+#[inline(always)]
+fn fitted_wide(x: &[f64], centre: &[f64], coef: &[f64], out: &mut [f64]) {
+    let (width, slopes) = (centre.len(), &coef[1..]);
+    // The last four columns, with no slope for those that an earlier four have counted.
+    let last = |values: &[f64]| *values.last_chunk::<4>().expect("a wide row has four columns");
+    let last_slopes: [f64; 4] = std::array::from_fn(|k| if k + width % 4 < 4 { 0.0 } else { last(slopes)[k] });
+    let (centres, slopes, last_centres) = (centre.as_chunks::<4>().0, slopes.as_chunks::<4>().0, last(centre));
+    for (out, x) in out.chunks_mut(4).zip(x.chunks(4 * width)) {
+        prefetch(x, 512, 4 * width);
+        let mut rows = [&x[..width]; 4];
+        for k in 1..out.len() {
+            rows[k] = &x[k * width..][..width];
+        }
+        let mut lanes = [[0.0; 4]; 4];
+        for (j, (centre, slopes)) in centres.iter().zip(slopes).enumerate() {
+            for k in 0..4 {
+                add_four(&mut lanes[k], &rows[k].as_chunks().0[j], centre, slopes);
+            }
+        }
+        for k in 0..4 {
+            add_four(&mut lanes[k], &last(rows[k]), &last_centres, &last_slopes);
+        }
+        for (out, [a, b, c, d]) in out.iter_mut().zip(lanes) {
+            *out = coef[0] + ((a + c) + (b + d));
+        }
+    }
+}
+
+#[inline(always)]
+fn add_four(lanes: &mut [f64; 4], x: &[f64; 4], centre: &[f64; 4], slopes: &[f64; 4]) {
+    for k in 0..4 {
+        lanes[k] += (x[k] - centre[k]) * slopes[k];
+    }
 }
 
 #[multiversion(targets("x86_64+avx2+fma"))]
@@ -296,12 +341,15 @@ fn accumulate_listed(table: &Table, rows: &[u32], centre: &[f64], factors: &[f64
     }
     unrolled!(width, {
         let lead = 1 + 320 / (width + 1);
-        let listed = rows.iter().enumerate().map(|(k, &row)| {
-            let ahead = *rows.get(k + lead).unwrap_or(&row) as usize;
-            prefetch(table.x, ahead * width, width + 7);
-            prefetch(table.y, ahead, 1);
-            &table.x[row as usize * width..][..width]
-        });
+        let listed = rows.iter().enumerate().map(
+            #[inline(always)]
+            |(k, &row)| {
+                let ahead = *rows.get(k + lead).unwrap_or(&row) as usize;
+                prefetch(table.x, ahead * width, width + 7);
+                prefetch(table.y, ahead, 1);
+                &table.x[row as usize * width..][..width]
+            },
+        );
         add_rows(listed.zip(factors), &centre[..width], out)
     })
 }

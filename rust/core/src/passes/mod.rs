@@ -9,13 +9,16 @@ mod check;
 mod partitioned;
 mod ranks;
 mod recast;
+mod shortlist;
 mod tail;
 
 pub use census::Census;
 pub use check::{Band, BandRows};
 pub use partitioned::{Combine, Partitioned, serve};
+use ranks::rank_weights;
 pub use ranks::{Ranking, rank_integral};
 pub use recast::Recast;
+pub use shortlist::Shortlist;
 
 use crate::control::Result;
 use crate::linalg::{Matrix, Sum, axpy, compensated_dot, lane_sum};

@@ -1,7 +1,8 @@
 //! The pass of superquantile regression: find the tail, sort it, and sum it with rank weights.
 
-use super::{Ranking, Sums, Tail, rank_integral};
+use super::{Ranking, Sums, Tail, rank_weights};
 use crate::linalg::Sum;
+use crate::marks::marked;
 use crate::order::{Distribution, descending};
 use crate::parallel::{blocks, map_ranges};
 use crate::table::{BLOCK, Centre, Table, spread_indices};
@@ -9,22 +10,20 @@ use crate::table::{BLOCK, Centre, Table, spread_indices};
 pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Tail {
     let (tail, floor) = (share * mass, likely_floor(table, centre, coef, share));
     let mut ranking = rank_above(table, centre, coef, tail, floor);
-    // One row beyond the tail is needed too, as the taker of its last transfer.
-    if ranking.tail_len() == ranking.order.len() && floor.is_finite() {
+    if !ranking.holds_tail() && floor.is_finite() {
         ranking = rank_above(table, centre, coef, tail, f64::NEG_INFINITY);
     }
+    weighed(table, centre, ranking)
+}
+
+/// The sums of the ranked rows of `table`, with their rank weights as factors.
+pub(super) fn weighed(table: &Table, centre: &Centre, ranking: Ranking) -> Tail {
     let Ranking { rows, residuals, order, above } = &ranking;
     let pieces = map_ranges(ranking.tail_len(), 8, |ranks| {
-        let mut before = rank_integral(above[ranks.start]);
-        let mut mean = 0.0;
-        let weights: Vec<f64> = ranks
-            .map(|rank| {
-                mean += (above[rank + 1].min(1.0) - above[rank]) * residuals[order[rank] as usize];
-                let after = rank_integral(above[rank + 1]);
-                after - std::mem::replace(&mut before, after)
-            })
-            .collect();
-        (weights, mean)
+        let mut weights = vec![0.0; ranks.len()];
+        rank_weights(&above[ranks.start..=ranks.end], &mut weights);
+        let part = |rank: usize| (above[rank + 1].min(1.0) - above[rank]) * residuals[order[rank] as usize];
+        (weights, ranks.map(part).sum::<f64>())
     });
     // Summing in the table's order reads memory forwards.
     let mut factors = vec![0.0; rows.len()];
@@ -49,49 +48,64 @@ pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], share: f64, m
 }
 
 /// A residual that is very likely below the whole tail, from a sample.
-fn likely_floor(table: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
-    let count = (table.len() / 16).min(4096);
+pub(super) fn likely_floor(table: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
+    let count = (table.len() / 32).min(4096);
     if count < 16 {
         return f64::NEG_INFINITY;
     }
     let sample = table.gather(spread_indices(table.len(), count));
-    let padded = share + 3.0 * (share * (1.0 - share) / count as f64).sqrt() + 3.0 / count as f64;
-    if padded >= 1.0 {
-        return f64::NEG_INFINITY;
-    }
-    let residuals = Distribution::new(&sample.view().all_residuals(centre, coef), Some(&sample.weights));
-    // `max` turns the NaN of a weightless sample into no floor.
-    residuals.quantile(1.0 - padded).max(f64::NEG_INFINITY)
+    floor_of(&sample.view(), centre, coef, share)
 }
 
-fn rank_above(table: &Table, centre: &Centre, coef: &[f64], tail: f64, floor: f64) -> Ranking {
-    let parts = map_ranges(table.len(), table.width, |range| {
-        let (mut rows, mut residuals) = (Vec::new(), Vec::new());
-        let (mut buffer, mut kept) = ([0.0; BLOCK], [0; BLOCK]);
+/// A residual that very likely has more than `share` of the weight above it, in the rows that `sample` is from.
+pub(super) fn floor_of(sample: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
+    let (mut residuals, count) = (sample.all_residuals(centre, coef), sample.len() as f64);
+    let weights = || (0..sample.len()).map(|row| sample.weight(row));
+    let effective = weights().sum::<f64>().powi(2) / weights().map(|weight| weight * weight).sum::<f64>();
+    let padded = share + 3.0 * (share * (1.0 - share) / effective).sqrt() + 3.0 / effective;
+    if padded.is_nan() || padded >= 1.0 {
+        f64::NEG_INFINITY
+    } else if weights().all(|weight| weight == sample.weight(0)) {
+        *residuals.select_nth_unstable_by((padded * count) as usize, |a, b| b.total_cmp(a)).1
+    } else {
+        Distribution::new(&residuals, sample.weights).quantile(1.0 - padded)
+    }
+}
+
+/// The rows with weight whose residuals reach `floor`, and those residuals.
+pub(super) fn rows_above(table: &Table, centre: &Centre, coef: &[f64], floor: f64) -> (Vec<u32>, Vec<f64>) {
+    let mut parts = map_ranges(table.len(), table.width, |range| {
+        let (mut rows, mut residuals) = (Vec::with_capacity(range.len() / 4), Vec::with_capacity(range.len() / 4));
+        let (mut buffer, mut marks) = ([0.0; BLOCK], [0; BLOCK]);
         for block in blocks(range, BLOCK) {
             table.residuals(block.clone(), centre, coef, &mut buffer);
-            // Written without a branch, since whether a row is kept cannot be predicted.
-            let mut count = 0;
-            for (k, residual) in buffer[..block.len()].iter().enumerate() {
-                kept[count % BLOCK] = k;
-                count += usize::from(*residual >= floor);
-            }
+            marks.iter_mut().zip(&buffer).for_each(|(mark, residual)| *mark = u8::from(*residual >= floor));
             if let Some(weights) = table.weights {
-                count = (0..count).fold(0, |live, k| {
-                    kept[live] = kept[k];
-                    live + usize::from(weights[block.start + kept[k]] > 0.0)
-                });
+                marks
+                    .iter_mut()
+                    .zip(&weights[block.clone()])
+                    .for_each(|(mark, weight)| *mark &= u8::from(*weight > 0.0));
             }
-            rows.extend(kept[..count].iter().map(|k| (block.start + k) as u32));
-            residuals.extend(kept[..count].iter().map(|&k| buffer[k]));
+            marked(block.start, &marks[..block.len()]).for_each(|row| {
+                rows.push(row);
+                residuals.push(buffer[(row as usize - block.start) % BLOCK]);
+            });
         }
         (rows, residuals)
     });
+    if parts.len() == 1 {
+        return parts.remove(0);
+    }
     let (rows, residuals): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
-    let (rows, residuals) = (rows.concat(), residuals.concat());
+    (rows.concat(), residuals.concat())
+}
+
+/// The order of the rows whose residuals reach `floor`. `tail` is the tail's weight.
+pub(super) fn rank_above(table: &Table, centre: &Centre, coef: &[f64], tail: f64, floor: f64) -> Ranking {
+    let (rows, residuals) = rows_above(table, centre, coef, floor);
     let order = descending(&residuals);
     let above = match table.weights {
-        None => (0..=order.len()).map(|rank| rank as f64 / tail).collect(),
+        None => (0..order.len() as u32 + 1).map(|rank| f64::from(rank) / tail).collect(),
         Some(weights) => {
             let mut mass = Sum::default();
             let shares = order.iter().map(|&k| {

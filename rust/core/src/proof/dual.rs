@@ -80,10 +80,22 @@ impl Moves {
     }
 
     /// The `count` cheapest transfers of rank weight between rows up to `stride` ranks apart.
-    pub fn between_ranks(reader: &Reader, reading: &Reading, stride: usize, count: usize) -> Self {
+    ///
+    /// With one over each column's variance, the cost is against the rows' distance, so that rare labels are included.
+    pub fn between_ranks(
+        reader: &Reader,
+        reading: &Reading,
+        stride: usize,
+        count: usize,
+        precisions: Option<&[f64]>,
+    ) -> Self {
         let mut out = Self::none(reader, reading);
         let (Some(ranking), Some(table)) = (&reading.ranking, reader.rows.table()) else { return out };
-        for transfer in ranking.transfers(stride.max(1), count) {
+        let distance = |a: usize, b: usize| {
+            let Some(precisions) = precisions else { return 1.0 };
+            table.row(a).zip(table.row(b)).zip(precisions).map(|((a, b), p)| (a - b) * (a - b) * p).sum::<f64>().sqrt()
+        };
+        for transfer in ranking.transfers(stride.max(1), count, distance) {
             let (giver, taker) = (transfer.giver, transfer.taker);
             let response = table.y[giver] - table.y[taker];
             out.moves.push(Move { node: 0, capacity: transfer.capacity, cost: transfer.cost, response });

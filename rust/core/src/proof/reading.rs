@@ -5,9 +5,9 @@
 use crate::control::{Error, Result};
 use crate::linalg::{Sum, dot};
 use crate::objective::Loss;
-use crate::passes::{Ranking, Rows, Sums};
+use crate::passes::{Ranking, Rows, Shortlist, Sums};
 use crate::table::Centre;
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
 /// The addresses of some rows and of a loss. Row weights that one such pair allows say nothing of another.
@@ -64,6 +64,11 @@ impl Reading {
         &self.support
     }
 
+    /// The order of the tail, if it is known.
+    pub fn ranking(&self) -> Option<&Ranking> {
+        self.ranking.as_ref()
+    }
+
     /// The number of rows with some rank weight, if their exact order is known.
     pub fn tail_len(&self) -> Option<usize> {
         self.ranking.as_ref().map(Ranking::tail_len)
@@ -76,16 +81,21 @@ pub struct Reader<'a> {
     pub(super) mass: f64,
     totals: &'a OnceCell<Sums>,
     loss: &'a Loss,
+    shortlist: RefCell<Shortlist>,
 }
 
 impl<'a> Reader<'a> {
     /// `mass` is the rows' total weight. `totals` keeps their weighted sums for other readers of these rows.
     pub fn new(rows: &'a dyn Rows, centre: &'a Centre, mass: f64, totals: &'a OnceCell<Sums>, loss: &'a Loss) -> Self {
-        Self { rows, centre, mass, totals, loss }
+        Self { rows, centre, mass, totals, loss, shortlist: RefCell::default() }
     }
 
     pub fn loss(&self) -> &'a Loss {
         self.loss
+    }
+
+    pub fn rows(&self) -> &'a dyn Rows {
+        self.rows
     }
 
     pub(super) fn subject(&self) -> Subject {
@@ -104,7 +114,11 @@ impl<'a> Reader<'a> {
             }
             Loss::Deviation { level } => {
                 let totals = self.totals()?;
-                let mut tail = self.rows.tail(self.centre, &coefs[0], 1.0 - level, self.mass)?;
+                let (centre, coef, share) = (self.centre, &coefs[0], 1.0 - level);
+                let mut tail = match self.rows.table() {
+                    Some(table) => self.shortlist.borrow_mut().tail(&table, centre, coef, share, self.mass),
+                    None => self.rows.tail(centre, coef, share, self.mass)?,
+                };
                 tail.sums.add_scaled(-1.0 / self.mass, totals);
                 (sums, excess, shift, ranking) = (vec![tail.sums], tail.excess, tail.mean, tail.ranking);
             }

@@ -20,8 +20,7 @@ pub fn affordable_bands(design: &Design, coefs: &[Vec<f64>], progress: &Progress
 /// A band that holds `least_rows` and those within `reach` of the fit, and about how many rows that is.
 pub fn band(design: &Design, coef: &[f64], reach: f64, least_rows: f64) -> (Band, f64) {
     let (basis, probe) = (&design.basis, design.basis.samples.probe.view());
-    let precisions = basis.sizes[1..].iter().map(|size| if *size > 0.0 { size.powi(-2) } else { 0.0 }).collect();
-    let mut band = Band { half_width: f64::INFINITY, precisions };
+    let mut band = Band { half_width: f64::INFINITY, precisions: design.precisions() };
     let (len, count) = (basis.rows().shape().0 as f64, probe.len());
     if 2.0 * least_rows >= len {
         return (band, 0.0);

@@ -1,10 +1,17 @@
 //! BFGS with a weak Wolfe line search, which Lewis and Overton showed to work on kinked functions.
 
+use super::curvature;
 use super::penalty::WhitenedPenalty;
 use super::search::{Search, Visit};
 use crate::control::Result;
 use crate::factor::dense;
 use crate::linalg::{Matrix, axpy, dot, moved, norm, scaled};
+
+/// After a step of this share of the residuals' scale, the curvature is measured again.
+const LONG_STEP: f64 = 0.1;
+
+/// A search that still takes long steps after so many passes is among large kinks, which only BFGS learns.
+const MEASURED_PASSES: usize = 12;
 
 /// An estimate of the inverse Hessian.
 pub struct Metric {
@@ -24,6 +31,14 @@ impl Metric {
         });
         let inverse = with_ridge.unwrap_or_else(|| Matrix::diagonal(diagonal));
         Self { inverse, calibrated: false, multipliers: vec![0.0; penalty.lasso.nodes.len()] }
+    }
+
+    /// Start again from the loss's measured curvature.
+    fn reset(&mut self, mut curvature: Matrix, penalty: &WhitenedPenalty) {
+        penalty.ridge.iter().for_each(|ridge| axpy(1.0, &ridge.data, &mut curvature.data));
+        if let Some(inverse) = dense::inverse(&curvature) {
+            (self.inverse, self.calibrated) = (inverse, true);
+        }
     }
 
     /// The minimiser of the quadratic model plus the lasso, by coordinate ascent on its dual.
@@ -82,12 +97,15 @@ pub enum Goal {
 /// Go downhill from the latest visit.
 pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal) -> Result<()> {
     let mut here = search.latest().0.clone();
-    let mut next_attempt = 0;
+    let (mut next_attempt, mut is_far) = (0, true);
     // The last fall that mattered. Without one for long, the steps are circling a kink.
     let mut record = (here.total(), 0);
     while !search.is_close_enough() && search.may_continue()? && search.passes < record.1 + 30 + 4 * here.point.len() {
         if search.best.total() < record.0 - 0.01 * search.target() {
             record = (search.best.total(), search.passes);
+        }
+        if let Some(curvature) = is_far.then(|| curvature::measured(search)).flatten() {
+            metric.reset(curvature, search.penalty);
         }
         let gradient = search.penalty.smooth_gradient(&here.point, &here.gradient);
         let step = metric.step(&here.point, &gradient, search.penalty);
@@ -109,6 +127,8 @@ pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal) -> Result<(
         let Some(next) = line_search(search, &here, &step, decrease)? else { break };
         let change = moved(&search.penalty.smooth_gradient(&next.point, &next.gradient), -1.0, &gradient);
         metric.update(&moved(&next.point, -1.0, &here.point), &change);
+        is_far = norm(&moved(&next.point, -1.0, &here.point)) > LONG_STEP * search.design.scale
+            && search.passes < MEASURED_PASSES;
         here = next;
     }
     Ok(())

@@ -30,6 +30,11 @@ impl<'a> Design<'a> {
         self.basis.samples.large.as_ref().filter(|sample| self.basis.given.shape().0 >= 10 * sample.y.len())
     }
 
+    /// One over each working column's variance, or zero if it has none.
+    pub fn precisions(&self) -> Vec<f64> {
+        self.basis.sizes[1..].iter().map(|size| if *size > 0.0 { size.powi(-2) } else { 0.0 }).collect()
+    }
+
     /// About the inverse of the check loss's curvature: one over the residuals' density at `level`.
     pub fn sparsity(&self, level: f64) -> f64 {
         let window = 0.5 * level.min(1.0 - level);

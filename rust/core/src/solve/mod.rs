@@ -10,6 +10,7 @@
 mod answer;
 mod band;
 mod bundle;
+mod curvature;
 mod descent;
 mod design;
 mod extreme;
@@ -20,6 +21,7 @@ mod sparse;
 pub mod sure;
 #[cfg(test)]
 mod tests;
+mod ties;
 mod transfers;
 
 pub use answer::{Solution, Status};
@@ -108,6 +110,9 @@ impl<'a> Fitter<'a> {
     }
 
     fn fit(&mut self, loss: &Loss) -> Result<Solution> {
+        if let Some(solution) = self.fit_ties(loss)? {
+            return Ok(solution);
+        }
         let start = self.job.start.as_ref().map(|coef| vec![coef.clone(); loss.node_weights().len()]);
         let passes = if self.job.surely { 1 } else { self.job.max_iter };
         let mut solution = self.solve(&self.design, loss, start.as_deref(), Route::Fast, passes)?;
@@ -125,6 +130,16 @@ impl<'a> Fitter<'a> {
             self.warm[0] -= self.design.residuals.quantile(nodes[0].level);
         }
         Ok(solution)
+    }
+
+    /// The fit by the route for ties, if the response has so many in its tail that no slope may be the best.
+    fn fit_ties(&self, loss: &Loss) -> Result<Option<Solution>> {
+        let (basis, job) = (&self.design.basis, self.job);
+        let (Loss::Deviation { level }, Some(table)) = (loss, basis.given.table()) else { return Ok(None) };
+        if job.surely || job.start.is_some() || !basis.is_whole || !ties::are_likely(&self.design, *level) {
+            return Ok(None);
+        }
+        ties::fit(&table, basis, *level, job, self.control)
     }
 
     /// Search again from where `stalled` ended, on the most careful basis, and keep the better answer.

@@ -114,6 +114,10 @@ impl<'a> Search<'a> {
         Ok(visit)
     }
 
+    pub fn reader(&self) -> &'a Reader<'a> {
+        self.reader
+    }
+
     /// The latest visit, and what was read there.
     pub fn latest(&self) -> &(Visit, Reading) {
         self.latest.as_ref().expect("a search begins with a visit, and ends if one fails")
@@ -179,8 +183,13 @@ impl<'a> Search<'a> {
             },
             Loss::Deviation { level } => {
                 let pairs = reading.tail_len().and_then(|tail| promising_pairs(self.design, level, tail, &progress));
+                // Distances cost about a pass, so they wait until a list without them has failed.
+                let precisions = (self.failures > 0).then(|| self.design.precisions());
                 pairs.map(|pairs| {
-                    (Moves::between_ranks(self.reader, reading, pairs.stride, pairs.count), pairs.stride == 1)
+                    (
+                        Moves::between_ranks(self.reader, reading, pairs.stride, pairs.count, precisions.as_deref()),
+                        pairs.stride == 1,
+                    )
                 })
             }
         })

@@ -54,7 +54,7 @@ pub fn prove_surely(search: &mut Search, solver: LinearSolver) -> Result<()> {
         search.return_to_best()?;
         let (reader, (here, reading)) = (&search.checker.reader, search.latest());
         let moves = if has_ranks {
-            Moves::between_ranks(reader, reading, 1, rows.min(MOST_PAIRS))
+            Moves::between_ranks(reader, reading, 1, rows.min(MOST_PAIRS), Some(&search.design.precisions()))
         } else {
             let bands = here.support.coefs().iter().map(|coef| band(search.design, coef, 0.0, rows as f64).0);
             Moves::in_bands(reader, reading, &bands.collect::<Vec<_>>())?

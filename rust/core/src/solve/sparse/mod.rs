@@ -23,6 +23,8 @@ pub struct SparseJob {
     pub tol: f64,
     /// The most Newton steps for one fit.
     pub max_iter: usize,
+    /// Start from no slopes, where the response's own ties hold, and not from least squares.
+    pub is_tied: bool,
 }
 
 pub fn fit_sparse(table: &SparseTable, job: &SparseJob, control: &Control) -> Result<Path> {

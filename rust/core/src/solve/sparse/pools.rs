@@ -3,8 +3,9 @@
 //! A row that is well apart from its neighbours takes the score of its rank. Rows that are too close for that
 //! form a *pool*: they share their ranks' total, and differ as their targets do. A tie of any size is one pool.
 
-use super::scores::{Active, Projection, Targets, marked};
+use super::scores::{Active, Projection, Targets};
 use crate::linalg::Sum;
+use crate::marks::marked;
 use crate::order::descending;
 use crate::parallel::{blocks, map_ranges};
 use crate::table::{BLOCK, spread_indices};

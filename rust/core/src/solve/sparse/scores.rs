@@ -1,6 +1,7 @@
 //! From each row's *target*, the score that it would like, to the nearest scores that the loss allows.
 
 use super::pools::Ranks;
+use crate::marks::marked;
 use crate::parallel::{blocks, map_ranges};
 use crate::sparse::{Interval, SparseBasis, SparseLoss};
 use crate::table::BLOCK;
@@ -87,23 +88,6 @@ fn notable(interval: Interval, block: Range<usize>, targets: Targets, scores: &[
         *mark = u8::from((nearest != *old) | ((target - nearest).abs() <= reach));
     }
     marks
-}
-
-/// The rows, counted from `first`, whose mark is one and not zero. Few are, so it looks at 64 at a time.
-#[inline(always)]
-pub fn marked(first: usize, marks: &[u8]) -> impl Iterator<Item = u32> {
-    marks.chunks(64).zip((first as u32..).step_by(64)).flat_map(|(marks, first)| {
-        let (eights, rest) = marks.as_chunks::<8>();
-        // The product brings the lowest bits of eight bytes together in the top byte.
-        let byte = |marks: &[u8; 8]| u64::from_le_bytes(*marks).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-        let last = rest.iter().rev().fold(0, |bits, mark| bits << 1 | u64::from(*mark));
-        let mut bits = eights.iter().rev().fold(last, |bits, marks| bits << 8 | byte(marks));
-        std::iter::from_fn(move || {
-            let place = (bits != 0).then(|| first + bits.trailing_zeros());
-            bits &= bits.wrapping_sub(1);
-            place
-        })
-    })
 }
 
 enum DataLoss<'a> {

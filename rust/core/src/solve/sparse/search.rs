@@ -46,8 +46,12 @@ struct Schedule {
 }
 
 impl Schedule {
-    fn new(basis: &SparseBasis, loss: SparseLoss, scale: f64) -> Self {
+    fn new(basis: &SparseBasis, loss: SparseLoss, scale: f64, is_tied: bool) -> Self {
         match loss {
+            // Sharp enough that the response's distinct values stay apart.
+            SparseLoss::Deviation { .. } if is_tied => {
+                Self { sharpness: 100.0 / scale, sharpening: 5.0, softenings: 0 }
+            }
             SparseLoss::Check { .. } => Self { sharpness: 0.5 / scale, sharpening: 3.0, softenings: 0 },
             SparseLoss::Deviation { level } => {
                 // At least a row for each column is in play, however narrow the tail.
@@ -90,14 +94,14 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     pub fn new(basis: &'a SparseBasis<'a>, loss: SparseLoss, job: &'a SparseJob, control: &'a Control<'a>) -> Self {
-        let Start { coef, residuals, scale } = Start::new(basis, loss);
+        let Start { coef, residuals, scale } = Start::new(basis, loss, job.is_tied);
         Self {
             basis,
             job,
             control,
             checker: SparseChecker::new(basis, loss),
             newton: Newton::new(basis, loss, coef, scale),
-            schedule: Schedule::new(basis, loss, scale),
+            schedule: Schedule::new(basis, loss, scale, job.is_tied),
             residuals,
             scale,
             enough_balance: (0.1 * job.tol.min(1e-9) * loss.least_slope()).max(4.0 * f64::EPSILON),
@@ -110,13 +114,18 @@ impl<'a> Search<'a> {
 
     pub fn run(mut self) -> Result<Solution> {
         let (mut least_distance, mut idle) = (f64::INFINITY, 0);
+        if self.job.is_tied {
+            self.offer()?;
+        }
         while idle < IDLE_ROUNDS && self.may_continue()? {
             let (mut gap, mut change) = (self.round()?, self.schedule.sharpening);
             if gap.distance <= NEARLY * self.target(gap) {
                 gap = self.try_proof(gap)?;
                 if gap.distance <= self.target(gap) {
                     if self.is_proven() {
-                        self.polish(gap)?;
+                        if !self.job.is_tied {
+                            self.polish(gap)?;
+                        }
                         return self.conclude(true);
                     }
                     // Scores that are close enough, and yet no proof, suffer from the rounding of sharp targets.
@@ -197,7 +206,10 @@ impl<'a> Search<'a> {
             self.newton.coef = sharp;
         }
         self.raise_bound();
-        self.offer()?;
+        // Slopes that are exactly zero are not given up for a gain within the target.
+        if !(self.job.is_tied && self.is_proven()) {
+            self.offer()?;
+        }
         Ok(if is_better { at_soft } else { at_sharp })
     }
 

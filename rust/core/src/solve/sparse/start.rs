@@ -19,7 +19,7 @@ pub struct Start {
 }
 
 impl Start {
-    pub fn new(basis: &SparseBasis, loss: SparseLoss) -> Self {
+    pub fn new(basis: &SparseBasis, loss: SparseLoss, is_tied: bool) -> Self {
         let data_len = basis.data_len();
         let probe: Vec<usize> = spread_indices(data_len, PROBE).collect();
         let pick = |values: &[f64]| probe.iter().map(|&row| values[row]).collect::<Vec<_>>();
@@ -27,7 +27,7 @@ impl Start {
         let resists = basis.spread > 0.0 && !matches!(loss, SparseLoss::Squares);
         let limit = if resists { CLIP * basis.spread } else { f64::MAX };
         let (mut coef, mut residuals, mut shift) = (vec![0.0; basis.rows.width()], basis.responses.clone(), 0.0);
-        for _ in 0..2 {
+        for _ in 0..if is_tied { 0 } else { 2 } {
             residuals[..data_len].iter_mut().for_each(|residual| *residual = residual.clamp(-limit, limit) + shift);
             axpy(1.0, &basis.solve(&basis.rows.pull(&residuals)), &mut coef);
             residuals = basis.residuals(&coef);
