@@ -35,7 +35,7 @@ test-installs: .venv/installed
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed scaling till solvers proofs; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed labels scaling till solvers proofs; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,6 @@
-"""Exact fits of 100,000,000 x 10 (8.8 GB) on two local workers of 2 GB each."""
+"""How often a fit reads a Dask array, and fits of 100,000,000 x 10 (8.8 GB) on two local workers of 2 GB each."""
 
 import resource
-import sys
 
 import dask
 import dask.array as da
@@ -9,11 +8,10 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import fractile as fr
-from common import LEVEL, machine, publish, seconds, table, timed
+from common import LEVEL, machine, publish, regression_data, seconds, table, timed
 
 ROWS = 1_000_000
-# A superquantile fit of this size makes many more passes, so it runs only when asked for.
-JOBS = [(fr.SuperquantileRegressor, 100)] * ("--superquantile" in sys.argv) + [(fr.QuantileRegressor, 100)]
+JOBS = [(fr.SuperquantileRegressor, 100), (fr.QuantileRegressor, 100)]
 
 
 def chunk(seed: int) -> np.ndarray:
@@ -32,16 +30,33 @@ def measure(client: Client, kind: type, chunks: int) -> list[str]:
     rows = da.concatenate([da.from_delayed(dask.delayed(chunk)(k), (ROWS, 11), float) for k in range(chunks)])
     one_pass = timed(rows.sum().compute, 1)[0]
     spent, model = timed(lambda: kind(level=LEVEL).fit(rows[:, :10], rows[:, 10]), 1)
-    figures = seconds(spent), f"{spent / one_pass:.0f}", f"{model.gap_:.0e}"
+    assert model.status_ == "optimal"
+    figures = seconds(spent), seconds(one_pass), f"{spent / one_pass:.0f}", f"{model.gap_:.0e}"
     return [f"`{kind.__name__}`", f"{chunks * ROWS:,}", *figures, f"{max(client.run(peak_memory).values()):.2f} GB"]
 
 
+def reads(rows: int, width: int) -> int:
+    """How often a superquantile fit computes a chunk."""
+    x, y = regression_data(rows, width)
+    calls = []
+
+    def counted(chunk: np.ndarray) -> np.ndarray:
+        calls.append(len(chunk))
+        return chunk
+
+    chunks = da.from_array(x, (rows // 8, width), name=False).map_blocks(counted, meta=x[:0])
+    assert fr.SuperquantileRegressor(level=LEVEL).fit(chunks, y).status_ == "optimal"
+    return sum(calls) // rows
+
+
 if __name__ == "__main__":
+    counts = [[f"{rows:,}", reads(rows, 10), reads(rows, 40)] for rows in (400_000, 4_000_000)]
+    publish("large-jobs.md", "reads", table(["rows", "reads of 10 columns", "of 40 columns"], counts))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **options) as cluster,
         Client(cluster) as client,
     ):
         lines = [measure(client, kind, chunks) for kind, chunks in JOBS]
-    header = ["estimator", "rows", "time", "in plain sums of the array", "gap", "peak of a worker"]
+    header = ["estimator", "rows", "time", "a plain sum of the array", "ratio", "gap", "peak of a worker"]
     publish("large-jobs.md", "cluster", table(header, lines), machine("dask"))

@@ -131,3 +131,24 @@ def test_dates_keep_their_unit():
     days = np.arange(600).astype("M8[D]")[:, None]
     model = fr.QuantileRegressor().fit(chunked(days, 200), np.arange(600.0))
     assert model.predict(days.astype("M8[s]")) == pytest.approx(np.arange(600), abs=1e-6)
+
+
+def fit_counting_reads(model, x, y, weights=None):
+    sizes = []
+    counted = chunked(x, len(x) // 2).map_blocks(lambda chunk: sizes.append(len(chunk)) or chunk, meta=x[:0])
+    model.fit(counted, y, weights)
+    return sum(sizes) / len(x)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("rows", "width", "level"),
+    [(100_000, 10, 0.85), (100_000, 40, 0.85), (260_000, 40, 0.1)],
+    ids=["10", "40", "binned"],
+)
+def test_a_superquantile_fit_makes_few_reads_whatever_its_columns(rows, width, level):
+    rng = np.random.default_rng(0)
+    x, weights = rng.random((rows, width)), rng.integers(1, 3, rows)
+    y, model = x.sum(axis=1) + (1 + x[:, 0]) * rng.standard_t(5, rows), fr.SuperquantileRegressor(level=level)
+    assert fit_counting_reads(model, x, y, weights) <= 14
+    assert_as_in_memory(model, x, y, weights)

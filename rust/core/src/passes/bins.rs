@@ -4,13 +4,16 @@
 //! the residuals within the bins limits how far the true value lies above it.
 
 use super::{Sums, rank_integral, sums_with};
-use crate::linalg::Sum;
+use crate::linalg::{Sum, axpy, dot};
 use crate::order::Distribution;
 use crate::parallel::blocks;
 use crate::table::{BLOCK, Centre, Table};
 
 /// Enough to bring the two bounds within about 1e-10 of the residuals' scale.
 const FINE: usize = 1 << 17;
+
+/// Neighbouring bins that make one coarse bin, which also sums its rows' columns.
+const COARSE: usize = 16;
 
 /// Bins that widen as the 3/2 power of the distance from `middle`, from the highest down.
 #[derive(Clone, Copy)]
@@ -19,6 +22,18 @@ pub struct Bins {
     pub scale: f64,
     /// The number of bins below the middle.
     pub below: usize,
+}
+
+/// What one bin adds to the tail.
+#[derive(Clone, Copy, Default)]
+pub struct Weighed {
+    pub mass: f64,
+    /// Its share of the tail, and the rank weight of all its rows.
+    pub share: f64,
+    pub rank_weight: f64,
+    /// Its mean residual, and how much more its rows' exact ranks can give.
+    pub residual: f64,
+    pub excess: f64,
 }
 
 impl Bins {
@@ -47,9 +62,19 @@ impl Bins {
         self.middle + side * self.scale * ((count as f64 / (count - steps) as f64).powi(2) - 1.0)
     }
 
+    pub fn bin_of(&self, residual: f64) -> usize {
+        self.place(residual).0
+    }
+
+    fn count(&self) -> usize {
+        FINE + self.below
+    }
+
     /// For each bin: the weight, and the weighted sums of the distances from the edge and of their squares.
+    /// Then for each coarse bin, the weighted sums of the centred columns.
     pub fn histogram(&self, table: &Table, centre: &Centre, coef: &[f64]) -> Vec<f64> {
-        let mut out = vec![0.0; 3 * (FINE + self.below)];
+        let mut all = vec![0.0; 3 * self.count() + self.count() / COARSE * table.width];
+        let (out, coarse) = all.split_at_mut(3 * self.count());
         let mut residuals = [0.0; BLOCK];
         for rows in blocks(0..table.len(), BLOCK) {
             table.residuals(rows.clone(), centre, coef, &mut residuals);
@@ -58,34 +83,61 @@ impl Bins {
                 out[3 * bin] += weight;
                 out[3 * bin + 1] += weight * offset;
                 out[3 * bin + 2] += weight * offset * offset;
+                let sums = coarse[bin / COARSE * table.width..].iter_mut().zip(&centre.x);
+                sums.zip(table.row(row)).for_each(|((sum, centre), x)| *sum += weight * (x - centre));
             }
         }
-        out
+        all
     }
 
-    /// The rank weight per unit of weight in each bin of the tail, the excess, and the tail's mean.
-    pub fn weigh(&self, histogram: &[f64], tail: f64) -> (Vec<f64>, f64, f64) {
-        let (mut factors, mut excess, mut mean, mut above) = (Vec::new(), 0.0, 0.0, Sum::default());
-        for (bin, &[mass, sum, squares]) in histogram.as_chunks().0.iter().enumerate() {
+    /// Each bin's part in the `tail`, which is that much weight, from the highest to the last that has one.
+    pub fn weigh(&self, histogram: &[f64], tail: f64) -> Vec<Weighed> {
+        let (mut out, mut above) = (Vec::new(), Sum::default());
+        for (bin, &[mass, sum, squares]) in histogram[..3 * self.count()].as_chunks().0.iter().enumerate() {
             let start = above.value() / tail;
             if start >= 1.0 {
                 break;
             }
             if mass == 0.0 {
-                factors.push(0.0);
+                out.push(Weighed::default());
                 continue;
             }
             above.add(mass);
             let end = above.value() / tail;
-            factors.push((rank_integral(end) - rank_integral(start)) / mass);
-            mean += (end.min(1.0) - start) * (self.edge(bin) + sum / mass);
             // Cauchy and Schwarz. The rank weight -ln t has slope at most 1 / start, and variance at most 1.
             let variance = ((1.0 - 1e-15) * squares / mass - (sum / mass).powi(2)).max(0.0);
-            excess += (end - start) * variance.sqrt() * ((end - start) / start / 12f64.sqrt()).min(1.0);
+            out.push(Weighed {
+                mass,
+                share: end.min(1.0) - start,
+                rank_weight: rank_integral(end) - rank_integral(start),
+                residual: self.edge(bin) + sum / mass,
+                excess: (end - start) * variance.sqrt() * ((end - start) / start / 12f64.sqrt()).min(1.0),
+            });
         }
-        (factors, excess, mean)
+        out
     }
 
+    /// The sums with each coarse bin's mean rank weight as its rows' factor, and by how much that lowers the value.
+    pub fn coarse_sums(&self, histogram: &[f64], weighed: &[Weighed], coef: &[f64]) -> (Sums, f64) {
+        let (width, (fine, coarse)) = (coef.len() - 1, histogram.split_at(3 * self.count()));
+        let (mut sums, mut lowering) = (Sums::zeros(width), Sum::default());
+        for (k, (bins, fine)) in weighed.chunks(COARSE).zip(fine.as_chunks::<3>().0.chunks(COARSE)).enumerate() {
+            let (mass, rank_weight) =
+                (fine.iter().map(|bin| bin[0]).sum::<f64>(), bins.iter().map(|bin| bin.rank_weight).sum::<f64>());
+            if mass > 0.0 {
+                let total = |(bin, [mass, sum, _]): (usize, &[f64; 3])| mass * self.edge(bin) + sum;
+                let value = rank_weight / mass * (k * COARSE..).zip(fine).map(total).sum::<f64>();
+                sums.y.add(value);
+                sums.x[0] += rank_weight;
+                axpy(rank_weight / mass, &coarse[k * width..][..width], &mut sums.x[1..]);
+                lowering.add(bins.iter().map(|bin| bin.rank_weight * bin.residual).sum::<f64>() - value);
+            }
+        }
+        sums.y.add(dot(&sums.x, coef));
+        (sums, lowering.value())
+    }
+
+    /// The sums with these `factors` for the bins from the highest, and none for the rest.
     pub fn sums(&self, table: &Table, centre: &Centre, coef: &[f64], factors: &[f64]) -> Sums {
         sums_with(table, centre, |rows, out| {
             table.residuals(rows.clone(), centre, coef, out);

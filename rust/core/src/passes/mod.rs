@@ -9,6 +9,7 @@ mod check;
 mod partitioned;
 mod ranks;
 mod recast;
+mod remote_tail;
 mod shortlist;
 mod tail;
 
@@ -67,6 +68,25 @@ pub struct Tail {
     pub mean: f64,
     /// The exact order, where the source has it.
     pub ranking: Option<Ranking>,
+    /// For a pass that could do no more than bin the rows, how much of the tail a fine one puts in order.
+    pub binned: Option<Binned>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Binned {
+    pub grain: Grain,
+    /// About how many rows are in the tail, and how many of the highest a fine pass ranks.
+    pub tail_rows: usize,
+    pub ranked_rows: usize,
+}
+
+/// How much a pass of partitions is to learn of a tail that is too large to fetch.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grain {
+    /// Enough to steer by, in one read.
+    Coarse,
+    /// Enough for a proof, in two; or in one after a coarse pass at the same point.
+    Fine,
 }
 
 pub trait Rows {
@@ -94,7 +114,7 @@ pub trait Rows {
     fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<BandRows>;
 
     /// The sums with rank weights as factors, over the largest residuals that have `share` of the total `mass`.
-    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Result<Tail>;
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, grain: Grain) -> Result<Tail>;
 
     /// The same rows in other variables.
     fn recast(&self, recast: Recast) -> Result<Box<dyn Rows + '_>>;
@@ -187,7 +207,7 @@ impl<T: InMemory> Rows for T {
         Ok(check::band(&self.borrowed(), centre, coef, band))
     }
 
-    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Result<Tail> {
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, _: Grain) -> Result<Tail> {
         Ok(tail::ranked(&self.borrowed(), centre, coef, share, mass))
     }
 

@@ -4,10 +4,11 @@
 //! the numbers that its kind needs.
 
 use super::bins::Bins;
-use super::{Band, BandRows, Census, Recast, Rows, Sums, Tail};
+use super::remote_tail::RemoteTail;
+use super::tail::rows_above;
+use super::{Band, BandRows, Census, Grain, Recast, Rows, Sums, Tail};
 use crate::control::{Error, Result};
 use crate::linalg::{Matrix, Sum};
-use crate::order::Distribution;
 use crate::table::{Centre, OwnedTable, Table, merge_triangles};
 use std::cell::RefCell;
 
@@ -27,6 +28,7 @@ const CHECK: u8 = 5;
 const BAND: u8 = 6;
 const HISTOGRAM: u8 = 7;
 const BINNED: u8 = 8;
+const ABOVE: u8 = 9;
 
 /// The rows that place the bins: enough to find a tail of one in a thousand.
 const BIN_SAMPLE: usize = 8192;
@@ -66,6 +68,12 @@ pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
     let centre = Centre { y: request.number()?, x: request.take(table.width)?.to_vec() };
     let coef = request.take(table.width + 1)?;
     let sums = |sums: Sums| [vec![sums.y.high, sums.y.low], sums.x].concat();
+    let above = |floor: f64, is_wanted: &dyn Fn(f64) -> bool| {
+        let (rows, residuals) = rows_above(table, &centre, coef, floor);
+        let (rows, residuals): (Vec<_>, Vec<_>) =
+            rows.into_iter().zip(residuals).filter(|row| is_wanted(row.1)).unzip();
+        records(&BandRows { rows: table.gather(rows.into_iter().map(|row| row as usize)), residuals })
+    };
     Ok(match kind {
         CENSUS => {
             let Census { mass, lightest, response_size } = table.census();
@@ -84,7 +92,12 @@ pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
             records(&table.band(&centre, coef, &band)?)
         }
         HISTOGRAM => request.bins()?.histogram(table, &centre, coef),
-        BINNED => sums(request.bins()?.sums(table, &centre, coef, request.0)),
+        BINNED => {
+            let (bins, floor, top_bins) = (request.bins()?, request.number()?, request.number()? as usize);
+            let top = above(floor, &|residual| bins.bin_of(residual) < top_bins);
+            [vec![top.len() as f64], sums(bins.sums(table, &centre, coef, request.0)), top].concat()
+        }
+        ABOVE => above(request.number()?, &|_| true),
         _ => return Err(Error::Mismatch),
     })
 }
@@ -107,6 +120,8 @@ pub struct Partitioned<'a> {
     census: Census,
     /// The latest sample, which places the bins.
     sample: RefCell<OwnedTable>,
+    /// The latest histogram, and the request that it answered.
+    histogram: RefCell<(Vec<f64>, Vec<f64>)>,
 }
 
 impl<'a> Partitioned<'a> {
@@ -115,7 +130,8 @@ impl<'a> Partitioned<'a> {
     }
 
     fn after(recasts: Vec<f64>, transport: Transport<'a>, width: usize) -> Result<Self> {
-        let mut rows = Self { transport, recasts, len: 0, width, census: Census::EMPTY, sample: RefCell::default() };
+        let (sample, histogram) = Default::default();
+        let mut rows = Self { transport, recasts, len: 0, width, census: Census::EMPTY, sample, histogram };
         for &[len, mass, lightest, response_size] in rows.ask(CENSUS, None, None, &[])?.as_chunks().0 {
             rows.len += len as usize;
             rows.census = rows.census.with(Census { mass, lightest, response_size });
@@ -129,6 +145,41 @@ impl<'a> Partitioned<'a> {
         let request = [&self.recasts, &[kind.into(), y][..], x, coef.unwrap_or(&zeros), rest].concat();
         let combine = if matches!(kind, GRAM | HISTOGRAM) { Combine::Add } else { Combine::Concatenate };
         (self.transport)(&request, combine)
+    }
+
+    /// The rows with weight whose residuals reach `floor`.
+    pub(super) fn above(&self, centre: &Centre, coef: &[f64], floor: f64) -> Result<BandRows> {
+        Ok(self.records(self.ask(ABOVE, Some(centre), Some(coef), &[floor])?))
+    }
+
+    /// It takes no read if it is the same as the last.
+    pub(super) fn histogram(&self, centre: &Centre, coef: &[f64], bins: Bins) -> Result<Vec<f64>> {
+        let (rest, mut latest) = ([bins.middle, bins.scale, bins.below as f64], self.histogram.borrow_mut());
+        let request = [&rest, &[centre.y][..], &centre.x, coef].concat();
+        if latest.1 != request {
+            *latest = (self.ask(HISTOGRAM, Some(centre), Some(coef), &rest)?, request);
+        }
+        Ok(latest.0.clone())
+    }
+
+    /// The sums with these factors for the bins, and the rows of the `top_bins`, which all reach `floor`.
+    pub(super) fn binned(
+        &self,
+        centre: &Centre,
+        coef: &[f64],
+        bins: Bins,
+        (floor, top_bins): (f64, usize),
+        factors: &[f64],
+    ) -> Result<(Sums, BandRows)> {
+        let rest = [&[bins.middle, bins.scale, bins.below as f64, floor, top_bins as f64], factors].concat();
+        let replies = self.ask(BINNED, Some(centre), Some(coef), &rest)?;
+        let (mut replies, mut sums, mut top) = (Request(&replies), Vec::new(), Vec::new());
+        while !replies.0.is_empty() {
+            let numbers = replies.number()? as usize;
+            sums.extend(replies.take(self.width + 3)?);
+            top.extend(replies.take(numbers)?);
+        }
+        Ok((self.sums(sums), self.records(top)))
     }
 
     fn sums(&self, replies: Vec<f64>) -> Sums {
@@ -188,18 +239,11 @@ impl Rows for Partitioned<'_> {
         Ok(self.records(self.ask(BAND, Some(centre), Some(coef), &rest)?))
     }
 
-    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Result<Tail> {
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, grain: Grain) -> Result<Tail> {
         if self.sample.borrow().y.is_empty() {
             self.sample(BIN_SAMPLE)?;
         }
-        let sample = self.sample.borrow();
-        let residuals = Distribution::new(&sample.view().all_residuals(centre, coef), Some(&sample.weights));
-        let bins = Bins::for_tail(&residuals, share);
-        let mut rest = vec![bins.middle, bins.scale, bins.below as f64];
-        let histogram = self.ask(HISTOGRAM, Some(centre), Some(coef), &rest)?;
-        let (factors, excess, mean) = bins.weigh(&histogram, share * mass);
-        rest.extend(factors);
-        Ok(Tail { sums: self.sums(self.ask(BINNED, Some(centre), Some(coef), &rest)?), excess, mean, ranking: None })
+        RemoteTail { rows: self, sample: self.sample.borrow().view(), centre, coef, share, mass }.read(grain)
     }
 
     fn recast(&self, Recast { centre, fit, columns }: Recast) -> Result<Box<dyn Rows + '_>> {

@@ -1,5 +1,7 @@
 //! Rank weights, and the transfers of weight between ranks that prove a fit optimal.
 
+use crate::table::OwnedTable;
+
 /// `G(t) = t - t ln t`, capped at one: the rank weight of the top share `t` of the tail.
 #[inline]
 pub fn rank_integral(t: f64) -> f64 {
@@ -49,6 +51,8 @@ pub struct Ranking {
     pub(super) order: Vec<u32>,
     /// The share of the tail's weight above each rank, and one more entry for the end.
     pub(super) above: Vec<f64>,
+    /// The table that the row numbers refer to, if it was fetched from partitions.
+    pub fetched: Option<OwnedTable>,
 }
 
 /// Rank weight up to `capacity` may move from the row `giver` to `taker`, at `cost` a unit.

@@ -18,7 +18,7 @@ pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], share: f64, m
 
 /// The sums of the ranked rows of `table`, with their rank weights as factors.
 pub(super) fn weighed(table: &Table, centre: &Centre, ranking: Ranking) -> Tail {
-    let Ranking { rows, residuals, order, above } = &ranking;
+    let Ranking { rows, residuals, order, above, .. } = &ranking;
     let pieces = map_ranges(ranking.tail_len(), 8, |ranks| {
         let mut weights = vec![0.0; ranks.len()];
         rank_weights(&above[ranks.start..=ranks.end], &mut weights);
@@ -44,7 +44,7 @@ pub(super) fn weighed(table: &Table, centre: &Centre, ranking: Ranking) -> Tail 
         sums
     });
     let mean = pieces.iter().map(|piece| piece.1).sum();
-    Tail { sums: Sums::total(table.width, parts), excess: 0.0, mean, ranking: Some(ranking) }
+    Tail { sums: Sums::total(table.width, parts), excess: 0.0, mean, ranking: Some(ranking), binned: None }
 }
 
 /// A residual that is very likely below the whole tail, from a sample.
@@ -103,6 +103,11 @@ pub(super) fn rows_above(table: &Table, centre: &Centre, coef: &[f64], floor: f6
 /// The order of the rows whose residuals reach `floor`. `tail` is the tail's weight.
 pub(super) fn rank_above(table: &Table, centre: &Centre, coef: &[f64], tail: f64, floor: f64) -> Ranking {
     let (rows, residuals) = rows_above(table, centre, coef, floor);
+    rank(table, rows, residuals, tail)
+}
+
+/// The order of these rows of `table`, which have these residuals.
+pub(super) fn rank(table: &Table, rows: Vec<u32>, residuals: Vec<f64>, tail: f64) -> Ranking {
     let order = descending(&residuals);
     let above = match table.weights {
         None => (0..order.len() as u32 + 1).map(|rank| f64::from(rank) / tail).collect(),
@@ -115,5 +120,5 @@ pub(super) fn rank_above(table: &Table, centre: &Centre, coef: &[f64], tail: f64
             [0.0].into_iter().chain(shares).collect()
         }
     };
-    Ranking { rows, residuals, order, above }
+    Ranking { rows, residuals, order, above, fetched: None }
 }

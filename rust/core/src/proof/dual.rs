@@ -90,7 +90,7 @@ impl Moves {
         precisions: Option<&[f64]>,
     ) -> Self {
         let mut out = Self::none(reader, reading);
-        let (Some(ranking), Some(table)) = (&reading.ranking, reader.rows.table()) else { return out };
+        let Some((table, ranking)) = reader.ranked(reading) else { return out };
         let distance = |a: usize, b: usize| {
             let Some(precisions) = precisions else { return 1.0 };
             table.row(a).zip(table.row(b)).zip(precisions).map(|((a, b), p)| (a - b) * (a - b) * p).sum::<f64>().sqrt()

@@ -5,8 +5,8 @@
 use crate::control::{Error, Result};
 use crate::linalg::{Sum, dot};
 use crate::objective::Loss;
-use crate::passes::{Ranking, Rows, Shortlist, Sums};
-use crate::table::Centre;
+use crate::passes::{Binned, Grain, Ranking, Rows, Shortlist, Sums};
+use crate::table::{Centre, OwnedTable, Table};
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
@@ -57,6 +57,7 @@ impl Support {
 pub struct Reading {
     pub(super) support: Rc<Support>,
     pub(super) ranking: Option<Ranking>,
+    pub binned: Option<Binned>,
 }
 
 impl Reading {
@@ -64,9 +65,9 @@ impl Reading {
         &self.support
     }
 
-    /// The order of the tail, if it is known.
-    pub fn ranking(&self) -> Option<&Ranking> {
-        self.ranking.as_ref()
+    /// Whether a finer pass at the same point would tell more.
+    pub fn is_coarse(&self) -> bool {
+        self.binned.is_some_and(|binned| binned.grain == Grain::Coarse)
     }
 
     /// The number of rows with some rank weight, if their exact order is known.
@@ -102,7 +103,18 @@ impl<'a> Reader<'a> {
         Subject(std::ptr::from_ref(self.rows).cast(), self.loss)
     }
 
+    /// The table that a reading's ranking refers to, and that ranking.
+    pub fn ranked<'r>(&'r self, reading: &'r Reading) -> Option<(Table<'r>, &'r Ranking)> {
+        let ranking = reading.ranking.as_ref()?;
+        Some((ranking.fetched.as_ref().map(OwnedTable::view).or_else(|| self.rows.table())?, ranking))
+    }
+
     pub fn read(&self, coefs: Vec<Vec<f64>>) -> Result<Reading> {
+        self.read_to(coefs, Grain::Fine)
+    }
+
+    pub fn read_to(&self, coefs: Vec<Vec<f64>>, grain: Grain) -> Result<Reading> {
+        let mut binned = None;
         let (mut sums, mut excess, mut shift, mut ranking) = (Vec::new(), 0.0, 0.0, None);
         match self.loss {
             Loss::Check(nodes) => {
@@ -117,9 +129,10 @@ impl<'a> Reader<'a> {
                 let (centre, coef, share) = (self.centre, &coefs[0], 1.0 - level);
                 let mut tail = match self.rows.table() {
                     Some(table) => self.shortlist.borrow_mut().tail(&table, centre, coef, share, self.mass),
-                    None => self.rows.tail(centre, coef, share, self.mass)?,
+                    None => self.rows.tail(centre, coef, share, self.mass, grain)?,
                 };
                 tail.sums.add_scaled(-1.0 / self.mass, totals);
+                binned = tail.binned;
                 (sums, excess, shift, ranking) = (vec![tail.sums], tail.excess, tail.mean, tail.ranking);
             }
         }
@@ -134,6 +147,7 @@ impl<'a> Reader<'a> {
         Ok(Reading {
             support: Rc::new(Support { subject: self.subject(), coefs, sums, value, excess, shift }),
             ranking,
+            binned,
         })
     }
 

@@ -22,6 +22,7 @@ fn proximal_step(search: &Search, cuts: &Program, freedom: f64) -> Result<Option
 }
 
 pub fn prove_by_cuts(search: &mut Search) -> Result<()> {
+    search.read_finely()?;
     let scale = search.design.scale;
     let (mut freedom, mut idle) = (scale, 0);
     while !search.is_close_enough() {

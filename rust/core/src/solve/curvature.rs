@@ -24,8 +24,9 @@ const STIFFEST: f64 = 30.0;
 /// The loss's curvature at the latest visit, in the search's variables; `None` if it cannot be had cheaply.
 pub fn measured(search: &Search) -> Option<Matrix> {
     let Loss::Deviation { level } = *search.reader().loss() else { return None };
-    let (ranking, table) = (search.latest().1.ranking()?, search.reader().rows().table()?);
-    let count = (BUDGET * table.len() / table.width.max(1)).min(MOST_PAIRS * table.width).min(ranking.tail_len());
+    let reading = Some(&search.latest().1).filter(|reading| reading.binned.is_none())?;
+    let ((table, ranking), len) = (search.reader().ranked(reading)?, search.reader().rows().shape().0);
+    let count = (BUDGET * len / table.width.max(1)).min(MOST_PAIRS * table.width).min(ranking.tail_len());
     if count < LEAST_PAIRS * table.width.max(1) {
         return None;
     }

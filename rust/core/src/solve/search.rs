@@ -6,8 +6,9 @@ use super::penalty::WhitenedPenalty;
 use super::program::{Program, Ridge};
 use super::transfers::promising_pairs;
 use crate::control::{Control, Result};
-use crate::linalg::{Matrix, Sum, moved};
+use crate::linalg::{Matrix, Sum, moved, norm};
 use crate::objective::Loss;
+use crate::passes::Grain;
 use crate::proof::{Bound, Checker, Moves, Reader, Reading, Support};
 use crate::simplex::{self, Minimum, Model};
 use std::rc::Rc;
@@ -79,6 +80,7 @@ pub struct Search<'a> {
     /// How far the best point can be from the optimum, by that bound.
     gap: f64,
     pub failures: u32,
+    grain: Grain,
 }
 
 impl<'a> std::ops::Deref for Search<'a> {
@@ -91,18 +93,43 @@ impl<'a> std::ops::Deref for Search<'a> {
 impl<'a> Search<'a> {
     /// Begin with a visit to `start`.
     pub fn new(task: Task<'a>, reader: &'a Reader<'a>, start: Vec<f64>) -> Result<Self> {
-        let reading = reader.read(task.coordinates.coefs(&start))?;
+        let reading = reader.read_to(task.coordinates.coefs(&start), Grain::Coarse)?;
         let (offset, bound) = (reading.support().value(), task.checker.zero_bound());
         let best = task.visit(start, &reading, offset);
         let (visits, gap) = (vec![best.clone()], task.checker.distance(&best.support, &bound));
         let latest = Some((best.clone(), reading));
-        Ok(Self { task, reader, offset, passes: 1, visits, latest, best, bound, gap, failures: 0 })
+        Ok(Self {
+            task,
+            reader,
+            offset,
+            passes: 1,
+            visits,
+            latest,
+            best,
+            bound,
+            gap,
+            failures: 0,
+            grain: Grain::Coarse,
+        })
     }
 
     pub fn visit(&mut self, point: Vec<f64>) -> Result<Visit> {
+        self.visit_to(point, self.grain)
+    }
+
+    /// Make every pass from now on fit for a proof, as cuts must be.
+    pub fn read_finely(&mut self) -> Result<()> {
+        self.grain = Grain::Fine;
+        if self.latest().1.is_coarse() && !self.is_close_enough() && self.may_continue()? {
+            self.visit(self.best.point.clone())?;
+        }
+        Ok(())
+    }
+
+    fn visit_to(&mut self, point: Vec<f64>, grain: Grain) -> Result<Visit> {
         // The last ranking is as large as the next, so it goes first.
         self.latest = None;
-        let reading = self.reader.read(self.coordinates.coefs(&point))?;
+        let reading = self.reader.read_to(self.coordinates.coefs(&point), grain)?;
         let visit = self.task.visit(point, &reading, self.offset);
         self.passes += 1;
         if visit.total() < self.best.total() {
@@ -173,7 +200,7 @@ impl<'a> Search<'a> {
     }
 
     /// The moves from the latest visit that are worth listing, and whether they are the loss's own kinks.
-    fn moves(&self, reach: f64) -> Result<Option<(Moves, bool)>> {
+    fn moves(&mut self, reach: f64) -> Result<Option<(Moves, bool)>> {
         let progress = Progress { reach, target: self.target(), passes: self.passes, failures: self.failures };
         let reading = &self.latest().1;
         Ok(match *self.reader.loss() {
@@ -182,15 +209,20 @@ impl<'a> Search<'a> {
                 None => None,
             },
             Loss::Deviation { level } => {
-                let pairs = reading.tail_len().and_then(|tail| promising_pairs(self.design, level, tail, &progress));
+                let Some(mut pairs) = promising_pairs(self.design, level, reading, &progress) else { return Ok(None) };
+                if reading.is_coarse() {
+                    let coarse = self.latest().0.clone();
+                    let fine = self.visit_to(coarse.point, Grain::Fine)?;
+                    // The coarse pass hid this much of the way that is left.
+                    let hidden = norm(&moved(&fine.gradient, -1.0, &coarse.gradient)) * self.design.mean_excess(level);
+                    let progress = Progress { reach: reach.hypot(hidden), passes: usize::MAX, ..progress };
+                    pairs = promising_pairs(self.design, level, &self.latest().1, &progress).unwrap_or(pairs);
+                }
                 // Distances cost about a pass, so they wait until a list without them has failed.
-                let precisions = (self.failures > 0).then(|| self.design.precisions());
-                pairs.map(|pairs| {
-                    (
-                        Moves::between_ranks(self.reader, reading, pairs.stride, pairs.count, precisions.as_deref()),
-                        pairs.stride == 1,
-                    )
-                })
+                let (reading, precisions) = (&self.latest().1, (self.failures > 0).then(|| self.design.precisions()));
+                let moves =
+                    Moves::between_ranks(self.reader, reading, pairs.stride, pairs.count, precisions.as_deref());
+                Some((moves, pairs.stride == 1 && reading.binned.is_none()))
             }
         })
     }

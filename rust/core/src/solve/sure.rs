@@ -43,6 +43,7 @@ pub struct LinearSolution {
 pub type LinearSolver<'a> = &'a (dyn Fn(&LinearProgram) -> Result<Option<LinearSolution>> + Sync);
 
 pub fn prove_surely(search: &mut Search, solver: LinearSolver) -> Result<()> {
+    search.read_finely()?;
     let (len, width) = search.design.basis.rows().shape();
     let mut rows = FIRST_ROWS + 20 * width;
     let most_rows = len.min(rows.max(MOST_ENTRIES / (width + 1) / search.coordinates.layout.nodes));
