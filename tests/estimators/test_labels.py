@@ -16,6 +16,7 @@ import fractile as fr
 from fractile.solvers import exact
 from fractile.solvers import sparse as sparse_solver
 from fractile.solvers.problem import Settings
+from hard_problems import hard_problem
 
 RNG = np.random.default_rng(0)
 ROWS = 900
@@ -74,8 +75,9 @@ def test_penalised_least_squares_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("kind", [*PROVEN, fr.ShortfallRegressor, fr.MixedQuantileRegressor, fr.LocationScaleRegressor])
 def test_every_estimator_predicts_from_labels_as_from_indicators(kind):
-    coded = pickle.loads(pickle.dumps(kind(level=0.8, categorical=["week"]).fit(FRAME, Y, WEIGHTS)))
-    dense = kind(level=0.8).fit(INDICATORS, Y, WEIGHTS)
+    # A fit is only as near to the optimum as the root of its gap.
+    coded = pickle.loads(pickle.dumps(kind(level=0.8, tol=1e-12, categorical=["week"]).fit(FRAME, Y, WEIGHTS)))
+    dense = kind(level=0.8, tol=1e-12).fit(INDICATORS, Y, WEIGHTS)
     assert coded.predict(FRAME) == pytest.approx(dense.predict(INDICATORS), abs=1e-4)
     assert coded.score(FRAME, Y) == pytest.approx(dense.score(INDICATORS, Y), abs=1e-5)
 
@@ -216,3 +218,36 @@ def with_cell(value):
 def test_what_cannot_be_fitted_is_named(model, x, message):
     with pytest.raises(ValueError, match=message):
         model.fit(x, Y)
+
+
+def test_a_refit_that_fails_leaves_the_earlier_fit_whole():
+    frame = pl.DataFrame({"shop": ["a", "b", "c"]})
+    model = fr.QuantileRegressor().fit(frame, [0.0, 10.0, 20.0])
+    with pytest.raises(ValueError, match="missing value"):
+        model.fit(pl.DataFrame({"shop": ["b", "c", "d"]}), [np.nan] * 3)
+    assert model.predict(frame) == pytest.approx([0, 10, 20])
+
+
+def test_durations_are_the_same_labels_in_both_libraries():
+    waits = np.array([1, 2], dtype="m8[D]").astype("m8[ns]")
+    model = fr.QuantileRegressor(categorical=[0]).fit(pl.DataFrame({"wait": waits}), [3.0, 8.0])
+    assert model.predict(pd.DataFrame({"wait": waits})) == pytest.approx([3, 8])
+
+
+def test_text_that_may_be_a_quantity_is_named():
+    with pytest.warns(UserWarning, match='Column "income" is taken as labels, and has 30 of them in 30 rows'):
+        fr.QuantileRegressor().fit(pl.DataFrame({"income": np.arange(900, 930).astype(str)}), Y[:30])
+
+
+def test_a_sparse_matrix_with_repeated_and_unsorted_entries_is_summed_and_left_unchanged():
+    matrix = sparse.csr_array(([2.0, 1.0, 1.0, 1.0], [1, 0, 0, 1], [0, 0, 0, 0, 3, 4]), shape=(5, 2))
+    model = fr.QuantileRegressor().fit(matrix, [1.0, 1.0, 1.0, 11.0, 4.0])
+    assert model.coef_ == pytest.approx([2, 3])
+    assert matrix.indices.tolist() == [1, 0, 0, 1]
+
+
+def test_a_fit_that_stalls_goes_on_with_dense_columns(monkeypatch):
+    monkeypatch.undo()
+    problem = hard_problem(831)
+    assert problem.design == "sparse_matrix"
+    assert problem.fitted().converged_

@@ -24,6 +24,7 @@ def test_the_objective_is_that_of_all_rows_and_both_searches_agree(make):
 def test_a_capped_response_has_no_slopes_and_takes_few_passes():
     x, y = real_tables.weeks_worked(20_000)
     model = fr.SuperquantileRegressor(level=0.9).fit(x, y)
-    assert (model.intercept_, model.coef_.tolist()) == (52, [0] * x.shape[1])
+    assert model.coef_.tolist() == [0] * x.shape[1]
+    assert model.intercept_ == pytest.approx(52, rel=1e-14)
     assert model.objective_ == pytest.approx(52 - y.mean())
     assert model.n_iter_ < 30

@@ -137,6 +137,17 @@ class TailRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to `X` of shape (n, d), an array, a sparse matrix or a polars or pandas frame, and `y` of length n."""
+        before = dict(vars(self))
+        try:
+            solutions = self._read_and_fit(X, y, sample_weight)
+        except BaseException:
+            # The new rows' columns and labels must not be left beside the old coefficients.
+            self.__dict__ = before
+            raise
+        self._publish(solutions)
+        return self
+
+    def _read_and_fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solution]:
         (levels, sign), settings = self._read_levels(), self._read_settings()
         rows: Data | DaskPartitions
         if is_dask_array(X):
@@ -160,8 +171,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"Products of these values overflow or vanish. {advice}") from None
         self._rows: Data | DaskPartitions | None = rows
         self._rows_seen = _fingerprint(rows) if isinstance(rows, Data) else b""
-        self._publish(solutions)
-        return self
+        return solutions
 
     def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
         if not isinstance(rows, Data):

@@ -13,7 +13,7 @@ from fractile._checks import check_finite, check_weights, unknown_column
 from fractile._numbers import as_floats, library_of
 from fractile._types import Floats, Mask
 from fractile.estimators.frames import TimeUnits, UnknownUnits, blanked, column_of, is_frame, labels_by_type, numeric
-from fractile.estimators.labels import Distinct, Labels, expanded, term_counts, warn_of_unseen
+from fractile.estimators.labels import Distinct, Labels, expanded, term_counts, warn_if_quantity, warn_of_unseen
 from fractile.solvers.sparse import SparseTable
 
 # The most cells take 4 GB, and dense fits slow down with the square of the columns.
@@ -83,7 +83,8 @@ def _labelled_table(
     estimator: BaseEstimator, x: Any, found: dict[int, Distinct], reset: bool, sample_weight: Any
 ) -> Floats | SparseTable:
     """`found` holds the columns whose type shows them to be labels."""
-    x = x if is_frame(x) or isinstance(x, np.ndarray) else np.array(x, dtype=object)
+    if not is_frame(x):
+        x = np.asarray(x) if isinstance(x, np.matrix) else x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
     if len(x.shape) != 2:
         raise ValueError(f"X must be a table of rows and columns, but its shape is {x.shape}.")
     validate_data(estimator, x, reset=reset, skip_check_array=True)
@@ -95,6 +96,8 @@ def _labelled_table(
     for j, column in columns.items():
         if column.places.min() < 0:
             check_finite(np.array([np.nan]), [column_label(estimator, j)], int(np.argmin(column.places)))
+    for j in sorted(set(found) - set(named)):
+        warn_if_quantity(found[j], column_label(estimator, j))
     if reset:
         weights = check_weights(sample_weight, len(table))
         estimator._labels = {j: Labels.learn(column, weights) for j, column in columns.items()}

@@ -1,8 +1,11 @@
 """Columns of labels, as codes. Each label but the first, which is the baseline, has a term of its own."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
 from numbers import Real
 from typing import Any, Self
 
@@ -15,6 +18,8 @@ from fractile._types import Floats, Ints
 from fractile.solvers.sparse import SparseTable
 
 _UNSEEN = -1
+# So many labels are no surprise, even in a few rows.
+_FEW_LABELS = 20
 # A column with less than this share of text among numbers has mistakes in it. With more, it holds labels.
 _MISTAKEN_SHARE = 0.1
 
@@ -23,10 +28,13 @@ def _spelling(value: Any) -> str:
     """Labels are compared as text, in which 7, 7.0 and "7" agree, and so do a date and its midnight."""
     if isinstance(value, str):
         return str(value)
-    if isinstance(value, int | np.integer | np.bool_) or (isinstance(value, float | np.floating) and value % 1 == 0):
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = value.astype(f"{value.dtype.kind}8[us]").item()
+    if isinstance(value, timedelta):
+        return str(timedelta(value.days, value.seconds, value.microseconds))
+    is_whole = isinstance(value, float | np.floating | Decimal) and float(value).is_integer() and value == int(value)
+    if is_whole or isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
-    if isinstance(value, np.datetime64):
-        value = value.astype("M8[us]").item()
     return str(value).removesuffix(" 00:00:00")
 
 
@@ -132,7 +140,15 @@ class Labels:
 
     def codes(self, column: Distinct) -> Ints:
         known = {name: code for code, name in enumerate(self.names)}
-        return np.array([known.get(name, _UNSEEN) for name in column.names])[column.places]
+        if any(name not in known for name in column.names):
+            known = {_without_zeros(name): code for name, code in known.items()} | known
+        codes = [known[name] if name in known else known.get(_without_zeros(name), _UNSEEN) for name in column.names]
+        return np.array(codes)[column.places]
+
+
+def _without_zeros(name: str) -> str:
+    """Whether the text of 7 is "7" or "7.0" depends on the program that saved it."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", name)
 
 
 def term_counts(labels: Mapping[int, Labels], width: int) -> Ints:
@@ -140,6 +156,16 @@ def term_counts(labels: Mapping[int, Labels], width: int) -> Ints:
     counts = np.ones(width, dtype=np.int64)
     counts[list(labels)] = [len(known.names) - known.baselines for known in labels.values()]
     return counts
+
+
+def warn_if_quantity(column: Distinct, label: str) -> None:
+    """For a column that only its type made one of labels."""
+    if len(column.names) > max(_FEW_LABELS, len(column.places) / 2):
+        message = (
+            f"{label} is taken as labels, and has {len(column.names):,} of them in {len(column.places):,} rows. If it "
+            "is a quantity, make it numeric. If they are labels, name it in categorical."
+        )
+        warnings.warn(message, UserWarning, stacklevel=7)
 
 
 def warn_of_unseen(column: Distinct, codes: Ints, label: str) -> None:

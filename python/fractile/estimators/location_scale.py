@@ -138,7 +138,7 @@ class LocationScaleRegressor(TailRegressor):
         self._parts, solution, floored = self._estimate(rows, self._settings)
         if floored:
             message = "The dispersion was collapsing onto a few rows, and was held up. Use fewer dispersion_columns."
-            warnings.warn(message, UserWarning, stacklevel=3)
+            warnings.warn(message, UserWarning, stacklevel=4)
         self.dispersion_intercept_, self.dispersion_coef_ = float(self._parts[1, 0]), self._parts[1, 1:]
         mean, scale = self._moments(rows.x, self._parts)
         noise = (rows.y - self._sign * mean) / np.where(scale > 0, scale, np.inf)

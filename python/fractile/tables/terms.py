@@ -58,8 +58,8 @@ class Term:
 
     def column(self, frame: pl.DataFrame) -> pl.Series:
         """For the rows that it was read from: numbers, or codes in the order of the categories. It has no name."""
-        values = unnamed(self.values(frame))
-        return numbers(values) if self.categories is None else as_labels(values).cast(pl.Enum(self.categories))
+        values = self.values(frame)
+        return unnamed(numbers(values)) if self.categories is None else as_labels(values).cast(pl.Enum(self.categories))
 
     def matrix(self, frame: pl.DataFrame) -> Floats:
         """NaN where the value is missing. A label that is not among the categories has no indicator set."""

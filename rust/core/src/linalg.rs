@@ -72,7 +72,7 @@ pub(crate) use unrolled;
 ///
 /// The hardware's own prefetcher stops at each page, which leaves a core well short of its bandwidth.
 #[inline(always)]
-pub fn prefetch(values: &[f64], from: usize, count: usize) {
+pub fn prefetch<T>(values: &[T], from: usize, count: usize) {
     #[cfg(target_arch = "x86_64")]
     for k in (0..count).step_by(8) {
         use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};

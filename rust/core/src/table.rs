@@ -44,7 +44,7 @@ pub fn spread_indices(len: usize, count: usize) -> impl Iterator<Item = usize> {
     let count = count.min(len);
     (0..count).map(move |k| {
         let (start, end) = (k * len / count, (k + 1) * len / count);
-        start + ((u128::from(scramble(k as u64)) * (end - start) as u128) >> 64) as usize
+        start + (scramble(k as u64) % (end - start) as u64) as usize
     })
 }
 

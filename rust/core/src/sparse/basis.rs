@@ -136,8 +136,7 @@ impl<'a> SparseBasis<'a> {
     }
 
     pub fn residuals_into(&self, working: &[f64], out: &mut [f64]) {
-        self.rows.times_into(working, out);
-        out.iter_mut().zip(&self.responses).for_each(|(out, response)| *out = response - *out);
+        self.rows.residuals_into(&self.responses, working, out);
     }
 
     /// The user's coefficients. The slopes of `zeros` are made zero, keeping the fit at the columns' centres.

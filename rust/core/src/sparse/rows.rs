@@ -1,10 +1,13 @@
 //! Weighted rows with a sparse part and a dense one. Their coefficients are the sparse columns' and then the dense.
 
-use crate::linalg::{Matrix, Sum, axpy, dot, unrolled};
+use crate::linalg::{Matrix, Sum, axpy, dot, prefetch, unrolled};
 use crate::parallel::{self, blocks, map_ranges};
 use crate::table::BLOCK;
 use multiversion::multiversion;
 use std::ops::Range;
+
+/// How many rows of a list are asked for ahead of their turn: about as many as memory takes to answer.
+const LOOK_AHEAD: usize = 8;
 
 #[derive(Clone)]
 pub struct SparseRows {
@@ -61,13 +64,60 @@ impl SparseRows {
         self.columns[span.clone()].iter().map(|&column| column as usize).zip(self.values[span].iter().copied())
     }
 
-    /// Copies of some rows, each with its weight multiplied by a factor.
-    pub fn gather(&self, rows: &[(u32, f64)]) -> Self {
-        let mut out = Self::new(self.sparse_width, self.dense.cols, rows.len());
-        for (row, factor) in rows.iter().map(|&(row, factor)| (row as usize, factor)) {
-            out.push(self.entries(row), self.dense[row].iter().copied(), factor * self.weights[row]);
+    /// Ask for the rows that come a little after `place` in a list, since the hardware cannot guess them.
+    #[inline(always)]
+    fn prefetch_after(&self, listed: &[(u32, f64)], place: usize) {
+        if let Some(&(far, _)) = listed.get(place + 2 * LOOK_AHEAD) {
+            let (far, start) = (far as usize, self.starts[listed[place + LOOK_AHEAD].0 as usize]);
+            prefetch(&self.starts, far, 1);
+            prefetch(&self.weights, far, 1);
+            prefetch(&self.dense.data, far * self.dense.cols, self.dense.cols + 7);
+            prefetch(&self.columns, start, 1);
+            prefetch(&self.values, start, 1);
         }
-        out
+    }
+
+    /// Copies of some rows, each with its weight multiplied by a factor.
+    pub fn gather(&self, listed: &[(u32, f64)]) -> Self {
+        let mut parts = map_ranges(listed.len(), 1, |places| {
+            // The first part has room for the others.
+            let room = if places.start == 0 { listed.len() } else { places.len() };
+            let mut out = Self::new(self.sparse_width, self.dense.cols, room);
+            for place in places {
+                self.prefetch_after(listed, place);
+                let (row, factor) = (listed[place].0 as usize, listed[place].1);
+                out.push(self.entries(row), self.dense[row].iter().copied(), factor * self.weights[row]);
+            }
+            out
+        })
+        .into_iter();
+        let mut all = parts.next().unwrap_or_else(|| Self::new(self.sparse_width, self.dense.cols, 0));
+        parts.for_each(|part| all.append(part));
+        all
+    }
+
+    fn append(&mut self, other: Self) {
+        let offset = self.columns.len();
+        self.starts.extend(other.starts[1..].iter().map(|start| start + offset));
+        self.columns.extend(other.columns);
+        self.values.extend(other.values);
+        self.dense.data.extend(other.dense.data);
+        self.dense.rows += other.dense.rows;
+        self.weights.extend(other.weights);
+    }
+
+    /// Add some rows to `out`, each times its weight and a factor.
+    pub fn add_listed(&self, listed: &[(u32, f64)], out: &mut [f64]) {
+        let parts = map_ranges(listed.len(), 1, |places| {
+            let mut sums = vec![0.0; self.width()];
+            for place in places {
+                self.prefetch_after(listed, place);
+                let (row, factor) = (listed[place].0 as usize, listed[place].1);
+                self.add_row(row, factor * self.weights[row], &mut sums);
+            }
+            sums
+        });
+        parts.iter().for_each(|sums| axpy(1.0, sums, out));
     }
 
     /// One row's fitted value.
@@ -86,6 +136,14 @@ impl SparseRows {
 
     pub fn times_into(&self, coef: &[f64], out: &mut [f64]) {
         parallel::fill_ranges(out, 1 + self.dense.cols, |rows, out| fitted(self, rows, coef, out));
+    }
+
+    /// Each row's response less its fitted value.
+    pub fn residuals_into(&self, responses: &[f64], coef: &[f64], out: &mut [f64]) {
+        parallel::fill_ranges(out, 1 + self.dense.cols, |rows, out| {
+            fitted(self, rows.clone(), coef, out);
+            out.iter_mut().zip(&responses[rows]).for_each(|(out, response)| *out = response - *out);
+        });
     }
 
     /// Add `factor` times a row, without its weight, to `out`.
@@ -130,8 +188,11 @@ fn fitted(table: &SparseRows, rows: Range<usize>, coef: &[f64], out: &mut [f64])
     let (width, dense_coef) = (table.dense.cols, &coef[table.sparse_width..]);
     unrolled!(width, {
         for (row, out) in rows.zip(out) {
-            let dense = dot(&table.dense.data[row * width..][..width], dense_coef);
-            *out = table.entries(row).fold(dense, |sum, (column, value)| sum + value * coef[column]);
+            prefetch(&table.dense.data, (row + BLOCK / 2) * width, width);
+            *out = dot(&table.dense.data[row * width..][..width], dense_coef);
+            for entry in table.starts[row]..table.starts[row + 1] {
+                *out += table.values[entry] * coef[table.columns[entry] as usize];
+            }
         }
     })
 }

@@ -11,6 +11,9 @@ use crate::sparse::{SparseLoss, SparseRows};
 /// Every row feels this share of the typical imbalance, beside its own.
 const COMMON_IMBALANCE: f64 = 1.0;
 
+/// Far rows feel only this share of their column's imbalance, since other columns' steps offset the rest.
+const FAR_IMBALANCE: f64 = 0.3;
+
 /// The near rows to list, for each column and in all. Each row in a tail has a kink with its neighbours.
 const NEAR_BY_COLUMN: f64 = 4.0;
 const NEAR_BY_COLUMN_RANKED: f64 = 30.0;
@@ -19,6 +22,9 @@ const LEAST_NEAR: f64 = 50.0;
 /// A row in a tail counts in full only if the change that is asked of its score is this large.
 const FULL_RANKED_FORCE: f64 = 0.1;
 
+/// Caution stays within this factor of one. Steps that are always short would otherwise make it overflow.
+const MOST_CAUTION: f64 = 1e9;
+
 /// The least curvature of a column, against that with all its rows active. It keeps the matrix definite.
 const FLOOR: f64 = 1e-12;
 
@@ -26,6 +32,7 @@ pub struct Damping {
     /// Each column's mean square, and the size of its values where they are not zero.
     mean_squares: Vec<f64>,
     sizes: Vec<f64>,
+    all_rows: f64,
     is_ranked: bool,
     /// About the loss's curvature over many kinks.
     mean_curvature: f64,
@@ -33,13 +40,6 @@ pub struct Damping {
     caution: f64,
     /// How far from active a row's target may be, to count as near.
     pub reach: f64,
-}
-
-pub struct Damped {
-    /// Each near row, with the share in which it counts as active.
-    pub rows: Vec<(u32, f64)>,
-    /// What stands in for all other rows.
-    pub diagonal: Vec<f64>,
 }
 
 impl Damping {
@@ -58,49 +58,61 @@ impl Damping {
         sizes.resize(rows.width(), 1.0);
         let tail = if let SparseLoss::Deviation { level } = loss { Some(1.0 - level) } else { None };
         let mean_curvature = 1.0 / tail.unwrap_or(1.0) / scale;
-        Self { mean_squares, sizes, is_ranked: tail.is_some(), mean_curvature, caution: 0.2, reach: 0.1 }
+        Self {
+            mean_squares,
+            sizes,
+            all_rows: rows.len() as f64,
+            is_ranked: tail.is_some(),
+            mean_curvature,
+            caution: 0.2,
+            reach: 0.1,
+        }
     }
 
+    /// Lighten the last of `rows`, which are the `near` ones, and give the diagonal that stands in for all others.
+    ///
     /// `fit` is the least-squares fit of the scores, and `imbalance` the root mean square of its values.
     pub fn damp(
         &mut self,
-        rows: &SparseRows,
+        rows: &mut SparseRows,
         near: &[(u32, f64)],
         fit: &[f64],
         imbalance: f64,
         sharpness: f64,
-    ) -> Damped {
+    ) -> Vec<f64> {
         // About one row for each column has to make up for the imbalance of all.
-        let leverage = self.caution * rows.len() as f64 / rows.width() as f64;
+        let leverage = self.caution * self.all_rows / rows.width() as f64;
         let force_at = |own: f64| leverage * (own.abs() + COMMON_IMBALANCE * imbalance);
-        let mean_rate = self.mean_curvature / sharpness;
-        let rate = |&(row, distance): &(u32, f64)| {
-            let force = force_at(rows.dot(row as usize, fit));
-            let secant = force / (force + distance);
+        let (mean_rate, first) = (self.mean_curvature / sharpness, rows.len() - near.len());
+        let owns = rows.times(fit);
+        for ((weight, own), (_, distance)) in rows.weights[first..].iter_mut().zip(&owns[first..]).zip(near) {
+            let force = force_at(*own);
+            let secant = force / (force + distance + f64::MIN_POSITIVE);
             let rate = secant * secant.sqrt();
-            (row, if self.is_ranked { rate.min(2.0 * mean_rate) * (force / FULL_RANKED_FORCE).min(1.0) } else { rate })
-        };
+            *weight *=
+                if self.is_ranked { rate.min(2.0 * mean_rate) * (force / FULL_RANKED_FORCE).min(1.0) } else { rate };
+        }
         // The rows beyond reach are taken to be spread as those within it are.
-        let density = (near.len() + 1) as f64 / rows.len() as f64 / self.reach;
+        let density = (near.len() + 1) as f64 / self.all_rows / self.reach;
         let of_far_rows = |j: usize| {
-            let force = force_at(0.3 * fit[j] * self.sizes[j]);
+            let force = force_at(FAR_IMBALANCE * fit[j] * self.sizes[j]);
             self.mean_squares[j] * ((density * force * force / (force + self.reach)).min(mean_rate) + FLOOR)
         };
-        let damped =
-            Damped { rows: near.iter().map(rate).collect(), diagonal: (0..fit.len()).map(of_far_rows).collect() };
+        let diagonal = (0..fit.len()).map(of_far_rows).collect();
         let by_column = if self.is_ranked { NEAR_BY_COLUMN_RANKED } else { NEAR_BY_COLUMN };
-        let wanted = (by_column * rows.width() as f64 + LEAST_NEAR).min(rows.len() as f64);
+        let wanted = (by_column * rows.width() as f64 + LEAST_NEAR).min(self.all_rows);
         self.reach = (self.reach * (wanted / (near.len() + 1) as f64).clamp(0.3, 2.0)).clamp(1e-12, 1e12);
-        damped
+        diagonal
     }
 
     /// Take note of the share of the last step that was taken.
     pub fn learn(&mut self, length: f64) {
-        self.caution *= match length {
+        let change = match length {
             ..0.5 => 2.5,
             ..1.0 => 1.1,
             1.0 => 0.8,
             _ => 0.6,
         };
+        self.caution = (change * self.caution).clamp(MOST_CAUTION.recip(), MOST_CAUTION);
     }
 }

@@ -5,9 +5,10 @@
 
 use super::damping::Damping;
 use super::scores::{Active, Gap, Projection, ScoreSet, Targets};
-use crate::control::Result;
+use crate::control::{Error, Result};
 use crate::factor::sparse::Cholesky;
 use crate::linalg::{axpy, dot, largest, moved};
+use crate::parallel::{fill_ranges, map_ranges};
 use crate::sparse::{SparseBasis, SparseLoss, SparseRows};
 
 /// A pivot below this share of its diagonal is rounding error, and its column takes no step.
@@ -64,10 +65,12 @@ impl<'a> Newton<'a> {
     /// Begin a round around the current scores. `residuals` are those of the current coefficients.
     pub fn begin_round(&mut self, residuals: &[f64], sharpness: f64) {
         self.sharpness = sharpness;
-        self.anchors.copy_from_slice(&self.scores);
         self.squared_movement = 0.0;
-        let target = |(score, residual): (&f64, &f64)| score + sharpness * residual;
-        self.targets.iter_mut().zip(self.scores.iter().zip(residuals).map(target)).for_each(|(out, to)| *out = to);
+        fill_ranges(&mut self.anchors, 1, |rows, anchors| anchors.copy_from_slice(&self.scores[rows]));
+        fill_ranges(&mut self.targets, 1, |rows, targets| {
+            targets.copy_from_slice(&self.scores[rows.clone()]);
+            axpy(sharpness, &residuals[rows], targets);
+        });
         let projection = self.project(0.0);
         self.adopt(projection);
     }
@@ -106,7 +109,10 @@ impl<'a> Newton<'a> {
 
     /// Take one step. False if rounding error allows none.
     pub fn step(&mut self) -> Result<bool> {
-        let direction = self.direction()?;
+        let direction = match self.direction() {
+            Err(Error::NotFinite) => return Ok(false),
+            direction => direction?,
+        };
         let slope = dot(&self.pull, &direction);
         if slope.is_nan() || slope <= 0.0 {
             return Ok(false);
@@ -114,7 +120,7 @@ impl<'a> Newton<'a> {
         self.basis.rows.times_into(&direction, &mut self.fall);
         let Some((length, projection)) = self.line_search(slope) else { return Ok(false) };
         axpy(length / self.sharpness, &direction, &mut self.coef);
-        axpy(-length, &self.fall, &mut self.targets);
+        fill_ranges(&mut self.targets, 1, |rows, targets| axpy(-length, &self.fall[rows], targets));
         self.adopt(projection);
         self.damping.learn(length);
         Ok(true)
@@ -128,23 +134,24 @@ impl<'a> Newton<'a> {
         )
     }
 
-    fn adopt(&mut self, Projection { changes, active }: Projection) {
-        let rows = &self.basis.rows;
-        for (row, score) in changes.into_iter().map(|(row, score)| (row as usize, score)) {
-            let old = std::mem::replace(&mut self.scores[row], score);
-            let change = rows.weights[row] * (score - old);
-            rows.add_row(row, change, &mut self.pull);
-            self.squared_movement += change * (score + old - 2.0 * self.anchors[row]);
+    fn adopt(&mut self, mut projection: Projection) {
+        for (row, score) in &mut projection.changes {
+            let (row, new) = (*row as usize, *score);
+            let old = std::mem::replace(&mut self.scores[row], new);
+            *score -= old;
+            self.squared_movement += self.basis.rows.weights[row] * (new - old) * (new + old - 2.0 * self.anchors[row]);
         }
-        (self.active, self.fit) = (active, self.basis.solve(&self.pull));
+        self.basis.rows.add_listed(&projection.changes, &mut self.pull);
+        (self.active, self.fit) = (projection.into_active(), self.basis.solve(&self.pull));
     }
 
     /// The damped Newton step, times the sharpness.
     fn direction(&mut self) -> Result<Vec<f64>> {
         let imbalance = self.imbalance();
-        let damped = self.damping.damp(&self.basis.rows, &self.active.near, &self.fit, imbalance, self.sharpness);
-        let rows = self.basis.rows.gather(&[&self.active.rows[..], &damped.rows].concat());
-        let factor = self.basis.factor_some(&rows, &damped.diagonal, LEAST_PIVOT)?;
+        let near = self.active.near.iter().map(|&(row, _)| (row, 1.0));
+        let mut rows = self.basis.rows.gather(&self.active.rows.iter().copied().chain(near).collect::<Vec<_>>());
+        let diagonal = self.damping.damp(&mut rows, &self.active.near, &self.fit, imbalance, self.sharpness);
+        let factor = self.basis.factor_some(&rows, &diagonal, LEAST_PIVOT)?;
         Ok(if self.active.pools.is_empty() { factor.solve(&self.pull) } else { self.with_pools(&rows, &factor) })
     }
 
@@ -191,7 +198,8 @@ impl<'a> Newton<'a> {
                 let row = row as usize;
                 self.basis.rows.weights[row] * (score - self.scores[row]) * self.fall[row]
             };
-            let left = slope + projection.changes.iter().map(change).sum::<f64>();
+            let part = |places: std::ops::Range<usize>| projection.changes[places].iter().map(change).sum::<f64>();
+            let left = slope + map_ranges(projection.changes.len(), 1, part).iter().sum::<f64>();
             if left.abs() <= FLAT * slope {
                 return Some((length, projection));
             }

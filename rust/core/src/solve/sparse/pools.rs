@@ -3,7 +3,7 @@
 //! A row that is well apart from its neighbours takes the score of its rank. Rows that are too close for that
 //! form a *pool*: they share their ranks' total, and differ as their targets do. A tie of any size is one pool.
 
-use super::scores::{Active, Projection, Targets};
+use super::scores::{Active, Targets};
 use crate::linalg::Sum;
 use crate::marks::marked;
 use crate::order::descending;
@@ -49,6 +49,8 @@ impl Pool {
 struct Sorted {
     /// In the order of the table, so that what is done with them reads memory forwards.
     rows: Vec<u32>,
+    /// The scores that they have now.
+    scores: Vec<f64>,
     /// Positions in that list from the highest target down, and those targets.
     order: Vec<u32>,
     targets: Vec<f64>,
@@ -57,7 +59,7 @@ struct Sorted {
 }
 
 /// The pools from the highest down. All rows from the rank `end` have the lowest score.
-struct Pools {
+pub struct Pools {
     sorted: Sorted,
     pools: Vec<Pool>,
     end: usize,
@@ -69,18 +71,17 @@ impl Pools {
     }
 
     /// The rows whose scores the pools change.
-    fn changes(&self, scores: &[f64]) -> Vec<(u32, f64)> {
+    pub fn changes(&self) -> Vec<(u32, f64)> {
         let Sorted { rows, order, targets, .. } = &self.sorted;
         let mut all: Vec<(u32, f64)> = rows.iter().map(|&row| (row, LOWEST)).collect();
         for (k, pool) in self.pools.iter().enumerate() {
             self.ranks(k).for_each(|rank| all[order[rank] as usize].1 = pool.score_of(targets[rank]));
         }
-        all.retain(|&(row, score)| score != scores[row as usize]);
-        all
+        all.iter().zip(&self.sorted.scores).filter_map(|(new, old)| (new.1 != *old).then_some(*new)).collect()
     }
 
     /// The rows that share a pool, and those that are within `reach` of doing so.
-    fn active(&self, reach: f64) -> Active {
+    pub fn active(&self, reach: f64) -> Active {
         let Sorted { rows, order, targets, .. } = &self.sorted;
         let (mut active, mut near) = (Active::default(), Vec::from_iter(rows.iter().map(|&row| (row, f64::MAX))));
         let room = |above: &Pool, rank: usize, score: f64| {
@@ -116,16 +117,15 @@ impl<'a> Ranks<'a> {
         Self { shares, tail, even_scores, depth: Cell::new(tail) }
     }
 
-    pub fn project(&self, targets: Targets, scores: &[f64]) -> Projection {
+    pub fn project(&self, targets: Targets, scores: &[f64]) -> Pools {
         let pools = self.pooled(targets, scores, true);
         self.depth.set(pools.end as f64 / self.shares.len() as f64);
-        Projection { changes: pools.changes(scores), active: pools.active(targets.reach) }
+        pools
     }
 
     /// The changes that give each row the score of its residual's rank.
     pub fn of_order(&self, residuals: &[f64], scores: &[f64]) -> Vec<(u32, f64)> {
-        self.pooled(Targets { from: residuals, fall: residuals, length: 0.0, reach: 0.0 }, scores, false)
-            .changes(scores)
+        self.pooled(Targets { from: residuals, fall: residuals, length: 0.0, reach: 0.0 }, scores, false).changes()
     }
 
     fn pooled(&self, targets: Targets, scores: &[f64], merging: bool) -> Pools {
@@ -153,12 +153,13 @@ impl<'a> Ranks<'a> {
                     .for_each(|row| rows.push(row));
             }
             let values: Vec<f64> = rows.iter().map(|&row| targets.at(row as usize)).collect();
-            (rows, values)
+            let old: Vec<f64> = rows.iter().map(|&row| scores[row as usize]).collect();
+            (rows, values, old)
         });
-        let (rows, values): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
-        let (rows, values) = (rows.concat(), values.concat());
+        let (rows, values, old): (Vec<_>, Vec<_>, Vec<_>) = parts.into_iter().collect();
+        let (rows, values, scores) = (rows.concat(), values.concat(), old.concat());
         let order = descending(&values);
-        Sorted { targets: order.iter().map(|&place| values[place as usize]).collect(), rows, order, floor }
+        Sorted { targets: order.iter().map(|&place| values[place as usize]).collect(), rows, scores, order, floor }
     }
 
     /// The pools down to the first row that has the lowest score alone. `None` if that is not among those sorted.
@@ -230,7 +231,8 @@ mod tests {
     fn tied_rows_share_the_scores_of_their_ranks() {
         let (from, shares) = ([0.0, 100.0, 100.0, 50.0], [0.25; 4]);
         let targets = Targets { from: &from, fall: &from, length: 0.0, reach: 0.0 };
-        let Projection { changes, active } = Ranks::new(&shares, 0.75).project(targets, &[LOWEST; 4]);
+        let pools = Ranks::new(&shares, 0.75).project(targets, &[LOWEST; 4]);
+        let (changes, active) = (pools.changes(), pools.active(0.0));
         let shared = rank_integral(2.0 / 3.0) / 0.5 - 1.0;
         let expected = [(1, shared), (2, shared), (3, (1.0 - rank_integral(2.0 / 3.0)) / 0.25 - 1.0)];
         assert!(

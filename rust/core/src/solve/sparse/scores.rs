@@ -1,6 +1,6 @@
 //! From each row's *target*, the score that it would like, to the nearest scores that the loss allows.
 
-use super::pools::Ranks;
+use super::pools::{Pools, Ranks};
 use crate::marks::marked;
 use crate::parallel::{blocks, map_ranges};
 use crate::sparse::{Interval, SparseBasis, SparseLoss};
@@ -45,10 +45,20 @@ pub struct Active {
 pub struct Projection {
     /// The rows whose score is not the one they had, each with its new score.
     pub changes: Vec<(u32, f64)>,
-    pub active: Active,
+    /// Of the rows whose loss is their own. Most projections are only tried, so `pools` wait to be listed.
+    active: Active,
+    pools: Option<(Pools, f64)>,
 }
 
 impl Projection {
+    pub fn into_active(self) -> Active {
+        let Some((pools, reach)) = self.pools else { return self.active };
+        let mut all = pools.active(reach);
+        all.rows.extend(self.active.rows);
+        all.near.extend(self.active.near);
+        all
+    }
+
     fn append(&mut self, mut other: Self) {
         self.changes.append(&mut other.changes);
         self.active.rows.append(&mut other.active.rows);
@@ -116,7 +126,10 @@ impl<'a> ScoreSet<'a> {
     pub fn project(&self, targets: Targets, scores: &[f64], sharpness: f64) -> Projection {
         let data_len = self.basis.data_len();
         let mut all = match &self.loss {
-            DataLoss::Ranked(ranks) => ranks.project(targets, scores),
+            DataLoss::Ranked(ranks) => {
+                let pools = ranks.project(targets, scores);
+                Projection { changes: pools.changes(), active: Active::default(), pools: Some((pools, targets.reach)) }
+            }
             DataLoss::EachRow(interval) => {
                 let mut all = Projection::default();
                 let part = |rows| {
@@ -137,25 +150,25 @@ impl<'a> ScoreSet<'a> {
     /// The objective at these residuals, and by how much the scores fall short of it.
     pub fn gap(&self, residuals: &[f64], scores: &[f64]) -> Gap {
         let (weights, data_len) = (&self.basis.rows.weights, self.basis.data_len());
-        let mut total = Gap::default();
-        let mut add = |row: usize, interval: &Interval| {
+        let of_row = |row: usize, interval: &Interval| {
             let (weight, loss) = (weights[row], interval.loss(residuals[row]));
-            total.objective += weight * loss;
-            total.distance += weight * (loss - scores[row] * residuals[row] + interval.price(scores[row]));
+            let distance = loss - scores[row] * residuals[row] + interval.price(scores[row]);
+            Gap { objective: weight * loss, distance: weight * distance }
         };
-        (data_len..).zip(&self.basis.penalty_rows).for_each(|(row, penalty)| add(row, &penalty.loss));
-        match &self.loss {
-            DataLoss::EachRow(interval) => (0..data_len).for_each(|row| add(row, interval)),
-            DataLoss::Ranked(ranks) => {
-                let term = |(row, score): (usize, f64)| weights[row] * score * residuals[row];
-                let exact = ranks.of_order(residuals, scores);
-                let distance: f64 =
-                    exact.iter().map(|&(row, to)| term((row as usize, to - scores[row as usize]))).sum();
-                total.objective += distance + scores[..data_len].iter().copied().enumerate().map(term).sum::<f64>();
-                total.distance += distance;
+        let of_data = match &self.loss {
+            DataLoss::EachRow(interval) => {
+                map_ranges(data_len, 1, |rows| rows.map(|row| of_row(row, interval)).sum::<Gap>()).into_iter().sum()
             }
-        }
-        total
+            DataLoss::Ranked(ranks) => {
+                let term = |row: usize, score: f64| weights[row] * score * residuals[row];
+                let exact = ranks.of_order(residuals, scores);
+                let distance: f64 = exact.iter().map(|&(row, to)| term(row as usize, to - scores[row as usize])).sum();
+                let parts = map_ranges(data_len, 1, |rows| rows.map(|row| term(row, scores[row])).sum::<f64>());
+                Gap { objective: distance + parts.iter().sum::<f64>(), distance }
+            }
+        };
+        let of_penalty = (data_len..).zip(&self.basis.penalty_rows).map(|(row, penalty)| of_row(row, &penalty.loss));
+        of_penalty.chain([of_data]).sum()
     }
 }
 
@@ -164,4 +177,13 @@ impl<'a> ScoreSet<'a> {
 pub struct Gap {
     pub objective: f64,
     pub distance: f64,
+}
+
+impl std::iter::Sum for Gap {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |a, b| Self {
+            objective: a.objective + b.objective,
+            distance: a.distance + b.distance,
+        })
+    }
 }
