@@ -1,6 +1,5 @@
 """How often a fit reads a Dask array, and fits of 100,000,000 x 10 (8.8 GB) on two local workers of 2 GB each."""
 
-import resource
 
 import dask
 import dask.array as da
@@ -8,7 +7,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import fractile as fr
-from common import LEVEL, machine, publish, regression_data, seconds, table, timed
+from common import LEVEL, machine, process_bytes, publish, regression_data, seconds, table, timed
 
 ROWS = 1_000_000
 JOBS = [(fr.SuperquantileRegressor, 100), (fr.QuantileRegressor, 100)]
@@ -23,7 +22,7 @@ def chunk(seed: int) -> np.ndarray:
 
 
 def peak_memory() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return process_bytes("VmHWM") / 2**30
 
 
 def measure(client: Client, kind: type, chunks: int) -> list[str]:

@@ -70,16 +70,17 @@ def timed(work: Callable[[], Any], repeats: int = 5, budget: float = 4.0) -> tup
     return min(times), result
 
 
+def process_bytes(field: str) -> int:
+    """A figure of this process's memory, on Linux. Unlike `getrusage`, it owes nothing to the parent's."""
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def peak_bytes(work: Callable[[], Any]) -> int:
-    """The most memory that the work takes beyond what the process held before. It needs Linux."""
-
-    def memory(field: str) -> int:
-        return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
+    """The most memory that the work takes beyond what the process held before."""
     Path("/proc/self/clear_refs").write_text("5")
-    before = memory("VmRSS")
+    before = process_bytes("VmRSS")
     work()
-    return memory("VmHWM") - before
+    return process_bytes("VmHWM") - before
 
 
 def seconds(value: float) -> str:
