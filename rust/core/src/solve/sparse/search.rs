@@ -19,6 +19,9 @@ const BALANCED: f64 = 0.35;
 /// A proof is tried once the search's own gap is this share of the target. Balancing the scores takes the rest.
 const NEARLY: f64 = 0.8;
 
+/// A deviation's gap falls by this much in a round that is no sharper, and a sharper one would take many more steps.
+const ONE_ROUND: f64 = 30.0;
+
 /// While scores are balanced, the objective is made this much softer each time their imbalance has fallen to that.
 const SOFTENING: f64 = 15.0;
 const SOFTER_AT: f64 = 0.6;
@@ -132,6 +135,10 @@ impl<'a> Search<'a> {
                     change = change.recip();
                 }
                 self.schedule.softenings /= 2;
+            } else if self.schedule.softenings > 0
+                && gap.distance < (ONE_ROUND * self.target(gap)).min(0.5 * least_distance)
+            {
+                change = 1.0;
             }
             idle = if gap.distance.abs() < 0.7 * least_distance { 0 } else { idle + 1 };
             least_distance = least_distance.min(gap.distance.abs());
