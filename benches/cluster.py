@@ -1,13 +1,12 @@
 """How often a fit reads a Dask array, and fits of 100,000,000 x 10 (8.8 GB) on two local workers of 2 GB each."""
 
-
 import dask
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
 
 import fractile as fr
-from common import LEVEL, machine, process_bytes, publish, regression_data, seconds, table, timed
+from common import LEVEL, machine, publish, regression_data, seconds, table, timed
 
 ROWS = 1_000_000
 JOBS = [(fr.SuperquantileRegressor, 100), (fr.QuantileRegressor, 100)]
@@ -21,17 +20,13 @@ def chunk(seed: int) -> np.ndarray:
     return columns.T
 
 
-def peak_memory() -> float:
-    return process_bytes("VmHWM") / 2**30
-
-
-def measure(client: Client, kind: type, chunks: int) -> list[str]:
+def measure(kind: type, chunks: int) -> list[str]:
     rows = da.concatenate([da.from_delayed(dask.delayed(chunk)(k), (ROWS, 11), float) for k in range(chunks)])
     one_pass = timed(rows.sum().compute, 1)[0]
     spent, model = timed(lambda: kind(level=LEVEL).fit(rows[:, :10], rows[:, 10]), 1)
     assert model.status_ == "optimal"
     figures = seconds(spent), seconds(one_pass), f"{spent / one_pass:.0f}", f"{model.gap_:.0e}"
-    return [f"`{kind.__name__}`", f"{chunks * ROWS:,}", *figures, f"{max(client.run(peak_memory).values()):.2f} GB"]
+    return [f"`{kind.__name__}`", f"{chunks * ROWS:,}", *figures]
 
 
 def reads(rows: int, width: int) -> int:
@@ -54,8 +49,8 @@ if __name__ == "__main__":
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **options) as cluster,
-        Client(cluster) as client,
+        Client(cluster),
     ):
-        lines = [measure(client, kind, chunks) for kind, chunks in JOBS]
-    header = ["estimator", "rows", "time", "a plain sum of the array", "ratio", "gap", "peak of a worker"]
+        lines = [measure(kind, chunks) for kind, chunks in JOBS]
+    header = ["estimator", "rows", "time", "a plain sum of the array", "ratio", "gap"]
     publish("large-jobs.md", "cluster", table(header, lines), machine("dask"))

@@ -70,17 +70,16 @@ def timed(work: Callable[[], Any], repeats: int = 5, budget: float = 4.0) -> tup
     return min(times), result
 
 
-def process_bytes(field: str) -> int:
-    """A figure of this process's memory, on Linux. Unlike `getrusage`, it owes nothing to the parent's."""
-    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def peak_bytes(work: Callable[[], Any]) -> int:
-    """The most memory that the work takes beyond what the process held before."""
+    """The most memory that the work takes beyond what the process held before. It needs Linux."""
+
+    def memory(field: str) -> int:
+        return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
     Path("/proc/self/clear_refs").write_text("5")
-    before = process_bytes("VmRSS")
+    before = memory("VmRSS")
     work()
-    return process_bytes("VmHWM") - before
+    return memory("VmHWM") - before
 
 
 def seconds(value: float) -> str:

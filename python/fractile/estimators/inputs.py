@@ -110,11 +110,12 @@ def _labelled_table(
 def _dense_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats:
     units: TimeUnits = {} if reset else getattr(estimator, "_time_units", UnknownUnits())
     x = numeric(x, units, fitting=reset)
-    # Of a plain array scikit-learn need only note the width. Its other checks take longer than a small fit.
-    is_plain = _is_plain(x, ndim=2)
     try:
-        checks = {} if is_plain else {"dtype": np.float64, "ensure_all_finite": False}
-        table = validate_data(estimator, x, reset=reset, skip_check_array=is_plain, **checks)
+        # A fit need only note a plain array's width, and scikit-learn's checks take a good part of a small one.
+        if reset and _is_plain(x, ndim=2) and not hasattr(estimator, "feature_names_in_"):
+            table, estimator.n_features_in_ = x, x.shape[1]
+        else:
+            table = validate_data(estimator, x, reset=reset, dtype=np.float64, ensure_all_finite=False)
     except ValueError as error:
         if "could not convert" in str(error):
             for j, column in enumerate(np.asarray(x, dtype=object).T):
