@@ -15,7 +15,7 @@ demo: .venv/installed
 		--revenue amount --with examples/simulated_costs.csv --cost cost --report plan.html
 
 test: lint .venv/installed
-	cargo test --quiet --release --locked --workspace --tests
+	cargo test --quiet --release --locked --workspace --tests $(UNOPTIMISED)
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint-python: .venv/test-tools

@@ -142,6 +142,17 @@ def test_nested_labels_and_numbers_that_they_determine_are_named(kind):
     assert model.objective_ == pytest.approx(kind().fit(INDICATORS, Y).objective_, rel=2e-9)
 
 
+def test_redundant_labels_are_found_among_many_that_cross():
+    rng = np.random.default_rng(3)
+    shops, products, y = rng.integers(200, size=8_000), rng.integers(150, size=8_000), rng.normal(size=8_000)
+    plain = fr.QuantileRegressor(categorical=[0, 1]).fit(np.c_[shops, products], y)
+    with pytest.warns(UserWarning, match="Redundant columns"):
+        nested = fr.QuantileRegressor(categorical=[0, 1, 2]).fit(np.c_[shops, products, products // 15], y)
+    assert nested.converged_
+    assert np.sum(nested.coef_ == 0) == 9
+    assert nested.objective_ == pytest.approx(plain.objective_, rel=2e-9)
+
+
 def test_of_a_full_set_of_sparse_indicators_the_last_is_redundant():
     with pytest.warns(UserWarning, match='Redundant columns.*: "x24"'):
         assert fr.QuantileRegressor().fit(sparse.csr_array(np.eye(25)[SHOPS]), Y).converged_

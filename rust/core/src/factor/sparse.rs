@@ -2,9 +2,9 @@
 
 use crate::control::{Error, Result};
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::LltRegularization;
+use faer::linalg::cholesky::ldlt::factor::LdltRegularization;
 use faer::perm::PermRef;
-use faer::sparse::linalg::cholesky::{LltRef, SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky};
+use faer::sparse::linalg::cholesky::{LdltRef, SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
@@ -56,12 +56,17 @@ impl Cholesky {
         let symbolic = factorize_symbolic_cholesky(pattern, Side::Lower, ordering, Default::default());
         let symbolic = symbolic.ok().filter(|it| it.len_val() <= MOST_ENTRIES).ok_or(Error::TooEntangled)?;
         let mut factor = vec![0.0; symbolic.len_val()];
-        let mut scratch = MemBuffer::new(symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default()));
+        let mut scratch = MemBuffer::new(symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()));
         let (matrix, stack) = (SparseColMatRef::new(pattern, &values), MemStack::new(&mut scratch));
-        let guard =
-            LltRegularization { dynamic_regularization_delta: HUGE_PIVOT, dynamic_regularization_epsilon: least_pivot };
+        // faer's L L' leaves a replaced pivot off the diagonal of its dense blocks, so this is L D L'.
+        let signs = vec![1; size];
+        let guard = LdltRegularization {
+            dynamic_regularization_signs: Some(&signs),
+            dynamic_regularization_delta: HUGE_PIVOT,
+            dynamic_regularization_epsilon: least_pivot,
+        };
         symbolic
-            .factorize_numeric_llt(&mut factor, matrix, Side::Lower, guard, Par::Seq, stack, Default::default())
+            .factorize_numeric_ldlt(&mut factor, matrix, Side::Lower, guard, Par::Seq, stack, Default::default())
             .map_err(|_| Error::NotFinite)?;
         Ok(Self { symbolic, factor, scales })
     }
@@ -83,7 +88,7 @@ impl Cholesky {
         let (size, mut scratch) =
             (values.len(), MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(1, Par::Seq)));
         let (column, stack) = (MatMut::from_column_major_slice_mut(values, size, 1), MemStack::new(&mut scratch));
-        LltRef::new(&self.symbolic, &self.factor).solve_in_place_with_conj(Conj::No, column, Par::Seq, stack);
+        LdltRef::new(&self.symbolic, &self.factor).solve_in_place_with_conj(Conj::No, column, Par::Seq, stack);
     }
 
     /// The columns that were left out. They are those whose unknowns vanish for arbitrary right-hand values.
