@@ -31,6 +31,8 @@ def test_a_wild_row_does_not_make_its_columns_redundant(kind, rows, code, l1):
         model = kind(l1=l1, tol=1e-5).fit(x, y)
     assert not any(str(warning.message).startswith("Redundant") for warning in caught)
     assert model.objective_ * (1 - model.gap_) <= rival * (1 + 1e-6)
+    # One row is free to be fitted, which cannot gain more than this.
+    assert model.objective_ > 0.95 * rival
     assert model.status_ == ("optimal" if code < 1e14 else "stalled")
 
 

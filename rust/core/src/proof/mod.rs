@@ -24,12 +24,13 @@ pub use verdict::Verdict;
 
 use crate::basis::Basis;
 use crate::control::Result;
+use crate::factor::WELL_CONDITIONED;
 use crate::linalg::{Sum, axpy, dot, moved};
 use crate::objective::Loss;
 use crate::passes::Recast;
 use crate::table::Centre;
 use std::cell::OnceCell;
-use verdict::{Rounding, beyond};
+use verdict::{RESIDUAL_ROUNDING, Rounding, beyond};
 
 /// The whitened leftover that counts as rounding error, against the loss's slope: what sums of
 /// well-conditioned columns leave, and the most that is excused when that slope is faint.
@@ -37,6 +38,9 @@ const LEFTOVER_ROUNDING: (f64, f64) = (1e-11, 1e-8);
 
 /// A leftover this small cannot be seen beside a row weight or a penalty of size one.
 const LEFTOVER_FLOOR: f64 = 4e-15;
+
+/// Columns that are well conditioned cannot make the terms of a loss this many times the size of the response.
+const SWAMPING: f64 = 10.0 * WELL_CONDITIONED;
 
 /// A linear function of the coefficients that lies below the objective everywhere.
 pub struct Bound {
@@ -149,14 +153,26 @@ impl<'a> Checker<'a> {
         let working: Vec<_> = coefs.iter().map(|coef| self.basis.to_working(coef)).collect();
         let slopes: Vec<_> = coefs.iter().map(|coef| coef[1..].to_vec()).collect();
         let (loss, doubt) = match self.drift(&working, recent) {
-            Some(drift) => (recent.loss(), drift),
+            Some(drift) => self.unless_swamped(recent, drift, coefs)?,
             None if self.basis.is_copy() => (self.precise_loss(coefs)?, 0.0),
-            None => (self.reader.read(working.clone())?.support().loss(), 0.0),
+            None => self.unless_swamped(self.reader.read(working.clone())?.support(), 0.0, coefs)?,
         };
         let objective = (loss.value() + self.penalty(&slopes)).max(0.0);
         let covered = self.basis.is_whole && self.covers(coefs);
         let distance = if covered { self.above_bound(loss, &working, &slopes, bound) + doubt } else { objective };
         Ok(Verdict::new(objective, distance, &self.rounding, covered, tol))
+    }
+
+    /// The loss that a pass read, with its `doubt`. But a wild row that the basis's sample missed swamps the pass's
+    /// sums, which may then give any loss, even a negative one. The loss is then read again, and their rounding doubted.
+    fn unless_swamped(&self, support: &Support, doubt: f64, coefs: &[Vec<f64>]) -> Result<(Sum, f64)> {
+        let Basis { census, spread, .. } = self.basis;
+        let nodes = support.sums().iter().zip(support.coefs());
+        let terms: f64 = nodes.flat_map(|(sums, coef)| sums.x.iter().zip(coef).map(|(sum, b)| (sum * b).abs())).sum();
+        if terms <= SWAMPING * (census.response_size / census.mass + spread) {
+            return Ok((support.loss(), doubt));
+        }
+        Ok((self.precise_loss(coefs)?, doubt + RESIDUAL_ROUNDING * terms))
     }
 
     /// Whether the answer is one that a bound speaks of: finite, zero on dropped columns, equal on shared ones.

@@ -3,7 +3,7 @@
 use crate::passes::Census;
 
 /// The rounding error of a residual, against the size of the response.
-const RESIDUAL_ROUNDING: f64 = 8.0 * f64::EPSILON;
+pub(super) const RESIDUAL_ROUNDING: f64 = 8.0 * f64::EPSILON;
 
 /// Ill-conditioned columns need large coefficients, and rounding those to 64 bits moves the fit. What is
 /// allowed for that is capped at this share of the proven lower bound, or of the response's spread if that is more.
