@@ -43,6 +43,12 @@ def check_count(value: Any, name: str, *, least: int = 1, most: int = 2**62) -> 
     return int(value)
 
 
+def check_switch(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def check_choice(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")

@@ -15,6 +15,9 @@ _ConvexFits = tuple[_Floats, _Floats, _Floats, _Counts, NDArray[np.uint8], _Mask
 def set_serial(serial: bool) -> bool:
     """Keep this thread's native work on this thread, or not. Returns the previous setting."""
 
+def checksum(values: _Floats) -> int:
+    """Changes with any bit of the values, and with their order."""
+
 def tails(sample: _Floats, weights: _Floats | None, offsets: _Ints, levels: Sequence[float]) -> tuple[_Floats, _Floats]:
     """Quantiles and superquantiles, each of shape (groups, levels)."""
 
@@ -63,6 +66,24 @@ def fit_location_scale(
 
     `noises` holds each group's variance power, floor and clip.
     """
+
+def fitted(columns: object, coef: _Floats) -> _Floats:
+    """Each row of an `inference.sample.Arrays` times `coef`."""
+
+def squared_lengths(columns: object, times: _Floats) -> _Floats:
+    """The squared length of each row times a matrix."""
+
+def dense_gram(columns: object, factors: _Floats) -> _Floats:
+    """Of the intercept's and the dense columns, with a factor for each row."""
+
+def column_sums(columns: object, factors: _Floats, by: tuple[_Ints, int] | None) -> _Floats:
+    """The rows times their factors, summed for each group. `by` is the rows' codes and the number of groups."""
+
+def tally(columns: object, scores: object, units: tuple[_Ints, int] | None) -> list[_Floats]:
+    """The fields of `inference.pooling.Tally`, for an `inference.pooling.Scores`. Without `units`, each row is one."""
+
+def hidden_effects(columns: object, scores: object, units: _Ints, moves: _Floats) -> _Floats:
+    """What each unit's effects would gain if its fitted values fell by its loadings times its row of `moves`."""
 
 class Workbook:
     """An xlsx, xlsb, xls or ods file. A damaged one gives a `ValueError`. Rows and columns count from 0."""

@@ -1,12 +1,11 @@
-"""What the five estimators share: checks, levels, tails, warnings, scores and the summary."""
+"""What the five estimators share: checks, levels, tails, warnings and scores."""
 
 import inspect
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -19,29 +18,26 @@ from fractile._checks import (
     check_count,
     check_level,
     check_number,
+    check_switch,
     check_weights,
 )
 from fractile._types import Floats
 from fractile.estimators import notices
 from fractile.estimators.frames import time_units_of
-from fractile.estimators.inputs import as_dense, as_response, as_table, check_cells, column_labels, term_names
+from fractile.estimators.inputs import (
+    as_dense,
+    as_response,
+    as_table,
+    check_cells,
+    column_labels,
+    names_labels,
+    term_names,
+)
 from fractile.estimators.labels import Labels
-from fractile.estimators.summary import coefficient_table
-from fractile.solvers import inference
 from fractile.solvers.losses import deviation, superquantile_error
 from fractile.solvers.partitions import DaskPartitions, is_dask_array, rechunked
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.sparse import SparseData, SparseTable
-
-if TYPE_CHECKING:
-    import polars as pl
-
-_SUMMARY_ROWS = 50_000
-
-
-def _fingerprint(data: Data) -> bytes:
-    step = len(data.y) // 64 + 1
-    return data.x[::step].tobytes() + data.y[::step].tobytes()
 
 
 class TailRegressor(RegressorMixin, BaseEstimator):
@@ -58,6 +54,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     categorical: Sequence[int | str] | None
     _labels: Mapping[int, Labels] = MappingProxyType({})
     """The columns of X that hold labels, by position."""
+    _has_intercept: bool = True
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -81,16 +78,8 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
         raise ValueError(f"{type(self).__name__} needs its rows in memory. Call compute() on the Dask array.")
 
-    def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
-        """The covariance of the unpenalised coefficients, or None when it needs the bootstrap."""
-        return None
-
     def _record(self, solutions: list[Solution]) -> None:
         """Set the fitted attributes that not every estimator has."""
-
-    def _without_redundant(self, data: Data) -> Data:
-        used = ~np.isin(np.arange(data.width), self._redundant)
-        return replace(data, x=data.x.with_only(used) if isinstance(data, SparseData) else data.x * used)
 
     def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
         return superquantile_error(residuals, weights, level)
@@ -149,9 +138,10 @@ class TailRegressor(RegressorMixin, BaseEstimator):
 
     def _read_and_fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solution]:
         (levels, sign), settings = self._read_levels(), self._read_settings()
+        self._has_intercept = check_switch(getattr(self, "fit_intercept", True), "fit_intercept")
         rows: Data | DaskPartitions
         if is_dask_array(X):
-            if self.categorical is not None and np.size(self.categorical):
+            if names_labels(self):
                 raise ValueError("A Dask array cannot hold labels. Give each an indicator, or call compute() on it.")
             rows = DaskPartitions(X, y, sample_weight, sign)
             if hasattr(self, "feature_names_in_"):
@@ -170,7 +160,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
             advice = "Rescale the columns or weights, or use a less extreme level or penalty."
             raise ValueError(f"Products of these values overflow or vanish. {advice}") from None
         self._rows: Data | DaskPartitions | None = rows
-        self._rows_seen = _fingerprint(rows) if isinstance(rows, Data) else b""
+        self._rows_seen = rows.checksum() if isinstance(rows, Data) else []
         return solutions
 
     def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
@@ -194,7 +184,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         self.converged_ = all(solution.converged for solution in solutions)
         self._record(solutions)
         self._redundant = solutions[0].redundant
-        for message in notices.about_columns(solutions[0], term_names(self), self._settings):
+        for message in notices.about_columns(solutions[0], term_names(self), self._settings, self._has_intercept):
             warnings.warn(message, UserWarning, stacklevel=3)
         if not self.converged_:
             message = notices.about_stopping(type(self).__name__, solutions, self._settings, self.get_params())
@@ -244,58 +234,6 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         data = self._read(X, y, sample_weight, self._sign, reset=False)
         check_cells(self, data.x)
         return float(np.mean(self._scores(data)))
-
-    def _training_rows(self) -> tuple[Data, float]:
-        """The rows of the fit, or a sample of a Dask array's, and their share of all of them."""
-        if isinstance(self._rows, DaskPartitions):
-            return self._rows.sample(2 * _SUMMARY_ROWS)
-        if self._rows is None or _fingerprint(self._rows) != self._rows_seen:
-            raise ValueError("summary() needs the rows of the fit, which were changed or not pickled. Fit again.")
-        return self._rows, 1.0
-
-    def summary(self, *, confidence: float = 0.95, resamples: int = 200, seed: int = 0) -> "pl.DataFrame":
-        """Each term's estimate, standard error and interval, valid under heteroskedasticity.
-
-        `r_squared` is the score on the rows of the fit. With several levels there is a `level`
-        column, and `p_same_slope` tests whether a term's slope is the same at all of them.
-        `resamples` and `seed` matter where there is no sound sandwich formula.
-        """
-        check_is_fitted(self, "coef_")
-        confidence = check_level(confidence, name="confidence")
-        resamples = check_count(resamples, "resamples", least=2, most=100_000)
-        data, share = self._training_rows()
-        plain = not self._settings.penalised and not self._selects(data.width)
-        used = ~np.isin(np.arange(data.width), self._redundant if plain else [])
-        covariance = np.full((data.width + 1, len(self._levels), len(self._levels)), np.nan)
-        rows = inference.effective_rows(data) / share
-        if rows > 1 + used.sum() or not plain:
-            terms, sandwich = np.append(True, used), self._sandwich(data, self._levels) if plain else None
-            covariance[terms] = (
-                share * (self._bootstrap(data, resamples, seed) if sandwich is None else sandwich)[terms]
-            )
-        levels = np.array(self.level, dtype=float) if self._many else None
-        names, freedom = ["intercept", *term_names(self)], max(1.0, rows - 1 - used.sum())
-        estimates = self._sign * self._coefs + 0.0
-        return coefficient_table(names, levels, estimates, covariance, self._scores(data), confidence, freedom)
-
-    def _bootstrap(self, data: Data, resamples: int, seed: int) -> Floats:
-        settings, failures = replace(self._settings, tol=max(self._settings.tol, 1e-7)), []
-
-        def refit(resample: Data) -> Floats:
-            solutions = self._refit(resample, settings)
-            failures.append(not all(solution.converged for solution in solutions))
-            return np.array([solution.coef for solution in solutions])
-
-        # Enough rows that even the tail holds many for each column.
-        most_rows = max(_SUMMARY_ROWS, int(50 * (data.width + 1) / (1 - max(self._levels))))
-        covariance = inference.bootstrap(data, refit, resamples, seed, most_rows)
-        if any(failures):
-            message = f"{sum(failures)} of {resamples} resamples did not converge, so the standard errors are rough."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return covariance
-
-    def _refit(self, data: Data, settings: Settings) -> list[Solution]:
-        return self._solve(data, self._levels, settings)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled estimator does not carry the training rows."""

@@ -8,10 +8,14 @@ import numpy as np
 
 from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
-from fractile.estimators.base import TailRegressor
 from fractile.estimators.inputs import select_columns
-from fractile.solvers import exact, inference, quadrature, wild_responses
-from fractile.solvers.losses import check_loss
+from fractile.estimators.standard_errors import InferringRegressor
+from fractile.inference import quantile, superquantile
+from fractile.inference.columns import Columns
+from fractile.inference.dependence import Dependence, Independent
+from fractile.inference.equations import Equations
+from fractile.solvers import exact, origin, quadrature, wild_responses
+from fractile.solvers.losses import check_loss, quantile_of
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.subset import best_subset
@@ -22,7 +26,7 @@ _CORE_SPREADS = 1e15
 _SUBSET_SPREADS = 1e5
 
 
-class _ConvexRegressor(TailRegressor):
+class _ConvexRegressor(InferringRegressor):
     def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         """The fit at each level, on rows that hold just the marked columns of X."""
         raise NotImplementedError
@@ -59,6 +63,7 @@ class _ConvexRegressor(TailRegressor):
             data,
             fit=lambda rows: self._fit_levels(rows, [level], settings)[0],
             fit_constant=lambda rows: self._path(rows, [level], settings.columns(no_columns), no_columns)[0],
+            has_intercept=self._has_intercept,
         )
 
 
@@ -118,6 +123,9 @@ class SuperquantileRegressor(_PartitionedRegressor):
 
         return [linear_programs.solve(self.solver, rows, level, settings) for level in levels]
 
+    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+        return [superquantile.equations(columns, *fit) for fit in zip(self._coefs, self._levels, strict=True)]
+
 
 class QuantileRegressor(_PartitionedRegressor):
     """Exact quantile regression, as defined by Koenker and Bassett.
@@ -137,6 +145,7 @@ class QuantileRegressor(_PartitionedRegressor):
         self,
         *,
         level: float | Sequence[float] = 0.5,
+        fit_intercept: bool = True,
         categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
@@ -145,22 +154,32 @@ class QuantileRegressor(_PartitionedRegressor):
         max_iter: int = 50_000,
         time_limit: float | None = None,
     ) -> None:
-        self.level = level
+        self.level, self.fit_intercept = level, fit_intercept
         self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
-        return exact.quantiles(rows, levels, settings).solutions()
+        return origin.quantiles(rows, levels, settings, has_intercept=self._has_intercept)
 
-    def _sandwich(self, data: Data, levels: list[float]) -> Floats | None:
-        return inference.quantile_sandwich(self._without_redundant(data), levels)
+    def _tail_shares(self) -> list[float]:
+        return [quantile.tail_share(level) for level in self._levels]
+
+    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+        fits = zip(self._coefs, self._levels, strict=True)
+        if not isinstance(dependence, Independent) or not columns.sample.are_counts:
+            return [quantile.equations(columns, coef, level) for coef, level in fits]
+
+        def refit(levels: list[float]) -> list[Solution]:
+            return self._solve(columns.sample.data, levels, Settings())
+
+        return [quantile.independent_equations(columns, coef, level, refit) for coef, level in fits]
 
     def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
         return check_loss(residuals, weights, level)
 
     def _constant_loss(self, data: Data, level: float) -> float:
-        return check_loss(data.y - data.tails(data.y, [level])[0][0, 0], data.weights, level)
+        return check_loss(data.y - quantile_of(data.y, data.weights, level), data.weights, level)
 
 
 class MixedQuantileRegressor(_ConvexRegressor):
@@ -200,6 +219,9 @@ class MixedQuantileRegressor(_ConvexRegressor):
 
     def _why_dense(self, width: int) -> str:
         return "A mixed-quantile fit"
+
+    def _has_formula(self) -> bool:
+        return False
 
     def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)

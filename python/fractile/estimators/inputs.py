@@ -54,7 +54,7 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool, sample_weight: An
     if sparse.issparse(x):
         return _sparse_table(estimator, x, reset)
     found = labels_by_type(x) if reset else {}
-    if found or (_names_labels(estimator) if reset else estimator._labels):
+    if found or (names_labels(estimator) if reset else estimator._labels):
         return _labelled_table(estimator, x, found, reset, sample_weight)
     table = _dense_table(estimator, x, reset)
     if reset:
@@ -62,12 +62,12 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool, sample_weight: An
     return table
 
 
-def _names_labels(estimator: BaseEstimator) -> bool:
+def names_labels(estimator: BaseEstimator) -> bool:
     return estimator.categorical is not None and bool(np.size(estimator.categorical))
 
 
 def _sparse_table(estimator: BaseEstimator, x: Any, reset: bool) -> SparseTable:
-    if _names_labels(estimator) if reset else estimator._labels:
+    if names_labels(estimator) if reset else estimator._labels:
         raise ValueError("A sparse matrix cannot hold labels. Pass a frame, or indicators without categorical.")
     matrix = validate_data(estimator, x, reset=reset, accept_sparse="csr", dtype=np.float64, ensure_all_finite=False)
     if not (is_finite := np.isfinite(matrix.data)).all():
@@ -100,7 +100,9 @@ def _labelled_table(
         warn_if_quantity(found[j], column_label(estimator, j))
     if reset:
         weights = check_weights(sample_weight, len(table))
-        estimator._labels = {j: Labels.learn(column, weights) for j, column in columns.items()}
+        # Without an intercept, the first column of labels takes its place.
+        whole = None if estimator._has_intercept else min(columns, default=None)
+        estimator._labels = {j: Labels.learn(column, weights, has_baseline=j != whole) for j, column in columns.items()}
     codes = {j: estimator._labels[j].codes(column) for j, column in columns.items()}
     for j in [] if reset else positions:
         warn_of_unseen(columns[j], codes[j], column_label(estimator, j))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -51,7 +51,7 @@ class Distinct:
         try:
             values, places, is_ordered = _factorised(column)
         except TypeError:
-            raise ValueError(f"{label} has several values in each row, so it cannot hold labels.") from None
+            raise _several_values(label) from None
         names = [_spelling(value) for value in values]
         is_numeric = all(isinstance(value, Real) for value in values)
         keys: Sequence[Any] = range(len(names)) if is_ordered else values if is_numeric else names
@@ -68,6 +68,24 @@ class Distinct:
         return bool(is_word[self.places[self.places >= 0]].mean() >= _MISTAKEN_SHARE)
 
 
+def codes_of(column: Any, label: str) -> Ints:
+    """For each row a small number that its label alone has, or -1 if it has none."""
+    is_plain = getattr(column.dtype, "kind", "") in ("i", "u") or str(column.dtype) in ("Int32", "Int64", "UInt32")
+    if is_plain and (array := as_array(column)).dtype.kind in "iu":
+        # Whole numbers in a narrow range need no sorting.
+        least, most = int(array.min()), int(array.max())
+        if most - least < min(len(array), np.iinfo(array.dtype).max):
+            return (array - array.dtype.type(least)).astype(np.int64, copy=False)
+    try:
+        return _factorised(column).places
+    except TypeError:
+        raise _several_values(label) from None
+
+
+def _several_values(label: str) -> ValueError:
+    return ValueError(f"{label} has several values in each row, so it cannot hold labels.")
+
+
 def _is_number(text: str) -> bool:
     try:
         float(text)
@@ -76,13 +94,20 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _factorised(column: Any) -> tuple[Sequence[Any], Ints, bool]:
-    """Distinct values, each row's place among them, and whether their order is declared."""
+class _Factorised(NamedTuple):
+    values: Sequence[Any]
+    """The distinct ones."""
+    places: Ints
+    is_ordered: bool
+
+
+def _factorised(column: Any) -> _Factorised:
     if library_of(column) == "pandas":
         if hasattr(column.dtype, "categories"):
-            return list(column.cat.categories), column.cat.codes.to_numpy(), True
+            categorical = getattr(column, "array", column)
+            return _Factorised(list(categorical.categories), categorical.codes.astype(np.int64), True)
         places, values = column.factorize()
-        return list(values.to_numpy() if values.dtype.kind == "f" else values), places, False
+        return _Factorised(list(values.to_numpy() if values.dtype.kind == "f" else values), places, False)
     if library_of(column) == "polars" and str(column.dtype).startswith(("String", "Categorical", "Enum")):
         import polars as pl
 
@@ -90,25 +115,22 @@ def _factorised(column: Any) -> tuple[Sequence[Any], Ints, bool]:
         if not is_ordered:
             column = column.cast(pl.String)
             column = column.cast(pl.Enum(column.drop_nulls().unique()))
-        return (
-            column.dtype.categories.to_list(),
-            column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy(),
-            is_ordered,
-        )
+        places = column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        return _Factorised(column.dtype.categories.to_list(), places, is_ordered)
     # NumPy would make floats of integers beside a null, and long codes would then run together.
-    has_nulls = library_of(column) == "polars" and (column.null_count() or "128" in str(column.dtype))
-    array = np.fromiter(column, object) if has_nulls else as_array(column)
+    needs_objects = library_of(column) == "polars" and (column.null_count() or "128" in str(column.dtype))
+    array = np.fromiter(column, object) if needs_objects else as_array(column)
     if array.ndim != 1:
         raise TypeError
     if array.dtype == object:
         seen: dict[Any, int] = {}
         places = np.array([-1 if _is_missing(cell) else seen.setdefault(cell, len(seen)) for cell in array], dtype=int)
-        return list(seen), places, False
+        return _Factorised(list(seen), places, False)
     is_present = array == array
     values, places = np.unique(array[is_present], return_inverse=True)
     all_places = np.full(len(array), -1)
     all_places[is_present] = places
-    return list(values), all_places, True
+    return _Factorised(list(values), all_places, True)
 
 
 def _is_missing(cell: Any) -> bool:
@@ -121,19 +143,16 @@ class Labels:
 
     names: list[str]
     shares: Floats
+    baselines: int
+    """One if the first label has no term, and otherwise zero."""
 
     @classmethod
-    def learn(cls, column: Distinct, weights: Floats | None) -> Self:
+    def learn(cls, column: Distinct, weights: Floats | None, *, has_baseline: bool) -> Self:
         """A label whose rows have no weight says nothing, and so counts as unseen."""
         masses = np.bincount(column.places, weights, len(column.names))
-        return cls(
-            [name for name, mass in zip(column.names, masses, strict=True) if mass], masses[masses > 0] / masses.sum()
-        )
-
-    @property
-    def baselines(self) -> int:
-        """A lone label keeps its term, which the fit then names as redundant."""
-        return int(len(self.names) > 1)
+        names = [name for name, mass in zip(column.names, masses, strict=True) if mass]
+        # A lone label keeps its term, which the fit then names as redundant.
+        return cls(names, masses[masses > 0] / masses.sum(), int(has_baseline and len(names) > 1))
 
     def term_names(self, column: str) -> list[str]:
         return [f"{column}={name}" for name in self.names[self.baselines :]]

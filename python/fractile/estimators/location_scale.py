@@ -9,16 +9,20 @@ import numpy as np
 
 from fractile._checks import check_choice, check_number
 from fractile._types import Floats, Mask
-from fractile.estimators.base import TailRegressor
 from fractile.estimators.inputs import check_cells, select_columns
-from fractile.solvers import inference, location_scale
+from fractile.estimators.standard_errors import InferringRegressor
+from fractile.inference import means
+from fractile.inference.columns import Columns
+from fractile.inference.dependence import Dependence
+from fractile.inference.equations import Equations
+from fractile.solvers import location_scale
 from fractile.solvers.location_scale import LINKS, NO_PRIOR, Options, Prior, invert_link, link_slope
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution, Status
 from fractile.solvers.subset import best_subset, squared_error
 
 
-class LocationScaleRegressor(TailRegressor):
+class LocationScaleRegressor(InferringRegressor):
     """The model `y = mu + sqrt(phi * mu^variance_power) * noise`, with one noise distribution for all rows.
 
     `mean_link(mu)` is linear in `mean_columns` and `dispersion_link(phi)` in `dispersion_columns`
@@ -163,8 +167,13 @@ class LocationScaleRegressor(TailRegressor):
         """The conditional quantile, in the shape of `predict`."""
         return self._as_predictions(self._upper(self._new_rows(X), self._noise[0]))
 
-    def _sandwich(self, data: Data, levels: list[float]) -> Floats:
-        residuals, weights = self._working_rows(replace(data, y=self._sign * data.y), self._parts)
-        data = replace(data, x=data.x * select_columns(self, "mean_columns", default=True))
-        scores = np.tile((residuals * weights)[:, None], len(levels))
-        return inference.sandwich(self._without_redundant(data), scores, weights)
+    def _tail_shares(self) -> list[float]:
+        return [1.0] * len(self._levels)
+
+    def _free_terms(self) -> Mask:
+        return super()._free_terms() & np.append(True, select_columns(self, "mean_columns", default=True))
+
+    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+        data = columns.sample.data
+        residuals, precisions = self._working_rows(replace(data, y=self._sign * data.y), self._parts)
+        return [means.equations(columns, residuals, precisions, dependence)] * len(self._levels)

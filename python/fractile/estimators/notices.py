@@ -9,12 +9,13 @@ from fractile.solvers.problem import Settings, Solution
 from fractile.solvers.subset import DEFAULT_TIME_LIMIT
 
 
-def about_columns(solution: Solution, names: Sequence[str], settings: Settings) -> list[str]:
+def about_columns(solution: Solution, names: Sequence[str], settings: Settings, has_intercept: bool) -> list[str]:
     messages = []
     if len(solution.redundant):
         listed = quoted(names[j] for j in solution.redundant)
         outcome = "The penalty shares out their slopes" if settings.penalised else "Their slopes are zero"
-        messages.append(f"Redundant columns, which the intercept and other columns determine: {listed}. {outcome}.")
+        others = "the intercept and other columns" if has_intercept else "other columns"
+        messages.append(f"Redundant columns, which {others} determine: {listed}. {outcome}.")
     if len(solution.nearly_redundant):
         listed = quoted(names[j] for j in solution.nearly_redundant)
         messages.append(

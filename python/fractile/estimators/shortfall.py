@@ -6,14 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from fractile._types import Floats
-from fractile.estimators.base import TailRegressor
-from fractile.solvers import exact, inference
+from fractile.estimators.standard_errors import InferringRegressor
+from fractile.inference import means
+from fractile.inference.columns import Columns
+from fractile.inference.dependence import Dependence
+from fractile.inference.equations import Equations
+from fractile.solvers import origin
 from fractile.solvers.problem import Data, Settings, Solution, first_failure
 from fractile.solvers.shortfall import surrogate
 from fractile.solvers.subset import best_subset, squared_error
 
 
-class ShortfallRegressor(TailRegressor):
+class ShortfallRegressor(InferringRegressor):
     """The conditional tail mean, even when the noise depends on X.
 
     It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares.
@@ -36,6 +40,7 @@ class ShortfallRegressor(TailRegressor):
         *,
         level: float | Sequence[float] = 0.9,
         tail: str = "upper",
+        fit_intercept: bool = True,
         categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
@@ -43,24 +48,25 @@ class ShortfallRegressor(TailRegressor):
         tol: float = 1e-9,
         max_iter: int = 50_000,
     ) -> None:
-        self.level, self.tail = level, tail
+        self.level, self.tail, self.fit_intercept = level, tail, fit_intercept
         self.categorical = categorical
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter = tol, max_iter
 
-    @staticmethod
-    def _first_step(data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
+    def _first_step(self, data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
         # Level 0 needs no quantile, and ignores the median that stands in for it.
-        quantiles = exact.quantiles(data, [level or 0.5 for level in levels], settings).solutions()
+        quantiles = origin.quantiles(
+            data, [level or 0.5 for level in levels], settings, has_intercept=self._has_intercept
+        )
         return [(surrogate(data, q.coef[None], level), q) for level, q in zip(levels, quantiles, strict=True)]
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
-        solutions = []
+        solutions, least_squares = [], squared_error if self._has_intercept else origin.least_squares
         for rows, first in self._first_step(data, levels, settings):
             if self.max_features is not None and self._selects(data.width):
-                second = best_subset(squared_error, rows, settings, self.max_features)
+                second = best_subset(least_squares, rows, settings, self.max_features)
             else:
-                second = squared_error(rows, settings, np.ones(data.width, bool))
+                second = least_squares(rows, settings, np.ones(data.width, bool))
                 # A ridge hides redundant columns from least squares.
                 redundant = first.redundant if settings.penalised else second.redundant
                 second = replace(second, redundant=redundant, nearly_redundant=first.nearly_redundant)
@@ -82,7 +88,7 @@ class ShortfallRegressor(TailRegressor):
         quantiles = self._quantile_coefs[:, 0] + x @ self._quantile_coefs[:, 1:].T
         return np.where(np.array(self._levels) > 0, np.maximum(means, quantiles), means)
 
-    def _sandwich(self, data: Data, levels: list[float]) -> Floats:
-        # An error in the quantile has no first-order effect on the second step.
-        responses = np.column_stack([rows.y for rows, _ in self._first_step(data, levels, self._settings)])
-        return inference.sandwich(self._without_redundant(data), responses - super()._upper_predictions(data.x))
+    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+        assert self._quantile_coefs is not None
+        fits = zip(self._coefs, self._quantile_coefs, self._levels, strict=True)
+        return [means.shortfall_equations(columns, *fit, dependence) for fit in fits]

@@ -1,50 +1,99 @@
-"""The table of coefficients."""
+"""The table of coefficients, and what must be said of its standard errors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
+from fractile._checks import quoted
 from fractile._types import Floats
-from fractile.solvers.inference import same_slope_p_value
+from fractile.inference.columns import MAX_SPARSE_TERMS, MAX_SPARSE_WORK
+from fractile.inference.dependence import Clusters, Dependence, Lags
+from fractile.inference.uncertainty import LEAST_TAIL_ROWS, Reason, Uncertainty
 
 if TYPE_CHECKING:
     import polars as pl
 
+# With fewer clusters, or stretches of time, 90% intervals of a tail mean can cover under 85%.
+_FEW_UNITS = 20
+# Clusters of unequal weight count for fewer. A normal term that is the same within each makes them a third as many.
+_FEW_EFFECTIVE_UNITS = 5
+
+_EXPLANATIONS = {
+    Reason.FEW_ROWS: (
+        f"too few rows inform them. A term needs about {LEAST_TAIL_ROWS:g} of its rows in the tail, and a label needs "
+        "as many of its baseline's. Merge small categories, or use a less extreme level"
+    ),
+    Reason.FEW_UNITS: "each rests on too few {units} to show how it varies between them",
+    Reason.TIES: (
+        "the response is tied where the fit passes, so the estimates stick there. ShortfallRegressor suits a response "
+        "with few values, unless those in its tail are all the same"
+    ),
+    Reason.HELD: "most resamples give one value, where a penalty, a selection or ties in the response hold them",
+    Reason.TOO_WIDE: (
+        f"labels and sparse columns get them up to {MAX_SPARSE_TERMS:,} columns, and {MAX_SPARSE_WORK:,} columns "
+        "times rows"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A fit's terms, with the intercept first even if it was not fitted."""
+
+    names: list[str]
+    estimates: Floats
+    """By level and term."""
+    levels: Floats | None
+    """As they were given, if that was as a list."""
+    shown: slice
+
 
 def coefficient_table(
-    names: Sequence[str],
-    levels: Floats | None,
-    estimates: Floats,
-    covariance: Floats,
-    scores: Sequence[float],
-    confidence: float,
-    freedom: float,
+    fit: Coefficients, uncertainty: Uncertainty, scores: Sequence[float], confidence: float
 ) -> "pl.DataFrame":
-    """`estimates` is (level, term) and `covariance` (term, level, level). What is unknown is null."""
+    """What is unknown is null."""
     import polars as pl
 
-    errors = np.sqrt(np.maximum(np.einsum("jkk->kj", covariance), 0))
-    reach = special.stdtrit(freedom, 0.5 + confidence / 2) * errors
+    names, estimates = list(fit.names[fit.shown]), fit.estimates[:, fit.shown].ravel()
+    errors, freedoms = uncertainty.errors[:, fit.shown].ravel(), uncertainty.freedoms[:, fit.shown].ravel()
+    reach = special.stdtrit(freedoms, 0.5 + confidence / 2) * errors
     columns: dict[str, Any] = {
-        "term": list(names) * len(estimates),
-        "estimate": estimates.ravel(),
-        "std_error": errors.ravel(),
-        "low": (estimates - reach).ravel(),
-        "high": (estimates + reach).ravel(),
+        "term": names * len(fit.estimates),
+        "estimate": estimates,
+        "std_error": errors,
+        "low": estimates - reach,
+        "high": estimates + reach,
         "r_squared": np.repeat(scores, len(names)),
     }
-    if levels is not None:
-        tests = [
-            same_slope_p_value(estimates[:, j], covariance[j])
-            if j > 0 and len(levels) > 1 and np.isfinite(covariance[j]).all()
-            else np.nan
-            for j in range(len(names))
-        ]
-        columns = {
-            "level": np.repeat(levels, len(names)),
-            **columns,
-            "p_same_slope": np.tile(tests, len(levels)),
-        }
+    if fit.levels is not None:
+        tests = [np.nan, *(uncertainty.same_slope_p_value(j, fit.estimates[:, j]) for j in range(1, len(fit.names)))]
+        same_slope = np.tile(tests[fit.shown], len(fit.levels))
+        columns = {"level": np.repeat(fit.levels, len(names)), **columns, "p_same_slope": same_slope}
+    columns["p_value"] = 2 * special.stdtr(freedoms, -np.abs(estimates / errors))
     return pl.DataFrame(columns).fill_nan(None)
+
+
+def remarks(fit: Coefficients, uncertainty: Uncertainty, dependence: Dependence, rows: int) -> list[str]:
+    """Why errors are missing, and whether the others rest on too little."""
+    units = "clusters" if isinstance(dependence, Clusters) else "stretches of time"
+    messages = []
+    for reason, explanation in _EXPLANATIONS.items():
+        if (found := uncertainty.reasons == reason).any():
+            where = ""
+            if fit.levels is not None and not found.any(axis=1).all():
+                where = f" at level {', '.join(f'{level:g}' for level in fit.levels[found.any(axis=1)])}"
+            listed = quoted(fit.names[j] for j in np.flatnonzero(found.any(axis=0)))
+            messages.append(f"No standard error{where} for {listed}: {explanation.format(units=units)}.")
+    caution = "so the intervals may be too narrow, even with their correction for that"
+    is_thin = ((uncertainty.reasons == Reason.NONE) & (uncertainty.units < _FEW_EFFECTIVE_UNITS)).any(axis=0)
+    if isinstance(dependence, Clusters) and dependence.count < _FEW_UNITS:
+        messages.append(f"There are too few clusters ({dependence.count}, where {_FEW_UNITS} are needed), {caution}.")
+    elif isinstance(dependence, Lags) and rows < _FEW_UNITS / 2 * dependence.span:
+        messages.append(f"There are too few rows ({rows:,}) for {dependence.lags:,} lags, {caution}.")
+    elif is_thin.any():
+        listed = quoted(fit.names[j] for j in np.flatnonzero(is_thin))
+        messages.append(f"Too few {units} carry most of the weight for {listed}, {caution}.")
+    return messages

@@ -4,9 +4,30 @@ import numpy as np
 
 from fractile._types import Floats
 
+# A sample of this many nearly always places a quantile within this share of the weight.
+_SAMPLE, _MARGIN = 20_000, 0.02
+
 
 def check_loss(residuals: Floats, weights: Floats | None, level: float) -> float:
-    return float(np.average(residuals * (level - (residuals < 0)), weights=weights))
+    losses = level - (residuals < 0)
+    return float(np.average(np.multiply(losses, residuals, out=losses), weights=weights))
+
+
+def quantile_of(values: Floats, weights: Floats | None, level: float) -> float:
+    """The least value with this share of the weight at or below it, without sorting them all."""
+    if weights is None:
+        rank = int(np.clip(np.ceil(level * len(values)) - 1, 0, len(values) - 1))
+        return float(np.partition(values, rank)[rank])
+    wanted, below = level * weights.sum(), 0.0
+    if len(values) > 4 * _SAMPLE:
+        step = len(values) // _SAMPLE
+        ends = np.clip([level - _MARGIN, level + _MARGIN], 0, 1)
+        low, high = (quantile_of(values[::step], weights[::step], end) for end in ends)
+        near, before = (low <= values) & (values <= high), weights.sum(where=values < low)
+        if before < wanted <= before + weights[near].sum():
+            values, weights, below = values[near], weights[near], before
+    order = np.argsort(values)
+    return float(values[order[min(np.searchsorted(below + np.cumsum(weights[order]), wanted), len(values) - 1)]])
 
 
 def rank_integral(t: Floats) -> Floats:
@@ -17,15 +38,24 @@ def rank_integral(t: Floats) -> Floats:
 
 def ranked(residuals: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     """The residuals from the largest down, and the share of the weight above each, ending with 1."""
-    order = np.argsort(-residuals)
-    above = np.concatenate([[0], np.cumsum(np.ones(len(order)) if weights is None else weights[order])])
+    if weights is None:
+        return np.sort(residuals)[::-1], np.linspace(0, 1, len(residuals) + 1)
+    order = np.argsort(residuals)[::-1]
+    above = np.concatenate([[0], np.cumsum(weights[order])])
     return residuals[order], above / above[-1]
+
+
+def _tail_integral(values: Floats, above: Floats, share: float) -> float:
+    """The sum of ranked values under the rank weights of the top `share`."""
+    count = min(int(np.searchsorted(above, share)), len(values))
+    return float(np.sum(np.diff(rank_integral(above[: count + 1] / share)) * values[:count]))
 
 
 def deviation(residuals: Floats, weights: Floats | None, level: float) -> float:
     """The objective of superquantile regression, which ignores the intercept."""
-    values, above = ranked(residuals - np.median(residuals), weights)
-    return float(np.diff(rank_integral(above / (1 - level)) - above) @ values)
+    values, above = ranked(residuals, weights)
+    values -= values[len(values) // 2]
+    return _tail_integral(values, above, 1 - level) - float(np.sum(np.diff(above) * values))
 
 
 def superquantile_error(residuals: Floats, weights: Floats | None, level: float) -> float:
@@ -36,7 +66,7 @@ def superquantile_error(residuals: Floats, weights: Floats | None, level: float)
     values, above = ranked(residuals, weights)
     sums = np.concatenate([[0], np.cumsum(values * np.diff(above))])
     # The superquantile is positive for the top `share` of the weight.
-    falling = np.flatnonzero(sums < 0)
-    share = above[falling[0] - 1] - sums[falling[0] - 1] / values[falling[0] - 1] if len(falling) else 1.0
-    integral = share * (np.diff(rank_integral(above / share)) @ values) if share > 0 else 0.0
+    last = int(np.argmax(sums < 0)) - 1
+    share = above[last] - sums[last] / values[last] if last >= 0 else 1.0
+    integral = share * _tail_integral(values, above, share) if share > 0 else 0.0
     return float(integral / (1 - level) - sums[-1])

@@ -129,6 +129,15 @@ class DaskPartitions:
             return rechunked(da.asarray(values), self._x.chunks[:1], name)
         return da.from_array(as_floats(values, name), self._x.chunks[:1], name=False)
 
+    def with_row_of_zeros(self, times_mass: float) -> "DaskPartitions":
+        """These rows and one of zeros, whose weight is so many times theirs."""
+        import dask.array as da
+
+        weights = da.ones(self._y.shape, chunks=self._y.chunks) if self._weights is None else self._weights
+        x, y = (da.concatenate([v, da.zeros((1, *v.shape[1:]), dtype=v.dtype)]) for v in (self._x, self._y))
+        weights = da.concatenate([weights, np.array([times_mass * float(weights.sum().compute())])])
+        return DaskPartitions(x, y, weights, self._reader.sign)
+
     def _tasks(self, work: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         """`work(rows, *arguments(k))` for each partition `k`."""
         import dask

@@ -59,10 +59,13 @@ class Data:
     def row_weights(self) -> Floats:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
-    @property
-    def has_counts(self) -> bool:
-        """Whether the weights are whole numbers, which stand for repeated rows."""
-        return self.weights is None or bool(np.all(self.weights == np.round(self.weights)))
+    def checksum(self) -> list[int]:
+        """The arrays are the caller's own, and this tells whether they have changed."""
+        arrays = (self.y, self.weights, self._borrowed_columns())
+        return [_core.checksum(array.ravel(order="K")) for array in arrays if array is not None]
+
+    def _borrowed_columns(self) -> Floats:
+        return self.x
 
     def per_row(self, values: Any) -> Any:
         """One value for each group, repeated over its rows."""
@@ -130,6 +133,9 @@ class Settings:
     @property
     def penalised(self) -> bool:
         return bool(np.any(self.l1) or np.any(self.l2))
+
+    def penalty(self, slopes: Floats) -> float:
+        return float(np.sum(self.l1 * np.abs(slopes) + self.l2 * slopes**2 / 2))
 
     def columns(self, keep: Mask) -> Self:
         l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))

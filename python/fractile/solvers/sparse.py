@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fractile import _core
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Floats, Ints
 from fractile.solvers.problem import Data, Fits, Settings, aligned
 
 MAX_SPARSE_COLUMNS = 10_000_000
@@ -60,15 +60,6 @@ class SparseTable:
         product = self.dense @ dense_slopes + self.sparse @ sparse_slopes
         return product if self.blends is None else product + self.blends[0] @ (self.blends[1] @ sparse_slopes)
 
-    def with_only(self, columns: Mask) -> Self:
-        """The table with zeros in all other columns."""
-        of_dense, of_sparse = np.split(columns[self.places], [self.dense.shape[1]])
-        kept = sparse.csr_array(self.sparse @ sparse.diags_array(of_sparse.astype(float)))
-        return replace(self, dense=self.dense * of_dense, sparse=kept.sorted_indices())
-
-    def tobytes(self) -> bytes:
-        return self.dense.tobytes() + self.sparse.indices.tobytes() + self.sparse.data.tobytes()
-
     def toarray(self) -> Floats:
         out, width = np.zeros(self.shape), self.dense.shape[1]
         entries = (self.sparse if self.blends is None else self.sparse + self.blends[0] @ self.blends[1]).tocoo()
@@ -84,6 +75,10 @@ class SparseData(Data):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseData, (self.x, self.y, self.weights)
+
+    def _borrowed_columns(self) -> Floats:
+        # The sparse columns are always a copy.
+        return self.x.dense
 
     def as_dense(self) -> Data:
         return Data(self.x.toarray(), self.y, self.weights)
@@ -102,6 +97,12 @@ class SparseTask:
     time_limit: float | None
 
 
+def compressed(matrix: sparse.csr_array) -> tuple[Ints, Any, Floats, int]:
+    """As the core reads it: where each row starts, the entries' columns and values, and the width."""
+    starts, codes = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    return starts, aligned(codes), aligned(matrix.data), matrix.shape[1]
+
+
 def fit(data: SparseData, loss: Loss, levels: Sequence[float], settings: Settings) -> Fits:
     table: SparseTable = data.x
     if (width := table.dense.shape[1]) > MAX_DENSE_COLUMNS:
@@ -110,9 +111,7 @@ def fit(data: SparseData, loss: Loss, levels: Sequence[float], settings: Setting
         )
     l1, l2 = (np.broadcast_to(penalty, data.width)[table.places].tolist() for penalty in (settings.l1, settings.l2))
     task = SparseTask(loss, levels, l1, l2, settings.tol, settings.max_iter, settings.time_limit)
-    starts, codes = table.sparse.indptr.astype(np.int64), table.sparse.indices.astype(np.int32, copy=False)
-    compressed = starts, aligned(codes), aligned(table.sparse.data), table.sparse.shape[1]
-    fits = Fits(*_core.fit_sparse(aligned(table.dense), compressed, data.y, data.weights, task))
+    fits = Fits(*_core.fit_sparse(aligned(table.dense), compressed(table.sparse), data.y, data.weights, task))
     back = np.argsort(table.places)
     return replace(
         fits,

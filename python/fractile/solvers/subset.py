@@ -86,8 +86,7 @@ def squared_error(data: Data, settings: Settings, _: Mask) -> Solution:
     if isinstance(data, sparse.SparseData):
         return sparse.least_squares(data, settings).solutions()[0]
     fits = location_scale.least_squares(data, settings)
-    slopes = fits.mean[0, 1:]
-    penalty = np.sum(settings.l1 * np.abs(slopes) + settings.l2 * slopes**2 / 2)
+    penalty = settings.penalty(fits.mean[0, 1:])
     objective = float(data.mean((data.y - data.linear(fits.mean)) ** 2)[0] / 2 + penalty)
     status: Status = "optimal" if fits.converged[0] else "max_iter"
     return Solution(fits.mean[0], int(fits.iterations[0]), status, objective, 0.0, np.flatnonzero(fits.redundant[0]))

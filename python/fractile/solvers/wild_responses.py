@@ -43,7 +43,12 @@ def narrowed(y: Floats, widest_gap: float) -> Floats:
 
 
 def refit(
-    first: Solution, data: Data, fit: Callable[[Data], Solution], fit_constant: Callable[[Data], Solution]
+    first: Solution,
+    data: Data,
+    fit: Callable[[Data], Solution],
+    fit_constant: Callable[[Data], Solution],
+    *,
+    has_intercept: bool,
 ) -> Solution:
     """The fit by way of narrowed gaps, or `first` if there are none or that fit comes near to bridging one."""
     gap = _GAP_SPREADS * len(data.y) * spread_of(data.y)
@@ -51,7 +56,9 @@ def refit(
     if np.array_equal(tame.y, data.y):
         return first
     solution = fit(tame)
-    if np.ptp(data.x @ solution.coef[1:]) > _REACH * gap:
+    # Without an intercept, nothing brings the fit to the responses' median, around which they are as they were.
+    ends = [] if has_intercept else [0.0, float(np.median(data.y))]
+    if np.ptp(np.append(data.x @ solution.coef[1:], ends)) > _REACH * gap:
         return first
     # A fit without columns is shifted by the same constants.
     no_columns = np.empty((len(data.y), 0))

@@ -106,7 +106,7 @@ pub struct SparseTask {
 }
 
 /// The row starts, columns and values of a matrix in compressed rows, and its width.
-type Compressed<'py> = (Offsets<'py>, PyReadonlyArray1<'py, i32>, Vector<'py>, usize);
+pub type Compressed<'py> = (Offsets<'py>, PyReadonlyArray1<'py, i32>, Vector<'py>, usize);
 
 #[pyfunction]
 pub fn fit_sparse<'py>(

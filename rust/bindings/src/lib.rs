@@ -3,6 +3,7 @@
 mod arrays;
 mod convex;
 mod filters;
+mod influence;
 mod linear;
 mod location_scale;
 mod refunds;
@@ -23,9 +24,10 @@ mod _core {
     use super::{
         convex::{fit_convex, fit_partitioned, fit_sparse, serve},
         filters::{one_step, running_sums},
+        influence::{column_sums, dense_gram, fitted, hidden_effects, squared_lengths, tally},
         location_scale::fit_location_scale,
         refunds::net_refunds,
-        samples::{grams, linear, most_violated_sets, product_limit, tails},
+        samples::{checksum, grams, linear, most_violated_sets, product_limit, tails},
         set_serial,
         workbook::Workbook,
     };

@@ -9,6 +9,12 @@ use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
 #[pyfunction]
+pub fn checksum(py: Python, values: Vector) -> PyResult<u64> {
+    let values = values.as_slice()?;
+    Ok(py.detach(|| fractile_core::checksum::checksum(values)))
+}
+
+#[pyfunction]
 pub fn tails<'py>(
     py: Python<'py>,
     sample: Vector,

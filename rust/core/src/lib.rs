@@ -3,11 +3,14 @@
 //! [`table`] and [`passes`] read rows, and [`factor`] and [`basis`] make their columns well conditioned.
 //! [`solve`] searches for a fit and its proof, which [`proof`] checks. [`location_scale`] is the one
 //! estimator that is not convex. [`sparse`] is the table and the basis for labels and other sparse columns.
+//! [`influence`] has the passes of standard errors.
 
 pub mod basis;
+pub mod checksum;
 pub mod control;
 pub mod factor;
 pub mod filters;
+pub mod influence;
 mod least_squares;
 pub mod linalg;
 pub mod location_scale;

@@ -1,0 +1,111 @@
+"""How a fit's rows were drawn, from the options of `summary` and `covariance`."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fractile._checks import check_choice, check_count
+from fractile._numbers import library_of
+from fractile._types import Floats, Ints
+from fractile.estimators.frames import is_frame
+from fractile.estimators.labels import codes_of
+from fractile.inference.dependence import MOST_LAG_SHARE, Clusters, Dependence, Independent, Lags
+from fractile.inference.sample import Sample
+from fractile.solvers.problem import Data
+
+# Whole numbers are clearly counts of repeated rows if some are one and their mean is below this. A survey's are larger.
+_MOST_MEAN_COUNT = 4
+# Where the warnings of `summary` and `covariance` are raised, from the function that gives them.
+_CALLER = 5
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The options as they were given."""
+
+    cluster: Any
+    hac_lags: int | str | None
+    weight_kind: str | None
+
+    def __post_init__(self) -> None:
+        if self.cluster is not None and self.hac_lags is not None:
+            raise ValueError("Give cluster or hac_lags, not both. Clusters already allow for time within each of them.")
+        if self.weight_kind is not None:
+            check_choice(self.weight_kind, "weight_kind", ("sampling", "frequency"))
+        if isinstance(self.hac_lags, str) and self.hac_lags != "auto":
+            raise ValueError(f'hac_lags must be "auto" or a whole number of at least 0, not {self.hac_lags!r}.')
+        if self.hac_lags is not None and not isinstance(self.hac_lags, str):
+            check_count(self.hac_lags, "hac_lags", least=0)
+
+    def require_independent_rows(self) -> None:
+        """For rows that are held elsewhere, of which only a sample is fetched."""
+        for name, value in {"cluster": self.cluster, "hac_lags": self.hac_lags}.items():
+            if value is not None:
+                raise ValueError(f"{name} needs the rows in memory. Call compute() on the Dask array, and fit again.")
+
+    def sample(self, data: Data) -> Sample:
+        return Sample.of(data, are_counts=data.weights is None or self._are_counts(data.weights))
+
+    def _are_counts(self, weights: Floats) -> bool:
+        if self.weight_kind == "sampling":
+            return False
+        is_whole = weights == np.round(weights)
+        if self.weight_kind == "frequency":
+            if not is_whole.all():
+                raise ValueError(
+                    f'weight_kind="frequency" needs whole numbers, but a weight is {weights[~is_whole][0]:g}. '
+                    'For a survey\'s weights, give weight_kind="sampling".'
+                )
+            if self.hac_lags is not None and weights.max() > 1:
+                raise ValueError('With hac_lags each row is one period, so weight_kind cannot be "frequency".')
+            return True
+        if not is_whole.all() or self.hac_lags is not None:
+            return False
+        counts = weights[weights > 0]
+        if counts.min() > 1 or counts.mean() >= _MOST_MEAN_COUNT:
+            message = (
+                f"The weights are whole numbers, and are taken to count repeated rows: {counts.sum():,.0f} from "
+                f'{len(counts):,}. If they do, give weight_kind="frequency". If they are a survey\'s weights or sizes, '
+                'these standard errors are too small: give weight_kind="sampling".'
+            )
+            warnings.warn(message, UserWarning, stacklevel=_CALLER)
+        return True
+
+    def dependence(self, data: Data) -> Dependence | None:
+        """Among the rows that have weight. None if the lags are to be chosen."""
+        has_weight = slice(None) if data.weights is None else data.weights > 0
+        if self.cluster is not None:
+            clusters = Clusters.of(_cluster_codes(self.cluster, len(data.y))[has_weight])
+            if clusters.count < 2:
+                raise ValueError("cluster has only one label, and standard errors need many clusters.")
+            return clusters
+        if isinstance(self.hac_lags, str):
+            return None
+        if self.hac_lags and self.hac_lags >= (rows := len(data.y[has_weight])):
+            raise ValueError(
+                f"hac_lags is {self.hac_lags:,}, but there are only {rows:,} rows. "
+                f'Give "auto", or at most about {int(MOST_LAG_SHARE * rows):,}.'
+            )
+        return Lags(int(self.hac_lags)) if self.hac_lags else Independent()
+
+
+def _cluster_codes(cluster: Any, rows: int) -> Ints:
+    if isinstance(cluster, str) or not hasattr(cluster, "__len__"):
+        raise ValueError(f'cluster takes a label for each row, such as frame["store"], not {cluster!r}.')
+    if is_frame(cluster) and cluster.shape[1] == 1:
+        cluster = cluster[cluster.columns[0]]
+    if not library_of(cluster) and not isinstance(cluster, np.ndarray):
+        # NumPy would make text of a missing number among text, and a table of tuples.
+        cluster = np.fromiter(cluster, object)
+    if len(cluster.shape) == 2 and cluster.shape[1] == 1:
+        cluster = np.ravel(cluster)
+    if len(cluster.shape) != 1:
+        raise ValueError(f"cluster takes one label for each row, but its shape is {cluster.shape}. Use one column.")
+    if len(cluster) != rows:
+        raise ValueError(f"cluster has {len(cluster):,} labels, but the fit had {rows:,} rows.")
+    codes = codes_of(cluster, "cluster")
+    if codes.min() < 0:
+        raise ValueError(f"cluster has a missing label in row {np.argmin(codes)} (counting from 0). Fill it in.")
+    return codes

@@ -1,0 +1,219 @@
+"""The columns of a fit, and the inverses of their Gram matrices. With sparse columns, no inverse is formed whole.
+
+The *working* columns are a one, the centred dense columns, and the sparse ones. Dense columns are not copied, unless
+they are so ill conditioned that their Gram matrix would lose its digits.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fractile import _core
+from fractile._types import Floats, Ints, Mask
+from fractile.inference.sample import Arrays, Sample, probe
+from fractile.solvers.sparse import SparseTable, compressed
+
+Solve = Callable[[Floats], Floats]
+"""Multiplies by the inverse of a Gram matrix."""
+
+# This share of the plain Gram matrix is added to any other, against the mean factor, so that it has an inverse.
+FAINT = 1e-7
+# A Gram matrix with no direction fainter than this has kept enough digits.
+_CLEAR = 1e-6
+# A direction this faint is the rounding error of a Gram matrix.
+_NULL = 1e-14
+# Each round of whitening gains seven digits, and a fit keeps no column that others determine to ten.
+_ROUNDS = 3
+# A column's mean square within this factor of one leaves room for the products of errors.
+_SAFE_SQUARE = 1e60
+# Columns of an inverse that are held at once.
+_BLOCK = 64
+# A sparse column's error takes a solve and a pass over the rows. Beyond this many columns, or this many columns times
+# rows, which take about a minute, only the dense columns get errors.
+MAX_SPARSE_TERMS = 20_000
+MAX_SPARSE_WORK = 2_000_000_000
+
+
+class Columns:
+    def __init__(self, sample: Sample, is_free: Mask) -> None:
+        """`is_free` marks the terms that the fit could move. Term 0 is the intercept."""
+        self.sample, x = sample, sample.data.x
+        table = x if isinstance(x, SparseTable) else None
+        dense = sample.dense_columns
+        places = np.arange(len(is_free)) if table is None else np.append(0, table.places + 1)
+        of_dense, of_sparse = np.split(places, [1 + dense.shape[1]])
+        self._dense = _DenseColumns(dense, sample, is_free[of_dense])
+        self._sparse, self.arrays = None, self._dense.arrays
+        if table is not None:
+            is_used = is_free[of_sparse] & (abs(table.sparse).T @ sample.weights > 0)
+            self._sparse, of_sparse = sparse.csr_array(table.sparse[:, is_used]), of_sparse[is_used]
+            self.arrays = replace(self.arrays, sparse=compressed(self._sparse))
+        self._is_wide = len(of_sparse) > min(MAX_SPARSE_TERMS, MAX_SPARSE_WORK / len(dense))
+
+        self.width = len(self._dense.is_used) + len(of_sparse)
+        """Of the working columns."""
+        self.dense_terms = int(is_free[of_dense].sum())
+        self.rank = self.dense_terms + len(of_sparse)
+        self.terms: Ints = np.append(of_dense[is_free[of_dense]], of_sparse[: 0 if self._is_wide else None])
+        """Those that can be given errors, with the dense ones first."""
+        self.unreachable: Ints = of_sparse[: None if self._is_wide else 0]
+        """Those whose errors would take too long."""
+
+    def contrasts(self, block: slice) -> Floats:
+        """For each of `terms[block]`, the column that makes its coefficient of the working ones."""
+        if block.start >= self.dense_terms:
+            return np.eye(self.width, block.stop - block.start, self.rank - self.width - block.start)
+        of_dense = self._dense.to_terms[block].T
+        return np.pad(of_dense, [(0, self.width - len(of_dense)), (0, 0)])
+
+    def fitted(self, coef: Floats, rows: Ints | None = None) -> Floats:
+        arrays = self.arrays
+        if rows is not None:
+            entries = None if self._sparse is None else compressed(self._sparse[rows])
+            arrays = Arrays(np.ascontiguousarray(arrays.dense[rows]), arrays.centre, entries, arrays.weights[rows])
+        return _core.fitted(arrays, np.ascontiguousarray(coef))
+
+    def sums(self, factors: Floats) -> Floats:
+        """Of the rows times their factors."""
+        return _core.column_sums(self.arrays, factors, None)[0]
+
+    def solver(self, factors: Floats) -> Solve:
+        """For the Gram matrix with these factors for the rows, and its `faint_share` of the plain one."""
+        return self._inverse(self._gram(factors) + self.faint_share(factors) * self._plain_gram)
+
+    def faint_share(self, factors: Floats) -> float:
+        return FAINT * float(factors.sum()) / self.sample.mass or 1.0
+
+    @cached_property
+    def plain_solver(self) -> Solve:
+        """For the Gram matrix under the weights alone."""
+        return self._inverse(self._plain_gram)
+
+    @property
+    def plain_totals(self) -> Floats:
+        """The weighted sum of the rows."""
+        return np.ravel(self._plain_gram @ np.eye(self.width, 1))
+
+    def row_marks(self, rows: Ints) -> Floats:
+        """A number for each of these rows, which rows share only if they are the same."""
+        squares = self._plain_gram.diagonal()
+        return self.fitted(np.sqrt(np.arange(2, 2 + self.width) / np.where(squares > 0, squares, np.inf)), rows)
+
+    @cached_property
+    def plain_leverages(self) -> Floats:
+        return self.leverages(self.plain_solver)
+
+    def leverages(self, solve: Solve) -> Floats:
+        """Each row's `x' inverse x`. For a table that is too wide, as if the sparse columns were unrelated."""
+        if self._sparse is None:
+            return _core.squared_lengths(self.arrays, _root(solve(np.eye(self.width))))
+        if self._is_wide:
+            squares = self._sparse.power(2)
+            return self.dense_terms / self.sample.mass + squares @ (1 / (squares.T @ self.sample.weights))
+        # By symmetry, the products of dense with sparse entries are twice those of sparse with dense ones.
+        dense_width = len(self._dense.is_used)
+        of_dense = solve(np.eye(self.width, dense_width))
+        of_dense[dense_width:] *= 2
+        leverages = sum(self.fitted(of_dense[:, j]) * self._dense.column(j) for j in range(dense_width))
+        by_column = self._sparse.tocsc()
+        for block in blocks(self.width - dense_width, _BLOCK):
+            inverse = solve(np.eye(self.width, block.stop - block.start, -dense_width - block.start))[dense_width:]
+            entries = by_column[:, block].tocoo()
+            pairs = self._sparse[entries.row].tocoo()
+            products = entries.data[pairs.row] * pairs.data * inverse[pairs.col, entries.col[pairs.row]]
+            np.add.at(leverages, entries.row[pairs.row], products)
+        return np.asarray(leverages)
+
+    @cached_property
+    def _plain_gram(self) -> Any:
+        return self._dense.gram if self._sparse is None else self._gram(self.sample.weights)
+
+    def _gram(self, factors: Floats) -> Any:
+        of_dense = _core.dense_gram(self._dense.arrays, factors)
+        if self._sparse is None:
+            return of_dense
+        mixed = np.array([self._sparse.T @ (factors * self._dense.column(j)) for j in range(len(of_dense))])
+        parts = [[of_dense, mixed], [mixed.T, self._sparse.T @ (sparse.diags_array(factors) @ self._sparse)]]
+        return sparse.csc_array(sparse.block_array([[sparse.coo_array(part) for part in row] for row in parts]))
+
+    def _inverse(self, gram: Any) -> Solve:
+        """Columns that are not used keep a coefficient of zero."""
+        is_used = np.pad(self._dense.is_used, (0, self.width - len(self._dense.is_used)), constant_values=True)
+        is_used &= gram.diagonal() > 0
+        scales = is_used / np.sqrt(np.where(is_used, gram.diagonal(), 1))
+        if self._sparse is None:
+            scaling = np.outer(scales, scales)
+            return (scaling * np.linalg.pinv(scaling * gram, hermitian=True, rtol=_NULL)).__matmul__
+        from scipy.sparse.linalg import splu
+
+        scaling = sparse.diags_array(scales)
+        scaled = sparse.csc_array(scaling @ gram @ scaling + sparse.diags_array(np.where(is_used, _NULL, 1)))
+        factor = splu(scaled, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return lambda sums: scaling @ factor.solve(scaling @ sums)
+
+
+class _DenseColumns:
+    arrays: Arrays
+    gram: Floats
+    is_used: Mask
+    """For the one and each working column."""
+    to_terms: Floats
+    """From their coefficients to those of the free terms."""
+
+    def __init__(self, x: Floats, sample: Sample, is_free: Mask) -> None:
+        centre = np.quantile(probe(x), 0.5, axis=0, method="lower") * is_free[0]
+        to_terms = np.eye(len(is_free))
+        to_terms[0, 1:] -= centre
+        self.arrays = Arrays(x, centre, None, sample.weights)
+        self.is_used, self.to_terms = is_free, to_terms[is_free]
+        self.gram = _core.dense_gram(self.arrays, sample.weights)
+        squares = self.gram.diagonal()[is_free] / sample.mass
+        if not np.all((squares > 1 / _SAFE_SQUARE) & (squares < _SAFE_SQUARE)):
+            sizes = np.append(1, np.abs(x - centre).max(axis=0))
+            self._combine(np.diag(1 / np.where(sizes > 0, sizes, 1))[:, is_free][:, int(is_free[0]) :])
+        for _ in range(_ROUNDS):
+            if (combinations := self._whitening()) is None:
+                break
+            self._combine(combinations)
+
+    def column(self, j: int) -> Floats:
+        return self.arrays.dense[:, j - 1] - self.arrays.centre[j - 1] if j else np.ones(len(self.arrays.dense))
+
+    def _whitening(self) -> Floats | None:
+        """Combinations of the columns that are nearer to orthonormal, but for the one. None if they are near enough."""
+        used = np.flatnonzero(self.is_used & (self.gram.diagonal() > 0))
+        gram = self.gram[np.ix_(used, used)]
+        lengths = np.sqrt(gram.diagonal())
+        if not len(used) or np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > _CLEAR:
+            return None
+        centred = np.eye(len(used))[:, int(self.is_used[0]) :]
+        if self.is_used[0]:
+            centred[0] = -gram[0, 1:] / gram[0, 0]
+        centred /= lengths[int(self.is_used[0]) :]
+        strengths, directions = np.linalg.eigh(centred.T @ gram @ centred)
+        combinations = np.zeros((len(self.is_used), centred.shape[1]))
+        combinations[used] = centred @ directions * np.sqrt(self.arrays.weights.sum() / np.maximum(strengths, _NULL))
+        return combinations
+
+    def _combine(self, combinations: Floats) -> None:
+        """Keep the one, and replace the other columns by these combinations of all."""
+        dense = (self.arrays.dense - self.arrays.centre) @ combinations[1:] + combinations[0]
+        self.arrays = replace(self.arrays, dense=dense, centre=np.zeros(dense.shape[1]))
+        self.gram = _core.dense_gram(self.arrays, self.arrays.weights)
+        self.is_used = np.append(self.is_used[0], np.ones(dense.shape[1], dtype=bool))
+        self.to_terms = np.column_stack([self.to_terms[:, 0], self.to_terms @ combinations])
+
+
+def _root(matrix: Floats) -> Floats:
+    """`R` with `R R' = matrix`, whatever the sizes of its rows."""
+    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    strengths, directions = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    return np.ascontiguousarray(sizes[:, None] * directions * np.sqrt(np.maximum(strengths, 0)))
+
+
+def blocks(count: int, size: int, start: int = 0) -> Iterator[slice]:
+    return (slice(first, min(first + size, count)) for first in range(start, count, size))

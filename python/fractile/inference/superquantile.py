@@ -1,0 +1,207 @@
+"""The equations of superquantile regression, whose slopes are a rank estimator.
+
+A row at rank `u` has the weight `a(u) = max(0, log((1 - level) / (1 - u))) / (1 - level)`, and the score `a - 1`. The
+ranks are estimated too. To allow for that, the tail is cut into bins of ranks, each with an intercept of its own.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fractile import _core
+from fractile._types import Floats, Ints
+from fractile.inference import curvatures
+from fractile.inference.columns import Columns, Solve
+from fractile.inference.equations import Equations, Influences, Ties, balanced
+from fractile.inference.sample import Sample
+from fractile.solvers.losses import quantile_of, rank_integral
+
+# A bin's curvature rests on its rows' gaps, and this many measure it to about a fifth. More bins change nothing.
+_BIN_ROWS = 20
+_MOST_BINS = 32
+# A tail's rows all show its curvature, so few are enough.
+_AMPLE_TAIL_ROWS = 10
+# The fit levels the top rows of small categories. With fewer tail rows for each term, that is most of the tail.
+_LEAST_TAIL_ROWS_A_TERM = 1.9
+# A fit with many labels levels their top rows, whose hazard is then endless. No bin's is taken to be more than this
+# many times that of this lowest share of the tail.
+_MOST_HAZARD, _LOW_SHARE = 10.0, 1 / 3
+# An eigenvalue of the bins' own system that is this small against the largest is rounding error.
+_NULL = 1e-11
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The rows at or above the residuals' quantile, from the lowest up, in runs of tied rows."""
+
+    rows: Ints
+    runs: Ints
+    """The run of each of those rows."""
+    residuals: Floats
+    """Of each run."""
+    above: Floats
+    """The weight of each run and all higher ones, over that of the tail; and a zero for the end."""
+    tolerance: float
+    """Within which residuals are tied."""
+
+    @classmethod
+    def of(cls, residuals: Floats, sample: Sample, level: float) -> "Tail":
+        tolerance = curvatures.tie_tolerance(residuals, sample.data.y)
+        rows = np.flatnonzero(residuals >= quantile_of(residuals, sample.data.weights, level) - tolerance)
+        rows = rows[np.argsort(residuals[rows])]
+        values = residuals[rows]
+        is_first = np.append(True, np.diff(values) > tolerance)
+        runs = np.cumsum(is_first) - 1
+        masses = np.bincount(runs, sample.weights[rows]) / (sample.mass * (1 - level))
+        return cls(rows, runs, values[is_first], np.append(np.cumsum(masses[::-1])[::-1], 0), tolerance)
+
+    @cached_property
+    def rank_weights(self) -> Floats:
+        """Each run's mean of `a` times `1 - level`."""
+        return np.diff(rank_integral(self.above)) / np.minimum(np.diff(self.above), -np.finfo(float).tiny)
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Bin 0 holds the rows below the tail."""
+
+    of_rows: Ints
+    floors: Floats
+    """The value of `a` where each bin starts."""
+    shares: Floats
+    """How much of the mean of `a`, which is one, accrues in each bin."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankEquations(Equations):
+    bins: Bins
+    tail_mean: Floats
+    """Of the working columns."""
+    intercept_loading: float
+    """The intercept is the residuals' superquantile. In an exponential tail, a unit of score moves that this far."""
+    intercept_effects: Floats
+    """What each row's real excess adds to that."""
+
+    least_tail_rows_a_term = _LEAST_TAIL_ROWS_A_TERM
+
+    def solver(self, curvatures: Floats) -> Solve:
+        """For the working columns and then the bins, which are eliminated last."""
+        columns, count = self.columns, len(self.bins.floors)
+        factors = columns.sample.weighted(curvatures)
+        solve, mixed = columns.solver(factors), _core.column_sums(columns.arrays, factors, (self.bins.of_rows, count))
+        mixed[0] += columns.faint_share(factors) * columns.plain_totals
+        masses, through = mixed[:, 0], solve(mixed.T)
+        # The intercept stands for the heaviest bin.
+        is_free = (masses > 0) & (np.arange(count) != masses.argmax())
+        scales = is_free / np.sqrt(np.where(is_free, masses, 1))
+        scaling = np.outer(scales, scales)
+        inverse = scaling * np.linalg.pinv(scaling * (np.diag(masses) - mixed @ through), hermitian=True, rtol=_NULL)
+
+        def solve_with_bins(sums: Floats) -> Floats:
+            of_bins = inverse @ (sums[-count:] - through.T @ sums[:-count])
+            return np.vstack([solve(sums[:-count]) - through @ of_bins, of_bins])
+
+        return solve_with_bins
+
+    def contrasts(self, block: slice) -> Floats:
+        contrasts = self.columns.contrasts(block)
+        if block.start == 0:
+            # The intercept follows the slopes, so that the fit at the tail's mean row stays.
+            contrasts[:, 0] -= self.tail_mean
+        return np.pad(contrasts, [(0, len(self.bins.floors)), (0, 0)])
+
+    def bread(self, block: slice, steps: Floats) -> Floats:
+        bread = super().bread(block, steps)
+        if block.start == 0:
+            bread[0, 0] += self.intercept_loading**2 * self.columns.sample.weighted(self.curvatures).sum()
+        return bread
+
+    def influences(self, block: slice) -> Influences:
+        steps, bins = self.solve(self.contrasts(block)), self.bins
+        bread, (of_columns, shifts) = self.bread(block, steps), np.split(steps, [-len(bins.floors)])
+        # A row's `a` accrues in its own bin and all lower ones, and each part moves that bin's intercept.
+        accrued = np.cumsum(shifts[:-1] * np.diff(bins.floors)[:, None], axis=0)
+        offsets = shifts * (1 - bins.floors)[:, None] + np.pad(accrued, [(1, 0), (0, 0)]) - bins.shares @ shifts
+        if block.start > 0:
+            return Influences(bread, of_columns, shifts, offsets, bins.of_rows)
+        shifts[:, 0] += self.intercept_loading
+        return Influences(bread, of_columns, shifts, offsets, bins.of_rows, self.intercept_effects)
+
+
+def equations(columns: Columns, coef: Floats, level: float) -> RankEquations:
+    sample, share = columns.sample, 1 - level
+    residuals = sample.residuals(coef)
+    tail = Tail.of(residuals, sample, level)
+
+    def by_row(of_runs: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(residuals), dtype=of_runs.dtype)
+        values[tail.rows] = of_runs[tail.runs]
+        return values
+
+    firsts = _first_runs(tail, sample.observations * share)
+    of_runs = np.searchsorted(firsts, np.arange(len(tail.residuals)), side="right")
+    edges = np.minimum(tail.above[firsts], 1)
+    bins = Bins(by_row(of_runs), np.append(0, -np.log(edges) / share), np.append(0, -np.diff(edges, append=0)))
+    in_tail = np.diff(-np.minimum(tail.above, 1)) / np.maximum(np.diff(-tail.above), np.finfo(float).tiny)
+    rough = by_row(_hazards(tail, firsts)[of_runs - 1] * in_tail / share)
+    ties = _ties(tail, columns, share)
+    scores = balanced(columns, by_row(tail.rank_weights / share) - 1, ties)
+
+    steady, trusts = rough, curvatures.trusts(columns, share)
+    if trusts is not None:
+        sizes = np.abs(residuals - tail.residuals[0])
+        row_scales = curvatures.scales(columns, sizes, sizes <= tail.tolerance)
+        steady = curvatures.steadied(rough, trusts, row_scales, sample.weights)
+    effects = by_row((tail.residuals - tail.residuals[0]) / (share * sample.mass))
+    loading = float(sample.weighted(effects).sum() / sample.mass)
+    effects -= loading * (1 + scores)
+    return RankEquations(
+        columns,
+        scores,
+        steady,
+        share,
+        ties,
+        None if steady is rough else rough,
+        _AMPLE_TAIL_ROWS,
+        bins=bins,
+        tail_mean=columns.sums(sample.weighted(by_row(in_tail))) / (sample.mass * share),
+        intercept_loading=loading,
+        intercept_effects=effects,
+    )
+
+
+def _first_runs(tail: Tail, observations: float) -> Ints:
+    """Of bins with about the same weight."""
+    count = int(np.clip(observations // _BIN_ROWS, 1, _MOST_BINS))
+    # A hair is added so that rounding does not decide an edge that falls between two rows.
+    firsts = np.searchsorted(-tail.above, np.arange(count) / count - 1 + 1e-9) - 1
+    return np.unique(np.append(0, np.maximum(firsts, 0)))
+
+
+def _hazards(tail: Tail, firsts: Ints) -> Floats:
+    """In each bin, the weight that ends there over the length of it that rows pass through."""
+    lengths = np.add.reduceat(np.append(np.diff(tail.residuals) * tail.above[1:-1], 0), firsts)
+    starts = np.minimum(tail.above[firsts], 1)
+    masses, is_low = -np.diff(starts, append=0), starts > 1 - _LOW_SHARE
+    if not lengths[is_low].any():
+        return np.zeros(len(firsts))
+    most = _MOST_HAZARD * masses[is_low].sum() / lengths[is_low].sum()
+    return masses / np.maximum(lengths, masses / most)
+
+
+def _ties(tail: Tail, columns: Columns, share: float) -> Ties:
+    """Tied rows can swap their rank weights. That changes nothing if their columns are the same too."""
+    sample = columns.sample
+    is_shared = np.bincount(tail.runs)[tail.runs] > 1
+    rows, runs = tail.rows[is_shared], tail.runs[is_shared]
+    marks = columns.row_marks(rows)
+    differs = (np.diff(runs) == 0) & ~np.isclose(marks[1:], marks[:-1], rtol=1e-12, atol=0)
+    kinks = np.unique(runs[1:][differs])
+    on_kink = np.isin(runs, kinks)
+    # The range of `a` over a run. In the top run it is unbounded, and twice its mean stands in.
+    lowest = -np.log(np.minimum(tail.above[runs[on_kink]], 1))
+    slacks = np.zeros(len(sample.weights))
+    slacks[rows[on_kink]] = 2 * (tail.rank_weights[runs[on_kink]] - lowest) / share
+    count = float(sample.copies[rows[on_kink]].sum() - len(kinks))
+    return Ties(np.maximum(slacks, 0), count, curvatures.is_plateau(sample, tail.rows))

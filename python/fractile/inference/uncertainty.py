@@ -1,0 +1,92 @@
+"""What is known of each coefficient's error, and the rules for when too little is known to give one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy import special
+
+from fractile._types import Floats, Ints
+
+
+class Reason(IntEnum):
+    """Why a term has no standard error."""
+
+    NONE = 0
+    NOT_FITTED = 1
+    TOO_WIDE = 2
+    FEW_ROWS = 3
+    FEW_UNITS = 4
+    TIES = 5
+    HELD = 6
+
+
+# A term needs this many of its rows in the tail. With fewer, 95% intervals of a tail mean cover under 85%.
+LEAST_TAIL_ROWS = 3.0
+# Below this many tail rows the estimate is so skewed that they also limit the degrees of freedom.
+_SKEWED_ROWS = 10
+# A term that compares two clusters fits both their scores to zero, so its error is zero. It has two units, or nearly.
+LEAST_UNITS = 2.5
+# With more degrees of freedom than this, t is within 1% of the usual value, and the usual count is given.
+_AMPLE_FREEDOM = 100
+
+
+@dataclass(frozen=True)
+class Support:
+    """How much of the sample each term rests on."""
+
+    tail_rows: Floats
+    units: Floats
+    """Clusters, or stretches of time, as if they all counted alike. Infinite for independent rows."""
+
+    def reasons(self) -> Ints:
+        # A count that is not a number is too few as well.
+        enough_rows, enough_units = self.tail_rows >= LEAST_TAIL_ROWS * (1 - 1e-9), self.units >= LEAST_UNITS
+        return np.select([~enough_rows, ~enough_units], [Reason.FEW_ROWS, Reason.FEW_UNITS], Reason.NONE)
+
+    def freedoms(self, usual: float, measured: Floats | float = np.inf) -> Floats:
+        """For Student's t: the least that the tail rows, the units and the `measured` steadiness of the error allow."""
+        of_rows = np.where(self.tail_rows < _SKEWED_ROWS, self.tail_rows - 1, np.inf)
+        least = np.fmin(np.fmin(of_rows, self.units - 1), measured)
+        return np.maximum(1, np.fmin(usual, np.where(least > _AMPLE_FREEDOM, np.inf, least)))
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Arrays by level and term, where term 0 is the intercept. An error that is not known is NaN."""
+
+    errors: Floats
+    freedoms: Floats
+    reasons: Ints
+    units: Floats
+    across_levels: Floats
+    """Each term's correlations between levels, of shape (term, level, level)."""
+    across_terms: Callable[[int], Floats]
+    """Works out one level's correlations between terms."""
+
+    def covariance(self, level: int) -> Floats:
+        correlations = self.across_terms(level)
+        np.fill_diagonal(correlations, 1)
+        return correlations * np.outer(self.errors[level], self.errors[level])
+
+    def same_slope_p_value(self, term: int, estimates: Floats) -> float:
+        """Wald's test that a term's estimates at all levels are equal; NaN if they cannot differ."""
+        covariance = self.across_levels[term] * np.outer(self.errors[:, term], self.errors[:, term])
+        if len(estimates) < 2 or not np.isfinite(covariance).all():
+            return np.nan
+        contrasts = np.diff(np.eye(len(estimates)), axis=0)
+        spread, differences = contrasts @ covariance @ contrasts.T, contrasts @ estimates
+        rank = np.linalg.matrix_rank(spread, tol=1e-10 * np.trace(covariance), hermitian=True)
+        # Hotelling's F, since the covariance is itself an estimate.
+        freedom = self.freedoms[:, term].mean()
+        if not 0 < rank <= freedom:
+            return np.nan
+        wald = differences @ np.linalg.pinv(spread, rtol=1e-10) @ differences
+        return float(special.fdtrc(rank, freedom - rank + 1, wald * (freedom - rank + 1) / (freedom * rank)))
+
+
+def unit_length(rows: Floats) -> Floats:
+    """Each row over its length, so that products of rows are correlations. A row of zeros stays so."""
+    lengths = np.sqrt(np.einsum("...i,...i->...", rows, rows))[..., None]
+    return rows / np.where(lengths > 0, lengths, 1)
