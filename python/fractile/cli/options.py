@@ -25,7 +25,8 @@ from fractile.tables.expressions import mentioned_columns
 MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost"]
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
-_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, "response", "drivers", "categorical", "weights", "last"]
+_REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last"]
 """Those that can name a column, beside a demand model's."""
 # More processes than any one machine has cores for.
 MAX_JOBS = 512
@@ -38,7 +39,7 @@ def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--no-intercept" if name == "fit_intercept" else "--" + name.replace("_", "-")
 
 
 def _lags(entries: list[str]) -> dict[str, list[int]]:
@@ -109,6 +110,8 @@ def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
 def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
     """A column that no option mentions may be ambiguous, since nothing rests on it."""
     keys = [*spec.by, *(spec.pool or [])] if spec else []
+    if (cluster := getattr(options, "cluster", None)) and cluster not in [options.response, *options.drivers]:
+        keys.append(cluster)
     return read_file(path, columns_named(options, spec), **reading_options(options, keys))
 
 

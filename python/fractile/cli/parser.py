@@ -43,6 +43,10 @@ def _switch(text: str) -> bool | str:
     return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
 
 
+def _lags(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def _add_columns(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns (give only FILE to have them suggested)").add_argument
     add("--demand", metavar="COLUMN", help="units sold; with --per, lines are counted without it")
@@ -226,8 +230,15 @@ def build_parser() -> argparse.ArgumentParser:
     add("--tail", help="upper (default) or lower")
     _add_penalties(add, float, "")
     add("--time-limit", type=float, metavar="SECONDS", help="stop then, and report the gap")
+    origin = "fit through the origin (qr and shortfall)"
+    add("--no-intercept", dest="fit_intercept", action="store_const", const=False, help=origin)
     add("--json", action="store_true", help="print JSON instead of a table")
     add("--out", metavar="FILE", help=f"write the coefficients, {table}")
+    add("--report", metavar="FILE", help="write a web page of each coefficient across levels, with its band")
+    add = regress.add_argument_group("standard errors (by default, rows are taken to be independent)").add_argument
+    add("--cluster", metavar="COLUMN", help="rows with the same label may be related, such as those of one store")
+    add("--hac-lags", type=_lags, metavar="N", help='rows are in time order, and related this far apart; or "auto"')
+    add("--weight-kind", metavar="KIND", help="sampling for a survey's weights, or frequency for counts of rows")
 
     for one in (plan, fit, backtest, regress):
         _add_reading(one)

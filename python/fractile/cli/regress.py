@@ -1,11 +1,14 @@
 """The `regress` command."""
 
 import json
+import re
 import warnings
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,7 +16,9 @@ import polars as pl
 import fractile
 from fractile._checks import check_choice, check_count
 from fractile.cli.options import MAX_JOBS, cluster, flag, given, read
-from fractile.cli.terminal import print_result, show
+from fractile.cli.terminal import print_result, say, show
+from fractile.estimators.frames import is_frame
+from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
 from fractile.files.write import write_table
 from fractile.tables.columns import numbers
@@ -21,18 +26,32 @@ from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import require_columns, respelt
 from fractile.tables.terms import Term
 
+
+class _Method(NamedTuple):
+    estimator: str
+    title: str
+
+
 _ESTIMATORS = {
-    "sqr": "SuperquantileRegressor",
-    "qr": "QuantileRegressor",
-    "mqr": "MixedQuantileRegressor",
-    "shortfall": "ShortfallRegressor",
-    "glr": "LocationScaleRegressor",
+    "sqr": _Method("SuperquantileRegressor", "Superquantile"),
+    "qr": _Method("QuantileRegressor", "Quantile"),
+    "mqr": _Method("MixedQuantileRegressor", "Mixed-quantile"),
+    "shortfall": _Method("ShortfallRegressor", "Shortfall"),
+    "glr": _Method("LocationScaleRegressor", "Location-scale"),
+}
+# A name in quotes is the user's own, and stays.
+_SPELLINGS = {
+    r'weight_kind="(\w+)"': r"--weight-kind \1",
+    r'(?<!")\bweight_kind\b': "--weight-kind",
+    r'(?<!")\bhac_lags\b': "--hac-lags",
+    r"^(Give )?cluster\b": r"\1--cluster",
+    r"ShortfallRegressor suits": "--method shortfall suits",
 }
 
 
 def _estimator(options: Namespace) -> Any:
-    estimator = getattr(fractile, _ESTIMATORS[check_choice(options.method, "--method", _ESTIMATORS)])()
-    settings = given(options, ["level", "tail", "l1", "l2", "max_features", "time_limit"])
+    estimator = getattr(fractile, _ESTIMATORS[check_choice(options.method, "--method", _ESTIMATORS)].estimator)()
+    settings = given(options, ["level", "tail", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
     if unknown := [name for name in settings if name not in estimator.get_params()]:
         raise ValueError(f"--method {options.method} does not take {flag(unknown[0])}.")
     if len(settings.get("level", [])) == 1:
@@ -40,51 +59,125 @@ def _estimator(options: Namespace) -> Any:
     return estimator.set_params(**settings)
 
 
-def _table(options: Namespace, outcomes: list[str]) -> tuple[pl.DataFrame, Any]:
-    """The drivers, with labels as codes, and the outcomes as columns of an array."""
-    categorical = options.categorical or []
+@dataclass(frozen=True)
+class _Rows:
+    x: Any
+    y: Any
+    weights: Any
+    cluster: pl.Series | None = None
+
+
+def _file_rows(options: Namespace, outcomes: list[str]) -> _Rows:
+    """The drivers, with labels as codes. `outcomes` are the response and any weights."""
+    categorical, clustering = options.categorical or [], [options.cluster] if options.cluster else []
     texts = list(dict.fromkeys(options.drivers + categorical))
-    frame = respelt(read(options.file, options), outcomes + mentioned_columns(texts))
+    frame = respelt(read(options.file, options), outcomes + mentioned_columns(texts + clustering))
     require_columns(frame, outcomes)
     columns = [Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts]
+    clusters = [Term.read(text, frame, categorical=True).column(frame) for text in clustering]
     rest = np.column_stack([numbers(frame[name]).to_numpy() for name in outcomes])
-    complete = np.all([column.is_not_null().to_numpy() for column in columns], axis=0) & ~np.isnan(rest).any(axis=1)
+    complete = np.all([column.is_not_null().to_numpy() for column in columns + clusters], axis=0)
+    complete &= ~np.isnan(rest).any(axis=1)
     if not complete.any():
-        raise ValueError("No row has all of the response and the drivers.")
+        raise ValueError(f"No row has all of the response{', the cluster' if clusters else ''} and the drivers.")
     if not complete.all():
         warnings.warn(f"Rows left out: {np.sum(~complete):,} with a missing value.", stacklevel=1)
-    drivers = {text: column.filter(complete) for text, column in zip(texts, columns, strict=True)}
-    return pl.DataFrame(drivers), rest[complete]
+    x = pl.DataFrame({text: column.filter(complete) for text, column in zip(texts, columns, strict=True)})
+    weights = rest[complete, 1] if options.weights else None
+    return _Rows(x, rest[complete, 0], weights, clusters[0].filter(complete) if clusters else None)
 
 
-def regress(options: Namespace) -> None:
+def _folder_rows(options: Namespace, outcomes: list[str], workers: ExitStack) -> _Rows:
+    if options.categorical or options.method not in ("sqr", "qr"):
+        raise ValueError("A folder takes --method sqr or qr, and columns of numbers as drivers.")
+    if related := given(options, ["cluster", "hac_lags"]):
+        raise ValueError(f"{flag(next(iter(related)))} needs the rows in memory, so give one file and not a folder.")
+    names = list(dict.fromkeys(options.drivers))
+    array = parquet_array(Path(options.file), names + outcomes)
+    if options.scheduler:
+        workers.enter_context(cluster(options.scheduler))
+    elif options.jobs is not None:
+        import dask
+
+        workers.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
+    return _Rows(array[:, : len(names)], array[:, len(names)], array[:, -1] if options.weights else None)
+
+
+def _with_flags(message: str) -> str:
+    """A message about standard errors, with options as the command line spells them."""
+    for pattern, spelling in _SPELLINGS.items():
+        message = re.sub(pattern, spelling, message)
+    return message
+
+
+@contextmanager
+def _remarks() -> Iterator[list[str]]:
+    """Collects the warnings as they are shown, and spells the options in them, and in errors, as flags."""
+    remarks, show_warning = list[str](), warnings.showwarning
+
+    def note(message: Warning | str, *where: Any) -> None:
+        remarks.append(_with_flags(str(message)))
+        show_warning(remarks[-1], *where)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note  # type: ignore[assignment]
+        try:
+            yield remarks
+        except ValueError as error:
+            error.args = (_with_flags(str(error)),)
+            raise
+
+
+def _fitted(options: Namespace) -> tuple[Any, _Rows, pl.DataFrame]:
     estimator, outcomes = _estimator(options), [options.response, *filter(None, [options.weights])]
     if options.response in options.drivers:
         raise ValueError(f'"{options.response}" is the response, so it cannot be a driver too.')
-    with ExitStack() as stack:
-        if Path(options.file).is_dir():
-            if options.categorical or options.method not in ("sqr", "qr"):
-                raise ValueError("A folder takes --method sqr or qr, and columns of numbers as drivers.")
-            names = list(dict.fromkeys(options.drivers))
-            array = parquet_array(Path(options.file), names + outcomes)
-            x, rest = array[:, : len(names)], array[:, len(names) :]
-            if options.scheduler:
-                stack.enter_context(cluster(options.scheduler))
-            elif options.jobs is not None:
-                import dask
+    if options.weight_kind and not options.weights:
+        raise ValueError("--weight-kind needs --weights.")
+    Sampling(options.cluster, options.hac_lags, options.weight_kind)  # A mistake in these need not wait for the fit.
+    is_folder = Path(options.file).is_dir()
+    with ExitStack() as workers:
+        rows = _folder_rows(options, outcomes, workers) if is_folder else _file_rows(options, outcomes)
+        estimator.fit(rows.x, rows.y, rows.weights)
+        table = estimator.summary(cluster=rows.cluster, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
+    if is_folder:
+        names = dict(zip(estimator.term_names_, dict.fromkeys(options.drivers), strict=True))
+        table = table.with_columns(pl.col("term").replace(names))
+    return estimator, rows, table
 
-                stack.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
-        else:
-            x, rest = _table(options, outcomes)
-            names = None
-        estimator.fit(x, rest[:, 0], rest[:, 1] if options.weights else None)
-        table = estimator.summary()
-    if names is not None:
-        table = table.with_columns(term=pl.Series(["intercept", *names] * (len(table) // (len(names) + 1))))
+
+def _write_page(options: Namespace, estimator: Any, rows: _Rows, table: pl.DataFrame, remarks: list[str]) -> None:
+    from fractile.report.regression import Regression, write_regression_page
+
+    totals = [("Rows", f"{rows.x.shape[0]:,}"), ("Converged", "yes" if estimator.converged_ else "no")]
+    if hasattr(estimator, "gap_"):
+        totals.append(("Proven gap", f"{np.max(estimator.gap_):.1g}"))
+    related = "take the rows to be independent"
+    if rows.cluster is not None:
+        totals.append(("Clusters", f"{rows.cluster.n_unique():,}"))
+        related = f"allow for related rows with the same {options.cluster}"
+    elif options.hac_lags:
+        related = f"allow for rows that are related in time (lags: {options.hac_lags})"
+    weighted = f" The weights are taken as {options.weight_kind} weights." if options.weight_kind else ""
+    regression = Regression(
+        title=f"{_ESTIMATORS[options.method].title} regression of {options.response}",
+        summary=table,
+        levels=np.atleast_1d(estimator.level).tolist(),
+        totals=totals,
+        method=f"The bands are 95% intervals for each level alone, which {related}.{weighted}",
+        remarks=remarks,
+        label_columns=[column.name for column in rows.x if column.dtype == pl.Enum] if is_frame(rows.x) else [],
+    )
+    write_regression_page(options.report, regression)
+
+
+def regress(options: Namespace) -> None:
+    with _remarks() as remarks:
+        estimator, rows, table = _fitted(options)
     facts = {
         "method": options.method,
         "level": estimator.level,
-        "rows": x.shape[0],
+        "rows": rows.x.shape[0],
         "converged": estimator.converged_,
     }
     facts |= {
@@ -94,14 +187,15 @@ def regress(options: Namespace) -> None:
     }
     if options.out:
         write_table(table, options.out)
+    if options.report:
+        _write_page(options, estimator, rows, table, remarks)
     if options.json:
         print_result(json.dumps(facts | {"coefficients": table.to_dicts()}, indent=2))
     else:
         show(table)
-        print_result(
-            "\n"
-            + ", ".join(
-                f"{name} {value:.10g}" if isinstance(value, float) else f"{name} {value}"
-                for name, value in facts.items()
-            )
+        shown = (
+            f"{name} {value:.10g}" if isinstance(value, float) else f"{name} {value}" for name, value in facts.items()
         )
+        print_result("\n" + ", ".join(shown))
+    if options.report:
+        say(f'Wrote the report to "{options.report}".')

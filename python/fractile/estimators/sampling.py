@@ -17,7 +17,7 @@ from fractile.solvers.problem import Data
 
 # Whole numbers are clearly counts of repeated rows if some are one and their mean is below this. A survey's are larger.
 _MOST_MEAN_COUNT = 4
-# Where the warnings of `summary` and `covariance` are raised, from the function that gives them.
+# How far up the stack the caller of `summary` or `covariance` is.
 _CALLER = 5
 
 

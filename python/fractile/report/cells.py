@@ -7,7 +7,9 @@ import polars as pl
 from fractile.planning.prices.text import price_text
 from fractile.tables.columns import unnamed
 
-_ANY_SIZE = ("estimate", "std_error", "low", "high", "p_same_slope", "level", "l1", "l2")
+_ANY_SIZE = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
+# No approximation holds further out than this.
+_LEAST_P = 0.0001
 
 
 def formatted_like(values: list[float], name: str) -> list[str]:
@@ -23,6 +25,8 @@ def formatted(column: pl.Series) -> list[str]:
         return text.fill_null("").to_list()
     if name.startswith(("price", "current_price")):
         return ["" if value is None else price_text(value) for value in column]
+    if name in ("p_value", "p_same_slope"):
+        return ["" if value is None else f"{value:.3g}" if value >= _LEAST_P else f"<{_LEAST_P:g}" for value in column]
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
     if name == "expected_gain" and len(sizes) and sizes[-1] >= 1:

@@ -19,6 +19,7 @@ _METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN], strict=True
 # A share of this many rows has a standard error of at most 3.5 points. More points would crowd the chart.
 _ROWS_A_POINT = 200
 _MOST_POINTS = 6
+_SMALL_HEIGHT = 250
 
 
 def _figure(traces: list[Any], x: str, y: str) -> go.Figure:
@@ -145,3 +146,15 @@ def baselines_figure(result: Backtest) -> go.Figure:
         own, colour = profits.filter(pl.col("method") == method), _METHOD_COLOURS[method]
         traces.append(go.Bar(x=own["fold"].to_list(), y=own["profit"].to_list(), name=method, marker_color=colour))
     return _figure(traces, "Fold, in time order", "Realised profit").update_xaxes(type="category")
+
+
+def coefficient_figure(levels: list[float]) -> go.Figure:
+    """Empty, for the page to fill with a term's band and estimates."""
+    band = go.Scatter(
+        mode="lines", line={"width": 0}, fill="toself", fillcolor="rgba(31,98,168,0.18)", hoverinfo="skip"
+    )
+    bars = {"type": "data", "symmetric": False, "thickness": 1, "width": 3}
+    line = go.Scatter(mode="lines+markers", line={"color": _BLUE}, marker={"size": 7}, error_y=bars, name="")
+    figure = _figure([band, line], "Level", "Coefficient").update_layout(height=_SMALL_HEIGHT, showlegend=False)
+    ticks = levels if len(levels) <= _MOST_POINTS else None
+    return figure.update_xaxes(tickvals=ticks).update_yaxes(zeroline=True, zerolinecolor=_GREY)

@@ -1,6 +1,7 @@
 """Self-contained web pages. All text from users' data reaches them as JSON and is shown as text."""
 
 import base64
+import html
 import json
 import os
 from importlib.resources import files
@@ -35,11 +36,11 @@ _CHUNK_ROWS = 1_000
 _HIGHEST_PLACE = np.iinfo(np.uint16).max
 
 
-def _write(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, Any]) -> None:
+def write_page(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, Any]) -> None:
     assets = files("fractile.report") / "assets"
     parts = {name: (assets / name).read_text(encoding="utf-8") for name in ("page.html", "page.css", "common.js")}
     page = Template(parts["page.html"]).substitute(
-        title=title,
+        title=html.escape(title),
         style=parts["page.css"],
         body=(assets / f"{kind}.html").read_text(encoding="utf-8"),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
@@ -50,7 +51,7 @@ def _write(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, 
         file.write(page.encode())
 
 
-def _table(frame: pl.DataFrame) -> dict[str, Any]:
+def page_table(frame: pl.DataFrame) -> dict[str, Any]:
     return {
         "columns": [{"name": column.name.replace("_", " "), "numeric": column.dtype.is_numeric()} for column in frame],
         "rows": list(zip(*map(formatted, frame), strict=True)),
@@ -140,7 +141,7 @@ def write_plan_page(
         "account": account,
         "flagCounts": count_flags(plan),
         "notes": NOTES,
-        "table": _table(for_reading(plan[rows]).drop("flags")),
+        "table": page_table(for_reading(plan[rows]).drop("flags")),
         "keyCount": plan.columns.index("price"),
         "nameCount": len(naming_columns(plan)),
         "changes": [f"{share:+.1%}" if share else "" for share in change[rows]],
@@ -157,7 +158,7 @@ def write_plan_page(
             "demand": figures.demand_figure().to_dict(),
         },
     }
-    _write(path, "plan", "Price and order plan", data)
+    write_page(path, "plan", "Price and order plan", data)
 
 
 def write_backtest_page(path: str | os.PathLike[str], result: Backtest, account: list[str]) -> None:
@@ -173,10 +174,10 @@ def write_backtest_page(path: str | os.PathLike[str], result: Backtest, account:
         "totals": totals,
         "remarks": sold_out_remarks(result),
         "account": account,
-        "table": _table(result.summary.drop("sold_out_rows")),
+        "table": page_table(result.summary.drop("sold_out_rows")),
         "figures": {
             "service": figures.service_figure(result).to_dict(),
             "baselines": figures.baselines_figure(result).to_dict(),
         },
     }
-    _write(path, "backtest", "Backtest of the orders", data)
+    write_page(path, "backtest", "Backtest of the orders", data)
