@@ -1,10 +1,10 @@
-"""How often 95% intervals hold the truth: for plans (docs/study.md) and for coefficients (docs/regression.md)."""
+"""How often intervals hold the truth: for coefficients (docs/standard-errors.md) and for plans (docs/study.md)."""
 
 import numpy as np
 import polars as pl
 from matplotlib import pyplot
-from scipy import stats
 
+import coefficients
 import fractile as fr
 from common import GREY, SPREAD, market_model, publish, samples, save, table
 from fractile.markets import COSTS, LIMITS, MARKETS
@@ -34,32 +34,8 @@ def plans() -> None:
     publish("study.md", "coverage", table(["rows", "price", "order", "profit"], lines))
 
 
-def coefficients(rows: int = 500, level: float = 0.8) -> None:
-    def draw(rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng(seed)
-        x = rng.random((rows, 2))
-        return x, x.sum(axis=1) + (1 + 2 * x[:, 0]) * rng.normal(size=rows)
-
-    def along(noise: float) -> np.ndarray:
-        return np.array([noise, 1 + 2 * noise, 1])
-
-    z, nodes = stats.norm.ppf(level), level + (np.arange(20) + 0.5) / 100
-    limit = fr.SuperquantileRegressor(level=level).fit(*draw(2 * 10**6, SETS))
-    truths = {
-        fr.QuantileRegressor: along(z),
-        fr.SuperquantileRegressor: np.append(limit.intercept_, limit.coef_),
-        fr.MixedQuantileRegressor: along(stats.norm.ppf(nodes).mean()),
-        fr.ShortfallRegressor: along(stats.norm.pdf(z) / (1 - level)),
-        fr.LocationScaleRegressor: along(0),
-    }
-    lines = []
-    for kind, truth in truths.items():
-        tables = [kind(level=level).fit(*draw(rows, seed)).summary(resamples=50) for seed in range(SETS)]
-        covered = np.mean([(t["low"].to_numpy() <= truth) & (truth <= t["high"].to_numpy()) for t in tables], axis=0)
-        lines.append([f"`{kind.__name__}`", *(f"{share:.1%}" for share in covered)])
-    publish("regression.md", "coverage", table(["estimator", "intercept", "x0", "x1"], lines))
-
-
 if __name__ == "__main__":
+    coefficients.coverage()
+    coefficients.against_the_bootstrap()
+    coefficients.speed()
     plans()
-    coefficients()
