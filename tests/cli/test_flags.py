@@ -86,6 +86,7 @@ INTERVALS = {
 REGRESSIONS = {
     "--level 0.5 0.8": fr.SuperquantileRegressor(level=[0.5, 0.8]),
     "--method qr": fr.QuantileRegressor(),
+    "--method qr --no-intercept": fr.QuantileRegressor(fit_intercept=False),
     "--method mqr": fr.MixedQuantileRegressor(),
     "--method shortfall": fr.ShortfallRegressor(),
     "--method glr": fr.LocationScaleRegressor(),
@@ -201,7 +202,8 @@ def test_report(table, command):
 def estimates(estimator, x=None, weights=None):
     x = history().select("price", "promotion") if x is None else x
     estimator.fit(x, history()["units"], weights)
-    return np.column_stack([np.ravel(estimator.intercept_), np.atleast_2d(estimator.coef_)]).ravel()
+    terms = np.column_stack([np.ravel(estimator.intercept_), np.atleast_2d(estimator.coef_)])
+    return terms[:, 0 if getattr(estimator, "fit_intercept", True) else 1 :].ravel()
 
 
 @pytest.mark.parametrize("flags", REGRESSIONS)
@@ -217,6 +219,38 @@ def test_regression_weights_and_categories(table):
     printed = table("regress", "--weights week --categorical shelf")
     assert printed["term"].to_list()[3:] == ["shelf=1", "shelf=2"]
     assert printed["estimate"].to_numpy() == pytest.approx(estimates(fr.SuperquantileRegressor(), x, history()["week"]))
+
+
+ERRORS = {
+    "--cluster week": {"cluster": history()["week"]},
+    "--cluster 'week % 30'": {"cluster": history()["week"] % 30},
+    "--hac-lags 3": {"hac_lags": 3},
+    "--hac-lags auto": {"hac_lags": "auto"},
+    "--weight-kind sampling": {"weight_kind": "sampling"},
+}
+
+
+@pytest.mark.parametrize("flags", ERRORS)
+def test_standard_error_flags(table, flags):
+    rows = history()
+    model = fr.ShortfallRegressor(level=0.5).fit(rows.select("price", "promotion"), rows["units"], rows["week"])
+    printed = table("regress", f"--method shortfall --level 0.5 --weights week {flags}")
+    assert_gives(printed, model.summary(**ERRORS[flags]), model.summary())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--cluster weak", 'Did you mean "week"?'),
+        ("--cluster week --hac-lags 2", "Give --cluster or --hac-lags, not both"),
+        ("--hac-lags 1.5", '--hac-lags must be "auto"'),
+        ("--weight-kind sampling", "--weight-kind needs --weights"),
+        ("--weights price --weight-kind frequency", "give --weight-kind sampling"),
+        ("--no-intercept", "--method sqr does not take --no-intercept"),
+    ],
+)
+def test_mistaken_regression_flags(run, table, flags, message):
+    assert message in run(f"regress sales.csv {REQUIRED['regress']} {flags}", status=2).err
 
 
 @pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
@@ -337,7 +371,7 @@ def test_no_flag_is_left_untested(command, capsys):
         "plan": [*MODEL, *COSTS, *LIMITS, *INTERVALS, in_test_tills, "--model --for --periods --report"],
         "fit": [*MODEL, in_test_tills, "--save"],
         "backtest": [*MODEL, *COSTS, *LIMITS, in_test_tills, "--report"],
-        "regress": [*REGRESSIONS, "--weights --categorical --json --time-limit"],
+        "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --report"],
     }
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

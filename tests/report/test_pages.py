@@ -41,8 +41,10 @@ def report(browser, tmp_path):
             "--out",
             tmp_path / "out.parquet",
         ]
-        options = ["--demand", "units", "--price", "price", "--by", "store", "--cost", "cost", *extra]
-        assert main([command, *map(str, files), *options]) == 0
+        options = (
+            [] if command == "regress" else ["--demand", "units", "--price", "price", "--by", "store", "--cost", "cost"]
+        )
+        assert main([command, *map(str, files), *options, *extra]) == 0
         page.set_viewport_size({"width": width, "height": 900})
         page.goto((tmp_path / "page.html").as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -149,3 +151,20 @@ def test_the_notebook_charts_show_the_plan():
     result = fr.backtest(model(), history, costs)
     assert fr.charts.service(result).data[1].y[0] == pytest.approx(result.summary["service_achieved"][0])
     assert sum(fr.charts.baselines(result).data[0].y) == pytest.approx(result.summary["profit"][0])
+
+
+@pytest.mark.parametrize("width", [1280, 375])
+@pytest.mark.sweep
+def test_a_regression_shows_each_coefficient_across_levels_with_its_band(report, width):
+    terms = ["--response", "units", "--drivers", "store", "price", "--categorical", "week % 12"]
+    page, table, _ = report("regress", width, *terms, "--method", "shortfall", "--level", "0.5", "0.995", "0.2")
+    names = table["term"].unique(maintain_order=True).to_list()
+    assert "too few rows" in page.inner_text("#remarks")
+    assert "price" in page.inner_text("#terms figure:nth-child(2)")
+    assert names[-1] not in page.inner_text("#terms")
+    page.select_option("#pick", label=names[-1])
+    for name in ("price", names[-1]):
+        rows = table.filter(term=name).sort("level")
+        band, line = page.evaluate(f"byId('term-{names.index(name)}').data")
+        assert (line["x"], line["y"]) == ([0.2, 0.5, 0.995], rows["estimate"].to_list())
+        assert band["y"] == [*rows["high"][:2], *rows["low"][:2].reverse(), None]

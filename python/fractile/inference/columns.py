@@ -82,11 +82,9 @@ class Columns:
         return _core.column_sums(self.arrays, factors, None)[0]
 
     def solver(self, factors: Floats) -> Solve:
-        """For the Gram matrix with these factors for the rows, and its `faint_share` of the plain one."""
-        return self._inverse(self._gram(factors) + self.faint_share(factors) * self._plain_gram)
-
-    def faint_share(self, factors: Floats) -> float:
-        return FAINT * float(factors.sum()) / self.sample.mass or 1.0
+        """For the Gram matrix with these factors for the rows, and a faint share of the plain one."""
+        share = FAINT * float(factors.sum()) / self.sample.mass or 1.0
+        return self._inverse(self._gram(factors) + share * self._plain_gram)
 
     @cached_property
     def plain_solver(self) -> Solve:

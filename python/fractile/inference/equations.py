@@ -85,9 +85,8 @@ class Equations:
         return self.solver(self.curvatures)
 
     @cached_property
-    def faint_curvature(self) -> float:
-        """What `solve` gives every row beyond its own."""
-        return self.columns.faint_share(self.columns.sample.weighted(self.curvatures))
+    def total_curvature(self) -> float:
+        return float(self.columns.sample.weighted(self.curvatures).sum()) or np.inf
 
     @cached_property
     def _solve_roughly(self) -> Solve:

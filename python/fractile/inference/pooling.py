@@ -15,7 +15,10 @@ from fractile.inference.uncertainty import Support
 
 # A unit with more leverage counts as having this much, so that its corrected effect stays finite.
 _MOST_LEVERAGE = 0.9
-# A direction of the terms' correlations that is this faint is rounding error.
+# Loadings below this share of their usual size do not count as a term's own rows. The other columns give a small
+# category very many such.
+_SLIGHT = 0.3
+# A direction of the terms' correlations that is this faint is rounding error, and is left out of the joint correction.
 _NULL = 1e-12
 
 
@@ -26,6 +29,7 @@ class Scores:
     steps: Floats
     shifts: Floats
     offsets: Floats
+    slight: Floats
     bins: Ints | None
     are_counts: bool
     scores: Floats
@@ -38,7 +42,8 @@ class Scores:
         pulls = equations.pulls(is_dependent=not isinstance(dependence, Independent))
         slacks = np.zeros(len(pulls)) if equations.ties is None else equations.ties.slacks
         are_counts = equations.columns.sample.are_counts
-        return cls(steps, shifts, offsets, influences.bins, are_counts, equations.scores, pulls, slacks)
+        slight = _SLIGHT * np.sqrt(np.abs(influences.bread.diagonal()) / equations.total_curvature)
+        return cls(steps, shifts, offsets, slight, influences.bins, are_counts, equations.scores, pulls, slacks)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fractile._types import Floats, Ints
-from fractile.inference.columns import Columns, blocks
+from fractile.inference.columns import FAINT, Columns, blocks
 from fractile.inference.dependence import Clusters, Dependence, Independent, Lags, usual_freedom
 from fractile.inference.equations import Equations
 from fractile.inference.pooling import Pooled, pooled, tallied
@@ -82,7 +82,8 @@ def _judged(
     sample, terms = equations.columns.sample, equations.columns.rank
     errors = np.sqrt(np.einsum("ji,ji->j", sums.effects, sums.effects))
     is_exact = ~(errors > _EXACT * sums.unit_errors * equations.score_size)
-    is_flat = ~(equations.faint_curvature * sums.squares < 0.5 * bread)
+    # If the faint curvature that every row is given makes up half of the bread, the term's own rows have none.
+    is_flat = ~(FAINT * equations.total_curvature / sample.mass * sums.squares < 0.5 * bread)
     errors *= np.sqrt(share) * equations.resizing(block, bread, sums.support.tail_rows)
     ties = equations.ties
     steps = sums.steps * (max(0.0, 1 - terms / ties.count) if ties and ties.count else 0.0)

@@ -90,17 +90,18 @@ class RankEquations(Equations):
         columns, count = self.columns, len(self.bins.floors)
         factors = columns.sample.weighted(curvatures)
         solve, mixed = columns.solver(factors), _core.column_sums(columns.arrays, factors, (self.bins.of_rows, count))
-        mixed[0] += columns.faint_share(factors) * columns.plain_totals
-        masses, through = mixed[:, 0], solve(mixed.T)
-        # The intercept stands for the heaviest bin.
-        is_free = (masses > 0) & (np.arange(count) != masses.argmax())
-        scales = is_free / np.sqrt(np.where(is_free, masses, 1))
-        scaling = np.outer(scales, scales)
+        masses = mixed[:, 0].copy()
+        # The rows below the tail have no intercept to measure. Its place goes to the condition that the columns'
+        # part of the loadings has a mean of zero, scaled to the size of the bins' equations.
+        total = masses.sum() or 1.0
+        mixed[0], masses[0] = columns.plain_totals * total / columns.sample.mass, 0
+        through, sizes = solve(mixed.T), np.sqrt(np.where(masses > 0, masses, total))
+        scaling = 1 / np.outer(sizes, sizes)
         inverse = scaling * np.linalg.pinv(scaling * (np.diag(masses) - mixed @ through), hermitian=True, rtol=_NULL)
 
         def solve_with_bins(sums: Floats) -> Floats:
             of_bins = inverse @ (sums[-count:] - through.T @ sums[:-count])
-            return np.vstack([solve(sums[:-count]) - through @ of_bins, of_bins])
+            return np.vstack([solve(sums[:-count]) - through @ of_bins, np.zeros(sums.shape[1]), of_bins[1:]])
 
         return solve_with_bins
 
@@ -114,7 +115,7 @@ class RankEquations(Equations):
     def bread(self, block: slice, steps: Floats) -> Floats:
         bread = super().bread(block, steps)
         if block.start == 0:
-            bread[0, 0] += self.intercept_loading**2 * self.columns.sample.weighted(self.curvatures).sum()
+            bread[0, 0] += self.intercept_loading**2 * self.total_curvature
         return bread
 
     def influences(self, block: slice) -> Influences:

@@ -79,7 +79,8 @@ class Uncertainty:
         spread, differences = contrasts @ covariance @ contrasts.T, contrasts @ estimates
         rank = np.linalg.matrix_rank(spread, tol=1e-10 * np.trace(covariance), hermitian=True)
         # Hotelling's F, since the covariance is itself an estimate.
-        freedom = self.freedoms[:, term].mean()
+        units = self.units[:, term].mean()
+        freedom = max(self.freedoms[:, term].mean(), units - 1 if np.isfinite(units) else 0)
         if not 0 < rank <= freedom:
             return np.nan
         wald = differences @ np.linalg.pinv(spread, rtol=1e-10) @ differences

@@ -39,6 +39,7 @@ pub struct GivenScores<'py> {
     steps: Grid<'py>,
     shifts: Grid<'py>,
     offsets: Grid<'py>,
+    slight: Vector<'py>,
     bins: Option<Codes<'py>>,
     are_counts: bool,
     scores: Vector<'py>,
@@ -52,6 +53,7 @@ impl GivenScores<'_> {
         let (shifts, offsets) = (transposed(&self.shifts, bins)?, transposed(&self.offsets, bins)?);
         require(bins > 0 && steps.rows > 0 && [shifts.rows, offsets.rows] == [steps.rows; 2], "the terms differ")?;
         Ok(Scores {
+            slight: values(&self.slight, steps.rows)?,
             steps,
             shifts,
             offsets,

@@ -17,6 +17,8 @@ pub struct Scores<'a> {
     /// A column for each bin. Without `bins`, all rows are in the first.
     pub shifts: Matrix,
     pub offsets: Matrix,
+    /// For each term, the size up to which a loading is on neither side.
+    pub slight: &'a [f64],
     pub bins: Option<&'a [i64]>,
     pub weights: &'a [f64],
     /// Whether a weight counts copies of its row, and so enters a variance once and not squared.
@@ -106,10 +108,11 @@ fn tally(columns: &Columns, given: &Scores, units: Option<Groups>, mut range: Ra
         pulling.extend((0..BLOCK).filter(|&k| pulls[k] != 0.0));
         for term in 0..terms {
             given.loadings(&block, term, &mut loadings);
+            let slight = given.slight[term];
             for k in 0..BLOCK {
                 (effects[k], squares[k]) = (loadings[k] * scores[k], weights[k] * loadings[k] * loadings[k]);
-                rising[k] = if loadings[k] > 0.0 { loadings[k] } else { 0.0 };
-                falling[k] = rising[k] - loadings[k];
+                rising[k] = if loadings[k] > slight { loadings[k] } else { 0.0 };
+                falling[k] = if -loadings[k] > slight { -loadings[k] } else { 0.0 };
             }
             given.add_by_bin(&block, &given.offsets[term], &mut effects);
             let own = &mut pairs[term * count..][..count];
