@@ -62,9 +62,20 @@ def test_a_fit_that_stops_short_gives_its_own_loss_and_a_true_gap():
     assert model.objective_ * (1 - model.gap_) <= least_loss(x, y, weights, 0.5)
 
 
-def test_a_wild_response_counts_as_a_merely_large_one():
-    x, y, _ = table()
-    mild, wild = (fr.QuantileRegressor(fit_intercept=False).fit(x, np.append(code, y[1:])) for code in (1e3, 9.97e36))
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_objective_is_the_slopes_own_far_from_the_origin():
+    x = 1.7e9 + 86400.0 * np.arange(40)[:, None]
+    y = x[:, 0] + np.random.default_rng(0).normal(size=40)
+    model = fr.QuantileRegressor(level=0.999, fit_intercept=False).fit(x, y)
+    assert model.objective_ == pytest.approx(loss(model, x, y, None))
+    # With under one row in the tail, the best line passes through the highest ratio.
+    assert model.objective_ * (1 - model.gap_) <= 0.001 * np.mean(x * np.max(y / x[:, 0]) - y[:, None]) + 1e-5
+
+
+@pytest.mark.parametrize("wild_code", [1e13, 9.97e36])
+def test_a_wild_response_counts_as_a_merely_large_one(wild_code):
+    x, y, _ = table(offset=5)
+    mild, wild = (fr.QuantileRegressor(fit_intercept=False).fit(x, np.append(code, y[1:])) for code in (1e3, wild_code))
     assert (wild.intercept_, *wild.coef_) == pytest.approx((0, *mild.coef_))
 
 

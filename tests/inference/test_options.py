@@ -81,12 +81,27 @@ def test_covariances_follow_the_columns_through_any_mixing_offset_and_scale(kind
 def test_labels_get_the_covariance_of_their_indicators_however_it_is_cut_up(kind, options, monkeypatch):
     label = np.arange(len(Y)) // 3 % 6
     dense = kind(level=0.61).fit(np.column_stack([X, np.eye(6)[label, 1:]]), Y).covariance(**options)
-    monkeypatch.setattr("fractile.inference.sandwich._MOST_SPARSE_BLOCK", 2)
-    monkeypatch.setattr("fractile.inference.sandwich._HELD_CELLS", 1)
+    monkeypatch.setattr("fractile.inference.pooling._MOST_SPARSE_BLOCK", 2)
+    monkeypatch.setattr("fractile.inference.covariance._HELD_CELLS", 1)
     coded = kind(level=0.61, categorical=[2]).fit(np.column_stack([X, label]), Y).covariance(**options)
     scale = np.sqrt(np.outer(dense.diagonal(), dense.diagonal()))
     # Labels that are codes do not share in the correction for clusters.
     assert coded / scale == pytest.approx(dense / scale, abs=0.2 if "cluster" in options else 1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@related
+@pytest.mark.sweep
+def test_the_error_of_a_prediction_does_not_depend_on_the_columns_offsets(kind, options):
+    row, centred = np.array([1, 2020, 100]), kind(level=0.8).fit(X, Y).covariance(**options)
+    shifted = kind(level=0.8).fit(X + row[1:], Y).covariance(**options)
+    assert np.sqrt(row @ shifted @ row) == pytest.approx(np.sqrt(centred[0, 0]), rel=0.1)
+
+
+def test_large_counts_of_rows_are_not_taken_for_a_tied_response():
+    model = fr.QuantileRegressor().fit(X, Y, np.full(len(Y), 200))
+    once = model.covariance(weight_kind="sampling").diagonal()
+    assert np.sqrt(200 * model.covariance(weight_kind="frequency").diagonal()) == pytest.approx(np.sqrt(once), rel=0.4)
 
 
 def test_the_slope_test_keeps_its_size_among_clusters():
@@ -95,7 +110,9 @@ def test_the_slope_test_keeps_its_size_among_clusters():
 
     p_values = np.array([p_value(clustered(seed, rows=1000)) for seed in range(100)])
     assert stats.binomtest(np.sum(p_values < 0.1), 100, 0.1, "greater").pvalue > 0.05
-    assert stats.binomtest(np.sum(p_values < 0.5), 100, 0.5).pvalue > 0.01
+    # Among clusters the test is cautious, but it must still find slopes that differ.
+    drawn = clustered(0, rows=1000)
+    assert p_value(drawn._replace(y=drawn.y * np.exp(drawn.x[:, 0] / 2))) < 0.01
 
 
 def test_automatic_lags_follow_the_persistence():
@@ -134,6 +151,7 @@ def test_any_spelling_of_the_clusters_gives_the_same_table(spelt):
     [
         ({"cluster": CLUSTER[1:]}, "802 labels, but the fit had 803 rows"),
         ({"cluster": "store"}, "a label for each row"),
+        ({"cluster": dict(enumerate(CLUSTER))}, "a label for each row"),
         ({"cluster": X}, "one column"),
         ({"cluster": np.zeros(len(Y))}, "only one label"),
         ({"cluster": ["a", np.nan, *["b"] * 801]}, "missing label in row 1 "),

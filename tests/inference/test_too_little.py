@@ -31,12 +31,21 @@ def test_a_small_category_has_no_error_and_leaves_the_others_theirs(kind):
     assert 0.03 < table["std_error"][1] < 0.1
 
 
-@kinds
-def test_a_small_baseline_leaves_its_labels_no_error(kind):
-    x, y = with_category(4, 1000)
-    x[:, 1] = np.where(x[:, 1], 0, 1 + np.arange(1000) % 2)
+@pytest.mark.parametrize("kind", [*KINDS, fr.MixedQuantileRegressor])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_baseline_leaves_its_labels_no_error(kind, seed):
+    label = np.append(np.zeros(20), 1 + np.arange(600) % 2)
+    model = kind(level=0.9, categorical=[0]).fit(label[:, None], np.random.default_rng(seed).normal(size=620))
     with pytest.warns(UserWarning, match="too few rows"):
-        assert nulls(kind(level=0.9, categorical=[1]).fit(x, y).summary()) == ["intercept", "x1=1", "x1=2"]
+        assert nulls(model.summary(resamples=5)) == ["intercept", "x0=1", "x0=2"]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, fr.MixedQuantileRegressor])
+def test_a_baseline_of_one_cluster_leaves_its_labels_no_error(kind):
+    _, y, _, options = clustered(0)
+    label = np.where(options["cluster"], 1 + options["cluster"] % 2, 0)
+    with pytest.warns(UserWarning, match="too few clusters"):
+        assert len(nulls(kind(level=0.5, categorical=[0]).fit(label[:, None], y).summary(resamples=5, **options))) == 3
 
 
 @kinds

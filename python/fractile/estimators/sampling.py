@@ -1,6 +1,7 @@
 """How a fit's rows were drawn, from the options of `summary` and `covariance`."""
 
 import warnings
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,8 +93,8 @@ class Sampling:
 
 
 def _cluster_codes(cluster: Any, rows: int) -> Ints:
-    if isinstance(cluster, str) or not hasattr(cluster, "__len__"):
-        raise ValueError(f'cluster takes a label for each row, such as frame["store"], not {cluster!r}.')
+    if isinstance(cluster, str | bytes | Mapping | Set) or not hasattr(cluster, "__len__"):
+        raise ValueError(f'cluster takes a label for each row, such as frame["store"], not {cluster!r:.60}.')
     if is_frame(cluster) and cluster.shape[1] == 1:
         cluster = cluster[cluster.columns[0]]
     if not library_of(cluster) and not isinstance(cluster, np.ndarray):

@@ -149,7 +149,9 @@ class InferringRegressor(TailRegressor):
             failures.append(not all(solution.converged for solution in solutions))
             return np.array([solution.coef for solution in solutions])
 
-        resampling = bootstrap.Resampling(refit, self._tail_shares(), resamples, seed)
+        is_distinct = self._free_terms()
+        is_distinct[1 + self._redundant] = False
+        resampling = bootstrap.Resampling(refit, self._tail_shares(), resamples, seed, is_distinct)
         uncertainty = bootstrap.uncertainty(sample, dependence, share, resampling)
         if any(failures):
             message = f"{sum(failures)} of {resamples} resamples did not converge, so the standard errors are rough."

@@ -24,7 +24,7 @@ _FEW_EFFECTIVE_UNITS = 5
 _EXPLANATIONS = {
     Reason.FEW_ROWS: (
         f"too few rows inform them. A term needs about {LEAST_TAIL_ROWS:g} of its rows in the tail, and a label needs "
-        "as many of its baseline's. Merge small categories, or use a less extreme level"
+        "as many of its baseline's. Use more rows or a less extreme level, or merge small categories"
     ),
     Reason.FEW_UNITS: "each rests on too few {units} to show how it varies between them",
     Reason.TIES: (

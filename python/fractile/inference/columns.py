@@ -41,7 +41,7 @@ MAX_SPARSE_WORK = 2_000_000_000
 class Columns:
     def __init__(self, sample: Sample, is_free: Mask) -> None:
         """`is_free` marks the terms that the fit could move. Term 0 is the intercept."""
-        self.sample, x = sample, sample.data.x
+        self.sample, self.is_free, x = sample, is_free, sample.data.x
         table = x if isinstance(x, SparseTable) else None
         dense = sample.dense_columns
         places = np.arange(len(is_free)) if table is None else np.append(0, table.places + 1)
@@ -96,8 +96,8 @@ class Columns:
         """The weighted sum of the rows."""
         return np.ravel(self._plain_gram @ np.eye(self.width, 1))
 
-    def row_marks(self, rows: Ints) -> Floats:
-        """A number for each of these rows, which rows share only if they are the same."""
+    def row_marks(self, rows: Ints | None = None) -> Floats:
+        """A number for each of these rows, or of all, which rows share only if they are the same."""
         squares = self._plain_gram.diagonal()
         return self.fitted(np.sqrt(np.arange(2, 2 + self.width) / np.where(squares > 0, squares, np.inf)), rows)
 

@@ -51,6 +51,8 @@ class Lags:
     @classmethod
     def chosen_for(cls, scores: Floats) -> Self:
         """By Andrews's rule for the most persistent of these series, which are the rows of `scores`."""
+        scores = np.nan_to_num(scores)
+        scores /= np.maximum(np.abs(scores).max(axis=1, keepdims=True), np.finfo(float).tiny)
         squares = np.einsum("ji,ji->j", scores, scores)
         products = np.einsum("ji,ji->j", scores[:, 1:], scores[:, :-1])
         rho = min(np.abs(products / np.where(squares > 0, squares, np.inf)).max(initial=0), _MOST_AUTOCORRELATION)

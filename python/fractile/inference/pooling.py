@@ -9,10 +9,13 @@ import numpy as np
 
 from fractile import _core
 from fractile._types import Floats, Ints
+from fractile.inference.columns import Columns, blocks
 from fractile.inference.dependence import Clusters, Dependence, Independent, Lags
 from fractile.inference.equations import Equations, Influences
 from fractile.inference.uncertainty import Support
 
+# The effects that are worked on at once, in 32 MB; and the sparse terms, which each take a column of an inverse.
+_BLOCK_CELLS, _MOST_SPARSE_BLOCK = 4_000_000, 64
 # A unit with more leverage counts as having this much, so that its corrected effect stays finite.
 _MOST_LEVERAGE = 0.9
 # Loadings below this share of their usual size do not count as a term's own rows. The other columns give a small
@@ -76,7 +79,9 @@ class Pooled:
     """For some terms, an entry or a row of each array."""
 
     effects: Floats
-    """Each unit's. Their products sum to the covariance."""
+    """Each unit's. Their squares sum to the variance."""
+    linear_effects: Floats
+    """Those without the correction that is each term's own, so that a sum of terms has the sum of their effects."""
     support: Support
     freedoms: Floats
     """Satterthwaite's degrees of freedom, which are few when a few units make up the variance."""
@@ -86,6 +91,14 @@ class Pooled:
     """The weighted sum of the squared loadings."""
     steps: Floats
     """How far the term would move if the scores on kinks ran through their ranges."""
+
+
+def term_blocks(columns: Columns, dependence: Dependence) -> list[slice]:
+    """The terms that are worked on together: all dense ones where they fit, and the sparse ones a few at a time."""
+    units = dependence.count if isinstance(dependence, Clusters) else len(columns.sample.weights)
+    size = max(_BLOCK_CELLS // units, 1)
+    of_sparse = blocks(len(columns.terms), min(size, _MOST_SPARSE_BLOCK), start=columns.dense_terms)
+    return [*blocks(columns.dense_terms, size), *of_sparse]
 
 
 def tallied(equations: Equations, influences: Influences, dependence: Dependence) -> Tally:
@@ -101,8 +114,7 @@ def tallied(equations: Equations, influences: Influences, dependence: Dependence
     return replace(tally, effects=effects, squares=squares, pulled=pulled)
 
 
-def pooled(equations: Equations, influences: Influences, dependence: Dependence, *, jointly: bool) -> Pooled:
-    """`jointly` allows for what the other terms among these hide of a cluster's score."""
+def pooled(equations: Equations, influences: Influences, dependence: Dependence, block: slice) -> Pooled:
     sample, tally = equations.columns.sample, tallied(equations, influences, dependence)
     is_independent = isinstance(dependence, Independent)
     copies = sample.data.weights if is_independent and sample.are_counts and sample.data.weights is not None else 1.0
@@ -110,15 +122,20 @@ def pooled(equations: Equations, influences: Influences, dependence: Dependence,
 
     leverages = np.minimum(tally.pulled / (influences.bread.diagonal()[:, None] * copies), _MOST_LEVERAGE)
     effects = tally.effects / (1 - leverages)
-    if jointly and isinstance(dependence, Clusters):
-        effects += _hidden_by_all(equations, influences, dependence, tally.effects) - leverages * tally.effects
+    linear = tally.effects
+    if isinstance(dependence, Clusters) and block.start < equations.columns.dense_terms:
+        hidden = _hidden_by_all(equations, influences, dependence, tally.effects)
+        effects += hidden - leverages * tally.effects
+        linear += hidden
     effects /= np.sqrt(copies * span)
+    linear /= np.sqrt(copies * span)
 
     count = sample.copies.sum() if is_independent else effects.shape[1]
     freedoms = 2 * worth / np.maximum(_concentration(effects**2, copies) - 1 / count, 0)
     units = np.full(len(effects), np.inf) if is_independent else worth / _concentration(tally.squares, 1.0)
     return Pooled(
         effects,
+        linear,
         Support(tally.rows * equations.tail_share, units),
         freedoms,
         np.sqrt(tally.rising_variance + tally.falling_variance),

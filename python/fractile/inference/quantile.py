@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fractile._types import Floats, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.inference import curvatures
 from fractile.inference.columns import Columns, blocks
 from fractile.inference.equations import Equations, Ties, balanced
@@ -67,7 +67,7 @@ def equations(columns: Columns, coef: Floats, level: float) -> Equations:
     row_scales = curvatures.scales(columns, sizes, is_tied)
     rough = _kernel_densities(sizes / row_scales, is_tied, sample, window)
     rough /= row_scales
-    ties, scores = _ties(sample, is_tied, rough), level - (residuals < 0)
+    ties, scores = _ties(columns, is_tied, rough), level - (residuals < 0)
     scores[is_tied] = 0
     scores = balanced(columns, scores, ties)
     if (trusts := curvatures.trusts(columns, window)) is None:
@@ -88,7 +88,7 @@ def independent_equations(
         return IndependentEquations(columns, deviations, *measured, level=level)
     sizes = np.abs(columns.sample.residuals(coef))
     is_tied = sizes <= curvatures.tie_tolerance(sizes, columns.sample.data.y)
-    ties = _ties(columns.sample, is_tied, _kernel_densities(sizes, is_tied, columns.sample, _window(columns, level)))
+    ties = _ties(columns, is_tied, _kernel_densities(sizes, is_tied, columns.sample, _window(columns, level)))
     # The rows between the two fits are all that show the density.
     share = min(tail_share(level), 2 * bandwidth(level, columns.sample.observations))
     return IndependentEquations(columns, deviations, densities, share, ties, level=level)
@@ -101,10 +101,20 @@ def _window(columns: Columns, level: float) -> float:
     return max(2 * bandwidth(level, columns.sample.observations), beyond)
 
 
-def _ties(sample: Sample, is_tied: Mask, densities: Floats) -> Ties:
+def _ties(columns: Columns, is_tied: Mask, densities: Floats) -> Ties:
     """`is_tied` marks the rows that the fit passes through, and the rows near it have `densities`."""
-    near = np.flatnonzero((densities > 0) & ~is_tied)
-    return Ties(is_tied.astype(float), float(sample.copies[is_tied].sum()), curvatures.is_plateau(sample, near))
+    sample, near = columns.sample, np.flatnonzero((densities > 0) & ~is_tied)
+    count = float(sample.copies[is_tied].sum())
+    if count > columns.rank and _are_mere_copies(columns, np.flatnonzero(is_tied)):
+        count = len(np.unique(sample.data.y[is_tied]))
+    return Ties(is_tied.astype(float), count, curvatures.is_plateau(sample, near))
+
+
+def _are_mere_copies(columns: Columns, rows: Ints) -> bool:
+    """Whether only their own copies share these rows' responses or columns. Then nothing says that y moves in steps."""
+    y, marks = columns.sample.data.y, columns.row_marks()
+    is_alike = np.isin(y, y[rows]) | np.isin(marks, marks[rows])
+    return len(np.unique(y[is_alike])) == len(np.unique(marks[is_alike])) == len(np.unique(y[rows]))
 
 
 def _densities_between_fits(
@@ -112,7 +122,7 @@ def _densities_between_fits(
 ) -> Floats | None:
     """The distance between two nearby levels over that between their fits; None if too few rows lie between those."""
     data, width = columns.sample.data, bandwidth(level, columns.sample.observations)
-    if 2 * width * _rarest_category(columns.sample) < _LEAST_ROWS_BETWEEN:
+    if 2 * width * _rarest_category(columns) < _LEAST_ROWS_BETWEEN:
         return None
     low, high = refit([level - width, level + width])
     residuals = columns.sample.residuals(low.coef)
@@ -123,17 +133,21 @@ def _densities_between_fits(
     return is_usable * 2 * width / np.maximum(rises, _LEAST_RISE * quantile_of(rises, data.weights, 0.5))
 
 
-def _rarest_category(sample: Sample) -> float:
-    """The fewest rows in which a column is off its middle value, for the columns that vary."""
+def _rarest_category(columns: Columns) -> float:
+    """The fewest rows in which a column is off its middle value, or that indicators single out, such as a baseline."""
+    sample = columns.sample
     x, dense = sample.data.x, sample.dense_columns
-    middles = np.quantile(probe(dense), 0.5, axis=0, method="lower")
-    counts = np.zeros(dense.shape[1])
+    low, middle, high = np.quantile(probe(dense), [0, 0.5, 1], axis=0, method="lower")
+    counts, is_indicator = np.zeros(dense.shape[1]), np.all((probe(dense) == low) | (probe(dense) == high), axis=0)
     for rows in blocks(len(dense), _CHUNK_ROWS):
-        counts += sample.weights[rows] @ (dense[rows] != middles)
+        counts += sample.weights[rows] @ (dense[rows] != middle)
     if isinstance(x, SparseTable):
-        of_sparse = (x.sparse != 0).T @ sample.weights
-        counts = np.append(counts, np.minimum(of_sparse, sample.mass - of_sparse))
-    return float(counts[counts > 0].min(initial=sample.mass))
+        counts = np.append(counts, (x.sparse != 0).T @ sample.weights)
+        is_indicator = np.append(is_indicator, np.ones(x.sparse.shape[1], dtype=bool))[np.argsort(x.places)]
+    fewest = float(counts[counts > 0].min(initial=sample.mass))
+    if not (is_indicator & columns.is_free[1:]).any():
+        return fewest
+    return min(fewest, 1 / Columns(sample, columns.is_free & np.append(True, is_indicator)).plain_leverages.max())
 
 
 def _kernel_densities(sizes: Floats, is_tied: Mask, sample: Sample, share: float) -> Floats:

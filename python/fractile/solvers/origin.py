@@ -19,6 +19,7 @@ from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.sparse import SparseTable
 from fractile.solvers.subset import squared_error
+from fractile.solvers.wild_responses import spread_of
 
 # A heavy anchor far from the rows slows the search, so it starts light and grows by this factor while it gives way.
 _GROWTH = 30.0
@@ -26,8 +27,8 @@ _GROWTH = 30.0
 _LIGHTEST = 1e-4
 # Enough rows to tell roughly how far they are from the origin.
 _PROBE = 1000
-# An intercept is rounding error up to this share of the terms of a fitted value, and this share of the objective.
-_ROUNDING_OF_TERMS, _ROUNDING_OF_OBJECTIVE = 16 * np.finfo(float).eps, 1e-7
+# The rounding error of a fitted value, against the size of its terms.
+_ROUNDING = 16 * np.finfo(float).eps
 
 
 def quantiles(
@@ -36,23 +37,39 @@ def quantiles(
     """Quantile regression at each level. Without an intercept, that coefficient is exactly zero."""
     if has_intercept:
         return exact.quantiles(rows, levels, settings).solutions()
-    x = rows.x[:: len(rows.y) // _PROBE + 1] if isinstance(rows, Data) else rows.sample(_PROBE)[0].x
-    return [_quantile(rows, level, settings, x) for level in levels]
+    if isinstance(rows, Data):
+        some = slice(None, None, len(rows.y) // _PROBE + 1)
+        probe = replace(rows, x=rows.x[some], y=rows.y[some], weights=None)
+    else:
+        probe = rows.sample(_PROBE)[0]
+    return [_quantile(rows, level, settings, probe) for level in levels]
 
 
-def _quantile(rows: Data | DaskPartitions, level: float, settings: Settings, probe: Floats | SparseTable) -> Solution:
+def _quantile(rows: Data | DaskPartitions, level: float, settings: Settings, probe: Data) -> Solution:
     # From this weight on, moving the intercept to zero saves the anchor more than it can cost all the rows.
     sure = 2 * max(level, 1 - level) / min(level, 1 - level)
-    anchor, passes, started = _first_anchor(probe), 0, time.monotonic()
+    anchor, passes, started = _first_anchor(probe.x), 0, time.monotonic()
     while True:
         left = settings.time_limit and max(settings.time_limit - (time.monotonic() - started), np.finfo(float).tiny)
         solution = _anchored(rows, level, replace(settings, time_limit=left), anchor)
         passes += solution.iterations
-        if anchor == sure or (solution.converged and _holds(solution, probe, settings.tol)):
+        rounding = _ROUNDING * _term_size(probe.x, solution.coef[1:])
+        # One wild response makes the objective so large that any intercept would pass for small beside it.
+        small = settings.tol * min(solution.objective, spread_of(probe.y))
+        if anchor == sure or (solution.converged and abs(solution.coef[0]) <= rounding + small):
             break
         anchor = min(anchor * _GROWTH, sure) if solution.converged else sure
-    solution = replace(solution, coef=np.append(0, solution.coef[1:]), iterations=passes)
-    return solution if solution.converged or not isinstance(rows, Data) else _revalued(solution, rows, level, settings)
+
+    # The anchor's lower bound stands, but the objective is that of the slopes alone.
+    slopes, lower = solution.coef[1:], solution.objective * (1 - solution.gap)
+    if isinstance(rows, Data):
+        loss = check_loss(rows.y - rows.x @ slopes, rows.weights, level)
+    else:
+        loss = rows.check_loss(slopes, level)
+    objective = loss + settings.penalty(slopes)
+    gap = max(0.0, objective - lower - rounding) / objective if objective else 0.0
+    status = "stalled" if solution.converged and gap > settings.tol else solution.status
+    return replace(solution, coef=np.append(0, slopes), iterations=passes, objective=objective, gap=gap, status=status)
 
 
 def _first_anchor(probe: Floats | SparseTable) -> float:
@@ -78,20 +95,10 @@ def _anchored(rows: Data | DaskPartitions, level: float, settings: Settings, anc
     return replace(solution, objective=solution.objective * (1 + anchor))
 
 
-def _holds(solution: Solution, probe: Floats | SparseTable, tol: float) -> bool:
-    """Whether the intercept is so near zero that the fit is still proven without it."""
-    x = replace(probe, dense=np.abs(probe.dense)) if isinstance(probe, SparseTable) else np.abs(probe)
-    terms = (x @ np.abs(solution.coef[1:])).mean() if len(x) else 0.0
-    rounding = min(_ROUNDING_OF_TERMS * terms, _ROUNDING_OF_OBJECTIVE * solution.objective)
-    return bool(abs(solution.coef[0]) <= rounding + (tol - solution.gap) * solution.objective)
-
-
-def _revalued(solution: Solution, data: Data, level: float, settings: Settings) -> Solution:
-    """A fit that stopped short gains by losing its intercept, and keeps its lower bound."""
-    slopes = solution.coef[1:]
-    objective = check_loss(data.y - data.x @ slopes, data.weights, level) + settings.penalty(slopes)
-    lower = solution.objective * (1 - solution.gap)
-    return replace(solution, objective=objective, gap=max(0.0, 1 - lower / objective) if objective else 0.0)
+def _term_size(x: Floats | SparseTable, slopes: Floats) -> float:
+    """The mean size of the terms that make up a fitted value."""
+    sizes = replace(x, dense=np.abs(x.dense), sparse=abs(x.sparse)) if isinstance(x, SparseTable) else np.abs(x)
+    return float(np.mean(sizes @ np.abs(slopes))) if len(x) else 0.0
 
 
 def least_squares(data: Data, settings: Settings, columns: Mask) -> Solution:

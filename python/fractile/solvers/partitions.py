@@ -11,6 +11,7 @@ from fractile._checks import check_finite
 from fractile._numbers import as_floats
 from fractile._tasks import on_one_thread
 from fractile._types import Floats
+from fractile.solvers.losses import check_loss
 from fractile.solvers.problem import Data, aligned
 
 # Replies are added in a tree with this many branches, so that no worker holds many at once.
@@ -81,6 +82,12 @@ def _complaint(block: Data, names: Sequence[str], first_row: int) -> str | None:
     except ValueError as error:
         return str(error)
     return None
+
+
+def _check_loss(block: Data, slopes: Floats, level: float) -> tuple[float, float]:
+    """Its sum, and the rows' weight."""
+    mass = block.row_weights.sum()
+    return (mass * check_loss(block.y - block.x @ slopes, block.weights, level) if mass else 0.0), mass
 
 
 def _sample(block: Data, share: float, seed: int) -> Data:
@@ -169,6 +176,13 @@ class DaskPartitions:
                 "The Dask arrays gave other values when they were computed again, and a fit reads them many times. "
                 "Seed what is random in them, or call persist() on them first."
             )
+
+    def check_loss(self, slopes: Floats, level: float) -> float:
+        """Of a fit without an intercept."""
+        import dask
+
+        total, mass = np.sum(dask.compute(*self._tasks(_check_loss, lambda _: (slopes, level))), axis=0)
+        return float(total / mass)
 
     def check_finite(self, names: Sequence[str]) -> None:
         import dask
