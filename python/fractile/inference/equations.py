@@ -13,6 +13,9 @@ from fractile._types import Floats, Ints
 from fractile.inference.columns import Columns, Solve
 from fractile.inference.sample import probe
 
+# The scores of so few of the rows are not worth a pass over all.
+_NEGLIGIBLE_SHARE = 1e-4
+
 
 @dataclass(frozen=True)
 class Influences:
@@ -113,7 +116,7 @@ class Equations:
 def balanced(columns: Columns, scores: Floats, ties: Ties) -> Floats:
     """The same array of scores, with those on kinks moved as little as makes the equations hold."""
     on_kinks = np.flatnonzero(ties.slacks > 0)
-    if not len(on_kinks):
+    if len(on_kinks) <= _NEGLIGIBLE_SHARE * len(scores):
         return scores
     weighted = columns.sample.weighted
     step = columns.solver(weighted(ties.slacks))(columns.sums(weighted(scores)))

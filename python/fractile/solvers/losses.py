@@ -6,6 +6,8 @@ from fractile._types import Floats
 
 # A sample of this many nearly always places a quantile within this share of the weight.
 _SAMPLE, _MARGIN = 20_000, 0.02
+# Up to this share of the rows, selecting them pays before a sort. A few more are taken, against rounding.
+_MOST_SELECTED, _SPARE = 0.5, 1.01
 
 
 def check_loss(residuals: Floats, weights: Floats | None, level: float) -> float:
@@ -36,13 +38,18 @@ def rank_integral(t: Floats) -> Floats:
     return t - t * np.log(t)
 
 
-def ranked(residuals: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
-    """The residuals from the largest down, and the share of the weight above each, ending with 1."""
+def ranked(residuals: Floats, weights: Floats | None, share: float = 1.0) -> tuple[Floats, Floats]:
+    """At least the top `share` of the residuals, from the largest down; and the share of the weight above each, and
+    above the next."""
+    mass = len(residuals) if weights is None else weights.sum()
+    if is_part := share < _MOST_SELECTED:
+        top = np.flatnonzero(residuals >= quantile_of(residuals, weights, 1 - _SPARE * share))
+        residuals, weights = residuals[top], None if weights is None else weights[top]
     if weights is None:
-        return np.sort(residuals)[::-1], np.linspace(0, 1, len(residuals) + 1)
+        return np.sort(residuals)[::-1], np.arange(len(residuals) + 1) / mass
     order = np.argsort(residuals)[::-1]
     above = np.concatenate([[0], np.cumsum(weights[order])])
-    return residuals[order], above / above[-1]
+    return residuals[order], above / (mass if is_part else above[-1])
 
 
 def _tail_integral(values: Floats, above: Floats, share: float) -> float:
@@ -53,9 +60,9 @@ def _tail_integral(values: Floats, above: Floats, share: float) -> float:
 
 def deviation(residuals: Floats, weights: Floats | None, level: float) -> float:
     """The objective of superquantile regression, which ignores the intercept."""
-    values, above = ranked(residuals, weights)
-    values -= values[len(values) // 2]
-    return _tail_integral(values, above, 1 - level) - float(np.sum(np.diff(above) * values))
+    values, above = ranked(residuals, weights, 1 - level)
+    centre = values[len(values) // 2]
+    return _tail_integral(values - centre, above, 1 - level) - float(np.average(residuals - centre, weights=weights))
 
 
 def superquantile_error(residuals: Floats, weights: Floats | None, level: float) -> float:
@@ -63,10 +70,13 @@ def superquantile_error(residuals: Floats, weights: Floats | None, level: float)
 
     It is `integral of max(0, superquantile at b) db / (1 - level) - mean`.
     """
-    values, above = ranked(residuals, weights)
-    sums = np.concatenate([[0], np.cumsum(values * np.diff(above))])
-    # The superquantile is positive for the top `share` of the weight.
+    # The superquantile is positive for the top `share` of the weight, which is the tail if the intercept is right.
+    for sorted_share in (2 * (1 - level), 1.0):
+        values, above = ranked(residuals, weights, sorted_share)
+        sums = np.concatenate([[0], np.cumsum(values * np.diff(above))])
+        if sums[-1] < 0 or len(values) == len(residuals):
+            break
     last = int(np.argmax(sums < 0)) - 1
     share = above[last] - sums[last] / values[last] if last >= 0 else 1.0
     integral = share * _tail_integral(values, above, share) if share > 0 else 0.0
-    return float(integral / (1 - level) - sums[-1])
+    return float(integral / (1 - level) - np.average(residuals, weights=weights))

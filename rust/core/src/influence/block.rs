@@ -39,12 +39,19 @@ impl<'a> Block<'a> {
             }
             left.start = end;
         }
-        if let (false, Some(&first)) = (table.column_major, self.rows.first())
-            && self.rows.last() == Some(&(first + BLOCK - 1))
-        {
-            let (width, x) = (table.width, &table.x[first * table.width..][..BLOCK * table.width]);
-            let out = self.dense.data[BLOCK..].as_chunks_mut().0;
-            unrolled!(width, turn(x, &self.columns.centre.x[..width], &mut out[..width]));
+        if let Some(rows) = self.consecutive() {
+            let (width, centre) = (table.width, &self.columns.centre.x);
+            let out: &mut [Values] = self.dense.data[BLOCK..].as_chunks_mut().0;
+            if table.column_major {
+                for (j, (out, centre)) in out.iter_mut().zip(centre).enumerate() {
+                    out.iter_mut()
+                        .zip(&table.x[j * table.len()..][rows.clone()])
+                        .for_each(|(out, x)| *out = x - centre);
+                }
+            } else {
+                let x = &table.x[rows.start * width..rows.end * width];
+                unrolled!(width, turn(x, &centre[..width], &mut out[..width]));
+            }
             return true;
         }
         let (along, across) = if table.column_major { (1, table.len()) } else { (table.width, 1) };
@@ -58,11 +65,21 @@ impl<'a> Block<'a> {
         !self.rows.is_empty()
     }
 
+    /// The rows, if they fill the block and follow each other.
+    #[inline(always)]
+    fn consecutive(&self) -> Option<Range<usize>> {
+        let (first, last) = (*self.rows.first()?, *self.rows.get(BLOCK - 1)?);
+        (last - first == BLOCK - 1).then_some(first..last + 1)
+    }
+
     /// These rows' own of a value for each row of the table.
     #[inline(always)]
     pub fn gather(&self, values: &[f64]) -> Values {
         let mut out = [0.0; BLOCK];
-        out.iter_mut().zip(&self.rows).for_each(|(out, &row)| *out = values[row]);
+        match self.consecutive() {
+            Some(rows) => out.copy_from_slice(&values[rows]),
+            None => out.iter_mut().zip(&self.rows).for_each(|(out, &row)| *out = values[row]),
+        }
         out
     }
 

@@ -103,7 +103,10 @@ fn tally(columns: &Columns, given: &Scores, units: Option<Groups>, mut range: Ra
         let (pulls, slacks) = (block.gather(given.pulls), block.gather(given.slacks));
         let variances = if given.are_counts { weights } else { weights.map(|weight| weight * weight) };
         unit_of.clear();
-        unit_of.extend(block.rows.iter().map(|&row| units.map_or(row, |units| units.codes[row] as usize)));
+        match units {
+            Some(units) => unit_of.extend(block.rows.iter().map(|&row| units.codes[row] as usize)),
+            None => unit_of.extend_from_slice(&block.rows),
+        }
         pulling.clear();
         pulling.extend((0..BLOCK).filter(|&k| pulls[k] != 0.0));
         for term in 0..terms {
