@@ -54,7 +54,11 @@ def coverage() -> None:
 
 def against_the_bootstrap(block: int = 25) -> None:
     model, lines = fr.SuperquantileRegressor(level=0.8), []
-    peers = {"50 whole clusters": (clustered, None), f"blocks of {block} rows, and {block - 1} lags": (in_time, block)}
+    peers = {
+        "50 whole clusters": (clustered, None),
+        "200 whole clusters": (partial(clustered, clusters=200), None),
+        f"blocks of {block} rows, and {block - 1} lags": (in_time, block),
+    }
     for name, (draw, length) in peers.items():
         ratios = []
         for drawn in map(draw, range(20)):

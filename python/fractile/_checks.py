@@ -10,6 +10,14 @@ import numpy as np
 from fractile._numbers import as_floats
 from fractile._types import Floats
 
+# For labels that are made dense columns: the most cells take 4 GB, and fits slow down with the square of the columns.
+MAX_EXPANDED_COLUMNS = 1_000
+MAX_EXPANDED_CELLS = 500_000_000
+# A column with less than this share of text among numbers has mistakes in it. With more, it holds labels.
+MISTAKEN_SHARE = 0.1
+# A whole number whose fraction is all zeros. The label 7.0 is the label 7, but 1.10 is not 1.1.
+WHOLE_WITH_ZEROS = r"^(-?\d+)\.0+$"
+
 
 def check_level(level: object, *, zero: bool = False, one: bool = False, name: str = "level") -> float:
     """A probability strictly between 0 and 1, or at an end where that is allowed."""

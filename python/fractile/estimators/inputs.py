@@ -9,16 +9,12 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
-from fractile._checks import check_finite, check_weights, unknown_column
+from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, check_finite, check_weights, unknown_column
 from fractile._numbers import as_floats, library_of
 from fractile._types import Floats, Mask
 from fractile.estimators.frames import TimeUnits, UnknownUnits, blanked, column_of, is_frame, labels_by_type, numeric
 from fractile.estimators.labels import Distinct, Labels, expanded, term_counts, warn_if_quantity, warn_of_unseen
 from fractile.solvers.sparse import SparseTable
-
-# The most cells take 4 GB, and dense fits slow down with the square of the columns.
-MAX_EXPANDED_COLUMNS = 1_000
-MAX_EXPANDED_CELLS = 500_000_000
 
 
 def column_names(estimator: BaseEstimator) -> list[str]:
@@ -83,8 +79,10 @@ def _labelled_table(
     estimator: BaseEstimator, x: Any, found: dict[int, Distinct], reset: bool, sample_weight: Any
 ) -> Floats | SparseTable:
     """`found` holds the columns whose type shows them to be labels."""
-    if not is_frame(x):
-        x = np.asarray(x) if isinstance(x, np.matrix) else x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
+    if isinstance(x, np.matrix):
+        x = np.asarray(x)
+    elif not is_frame(x) and not isinstance(x, np.ndarray):
+        x = np.array(x, dtype=object)
     if len(x.shape) != 2:
         raise ValueError(f"X must be a table of rows and columns, but its shape is {x.shape}.")
     validate_data(estimator, x, reset=reset, skip_check_array=True)
@@ -114,7 +112,7 @@ def _dense_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats:
     x = numeric(x, units, fitting=reset)
     try:
         # A fit need only note a plain array's width, and scikit-learn's checks take a good part of a small one.
-        if reset and _is_plain(x, ndim=2) and not hasattr(estimator, "feature_names_in_"):
+        if reset and _needs_no_checks(x, ndim=2) and not hasattr(estimator, "feature_names_in_"):
             table, estimator.n_features_in_ = x, x.shape[1]
         else:
             table = validate_data(estimator, x, reset=reset, dtype=np.float64, ensure_all_finite=False)
@@ -128,7 +126,7 @@ def _dense_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats:
     return table if table.flags.forc and table.flags.aligned else np.array(table, order="C")
 
 
-def _is_plain(values: Any, ndim: int) -> bool:
+def _needs_no_checks(values: Any, ndim: int) -> bool:
     return type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == ndim and values.size > 0
 
 
@@ -151,7 +149,7 @@ def as_response(y: Any, rows: int) -> Floats:
     label = f'The response "{name}"' if name else "The response y"
     if library_of(y) or isinstance(y, np.ndarray | list):
         y = as_floats(y, label)
-    if not _is_plain(y, ndim=1):
+    if not _needs_no_checks(y, ndim=1):
         y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, input_name="y")
         y = column_or_1d(y, warn=True)
     values = np.require(y, requirements=["C", "A"])

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from fractile._checks import quoted
+from fractile._checks import MISTAKEN_SHARE, WHOLE_WITH_ZEROS, quoted
 from fractile._numbers import as_array, library_of
 from fractile._types import Floats, Ints
 from fractile.solvers.sparse import SparseTable
@@ -20,8 +20,6 @@ from fractile.solvers.sparse import SparseTable
 _UNSEEN = -1
 # So many labels are no surprise, even in a few rows.
 _FEW_LABELS = 20
-# A column with less than this share of text among numbers has mistakes in it. With more, it holds labels.
-_MISTAKEN_SHARE = 0.1
 
 
 def _spelling(value: Any) -> str:
@@ -65,7 +63,7 @@ class Distinct:
         if all(name.strip().isdigit() for name in self.names):
             return bool(self.names)
         is_word = np.array([not _is_number(name) for name in self.names])
-        return bool(is_word[self.places[self.places >= 0]].mean() >= _MISTAKEN_SHARE)
+        return bool(is_word[self.places[self.places >= 0]].mean() >= MISTAKEN_SHARE)
 
 
 def codes_of(column: Any, label: str) -> Ints:
@@ -167,7 +165,7 @@ class Labels:
 
 def _without_zeros(name: str) -> str:
     """Whether the text of 7 is "7" or "7.0" depends on the program that saved it."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", name)
+    return re.sub(WHOLE_WITH_ZEROS, r"\1", name)
 
 
 def term_counts(labels: Mapping[int, Labels], width: int) -> Ints:

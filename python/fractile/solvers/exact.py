@@ -92,7 +92,7 @@ def _run_sparse(
 
 
 def superquantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
-    """Superquantile regression at each level, each fit started from the one before."""
+    """Superquantile regression at each level. On dense columns, each fit starts from the one before."""
     if isinstance(data, sparse.SparseData):
         return _run_sparse(data, "deviation", list(levels), settings, superquantiles)
     return _run(data, settings, levels=list(levels))
@@ -104,7 +104,7 @@ def finish_superquantile(data: Data, level: float, settings: Settings, slopes: F
 
 
 def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
-    """Quantile regression at each level, each fit started from the one before."""
+    """Quantile regression at each level. On dense columns, each fit starts from the one before."""
     if isinstance(data, sparse.SparseData):
         return _run_sparse(data, "check", list(levels), settings, quantiles)
     return _run(data, settings, nodes=[[(level, 1.0)] for level in levels])

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from fractile._checks import plain_name
+from fractile._checks import WHOLE_WITH_ZEROS, plain_name
 from fractile._types import Ints
 from fractile.tables.columns import unnamed
 
@@ -38,8 +38,7 @@ def spelt_as(labels: pl.Series, known: pl.Series) -> pl.Series:
 
 
 def _without_trailing_zeros(labels: pl.Series) -> pl.Series:
-    """Only a fraction that is all zeros goes: the code 1.10 is not the code 1.1."""
-    return labels.str.replace(r"^(-?\d+)\.0+$", "$1")
+    return labels.str.replace(WHOLE_WITH_ZEROS, "$1")
 
 
 def first_match(rows: pl.DataFrame, table: pl.DataFrame, keys: list[str]) -> Ints:

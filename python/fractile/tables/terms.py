@@ -8,16 +8,11 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, MISTAKEN_SHARE
 from fractile._types import Floats
 from fractile.tables import expressions
 from fractile.tables.columns import is_text, numbers, stray_text, unnamed
 from fractile.tables.labels import as_labels, spelt_as
-
-# The matrix is dense: the most cells take 4 GB, and fits slow down with the square of the columns.
-MAX_COLUMNS = 1_000
-MAX_CELLS = 500_000_000
-# A column with less than this share of text among numbers has mistakes in it. With more, it holds labels.
-_MISTAKEN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -74,7 +69,7 @@ class Term:
 
 def refuse_text_among_numbers(column: pl.Series) -> None:
     """If a column of text is nearly all numbers, name the first cell that is not."""
-    if is_text(column) and 0 < stray_text(column).sum() < _MISTAKEN_SHARE * (len(column) - column.null_count()):
+    if is_text(column) and 0 < stray_text(column).sum() < MISTAKEN_SHARE * (len(column) - column.null_count()):
         numbers(column)
 
 
@@ -104,11 +99,12 @@ class Terms:
 
     def check_size(self, rows: int) -> None:
         width = len(self.names)
-        if width > MAX_COLUMNS or rows * width > MAX_CELLS:
+        if width > MAX_EXPANDED_COLUMNS or rows * width > MAX_EXPANDED_CELLS:
             widest = max(self.terms, key=lambda term: len(term.names))
             raise ValueError(
-                f"The terms expand to {width:,} columns of {rows:,} rows; the limits are {MAX_COLUMNS:,} columns and "
-                f'{MAX_CELLS:,} cells. "{widest.text}" has {len(widest.names):,}. Leave it out, or group by it.'
+                f"The terms expand to {width:,} columns of {rows:,} rows; the limits are {MAX_EXPANDED_COLUMNS:,} "
+                f'columns and {MAX_EXPANDED_CELLS:,} cells. "{widest.text}" has {len(widest.names):,}. Leave it out, '
+                "or group by it."
             )
 
     def matrix(self, frame: pl.DataFrame) -> Floats:

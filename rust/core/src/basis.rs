@@ -19,7 +19,7 @@ use std::cell::OnceCell;
 
 /// Least squares sees responses at most this many spreads from their median, so that a wild one
 /// does not spoil the start. The fit itself sees them whole.
-const CLIP: f64 = 20.0;
+pub(crate) const CLIP: f64 = 20.0;
 
 /// Outside these sizes a column's square is near overflow or underflow, so it is rescaled in a copy.
 const SAFE_SIZES: std::ops::Range<f64> = 1e-70..1e70;

@@ -16,10 +16,10 @@ pub const WELL_CONDITIONED: f64 = 1e4;
 
 /// A column beyond this condition waits until the others have been tried, as one of them may add the
 /// same direction with smaller slopes. If it is still needed then, it is nearly redundant.
-const NEARLY_REDUNDANT: f64 = 1e6;
+pub const NEARLY_REDUNDANT: f64 = 1e6;
 
 /// A column beyond this condition is redundant: slopes that used it would leave predictions six digits.
-const REDUNDANT: f64 = 1e10;
+pub const REDUNDANT: f64 = 1e10;
 
 /// A column that is known to be distinct stays up to this condition, where a QR still gives its direction to 1%.
 const DISTINGUISHABLE: f64 = 1e14;

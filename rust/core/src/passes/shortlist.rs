@@ -32,10 +32,10 @@ pub struct Shortlist {
     ranges: Option<[Vec<f64>; 2]>,
     /// The coefficients of the last pass, and a residual that was a little below its tail.
     last: Option<(Vec<f64>, f64)>,
-    copy: Option<Copy>,
+    copy: Option<HighestRows>,
 }
 
-struct Copy {
+struct HighestRows {
     table: OwnedTable,
     rows: Vec<u32>,
     /// Under these coefficients, every other row's residual was below `floor`.
@@ -80,7 +80,7 @@ impl Shortlist {
             if table.weights.is_none() {
                 copy.weights.clear();
             }
-            self.copy = Some(Copy { table: copy, rows, coef: coef.to_vec(), floor });
+            self.copy = Some(HighestRows { table: copy, rows, coef: coef.to_vec(), floor });
             self.last = Some((coef.to_vec(), edge));
         }
     }

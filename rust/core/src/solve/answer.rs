@@ -9,7 +9,7 @@ use crate::passes::Recast;
 use crate::proof::Verdict;
 
 /// Lasso slopes that move the fit by less than these shares of the residuals' scale are tried as zero, in turn.
-const NEGLIGIBLE: [f64; 2] = [1e-7, 1e-11];
+pub const NEGLIGIBLE: [f64; 2] = [1e-7, 1e-11];
 
 /// A fit is held back from its costly side by this share of its terms' size: more than predictions are rounded by.
 pub const CLEARANCE: f64 = 16.0 * f64::EPSILON;

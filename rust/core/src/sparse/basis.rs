@@ -19,7 +19,7 @@ use crate::table::{BLOCK, merge_triangles};
 const PROBE: usize = 2048;
 
 /// A dense column is nearly redundant if the others give it to this share of its size.
-const NEARLY_REDUNDANT: f64 = 1e-6;
+const NEARLY_REDUNDANT: f64 = 1.0 / crate::factor::NEARLY_REDUNDANT;
 
 /// A factor with this many numbers takes less time than a search for a better order.
 const CHEAP_FACTOR: usize = 100_000;

@@ -14,7 +14,7 @@ use crate::table::{arbitrary, spread_indices};
 const DOUBTFUL_PIVOT: f64 = 1e-8;
 
 /// A column is redundant if others give it to this share of its size, as among dense columns.
-pub const REDUNDANT: f64 = 1e-10;
+pub const REDUNDANT: f64 = 1.0 / crate::factor::REDUNDANT;
 
 /// Doubtful columns that are not redundant join the dense ones, where a QR can tell. This many may, in all.
 const MOST_MADE_DENSE: usize = 100;

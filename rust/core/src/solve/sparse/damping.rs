@@ -8,8 +8,15 @@
 
 use crate::sparse::{SparseLoss, SparseRows};
 
-/// Every row feels this share of the typical imbalance, beside its own.
-const COMMON_IMBALANCE: f64 = 1.0;
+/// The caution and the reach of the first step. Both adapt within a few steps.
+const FIRST_CAUTION: f64 = 0.2;
+const FIRST_REACH: f64 = 0.1;
+
+/// The factor on the caution after a step that was cut to under half, cut less, taken whole, or lengthened.
+const AFTER_STEP: [f64; 4] = [2.5, 1.1, 0.8, 0.6];
+
+/// The least and the greatest factor on the reach in one step, so that it does not swing.
+const REACH_CHANGE: (f64, f64) = (0.3, 2.0);
 
 /// Far rows feel only this share of their column's imbalance, since other columns' steps offset the rest.
 const FAR_IMBALANCE: f64 = 0.3;
@@ -64,8 +71,8 @@ impl Damping {
             all_rows: rows.len() as f64,
             is_ranked: tail.is_some(),
             mean_curvature,
-            caution: 0.2,
-            reach: 0.1,
+            caution: FIRST_CAUTION,
+            reach: FIRST_REACH,
         }
     }
 
@@ -82,7 +89,7 @@ impl Damping {
     ) -> Vec<f64> {
         // About one row for each column has to make up for the imbalance of all.
         let leverage = self.caution * self.all_rows / rows.width() as f64;
-        let force_at = |own: f64| leverage * (own.abs() + COMMON_IMBALANCE * imbalance);
+        let force_at = |own: f64| leverage * (own.abs() + imbalance);
         let (mean_rate, first) = (self.mean_curvature / sharpness, rows.len() - near.len());
         let owns = rows.times(fit);
         for ((weight, own), (_, distance)) in rows.weights[first..].iter_mut().zip(&owns[first..]).zip(near) {
@@ -101,17 +108,18 @@ impl Damping {
         let diagonal = (0..fit.len()).map(of_far_rows).collect();
         let by_column = if self.is_ranked { NEAR_BY_COLUMN_RANKED } else { NEAR_BY_COLUMN };
         let wanted = (by_column * rows.width() as f64 + LEAST_NEAR).min(self.all_rows);
-        self.reach = (self.reach * (wanted / (near.len() + 1) as f64).clamp(0.3, 2.0)).clamp(1e-12, 1e12);
+        let change = (wanted / (near.len() + 1) as f64).clamp(REACH_CHANGE.0, REACH_CHANGE.1);
+        self.reach = (self.reach * change).clamp(1e-12, 1e12);
         diagonal
     }
 
     /// Take note of the share of the last step that was taken.
     pub fn learn(&mut self, length: f64) {
         let change = match length {
-            ..0.5 => 2.5,
-            ..1.0 => 1.1,
-            1.0 => 0.8,
-            _ => 0.6,
+            ..0.5 => AFTER_STEP[0],
+            ..1.0 => AFTER_STEP[1],
+            1.0 => AFTER_STEP[2],
+            _ => AFTER_STEP[3],
         };
         self.caution = (change * self.caution).clamp(MOST_CAUTION.recip(), MOST_CAUTION);
     }

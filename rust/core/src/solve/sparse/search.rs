@@ -6,7 +6,7 @@ use super::scores::Gap;
 use super::start::Start;
 use crate::control::{Control, Result};
 use crate::proof::{Evaluation, LowerBound, SparseChecker};
-use crate::solve::answer::CLEARANCE;
+use crate::solve::answer::{CLEARANCE, NEGLIGIBLE};
 use crate::solve::{Solution, Status};
 use crate::sparse::{SparseBasis, SparseLoss};
 
@@ -30,8 +30,9 @@ const SOFTER_AT: f64 = 0.6;
 const IDLE_ROUNDS: usize = 20;
 const IDLE_STEPS: usize = 100;
 
-/// Lasso slopes that move the fit by less than this share of the residuals' scale are zero.
-const NEGLIGIBLE: f64 = 1e-11;
+/// Progress is a gap, or an imbalance, below this share of the least so far. Rounding alone moves them by less.
+const ROUND_PROGRESS: f64 = 0.7;
+const STEP_PROGRESS: f64 = 0.9;
 
 /// After its proof, a fit may spend steps on reaching the very vertex, so that round data give round
 /// coefficients. It may take as many as cost this many rows in all, within these limits.
@@ -140,7 +141,7 @@ impl<'a> Search<'a> {
             {
                 change = 1.0;
             }
-            idle = if gap.distance.abs() < 0.7 * least_distance { 0 } else { idle + 1 };
+            idle = if gap.distance.abs() < ROUND_PROGRESS * least_distance { 0 } else { idle + 1 };
             least_distance = least_distance.min(gap.distance.abs());
             self.schedule.sharpness = (change * self.schedule.sharpness).min(SHARPEST / self.scale);
         }
@@ -165,7 +166,7 @@ impl<'a> Search<'a> {
         let (mut least, mut idle) = (f64::INFINITY, 0);
         for _ in 0..most_steps {
             let imbalance = self.newton.imbalance();
-            (least, idle) = if imbalance < 0.9 * least { (imbalance, 0) } else { (least, idle + 1) };
+            (least, idle) = if imbalance < STEP_PROGRESS * least { (imbalance, 0) } else { (least, idle + 1) };
             if is_done(&self.newton, imbalance) || idle > IDLE_STEPS || !self.may_continue()? {
                 break;
             }
@@ -229,7 +230,7 @@ impl<'a> Search<'a> {
         let (basis, rows) = (self.basis, self.basis.data_len()..);
         let is_zero = |limit: f64, row: usize| {
             self.newton.scores[row].abs() < limit
-                || (limit > 0.0 && self.residuals[row].abs() <= NEGLIGIBLE * self.scale)
+                || (limit > 0.0 && self.residuals[row].abs() <= NEGLIGIBLE[1] * self.scale)
         };
         let zeros = basis.penalty_rows.iter().zip(rows).filter(|(penalty, row)| is_zero(penalty.loss.high, *row));
         let mut coef = basis.to_given(&self.newton.coef, &zeros.map(|(penalty, _)| penalty.column).collect::<Vec<_>>());

@@ -1,12 +1,10 @@
 //! Where a sparse fit begins: least squares that resists wild responses, with an intercept to suit the level.
 
+use crate::basis::CLIP;
 use crate::linalg::{axpy, largest};
 use crate::order::Distribution;
 use crate::sparse::{SparseBasis, SparseLoss};
 use crate::table::spread_indices;
-
-/// Each fit sees residuals of at most this many of the response's spreads.
-const CLIP: f64 = 20.0;
 
 /// The residuals that are sampled for their quantile and their spread.
 const PROBE: usize = 4096;
