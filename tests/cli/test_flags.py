@@ -221,6 +221,13 @@ def test_regression_weights_and_categories(table):
     assert printed["estimate"].to_numpy() == pytest.approx(estimates(fr.SuperquantileRegressor(), x, history()["week"]))
 
 
+def test_an_infinite_cell_does_not_make_labels_of_a_driver(table):
+    rows = history().with_columns(price=pl.when(pl.int_range(pl.len()) == 3).then(np.inf).otherwise("price"))
+    rows.write_csv("odd.csv")
+    rows.filter(pl.col("price").is_finite()).write_csv("sales.csv")
+    assert_frame_equal(table("regress", "", "odd.csv"), table("regress", ""))
+
+
 ERRORS = {
     "--cluster week": {"cluster": history()["week"]},
     "--cluster 'week % 30'": {"cluster": history()["week"] % 30},

@@ -33,7 +33,10 @@ class Term:
         if not categorical:
             if not is_text(values):
                 return term
-            refuse_text_among_numbers(values)
+            if _is_nearly_all_numbers(values):
+                # The odd cells are either refused, or are such as "inf", which counts as missing.
+                numbers(values)
+                return term
         return replace(term, categories=as_labels(values).drop_nulls().unique().sort().to_list())
 
     @cached_property
@@ -69,8 +72,12 @@ class Term:
 
 def refuse_text_among_numbers(column: pl.Series) -> None:
     """If a column of text is nearly all numbers, name the first cell that is not."""
-    if is_text(column) and 0 < stray_text(column).sum() < MISTAKEN_SHARE * (len(column) - column.null_count()):
+    if _is_nearly_all_numbers(column):
         numbers(column)
+
+
+def _is_nearly_all_numbers(column: pl.Series) -> bool:
+    return is_text(column) and 0 < stray_text(column).sum() < MISTAKEN_SHARE * (len(column) - column.null_count())
 
 
 @dataclass(frozen=True)
