@@ -98,8 +98,9 @@ def test_the_error_of_a_prediction_does_not_depend_on_the_columns_offsets(kind, 
     assert np.sqrt(row @ shifted @ row) == pytest.approx(np.sqrt(centred[0, 0]), rel=0.1)
 
 
-def test_large_counts_of_rows_are_not_taken_for_a_tied_response():
-    model = fr.QuantileRegressor().fit(X, Y, np.full(len(Y), 200))
+@pytest.mark.parametrize("kind", KINDS)
+def test_large_counts_of_rows_are_not_taken_for_a_tied_response(kind):
+    model = kind().fit(X, Y, np.full(len(Y), 200))
     once = model.covariance(weight_kind="sampling").diagonal()
     assert np.sqrt(200 * model.covariance(weight_kind="frequency").diagonal()) == pytest.approx(np.sqrt(once), rel=0.4)
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Floats, Mask
 from fractile.inference.columns import Columns
-from fractile.inference.sample import Sample, probe
-from fractile.solvers.losses import quantile_of
 
 # A category's curvature is measured alone once this many of its rows inform it: its error is then about a fifth.
 _ENOUGH_ROWS = 20
@@ -13,33 +11,6 @@ _ENOUGH_ROWS = 20
 _MOST_SCALE = 1e3
 # The usual scale counts as much as this many rows of a category.
 _PRIOR_ROWS = 4
-# Residuals that differ by less than this share of their usual size are tied. A proven fit is that precise.
-_TIED = 1e-6
-# In a long table that share shrinks, so that no more than this share of the rows has a neighbour so near by chance.
-_TIED_BY_CHANCE = 0.01
-# In simulations of counts, intervals began to miss once one value had this share of the rows that inform the fit.
-_PLATEAU_SHARE, _LEAST_PLATEAU_ROWS = 0.7, 10
-# The rounding error of a residual, against a large response.
-_ROUNDING = 64 * np.finfo(float).eps
-
-
-def rounding_of(y: Floats) -> float:
-    return float(_ROUNDING * np.quantile(np.abs(probe(y)), 0.9))
-
-
-def tie_tolerance(residuals: Floats, y: Floats) -> float:
-    sizes, rounding = np.abs(probe(residuals)), rounding_of(y)
-    usual = np.median(sizes[sizes > rounding]) if sizes.max() > rounding else np.abs(residuals).mean()
-    return float(usual * min(_TIED, _TIED_BY_CHANCE / len(y)) + rounding)
-
-
-def is_plateau(sample: Sample, rows: Ints) -> bool:
-    """Whether one response has most of the weight of these rows, which are more than a few."""
-    y, weights = sample.data.y[rows], sample.weights[rows]
-    if sample.copies[rows].sum() < _LEAST_PLATEAU_ROWS:
-        return False
-    is_middle = y == quantile_of(y, None if sample.data.weights is None else weights, 0.5)
-    return bool(weights[is_middle].sum() > _PLATEAU_SHARE * weights.sum() and sample.copies[rows][is_middle].sum() > 1)
 
 
 def scales(columns: Columns, sizes: Floats, is_tied: Mask) -> Floats:

@@ -12,9 +12,7 @@ import numpy as np
 from fractile._types import Floats, Ints
 from fractile.inference.columns import Columns, Solve
 from fractile.inference.sample import probe
-
-# The scores of so few of the rows are not worth a pass over all.
-_NEGLIGIBLE_SHARE = 1e-4
+from fractile.inference.ties import Ties
 
 
 @dataclass(frozen=True)
@@ -33,18 +31,6 @@ class Influences:
     bins: Ints | None = None
     direct_effects: Floats | None = None
     """What each row adds to its effect on the first of these terms, apart from the equations."""
-
-
-@dataclass(frozen=True)
-class Ties:
-    """Rows on a kink of the loss. Their scores can change while the fit stays where it is."""
-
-    slacks: Floats
-    """The width of the range that each row's score can take, which is zero off the kinks."""
-    count: float
-    """The equalities that hold among these rows. Any fit has about one for each term."""
-    is_plateau: bool
-    """Whether most rows that inform the fit have one response. Another sample's fit might then lie flat on it."""
 
 
 @dataclass(frozen=True)
@@ -111,14 +97,3 @@ class Equations:
         if self.rough_curvatures is None or not (is_ample := tail_rows >= self.ample_tail_rows).any():
             return 1.0
         return np.where(is_ample, self.bread(block, self._solve_roughly(self.contrasts(block))).diagonal() / bread, 1)
-
-
-def balanced(columns: Columns, scores: Floats, ties: Ties) -> Floats:
-    """The same array of scores, with those on kinks moved as little as makes the equations hold."""
-    on_kinks = np.flatnonzero(ties.slacks > 0)
-    if len(on_kinks) <= _NEGLIGIBLE_SHARE * len(scores):
-        return scores
-    weighted = columns.sample.weighted
-    step = columns.solver(weighted(ties.slacks))(columns.sums(weighted(scores)))
-    scores[on_kinks] -= ties.slacks[on_kinks] * np.clip(columns.fitted(step, on_kinks), -1, 1)
-    return scores

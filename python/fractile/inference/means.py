@@ -6,9 +6,9 @@ import numpy as np
 
 from fractile._types import Floats
 from fractile.inference.columns import Columns
-from fractile.inference.curvatures import rounding_of, tie_tolerance
 from fractile.inference.dependence import Dependence, Independent
 from fractile.inference.equations import Equations
+from fractile.inference.ties import rounding_of, tie_tolerance
 
 # A row with more leverage counts as having this much, so that its score stays finite.
 _MOST_LEVERAGE = 0.99

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Floats, Mask
 from fractile.inference import curvatures
 from fractile.inference.columns import Columns, blocks
-from fractile.inference.equations import Equations, Ties, balanced
+from fractile.inference.equations import Equations
 from fractile.inference.sample import Sample, probe
+from fractile.inference.ties import Ties, tie_tolerance
 from fractile.solvers.losses import quantile_of
 from fractile.solvers.problem import Solution
 from fractile.solvers.sparse import SparseTable
@@ -63,13 +64,13 @@ def equations(columns: Columns, coef: Floats, level: float) -> Equations:
     sample = columns.sample
     residuals = sample.residuals(coef)
     sizes, window = np.abs(residuals), _window(columns, level)
-    is_tied = sizes <= curvatures.tie_tolerance(sizes, sample.data.y)
+    is_tied = sizes <= tie_tolerance(sizes, sample.data.y)
     row_scales = curvatures.scales(columns, sizes, is_tied)
     rough = _kernel_densities(sizes / row_scales, is_tied, sample, window)
     rough /= row_scales
     ties, scores = _ties(columns, is_tied, rough), level - (residuals < 0)
     scores[is_tied] = 0
-    scores = balanced(columns, scores, ties)
+    scores = ties.balanced(columns, scores)
     if (trusts := curvatures.trusts(columns, window)) is None:
         return Equations(columns, scores, rough, tail_share(level), ties)
     steady = curvatures.steadied(rough * ~is_tied, trusts, row_scales, sample.weights)
@@ -87,7 +88,7 @@ def independent_equations(
         measured = kernel.curvatures, kernel.tail_share, kernel.ties, kernel.rough_curvatures, kernel.ample_tail_rows
         return IndependentEquations(columns, deviations, *measured, level=level)
     sizes = np.abs(columns.sample.residuals(coef))
-    is_tied = sizes <= curvatures.tie_tolerance(sizes, columns.sample.data.y)
+    is_tied = sizes <= tie_tolerance(sizes, columns.sample.data.y)
     ties = _ties(columns, is_tied, _kernel_densities(sizes, is_tied, columns.sample, _window(columns, level)))
     # The rows between the two fits are all that show the density.
     share = min(tail_share(level), 2 * bandwidth(level, columns.sample.observations))
@@ -103,18 +104,7 @@ def _window(columns: Columns, level: float) -> float:
 
 def _ties(columns: Columns, is_tied: Mask, densities: Floats) -> Ties:
     """`is_tied` marks the rows that the fit passes through, and the rows near it have `densities`."""
-    sample, near = columns.sample, np.flatnonzero((densities > 0) & ~is_tied)
-    count = float(sample.copies[is_tied].sum())
-    if count > columns.rank and _are_mere_copies(columns, np.flatnonzero(is_tied)):
-        count = len(np.unique(sample.data.y[is_tied]))
-    return Ties(is_tied.astype(float), count, curvatures.is_plateau(sample, near))
-
-
-def _are_mere_copies(columns: Columns, rows: Ints) -> bool:
-    """Whether only their own copies share these rows' responses or columns. Then nothing says that y moves in steps."""
-    y, marks = columns.sample.data.y, columns.row_marks()
-    is_alike = np.isin(y, y[rows]) | np.isin(marks, marks[rows])
-    return len(np.unique(y[is_alike])) == len(np.unique(marks[is_alike])) == len(np.unique(y[rows]))
+    return Ties.of(columns, np.flatnonzero(is_tied), 1.0, np.flatnonzero((densities > 0) & ~is_tied))
 
 
 def _densities_between_fits(
@@ -127,7 +117,7 @@ def _densities_between_fits(
     low, high = refit([level - width, level + width])
     residuals = columns.sample.residuals(low.coef)
     rises = residuals - columns.sample.residuals(high.coef)
-    is_usable = rises > curvatures.tie_tolerance(residuals, data.y)
+    is_usable = rises > tie_tolerance(residuals, data.y)
     if np.average(is_usable, weights=data.weights) < _LEAST_USABLE:
         return None
     return is_usable * 2 * width / np.maximum(rises, _LEAST_RISE * quantile_of(rises, data.weights, 0.5))

@@ -45,6 +45,7 @@ def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: fl
                 one = _judged(equations, block, sums, influences.bread.diagonal(), dependence, share)
             errors[k, terms], freedoms[k, terms] = one.errors, one.freedoms
             reasons[k, terms], units[k, terms] = one.reasons, one.units
+            # Single precision halves the memory of many levels.
             effects.append(unit_length(sums.effects).astype(np.float32) if levels > 1 else np.ones((len(terms), 1)))
         stacked = np.stack(effects, axis=1)
         across_levels[terms] = [level_correlations * _cosines(rows) for rows in stacked]
@@ -77,16 +78,18 @@ def _judged(
     # If the faint curvature that every row is given makes up half of the bread, the term's own rows have none.
     is_flat = ~(FAINT * equations.total_curvature / sample.mass * sums.squares < 0.5 * bread)
     errors *= np.sqrt(share) * equations.resizing(block, bread, sums.support.tail_rows)
-    ties = equations.ties
-    steps = sums.steps * (max(0.0, 1 - terms / ties.count) if ties and ties.count else 0.0)
-    reasons, is_plateau = sums.support.reasons(), ties is not None and ties.is_plateau
-    reasons[(reasons == Reason.NONE) & (is_exact | is_flat | (steps > _STUCK_STEP * errors) | is_plateau)] = Reason.TIES
+    steps, is_tied = np.zeros_like(errors), is_exact | is_flat
+    if equations.ties is not None:
+        steps = sums.steps * equations.ties.excess
+        is_tied |= (steps > _STUCK_STEP * errors) | equations.ties.is_plateau
+    errors += _STEP_SHARE * np.maximum(steps - _HARMLESS_STEP * errors, 0)
+
+    reasons = sums.support.reasons()
+    reasons[(reasons == Reason.NONE) & is_tied] = Reason.TIES
     tail_rows = sample.observations * equations.tail_share
     if sample.copies.sum() <= terms or tail_rows < terms * equations.least_tail_rows_a_term:
         reasons[:] = Reason.FEW_ROWS
-    errors = np.where(
-        reasons == Reason.NONE, errors + _STEP_SHARE * np.maximum(steps - _HARMLESS_STEP * errors, 0), np.nan
-    )
+    errors[reasons != Reason.NONE] = np.nan
     usual = usual_freedom(dependence, sample.observations / share, terms)
     measured = np.inf if equations.has_known_variance else sums.freedoms / share
     return _Judged(errors, sums.support.freedoms(usual, measured), reasons, sums.support.units)

@@ -13,8 +13,9 @@ from fractile import _core
 from fractile._types import Floats, Ints
 from fractile.inference import curvatures
 from fractile.inference.columns import Columns, Solve
-from fractile.inference.equations import Equations, Influences, Ties, balanced
+from fractile.inference.equations import Equations, Influences
 from fractile.inference.sample import Sample
+from fractile.inference.ties import Ties, tie_tolerance
 from fractile.solvers.losses import quantile_of, rank_integral
 
 # A bin's curvature rests on its rows' gaps, and this many measure it to about a fifth. More bins change nothing.
@@ -47,7 +48,7 @@ class Tail:
 
     @classmethod
     def of(cls, residuals: Floats, sample: Sample, level: float) -> "Tail":
-        tolerance = curvatures.tie_tolerance(residuals, sample.data.y)
+        tolerance = tie_tolerance(residuals, sample.data.y)
         rows = np.flatnonzero(residuals >= quantile_of(residuals, sample.data.weights, level) - tolerance)
         rows = rows[np.argsort(residuals[rows])]
         values = residuals[rows]
@@ -144,10 +145,11 @@ def equations(columns: Columns, coef: Floats, level: float) -> RankEquations:
     of_runs = np.searchsorted(firsts, np.arange(len(tail.residuals)), side="right")
     edges = np.minimum(tail.above[firsts], 1)
     bins = Bins(by_row(of_runs), np.append(0, -np.log(edges) / share), np.append(0, -np.diff(edges, append=0)))
+    # The lowest run may straddle the quantile.
     in_tail = np.diff(-np.minimum(tail.above, 1)) / np.maximum(np.diff(-tail.above), np.finfo(float).tiny)
     rough = by_row(_hazards(tail, firsts)[of_runs - 1] * in_tail / share)
     ties = _ties(tail, columns, share)
-    scores = balanced(columns, by_row(tail.rank_weights / share) - 1, ties)
+    scores = ties.balanced(columns, by_row(tail.rank_weights / share) - 1)
 
     steady, trusts = rough, curvatures.trusts(columns, share)
     if trusts is not None:
@@ -193,7 +195,6 @@ def _hazards(tail: Tail, firsts: Ints) -> Floats:
 
 def _ties(tail: Tail, columns: Columns, share: float) -> Ties:
     """Tied rows can swap their rank weights. That changes nothing if their columns are the same too."""
-    sample = columns.sample
     is_shared = np.bincount(tail.runs)[tail.runs] > 1
     rows, runs = tail.rows[is_shared], tail.runs[is_shared]
     marks = columns.row_marks(rows)
@@ -202,7 +203,5 @@ def _ties(tail: Tail, columns: Columns, share: float) -> Ties:
     on_kink = np.isin(runs, kinks)
     # The range of `a` over a run. In the top run it is unbounded, and twice its mean stands in.
     lowest = -np.log(np.minimum(tail.above[runs[on_kink]], 1))
-    slacks = np.zeros(len(sample.weights))
-    slacks[rows[on_kink]] = 2 * (tail.rank_weights[runs[on_kink]] - lowest) / share
-    count = float(sample.copies[rows[on_kink]].sum() - len(kinks))
-    return Ties(np.maximum(slacks, 0), count, curvatures.is_plateau(sample, tail.rows))
+    slacks = np.maximum(2 * (tail.rank_weights[runs[on_kink]] - lowest) / share, 0)
+    return Ties.of(columns, rows[on_kink], slacks, tail.rows, free_values=len(kinks))
