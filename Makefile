@@ -7,15 +7,19 @@ SOURCES := $(shell find rust python -type f ! -name '*.pyc' ! -name '*.so') Carg
 export UNOPTIMISED := $(foreach crate,core bindings,--config profile.release.package.fractile-$(crate).opt-level=0)
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test lint lint-python test-installs bench
+.PHONY: demo test test-rust test-python lint lint-python test-installs bench
 
 demo: .venv/installed
 	@echo "A plan from an invented bakery's till export:"
 	$(BIN)/fractile plan examples/simulated_till.csv --per day --time sold_at --by product --demand quantity \
 		--revenue amount --with examples/simulated_costs.csv --cost cost --report plan.html
 
-test: lint .venv/installed
+test: test-rust test-python
+
+test-rust: lint .venv/installed
 	cargo test --quiet --release --locked --workspace --tests $(UNOPTIMISED)
+
+test-python: .venv/test-tools .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint-python: .venv/test-tools

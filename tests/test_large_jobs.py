@@ -100,6 +100,7 @@ def test_regress_fits_a_folder_on_a_cluster(client, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+@pytest.mark.sweep
 def test_any_executor_gives_the_serial_results(client, kind):
     history, costs = shop(weeks=40, stores=4), fr.LostSales(cost="cost")
 

@@ -52,6 +52,7 @@ def test_column_names_are_never_taken_for_patterns(run):
     assert pl.read_parquet("odd.parquet").rows() == pl.read_parquet("plain.parquet").rows()
 
 
+@pytest.mark.once
 def test_workers_do_not_change_the_intervals(run):
     command = f"plan {MODEL} --cost 1 --intervals --resamples 6 --seed 3"
     assert "price_low" in run(command).out

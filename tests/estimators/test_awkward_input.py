@@ -185,6 +185,7 @@ def test_fits_work_in_a_forked_child_and_in_threads():
     ],
 )
 @pytest.mark.sweep
+@pytest.mark.once
 def test_ctrl_c_ends_a_fit_that_would_take_minutes(model, rows):
     script = f"""
 import signal, numpy as np, fractile as fr, fractile.solvers.linear_programs

@@ -157,6 +157,7 @@ def test_an_object_column_of_a_history_keeps_its_fractions():
 
 
 @pytest.mark.parametrize("kind", [*KINDS, lambda **options: fr.SuperquantileRegressor(solver="rsqr", **options)])
+@pytest.mark.sweep
 def test_values_at_the_ends_of_the_floats_give_a_finite_fit_or_a_message(kind):
     sizes, fitted = [0, 1e-320, 1e-200, 1e-154, 1e-15, 1e15, 1e154, 1e200, 1e308], 0
     for seed in range(100):

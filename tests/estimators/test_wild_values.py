@@ -21,6 +21,7 @@ def line(rows, width=3):
 @pytest.mark.parametrize("rows", [500, 30_000])
 @pytest.mark.parametrize("code", [1e11, 1e13, 1e20])
 @pytest.mark.parametrize("l1", [0, 1e-9])
+@pytest.mark.sweep
 def test_a_wild_row_does_not_make_its_columns_redundant(kind, rows, code, l1):
     """Slopes that sum to zero do not see that row, so their best fit bounds the optimum."""
     x, y = line(rows)

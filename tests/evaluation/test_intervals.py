@@ -15,6 +15,7 @@ NAMES = ["price", "order", "expected_profit"]
 
 @pytest.mark.parametrize("method", ["auto", "sqr"])
 @pytest.mark.sweep
+@pytest.mark.once
 def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
     samples = pl.concat(MARKETS["normal"].sample(250, seed=k).with_columns(group=pl.lit(k)) for k in range(120))
     asked = market_model(by="group", method=method, form="additive", pool=False)
@@ -34,6 +35,7 @@ def test_blocks_widen_the_interval_of_a_persistent_series():
     assert blocked > 2.5 * single
 
 
+@pytest.mark.once
 def test_intervals_around_a_moving_level_cover_the_best_order_for_the_latest_level():
     """Shuffling the rows, or leaving out the level's own doubt, would cover under half."""
     history, costs = drifting(periods=60, stores=100), fr.EmergencyOrder(cost=1, emergency_cost=2)

@@ -80,6 +80,7 @@ def test_a_quantile_that_is_stuck_on_a_tie_has_no_errors(model, options):
     assert nulls(table) == ["intercept", "x0"]
 
 
+@pytest.mark.filterwarnings("ignore:No standard error for .x0")
 def test_intervals_reach_the_next_value_of_a_rounded_response():
     """The true median lies just on one side of the step from 0 to 0.1, and half the estimates on the other."""
     x, hits = (np.arange(1000) % 2)[:, None], 0
@@ -92,6 +93,7 @@ def test_intervals_reach_the_next_value_of_a_rounded_response():
 
 @pytest.mark.parametrize("kind", [*KINDS, fr.MixedQuantileRegressor, fr.LocationScaleRegressor])
 @pytest.mark.parametrize("slope", [0, 0.3])
+@pytest.mark.filterwarnings("ignore:No standard error for .intercept")
 def test_an_exact_fit_has_no_errors(kind, slope):
     x = np.random.default_rng(0).normal(size=(400, 1))
     with pytest.warns(UserWarning, match=r"\btie[ds]\b"):

@@ -101,6 +101,7 @@ def test_an_order_far_from_recent_sales_is_flagged_with_its_reason(reason, histo
     assert {code for code in codes if code.startswith("far")} == ({f"far_from_recent_{reason}"} if reason else set())
 
 
+@pytest.mark.once
 def test_few_slow_sellers_are_taken_for_stopped_and_all_that_stopped_are():
     rng = np.random.default_rng(0)
     store, number = np.divmod(np.arange(600 * 150), 150)

@@ -79,6 +79,7 @@ def test_picking_a_group_draws_its_history_and_choice(report, width):
         assert traces["price_interval stock"]["x"] == pytest.approx([row["price_low"], row["price_high"]], rel=1e-3)
 
 
+@pytest.mark.once
 def test_the_page_opens_with_the_changes_and_their_gain(report):
     page, plan, _ = report("plan", 1280, "--drivers", "promotion", "--price-ending", "0.49")
     changed = plan.filter(pl.col("price") != pl.col("current_price")).sort(
@@ -95,6 +96,7 @@ def test_the_page_opens_with_the_changes_and_their_gain(report):
     assert f"from {changed['current_price'][-1]:.2f} to {changed['price'][-1]:.2f}" in page.inner_text("#decision")
 
 
+@pytest.mark.once
 def test_a_price_that_only_its_limit_holds_needs_no_attention(report):
     page, plan, _ = report("plan", 1280, "--drivers", "promotion", "--max-change", "0.001", "--min-confidence", "0")
     held = (plan["flags"] == "price_at_limit").sum()
@@ -119,6 +121,7 @@ def test_sales_are_drawn_by_date_within_their_band_beside_the_price(report):
     assert np.all(band["profits_low"] < band["profits_high"])
 
 
+@pytest.mark.once
 def test_printing_lists_every_row_that_matches(report, tmp_path):
     page, plan, _ = report("plan", 1280, "--time", "date", "--periods", "12")
     assert page.locator("#table tbody tr").count() == 10
