@@ -1,4 +1,4 @@
-"""`--brief` is for a second run at other versions of the libraries. It leaves out what would use them no differently."""
+"""`--brief` is for a second run at other versions of the libraries, without the cases that use them alike."""
 
 from pathlib import Path
 
