@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-# These tests' cases differ in their numbers, and not in the types or the files that they pass.
-_SWEPT_FOLDERS = {"demand/fit", "demand/predict", "evaluation", "planning", "solvers"}
+# These tests' cases differ in their numbers or options. Those of types and files are in other folders.
+_SWEPT_FOLDERS = {"cli", "demand/fit", "demand/predict", "evaluation", "planning", "solvers"}
 
 
 def pytest_addoption(parser):

@@ -58,6 +58,7 @@ def test_a_missing_value_in_a_partition_is_located():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.sweep
+@pytest.mark.once
 def test_a_cluster_gives_the_same_fit_though_a_worker_is_lost(client, kind, tmp_path):
     def read(block, block_id=None):
         """The worker that makes the third pass over the last block dies."""

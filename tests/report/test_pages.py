@@ -106,6 +106,7 @@ def test_a_price_that_only_its_limit_holds_needs_no_attention(report):
     assert page.inner_text("#largest").count("⚠") == len(plan) - held
 
 
+@pytest.mark.once
 def test_sales_are_drawn_by_date_within_their_band_beside_the_price(report):
     page, plan, history = report("plan", 1280, "--time", "date", "--drivers", "promotion")
     page.fill("#search", "south")
@@ -133,6 +134,7 @@ def test_printing_lists_every_row_that_matches(report, tmp_path):
     assert (page.evaluate("window.printed"), page.locator("#table tbody tr").count()) == (12, 10)
 
 
+@pytest.mark.once
 def test_a_backtest_page_compares_the_methods(report):
     page, rows, _ = report("backtest", 375)
     profits = page.evaluate("byId('baselines').data.map((trace) => trace.y.reduce((a, b) => a + b))")
