@@ -114,6 +114,10 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     def _selects(self, width: int) -> bool:
         return self.max_features is not None and self.max_features < width
 
+    def _is_restricted(self) -> bool:
+        """Whether a penalty or a selection of columns acted on the fit."""
+        return self._settings.penalised or self._selects(self._coefs.shape[1] - 1)
+
     def _read(self, X: Any, y: Any, sample_weight: Any, sign: int, *, reset: bool) -> Data:
         x = as_table(self, X, reset=reset, sample_weight=sample_weight)
         response = as_response(y, len(x))

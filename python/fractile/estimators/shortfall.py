@@ -78,8 +78,7 @@ class ShortfallRegressor(InferringRegressor):
     def _record(self, solutions: list[Solution]) -> None:
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
         self.status_ = self._by_level([quantile.status for quantile in quantiles])
-        is_restricted = self._settings.penalised or self._selects(self._coefs.shape[1] - 1)
-        self._quantile_coefs = None if is_restricted else np.array([q.coef for q in quantiles])
+        self._quantile_coefs = None if self._is_restricted() else np.array([q.coef for q in quantiles])
 
     def _upper_predictions(self, x: Floats) -> Floats:
         means = super()._upper_predictions(x)

@@ -42,7 +42,7 @@ class InferringRegressor(TailRegressor):
         raise NotImplementedError
 
     def _has_formula(self) -> bool:
-        return not self._settings.penalised and not self._selects(self._coefs.shape[1] - 1)
+        return not self._is_restricted()
 
     def _tail_shares(self) -> list[float]:
         """At each level, the share of the rows that tell where the fit belongs."""
@@ -51,7 +51,7 @@ class InferringRegressor(TailRegressor):
     def _free_terms(self) -> Mask:
         """The terms that the fit could move, among the intercept and the columns."""
         is_free = np.append(self._has_intercept, np.ones(self._coefs.shape[1] - 1, dtype=bool))
-        if not self._settings.penalised and not self._selects(len(is_free) - 1):
+        if not self._is_restricted():
             is_free[1 + self._redundant] = False
         return is_free
 
@@ -131,8 +131,8 @@ class InferringRegressor(TailRegressor):
             dependence = dependence or sandwich.lags_for(by_level)
             uncertainty = sandwich.uncertainty(by_level, dependence, share)
         else:
-            residuals = sample.data.y - self._upper_predictions(sample.data.x)[:, 0]
-            dependence = dependence or bootstrap.lags_for(sample, residuals)
+            if dependence is None:
+                dependence = bootstrap.lags_for(sample, sample.data.y - self._upper_predictions(sample.data.x)[:, 0])
             uncertainty = self._bootstrap(sample, dependence, share, resamples, seed)
         uncertainty.errors[:, ~is_free], uncertainty.reasons[:, ~is_free] = np.nan, Reason.NOT_FITTED
         for message in remarks(self._coefficients(), uncertainty, dependence, len(sample.weights)):

@@ -16,7 +16,7 @@ from fractile.inference.uncertainty import LEAST_TAIL_ROWS, Reason, Uncertainty
 if TYPE_CHECKING:
     import polars as pl
 
-# With fewer clusters, or stretches of time, 90% intervals of a tail mean can cover under 85%.
+# With fewer clusters, or stretches of time, intervals rest mostly on their correction, and a tail mean's run short.
 _FEW_UNITS = 20
 # Clusters of unequal weight count for fewer. A normal term that is the same within each makes them a third as many.
 _FEW_EFFECTIVE_UNITS = 5

@@ -59,7 +59,7 @@ class Tally:
     pulled: Floats
     """Of those times the pulls."""
     rising: Floats
-    """Of the positive loadings; then of the negative ones' sizes; then the variances that each side carries."""
+    """Of the positive loadings that are not slight; then of such negative ones' sizes; then each side's variance."""
     falling: Floats
     rising_variance: Floats
     falling_variance: Floats
@@ -134,13 +134,13 @@ def pooled(equations: Equations, influences: Influences, dependence: Dependence,
     freedoms = 2 * worth / np.maximum(_concentration(effects**2, copies) - 1 / count, 0)
     units = np.full(len(effects), np.inf) if is_independent else worth / _concentration(tally.squares, 1.0)
     return Pooled(
-        effects,
-        linear,
-        Support(tally.rows * equations.tail_share, units),
-        freedoms,
-        np.sqrt(tally.rising_variance + tally.falling_variance),
-        tally.squares.sum(axis=1) / span,
-        tally.slack,
+        effects=effects,
+        linear_effects=linear,
+        support=Support(tally.rows * equations.tail_share, units),
+        freedoms=freedoms,
+        unit_errors=np.sqrt(tally.rising_variance + tally.falling_variance),
+        squares=tally.squares.sum(axis=1) / span,
+        steps=tally.slack,
     )
 
 

@@ -74,7 +74,8 @@ def equations(columns: Columns, coef: Floats, level: float) -> Equations:
     if (trusts := curvatures.trusts(columns, window)) is None:
         return Equations(columns, scores, rough, tail_share(level), ties)
     steady = curvatures.steadied(rough * ~is_tied, trusts, row_scales, sample.weights)
-    return Equations(columns, scores, steady, tail_share(level), ties, rough, _AMPLE_ROWS * tail_share(level) / window)
+    ample = _AMPLE_ROWS * tail_share(level) / window
+    return Equations(columns, scores, steady, tail_share(level), ties, rough_curvatures=rough, ample_tail_rows=ample)
 
 
 def independent_equations(
@@ -85,8 +86,16 @@ def independent_equations(
     densities = _densities_between_fits(columns, level, refit)
     if densities is None:
         kernel = equations(columns, coef, level)
-        measured = kernel.curvatures, kernel.tail_share, kernel.ties, kernel.rough_curvatures, kernel.ample_tail_rows
-        return IndependentEquations(columns, deviations, *measured, level=level)
+        return IndependentEquations(
+            columns,
+            scores=deviations,
+            curvatures=kernel.curvatures,
+            tail_share=kernel.tail_share,
+            ties=kernel.ties,
+            rough_curvatures=kernel.rough_curvatures,
+            ample_tail_rows=kernel.ample_tail_rows,
+            level=level,
+        )
     sizes = np.abs(columns.sample.residuals(coef))
     is_tied = sizes <= tie_tolerance(sizes, columns.sample.data.y)
     ties = _ties(columns, is_tied, _kernel_densities(sizes, is_tied, columns.sample, _window(columns, level)))

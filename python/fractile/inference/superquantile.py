@@ -161,12 +161,12 @@ def equations(columns: Columns, coef: Floats, level: float) -> RankEquations:
     effects -= loading * (1 + scores)
     return RankEquations(
         columns,
-        scores,
-        steady,
-        share,
-        ties,
-        None if steady is rough else rough,
-        _AMPLE_TAIL_ROWS,
+        scores=scores,
+        curvatures=steady,
+        tail_share=share,
+        ties=ties,
+        rough_curvatures=None if trusts is None else rough,
+        ample_tail_rows=_AMPLE_TAIL_ROWS,
         bins=bins,
         tail_mean=columns.sums(sample.weighted(by_row(in_tail))) / (sample.mass * share),
         intercept_loading=loading,

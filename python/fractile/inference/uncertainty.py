@@ -22,7 +22,7 @@ class Reason(IntEnum):
     HELD = 6
 
 
-# A term needs this many of its rows in the tail. With fewer, 95% intervals of a tail mean cover under 85%.
+# A term needs this many of its rows in the tail. With fewer, the tail's spread is hardly seen, and intervals run short.
 LEAST_TAIL_ROWS = 3.0
 # Below this many tail rows the estimate is so skewed that they also limit the degrees of freedom.
 _SKEWED_ROWS = 10
