@@ -108,3 +108,6 @@ def running_sums(
 
 def one_step(series: object, half_lives: _Floats, least_level: float, covariances: _Floats | None) -> list[_Floats]:
     """The fields of `solvers.filters.OneStep` for a `solvers.filters.Series`."""
+
+def plan_stock(periods: object) -> _Floats:
+    """A column for each field of `planning.carry.program.Expected`, for that module's `_Periods`."""

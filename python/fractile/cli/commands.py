@@ -34,9 +34,14 @@ from fractile.demand.model import (
 from fractile.evaluation.backtest import backtest, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
-from fractile.planning.decisions import PlanInputs
+from fractile.planning.combinations import INTERVALS, check_together, options_given
+from fractile.planning.inputs import PlanInputs
 from fractile.planning.plan import for_reading, plan_for, rows_to_plan
 from fractile.planning.prices.changes import Changes
+from fractile.planning.risk import Risk
+from fractile.planning.solution import solve
+from fractile.report.remarks import about_options
+from fractile.report.safety import SafetyCosts
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import pick, require_columns
 from fractile.tables.terms import Term
@@ -90,6 +95,8 @@ def _brought_up_to_date(model: FittedModel, sales: Sales | None, table: CleanTab
 
 def _plan(options: Namespace) -> None:
     saved, costs, limits = _saved_model(options), costs_from(options), limits_from(options)
+    risk = Risk.of(options.worst_share, options.risk_weight)
+    check_together(options_given(costs, limits, risk) + [INTERVALS] * options.intervals)
     bootstrap, sales = Bootstrap(**given(options, _BOOTSTRAP_OPTIONS)), None
     if saved:
         spec, sales = saved.spec, read_sales_for(saved, options) if options.file else None
@@ -104,19 +111,22 @@ def _plan(options: Namespace) -> None:
         fitted = fit_and_warn(history, executor) if history else saved and _brought_up_to_date(saved, sales, cleaned)
         assert fitted
         rows = rows_to_plan(fitted, costs, upcoming, limits, 1 if options.periods is None else options.periods)
-        inputs = PlanInputs.of(rows, costs, limits)
+        solution = solve(PlanInputs.of(rows, costs, limits, risk), executor)
         if history and options.intervals:
-            table = plan_with_intervals(inputs, Refitter.of(history, fitted, rows.terms), bootstrap, executor)
+            table = plan_with_intervals(solution, Refitter.of(history, fitted, rows.terms), bootstrap, executor)
         else:
-            table = plan_for(inputs, executor)
+            table = plan_for(solution)
+        safety = SafetyCosts.of(solution, executor) if risk and options.report else None
     remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
-    changes = Changes.of(inputs, table)
+    remarks += about_options(solution)
+    changes = Changes.of(solution, table)
     if options.report:
         from fractile.report.page import periods_to_show, write_plan_page
         from fractile.report.series import PlanView
 
         past = past_sales(fitted, cleaned, rows.frame, periods_to_show(len(rows.frame))) if cleaned else None
-        write_plan_page(options.report, PlanView(inputs, table, past), changes, remarks, sales.account if sales else [])
+        view = PlanView(solution.inputs, solution.one_by_one, table, past, safety)
+        write_plan_page(options.report, view, changes, remarks, sales.account if sales else [])
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver_plan(table, options)
     explain_prices(table, changes)

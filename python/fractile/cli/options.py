@@ -23,7 +23,7 @@ from fractile.planning.limits import Limits
 from fractile.tables.expressions import mentioned_columns
 
 MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
-_COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost"]
+_COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"]
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
 _COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last"]

@@ -101,6 +101,8 @@ def _add_costs(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group('costs of one unit (each a number, a column, or such as "0.4 * price")')
     group.add_argument("--cost", type=_value, metavar="C", help="to buy it (required)")
     group.add_argument("--salvage", type=_value, metavar="S", help="what a leftover fetches (default: 0)")
+    carry = "for each unit left at a period's end; leftovers then carry into the next period"
+    group.add_argument("--holding-cost", type=_value, metavar="H", help=carry)
     shortage = group.add_mutually_exclusive_group()
     shortage.add_argument("--goodwill", type=_value, metavar="V", help="of a lost sale, beyond its margin (default: 0)")
     shortage.add_argument(
@@ -134,6 +136,13 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
     whole = "order whole units (default: where the history counts them)"
     add("--whole-units", type=_switch, nargs="?", const=True, metavar="COLUMN", help=whole)
     add("--no-whole-units", dest="whole_units", action="store_const", const=False, help="allow fractions")
+    add("--min-service", type=_value, metavar="CHANCE", help="the least chance of not running out, such as 0.95")
+
+    add = parser.add_argument_group("limits that rows share").add_argument
+    add("--budget", type=_value, metavar="MONEY", help="the most for cost times order, summed over the rows")
+    add("--capacity", type=_value, metavar="N", help="the most for size times stock, summed over the rows")
+    add("--size", type=_value, metavar="N", help="what one unit takes of the capacity (default: 1)")
+    add("--limit-by", nargs="+", metavar="COLUMN", help="rows that agree in these have their own budget and capacity")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -189,6 +198,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(plan)
     _add_costs(plan)
     _add_limits(plan)
+    add = plan.add_argument_group("risk").add_argument
+    add("--worst-share", type=float, metavar="SHARE", help="guard the mean profit of this share of outcomes, the worst")
+    add(
+        "--risk-weight", type=float, metavar="SHARE", help="its weight beside expected profit, from 0 to 1 (default: 1)"
+    )
     add = plan.add_argument_group("intervals").add_argument
     add("--intervals", action="store_true", help="add bootstrap intervals for price, order and profit")
     add("--resamples", type=int, metavar="N", help="default: 200")

@@ -9,26 +9,24 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import check_count
-from fractile._records import put
+from fractile._records import map_arrays, put
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import (
     DemandModel,
     Spec,
-    as_they_happen,
     build_history,
     clean_table,
     describe_left_out,
-    fit_model,
     spec_of,
-    upcoming_rows,
 )
-from fractile.evaluation.baselines import BASELINES, Fold, baseline_orders
+from fractile.evaluation.baselines import BASELINES
+from fractile.evaluation.carried import Sequence, Stocks, carry_stock
+from fractile.evaluation.folds import RowFacts, orders_for_fold
+from fractile.planning.combinations import BACKTEST, check_together, options_given
 from fractile.planning.costs import Costs, RowCosts, check_costs
-from fractile.planning.decisions import PlanInputs, decide
 from fractile.planning.limits import ON_PRICE, Limits, check_limits
 from fractile.planning.values import RowValues, texts_in
-from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, pick
 
 METHODS = ["fractile", *BASELINES]
@@ -54,24 +52,6 @@ def sold_out_remarks(result: Backtest) -> list[str]:
     ]
 
 
-@dataclass(frozen=True)
-class _Orders:
-    critical_level: Floats
-    """For each row; NaN if it was not planned from its own group's past."""
-    by_method: Floats
-    """Shape (row, method)."""
-
-
-@dataclass(frozen=True)
-class _RowFacts:
-    """For each row of the table."""
-
-    fold_index: Ints
-    usable: Mask
-    sold_out: Mask
-    place_in_group: Ints
-
-
 def backtest(
     model: DemandModel,
     history: Any,
@@ -87,29 +67,32 @@ def backtest(
     Prices stay as they were charged, since what others would have sold is unknown; the `limits` on orders
     bind every method. Beside the model stand least squares with a normal safety stock, and the quantiles of
     all and of recent sales. On a sold-out row the sales stand in for demand, which flatters the service
-    and favours small orders.
+    and favours small orders. With a `holding_cost`, each method carries its own leftovers through the tested rows.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")
     folds, spec = check_count(folds, "folds", most=MAX_FOLDS), spec_of(model)
     check_costs(costs)
     limits = _on_orders(check_limits(limits))
+    check_together([BACKTEST, *options_given(costs, limits)])
     table = clean_table(history, spec, "history", texts_in(costs, limits))
     whole, rows = build_history(table, spec), len(table.frame)
     values, fold_index = RowValues(table.frame, spec.price), _fold_index(table.frame, spec, folds)
-    row_costs, on_hand = RowCosts.of(costs, values), values.of(limits.on_hand, 0)
+    row_costs, on_hand = RowCosts.of(costs, values), values.of(limits.on_hand, 0)[:, None]
     usable, sold_out = np.zeros((2, rows), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
     if len(np.unique(fold_index[usable])) <= folds:
         raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
 
-    facts = _RowFacts(fold_index, usable, sold_out, _places(table.frame, spec))
+    sequence = Sequence.of(_group_keys(table.frame, spec), table.frame[spec.time] if spec.time else None)
+    facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), sequence.is_last(usable))
     tasks = [(table, spec, costs, limits, facts, fold) for fold in range(1, folds + 1)]
-    orders = _Orders(np.full(rows, np.nan), np.full((rows, len(METHODS)), np.nan))
-    for fold, ordered in enumerate(run_tasks("Backtesting", _order_for_fold, tasks, executor), start=1):
+    by_fold = run_tasks("Backtesting", orders_for_fold, tasks, executor)
+    orders = map_arrays(lambda array: np.zeros((rows, *array.shape[1:]), array.dtype), by_fold[0])
+    for fold, ordered in enumerate(by_fold, start=1):
         put(orders, fold_index == fold, ordered)
 
-    tested = usable & ~np.isnan(orders.critical_level)
+    tested = usable & orders.is_planned
     left_out = dict(whole.left_out)
     if untested := int(np.sum(usable & (fold_index > 0) & ~tested)):
         left_out["no earlier history or no valid costs and limits"] = untested
@@ -119,7 +102,13 @@ def backtest(
         warnings.warn(remark, stacklevel=2)
     if not tested.any():
         raise ValueError("No row could be tested: none has valid costs and limits, and an earlier row of its group.")
-    outcomes = {"fold": fold_index[:, None], **_outcomes(table.frame, spec, row_costs, on_hand, sold_out, orders)}
+    if costs.holding_cost is None:
+        stocks = Stocks(on_hand, orders.by_method, np.ones(rows, dtype=bool))
+    else:
+        sales = table.frame[spec.demand].to_numpy()
+        stocks = carry_stock(orders.by_method, replace(orders.allowed, on_hand=on_hand), sales, sequence, tested)
+    outcomes = {"fold": fold_index[:, None]}
+    outcomes |= _outcomes(table.frame, spec, row_costs, stocks, orders.critical_level, sold_out)
     tested_rows = _long_table(pick(table.frame, [*spec.by, *filter(None, [spec.time])]), outcomes, tested)
     return Backtest(_summary(tested_rows), tested_rows)
 
@@ -154,46 +143,26 @@ def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     return pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
 
 
-def _order_for_fold(
-    table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts: _RowFacts, fold: int
-) -> _Orders:
-    """Each method's orders for the fold's rows, each from the periods before it."""
-    past, present = facts.fold_index < fold, facts.fold_index == fold
-    history, later = build_history(table.filter(past), spec), table.filter(present)
-    model, timeline, sales = fit_model(history), history.digest.timeline, later.frame[spec.demand].to_numpy()
-    # A lag looks back from each row to what had happened by then, and never to the row itself.
-    rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], facts.usable[present])
-    inputs = PlanInputs.of(rows, costs, limits)
-    decisions = decide(inputs.problem, inputs.stance, inputs.plannable)
-    critical_level = np.where(rows.flags["new_group"], np.nan, decisions.critical_level)
-    periods = (
-        timeline.periods(table.frame[spec.time]).fill_null(0).to_numpy()
-        if timeline and spec.time
-        else facts.place_in_group
-    )
-    stretch = Fold(history, rows, sales, facts.usable[present], periods[past][history.source_rows], periods[present])
-    stocks, allowed = np.column_stack(baseline_orders(stretch, np.nan_to_num(critical_level))), inputs.problem.orders
-    return _Orders(critical_level, np.column_stack([decisions.order, allowed.nearest(stocks - allowed.on_hand)]))
-
-
 def _outcomes(
-    frame: pl.DataFrame, spec: Spec, costs: RowCosts, on_hand: Floats, sold_out: Mask, orders: _Orders
+    frame: pl.DataFrame, spec: Spec, costs: RowCosts, stocks: Stocks, critical_level: Floats, sold_out: Mask
 ) -> dict[str, Any]:
     """What came of each order, as arrays that broadcast to (row, method)."""
     price, demand = frame[spec.price].to_numpy()[:, None], frame[spec.demand].to_numpy()[:, None]
-    order, stock = orders.by_method, orders.by_method + on_hand[:, None]
-    shortage = np.maximum(demand - stock, 0)
+    stock, is_last = stocks.order + stocks.opening, stocks.is_last[:, None]
+    shortage, left = np.maximum(demand - stock, 0), np.maximum(stock - demand, 0)
+    # What is carried over is not salvaged.
+    for_leftovers = (costs.holding_cost + np.where(is_last, 0, costs.salvage)) * left
     return {
         "price": price,
         "demand": demand,
         "sold_out": sold_out[:, None],
-        "order": order,
-        "profit": costs.profit(price, stock, demand, shortage) + costs.cost * on_hand[:, None],
-        "waste": np.maximum(stock - demand, 0),
+        "order": stocks.order,
+        "profit": costs.profit(price, stock, demand, shortage) + costs.cost * stocks.opening - for_leftovers,
+        "waste": left * is_last,
         "shortage": shortage,
-        "service_promised": orders.critical_level[:, None],
+        "service_promised": critical_level[:, None],
         "in_stock": demand <= stock,
-    }
+    } | ({} if stocks.is_last.all() else {"closing_stock": left})
 
 
 def _long_table(keys: pl.DataFrame, outcomes: dict[str, Any], tested: Mask) -> pl.DataFrame:

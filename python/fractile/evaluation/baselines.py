@@ -87,7 +87,9 @@ BASELINES: dict[str, Callable[[Fold, Floats], Floats]] = {
 """Each estimates, from the history, the quantile of each row's demand at that row's level."""
 
 
-def baseline_orders(fold: Fold, critical_level: Floats) -> list[Floats]:
-    """An order for each row by each of `BASELINES`: nothing where a sale is not worth its cost."""
-    quantiles = [baseline(fold, critical_level) for baseline in BASELINES.values()]
-    return [np.where(critical_level > 0, np.maximum(quantile, 0), 0) for quantile in quantiles]
+def baseline_orders(fold: Fold, critical_level: Floats) -> Floats:
+    """Shape (row, baseline): nothing where a sale is not worth its cost."""
+    if not critical_level.any():
+        return np.zeros((len(critical_level), len(BASELINES)))
+    quantiles = np.column_stack([baseline(fold, critical_level) for baseline in BASELINES.values()])
+    return np.where(critical_level[:, None] > 0, np.maximum(quantiles, 0), 0)

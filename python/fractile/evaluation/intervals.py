@@ -13,13 +13,16 @@ from fractile._levels import LEVELS
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Mask
 from fractile.demand.model import DemandModel, Refitter, build_history, clean_table, fit_and_warn, spec_of
+from fractile.planning.combinations import INTERVALS, check_together, options_given
 from fractile.planning.costs import Costs, check_costs
-from fractile.planning.decisions import PlanInputs, decide, decide_all
+from fractile.planning.decisions import decide
 from fractile.planning.flags import decision_flags
+from fractile.planning.inputs import PlanInputs
 from fractile.planning.limits import Limits, check_limits
 from fractile.planning.orders import Newsvendor
 from fractile.planning.plan import plan_table, result_columns, rows_to_plan
 from fractile.planning.prices.choice import Stance
+from fractile.planning.solution import Solution, solve
 from fractile.solvers.problem import Data
 
 # Far more than any interval needs. All resampled results are held at once, and the most take 2.4 GB.
@@ -73,33 +76,34 @@ def bootstrap_plan(
         raise ValueError("bootstrap_plan fits the model again, so it needs a DemandModel.")
     options, spec, limits = Bootstrap(resamples, confidence, seed, block), spec_of(model), check_limits(limits)
     check_costs(costs)
+    check_together([INTERVALS, *options_given(costs, limits)])
     arrays = build_history(clean_table(history, spec, "history"), spec)
     fitted = fit_and_warn(arrays, executor)
     rows = rows_to_plan(fitted, costs, upcoming, limits, periods)
     refitter = Refitter.of(arrays, fitted, rows.terms)
-    return plan_with_intervals(PlanInputs.of(rows, costs, limits), refitter, options, executor)
+    return plan_with_intervals(solve(PlanInputs.of(rows, costs, limits), executor), refitter, options, executor)
 
 
 def plan_with_intervals(
-    inputs: PlanInputs, refitter: Refitter, options: Bootstrap, executor: Executor | None
+    solution: Solution, refitter: Refitter, options: Bootstrap, executor: Executor | None
 ) -> pl.DataFrame:
+    inputs = solution.inputs
     plannable, longest = inputs.plannable, refitter.data.sizes.max()
     check_count(int(options.resamples) * len(plannable), "Resamples times planned rows", most=MAX_RESAMPLED_ROWS)
     if options.block > 1 and 2 * options.block > longest:
         raise ValueError(f"block is {options.block:,}, more than half of the longest history ({longest:,} rows).")
 
-    decisions = decide_all(inputs, executor)
     draws = _resampled_results(inputs, refitter, options, executor)
     failures = np.isnan(draws["price"]).sum(axis=0) * plannable
     # A group of one row, or within one block, is the same in every resample, which is no interval.
     has_interval = plannable & (failures <= options.resamples / 2) & (refitter.own_history_rows >= 2 * options.block)
     columns = {}
-    for name, values in result_columns(decisions).items():
+    for name, values in result_columns(solution.decisions).items():
         columns[name] = values
         if name in _BOUNDED:
             columns[f"{name}_low"], columns[f"{name}_high"] = _interval(draws[name], has_interval, options.confidence)
 
-    flags, failed = decision_flags(inputs, decisions), np.flatnonzero(failures)
+    flags, failed = decision_flags(solution), np.flatnonzero(failures)
     flags.raised["resamples_failed"] = failures > 0
     flags.details["resamples_failed"] = {
         int(row): f"That was {failures[row]} of {options.resamples}." for row in failed
@@ -109,7 +113,7 @@ def plan_with_intervals(
             f"Resamples failed for {len(failed):,} row(s): at most {failures.max()} of {options.resamples}.",
             stacklevel=3,
         )
-    return plan_table(inputs, decisions, columns, flags)
+    return plan_table(solution, columns, flags)
 
 
 def _interval(draws: Floats, rows: Mask, confidence: float) -> Floats:

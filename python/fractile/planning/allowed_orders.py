@@ -7,7 +7,7 @@ import numpy as np
 
 from fractile._types import Floats, Mask
 from fractile.demand.model import UpcomingRows
-from fractile.planning.limits import Limits, down_to_packs, up_to_packs
+from fractile.planning.limits import Limits, check_service, down_to_packs, up_to_packs
 from fractile.planning.values import RowValues
 
 
@@ -21,16 +21,18 @@ class AllowedOrders:
     pack_size: Floats
     """Zero allows any amount."""
     on_hand: Floats
+    min_service: Floats
+    """Zero where none is asked for. `service.py` has the floor that it sets at each price."""
     valid: Mask
     """For each row, whether any order is allowed."""
     is_counted: Mask
     """For each row, whether both its sales and its order are whole units."""
 
     @classmethod
-    def of(cls, limits: Limits, upcoming: UpcomingRows) -> Self:
+    def of(cls, limits: Limits, upcoming: UpcomingRows, is_later_period: Mask) -> Self:
         rows = RowValues(upcoming.frame, upcoming.price_column)
         # What is left after the first of several periods is not known.
-        on_hand = np.where(upcoming.is_later_period, 0, rows.of(limits.on_hand, 0))
+        on_hand = np.where(is_later_period, 0, rows.of(limits.on_hand, 0))
         least, most = rows.of(limits.min_order, 0), rows.of(limits.max_order, np.inf)
         # Unasked, whole units give way to limits that allow none.
         asked = rows.of(limits.whole_units)
@@ -39,11 +41,15 @@ class AllowedOrders:
         pack_size = np.where(np.isnan(pack_size), is_whole, pack_size)
         valid = (pack_size >= 0) & (on_hand >= 0) & (least >= 0)
         least, most = up_to_packs(least, pack_size), down_to_packs(most, pack_size)
+        min_service = rows.of(limits.min_service, 0)
+        for row in (min_service.argmax(), min_service.argmin()):
+            check_service(min_service[row], f" in row {row + 1}")
         return cls(
             least=least[:, None],
             most=most[:, None],
             pack_size=pack_size[:, None],
             on_hand=on_hand[:, None],
+            min_service=min_service[:, None],
             valid=valid & (least <= most),
             is_counted=is_whole & upcoming.counts_whole & (pack_size > 0),
         )
@@ -51,7 +57,8 @@ class AllowedOrders:
     @property
     def are_unlimited(self) -> bool:
         """Whether every row can order exactly its critical quantile."""
-        return not (self.pack_size.any() or self.least.any() or self.on_hand.any() or np.isfinite(self.most).any())
+        limits = (self.pack_size, self.least, self.on_hand, self.min_service, np.isfinite(self.most))
+        return not any(limit.any() for limit in limits)
 
     def around(self, orders: Floats) -> Floats:
         """The nearest allowed orders, along a new first axis: one, or with packs the one below and the one above."""
@@ -66,7 +73,9 @@ class AllowedOrders:
 
     def without_limits(self) -> Self:
         nothing = np.zeros_like(self.least)
-        return replace(self, least=nothing, most=nothing + np.inf, pack_size=nothing, on_hand=nothing)
+        return replace(
+            self, least=nothing, most=nothing + np.inf, pack_size=nothing, on_hand=nothing, min_service=nothing
+        )
 
     def fixed_at(self, orders: Floats) -> Self:
         """The nearest of these orders within the limits, and no other."""

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
-from fractile.planning.decisions import Decisions, PlanInputs
 from fractile.planning.prices.choice import PriceChoice
 from fractile.planning.prices.text import price_text
 from fractile.planning.prices.trials import Trials
+from fractile.planning.solution import Solution
 from fractile.planning.unusual import far_from_recent
 
 NOTES = {
@@ -22,6 +22,8 @@ NOTES = {
     "no_history": "This group has no usable history, so it has no plan. Pooling would give it one.",
     "invalid_costs": "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it.",
     "invalid_limits": "No plan: no price or no order meets this row's limits.",
+    "other_period_invalid": "No plan: its stock is tied to another period of its group, which has none.",
+    "service_not_met": "min_service is not met, since max_order allows too little.",
     "new_group": "This group has no history, so it is planned as an average of its pool.",
     "too_few_rows": "Too few rows or sales to learn from: only a limit moves the price, and the order is rough.",
     "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
@@ -64,6 +66,9 @@ Details = dict[str, dict[int, str]]
 _PRICE_MARGIN = 0.05
 # Levels that differ by less than this differ by rounding.
 _LEVEL_ROUNDING = 1e-9
+# A later period's service is a mean over the stocks that it may find, and remote ones may take this much from it.
+_SERVICE_ERROR = 1e-4
+_NO_SIZE = "Its size is missing or negative."
 
 
 @dataclass(frozen=True)
@@ -74,18 +79,14 @@ class Flags:
     """By row, what ends its note."""
 
 
-def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
+def decision_flags(solution: Solution) -> Flags:
     """All of a plan's flags, the model's included. A row without a plan has NaN, which fails every comparison."""
-    upcoming, costs, prices, orders = (
-        inputs.upcoming,
-        inputs.problem.costs,
-        inputs.problem.prices,
-        inputs.problem.orders,
-    )
+    inputs, decisions, problem = solution.inputs, solution.decisions, solution.one_by_one
+    upcoming, costs, prices, orders = inputs.upcoming, problem.costs, problem.prices, problem.orders
     below_seen = decisions.price < (1 - _PRICE_MARGIN) * upcoming.lowest_price_seen
     above_seen = decisions.price > (1 + _PRICE_MARGIN) * upcoming.highest_price_seen
     held_down = decisions.unlimited_order > orders.most[:, 0]
-    held_up = (decisions.unlimited_order < orders.least[:, 0]) & (decisions.order > 0)
+    held_up = (decisions.unlimited_order < orders.least[:, 0]) & (orders.least[:, 0] > 0)
     rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
     is_held = ~np.isnan(decisions.choice.forgone_price)
     # A best price that is not trusted is never charged, but running to a limit is part of the case against it.
@@ -100,8 +101,10 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
     flags = upcoming.flags | {
         "no_shelf_price": upcoming.flag("no_shelf_price") & ~inputs.rules.is_kept,
         "price_varied_little": np.isin(np.arange(len(is_held)), trials.rows) & ~upcoming.flag("price_never_changed"),
-        "invalid_costs": upcoming.has_forecast & ~costs.valid,
+        "invalid_costs": upcoming.has_forecast & ~inputs.has_valid_costs,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
+        "other_period_invalid": inputs.is_sound & ~inputs.plannable,
+        "service_not_met": decisions.in_stock_probability < orders.min_service[:, 0] - _SERVICE_ERROR,
         "price_not_shared": inputs.rules.is_parted,
         "cost_above_price": inputs.plannable
         & (costs.cost[:, 0] >= np.where(is_markdown, prices.high, decisions.price)),
@@ -111,12 +114,13 @@ def decision_flags(inputs: PlanInputs, decisions: Decisions) -> Flags:
         "price_at_limit": prices.has_choice & ((best == prices.low) | (best == prices.high)),
         "order_at_limit": held_down | held_up,
     }
-    flags |= far_from_recent(inputs, decisions)
+    flags |= far_from_recent(solution)
     # Nothing else matters to an order of nothing, unless the history itself is misread.
     flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
     is_far_out = ~inputs.stance.is_ordinary & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
+    without_size = np.flatnonzero(~inputs.shared.has_size).tolist() if inputs.shared else []
     details = {
-        "invalid_limits": inputs.rules.conflicts,
+        "invalid_limits": inputs.rules.conflicts | dict.fromkeys(without_size, _NO_SIZE),
         "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
         **dict.fromkeys(["price_never_changed", "price_varied_little"], trials.advice()),
     }

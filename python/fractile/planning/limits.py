@@ -1,4 +1,4 @@
-"""The limits that a user can set. `allowed_orders.py` and `prices/rules.py` turn them into what each row may do."""
+"""The limits that a user can set. `allowed_orders.py`, `prices/rules.py` and `shared/limits.py` apply them to rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from fractile._checks import check_count, check_number, names
+from fractile._levels import LEVELS
 from fractile._types import Floats
 from fractile.planning.values import Value, check_below, check_value
 
@@ -21,6 +22,9 @@ ON_PRICE = (
     "min_confidence",
 )
 """The limits that `keep_price` overrules."""
+SHARED = ("budget", "capacity")
+"""The limits on a sum over rows."""
+_KEYS = ("same_price", "limit_by")
 # Every point is tried for every row. This many cover 100 units of money in cents.
 MAX_PRICE_POINTS = 10_000
 # An order limit within this share of a pack from a multiple counts as that multiple: 0.3 / 0.1 is not quite 3.
@@ -39,7 +43,11 @@ class Limits:
 
     The order is a multiple of `pack_size` from `min_order` to
     `max_order`. `on_hand` is stock that is already paid for, which the order excludes. Without a pack size,
-    orders are whole for a group whose sales all were, unless `whole_units` says otherwise.
+    orders are whole for a group whose sales all were, unless `whole_units` says otherwise. With the stock on hand,
+    it meets demand with a chance of at least `min_service`.
+
+    All rows share one `budget` for cost times order, and one `capacity` for `size` times stock, or else
+    those that agree in the columns `limit_by` do.
     """
 
     min_price: Value | None = None
@@ -57,16 +65,20 @@ class Limits:
     price_ending: Value | None = None
     same_price: Sequence[str] | str | None = None
     min_confidence: Value | None = None
+    min_service: Value | None = None
+    budget: Value | None = None
+    capacity: Value | None = None
+    size: Value | None = None
+    limit_by: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
-            if (
-                name not in ("price_points", "keep_price", "whole_units", "same_price")
-                and getattr(self, name) is not None
-            ):
+            if name not in ("price_points", "keep_price", "whole_units", *_KEYS) and getattr(self, name) is not None:
                 check_value(getattr(self, name), name, positive=name in ("max_price", "pack_size", "price_step"))
-        object.__setattr__(self, "same_price", tuple(names(self.same_price, "same_price")) or None)
+        for name in _KEYS:
+            object.__setattr__(self, name, tuple(names(getattr(self, name), name)) or None)
         self._check_shares()
+        self._check_shared()
         check_below(self, "min_price", "max_price", "", equal=True)
         check_below(self, "min_order", "max_order", "", equal=True)
         for name, switch in {"keep_price": self.keep_price, "whole_units": self.whole_units}.items():
@@ -76,13 +88,21 @@ class Limits:
         self._check_packs()
 
     def _check_shares(self) -> None:
-        margin, confidence = (
-            0 if isinstance(one, str | None) else one for one in (self.min_margin, self.min_confidence)
+        margin, confidence, service = (
+            0 if isinstance(one, str | None) else one
+            for one in (self.min_margin, self.min_confidence, self.min_service)
         )
+        check_service(service)
         if margin >= 1:
             raise ValueError(f"min_margin is a share of the price below 1, such as 0.2 for 20%, but it is {margin:g}.")
         if confidence > 1:
             raise ValueError(f"min_confidence is a chance from 0 to 1, such as 0.8 for 80%, but it is {confidence:g}.")
+
+    def _check_shared(self) -> None:
+        if self.size is not None and self.capacity is None:
+            raise ValueError("size is what a unit takes of a capacity, so it needs capacity.")
+        if self.limit_by and self.budget is None and self.capacity is None:
+            raise ValueError("limit_by says which rows share a limit, so it needs budget or capacity.")
 
     def _check_price_points(self) -> None:
         if isinstance(self.price_points, str | None):
@@ -107,6 +127,14 @@ def check_limits(limits: object) -> Limits:
     if not isinstance(limits, Limits | None):
         raise ValueError(f"limits must be a Limits, not {limits!r}.")
     return limits or Limits()
+
+
+def check_service(level: float, where: str = "") -> None:
+    """Tails of demand are not known any further."""
+    if not 0 <= level <= LEVELS[-1]:
+        raise ValueError(
+            f"min_service is a chance from 0 to {LEVELS[-1]:g}, such as 0.95 for 95%, but it is {level:g}{where}."
+        )
 
 
 def down_to_packs(amounts: Floats, pack_size: Floats, *, slack: float = _PACK_ROUNDING) -> Floats:

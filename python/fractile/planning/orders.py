@@ -1,32 +1,34 @@
 """The best order at given prices, and its expected profit. docs/maths.md has the formula."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fractile._levels import LEVELS
-from fractile._records import take
+from fractile._records import map_arrays, take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import DemandAtPrices, Forecast
+from fractile.demand.model import DemandAtPrices, Forecast, QuantilePaths, TailValues
 from fractile.planning.allowed_orders import AllowedOrders
 from fractile.planning.costs import RowCosts
 from fractile.planning.prices.allowed import AllowedPrices
-from fractile.planning.stock import expected_leftover
+from fractile.planning.prices.averaged import without_doubt
+from fractile.planning.risk import Risk, WorstOutcomes
+from fractile.planning.service import order_for_service
+from fractile.planning.stock import chance_in_stock, expected_leftover
 
 # A stock within this share of the quantile is the quantile, but for rounding.
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class BestOrders:
-    """Arrays of the prices' shape."""
+class Outcomes:
+    """Some orders, and what comes of them. All arrays have one shape."""
 
     order: Floats
     expected_profit: Floats
-    expected_demand: Floats
-    critical_level: Floats
-    unlimited_order: Floats
-    """The order that would be best without limits; it can be negative."""
+    value: Floats
+    """What a plan maximises: the expected profit, or its mix with the worst, less the charge on the order."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Newsvendor:
     costs: RowCosts
     prices: AllowedPrices
     orders: AllowedOrders
+    risk: Risk | None = None
 
     def take(self, rows: Ints) -> "Newsvendor":
         return Newsvendor(
@@ -47,40 +50,25 @@ class Newsvendor:
             costs=take(self.costs, rows),
             prices=take(self.prices, rows),
             orders=take(self.orders, rows),
+            risk=self.risk,
         )
 
-    def profits(self, prices: Floats) -> Floats:
-        return self.best_orders(prices).expected_profit
+    def charged(self, charge: Floats) -> "Newsvendor":
+        """With this charge on a unit of each row's order."""
+        return replace(self, costs=replace(self.costs, charge=charge[:, None]))
 
-    def best_orders(self, prices: Floats) -> BestOrders:
-        """Profit is concave in the order, so the best is an allowed neighbour of the critical quantile.
+    def unconstrained(self) -> "Newsvendor":
+        """For expected profit alone, with any order allowed."""
+        return replace(self.charged(np.zeros(len(self.nonnegative))), orders=self.orders.without_limits(), risk=None)
 
-        `prices` has the shape (row, k).
-        """
-        demand, costs, on_hand = self.forecast.at(prices), self.costs, self.orders.on_hand
-        critical_level, mean = costs.critical_level(prices), demand.mean
-        critical = _CriticalPoint.of(demand, critical_level)
-        unlimited_order = np.where(critical_level > 0, critical.quantile - on_hand, -np.inf)
+    def at(self, prices: Floats) -> "Priced":
+        """`prices` has the shape (row, k)."""
+        return Priced(self, prices, self.forecast.at(prices))
 
-        candidates = self.orders.around(unlimited_order)
-        stocks = candidates + on_hand
-        is_empty = (stocks <= 0) & self.nonnegative[:, None]
-        shortages = np.where(is_empty, mean, critical.expected_shortage(demand, stocks, wanted=~is_empty))
-        # Stock on hand is already paid for.
-        profits = costs.profit(prices, stocks, mean, np.maximum(shortages, 0)) + costs.cost * on_hand
-        order, profit = np.where(profits[-1] > profits[0], candidates[-1], candidates[0]), profits.max(axis=0)
-
-        # Separate estimates of the mean and the tail can make a small order look worse than none at all.
-        profit_of_nothing = costs.profit(prices, np.zeros_like(prices), mean, mean)
-        may_stay_empty = self.nonnegative[:, None] & (self.orders.least + on_hand == 0)
-        stays_empty = may_stay_empty & (profit_of_nothing > profit)
-        return BestOrders(
-            order=np.where(stays_empty, 0.0, order),
-            expected_profit=np.where(stays_empty, profit_of_nothing, profit),
-            expected_demand=np.maximum(mean, 0),
-            critical_level=critical_level,
-            unlimited_order=unlimited_order,
-        )
+    def values(self, prices: Floats) -> Floats:
+        """Of each price with its best order. One at which no allowed order meets `min_service` has minus infinity."""
+        priced = self.at(prices)
+        return np.where(priced.can_serve, priced.best.value, -np.inf)
 
 
 def within_fitted_levels(levels: Floats) -> Floats:
@@ -89,32 +77,124 @@ def within_fitted_levels(levels: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _CriticalPoint:
-    """Demand's tail at the critical level, for each row and price."""
+class Priced:
+    """Some rows at k prices each, with their orders still to choose. Arrays have the shape (row, k)."""
 
-    level: Floats
-    quantile: Floats
-    superquantile: Floats
+    problem: Newsvendor
+    prices: Floats
+    demand: DemandAtPrices
 
-    @classmethod
-    def of(cls, demand: DemandAtPrices, critical_level: Floats) -> "_CriticalPoint":
-        level = within_fitted_levels(critical_level)
-        tails = demand.tails(level)
-        return cls(level, tails.quantile, tails.superquantile)
+    def charged(self, charge: Floats) -> "Priced":
+        return replace(self, problem=self.problem.charged(charge))
 
-    def expected_shortage(self, demand: DemandAtPrices, stocks: Floats, wanted: Mask) -> Floats:
+    @cached_property
+    def paths(self) -> QuantilePaths:
+        return self.demand.paths()
+
+    @cached_property
+    def critical_level(self) -> Floats:
+        return self.problem.costs.critical_level(self.prices)
+
+    @cached_property
+    def unlimited_order(self) -> Floats:
+        """The order that would be best without limits; it can be negative."""
+        stock = self._worst.best_stock(self._level) if self._weighs_risk else self._tail.quantile
+        return np.where(self.critical_level > 0, stock - self.problem.orders.on_hand, -np.inf)
+
+    @property
+    def unlimited_level(self) -> Floats:
+        """The chance that the unlimited order meets demand."""
+        if not self._weighs_risk:
+            return self.critical_level
+        return chance_in_stock(self.paths, self._worst.best_stock(self._level)) * (self.critical_level > 0)
+
+    @cached_property
+    def service_order(self) -> Floats:
+        """The least that meets `min_service`. That is a promise of the model's own forecast, whatever the doubt."""
+        orders = self.problem.orders
+        if not orders.min_service.any():
+            return np.zeros_like(orders.least)
+        return order_for_service(without_doubt(self.demand), orders)
+
+    @property
+    def can_serve(self) -> Mask:
+        return self.service_order <= self.problem.orders.most
+
+    @cached_property
+    def allowed(self) -> AllowedOrders:
+        """With the floor of `min_service`, which makes `least` depend on the price."""
+        orders = self.problem.orders
+        return replace(orders, least=np.clip(self.service_order, orders.least, orders.most))
+
+    @cached_property
+    def best(self) -> Outcomes:
+        """The value is concave in the order, so the best is an allowed neighbour of the unlimited one."""
+        near = self.outcomes(self.allowed.around(self.unlimited_order))
+        best = _better(take(near, 0), take(near, -1))
+        # Separate estimates of the mean and the tail can make a small order look worse than none at all.
+        may_stay_empty = self.problem.nonnegative[:, None] & (self.allowed.least + self.allowed.on_hand == 0)
+        nothing = self._outcomes(np.zeros((1, *self.prices.shape)), self.demand.mean[None])
+        return _better(best, replace(take(nothing, 0), value=np.where(may_stay_empty, nothing.value[0], -np.inf)))
+
+    def outcomes(self, orders: Floats) -> Outcomes:
+        """`orders` has the shape (candidate, row, k)."""
+        stocks = orders + self.problem.orders.on_hand
+        # A charge leaves many prices with no order. Demand that is hardly ever negative then spares their integrals.
+        is_deterred = (self.problem.costs.charge > 0) & (self._level == LEVELS[0]) & (self._tail.quantile >= 0)
+        is_empty = (stocks <= 0) & (self.problem.nonnegative[:, None] | is_deterred)
+        shortages = np.where(is_empty, self.demand.mean, self._expected_shortage(stocks, wanted=~is_empty))
+        return self._outcomes(orders, np.maximum(shortages, 0))
+
+    def worst_profit(self, order: Floats, expected_profit: Floats) -> Floats:
+        """It rests on the quantiles alone, so an estimate of the mean that they contradict caps it."""
+        costs, on_hand = self.problem.costs, self.problem.orders.on_hand
+        return np.minimum(self._worst.profit(order + on_hand) + costs.cost * on_hand, expected_profit)
+
+    def _outcomes(self, orders: Floats, shortages: Floats) -> Outcomes:
+        costs, on_hand, risk = self.problem.costs, self.problem.orders.on_hand, self.problem.risk
+        # Stock on hand is already paid for.
+        profit: Floats = costs.profit(self.prices, orders + on_hand, self.demand.mean, shortages) + costs.cost * on_hand
+        value = profit
+        if risk and risk.weight:
+            value = risk.mix(profit, np.array([self.worst_profit(*pair) for pair in zip(orders, profit, strict=True)]))
+        return Outcomes(orders, profit, value - costs.charge * orders)
+
+    @property
+    def _weighs_risk(self) -> bool:
+        return self.problem.risk is not None and self.problem.risk.weight > 0
+
+    @cached_property
+    def _worst(self) -> WorstOutcomes:
+        assert self.problem.risk is not None
+        return WorstOutcomes(self.problem.risk, self.paths, self.problem.costs, self.prices)
+
+    @cached_property
+    def _level(self) -> Floats:
+        return within_fitted_levels(self.critical_level)
+
+    @cached_property
+    def _tail(self) -> TailValues:
+        return self.demand.tails(self._level)
+
+    def _expected_shortage(self, stocks: Floats, wanted: Mask) -> Floats:
         """`(1 - level) (superquantile - stock)`, plus the integral of `F(t) - level` from the quantile to the stock.
 
         `stocks` has the shape (candidate, row, k). The integral is costly, and is found only where it is `wanted`.
         """
-        shortages = (1 - self.level) * (self.superquantile - stocks)
-        needs_integral = wanted & (np.abs(stocks - self.quantile) > _ROUNDING * stocks)
+        shortages = (1 - self._level) * (self._tail.superquantile - stocks)
+        needs_integral = wanted & (np.abs(stocks - self._tail.quantile) > _ROUNDING * stocks)
         cells = needs_integral.any(axis=0)
         if cells.any():
-            paths, level, quantile = demand.paths(), self.level[cells], self.quantile[cells]
-            paths = replace(paths, quantiles=paths.quantiles[cells])
+            level, quantile = self._level[cells], self._tail.quantile[cells]
+            paths = replace(self.paths, quantiles=self.paths.quantiles[cells])
             at_quantile = expected_leftover(paths, quantile)
             for stock, shortage, needed in zip(stocks, shortages, needs_integral, strict=True):
                 integral = expected_leftover(paths, stock[cells]) - at_quantile - level * (stock[cells] - quantile)
                 shortage[cells] += needed[cells] * np.maximum(integral, 0)
         return shortages
+
+
+def _better(first: Outcomes, second: Outcomes) -> Outcomes:
+    """In each cell, and the first of equals."""
+    second_wins = second.value > first.value
+    return map_arrays(lambda one, other: np.where(second_wins, other, one), first, second)

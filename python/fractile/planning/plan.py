@@ -16,9 +16,12 @@ from fractile.demand.model import (
     upcoming_rows,
 )
 from fractile.planning.costs import Costs, check_costs
-from fractile.planning.decisions import Decisions, PlanInputs, decide_all
+from fractile.planning.decisions import Decisions
 from fractile.planning.flags import Flags, decision_flags, flag_columns
+from fractile.planning.inputs import PlanInputs
 from fractile.planning.limits import Limits, check_limits
+from fractile.planning.risk import Risk
+from fractile.planning.solution import Solution, solve
 from fractile.planning.values import texts_in
 from fractile.tables.frames import as_frame, beside, pick
 
@@ -33,12 +36,17 @@ def plan(
     limits: Limits | None = None,
     *,
     periods: int = 1,
+    worst_share: float | None = None,
+    risk_weight: float | None = None,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """The price and order that maximise each row's expected profit, chosen together within the limits.
 
     By default a price changes only where its gain is likely.
     Beside each price are the `current_price`, the `expected_gain` over keeping that, and the `gain_probability`.
+
+    With `worst_share`, each row maximises `(1 - risk_weight) * expected_profit + risk_weight * worst_profit`, where
+    that is the mean profit of the worst share of its outcomes. `risk_weight` is then 1 unless it is given.
 
     Without `upcoming`, a `DemandModel` plans the next open period after the history, or as many as
     `periods`: time and lags advance, and other columns carry over from each group's latest row.
@@ -51,15 +59,18 @@ def plan(
     >>> round(best["price"][0], 2), round(best["order"][0], 1)
     (3.32, 105.6)
     """
-    return plan_for(plan_inputs(model, costs, upcoming, limits, periods), executor)
+    inputs = plan_inputs(model, costs, upcoming, limits, periods, Risk.of(worst_share, risk_weight))
+    return plan_for(solve(inputs, executor))
 
 
-def plan_inputs(model: Demand, costs: Costs, upcoming: Any, limits: Limits | None, periods: int = 1) -> PlanInputs:
+def plan_inputs(
+    model: Demand, costs: Costs, upcoming: Any, limits: Limits | None, periods: int = 1, risk: Risk | None = None
+) -> PlanInputs:
     """Check the arguments of `plan`, and put them together."""
     check_costs(costs)
     limits = check_limits(limits)
     if isinstance(model, DemandModel):
-        return PlanInputs.of(rows_to_plan(fit_of(model), costs, upcoming, limits, periods), costs, limits)
+        return PlanInputs.of(rows_to_plan(fit_of(model), costs, upcoming, limits, periods), costs, limits, risk)
     if periods != 1:
         raise ValueError("This model has no history of periods. In place of periods, give an upcoming row for each.")
     has_range = None not in (limits.min_price, limits.max_price) or limits.max_change is not None
@@ -68,7 +79,7 @@ def plan_inputs(model: Demand, costs: Costs, upcoming: Any, limits: Limits | Non
     rows = foreign_rows(model, _given_rows(upcoming))
     if limits.max_change is not None and rows.price_column not in rows.frame.columns:
         raise ValueError('max_change needs the current price, in a column "price" of the upcoming rows.')
-    return PlanInputs.of(rows, costs, limits)
+    return PlanInputs.of(rows, costs, limits, risk)
 
 
 def rows_to_plan(model: FittedModel, costs: Costs, upcoming: Any, limits: Limits, periods: int) -> UpcomingInGroups:
@@ -85,17 +96,20 @@ def _given_rows(upcoming: Any) -> pl.DataFrame | None:
     return frame
 
 
-def plan_for(inputs: PlanInputs, executor: Executor | None) -> pl.DataFrame:
-    decisions = decide_all(inputs, executor)
-    return plan_table(inputs, decisions, result_columns(decisions), decision_flags(inputs, decisions))
+def plan_for(solution: Solution) -> pl.DataFrame:
+    return plan_table(solution, result_columns(solution.decisions), decision_flags(solution))
 
 
 def result_columns(decisions: Decisions) -> dict[str, Floats]:
     return {name: getattr(decisions, name) for name in RESULT_COLUMNS}
 
 
-def plan_table(inputs: PlanInputs, decisions: Decisions, results: dict[str, Floats], flags: Flags) -> pl.DataFrame:
-    """The columns that identify each row, then the results with null for NaN, the flags, recent sales and the gain."""
+def plan_table(solution: Solution, results: dict[str, Floats], flags: Flags) -> pl.DataFrame:
+    """The columns that identify each row, then the results with null for NaN, the flags, recent sales and the gain.
+
+    Last come the columns that the options add.
+    """
+    inputs, decisions = solution.inputs, solution.decisions
     shown = pick(inputs.upcoming.frame, inputs.upcoming.shown_columns)
     table = (
         pl.DataFrame(results)
@@ -105,6 +119,7 @@ def plan_table(inputs: PlanInputs, decisions: Decisions, results: dict[str, Floa
             current_price=inputs.upcoming.current_price,
             expected_gain=decisions.choice.expected_gain,
             gain_probability=decisions.choice.gain_probability,
+            **solution.columns,
         )
     )
     return beside(shown, table.fill_nan(None))
@@ -129,4 +144,5 @@ def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
     for name, follower in before.items():
         if plan[name].count() and (has_changes or name == "recent_demand"):
             names.insert(names.index(follower), name)
+    names.sort(key=lambda name: name == "flags")
     return pick(plan, names)

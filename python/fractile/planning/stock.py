@@ -1,7 +1,10 @@
 """What a stock meets, given demand's quantiles. They are linear between their levels, and flat beyond."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from fractile._levels import bracket
 from fractile._types import Floats
 from fractile.demand.model import QuantilePaths
 
@@ -26,3 +29,18 @@ def chance_in_stock(paths: QuantilePaths, stock: Floats) -> Floats:
     """The highest level whose quantile does not exceed the stock, and at most the highest of the levels."""
     between = np.einsum("...l,l->...", _covered_shares(paths, stock), np.diff(paths.levels))
     return paths.levels[0] * (paths.quantiles[..., 0] <= stock) + between
+
+
+def demand_up_to(paths: QuantilePaths) -> Callable[[Floats], Floats]:
+    """The function that gives the integral of the quantiles from the level 0 to any other."""
+    grid, quantiles = paths.levels, paths.quantiles
+    trapezoids = np.diff(grid) / 2 * (quantiles[..., :-1] + quantiles[..., 1:])
+    at_grid = np.cumsum(np.concatenate([grid[0] * quantiles[..., :1], trapezoids], axis=-1), axis=-1)
+
+    def integral(levels: Floats) -> Floats:
+        within, place = np.clip(levels, grid[0], grid[-1]), bracket(grid, levels)
+        start, so_far = (np.take_along_axis(one, place.below[..., None], -1)[..., 0] for one in (quantiles, at_grid))
+        end = place.interpolate(quantiles)
+        return so_far + (within - grid[place.below]) * (start + end) / 2 + (levels - within) * end
+
+    return integral

@@ -12,10 +12,12 @@ import polars as pl
 
 from fractile.evaluation.backtest import METHODS, Backtest
 from fractile.planning.prices.changes import RANGE_CHANCE
+from fractile.report.safety import SafetyCosts
 from fractile.report.series import Series
 
 _BLUE, _ORANGE, _GREY, _GREEN, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#1c2530"
 _METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN], strict=True))
+_PLANNED = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
 # A share of this many rows has a standard error of at most 3.5 points. More points would crowd the chart.
 _ROWS_A_POINT = 200
 _MOST_POINTS = 6
@@ -44,11 +46,10 @@ def _choice(y: str, name: str) -> list[go.Scatter]:
         "legendgroup": "interval",
         "name": "Interval",
     }
-    marker = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
     return [
         go.Scatter(meta=["price_interval", y], **line),
         go.Scatter(meta=["price", f"{y}_interval"], showlegend=False, **line),
-        go.Scatter(meta=["price", y], name=name, mode="markers", marker=marker, cliponaxis=False),
+        go.Scatter(meta=["price", y], name=name, mode="markers", marker=_PLANNED, cliponaxis=False),
     ]
 
 
@@ -68,14 +69,39 @@ def _band(x: str, low: str, high: str, name: str, shade: float) -> list[go.Scatt
     ]
 
 
-def profit_figure() -> go.Figure:
+def profit_figure(aim: str) -> go.Figure:
     curve = go.Scatter(meta=["prices", "profits"], name="With the best order", mode="lines", line={"color": _BLUE})
     band = _band("prices", "profits_low", "profits_high", f"{RANGE_CHANCE:.0%} range", 0.15)
     ring = {"color": _INK, "size": 17, "symbol": "circle-open", "line": {"width": 2}}
     today = go.Scatter(
         meta=["today", "todays_profit"], name="Today's price", mode="markers", marker=ring, cliponaxis=False
     )
-    return _figure([curve, *band, today, *_choice("profit", "Planned price")], "Price", "Expected profit")
+    return _figure([curve, *band, today, *_choice("profit", "Planned price")], "Price", aim)
+
+
+def safety_figure(safety: SafetyCosts) -> go.Figure:
+    """Each point is the plan at one weight on the worst outcomes."""
+    curve = go.Scatter(
+        meta=["safe_worst", "safe_expected"],
+        name="At each risk weight",
+        mode="lines+markers+text",
+        text=[f"{weight:g}" for weight in safety.weights],
+        textposition="top right",
+        line={"color": _BLUE},
+        cliponaxis=False,
+    )
+    planned = go.Scatter(
+        meta=["worst", "expected"], name="This plan", mode="markers", marker=_PLANNED, cliponaxis=False
+    )
+    return _figure([curve, planned], f"Mean profit of the worst {100 * safety.worst_share:g}%", "Expected profit")
+
+
+def total_safety_figure(safety: SafetyCosts) -> go.Figure:
+    """The same for the sums over all rows."""
+    figure, (expected, worst) = safety_figure(safety), safety.totals
+    for trace, places in zip(figure.data, (list(range(len(worst))), [safety.planned]), strict=True):
+        trace.update(x=worst[places].tolist(), y=expected[places].tolist(), meta=None)
+    return figure
 
 
 def time_figure(x: str) -> go.Figure:

@@ -20,6 +20,7 @@ from fractile.planning.plan import for_reading, naming_columns
 from fractile.planning.prices.changes import RANGE_CHANCE, Changes, shelf_changes
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
+from fractile.report.remarks import about_safety
 from fractile.report.series import AXES, PlanView, Series
 
 # More rows would make the page too heavy to send or to open.
@@ -135,7 +136,7 @@ def write_plan_page(
     for start in range(0, len(planned), _CHUNK_ROWS):
         chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
-    data = {
+    data: dict[str, Any] = {
         "totals": _plan_totals(plan, changes),
         "remarks": remarks,
         "account": account,
@@ -154,10 +155,16 @@ def write_plan_page(
         "series": [charts.get(row) for row in rows.tolist()],
         "figures": {
             "time": figures.time_figure("" if past and past.has_dates else "Period").to_dict(),
-            "profit": figures.profit_figure().to_dict(),
+            "profit": figures.profit_figure(view.aim).to_dict(),
             "demand": figures.demand_figure().to_dict(),
         },
     }
+    if view.safety:
+        data["safety"] = about_safety(view.safety)
+        data["figures"] |= {
+            "safety": figures.safety_figure(view.safety).to_dict(),
+            "total-safety": figures.total_safety_figure(view.safety).to_dict(),
+        }
     write_page(path, "plan", "Price and order plan", data)
 
 

@@ -9,14 +9,17 @@ import polars as pl
 
 from fractile._types import Floats, Ints
 from fractile.demand.model import BAND_LEVELS, PastSales
-from fractile.planning.decisions import PlanInputs
+from fractile.planning.inputs import PlanInputs
+from fractile.planning.orders import Newsvendor
 from fractile.planning.prices.changes import RANGE_ERRORS, gains_at
+from fractile.report.safety import SafetyCosts
 
 # Enough prices for a curve to look smooth, and few enough for thousands of rows to fit in one page.
 _POINTS = 25
 _BANDS = {"q05": 0.05, "q25": 0.25, "q75": 0.75, "q95": 0.95}
 # Where the price's effect is unknown, the bands reach this share to each side of it: just wide enough to be seen.
 _SLIVER = 0.01
+_EXPECTED_PROFIT = "Expected profit"
 
 Series = dict[str, Floats]
 """Named arrays for one row of a plan; a chart's traces refer to them by name."""
@@ -25,6 +28,7 @@ AXES = {
     "price": ["prices", "past_price", "price", "price_interval", "today"],
     "demand": ["mean", *_BANDS, "past_demand", "stock", "stock_interval"],
     "profit": ["profits", "profit", "profit_interval", "todays_profit", "profits_low", "profits_high"],
+    "safety": ["safe_expected", "safe_worst", "expected", "worst"],
     "time": ["times", "planned_time"],
     "sales": ["sales", "sales_low", "sales_high", "planned_demand", "planned_band"],
     "charged": ["charged"],
@@ -36,13 +40,24 @@ class PlanView:
     """A plan with what it was made from."""
 
     inputs: PlanInputs
+    one_by_one: Newsvendor
+    """As in `Solution`."""
     table: pl.DataFrame
     past: PastSales | None
+    safety: SafetyCosts | None = None
+
+    @property
+    def aim(self) -> str:
+        """What each row's price maximises, which is what its profit chart shows."""
+        if self.inputs.chains:
+            return "Profit, with the worth of leftovers"
+        profit = "Expected and worst profit, mixed" if self.one_by_one.risk else _EXPECTED_PROFIT
+        return f"{profit}, less shadow prices" if self.one_by_one.costs.charge.any() else profit
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
         """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""
         columns = self._curves(rows) | self._choices(rows) | self._today(rows) | self._planned_period(rows)
-        columns |= self._profit_band(rows, columns["prices"], columns["todays_profit"])
+        columns |= self._profit_band(rows, columns["prices"], columns["todays_profit"]) | self._safety(rows)
         # A series that a row lacks starts with NaN, and is drawn empty.
         is_drawn = {name: np.all(np.isfinite(values[:, :1]), axis=1) for name, values in columns.items()}
         return [
@@ -53,14 +68,14 @@ class PlanView:
 
     def _curves(self, rows: Ints) -> Series:
         """Demand and profit over the prices that are allowed or were seen, of shape (row, price)."""
-        upcoming, problem = self.inputs.upcoming, self.inputs.problem.take(rows)
+        upcoming, problem = self.inputs.upcoming, self.one_by_one.take(rows)
         allowed, is_held = problem.prices, upcoming.price_effect_unknown[rows]
         low = np.where(is_held, (1 - _SLIVER) * allowed.low, np.fmin(allowed.low, upcoming.lowest_price_seen[rows]))
         high = np.where(is_held, (1 + _SLIVER) * allowed.high, np.fmax(allowed.high, upcoming.highest_price_seen[rows]))
         current = upcoming.current_price[rows]
         prices = np.linspace(np.fmin(low, current), np.fmax(high, current), _POINTS, axis=1)
         demand = problem.forecast.at(prices)
-        profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).expected_profit)
+        profits = np.where(is_held[:, None], np.nan, problem.at(prices).best.value)
         bands = {name: demand.tails(np.full(prices.shape, level)).quantile for name, level in _BANDS.items()}
         return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
 
@@ -68,14 +83,14 @@ class PlanView:
         """Today's profit, plus the range of each price's gain."""
         upcoming, low, high = self.inputs.upcoming, *np.full((2, *prices.shape), np.nan)
         if upcoming.knows_doubt:
-            gains = gains_at(self.inputs, rows, prices)
+            gains = gains_at(self.one_by_one, self.inputs.stance, rows, prices)
             middle = np.where(upcoming.price_effect_unknown[rows, None], np.nan, todays_profit + gains.expected)
             low, high = middle - RANGE_ERRORS * gains.error, middle + RANGE_ERRORS * gains.error
         return {"profits_low": low, "profits_high": high}
 
     def _today(self, rows: Ints) -> Series:
-        current, problem = self.inputs.upcoming.current_price[rows, None], self.inputs.problem.take(rows)
-        profit = problem.profits(np.where(current > 0, current, problem.prices.low[:, None]))
+        current, problem = self.inputs.upcoming.current_price[rows, None], self.one_by_one.take(rows)
+        profit = problem.at(np.where(current > 0, current, problem.prices.low[:, None])).best.value
         return {"today": current, "todays_profit": np.where(current > 0, profit, np.nan)}
 
     def _planned_period(self, rows: Ints) -> Series:
@@ -91,7 +106,7 @@ class PlanView:
 
     def _choices(self, rows: Ints) -> Series:
         """The plan's own values, of shape (row, 1), and their intervals, of shape (row, 2) or else (row, 0)."""
-        on_hand, columns = self.inputs.problem.orders.on_hand[rows], {}
+        on_hand, columns = self.one_by_one.orders.on_hand[rows], {}
         for series, result, added in (
             ("price", "price", 0),
             ("profit", "expected_profit", 0),
@@ -101,7 +116,20 @@ class PlanView:
             columns[series] = self.table[result].to_numpy()[rows, None] + added
             intervals = np.array([self.table[end].to_numpy()[rows] for end in ends]).reshape(-1, len(rows))
             columns[f"{series}_interval"] = intervals.T + added
+        if self.aim != _EXPECTED_PROFIT:
+            columns["profit"] = self.one_by_one.take(rows).at(columns["price"]).best.value
         return columns
+
+    def _safety(self, rows: Ints) -> Series:
+        if (safety := self.safety) is None:
+            return dict.fromkeys(AXES["safety"], np.empty((len(rows), 0)))
+        expected, worst, planned = safety.expected_profit[rows], safety.worst_profit[rows], [safety.planned]
+        return {
+            "safe_expected": expected,
+            "safe_worst": worst,
+            "expected": expected[:, planned],
+            "worst": worst[:, planned],
+        }
 
     def _past(self, row: int, most: int) -> Series:
         if (past := self.past) is None:

@@ -28,6 +28,23 @@ def _check(status: highspy.HighsStatus) -> None:
         raise Refused("HiGHS refused the model.")
 
 
+def _with_options(**options: object) -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, "threads": 1, **options}.items():
+        _check(highs.setOptionValue(name, value))
+    return highs
+
+
+def _run(highs: highspy.Highs, cancelled: threading.Event) -> None:
+    """On a thread of its own, HiGHS leaves this one free to see Ctrl-C."""
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            thread.submit(highs.run).result()
+        except BaseException:
+            cancelled.set()
+            raise
+
+
 class Program:
     """Minimise `costs . v` over `lower <= v <= upper`, under rows that may be added.
 
@@ -36,20 +53,15 @@ class Program:
 
     def __init__(self, costs: Floats, lower: Floats, upper: Floats, deadline: float) -> None:
         self._deadline = deadline
-        self._highs = highs = highspy.Highs()
-        options = {
-            "output_flag": False,
-            "threads": 1,
+        self._highs = highs = _with_options(
             # Presolve finds nothing in these programs, can take minutes, and does not watch the time limit.
-            "presolve": "off",
+            presolve="off",
             # Devex pricing: steepest-edge weights would be computed afresh for every batch of new rows.
-            "simplex_dual_edge_weight_strategy": 1,
-            "primal_feasibility_tolerance": 1e-9,
-            "dual_feasibility_tolerance": 1e-9,
-            "small_matrix_value": 1e-12,
-        }
-        for name, value in options.items():
-            _check(highs.setOptionValue(name, value))
+            simplex_dual_edge_weight_strategy=1,
+            primal_feasibility_tolerance=1e-9,
+            dual_feasibility_tolerance=1e-9,
+            small_matrix_value=1e-12,
+        )
         self._columns = np.arange(len(costs), dtype=np.int32)
         _check(highs.addVars(len(costs), lower, upper))
         _check(highs.changeColsCost(len(costs), self._columns, costs))
@@ -84,13 +96,7 @@ class Program:
         highs.setOptionValue("time_limit", highs.getRunTime() + max(0.0, self._deadline - time.monotonic()))
         # Far more pivots than a solve needs, but it ends one that cycles.
         highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (highs.getNumRow() + highs.getNumCol()))
-        # On a thread of its own, HiGHS leaves this one free to see Ctrl-C.
-        with ThreadPoolExecutor(1) as thread:
-            try:
-                thread.submit(highs.run).result()
-            except BaseException:
-                self._cancelled.set()
-                raise
+        _run(highs, self._cancelled)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = highs.getSolution()
@@ -130,3 +136,30 @@ def solve_equalities(
     except Refused:
         pass
     return best
+
+
+@dataclass(frozen=True)
+class IntegerSolution:
+    values: Floats | None
+    """The best that was found, if any."""
+    bound: float
+    """No solution costs less."""
+
+
+def solve_integers(
+    costs: Floats, matrix: sparse.sparray, targets: Floats, is_whole: Mask, gap: float, most_nodes: int
+) -> IntegerSolution:
+    """Minimise `costs . v` with `matrix @ v = targets` and `0 <= v <= 1`, to within an absolute `gap`."""
+    highs = _with_options(mip_rel_gap=0.0, mip_abs_gap=gap, mip_max_nodes=most_nodes, mip_feasibility_tolerance=1e-9)
+    rows, columns, cancelled = sparse.csr_array(matrix), np.arange(len(costs), dtype=np.int32), threading.Event()
+    _check(highs.addVars(len(costs), np.zeros(len(costs)), np.ones(len(costs))))
+    _check(highs.changeColsCost(len(costs), columns, costs))
+    _check(highs.changeColsIntegrality(len(costs), columns, is_whole.astype(np.uint8)))
+    _check(highs.addRows(len(targets), targets, targets, rows.nnz, rows.indptr, rows.indices, rows.data))
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(cancelled.is_set()))
+    _run(highs, cancelled)
+    info = highs.getInfo()
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return IntegerSolution(None, -np.inf)
+    values = np.array(highs.getSolution().col_value)
+    return IntegerSolution(np.where(is_whole, values.round(), values), info.mip_dual_bound)

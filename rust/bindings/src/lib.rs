@@ -9,6 +9,7 @@ mod location_scale;
 mod refunds;
 mod samples;
 mod signals;
+mod stock;
 mod workbook;
 
 use pyo3::prelude::*;
@@ -29,6 +30,7 @@ mod _core {
         refunds::net_refunds,
         samples::{checksum, grams, linear, most_violated_sets, product_limit, tails},
         set_serial,
+        stock::plan_stock,
         workbook::Workbook,
     };
 }

@@ -3,7 +3,7 @@
 //! [`table`] and [`passes`] read rows, and [`factor`] and [`basis`] make their columns well conditioned.
 //! [`solve`] searches for a fit and its proof, which [`proof`] checks. [`location_scale`] is the one
 //! estimator that is not convex. [`sparse`] is the table and the basis for labels and other sparse columns.
-//! [`influence`] has the passes of standard errors.
+//! [`influence`] has the passes of standard errors, and [`stock`] the dynamic program for leftovers that carry over.
 
 pub mod basis;
 pub mod checksum;
@@ -26,4 +26,5 @@ pub mod separation;
 pub mod simplex;
 pub mod solve;
 pub mod sparse;
+pub mod stock;
 pub mod table;

@@ -87,6 +87,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         counts_whole=never,
         has_stopped=never,
         group_index=np.full(len(frame), -1),
+        series_index=np.zeros(len(frame), dtype=np.int64),
         period_index=np.zeros(len(frame), dtype=np.int64),
         is_later_period=never,
         flags={},

@@ -122,8 +122,10 @@ class UpcomingRows:
     """Whether its group is no longer on sale."""
     group_index: Ints
     """Each row's group, or -1 for one that the history lacks."""
+    series_index: Ints
+    """The same for the rows of one group, even if the history lacks it."""
     period_index: Ints
-    """The same for the rows of one period."""
+    """The same for the rows of one period. It rises with time, and is zero where the rows have none."""
     is_later_period: Mask
     """Whether it was made as the second or a later one of several periods."""
     flags: dict[str, Mask]

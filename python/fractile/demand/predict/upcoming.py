@@ -116,6 +116,7 @@ def upcoming_rows(
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
         group_index=group_index,
+        series_index=_series_index(model, frame, group_index),
     )
 
 
@@ -202,6 +203,13 @@ def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Ser
     return given.fill_null(following.cast(given.dtype)).alias(spec.time)
 
 
+def _series_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
+    """Each row's group, with a negative number of its own for each new one."""
+    if (group_index >= 0).all():
+        return group_index
+    return np.where(group_index < 0, -2 - first_match(frame, frame, model.spec.by), group_index)
+
+
 def _period_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
     """A row without a time is of the next period, and if no row has one they are all of one."""
     timeline, time = model.digest.timeline, model.spec.time
@@ -223,10 +231,7 @@ def _time_terms(model: FittedModel, frame: pl.DataFrame, times: pl.Series | None
     calendar = calendar_columns(times, timeline, spec)
     if not spec.lags:
         return calendar
-    if (group_index < 0).any():
-        # Each new group needs a number of its own, so that its lags come from its own rows.
-        group_index = np.where(group_index < 0, -2 - first_match(frame, frame, spec.by), group_index)
-    rows = lags.lag_sources(frame, group_index, timeline.periods(times), spec)
+    rows = lags.lag_sources(frame, _series_index(model, frame, group_index), timeline.periods(times), spec)
     sources = pl.concat([rows, model.digest.lag_sources], how="diagonal_relaxed")
     return calendar + lags.lag_columns(rows, sources, spec)
 

@@ -105,6 +105,21 @@ class AllowedPrices:
         listed = np.take_along_axis(self.points, distances.argmin(axis=1)[:, None], axis=1)[:, 0]
         return np.where(np.isnan(listed), on_grid, listed)
 
+    def spread(self, count: int) -> Floats:
+        """Shape (row, count), rising: all that are allowed, some of them twice, or else so many spread over them."""
+        listed = np.maximum(np.sum(~np.isnan(self.points), axis=1), 1)
+        places = np.linspace(0, listed - 1, count, axis=1).round().astype(int)
+        points = np.take_along_axis(np.sort(self.points), places, axis=1)
+        return np.where(np.isnan(points), self.clipped(np.linspace(self.low, self.high, count, axis=1)), points)
+
+    @property
+    def count(self) -> Floats:
+        """How many prices each row may take; infinite for a range."""
+        steps = np.divide(
+            self.high - self.low, self.step, out=np.where(self.has_choice, np.inf, 0), where=self.step > 0
+        )
+        return np.where(self.has_points, np.sum(~np.isnan(self.points), axis=1), 1 + steps.round())
+
     def __and__(self, other: "AllowedPrices") -> "AllowedPrices":
         step, offset = _common_grid(self, other)
         ends = AllowedPrices.between(np.maximum(self.low, other.low), np.minimum(self.high, other.high))

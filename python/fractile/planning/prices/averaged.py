@@ -110,3 +110,8 @@ class AveragedAtPrices:
         stretch = (self.scale * self._mean_factor) ** self.noise_power * self._widening
         least = np.where(self.nonnegative, 0, -np.inf)[:, None]
         return np.maximum(stretch[each] * demand + (self.mean - stretch * self.demand.mean)[each], least[each])
+
+
+def without_doubt(demand: DemandAtPrices) -> DemandAtPrices:
+    """The model's own forecast, where this one is averaged."""
+    return demand.demand if isinstance(demand, AveragedAtPrices) else demand

@@ -9,8 +9,10 @@ from scipy import special
 
 from fractile._records import take
 from fractile._types import Floats, Ints
-from fractile.planning.decisions import PlanInputs
+from fractile.planning.orders import Newsvendor
+from fractile.planning.prices.choice import Stance
 from fractile.planning.prices.gains import WITHIN_PLAN, Gains, Standing, error_of_sum, under_doubt
+from fractile.planning.solution import Solution
 
 RANGE_CHANCE = 0.9
 """That a gain lies within its range."""
@@ -28,9 +30,9 @@ def shelf_changes(plan: pl.DataFrame) -> Floats:
     return np.where(is_rounded & (np.abs(share) < _ROUNDING_SHARE), 0, share)
 
 
-def gains_at(inputs: PlanInputs, rows: Ints, prices: Floats) -> Gains:
+def gains_at(problem: Newsvendor, stance: Stance, rows: Ints, prices: Floats) -> Gains:
     """For rows that have a plan, from a model that knows its doubt. `prices` has the shape (row, k)."""
-    problem, stance = inputs.problem.take(rows), take(inputs.stance, rows)
+    problem, stance = problem.take(rows), take(stance, rows)
     standing = Standing.of(problem, stance.reference_price, stance.middle_price)
     doubted = under_doubt(problem, stance.reference_price, standing, stance.is_ordinary, stance.peers)
     return Gains.of(doubted, stance.reference_price, prices)
@@ -48,16 +50,17 @@ class Changes:
     high: float
 
     @classmethod
-    def of(cls, inputs: PlanInputs, plan: pl.DataFrame) -> Self:
+    def of(cls, solution: Solution, plan: pl.DataFrame) -> Self:
         price, change = plan["price"].to_numpy(), shelf_changes(plan)
         rises, cuts = int(np.sum(change > 0)), int(np.sum(change < 0))
         unknown = int(np.sum((change != 0) & plan["expected_gain"].is_null().to_numpy()))
         if not len(rows := np.flatnonzero(plan["gain_probability"].is_not_null())):
             return cls(rises, cuts, unknown, None, np.nan, np.nan)
         chunks = np.array_split(rows, len(rows) // _CHUNK_ROWS + 1)
-        errors = np.concatenate([gains_at(inputs, chunk, price[chunk, None]).error[:, 0] for chunk in chunks])
+        problem, stance = solution.one_by_one, solution.inputs.stance
+        errors = np.concatenate([gains_at(problem, stance, chunk, price[chunk, None]).error[:, 0] for chunk in chunks])
         # A group's periods all rest on one slope.
-        by_group: Floats = np.bincount(inputs.upcoming.group_index[rows] + 1, errors).astype(float)
+        by_group: Floats = np.bincount(solution.inputs.upcoming.group_index[rows] + 1, errors).astype(float)
         gain = float(plan["expected_gain"].sum())
         reach = RANGE_ERRORS * float(
             error_of_sum(by_group.sum(keepdims=True), np.sum(by_group**2, keepdims=True), WITHIN_PLAN)[0]

@@ -76,6 +76,10 @@ class Stance:
             averages_over_doubt=upcoming.averages_over_doubt,
         )
 
+    def unsure_in(self, rows: Mask) -> Self:
+        """With no confidence asked of these rows."""
+        return replace(self, min_confidence=np.where(rows, 0, self.min_confidence))
+
     def for_best_price(self) -> Self:
         """As if nothing spoke for the current price, and no gain were asked for."""
         nothing = np.zeros_like(self.is_judged)
@@ -114,14 +118,15 @@ class PriceChoice:
         return cls(*np.full((len(fields(cls)) - 1, rows), np.nan), standing)  # type: ignore[call-arg]
 
 
-def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
-    """For whole families, whose rows are consecutive."""
+def choose_prices(problem: Newsvendor, stance: Stance, proposed: Floats | None = None) -> PriceChoice:
+    """For whole families, whose rows are consecutive. `proposed` prices take the place of the search."""
     choice, current, doubted = PriceChoice.none(len(stance.current_price)), stance.current_price, problem
     if stance.is_judged.any():
         standing = Standing.of(problem, stance.reference_price, stance.middle_price)
         put(choice.standing, stance.is_judged, take(standing, stance.is_judged))
         doubted = under_doubt(problem, stance.reference_price, standing, stance.is_ordinary, stance.peers)
-    best = choice.price[:] = _best_prices(doubted if stance.averages_over_doubt else problem, stance)
+    searched = doubted if stance.averages_over_doubt else problem
+    best = choice.price[:] = _best_prices(searched, stance) if proposed is None else proposed
     can_tell, least = stance.is_judged & stance.knows_effect, stance.least_change
 
     goes_further = (best != least) & ~np.isnan(least)
@@ -140,6 +145,15 @@ def choose_prices(problem: Newsvendor, stance: Stance) -> PriceChoice:
     choice.expected_gain[is_unknown] = choice.gain_error[is_unknown] = choice.gain_probability[is_unknown] = np.nan
     choice.expected_gain[is_same], choice.gain_error[is_same], choice.gain_probability[is_same] = 0, 0, np.nan
     return choice
+
+
+def worth_of_doubt(problem: Newsvendor, stance: Stance, prices: Floats) -> Floats:
+    """What to add to the value of each price, so that a search on the model's own forecast picks as this one does."""
+    if not (stance.averages_over_doubt and stance.is_judged.any()):
+        return np.zeros_like(prices)
+    standing = Standing.of(problem, stance.reference_price, stance.middle_price)
+    doubted = under_doubt(problem, stance.reference_price, standing, stance.is_ordinary, stance.peers)
+    return doubted.at(prices).best.value - problem.at(prices).best.value
 
 
 def _enter_gains(choice: PriceChoice, doubted: Newsvendor, start: Floats, is_wanted: Mask) -> None:

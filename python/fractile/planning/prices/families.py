@@ -58,5 +58,5 @@ class Families:
         is_taken = np.repeat(np.isin(np.arange(len(self.sizes)), rows), self.sizes)
         return type(self)(self.members.take(np.flatnonzero(is_taken)), self.sizes[rows])
 
-    def profits(self, prices: Floats) -> Floats:
-        return np.add.reduceat(self.members.profits(np.repeat(prices, self.sizes, axis=0)), self.starts)
+    def values(self, prices: Floats) -> Floats:
+        return np.add.reduceat(self.members.values(np.repeat(prices, self.sizes, axis=0)), self.starts)

@@ -45,7 +45,7 @@ class Standing:
         prices = price[:, None] * np.exp([-_STEP, _STEP])
         no_priors = Priors(learnt_share=0 * price, anchor=price, tilt=0 * price, noise_power=np.ones(len(price)))
         averaged = Averaged(problem.forecast, problem.nonnegative, no_priors)
-        below, above = replace(problem, forecast=averaged, orders=problem.orders.without_limits()).profits(prices).T
+        below, above = replace(problem.unconstrained(), forecast=averaged).values(prices).T
         demand = averaged.at(prices)
         doubt = demand.doubt()
         between_curves = np.sum(doubt.chances * np.diff(np.log(doubt.factors), axis=1)[:, 0] ** 2, axis=1)
@@ -93,14 +93,14 @@ class Gains:
         """`doubted` is from `under_doubt`. `prices` and the results have the shape (row, k)."""
         assert isinstance(doubted.forecast, Averaged)
         prices = np.column_stack([start, prices])
-        profits, doubt = doubted.profits(prices), doubted.forecast.at(prices).doubt()
-        with_more = replace(doubted, forecast=replace(doubted.forecast, scale=1 + _RISE)).profits(prices)
-        per_share = ((with_more - profits) / _RISE)[..., None]
+        values, doubt = doubted.at(prices).best.value, doubted.forecast.at(prices).doubt()
+        with_more = replace(doubted, forecast=replace(doubted.forecast, scale=1 + _RISE)).at(prices).best.value
+        per_share = ((with_more - values) / _RISE)[..., None]
 
-        def over_start(values: Floats) -> Floats:
-            return values[:, 1:] - values[:, :1]
+        def over_start(by_price: Floats) -> Floats:
+            return by_price[:, 1:] - by_price[:, :1]
 
-        expected, chances = over_start(profits), doubt.chances[:, None]
+        expected, chances = over_start(values), doubt.chances[:, None]
         of_curves = over_start(per_share * (doubt.factors - 1))
         of_slopes = np.linalg.norm(over_start(per_share * doubt.errors), axis=-1)
         scores = _score(expected[..., None] + of_curves, of_slopes[..., None])

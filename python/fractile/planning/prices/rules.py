@@ -18,6 +18,7 @@ from fractile.planning.limits import MAX_PRICE_POINTS, Limits
 from fractile.planning.prices.allowed import AllowedPrices, either
 from fractile.planning.prices.families import family_index
 from fractile.planning.prices.history_range import HistoryRange
+from fractile.planning.service import ServedPrices
 from fractile.planning.values import RowValues
 from fractile.tables.columns import amounts, is_text
 
@@ -47,11 +48,15 @@ class PriceRules:
     """For each row without a price, a sentence that names the fewest limits that leave it none."""
 
     @classmethod
-    def of(cls, limits: Limits, upcoming: UpcomingRows, cost: Floats, takes_part: Mask) -> Self:
+    def of(
+        cls, limits: Limits, upcoming: UpcomingRows, cost: Floats, takes_part: Mask, served: ServedPrices | None = None
+    ) -> Self:
         """A row that has no plan for another reason `takes_part` in no family."""
         rows = RowValues(upcoming.frame, upcoming.price_column)
         named, is_kept = _hard_limits(limits, rows, upcoming.current_price, cost), rows.of(limits.keep_price, 0) != 0
         current = AllowedPrices.only(upcoming.current_price)
+        if served:
+            named["min_service under max_order"], current = served.prices, current & served.prices
         if_alone = either(is_kept, current, _all_of(list(named.values()), len(rows)))
         hard, families, is_parted = if_alone, np.arange(len(rows)), np.zeros_like(is_kept)
         if limits.same_price:
@@ -69,6 +74,7 @@ class PriceRules:
         conflicts |= _conflicts(named, np.flatnonzero(~if_alone.valid & ~is_kept), None)
         conflicts |= _conflicts(named, np.flatnonzero(if_alone.valid & ~hard.valid), families)
         conflicts |= _for_rows(hard.valid & ~searched.valid, "It needs max_price, or max_change and a current price.")
+        conflicts |= served.conflicts() if served else {}
         return cls(hard, searched, families, seen.least_change, is_kept, is_parted, conflicts)
 
 

@@ -40,7 +40,7 @@ class _Best:
     """The best found so far for each row."""
 
     price: Floats
-    profit: Floats
+    value: Floats
 
 
 class _Problem(Protocol):
@@ -51,7 +51,7 @@ class _Problem(Protocol):
 
     def take(self, rows: Ints) -> Self: ...
 
-    def profits(self, prices: Floats) -> Floats: ...
+    def values(self, prices: Floats) -> Floats: ...
 
 
 _Kind = TypeVar("_Kind", bound=_Problem)
@@ -80,8 +80,8 @@ def _search(problem: _Kind, current: Floats, within_range: Callable[[_Kind], _Be
     if len(rows := np.flatnonzero(allowed.has_choice & ~allowed.has_points & ~is_coarse)):
         part = problem.take(rows)
         best, unchanged = within_range(part), part.prices.nearest(np.fmax(current[rows], part.prices.low))
-        gain = best.profit - part.profits(unchanged[:, None])[:, 0]
-        prices[rows] = np.where(gain <= _PRICE_GAIN * (1 + np.abs(best.profit)), unchanged, best.price)
+        is_as_good = part.values(unchanged[:, None])[:, 0] >= best.value - _PRICE_GAIN * (1 + np.abs(best.value))
+        prices[rows] = np.where(is_as_good, unchanged, best.price)
     return np.where(np.isclose(prices, current, rtol=PRICE_ROUNDING, atol=0), current, prices)
 
 
@@ -99,7 +99,7 @@ def _shared_within_range(families: Families) -> _Best:
         near = allowed & AllowedPrices.between(np.maximum(best.price - reach, 0), best.price + reach)
         members = replace(families.members, prices=take(near, np.repeat(np.arange(len(reach)), families.sizes)))
         found = _scan(replace(families, members=members))
-        best = where(found.profit > best.profit, found, best)
+        best = where(found.value > best.value, found, best)
     return best
 
 
@@ -110,19 +110,20 @@ def _within_range(problem: Newsvendor) -> _Best:
     ripples = pack_size[:, 0] > 0
     if in_units.any():
         # No price earns more in whole units than the best one does in fractions.
-        bound, best = best.profit, _best_of(problem, best.price[:, None])
-        ripples &= ~in_units[:, 0] | (bound - best.profit > _WHOLE_LOSS * np.abs(bound))
+        bound, best = best.value, _best_of(problem, best.price[:, None])
+        charges = problem.costs.charge * problem.at(best.price[:, None]).best.order if problem.costs.charge.any() else 0
+        ripples &= ~in_units[:, 0] | (best.value < bound - _WHOLE_LOSS * np.abs(bound + np.ravel(charges)))
     _try_neighbouring_packs(problem, best, np.flatnonzero(ripples))
     return best
 
 
 def _best_of(problem: _Problem, candidates: Floats) -> _Best:
-    """Each row's most profitable candidate, and the first of equals."""
+    """Each row's most valuable candidate, and the first of equals."""
     candidates = problem.prices.clipped(candidates)
     blocks = np.array_split(candidates, candidates.shape[1] // _BLOCK + 1, axis=1)
-    profits = np.hstack([problem.profits(block) for block in blocks])
-    rows, winners = np.arange(len(candidates)), profits.argmax(axis=1)
-    return _Best(candidates[rows, winners], profits[rows, winners])
+    values = np.hstack([problem.values(block) for block in blocks])
+    rows, winners = np.arange(len(candidates)), values.argmax(axis=1)
+    return _Best(candidates[rows, winners], values[rows, winners])
 
 
 def _scanned_prices(low: Floats, high: Floats) -> Floats:
@@ -136,19 +137,19 @@ def _scanned_prices(low: Floats, high: Floats) -> Floats:
 def _scan(problem: _Problem) -> _Best:
     """Try a grid of prices, and zoom in on its highest peaks."""
     grid = _scanned_prices(problem.prices.low, problem.prices.high)
-    profits = problem.profits(problem.prices.clipped(grid))
-    padded = np.pad(profits, ((0, 0), (1, 1)), constant_values=-np.inf)
-    is_peak = (profits > padded[:, :-2]) & (profits >= padded[:, 2:])
+    values = problem.values(problem.prices.clipped(grid))
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+    is_peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
     steps = np.pad(np.diff(grid), ((0, 0), (1, 1)))
     to_neighbour = np.maximum(steps[:, :-1], steps[:, 1:])
 
     best = _Best(problem.prices.low.copy(), np.full(len(grid), -np.inf))
-    highest_first = np.argsort(np.where(is_peak, -profits, np.inf), axis=1)
+    highest_first = np.argsort(np.where(is_peak, -values, np.inf), axis=1)
     for places in highest_first[:, :_PEAKS].T:
         if len(rows := np.flatnonzero(is_peak[np.arange(len(grid)), places])):
             part = problem if len(rows) == len(grid) else problem.take(rows)
             found = _zoom(part, grid[rows, places[rows]], to_neighbour[rows, places[rows]])
-            put(best, rows, where(found.profit > best.profit[rows], found, take(best, rows)))
+            put(best, rows, where(found.value > best.value[rows], found, take(best, rows)))
     return best
 
 
@@ -171,8 +172,8 @@ def _try_neighbouring_packs(problem: Newsvendor, best: _Best, searched: Ints) ->
         rows = searched
         while len(rows):
             part = problem.take(rows)
-            order = part.best_orders(best.price[rows, None]).order + direction * part.orders.pack_size
+            order = part.at(best.price[rows, None]).best.order + direction * part.orders.pack_size
             found = _scan(replace(part, orders=part.orders.fixed_at(order)))
-            is_better = found.profit > best.profit[rows] + _PACK_GAIN * np.abs(found.profit)
+            is_better = found.value - _PACK_GAIN * np.abs(found.value) > best.value[rows]
             rows = rows[is_better]
             put(best, rows, take(found, is_better))

@@ -35,6 +35,7 @@ function unpack(text) {
 }
 
 function fill(trace, series) {
+  if (!trace.meta) return trace;
   const [x, y] = trace.meta.map((name) => series[name]);
   const length = x.length && y.length && Math.max(x.length, y.length);
   const along = (values) => Array.from({ length }, (_, k) => values[k % values.length]);
@@ -49,9 +50,11 @@ function describe(row) {
   const gain = cell(row, "gain probability")
     ? ` The new price should add ${cell(row, "expected gain")}, and the chance that it gains at all is ${percent(cell(row, "gain probability"))}.`
     : "";
+  const worst = cell(row, "worst profit") && ` The worst outcomes earn ${cell(row, "worst profit")} on average.`;
+  const stock = cell(row, "expected stock") && ` The period should close with ${cell(row, "expected stock")} in stock.`;
   return (
     `${price}, and order ${withInterval("order")}.${gain} The expected profit is ${withInterval("expected profit")}, ` +
-    `and the chance of not running out is ${percent(cell(row, "in stock probability"))}.`
+    `and the chance of not running out is ${percent(cell(row, "in stock probability"))}.${worst}${stock}`
   );
 }
 
@@ -134,6 +137,9 @@ for (const [code, count] of data.flagCounts) {
   button.onclick = () => showTable({ flag: state.flag === code ? null : code, page: 0 });
   byId("flags").append(button);
 }
+byId("risk").hidden = byId("row-risk").hidden = !data.safety;
+byId("safety-words").textContent = data.safety ?? "";
+if (data.safety) charts["total-safety"] = data.figures["total-safety"].data;
 byId("attention").hidden = !data.flagCounts.length;
 byId("changes").hidden = byId("only").hidden = !data.largest.length;
 byId("search").oninput = (event) => showTable({ query: event.target.value, page: 0 });
@@ -145,4 +151,5 @@ window.onbeforeprint = () => showTable({ printing: true });
 window.onafterprint = () => showTable({ printing: false });
 showLargest();
 showTable({});
+drawCharts();
 showDetail();

@@ -1,0 +1,95 @@
+"""Each method's orders for one stretch of a backtest, from a fit to the rows before it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import Spec, as_they_happen, build_history, fit_model, upcoming_rows
+from fractile.evaluation.baselines import Fold, baseline_orders
+from fractile.evaluation.carried import least_stock
+from fractile.planning.allowed_orders import AllowedOrders
+from fractile.planning.carry.steps import with_worth_of_leftovers
+from fractile.planning.costs import Costs, RowCosts
+from fractile.planning.decisions import decide, in_chunks
+from fractile.planning.inputs import PlanInputs
+from fractile.planning.limits import Limits, up_to_packs
+from fractile.planning.orders import Newsvendor
+from fractile.planning.service import stock_for_service
+from fractile.planning.values import RowValues
+from fractile.tables.clean import CleanTable
+
+
+@dataclass(frozen=True)
+class RowFacts:
+    """For each row of the table."""
+
+    fold_index: Ints
+    usable: Mask
+    sold_out: Mask
+    place_in_group: Ints
+    is_last: Mask
+    """Of its group."""
+
+
+@dataclass(frozen=True)
+class FoldOrders:
+    is_planned: Mask
+    """For each row, whether it was, from its own group's past."""
+    critical_level: Floats
+    by_method: Floats
+    """Shape (row, method): the order or, where stock is carried, the least stock that it must reach."""
+    allowed: AllowedOrders
+
+
+def orders_for_fold(
+    table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts: RowFacts, fold: int
+) -> FoldOrders:
+    past, present = facts.fold_index < fold, facts.fold_index == fold
+    history, later = build_history(table.filter(past), spec), table.filter(present)
+    model, timeline, sales = fit_model(history), history.digest.timeline, later.frame[spec.demand].to_numpy()
+    # A lag looks back from each row to what had happened by then, and never to the row itself.
+    rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], facts.usable[present])
+    periods = (
+        timeline.periods(table.frame[spec.time]).fill_null(0).to_numpy()
+        if timeline and spec.time
+        else facts.place_in_group
+    )
+    stretch = Fold(history, rows, sales, facts.usable[present], periods[past][history.source_rows], periods[present])
+
+    # Each row is ordered for by itself. One whose max_order falls short of min_service is still tested.
+    inputs = PlanInputs.of(rows, replace(costs, holding_cost=None), replace(limits, min_service=None))
+    row_costs = RowCosts.of(costs, RowValues(rows.frame, rows.price_column))
+    problem = replace(inputs.problem, costs=row_costs, orders=AllowedOrders.of(limits, rows, rows.is_later_period))
+    is_planned = inputs.plannable & row_costs.valid & ~rows.flags["new_group"]
+    if costs.holding_cost is None:
+        decisions = decide(problem, inputs.stance, is_planned)
+        level = np.nan_to_num(decisions.critical_level)
+        by_method = np.column_stack([decisions.order, _baseline_orders(stretch, level, problem.orders)])
+        return FoldOrders(is_planned, level, by_method, problem.orders)
+    # A leftover saves its cost in the next period, which is taken to be today's.
+    worth = np.where(facts.is_last[present, None], row_costs.salvage, row_costs.cost)
+    return _least_stocks(stretch, with_worth_of_leftovers(problem, worth), is_planned)
+
+
+def _baseline_orders(stretch: Fold, level: Floats, allowed: AllowedOrders) -> Floats:
+    """The nearest allowed order to each rule's quantile, and none that its own quantiles put below `min_service`."""
+    nearest = allowed.nearest(baseline_orders(stretch, level) - allowed.on_hand)
+    for_service = up_to_packs(baseline_orders(stretch, allowed.min_service[:, 0]) - allowed.on_hand, allowed.pack_size)
+    return np.clip(for_service, nearest, allowed.most)
+
+
+def _least_stocks(stretch: Fold, problem: Newsvendor, is_planned: Mask) -> FoldOrders:
+    """A rule's order is again the nearest, so half a pack below its quantile is enough."""
+    allowed, rows = problem.orders, np.arange(len(is_planned))
+    problem = replace(problem, orders=replace(allowed, on_hand=0 * allowed.least))
+    level, own = np.zeros((2, len(rows)))
+    for chunk in in_chunks(rows[is_planned], rows):
+        part = problem.take(chunk)
+        priced = part.at(part.prices.low[:, None])
+        for_service = stock_for_service(priced.demand, part.orders.min_service, part.orders.is_counted)
+        own[chunk] = np.maximum(least_stock(priced), for_service)[:, 0]
+        level[chunk] = np.maximum(priced.critical_level, part.orders.min_service)[:, 0]
+    nearest = baseline_orders(stretch, level) - allowed.pack_size / 2
+    others = np.maximum(nearest, baseline_orders(stretch, allowed.min_service[:, 0]))
+    return FoldOrders(is_planned, level, np.column_stack([own, others]), allowed)

@@ -1,0 +1,1 @@
+"""Leftovers that carry into the next period. `steps.py` has the order of the work."""

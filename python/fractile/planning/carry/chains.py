@@ -1,0 +1,55 @@
+"""Which row passes its leftovers to which."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fractile._types import Ints, Mask
+from fractile.demand.model import UpcomingRows
+from fractile.planning.costs import RowCosts
+
+
+@dataclass(frozen=True)
+class Chains:
+    """A *chain* is a group's rows in order of time. Where they have no time, it is the order in which they stand."""
+
+    in_order: Ints
+    """All the rows, one chain after another."""
+    first: Ints
+    """For each row, the first of its chain."""
+
+    @classmethod
+    def of(cls, upcoming: UpcomingRows) -> Self:
+        series, periods = upcoming.series_index, upcoming.period_index
+        in_order = np.lexsort((periods, series))
+        continues = np.diff(series[in_order]) == 0
+        if not continues.any():
+            raise ValueError(
+                "holding_cost carries leftovers into a group's next period, but each group has only one. "
+                "Plan several with periods (--periods), or give each group an upcoming row for each."
+            )
+        if np.any(repeats := continues & (np.diff(periods[in_order]) == 0) & (periods[in_order[1:]] > 0)):
+            one, other = in_order[repeats.argmax() :][:2] + 1
+            raise ValueError(
+                f"holding_cost needs one row for each group and period, but upcoming rows {one} and {other} "
+                "are of the same."
+            )
+        return cls(in_order, in_order[np.searchsorted(series[in_order], series)])
+
+    @property
+    def is_first(self) -> Mask:
+        return self.first == np.arange(len(self.first))
+
+    def gains_by_salvage(self, costs: RowCosts) -> Mask:
+        """For each row, whether a unit bought only to be held and salvaged would lose nothing."""
+        rows, firsts = self.in_order, self.first[self.in_order]
+        ends = np.flatnonzero(np.append(np.diff(firsts) != 0, True))
+        last = ends[np.searchsorted(ends, np.arange(len(rows)))]
+        holding_cost = np.nan_to_num(costs.holding_cost[rows, 0])
+        held_so_far = np.cumsum(holding_cost)
+        gains = np.zeros(len(rows), dtype=bool)
+        gains[rows] = (
+            costs.salvage[rows[last], 0] - (held_so_far[last] - held_so_far + holding_cost) >= costs.cost[rows, 0]
+        )
+        return gains

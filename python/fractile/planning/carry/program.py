@@ -1,0 +1,112 @@
+"""The dynamic program over the stock: its tables, and what comes of it. The loops are in `rust/core/src/stock`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fractile import _core
+from fractile._types import Floats, Ints, Mask
+from fractile.planning.orders import Newsvendor, Priced
+from fractile.planning.service import stock_for_service
+
+# The lattice has about this many steps to a standard deviation of demand. Orders are not held to it, so its error
+# goes with the step's square.
+_STEPS_FOR_DEVIATION = 6
+# A normal distribution has these levels a standard deviation to each side of its mean.
+_SPREAD_LEVELS = (0.16, 0.84)
+# It first reaches this factor above the most that any period would stock by itself, in at least this many steps.
+_HEADROOM, _LEAST_STEPS = 1.5, 48
+# Demand without noise would otherwise ask for steps of nothing. The core makes them coarser as it must.
+_MOST_STEPS = 4096
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The stocks at which a chain's values are held. Each row has its chain's."""
+
+    step: Floats
+    top: Floats
+    """A first guess, which the core doubles until it is enough."""
+
+
+def lattice_for(alone: Priced, problem: Newsvendor, starts: Ints) -> Lattice:
+    """`alone` has each row at the price that it would take by itself, and `starts` the first row of each chain."""
+    orders, sizes = problem.orders, np.diff(starts, append=len(alone.prices))
+    low, high = (alone.demand.tails(np.full(alone.prices.shape, level)).quantile for level in _SPREAD_LEVELS)
+    stock = np.maximum(np.maximum(alone.best.order, high), orders.least) + 2 * orders.pack_size
+    top = _HEADROOM * np.maximum.reduceat(stock[:, 0], starts)
+    top = np.where(top > 0, top, 1)
+    deviation = np.minimum.reduceat((high - low)[:, 0] / 2, starts)
+    step = np.clip(deviation / _STEPS_FOR_DEVIATION, top / _MOST_STEPS, top / _LEAST_STEPS)
+    # With a power of two, whole numbers are nodes or nodes are whole numbers, as demand in counts needs.
+    step = np.maximum(2 ** np.log2(step).round(), np.logical_and.reduceat(orders.is_counted, starts))
+    return Lattice(np.repeat(step, sizes), np.repeat(top, sizes))
+
+
+@dataclass(frozen=True)
+class Expected:
+    """For each row, the means that `Expected` in the core describes."""
+
+    price: Floats
+    order: Floats
+    demand: Floats
+    profit: Floats
+    in_stock: Floats
+    closing_stock: Floats
+    worth_of_unit: Floats
+
+
+@dataclass(frozen=True)
+class _Periods:
+    """As `Period` in the core describes them, for each row; from `offsets` on, as `Chain` does, for each chain."""
+
+    prices: Floats
+    means: Floats
+    bonuses: Floats
+    floors: Floats
+    levels: Floats
+    quantiles: Floats
+    cost: Floats
+    shortage_cost: Floats
+    holding_cost: Floats
+    loses_sale: bool
+    least: Floats
+    most: Floats
+    pack_size: Floats
+    min_service: Floats
+    is_counted: Mask
+    offsets: Ints
+    on_hand: Floats
+    salvage: Floats
+    step: Floats
+    top: Floats
+
+
+def best_policy(problem: Newsvendor, starts: Ints, lattice: Lattice, prices: Floats, bonuses: Floats) -> Expected:
+    """Each row may take its `prices`, of shape (row, k), and the first of equals. `bonuses` sway the choice."""
+    costs, orders, priced, offsets = problem.costs, problem.orders, problem.at(prices), np.append(starts, len(prices))
+    floors = stock_for_service(priced.demand, orders.min_service, orders.is_counted)
+    is_repeat = np.any(np.tril(prices[:, :, None] == prices[:, None, :], -1), axis=2)
+    periods = _Periods(
+        prices=np.ascontiguousarray(prices),
+        means=np.ascontiguousarray(np.maximum(priced.demand.mean, 0)),
+        bonuses=np.ascontiguousarray(np.where(is_repeat, -np.inf, bonuses)),
+        floors=np.ascontiguousarray(np.where(orders.is_counted[:, None], np.ceil(floors), floors)),
+        levels=priced.paths.levels,
+        quantiles=np.ascontiguousarray(priced.paths.quantiles).reshape(len(prices), -1),
+        cost=costs.cost.ravel(),
+        shortage_cost=costs.shortage_cost.ravel(),
+        holding_cost=costs.holding_cost.ravel(),
+        loses_sale=costs.loses_sale,
+        least=orders.least.ravel(),
+        most=orders.most.ravel(),
+        pack_size=orders.pack_size.ravel(),
+        min_service=orders.min_service.ravel(),
+        is_counted=orders.is_counted,
+        offsets=offsets,
+        on_hand=orders.on_hand[starts, 0],
+        salvage=costs.salvage[offsets[1:] - 1, 0],
+        step=lattice.step[starts],
+        top=lattice.top[starts],
+    )
+    return Expected(*_core.plan_stock(periods).T)

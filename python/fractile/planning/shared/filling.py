@@ -1,0 +1,66 @@
+"""At given prices, the orders that make the most of the limits and never exceed them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fractile._records import concatenate, take
+from fractile._types import Floats
+from fractile.planning.decisions import Decisions
+from fractile.planning.limits import down_to_packs
+from fractile.planning.prices.choice import PriceChoice
+from fractile.planning.shared.limits import SharedLimits
+from fractile.planning.shared.responses import Responses, deterring_charge
+from fractile.planning.shared.sharing import Sharing
+
+# Orders are worked out at these multiples of a row's charge so far, which is nearly always close,
+# and at these shares of the charge that deters any order.
+_NEAR_CHARGE = np.array([0, 0.7, 0.93, 0.995, 1.005, 1.07, 1.4])
+_OF_DETERRING = np.array([0.3, 0.6, 0.9, 0.998, 1])
+# Orders in fractions stay this share inside a limit, so that no way of adding them up exceeds it.
+_INSIDE = 1e-12
+
+
+def fill(sharing: Sharing, choice: PriceChoice, shadow_prices: Floats) -> Decisions:
+    """Where even the least orders do not fit at these prices, it gives those."""
+    limits, prices, pack_size = sharing.limits, choice.price[:, None], sharing.problem.orders.pack_size[:, 0]
+    charged, parts = sharing.charged(shadow_prices), []
+    for rows in sharing.chunks():
+        problem = charged.take(rows)
+        charges = [problem.costs.charge * _NEAR_CHARGE, deterring_charge(problem, prices[rows]) * _OF_DETERRING]
+        parts.append(Responses.among(problem, prices[rows], np.sort(np.hstack(charges))))
+    responses = concatenate(parts)
+    orders = _in_fractions(responses, limits)
+    if pack_size.any():
+        orders = _in_packs(orders, responses, pack_size, limits)
+    if pack_size.any() and not pack_size.all():
+        packed = np.where(pack_size[:, None] > 0, orders[:, None], responses.orders)
+        orders = _in_fractions(replace(responses, orders=packed), limits)
+
+    decided = []
+    for rows in sharing.chunks():
+        priced = charged.take(rows).at(prices[rows])
+        decided.append(Decisions.of(take(choice, rows), priced, take(priced.outcomes(orders[None, rows, None]), 0)))
+    return concatenate(decided)
+
+
+def _in_fractions(responses: Responses, limits: SharedLimits) -> Floats:
+    least = responses.orders[:, -1]
+    room = np.maximum((1 - _INSIDE) * limits.limits - limits.taken, limits.used_by(least))
+    orders = responses.at(limits.charges(responses.shadow_prices(limits, room)))
+    # Two nested searches can end a hair outside, so what lies above the least orders is scaled to fit.
+    beyond, spare = limits.used_by(orders - least), room - limits.used_by(least)
+    scale = np.divide(spare, beyond, out=np.ones_like(spare), where=beyond > spare).min(axis=1)
+    return np.where(scale[limits.circle_index] < 1, least + scale[limits.circle_index] * (orders - least), orders)
+
+
+def _in_packs(orders: Floats, responses: Responses, pack_size: Floats, limits: SharedLimits) -> Floats:
+    """Rounded down, and then up while there is room, starting with those that were nearest to that."""
+    rounded = np.maximum(down_to_packs(orders, pack_size, slack=0), responses.orders[:, -1])
+    raised = np.minimum(down_to_packs(rounded + pack_size, pack_size), responses.orders[:, 0])
+    rows, spare = np.flatnonzero(rounded < orders), limits.spare(rounded)
+    for row in rows[np.argsort((rounded - orders)[rows] / pack_size[rows], kind="stable")].tolist():
+        left = spare[limits.circle_index[row]] - (raised[row] - rounded[row]) * limits.uses[row]
+        if left.min() >= 0:
+            spare[limits.circle_index[row]], rounded[row] = left, raised[row]
+    return rounded

@@ -1,0 +1,43 @@
+//! The stocks at which values and chances are held: the multiples of a step.
+
+#[derive(Clone, Copy)]
+pub struct Lattice {
+    pub step: f64,
+    pub nodes: usize,
+}
+
+impl Lattice {
+    /// From zero to at least `top`. The step doubles until that takes no more than `most_nodes`.
+    pub fn reaching(top: f64, mut step: f64, most_nodes: usize) -> Self {
+        while top / step >= most_nodes as f64 {
+            step *= 2.0;
+        }
+        Self { step, nodes: (top / step).ceil().max(1.0) as usize + 1 }
+    }
+
+    pub fn stock(&self, node: usize) -> f64 {
+        node as f64 * self.step
+    }
+
+    pub fn top(&self) -> f64 {
+        self.stock(self.nodes - 1)
+    }
+
+    /// Linear between the nodes, and on beyond the last.
+    pub fn interpolate(&self, values: &[f64], stock: f64) -> f64 {
+        let (below, share) = self.place(stock);
+        values[below] + share * (values[below + 1] - values[below])
+    }
+
+    /// Add the chance of a stock to its two nodes, so that the mean stays.
+    pub fn add(&self, chances: &mut [f64], stock: f64, chance: f64) {
+        let (below, share) = self.place(stock.min(self.top()));
+        chances[below] += (1.0 - share) * chance;
+        chances[below + 1] += share * chance;
+    }
+
+    fn place(&self, stock: f64) -> (usize, f64) {
+        let below = ((stock / self.step) as usize).min(self.nodes - 2);
+        (below, stock / self.step - below as f64)
+    }
+}
