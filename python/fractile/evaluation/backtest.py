@@ -85,7 +85,7 @@ def backtest(
         raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
 
     sequence = Sequence.of(_group_keys(table.frame, spec), table.frame[spec.time] if spec.time else None)
-    facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), sequence.is_last(usable))
+    facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), sequence.rows_after(usable))
     tasks = [(table, spec, costs, limits, facts, fold) for fold in range(1, folds + 1)]
     by_fold = run_tasks("Backtesting", orders_for_fold, tasks, executor)
     orders = map_arrays(lambda array: np.zeros((rows, *array.shape[1:]), array.dtype), by_fold[0])

@@ -10,25 +10,6 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.allowed_orders import AllowedOrders
 from fractile.planning.limits import up_to_packs
-from fractile.planning.orders import Priced, within_fitted_levels
-from fractile.planning.stock import expected_leftover
-
-# This many halvings place a threshold to a billionth of a pack.
-_HALVINGS = 30
-
-
-def least_stock(priced: Priced) -> Floats:
-    """Shape (row, 1): the best order is the smallest that reaches this. For rows without stock on hand.
-
-    With packs it is the stock from which one more pack gains nothing, as in Veinott's rule for batches.
-    """
-    pack_size, level = priced.problem.orders.pack_size, within_fitted_levels(priced.critical_level)
-    low, high = np.maximum(priced.unlimited_order, 0) - pack_size, np.maximum(priced.unlimited_order, 0)
-    for _ in range(_HALVINGS if pack_size.any() else 0):
-        middle = (low + high) / 2
-        wasted = expected_leftover(priced.paths, middle + pack_size) - expected_leftover(priced.paths, middle)
-        low, high = np.where(wasted < level * pack_size, [middle, high], [low, middle])
-    return np.where(priced.critical_level > 0, high, 0)
 
 
 @dataclass(frozen=True)
@@ -46,11 +27,12 @@ class Sequence:
         ranks = np.zeros(len(keys)) if times is None else times.rank("dense").fill_null(0).to_numpy()
         return cls(np.lexsort((ranks, groups)), groups.astype(np.int64))
 
-    def is_last(self, among: Mask) -> Mask:
-        """For each row, whether it is its group's last among these."""
-        rows, found = self.in_order[among[self.in_order]], np.zeros_like(among)
-        found[rows] = np.diff(self.group_index[rows], append=-1) != 0
-        return found
+    def rows_after(self, among: Mask) -> Ints:
+        """For each of these rows, how many of them follow in its group."""
+        rows, counts = self.in_order[among[self.in_order]], np.zeros(len(among), dtype=np.int64)
+        groups = self.group_index[rows]
+        counts[rows] = np.searchsorted(groups, groups, side="right") - 1 - np.arange(len(rows))
+        return counts
 
 
 @dataclass(frozen=True)
@@ -68,7 +50,7 @@ def carry_stock(
     """Each group starts from the stock on hand of its first tested row. All groups take a step at once."""
     rows = sequence.in_order[tested[sequence.in_order]]
     stocks = Stocks(
-        allowed.on_hand + np.zeros_like(least_stocks), np.zeros_like(least_stocks), sequence.is_last(tested)
+        allowed.on_hand + np.zeros_like(least_stocks), np.zeros_like(least_stocks), sequence.rows_after(tested) == 0
     )
     places = np.flatnonzero(np.roll(stocks.is_last[rows], 1))
     while len(places):

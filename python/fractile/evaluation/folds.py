@@ -7,9 +7,8 @@ import numpy as np
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import Spec, as_they_happen, build_history, fit_model, upcoming_rows
 from fractile.evaluation.baselines import Fold, baseline_orders
-from fractile.evaluation.carried import least_stock
 from fractile.planning.allowed_orders import AllowedOrders
-from fractile.planning.carry.steps import with_worth_of_leftovers
+from fractile.planning.carry.look_ahead import least_stock, looking_ahead
 from fractile.planning.costs import Costs, RowCosts
 from fractile.planning.decisions import decide, in_chunks
 from fractile.planning.inputs import PlanInputs
@@ -28,8 +27,8 @@ class RowFacts:
     usable: Mask
     sold_out: Mask
     place_in_group: Ints
-    is_last: Mask
-    """Of its group."""
+    rows_after: Ints
+    """In its group."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +66,7 @@ def orders_for_fold(
         level = np.nan_to_num(decisions.critical_level)
         by_method = np.column_stack([decisions.order, _baseline_orders(stretch, level, problem.orders)])
         return FoldOrders(is_planned, level, by_method, problem.orders)
-    # A leftover saves its cost in the next period, which is taken to be today's.
-    worth = np.where(facts.is_last[present, None], row_costs.salvage, row_costs.cost)
-    return _least_stocks(stretch, with_worth_of_leftovers(problem, worth), is_planned)
+    return _least_stocks(stretch, problem, is_planned, facts.rows_after[present])
 
 
 def _baseline_orders(stretch: Fold, level: Floats, allowed: AllowedOrders) -> Floats:
@@ -79,13 +76,13 @@ def _baseline_orders(stretch: Fold, level: Floats, allowed: AllowedOrders) -> Fl
     return np.clip(for_service, nearest, allowed.most)
 
 
-def _least_stocks(stretch: Fold, problem: Newsvendor, is_planned: Mask) -> FoldOrders:
+def _least_stocks(stretch: Fold, problem: Newsvendor, is_planned: Mask, rows_after: Ints) -> FoldOrders:
     """A rule's order is again the nearest, so half a pack below its quantile is enough."""
     allowed, rows = problem.orders, np.arange(len(is_planned))
     problem = replace(problem, orders=replace(allowed, on_hand=0 * allowed.least))
     level, own = np.zeros((2, len(rows)))
     for chunk in in_chunks(rows[is_planned], rows):
-        part = problem.take(chunk)
+        part = looking_ahead(problem.take(chunk), stretch.rows.recent_price[chunk], rows_after[chunk])
         priced = part.at(part.prices.low[:, None])
         for_service = stock_for_service(priced.demand, part.orders.min_service, part.orders.is_counted)
         own[chunk] = np.maximum(least_stock(priced), for_service)[:, 0]

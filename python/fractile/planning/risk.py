@@ -80,9 +80,11 @@ class WorstOutcomes:
     def profit(self, stock: Floats) -> Floats:
         """Their mean profit, with all the stock paid for."""
         share, nothing = self.risk.worst_share, np.zeros_like(stock)
-        low_share = nothing + share
-        if self._shortage_weight.any():
-            low_share = _first_where(lambda low: self._balanced_stock(low) > stock, nothing, low_share)
+        # Where profit only rises with demand, or only falls, there is one tail.
+        low_share = np.where(self._shortage_weight < 1, share, 0)
+        if np.any(has_two := (self._shortage_weight > 0) & (self._shortage_weight < 1)):
+            balanced = _first_where(lambda low: self._balanced_stock(low) > stock, nothing, nothing + share)
+            low_share = np.where(has_two, balanced, low_share)
         in_stock = chance_in_stock(self.paths, stock)
         demand, shortage = nothing.copy(), nothing.copy()
         for start, end in ((nothing, low_share), (1 - share + low_share, nothing + 1)):

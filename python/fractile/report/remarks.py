@@ -12,7 +12,11 @@ from fractile.report.safety import SafetyCosts
 
 def about_options(solution: Solution) -> list[str]:
     if limits := solution.inputs.shared:
-        return [_about_limit(solution, limits, kind) for kind in limits.given]
+        has_gains = np.any(
+            solution.one_by_one.costs.charge[:, 0] * np.nan_to_num(solution.decisions.choice.expected_gain)
+        )
+        remarks = [_about_limit(solution, limits, kind) for kind in limits.given]
+        return remarks + ["A price's gain counts what its order takes of a limit at that worth."] * bool(has_gains)
     if solution.inputs.chains:
         return ["Leftovers carry over. Act on each group's first period: the later rows are expectations."]
     return []

@@ -1,6 +1,6 @@
 """The dynamic program over the stock: its tables, and what comes of it. The loops are in `rust/core/src/stock`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,14 @@ _SPREAD_LEVELS = (0.16, 0.84)
 _HEADROOM, _LEAST_STEPS = 1.5, 48
 # Demand without noise would otherwise ask for steps of nothing. The core makes them coarser as it must.
 _MOST_STEPS = 4096
+# A leftover is worth less than its cost by at least this share of the price, or no order would be too large.
+_LEAST_WASTE = 1e-6
+
+
+def with_worth_of_leftovers(problem: Newsvendor, worth: Floats) -> Newsvendor:
+    """One period's problem, in which a leftover fetches this worth, of shape (row, 1), less its holding cost."""
+    costs, most = problem.costs, problem.costs.cost - _LEAST_WASTE * problem.prices.high[:, None]
+    return replace(problem, costs=replace(costs, salvage=np.minimum(worth - costs.holding_cost, most)))
 
 
 @dataclass(frozen=True)
@@ -82,9 +90,10 @@ class _Periods:
     top: Floats
 
 
-def best_policy(problem: Newsvendor, starts: Ints, lattice: Lattice, prices: Floats, bonuses: Floats) -> Expected:
-    """Each row may take its `prices`, of shape (row, k), and the first of equals. `bonuses` sway the choice."""
-    costs, orders, priced, offsets = problem.costs, problem.orders, problem.at(prices), np.append(starts, len(prices))
+def best_policy(priced: Priced, starts: Ints, lattice: Lattice, bonuses: Floats) -> Expected:
+    """Each row may take any of its prices, and takes the first of equals. `bonuses` sway the choice."""
+    costs, orders, prices = priced.problem.costs, priced.problem.orders, priced.prices
+    offsets = np.append(starts, len(prices))
     floors = stock_for_service(priced.demand, orders.min_service, orders.is_counted)
     is_repeat = np.any(np.tril(prices[:, :, None] == prices[:, None, :], -1), axis=2)
     periods = _Periods(

@@ -14,17 +14,14 @@ from fractile._records import put, take, where
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.carry.chains import Chains
-from fractile.planning.carry.program import Expected, best_policy, lattice_for
+from fractile.planning.carry.program import Expected, best_policy, lattice_for, with_worth_of_leftovers
 from fractile.planning.decisions import Decisions, in_chunks
 from fractile.planning.orders import Newsvendor
-from fractile.planning.prices.allowed import AllowedPrices
 from fractile.planning.prices.choice import PriceChoice, Stance, choose_prices, worth_of_doubt
 
 # Later periods choose among this many prices, beside the current one and their own best. The first then tries as
-# many between the neighbours of its choice, which places it to 0.25% of the range.
+# many between the neighbours of its choice, which places it to about 0.25% of the range.
 _PRICES = 21
-# A leftover is worth less than its cost by at least this share of the price, or no order would be too large.
-_LEAST_WASTE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,7 @@ def _plan_chains(problem: Newsvendor, stance: Stance, chain_index: Ints) -> _Pla
         """`doubted` has the same rows, one by one, and gives the worth of the doubt about each price."""
         part, own_stance = problem.take(rows), take(stance, rows)
         bonuses = worth_of_doubt(doubted, own_stance, prices)
-        expected = best_policy(part, np.flatnonzero(is_first[rows]), take(lattice, rows), prices, bonuses)
+        expected = best_policy(part.at(prices), np.flatnonzero(is_first[rows]), take(lattice, rows), bonuses)
         return _Planned(
             expected, choose_prices(_one_by_one(part, chain_index[rows], expected), own_stance, expected.price)
         )
@@ -98,7 +95,8 @@ def _plan_chains(problem: Newsvendor, stance: Stance, chain_index: Ints) -> _Pla
     planned = run(np.arange(len(prices)), prices if allowed.has_choice.any() else prices[:, :1], alone)
 
     is_due, is_held = is_first & (allowed.count > _PRICES), np.zeros_like(is_first)
-    prices[is_due] = _closer(take(allowed, is_due), prices[is_due], planned.expected.price[is_due])
+    closer = allowed.near(planned.expected.price, _PRICES).spread(_PRICES)
+    prices[is_due] = np.column_stack([unchanged, planned.expected.price, closer])[is_due]
     while True:
         is_unsure = ~np.isnan(planned.choice.forgone_price) & ~is_held
         is_held, is_due = is_held | is_unsure, is_due | is_unsure
@@ -110,15 +108,6 @@ def _plan_chains(problem: Newsvendor, stance: Stance, chain_index: Ints) -> _Pla
         # A price that is held keeps the account of what was passed over.
         put(planned, rows, replace(again, choice=where(is_held[rows], before.choice, again.choice)))
         is_due[:] = False
-
-
-def _closer(allowed: AllowedPrices, tried: Floats, chosen: Floats) -> Floats:
-    """As many prices again: the first, the chosen, and others between its neighbours on the spread."""
-    spread, gap = tried[:, -_PRICES:], np.diff(tried[:, -_PRICES:], axis=1)
-    places = np.abs(spread - chosen[:, None]).argmin(axis=1)[:, None] + np.array([-1, 0])
-    reach = np.take_along_axis(gap, np.clip(places, 0, _PRICES - 2), axis=1).max(axis=1, initial=0)
-    near = allowed & AllowedPrices.between(np.maximum(chosen - reach, 0), chosen + reach)
-    return np.column_stack([tried[:, 0], chosen, near.spread(_PRICES)])
 
 
 def _is_first(chain_index: Ints) -> Mask:
@@ -139,9 +128,3 @@ def _one_by_one(problem: Newsvendor, chain_index: Ints, expected: Expected) -> N
     opening = np.where(_is_first(chain_index), orders.on_hand[:, 0], np.roll(expected.closing_stock, 1))
     orders = replace(orders, on_hand=opening[:, None], pack_size=0 * orders.pack_size)
     return replace(with_worth_of_leftovers(problem, expected.worth_of_unit[:, None]), orders=orders)
-
-
-def with_worth_of_leftovers(problem: Newsvendor, worth: Floats) -> Newsvendor:
-    """One period's problem, in which a leftover fetches this worth, of shape (row, 1), less its holding cost."""
-    costs, most = problem.costs, problem.costs.cost - _LEAST_WASTE * problem.prices.high[:, None]
-    return replace(problem, costs=replace(costs, salvage=np.minimum(worth - costs.holding_cost, most)))

@@ -110,7 +110,18 @@ class AllowedPrices:
         listed = np.maximum(np.sum(~np.isnan(self.points), axis=1), 1)
         places = np.linspace(0, listed - 1, count, axis=1).round().astype(int)
         points = np.take_along_axis(np.sort(self.points), places, axis=1)
-        return np.where(np.isnan(points), self.clipped(np.linspace(self.low, self.high, count, axis=1)), points)
+        even = np.linspace(self.low, self.high, count, axis=1)
+        # Demand answers to ratios of prices, so a range is tried more closely at its low end.
+        inner = np.linspace(np.sqrt(self.low), np.sqrt(self.high), count, axis=1)[:, 1:-1] ** 2
+        even[:, 1:-1] = np.where(self.step[:, None] > 0, even[:, 1:-1], inner)
+        return np.where(np.isnan(points), self.clipped(even), points)
+
+    def near(self, prices: Floats, count: int) -> "AllowedPrices":
+        """For each row's price, those between its two neighbours in a `spread` of so many."""
+        spread, here = self.spread(count), prices[:, None]
+        below = np.where(spread < here * (1 - PRICE_ROUNDING), spread, self.low[:, None]).max(axis=1)
+        above = np.where(spread > here * (1 + PRICE_ROUNDING), spread, self.high[:, None]).min(axis=1)
+        return self & AllowedPrices.between(below, above)
 
     @property
     def count(self) -> Floats:

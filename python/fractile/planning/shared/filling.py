@@ -1,6 +1,6 @@
 """At given prices, the orders that make the most of the limits and never exceed them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,14 @@ _OF_DETERRING = np.array([0.3, 0.6, 0.9, 0.998, 1])
 _INSIDE = 1e-12
 
 
-def fill(sharing: Sharing, choice: PriceChoice, shadow_prices: Floats) -> Decisions:
+@dataclass(frozen=True)
+class Filled:
+    decisions: Decisions
+    shadow_prices: Floats
+    """Were the prices to stay as they are."""
+
+
+def fill(sharing: Sharing, choice: PriceChoice, shadow_prices: Floats) -> Filled:
     """Where even the least orders do not fit at these prices, it gives those."""
     limits, prices, pack_size = sharing.limits, choice.price[:, None], sharing.problem.orders.pack_size[:, 0]
     charged, parts = sharing.charged(shadow_prices), []
@@ -30,28 +37,30 @@ def fill(sharing: Sharing, choice: PriceChoice, shadow_prices: Floats) -> Decisi
         charges = [problem.costs.charge * _NEAR_CHARGE, deterring_charge(problem, prices[rows]) * _OF_DETERRING]
         parts.append(Responses.among(problem, prices[rows], np.sort(np.hstack(charges))))
     responses = concatenate(parts)
-    orders = _in_fractions(responses, limits)
+    orders, at_these_prices = _in_fractions(responses, limits)
     if pack_size.any():
         orders = _in_packs(orders, responses, pack_size, limits)
     if pack_size.any() and not pack_size.all():
         packed = np.where(pack_size[:, None] > 0, orders[:, None], responses.orders)
-        orders = _in_fractions(replace(responses, orders=packed), limits)
+        orders, _ = _in_fractions(replace(responses, orders=packed), limits)
 
     decided = []
     for rows in sharing.chunks():
         priced = charged.take(rows).at(prices[rows])
         decided.append(Decisions.of(take(choice, rows), priced, take(priced.outcomes(orders[None, rows, None]), 0)))
-    return concatenate(decided)
+    return Filled(concatenate(decided), at_these_prices)
 
 
-def _in_fractions(responses: Responses, limits: SharedLimits) -> Floats:
+def _in_fractions(responses: Responses, limits: SharedLimits) -> tuple[Floats, Floats]:
+    """The orders, and their shadow prices."""
     least = responses.orders[:, -1]
     room = np.maximum((1 - _INSIDE) * limits.limits - limits.taken, limits.used_by(least))
-    orders = responses.at(limits.charges(responses.shadow_prices(limits, room)))
+    shadow_prices = responses.shadow_prices(limits, room)
+    orders = responses.at(limits.charges(shadow_prices))
     # Two nested searches can end a hair outside, so what lies above the least orders is scaled to fit.
     beyond, spare = limits.used_by(orders - least), room - limits.used_by(least)
-    scale = np.divide(spare, beyond, out=np.ones_like(spare), where=beyond > spare).min(axis=1)
-    return np.where(scale[limits.circle_index] < 1, least + scale[limits.circle_index] * (orders - least), orders)
+    scale = np.divide(spare, beyond, out=np.ones_like(spare), where=beyond > spare).min(axis=1)[limits.circle_index]
+    return np.where(scale < 1, least + scale * (orders - least), orders), shadow_prices
 
 
 def _in_packs(orders: Floats, responses: Responses, pack_size: Floats, limits: SharedLimits) -> Floats:

@@ -13,7 +13,8 @@ from fractile.planning.values import RowValues
 BUDGET, CAPACITY = range(len(SHARED))
 # A sum may pass its limit by this share, which is rounding: 100 times 1.1 is above 110.
 _ROUNDING = 1e-13
-_NEEDS = ("min_order and min_service need", "the stock on hand, min_order and min_service need")
+# What can keep a plan from taking less of each.
+_FLOORS = (("min_order", "min_service"), ("on_hand", "min_order", "min_service"))
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class SharedLimits:
     """Each circle's values of `limit_by`."""
     given: tuple[int, ...]
     """Which of the two the user named."""
+    floors: tuple[str, ...]
+    """For each of the two, the user's limits that take some of it in any plan."""
 
     @classmethod
     def of(cls, limits: Limits, rows: RowValues, cost: Floats, on_hand: Floats) -> Self | None:
@@ -43,7 +46,8 @@ class SharedLimits:
         uses = np.where(np.isinf(amounts[circle_index]), 0, uses)
         taken = np.zeros_like(amounts)
         taken[:, CAPACITY] = np.bincount(circle_index, np.nan_to_num(uses[:, CAPACITY]) * np.maximum(on_hand, 0))
-        return cls(circle_index, uses, amounts, taken, keys, given)
+        floors = (" and ".join(name for name in names if getattr(limits, name) is not None) for names in _FLOORS)
+        return cls(circle_index, uses, amounts, taken, keys, given, tuple(floors))
 
     @property
     def has_size(self) -> Mask:
@@ -82,7 +86,7 @@ class SharedLimits:
             limit, short = self.limits[circle, kind], lacking[circle, kind]
             sentences.append(
                 f"The {SHARED[kind]} of {limit:,.8g}{_for_circle(self.keys, circle)} is {short:,.6g} too small: "
-                f"{_NEEDS[kind]} at least {limit + short:,.8g}."
+                f"{self.floors[kind] or 'any plan'} would take at least {limit + short:,.8g}."
                 + (f" It is too small for {others:,} more, by no more than that." if others else "")
             )
         if sentences:

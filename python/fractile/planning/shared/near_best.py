@@ -8,7 +8,6 @@ from scipy import sparse
 from fractile._records import concatenate, take
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.decisions import Decisions, in_chunks
-from fractile.planning.prices.allowed import AllowedPrices, either
 from fractile.planning.prices.families import over_families
 from fractile.planning.shared.candidates import Candidates
 from fractile.planning.shared.sharing import Sharing
@@ -18,9 +17,9 @@ PRICES = 21
 """How many each row tries. A second look tries as many between the neighbours of the one that was picked."""
 # HiGHS takes up to a second or so for this many candidates. Those that lose most are left out.
 _MOST_CANDIDATES = 2_500
-# It stops within this share of the gap that it started with, or after this many nodes: a limit on time would
-# make plans depend on the machine.
-_CLOSE_ENOUGH, _MOST_NODES = 1e-3, 200
+# It stops within this share of the block's profits, or after this many nodes: a limit on time would make plans
+# depend on the machine.
+_CLOSE_ENOUGH, _MOST_NODES = 2e-4, 200
 # The candidates of this many rows take some tens of megabytes.
 _CHUNK_ROWS = 200
 
@@ -34,7 +33,7 @@ class Picked:
     worth_of_doubt: Floats
     """As in `Candidates`: of the picked price, less that of the price before."""
     bound: Floats
-    """No plan of the row's block has a higher value than this, given the worth of doubt at the prices before."""
+    """No plan of a block has a higher value than the sum of these, given the worth of doubt at the prices before."""
 
 
 def pick_near_best(
@@ -54,10 +53,10 @@ def pick_near_best(
     doubt_before = candidates.worth_of_doubt[
         np.arange(len(sharing)), np.argmax(prices == so_far.price[:, None], axis=1)
     ]
-    bounds = sharing.total(candidates.best_value - doubt_before)
-    bounds += sharing.total_of_circles(limits.worth_of_room(shadow_prices))
+    bounds = sharing.bound(candidates.best_value - doubt_before, shadow_prices)
     gaps = bounds - sharing.total(so_far.value)
-    picked = Picked(so_far.price.copy(), so_far.order.copy(), np.zeros(len(sharing)), bounds[sharing.block_index])
+    shares = bounds[sharing.block_index] / sharing.sizes[sharing.block_index]
+    picked = Picked(so_far.price.copy(), so_far.order.copy(), np.zeros(len(sharing)), shares)
     for rows in in_chunks(np.arange(len(sharing)), sharing.block_index, 1):
         if (gap := gaps[sharing.block_index[rows[0]]]) <= 0:
             continue
@@ -67,21 +66,14 @@ def pick_near_best(
         room = _Room(
             circle_index, limits.uses[rows], limits.spare(np.zeros(len(sharing)))[circles], shadow_prices[circles]
         )
-        pick = block.solve(room)
+        pick = block.solve(room, _CLOSE_ENOUGH * np.abs(so_far.value[rows]).sum())
         if np.all(charged.prices.count[rows] <= np.sum(np.diff(prices[rows]) > 0, axis=1) + 1) and not is_second_look:
-            picked.bound[rows] -= min(pick.least_loss, own.least_untried_loss.min())
+            picked.bound[rows] -= min(pick.least_loss, own.least_untried_loss.min()) / len(rows)
         if pick.slots is not None and pick.orders is not None:
             chosen = np.arange(len(rows)), pick.slots
             picked.price[rows], picked.order[rows] = own.prices[chosen], pick.orders
             picked.worth_of_doubt[rows] = own.worth_of_doubt[chosen] - doubt_before[rows]
     return picked
-
-
-def prices_near(allowed: AllowedPrices, prices: Floats) -> AllowedPrices:
-    """Those within a step of the first look."""
-    reach = (allowed.high - allowed.low) / (PRICES - 1)
-    near = allowed & AllowedPrices.between(np.maximum(prices - reach, 0), prices + reach)
-    return either(near.valid, near, allowed)
 
 
 @dataclass(frozen=True)
@@ -113,7 +105,7 @@ class _Block:
     gap: float
     """What the plan so far loses."""
 
-    def solve(self, room: _Room) -> _Pick:
+    def solve(self, room: _Room, tolerance: float) -> _Pick:
         """Each family picks a price. At it a row picks one order in packs, or any mix of its orders in fractions."""
         own, (count, width) = self.candidates, self.candidates.prices.shape
         is_lone = over_families(np.add, np.ones(count), self.family_index) == 1
@@ -164,7 +156,7 @@ class _Block:
             ]
         )
         is_whole = np.concatenate([self.is_packed[rows], np.ones(len(offers), bool), np.zeros(used.shape[0], bool)])
-        solved = solve_integers(costs / self.gap, matrix, targets, is_whole, _CLOSE_ENOUGH, _MOST_NODES)
+        solved = solve_integers(costs / self.gap, matrix, targets, is_whole, tolerance / self.gap, _MOST_NODES)
         pick = _Pick(min(max(solved.bound, 0) * self.gap, most_loss))
         if solved.values is None:
             return pick

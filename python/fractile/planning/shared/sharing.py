@@ -1,7 +1,7 @@
 """The rows that share limits, as one problem."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.decisions import in_chunks
 from fractile.planning.orders import Newsvendor
+from fractile.planning.prices.allowed import AllowedPrices
 from fractile.planning.prices.choice import Stance
 from fractile.planning.shared.limits import SharedLimits
 
@@ -44,6 +45,13 @@ class Sharing:
             self.problem.take(rows), take(self.stance, rows), self.limits.take(rows), self.block_of_circle
         )
 
+    def within(self, prices: AllowedPrices) -> Self:
+        """With these prices allowed. A family that has no choice left ties nothing, so there may be more blocks."""
+        is_new = ~prices.has_choice | (np.diff(self.stance.family_index, prepend=-1) != 0)
+        return self.of(
+            replace(self.problem, prices=prices), replace(self.stance, family_index=np.cumsum(is_new)), self.limits
+        )
+
     def charged(self, shadow_prices: Floats) -> Newsvendor:
         return self.problem.charged(self.limits.charges(shadow_prices))
 
@@ -60,6 +68,11 @@ class Sharing:
         """For each row."""
         return self.block_of_circle[self.limits.circle_index]
 
+    @property
+    def sizes(self) -> Floats:
+        """Each block's number of rows."""
+        return self.total(np.ones(len(self)))
+
     def rows_of(self, blocks: Mask) -> Ints:
         return np.flatnonzero(blocks[self.block_index])
 
@@ -73,6 +86,10 @@ class Sharing:
     def throughout(self, by_limit: Mask) -> Mask:
         """For each block, whether it holds for every limit. `by_limit` has the shape (circle, 2)."""
         return self.total_of_circles(np.sum(~by_limit, axis=1, dtype=float)) == 0
+
+    def bound(self, net_values: Floats, shadow_prices: Floats) -> Floats:
+        """For each block, by weak duality, from each row's best value net of its charge."""
+        return self.total(net_values) + self.total_of_circles(self.limits.worth_of_room(shadow_prices))
 
     def has_room_for(self, orders: Floats) -> Mask:
         """For each block."""
