@@ -54,6 +54,11 @@ class PlanInputs:
         return cls(upcoming, problem, rules, Stance.of(limits, upcoming, rules), shared, chains)
 
     @property
+    def is_decision(self) -> Mask:
+        """False for the later periods of carry-over, which are expectations."""
+        return self.chains.is_first if self.chains else np.ones_like(self.upcoming.has_forecast)
+
+    @property
     def has_valid_limits(self) -> Mask:
         return self.problem.prices.valid & self.problem.orders.valid
 

@@ -26,7 +26,7 @@ def far_from_recent(solution: Solution) -> dict[str, Mask]:
     has_limits = ((orders.least > 0) | (orders.most < np.inf) | (orders.pack_size > 1) | (orders.min_service > 0))[:, 0]
     is_charged = solution.one_by_one.costs.charge[:, 0] > 0
     reason = np.full(len(order), -1)
-    if len(rows := np.flatnonzero((is_high | is_low) & inputs.plannable)):
+    if len(rows := np.flatnonzero((is_high | is_low) & inputs.plannable & inputs.is_decision)):
         forecast = upcoming.forecast.take(rows)
         past_price = np.where(np.isnan(upcoming.recent_price), decisions.price, upcoming.recent_price)[rows, None]
         unlimited_stock = np.where(has_limits, decisions.unlimited_order + on_hand, stock)[rows]

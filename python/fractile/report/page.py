@@ -18,6 +18,7 @@ from fractile.files.atomic import replacing
 from fractile.planning.flags import NOTES, count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.plan import for_reading, naming_columns
 from fractile.planning.prices.changes import RANGE_CHANCE, Changes, shelf_changes
+from fractile.planning.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.remarks import about_safety
@@ -117,13 +118,19 @@ def _listed_rows(plan: pl.DataFrame, largest: Ints) -> Ints:
     return rows[~is_other | (np.cumsum(is_other) <= MAX_ROWS - len(largest))]
 
 
+def _said_once(plan: pl.DataFrame) -> list[str]:
+    """The columns of shared limits that are the same throughout, and that the remarks give."""
+    return [name for name in (*SHADOW_COLUMNS, "profit_gap") if name in plan.columns and plan[name].n_unique() == 1]
+
+
 def write_plan_page(
     path: str | os.PathLike[str], view: PlanView, changes: Changes, remarks: list[str], account: list[str]
 ) -> None:
     """Beyond `MAX_ROWS`, the rest are left to the plan's own file."""
     plan, past = view.table, view.past
     change = shelf_changes(plan)
-    largest = _largest_changes(plan, change)
+    is_decision = view.inputs.is_decision
+    largest = _largest_changes(plan, change * is_decision)
     rows = _listed_rows(plan, largest)
     if len(plan) > MAX_ROWS:
         remarks = [
@@ -142,11 +149,12 @@ def write_plan_page(
         "account": account,
         "flagCounts": count_flags(plan),
         "notes": NOTES,
-        "table": page_table(for_reading(plan[rows]).drop("flags")),
+        "table": page_table(for_reading(plan[rows]).drop("flags", *_said_once(plan))),
         "keyCount": plan.columns.index("price"),
         "nameCount": len(naming_columns(plan)),
         "changes": [f"{share:+.1%}" if share else "" for share in change[rows]],
         "largest": [int(np.argmax(rows == row)) for row in largest],
+        "isDecision": is_decision[rows].astype(int).tolist(),
         "ownWords": own_words(plan[rows]).to_list(),
         "time": {"origin": view.origin, "hasDates": bool(past and past.has_dates)},
         "flags": plan["flags"][rows].to_list(),

@@ -12,11 +12,7 @@ from fractile.report.safety import SafetyCosts
 
 def about_options(solution: Solution) -> list[str]:
     if limits := solution.inputs.shared:
-        has_gains = np.any(
-            solution.one_by_one.costs.charge[:, 0] * np.nan_to_num(solution.decisions.choice.expected_gain)
-        )
-        remarks = [_about_limit(solution, limits, kind) for kind in limits.given]
-        return remarks + ["A price's gain counts what its order takes of a limit at that worth."] * bool(has_gains)
+        return [*(_about_limit(solution, limits, kind) for kind in limits.given), *_about_gains(solution)]
     if solution.inputs.chains:
         return ["Leftovers carry over. Act on each group's first period: the later rows are expectations."]
     return []
@@ -39,6 +35,18 @@ def _about_limit(solution: Solution, limits: SharedLimits, kind: int) -> str:
         return words + f"One more unit would add about {shadow_prices[0]:.3g} to the profit."
     binding = f"{np.count_nonzero(shadow_prices):,} of {len(shadow_prices):,}"
     return words + f"It binds in {binding} cases, where one more unit would add up to {shadow_prices.max():.3g}."
+
+
+def _about_gains(solution: Solution) -> list[str]:
+    gap, is_charged = solution.columns["profit_gap"].max(), solution.one_by_one.costs.charge[:, 0] > 0
+    sentences = (
+        [f"No plan of the rows that share a limit could add more than {formatted_like([gap], 'gap')[0]}."]
+        if gap
+        else []
+    )
+    if np.nan_to_num(solution.decisions.choice.expected_gain[is_charged]).any():
+        sentences.append("The gains of new prices are net of the shadow prices.")
+    return [" ".join(sentences)] if sentences else []
 
 
 def about_safety(safety: SafetyCosts) -> str:

@@ -50,9 +50,9 @@ class PlanView:
     def aim(self) -> str:
         """What each row's price maximises, which is what its profit chart shows."""
         if self.inputs.chains:
-            return "Profit, with the worth of leftovers"
-        profit = "Expected and worst profit, mixed" if self.one_by_one.risk else _EXPECTED_PROFIT
-        return f"{profit}, less shadow prices" if self.one_by_one.costs.charge.any() else profit
+            return "Profit and worth of leftovers"
+        profit = "Mixed profit" if self.one_by_one.risk else _EXPECTED_PROFIT
+        return f"{profit}<br>less shadow prices" if self.one_by_one.costs.charge.any() else profit
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
         """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""

@@ -52,8 +52,11 @@ function describe(row) {
     : "";
   const worst = cell(row, "worst profit") && ` The worst outcomes earn ${cell(row, "worst profit")} on average.`;
   const stock = cell(row, "expected stock") && ` The period should close with ${cell(row, "expected stock")} in stock.`;
+  const decision = data.isDecision[row]
+    ? `${price}, and order ${withInterval("order")}.`
+    : `Decide this period when it comes. On average its price will be ${cell(row, "price")}, and its order ${cell(row, "order")}.`;
   return (
-    `${price}, and order ${withInterval("order")}.${gain} The expected profit is ${withInterval("expected profit")}, ` +
+    `${decision}${gain} The expected profit is ${withInterval("expected profit")}, ` +
     `and the chance of not running out is ${percent(cell(row, "in stock probability"))}.${worst}${stock}`
   );
 }
