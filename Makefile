@@ -39,7 +39,7 @@ test-installs: .venv/installed
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed labels scaling till solvers proofs; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed labels scaling till solvers proofs decisions; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

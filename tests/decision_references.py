@@ -1,10 +1,12 @@
-"""Demand whose profits have closed forms, and plans by brute force. Nothing here uses the package's planning."""
+"""Demand whose profits have closed forms, and plans by brute force. None of it rests on `fractile.plan`."""
 
 import itertools
 
 import numpy as np
 import polars as pl
 from scipy import optimize, sparse, special
+
+import fractile as fr
 
 
 class _Linear:
@@ -136,3 +138,20 @@ class BruteForceStock:
             value, best = options.max(axis=1), options.argmax(axis=1)
             self.policy.insert(0, (np.asarray(prices)[best // len(orders)], orders[best % len(orders)]))
         self.value = value
+
+
+def cost_model(costs, **more):
+    """The package's object for the costs as they are given here."""
+    return (fr.EmergencyOrder if "emergency_cost" in costs else fr.LostSales)(cost="cost", **costs, **more)
+
+
+def true_profit(model, rows, plan, **options):
+    """The sum over a plan's rows."""
+    decided = zip(rows.to_dicts(), plan["price"], plan["order"], strict=True)
+    return sum(mixed_profit(model, row, price, np.array(order), **options) for row, price, order in decided)
+
+
+def draw(model, rows, prices, count, seed=0):
+    """Demand of shape (row, count), from any model's own quantiles: one from each equal slice of the levels."""
+    levels = np.random.default_rng(seed).permuted(np.tile((np.arange(count) + 0.5) / count, (len(rows), 1)), axis=1)
+    return model.quantile(rows, np.asarray(prices)[:, None] + 0 * levels, levels)

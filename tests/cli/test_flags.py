@@ -76,6 +76,9 @@ LIMITS = {
     "--on-hand store": {"on_hand": "store"},
     "--no-whole-units": {"whole_units": False},
     "--whole-units region": {"whole_units": "region"},
+    "--min-service 0.95": {"min_service": 0.95},
+    "--budget 50 --limit-by region": {"budget": 50, "limit_by": ["region"]},
+    "--capacity 90 --size cost": {"capacity": 90, "size": "cost"},
 }
 INTERVALS = {
     "--intervals --resamples 5": {"resamples": 5},
@@ -174,6 +177,21 @@ def test_interval_flags(table, flags):
         for options in (INTERVALS[flags], without_last(INTERVALS[flags]))
     )
     assert_gives(table("plan", flags), expected, without)
+
+
+def test_risk_flags(run, table):
+    model, flags = fr.DemandModel(**NAMED).fit(history()), "--worst-share 0.2 --risk-weight 0.5"
+    assert_frame_equal(
+        table("plan", flags), fr.plan(model, fr.LostSales(cost="cost"), worst_share=0.2, risk_weight=0.5)
+    )
+    refusal = run(f"plan sales.csv {REQUIRED['plan']} {flags} --intervals", status=2).err
+    assert "worst_share cannot be combined with bootstrap intervals" in refusal
+
+
+def test_holding_cost(table):
+    model, costs = fr.DemandModel(**NAMED, time="week").fit(history()), fr.LostSales(cost="cost", holding_cost=0.1)
+    assert_frame_equal(table("plan", "--time week --periods 2 --holding-cost 0.1"), fr.plan(model, costs, periods=2))
+    assert_frame_equal(table("backtest", "--holding-cost 0.1"), library("backtest", costs))
 
 
 def test_save_model_and_for(run, table):
@@ -374,10 +392,11 @@ def test_version(run):
 def test_no_flag_is_left_untested(command, capsys):
     everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
     in_test_tills = "--per --revenue --shop --week-start --with --where"
+    with_costs = [*MODEL, *COSTS, *LIMITS, in_test_tills, "--holding-cost --report"]
     tested = {
-        "plan": [*MODEL, *COSTS, *LIMITS, *INTERVALS, in_test_tills, "--model --for --periods --report"],
+        "plan": [*with_costs, *INTERVALS, "--model --for --periods --worst-share --risk-weight"],
         "fit": [*MODEL, in_test_tills, "--save"],
-        "backtest": [*MODEL, *COSTS, *LIMITS, in_test_tills, "--report"],
+        "backtest": with_costs,
         "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --report"],
     }
     with pytest.raises(SystemExit):

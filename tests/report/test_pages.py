@@ -173,3 +173,24 @@ def test_a_regression_shows_each_coefficient_across_levels_with_its_band(report,
         band, line = page.evaluate(f"byId('term-{names.index(name)}').data")
         assert (line["x"], line["y"]) == ([0.2, 0.5, 0.995], rows["estimate"].to_list())
         assert band["y"] == [*rows["high"][:2], *rows["low"][:2].reverse(), None]
+
+
+@pytest.mark.once
+def test_the_page_shows_what_safety_costs(report):
+    page, plan, history = report("plan", 1280, "--worst-share", "0.1", "--risk-weight", "0.5")
+    plain = fr.plan(model(drivers=[]).fit(history), fr.LostSales(cost="cost"), worst_share=0.1, risk_weight=0)
+    curve, planned = page.evaluate("byId('total-safety').data")
+    for x, y, table in ((curve["x"][0], curve["y"][0], plain), (*planned["x"], *planned["y"], plan)):
+        assert (x, y) == pytest.approx((table["worst_profit"].sum(), table["expected_profit"].sum()))
+    page.fill("#search", "south")
+    page.click("#table tbody tr")
+    own = page.evaluate("byId('safety').data")[1]
+    assert own["x"] == pytest.approx(plan.filter(store="south")["worst_profit"].to_list(), rel=1e-3)
+    assert page.is_visible("#safety-words")
+
+
+def test_a_chart_of_carry_over_stands_on_the_stock_that_is_expected():
+    fitted, costs = model(time="week").fit(shop()), fr.LostSales(cost="cost", holding_cost=0.1)
+    plan = fr.plan(fitted, costs, periods=2)
+    marker = fr.charts.demand(fitted, None, costs, row=1, plan=plan).data[-1]
+    assert marker.y[0] == pytest.approx(plan["expected_stock"][0] + plan["order"][1])

@@ -19,6 +19,8 @@ _NEAR_CHARGE = np.array([0, 0.7, 0.93, 0.995, 1.005, 1.07, 1.4])
 _OF_DETERRING = np.array([0.3, 0.6, 0.9, 0.998, 1])
 # Orders in fractions stay this share inside a limit, so that no way of adding them up exceeds it.
 _INSIDE = 1e-12
+# The search leaves a shadow price too high by less than this share.
+_PRICE_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,14 @@ def _in_fractions(responses: Responses, limits: SharedLimits) -> tuple[Floats, F
     least = responses.orders[:, -1]
     room = np.maximum((1 - _INSIDE) * limits.limits - limits.taken, limits.used_by(least))
     shadow_prices = responses.shadow_prices(limits, room)
-    orders = responses.at(limits.charges(shadow_prices))
-    # Two nested searches can end a hair outside, so what lies above the least orders is scaled to fit.
-    beyond, spare = limits.used_by(orders - least), room - limits.used_by(least)
-    scale = np.divide(spare, beyond, out=np.ones_like(spare), where=beyond > spare).min(axis=1)[limits.circle_index]
-    return np.where(scale < 1, least + scale * (orders - least), orders), shadow_prices
+    orders, charges = least, limits.charges(shadow_prices)
+    # The shadow prices are only so exact, and orders can be steep in them. So the orders go from the least towards
+    # those at these prices, and on towards those at slightly lower ones, each time as far as there is room.
+    for target in (responses.at(charges), responses.at((1 - _PRICE_ERROR) * charges)):
+        needed, spare = limits.used_by(target - orders), np.maximum(room - limits.used_by(orders), 0)
+        share = np.divide(spare, needed, out=np.ones_like(spare), where=needed > spare).min(axis=1)[limits.circle_index]
+        orders = np.where(share < 1, orders + share * (target - orders), target)
+    return orders, shadow_prices
 
 
 def _in_packs(orders: Floats, responses: Responses, pack_size: Floats, limits: SharedLimits) -> Floats:
