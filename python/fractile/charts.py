@@ -73,6 +73,10 @@ def profit(
     plan: pl.DataFrame | None = None,
 ) -> go.Figure:
     """Expected profit against price for one row of the plan, with the choice marked."""
+    if plan is not None and "worst_profit" in plan.columns:
+        raise ValueError(
+            "This chart knows nothing of worst_share. The page from fractile plan --report draws such a plan."
+        )
     view = _view(model, costs, upcoming, limits, plan)
     return figures.filled(figures.profit_figure(view.aim), _series(view, model, None, row))
 

@@ -77,6 +77,27 @@ def test_counts_stay_whole():
     assert plan["expected_profit"][1] == pytest.approx(profit, rel=5e-3)
 
 
+def test_small_periods_before_a_large_one_are_planned_as_finely():
+    rows = STEADY[:3].with_columns(pl.col("base", "slope", "spread") * pl.Series([1, 1, 5000]))
+    plan = fr.plan(Normal(), KEEPS, rows, fr.Limits(keep_price=True))
+    stock = Normal().demand_at(ROW, 3, (3 - ROW["cost"]) / (3.1 - ROW["cost"]))
+    assert plan["order"].to_list()[:2] == pytest.approx([stock, stock - Normal().leftover(ROW, 3, stock)], rel=1e-3)
+
+
+def test_certain_demand_is_met_and_leaves_nothing():
+    rows = STEADY[:3].with_columns(base=pl.Series([96.3, 0, 96.3]), slope=0, spread=0)
+    plan = fr.plan(Uniform(), KEEPS, rows, fr.Limits(keep_price=True))
+    assert plan["order"].to_list() == pytest.approx([96.3, 0, 96.3], abs=1e-4)
+    assert plan["expected_stock"].max() < 1e-4
+    assert plan["in_stock_probability"].min() > 0.999
+
+
+def test_a_slow_seller_sells_no_more_than_its_demand():
+    slow = fr.DemandModel(demand="units", price="price", by=["store"], time="week").fit(drifting(80, 5, size=0.25))
+    plan = fr.plan(slow, fr.LostSales(cost=2, holding_cost=0), limits=fr.Limits(on_hand=30), periods=2).gather_every(2)
+    assert np.all(30 - plan["expected_stock"].to_numpy() <= plan["expected_demand"].to_numpy() + 1e-9)
+
+
 def test_overstock_is_marked_down_within_max_change(fitted):
     def first(on_hand, **limits):
         costs = fr.LostSales(cost=2, holding_cost=0.05)

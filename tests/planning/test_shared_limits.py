@@ -39,10 +39,10 @@ def test_shadow_prices_are_the_profit_from_one_more_unit():
         plan = fr.plan(Normal(), COSTS, rows, limits)
         return plan, true_profit(Normal(), rows, plan)
 
-    plan = profit(110, 100)[0]
-    assert (spent(plan), spent(plan, "litres")) == pytest.approx((110, 100))
-    assert plan["shadow_price"][0] == pytest.approx(profit(110.5, 100)[1] - profit(109.5, 100)[1], rel=0.01)
-    assert plan["capacity_shadow_price"][0] == pytest.approx(profit(110, 100.5)[1] - profit(110, 99.5)[1], rel=0.01)
+    plan = profit(100, 102)[0]
+    assert (spent(plan), spent(plan, "litres")) == pytest.approx((100, 102))
+    assert plan["shadow_price"][0] == pytest.approx(profit(100.5, 102)[1] - profit(99.5, 102)[1], rel=0.01)
+    assert plan["capacity_shadow_price"][0] == pytest.approx(profit(100, 102.5)[1] - profit(100, 101.5)[1], rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -119,6 +119,17 @@ def test_stock_takes_capacity_even_without_a_plan_and_a_column_gives_each_its_ow
     plan = fr.plan(Normal(), COSTS, rows, fr.Limits(keep_price=True, capacity="room", size="litres"))
     assert "invalid_limits" in flags(plan)[3]
     assert "size is missing" in plan["note"][3]
+
+
+def test_stock_that_fills_the_capacity_leaves_nothing_to_order():
+    large = ROWS.with_columns(pl.col("base", "slope", "spread") * 1000)
+    plan = fr.plan(Normal(), COSTS, large, fr.Limits(keep_price=True, capacity=40, on_hand=10))
+    assert plan["order"].to_list() == [0] * 4
+
+
+def test_a_stock_that_is_sure_to_sell_earns_its_margin(fitted):
+    plan = fr.plan(fitted, fr.LostSales(cost=2), limits=fr.Limits(capacity=4, limit_by="store"))
+    assert plan["expected_profit"].to_numpy() == pytest.approx(4 * (plan["price"].to_numpy() - 2))
 
 
 def test_a_budget_that_is_exactly_enough_or_nothing_is_met():

@@ -68,6 +68,7 @@ _PRICE_MARGIN = 0.05
 _LEVEL_ROUNDING = 1e-9
 # A later period's service is a mean over the stocks that it may find, and remote ones may take this much from it.
 _SERVICE_ERROR = 1e-4
+_SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
 _NO_SIZE = "Its size is missing or negative."
 
 
@@ -119,7 +120,9 @@ def decision_flags(solution: Solution) -> Flags:
     flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
     is_far_out = ~inputs.stance.is_ordinary & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
     without_size = np.flatnonzero(~inputs.shared.has_size).tolist() if inputs.shared else []
+    salvage_pays = np.flatnonzero(inputs.problem.costs.valid & ~inputs.has_valid_costs).tolist()
     details = {
+        "invalid_costs": dict.fromkeys(salvage_pays, _SALVAGE_PAYS),
         "invalid_limits": inputs.rules.conflicts | dict.fromkeys(without_size, _NO_SIZE),
         "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
         **dict.fromkeys(["price_never_changed", "price_varied_little"], trials.advice()),

@@ -38,6 +38,7 @@ class PlanInputs:
         check_together(options_given(costs, limits, risk))
         rows = RowValues(upcoming.frame, upcoming.price_column)
         row_costs, chains = RowCosts.of(costs, rows), None if costs.holding_cost is None else Chains.of(upcoming)
+        row_costs = chains.with_last_salvage(row_costs) if chains else row_costs
         is_later_period = ~chains.is_first if chains else upcoming.is_later_period
         orders = AllowedOrders.of(limits, upcoming, is_later_period)
         shared = SharedLimits.of(limits, rows, row_costs.cost[:, 0], orders.on_hand[:, 0])

@@ -129,7 +129,8 @@ class Priced:
     @cached_property
     def best(self) -> Outcomes:
         """The value is concave in the order, so the best is an allowed neighbour of the unlimited one."""
-        near = self.outcomes(self.allowed.around(self.unlimited_order))
+        orders = self.allowed.around(self.unlimited_order)
+        near = self._outcomes(orders, self._shortages(orders))
         best = _better(take(near, 0), take(near, -1))
         # Separate estimates of the mean and the tail can make a small order look worse than none at all.
         may_stay_empty = self.problem.nonnegative[:, None] & (self.allowed.least + self.allowed.on_hand == 0)
@@ -137,13 +138,27 @@ class Priced:
         return _better(best, replace(take(nothing, 0), value=np.where(may_stay_empty, nothing.value[0], -np.inf)))
 
     def outcomes(self, orders: Floats) -> Outcomes:
-        """`orders` has the shape (candidate, row, k)."""
+        """`orders` has the shape (candidate, row, k). Their profits do not depend on the size of a charge.
+
+        A fitted mean and superquantile are not quite those of the quantiles. The more deeply a charge cuts a stock,
+        the less they have to do with its sales, and the more those are taken from the quantiles alone.
+        """
+        is_charged, stocks = self.problem.costs.charge > 0, orders + self.problem.orders.on_hand
+        if not is_charged.any():
+            return self._outcomes(orders, self._shortages(orders))
+        plain = self.charged(np.zeros(len(is_charged)))
+        shortages = plain._shortages(orders, self.paths)
+        for stock, shortage in zip(stocks, shortages, strict=True):
+            cut = np.maximum(1 - chance_in_stock(self.paths, stock) / plain._level, 0) * is_charged
+            shortage += cut * (self.demand.mean - stock + expected_leftover(self.paths, stock) - shortage)
+        return self._outcomes(orders, np.maximum(shortages, 0))
+
+    def _shortages(self, orders: Floats, paths: QuantilePaths | None = None) -> Floats:
         stocks = orders + self.problem.orders.on_hand
         # A charge leaves many prices with no order. Demand that is hardly ever negative then spares their integrals.
         is_deterred = (self.problem.costs.charge > 0) & (self._level == LEVELS[0]) & (self._tail.quantile >= 0)
         is_empty = (stocks <= 0) & (self.problem.nonnegative[:, None] | is_deterred)
-        shortages = np.where(is_empty, self.demand.mean, self._expected_shortage(stocks, wanted=~is_empty))
-        return self._outcomes(orders, np.maximum(shortages, 0))
+        return np.maximum(np.where(is_empty, self.demand.mean, self._expected_shortage(stocks, ~is_empty, paths)), 0)
 
     def worst_profit(self, order: Floats, expected_profit: Floats) -> Floats:
         """It rests on the quantiles alone, so an estimate of the mean that they contradict caps it."""
@@ -176,7 +191,7 @@ class Priced:
     def _tail(self) -> TailValues:
         return self.demand.tails(self._level)
 
-    def _expected_shortage(self, stocks: Floats, wanted: Mask) -> Floats:
+    def _expected_shortage(self, stocks: Floats, wanted: Mask, paths: QuantilePaths | None) -> Floats:
         """`(1 - level) (superquantile - stock)`, plus the integral of `F(t) - level` from the quantile to the stock.
 
         `stocks` has the shape (candidate, row, k). The integral is costly, and is found only where it is `wanted`.
@@ -186,7 +201,8 @@ class Priced:
         cells = needs_integral.any(axis=0)
         if cells.any():
             level, quantile = self._level[cells], self._tail.quantile[cells]
-            paths = replace(self.paths, quantiles=self.paths.quantiles[cells])
+            paths = paths or self.paths
+            paths = replace(paths, quantiles=paths.quantiles[cells])
             at_quantile = expected_leftover(paths, quantile)
             for stock, shortage, needed in zip(stocks, shortages, needs_integral, strict=True):
                 integral = expected_leftover(paths, stock[cells]) - at_quantile - level * (stock[cells] - quantile)

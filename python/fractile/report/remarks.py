@@ -28,7 +28,11 @@ def _about_limit(solution: Solution, limits: SharedLimits, kind: int) -> str:
     shadow_prices = solution.columns[SHADOW_COLUMNS[kind]][firsts][is_set]
     periods = np.unique(np.column_stack([limits.circle_index, solution.inputs.upcoming.period_index]), axis=0)
     words = f"The plan takes {used_text} of the {name} of {limit_text}"
-    words += ", for all its periods together. " if len(periods) > len(firsts) else ". "
+    if len(shadow_prices) > 1:
+        words = (
+            f"The {name} is set {len(shadow_prices):,} times, to {limit_text} in all, and the plan takes {used_text}"
+        )
+    words += ", over all its periods together. " if len(periods) > len(firsts) else ". "
     if not shadow_prices.any():
         return words + "More would add nothing."
     if len(shadow_prices) == 1:

@@ -41,6 +41,8 @@ impl Periods<'_> {
         };
         let bonuses = of_row(&self.bonuses, slots)?;
         require(!levels.is_empty() && bonuses.iter().any(|bonus| bonus.is_finite()), "a period needs a price")?;
+        let (step, top) = (values(&self.step, len)?[row], values(&self.top, len)?[row]);
+        require(step > 0.0 && top > 0.0, "a lattice needs a step and a top")?;
         Ok(Period {
             prices: of_row(&self.prices, slots)?,
             means: of_row(&self.means, slots)?,
@@ -57,6 +59,8 @@ impl Periods<'_> {
             pack_size: values(&self.pack_size, len)?[row],
             min_service: values(&self.min_service, len)?[row],
             is_counted: values(&self.is_counted, len)?[row],
+            step,
+            top,
         })
     }
 
@@ -65,16 +69,8 @@ impl Periods<'_> {
         let mut chains = Vec::with_capacity(groups.len());
         for (g, own) in groups.iter().enumerate() {
             let of_chain = |vector| values(vector, groups.len()).map(|all: &[f64]| all[g]);
-            let (step, top) = (of_chain(&self.step)?, of_chain(&self.top)?);
-            require(step > 0.0 && top > 0.0, "a lattice needs a step and a top")?;
             let periods = own.clone().map(|row| self.period(row)).collect::<PyResult<_>>()?;
-            chains.push(Chain {
-                periods,
-                on_hand: of_chain(&self.on_hand)?,
-                salvage: of_chain(&self.salvage)?,
-                step,
-                top,
-            });
+            chains.push(Chain { periods, on_hand: of_chain(&self.on_hand)?, salvage: of_chain(&self.salvage)? });
         }
         Ok(chains)
     }

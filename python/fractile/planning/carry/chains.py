@@ -1,6 +1,6 @@
 """Which row passes its leftovers to which."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -33,13 +33,20 @@ class Chains:
             one, other = in_order[repeats.argmax() :][:2] + 1
             raise ValueError(
                 f"holding_cost needs one row for each group and period, but upcoming rows {one} and {other} "
-                "are of the same."
+                "are of the same. A row without a time is of the next period."
             )
         return cls(in_order, in_order[np.searchsorted(series[in_order], series)])
 
     @property
     def is_first(self) -> Mask:
         return self.first == np.arange(len(self.first))
+
+    def with_last_salvage(self, costs: RowCosts) -> RowCosts:
+        """Only a last period's salvage is used, so another's that is missing or too high is put right."""
+        is_last = np.zeros(len(self.first), dtype=bool)
+        is_last[self.in_order] = np.diff(self.first[self.in_order], append=-1) != 0
+        is_kept = is_last[:, None] | (costs.salvage < costs.cost)
+        return replace(costs, salvage=np.where(is_kept, costs.salvage, -np.abs(costs.cost) - 1))
 
     def gains_by_salvage(self, costs: RowCosts) -> Mask:
         """For each row, whether a unit bought only to be held and salvaged would lose nothing."""

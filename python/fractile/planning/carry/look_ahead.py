@@ -30,7 +30,7 @@ def looking_ahead(problem: Newsvendor, usual_price: Floats, periods_left: Ints) 
     prices = np.where(is_now | np.isnan(usual_price[rows]), chains.prices.low, usual_price[rows])[:, None]
     demand = _NowOrLater(is_now, chains.forecast.at(prices), chains.forecast.at_average_terms().at(prices))
     alone = Priced(with_worth_of_leftovers(chains, chains.costs.cost), prices, demand)
-    lattice = lattice_for(alone, chains, starts)
+    lattice = lattice_for(alone, chains)
     expected = best_policy(Priced(chains, prices, demand), starts, lattice, np.zeros_like(prices))
     return with_worth_of_leftovers(problem, expected.worth_of_unit[starts, None])
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fractile import _core
+from fractile._levels import cell_widths
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.orders import Newsvendor, Priced
 from fractile.planning.service import stock_for_service
@@ -14,7 +15,7 @@ from fractile.planning.service import stock_for_service
 _STEPS_FOR_DEVIATION = 6
 # A normal distribution has these levels a standard deviation to each side of its mean.
 _SPREAD_LEVELS = (0.16, 0.84)
-# It first reaches this factor above the most that any period would stock by itself, in at least this many steps.
+# It first reaches this factor above what the period would stock by itself, in at least this many steps.
 _HEADROOM, _LEAST_STEPS = 1.5, 48
 # Demand without noise would otherwise ask for steps of nothing. The core makes them coarser as it must.
 _MOST_STEPS = 4096
@@ -30,25 +31,22 @@ def with_worth_of_leftovers(problem: Newsvendor, worth: Floats) -> Newsvendor:
 
 @dataclass(frozen=True)
 class Lattice:
-    """The stocks at which a chain's values are held. Each row has its chain's."""
+    """The stocks at which each row's values are held."""
 
     step: Floats
     top: Floats
     """A first guess, which the core doubles until it is enough."""
 
 
-def lattice_for(alone: Priced, problem: Newsvendor, starts: Ints) -> Lattice:
-    """`alone` has each row at the price that it would take by itself, and `starts` the first row of each chain."""
-    orders, sizes = problem.orders, np.diff(starts, append=len(alone.prices))
+def lattice_for(alone: Priced, problem: Newsvendor) -> Lattice:
+    """`alone` has each row at the price that it would take by itself."""
+    orders = problem.orders
     low, high = (alone.demand.tails(np.full(alone.prices.shape, level)).quantile for level in _SPREAD_LEVELS)
-    stock = np.maximum(np.maximum(alone.best.order, high), orders.least) + 2 * orders.pack_size
-    top = _HEADROOM * np.maximum.reduceat(stock[:, 0], starts)
-    top = np.where(top > 0, top, 1)
-    deviation = np.minimum.reduceat((high - low)[:, 0] / 2, starts)
-    step = np.clip(deviation / _STEPS_FOR_DEVIATION, top / _MOST_STEPS, top / _LEAST_STEPS)
+    top = _HEADROOM * (np.maximum(np.maximum(alone.best.order, high), orders.least) + 2 * orders.pack_size)
+    top = np.where(top > 0, top, 1)[:, 0]
+    step = np.clip((high - low)[:, 0] / 2 / _STEPS_FOR_DEVIATION, top / _MOST_STEPS, top / _LEAST_STEPS)
     # With a power of two, whole numbers are nodes or nodes are whole numbers, as demand in counts needs.
-    step = np.maximum(2 ** np.log2(step).round(), np.logical_and.reduceat(orders.is_counted, starts))
-    return Lattice(np.repeat(step, sizes), np.repeat(top, sizes))
+    return Lattice(np.maximum(2 ** np.log2(step).round(), orders.is_counted), top)
 
 
 @dataclass(frozen=True)
@@ -83,11 +81,19 @@ class _Periods:
     pack_size: Floats
     min_service: Floats
     is_counted: Mask
+    step: Floats
+    top: Floats
     offsets: Ints
     on_hand: Floats
     salvage: Floats
-    step: Floats
-    top: Floats
+
+
+def _within_mean(priced: Priced) -> Floats:
+    """The quantiles. Cutting a slow seller's off at zero raises their mean, which would sell more than is demanded."""
+    paths, mean = priced.paths, np.maximum(priced.demand.mean, 0)
+    of_paths = paths.quantiles @ cell_widths(paths.levels)
+    is_too_high = priced.problem.nonnegative[:, None] & (of_paths > mean)
+    return paths.quantiles * np.divide(mean, of_paths, out=np.ones_like(mean), where=is_too_high)[..., None]
 
 
 def best_policy(priced: Priced, starts: Ints, lattice: Lattice, bonuses: Floats) -> Expected:
@@ -102,7 +108,7 @@ def best_policy(priced: Priced, starts: Ints, lattice: Lattice, bonuses: Floats)
         bonuses=np.ascontiguousarray(np.where(is_repeat, -np.inf, bonuses)),
         floors=np.ascontiguousarray(np.where(orders.is_counted[:, None], np.ceil(floors), floors)),
         levels=priced.paths.levels,
-        quantiles=np.ascontiguousarray(priced.paths.quantiles).reshape(len(prices), -1),
+        quantiles=np.ascontiguousarray(_within_mean(priced)).reshape(len(prices), -1),
         cost=costs.cost.ravel(),
         shortage_cost=costs.shortage_cost.ravel(),
         holding_cost=costs.holding_cost.ravel(),
@@ -115,7 +121,7 @@ def best_policy(priced: Priced, starts: Ints, lattice: Lattice, bonuses: Floats)
         offsets=offsets,
         on_hand=orders.on_hand[starts, 0],
         salvage=costs.salvage[offsets[1:] - 1, 0],
-        step=lattice.step[starts],
-        top=lattice.top[starts],
+        step=lattice.step,
+        top=lattice.top,
     )
     return Expected(*_core.plan_stock(periods).T)

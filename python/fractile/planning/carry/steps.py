@@ -14,7 +14,7 @@ from fractile._records import put, take, where
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.carry.chains import Chains
-from fractile.planning.carry.program import Expected, best_policy, lattice_for, with_worth_of_leftovers
+from fractile.planning.carry.program import Expected, Lattice, best_policy, lattice_for, with_worth_of_leftovers
 from fractile.planning.decisions import Decisions, in_chunks
 from fractile.planning.orders import Newsvendor
 from fractile.planning.prices.choice import PriceChoice, Stance, choose_prices, worth_of_doubt
@@ -38,6 +38,33 @@ class _Planned:
 
     expected: Expected
     choice: PriceChoice
+
+    @property
+    def is_unsure(self) -> Mask:
+        """Whether its price falls short of `min_confidence`."""
+        return ~np.isnan(self.choice.forgone_price)
+
+
+@dataclass(frozen=True)
+class _Program:
+    """Whole chains, in order."""
+
+    problem: Newsvendor
+    stance: Stance
+    chain_index: Ints
+    lattice: Lattice
+
+    def take(self, rows: Ints) -> "_Program":
+        return _Program(
+            self.problem.take(rows), take(self.stance, rows), self.chain_index[rows], take(self.lattice, rows)
+        )
+
+    def run(self, prices: Floats, one_by_one: Newsvendor) -> _Planned:
+        """Among prices of shape (row, k). The worth of the doubt about each comes from the same rows `one_by_one`."""
+        starts, bonuses = np.flatnonzero(_is_first(self.chain_index)), worth_of_doubt(one_by_one, self.stance, prices)
+        expected = best_policy(self.problem.at(prices), starts, self.lattice, bonuses)
+        judged = choose_prices(_one_by_one(self.problem, self.chain_index, expected), self.stance, expected.price)
+        return _Planned(expected, judged)
 
 
 def decide_with_carry_over(
@@ -79,35 +106,25 @@ def _plan_chains(problem: Newsvendor, stance: Stance, chain_index: Ints) -> _Pla
     is_first, allowed = _is_first(chain_index), problem.prices
     alone = _each_alone(problem, is_first)
     own_best = choose_prices(alone, stance.for_best_price().unsure_in(np.ones_like(is_first))).price
-    lattice = lattice_for(alone.at(own_best[:, None]), problem, np.flatnonzero(is_first))
-
-    def run(rows: Ints, prices: Floats, doubted: Newsvendor) -> _Planned:
-        """`doubted` has the same rows, one by one, and gives the worth of the doubt about each price."""
-        part, own_stance = problem.take(rows), take(stance, rows)
-        bonuses = worth_of_doubt(doubted, own_stance, prices)
-        expected = best_policy(part.at(prices), np.flatnonzero(is_first[rows]), take(lattice, rows), bonuses)
-        return _Planned(
-            expected, choose_prices(_one_by_one(part, chain_index[rows], expected), own_stance, expected.price)
-        )
-
     unchanged = np.where(allowed.contains(stance.least_change[:, None])[:, 0], stance.least_change, own_best)
     prices = np.column_stack([unchanged, own_best, allowed.spread(_PRICES)])
-    planned = run(np.arange(len(prices)), prices if allowed.has_choice.any() else prices[:, :1], alone)
+    program = _Program(problem, stance, chain_index, lattice_for(alone.at(own_best[:, None]), problem))
+    planned = program.run(prices if allowed.has_choice.any() else prices[:, :1], alone)
 
-    is_due, is_held = is_first & (allowed.count > _PRICES), np.zeros_like(is_first)
-    closer = allowed.near(planned.expected.price, _PRICES).spread(_PRICES)
-    prices[is_due] = np.column_stack([unchanged, planned.expected.price, closer])[is_due]
-    while True:
-        is_unsure = ~np.isnan(planned.choice.forgone_price) & ~is_held
-        is_held, is_due = is_held | is_unsure, is_due | is_unsure
-        if not len(rows := np.flatnonzero(np.isin(chain_index, chain_index[is_due]))):
-            return planned
+    looks_closer, best_so_far = is_first & (allowed.count > _PRICES), planned.expected.price
+    closer = np.column_stack([unchanged, best_so_far, allowed.near(best_so_far, _PRICES).spread(_PRICES)])
+    prices[looks_closer] = closer[looks_closer]
+    is_held = planned.is_unsure
+    has_new_prices = looks_closer | is_held
+    while has_new_prices.any():
         prices[is_held] = stance.least_change[is_held, None]
-        before = take(planned, rows)
-        again = run(rows, prices[rows], _one_by_one(problem.take(rows), chain_index[rows], before.expected))
+        rows = np.flatnonzero(np.isin(chain_index, chain_index[has_new_prices]))
+        part, before = program.take(rows), take(planned, rows)
+        again = part.run(prices[rows], _one_by_one(part.problem, part.chain_index, before.expected))
         # A price that is held keeps the account of what was passed over.
         put(planned, rows, replace(again, choice=where(is_held[rows], before.choice, again.choice)))
-        is_due[:] = False
+        has_new_prices, is_held = planned.is_unsure & ~is_held, is_held | planned.is_unsure
+    return planned
 
 
 def _is_first(chain_index: Ints) -> Mask:

@@ -1,4 +1,4 @@
-"""The best plan so far, and how far it can be from the best of all."""
+"""The best plan so far, which each step may improve, and how far it can be from the best of all."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -16,7 +16,7 @@ _SMALL_GAP = 5e-4
 _ROUNDING = 1e-9
 
 
-@dataclass(frozen=True)
+@dataclass
 class Best:
     decisions: Decisions
     value: Floats
@@ -46,4 +46,5 @@ class Best:
         wins = (part.sizes > 0) & part.has_room_for(decisions.order) & (value + bonus > self.value)
         put(self.decisions, rows[part.rows_of(wins)], take(decisions, part.rows_of(wins)))
         self.value[wins] = value[wins]
+        # The bound is on value plus worth of doubt, and is kept in terms of the best plan's value alone.
         self.bound[wins] -= bonus[wins]

@@ -35,13 +35,16 @@ class Candidates:
     """For each row, no order that is left out at these prices loses less."""
 
     @classmethod
-    def of(cls, problem: Newsvendor, stance: Stance, prices: Floats, around: Floats | None) -> Self:
-        """Orders are spread `around` one for each row, or else around the best at each price."""
+    def of(cls, problem: Newsvendor, stance: Stance, prices: Floats, around: Floats | None, most: Floats) -> Self:
+        """Orders are spread `around` one for each row, or else around the best at each price.
+
+        `most` is the order that would take all of a row's room.
+        """
         priced, families = problem.at(prices), stance.family_index
         doubt = worth_of_doubt(problem, stance, prices) if prices.shape[1] > 1 else np.zeros_like(prices)
-        orders = _ladder(priced, priced.best.order if around is None else around[:, None])
-        values = priced.outcomes(orders).value
-        best = np.maximum(values.max(axis=0), priced.best.value)
+        orders = _ladder(priced, priced.best.order if around is None else around[:, None], most[:, None])
+        values = priced.outcomes(np.concatenate([orders, priced.best.order[None]])).value
+        values, best = values[:-1], values.max(axis=0)
         of_family = over_families(np.add, np.where(priced.can_serve, best + doubt, -np.inf), families)
         price_losses = of_family.max(axis=1, keepdims=True) - of_family
         price_losses[:, 1:][np.diff(prices) == 0] = np.inf
@@ -50,7 +53,7 @@ class Candidates:
         losses, steps = best - values, np.diff(orders, axis=0)
         has_hole = steps > 1.5 * problem.orders.pack_size
         untried = np.where(has_hole, np.minimum(losses[1:], losses[:-1]) + price_losses, np.inf)
-        losses[1:][steps == 0] = np.inf
+        losses[1:][steps == 0] = losses[orders > most[:, None]] = np.inf
         return cls(
             prices=prices,
             orders=np.moveaxis(orders, 0, -1),
@@ -76,11 +79,12 @@ class Candidates:
         return rows[kept], slots[kept], steps[kept]
 
 
-def _ladder(priced: Priced, centre: Floats) -> Floats:
-    """Rising orders, of shape (order, row, k), from the least allowed to that which is best without a charge."""
+def _ladder(priced: Priced, centre: Floats, most: Floats) -> Floats:
+    """Rising orders, of shape (order, row, k), from the least allowed to the best without a charge, if it fits."""
     problem, pack_size = priced.problem, priced.problem.orders.pack_size
     least = priced.allowed.least
-    most = np.maximum(priced.charged(np.zeros(len(least))).best.order, least)
+    most = np.minimum(down_to_packs(most, pack_size, slack=0), priced.charged(np.zeros(len(least))).best.order)
+    most = np.maximum(most, least)
     steps = np.arange(1, _STEPS + 1)[:, None, None]
     reach = np.maximum(steps * pack_size, down_to_packs((most - least) * _STEP_FACTOR ** (steps - _STEPS), pack_size))
     offsets = np.concatenate([-reach[::-1], 0 * reach[:1], reach])

@@ -28,6 +28,8 @@ class Filled:
     decisions: Decisions
     shadow_prices: Floats
     """Were the prices to stay as they are."""
+    bound: Floats
+    """For each block, if these prices are the rows' own answers to the shadow prices that were given."""
 
 
 def fill(sharing: Sharing, choice: PriceChoice, shadow_prices: Floats) -> Filled:
@@ -46,11 +48,13 @@ def fill(sharing: Sharing, choice: PriceChoice, shadow_prices: Floats) -> Filled
         packed = np.where(pack_size[:, None] > 0, orders[:, None], responses.orders)
         orders, _ = _in_fractions(replace(responses, orders=packed), limits)
 
-    decided = []
+    decided, net_values = [], []
     for rows in sharing.chunks():
         priced = charged.take(rows).at(prices[rows])
-        decided.append(Decisions.of(take(choice, rows), priced, take(priced.outcomes(orders[None, rows, None]), 0)))
-    return Filled(concatenate(decided), at_these_prices)
+        outcomes = priced.outcomes(np.array([orders[rows, None], priced.best.order]))
+        decided.append(Decisions.of(take(choice, rows), priced, take(outcomes, 0)))
+        net_values.append(outcomes.value.max(axis=0)[:, 0])
+    return Filled(concatenate(decided), at_these_prices, sharing.bound(np.concatenate(net_values), shadow_prices))
 
 
 def _in_fractions(responses: Responses, limits: SharedLimits) -> tuple[Floats, Floats]:

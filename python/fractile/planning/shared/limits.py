@@ -83,10 +83,11 @@ class SharedLimits:
         lacking, sentences = -self.spare(least_orders), []
         for kind in np.flatnonzero(np.any(lacking > 0, axis=0)):
             circle, others = int(lacking[:, kind].argmax()), int(np.sum(lacking[:, kind] > 0)) - 1
-            limit, short = self.limits[circle, kind], lacking[circle, kind]
+            limit, needed = self.limits[circle, kind], (self.taken + self.used_by(least_orders))[circle, kind]
+            where, short = _for_circle(self.keys, circle), needed - limit
             sentences.append(
-                f"The {SHARED[kind]} of {limit:,.8g}{_for_circle(self.keys, circle)} is {short:,.6g} too small: "
-                f"{self.floors[kind] or 'any plan'} would take at least {limit + short:,.8g}."
+                f"The {SHARED[kind]} of {limit:,.8g}{where} is {short:,.6g} too small: "
+                f"{self.floors[kind] or 'any plan'} would take at least {needed:,.8g}."
                 + (f" It is too small for {others:,} more, by no more than that." if others else "")
             )
         if sentences:

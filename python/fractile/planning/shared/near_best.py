@@ -41,15 +41,14 @@ def pick_near_best(
 ) -> Picked:
     """`prices` has the shape (row, k), rises, and has those `so_far`. A block without a better pick keeps its plan."""
     charged, stance, limits = sharing.charged(shadow_prices), sharing.stance, sharing.limits
-    around = so_far.order if is_second_look else None
-    candidates = concatenate(
-        [
-            Candidates.of(
-                charged.take(rows), take(stance, rows), prices[rows], around if around is None else around[rows]
-            )
-            for rows in in_chunks(np.arange(len(sharing)), stance.family_index, _CHUNK_ROWS)
-        ]
+    all_room, parts = limits.spare(np.zeros(len(sharing))), []
+    most = np.divide(all_room[limits.circle_index], limits.uses, out=np.inf + limits.uses, where=limits.uses > 0).min(
+        axis=1
     )
+    for rows in in_chunks(np.arange(len(sharing)), stance.family_index, _CHUNK_ROWS):
+        around = so_far.order[rows] if is_second_look else None
+        parts.append(Candidates.of(charged.take(rows), take(stance, rows), prices[rows], around, most[rows]))
+    candidates = concatenate(parts)
     doubt_before = candidates.worth_of_doubt[
         np.arange(len(sharing)), np.argmax(prices == so_far.price[:, None], axis=1)
     ]
@@ -63,9 +62,7 @@ def pick_near_best(
         own = take(candidates, rows)
         block = _Block(own, stance.family_index[rows], charged.orders.pack_size[rows, 0] > 0, gap)
         circles, circle_index = np.unique(limits.circle_index[rows], return_inverse=True)
-        room = _Room(
-            circle_index, limits.uses[rows], limits.spare(np.zeros(len(sharing)))[circles], shadow_prices[circles]
-        )
+        room = _Room(circle_index, limits.uses[rows], all_room[circles], shadow_prices[circles])
         pick = block.solve(room, _CLOSE_ENOUGH * np.abs(so_far.value[rows]).sum())
         if np.all(charged.prices.count[rows] <= np.sum(np.diff(prices[rows]) > 0, axis=1) + 1) and not is_second_look:
             picked.bound[rows] -= min(pick.least_loss, own.least_untried_loss.min()) / len(rows)
@@ -116,6 +113,8 @@ class _Block:
         price_losses = own.price_losses[places[:2]]
         kept = np.where(self.is_packed[places[0]] | (most_loss < self.gap), losses, price_losses) <= most_loss
         rows, slots, steps = (place[kept] for place in places)
+        if len(np.unique(rows)) < count:
+            return _Pick(most_loss)
         orders = own.orders[rows, slots, steps]
 
         _, firsts, families = np.unique(self.family_index, return_index=True, return_inverse=True)

@@ -36,8 +36,6 @@ class Answers:
 
     choice: PriceChoice
     order: Floats
-    value: Floats
-    """Net of the charge."""
     least_order: Floats
     """That is allowed at its price."""
 
@@ -52,7 +50,7 @@ class Trials:
 
     @classmethod
     def none(cls, sharing: Sharing) -> Self:
-        answers = Answers(PriceChoice.none(len(sharing)), *np.full((3, len(sharing)), np.nan))
+        answers = Answers(PriceChoice.none(len(sharing)), *np.full((2, len(sharing)), np.nan))
         return cls(answers, np.zeros(sharing.blocks, dtype=bool))
 
     def enter(self, sharing: Sharing, blocks: Mask, answers: Answers) -> None:
@@ -125,7 +123,7 @@ def answers_to(charged: Newsvendor, stance: Stance, rows: Ints, executor: Execut
 def _answer_chunk(charged: Newsvendor, stance: Stance) -> Answers:
     choice = choose_prices(charged, stance)
     priced = charged.at(choice.price[:, None])
-    return Answers(choice, priced.best.order[:, 0], priced.best.value[:, 0], priced.allowed.least[:, 0])
+    return Answers(choice, priced.best.order[:, 0], priced.allowed.least[:, 0])
 
 
 def _rough_responses(sharing: Sharing, least_orders: Floats, room: Floats) -> Responses:

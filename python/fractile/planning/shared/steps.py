@@ -2,7 +2,10 @@
 
 1. Search for shadow prices at which the rows, each planning for itself, nearly fill the limits.
 2. At the prices so chosen, fit the orders to the limits.
-3. Where that leaves a gap to the bound that the shadow prices prove, pick among near-best candidates.
+3. Where that leaves a gap to the bound that the shadow prices prove, try the other prices that the search met, balance
+   the circles that share prices, and pick among near-best candidates.
+
+The glossary has the words circle, block and family.
 """
 
 from concurrent.futures import Executor
@@ -17,19 +20,17 @@ from fractile.planning.orders import Newsvendor
 from fractile.planning.prices.allowed import AllowedPrices, either
 from fractile.planning.prices.choice import PriceChoice, Stance, choose_prices
 from fractile.planning.prices.families import over_families
+from fractile.planning.shared.balancing import balance_circles
 from fractile.planning.shared.best import Best
 from fractile.planning.shared.filling import fill
 from fractile.planning.shared.limits import SharedLimits
 from fractile.planning.shared.near_best import PRICES, pick_near_best
-from fractile.planning.shared.search import Found, answers_to, search
+from fractile.planning.shared.search import Found, search
 from fractile.planning.shared.sharing import Sharing
 
 SHADOW_COLUMNS = ("shadow_price", "capacity_shadow_price")
 # In a larger block no one price matters much, and the candidates take only those that the search has tried.
 _MOST_REPRICED_ROWS = 300
-# Circles that share prices are balanced in at most this many steps, which grow and shrink by these factors.
-# One that must be shorter than the last share has met a jump in the orders.
-_BALANCING_STEPS, _LONGER, _SHORTER, _LEAST_REACH = 12, 1.5, 0.35, 0.03
 # The least orders under `min_service` are sought among this many prices.
 _THRIFTY_PRICES = 41
 
@@ -74,8 +75,10 @@ def _solve(sharing: Sharing, executor: Executor | None) -> tuple[Best, Floats]:
         sharing = replace(sharing, stance=sharing.stance.unsure_in(lacks_room))
         found = search(sharing, least_orders, executor)
 
-    best = Best.none(sharing, sharing.bound(found.latest.answers.value, found.shadow_prices))
-    for trials in (found.latest, found.over, found.under, found.fitting):
+    filled = fill(sharing, found.latest.answers.choice, found.shadow_prices)
+    best = Best.none(sharing, filled.bound)
+    best.offer(sharing, np.arange(len(sharing)), filled.decisions)
+    for trials in (found.over, found.under, found.fitting):
         is_new = sharing.total(1.0 * (trials.answers.choice.price != best.decisions.price)) > 0
         if len(rows := sharing.rows_of(best.is_open(sharing) & trials.exists & is_new)):
             part = sharing.take(rows)
@@ -84,7 +87,7 @@ def _solve(sharing: Sharing, executor: Executor | None) -> tuple[Best, Floats]:
         part = sharing.take(rows)
         choice = _judged(part, found.shadow_prices, thrifty_prices[rows])
         best.offer(part, rows, fill(part, choice, found.shadow_prices).decisions)
-    _balance_circles(sharing, best, found, executor)
+    balance_circles(sharing, best, found, executor)
     for is_second_look in (False, True):
         if len(rows := sharing.rows_of(best.is_open(sharing))):
             _look_near(sharing.take(rows), rows, best, found, is_second_look=is_second_look)
@@ -103,39 +106,16 @@ def _thriftiest(sharing: Sharing) -> tuple[Floats, Floats]:
     return prices, orders
 
 
-def _balance_circles(sharing: Sharing, best: Best, found: Found, executor: Executor | None) -> None:
-    """The search takes each circle to set its own prices, so it is slow to balance those that share them.
-
-    The shadow prices at which the present prices would fill each circle point downhill on the bound.
-    Steps that way are shortened until they narrow the gap.
-    """
-    is_tied = np.bincount(sharing.block_of_circle) > 1
-    aim, reach, gap = found.shadow_prices.copy(), np.ones(sharing.blocks), np.full(sharing.blocks, np.inf)
-    for _ in range(_BALANCING_STEPS):
-        if not len(rows := sharing.rows_of(is_tied & best.is_open(sharing) & (reach > _LEAST_REACH))):
-            return
-        part = sharing.take(rows)
-        tried = found.shadow_prices + reach[sharing.block_of_circle, None] * (aim - found.shadow_prices)
-        answers = answers_to(part.charged(tried), part.stance, np.arange(len(rows)), executor)
-        filled, bound = fill(part, answers.choice, tried), part.bound(answers.value, tried)
-        best.offer(part, rows, filled.decisions)
-
-        new_gap = bound - part.total(filled.decisions.value)
-        narrows = (part.sizes > 0) & part.has_room_for(filled.decisions.order) & (new_gap < gap)
-        circles, moved = narrows[sharing.block_of_circle], part.rows_of(narrows)
-        found.shadow_prices[circles], aim[circles] = tried[circles], filled.shadow_prices[circles]
-        put(found.latest.answers, rows[moved], take(answers, moved))
-        best.bound[narrows], gap[narrows] = bound[narrows], new_gap[narrows]
-        reach = np.where(narrows, np.minimum(reach * _LONGER, 1), reach * _SHORTER)
-
-
 def _judged(part: Sharing, shadow_prices: Floats, prices: Floats) -> PriceChoice:
     """These prices with their gains, however unsure."""
     return choose_prices(part.charged(shadow_prices), part.stance.unsure_in(np.ones(len(part), dtype=bool)), prices)
 
 
 def _look_near(part: Sharing, rows: Ints, best: Best, found: Found, *, is_second_look: bool) -> None:
-    """A price that has met `min_confidence`, or was held by it, stays."""
+    """Offer `best` a pick among near-best candidates: of all the prices first, and then of those near its own.
+
+    A price that has met `min_confidence`, or was held by it, stays.
+    """
     so_far, is_free = take(best.decisions, rows), part.stance.min_confidence == 0
     allowed = either(is_free, part.problem.prices, AllowedPrices.only(so_far.price))
     prices = so_far.price[:, None]

@@ -36,6 +36,15 @@ impl Lattice {
         chances[below + 1] += share * chance;
     }
 
+    /// Move chance to zero stock until the mean is at most this. Sharing stocks between nodes can only raise it.
+    pub fn hold_mean(&self, chances: &mut [f64], mean: f64) {
+        let found: f64 = chances.iter().enumerate().map(|(node, chance)| chance * self.stock(node)).sum();
+        if found > mean {
+            chances.iter_mut().for_each(|chance| *chance *= mean / found);
+        }
+        chances[0] = (1.0 - chances[1..].iter().sum::<f64>()).max(0.0);
+    }
+
     fn place(&self, stock: f64) -> (usize, f64) {
         let below = ((stock / self.step) as usize).min(self.nodes - 2);
         (below, stock / self.step - below as f64)

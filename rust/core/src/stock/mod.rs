@@ -12,7 +12,7 @@ use offer::{Choice, Future, Offer, Sale};
 /// A lattice has at most this many nodes for each period, within these bounds. Work grows with their square.
 const NODES_FOR_PERIOD: usize = 64;
 const NODES: (usize, usize) = (512, 4096);
-/// An order that ends above this share of the lattice might have gone higher, so the lattice is doubled.
+/// An order that ends above this share of the lattice might have gone higher, so the lattice grows.
 const CROWDED_SHARE: f64 = 0.9;
 /// Stocks with less chance than this are not followed, and those with less than the second crowd nothing.
 const NO_CHANCE: f64 = 1e-12;
@@ -43,6 +43,9 @@ pub struct Period<'a> {
     pub min_service: f64,
     /// Whether demand's quantiles stand for counts, so that a stock of k meets all of it up to k + 1/2.
     pub is_counted: bool,
+    /// The finest step between stocks that is worth its time, and a first guess of the highest stock.
+    pub step: f64,
+    pub top: f64,
 }
 
 /// Each period needs a slot that is not barred, and `step` and `top` must be above zero and finite.
@@ -51,9 +54,6 @@ pub struct Chain<'a> {
     pub on_hand: f64,
     /// Of what the last period leaves.
     pub salvage: f64,
-    /// The finest step between stocks that is worth its time, and a first guess of the highest stock.
-    pub step: f64,
-    pub top: f64,
 }
 
 /// The means for one period. The first period's price and order are certain.
@@ -72,7 +72,9 @@ pub struct Expected {
 
 /// What the pass backwards finds for one period.
 struct Stage {
-    /// For each node; in the first period, for the stock on hand alone.
+    /// The nodes of the period before; in the first period, the stock on hand alone.
+    openings: Vec<f64>,
+    /// For each of those.
     choices: Vec<Choice>,
     future: Future,
 }
@@ -81,49 +83,70 @@ impl Chain<'_> {
     /// None if orders outgrow every lattice, as when buying for salvage pays.
     pub fn plan(&self) -> Option<Vec<Expected>> {
         let most_nodes = (NODES_FOR_PERIOD * self.periods.len()).clamp(NODES.0, NODES.1);
-        let tops = std::iter::successors(Some(self.top.max(self.on_hand)), |top| Some(2.0 * top));
-        tops.take(f64::MANTISSA_DIGITS as usize).take_while(|top| top.is_finite()).find_map(|top| {
-            let lattice = Lattice::reaching(top, self.step, most_nodes);
-            self.follow(&self.stages(lattice), lattice)
-        })
+        let mut tops: Vec<f64> = self.periods.iter().map(|period| period.top).collect();
+        while tops.iter().all(|top| top.is_finite()) {
+            // A period may find all that an earlier one has held.
+            let mut highest = self.on_hand;
+            let lattices: Vec<Lattice> = (self.periods.iter().zip(&tops))
+                .map(|(period, &top)| {
+                    highest = highest.max(top);
+                    Lattice::reaching(highest, period.step, most_nodes)
+                })
+                .collect();
+            match self.follow(&self.stages(&lattices), &lattices) {
+                Ok(expected) => return Some(expected),
+                // A stock that goes on rising would crowd each later period in turn.
+                Err(Crowded(t)) => {
+                    (t..tops.len()).for_each(|later| tops[later] = tops[later].max(2.0 * lattices[t].top()))
+                }
+            }
+        }
+        None
     }
 
-    fn openings(&self, period: usize, lattice: Lattice) -> Vec<f64> {
-        if period == 0 { vec![self.on_hand] } else { (0..lattice.nodes).map(|node| lattice.stock(node)).collect() }
-    }
-
-    fn stages(&self, lattice: Lattice) -> Vec<Stage> {
-        let (mut stages, mut future) = (Vec::new(), Future::salvage(self.salvage, lattice));
-        for (t, period) in self.periods.iter().enumerate().rev() {
-            let choices = best_choices(period, &self.openings(t, lattice), &future, lattice);
-            let values: Vec<f64> = choices.iter().map(|choice| choice.value).collect();
-            stages.push(Stage { choices, future });
-            future = Future::new(&values, period.cost, lattice);
+    fn stages(&self, lattices: &[Lattice]) -> Vec<Stage> {
+        let mut stages: Vec<Stage> = Vec::with_capacity(lattices.len());
+        for (t, (period, &lattice)) in self.periods.iter().zip(lattices).enumerate().rev() {
+            let future = match stages.last() {
+                None => Future::salvage(self.salvage, lattice),
+                Some(next) => {
+                    let values: Vec<f64> = next.choices.iter().map(|choice| choice.value).collect();
+                    Future::new(&values, self.periods[t + 1].cost, lattice)
+                }
+            };
+            let openings = match t.checked_sub(1).map(|before| lattices[before]) {
+                None => vec![self.on_hand],
+                Some(before) => (0..before.nodes).map(|node| before.stock(node)).collect(),
+            };
+            stages.push(Stage { choices: best_choices(period, &openings, &future, lattice), openings, future });
         }
         stages.reverse();
         stages
     }
 
-    /// None if the lattice is too short.
-    fn follow(&self, stages: &[Stage], lattice: Lattice) -> Option<Vec<Expected>> {
+    fn follow(&self, stages: &[Stage], lattices: &[Lattice]) -> Result<Vec<Expected>, Crowded> {
         let (mut chances, mut expected) = (vec![1.0], Vec::with_capacity(stages.len()));
-        for (t, (period, stage)) in self.periods.iter().zip(stages).enumerate() {
-            let cases: Vec<Case> = (self.openings(t, lattice).into_iter().zip(&chances).zip(&stage.choices))
+        for (t, ((period, stage), &lattice)) in self.periods.iter().zip(stages).zip(lattices).enumerate() {
+            let cases: Vec<Case> = (stage.openings.iter().zip(&chances).zip(&stage.choices))
                 .map(|((opening, &chance), &choice)| Case { chance, choice, stock: opening + choice.order })
                 .filter(|case| case.chance > NO_CHANCE)
                 .collect();
             if cases.iter().any(|case| case.crowds(lattice, period.pack_size)) {
-                return None;
+                return Err(Crowded(t));
             }
             let (means, closing) = run_period(period, &cases, lattice);
             expected.push(Expected { worth_of_unit: stage.future.worth_of_unit(&closing, lattice), ..means });
             chances = closing;
         }
-        let last = expected.last_mut()?;
-        last.profit += self.salvage * last.closing_stock;
-        Some(expected)
+        if let Some(last) = expected.last_mut() {
+            last.profit += self.salvage * last.closing_stock;
+        }
+        Ok(expected)
     }
 }
+
+/// The period whose lattice is too short.
+struct Crowded(usize);
 
 fn best_choices(period: &Period, openings: &[f64], future: &Future, lattice: Lattice) -> Vec<Choice> {
     let mut best = vec![Choice { slot: 0, order: 0.0, value: f64::NEG_INFINITY }; openings.len()];
@@ -149,7 +172,8 @@ struct Case {
 
 impl Case {
     fn crowds(&self, lattice: Lattice, pack_size: f64) -> bool {
-        self.chance > REMOTE_CHANCE && self.choice.order > 0.0 && self.stock + pack_size > CROWDED_SHARE * lattice.top()
+        let is_cramped = self.choice.order > 0.0 && self.stock + pack_size > CROWDED_SHARE * lattice.top();
+        self.chance > REMOTE_CHANCE && (is_cramped || self.stock > lattice.top())
     }
 }
 
@@ -175,7 +199,7 @@ fn run_period(period: &Period, cases: &[Case], lattice: Lattice) -> (Expected, V
             closing.iter_mut().zip(&stocked[sold..]).for_each(|(left, stocked)| *left += chance * stocked);
         }
     }
-    closing[0] = (1.0 - closing[1..].iter().sum::<f64>()).max(0.0);
+    lattice.hold_mean(&mut closing, means.closing_stock);
     (Expected { price: first_price + means.price, ..means }, closing)
 }
 
@@ -208,10 +232,10 @@ mod tests {
             pack_size: 0.0,
             min_service: 0.0,
             is_counted: false,
+            step: 1.0,
+            top: 10.0,
         };
-        Chain { periods: costs.iter().map(period).collect(), on_hand, salvage: 0.0, step: 1.0, top: 10.0 }
-            .plan()
-            .unwrap()
+        Chain { periods: costs.iter().map(period).collect(), on_hand, salvage: 0.0 }.plan().unwrap()
     }
 
     #[test]

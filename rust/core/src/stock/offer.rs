@@ -140,6 +140,7 @@ impl<'a> Offer<'a> {
                 (far, near) = (near, trial);
             }
         }
-        if at_inner > at_node { inner } else { node }
+        // The upper end is on the safe side of a demand that is certain.
+        if at_inner > at_node { near.max(far) } else { node }
     }
 }
