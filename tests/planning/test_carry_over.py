@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from scipy import stats
+from scipy import optimize, stats
 
 import fractile as fr
 from decision_references import BruteForceStock, Normal, Uniform, cost_model, products, takings
@@ -75,6 +75,20 @@ def test_counts_stay_whole():
     assert plan["order"].to_list()[:3] == pytest.approx([6, 6 - left, 6 - left], rel=5e-3)
     profit = takings(3, 6, 3, left, salvage=-0.1) - ROW["cost"] * (6 - left)
     assert plan["expected_profit"][1] == pytest.approx(profit, rel=5e-3)
+
+
+def test_the_order_before_the_last_period_solves_its_first_order_condition():
+    # A leftover z saves its cost up to the last period's stock, and beyond it sells with the chance of demand above z.
+    row, levels = ROW | {"spread": 15.0}, (np.arange(20_000) + 0.5) / 20_000
+    demand, cost = Normal().demand_at(row | {"base": 200}, 3, levels), ROW["cost"]
+
+    def marginal_profit(stock):
+        later = np.minimum(cost, 3.1 * stats.norm.sf(stock - demand, 100 - 3 * row["slope"], 15) - 0.1)
+        return np.mean(np.where(demand > stock, 3, later - 0.1)) - cost
+
+    rows = STEADY[:2].with_columns(base=pl.Series([200, 100]), spread=15)
+    order = fr.plan(Normal(), KEEPS, rows, fr.Limits(keep_price=True))["order"][0]
+    assert order == pytest.approx(optimize.brentq(marginal_profit, 50, 300), abs=0.2)
 
 
 def test_small_periods_before_a_large_one_are_planned_as_finely():

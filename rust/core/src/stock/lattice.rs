@@ -23,10 +23,16 @@ impl Lattice {
         self.stock(self.nodes - 1)
     }
 
-    /// Linear between the nodes, and on beyond the last.
+    /// A parabola with the lesser curvature of the two nodes, so that a kink makes no bump. Beyond the last, a line.
     pub fn interpolate(&self, values: &[f64], stock: f64) -> f64 {
         let (below, share) = self.place(stock);
-        values[below] + share * (values[below + 1] - values[below])
+        let line = values[below] + share * (values[below + 1] - values[below]);
+        if below == 0 || below + 2 >= self.nodes {
+            return line;
+        }
+        let [left, right] = [below, below + 1].map(|node| values[node - 1] - 2.0 * values[node] + values[node + 1]);
+        let curvature = left.min(right).max(0.0) + left.max(right).min(0.0);
+        line - share * (1.0 - share) / 2.0 * curvature
     }
 
     /// Add the chance of a stock to its two nodes, so that the mean stays.
