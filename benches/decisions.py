@@ -144,8 +144,9 @@ def _textbook_moments() -> tuple[np.ndarray, np.ndarray]:
     """Each product's mean at its list price and the deviation around it, by least squares on the price."""
     shop, moments = Shop.of(PRODUCTS), []
     for price, own in zip(shop.list_price, shop.history().partition_by("product"), strict=True):
-        line = np.polyfit(own["price"], own["units"], 1)
-        moments.append([np.polyval(line, price), np.std(own["units"] - np.polyval(line, own["price"]), ddof=2)])
+        prices, units = own.select("price", "units").to_numpy().T
+        line = np.polyfit(prices, units, 1)
+        moments.append([np.polyval(line, price), np.std(units - np.polyval(line, prices), ddof=2)])
     return tuple(np.transpose(moments))
 
 

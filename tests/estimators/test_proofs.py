@@ -57,6 +57,7 @@ def test_hard_problems_have_true_proofs(seeds):
 
 @pytest.mark.parametrize("seeds", [range(start, start + 12) for start in range(0, 48, 12)], ids=str)
 @pytest.mark.sweep
+@pytest.mark.once
 def test_the_sure_route_proves_hard_problems_alone(seeds, monkeypatch):
     solves = []
     monkeypatch.setattr(exact, "Task", partial(exact.Task, surely=True))

@@ -27,6 +27,7 @@ def test_intervals_are_as_wide_as_the_spread_of_plans_over_samples(method):
         assert width == pytest.approx(3.92 * plans[name].std(), rel=0.3)
 
 
+@pytest.mark.once
 def test_blocks_widen_the_interval_of_a_persistent_series():
     rng = np.random.default_rng(0)
     history = pl.DataFrame({"price": 2.0, "demand": 100 + np.repeat(rng.normal(0, 10, 30), 20)})

@@ -31,6 +31,7 @@ def test_at_kept_prices_uniform_demand_has_its_closed_form():
     assert plan.columns[-2:] == ["shadow_price", "profit_gap"]
 
 
+@pytest.mark.once
 def test_shadow_prices_are_the_profit_from_one_more_unit():
     rows = ROWS.with_columns(litres=pl.Series([0.2, 0.3, 3, 2.5]))
 
@@ -93,6 +94,7 @@ def test_each_period_has_its_own_and_prices_still_need_confidence(fitted):
     assert plan["gain_probability"].min() >= 0.7
 
 
+@pytest.mark.once
 def test_a_limit_overrules_the_confidence():
     unsure = fr.DemandModel(demand="units", price="price").fit(drifting(20, 1, drift=0, size=30))
 

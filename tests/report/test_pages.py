@@ -159,7 +159,7 @@ def test_the_notebook_charts_show_the_plan():
 
 
 @pytest.mark.parametrize("width", [1280, 375])
-@pytest.mark.sweep
+@pytest.mark.once
 def test_a_regression_shows_each_coefficient_across_levels_with_its_band(report, width):
     terms = ["--response", "units", "--drivers", "store", "price", "--categorical", "week % 12"]
     page, table, _ = report("regress", width, *terms, "--method", "shortfall", "--level", "0.5", "0.995", "0.2")
