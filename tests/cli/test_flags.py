@@ -4,6 +4,7 @@ import json
 import re
 from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import dask
@@ -149,8 +150,10 @@ def table(run):
     return table
 
 
-@pytest.mark.parametrize("command", ["plan", "fit", "backtest"])
-@pytest.mark.parametrize("flags", MODEL)
+# The commands read these flags by one function, and a backtest fits three times, so it tries only some.
+@pytest.mark.parametrize(
+    ("command", "flags"), [*product(["plan", "fit"], MODEL), *product(["backtest"], list(MODEL)[::4])]
+)
 @pytest.mark.sweep
 def test_model_flags(table, command, flags):
     options = MODEL[flags]
