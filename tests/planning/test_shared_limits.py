@@ -72,7 +72,7 @@ def test_packs_and_price_points_reach_the_full_program(pack, limits, options):
 
 @pytest.mark.once
 def test_the_gap_bounds_the_best_plan_when_no_better_one_is_found(monkeypatch):
-    monkeypatch.setattr("fractile.planning.shared.near_best.solve_integers", lambda *_: IntegerSolution(None, -np.inf))
+    monkeypatch.setattr("fractile.planning.shared.program.solve_integers", lambda *_: IntegerSolution(None, -np.inf))
     losses = []
     for budget in (60, 85, 120):
         plan = fr.plan(Normal(), COSTS, ROWS, fr.Limits(price_points=POINTS, pack_size=25, budget=budget))
@@ -121,6 +121,12 @@ def test_stock_takes_capacity_even_without_a_plan_and_a_column_gives_each_its_ow
     plan = fr.plan(Normal(), COSTS, rows, fr.Limits(keep_price=True, capacity="room", size="litres"))
     assert "invalid_limits" in flags(plan)[3]
     assert "size is missing" in plan["note"][3]
+
+
+def test_a_store_that_is_spelt_two_ways_gets_a_warning():
+    rows = ROWS.with_columns(store=pl.Series(["Quay", "QUAY ", "Hill", None]))
+    with pytest.warns(UserWarning, match="each gets a whole limit"):
+        fr.plan(Normal(), COSTS, rows, fr.Limits(keep_price=True, budget=900, limit_by="store"))
 
 
 def test_stock_that_fills_the_capacity_leaves_nothing_to_order():

@@ -1,14 +1,18 @@
 """Which rows share a budget or a capacity, and how much of it their orders may take."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import polars as pl
 
+from fractile._checks import quoted
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.limits import SHARED, Limits
 from fractile.planning.values import RowValues
+from fractile.tables.columns import is_text
+from fractile.tables.labels import near_duplicates
 
 BUDGET, CAPACITY = range(len(SHARED))
 # A sum may pass its limit by this share, which is rounding: 100 times 1.1 is above 110.
@@ -101,7 +105,12 @@ def _circles(rows: RowValues, limit_by: list[str]) -> tuple[Ints, pl.DataFrame]:
     keys = pl.DataFrame({f"key{k}": rows.column(key) for k, key in enumerate(limit_by)})
     first = keys.with_row_index("row").select(pl.col("row").min().over(keys.columns)).to_series().to_numpy()
     firsts, circle_index = np.unique(first, return_inverse=True)
-    return circle_index, pl.DataFrame(dict(zip(limit_by, keys[firsts], strict=True)))
+    keys = pl.DataFrame(dict(zip(limit_by, keys[firsts], strict=True)))
+    for column in filter(is_text, keys):
+        for alike in near_duplicates(column.cast(pl.String))[:1]:
+            message = f'In "{column.name}", {quoted(alike)} differ only in case or spaces, and each gets a whole limit.'
+            warnings.warn(message, stacklevel=1)
+    return circle_index, keys
 
 
 def _for_circle(keys: pl.DataFrame, circle: int) -> str:
