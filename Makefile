@@ -5,6 +5,9 @@ SOURCES := $(shell find rust python -type f ! -name '*.pyc' ! -name '*.so') Carg
 
 # For builds that only check the code. The dependencies keep their settings, and so are not compiled again.
 export UNOPTIMISED := $(foreach crate,core bindings,--config profile.release.package.fractile-$(crate).opt-level=0)
+# As `cargo clippy -- -D warnings`, but that would spend a minute checking the dependencies that are already built.
+# The tests are built the same way, and so only once.
+WITH_CLIPPY := RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
 .PHONY: demo test test-rust test-python lint lint-python test-installs bench
@@ -17,7 +20,7 @@ demo: .venv/installed
 test: test-rust test-python
 
 test-rust: lint .venv/installed
-	cargo test --quiet --release --locked --workspace --tests $(UNOPTIMISED)
+	$(WITH_CLIPPY) cargo test --quiet --release --locked --workspace --tests $(UNOPTIMISED)
 
 test-python: .venv/test-tools .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadgroup
@@ -30,11 +33,9 @@ lint-python: .venv/test-tools
 
 lint: lint-python
 	cargo fmt --check
-	@# As `cargo clippy -- -D warnings`, but that would spend a minute checking the dependencies that are already built.
-	RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings \
-		cargo build --quiet --release --locked --all-targets $(UNOPTIMISED)
+	$(WITH_CLIPPY) cargo build --quiet --release --locked --all-targets $(UNOPTIMISED)
 
-test-installs: .venv/installed
+test-installs: .venv/installed .venv/lowest
 	bash .ci/installs
 
 bench: .venv/installed
@@ -48,6 +49,14 @@ $(BIN)/uv:
 .venv/test-tools: $(BIN)/uv pyproject.toml
 	$(INSTALL) -r pyproject.toml --group test
 	touch $@
+
+# The dependencies at the lowest versions that pyproject.toml allows.
+.venv/lowest: $(BIN)/uv pyproject.toml
+	rm -rf $@
+	$(BIN)/uv venv --quiet --python $(BIN)/python $@
+	$(BIN)/uv pip compile --quiet --python $@/bin/python pyproject.toml --extra dask --resolution lowest-direct --no-deps \
+		--output-file $@/lowest.txt
+	$(BIN)/uv pip install --quiet --python $@/bin/python --requirements $@/lowest.txt --group test
 
 .venv/installed: $(BIN)/uv $(SOURCES)
 	rm -rf dist
