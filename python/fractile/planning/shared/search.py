@@ -24,6 +24,8 @@ _ROUGH_TRIALS = 3
 # A limit counts as filled within this share for each row, between these bounds. Orders then make up the difference,
 # which loses about its square. Each trial costs as much as a whole plan, so a large block settles for less.
 _MISS_FOR_ROW, _LEAST_MISS, _MOST_MISS = 1e-5, 1e-4, 5e-3
+# A miss above a limit counts only this much: orders can always be cut, but may have no use for more room.
+_OVER_WEIGHT = 0.5
 # Packs and price points make orders jump, and interpolation creeps towards a jump. So after a few trials every other
 # one halves the interval, until the shadow prices move by less than this share.
 _SMOOTH_TRIALS, _STEEPNESS, _SETTLED = 3, 8.0, 3e-3
@@ -101,7 +103,8 @@ def search(sharing: Sharing, least_orders: Floats, executor: Executor | None) ->
         found.enter_latest(sharing, is_open)
 
         spare, spare_at_least = limits.spare(answers.order), limits.spare(answers.least_order)
-        is_filled = np.where(shadow_prices > 0, np.abs(spare) <= allowed_miss + 2 * margin, spare >= 0)
+        miss = np.maximum(spare, -_OVER_WEIGHT * spare)
+        is_filled = np.where(shadow_prices > 0, miss <= allowed_miss + 2 * margin, spare >= 0)
         is_still = halves & (np.abs(shadow_prices - before) <= _SETTLED * before)
         has_settled = sharing.throughout(is_filled | is_still) & found.fitting.exists
         is_open &= ~np.where(sharing.throughout(is_filled), sharing.throughout(spare_at_least >= 0), has_settled)
