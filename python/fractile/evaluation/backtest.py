@@ -21,7 +21,7 @@ from fractile.demand.model import (
     spec_of,
 )
 from fractile.evaluation.baselines import BASELINES
-from fractile.evaluation.carried import Sequence, Stocks, carry_stock
+from fractile.evaluation.carried import RowsInTime, Stocks, carry_stock
 from fractile.evaluation.folds import RowFacts, orders_for_fold
 from fractile.planning.combinations import BACKTEST, check_together, options_given
 from fractile.planning.costs import Costs, RowCosts, check_costs
@@ -84,8 +84,8 @@ def backtest(
     if len(np.unique(fold_index[usable])) <= folds:
         raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
 
-    sequence = Sequence.of(_group_keys(table.frame, spec), table.frame[spec.time] if spec.time else None)
-    facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), sequence.rows_after(usable))
+    in_time = RowsInTime.of(_group_keys(table.frame, spec), table.frame[spec.time] if spec.time else None)
+    facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), in_time.rows_after(usable))
     tasks = [(table, spec, costs, limits, facts, fold) for fold in range(1, folds + 1)]
     by_fold = run_tasks("Backtesting", orders_for_fold, tasks, executor)
     orders = map_arrays(lambda array: np.zeros((rows, *array.shape[1:]), array.dtype), by_fold[0])
@@ -106,7 +106,7 @@ def backtest(
         stocks = Stocks(on_hand, orders.by_method, np.ones(rows, dtype=bool))
     else:
         sales = table.frame[spec.demand].to_numpy()
-        stocks = carry_stock(orders.by_method, replace(orders.allowed, on_hand=on_hand), sales, sequence, tested)
+        stocks = carry_stock(orders.by_method, replace(orders.allowed, on_hand=on_hand), sales, in_time, tested)
     outcomes = {"fold": fold_index[:, None]}
     outcomes |= _outcomes(table.frame, spec, row_costs, stocks, orders.critical_level, sold_out)
     tested_rows = _long_table(pick(table.frame, [*spec.by, *filter(None, [spec.time])]), outcomes, tested)

@@ -10,10 +10,11 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.planning.allowed_orders import AllowedOrders
 from fractile.planning.limits import up_to_packs
+from fractile.tables.frames import first_alike
 
 
 @dataclass(frozen=True)
-class Sequence:
+class RowsInTime:
     """The rows of a history by group and time."""
 
     in_order: Ints
@@ -23,9 +24,9 @@ class Sequence:
     @classmethod
     def of(cls, keys: pl.DataFrame, times: pl.Series | None) -> Self:
         """Without times, each group's rows are taken to be in order."""
-        groups = keys.with_row_index("row").select(pl.col("row").min().over(keys.columns)).to_series().to_numpy()
+        groups = first_alike(keys)
         ranks = np.zeros(len(keys)) if times is None else times.rank("dense").fill_null(0).to_numpy()
-        return cls(np.lexsort((ranks, groups)), groups.astype(np.int64))
+        return cls(np.lexsort((ranks, groups)), groups)
 
     def rows_after(self, among: Mask) -> Ints:
         """For each of these rows, how many of them follow in its group."""
@@ -45,12 +46,12 @@ class Stocks:
 
 
 def carry_stock(
-    least_stocks: Floats, allowed: AllowedOrders, sales: Floats, sequence: Sequence, tested: Mask
+    least_stocks: Floats, allowed: AllowedOrders, sales: Floats, in_time: RowsInTime, tested: Mask
 ) -> Stocks:
     """Each group starts from the stock on hand of its first tested row. All groups take a step at once."""
-    rows = sequence.in_order[tested[sequence.in_order]]
+    rows = in_time.in_order[tested[in_time.in_order]]
     stocks = Stocks(
-        allowed.on_hand + np.zeros_like(least_stocks), np.zeros_like(least_stocks), sequence.rows_after(tested) == 0
+        allowed.on_hand + np.zeros_like(least_stocks), np.zeros_like(least_stocks), in_time.rows_after(tested) == 0
     )
     places = np.flatnonzero(np.roll(stocks.is_last[rows], 1))
     while len(places):

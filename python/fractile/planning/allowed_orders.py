@@ -77,6 +77,9 @@ class AllowedOrders:
             self, least=nothing, most=nothing + np.inf, pack_size=nothing, on_hand=nothing, min_service=nothing
         )
 
+    def without_packs(self) -> Self:
+        return replace(self, pack_size=np.zeros_like(self.pack_size))
+
     def fixed_at(self, orders: Floats) -> Self:
         """The nearest of these orders within the limits, and no other."""
         fixed = np.clip(orders, self.least, self.most)

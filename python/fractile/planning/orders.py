@@ -87,6 +87,9 @@ class Priced:
     def charged(self, charge: Floats) -> "Priced":
         return replace(self, problem=self.problem.charged(charge))
 
+    def uncharged(self) -> "Priced":
+        return self.charged(np.zeros(len(self.prices)))
+
     @cached_property
     def paths(self) -> QuantilePaths:
         return self.demand.paths()
@@ -146,7 +149,7 @@ class Priced:
         is_charged, stocks = self.problem.costs.charge > 0, orders + self.problem.orders.on_hand
         if not is_charged.any():
             return self._outcomes(orders, self._shortages(orders))
-        plain = self.charged(np.zeros(len(is_charged)))
+        plain = self.uncharged()
         shortages = plain._shortages(orders, self.paths)
         for stock, shortage in zip(stocks, shortages, strict=True):
             cut = np.maximum(1 - chance_in_stock(self.paths, stock) / plain._level, 0) * is_charged

@@ -80,3 +80,9 @@ def beside(inputs: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
     """Both frames' columns. An input that has a result's name gets the suffix `_input`."""
     renamed = inputs.rename({name: f"{name}_input" for name in results.columns if name in inputs.columns})
     return pl.DataFrame([*renamed, *results])
+
+
+def first_alike(keys: pl.DataFrame) -> Ints:
+    """For each row, the first that equals it; empty cells equal each other. No column may be named "row"."""
+    firsts = keys.with_row_index("row").select(pl.col("row").min().over(keys.columns))
+    return firsts.to_series().cast(pl.Int64).to_numpy()

@@ -17,7 +17,8 @@ class Chains:
     in_order: Ints
     """All the rows, one chain after another."""
     first: Ints
-    """For each row, the first of its chain."""
+    last: Ints
+    """For each row, those of its chain."""
 
     @classmethod
     def of(cls, upcoming: UpcomingRows) -> Self:
@@ -35,7 +36,8 @@ class Chains:
                 f"holding_cost needs one row for each group and period, but upcoming rows {one} and {other} "
                 "are of the same. A row without a time is of the next period."
             )
-        return cls(in_order, in_order[np.searchsorted(series[in_order], series)])
+        starts, ends = np.searchsorted(series[in_order], series), np.searchsorted(series[in_order], series, "right")
+        return cls(in_order, first=in_order[starts], last=in_order[ends - 1])
 
     @property
     def is_first(self) -> Mask:
@@ -43,20 +45,14 @@ class Chains:
 
     def with_last_salvage(self, costs: RowCosts) -> RowCosts:
         """Only a last period's salvage is used, so another's that is missing or too high is put right."""
-        is_last = np.zeros(len(self.first), dtype=bool)
-        is_last[self.in_order] = np.diff(self.first[self.in_order], append=-1) != 0
+        is_last = self.last == np.arange(len(self.last))
         is_kept = is_last[:, None] | (costs.salvage < costs.cost)
         return replace(costs, salvage=np.where(is_kept, costs.salvage, -np.abs(costs.cost) - 1))
 
     def gains_by_salvage(self, costs: RowCosts) -> Mask:
         """For each row, whether a unit bought only to be held and salvaged would lose nothing."""
-        rows, firsts = self.in_order, self.first[self.in_order]
-        ends = np.flatnonzero(np.append(np.diff(firsts) != 0, True))
-        last = ends[np.searchsorted(ends, np.arange(len(rows)))]
-        holding_cost = np.nan_to_num(costs.holding_cost[rows, 0])
-        held_so_far = np.cumsum(holding_cost)
-        gains = np.zeros(len(rows), dtype=bool)
-        gains[rows] = (
-            costs.salvage[rows[last], 0] - (held_so_far[last] - held_so_far + holding_cost) >= costs.cost[rows, 0]
-        )
-        return gains
+        holding_cost = np.nan_to_num(costs.holding_cost[:, 0])
+        held_so_far = np.empty_like(holding_cost)
+        held_so_far[self.in_order] = np.cumsum(holding_cost[self.in_order])
+        until_salvage = held_so_far[self.last] - held_so_far + holding_cost
+        return costs.salvage[self.last, 0] - until_salvage >= costs.cost[:, 0]

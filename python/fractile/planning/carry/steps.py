@@ -105,7 +105,7 @@ def _decide_chunk(problem: Newsvendor, stance: Stance, chain_index: Ints) -> Car
 def _plan_chains(problem: Newsvendor, stance: Stance, chain_index: Ints) -> _Planned:
     is_first, allowed = _is_first(chain_index), problem.prices
     alone = _each_alone(problem, is_first)
-    own_best = choose_prices(alone, stance.for_best_price().unsure_in(np.ones_like(is_first))).price
+    own_best = choose_prices(alone, stance.for_best_price().unsure_in()).price
     unchanged = np.where(allowed.contains(stance.least_change[:, None])[:, 0], stance.least_change, own_best)
     prices = np.column_stack([unchanged, own_best, allowed.spread(_PRICES)])
     program = _Program(problem, stance, chain_index, lattice_for(alone.at(own_best[:, None]), problem))
@@ -143,5 +143,5 @@ def _one_by_one(problem: Newsvendor, chain_index: Ints, expected: Expected) -> N
     """Without packs: the next period's order makes up for their rounding."""
     orders = problem.orders
     opening = np.where(_is_first(chain_index), orders.on_hand[:, 0], np.roll(expected.closing_stock, 1))
-    orders = replace(orders, on_hand=opening[:, None], pack_size=0 * orders.pack_size)
+    orders = replace(orders.without_packs(), on_hand=opening[:, None])
     return replace(with_worth_of_leftovers(problem, expected.worth_of_unit[:, None]), orders=orders)

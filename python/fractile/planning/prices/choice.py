@@ -76,8 +76,8 @@ class Stance:
             averages_over_doubt=upcoming.averages_over_doubt,
         )
 
-    def unsure_in(self, rows: Mask) -> Self:
-        """With no confidence asked of these rows."""
+    def unsure_in(self, rows: Mask | bool = True) -> Self:
+        """With no confidence asked of these rows; by default, of any."""
         return replace(self, min_confidence=np.where(rows, 0, self.min_confidence))
 
     def for_best_price(self) -> Self:

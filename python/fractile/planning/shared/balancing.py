@@ -36,6 +36,6 @@ def balance_circles(sharing: Sharing, best: Best, found: Found, executor: Execut
         narrows = (part.sizes > 0) & part.has_room_for(filled.decisions.order) & (new_gap < gap)
         circles, moved = narrows[sharing.block_of_circle], part.rows_of(narrows)
         found.shadow_prices[circles], aim[circles] = tried[circles], filled.shadow_prices[circles]
-        put(found.latest.answers, rows[moved], take(answers, moved))
+        put(found.latest, rows[moved], take(answers, moved))
         best.bound[narrows], gap[narrows] = filled.bound[narrows], new_gap[narrows]
         reach = np.where(narrows, np.minimum(reach * _LONGER, 1), reach * _SHORTER)

@@ -14,6 +14,8 @@ from fractile.planning.prices.families import over_families
 # Orders lie this many steps to each side of the best. The last step spans all useful orders, and each before it is
 # this factor shorter, though never less than one more pack. So up to twelve packs are all tried.
 _STEPS, _STEP_FACTOR = 12, 1.6
+# Orders that lie more than this many packs apart have one between them, whatever the rounding.
+_SKIPPED_PACK = 1.5
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Candidates:
 
         # The value is concave in the order, so those between two neighbours lose at least as much as one of them.
         losses, steps = best - values, np.diff(orders, axis=0)
-        has_hole = steps > 1.5 * problem.orders.pack_size
+        has_hole = steps > _SKIPPED_PACK * problem.orders.pack_size
         untried = np.where(has_hole, np.minimum(losses[1:], losses[:-1]) + price_losses, np.inf)
         losses[1:][steps == 0] = losses[orders > most[:, None]] = np.inf
         return cls(
@@ -83,7 +85,7 @@ def _ladder(priced: Priced, centre: Floats, most: Floats) -> Floats:
     """Rising orders, of shape (order, row, k), from the least allowed to the best without a charge, if it fits."""
     problem, pack_size = priced.problem, priced.problem.orders.pack_size
     least = priced.allowed.least
-    most = np.minimum(down_to_packs(most, pack_size, slack=0), priced.charged(np.zeros(len(least))).best.order)
+    most = np.minimum(down_to_packs(most, pack_size, slack=0), priced.uncharged().best.order)
     most = np.maximum(most, least)
     steps = np.arange(1, _STEPS + 1)[:, None, None]
     reach = np.maximum(steps * pack_size, down_to_packs((most - least) * _STEP_FACTOR ** (steps - _STEPS), pack_size))

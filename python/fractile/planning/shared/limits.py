@@ -12,6 +12,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.planning.limits import SHARED, Limits
 from fractile.planning.values import RowValues
 from fractile.tables.columns import is_text
+from fractile.tables.frames import first_alike
 from fractile.tables.labels import near_duplicates
 
 BUDGET, CAPACITY = range(len(SHARED))
@@ -63,6 +64,11 @@ class SharedLimits:
         """Shape (circle, 2): what is left for orders."""
         return self.limits - self.taken
 
+    @property
+    def room_with_rounding(self) -> Floats:
+        """The most that orders may add up to."""
+        return self.room + _ROUNDING * np.abs(self.limits)
+
     def take(self, rows: Ints) -> Self:
         """These rows, with all the circles."""
         return replace(self, circle_index=self.circle_index[rows], uses=self.uses[rows])
@@ -73,7 +79,7 @@ class SharedLimits:
 
     def spare(self, orders: Floats) -> Floats:
         """Shape (circle, 2): the room that these leave, which is negative where they do not fit."""
-        return self.room + _ROUNDING * np.abs(self.limits) - self.used_by(orders)
+        return self.room_with_rounding - self.used_by(orders)
 
     def charges(self, shadow_prices: Floats) -> Floats:
         """On a unit of each row's order, from shadow prices of shape (circle, 2)."""
@@ -103,8 +109,7 @@ def _circles(rows: RowValues, limit_by: list[str]) -> tuple[Ints, pl.DataFrame]:
     if not limit_by:
         return np.zeros(len(rows), dtype=np.int64), pl.DataFrame()
     keys = pl.DataFrame({f"key{k}": rows.column(key) for k, key in enumerate(limit_by)})
-    first = keys.with_row_index("row").select(pl.col("row").min().over(keys.columns)).to_series().to_numpy()
-    firsts, circle_index = np.unique(first, return_inverse=True)
+    firsts, circle_index = np.unique(first_alike(keys), return_inverse=True)
     keys = pl.DataFrame(dict(zip(limit_by, keys[firsts], strict=True)))
     for column in filter(is_text, keys):
         for alike in near_duplicates(column.cast(pl.String))[:1]:

@@ -36,10 +36,9 @@ def pick_near_best(
 ) -> Picked:
     """`prices` has the shape (row, k), rises, and has those `so_far`. A block without a better pick keeps its plan."""
     charged, stance, limits = sharing.charged(shadow_prices), sharing.stance, sharing.limits
-    all_room, parts = limits.spare(np.zeros(len(sharing))), []
-    most = np.divide(all_room[limits.circle_index], limits.uses, out=np.inf + limits.uses, where=limits.uses > 0).min(
-        axis=1
-    )
+    all_room, parts, uses = limits.room_with_rounding, [], limits.uses
+    fitting = np.divide(all_room[limits.circle_index], uses, out=np.full_like(uses, np.inf), where=uses > 0)
+    most = fitting.min(axis=1)
     for rows in in_chunks(np.arange(len(sharing)), stance.family_index, _CHUNK_ROWS):
         around = so_far.order[rows] if is_second_look else None
         parts.append(Candidates.of(charged.take(rows), take(stance, rows), prices[rows], around, most[rows]))

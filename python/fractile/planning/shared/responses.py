@@ -14,8 +14,8 @@ from fractile.planning.shared.limits import BUDGET, CAPACITY, SharedLimits
 _LEAST_SHARE = 1e-9
 # This many halvings of its logarithm's range place it to about seven digits.
 _HALVINGS = 28
-# As a share of the price.
-_A_LITTLE = 1e-6
+# A deterring charge passes what a unit can earn by this share of the price, so that rounding leaves no order.
+_DETERRING_MARGIN = 1e-6
 _TINY = 1e-300
 
 
@@ -125,4 +125,4 @@ def _least_price(fits: Callable[[Floats], Mask], low: Floats, high: Floats) -> F
 def deterring_charge(problem: Newsvendor, prices: Floats) -> Floats:
     """Shape (row, 1): a little more than any unit can earn at the highest of these prices."""
     costs, highest = problem.costs, prices.max(axis=1, keepdims=True)
-    return np.maximum(costs.stake(highest) - (costs.cost - costs.salvage), 0) + _A_LITTLE * highest
+    return np.maximum(costs.stake(highest) - (costs.cost - costs.salvage), 0) + _DETERRING_MARGIN * highest

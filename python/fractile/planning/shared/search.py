@@ -41,6 +41,10 @@ class Answers:
     least_order: Floats
     """That is allowed at its price."""
 
+    @classmethod
+    def none(cls, rows: int) -> Self:
+        return cls(PriceChoice.none(rows), order=np.full(rows, np.nan), least_order=np.full(rows, np.nan))
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -52,8 +56,7 @@ class Trials:
 
     @classmethod
     def none(cls, sharing: Sharing) -> Self:
-        answers = Answers(PriceChoice.none(len(sharing)), *np.full((2, len(sharing)), np.nan))
-        return cls(answers, np.zeros(sharing.blocks, dtype=bool))
+        return cls(Answers.none(len(sharing)), np.zeros(sharing.blocks, dtype=bool))
 
     def enter(self, sharing: Sharing, blocks: Mask, answers: Answers) -> None:
         rows = sharing.rows_of(blocks)
@@ -65,7 +68,7 @@ class Trials:
 class Found:
     shadow_prices: Floats
     """Shape (circle, 2)."""
-    latest: Trials
+    latest: Answers
     """The answers to those."""
     over: Trials
     under: Trials
@@ -75,7 +78,7 @@ class Found:
 
     def enter_latest(self, sharing: Sharing, blocks: Mask) -> None:
         """As the other kinds, where it is one of them."""
-        limits, answers, is_priced = sharing.limits, self.latest.answers, self.shadow_prices > 0
+        limits, answers, is_priced = sharing.limits, self.latest, self.shadow_prices > 0
         spare = limits.spare(answers.order)
         is_over = sharing.total_of_circles(np.sum(self.shadow_prices * np.where(is_priced, spare, 0), axis=1)) < 0
         is_over |= ~sharing.throughout(is_priced | (spare >= 0))
@@ -87,10 +90,10 @@ class Found:
 def search(sharing: Sharing, least_orders: Floats, executor: Executor | None) -> Found:
     """Each trial plans the rows at the shadow prices that the earlier ones point to."""
     limits, sizes = sharing.limits, sharing.sizes
-    room, least_room = limits.spare(np.zeros(len(sharing))), limits.used_by(least_orders)
+    room, least_room = limits.room_with_rounding, limits.used_by(least_orders)
     allowed_miss = np.clip(_MISS_FOR_ROW * sizes, _LEAST_MISS, _MOST_MISS)[sharing.block_of_circle, None] * room
-    found = Found(np.zeros_like(room), *(Trials.none(sharing) for _ in range(4)))
-    shadow_prices, answers = found.shadow_prices, found.latest.answers
+    found = Found(np.zeros_like(room), Answers.none(len(sharing)), *(Trials.none(sharing) for _ in range(3)))
+    shadow_prices, answers = found.shadow_prices, found.latest
     responses = rough = _rough_responses(sharing, least_orders, room)
     is_open, margin, tried = sizes > 0, np.zeros_like(room), list[Responses]()
     for trial in range(_MOST_TRIALS):
@@ -99,7 +102,6 @@ def search(sharing: Sharing, least_orders: Floats, executor: Executor | None) ->
         guide = replace(take(responses, rows), steepness=_STEEPNESS if halves else 1.0)
         shadow_prices[circles] = guide.shadow_prices(limits.take(rows), np.maximum(room - margin, least_room))[circles]
         put(answers, rows, answers_to(sharing.charged(shadow_prices), sharing.stance, rows, executor))
-        found.latest.exists[is_open] = True
         found.enter_latest(sharing, is_open)
 
         spare, spare_at_least = limits.spare(answers.order), limits.spare(answers.least_order)
@@ -131,9 +133,9 @@ def _answer_chunk(charged: Newsvendor, stance: Stance) -> Answers:
 
 def _rough_responses(sharing: Sharing, least_orders: Floats, room: Floats) -> Responses:
     """From a few prices, with no packs, no doubt, no returns and no families. They end at the least orders."""
-    orders = replace(sharing.problem.orders, pack_size=0 * sharing.problem.orders.pack_size)
+    orders = sharing.problem.orders.without_packs()
     problem = replace(sharing.problem, orders=orders, nonnegative=np.ones(len(sharing), dtype=bool))
-    prices, chunks = problem.prices.spread(_ROUGH_PRICES), list(sharing.chunks())
+    prices, chunks = problem.prices.spread(_ROUGH_PRICES), sharing.chunks()
 
     def at(charges: Floats) -> Responses:
         found = concatenate([Responses.among(problem.take(rows), prices[rows], charges[rows]) for rows in chunks])

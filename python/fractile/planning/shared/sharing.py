@@ -1,6 +1,5 @@
 """The rows that share limits, as one problem."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -55,9 +54,9 @@ class Sharing:
     def charged(self, shadow_prices: Floats) -> Newsvendor:
         return self.problem.charged(self.limits.charges(shadow_prices))
 
-    def chunks(self) -> Iterator[Ints]:
+    def chunks(self) -> list[Ints]:
         """All the rows in order, in runs of whole families that bound the memory."""
-        return iter(in_chunks(np.arange(len(self)), self.stance.family_index))
+        return in_chunks(np.arange(len(self)), self.stance.family_index)
 
     @property
     def blocks(self) -> int:

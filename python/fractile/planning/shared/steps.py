@@ -75,7 +75,7 @@ def _solve(sharing: Sharing, executor: Executor | None) -> tuple[Best, Floats]:
         sharing = replace(sharing, stance=sharing.stance.unsure_in(lacks_room))
         found = search(sharing, least_orders, executor)
 
-    filled = fill(sharing, found.latest.answers.choice, found.shadow_prices)
+    filled = fill(sharing, found.latest.choice, found.shadow_prices)
     best = Best.none(sharing, filled.bound)
     best.offer(sharing, np.arange(len(sharing)), filled.decisions)
     for trials in (found.over, found.under, found.fitting):
@@ -108,7 +108,7 @@ def _thriftiest(sharing: Sharing) -> tuple[Floats, Floats]:
 
 def _judged(part: Sharing, shadow_prices: Floats, prices: Floats) -> PriceChoice:
     """These prices with their gains, however unsure."""
-    return choose_prices(part.charged(shadow_prices), part.stance.unsure_in(np.ones(len(part), dtype=bool)), prices)
+    return choose_prices(part.charged(shadow_prices), part.stance.unsure_in(), prices)
 
 
 def _look_near(part: Sharing, rows: Ints, best: Best, found: Found, *, is_second_look: bool) -> None:
@@ -120,7 +120,7 @@ def _look_near(part: Sharing, rows: Ints, best: Best, found: Found, *, is_second
     allowed = either(is_free, part.problem.prices, AllowedPrices.only(so_far.price))
     prices = so_far.price[:, None]
     if allowed.has_choice.any():
-        of_trials = [trials.answers.choice.price[rows] for trials in (found.latest, found.over, found.under)]
+        of_trials = [answers.choice.price[rows] for answers in (found.latest, found.over.answers, found.under.answers)]
         others = np.column_stack([so_far.price, *of_trials])
         if np.any(is_small := (part.sizes <= _MOST_REPRICED_ROWS)[part.block_index]):
             spread = (allowed.near(so_far.price, PRICES) if is_second_look else allowed).spread(PRICES)

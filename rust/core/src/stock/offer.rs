@@ -10,6 +10,8 @@ const UNSERVED_COST: f64 = 1e3;
 const SECTIONS: usize = 30;
 /// An amount within this share of a pack from a multiple counts as that multiple.
 const PACK_ROUNDING: f64 = 1e-9;
+/// A smaller chance is rounding, so the first unit stands for a leftover.
+const LEAST_CHANCE_OF_LEFTOVER: f64 = 1e-9;
 
 /// What the later periods earn from each closing stock: `base + slope * stock`, plus a `bend` at each node.
 ///
@@ -35,7 +37,7 @@ impl Future {
         let rise = |node: usize| (self.bends[node] - self.bends[node - 1]) / lattice.step;
         let (total, weighted) = (1..lattice.nodes)
             .fold((0.0, 0.0), |(total, weighted), node| (total + chances[node], weighted + chances[node] * rise(node)));
-        self.slope + if total > PACK_ROUNDING { weighted / total } else { rise(1) }
+        self.slope + if total > LEAST_CHANCE_OF_LEFTOVER { weighted / total } else { rise(1) }
     }
 }
 
