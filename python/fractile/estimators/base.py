@@ -1,6 +1,5 @@
 """What the five estimators share: checks, levels, tails, warnings and scores."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,8 +7,8 @@ from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import RegressorMixin
+from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,6 +22,7 @@ from fractile._checks import (
 )
 from fractile._types import Floats
 from fractile.estimators import notices
+from fractile.estimators.collecting import collected, collected_rows
 from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import (
     as_dense,
@@ -34,13 +34,15 @@ from fractile.estimators.inputs import (
     term_names,
 )
 from fractile.estimators.labels import Labels
+from fractile.estimators.row_order import RowIndex, common_index
+from fractile.estimators.state import Slopes, StatefulEstimator
 from fractile.solvers.losses import deviation, superquantile_error
 from fractile.solvers.partitions import DaskPartitions, is_dask_array, rechunked
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.sparse import SparseData, SparseTable
 
 
-class TailRegressor(RegressorMixin, BaseEstimator):
+class TailRegressor(RegressorMixin, StatefulEstimator):
     """A lower tail is fitted as the upper tail of `-y`, so subclasses see upper tails only."""
 
     _allows_level_zero: ClassVar[bool] = True
@@ -55,6 +57,9 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     _labels: Mapping[int, Labels] = MappingProxyType({})
     """The columns of X that hold labels, by position."""
     _has_intercept: bool = True
+    _row_index: RowIndex | None = None
+    """The pandas index of the fit's rows, if they had one."""
+    coef_ = Slopes()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -129,7 +134,11 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         return SparseData(x, response, weights) if x.sparse.shape[1] else Data(x.dense, response, weights)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to `X` of shape (n, d), an array, a sparse matrix or a polars or pandas frame, and `y` of length n."""
+        """Fit to `X` of shape (n, d), which is an array, a sparse matrix or a frame, and `y` of length n.
+
+        A frame may be from polars, pandas, Dask or Arrow. Rows are matched by position, and a pandas index that is in
+        another order than that of `X` is refused.
+        """
         before = dict(vars(self))
         try:
             solutions = self._read_and_fit(X, y, sample_weight)
@@ -143,6 +152,9 @@ class TailRegressor(RegressorMixin, BaseEstimator):
     def _read_and_fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solution]:
         (levels, sign), settings = self._read_levels(), self._read_settings()
         self._has_intercept = check_switch(getattr(self, "fit_intercept", True), "fit_intercept")
+        self._keep_parameters()
+        X, y, sample_weight = collected_rows(X, y, sample_weight)
+        self._row_index = common_index({"X": X, "y": y, "sample_weight": sample_weight})
         rows: Data | DaskPartitions
         if is_dask_array(X):
             if names_labels(self):
@@ -196,8 +208,7 @@ class TailRegressor(RegressorMixin, BaseEstimator):
 
     def _new_rows(self, X: Any) -> Any:
         """An array or a `SparseTable`. Either can be multiplied by slopes."""
-        check_is_fitted(self, "coef_")
-        x = as_table(self, X, reset=False)
+        x = as_table(self, collected(X, "X"), reset=False)
         check_cells(self, x)
         return x
 
@@ -210,13 +221,13 @@ class TailRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> Floats:
         """Shape (n,), or (n, k) for k levels. A higher level never has a lower prediction."""
+        fit = self._as_fitted()
         if is_dask_array(X):
-            check_is_fitted(self, "coef_")
             shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
             rows = rechunked(X, (X.chunks[0], (X.shape[1],)), "X")
-            return rows.map_blocks(self._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
-        x = self._new_rows(X)
-        return self._as_predictions(self._upper_predictions(x))
+            return rows.map_blocks(fit._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
+        x = fit._new_rows(X)
+        return fit._as_predictions(fit._upper_predictions(x))
 
     def _predict_chunk(self, chunk: Any) -> Floats:
         return self.predict(chunk) if len(chunk) else self._as_predictions(np.empty((0, len(self._levels))))
@@ -233,18 +244,18 @@ class TailRegressor(RegressorMixin, BaseEstimator):
         return scores
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """1 - loss / the loss of the best constant, averaged over the levels. The class names the loss."""
-        check_is_fitted(self, "coef_")
-        data = self._read(X, y, sample_weight, self._sign, reset=False)
-        check_cells(self, data.x)
-        return float(np.mean(self._scores(data)))
+        """1 - loss / the loss of the best constant, averaged over the levels. The class names the loss.
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickled estimator does not carry the training rows."""
-        state = dict(super().__getstate__())
-        return state | {"_rows": None} if "_rows" in state else state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A parameter that was added after the pickle was made takes its default."""
-        parameters = inspect.signature(type(self).__init__).parameters.values()
-        super().__setstate__({p.name: p.default for p in parameters if p.default is not p.empty} | state)
+        The best constant fits one row exactly, so one row has a score of NaN and a warning, as in scikit-learn.
+        """
+        fit, (X, y, sample_weight) = self._as_fitted(), collected_rows(X, y, sample_weight)
+        common_index({"X": X, "y": y, "sample_weight": sample_weight})
+        data = fit._read(X, y, sample_weight, fit._sign, reset=False)
+        check_cells(fit, data.x)
+        if len(data.y) < 2:
+            message = (
+                "The score is not defined for fewer than two rows. Score more rows at once, or use another metric."
+            )
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+            return math.nan
+        return float(np.mean(fit._scores(data)))

@@ -22,7 +22,7 @@ _UNSEEN = -1
 _FEW_LABELS = 20
 
 
-def _spelling(value: Any) -> str:
+def spelling(value: Any) -> str:
     """Labels are compared as text, in which 7, 7.0 and "7" agree, and so do a date and its midnight."""
     if isinstance(value, str):
         return str(value)
@@ -50,7 +50,7 @@ class Distinct:
             values, places, is_ordered = _factorised(column)
         except TypeError:
             raise _several_values(label) from None
-        names = [_spelling(value) for value in values]
+        names = [spelling(value) for value in values]
         is_numeric = all(isinstance(value, Real) for value in values)
         keys: Sequence[Any] = range(len(names)) if is_ordered else values if is_numeric else names
         ranks: dict[str, int] = {}

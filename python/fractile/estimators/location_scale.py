@@ -160,12 +160,13 @@ class LocationScaleRegressor(InferringRegressor):
 
     def predict_mean(self, X: Any) -> Floats:
         """The conditional mean, of shape (n,)."""
-        x = self._new_rows(X)
-        return self._moments(x, self._parts)[0]
+        fit = self._as_fitted()
+        return fit._moments(fit._new_rows(X), fit._parts)[0]
 
     def predict_quantile(self, X: Any) -> Floats:
         """The conditional quantile, in the shape of `predict`."""
-        return self._as_predictions(self._upper(self._new_rows(X), self._noise[0]))
+        fit = self._as_fitted()
+        return fit._as_predictions(fit._upper(fit._new_rows(X), fit._noise[0]))
 
     def _tail_shares(self) -> list[float]:
         return [1.0] * len(self._levels)

@@ -10,10 +10,12 @@ import numpy as np
 from fractile._checks import check_choice, check_count
 from fractile._numbers import library_of
 from fractile._types import Floats, Ints
-from fractile.estimators.frames import is_frame
+from fractile.estimators.collecting import collected_column
 from fractile.estimators.labels import codes_of
+from fractile.estimators.row_order import RowIndex
 from fractile.inference.dependence import MOST_LAG_SHARE, Clusters, Dependence, Independent, Lags
 from fractile.inference.sample import Sample
+from fractile.solvers.partitions import is_dask_array
 from fractile.solvers.problem import Data
 
 # Whole numbers are clearly counts of repeated rows if some are one and their mean is below this. A survey's are larger.
@@ -74,11 +76,11 @@ class Sampling:
             warnings.warn(message, UserWarning, stacklevel=_CALLER)
         return True
 
-    def dependence(self, data: Data) -> Dependence | None:
-        """Among the rows that have weight. None if the lags are to be chosen."""
+    def dependence(self, data: Data, row_index: RowIndex | None) -> Dependence | None:
+        """Among the rows that have weight. None if the lags are to be chosen. `row_index` is that of the fit."""
         has_weight = slice(None) if data.weights is None else data.weights > 0
         if self.cluster is not None:
-            clusters = Clusters.of(_cluster_codes(self.cluster, len(data.y))[has_weight])
+            clusters = Clusters.of(_cluster_codes(self.cluster, len(data.y), row_index)[has_weight])
             if clusters.count < 2:
                 raise ValueError("cluster has only one label, and standard errors need many clusters.")
             return clusters
@@ -92,11 +94,12 @@ class Sampling:
         return Lags(int(self.hac_lags)) if self.hac_lags else Independent()
 
 
-def _cluster_codes(cluster: Any, rows: int) -> Ints:
+def _cluster_codes(cluster: Any, rows: int, row_index: RowIndex | None) -> Ints:
+    cluster = np.asarray(cluster) if is_dask_array(cluster) else collected_column(cluster, "cluster")
     if isinstance(cluster, str | bytes | Mapping | Set) or not hasattr(cluster, "__len__"):
         raise ValueError(f'cluster takes a label for each row, such as frame["store"], not {cluster!r:.60}.')
-    if is_frame(cluster) and cluster.shape[1] == 1:
-        cluster = cluster[cluster.columns[0]]
+    if row_index is not None:
+        row_index.require_same_order(cluster, "cluster")
     if not library_of(cluster) and not isinstance(cluster, np.ndarray):
         # NumPy would make text of a missing number among text, and a table of tuples.
         cluster = np.fromiter(cluster, object)

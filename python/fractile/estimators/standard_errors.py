@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from fractile._checks import check_count, check_level
 from fractile._types import Floats, Mask
@@ -79,11 +78,11 @@ class InferringRegressor(TailRegressor):
         `p_same_slope` tests whether a term's slope is the same at all of them. `resamples` and `seed` matter
         where there is no sound formula.
         """
-        check_is_fitted(self, "coef_")
+        fit = self._as_fitted()
         confidence, sampling = check_level(confidence, name="confidence"), Sampling(cluster, hac_lags, weight_kind)
-        data, share = self._training_rows(sampling)
-        uncertainty = self._uncertainty(data, share, sampling, resamples, seed)
-        return coefficient_table(self._coefficients(), uncertainty, self._scores(data), confidence)
+        data, share = fit._training_rows(sampling)
+        uncertainty = fit._uncertainty(data, share, sampling, resamples, seed)
+        return coefficient_table(fit._coefficients(), uncertainty, fit._scores(data), confidence)
 
     def covariance(
         self,
@@ -98,15 +97,15 @@ class InferringRegressor(TailRegressor):
 
         A term without a standard error has a row and a column of NaN.
         """
-        check_is_fitted(self, "coef_")
-        if (count := self._coefs.size * self._coefs.shape[1]) > MAX_COVARIANCES:
+        fit = self._as_fitted()
+        if (count := fit._coefs.size * fit._coefs.shape[1]) > MAX_COVARIANCES:
             raise ValueError(
                 f"covariance() would hold {count:,} numbers, and the limit is {MAX_COVARIANCES:,}. "
                 "summary() gives the standard errors."
             )
-        sampling, shown = Sampling(cluster, hac_lags, weight_kind), self._coefficients().shown
-        uncertainty = self._uncertainty(*self._training_rows(sampling), sampling, resamples, seed)
-        return self._by_level([uncertainty.covariance(k)[shown, shown] for k in range(len(self._levels))])
+        sampling, shown = Sampling(cluster, hac_lags, weight_kind), fit._coefficients().shown
+        uncertainty = fit._uncertainty(*fit._training_rows(sampling), sampling, resamples, seed)
+        return fit._by_level([uncertainty.covariance(k)[shown, shown] for k in range(len(fit._levels))])
 
     def _coefficients(self) -> Coefficients:
         levels = np.array(self.level, dtype=float) if self._many else None
@@ -124,7 +123,8 @@ class InferringRegressor(TailRegressor):
 
     def _uncertainty(self, data: Data, share: float, sampling: Sampling, resamples: int, seed: int) -> Uncertainty:
         resamples = check_count(resamples, "resamples", least=2, most=100_000)
-        dependence, sample, is_free = sampling.dependence(data), sampling.sample(data), self._free_terms()
+        dependence = sampling.dependence(data, self._row_index)
+        sample, is_free = sampling.sample(data), self._free_terms()
         if self._has_formula():
             # Any lags give the same equations.
             by_level = self._equations(Columns(sample, is_free), dependence or Lags(1))

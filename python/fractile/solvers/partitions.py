@@ -55,6 +55,7 @@ class _Reply:
     """Sums that tell whether the rows were the same as in other passes."""
 
 
+@np.errstate(all="ignore")
 def _fingerprint(block: Data) -> Floats:
     """Two rows of sums: the products of each column with itself, with y and with the weights; and bounds on those."""
     others = np.column_stack([block.row_weights, block.y])
@@ -66,9 +67,7 @@ def _fingerprint(block: Data) -> Floats:
 
 
 def _serve(block: Data, request: Floats) -> _Reply:
-    with np.errstate(all="ignore"):
-        fingerprint = _fingerprint(block)
-    return _Reply(on_one_thread(_core.serve, block.x, block.y, block.weights, aligned(request)), fingerprint)
+    return _Reply(on_one_thread(_core.serve, block.x, block.y, block.weights, aligned(request)), _fingerprint(block))
 
 
 def _add(*replies: _Reply) -> _Reply:
@@ -84,15 +83,19 @@ def _complaint(block: Data, names: Sequence[str], first_row: int) -> str | None:
     return None
 
 
-def _check_loss(block: Data, slopes: Floats, level: float) -> tuple[float, float]:
+def _check_loss(block: Data, slopes: Floats, level: float) -> _Reply:
     """Its sum, and the rows' weight."""
     mass = block.row_weights.sum()
-    return (mass * check_loss(block.y - block.x @ slopes, block.weights, level) if mass else 0.0), mass
+    total = mass * check_loss(block.y - block.x @ slopes, block.weights, level) if mass else 0.0
+    return _Reply(np.array([total, mass]), _fingerprint(block))
 
 
-def _sample(block: Data, share: float, seed: int) -> Data:
+def _sample(block: Data, share: float, seed: int) -> tuple[Data, Floats]:
+    """This share of the rows, and the fingerprint of them all."""
     rows = np.random.default_rng(seed).random(len(block.y)) < share
-    return Data(block.x[rows], block.y[rows], None if block.weights is None else block.weights[rows])
+    return Data(block.x[rows], block.y[rows], None if block.weights is None else block.weights[rows]), _fingerprint(
+        block
+    )
 
 
 def _on_block(work: Callable[..., Any], reader: _Reader, x: Any, y: Any, weights: Any, *arguments: Any) -> Any:
@@ -163,25 +166,29 @@ class DaskPartitions:
         while add and len(tasks) > 1:
             tasks = [dask.delayed(_add, pure=False)(*tasks[k : k + _BRANCHES]) for k in range(0, len(tasks), _BRANCHES)]
         replies = dask.compute(*tasks)
-        with np.errstate(all="ignore"):
-            self._require_same_rows(np.sum([reply.fingerprint for reply in replies], axis=0))
+        self._require_same_rows([reply.fingerprint for reply in replies])
         return np.concatenate([reply.numbers for reply in replies])
 
-    def _require_same_rows(self, fingerprint: Floats) -> None:
+    @np.errstate(all="ignore")
+    def _require_same_rows(self, fingerprints: Sequence[Floats]) -> None:
+        fingerprint = np.sum(fingerprints, axis=0)
         if self._fingerprint is None:
             self._fingerprint = fingerprint
         (sums, bounds), (first_sums, _) = fingerprint, self._fingerprint
-        if np.any(np.abs(sums - first_sums) > _SAME_ROWS * bounds):
+        if np.any((np.abs(sums - first_sums) > _SAME_ROWS * bounds) | (np.isfinite(sums) != np.isfinite(first_sums))):
             raise ValueError(
-                "The Dask arrays gave other values when they were computed again, and a fit reads them many times. "
-                "Seed what is random in them, or call persist() on them first."
+                "The Dask arrays gave other values when they were computed again, and a fit and its standard errors "
+                "read them many times. Fit again if their source has changed. Otherwise seed what is random in them, "
+                "or call persist() on them first."
             )
 
     def check_loss(self, slopes: Floats, level: float) -> float:
         """Of a fit without an intercept."""
         import dask
 
-        total, mass = np.sum(dask.compute(*self._tasks(_check_loss, lambda _: (slopes, level))), axis=0)
+        replies = dask.compute(*self._tasks(_check_loss, lambda _: (slopes, level)))
+        self._require_same_rows([reply.fingerprint for reply in replies])
+        total, mass = np.sum([reply.numbers for reply in replies], axis=0)
         return float(total / mass)
 
     def check_finite(self, names: Sequence[str]) -> None:
@@ -197,7 +204,8 @@ class DaskPartitions:
         import dask
 
         rows = self._x.shape[0] if self._fingerprint is None else self._fingerprint[0, 0]
-        parts = dask.compute(*self._tasks(_sample, lambda k: (count / rows, k)))
+        parts, fingerprints = zip(*dask.compute(*self._tasks(_sample, lambda k: (count / rows, k))), strict=True)
+        self._require_same_rows(fingerprints)
         x, y = np.concatenate([part.x for part in parts]), np.concatenate([part.y for part in parts])
         weights = None if self._weights is None else np.concatenate([part.weights for part in parts])
         return Data(x, y, weights), len(y) / rows

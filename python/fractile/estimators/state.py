@@ -1,0 +1,88 @@
+"""What an estimator keeps of its fit when its parameters are changed, and when it is copied or pickled."""
+
+import copy
+import inspect
+import sys
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+# These attributes refer to the rows of the fit. A copy shares them, and a pickle leaves them out.
+_ROW_ATTRIBUTES = ("_rows", "_row_index")
+
+
+class StatefulEstimator(BaseEstimator):
+    """An estimator whose results after a fit rest on the parameters of that fit, whatever was set since."""
+
+    _fitted_parameters: dict[str, Any]
+
+    def _keep_parameters(self) -> None:
+        # A list of levels or columns may be changed in place.
+        self._fitted_parameters = {
+            name: copy.copy(value) if isinstance(value, list | set | np.ndarray) else value
+            for name, value in self.get_params(deep=False).items()
+        }
+
+    def _as_fitted(self) -> Self:
+        """A shallow copy with the parameters of the fit. Each public method that needs a fit works on such a copy."""
+        check_is_fitted(self, "_coefs")
+        return self._with_state(vars(self) | self._fitted_parameters)
+
+    def _with_state(self, state: dict[str, Any]) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(state)
+        return other
+
+    def __copy__(self) -> Self:
+        return self._with_state(vars(self))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The copy refers to the same rows, and so has the same standard errors."""
+        other = memo[id(self)] = self._with_state(vars(self))
+        own = {name: value for name, value in vars(self).items() if name not in _ROW_ATTRIBUTES}
+        vars(other).update(copy.deepcopy(own, memo))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled estimator does not carry the training rows."""
+        return {name: None if name in _ROW_ATTRIBUTES else value for name, value in super().__getstate__().items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that was added after the pickle was made takes its default."""
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+        if "_fitted_parameters" in state:
+            self._fitted_parameters = defaults | state["_fitted_parameters"]
+        elif "_coefs" in state:
+            self._keep_parameters()
+
+
+class Slopes:
+    """The attribute `coef_`, which refuses scikit-learn's feature selectors unless it has one slope for each column.
+
+    `SelectFromModel` and `RFE` take the slopes for those of the columns without counting them, and so would mark the
+    wrong columns where labels have several terms. They offer an estimator no other way to object.
+    """
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        if estimator is None:
+            return self
+        if "coef_" not in vars(estimator):
+            raise AttributeError(f"{type(estimator).__name__} has no attribute 'coef_' until it is fitted.")
+        slopes, reader = vars(estimator)["coef_"], sys._getframe(1).f_globals.get("__name__", "")
+        if reader.startswith("sklearn.feature_selection") and np.shape(slopes)[-1] != estimator.n_features_in_:
+            raise ValueError(
+                f"A feature selector needs one slope for each column, but labels make {np.shape(slopes)[-1]:,} terms "
+                f"of these {estimator.n_features_in_:,} columns. Give each label an indicator first, as OneHotEncoder "
+                "does, or select terms with l1 or max_features."
+            )
+        return slopes
+
+    def __set__(self, estimator: Any, slopes: Any) -> None:
+        vars(estimator)["coef_"] = slopes
+
+    def __delete__(self, estimator: Any) -> None:
+        del vars(estimator)["coef_"]
