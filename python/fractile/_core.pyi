@@ -61,7 +61,7 @@ def fit_location_scale(
     offsets: _Ints,
     noises: _Floats,
     options: object,
-) -> tuple[_Floats, _Floats, _Counts, _Mask, _Mask, _Mask]:
+) -> tuple[_Floats, _Floats, _Counts, _Mask, _Mask, _Mask, _Mask]:
     """The fields of `solvers.location_scale.Fits`. Each part is its columns and its priors.
 
     `noises` holds each group's variance power, floor and clip.

@@ -51,6 +51,7 @@ class Fits:
     floored: Mask
     """Whether the dispersion was kept from collapsing onto a row that the mean passes through."""
     redundant: Mask
+    nearly_redundant: Mask
 
 
 def fit(

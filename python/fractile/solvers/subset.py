@@ -89,4 +89,5 @@ def squared_error(data: Data, settings: Settings, _: Mask) -> Solution:
     penalty = settings.penalty(fits.mean[0, 1:])
     objective = float(data.mean((data.y - data.linear(fits.mean)) ** 2)[0] / 2 + penalty)
     status: Status = "optimal" if fits.converged[0] else "max_iter"
-    return Solution(fits.mean[0], int(fits.iterations[0]), status, objective, 0.0, np.flatnonzero(fits.redundant[0]))
+    columns = np.flatnonzero(fits.redundant[0]), np.flatnonzero(fits.nearly_redundant[0])
+    return Solution(fits.mean[0], int(fits.iterations[0]), status, objective, 0.0, *columns)

@@ -23,8 +23,8 @@ pub struct Options {
 
 /// Columns, and for each group the rows `l1`, `l2` and `centre` of their prior.
 type Columns<'py> = (Grid<'py>, PyReadonlyArray3<'py, f64>);
-type Fits<'py> =
-    (Output<'py>, Output<'py>, Output<'py, usize>, Output<'py, bool>, Output<'py, bool>, Output<'py, bool>);
+type Flags<'py> = Output<'py, bool>;
+type Fits<'py> = (Output<'py>, Output<'py>, Output<'py, usize>, Flags<'py>, Flags<'py>, Flags<'py>, Flags<'py>);
 
 fn link(name: &str) -> PyResult<Link> {
     match name {
@@ -81,5 +81,6 @@ pub fn fit_location_scale<'py>(
         array(py, fits.iter().map(|fit| fit.converged), &[count])?,
         array(py, fits.iter().map(|fit| fit.floored), &[count])?,
         array(py, fits.iter().flat_map(|fit| flags(&fit.redundant, x.width)), &[count, x.width])?,
+        array(py, fits.iter().flat_map(|fit| flags(&fit.nearly_redundant, x.width)), &[count, x.width])?,
     ))
 }

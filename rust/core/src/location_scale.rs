@@ -97,7 +97,9 @@ pub struct Fit {
     pub converged: bool,
     /// Whether the dispersion was kept from collapsing onto a few rows.
     pub floored: bool,
+    /// The mean's columns that the intercept and other columns determine, and those that they nearly do.
     pub redundant: Vec<usize>,
+    pub nearly_redundant: Vec<usize>,
 }
 
 /// A linear predictor as it is being fitted.
@@ -375,6 +377,7 @@ pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, cont
         };
         if out.iterations == 1 {
             out.redundant = factor.redundant();
+            out.nearly_redundant = factor.nearly_redundant.iter().map(|j| j - 1).collect();
         }
         let (sizes, typical) = fitter.sizes(&leverages, floor);
         // A step can be no finer than the rounding error of the residuals, which ill-conditioned columns raise.

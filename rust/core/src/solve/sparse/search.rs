@@ -118,11 +118,16 @@ impl<'a> Search<'a> {
 
     pub fn run(mut self) -> Result<Solution> {
         let (mut least_distance, mut idle) = (f64::INFINITY, 0);
+        // Rounds need not lower the objective, so a search that is cut short may have passed a better point.
+        let (mut least_objective, mut best_coef) = (f64::INFINITY, None);
         if self.job.is_tied {
             self.offer()?;
         }
         while idle < IDLE_ROUNDS && self.may_continue()? {
             let (mut gap, mut change) = (self.round()?, self.schedule.sharpening);
+            if gap.objective < least_objective && !self.job.is_tied {
+                (least_objective, best_coef) = (gap.objective, Some(self.newton.coef.clone()));
+            }
             if gap.distance <= NEARLY * self.target(gap) {
                 gap = self.try_proof(gap)?;
                 if gap.distance <= self.target(gap) {
@@ -147,6 +152,9 @@ impl<'a> Search<'a> {
         }
         self.raise_bound();
         self.offer()?;
+        if let Some(coef) = best_coef.filter(|coef| *coef != self.newton.coef && !self.is_proven()) {
+            self.keep_if_better(self.basis.to_given(&coef, &[]))?;
+        }
         self.conclude(false)
     }
 
@@ -233,7 +241,13 @@ impl<'a> Search<'a> {
                 || (limit > 0.0 && self.residuals[row].abs() <= NEGLIGIBLE[1] * self.scale)
         };
         let zeros = basis.penalty_rows.iter().zip(rows).filter(|(penalty, row)| is_zero(penalty.loss.high, *row));
-        let mut coef = basis.to_given(&self.newton.coef, &zeros.map(|(penalty, _)| penalty.column).collect::<Vec<_>>());
+        let coef = basis.to_given(&self.newton.coef, &zeros.map(|(penalty, _)| penalty.column).collect::<Vec<_>>());
+        self.keep_if_better(coef)
+    }
+
+    /// Make these coefficients of the user's own columns the answer, unless they are worse than it.
+    fn keep_if_better(&mut self, mut coef: Vec<f64>) -> Result<()> {
+        let basis = self.basis;
         if let Some(side) = self.costly_side {
             let residuals = basis.given.precise_residuals(&coef);
             let live = (0..residuals.len()).filter(|&row| basis.given.dense.weight(row) > 0.0);
