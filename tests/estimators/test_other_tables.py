@@ -1,5 +1,7 @@
 """Frames that are lazy, Arrow, sparse or indexed are read as plain frames are."""
 
+import tracemalloc
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -93,3 +95,35 @@ def test_an_index_with_other_labels_is_matched_by_position():
     """As when each row's drivers are to predict the next row's response."""
     x, y = FRAME[["price"]][:-1], FRAME["sales"][1:]
     assert fr.QuantileRegressor().fit(x, y).coef_ == pytest.approx(fr.QuantileRegressor().fit(x, y.to_numpy()).coef_)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sparse_columns_beside_labels_give_the_fit_of_dense_ones(kind):
+    indicators = pd.get_dummies(FRAME["week"] % 4, prefix="week", sparse=True, drop_first=True)
+    mostly_ones = pd.arrays.SparseArray(1 + (FRAME["weight"] > 0.7), fill_value=1)
+    x = pd.concat([FRAME[["shop"]], indicators, FRAME[["price", "aisle"]]], axis=1).assign(packs=mostly_ones)
+    dense = pd.DataFrame({name: column if name == "aisle" else np.asarray(column) for name, column in x.items()})
+    model, expected = (kind(level=0.617).fit(rows, FRAME["sales"], FRAME["weight"]) for rows in (x, dense))
+    assert model.term_names_ == expected.term_names_
+    with pytest.warns(UserWarning, match="did not see"):
+        assert model.predict(x.assign(shop="new")) == pytest.approx(
+            expected.predict(dense.assign(shop="new")), abs=1e-6
+        )
+
+
+def test_a_missing_value_in_a_sparse_column_is_located():
+    x = pd.DataFrame({"a": [1, 2, 4, 3], "b": pd.arrays.SparseArray([0, 0, np.nan, 1], fill_value=0)})
+    with pytest.raises(ValueError, match=r'Column "b" has a missing value .* row 2'):
+        fr.QuantileRegressor().fit(x, [1, 2, 3, 4])
+
+
+def test_sparse_columns_are_never_made_dense():
+    shop, y = np.arange(9000) % 200, RNG.normal(size=9000)
+    x = pd.get_dummies(shop, prefix="shop", sparse=True, drop_first=True)
+    tracemalloc.start()
+    try:
+        predictions = fr.QuantileRegressor().fit(x, y).predict(x)
+        assert tracemalloc.get_traced_memory()[1] < 8 * x.size / 3
+    finally:
+        tracemalloc.stop()
+    assert predictions[:200] == pytest.approx(np.median(y.reshape(-1, 200), axis=0))

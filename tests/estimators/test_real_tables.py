@@ -8,7 +8,9 @@ import fractile as fr
 import real_tables
 from fractile.solvers.losses import deviation
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore:Redundant")
+pytestmark = pytest.mark.filterwarnings(
+    "error::sklearn.exceptions.ConvergenceWarning", "ignore:Redundant", "ignore:All slopes are zero"
+)
 
 
 @pytest.mark.sweep

@@ -142,7 +142,7 @@ def test_engel_matches_quantreg():
 @pytest.mark.parametrize("kind", ALL)
 def test_standard_errors_match_the_spread_of_estimates_over_samples(kind):
     spread = np.std([kind(level=0.8).fit(*spreading(1500, seed)).coef_ for seed in range(100)], axis=0)
-    errors = [kind(level=0.8).fit(*spreading(1500, seed)).summary(resamples=60)["std_error"][1:] for seed in range(3)]
+    errors = [kind(level=0.8).fit(*spreading(1500, seed)).summary(resamples=60)["std_error"][1:3] for seed in range(3)]
     assert np.mean(errors, axis=0) == pytest.approx(spread, rel=0.25)
 
 

@@ -116,8 +116,10 @@ def _remarks() -> Iterator[list[str]]:
     remarks, show_warning = list[str](), warnings.showwarning
 
     def note(message: Warning | str, *where: Any) -> None:
-        remarks.append(_with_flags(str(message)))
-        show_warning(remarks[-1], *where)
+        # The fit and its summary may both say the same.
+        if (remark := _with_flags(str(message))) not in remarks:
+            remarks.append(remark)
+            show_warning(remark, *where)
 
     with warnings.catch_warnings():
         warnings.showwarning = note  # type: ignore[assignment]

@@ -21,7 +21,7 @@ from fractile._checks import (
     check_weights,
 )
 from fractile._types import Floats
-from fractile.estimators import notices
+from fractile.estimators import notices, pitfalls
 from fractile.estimators.collecting import collected, collected_rows
 from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import (
@@ -30,11 +30,14 @@ from fractile.estimators.inputs import (
     as_table,
     check_cells,
     column_labels,
+    column_names,
     names_labels,
     term_names,
+    without_rounding_noise,
 )
 from fractile.estimators.labels import Labels
 from fractile.estimators.row_order import RowIndex, common_index
+from fractile.estimators.single_precision import dask_with_exact_combinations
 from fractile.estimators.state import Slopes, StatefulEstimator
 from fractile.solvers.losses import deviation, superquantile_error
 from fractile.solvers.partitions import DaskPartitions, is_dask_array, rechunked
@@ -86,6 +89,27 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     def _record(self, solutions: list[Solution]) -> None:
         """Set the fitted attributes that not every estimator has."""
 
+    def _tail_shares(self) -> list[float]:
+        """At each level, the share of the rows that tell where the fit belongs."""
+        return [1 - level for level in self._levels]
+
+    def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        """Warnings about what the fit estimates, even where it is optimal."""
+        return self._about_short_panel(rows)
+
+    def _about_predictions(self, x: Floats, upper: Floats) -> list[str]:
+        """Warnings about the predictions `upper` for the new rows `x`."""
+        return []
+
+    def _about_short_panel(self, rows: Data | DaskPartitions) -> list[str]:
+        # Level 0 is the mean, whose slopes have no such bias. A penalty or a selection has a bias of its own.
+        if not any(self._levels) or self._is_restricted():
+            return []
+        counts = {
+            name: len(self._labels[j].names) if j in self._labels else 0 for j, name in enumerate(column_names(self))
+        }
+        return pitfalls.about_short_panel(rows, counts, min(self._tail_shares()))
+
     def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
         return superquantile_error(residuals, weights, level)
 
@@ -127,6 +151,8 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         x = as_table(self, X, reset=reset, sample_weight=sample_weight)
         response = as_response(y, len(x))
         response, weights = response if sign == 1 else -response, check_weights(sample_weight, len(x))
+        if reset:
+            x = without_rounding_noise(self, X, x, weights)
         if not isinstance(x, SparseTable):
             return Data(x, response, weights)
         if reset and (reason := self._why_dense(x.shape[1])) and x.sparse.shape[1]:
@@ -159,7 +185,9 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         if is_dask_array(X):
             if names_labels(self):
                 raise ValueError("A Dask array cannot hold labels. Give each an indicator, or call compute() on it.")
-            rows = DaskPartitions(X, y, sample_weight, sign)
+            rows = DaskPartitions(
+                dask_with_exact_combinations(X, has_constant=self._has_intercept), y, sample_weight, sign
+            )
             if hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
             self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
@@ -200,7 +228,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         self.converged_ = all(solution.converged for solution in solutions)
         self._record(solutions)
         self._redundant = solutions[0].redundant
-        for message in notices.about_columns(solutions[0], term_names(self), self._settings, self._has_intercept):
+        rows = self._rows
+        assert rows is not None
+        names, count = term_names(self), rows.count_weighted()
+        messages = notices.about_columns(solutions[0], names, self._settings, self._has_intercept, count)
+        for message in messages + self._pitfalls(rows, solutions):
             warnings.warn(message, UserWarning, stacklevel=3)
         if not self.converged_:
             message = notices.about_stopping(type(self).__name__, solutions, self._settings, self.get_params())
@@ -227,14 +259,18 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             rows = rechunked(X, (X.chunks[0], (X.shape[1],)), "X")
             return rows.map_blocks(fit._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
         x = fit._new_rows(X)
-        return fit._as_predictions(fit._upper_predictions(x))
+        upper = fit._upper_predictions(x)
+        for message in fit._about_predictions(x, upper):
+            warnings.warn(message, UserWarning, stacklevel=2)
+        return fit._as_predictions(upper)
 
     def _predict_chunk(self, chunk: Any) -> Floats:
         return self.predict(chunk) if len(chunk) else self._as_predictions(np.empty((0, len(self._levels))))
 
-    def _scores(self, data: Data) -> list[float]:
+    def _scores(self, data: Data, upper: Floats) -> list[float]:
+        """At each level, for these predictions of the upper tail."""
         scores = []
-        for level, predicted in zip(self._levels, self._uncrossed(self._upper_predictions(data.x)).T, strict=True):
+        for level, predicted in zip(self._levels, upper.T, strict=True):
             loss, constant = (
                 self._loss(data.y - predicted, data.weights, level),
                 self._constant_loss(data, level),
@@ -258,4 +294,4 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             )
             warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
             return math.nan
-        return float(np.mean(fit._scores(data)))
+        return float(np.mean(fit._scores(data, fit._uncrossed(fit._upper_predictions(data.x)))))

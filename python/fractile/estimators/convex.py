@@ -8,7 +8,8 @@ import numpy as np
 
 from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
-from fractile.estimators.inputs import select_columns
+from fractile.estimators import pitfalls
+from fractile.estimators.inputs import select_columns, term_names
 from fractile.estimators.standard_errors import InferringRegressor
 from fractile.inference import quantile, superquantile
 from fractile.inference.columns import Columns
@@ -31,10 +32,30 @@ class _ConvexRegressor(InferringRegressor):
         """The fit at each level, on rows that hold just the marked columns of X."""
         raise NotImplementedError
 
+    def _constant_fit(self, rows: Data | DaskPartitions, level: float) -> Solution:
+        """The best fit without slopes, which is quick enough to need no limits."""
+        return self._path(rows.without_columns(), [level], Settings(), np.zeros(len(term_names(self)), dtype=bool))[0]
+
+    def _best_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
+        """As `_path`, but a fit that stopped early is never worse than one without slopes."""
+        return [
+            solution if solution.converged else solution.no_worse_than(self._constant_fit(rows, level))
+            for level, solution in zip(levels, self._path(rows, levels, settings, columns), strict=True)
+        ]
+
     def _record(self, solutions: list[Solution]) -> None:
         self.objective_ = self._by_level([solution.objective for solution in solutions])
         self.gap_ = self._by_level([solution.gap for solution in solutions])
         self.status_ = self._by_level([solution.status for solution in solutions])
+
+    def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        messages = super()._pitfalls(rows, solutions)
+        # Slopes of zero are no surprise from the lasso, or where no column can have another.
+        if np.any(self._settings.l1) or self.max_features == 0 or len(self._redundant) == rows.width:
+            return messages
+        fits = zip(np.atleast_1d(self.level), solutions, strict=True)
+        slopes = {float(level): solution.coef[1:] for level, solution in fits if solution.converged}
+        return messages + pitfalls.about_heaped_response(rows, slopes)
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         solutions = self._fit_levels(data, levels, settings)
@@ -49,20 +70,19 @@ class _ConvexRegressor(InferringRegressor):
 
     def _fit_levels(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         if self.max_features is None or not self._selects(data.width):
-            return self._path(data, levels, settings, np.ones(data.width, dtype=bool))
+            return self._best_path(data, levels, settings, np.ones(data.width, dtype=bool))
 
         def solver(level: float, rows: Data, settings: Settings, columns: Mask) -> Solution:
-            return self._path(rows, [level], settings, columns)[0]
+            return self._best_path(rows, [level], settings, columns)[0]
 
         return [best_subset(partial(solver, level), data, settings, self.max_features) for level in levels]
 
     def _despite_wild_responses(self, first: Solution, data: Data, level: float, settings: Settings) -> Solution:
-        no_columns = np.zeros(data.width, dtype=bool)
         return wild_responses.refit(
             first,
             data,
             fit=lambda rows: self._fit_levels(rows, [level], settings)[0],
-            fit_constant=lambda rows: self._path(rows, [level], settings.columns(no_columns), no_columns)[0],
+            fit_constant=lambda rows: self._constant_fit(rows, level),
             has_intercept=self._has_intercept,
         )
 
@@ -71,7 +91,7 @@ class _PartitionedRegressor(_ConvexRegressor):
     def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
         if self._selects(rows.width) or getattr(self, "solver", "auto") != "auto":
             raise ValueError('A Dask array needs solver="auto" and no max_features.')
-        return self._path(rows, levels, settings, np.ones(rows.width, dtype=bool))
+        return self._best_path(rows, levels, settings, np.ones(rows.width, dtype=bool))
 
 
 class SuperquantileRegressor(_PartitionedRegressor):

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fractile._numbers import as_array, as_floats, library_of
 from fractile._types import Floats
@@ -29,8 +30,8 @@ def column_of(x: Any, position: int) -> Any:
 
 def labels_by_type(x: Any) -> dict[int, Distinct]:
     """A frame's categorical columns, and its columns of text that are not quantities, by position."""
-    found = {}
-    for j in [j for j, kind in enumerate(x.dtypes) if not _is_plain(kind)] if is_frame(x) else []:
+    found, kinds = {}, dict(enumerate(x.dtypes)) if is_frame(x) else {}
+    for j in sorted({j for j, kind in kinds.items() if not _is_plain(kind)} - set(sparse_columns(x))):
         column = column_of(x, j)
         is_categorical = str(column.dtype).lower().startswith(("categor", "enum", "dictionary"))
         if is_categorical or _is_text(column):
@@ -46,6 +47,28 @@ def _is_text(column: Any) -> bool:
     from pandas.api.types import infer_dtype
 
     return bool(infer_dtype(column) == "string")
+
+
+def sparse_columns(x: Any) -> list[int]:
+    """The positions of a pandas frame's sparse columns of numbers that leave out their zeros."""
+    kinds = x.dtypes if is_frame(x) and library_of(x) == "pandas" else []
+    return [j for j, kind in enumerate(kinds) if _is_plain(getattr(kind, "subtype", None)) and _omits_zeros(kind)]
+
+
+def _omits_zeros(kind: Any) -> bool:
+    fill_value = getattr(kind, "fill_value", None)
+    return isinstance(fill_value, int | float | np.number | np.bool_) and bool(fill_value == 0)
+
+
+def as_sparse_matrix(frame: Any, units: TimeUnits, *, fitting: bool) -> sparse.csr_array:
+    """A pandas frame's numbers, without making any of its `sparse_columns` dense."""
+    held_sparse = set(sparse_columns(frame))
+    frame, rows, values = _numeric_frame(frame, units, fitting, held_sparse), [], []
+    for j, (_, column) in enumerate(frame.items()):
+        rows.append(column.array.sp_index.indices if j in held_sparse else np.flatnonzero(column.to_numpy()))
+        values.append(column.array.sp_values if j in held_sparse else column.to_numpy()[rows[-1]])
+    entries = np.concatenate(values, dtype=np.float64), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array(sparse.csc_array(entries, shape=frame.shape))
 
 
 def blanked(x: Any, positions: Collection[int]) -> Any:
@@ -90,8 +113,8 @@ def time_units_of(array: Any) -> TimeUnits:
     return dict.fromkeys(range(array.shape[1]), array.dtype.str) if array.dtype.kind in "mM" else {}
 
 
-def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool) -> Any:
-    awkward = [j for j, kind in enumerate(frame.dtypes) if not _is_plain(kind)]
+def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool, left_alone: Collection[int] = ()) -> Any:
+    awkward = [j for j, kind in enumerate(frame.dtypes) if not _is_plain(kind) and j not in left_alone]
     if awkward:
         frame = _shallow_copy(frame)
     for j in awkward:

@@ -1,6 +1,7 @@
 """From what a caller passes to checked arrays. Float64 arrays in C or Fortran order are not copied."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,8 +13,19 @@ from sklearn.utils.validation import check_array, column_or_1d, validate_data
 from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, check_finite, check_weights, unknown_column
 from fractile._numbers import as_floats, library_of
 from fractile._types import Floats, Mask
-from fractile.estimators.frames import TimeUnits, UnknownUnits, blanked, column_of, is_frame, labels_by_type, numeric
+from fractile.estimators.frames import (
+    TimeUnits,
+    UnknownUnits,
+    as_sparse_matrix,
+    blanked,
+    column_of,
+    is_frame,
+    labels_by_type,
+    numeric,
+    sparse_columns,
+)
 from fractile.estimators.labels import Distinct, Labels, expanded, term_counts, warn_if_quantity, warn_of_unseen
+from fractile.estimators.single_precision import float32_columns, with_exact_combinations
 from fractile.solvers.sparse import SparseTable
 
 
@@ -52,10 +64,24 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool, sample_weight: An
     found = labels_by_type(x) if reset else {}
     if found or (names_labels(estimator) if reset else estimator._labels):
         return _labelled_table(estimator, x, found, reset, sample_weight)
-    table = _dense_table(estimator, x, reset)
+    table = _numeric_table(estimator, x, reset)
     if reset:
         estimator._labels = {}
     return table
+
+
+def without_rounding_noise(
+    estimator: BaseEstimator, x: Any, table: Floats | SparseTable, weights: Floats | None
+) -> Floats | SparseTable:
+    """The `table` that was read from `x`, with any float32 column that others determine made exactly redundant."""
+    if not np.any(marks := float32_columns(x)):
+        return table
+    width, has_constant = estimator.n_features_in_, estimator._has_intercept or bool(estimator._labels)
+    is_float32 = np.repeat(np.broadcast_to(marks, width), term_counts(estimator._labels, width))
+    if isinstance(table, np.ndarray):
+        return with_exact_combinations(table, is_float32, weights, has_constant=has_constant)
+    is_float32 = is_float32[table.places[: table.dense.shape[1]]]
+    return replace(table, dense=with_exact_combinations(table.dense, is_float32, weights, has_constant=has_constant))
 
 
 def names_labels(estimator: BaseEstimator) -> bool:
@@ -66,12 +92,16 @@ def _sparse_table(estimator: BaseEstimator, x: Any, reset: bool) -> SparseTable:
     if names_labels(estimator) if reset else estimator._labels:
         raise ValueError("A sparse matrix cannot hold labels. Pass a frame, or indicators without categorical.")
     matrix = validate_data(estimator, x, reset=reset, accept_sparse="csr", dtype=np.float64, ensure_all_finite=False)
+    if reset:
+        estimator._labels, estimator._time_units = {}, {}
+    return _checked_entries(estimator, matrix)
+
+
+def _checked_entries(estimator: BaseEstimator, matrix: sparse.csr_array) -> SparseTable:
     if not (is_finite := np.isfinite(matrix.data)).all():
         entry = int(np.argmin(is_finite))
         row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
         check_finite(matrix.data[entry : entry + 1], [column_label(estimator, matrix.indices[entry])], row)
-    if reset:
-        estimator._labels, estimator._time_units = {}, {}
     return SparseTable.of_matrix(matrix)
 
 
@@ -89,8 +119,9 @@ def _labelled_table(
     named = np.flatnonzero(_listed_columns(estimator, "categorical", default=False)).tolist() if reset else []
     positions = sorted({*found, *named}) if reset else list(estimator._labels)
     columns = {j: found.get(j) or Distinct.of(column_of(x, j), column_label(estimator, j)) for j in positions}
-    table = _dense_table(estimator, blanked(x, positions), reset)
-    check_finite(table, column_labels(estimator))
+    table = _numeric_table(estimator, blanked(x, positions), reset)
+    if isinstance(table, np.ndarray):
+        check_finite(table, column_labels(estimator))
     for j, column in columns.items():
         if column.places.min() < 0:
             check_finite(np.array([np.nan]), [column_label(estimator, j)], int(np.argmin(column.places)))
@@ -107,9 +138,18 @@ def _labelled_table(
     return expanded(table, estimator._labels, codes) if positions else table
 
 
+def _numeric_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats | SparseTable:
+    """Of an array or a frame that holds no labels. A frame's sparse columns stay sparse, if the fit can use that."""
+    if reset:
+        estimator._time_units = {}
+    units: TimeUnits = getattr(estimator, "_time_units", UnknownUnits())
+    if sparse_columns(x) and len(x) and not (reset and estimator._why_dense(x.shape[1])):
+        validate_data(estimator, x, reset=reset, skip_check_array=True)
+        return _checked_entries(estimator, as_sparse_matrix(x, units, fitting=reset))
+    return _dense_table(estimator, numeric(x, units, fitting=reset), reset)
+
+
 def _dense_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats:
-    units: TimeUnits = {} if reset else getattr(estimator, "_time_units", UnknownUnits())
-    x = numeric(x, units, fitting=reset)
     try:
         # A fit need only note a plain array's width, and scikit-learn's checks take a good part of a small one.
         if reset and _needs_no_checks(x, ndim=2) and not hasattr(estimator, "feature_names_in_"):
@@ -121,8 +161,6 @@ def _dense_table(estimator: BaseEstimator, x: Any, reset: bool) -> Floats:
             for j, column in enumerate(np.asarray(x, dtype=object).T):
                 as_floats(column, f"Column {j} of X")
         raise
-    if reset:
-        estimator._time_units = units
     return table if table.flags.forc and table.flags.aligned else np.array(table, order="C")
 
 

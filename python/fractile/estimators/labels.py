@@ -195,7 +195,7 @@ def warn_of_unseen(column: Distinct, codes: Ints, label: str) -> None:
         warnings.warn(message, UserWarning, stacklevel=5)
 
 
-def expanded(table: Floats, labels: Mapping[int, Labels], codes: Mapping[int, Ints]) -> SparseTable:
+def expanded(table: Floats | SparseTable, labels: Mapping[int, Labels], codes: Mapping[int, Ints]) -> SparseTable:
     """`table` with the terms of its labels in the place of their columns. An unseen label is a blend of the known."""
     counts = term_counts(labels, table.shape[1])
     has_labels = np.isin(np.arange(table.shape[1]), list(labels))
@@ -208,5 +208,14 @@ def expanded(table: Floats, labels: Mapping[int, Labels], codes: Mapping[int, In
     if (unseen := all_codes == _UNSEEN).any():
         shares = sparse.block_diag([known.shares[None, known.baselines :] for known in labels.values()])
         blends = sparse.csr_array(unseen.astype(float)), sparse.csr_array(shares)
-    places = np.argsort(np.repeat(has_labels, counts), kind="stable")
-    return SparseTable(table[:, ~has_labels], indicators, places, blends)
+    label_places, first_terms = np.flatnonzero(np.repeat(has_labels, counts)), np.cumsum(counts) - counts
+    if isinstance(table, np.ndarray):
+        return SparseTable(table[:, ~has_labels], indicators, np.append(first_terms[~has_labels], label_places), blends)
+    # The columns of labels hold zeros in `table`, and so are among its sparse ones.
+    of_dense, of_sparse = np.split(table.places, [table.dense.shape[1]])
+    is_kept = ~has_labels[of_sparse]
+    entries = sparse.csr_array(sparse.hstack([indicators, table.sparse[:, is_kept]], format="csr")).sorted_indices()
+    if blends is not None:
+        blends[1].resize(len(labels), entries.shape[1])
+    places = np.concatenate([first_terms[of_dense], label_places, first_terms[of_sparse[is_kept]]])
+    return SparseTable(table.dense, entries, places, blends)

@@ -10,11 +10,13 @@ import numpy as np
 from fractile._checks import check_choice, check_number
 from fractile._types import Floats, Mask
 from fractile.estimators.inputs import check_cells, select_columns
-from fractile.estimators.standard_errors import InferringRegressor
+from fractile.estimators.standard_errors import InferringRegressor, Part
+from fractile.estimators.summary import Coefficients
 from fractile.inference import means
 from fractile.inference.columns import Columns
 from fractile.inference.dependence import Dependence
 from fractile.inference.equations import Equations
+from fractile.inference.ties import rounding_of
 from fractile.solvers import location_scale
 from fractile.solvers.location_scale import LINKS, NO_PRIOR, Options, Prior, invert_link, link_slope
 from fractile.solvers.partitions import DaskPartitions
@@ -33,7 +35,8 @@ class LocationScaleRegressor(InferringRegressor):
 
     `coef_` and `intercept_` are the mean's, and `dispersion_coef_` and `dispersion_intercept_` the
     dispersion's, each on its link's scale. Penalties and `max_features` act on the mean, against
-    half the mean deviance. `score` uses the superquantile error.
+    half the mean deviance. `score` uses the superquantile error. `summary` lists the mean's terms, and
+    then the dispersion's.
 
     >>> model = LocationScaleRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
     >>> model.predict_mean([[0], [1]]).round(6).tolist(), model.predict([[0], [1]]).round(6).tolist()
@@ -107,9 +110,9 @@ class LocationScaleRegressor(InferringRegressor):
             fits.mean[0],
             fits.dispersion[0],
         )
-        return coefs, replace(
-            fits, redundant=np.isin(np.arange(data.width), np.flatnonzero(columns)[fits.redundant[0]])
-        )
+        marks = np.zeros((2, data.width), dtype=bool)
+        marks[:, columns] = fits.redundant[0], fits.nearly_redundant[0]
+        return coefs, replace(fits, redundant=marks[0], nearly_redundant=marks[1])
 
     def _estimate(self, data: Data, settings: Settings) -> tuple[Floats, Solution, bool]:
         """The coefficients, the mean as a solution for the upper tail, and whether a floor was needed."""
@@ -129,6 +132,7 @@ class LocationScaleRegressor(InferringRegressor):
             int(fits.iterations[0]),
             search if fits.converged[0] else "max_iter",
             redundant=np.flatnonzero(fits.redundant),
+            nearly_redundant=np.flatnonzero(fits.nearly_redundant),
         )
         return coefs, solution, bool(fits.floored[0])
 
@@ -178,3 +182,41 @@ class LocationScaleRegressor(InferringRegressor):
         data = columns.sample.data
         residuals, precisions = self._working_rows(replace(data, y=self._sign * data.y), self._parts)
         return [means.equations(columns, residuals, precisions, dependence)] * len(self._levels)
+
+    def _further_parts(self, data: Data) -> list[Part]:
+        """The dispersion's coefficients, unless it is a constant or the fit is exact."""
+        spread = select_columns(self, "dispersion_columns", default=True)
+        residuals = self._sign * data.y - self._moments(data.x, self._parts)[0]
+        if not spread.any() or np.all(np.abs(residuals[data.row_weights > 0]) <= rounding_of(data.y)):
+            return []
+        mean_terms, coef = self._main_part().coefficients, self._parts[1]
+        coefficients = Coefficients(
+            names=[f"dispersion: {name}" for name in mean_terms.names],
+            estimates=np.tile(coef, (len(self._levels), 1)),
+            levels=mean_terms.levels,
+            shown=np.flatnonzero(np.append(True, spread)),
+        )
+        # An error in the mean moves a robust scale, and one that follows the mean. The formula allows for that only
+        # if the mean is free to move along each of the dispersion's columns.
+        mean_spans_spread = select_columns(self, "mean_columns", default=True)[spread].all()
+        has_formula = not (self.robust or self.variance_power) or (mean_spans_spread and not self._is_restricted())
+        # The dispersion has no penalty, so a slope of exactly zero is that of a column that is left out or redundant.
+        is_free, equations = np.append(True, coef[1:] != 0), self._dispersion_equations if has_formula else None
+        return [Part(coefficients, is_free, np.flatnonzero(~is_free[1:]), equations, self._refit_dispersion)]
+
+    def _refit_dispersion(self, data: Data, settings: Settings) -> list[Solution]:
+        coefs, solution, _ = self._estimate(data, settings)
+        return [replace(solution, coef=coefs[1])] * len(self._levels)
+
+    def _dispersion_equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+        data, power = columns.sample.data, 1 if self.robust else 2
+        mean, scale = self._moments(data.x, self._parts)
+        noise = (self._sign * data.y - mean) / scale
+        # A rise of the mean by one scale lowers |noise|^power by this much on average, and each row moves the mean.
+        feedback = data.mean(np.sign(noise))[0] if self.robust else 0.0
+        if self.variance_power:
+            feedback = feedback + power * self.variance_power * scale / (2 * mean)
+        dispersion = invert_link(self.dispersion_link, data.linear(self._parts[1:]))
+        rates = link_slope(self.dispersion_link, dispersion) / (2 * dispersion)
+        misfits = np.abs(noise) ** power - 1 - feedback * noise
+        return [means.dispersion_equations(columns, misfits, rates, power, dependence)] * len(self._levels)

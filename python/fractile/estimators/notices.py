@@ -9,7 +9,13 @@ from fractile.solvers.problem import Settings, Solution
 from fractile.solvers.subset import DEFAULT_TIME_LIMIT
 
 
-def about_columns(solution: Solution, names: Sequence[str], settings: Settings, has_intercept: bool) -> list[str]:
+def about_columns(
+    solution: Solution, names: Sequence[str], settings: Settings, has_intercept: bool, rows: int
+) -> list[str]:
+    """Warnings that name the redundant columns, and the nearly redundant ones, of a fit to so many rows."""
+    if settings.penalised and len(names) + has_intercept > rows:
+        # Any columns beyond the number of rows are redundant, and the penalty is there to choose among them.
+        return []
     messages = []
     if len(solution.redundant):
         listed = quoted(names[j] for j in solution.redundant)

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fractile._types import Floats
+from fractile.estimators import pitfalls
 from fractile.estimators.standard_errors import InferringRegressor
 from fractile.inference import means
 from fractile.inference.columns import Columns
 from fractile.inference.dependence import Dependence
 from fractile.inference.equations import Equations
+from fractile.inference.uncertainty import LEAST_TAIL_ROWS
 from fractile.solvers import origin
 from fractile.solvers.problem import Data, Settings, Solution, first_failure
 from fractile.solvers.shortfall import surrogate
@@ -25,7 +28,7 @@ class ShortfallRegressor(InferringRegressor):
     `max_features` acts on the second. It is noisier than `SuperquantileRegressor` under heavy tails,
     and follows an outlier as any mean does. `score` uses the superquantile error, and `status_` is that
     of the quantile step. Where the line of the tail mean is milder than the quantile's, `predict` gives the
-    quantile, unless there is a penalty or `max_features`.
+    quantile, unless there is a penalty or `max_features`. It warns if that is so for many rows.
 
     >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
     >>> ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
@@ -34,6 +37,8 @@ class ShortfallRegressor(InferringRegressor):
 
     _quantile_coefs: Floats | None = None
     """The first step's coefficients at each level, unless a penalty or a selection sets the two steps apart."""
+    _has_thin_tail: bool = False
+    """Whether some level had too few rows in its tail for the terms of the second step."""
 
     def __init__(
         self,
@@ -55,9 +60,14 @@ class ShortfallRegressor(InferringRegressor):
 
     def _first_step(self, data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
         # Level 0 needs no quantile, and ignores the median that stands in for it.
-        quantiles = origin.quantiles(
-            data, [level or 0.5 for level in levels], settings, has_intercept=self._has_intercept
+        fit, fitted_levels = (
+            partial(origin.quantiles, has_intercept=self._has_intercept),
+            [level or 0.5 for level in levels],
         )
+        quantiles = [
+            q if q.converged else q.no_worse_than(fit(data.without_columns(), [level], Settings())[0])
+            for level, q in zip(fitted_levels, fit(data, fitted_levels, settings), strict=True)
+        ]
         return [(surrogate(data, q.coef[None], level), q) for level, q in zip(levels, quantiles, strict=True)]
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
@@ -67,6 +77,9 @@ class ShortfallRegressor(InferringRegressor):
                 second = best_subset(least_squares, rows, settings, self.max_features)
             else:
                 second = least_squares(rows, settings, np.ones(data.width, bool))
+                if not second.converged:
+                    constant = least_squares(rows.without_columns(), Settings(), np.zeros(data.width, bool))
+                    second = second.no_worse_than(constant)
                 # A ridge hides redundant columns from least squares.
                 redundant = first.redundant if settings.penalised else second.redundant
                 second = replace(second, redundant=redundant, nearly_redundant=first.nearly_redundant)
@@ -79,13 +92,27 @@ class ShortfallRegressor(InferringRegressor):
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
         self.status_ = self._by_level([quantile.status for quantile in quantiles])
         self._quantile_coefs = None if self._is_restricted() else np.array([q.coef for q in quantiles])
+        assert isinstance(self._rows, Data)
+        tail_rows = self._rows.count_weighted() * min(self._tail_shares())
+        self._has_thin_tail = tail_rows < LEAST_TAIL_ROWS * self._coefs.shape[1]
 
     def _upper_predictions(self, x: Floats) -> Floats:
         means = super()._upper_predictions(x)
         if self._quantile_coefs is None:
             return means
-        quantiles = self._quantile_coefs[:, 0] + x @ self._quantile_coefs[:, 1:].T
-        return np.where(np.array(self._levels) > 0, np.maximum(means, quantiles), means)
+        return np.maximum(means, self._quantiles(x))
+
+    def _quantiles(self, x: Floats) -> Floats:
+        """The first step's predictions, by row and level. At level 0 there is no quantile to stay beyond."""
+        assert self._quantile_coefs is not None
+        return np.where(
+            np.array(self._levels) > 0, self._quantile_coefs[:, 0] + x @ self._quantile_coefs[:, 1:].T, -np.inf
+        )
+
+    def _about_predictions(self, x: Floats, upper: Floats) -> list[str]:
+        if self._quantile_coefs is None:
+            return []
+        return pitfalls.about_crossing(upper, self._quantiles(x), has_thin_tail=self._has_thin_tail)
 
     def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
         assert self._quantile_coefs is not None

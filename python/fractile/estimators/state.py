@@ -3,6 +3,7 @@
 import copy
 import inspect
 import sys
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -30,9 +31,9 @@ class StatefulEstimator(BaseEstimator):
         check_is_fitted(self, "_coefs")
         return self._with_state(vars(self) | self._fitted_parameters)
 
-    def _with_state(self, state: dict[str, Any]) -> Self:
+    def _with_state(self, state: Mapping[str, Any]) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(state)
+        other.__dict__ = dict(state)
         return other
 
     def __copy__(self) -> Self:
@@ -42,7 +43,7 @@ class StatefulEstimator(BaseEstimator):
         """The copy refers to the same rows, and so has the same standard errors."""
         other = memo[id(self)] = self._with_state(vars(self))
         own = {name: value for name, value in vars(self).items() if name not in _ROW_ATTRIBUTES}
-        vars(other).update(copy.deepcopy(own, memo))
+        other.__dict__.update(copy.deepcopy(own, memo))
         return other
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from fractile._checks import quoted
-from fractile._types import Floats
+from fractile._types import Floats, Ints
 from fractile.inference.columns import MAX_SPARSE_TERMS, MAX_SPARSE_WORK
 from fractile.inference.dependence import Clusters, Dependence, Lags
 from fractile.inference.uncertainty import LEAST_TAIL_ROWS, Reason, Uncertainty
@@ -25,6 +25,10 @@ _EXPLANATIONS = {
     Reason.FEW_ROWS: (
         f"too few rows inform them. A term needs about {LEAST_TAIL_ROWS:g} of its rows in the tail, and a label needs "
         "as many of its baseline's. Use more rows or a less extreme level, or merge small categories"
+    ),
+    Reason.LEVERAGE: (
+        "the table has enough rows in the tail, but these terms rest on the few rows of high leverage, which lie far "
+        "from the columns' means. Take the logarithm of a skewed column, or use more rows or a less extreme level"
     ),
     Reason.FEW_UNITS: "each rests on too few {units} to show how it varies between them",
     Reason.TIES: (
@@ -48,7 +52,8 @@ class Coefficients:
     """By level and term."""
     levels: Floats | None
     """As they were given, if that was as a list."""
-    shown: slice
+    shown: slice | Ints
+    """The terms that the table lists."""
 
 
 def coefficient_table(
@@ -57,7 +62,7 @@ def coefficient_table(
     """What is unknown is null."""
     import polars as pl
 
-    names, estimates = list(fit.names[fit.shown]), fit.estimates[:, fit.shown].ravel()
+    names, estimates = np.array(fit.names, dtype=object)[fit.shown].tolist(), fit.estimates[:, fit.shown].ravel()
     errors, freedoms = uncertainty.errors[:, fit.shown].ravel(), uncertainty.freedoms[:, fit.shown].ravel()
     reach = special.stdtrit(freedoms, 0.5 + confidence / 2) * errors
     columns: dict[str, Any] = {
@@ -70,7 +75,7 @@ def coefficient_table(
     }
     if fit.levels is not None:
         tests = [np.nan, *(uncertainty.same_slope_p_value(j, fit.estimates[:, j]) for j in range(1, len(fit.names)))]
-        same_slope = np.tile(tests[fit.shown], len(fit.levels))
+        same_slope = np.tile(np.array(tests)[fit.shown], len(fit.levels))
         columns = {"level": np.repeat(fit.levels, len(names)), **columns, "p_same_slope": same_slope}
     columns["p_value"] = 2 * special.stdtr(freedoms, -np.abs(estimates / errors))
     return pl.DataFrame(columns).fill_nan(None)

@@ -1,4 +1,4 @@
-"""The equations of a mean: the second step of shortfall regression, or the mean of a location-scale fit."""
+"""The equations of a mean: the second step of shortfall regression, or either part of a location-scale fit."""
 
 from dataclasses import dataclass, replace
 
@@ -37,6 +37,16 @@ def equations(columns: Columns, residuals: Floats, precisions: Floats, dependenc
     """For weighted least squares with these residuals."""
     scores = _without_rounding(residuals, columns.sample.data.y) * precisions
     return _left_out(MeanEquations(columns, scores, precisions), dependence)
+
+
+def dispersion_equations(
+    columns: Columns, misfits: Floats, rates: Floats, power: int, dependence: Dependence
+) -> Equations:
+    """For the loss `ln(scale) + |residual / scale|^power / power`, where `ln(scale)` rises at `rates` with the fit.
+
+    `misfits` are `|residual / scale|^power - 1`.
+    """
+    return _left_out(MeanEquations(columns, rates * misfits, power * rates**2), dependence)
 
 
 def shortfall_equations(

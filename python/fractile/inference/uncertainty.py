@@ -1,13 +1,15 @@
 """What is known of each coefficient's error, and the rules for when too little is known to give one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 from scipy import special
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
+from fractile.inference.sample import Sample
+from fractile.solvers.sparse import SparseTable
 
 
 class Reason(IntEnum):
@@ -20,6 +22,7 @@ class Reason(IntEnum):
     FEW_UNITS = 4
     TIES = 5
     HELD = 6
+    LEVERAGE = 7
 
 
 # A term needs this many of its rows in the tail. With fewer, the tail's spread is hardly seen, and intervals run short.
@@ -71,20 +74,40 @@ class Uncertainty:
         return correlations * np.outer(self.errors[level], self.errors[level])
 
     def same_slope_p_value(self, term: int, estimates: Floats) -> float:
-        """Wald's test that a term's estimates at all levels are equal; NaN if they cannot differ."""
-        covariance = self.across_levels[term] * np.outer(self.errors[:, term], self.errors[:, term])
+        """Wald's test that a term's estimates are equal at all levels that have an error; NaN if they cannot differ."""
+        known = np.flatnonzero(np.isfinite(self.errors[:, term]))
+        errors, estimates = self.errors[known, term], estimates[known]
+        covariance = self.across_levels[term][np.ix_(known, known)] * np.outer(errors, errors)
         if len(estimates) < 2 or not np.isfinite(covariance).all():
             return np.nan
         contrasts = np.diff(np.eye(len(estimates)), axis=0)
         spread, differences = contrasts @ covariance @ contrasts.T, contrasts @ estimates
         rank = np.linalg.matrix_rank(spread, tol=1e-10 * np.trace(covariance), hermitian=True)
         # Hotelling's F, since the covariance is itself an estimate.
-        units = self.units[:, term].mean()
-        freedom = max(self.freedoms[:, term].mean(), units - 1 if np.isfinite(units) else 0)
+        units = self.units[known, term].mean()
+        freedom = max(self.freedoms[known, term].mean(), units - 1 if np.isfinite(units) else 0)
         if not 0 < rank <= freedom:
             return np.nan
         wald = differences @ np.linalg.pinv(spread, rtol=1e-10) @ differences
         return float(special.fdtrc(rank, freedom - rank + 1, wald * (freedom - rank + 1) / (freedom * rank)))
+
+
+def few_by_leverage(reasons: Ints, sample: Sample, tail_shares: Sequence[float], is_free: Mask) -> Mask:
+    """By level and term, where a lack of tail rows is due to leverage, and not to a small table or category, or ties.
+
+    The slope of a numeric column rests on the rows that are far from its mean, which are few if it is skewed.
+    """
+    has_few_rows = (reasons == Reason.FEW_ROWS) & ~np.any(reasons == Reason.TIES, axis=1, keepdims=True)
+    if not has_few_rows.any() or not np.ptp(sample.data.y):
+        return np.zeros_like(has_few_rows)
+    x, dense = sample.data.x, sample.dense_columns
+    is_numeric = np.zeros(len(is_free), dtype=bool)
+    places = x.places[: dense.shape[1]] if isinstance(x, SparseTable) else np.arange(dense.shape[1])
+    is_numeric[1 + places] = np.any((dense > dense.min(axis=0)) & (dense < dense.max(axis=0)), axis=0)
+    # Beside indicators, the intercept is the baseline's term.
+    is_numeric[0] = is_numeric[1:][is_free[1:]].all()
+    has_ample_tail = sample.observations * np.array(tail_shares) >= LEAST_TAIL_ROWS * is_free.sum()
+    return has_few_rows & np.outer(has_ample_tail, is_numeric)
 
 
 def unit_length(rows: Floats) -> Floats:

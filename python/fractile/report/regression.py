@@ -12,6 +12,7 @@ from fractile.report.page import MAX_ROWS, page_table, write_page
 
 # More charts would be slow to draw. The other terms are a pick away.
 _MOST_CHARTS = 12
+_DISPERSION = "dispersion: "
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,15 @@ class Regression:
 def write_regression_page(path: str | os.PathLike[str], regression: Regression) -> None:
     """Beyond `MAX_ROWS`, the terms of labels are left to the coefficients' own file."""
     summary, order = regression.summary, np.argsort(regression.levels)
-    count = len(summary) // len(order)
+    count, is_dispersion = len(summary) // len(order), summary["term"].str.starts_with(_DISPERSION).to_numpy()
+    # The terms of a dispersion follow those of all levels. Here each level's rows are brought together.
+    level_of_row = np.empty(len(summary), dtype=int)
+    for rows in (is_dispersion, ~is_dispersion):
+        level_of_row[rows] = np.repeat(np.arange(len(order)), rows.sum() // len(order))
+    summary = summary[np.argsort(level_of_row, kind="stable")]
     names, remarks = summary["term"][:count].to_list(), list(regression.remarks)
     prefixes = tuple(f"{column}=" for column in regression.label_columns)
-    labels_last = np.argsort([name.startswith(prefixes) for name in names], kind="stable")
+    labels_last = np.argsort([name.removeprefix(_DISPERSION).startswith(prefixes) for name in names], kind="stable")
     listed = np.sort(labels_last[: max(MAX_ROWS // len(order), 1)])
     if len(listed) < count:
         remarks.append(f"This page lists {len(listed):,} of {count:,} terms.")

@@ -148,6 +148,13 @@ class DaskPartitions:
         weights = da.concatenate([weights, np.array([times_mass * float(weights.sum().compute())])])
         return DaskPartitions(x, y, weights, self._reader.sign)
 
+    def count_weighted(self) -> int:
+        """An upper bound on the number of rows whose weight is not zero, which takes no read."""
+        return int(self._x.shape[0])
+
+    def without_columns(self) -> "DaskPartitions":
+        return DaskPartitions(self._x[:, :0], self._y, self._weights, self._reader.sign)
+
     def _tasks(self, work: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         """`work(rows, *arguments(k))` for each partition `k`."""
         import dask
@@ -181,6 +188,12 @@ class DaskPartitions:
                 "read them many times. Fit again if their source has changed. Otherwise seed what is random in them, "
                 "or call persist() on them first."
             )
+
+    def lengths(self) -> tuple[Floats, float]:
+        """The Euclidean lengths of the columns and of the response, as a fit saw them."""
+        assert self._fingerprint is not None
+        lengths = np.sqrt(self._fingerprint[0, 1 : self.width + 3])
+        return lengths[: self.width], float(lengths[-1])
 
     def check_loss(self, slopes: Floats, level: float) -> float:
         """Of a fit without an intercept."""

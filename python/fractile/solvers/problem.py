@@ -59,6 +59,10 @@ class Data:
     def row_weights(self) -> Floats:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
+    def count_weighted(self) -> int:
+        """The number of rows whose weight is not zero."""
+        return len(self.y) if self.weights is None else int(np.count_nonzero(self.weights))
+
     def checksum(self) -> list[int]:
         """The arrays are the caller's own, and this tells whether they have changed."""
         arrays = (self.y, self.weights, self._borrowed_columns())
@@ -104,6 +108,9 @@ class Data:
 
     def columns(self, keep: Mask | Ints) -> Self:
         return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
+
+    def without_columns(self) -> "Data":
+        return Data(np.empty((len(self.y), 0)), self.y, self.weights, self.bounds)
 
     def rows_of(self, groups: Mask) -> Mask | slice:
         chosen = np.flatnonzero(groups)
@@ -159,6 +166,14 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.status == "optimal"
+
+    def no_worse_than(self, constant: "Solution") -> Self:
+        """This fit, or the fit without slopes if that has the lower objective. The lower bound holds for either."""
+        if not constant.objective < self.objective:
+            return self
+        lower_bound, coef = self.objective * (1 - self.gap), np.pad(constant.coef, (0, len(self.coef) - 1))
+        gap = max(0.0, 1 - lower_bound / constant.objective) if constant.objective > 0 else 0.0
+        return replace(self, coef=coef, objective=constant.objective, gap=gap)
 
 
 @dataclass(frozen=True)

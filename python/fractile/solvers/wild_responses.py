@@ -61,8 +61,7 @@ def refit(
     if np.ptp(np.append(data.x @ solution.coef[1:], ends)) > _REACH * gap:
         return first
     # A fit without columns is shifted by the same constants.
-    no_columns = np.empty((len(data.y), 0))
-    wild_constant, tame_constant = (fit_constant(Data(no_columns, rows.y, rows.weights)) for rows in (data, tame))
+    wild_constant, tame_constant = fit_constant(data), fit_constant(tame)
     coef = np.append(solution.coef[0] + (wild_constant.coef[0] - tame_constant.coef[0]), solution.coef[1:])
     objective = solution.objective + (wild_constant.objective - tame_constant.objective)
     return replace(solution, coef=coef, objective=objective, gap=solution.gap * solution.objective / objective)

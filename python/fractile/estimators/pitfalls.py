@@ -1,0 +1,102 @@
+"""Warnings for fits that are optimal, and yet do not estimate what their user is likely to think."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fractile._types import Floats
+from fractile.inference.sample import probe
+from fractile.inference.ties import rounding_of
+from fractile.inference.uncertainty import LEAST_TAIL_ROWS
+from fractile.solvers.partitions import DaskPartitions
+from fractile.solvers.problem import Data
+from fractile.solvers.sparse import SparseTable
+from fractile.solvers.wild_responses import spread_of
+
+# Slopes count as zero if together they move the fit by less than this share of the response's spread. A proven fit
+# is that precise.
+_FLAT = 1e-6
+# So many rows are looked at first, so that an ordinary fit needs no further pass.
+_FIRST_LOOK = 64
+# Of a Dask array whose slopes may all be zero, this many rows are fetched to look for ties.
+_SAMPLED_ROWS = 10_000
+# With N labels that each have m rows in the tail, a slope that varies with the level has a bias that falls as 1 / m,
+# and is about 0.13 * sqrt(N / m) standard errors. From this ratio N / m on, that is over half a standard error.
+_MANY_LABELS_PER_TAIL_ROW = 20
+# From this many rows for each label, with a few in the tail, the bias is about 5% of the slope's change with the level.
+_AMPLE_ROWS = 30
+# A shortfall's line crosses its quantile's at outlying rows, and at a part of the rows if the truth is curved. That is
+# remarked on once it is so for most rows; or for more than a few, if the tail has too few rows to place the line.
+_MOST_ROWS, _FEW_ROWS_SHARE, _FEW_ROWS = 0.5, 0.05, 10
+
+
+def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Floats]) -> list[str]:
+    """A warning if ties in the response hold all slopes at zero. `slopes` are by level, as the user gave it."""
+    if isinstance(rows, DaskPartitions):
+        column_sizes, response_size = rows.lengths()
+        if all(np.abs(of_level) @ column_sizes > _FLAT * response_size for of_level in slopes.values()):
+            return []
+        rows = rows.sample(_SAMPLED_ROWS)[0]
+    # A few rows show that an ordinary fit is not flat, unless their responses are all the same.
+    tolerance, few = _FLAT * spread_of(rows.y) or np.inf, rows.x[:: len(rows.y) // _FIRST_LOOK + 1]
+    levels = [level for level, of_level in slopes.items() if np.ptp(few @ of_level) <= tolerance]
+    if not levels:
+        return []
+    is_live = rows.row_weights > 0
+    values, counts = np.unique(rows.y[is_live], return_counts=True)
+    levels = [level for level in levels if np.ptp((rows.x @ slopes[level])[is_live]) <= _FLAT * spread_of(values)]
+    # Any fit passes through a row for each term, so it takes more tied rows than that to hold it.
+    if not levels or len(values) == 1 or counts.max() <= rows.width + 1:
+        return []
+    return [
+        f"All slopes are zero at level {', '.join(f'{level:g}' for level in levels)}, because so many responses are "
+        f"equal: {counts.max() / counts.sum():.0%} of them have one value. This fit is the optimum, but it does not "
+        "show that the columns have no effect. ShortfallRegressor suits a response with few values, unless those in "
+        "its tail are all the same."
+    ]
+
+
+def about_short_panel(rows: Data | DaskPartitions, label_counts: Mapping[str, int], tail_share: float) -> list[str]:
+    """A warning if labels have so few rows each that estimating their effects biases the other columns' slopes.
+
+    This is Neyman and Scott's problem of incidental parameters. `label_counts` has each column's name, with the
+    number of its labels, or zero. The indicators of a sparse matrix count as the labels of one column.
+    """
+    if not isinstance(rows, Data) or len(label_counts) < 2:
+        return []
+    name, count = max(label_counts.items(), key=lambda item: item[1])
+    description, x = f'labels of "{name}"', rows.x
+    if not count and isinstance(x, SparseTable) and x.dense.size and np.all(probe(x.sparse.data) == 1):
+        description, count = "sparse indicators", x.sparse.shape[1]
+    if not count:
+        return []
+    rows_per_label = rows.count_weighted() / count
+    tail_rows = rows_per_label * tail_share
+    is_ample = rows_per_label >= _AMPLE_ROWS and tail_rows >= LEAST_TAIL_ROWS
+    if is_ample or count < _MANY_LABELS_PER_TAIL_ROW * tail_rows:
+        return []
+    return [
+        f"The {count:,} {description} have only {rows_per_label:.3g} rows each on average, as in a short panel. Where "
+        "the effect of another column changes with the level, its estimate is then biased towards the effect at "
+        "central levels (the incidental parameter bias), and the intervals do not allow for that. Use fewer labels "
+        "with more rows each, or a less extreme level."
+    ]
+
+
+def about_crossing(shortfalls: Floats, quantiles: Floats, *, has_thin_tail: bool) -> list[str]:
+    """A warning if many predictions of an upper shortfall are only the quantile. Both are by row and level."""
+    # If no row lay beyond the quantile, the two lines differ only by the precision of their fits.
+    tolerance = _FLAT * spread_of(shortfalls[:, 0]) + rounding_of(shortfalls)
+    share = np.mean(shortfalls - quantiles <= tolerance, axis=0).max()
+    if share <= _MOST_ROWS and not (has_thin_tail and share >= max(_FEW_ROWS_SHARE, _FEW_ROWS / len(quantiles))):
+        return []
+    cause = (
+        "The fit had too few rows in its tail: use more rows, fewer columns or a less extreme level, or "
+        "LocationScaleRegressor, which learns the tail from all rows"
+        if has_thin_tail
+        else "These rows may be unlike those of the fit, the true relation may be curved, or the tail may be all ties"
+    )
+    return [
+        f"For {share:.0%} of these rows the fitted tail mean is not beyond the fitted quantile. The quantile is "
+        f"predicted for them, which may well understate the shortfall. {cause}."
+    ]
