@@ -5,6 +5,7 @@
 
 import json
 import warnings
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import polars as pl
 import pytest
 
 import fractile as fr
+from fractile.planning.notes import ABOUT_PRICE_ONLY
 from histories import model, shop
 
 RECORD = Path(__file__).parent / "saved" / "plans.json"
@@ -110,6 +112,27 @@ def assert_as_recorded(frames, record):
             for column, value in recorded.items():
                 expected = pytest.approx(value, rel=1e-4, abs=1e-9) if isinstance(value, float) else value
                 assert row[column] == expected, (name, column)
+
+
+def assert_as_released(frames, record):
+    """As `assert_as_recorded`, but for two corrections to the plans of saved models.
+
+    A price stops a quarter away from the current one, and a row that chooses no price has no flag about prices alone.
+    """
+    frames, record = dict(frames), dict(record)
+    for name in [name for name, rows in record.items() if "order" in rows[0]]:
+        plan, rows = frames[name], record[name]
+        moves = np.array([row["price"] or np.nan for row in rows]) / plan["current_price"].to_numpy() - 1
+        new_moves = (plan["price"] / plan["current_price"] - 1).to_numpy()
+        is_stopped = np.isclose(np.abs(new_moves), 0.25) & (moves * np.sign(new_moves) > 0.25)
+        frames[name] = plan.filter(~is_stopped)
+        record[name] = [
+            row | {"flags": " ".join(code for code in row["flags"].split() if code not in ABOUT_PRICE_ONLY)}
+            if name == "kept"
+            else row
+            for row in compress(rows, ~is_stopped)
+        ]
+    assert_as_recorded(frames, record)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ LEVELS = np.concatenate([_EXTREMES, np.arange(1, 40) / 40, 1 - _EXTREMES[::-1]])
 _KERNELS_PER_DOUBLING = 2
 # Added to both parameters of the kernel's beta distribution, this puts its median at the level.
 _MEDIAN_OFFSET = 1 / 3
+# Smoothing is nearly linear within this many interquartile ranges of the median, which hold 99% of normal noise.
+_LINEAR_RANGES = 2
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,14 @@ def cell_widths(grid: Floats) -> Floats:
 
 
 def smoothed_paths(quantiles: Floats, levels: Floats, rows: Floats) -> Floats:
-    """Quantiles averaged over neighbouring levels, much as Harrell and Davis do, which lowers their variance."""
+    """Quantiles averaged over neighbouring levels, much as Harrell and Davis do, which lowers their variance.
+
+    Far from the median they are averaged in logarithms, or a few huge values would leak into the quantiles below them.
+    """
+    quartiles = bracket(levels, np.array([0.25, 0.5, 0.75])).interpolate(np.ascontiguousarray(quantiles)[:, None])
+    low, median, high = np.split(quartiles, 3, axis=1)
+    scale = _LINEAR_RANGES * np.where(high > low, high - low, np.abs(quantiles).max(axis=1, keepdims=True) + 1)
+    quantiles = np.arcsinh((quantiles - median) / scale)
     edges = np.concatenate([[0], np.cumsum(cell_widths(levels))]).clip(0, 1)
     rounded_rows = 2 ** (np.round(_KERNELS_PER_DOUBLING * np.log2(np.maximum(rows, 2))) / _KERNELS_PER_DOUBLING)
     smoothed = np.empty_like(quantiles)
@@ -62,7 +71,7 @@ def smoothed_paths(quantiles: Floats, levels: Floats, rows: Floats) -> Floats:
         below, above = count * levels + _MEDIAN_OFFSET, count * (1 - levels) + _MEDIAN_OFFSET
         kernel = np.diff(special.betainc(below[:, None], above[:, None], edges))
         smoothed[rounded_rows == count] = np.einsum("gl,kl->gk", quantiles[rounded_rows == count], kernel)
-    return smoothed
+    return median + scale * np.sinh(smoothed)
 
 
 def mean_above(levels: Floats) -> Floats:

@@ -230,7 +230,7 @@ def estimates(estimator, x=None, weights=None):
 @pytest.mark.parametrize("flags", REGRESSIONS)
 @pytest.mark.sweep
 def test_regression_flags(table, flags):
-    printed = table("regress", flags)["estimate"].to_numpy()
+    printed = table("regress", flags).filter(~pl.col("term").str.starts_with("dispersion: "))["estimate"].to_numpy()
     assert printed == pytest.approx(estimates(REGRESSIONS[flags]))
     assert printed[:3] != pytest.approx(estimates(fr.SuperquantileRegressor()))
 

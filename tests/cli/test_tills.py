@@ -239,6 +239,8 @@ def test_a_till_model_of_format_2_still_gives_the_plan_it_gave_when_saved(table)
     newer = adding(till(55).filter(AT.dt.date() > day(40)), line(50, "Rye", 800))
     planned = table(f"plan till.csv --model '{saved / 'till.model'}' --cost cost --keep-price", newer)
     then = pl.read_csv(saved / "plan.csv", try_parse_dates=True).drop("note")
+    # A plan that keeps its prices no longer flags them.
+    then = then.with_columns(pl.col("flags").str.replace("price_never_changed", ""))
     assert_frame_equal(planned.select(then.columns), then, check_dtypes=False, rel_tol=1e-6)
 
 

@@ -94,3 +94,32 @@ def test_a_result_that_the_release_pickled_opens():
     result = pickle.loads((Path(__file__).parents[1] / "saved" / "models-f2da3ff" / "backtest.result").read_bytes())
     assert result.summary["profit"].sum() == pytest.approx(result.rows["profit"].sum())
     assert len(fr.charts.baselines(result).data) == 3
+
+
+@pytest.mark.parametrize("holding_cost", [None, 0.1])
+@pytest.mark.parametrize("limits", [{"max_order": 60}, {"min_order": 150}, {"pack_size": 200}], ids=str)
+@pytest.mark.sweep
+def test_the_promised_service_allows_for_limits_on_orders(limits, holding_cost):
+    costs = fr.LostSales(cost=0.5, holding_cost=holding_cost)
+    summary = fr.backtest(model(time="week"), shop(weeks=200), costs, 1, limits=fr.Limits(**limits)).summary
+    assert summary["service_promised"].to_list() == pytest.approx(summary["service_achieved"].to_list(), abs=0.1)
+
+
+def test_groups_that_no_longer_sell_are_left_out():
+    history = shop(weeks=100).with_columns(pl.col("units") * ((pl.col("store") - 1) * pl.col("week") < 30))
+    with pytest.warns(UserWarning, match="100 with a group that had stopped selling"):
+        result = fr.backtest(model(time="week"), history, COSTS, 1)
+    assert set(result.rows["store"]) == {1}
+
+
+def test_rows_that_get_no_order_because_they_sold_below_cost_are_counted():
+    history = shop()
+    count = len(history.filter(pl.col("week") >= 40, pl.col("price") <= 2))
+    with pytest.warns(UserWarning, match=f"{count} of 120 rows.*goodwill.*min_service"):
+        result = fr.backtest(model(time="week"), history, fr.LostSales(cost=2), 1)
+    assert result.rows.filter(method="fractile")["below_cost"].sum() == count <= result.summary["rows_without_order"][0]
+    assert (
+        not fr.backtest(model(), history, fr.LostSales(cost=2), 1, limits=fr.Limits(min_service=0.5))
+        .rows["below_cost"]
+        .any()
+    )

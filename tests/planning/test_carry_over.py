@@ -121,7 +121,7 @@ def test_overstock_is_marked_down_within_max_change(fitted):
     assert (glut["price"] < 0.9 * usual["price"]).all()
     assert (glut["order"] == 0).all()
     assert glut["gain_probability"].min() >= 0.7
-    assert held["price"].to_numpy() == pytest.approx(0.97 * held["current_price"].to_numpy())
+    assert held["price"].to_numpy() == pytest.approx(np.ceil(97 * held["current_price"].to_numpy()) / 100)
 
 
 def test_prices_that_are_unsure_are_held_in_every_period(fitted):

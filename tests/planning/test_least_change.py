@@ -80,9 +80,11 @@ def test_a_row_without_a_time_shares_the_price_of_the_next_period():
 
 
 def test_a_family_that_kept_prices_part_is_flagged():
-    rows = priced(2.0, 2.1, 2.2).with_columns(product=pl.Series([1, 1, 2]))
-    plan = fr.plan(fitted(-2, -2, -2), COSTS, rows, fr.Limits(same_price="product", keep_price=True))
-    assert ["price_not_shared" in own for own in flags(plan)] == [True, True, False]
+    rows = priced(2.0, 2.1, 2.2, 2.3).with_columns(product=pl.Series([1, 1, 1, 2]), kept=pl.col("store") != 2)
+    model = fitted(-2, -2, -2, -2)
+    plan = fr.plan(model, COSTS, rows, fr.Limits(same_price="product", keep_price="kept"))
+    assert ["price_not_shared" in own for own in flags(plan)] == [True, True, True, False]
+    assert not any(flags(fr.plan(model, COSTS, rows, fr.Limits(same_price="product", keep_price=True))))
 
 
 @pytest.mark.parametrize("prices", [[0.99, 1.3, 1.5, 1.79] * 20, [1.4] * 40], ids=["an old offer", "one price"])
@@ -98,8 +100,10 @@ def test_nor_do_price_points_or_a_cheaper_store():
     points = fr.plan(fitted(-2, prices=[3.65] * 40), fr.LostSales(cost=3.1), None, fr.Limits(price_points=[2.99, 4.49]))
     assert points["price"][0] == 4.49
     rows = priced(2.0, 4.0).with_columns(product=1, cost=pl.Series([1.0, 2.5]))
-    shared = fr.plan(fitted(1, 1), fr.LostSales(cost="cost"), rows, fr.Limits(same_price="product"))
-    assert shared["price"].to_list() == [4, 4]
+    for cost, limits in ((2.5, {"max_change": 1}), (3.5, {})):
+        rows = rows.with_columns(cost=pl.Series([1.0, cost]))
+        shared = fr.plan(fitted(1, 1), fr.LostSales(cost="cost"), rows, fr.Limits(same_price="product", **limits))
+        assert shared["price"].to_list() == [4, 4]
 
 
 def test_a_store_that_its_family_prices_below_its_own_cost_is_flagged():

@@ -137,7 +137,6 @@ def test_awkward_groups_get_notes_and_the_others_a_plan(method):
         ("one row", "too_few_rows"),
         ("one price", "price_never_changed"),
         ("rising", "demand_rises_with_price"),
-        ("rising", "price_at_limit"),
         ("slip", "demand_outlier"),
         ("dear", "cost_above_price"),
         ("no cost", "invalid_costs"),
@@ -207,8 +206,9 @@ def test_impossible_values_in_columns_spoil_only_their_rows():
     upcoming = pl.DataFrame({"store": 1, "promotion": 0, "salvage": [0, 2, 0], "low": [2, 2, 5]})
     limits = fr.Limits(min_price="low", max_price=4)
     plan = fr.plan(model().fit(shop()), fr.LostSales(cost=1, salvage="salvage"), upcoming, limits)
-    assert plan["flags"].to_list()[1:] == ["invalid_costs", "invalid_limits"]
-    assert plan["order"].is_null().to_list() == [False, True, True]
+    assert plan["flags"].to_list()[1:] == ["invalid_costs", "price_limits_conflict"]
+    assert plan["order"].is_null().to_list() == [False, True, False]
+    assert "cost 1, salvage 2" in plan["note"][1]
 
 
 @pytest.mark.parametrize("method", ["auto", "glr", "sqr"])

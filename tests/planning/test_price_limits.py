@@ -78,7 +78,10 @@ def test_limits_against_brute_force(names):
         members = [k for k in range(len(rows)) if keys[k] == key]
         cents, own = CENTS[np.all([allows(CENTS, rows[k]) for k in members], axis=0)], plan[members]
         if not len(cents):
-            assert own["price"].null_count() == len(members)
+            assert own["price"].equals(own["current_price"])
+            assert all("price_limits_conflict" in codes for codes in flags(own))
+            kept = [best_profit(rows[k], np.array([rows[k]["price"]]), **on_orders)[0] for k in members]
+            assert own["expected_profit"].to_list() == pytest.approx(kept, rel=1e-3)
             assert all(name in note for name in names for note in own["note"])
             continue
         (price,) = own["price"].unique()
@@ -112,8 +115,8 @@ def test_limits_may_be_columns_and_an_empty_cell_is_none():
     plan = fr.plan(Normal(), COSTS, rows, limits)
     assert plan["price"].to_list() == [
         3.0,
-        None,
-        None,
+        3.2,
+        2.9,
         pytest.approx(4.49 * 1.04),
         pytest.approx(4 * 1.036),
         pytest.approx(2.455),

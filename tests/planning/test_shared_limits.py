@@ -104,7 +104,8 @@ def test_a_limit_overrules_the_confidence():
 
     held = plan()
     tight = plan(capacity=held["order"] - 3)
-    assert (held["price"], tight["order"]) == (4, held["order"] - 3)
+    assert held["price"] == 4 < tight["price"]
+    assert tight["order"] <= held["order"] - 3
     assert tight["gain_probability"] < 1
     assert tight["in_stock_probability"] >= 0.9
 

@@ -8,6 +8,7 @@ import polars as pl
 from fractile.cli.options import (
     MODEL_OPTIONS,
     check_outputs,
+    cost_texts,
     costs_from,
     executor_from,
     flag,
@@ -17,7 +18,15 @@ from fractile.cli.options import (
     read,
 )
 from fractile.cli.overview import explain_flags, explain_prices, is_too_long, name_periods, show_overview
-from fractile.cli.sales import TOTALLING_OPTIONS, Sales, read_sales, read_sales_for, with_newer_lists, with_totalling
+from fractile.cli.sales import (
+    TOTALLING_OPTIONS,
+    Sales,
+    read_sales,
+    read_sales_for,
+    with_newer_lists,
+    with_totalling,
+    within_filter,
+)
 from fractile.cli.suggest.command import suggestion
 from fractile.cli.terminal import commentary, say, show
 from fractile.demand.model import (
@@ -34,6 +43,7 @@ from fractile.demand.model import (
 from fractile.evaluation.backtest import backtest, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
+from fractile.planning.carried_values import about_carried_values
 from fractile.planning.combinations import INTERVALS, check_together, options_given
 from fractile.planning.inputs import PlanInputs
 from fractile.planning.plan import for_reading, plan_for, rows_to_plan
@@ -42,10 +52,8 @@ from fractile.planning.risk import Risk
 from fractile.planning.solution import solve
 from fractile.report.remarks import about_options
 from fractile.report.safety import SafetyCosts
-from fractile.tables.clean import CleanTable
-from fractile.tables.frames import pick, require_columns
+from fractile.tables.frames import require_columns
 from fractile.tables.terms import Term
-from fractile.tables.totals.account import counted
 
 # When the whole table goes to a file, the terminal shows this many rows of it.
 _PREVIEW_ROWS = 12
@@ -79,18 +87,22 @@ def _model_and_sales(options: Namespace) -> tuple[DemandModel, Sales]:
     return model_from(options, sales.totals.rules.price_name if sales.totals else None), sales
 
 
-def _brought_up_to_date(model: FittedModel, sales: Sales | None, table: CleanTable | None) -> FittedModel:
-    """Only a model of totalled lines follows newer ones."""
-    if not (sales and table and sales.totals):
+def _brought_up_to_date(model: FittedModel, sales: Sales | None, costs: list[str]) -> FittedModel:
+    """A saved model that has followed the newer periods of the sales file, if one was given."""
+    if sales is None:
         return model
-    model = with_totalling(model, sales.totals.rules)
-    if sales.totals.last_period is None:
+    file_end = sales.totals.last_period if sales.totals else None
+    if sales.totals:
+        model = with_totalling(model, sales.totals.rules)
+    try:
+        update = caught_up(model, model.clean(sales.frame, "history", costs), file_end)
+    except ValueError as error:
+        say(f"warning: The plan is from the saved model alone, which cannot follow this file's newer rows. {error}")
         return model
     say("The saved model follows the level of any newer periods. To learn their prices and patterns, fit it again.")
-    if model.spec.by and (is_new := model.group_index(table.frame) < 0).any():
-        count = pick(table.frame, model.spec.by).filter(is_new).n_unique()
-        say(f"The saved model lacks {counted(count, 'group')} of these lines. Fit it again to plan them.")
-    return caught_up(model, table, sales.totals.last_period)
+    for message in update.warnings:
+        say(f"warning: {message}")
+    return update.model
 
 
 def _plan(options: Namespace) -> None:
@@ -103,13 +115,17 @@ def _plan(options: Namespace) -> None:
     else:
         model, sales = _model_and_sales(options)
         spec = spec_of(model)
-    cleaned = sales.clean(spec) if sales else None
+    cleaned = sales.clean(spec, cost_texts(options)) if sales else None
     upcoming = read(options.upcoming, options, spec) if options.upcoming else None
     # A saved model is not fitted again, unless its options are to be fitted to the history for resampling.
     history = sales.history(cleaned, spec) if sales and cleaned and (options.intervals or not saved) else None
     with executor_from(options) as executor:
-        fitted = fit_and_warn(history, executor) if history else saved and _brought_up_to_date(saved, sales, cleaned)
-        assert fitted
+        if history:
+            fitted = fit_and_warn(history, executor)
+        else:
+            assert saved
+            fitted = _brought_up_to_date(saved, sales, cost_texts(options))
+        upcoming = None if upcoming is None else within_filter(upcoming, fitted)
         rows = rows_to_plan(fitted, costs, upcoming, limits, 1 if options.periods is None else options.periods)
         solution = solve(PlanInputs.of(rows, costs, limits, risk), executor)
         if history and options.intervals:
@@ -118,7 +134,7 @@ def _plan(options: Namespace) -> None:
             table = plan_for(solution)
         safety = SafetyCosts.of(solution, executor) if risk and options.report else None
     remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
-    remarks += about_options(solution)
+    remarks += about_carried_values(solution, costs) + about_options(solution)
     changes = Changes.of(solution, table)
     if options.report:
         from fractile.report.page import periods_to_show, write_plan_page

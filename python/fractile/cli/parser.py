@@ -112,8 +112,8 @@ def _add_costs(parser: argparse.ArgumentParser) -> None:
 
 def _add_limits(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("limits (each a number, a column or an expression)").add_argument
-    add("--min-price", type=_value, metavar="P", help="default: the lowest that the group has seen")
-    add("--max-price", type=_value, metavar="P", help="default: the highest that the group has seen")
+    add("--min-price", type=_value, metavar="P", help="default: the lowest seen, and at most 25%% below recent prices")
+    add("--max-price", type=_value, metavar="P", help="default: the highest seen, and at most 25%% above recent prices")
     add("--price-points", type=_value, nargs="+", metavar="P", help="the only prices allowed")
     add(
         "--keep-price",
@@ -125,7 +125,12 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
     add("--max-change", type=_value, metavar="SHARE", help="the largest change from the current price, such as 0.1")
     add("--min-margin", type=_value, metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
     add("--price-step", type=_value, metavar="P", help="allow only multiples of this, such as 0.05")
-    add("--price-ending", type=_value, metavar="P", help="allow only prices that end so, such as 0.99")
+    add(
+        "--price-ending",
+        type=_value,
+        metavar="P",
+        help="allow only prices that end so, such as 0.99, or 0.09 with a step of 0.1",
+    )
     add("--same-price", nargs="+", metavar="COLUMN", help="one price for the rows of a period that agree in these")
     sure = "keep the price unless a gain is this likely (default: 0.7 for the default method; 0 turns it off)"
     add("--min-confidence", type=_value, metavar="CHANCE", help=sure)
@@ -190,7 +195,7 @@ def build_parser() -> argparse.ArgumentParser:
     history, table = "the sales history: CSV, TSV, a workbook or Parquet", "as .csv, .tsv, .xlsx, .parquet or .json"
     plan = command("plan", "choose each group's next price and order")
     plan.add_argument("file", nargs="?", metavar="FILE", help=history)
-    plan.add_argument("--model", metavar="FILE", help="plan from a saved model instead of fitting one")
+    plan.add_argument("--model", metavar="FILE", help="plan from a saved model, which follows any newer sales in FILE")
     plan.add_argument("--for", dest="upcoming", metavar="FILE", help="the rows to plan (default: the next open period)")
     plan.add_argument("--periods", type=int, metavar="N", help="plan the next N open periods (default: 1)")
     plan.add_argument("--out", metavar="FILE", help=f"write the plan, {table}")

@@ -1,9 +1,12 @@
 """From the sales file to a history: joined, filtered and totalled as the flags or a saved model say."""
 
 from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name
@@ -12,9 +15,11 @@ from fractile.cli.terminal import say
 from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table
 from fractile.files.read import read_file
 from fractile.tables.clean import CleanTable
+from fractile.tables.conditions import rows_where
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import pick, respelt
-from fractile.tables.totals.account import Account
+from fractile.tables.labels import first_match
+from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.doubts import is_for_whole_line
 from fractile.tables.totals.keys import Distinct
 from fractile.tables.totals.lists import matches, with_keys
@@ -38,8 +43,8 @@ class Sales:
     def history(self, table: CleanTable, spec: Spec) -> History:
         return build_history(table, spec, self.totals)
 
-    def clean(self, spec: Spec) -> CleanTable:
-        return clean_table(self.frame, spec, "history")
+    def clean(self, spec: Spec, costs: Sequence[str] = ()) -> CleanTable:
+        return clean_table(self.frame, spec, "history", costs)
 
 
 def _side_lists(options: Namespace, used: list[str], keys: list[str]) -> list[SideList]:
@@ -150,6 +155,26 @@ def _joined_to_groups(rules: Totalling, model: FittedModel) -> Totalling:
     for side in lists:
         matches(side, groups, rules)  # It refuses a list that needs a further key.
     return replace(rules, lists=lists)
+
+
+def within_filter(upcoming: pl.DataFrame, model: FittedModel) -> pl.DataFrame:
+    """The upcoming rows without those of the groups that `--where` leaves out, which are not new."""
+    rules, by = model.digest.totalling, model.spec.by
+    keys = pick(spelt := respelt(upcoming, by), [name for name in by if name in spelt.columns])
+    if not (rules and rules.where and by and keys.width == len(by)):
+        return upcoming
+    is_outside = np.zeros(len(keys), dtype=bool)
+    if rules.groups_left_out is not None:
+        is_outside = first_match(keys, rules.groups_left_out, by) >= 0
+    if set(map(plain_name, mentioned_columns([rules.where])[1:] or [rules.where])) <= set(map(plain_name, by)):
+        with suppress(ValueError):  # A key may be a number in the sales, and text here.
+            is_outside |= ~rows_where(rules.where, keys).fill_null(False).to_numpy()
+    is_outside &= model.group_index(keys) < 0
+    if is_outside.all():
+        raise ValueError(f"No upcoming row is of a group that meets the condition {rules.where}.")
+    if is_outside.any():
+        say(f"Left out {counted(int(is_outside.sum()), 'upcoming row')} of groups outside the filter {rules.where}.")
+    return upcoming.filter(~is_outside)
 
 
 def with_totalling(model: FittedModel, rules: Totalling) -> FittedModel:

@@ -1,6 +1,6 @@
 """A fitted model: the options, what is kept of the history, and the parameters."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,7 +64,7 @@ class FittedModel:
         supplied = [self.spec.price, *lags_by_name(self.spec), *calendar_names(self.spec)]
         return [name for name in self.digest.terms.sources if name not in supplied]
 
-    def clean(self, table: Any, what: str, values: Iterable[str] = ()) -> CleanTable:
+    def clean(self, table: Any, what: str, values: Sequence[str] = ()) -> CleanTable:
         """`clean_table`, with numbers in the time column read as the history's were."""
         counts_periods = self.digest.timeline is not None and not self.digest.timeline.has_dates
         return clean_table(table, self.spec, what, values, counts_periods=counts_periods)

@@ -6,6 +6,7 @@ A table goes one way, and `DemandModel` is a thin cover over the same steps:
     CleanTable     History          FittedModel  UpcomingRows
 """
 
+import inspect
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -31,6 +32,7 @@ from fractile.demand.predict.protocol import (
     Forecast,
     PriceDoubt,
     QuantilePaths,
+    Safeguards,
     TailValues,
     UpcomingRows,
 )
@@ -54,6 +56,7 @@ __all__ = [
     "PriceDoubt",
     "QuantilePaths",
     "Refitter",
+    "Safeguards",
     "Spec",
     "TailValues",
     "UpcomingInGroups",
@@ -146,11 +149,14 @@ class DemandModel:
         self._fit: FittedModel | None = None
 
     def __repr__(self) -> str:
-        given = {name: value for name, value in vars(self._spec).items() if value and value != "auto"}
-        if given.pop("strictly_alone", False):
-            given["pool"] = False
-        if given.pop("automatic_calendar", False):
-            given.pop("calendar", None)
+        spec = self._spec
+        options = vars(spec) | {
+            "pool": False if spec.strictly_alone else True if spec.pool == [] else spec.pool,
+            "calendar": None if spec.automatic_calendar else spec.calendar,
+            **{name: getattr(spec, name) or None for name in ("drivers", "categorical", "by", "lags")},
+        }
+        parameters = inspect.signature(DemandModel).parameters
+        given = {name: options[name] for name, one in parameters.items() if options[name] != one.default}
         return f"DemandModel({', '.join(f'{name}={value!r}' for name, value in given.items())})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,6 +176,50 @@ class DemandModel:
     def fit(self, history: Any, *, executor: Executor | None = None) -> Self:
         """Fit to a polars or pandas frame. Rows that cannot be used are counted in a warning."""
         self._fit = fit_and_warn(build_history(clean_table(history, self._spec, "history"), self._spec), executor)
+        return self
+
+    def update(self, history: Any) -> Self:
+        """Follow newer sales without fitting again.
+
+        Each group's level, recent sales, lags and latest price move on to the end of `history`, so the next plan is
+        for the period after it. The effects of price, drivers and the calendar stay as they were fitted.
+
+        Parameters
+        ----------
+        history : polars or pandas frame, or dict of columns
+            A row for each group and period, with the columns of the fitted history, in any order. It may overlap
+            that history: a row that is not later than its group's last one is passed over.
+
+        Returns
+        -------
+        DemandModel
+            This model, updated in place.
+
+        Raises
+        ------
+        ValueError
+            If the model has no `time`, or if two newer rows are of one group and period. The model is then unchanged.
+
+        Warns
+        -----
+        UserWarning
+            Of open periods that neither history has, of groups that the model lacks, of rows that cannot be used, and
+            if the model's level is fixed and so cannot follow.
+
+        Examples
+        --------
+        >>> history = pl.DataFrame({"week": range(30), "price": 2.0, "units": [10, 12] * 15})
+        >>> model = DemandModel(demand="units", price="price", time="week").fit(history)
+        >>> newer = pl.DataFrame({"week": range(30, 40), "price": 2.0, "units": 20})
+        >>> before = model.summary()["level"][0]
+        >>> model.update(newer).summary()["level"][0] > before
+        True
+        """
+        fitted = fit_of(self)
+        update = caught_up(fitted, fitted.clean(history, "history"))
+        for message in update.warnings:
+            warnings.warn(message, stacklevel=2)
+        self._fit = update.model
         return self
 
     def summary(self) -> pl.DataFrame:
@@ -194,7 +244,18 @@ class DemandModel:
         if not upcoming.has_forecast.all():
             row = np.argmin(upcoming.has_forecast)
             raise ValueError(f"Row {row} (counting from 0) is of a group without a history.")
-        return upcoming.forecast.at(np.asarray(prices, dtype=float))
+        prices = np.asarray(prices, dtype=float)
+        if prices.ndim != 2 or len(prices) not in (1, len(upcoming.frame)):
+            raise ValueError(f"prices must have the shape ({len(upcoming.frame)}, k), not {prices.shape}.")
+        if (is_wrong := ~(np.isfinite(prices) & (prices >= 0))).any():
+            raise ValueError(f"A price must be a finite number of at least 0, not {prices[is_wrong][0]:g}.")
+        return upcoming.forecast.at(np.broadcast_to(prices, (len(upcoming.frame), prices.shape[1])))
+
+    def _tails(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> TailValues:
+        demand, levels = self._at_prices(rows, prices), np.asarray(levels, dtype=float)
+        for level in levels[~((levels >= 0) & (levels <= 1))][:1]:
+            check_level(float(level))
+        return demand.tails(np.broadcast_to(levels, demand.mean.shape))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
         """As in `Demand`: `prices` has shape (len(rows), k)."""
@@ -202,11 +263,11 @@ class DemandModel:
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
         """As in `Demand`; `levels` may also be one number."""
-        return self._at_prices(rows, prices).tails(np.broadcast_to(levels, np.shape(prices))).quantile
+        return self._tails(rows, prices, levels).quantile
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
         """As in `Demand`; `levels` may also be one number."""
-        return self._at_prices(rows, prices).tails(np.broadcast_to(levels, np.shape(prices))).superquantile
+        return self._tails(rows, prices, levels).superquantile
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, whole or not at all. It includes each group's latest row."""

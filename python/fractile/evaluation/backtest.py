@@ -14,6 +14,7 @@ from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import (
     DemandModel,
+    History,
     Spec,
     build_history,
     clean_table,
@@ -52,6 +53,20 @@ def sold_out_remarks(result: Backtest) -> list[str]:
     ]
 
 
+def below_cost_remarks(result: Backtest) -> list[str]:
+    """What a reader must know of rows that got no order because they sold below cost; nothing if there are none."""
+    own = result.rows.filter(method=METHODS[0])
+    unserved = own.filter(pl.col("below_cost"), pl.col("order") == 0)
+    if unserved.is_empty():
+        return []
+    missed, total = (float(rows["demand"].clip(0).sum()) for rows in (unserved, own))
+    return [
+        f"{len(unserved):,} of {len(own):,} rows, with {missed / (total or 1):.0%} of the demand, got no order because "
+        "their price was at or below the cost. If offers have a lower cost, give a column of costs; to stock them at a "
+        "loss, give goodwill (--goodwill), min_service (--min-service) or an emergency cost (--emergency-cost)."
+    ]
+
+
 def backtest(
     model: DemandModel,
     history: Any,
@@ -68,6 +83,9 @@ def backtest(
     bind every method. Beside the model stand least squares with a normal safety stock, and the quantiles of
     all and of recent sales. On a sold-out row the sales stand in for demand, which flatters the service
     and favours small orders. With a `holding_cost`, each method carries its own leftovers through the tested rows.
+
+    The service that a method promises is its own chance that the stock which it really had meets demand, so it allows
+    for limits and whole units. Rows of a group that has stopped selling for good are left out, with a warning.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")
@@ -78,7 +96,7 @@ def backtest(
     table = clean_table(history, spec, "history", texts_in(costs, limits))
     whole, rows = build_history(table, spec), len(table.frame)
     values, fold_index = RowValues(table.frame, spec.price), _fold_index(table.frame, spec, folds)
-    row_costs, on_hand = RowCosts.of(costs, values), values.of(limits.on_hand, 0)[:, None]
+    row_costs, on_hand = RowCosts.of(costs, values), np.maximum(values.of(limits.on_hand, 0), 0)[:, None]
     usable, sold_out = np.zeros((2, rows), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
     if len(np.unique(fold_index[usable])) <= folds:
@@ -87,30 +105,58 @@ def backtest(
     in_time = RowsInTime.of(_group_keys(table.frame, spec), table.frame[spec.time] if spec.time else None)
     facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), in_time.rows_after(usable))
     tasks = [(table, spec, costs, limits, facts, fold) for fold in range(1, folds + 1)]
-    by_fold = run_tasks("Backtesting", orders_for_fold, tasks, executor)
+    by_fold, forecasts = zip(*run_tasks("Backtesting", orders_for_fold, tasks, executor), strict=True)
     orders = map_arrays(lambda array: np.zeros((rows, *array.shape[1:]), array.dtype), by_fold[0])
     for fold, ordered in enumerate(by_fold, start=1):
         put(orders, fold_index == fold, ordered)
 
-    tested = usable & orders.is_planned
+    has_stopped = _no_longer_on_sale(whole, table.frame) & usable & orders.is_planned
+    tested = usable & orders.is_planned & ~has_stopped
     left_out = dict(whole.left_out)
-    if untested := int(np.sum(usable & (fold_index > 0) & ~tested)):
+    if untested := int(np.sum(usable & (fold_index > 0) & ~orders.is_planned)):
         left_out["no earlier history or no valid costs and limits"] = untested
+    if has_stopped.any():
+        left_out["a group that had stopped selling for good"] = int(has_stopped.sum())
     if left_out:
         warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
     for remark in whole.remarks:
         warnings.warn(remark, stacklevel=2)
     if not tested.any():
-        raise ValueError("No row could be tested: none has valid costs and limits, and an earlier row of its group.")
+        raise ValueError(
+            "No row could be tested: none has valid costs and limits, and an earlier row of a group that sells."
+        )
     if costs.holding_cost is None:
         stocks = Stocks(on_hand, orders.by_method, np.ones(rows, dtype=bool))
     else:
         sales = table.frame[spec.demand].to_numpy()
         stocks = carry_stock(orders.by_method, replace(orders.allowed, on_hand=on_hand), sales, in_time, tested)
+    promised = np.zeros((rows, len(METHODS)))
+    for fold, forecast in enumerate(forecasts, start=1):
+        promised[fold_index == fold] = forecast.promised(
+            np.nan_to_num(stocks.opening + stocks.order)[fold_index == fold]
+        )
     outcomes = {"fold": fold_index[:, None]}
-    outcomes |= _outcomes(table.frame, spec, row_costs, stocks, orders.critical_level, sold_out)
+    outcomes |= _outcomes(table.frame, spec, row_costs, stocks, promised, sold_out)
+    outcomes["below_cost"] = orders.is_below_cost[:, None]
     tested_rows = _long_table(pick(table.frame, [*spec.by, *filter(None, [spec.time])]), outcomes, tested)
-    return Backtest(_summary(tested_rows), tested_rows)
+    result = Backtest(_summary(tested_rows), tested_rows)
+    for remark in below_cost_remarks(result):
+        warnings.warn(remark, stacklevel=2)
+    return result
+
+
+def _no_longer_on_sale(whole: History, frame: pl.DataFrame) -> Mask:
+    """For each row of the table, whether its group never sold, or had stopped by then and never sold again.
+
+    A plan orders nothing for such a row and nothing is missed, so it would only flatter every method's service.
+    """
+    digest, data, has_stopped = whole.digest, whole.data, np.zeros(len(frame), dtype=bool)
+    has_stopped[whole.source_rows] = data.per_row(data.total((data.y != 0) | whole.sold_out) == 0)
+    if whole.spec.time and digest.timeline and digest.activity:
+        periods = digest.timeline.periods(frame[whole.spec.time].gather(whole.source_rows)).to_numpy()
+        group_index = data.per_row(np.flatnonzero(digest.is_fitted))
+        has_stopped[whole.source_rows] |= digest.activity.has_stopped(digest.timeline, group_index, periods)
+    return has_stopped
 
 
 def _on_orders(limits: Limits) -> Limits:
@@ -144,7 +190,7 @@ def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
 
 
 def _outcomes(
-    frame: pl.DataFrame, spec: Spec, costs: RowCosts, stocks: Stocks, critical_level: Floats, sold_out: Mask
+    frame: pl.DataFrame, spec: Spec, costs: RowCosts, stocks: Stocks, promised: Floats, sold_out: Mask
 ) -> dict[str, Any]:
     """What came of each order, as arrays that broadcast to (row, method)."""
     price, demand = frame[spec.price].to_numpy()[:, None], frame[spec.demand].to_numpy()[:, None]
@@ -160,7 +206,7 @@ def _outcomes(
         "profit": costs.profit(price, stock, demand, shortage) + costs.cost * stocks.opening - for_leftovers,
         "waste": left * is_last,
         "shortage": shortage,
-        "service_promised": critical_level[:, None],
+        "service_promised": promised,
         "in_stock": demand <= stock,
     } | ({} if stocks.is_last.all() else {"closing_stock": left})
 
@@ -180,4 +226,5 @@ def _summary(rows: pl.DataFrame) -> pl.DataFrame:
         pl.col("service_promised").mean(),
         pl.col("in_stock").mean().alias("service_achieved"),
         pl.col("sold_out").sum().cast(pl.Int64).alias("sold_out_rows"),
+        (pl.col("order") == 0).sum().cast(pl.Int64).alias("rows_without_order"),
     )

@@ -1,14 +1,16 @@
 """The simple rules that a backtest sets beside the model. To add one, enter it in `BASELINES`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from fractile._levels import LEVELS, bracket
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import History, UpcomingInGroups, recent_periods
+from fractile.demand.model import History, QuantilePaths, UpcomingInGroups, recent_periods
+from fractile.planning.stock import chance_in_stock
 from fractile.solvers.location_scale import least_squares
 from fractile.solvers.problem import Settings
 
@@ -37,7 +39,68 @@ class Fold:
         return np.minimum(self.rows.terms.fit_index, len(self.history.data.sizes) - 1)
 
 
-def _least_squares(fold: Fold, levels: Floats) -> Floats:
+class Rule(Protocol):
+    """What a simple rule believes of each row's demand. Arrays have an entry for each row of its fold."""
+
+    def quantile(self, levels: Floats) -> Floats: ...
+
+    def chance_within(self, stocks: Floats) -> Floats:
+        """That demand is at most the stock."""
+        ...
+
+
+@dataclass(frozen=True)
+class _Normal:
+    means: Floats
+    deviations: Floats
+
+    def quantile(self, levels: Floats) -> Floats:
+        return self.means + self.deviations * special.ndtri(np.clip(levels, _LEAST_LEVEL, 1))
+
+    def chance_within(self, stocks: Floats) -> Floats:
+        is_exact = self.deviations == 0
+        scores = (stocks - self.means) / np.where(is_exact, 1, self.deviations)
+        return np.where(is_exact, stocks >= self.means, special.ndtr(scores))
+
+
+@dataclass(frozen=True)
+class _GroupQuantiles:
+    quantiles: Floats
+    """Shape (group, level)."""
+    group_index: Ints
+
+    def quantile(self, levels: Floats) -> Floats:
+        return bracket(LEVELS, levels).interpolate(self.quantiles[self.group_index])
+
+    def chance_within(self, stocks: Floats) -> Floats:
+        return chance_in_stock(QuantilePaths(LEVELS, self.quantiles[self.group_index]), stocks)
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """Each row's demand is like the `sales` from its start up to its end."""
+
+    sales: Floats
+    starts: Ints
+    ends: Ints
+
+    def _chunks(self) -> Iterator[tuple[Ints, Floats]]:
+        """Some rows at a time, with their windows padded by infinity."""
+        places = np.arange(np.max(self.ends - self.starts, initial=1))
+        for rows in np.array_split(np.arange(len(self.ends)), len(self.ends) * len(places) // _CHUNK_CELLS + 1):
+            cells = self.starts[rows, None] + places
+            yield rows, np.where(cells < self.ends[rows, None], self.sales.take(cells, mode="clip"), np.inf)
+
+    def quantile(self, levels: Floats) -> Floats:
+        ranks = np.maximum(np.ceil(levels * (self.ends - self.starts)).astype(int) - 1, 0)
+        return np.concatenate([np.sort(windows)[np.arange(len(rows)), ranks[rows]] for rows, windows in self._chunks()])
+
+    def chance_within(self, stocks: Floats) -> Floats:
+        counts = [np.sum(windows <= stocks[rows, None], axis=1) for rows, windows in self._chunks()]
+        return np.concatenate(counts) / (self.ends - self.starts)
+
+
+def _least_squares(fold: Fold) -> Rule:
     """Each group's least-squares mean on the model's terms, plus a normal safety stock."""
     in_mean, groups = fold.history.digest.roles.in_mean, fold.group_index
     data = fold.history.data.columns(in_mean)
@@ -46,17 +109,16 @@ def _least_squares(fold: Fold, levels: Floats) -> Floats:
     deviations = np.sqrt(data.total((data.y - data.linear(fits.mean)) ** 2) / freedom)
     x = fold.rows.terms.x[:, in_mean]
     x = np.where(np.isnan(x), data.mean(data.x)[groups], x)
-    means = fits.mean[groups, 0] + np.einsum("ij,ij->i", x, fits.mean[groups, 1:])
-    return means + deviations[groups] * special.ndtri(np.clip(levels, _LEAST_LEVEL, 1))
+    return _Normal(fits.mean[groups, 0] + np.einsum("ij,ij->i", x, fits.mean[groups, 1:]), deviations[groups])
 
 
-def _sample_quantile(fold: Fold, levels: Floats) -> Floats:
+def _sample_quantile(fold: Fold) -> Rule:
     """The quantile of each group's past sales, whatever the price."""
     quantiles, _ = fold.history.data.tails(fold.history.data.y, LEVELS)
-    return bracket(LEVELS, levels).interpolate(quantiles[fold.group_index])
+    return _GroupQuantiles(quantiles, fold.group_index)
 
 
-def _recent_sales(fold: Fold, levels: Floats) -> Floats:
+def _recent_sales(fold: Fold) -> Rule:
     """The quantile of the group's sales in the last 28 days or 13 weeks that it had, as they come in."""
     past, timeline, groups = fold.history.data, fold.history.digest.timeline, fold.group_index
     seen = fold.usable & fold.rows.has_forecast & ~fold.rows.flags["new_group"]
@@ -71,25 +133,20 @@ def _recent_sales(fold: Fold, levels: Floats) -> Floats:
 
     ends = np.maximum(first_from(fold.periods), 1)
     starts = np.minimum(first_from(all_periods[ends - 1] + 1 - recent_periods(timeline)), ends - 1)
-    quantiles, places = np.empty(len(ends)), np.arange(np.max(ends - starts, initial=1))
-    for rows in np.array_split(np.arange(len(ends)), len(ends) * len(places) // _CHUNK_CELLS + 1):
-        cells, counts = starts[rows, None] + places, (ends - starts)[rows]
-        windows = np.sort(np.where(cells < ends[rows, None], sales[np.minimum(cells, len(sales) - 1)], np.inf))
-        quantiles[rows] = windows[np.arange(len(rows)), np.maximum(np.ceil(levels[rows] * counts).astype(int) - 1, 0)]
-    return quantiles
+    return _Windows(sales, starts, ends)
 
 
-BASELINES: dict[str, Callable[[Fold, Floats], Floats]] = {
+BASELINES: dict[str, Callable[[Fold], Rule]] = {
     "least squares": _least_squares,
     "sample quantile": _sample_quantile,
     "recent sales": _recent_sales,
 }
-"""Each estimates, from the history, the quantile of each row's demand at that row's level."""
+"""Each learns its rule from the history."""
 
 
-def baseline_orders(fold: Fold, critical_level: Floats) -> Floats:
+def baseline_orders(rules: list[Rule], critical_level: Floats) -> Floats:
     """Shape (row, baseline): nothing where a sale is not worth its cost."""
     if not critical_level.any():
-        return np.zeros((len(critical_level), len(BASELINES)))
-    quantiles = np.column_stack([baseline(fold, critical_level) for baseline in BASELINES.values()])
+        return np.zeros((len(critical_level), len(rules)))
+    quantiles = np.column_stack([rule.quantile(critical_level) for rule in rules])
     return np.where(critical_level[:, None] > 0, np.maximum(quantiles, 0), 0)

@@ -13,6 +13,7 @@ from fractile._levels import LEVELS
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Mask
 from fractile.demand.model import DemandModel, Refitter, build_history, clean_table, fit_and_warn, spec_of
+from fractile.planning.carried_values import about_carried_values
 from fractile.planning.combinations import INTERVALS, check_together, options_given
 from fractile.planning.costs import Costs, check_costs
 from fractile.planning.decisions import decide
@@ -23,6 +24,7 @@ from fractile.planning.orders import Newsvendor
 from fractile.planning.plan import plan_table, result_columns, rows_to_plan
 from fractile.planning.prices.choice import Stance
 from fractile.planning.solution import Solution, solve
+from fractile.planning.values import texts_in
 from fractile.solvers.problem import Data
 
 # Far more than any interval needs. All resampled results are held at once, and the most take 2.4 GB.
@@ -77,11 +79,13 @@ def bootstrap_plan(
     options, spec, limits = Bootstrap(resamples, confidence, seed, block), spec_of(model), check_limits(limits)
     check_costs(costs)
     check_together([INTERVALS, *options_given(costs, limits)])
-    arrays = build_history(clean_table(history, spec, "history"), spec)
+    arrays = build_history(clean_table(history, spec, "history", texts_in(costs, limits)), spec)
     fitted = fit_and_warn(arrays, executor)
     rows = rows_to_plan(fitted, costs, upcoming, limits, periods)
-    refitter = Refitter.of(arrays, fitted, rows.terms)
-    return plan_with_intervals(solve(PlanInputs.of(rows, costs, limits), executor), refitter, options, executor)
+    solution = solve(PlanInputs.of(rows, costs, limits), executor)
+    for message in about_carried_values(solution, costs):
+        warnings.warn(message, stacklevel=2)
+    return plan_with_intervals(solution, Refitter.of(arrays, fitted, rows.terms), options, executor)
 
 
 def plan_with_intervals(

@@ -21,6 +21,8 @@ class AllowedOrders:
     pack_size: Floats
     """Zero allows any amount."""
     on_hand: Floats
+    has_negative_stock: Mask
+    """For each row, whether its stock on hand was given as below zero, and so is taken as none."""
     min_service: Floats
     """Zero where none is asked for. `service.py` has the floor that it sets at each price."""
     valid: Mask
@@ -39,7 +41,7 @@ class AllowedOrders:
         is_whole = np.where(np.isnan(asked), upcoming.counts_whole & (np.ceil(least) <= most), asked != 0)
         pack_size = rows.of(limits.pack_size)
         pack_size = np.where(np.isnan(pack_size), is_whole, pack_size)
-        valid = (pack_size >= 0) & (on_hand >= 0) & (least >= 0)
+        valid = (pack_size >= 0) & (least >= 0)
         least, most = up_to_packs(least, pack_size), down_to_packs(most, pack_size)
         min_service = rows.of(limits.min_service, 0)
         for row in (min_service.argmax(), min_service.argmin()):
@@ -48,7 +50,8 @@ class AllowedOrders:
             least=least[:, None],
             most=most[:, None],
             pack_size=pack_size[:, None],
-            on_hand=on_hand[:, None],
+            on_hand=np.maximum(on_hand, 0)[:, None],
+            has_negative_stock=on_hand < 0,
             min_service=min_service[:, None],
             valid=valid & (least <= most),
             is_counted=is_whole & upcoming.counts_whole & (pack_size > 0),

@@ -15,7 +15,7 @@ class _Costs:
     holding_cost: Value | None = None
 
     def __post_init__(self) -> None:
-        check_value(self.cost, "cost")
+        check_value(self.cost, "cost", signed=True)
         check_value(self.salvage, "salvage", signed=True)
         check_below(self, "salvage", "cost", ", or no order would be too large")
         if self.holding_cost is not None:
@@ -48,7 +48,7 @@ class EmergencyOrder(_Costs):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_value(self.emergency_cost, "emergency_cost")
+        check_value(self.emergency_cost, "emergency_cost", signed=True)
         check_below(self, "cost", "emergency_cost", ", or nothing would be ordered in advance")
 
 
@@ -91,7 +91,7 @@ class RowCosts:
     def valid(self) -> Mask:
         """For each row, whether its costs are all there and pass the checks that numbers get."""
         sound_shortage = self.shortage_cost >= 0 if self.loses_sale else self.shortage_cost > self.cost
-        return (sound_shortage & (self.salvage < self.cost) & (self.cost >= 0) & (self.holding_cost >= 0))[:, 0]
+        return (sound_shortage & (self.salvage < self.cost) & (self.holding_cost >= 0))[:, 0]
 
     def stake(self, prices: Floats) -> Floats:
         """The loss on a unit short, plus the loss on a unit left over."""

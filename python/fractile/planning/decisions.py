@@ -53,7 +53,7 @@ class Decisions:
             expected_profit=chosen.expected_profit[:, 0] + 0.0,  # This turns -0.0 into 0.0.
             worst_profit=worst[:, 0] + 0.0,
             value=(chosen.value + problem.costs.charge * chosen.order)[:, 0],
-            in_stock_probability=_in_stock_probability(priced, chosen.order)[:, 0],
+            in_stock_probability=in_stock_probability(priced, chosen.order)[:, 0],
             critical_level=np.maximum(priced.unlimited_level, problem.orders.min_service)[:, 0],
             unlimited_order=priced.unlimited_order[:, 0],
         )
@@ -63,7 +63,8 @@ class Decisions:
         return self.choice.price
 
 
-def _in_stock_probability(priced: Priced, order: Floats) -> Floats:
+def in_stock_probability(priced: Priced, order: Floats) -> Floats:
+    """The chance that the order and the stock on hand meet demand."""
     orders = priced.problem.orders
     # A smooth distribution stands for counts, so a count of k is all of it up to k + 1/2.
     stock = order + orders.on_hand

@@ -1,8 +1,4 @@
-"""Why a row of a plan may not be trusted: stable codes for scripts, and the same in plain words.
-
-To add a flag, give it a note here and a row in docs/reference.md. Then raise it in `decision_flags`,
-or in `demand/predict/doubts.py` if it does not depend on the decision.
-"""
+"""Which rows of a plan may not be trusted, and why. A flag is raised only if it bears on its row's decision."""
 
 from dataclasses import dataclass
 
@@ -10,53 +6,15 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
+from fractile.planning.costs import RowCosts
+from fractile.planning.notes import ABOUT_PRICE_ONLY, AT_LIMIT, BARELY_MOVED, KEPT, NOTES
+from fractile.planning.prices.changes import shelf_changes
 from fractile.planning.prices.choice import PriceChoice
 from fractile.planning.prices.text import price_text
 from fractile.planning.prices.trials import Trials
 from fractile.planning.solution import Solution
-from fractile.planning.unusual import far_from_recent
+from fractile.planning.unusual import far_from_recent, is_overstocked
 
-NOTES = {
-    "receipt_lines": "The history is receipt lines, so this is one customer's order. Total them with --per day.",
-    "not_in_list": "A list that was joined to the sales has no row for this group.",
-    "no_history": "This group has no usable history, so it has no plan. Pooling would give it one.",
-    "invalid_costs": "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it.",
-    "invalid_limits": "No plan: no price or no order meets this row's limits.",
-    "other_period_invalid": "No plan: its stock is tied to another period of its group, which has none.",
-    "service_not_met": "min_service is not met, since max_order allows too little.",
-    "new_group": "This group has no history, so it is planned as an average of its pool.",
-    "too_few_rows": "Too few rows or sales to learn from: only a limit moves the price, and the order is rough.",
-    "price_never_changed": "The price never changed, so this group's own history says nothing of other prices.",
-    "demand_outlier": "One row holds most of this group's demand, or is a huge return, and sways the plan. Check it.",
-    "no_shelf_price": "The price differs from line to line, as for goods sold by weight. Trust no new price.",
-    "isolated_price": "A past price is far from all the others. It is left out of the range, but may sway the fit.",
-    "demand_rises_with_price": "Demand rose with price, so price probably followed demand. Trust no new price.",
-    "price_not_shared": "same_price is not met: a price in its family is kept, and the others cannot match it.",
-    "not_converged": "The fit did not converge.",
-    "cost_above_price": "The cost is at or above the price, and no higher one is both allowed and well founded.",
-    "far_from_recent_trend": "The order is far from recent sales, mainly because demand has just moved.",
-    "far_from_recent_day": "The order is far from recent sales, mainly for this period's calendar or drivers.",
-    "far_from_recent_price": "The order is far from recent sales, mainly because those were at other prices.",
-    "far_from_recent_costs": "The order is far from recent sales, mainly for what waste and running out cost.",
-    "far_from_recent_limits": "The order is far from recent sales, mainly because of its pack size or limits.",
-    "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
-    "price_effect_unclear": "The effect of price is too weak to tell from noise.",
-    "price_varied_little": "The price has varied too little to learn its effect from.",
-    "price_outside_history": "The price is outside those that this group has seen.",
-    "driver_outside_history": "A driver is far outside what this group has seen.",
-    "unseen_category": "A category is new to this group, and is taken as average.",
-    "missing_driver": "A driver is missing, and is taken as average.",
-    "missing_lag": "An earlier period that a lag needs is missing, and is taken as average.",
-    "often_sold_out": "Stock-outs hide demand at this service level, so the order may be too low.",
-    "level_beyond_history": "The history is too short to show demand at this service level; the order may be too low.",
-    "price_at_limit": "The best price is at a limit; one beyond it might earn more.",
-    "order_at_limit": "The order is at its smallest or largest allowed size.",
-    "resamples_failed": "Some resamples failed, and the intervals leave them out.",
-}
-"""The gravest come first."""
-KEPT = "The price is kept, since a gain from changing it is not as sure as min_confidence asks."
-BARELY_MOVED = "The price moves only as far as its limits need, since more is not as sure as min_confidence asks."
-"""Either starts a note that has no flag, since such a row is not in doubt."""
 _CURRENT_IS_ISOLATED = "The current price is as far out. Check it, since the gain and max_change start from it."
 
 Details = dict[str, dict[int, str]]
@@ -90,17 +48,13 @@ def decision_flags(solution: Solution) -> Flags:
     held_up = (decisions.unlimited_order < orders.least[:, 0]) & (orders.least[:, 0] > 0)
     rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
     is_held = ~np.isnan(decisions.choice.forgone_price)
-    # A best price that is not trusted is never charged, but running to a limit is part of the case against it.
-    best = np.where(
-        is_held & inputs.stance.is_distrusted,
-        decisions.choice.forgone_price,
-        np.where(is_held, np.nan, decisions.price),
-    )
     # Stock on hand may rightly be sold below its cost.
     is_markdown = (orders.on_hand[:, 0] > 0) & ~is_held
     trials = Trials.of(upcoming, decisions.choice.standing, inputs.rules, costs.cost[:, 0])
     flags = upcoming.flags | {
-        "no_shelf_price": upcoming.flag("no_shelf_price") & ~inputs.rules.is_kept,
+        "price_limits_conflict": inputs.rules.has_conflict & inputs.plannable,
+        "negative_stock": orders.has_negative_stock,
+        "overstock": is_overstocked(solution),
         "price_varied_little": np.isin(np.arange(len(is_held)), trials.rows) & ~upcoming.flag("price_never_changed"),
         "invalid_costs": upcoming.has_forecast & ~inputs.has_valid_costs,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
@@ -112,23 +66,40 @@ def decision_flags(solution: Solution) -> Flags:
         "price_outside_history": below_seen | above_seen,
         "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
         "level_beyond_history": rows_above_level < 1,
-        "price_at_limit": prices.has_choice & ((best == prices.low) | (best == prices.high)),
+        "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held,
         "order_at_limit": held_down | held_up,
     }
     flags |= far_from_recent(solution)
+    chooses_price = inputs.plannable & ~inputs.rules.is_kept
+    flags |= {code: flags[code] & chooses_price for code in ABOUT_PRICE_ONLY if code in flags}
     # Nothing else matters to an order of nothing, unless the history itself is misread.
     flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
     is_far_out = ~inputs.stance.is_ordinary & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
     without_size = np.flatnonzero(~inputs.shared.has_size).tolist() if inputs.shared else []
     salvage_pays = np.flatnonzero(inputs.problem.costs.valid & ~inputs.has_valid_costs).tolist()
     details = {
-        "invalid_costs": dict.fromkeys(salvage_pays, _SALVAGE_PAYS),
+        "invalid_costs": _invalid_costs(inputs.problem.costs) | dict.fromkeys(salvage_pays, _SALVAGE_PAYS),
+        "price_limits_conflict": inputs.rules.conflicts,
         "invalid_limits": inputs.rules.conflicts | dict.fromkeys(without_size, _NO_SIZE),
         "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
         **dict.fromkeys(["price_never_changed", "price_varied_little"], trials.advice()),
     }
-    remarks = _forgone(decisions.choice, upcoming.current_price, np.flatnonzero(is_held))
+    is_slight = np.abs(decisions.choice.forgone_price / decisions.price - 1) < inputs.stance.smallest_move
+    is_slight &= np.isnan(decisions.choice.forgone_probability)
+    remarks = _forgone(decisions.choice, upcoming.current_price, np.flatnonzero(is_held & ~is_slight))
     return Flags(flags | {"inactive": upcoming.has_stopped}, details, remarks)
+
+
+def _invalid_costs(costs: RowCosts) -> dict[int, str]:
+    """By row, a sentence with its costs."""
+    named = {"cost": costs.cost, "salvage": costs.salvage}
+    named["goodwill" if costs.loses_sale else "emergency cost"] = costs.shortage_cost
+    named |= {"holding cost": costs.holding_cost} if costs.holding_cost.any() else {}
+    sentences = {}
+    for row in np.flatnonzero(~costs.valid).tolist():
+        values = [f"{name} {'missing' if np.isnan(own[row, 0]) else f'{own[row, 0]:g}'}" for name, own in named.items()]
+        sentences[row] = f"This row has {', '.join(values)}."
+    return sentences
 
 
 def _forgone(choice: PriceChoice, current: Floats, rows: Ints) -> dict[int, str]:
@@ -169,8 +140,14 @@ def own_words(plan: pl.DataFrame) -> pl.Series:
 
 
 def needs_attention(plan: pl.DataFrame) -> pl.Series:
-    """A row that is only held by a limit does not: under `max_change`, most are."""
-    return plan["flags"].str.replace_many(["price_at_limit", "order_at_limit"], [""]).str.strip_chars() != ""
+    """Whether a flag asks for a look at the row before it is acted on.
+
+    A limit that has done its work does not, and nor does a doubt about new prices in a row whose price stays.
+    """
+    doubts = plan["flags"].str.replace_many(list(AT_LIMIT), [""])
+    on_order = doubts.str.replace_many(list(ABOUT_PRICE_ONLY), [""])
+    has_new_price = pl.Series(shelf_changes(plan) != 0) | plan["current_price"].is_null()
+    return doubts.zip_with(has_new_price, on_order).str.strip_chars() != ""
 
 
 def gravest_first(plan: pl.DataFrame) -> Ints:

@@ -18,6 +18,7 @@ from fractile.planning.prices.rules import PriceRules
 from fractile.planning.risk import Risk
 from fractile.planning.service import ServedPrices
 from fractile.planning.shared.limits import SharedLimits
+from fractile.planning.shared.room import prices_with_room
 from fractile.planning.values import RowValues
 
 
@@ -49,9 +50,15 @@ class PlanInputs:
         if limits.min_service is not None and limits.max_order is not None:
             # Stock that is carried in may serve a later period.
             is_asked = takes_part & chains.is_first if chains else takes_part
-            served = ServedPrices.of(upcoming, orders, rules.searched, is_asked)
+            served = ServedPrices.of(upcoming, orders, rules.unbounded, is_asked)
             rules = PriceRules.of(limits, upcoming, row_costs.cost[:, 0], takes_part, served)
-        problem = Newsvendor(upcoming.forecast, upcoming.nonnegative, row_costs, rules.searched, orders, risk)
+        problem = Newsvendor(
+            upcoming.forecast, upcoming.nonnegative, row_costs, rules.searched, orders, upcoming.safeguards, risk
+        )
+        if shared:
+            problem = replace(
+                problem, prices=prices_with_room(problem, rules, shared, takes_part & rules.searched.valid)
+            )
         return cls(upcoming, problem, rules, Stance.of(limits, upcoming, rules), shared, chains)
 
     @property

@@ -36,13 +36,16 @@ class Limits:
     """Each limit is a number, a column's name or an expression of the row; an empty cell means no limit.
 
     Without `min_price`, `max_price` or `price_points`, the price stays within those that the group has seen.
+    Under `method="auto"` it also stays within 25% of the current price or of the median recent one, unless `min_price`,
+    `max_price`, `max_change` or `price_points` says otherwise, and a new price is in whole cents.
     It moves by at most the share `max_change`, earns the share `min_margin` of itself, is a multiple of `price_step`,
     ends in `price_ending`, and is one for the rows of a period that agree in the columns `same_price`. Where these
     allow, it stays as it is unless a gain is as likely as `min_confidence`: 0.7 under `method="auto"`, and else 0.
-    `keep_price` overrules them all.
+    `keep_price` overrules them all. A row that they leave no price keeps its own, and is flagged.
 
     The order is a multiple of `pack_size` from `min_order` to
-    `max_order`. `on_hand` is stock that is already paid for, which the order excludes. Without a pack size,
+    `max_order`. `on_hand` is stock that is already paid for, which the order excludes; below zero it counts
+    as none. Without a pack size,
     orders are whole for a group whose sales all were, unless `whole_units` says otherwise. With the stock on hand,
     it meets demand with a chance of at least `min_service`.
 
@@ -74,7 +77,8 @@ class Limits:
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             if name not in ("price_points", "keep_price", "whole_units", *_KEYS) and getattr(self, name) is not None:
-                check_value(getattr(self, name), name, positive=name in ("max_price", "pack_size", "price_step"))
+                is_positive = name in ("max_price", "pack_size", "price_step")
+                check_value(getattr(self, name), name, signed=name == "on_hand", positive=is_positive)
         for name in _KEYS:
             object.__setattr__(self, name, tuple(names(getattr(self, name), name)) or None)
         self._check_shares()

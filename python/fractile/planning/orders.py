@@ -8,7 +8,7 @@ import numpy as np
 from fractile._levels import LEVELS
 from fractile._records import map_arrays, take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import DemandAtPrices, Forecast, QuantilePaths, TailValues
+from fractile.demand.model import DemandAtPrices, Forecast, QuantilePaths, Safeguards, TailValues
 from fractile.planning.allowed_orders import AllowedOrders
 from fractile.planning.costs import RowCosts
 from fractile.planning.prices.allowed import AllowedPrices
@@ -41,6 +41,7 @@ class Newsvendor:
     costs: RowCosts
     prices: AllowedPrices
     orders: AllowedOrders
+    safeguards: Safeguards
     risk: Risk | None = None
 
     def take(self, rows: Ints) -> "Newsvendor":
@@ -50,6 +51,7 @@ class Newsvendor:
             costs=take(self.costs, rows),
             prices=take(self.prices, rows),
             orders=take(self.orders, rows),
+            safeguards=self.safeguards,
             risk=self.risk,
         )
 
@@ -147,7 +149,7 @@ class Priced:
         the less they have to do with its sales, and the more those are taken from the quantiles alone.
         """
         is_charged, stocks = self.problem.costs.charge > 0, orders + self.problem.orders.on_hand
-        if not is_charged.any():
+        if not is_charged.any() or self.problem.safeguards is Safeguards.ALL:
             return self._outcomes(orders, self._shortages(orders))
         plain = self.uncharged()
         shortages = plain._shortages(orders, self.paths)
@@ -157,7 +159,30 @@ class Priced:
         return self._outcomes(orders, np.maximum(shortages, 0))
 
     def _shortages(self, orders: Floats, paths: QuantilePaths | None = None) -> Floats:
-        stocks = orders + self.problem.orders.on_hand
+        """The expected demand that each order leaves unmet. `orders` has the shape (candidate, row, k)."""
+        stocks, safeguards = orders + self.problem.orders.on_hand, self.problem.safeguards
+        if safeguards is Safeguards.ALL:
+            return self._shortages_from_quantiles(stocks)
+        published = self._published_shortages(stocks, paths)
+        if safeguards is Safeguards.BASIC and (is_impossible := self._are_impossible(stocks, published)).any():
+            return np.where(is_impossible, self._shortages_from_quantiles(stocks), published)
+        return published
+
+    def _shortages_from_quantiles(self, stocks: Floats) -> Floats:
+        """Sales are the stock less its leftovers, which only the quantiles below the stock decide."""
+        sales = np.array([stock - expected_leftover(self.paths, stock) for stock in stocks])
+        return np.maximum(self.demand.mean - sales, 0)
+
+    def _are_impossible(self, stocks: Floats, shortages: Floats) -> Mask:
+        """Whether no demand of zero or more could have this mean, this superquantile and these shortages."""
+        mean = self.demand.mean
+        sales, slack = mean - shortages, _ROUNDING * np.abs(mean)
+        lower_part_is_negative = mean < (1 - self._level) * self._tail.superquantile - slack
+        is_out_of_range = (sales < -slack) | (sales > stocks + slack)
+        return self.problem.nonnegative[:, None] & (stocks > 0) & (lower_part_is_negative | is_out_of_range)
+
+    def _published_shortages(self, stocks: Floats, paths: QuantilePaths | None) -> Floats:
+        """From the superquantile at the critical level. Under a heavy tail, that and the mean are both noisy."""
         # A charge leaves many prices with no order. Demand that is hardly ever negative then spares their integrals.
         is_deterred = (self.problem.costs.charge > 0) & (self._level == LEVELS[0]) & (self._tail.quantile >= 0)
         is_empty = (stocks <= 0) & (self.problem.nonnegative[:, None] | is_deterred)

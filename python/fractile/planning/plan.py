@@ -1,5 +1,6 @@
 """From a demand model, costs and limits to a plan: pose the inputs, decide, and lay out the table."""
 
+import warnings
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,6 +16,7 @@ from fractile.demand.model import (
     foreign_rows,
     upcoming_rows,
 )
+from fractile.planning.carried_values import about_carried_values
 from fractile.planning.costs import Costs, check_costs
 from fractile.planning.decisions import Decisions
 from fractile.planning.flags import Flags, decision_flags, flag_columns
@@ -42,7 +44,8 @@ def plan(
 ) -> pl.DataFrame:
     """The price and order that maximise each row's expected profit, chosen together within the limits.
 
-    By default a price changes only where its gain is likely.
+    By default a price changes only where its gain is likely, in whole cents, and by at most a quarter of the current
+    or the median recent price.
     Beside each price are the `current_price`, the `expected_gain` over keeping that, and the `gain_probability`.
 
     With `worst_share`, each row maximises `(1 - risk_weight) * expected_profit + risk_weight * worst_profit`, where
@@ -60,7 +63,10 @@ def plan(
     (3.32, 105.6)
     """
     inputs = plan_inputs(model, costs, upcoming, limits, periods, Risk.of(worst_share, risk_weight))
-    return plan_for(solve(inputs, executor))
+    solution = solve(inputs, executor)
+    for message in about_carried_values(solution, costs):
+        warnings.warn(message, stacklevel=2)
+    return plan_for(solution)
 
 
 def plan_inputs(

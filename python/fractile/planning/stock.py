@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fractile._levels import bracket
+from fractile._levels import bracket, cell_widths
 from fractile._types import Floats
 from fractile.demand.model import QuantilePaths
 
@@ -18,11 +18,14 @@ def _covered_shares(paths: QuantilePaths, stock: Floats) -> Floats:
 
 
 def expected_leftover(paths: QuantilePaths, stock: Floats) -> Floats:
-    """`E max(stock - demand, 0)`, by the trapezoid rule, which is exact here."""
-    levels, leftover = paths.levels, np.maximum(stock[..., None] - paths.quantiles, 0)
-    trapezoids = _covered_shares(paths, stock) * (leftover[..., :-1] + leftover[..., 1:])
-    between = np.einsum("...l,l->...", trapezoids, np.diff(levels) / 2)
-    return levels[0] * leftover[..., 0] + between + (1 - levels[-1]) * leftover[..., -1]
+    """`E max(stock - demand, 0)`: the trapezoid rule, less its excess in the step where demand passes the stock."""
+    levels, surplus = paths.levels, stock[..., None] - paths.quantiles
+    below = np.clip(np.count_nonzero(surplus > 0, axis=-1) - 1, 0, len(levels) - 2)[..., None]
+    over, under = (
+        np.maximum(sign * np.take_along_axis(surplus, below + step, -1)[..., 0], 0) for step, sign in ((0, 1), (1, -1))
+    )
+    overstated = np.diff(levels)[below[..., 0]] / 2 * over * under / np.where(over > 0, over + under, 1)
+    return np.einsum("...l,l->...", np.maximum(surplus, 0, out=surplus), cell_widths(levels)) - overstated
 
 
 def chance_in_stock(paths: QuantilePaths, stock: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Orders that are far from recent sales, and the main reason for each."""
+"""Orders that are far from recent sales, with the main reason for each, and stocks that are far beyond demand."""
 
 import numpy as np
 
@@ -12,6 +12,21 @@ REASONS = ["trend", "day", "price", "costs", "limits"]
 _FAR_FACTOR, _FAR_UNITS = 2, 3
 # Added to both sides of each ratio, as a share of the larger of order and recent sales, so that a zero has one.
 _DAMPING = 0.05
+# A stock is far beyond demand if it is far from this quantile of it, which is a good period's.
+_GOOD_PERIOD = 0.95
+
+
+def is_overstocked(solution: Solution) -> Mask:
+    """For each row. Stock that carries over has the demand of all its group's planned periods."""
+    inputs, on_hand = solution.inputs, solution.inputs.problem.orders.on_hand[:, 0]
+    first = inputs.chains.first if inputs.chains else np.arange(len(on_hand))
+    if not len(rows := np.flatnonzero(inputs.plannable & (on_hand[first] > 0))):
+        return np.zeros(len(on_hand), dtype=bool)
+    demand = inputs.upcoming.forecast.take(rows).at(solution.decisions.price[rows, None])
+    good_period = np.maximum(demand.tails(np.full((len(rows), 1), _GOOD_PERIOD)).quantile[:, 0], 0)
+    could_sell = np.bincount(first[rows], good_period, len(on_hand))
+    slack = np.where(inputs.upcoming.counts_whole, _FAR_UNITS, 0)
+    return inputs.plannable & (on_hand > _FAR_FACTOR * could_sell) & (on_hand >= could_sell + slack)
 
 
 def far_from_recent(solution: Solution) -> dict[str, Mask]:

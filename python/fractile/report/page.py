@@ -13,9 +13,10 @@ import polars as pl
 from plotly.offline import get_plotlyjs
 
 from fractile._types import Floats, Ints
-from fractile.evaluation.backtest import Backtest, sold_out_remarks
+from fractile.evaluation.backtest import Backtest, below_cost_remarks, sold_out_remarks
 from fractile.files.atomic import replacing
-from fractile.planning.flags import NOTES, count_flags, gravest_first, needs_attention, own_words
+from fractile.planning.flags import count_flags, gravest_first, needs_attention, own_words
+from fractile.planning.notes import NOTES
 from fractile.planning.plan import for_reading, naming_columns
 from fractile.planning.prices.changes import RANGE_CHANCE, Changes, shelf_changes
 from fractile.planning.shared.steps import SHADOW_COLUMNS
@@ -92,7 +93,7 @@ def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
         totals.append(("Expected gain", gain, f"{RANGE_CHANCE:.0%} range: {low} to {high}{unknown}"))
     is_urgent = needs_attention(plan)
     only_held = (plan["flags"] != "") & ~is_urgent
-    others = {"without a plan": plan["order"].null_count(), "more are at a limit": only_held.sum()}
+    others = {"without a plan": plan["order"].null_count(), "more have a note": only_held.sum()}
     return [
         *totals,
         ("Expected profit", profit),
@@ -187,7 +188,7 @@ def write_backtest_page(path: str | os.PathLike[str], result: Backtest, account:
     ]
     data = {
         "totals": totals,
-        "remarks": sold_out_remarks(result),
+        "remarks": below_cost_remarks(result) + sold_out_remarks(result),
         "account": account,
         "table": page_table(result.summary.drop("sold_out_rows")),
         "figures": {

@@ -134,8 +134,10 @@ def test_demand_that_is_negative_at_a_few_hours_is_forecast_so():
 @pytest.mark.parametrize("elasticity", [1, -5])
 def test_one_unlike_group_is_not_overruled_by_many_alike(time, elasticity):
     history = pl.concat(product([100] * 104, seed, -2 if seed else elasticity) for seed in range(200))
-    summary = model(time=time, form="exponential").fit(history).summary()
-    assert summary["elasticity"][0] == pytest.approx(elasticity, abs=0.4)
+    fitted = model(time=time, form="exponential").fit(history)
+    summary, plan = fitted.summary(), fr.plan(fitted, fr.LostSales(cost=0.1))
+    assert summary["elasticity"][0] == pytest.approx(min(elasticity, 0), abs=0.4)
+    assert ("demand_rises_with_price" in plan["flags"][0]) == (elasticity > 0)
     assert summary["borrowed"][0] < summary["borrowed"].median() / 5
 
 

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 
 import fractile as fr
 from histories import model, shop
-from plan_cases import MODELS, assert_as_recorded, history, model_results
+from plan_cases import MODELS, assert_as_released, history, model_results
 
 SAVED = Path(__file__).parents[2] / "saved"
 COSTS = fr.LostSales(cost="cost", goodwill=0.5)
@@ -42,7 +42,7 @@ def test_files_of_format_1_still_give_the_plans_they_gave_when_saved(name):
     """These files are never to be rewritten: a new format adds its own."""
     plan = fr.plan(fr.DemandModel.load(SAVED / "format-1" / f"{name}.model"), COSTS)
     then = pl.read_csv(SAVED / "format-1" / "plans.csv").filter(model=name).drop("model")
-    assert_frame_equal(plan.select(then.columns), then, rel_tol=1e-4)
+    assert_as_released({"next": plan}, {"next": then.to_dicts()})
 
 
 @pytest.mark.parametrize("file", sorted({*RELEASED.glob("*.model"), *RELEASED.glob("*.pickle")}), ids=lambda f: f.name)
@@ -57,7 +57,7 @@ def test_what_the_release_saved_or_pickled_gives_the_results_it_gave(file):
         results |= {name: results[name].with_columns(known) for name in ("next", "upcoming")}
     else:
         results = model_results(loaded)
-    assert_as_recorded(results, json.loads((RELEASED / "results.json").read_text())[name])
+    assert_as_released(results, json.loads((RELEASED / "results.json").read_text())[name])
 
 
 @pytest.mark.parametrize("file", sorted(RELEASED.glob("*.model")), ids=lambda file: file.name)
@@ -73,7 +73,7 @@ def test_a_model_of_format_1_that_is_saved_again_keeps_its_results(tmp_path, fil
 def test_files_of_format_2_still_give_the_results_they_gave_when_saved(file):
     """Nor are these ever to be rewritten. They hold the meaning of each signal and constant that a forecast uses."""
     recorded = json.loads((FORMAT_2 / "results.json").read_text())[file.stem]
-    assert_as_recorded(model_results(fr.DemandModel.load(file)), recorded)
+    assert_as_released(model_results(fr.DemandModel.load(file)), recorded)
 
 
 @pytest.mark.parametrize("duplicate", [lambda one: pickle.loads(pickle.dumps(one)), copy.copy, copy.deepcopy])

@@ -15,6 +15,7 @@ from fractile.demand.fit.mean_and_spread import CurveFitter, fit_alone
 from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
+from fractile.demand.fit.rising import without_rising_demand
 from fractile.demand.fit.rivals import curve_chances, elasticity_at, rivals_of
 from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
@@ -64,6 +65,8 @@ def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
         fit = with_lent_slopes(best.fit, best.own, data, recipe)
     else:
         fit = best.fit
+    if recipe.method.demand_never_rises:
+        fit = without_rising_demand(fit, best.own.information, data, recipe)
     return _with_price_doubt(fit, chances, tried, data, recipe)
 
 

@@ -23,9 +23,11 @@ _GAP_IN_SPREADS, _INNER_LEVEL = 0.75, 0.25
 _FEW_ROWS, _LEAST_PRICES = 2, 10
 # Beyond a gap of this factor, so can this share of the rows. A half-price offer that ran three times is ordinary.
 _WIDE_GAP, _FEW_SHARE = 2.25, 0.05
+# One and the same price on this many days was meant, unless it is as far off as a slipped decimal point would put it.
+_MANY_DAYS, _SLIP = 8, 8
 
 
-def coverage_of(sales: Data, visible_level: Floats, pools: Pools) -> Coverage:
+def coverage_of(sales: Data, visible_level: Floats, pools: Pools, periods_in_day: int) -> Coverage:
     lowest_terms, highest_terms = sales.extremes(sales.x)
     least_sales, _ = sales.extremes(sales.y)
     return Coverage(
@@ -36,11 +38,13 @@ def coverage_of(sales: Data, visible_level: Floats, pools: Pools) -> Coverage:
         visible_level=visible_level,
         nonnegative=least_sales >= 0,
         has_outlier=_has_dominant_row(sales) | _has_huge_return(sales, least_sales),
-        ordinary_prices=_ordinary_prices(replace(sales, weights=None), lowest_terms[:, PRICE], highest_terms[:, PRICE]),
+        ordinary_prices=_ordinary_prices(
+            replace(sales, weights=None), lowest_terms[:, PRICE], highest_terms[:, PRICE], periods_in_day
+        ),
     )
 
 
-def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats) -> Floats:
+def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats, periods_in_day: int) -> Floats:
     """Shape (group, 2): the range of each group's prices, less the few that a wide gap parts from the others."""
     prices, ordinary = np.ascontiguousarray(sales.x[:, PRICE]), np.column_stack([lowest, highest])
     if not np.any(highest > _HIGH_GAP * lowest):
@@ -50,13 +54,25 @@ def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats) -> Floats:
     low_gap, high_gap = np.maximum(least_gap, _LOW_GAP), np.maximum(least_gap, _HIGH_GAP)
     is_suspect = (inner_low > low_gap * lowest) | (highest > high_gap * inner_high)
     for group in np.flatnonzero(is_suspect & (sales.sizes >= _LEAST_PRICES)):
-        own = np.sort(prices[sales.offsets[group] : sales.offsets[group + 1]])
+        in_time = prices[sales.offsets[group] : sales.offsets[group + 1]]
+        own = np.sort(in_time)
         few, steps = max(_FEW_ROWS, int(_FEW_SHARE * len(own))), own[1:] / own[:-1]
         wide_gap = np.where(np.arange(few) < _FEW_ROWS, 1, _WIDE_GAP)
         below = np.flatnonzero(steps[:few] > np.maximum(low_gap[group], wide_gap))
         above = np.flatnonzero(steps[::-1][:few] > np.maximum(high_gap[group], wide_gap))
-        ordinary[group] = own[below.max(initial=-1) + 1], own[-2 - above.max(initial=-1)]
+        low, high = own[below.max(initial=-1) + 1], own[-2 - above.max(initial=-1)]
+        is_apart = ((in_time < low) & (in_time > low / _SLIP)) | ((in_time > high) & (in_time < high * _SLIP))
+        regular = [low, high, *_charged_on_many_days(in_time, is_apart, periods_in_day)]
+        ordinary[group] = min(regular), max(regular)
     return ordinary
+
+
+def _charged_on_many_days(prices: Floats, among: Mask, periods_in_day: int) -> Floats:
+    """Those of these prices that are a regular tariff or offer, however far they are from the others."""
+    rows = np.flatnonzero(among)
+    price_days = np.unique(np.column_stack([prices[rows], rows // periods_in_day]), axis=0)
+    distinct, days = np.unique(price_days[:, 0], return_counts=True)
+    return distinct[days >= _MANY_DAYS]
 
 
 def _has_huge_return(sales: Data, least_sales: Floats) -> Mask:

@@ -102,6 +102,11 @@ class Evidence:
     """Shape (fit, column, column), of the slopes of the columns that follow the price."""
     rivals: Rivals | None = None
     """A saved model may lack both, and then says nothing of gains."""
+    rose_with_price: Mask | None = None
+    """Whether the price's slope was above zero, and so was set to zero.
+
+    It is None where demand may rise with price: for a published method, and in models from commit b5601dd or earlier.
+    """
 
 
 @dataclass(frozen=True)
@@ -170,7 +175,8 @@ class Parameters:
     @property
     def can_price(self) -> Mask:
         """Whether the history says enough of other prices to choose one."""
-        return (self.mean_and_spread.scaling.scales[:, PRICE] > 0) & ~self.evidence.too_few_rows
+        price_varied, rose = self.mean_and_spread.scaling.scales[:, PRICE] > 0, self.evidence.rose_with_price
+        return (price_varied if rose is None else price_varied | rose) & ~self.evidence.too_few_rows
 
     def take(self, fits: Ints) -> "Parameters":
         """These fits, with just the level slopes that they need."""

@@ -56,6 +56,8 @@ class Method(ABC):
     """On the variance of the price's slope in a gain, for what the spread and the tails add to it."""
     mixes_levels: bool
     """Whether a level's tail uses its neighbours', so that a fit cannot leave any level out."""
+    demand_never_rises: bool
+    """Whether a higher price is never forecast to sell more, whatever the history showed."""
 
     @abstractmethod
     def clip(self, group_rows: Floats) -> Floats:
@@ -87,6 +89,8 @@ class Recipe:
     """Whether they also borrow from all the others, as far as they are alike."""
     learnable: Mask
     """As in `History`."""
+    periods_in_day: int
+    """One, unless periods are shorter than a day."""
     executor: Executor | None = None
 
     @property
@@ -97,6 +101,11 @@ class Recipe:
     @property
     def is_penalised(self) -> bool:
         return self.penalties != Penalties()
+
+    @property
+    def bounds_price_slope(self) -> bool:
+        """Whether the fit keeps the price's slope from going above zero. `FallingForecast` serves other price terms."""
+        return self.method.demand_never_rises and not self.roles.has_price_terms
 
     def free_slopes(self, varies: Mask) -> Ints:
         """How many slopes each group's rows must pay for. Under a penalty only the price's is free."""

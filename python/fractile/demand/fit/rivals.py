@@ -37,9 +37,8 @@ def rivals_of(
     """`elasticities` are from when the curves were compared. All move as the chosen one has since."""
     is_chosen = np.arange(chances.shape[1]) == curve_index[:, None]
     # Further terms in the price bend the curve themselves, and their own errors hold the doubt about its shape.
-    is_bent = np.any(recipe.roles.follows_price & recipe.roles.in_mean & recipe.roles.is_driver)
     return Rivals(
-        chances=1.0 * is_chosen if is_bent else chances,
+        chances=1.0 * is_chosen if recipe.roles.has_price_terms else chances,
         elasticities=elasticities + (final_elasticity - elasticities[is_chosen])[:, None],
         usual_price=usual_price,
         pivot_price=pivot_price,

@@ -16,6 +16,7 @@ from fractile.demand.fit.recipe import Penalties, Recipe
 from fractile.demand.fit.residuals import residuals_of
 from fractile.demand.fit.stock_outs import fit_demand
 from fractile.demand.history.arrays import History
+from fractile.demand.history.periods import periods_in_days
 from fractile.solvers.problem import Data
 
 
@@ -32,6 +33,7 @@ def recipe_for(history: History, penalties: Penalties, executor: Executor | None
         groups_vote=not spec.strictly_alone,
         borrows=spec.borrows_unasked,
         learnable=history.learnable,
+        periods_in_day=max(round(periods_in_days(digest.timeline, 1)), 1) if digest.timeline else 1,
         executor=executor,
     )
 
@@ -53,7 +55,7 @@ def fit_parameters(sales: Data, sold_out: Mask, recipe: Recipe, levels: Floats =
         mean_and_spread=demand.fit.mean_and_spread,
         evidence=demand.fit.evidence,
         tails=tail_fit.tails,
-        coverage=coverage_of(sales, demand.visible_level, recipe.pools),
+        coverage=coverage_of(sales, demand.visible_level, recipe.pools, recipe.periods_in_day),
         levels=levels,
         level_slopes=tail_fit.level_slopes,
     )

@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import polars as pl
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.periods import Timeline, periods_in_days, recent_periods
+from fractile.demand.history.price_units import price_units
 from fractile.tables.gaps import Gaps
 
 # However steadily a group has sold, it has stopped only after a week of zeros, and three of them: less is an empty
@@ -67,7 +69,7 @@ class Activity:
         return replace(activity._with_sales(rows, is_sale, periods), longest_silence=longest)
 
     def having_seen(self, later: SalesRows, sold_out: Mask, timeline: Timeline) -> Self:
-        """After these rows too, which follow the history."""
+        """After these rows too, which follow their groups' own."""
         columns = [
             np.append(old, new) for old, new in zip(vars(self.recent).values(), vars(later).values(), strict=True)
         ]
@@ -76,7 +78,9 @@ class Activity:
         waited = replace(
             self,
             recent=recent,
-            silence=self.silence + len(periods),
+            counts_whole=self.counts_whole
+            & (np.bincount(later.group_index, later.sales % 1 != 0, len(self.zeros)) == 0),
+            silence=self.silence + np.sum(periods > self.recent.periods.max()),
             zeros=self.zeros + np.bincount(later.group_index, minlength=len(self.zeros)),
         )
         return waited._with_sales(later, (later.sales != 0) | sold_out, periods)
@@ -103,6 +107,21 @@ class Activity:
         prices, is_priced = self.recent.prices, 1.0 * (self.recent.prices > 0)
         by_unit = self._recent_mean(prices, is_priced * np.maximum(self.recent.sales, 0))
         return (self._recent_mean(prices, is_priced) + by_unit) / 2
+
+    @property
+    def median_price(self) -> Floats:
+        """Of the recent rows; NaN for a group without a recent price."""
+        rows = pl.DataFrame({"group": self.recent.group_index, "price": self.recent.prices})
+        found = rows.filter(pl.col("price") > 0).group_by("group").median()
+        medians = np.full(len(self.zeros), np.nan)
+        medians[found["group"]] = found["price"]
+        return medians
+
+    @property
+    def price_unit(self) -> Floats:
+        """From the recent rows with a sale, since others may only repeat an earlier price. NaN if there is none."""
+        sold = take(self.recent, (self.recent.prices > 0) & (self.recent.sales != 0))
+        return price_units(sold.group_index, sold.prices, len(self.zeros))
 
     def _recent_mean(self, values: Floats, weights: Floats) -> Floats:
         sums, sizes = (

@@ -1,6 +1,6 @@
 """A sales history made ready to fit: ordered into groups, with its terms and without unusable rows."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +25,8 @@ from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
 from fractile.demand.history.remarks import about_short_seasons, about_spellings, shared_periods
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
+from fractile.demand.history.unit_costs import with_unit_costs
+from fractile.demand.history.unsteady import unsteady_columns
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable, clean
@@ -89,7 +91,7 @@ class _Usability:
 
 
 def clean_table(
-    table: Any, spec: Spec, what: str, values: Iterable[str] = (), *, counts_periods: bool = False
+    table: Any, spec: Spec, what: str, values: Sequence[str] = (), *, counts_periods: bool = False
 ) -> CleanTable:
     """A user's history or upcoming rows, with the names and types that `spec` needs. `what` names it in messages.
 
@@ -98,13 +100,14 @@ def clean_table(
     names = [*spec.named_columns, *mentioned_columns(spec.given_terms)]
     frame = as_frame(table, what)
     own = set(map(plain_name, names))
-    return clean(
+    cleaned = clean(
         frame,
-        names=names + [name for name in columns_behind(list(values), frame.columns) if plain_name(name) not in own],
+        names=names + [name for name in columns_behind(values, frame.columns) if plain_name(name) not in own],
         numeric=[spec.demand, spec.price],
         time=spec.time,
         counts_periods=counts_periods,
     )
+    return CleanTable(with_unit_costs(cleaned.frame, values, spec)) if what == "history" else cleaned
 
 
 def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -> History:
@@ -147,6 +150,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
     _refuse_huge_values(data, [*terms.names, spec.demand])
     latest_rows = _latest_rows(rows.frame, sizes, tests.priced, spec)
     shared = shared_periods(rows.frame, rows.group_index, timeline, spec)
+    sold = _sales_rows(rows, has_outcome, timeline, spec)
     digest = HistoryDigest(
         terms=terms,
         roles=roles,
@@ -156,9 +160,10 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         pool_index=rows.pool_index,
         rows_used=rows_used,
         rows_left_out=sizes - rows_used,
-        activity=_activity(rows, has_outcome, sold_out > 0, timeline, spec),
+        activity=Activity.of(sold, sold_out[has_outcome] > 0, len(sizes), timeline),
         opening=_opening(rows, latest_rows, timeline, spec),
         has_receipt_lines=shared.are_receipt_lines,
+        unsteady_columns=unsteady_columns(rows.frame.filter(has_outcome), sold, len(sizes), timeline),
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
     remarks = about_spellings(digest, spec) + shared.remarks
@@ -249,17 +254,15 @@ def _time_terms(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> _T
     return _TimeTerms(calendar + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec))
 
 
-def _activity(rows: _OrderedRows, known: Mask, sold_out: Mask, timeline: Timeline | None, spec: Spec) -> Activity:
-    """From the rows whose sales are `known`, even those that a fit cannot use."""
+def _sales_rows(rows: _OrderedRows, known: Mask, timeline: Timeline | None, spec: Spec) -> SalesRows:
+    """The rows whose sales are `known`, even those that a fit cannot use."""
     group_index = rows.group_index[known]
     if timeline and spec.time:
         periods = timeline.periods(rows.frame[spec.time]).fill_null(0).to_numpy()[known]
     else:
         periods = np.arange(1, len(group_index) + 1) - np.cumsum(np.bincount(group_index))[group_index]
     sales, prices = (rows.frame[name].to_numpy()[known] for name in (spec.demand, spec.price))
-    return Activity.of(
-        SalesRows(group_index, periods, sales, np.nan_to_num(prices)), sold_out[known], len(rows.pool_index), timeline
-    )
+    return SalesRows(group_index, periods, sales, np.nan_to_num(prices))
 
 
 def _opening(rows: _OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> Opening | None:

@@ -1,6 +1,6 @@
 """What a fitted model keeps of its history, besides the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -36,6 +36,8 @@ class HistoryDigest:
     totalling: Totalling | None = None
     """How a command made the history from its file."""
     has_receipt_lines: bool = False
+    unsteady_columns: dict[str, Mask] = field(default_factory=dict)
+    """By column, the groups in which it often changes."""
 
     @property
     def is_fitted(self) -> Mask:

@@ -19,6 +19,8 @@ _WEEKS = 8
 # Some groups are closed when others are open only if they have rows for this share of the other open periods.
 # If not, they may simply lack the rows on which nothing sold.
 _REGULAR_SHARE = 0.9
+# Missing periods are looked for only this far ahead, which is over fifty years of half-hours.
+_MOST_MISSING = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,20 @@ class Opening:
                 break
             times = steps.following(times).zip_with(pl.Series(is_closed), times)
         return times.alias(name)
+
+
+def missing_periods(last: pl.Series, later: pl.Series, opening: Opening | None, timeline: Timeline) -> list[pl.Series]:
+    """The unbroken runs of open periods that the `later` times lack, from after the one time `last` to their end."""
+    closed = np.zeros(1, dtype=bool) if opening is None else opening.closed[0]
+    steps = timeline if len(closed) == 1 else replace(timeline, step=_WEEK / len(closed))
+    present = steps.periods(later).to_numpy() - steps.periods(last)[0]
+    ahead = np.arange(1, min(present.max(), _MOST_MISSING))
+    times = steps.following(last.new_from_index(0, len(ahead)), pl.Series(ahead))
+    is_open = ~closed[_ticks(times, len(closed)) % len(closed)] if len(closed) > 1 else np.ones(len(ahead), dtype=bool)
+    places = np.flatnonzero(~np.isin(ahead[is_open], present))
+    runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1) if len(places) else []
+    times = times.filter(is_open)
+    return [times.gather(run) for run in runs]
 
 
 def _ticks(times: pl.Series, slots: int) -> Ints:

@@ -66,18 +66,22 @@ class Timeline:
         """The number of the nearest period."""
         return ((_places(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
 
-    def following(self, times: pl.Series) -> pl.Series:
-        """The times one period later."""
-        time = pl.col("time")
+    def following(self, times: pl.Series, periods: int | pl.Series = 1) -> pl.Series:
+        """The times one period later, or so many periods later, which may be a number for each."""
+        time, count = pl.col("time"), pl.lit(periods)
+
+        def offset_by(step: float, unit: str) -> pl.Expr:
+            return time.dt.offset_by(pl.format("{}" + unit, count.cast(pl.Int64) * int(step)))
+
         if self.unit == "number":
-            later = time + (int(self.step) if times.dtype.is_integer() else self.step)
+            later = time + count * (int(self.step) if times.dtype.is_integer() else self.step)
         elif self.unit == "months":
-            same_day = time.dt.offset_by(f"{int(self.step)}mo")
+            same_day = offset_by(self.step, "mo")
             is_month_end = time.dt.day() == time.dt.month_end().dt.day()
             later = pl.when(is_month_end).then(same_day.dt.month_end()).otherwise(same_day)
         else:
             # Whole days keep the time of day when the clocks change.
-            later = time.dt.offset_by(f"{int(self.step // DAY)}d" if self.step % DAY == 0 else f"{int(self.step)}us")
+            later = offset_by(self.step // DAY, "d") if self.step % DAY == 0 else offset_by(self.step, "us")
         return times.to_frame("time").select(later).to_series().alias(times.name)
 
 

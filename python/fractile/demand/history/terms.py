@@ -41,6 +41,11 @@ class ColumnRoles:
         """The drivers that are not the calendar's."""
         return self.is_driver & ~self.is_calendar
 
+    @property
+    def has_price_terms(self) -> bool:
+        """Whether the mean has a term such as `price * promotion`, so that the price has more than one slope."""
+        return bool(np.any(self.follows_price & self.in_mean & self.is_driver))
+
 
 def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[bool], offsets: Floats) -> ColumnRoles:
     """From an entry for each term."""

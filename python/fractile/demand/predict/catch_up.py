@@ -1,70 +1,157 @@
 """A fitted model brought up to the end of newer sales. Its level and latest rows move on; nothing is fitted again."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from fractile._types import Ints
+from fractile._types import Floats, Ints
 from fractile.demand.fit.moving.update import having_seen
 from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.activity import SalesRows
-from fractile.demand.history.digest import HistoryDigest
+from fractile.demand.history.opening import missing_periods
+from fractile.demand.history.periods import DAY, Timeline
 from fractile.demand.predict.moving import later_rows
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
-from fractile.tables.frames import pick, rows_at
+from fractile.tables.frames import pick, require_columns, rows_at
+from fractile.tables.times import on_the_local_clock
+from fractile.tables.totals.account import counted
+
+# A warning names this many runs of missing periods.
+_NAMED_RUNS = 3
+_FIXED_LEVEL = (
+    "The model has a fixed level, so newer sales move on its dates, prices and lags, but not its level. "
+    "Fit it again to learn from them."
+)
 
 
-def caught_up(model: FittedModel, table: CleanTable, last_time: pl.Series) -> FittedModel:
-    """`table` has totals in order of time within each group, from a file that ends in the period `last_time`.
+@dataclass(frozen=True)
+class Update:
+    model: FittedModel
+    warnings: list[str]
 
-    Its rows of periods that the model has seen, and of groups that it lacks, are passed over.
+
+def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None = None) -> Update:
+    """Follow the rows that are later than their groups' last. The others are passed over.
+
+    `file_end` is the period that the file behind the table ends in, which it may cover only in part.
     """
-    spec, digest, timeline, activity = model.spec, model.digest, model.digest.timeline, model.digest.activity
-    if not (spec.time and timeline and digest.opening and activity):
-        return model
-    last_time = pl.concat([digest.opening.last_time.alias("time"), last_time.alias("time")]).sort().tail(1)
-    digest = replace(digest, opening=replace(digest.opening, last_time=last_time))
-    frame, group_index = table.frame, model.group_index(table.frame)
-    digest = replace(digest, latest_rows=_with_further_columns(digest.latest_rows, frame, group_index))
-    is_later = timeline.periods(frame[spec.time]).to_numpy() > activity.recent.periods.max()
-    rows = np.flatnonzero(is_later & (group_index >= 0) & digest.is_fitted[group_index])
-    if not len(rows):
-        return replace(model, digest=digest)
-    rows = rows[np.argsort(group_index[rows], kind="stable")]
-    frame, group_index, periods = frame[rows], group_index[rows], timeline.periods(frame[rows][spec.time])
+    spec, digest, timeline = model.spec, model.digest, model.digest.timeline
+    if not (spec.time and timeline):
+        raise ValueError("A model without a time column cannot tell which rows are newer. Fit it again.")
+    frame = _with_times_like_history(table.frame, model, spec.time)
+    group_index, seen_times = model.group_index(frame), digest.latest_rows[spec.time].alias("time")
+    times, last_seen = frame[spec.time].alias("time"), seen_times.sort().tail(1)
+    periods = timeline.periods(times).cast(pl.Float64).to_numpy()
+    is_known = (group_index >= 0) & digest.is_fitted[group_index]
+    last_periods = timeline.periods(seen_times).cast(pl.Float64).to_numpy()
+    is_later = ~(periods <= np.where(is_known, last_periods[group_index], np.nanmax(last_periods)))
 
-    sales, parameters = frame[spec.demand].to_numpy(), model.parameters
-    sold_out = numbers(frame[spec.sold_out]).to_numpy() > 0 if spec.sold_out else np.zeros(len(rows), dtype=bool)
-    if not isinstance(parameters, Parameters):
-        later = later_rows(parameters.level.effects, upcoming_rows(model, CleanTable(frame)).terms, sales, sold_out)
+    warnings = []
+    if spec.by and (lacking := pick(frame, spec.by).filter(~is_known)).height:
+        count = counted(lacking.n_unique(), "group")
+        warnings.append(f"The model lacks {count} of this history. Fit it again to plan them.")
+    digest = replace(digest, latest_rows=_with_further_columns(digest.latest_rows, frame, group_index, periods))
+    model, rows = replace(model, digest=digest), np.flatnonzero(is_later & is_known)
+    if len(rows):
+        rows = rows[np.lexsort((periods[rows], group_index[rows]))]
+        require_columns(frame, [*spec.named_columns, *model.driver_columns], " in the newer history")
+        has_sales = ~np.isnan(periods + frame[spec.demand].to_numpy())[rows]
+        if not has_sales.all():
+            warnings.append(f"Rows left out: {np.sum(~has_sales):,} with no time or no demand.")
+        rows = rows[has_sales]
+    if len(rows):
+        _refuse_shared_periods(rows, group_index, periods, spec.time)
+        warnings += _about_missing(missing_periods(last_seen, times.gather(rows), digest.opening, timeline), timeline)
+        model, left_out = _having_seen(model, frame[rows], group_index[rows], periods[rows].astype(np.int64))
+        if left_out:
+            warnings.append(f"The level did not follow {counted(left_out, 'row')} without a price or a driver.")
+        warnings += [_FIXED_LEVEL] * isinstance(model.parameters, Parameters)
+    if opening := digest.opening:
+        ends = [opening.last_time, times.gather(rows), *([] if file_end is None else [file_end])]
+        last_time = pl.concat([end.alias("time").to_frame() for end in ends], how="vertical_relaxed")["time"].sort()
+        model = replace(model, digest=replace(model.digest, opening=replace(opening, last_time=last_time.tail(1))))
+    return Update(model, warnings)
+
+
+def _with_times_like_history(frame: pl.DataFrame, model: FittedModel, time: str) -> pl.DataFrame:
+    require_columns(frame, [*model.spec.by, time], " in the newer history")
+    if frame.is_empty():
+        raise ValueError("The newer history has no rows.")
+    kind = model.digest.latest_rows[time].dtype
+    if frame[time].dtype.is_temporal() != kind.is_temporal():
+        raise ValueError(f'Column "{time}" holds dates in one of the two histories, and numbers in the other.')
+    if not kind.is_temporal():
+        return frame
+    times, zone = frame[time].alias("time"), getattr(kind, "time_zone", None)
+    if zone is None:
+        times = on_the_local_clock(times)
+    elif getattr(times.dtype, "time_zone", None) is None:
+        times = times.cast(pl.Datetime).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+    return frame.with_columns(times.cast(kind).alias(time))
+
+
+def _refuse_shared_periods(rows: Ints, group_index: Ints, periods: Floats, time: str) -> None:
+    """The rows are in order of group and period."""
+    if np.any(repeats := (np.diff(group_index[rows]) == 0) & (np.diff(periods[rows]) == 0)):
+        one, other = rows[repeats.argmax() :][:2] + 1
+        raise ValueError(
+            f'Rows {one} and {other} of the newer history are of one group and one period of "{time}". '
+            "Give a row for each group and period, with periods as long as those that the model was fitted to."
+        )
+
+
+def _about_missing(runs: list[pl.Series], timeline: Timeline) -> list[str]:
+    if not runs:
+        return []
+    named = [str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs[:_NAMED_RUNS]]
+    noun = {DAY: "day", 7 * DAY: "week"}.get(timeline.step, "period") if timeline.has_dates else "period"
+    return [
+        f"The newer history is missing {counted(sum(map(len, runs)), noun)} that the model has not seen either: "
+        f"{', '.join(named)}{', and more' * (len(runs) > _NAMED_RUNS)}. Unless the shop was closed, the plan lacks "
+        "those sales: give a history that has them."
+    ]
+
+
+def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, periods: Ints) -> tuple[FittedModel, int]:
+    """The model after these later rows, in order of group and time, and how many of them a fit could not have used."""
+    spec, digest, parameters = model.spec, model.digest, model.parameters
+    timeline = digest.timeline
+    assert timeline is not None
+    sales, prices = frame[spec.demand].to_numpy(), np.nan_to_num(frame[spec.price].to_numpy())
+    sold_out = numbers(frame[spec.sold_out]).to_numpy() > 0 if spec.sold_out else np.zeros(len(frame), dtype=bool)
+    upcoming = upcoming_rows(model, CleanTable(frame))
+    is_sound = (prices > 0) & ~upcoming.flags["missing_driver"]
+    if not isinstance(parameters, Parameters) and len(rows := np.flatnonzero(is_sound)):
+        later = later_rows(parameters.level.effects, upcoming.terms.take(rows), sales[rows], sold_out[rows])
         parameters = replace(parameters, level=having_seen(parameters.level, later))
     if spec.lags:
-        sources = [digest.lag_sources, lags.lag_sources(frame, group_index, periods, spec)]
+        sources = [digest.lag_sources, lags.lag_sources(frame, group_index, pl.Series(periods), spec)]
         digest = replace(digest, lag_sources=lags.still_needed(pl.concat(sources, how="diagonal_relaxed"), spec))
-    sold = SalesRows(group_index, periods.to_numpy(), sales, np.nan_to_num(frame[spec.price].to_numpy()))
-    activity = activity.having_seen(sold, sold_out, timeline)
-    digest = replace(digest, activity=activity, latest_rows=_latest_rows(digest, frame, group_index))
-    return replace(model, digest=digest, parameters=parameters)
+    if digest.activity:
+        sold = SalesRows(group_index, periods, sales, prices)
+        digest = replace(digest, activity=digest.activity.having_seen(sold, sold_out, timeline))
+    values = pick(frame, [name for name in frame.columns if name not in (*spec.by, *(spec.pool or []))])
+    latest = _latest_rows(digest.latest_rows, values.filter(is_sound), group_index[is_sound])
+    latest = _latest_rows(latest, pick(frame, filter(None, [spec.time])), group_index)
+    return replace(model, digest=replace(digest, latest_rows=latest), parameters=parameters), int(np.sum(~is_sound))
 
 
-def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index: Ints) -> pl.DataFrame:
+def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index: Ints, periods: Floats) -> pl.DataFrame:
     """Such as a cost that was not named when the model was fitted. Each group takes its last row's."""
-    last = np.full(len(latest) + 1, -1)
-    np.maximum.at(last, group_index, np.arange(len(rows)))
+    in_time, last = np.argsort(np.nan_to_num(periods, nan=-np.inf), kind="stable"), np.full(len(latest) + 1, -1)
+    np.maximum.at(last, group_index[in_time], np.arange(len(rows)))
     further = pick(rows, [name for name in rows.columns if name not in latest.columns])
-    return latest.with_columns(*rows_at(further, last[:-1])) if further.width else latest
+    return latest.with_columns(*rows_at(further[in_time], last[:-1])) if further.width else latest
 
 
-def _latest_rows(digest: HistoryDigest, later: pl.DataFrame, group_index: Ints) -> pl.DataFrame:
-    """A column that the later rows lack keeps its values."""
-    old, source = digest.latest_rows, np.arange(len(digest.latest_rows))
+def _latest_rows(old: pl.DataFrame, later: pl.DataFrame, group_index: Ints) -> pl.DataFrame:
+    """Each group's last of the `later` rows in place of its old one. A column that they lack keeps its values."""
+    source = np.arange(len(old))
     np.maximum.at(source, group_index, len(old) + np.arange(len(later)))
-    both = pl.concat(
-        [pick(old, [name for name in old.columns if name in later.columns]), later], how="diagonal_relaxed"
-    )
+    both = pl.concat([pick(old, later.columns), later], how="vertical_relaxed")
     return old.with_columns(*both[source])

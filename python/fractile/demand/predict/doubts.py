@@ -1,4 +1,4 @@
-"""What the history cannot vouch for in upcoming rows. The keys are the codes of `planning/flags.py`."""
+"""What the history cannot vouch for in upcoming rows. The keys are the codes of `planning/notes.py`."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from fractile.demand.fit.moving.parameters import MovingParameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import NO_SHELF_PRICE
 from fractile.demand.history.terms import PRICE
+from fractile.demand.predict.falling import FallingForecast
 from fractile.demand.predict.kinds import AnyForecast
 
 # A driver is far outside the history when it lies beyond it by this share of its range.
@@ -72,8 +73,11 @@ def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
     has_price_slope = parameters.can_price[fit_index]
     lowest, highest = coverage.price_range.T
-    at_lowest, at_highest = forecast.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
+    as_fitted = forecast.fitted if isinstance(forecast, FallingForecast) else forecast
+    at_lowest, at_highest = as_fitted.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
     rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
+    if evidence.rose_with_price is not None:
+        rises |= has_price_slope & evidence.rose_with_price
     latest = model.digest.latest_rows
     is_weighed = (
         latest[NO_SHELF_PRICE].to_numpy()

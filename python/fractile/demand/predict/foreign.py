@@ -7,7 +7,7 @@ import polars as pl
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Ints
-from fractile.demand.predict.protocol import Demand, PriceDoubt, QuantilePaths, TailValues, UpcomingRows
+from fractile.demand.predict.protocol import Demand, PriceDoubt, QuantilePaths, Safeguards, TailValues, UpcomingRows
 from fractile.tables.columns import amounts
 
 # Such a model is exact at any level, so its paths are finer than a fitted one's and go further into the tails.
@@ -77,6 +77,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         highest_price_seen=unknown,
         knows_doubt=False,
         averages_over_doubt=False,
+        safeguards=Safeguards.NONE,
         peers=np.zeros(len(frame), dtype=np.int64),
         price_effect_unknown=never,
         nonnegative=never,
@@ -84,6 +85,8 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         tail_rows=unknown,
         recent_demand=unknown,
         recent_price=unknown,
+        median_price=unknown,
+        price_unit=unknown,
         counts_whole=never,
         has_stopped=never,
         group_index=np.full(len(frame), -1),
@@ -91,4 +94,5 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         period_index=np.zeros(len(frame), dtype=np.int64),
         is_later_period=never,
         flags={},
+        unsteady_columns={},
     )

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fractile._levels import LEVELS, Bracket, bracket, cell_widths, mean_above
-from fractile._records import take
+from fractile._records import take, where
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.blend import Expectation, Question, expect
 from fractile.demand.fit.moving.noise import scale_factor
@@ -77,11 +77,15 @@ class MovingForecast:
         steady_effect = bounded(level.effects.driver_effect(z, fits, ~roles.follows_price))
         question, pools = Question.of(signals, steady_effect, z, fits, level.effects, roles), level.pool_index[fits]
         expected = expect(question, parameters.blend, pools, level.typical_error[fits])
+        expected = replace(expected, log_scale=expected.log_scale + np.log(scale_factor(signals.selling_share)))
+        # A lumpy group's quantiles are multiples of its level, which no signal corrects.
+        log_level = signals.log_level + steady_effect
+        in_proportion = Expectation(log_mean=log_level, log_scale=log_level, scale_power=np.ones(len(fits)))
         outlook = _Outlook(
             effects=take(level.effects, fits),
             evidence=take(parameters.evidence, fits),
             steady_effect=steady_effect,
-            expected=replace(expected, log_scale=expected.log_scale + np.log(scale_factor(signals.selling_share))),
+            expected=where(level.smoothing.is_lumpy[fits], in_proportion, expected),
             pool_index=pools,
             own_paths=noise.own_paths[fits],
             units=parameters.units[fits] * (parameters.has_sales[fits] | signals.has_sold),

@@ -1,6 +1,7 @@
 """How planning sees demand, whether it comes from a `DemandModel` or from a user's own model."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -84,6 +85,20 @@ class Forecast(Protocol):
         ...
 
 
+class Safeguards(Enum):
+    """What a plan does unasked to stay sensible where the fitted numbers are not. docs/prices.md has the rules."""
+
+    NONE = auto()
+    """For a published method or a user's own model: the published formula for profit, and any price that was seen."""
+    BASIC = auto()
+    """For the default method as commit b5601dd or an earlier one saved it.
+
+    Moves of price are bounded, and the published formula gives way only where its sales are impossible.
+    """
+    ALL = auto()
+    """For the default method: bounded moves in whole cents, none on noise, and sales from the quantiles alone."""
+
+
 @dataclass(frozen=True)
 class UpcomingRows:
     """The rows to plan, and what the model knows of each. NaN stands for unknown."""
@@ -103,6 +118,7 @@ class UpcomingRows:
     """Whether the forecast can say how sure it is of other prices."""
     averages_over_doubt: bool
     """Whether its method chooses prices under that doubt unasked."""
+    safeguards: Safeguards
     peers: Ints
     """How many other groups its slopes were learnt with."""
     price_effect_unknown: Mask
@@ -116,6 +132,10 @@ class UpcomingRows:
     recent_demand: Floats
     recent_price: Floats
     """That at which the recent demand was sold."""
+    median_price: Floats
+    """Of its group's recent rows."""
+    price_unit: Floats
+    """What its group's prices are multiples of: a cent, or a finer digit. Zero if they are tiny and not rounded."""
     counts_whole: Mask
     """Whether its group's sales were all whole numbers."""
     has_stopped: Mask
@@ -129,7 +149,9 @@ class UpcomingRows:
     is_later_period: Mask
     """Whether it was made as the second or a later one of several periods."""
     flags: dict[str, Mask]
-    """The doubts that do not depend on the decision, by their codes in `planning/flags.py`."""
+    """The doubts that do not depend on the decision, by their codes in `planning/notes.py`."""
+    unsteady_columns: dict[str, Mask]
+    """By column, the rows that took its value from their group's latest row, although it often changes."""
 
     def flag(self, code: str) -> Mask:
         """False throughout for one that this kind of model never raises."""

@@ -13,19 +13,21 @@ from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.calendar import calendar_columns
+from fractile.demand.history.price_units import CENT, price_units
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict import doubts
+from fractile.demand.predict.carried import with_carried_values, with_costs_of_latest_sales
 from fractile.demand.predict.kinds import AnyForecast, forecast_for
 from fractile.demand.predict.moving import later_rows
 from fractile.demand.predict.next_periods import check_periods, latest_without_outcomes, next_times, over_periods
-from fractile.demand.predict.protocol import UpcomingRows
+from fractile.demand.predict.protocol import Safeguards, UpcomingRows
 from fractile.demand.predict.terms import PriceTerms, RowTerms
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import columns_behind
-from fractile.tables.frames import pick, require_columns, respelt, rows_at
+from fractile.tables.frames import pick, require_columns, respelt
 from fractile.tables.labels import first_match
 from fractile.tables.terms import Terms
-from fractile.tables.totals.lists import NOT_IN_LIST, with_listed_values
+from fractile.tables.totals.lists import NOT_IN_LIST
 
 _WHERE = " in the upcoming rows"
 
@@ -49,6 +51,7 @@ def upcoming_rows(
     spec, coverage = model.spec, model.parameters.coverage
     check_periods(model, table.frame if table else None, periods)
     frame = latest_without_outcomes(model) if table is None else table.frame
+    model = with_costs_of_latest_sales(model, values, [] if table is None else table.frame.columns)
     other_columns = columns_behind(values, [*frame.columns, *model.digest.latest_rows.columns])
     own = set(map(plain_name, [*spec.named_columns, *model.driver_columns]))
     other_columns = [name for name in other_columns if plain_name(name) not in own]
@@ -58,9 +61,7 @@ def upcoming_rows(
     if spec.time and (table is None or periods > 1):
         frame, group_index = over_periods(model, frame, group_index, periods), np.repeat(group_index, periods)
     given = [] if table is None else frame.columns
-    frame = _carry_over(model, frame, group_index, [spec.price, *other_columns])
-    if rules := model.digest.totalling:
-        frame = with_listed_values(frame, rules, given)
+    frame, unsteady = with_carried_values(model, frame, group_index, [spec.price, *other_columns], given)
     require_columns(frame, model.driver_columns, _WHERE)
     fit_index = _fit_index(model, frame, group_index)
     times = _times(model, frame, group_index)
@@ -103,6 +104,7 @@ def upcoming_rows(
         highest_price_seen=coverage.price_range[fit_index, 1],
         knows_doubt=(knows_doubt := model.parameters.evidence.rivals is not None),
         averages_over_doubt=knows_doubt and spec.method == "auto",
+        safeguards=_safeguards(model),
         peers=model.peers[fit_index],
         price_effect_unknown=~model.parameters.can_price[fit_index],
         nonnegative=coverage.nonnegative[fit_index],
@@ -110,11 +112,14 @@ def upcoming_rows(
         tail_rows=coverage.tail_rows[fit_index],
         recent_demand=lately.recent_demand,
         recent_price=lately.recent_price,
+        median_price=lately.median_price,
+        price_unit=_price_units(lately.price_unit, prices),
         counts_whole=lately.counts_whole,
         has_stopped=lately.has_stopped,
         period_index=_period_index(model, frame, group_index),
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
+        unsteady_columns=unsteady,
         group_index=group_index,
         series_index=_series_index(model, frame, group_index),
     )
@@ -142,6 +147,8 @@ class _Lately:
 
     recent_demand: Floats
     recent_price: Floats
+    median_price: Floats
+    price_unit: Floats
     counts_whole: Mask
     has_stopped: Mask
 
@@ -152,7 +159,7 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
     has_stopped = np.zeros(len(frame), dtype=bool)
     if activity is None:
         unknown = np.full(len(frame), np.nan)
-        return _Lately(recent_demand=unknown, recent_price=unknown, counts_whole=has_stopped, has_stopped=has_stopped)
+        return _Lately(unknown, unknown, unknown, unknown, counts_whole=has_stopped, has_stopped=has_stopped)
     if timeline:
         is_timed = time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates
         periods = (
@@ -163,9 +170,24 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
     return _Lately(
         recent_demand=np.where(has_stopped, np.nan_to_num(recent), recent),
         recent_price=np.where(is_known, activity.recent_price[group_index], np.nan),
+        median_price=np.where(is_known, activity.median_price[group_index], np.nan),
+        price_unit=np.where(is_known, activity.price_unit[group_index], np.nan),
         counts_whole=np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all()),
         has_stopped=has_stopped,
     )
+
+
+def _safeguards(model: FittedModel) -> Safeguards:
+    if model.spec.method != "auto":
+        return Safeguards.NONE
+    return Safeguards.BASIC if model.parameters.evidence.rose_with_price is None else Safeguards.ALL
+
+
+def _price_units(recent_units: Floats, current: Floats) -> Floats:
+    """A row whose group has no recent sale goes by its current price."""
+    rows = np.flatnonzero(np.isnan(recent_units) & (current > 0))
+    of_current = np.nan_to_num(price_units(rows, current[rows], len(current)), nan=CENT)
+    return np.where(np.isnan(recent_units), of_current, recent_units)
 
 
 def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
@@ -176,14 +198,6 @@ def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> In
     require_columns(frame, pool, f"{_WHERE}, which a new group needs to find its pool")
     sibling = first_match(frame, model.digest.latest_rows, pool)
     return np.where((group_index < 0) & (sibling >= 0), model.newcomer_fit_index[sibling], fit_index)
-
-
-def _carry_over(model: FittedModel, frame: pl.DataFrame, group_index: Ints, columns: list[str]) -> pl.DataFrame:
-    """`frame`, with those of the columns that it lacks taken from each group's latest row."""
-    latest = respelt(model.digest.latest_rows, columns)
-    lacking = [name for name in columns if name not in frame.columns]
-    require_columns(pl.DataFrame(schema={**latest.schema, **frame.schema}), lacking)
-    return frame.with_columns(*rows_at(pick(latest, lacking), group_index)) if lacking else frame
 
 
 def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Series | None:

@@ -63,7 +63,8 @@ def read_options(header: dict[str, Any]) -> Spec:
     method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
     plain = {name: options[name] for name in _PLAIN_OPTIONS}
     # The defaults of its time: one level for ever, and no borrowing without a pool.
-    return Spec(method=method, baseline="fixed", strictly_alone=options["pool"] is None, **plain)
+    alone, no_calendar = options["pool"] is None, not options["calendar"]
+    return Spec(method=method, baseline="fixed", strictly_alone=alone, automatic_calendar=no_calendar, **plain)
 
 
 def read(archive: Archive) -> FittedModel:

@@ -24,7 +24,6 @@ from fractile.demand.fit.moving.parameters import (
 from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Parameters, Rivals, Scaling, Tails
 from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
-from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
 from fractile.demand.saved.format_2_extras import add_extras, with_extras
 from fractile.demand.saved.members import (
@@ -70,6 +69,8 @@ _PRICING = {
     "pricing/ordinary_prices": Member("f", "fit pair", "coverage.ordinary_prices"),
 }
 """Optional, but only all together. The axis `curve` is in the order of the header's curves."""
+_SAFEGUARDS = {"pricing/rose_with_price": Member("b", "fit", "evidence.rose_with_price")}
+"""Optional. A model of the default method that lacks it is planned by the rules that it was saved under."""
 _FIT = "mean_and_spread"
 _FIXED = _KNOWLEDGE | {
     "fixed/curve": Member("i", "fit", f"{_FIT}.scaling.curve_index"),
@@ -102,6 +103,7 @@ _LEVEL = {
     "level/variance_power": Member("f", "fit", "smoothing.variance_power"),
     "level/dispersion": Member("f", "fit", "smoothing.dispersion"),
     "level/ceiling": Member("f", "fit", "smoothing.ceiling"),
+    "level/lumpy": Member("b", "fit", "smoothing.is_lumpy"),  # Optional: without it, no group is.
     "level/pool": Member("i", "fit", "pool_index"),
     "level/typical_error": Member("f", "fit", "typical_error"),
     "level/first": Member("f", "fit", "first_level"),
@@ -168,6 +170,8 @@ def write(model: FittedModel) -> Archive:
         arrays |= arrays_of(fixed, _FIXED)
     if parameters.evidence.rivals is not None:
         arrays |= arrays_of(parameters, _PRICING)
+    if parameters.evidence.rose_with_price is not None:
+        arrays |= arrays_of(parameters, _SAFEGUARDS)
     arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
     lag_rows = digest.lag_sources.rename({name: saved for saved, name in LAG_KEYS.items()}, strict=False)
     archive = Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, lag_rows), strict=True)))
@@ -177,9 +181,12 @@ def write(model: FittedModel) -> Archive:
 
 def read(archive: Archive) -> FittedModel:
     header, spec = archive.header, read_options(archive.header)
+    if "level" in header:
+        archive.arrays.setdefault("level/lumpy", np.zeros(len(archive.arrays["level/units"]), dtype=bool))
     digest = with_extras(read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays)), archive, spec)
     members = _GROUPS | (_LEVEL if "level" in header else {}) | (_FIXED if "fixed" in header else _MOVING)
-    members |= {} if archive.arrays.keys().isdisjoint(_PRICING) else _PRICING
+    for optional in (_PRICING, _SAFEGUARDS):
+        members |= {} if archive.arrays.keys().isdisjoint(optional) else optional
     lengths = {
         "bound": 1 + digest.is_fitted.sum(),
         "priced": digest.roles.follows_price.sum(),
@@ -187,7 +194,7 @@ def read(archive: Archive) -> FittedModel:
     }
     check_arrays(archive.arrays, members, digest, spec, **lengths)
     penalties = Penalties(float(header["penalties"]["l1"]), float(header["penalties"]["l2"]))
-    return FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive), digest))
+    return FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive)))
 
 
 def _as_in_memory(archive: Archive) -> dict[str, Any]:
@@ -204,17 +211,16 @@ def _as_in_memory(archive: Archive) -> dict[str, Any]:
     return arrays
 
 
-def _read_parameters(header: dict[str, Any], arrays: dict[str, Any], digest: HistoryDigest) -> AnyParameters:
+def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> AnyParameters:
     def fields_in(members: Members) -> _Fields:
-        present = {name: member for name, member in (members | _PRICING).items() if name in members or name in arrays}
+        present = members | {name: member for name, member in (_PRICING | _SAFEGUARDS).items() if name in arrays}
         return partial(fields_of, members=present, arrays=arrays)
 
     if "level" not in header:
         return _read_fixed(header["fixed"], fields_in(_FIXED))
     level = _read_level(header["level"], fields_in(_LEVEL))
-    offsets, most_rows = level.track.offsets, digest.rows_used[digest.is_fitted]
-    has_bounds = len(offsets) == len(most_rows) + 1 and offsets[0] == 0 and offsets[-1] == len(level.track.periods)
-    if not has_bounds or np.any((np.diff(offsets) < 1) | (np.diff(offsets) > most_rows)):
+    offsets = level.track.offsets
+    if offsets[0] != 0 or offsets[-1] != len(level.track.periods) or np.any(np.diff(offsets) < 1):
         raise ValueError("The track does not have each group's rows.")
     if "fixed" in header:
         return DeflatedParameters(level, _read_fixed(header["fixed"], fields_in(_FIXED)))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
 from fractile.demand.history.activity import Activity, SalesRows
 from fractile.demand.history.digest import HistoryDigest
@@ -28,6 +29,8 @@ _OPENING = {
     "opening/pattern": Member("i", "group", "pattern_index"),
 }
 _LAST_TIME = "opening/last_time"
+_UNSTEADY = "groups/unsteady"
+_LEFT_OUT = "totals/left_out"
 _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start", "where", "averaged", "sold_out")
 """Those that `Totalling` holds under the same name, and as JSON does."""
 
@@ -36,6 +39,8 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
     archive.header["receipt_lines"] = digest.has_receipt_lines
     if digest.activity:
         archive.arrays.update(arrays_of(digest.activity, _ACTIVITY))
+    if digest.unsteady_columns:
+        archive.tables[_UNSTEADY] = pl.DataFrame(digest.unsteady_columns)
     if digest.opening:
         archive.arrays.update(arrays_of(digest.opening, _OPENING))
         archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
@@ -46,6 +51,8 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
             "closed_weekdays": rules.closed_weekdays,
         }
         archive.tables.update({f"totals/list{k}": side.frame for k, side in enumerate(rules.lists)})
+        if rules.groups_left_out is not None:
+            archive.tables[_LEFT_OUT] = rules.groups_left_out
 
 
 def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryDigest:
@@ -55,6 +62,10 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
         check_arrays(arrays, _ACTIVITY, digest, spec)
         recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))
         digest = replace(digest, activity=Activity(recent=recent, **fields_of("", _ACTIVITY, arrays)))
+    if (unsteady := archive.tables.get(_UNSTEADY)) is not None:
+        if len(unsteady) != len(digest.latest_rows):
+            raise ValueError("The table of unsteady columns does not have a row for each group.")
+        digest = replace(digest, unsteady_columns={column.name: column.to_numpy() > 0 for column in unsteady})
     if _LAST_TIME in archive.tables:
         check_arrays(arrays, _OPENING, digest, spec)
         if np.any(arrays["opening/closed"].all(axis=1)):
@@ -66,7 +77,6 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
             for k, side in enumerate(entry["lists"])
         ]
         closed = [int(weekday) % 7 for weekday in entry.get("closed_weekdays", [])]
-        digest = replace(
-            digest, totalling=Totalling(lists=lists, closed_weekdays=closed, **{name: entry[name] for name in _RULES})
-        )
+        rules = Totalling(lists=lists, closed_weekdays=closed, **{name: entry[name] for name in _RULES})
+        digest = replace(digest, totalling=replace(rules, groups_left_out=archive.tables.get(_LEFT_OUT)))
     return digest

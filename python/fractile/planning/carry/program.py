@@ -7,6 +7,7 @@ import numpy as np
 from fractile import _core
 from fractile._levels import cell_widths
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import Safeguards
 from fractile.planning.orders import Newsvendor, Priced
 from fractile.planning.service import stock_for_service
 
@@ -93,6 +94,9 @@ def _within_mean(priced: Priced) -> Floats:
     paths, mean = priced.paths, np.maximum(priced.demand.mean, 0)
     of_paths = paths.quantiles @ cell_widths(paths.levels)
     is_too_high = priced.problem.nonnegative[:, None] & (of_paths > mean)
+    if priced.problem.safeguards is Safeguards.ALL:
+        # Where most periods have sales, the excess lies in a heavy upper tail, which must not shrink the order.
+        is_too_high &= paths.quantiles[..., np.searchsorted(paths.levels, 0.5)] == 0
     return paths.quantiles * np.divide(mean, of_paths, out=np.ones_like(mean), where=is_too_high)[..., None]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import polars as pl
 
 from fractile._records import put, take, where
 from fractile._types import Floats, Ints, Mask
@@ -13,6 +14,8 @@ from fractile._types import Floats, Ints, Mask
 PRICE_ROUNDING = 1e-10
 # Steps are exact to this many decimals, and so are the prices that they allow.
 _DECIMALS = 8
+# A limit that is computed is rounded to this many digits, so that 10% above 2.00 reads as 2.2.
+_DIGITS = 12
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,9 @@ class AllowedPrices:
     step: Floats
     """The grid is `offset` plus the multiples of this. Zero allows every price."""
     offset: Floats
+    hole_low: Floats
+    hole_high: Floats
+    """The prices strictly between these two are left out. Both are NaN if there is no such hole."""
 
     @classmethod
     def between(cls, low: Floats, high: Floats) -> Self:
@@ -37,7 +43,9 @@ class AllowedPrices:
             np.zeros(len(low)),
         )
         ends = np.where(is_empty, np.nan, [np.minimum(low, high), high])
-        return cls(ends[0], ends[1], np.full((len(low), 1), np.nan), zeros, zeros.copy())
+        return cls(
+            ends[0], ends[1], np.full((len(low), 1), np.nan), zeros, zeros.copy(), zeros + np.nan, zeros + np.nan
+        )
 
     @classmethod
     def every(cls, rows: int) -> Self:
@@ -52,6 +60,12 @@ class AllowedPrices:
     def among(cls, points: Floats) -> Self:
         low, high = np.fmin.reduce(points, axis=1), np.fmax.reduce(points, axis=1)
         return replace(cls.every(len(points)), low=low, high=high, points=points)
+
+    @classmethod
+    def outside(cls, low: Floats, high: Floats) -> Self:
+        """All prices but those strictly between these. A row excludes nothing unless its `low` is below its `high`."""
+        hole_low, hole_high = np.where(low < high, [low, high], np.nan)
+        return replace(cls.every(len(low)), hole_low=hole_low, hole_high=hole_high)
 
     @classmethod
     def on_grid(cls, step: Floats, offset: Floats) -> Self:
@@ -85,13 +99,25 @@ class AllowedPrices:
 
     def clipped(self, prices: Floats) -> Floats:
         """The nearest that are in range and on the grid. `prices` has the shape (row, k)."""
-        return np.clip(self.rounded(prices), self.low[:, None], self.high[:, None])
+        prices = np.clip(self.rounded(prices), self.low[:, None], self.high[:, None])
+        if not (in_hole := self._in_hole(prices)).any():
+            return prices
+        below, above = self.hole_low[:, None], self.hole_high[:, None]
+        return np.where(in_hole, np.where(prices - below <= above - prices, below, above), prices)
+
+    def _in_hole(self, prices: Floats) -> Mask:
+        above_low = prices * (1 - PRICE_ROUNDING) > self.hole_low[:, None]
+        return above_low & (prices * (1 + PRICE_ROUNDING) < self.hole_high[:, None])
+
+    def is_at_an_end(self, prices: Floats) -> Mask:
+        """For one price in each row, whether those just above it or just below it are beyond what is allowed."""
+        return np.any(prices == np.array([self.low, self.high, self.hole_low, self.hole_high]), axis=0)
 
     def contains(self, prices: Floats) -> Mask:
         """Shape (row, k)."""
         slack = PRICE_ROUNDING * prices
         found = (prices >= self.low[:, None] - slack) & (prices <= self.high[:, None] + slack)
-        found &= np.abs(self.rounded(prices) - prices) <= slack
+        found &= (np.abs(self.rounded(prices) - prices) <= slack) & ~self._in_hole(prices)
         if (listed := self.has_points).any() and not np.array_equal(prices, self.points, equal_nan=True):
             points = self.points[listed]
             for k, column in enumerate(prices[listed].T):
@@ -125,7 +151,7 @@ class AllowedPrices:
 
     @property
     def count(self) -> Floats:
-        """How many prices each row may take; infinite for a range."""
+        """How many prices each row may take, with those in a hole; infinite for a range."""
         steps = np.divide(
             self.high - self.low, self.step, out=np.where(self.has_choice, np.inf, 0), where=self.step > 0
         )
@@ -135,7 +161,13 @@ class AllowedPrices:
         step, offset = _common_grid(self, other)
         ends = AllowedPrices.between(np.maximum(self.low, other.low), np.minimum(self.high, other.high))
         grid = replace(ends, step=np.nan_to_num(step), offset=offset)
-        low, high = grid.rounded(ends.low[:, None], 1)[:, 0], grid.rounded(ends.high[:, None], -1)[:, 0]
+        # Two holes become one that covers both.
+        hole_low = grid.rounded(np.fmin(self.hole_low, other.hole_low)[:, None], -1)[:, 0]
+        hole_high = grid.rounded(np.fmax(self.hole_high, other.hole_high)[:, None], 1)[:, 0]
+        grid = replace(grid, hole_low=hole_low, hole_high=hole_high)
+        low, high = grid.rounded(ends.low[:, None], 1), grid.rounded(ends.high[:, None], -1)
+        low = np.where(grid._in_hole(low)[:, 0], hole_high, low[:, 0])
+        high = np.where(grid._in_hole(high)[:, 0], hole_low, high[:, 0])
         is_valid = self.valid & other.valid & ~np.isnan(step) & (low <= high)
         common = replace(grid, low=np.where(is_valid, low, np.nan), high=np.where(is_valid, high, np.nan))
         if not (is_listed := self.has_points | other.has_points).any():
@@ -156,6 +188,11 @@ class AllowedPrices:
             both = take(common, families) & take(self, order[starts[families] + member])
             put(common, families, _as_wide(both, common)[0])
         return take(common, np.unique(family_index, return_inverse=True)[1])
+
+
+def tidy(prices: Floats) -> Floats:
+    """Computed prices without their rounding error."""
+    return pl.Series(prices).round_sig_figs(_DIGITS).to_numpy() if np.isfinite(prices).any() else prices
 
 
 def either(first_wins: Mask, first: AllowedPrices, second: AllowedPrices) -> AllowedPrices:

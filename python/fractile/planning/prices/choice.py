@@ -7,7 +7,7 @@ import numpy as np
 
 from fractile._records import put, take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import UpcomingRows
+from fractile.demand.model import Safeguards, UpcomingRows
 from fractile.planning.limits import Limits
 from fractile.planning.orders import Newsvendor
 from fractile.planning.prices.families import Families, any_in_family, over_families
@@ -20,6 +20,8 @@ from fractile.planning.values import RowValues
 DEFAULT_CONFIDENCE = 0.7
 # A current price this share outside the ordinary ones is a slip or a clearance, and no hint of the right price.
 _ORDINARY_MARGIN = 0.1
+SMALLEST_MOVE = 0.005
+"""A smaller share than this earns too little to be worth a new label."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Stance:
     knows_effect: Mask
     is_distrusted: Mask
     """Where confidence is asked for, but the history's prices cannot have caused its sales."""
+    is_noise: Mask
+    """Whether no row of its family has a price effect that can be told from noise, where that is to move no price."""
+    smallest_move: float
+    """A share of the price, which holds only where confidence is asked for."""
     has_say: Mask
     """In its family's price. A distrusted row has none beside a sound one."""
     is_judged: Mask
@@ -60,6 +66,8 @@ class Stance:
         confidence, knows_effect = over_families(np.maximum, confidence, families), ~upcoming.price_effect_unknown
         is_distrusted = (upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")) & (confidence > 0)
         has_sound_row = any_in_family(knows_effect & ~is_distrusted, families)
+        has_clear_row = any_in_family(knows_effect & ~is_distrusted & ~upcoming.flag("price_effect_unclear"), families)
+        is_guarded = upcoming.safeguards is Safeguards.ALL
         return cls(
             current_price=current,
             is_ordinary=(current >= (1 - _ORDINARY_MARGIN) * lowest) & (current <= (1 + _ORDINARY_MARGIN) * highest),
@@ -70,6 +78,8 @@ class Stance:
             family_index=families,
             knows_effect=knows_effect,
             is_distrusted=is_distrusted,
+            is_noise=~has_clear_row & is_guarded,
+            smallest_move=SMALLEST_MOVE * is_guarded,
             has_say=knows_effect & ~(is_distrusted & has_sound_row),
             is_judged=upcoming.knows_doubt & ~rules.is_kept,
             min_confidence=confidence,
@@ -120,6 +130,9 @@ class PriceChoice:
 
 def choose_prices(problem: Newsvendor, stance: Stance, proposed: Floats | None = None) -> PriceChoice:
     """For whole families, whose rows are consecutive. `proposed` prices take the place of the search."""
+    if problem.safeguards is Safeguards.BASIC:
+        # A model from an earlier release goes on choosing the prices that it chose then.
+        problem = replace(problem, safeguards=Safeguards.NONE)
     choice, current, doubted = PriceChoice.none(len(stance.current_price)), stance.current_price, problem
     if stance.is_judged.any():
         standing = Standing.of(problem, stance.reference_price, stance.middle_price)
@@ -132,11 +145,13 @@ def choose_prices(problem: Newsvendor, stance: Stance, proposed: Floats | None =
     goes_further = (best != least) & ~np.isnan(least)
     _enter_gains(choice, doubted, least, goes_further & can_tell)
     probability = _family_probability(choice, stance)
-    is_held = goes_further & (stance.min_confidence > 0) & ~(probability >= stance.min_confidence)
+    is_unsure = ~(probability >= stance.min_confidence)
+    is_slight = np.abs(best - least) < stance.smallest_move * least
+    is_held = goes_further & (stance.min_confidence > 0) & (is_unsure | is_slight | stance.is_noise)
     # The current price may lie outside the search, and beat all that is in it.
     would_gain = over_families(np.add, np.nan_to_num(choice.expected_gain), stance.family_index) > 0
     choice.forgone_price[is_held] = best[is_held]
-    choice.forgone_probability[is_held & would_gain] = probability[is_held & would_gain]
+    choice.forgone_probability[is_held] = np.where(would_gain & is_unsure, probability, np.nan)[is_held]
     choice.price[is_held] = least[is_held]
 
     # So far gains are over the least change, and a plan gives them over the current price.

@@ -28,13 +28,23 @@ class HistoryRange:
 
     @classmethod
     def of(
-        cls, hard: AllowedPrices, has_min: Mask, has_max: Mask, upcoming: UpcomingRows, cost: Floats, families: Ints
+        cls,
+        hard: AllowedPrices,
+        may_stay: Mask,
+        given_ends: Mask,
+        upcoming: UpcomingRows,
+        cost: Floats,
+        families: Ints,
     ) -> Self:
-        """`has_min` and `has_max` tell where the user gave an end. One that is not given is the history's."""
+        """`hard` has the new prices that are allowed, and `may_stay` tells where the current one is too.
+
+        `given_ends`, of shape (2, row), tells where the user gave a lowest and a highest price. An end that is not
+        given is the history's.
+        """
         is_known, cost = ~upcoming.price_effect_unknown, over_families(np.fmax, cost, families)
         current = _family_price(upcoming.current_price, cost, families)
-        low = np.where(hard.has_points | has_min, 0, upcoming.lowest_price_seen)
-        high = np.where(hard.has_points | has_max, np.inf, upcoming.highest_price_seen)
+        low = np.where(given_ends[0], 0, upcoming.lowest_price_seen)
+        high = np.where(given_ends[1], np.inf, upcoming.highest_price_seen)
         low = over_families(np.fmin, np.where(is_known, low, np.nan), families)
         high = over_families(np.fmax, np.where(is_known, high, np.nan), families)
         searched = _giving_way(hard, low, high)
@@ -49,11 +59,18 @@ class HistoryRange:
 
         # Where the history cannot tell prices apart, there is only the least change.
         anchor = np.where(np.isnan(current), _family_price(upcoming.highest_price_seen, cost, families), current)
-        nearest = _nearest(either(is_gridded, searched, hard), anchor, cost)
+        nearest = np.where(may_stay, current, _nearest(either(is_gridded, searched, hard), anchor, cost))
         can_choose = any_in_family(is_known, families)
         return cls(
             either(can_choose, searched, AllowedPrices.only(nearest)), np.where(np.isnan(current), np.nan, nearest)
         )
+
+
+def nearest_to_current(allowed: AllowedPrices, upcoming: UpcomingRows, cost: Floats, families: Ints) -> Floats:
+    """The allowed price that is nearest to each family's current one, or without that to its median recent one."""
+    cost = over_families(np.fmax, cost, families)
+    prices = np.where(np.isnan(upcoming.current_price), upcoming.median_price, upcoming.current_price)
+    return _nearest(allowed, _family_price(prices, cost, families), cost)
 
 
 def _family_price(prices: Floats, cost: Floats, families: Ints) -> Floats:

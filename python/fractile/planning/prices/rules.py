@@ -15,17 +15,16 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.limits import MAX_PRICE_POINTS, Limits
-from fractile.planning.prices.allowed import AllowedPrices, either
-from fractile.planning.prices.families import family_index
-from fractile.planning.prices.history_range import HistoryRange
+from fractile.planning.prices.allowed import AllowedPrices, either, tidy
+from fractile.planning.prices.defaults import DefaultBounds, in_price_units
+from fractile.planning.prices.families import any_in_family, family_index, over_families
+from fractile.planning.prices.history_range import HistoryRange, nearest_to_current
 from fractile.planning.service import ServedPrices
 from fractile.planning.values import RowValues
 from fractile.tables.columns import amounts, is_text
 
 # An ending of this many times the highest current price was meant in cents.
 _ENDING_IN_CENTS = 3
-# A limit that is computed is rounded to this many digits, so that 10% above 2.00 reads as 2.2.
-_DIGITS = 12
 
 
 @dataclass(frozen=True)
@@ -33,19 +32,23 @@ class PriceRules:
     """An entry for each row."""
 
     hard: AllowedPrices
-    """What the user's limits allow."""
+    """What the user's limits allow; the current price alone where they conflict."""
     searched: AllowedPrices
-    """Those of them that the history can judge."""
+    """Those of them that the default bounds allow and the history can judge."""
+    unbounded: AllowedPrices
+    """The same without the default bounds, for a limit that they must give way to."""
     family_index: Ints
     """Rows with one number get one price."""
     least_change: Floats
     """The allowed price nearest to the current one; NaN without that."""
     is_kept: Mask
-    """By `keep_price`."""
+    """By `keep_price`, or because its limits allow no other price."""
+    has_conflict: Mask
+    """Whether it is kept because its limits allow no price at all."""
     is_parted: Mask
     """Whether kept prices make its `same_price` impossible."""
     conflicts: dict[int, str]
-    """For each row without a price, a sentence that names the fewest limits that leave it none."""
+    """For each row that its limits leave no price, a sentence that names the fewest that do so."""
 
     @classmethod
     def of(
@@ -65,17 +68,47 @@ class PriceRules:
             families = family_index(limits.same_price, upcoming, takes_part & if_alone.valid & ~is_kept)
             shared_with_kept = if_alone.common_to(with_kept)
             hard = either(shared_with_kept.valid, shared_with_kept, if_alone.common_to(families))
-            is_parted = hard.valid & ~shared_with_kept.valid
-        has_min, has_max = (~np.isnan(rows.of(end)) for end in (limits.min_price, limits.max_price))
-        seen = HistoryRange.of(hard, has_min, has_max, upcoming, cost, families)
-        searched = either(is_kept, current, seen.searched)
+            is_parted = hard.valid & ~shared_with_kept.valid & any_in_family(~is_kept, with_kept)
 
         conflicts = _for_rows(is_kept & ~if_alone.valid, "keep_price needs a current price.")
         conflicts |= _conflicts(named, np.flatnonzero(~if_alone.valid & ~is_kept), None)
         conflicts |= _conflicts(named, np.flatnonzero(if_alone.valid & ~hard.valid), families)
+        has_conflict = ~hard.valid & current.valid
+        hard, families = either(has_conflict, current, hard), np.where(hard.valid, families, np.arange(len(rows)))
+        is_kept |= (hard.low == upcoming.current_price) & (hard.high == upcoming.current_price)
+
+        unbounded, bounded = _within_defaults(hard, limits, upcoming, cost, families)
+        searched = either(is_kept, current, bounded.searched)
         conflicts |= _for_rows(hard.valid & ~searched.valid, "It needs max_price, or max_change and a current price.")
         conflicts |= served.conflicts() if served else {}
-        return cls(hard, searched, families, seen.least_change, is_kept, is_parted, conflicts)
+        return cls(
+            hard=hard,
+            searched=searched,
+            unbounded=either(is_kept, current, unbounded.searched),
+            family_index=families,
+            least_change=bounded.least_change,
+            is_kept=is_kept,
+            has_conflict=has_conflict,
+            is_parted=is_parted,
+            conflicts=conflicts,
+        )
+
+
+def _within_defaults(
+    hard: AllowedPrices, limits: Limits, upcoming: UpcomingRows, cost: Floats, families: Ints
+) -> tuple[HistoryRange, HistoryRange]:
+    """The prices to search, in whole cents where that is the default: without the default bounds, and with them."""
+    rows, current = RowValues(upcoming.frame, upcoming.price_column), upcoming.current_price
+    given_ends = ~np.isnan([rows.of(limits.min_price), rows.of(limits.max_price)]) | hard.has_points
+    is_shared = over_families(np.minimum, current, families) == over_families(np.maximum, current, families)
+    may_stay = hard.contains(current[:, None])[:, 0] & is_shared
+    in_units = in_price_units(hard, upcoming, (hard.step == 0) & ~hard.has_points, families)
+    least_change = np.where(may_stay, current, nearest_to_current(in_units, upcoming, cost, families))
+    bounded = DefaultBounds.of(limits, upcoming, hard.has_points).narrowed(in_units, least_change, cost, families)
+    return (
+        HistoryRange.of(in_units, may_stay, given_ends, upcoming, cost, families),
+        HistoryRange.of(bounded, may_stay, given_ends, upcoming, cost, families),
+    )
 
 
 def _for_rows(rows: Mask, sentence: str) -> dict[int, str]:
@@ -93,16 +126,17 @@ def _hard_limits(limits: Limits, rows: RowValues, current: Floats, cost: Floats)
         with_margin = np.where(margin >= 1, np.inf, np.maximum(cost, 0) / (1 - margin))
         # An ending such as 0.99 comes again at each whole price, and one such as 9 at each ten.
         cycle = 10 ** np.maximum(np.floor(np.log10(ending)) + 1, 0)
+    # An ending below the step is added to each multiple of that: 0.1 and 0.09 allow 1.09, 1.19 and so on.
+    step = rows.of(limits.price_step)
+    follows_step = (ending > 0) & (ending < step)
     allowed = {
         "min_price": AllowedPrices.between(rows.of(limits.min_price), none),
         "max_price": AllowedPrices.between(none, rows.of(limits.max_price)),
         "price_points": either(np.isnan(points).sum(axis=1) == points.shape[1], AllowedPrices.every(len(rows)), listed),
-        "max_change": AllowedPrices.between(
-            _tidy(np.maximum(current * (1 - change), 0)), _tidy(current * (1 + change))
-        ),
-        "min_margin": AllowedPrices.between(_tidy(with_margin), none),
-        "price_step": AllowedPrices.on_grid(rows.of(limits.price_step), none),
-        "price_ending": AllowedPrices.on_grid(cycle, ending),
+        "max_change": AllowedPrices.between(tidy(np.maximum(current * (1 - change), 0)), tidy(current * (1 + change))),
+        "min_margin": AllowedPrices.between(tidy(with_margin), none),
+        "price_step": AllowedPrices.on_grid(step, np.where(follows_step, ending, np.nan)),
+        "price_ending": AllowedPrices.on_grid(np.where(follows_step, step, cycle), ending),
     }
     return {name: prices for name, prices in allowed.items() if getattr(limits, name) is not None}
 
@@ -119,10 +153,6 @@ def _check_units(change: Floats, ending: Floats, current: Floats) -> None:
             f"price_ending allows no price under {least:g}, which is far above all the current ones. "
             "For prices such as 1.99, give 0.99."
         )
-
-
-def _tidy(prices: Floats) -> Floats:
-    return pl.Series(prices).round_sig_figs(_DIGITS).to_numpy() if np.isfinite(prices).any() else prices
 
 
 def _all_of(sets: list[AllowedPrices], rows: int) -> AllowedPrices:

@@ -155,11 +155,14 @@ def _scan(problem: _Problem) -> _Best:
 
 def _zoom(problem: _Problem, prices: Floats, radius: Floats) -> _Best:
     """The best price within `radius` of each of these."""
+    step = problem.prices.step[:, None]
     for zoom in range(_ZOOMS):
+        # Once a radius has shrunk to the few steps of the grid that are tried last, a zoom would only repeat them.
+        if np.all(radius / _ZOOM_FACTOR**zoom <= _ZOOM_STEPS.max() * problem.prices.step) and step.all():
+            break
         offsets = radius[:, None] * (_ZOOM_STEPS / _ZOOM_FACTOR) / _ZOOM_FACTOR**zoom
         best = _best_of(problem, prices[:, None] + offsets)
         prices = best.price
-    step = problem.prices.step[:, None]
     return _best_of(problem, prices[:, None] + step * _ZOOM_STEPS) if step.any() else best
 
 

@@ -47,10 +47,11 @@ class SharedLimits:
         circle_index, keys = _circles(rows, list(limits.limit_by or ()))
         amounts = np.column_stack([_one_for_each(name, limits, rows, circle_index, keys) for name in SHARED])
         size = rows.of(1 if limits.size is None else limits.size)
-        uses = np.column_stack([cost, np.where(size >= 0, size, np.nan)])
+        # What a supplier pays for taking a unit does not add to the budget.
+        uses = np.column_stack([np.maximum(cost, 0), np.where(size >= 0, size, np.nan)])
         uses = np.where(np.isinf(amounts[circle_index]), 0, uses)
         taken = np.zeros_like(amounts)
-        taken[:, CAPACITY] = np.bincount(circle_index, np.nan_to_num(uses[:, CAPACITY]) * np.maximum(on_hand, 0))
+        taken[:, CAPACITY] = np.bincount(circle_index, np.nan_to_num(uses[:, CAPACITY]) * on_hand)
         floors = (" and ".join(name for name in names if getattr(limits, name) is not None) for names in _FLOORS)
         return cls(circle_index, uses, amounts, taken, keys, given, tuple(floors))
 

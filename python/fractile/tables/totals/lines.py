@@ -10,7 +10,8 @@ from fractile.files.dates import parse_clocks
 from fractile.tables.columns import amounts, as_text, is_text, numbers, text_error, unnamed
 from fractile.tables.conditions import rows_where
 from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
-from fractile.tables.frames import require_columns, respelt
+from fractile.tables.frames import pick, require_columns, respelt
+from fractile.tables.labels import first_match
 from fractile.tables.times import times
 from fractile.tables.totals.account import Account
 from fractile.tables.totals.keys import with_blank_labels
@@ -31,6 +32,8 @@ class Lines:
     is_kept: pl.Series
     lists: list[SideList]
     """With their keys."""
+    groups_left_out: pl.DataFrame | None = None
+    """As in `Totalling`."""
 
 
 def prepare(
@@ -57,7 +60,16 @@ def prepare(
         has_key = pl.select(pl.all_horizontal(unnamed(frame[key]).is_not_null() for key in side.keys)).to_series()
         frame = respelt(joined(frame, side, is_kept & has_key, rules, account), wanted)
     require_columns(frame, rules.named_columns)
-    return Lines(frame, _filtered(frame, is_kept, rules.where, account) if rules.where else is_kept, lists)
+    if not rules.where:
+        return Lines(frame, is_kept, lists)
+    passes = _filtered(frame, is_kept, rules.where, account)
+    return Lines(frame, passes, lists, _groups_left_out(pick(frame, rules.by), is_kept, passes) if rules.by else None)
+
+
+def _groups_left_out(keys: pl.DataFrame, is_kept: pl.Series, passes: pl.Series) -> pl.DataFrame | None:
+    failing, passing = (keys.filter(rows).unique(maintain_order=True) for rows in (is_kept & ~passes, passes))
+    left_out = failing.filter(first_match(failing, passing, keys.columns) < 0)
+    return left_out.with_columns(*(one.cast(pl.String) for one in left_out if is_text(one))) if len(left_out) else None
 
 
 def _filtered(frame: pl.DataFrame, is_kept: pl.Series, condition: str, account: Account) -> pl.Series:

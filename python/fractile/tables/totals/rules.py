@@ -46,6 +46,8 @@ class Totalling:
     sold_out: str | None = None
     closed_weekdays: list[int] = field(default_factory=list)
     """Learnt from the first lines, since a later file of one week cannot show them."""
+    groups_left_out: pl.DataFrame | None = None
+    """The keys of the groups whose lines all fail `where`, if there are any."""
 
     def __post_init__(self) -> None:
         if self.per is not None:

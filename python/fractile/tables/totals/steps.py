@@ -50,7 +50,9 @@ def make_history(
     """
     account = Account()
     lines = prepare(frame, rules, [*rules.named_columns, *rules.averaged, *(others or [])], earlier, account)
-    rules = replace(rules, lists=lines.lists)
+    known = [keys for keys in (rules.groups_left_out, lines.groups_left_out) if keys is not None]
+    left_out = pl.concat(known, how="vertical_relaxed").unique(maintain_order=True) if known else None
+    rules = replace(rules, lists=lines.lists, groups_left_out=left_out)
     if rules.per is None:
         return Totals(_as_they_are(lines, rules), rules, account, None)
 

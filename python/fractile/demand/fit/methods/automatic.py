@@ -33,6 +33,7 @@ class Automatic(Method):
     steadying_rows = 30  # A spread fitted to fewer rows than this adds more error than it removes.
     price_variance_factor = 1.0
     mixes_levels = True
+    demand_never_rises = True
 
     def clip(self, group_rows: Floats) -> Floats:
         return _CLIP_SCALES * np.maximum(group_rows / _CLIP_ROWS, 1) ** _CLIP_GROWTH
@@ -41,7 +42,10 @@ class Automatic(Method):
         """The noise's own tails, widened and smoothed, plus as much of quantile regressions as the test warrants."""
         intermittent = fit.mean_and_spread.intermittent
         inflation = np.where(intermittent, 1, _inflation(data.masses, fit.evidence.coefs_paid_for))
-        noise = Data(residuals.z, residuals.noise * data.per_row(inflation), residuals.noise_weights, data.bounds)
+        # It widens about the median. Under a heavy tail the mean is far above most rows, and would push them to zero.
+        median = data.per_row(data.tails(residuals.noise, [0.5])[0][:, 0])
+        widened = median + (residuals.noise - median) * data.per_row(inflation)
+        noise = Data(residuals.z, widened, residuals.noise_weights, data.bounds)
         pool_noise = recipe.pools.as_groups(noise)
         pool_paths = tails.sample_paths(pool_noise, levels)
 

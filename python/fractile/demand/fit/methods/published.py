@@ -62,6 +62,7 @@ class Published(Method):
     steadying_rows = 0
     price_variance_factor = 2.5  # Nothing steadies them here. With this, simulated gains come true as often as said.
     mixes_levels = False
+    demand_never_rises = False
 
     def clip(self, group_rows: Floats) -> Floats:
         return np.full(len(group_rows), np.inf)

@@ -9,8 +9,10 @@ from fractile._levels import LEVELS, bracket, mean_above, smoothed_paths
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.likeness import LARGEST_NOISE, own_shares
 from fractile.demand.fit.moving.blend import Expectation, Sample
+from fractile.demand.fit.moving.lumps import ratio_paths
 from fractile.demand.fit.moving.parameters import VARIATIONS, Noise
 from fractile.demand.fit.moving.rows import ScaledRows
+from fractile.demand.fit.moving.signals import level_forecasts
 from fractile.demand.fit.moving.slopes import SlopeFit
 from fractile.demand.fit.pools import Pools
 from fractile.solvers import exact
@@ -33,6 +35,9 @@ _NORMAL_PATH = special.ndtri(LEVELS) * np.sqrt(np.pi / 2)
 _LONE_NOISE = 5
 # Where fewer rows than this have any demand, the mean absolute error understates the standard deviation.
 _SPARSE_SHARE = 0.25
+# A level from few sales says more of their luck than of the next one. It counts in part between these.
+_LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
+_NO_WEIGHT = 1e-9
 
 
 def scale_factor(selling_share: Floats) -> Floats:
@@ -63,9 +68,12 @@ def _errors(sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeF
 
     mean = np.exp(expected.log_mean)[source]
     scale = (np.exp(expected.log_scale) * scale_factor(sample.question.signals.selling_share))[source]
-    noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE)
+    # Lumpy groups have tails of their own, which must not become the others'.
+    is_lent = ~fit.smoothing.is_lumpy[sample.fits[source]]
+    noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE) * is_lent
+    weights = np.where(is_lent, (sample.data.row_weights / copies)[source], _NO_WEIGHT)
     bounds = np.append(0, np.cumsum(copies))[sample.data.offsets]
-    data = Data(_stretches(scale / mean), noise, (sample.data.row_weights / copies)[source], bounds)
+    data = Data(_stretches(scale / mean), noise, weights, bounds)
     _, largest = data.extremes(noise)
     _, second = data.extremes(np.where(noise < data.per_row(largest), noise, 0))
     is_lone = np.add.reduceat(noise == data.per_row(largest), bounds[:-1]) == 1
@@ -97,7 +105,26 @@ def fit_noise(
     pool_paths.sort(axis=-1)
     beyond = np.maximum(top - pool_paths @ mean_above(LEVELS)[LEVELS == _TOP_LEVEL][0], 0) * (1 - _TOP_LEVEL)
     own_paths = _own_paths(errors, pool_paths, pools)
-    return Noise(np.maximum(pool_paths, _UPPER_INFLATION * pool_paths), beyond, own_paths, is_whole), proven
+    pool_paths = np.maximum(pool_paths, _UPPER_INFLATION * pool_paths)
+    if (is_lumpy := fit.smoothing.is_lumpy).any():
+        # A lumpy group's scale is its mean, so its noise is its ratio to that, less one.
+        in_pool = pool_paths[pools.index[is_lumpy], VARIATIONS.tolist().index(1)]
+        own_paths[is_lumpy] = ratio_paths(_lumpy_ratios(rows, fit), pools.among(is_lumpy)) - 1 - in_pool
+    return Noise(pool_paths, beyond, own_paths, is_whole), proven
+
+
+def _lumpy_ratios(rows: ScaledRows, fit: SlopeFit) -> Data:
+    """The lumpy groups' demand over its one-step forecast. A forecast from few sales counts for little."""
+    track, data = fit.track, rows.data
+    demand = data.y.copy()
+    demand[rows.sold_out] = fit.hidden_demand.mean(axis=1)
+    mean = level_forecasts(track, fit.smoothing).levels * np.exp(track.log_effects + fit.held_out)
+    sales_before: Ints = np.cumsum(data.y > 0) - (data.y > 0)
+    sales_before -= data.per_row(sales_before[data.offsets[:-1]])
+    is_telling = sales_before >= _LEAST_EARLIER_SALES
+    weights = is_telling * data.row_weights * np.minimum(sales_before / _ENOUGH_EARLIER_SALES, 1) + _NO_WEIGHT
+    ratios = Data(np.empty((len(mean), 0)), is_telling * demand / mean, weights, data.bounds)
+    return ratios.groups(fit.smoothing.is_lumpy)
 
 
 def _regressed(data: Data, at_variations: Floats) -> tuple[Floats, Floats, Mask]:

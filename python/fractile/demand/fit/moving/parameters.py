@@ -62,6 +62,8 @@ class Smoothing:
     """The variance of a row whose level and effect are one."""
     ceiling: Floats
     """The demand, over its effect, that a lone high row counts as."""
+    is_lumpy: Mask
+    """Whether a few huge periods hold much of the volume, which `lumps.py` deals with."""
 
     @property
     def gain(self) -> Floats:

@@ -6,6 +6,8 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.moving.lumps import without_lumps
+from fractile.demand.fit.moving.parameters import Smoothing
 from fractile.demand.fit.parameters import Scaling
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.standardise import ROUNDING, has_too_few_rows, standardise
@@ -119,9 +121,14 @@ def ceilings(data: Data, effect: Floats) -> Floats:
     return _CEILING_FACTOR * high[:, 0]
 
 
-def believed(demand: Floats, effect: Floats, ceiling: Floats, offsets: Ints) -> Floats:
-    """Demand with lone extremes cut down to the row's `ceiling`. A second high row in a run is believed."""
-    previous = np.append(0, (demand / effect)[:-1])
+def believed(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints) -> Floats:
+    """Demand with lone extremes cut down to the ceiling. Unless it is lumpy, a second high row is believed."""
+    group_index = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    previous, ceiling = np.append(0, (demand / effect)[:-1]), smoothing.ceiling[group_index]
     previous[offsets[:-1]] = 0
     highest = effect * np.maximum(ceiling, _CEILING_FACTOR * previous)
-    return np.clip(demand, -ceiling * effect / _CEILING_FACTOR, highest)
+    cut = np.clip(demand, -ceiling * effect / _CEILING_FACTOR, highest)
+    if smoothing.is_lumpy.any():
+        rows = smoothing.is_lumpy[group_index]
+        cut[rows] = without_lumps(demand[rows], effect[rows], ceiling[rows], group_index[rows])
+    return cut

@@ -15,10 +15,12 @@ from fractile.demand.fit.borrowing import SlopePrior, slope_prior
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
 from fractile.demand.fit.moving.filling import Filling
 from fractile.demand.fit.moving.lasso import lasso_move
+from fractile.demand.fit.moving.lumps import find_lumpy, lump_size
 from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track, bounded
 from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
 from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.rising import SLOPE_ROUNDING
 from fractile.demand.fit.rivals import curve_chances
 from fractile.demand.fit.stock_outs import impute
 from fractile.demand.history.terms import PRICE
@@ -73,6 +75,7 @@ class SlopeFit:
     """Shape (sold-out row, slice), as in `stock_outs.Imputed`."""
     visible_level: Floats
     converged: Mask
+    rose_with_price: Mask
     curve_chances: Floats
     curve_elasticities: Floats
     """Both have the shape (group, curve), and are from when the curves were compared."""
@@ -90,6 +93,22 @@ class _Step:
     """For each group: its log-likelihood, with the slopes integrated out."""
     squared_errors: Floats
     """The step's length, in standard errors."""
+    rises_with_price: Mask
+    """Whether the elasticity would have gone above zero, where the step stops it."""
+
+
+def _move_to_no_price_effect(curvature: Floats, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
+    """The best Newton step among those that take the elasticity to zero."""
+    downhill, curvature = downhill + curvature[:, PRICE] * slopes[:, [PRICE]], curvature.copy()
+    curvature[:, PRICE] = curvature[:, :, PRICE] = 0
+    curvature[:, PRICE, PRICE] = 1
+    move = (
+        lasso_move(curvature, downhill, slopes, l1)
+        if l1.any()
+        else np.linalg.solve(curvature, downhill[..., None])[..., 0]
+    )
+    move[:, PRICE] = -slopes[:, PRICE]
+    return move
 
 
 def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
@@ -99,6 +118,8 @@ def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
         search.take_effects()
         if round_ in _CEILING_ROUNDS:
             search.choose_ceilings(_FIRST_CEILING_FACTOR if round_ == 0 else 1)
+        if round_ == _CEILING_ROUNDS[-1]:
+            search.find_lumpy_groups()
         if round_ in _POWER_ROUNDS:
             search.choose_variance_powers()
         if round_ in _HALF_LIFE_ROUNDS:
@@ -127,7 +148,7 @@ class _Search:
         data, groups = rows.data, len(rows.shift)
         curve = EXPONENTIAL if recipe.curve is None else CURVE_NAMES.index(recipe.curve.name)
         self.effects = Effects(rows.scaling, np.full(groups, curve), np.zeros((groups, data.width)), rows.shift)
-        start = (_FIRST_HALF_LIFE, _VARIANCE_POWERS[0], 1.0, np.inf)
+        start = (_FIRST_HALF_LIFE, _VARIANCE_POWERS[0], 1.0, np.inf, False)
         self.smoothing = Smoothing(*(np.full(groups, value) for value in start))
         self.prior: SlopePrior | None = None
         self.price_ratio, self.gradient = data.x[:, PRICE].copy(), data.x.copy()
@@ -140,6 +161,7 @@ class _Search:
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
         self.calendar_precisions = np.zeros_like(self.effects.slopes)
         self.knows_patterns = False
+        self.uncut_share = np.ones(groups)
         self.curve_chances = 1.0 * (self.effects.curve_index[:, None] == np.arange(len(CURVES)))
         self.curve_elasticities = np.zeros_like(self.curve_chances)
         self.is_done = np.zeros(groups, dtype=bool)
@@ -160,7 +182,10 @@ class _Search:
 
     def _renew_series(self) -> None:
         data, smoothing = self.rows.data, self.smoothing
-        demand = believed(self.filling.demand, self.effect, data.per_row(smoothing.ceiling), data.offsets)
+        demand = believed(self.filling.demand, self.effect, smoothing, data.offsets)
+        if smoothing.is_lumpy.any():
+            volume, uncut = (data.total(np.abs(demand) * rows) + _TINY for rows in (1, demand == self.filling.demand))
+            self.uncut_share = np.where(smoothing.is_lumpy, uncut / volume, 1)
         if self.knows_patterns:
             demand = with_pauses_bridged(demand, self.effect, data.offsets)
         weights = self.effect ** data.per_row(1 - smoothing.variance_power)
@@ -170,6 +195,14 @@ class _Search:
         ceiling = factor * ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
         self.smoothing = replace(self.smoothing, ceiling=ceiling)
         self._renew_series()
+
+    def find_lumpy_groups(self) -> None:
+        """Their ceilings come down to the size of a lump. An offer looks like one until its effect is known."""
+        data = replace(self.rows.data, y=self.filling.demand)
+        if (is_lumpy := find_lumpy(data, self.effect, self.lenders)).any():
+            ceiling = np.where(is_lumpy, lump_size(data, self.effect), self.smoothing.ceiling)
+            self.smoothing = replace(self.smoothing, ceiling=ceiling, is_lumpy=is_lumpy)
+            self._renew_series()
 
     def choose_variance_powers(self) -> None:
         """For each pool, the power under which Laplace errors are likeliest. The first wins a tie."""
@@ -209,6 +242,8 @@ class _Search:
         dispersion, identity = self.smoothing.dispersion, np.eye(slopes.shape[1])
         information = fit.information / dispersion[:, None, None] * self.learns[:, :, None] * self.learns[:, None]
         score = fit.score / dispersion[:, None] * self.learns
+        # A row that is cut down to a multiple of its effect moves with that effect, and so says less of it.
+        information, score = information * self.uncut_share[:, None, None] ** 2, score * self.uncut_share[:, None]
         own_curvature = information + identity * self.weak_precisions
         alone = slopes + np.linalg.solve(own_curvature, score[..., None])[..., 0]
         if prior is None or self.lenders.sizes.max() > 1:
@@ -225,12 +260,16 @@ class _Search:
             lasso_move(curvature, downhill, slopes, l1) if l1.any() else np.einsum("gij,gj->gi", covariance, downhill)
         )
         move *= self.may_have_slope
+        rises = ((slopes + move)[:, PRICE] > SLOPE_ROUNDING) & self.recipe.bounds_price_slope
+        if rises.any():
+            move[rises] = _move_to_no_price_effect(curvature[rises], downhill[rises], slopes[rises], l1[rises])
+            move *= self.may_have_slope
         squared_errors = np.einsum("gi,gij,gj->g", move, curvature, move)
         penalty = np.sum(precisions * (slopes - centres) ** 2 + 2 * l1 * np.abs(slopes) - np.log(precisions), axis=1)
         log_evidence = (squared_errors - penalty - np.linalg.slogdet(curvature)[1]) / 2 - fit.loss / dispersion
         shortening = np.maximum(np.abs(move / self.longest_step).max(axis=1, keepdims=True), 1)
         target = np.where(slopes + move == 0, 0, slopes + move / shortening)
-        return _Step(target, prior, information, covariance, log_evidence, squared_errors)
+        return _Step(target, prior, information, covariance, log_evidence, squared_errors, rises)
 
     def advance(self, round_: int) -> Mask:
         """One step for the slopes and for the demand on sold-out rows. Returns the groups that have settled."""
@@ -311,6 +350,7 @@ class _Search:
             hidden_demand=self.filling.slices,
             visible_level=self.filling.visible_level,
             converged=settled & self.rows.subset_proven,
+            rose_with_price=self.step.rises_with_price,
             curve_chances=self.curve_chances,
             curve_elasticities=self.curve_elasticities,
         )

@@ -46,7 +46,7 @@ def having_seen(level: Level, later: LaterRows) -> Level:
     )
     is_new, is_hidden = order >= len(old.periods), joined(np.zeros(len(old.periods), dtype=bool), later.sold_out)
     effect, group_index = np.exp(track.log_effects), group_index[order]
-    seen = np.where(is_new, believed(track.demand, effect, smoothing.ceiling[group_index], track.offsets), track.demand)
+    seen = np.where(is_new, believed(track.demand, effect, smoothing, track.offsets), track.demand)
     seen = np.where(is_new & ~is_hidden, with_pauses_bridged(seen, effect, track.offsets), seen)
     track = replace(track, demand=seen)
 

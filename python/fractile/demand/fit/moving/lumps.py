@@ -1,0 +1,76 @@
+"""Lumpy demand, in which a few huge periods hold much of the volume, as a wholesaler's bulk orders do.
+
+A level that follows the mean of such sales jumps with each lump, and so would every order. So a lumpy group's level
+follows its ordinary sales, and its quantiles are that level times those of its past sales over their levels.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from fractile._levels import LEVELS, smoothed_paths
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.likeness import own_shares
+from fractile.demand.fit.pools import Pools
+from fractile.solvers.problem import Data
+
+# A lump is what a sale has beyond this many times the median of so many sales around it.
+_LUMP_FACTOR, _NEIGHBOURS = 3, 9
+# Demand is lumpy if lumps are this share of it. Lognormal sales reach that at a deviation of about 1.1 in logarithms,
+# from where on orders earn more this way. `benches/lumpy.py` measures the gain.
+_LUMPY_SHARE = 0.15
+# With fewer sales than this, a group has no ordinary size to tell a lump from.
+_LEAST_SALES = 8
+# The share of lumps in a group's pool counts as this many sales of its own.
+_LENT_SALES = 30
+_WEIGHT_OF_ZERO = 1e-12
+
+
+def _running_median(sizes: Floats, group_index: Ints, *, centred: bool) -> Floats:
+    """Of each sale and its neighbours in its group: those around it, or else those before it, once there are enough."""
+    median = pl.col("size").rolling_median(_NEIGHBOURS, min_samples=1 if centred else None, center=centred)
+    sales = pl.DataFrame({"size": sizes, "group": group_index})
+    return sales.select(median.over("group")).to_series().fill_null(0).to_numpy()
+
+
+def find_lumpy(data: Data, effect: Floats, pools: Pools) -> Mask:
+    """For each group. Sales are compared with their neighbours, so a season or a trend is no lump."""
+    groups, sizes = len(data.sizes), data.y / effect
+    # One slip of the keyboard is not lumpy demand, so the largest sale counts as the second largest.
+    _, largest = data.extremes(sizes)
+    _, second = data.extremes(np.where(sizes < data.per_row(largest), sizes, 0))
+    is_sale = sizes > 0
+    sizes, group_index = np.minimum(sizes, data.per_row(second))[is_sale], data.per_row(np.arange(groups))[is_sale]
+    in_lumps = np.maximum(sizes - _LUMP_FACTOR * _running_median(sizes, group_index, centred=True), 0)
+    sales, volume, volume_in_lumps = (np.bincount(group_index, one, groups) for one in (None, sizes, in_lumps))
+    share = volume_in_lumps / np.where(volume > 0, volume, 1)
+    # A short history may not have had its lumps yet, where those of its pool show that they come.
+    lent = pools.sums(sales * share) / np.maximum(pools.sums(1.0 * sales), 1)
+    share = np.maximum(share, (sales * share + _LENT_SALES * lent) / (sales + _LENT_SALES))
+    return (sales >= _LEAST_SALES) & (share > _LUMPY_SHARE)
+
+
+def lump_size(data: Data, effect: Floats) -> Floats:
+    """For each group, the demand over its effect beyond which a sale is a lump."""
+    median, _ = replace(data, weights=np.where(data.y > 0, 1, _WEIGHT_OF_ZERO)).tails(data.y / effect, [0.5])
+    return _LUMP_FACTOR * median[:, 0]
+
+
+def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: Ints) -> Floats:
+    """Demand cut down to the row's `ceiling`, unless most of the latest sales have been as high."""
+    sales, highest = np.flatnonzero(demand > 0), ceiling.copy()
+    lately = _running_median((demand / effect)[sales], group_index[sales], centred=False)
+    highest[sales] = np.maximum(ceiling[sales], lately)
+    return np.clip(demand, -ceiling * effect / _LUMP_FACTOR, highest * effect)
+
+
+def ratio_paths(ratios: Data, pools: Pools) -> Floats:
+    """Each lumpy group's quantiles of demand over its level, shared with its pool's lumpy groups as far as alike."""
+
+    def quantiles_of(rows: Data) -> Floats:
+        return smoothed_paths(rows.tails(rows.y, LEVELS)[0], LEVELS, rows.masses)
+
+    lent = quantiles_of(pools.as_groups(ratios))[pools.index]
+    shares = own_shares(ratios, lent, LEVELS, pools)[:, None]
+    return shares * quantiles_of(ratios) + (1 - shares) * lent

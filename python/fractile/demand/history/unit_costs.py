@@ -1,0 +1,39 @@
+"""Costs that are worked out from a row's own sales, such as `cogs / quantity`."""
+
+from collections.abc import Iterable
+
+import polars as pl
+
+from fractile._checks import plain_name
+from fractile.demand.spec import Spec
+from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
+from fractile.tables.frames import require_columns, respelt
+
+
+def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> pl.DataFrame:
+    """Add a column, named by its text, for each of these expressions that uses the demand column.
+
+    A row that sold nothing has no cost of its own, and takes its group's last one.
+    """
+    for text in values:
+        names = mentioned_columns([text])
+        if spec.demand not in frame.columns or plain_name(text) in map(plain_name, frame.columns):
+            continue
+        if plain_name(spec.demand) in map(plain_name, names):
+            require_columns(frame, [*spec.by, *filter(None, [spec.time])])
+            spelt = respelt(frame, names)
+            if spec.price in spelt.columns and "price" not in map(plain_name, spelt.columns):
+                spelt = spelt.with_columns(spelt[spec.price].alias("price"))
+            check_expression(text, spelt)
+            frame = frame.with_columns(_filled(evaluate(text, spelt, as_fractions=True), frame, spec).alias(text))
+    return frame
+
+
+def _filled(values: pl.Series, frame: pl.DataFrame, spec: Spec) -> pl.Series:
+    if not values.dtype.is_float():
+        return values
+    keys = {f"key{k}": frame[name] for k, name in enumerate(spec.by)} or {"key": pl.zeros(len(frame), eager=True)}
+    time = frame[spec.time] if spec.time else pl.int_range(len(frame), eager=True)
+    known = pl.when(pl.col("value").is_finite()).then("value")
+    rows = pl.DataFrame({"value": values, "time": time, **keys})
+    return rows.select(known.forward_fill().over(list(keys), order_by="time")).to_series()

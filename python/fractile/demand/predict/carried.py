@@ -1,0 +1,58 @@
+"""The prices, costs and limits that upcoming rows lack, taken from lists or from each group's latest row."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import plain_name
+from fractile._types import Ints, Mask
+from fractile.demand.fitted import FittedModel
+from fractile.demand.history.unit_costs import with_unit_costs
+from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import pick, require_columns, respelt, rows_at
+from fractile.tables.totals.lists import with_listed_values
+
+
+def with_costs_of_latest_sales(model: FittedModel, values: Sequence[str], given: Sequence[str]) -> FittedModel:
+    """Give the latest rows a column for each cost such as `cogs / quantity`, which only a past row can give.
+
+    One that names a `given` column other than the price is left to the upcoming rows, whose values must count.
+    """
+    own, latest = set(map(plain_name, given)) - {plain_name(model.spec.price)}, model.digest.latest_rows
+    for text in values:
+        inner = set(map(plain_name, mentioned_columns([text])[1:]))
+        if own.isdisjoint(inner):
+            latest = with_unit_costs(latest, [text], model.spec)
+        elif inner <= own:
+            latest = pick(latest, [name for name in latest.columns if name != text])
+    return (
+        model
+        if latest is model.digest.latest_rows
+        else replace(model, digest=replace(model.digest, latest_rows=latest))
+    )
+
+
+def with_carried_values(
+    model: FittedModel, frame: pl.DataFrame, group_index: Ints, columns: list[str], given: Sequence[str]
+) -> tuple[pl.DataFrame, dict[str, Mask]]:
+    """`frame` with these columns, and by column the rows that took a latest value although it often changes."""
+    latest, rules = respelt(model.digest.latest_rows, columns), model.digest.totalling
+    lacking = [name for name in columns if name not in frame.columns]
+    require_columns(pl.DataFrame(schema={**latest.schema, **frame.schema}), lacking)
+    frame = frame.with_columns(*rows_at(pick(latest, lacking), group_index)) if lacking else frame
+
+    by_name = {plain_name(name): groups for name, groups in model.digest.unsteady_columns.items()}
+    unsteady = {
+        name: np.append(by_name[plain_name(name)], False)[group_index]
+        for name in columns
+        if name not in given and plain_name(name) in by_name
+    }
+    if rules is None:
+        return frame, unsteady
+    if unsteady and rules.lists:
+        blank = frame.with_columns(*(frame[name].clear(len(frame)) for name in unsteady))
+        listed = with_listed_values(blank, rules, given)
+        unsteady = {name: rows & listed[name].is_null().to_numpy() for name, rows in unsteady.items()}
+    return with_listed_values(frame, rules, given), unsteady

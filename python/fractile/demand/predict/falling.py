@@ -1,0 +1,61 @@
+"""A forecast with further terms in the price, such as `price^2`, kept from rising with the price."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fractile._types import Floats, Ints
+from fractile.demand.predict.deflated import DeflatedAtPrices, DeflatedForecast
+from fractile.demand.predict.forecast import FittedAtPrices, FittedForecast
+from fractile.demand.predict.moving import MovingAtPrices, MovingForecast
+
+# Each row's curve is traced at this many prices, up to this factor beyond those seen, in steps of about 4%.
+_TRACED_PRICES, _REACH = 129, 10
+# So many rows are traced at a time, which takes some tens of megabytes.
+_CHUNK_ROWS = 2_000
+# A change in demand below this share of it is rounding error.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class FallingForecast:
+    """It follows the fitted curve over the stretch of prices where that falls the most, and is flat to each side."""
+
+    fitted: FittedForecast | MovingForecast | DeflatedForecast
+    stretch: Floats
+    """Shape (row, 2): the lowest and the highest price of that stretch."""
+
+    @classmethod
+    def of(cls, fitted: FittedForecast | MovingForecast | DeflatedForecast, seen: Floats, usual_price: Floats) -> Self:
+        """`seen` has each row's range of past prices. A curve that never falls there is flat at the usual price."""
+        stretch = np.empty_like(seen)
+        for start in range(0, len(seen), _CHUNK_ROWS):
+            rows = np.arange(start, min(start + _CHUNK_ROWS, len(seen)))
+            prices = np.geomspace(seen[rows, 0] / _REACH, seen[rows, 1] * _REACH, _TRACED_PRICES, axis=1)
+            stretch[rows] = _falling_stretch(prices, fitted.take(rows).at(prices).unclipped_mean, seen[rows])
+        return cls(fitted, np.where(stretch[:, :1] < stretch[:, 1:], stretch, usual_price[:, None]))
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, fitted=self.fitted.take(rows), stretch=self.stretch[rows])
+
+    def at_average_terms(self) -> Self:
+        return replace(self, fitted=self.fitted.at_average_terms())
+
+    def at(self, prices: Floats) -> FittedAtPrices | MovingAtPrices | DeflatedAtPrices:
+        return self.fitted.at(np.clip(prices, self.stretch[:, :1], self.stretch[:, 1:]))
+
+
+def _falling_stretch(prices: Floats, demand: Floats, seen: Floats) -> Floats:
+    """The ends of each row's unbroken run of steps that falls the most among the prices seen; zeros if none falls."""
+    drops, rows, steps = -np.diff(demand), np.arange(len(prices)), prices.shape[1] - 1
+    falls = drops >= -_ROUNDING * np.abs(demand[:, 1:])
+    is_seen = (prices[:, 1:] >= seen[:, :1]) & (prices[:, :-1] <= seen[:, 1:])
+    runs, totals = np.cumsum(~falls, axis=1), np.zeros_like(prices)
+    np.add.at(totals, (rows[:, None], runs), drops * (falls & is_seen))
+    in_best_run = falls & (runs == totals.argmax(axis=1)[:, None])
+    first, last = in_best_run.argmax(axis=1), steps - in_best_run[:, ::-1].argmax(axis=1)
+    # The curve may turn anywhere within a step of a run's end, so the stretch stops one step short of it.
+    low = np.where(first > 0, prices[rows, first + 1], 0)
+    high = np.where(last < steps, prices[rows, last - 1], np.inf)
+    return np.where(totals.max(axis=1, keepdims=True) > 0, np.column_stack([low, high]), 0)

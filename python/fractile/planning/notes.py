@@ -1,0 +1,97 @@
+"""Each flag's stable code, for scripts, and its note: what was found, and what to do about it.
+
+To add a flag, give it a note here and a row in docs/reference.md. Then raise it in `flags.py`, or in
+`demand/predict/doubts.py` if it does not depend on the decision.
+"""
+
+NOTES = {
+    "receipt_lines": "The history is receipt lines, so this is one customer's order. Total them with --per day.",
+    "not_in_list": "A list that was joined to the sales has no row for this group. Add one.",
+    "no_history": "This group has no usable history, so it has no plan. Order by hand, or borrow with --pool.",
+    "invalid_costs": (
+        "No plan: a cost is missing, or salvage is not below cost, or emergency cost is not above it. Correct that."
+    ),
+    "invalid_limits": "No plan: no price or no order meets this row's limits. Correct or relax them.",
+    "other_period_invalid": "No plan: its stock is tied to another period of its group, which has none. Correct that.",
+    "price_limits_conflict": "The limits leave no price, so the current one is kept. Relax one of them.",
+    "service_not_met": "min_service is not met, since max_order allows too little. Raise that, or accept running out.",
+    "negative_stock": "The stock on hand is below zero, and is taken as none. Count it.",
+    "overstock": (
+        "Far more is on hand than will sell, and the rest is taken to be thrown away or salvaged. "
+        "Check the count, and then mark it down or move it; if it keeps, plan more periods with holding_cost."
+    ),
+    "new_group": "This group has no history, so it is planned as an average of its pool. Check the order by hand.",
+    "too_few_rows": "There are too few rows or sales to learn from, so the order is rough. Check it by hand.",
+    "price_never_changed": "The price never changed, so this group's own history cannot show its effect. Try another.",
+    "demand_outlier": "One row holds most of this group's demand, or is a huge return. Correct it if it is a mistake.",
+    "no_shelf_price": (
+        "The price differs from line to line, as for goods sold by weight. "
+        "To have it planned, give the weight as the quantity."
+    ),
+    "isolated_price": "A past price is far from all the others, and may sway the fit. Correct it if it is a mistake.",
+    "demand_rises_with_price": (
+        "Demand rose with price, so price probably followed demand. "
+        "Trust no new price until you add what drove both as a driver, or vary the price on purpose."
+    ),
+    "price_not_shared": (
+        "same_price is not met: a price in its family is kept, and the others cannot match it. "
+        "Free that price, or relax the others' limits."
+    ),
+    "not_converged": "The fit did not converge. Check the order by hand, and try fewer drivers or more history.",
+    "cost_above_price": (
+        "The cost is at or above the price, and no higher price is both allowed and well founded. "
+        "Check the cost, or set the price with min_price; to stock it at a loss, give goodwill or min_service."
+    ),
+    "far_from_recent_trend": (
+        "The order is far from recent sales, mainly because demand has just moved. "
+        "Check that the latest sales are right, and that the change will last."
+    ),
+    "far_from_recent_day": (
+        "The order is far from recent sales, mainly for this period's calendar or drivers. "
+        "Check that the drivers are those of the planned period."
+    ),
+    "far_from_recent_price": (
+        "The order is far from recent sales, mainly because those were at other prices. "
+        "Check that this is the price that will be charged, and if not, give that in the upcoming rows."
+    ),
+    "far_from_recent_costs": (
+        "The order is far from recent sales, mainly for what waste and running out cost. "
+        "Check the cost and the salvage, and give goodwill or min_service if an empty shelf costs more than the margin."
+    ),
+    "far_from_recent_limits": (
+        "The order is far from recent sales, mainly because of its pack size or limits. Check that those are right."
+    ),
+    "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
+    "price_effect_unclear": "The effect of price is too weak to tell from noise. Vary it on purpose to learn more.",
+    "price_varied_little": "The price has varied too little to learn its effect from. Try another.",
+    "price_outside_history": (
+        "The price is outside those that this group has seen, so its demand is a guess. Check the price and the order."
+    ),
+    "driver_outside_history": "A driver is far outside what this group has seen. Check its value, and the order.",
+    "unseen_category": "A category is new to this group, and is taken as average. Check its spelling, and the order.",
+    "missing_driver": "A driver is missing, and is taken as average. Give its value in the upcoming rows.",
+    "missing_lag": "An earlier period that a lag needs is missing, and is taken as average. Add it to the history.",
+    "often_sold_out": "Stock-outs hide demand at this service level, so the order may be too low. Try stocking more.",
+    "level_beyond_history": (
+        "The history is too short to show demand at this service level, so the order may be too low. "
+        "Add history, or a margin of your own."
+    ),
+    "price_at_limit": "The best price is at a limit. To allow one beyond it, give min_price, max_price or max_change.",
+    "order_at_limit": "The order is at its smallest or largest allowed size. Relax that limit if you can.",
+    "resamples_failed": "Some resamples failed, and the intervals leave them out. Take the intervals as too narrow.",
+}
+"""The gravest come first."""
+ABOUT_PRICE_ONLY = (
+    "price_never_changed",
+    "no_shelf_price",
+    "isolated_price",
+    "demand_rises_with_price",
+    "price_effect_unclear",
+    "price_varied_little",
+)
+"""The flags that cast doubt on a new price, and none on an order at the current one."""
+AT_LIMIT = ("price_at_limit", "order_at_limit")
+"""The flags that only say that a limit has done its work."""
+KEPT = "The price is kept, since a gain from changing it is not as sure as min_confidence asks."
+BARELY_MOVED = "The price moves only as far as its limits need, since more is not as sure as min_confidence asks."
+"""Either starts a note that has no flag, since such a row is not in doubt."""

@@ -1,0 +1,30 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import fractile as fr
+from histories import model, shop
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"pool": True, "calendar": []},
+        {"pool": False, "spread": []},
+        {"pool": ["store"], "calendar": ["trend"], "l1": "cv"},
+    ],
+    ids=str,
+)
+def test_the_repr_shows_just_the_options_that_were_given(options):
+    given = {"demand": "units", "price": "price", "by": ["store"], "time": "week"} | options
+    assert eval(repr(fr.DemandModel(**given)), {"DemandModel": dict}) == given
+
+
+@pytest.mark.parametrize(
+    ("prices", "level", "message"),
+    [([[2.0]], 95, "0.95"), ([[2.0]], np.nan, "level"), ([[-2.0]], 0.5, "price"), ([2.0], 0.5, "shape")],
+)
+def test_an_impossible_price_or_level_is_refused(prices, level, message):
+    with pytest.raises(ValueError, match=message):
+        model().fit(shop()).superquantile(pl.DataFrame({"store": [1], "promotion": [0]}), np.array(prices), level)
