@@ -20,6 +20,8 @@ _MOST_LENT_ROWS = 500
 _LEAST_NOISE = 0.5
 LARGEST_NOISE = 50
 """One slip of the keyboard must not set the tail of all the groups."""
+TIED_NOISE = 1e-9
+"""Noise that differs by less than this is equal, as that of all the rows without a sale can be but for rounding."""
 
 
 def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) -> Floats:
@@ -29,7 +31,7 @@ def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) ->
     has beyond one is its rows times the variance between groups.
     """
     quantiles = bracket(levels, _JUDGED_LEVELS).interpolate(np.ascontiguousarray(lent_paths)[:, None])
-    below = noise.mean(noise.y[:, None] <= noise.per_row(quantiles))
+    below = noise.mean(noise.y[:, None] <= noise.per_row(quantiles) + TIED_NOISE)
     rows = noise.masses
     scores = rows * np.mean((below - _JUDGED_LEVELS) ** 2 / (_JUDGED_LEVELS * (1 - _JUDGED_LEVELS)), axis=1)
     groups = pools.sums(np.minimum(rows, 1))

@@ -96,7 +96,8 @@ def _within_mean(priced: Priced) -> Floats:
     is_too_high = priced.problem.nonnegative[:, None] & (of_paths > mean)
     if priced.problem.safeguards is Safeguards.ALL:
         # Where most periods have sales, the excess lies in a heavy upper tail, which must not shrink the order.
-        is_too_high &= paths.quantiles[..., np.searchsorted(paths.levels, 0.5)] == 0
+        median = paths.quantiles[..., np.searchsorted(paths.levels, 0.5)]
+        is_too_high &= np.where(priced.problem.orders.is_counted[:, None], median.round(), median) == 0
     return paths.quantiles * np.divide(mean, of_paths, out=np.ones_like(mean), where=is_too_high)[..., None]
 
 

@@ -150,6 +150,9 @@ def choose_prices(problem: Newsvendor, stance: Stance, proposed: Floats | None =
     is_held = goes_further & (stance.min_confidence > 0) & (is_unsure | is_slight | stance.is_noise)
     # The current price may lie outside the search, and beat all that is in it.
     would_gain = over_families(np.add, np.nan_to_num(choice.expected_gain), stance.family_index) > 0
+    if proposed is None:
+        # So may one that is not in whole cents, however little confidence is asked for.
+        is_held |= goes_further & is_slight & ~would_gain & ~np.isnan(probability)
     choice.forgone_price[is_held] = best[is_held]
     choice.forgone_probability[is_held] = np.where(would_gain & is_unsure, probability, np.nan)[is_held]
     choice.price[is_held] = least[is_held]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from fractile._types import Floats
+from fractile.demand.fit.likeness import TIED_NOISE
 from fractile.solvers.problem import Data
 
 # The shape is judged by which side of these quantiles a row falls on: each tail, and the middle.
@@ -30,7 +31,7 @@ def level_specific_weight(noise: Data) -> Floats:
     width, indicators = noise.width, len(_SHAPE_LEVELS)
     cuts = noise.per_row(noise.tails(noise.y, [_BOUND_LEVELS[0], *_SHAPE_LEVELS, _BOUND_LEVELS[1]])[0])
     bounded = np.clip(noise.y, cuts[:, 0], cuts[:, -1])
-    columns = np.column_stack([noise.x, noise.y[:, None] > cuts[:, 1:-1], np.abs(bounded)])
+    columns = np.column_stack([noise.x, noise.y[:, None] > cuts[:, 1:-1] + TIED_NOISE, np.abs(bounded)])
     # The columns of the Gram matrix: one, the terms, the indicators, the noise's size, the noise.
     grams = replace(noise, x=columns, y=bounded).grams() / noise.masses[:, None, None]
     grams += _JITTER * np.eye(grams.shape[1])
