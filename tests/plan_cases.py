@@ -117,9 +117,9 @@ def assert_as_recorded(frames, record):
 def assert_as_released(frames, record):
     """As `assert_as_recorded`, but for two corrections to the plans of saved models.
 
-    A price stops a quarter away from the current one, and a row that chooses no price has no flag about prices alone.
+    A price stops a quarter away from the current one, and flags that do not bear on a kept price's order are gone.
     """
-    frames, record = dict(frames), dict(record)
+    frames, record, dropped = dict(frames), dict(record), {*ABOUT_PRICE_ONLY, "far_from_recent_price"}
     for name in [name for name, rows in record.items() if "order" in rows[0]]:
         plan, rows = frames[name], record[name]
         moves = np.array([row["price"] or np.nan for row in rows]) / plan["current_price"].to_numpy() - 1
@@ -127,7 +127,7 @@ def assert_as_released(frames, record):
         is_stopped = np.isclose(np.abs(new_moves), 0.25) & (moves * np.sign(new_moves) > 0.25)
         frames[name] = plan.filter(~is_stopped)
         record[name] = [
-            row | {"flags": " ".join(code for code in row["flags"].split() if code not in ABOUT_PRICE_ONLY)}
+            row | {"flags": " ".join(code for code in row["flags"].split() if code not in dropped)}
             if name == "kept"
             else row
             for row in compress(rows, ~is_stopped)

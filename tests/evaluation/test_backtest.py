@@ -110,6 +110,8 @@ def test_groups_that_no_longer_sell_are_left_out():
     with pytest.warns(UserWarning, match="100 with a group that had stopped selling"):
         result = fr.backtest(model(time="week"), history, COSTS, 1)
     assert set(result.rows["store"]) == {1}
+    history[-2, "units"] = -1  # A late return does not make its group one that still sells.
+    assert fr.backtest(model(time="week"), history, COSTS, 1).summary["rows"][0] == 52
 
 
 def test_rows_that_get_no_order_because_they_sold_below_cost_are_counted():

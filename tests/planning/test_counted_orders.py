@@ -80,7 +80,7 @@ def test_recent_demand_is_the_mean_of_13_weeks_or_28_days(time, window):
 
 NOISE = np.random.default_rng(0).lognormal(0, 0.1, 70)
 PRICES = np.append(np.random.default_rng(1).uniform(1, 3, 42), [3.0] * 28)
-ENDED_OFFER = np.concatenate([PRICES[:42], [1.5] * 18, [3.0] * 10])
+ENDED_OFFER, LONG_ENDED_OFFER = (np.concatenate([PRICES[:42], [1.5] * (28 - k), [3.0] * k]) for k in (4, 10))
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,7 @@ ENDED_OFFER = np.concatenate([PRICES[:42], [1.5] * 18, [3.0] * 10])
         ("trend", daily(NOISE * np.append([20] * 65, [150] * 5)), COSTS, KEPT),
         ("day", daily(NOISE * ([200, 20, 20, 20, 20, 20, 20] * 10)), COSTS, KEPT),
         ("price", daily(400 * NOISE / PRICES**3, price=PRICES), fr.LostSales(cost=0.5), fr.Limits()),
+        (None, daily(400 * NOISE / LONG_ENDED_OFFER**3, price=LONG_ENDED_OFFER), COSTS, KEPT),
         ("price", daily(400 * NOISE / ENDED_OFFER**3, price=ENDED_OFFER), COSTS, KEPT),
         ("costs", daily(40 * NOISE), fr.LostSales(cost=3.5), KEPT),
         ("limits", daily(40 * NOISE), COSTS, fr.Limits(min_order=100)),

@@ -112,6 +112,7 @@ def test_an_effect_that_cannot_be_told_from_noise_moves_no_price():
     plan = fr.plan(model, costs)
     assert "price_effect_unclear" in flags(plan)[0]
     assert (plan["price"][0], price(model, costs, min_confidence=0)) == (2, 2.5)
+    assert price(model, costs, np.nan) == 2
 
 
 def test_an_ending_below_the_step_is_added_to_each_multiple():

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import fractile as fr
 from histories import model
@@ -42,13 +43,12 @@ def test_expected_sales_lie_between_zero_and_the_stock(time, order):
     assert np.all((sales > 0) & (sales <= np.minimum(order, plan["expected_demand"].to_numpy()) * (1 + 1e-9)))
 
 
-def test_one_enormous_week_does_not_turn_the_order_into_none():
-    history = wild("power law", stores=1).history
-    usual = history["units"].quantile(0.6)
-    history[50, "units"] = 1e6
-    for time in ("date", None):
-        plan = fr.plan(model(time=time, drivers=None).fit(history), COSTS, limits=KEPT)
-        assert usual / 3 < plan["order"][0] < 3 * usual
+@pytest.mark.parametrize("time", ["date", None])
+def test_one_enormous_week_hardly_moves_the_order(time):
+    history = wild("power law", seed=3, stores=1).history
+    assert history["units"].max() > 10_000 * history["units"].median()
+    plan = fr.plan(model(time=time, drivers=None).fit(history), COSTS, limits=KEPT)
+    assert plan["order"][0] == pytest.approx(history["units"].quantile(0.6), rel=0.5)
 
 
 @pytest.mark.parametrize("time", ["date", None])
@@ -76,3 +76,24 @@ def test_a_lumpy_level_ignores_lumps_but_follows_a_lasting_rise():
     lumps = pl.when(pl.int_range(60) >= 58).then(1000).otherwise(1)
     assert median_after(lumps) == pytest.approx(median_after(1), rel=0.2)
     assert median_after(20) > 4 * before
+
+
+def test_a_steady_product_among_lumpy_ones_keeps_its_own_tail():
+    lumpy = wild("lumpy", stores=20, weeks=26).history
+    units = np.random.default_rng(0).poisson(50, 26).astype(float)
+    history = pl.concat([lumpy, lumpy.filter(store=0).with_columns(pl.col("store") + 99, units=units)])
+    plan = fr.plan(model(time="date", drivers=None).fit(history), fr.LostSales(cost=0.2), limits=KEPT)
+    assert plan["order"][-1] == pytest.approx(stats.poisson(50).ppf(0.9), rel=0.2)
+
+
+def test_a_run_of_high_days_is_followed_and_not_cut_as_lumps():
+    day = np.arange(332)
+    history = {"day": day, "price": 1.0, "units": np.random.default_rng(0).poisson(np.where(day % 30 < 4, 160, 20))}
+    fitted = fr.DemandModel(demand="units", price="price", time="day").fit(history)
+    assert fr.plan(fitted, fr.LostSales(cost=0.4), limits=KEPT)["order"][0] > 60
+
+
+def test_an_order_that_suits_an_ordinary_week_is_not_flagged_for_the_lumps_in_the_mean():
+    plan = fr.plan(model(time="date", drivers=None).fit(wild("lumpy", stores=40).history), COSTS, limits=KEPT)
+    assert (2 * plan["order"] < plan["recent_demand"]).sum() > 20
+    assert plan["flags"].str.contains("far_from_recent").sum() <= 4

@@ -21,6 +21,7 @@ from fractile._types import Floats
 from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel, fit_model
+from fractile.demand.history.activity import in_long_silence
 from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
 from fractile.demand.history.periods import recent_periods
 from fractile.demand.predict.catch_up import caught_up
@@ -70,6 +71,7 @@ __all__ = [
     "fit_model",
     "fit_of",
     "foreign_rows",
+    "in_long_silence",
     "model_of",
     "past_sales",
     "recent_periods",
@@ -182,7 +184,8 @@ class DemandModel:
         """Follow newer sales without fitting again.
 
         Each group's level, recent sales, lags and latest price move on to the end of `history`, so the next plan is
-        for the period after it. The effects of price, drivers and the calendar stay as they were fitted.
+        for the period after it. A level whose sales have clearly moved gets a shorter half-life. The effects of price,
+        drivers and the calendar stay as they were fitted.
 
         Parameters
         ----------

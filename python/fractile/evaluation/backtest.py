@@ -19,6 +19,7 @@ from fractile.demand.model import (
     build_history,
     clean_table,
     describe_left_out,
+    in_long_silence,
     spec_of,
 )
 from fractile.evaluation.baselines import BASELINES
@@ -85,7 +86,7 @@ def backtest(
     and favours small orders. With a `holding_cost`, each method carries its own leftovers through the tested rows.
 
     The service that a method promises is its own chance that the stock which it really had meets demand, so it allows
-    for limits and whole units. Rows of a group that has stopped selling for good are left out, with a warning.
+    for limits and whole units. Rows of a group that has stopped selling are left out, with a warning.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")
@@ -110,13 +111,13 @@ def backtest(
     for fold, ordered in enumerate(by_fold, start=1):
         put(orders, fold_index == fold, ordered)
 
-    has_stopped = _no_longer_on_sale(whole, table.frame) & usable & orders.is_planned
+    has_stopped = _not_on_sale(whole, table.frame) & usable & orders.is_planned
     tested = usable & orders.is_planned & ~has_stopped
     left_out = dict(whole.left_out)
     if untested := int(np.sum(usable & (fold_index > 0) & ~orders.is_planned)):
         left_out["no earlier history or no valid costs and limits"] = untested
     if has_stopped.any():
-        left_out["a group that had stopped selling for good"] = int(has_stopped.sum())
+        left_out["a group that had stopped selling"] = int(has_stopped.sum())
     if left_out:
         warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
     for remark in whole.remarks:
@@ -145,17 +146,18 @@ def backtest(
     return result
 
 
-def _no_longer_on_sale(whole: History, frame: pl.DataFrame) -> Mask:
-    """For each row of the table, whether its group never sold, or had stopped by then and never sold again.
+def _not_on_sale(whole: History, frame: pl.DataFrame) -> Mask:
+    """For each row of the table, whether it sold nothing, and its group never sold or had stopped by then.
 
     A plan orders nothing for such a row and nothing is missed, so it would only flatter every method's service.
     """
     digest, data, has_stopped = whole.digest, whole.data, np.zeros(len(frame), dtype=bool)
-    has_stopped[whole.source_rows] = data.per_row(data.total((data.y != 0) | whole.sold_out) == 0)
-    if whole.spec.time and digest.timeline and digest.activity:
+    is_sale = (data.y != 0) | whole.sold_out
+    has_stopped[whole.source_rows] = data.per_row(data.total(is_sale) == 0)
+    if whole.spec.time and digest.timeline:
         periods = digest.timeline.periods(frame[whole.spec.time].gather(whole.source_rows)).to_numpy()
-        group_index = data.per_row(np.flatnonzero(digest.is_fitted))
-        has_stopped[whole.source_rows] |= digest.activity.has_stopped(digest.timeline, group_index, periods)
+        group_index = data.per_row(np.arange(len(data.sizes)))
+        has_stopped[whole.source_rows] |= in_long_silence(group_index, periods, is_sale, digest.timeline)
     return has_stopped
 
 

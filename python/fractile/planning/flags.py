@@ -27,6 +27,7 @@ _LEVEL_ROUNDING = 1e-9
 # A later period's service is a mean over the stocks that it may find, and remote ones may take this much from it.
 _SERVICE_ERROR = 1e-4
 _SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
+_BOUNDED_TO_COST = "Here the default bound on a rise stands in the way, and max_change or max_price would lift it."
 _NO_SIZE = "Its size is missing or negative."
 
 
@@ -77,9 +78,11 @@ def decision_flags(solution: Solution) -> Flags:
     is_far_out = ~inputs.stance.is_ordinary & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
     without_size = np.flatnonzero(~inputs.shared.has_size).tolist() if inputs.shared else []
     salvage_pays = np.flatnonzero(inputs.problem.costs.valid & ~inputs.has_valid_costs).tolist()
+    is_bounded_to_cost = (prices.high <= costs.cost[:, 0]) & (inputs.rules.unbounded.high > costs.cost[:, 0])
     details = {
         "invalid_costs": _invalid_costs(inputs.problem.costs) | dict.fromkeys(salvage_pays, _SALVAGE_PAYS),
         "price_limits_conflict": inputs.rules.conflicts,
+        "cost_above_price": dict.fromkeys(np.flatnonzero(is_bounded_to_cost).tolist(), _BOUNDED_TO_COST),
         "invalid_limits": inputs.rules.conflicts | dict.fromkeys(without_size, _NO_SIZE),
         "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
         **dict.fromkeys(["price_never_changed", "price_varied_little"], trials.advice()),

@@ -76,7 +76,7 @@ NOTES = {
         "The history is too short to show demand at this service level, so the order may be too low. "
         "Add history, or a margin of your own."
     ),
-    "price_at_limit": "The best price is at a limit. To allow one beyond it, give min_price, max_price or max_change.",
+    "price_at_limit": "The best price is at a limit. To go beyond it, give min_price or max_price, or relax a limit.",
     "order_at_limit": "The order is at its smallest or largest allowed size. Relax that limit if you can.",
     "resamples_failed": "Some resamples failed, and the intervals leave them out. Take the intervals as too narrow.",
 }

@@ -37,7 +37,8 @@ def far_from_recent(solution: Solution) -> dict[str, Mask]:
     recent, order, stock = upcoming.recent_demand, decisions.order, decisions.order + on_hand
     slack = np.where(upcoming.counts_whole, _FAR_UNITS, 0)
     is_high = (order > _FAR_FACTOR * recent) & (order >= recent + slack) & (order > 0)
-    is_low = (_FAR_FACTOR * stock < recent) & (stock <= recent - slack)
+    # Offers and bulk orders lift the mean far above an ordinary period, so a low order must be below a quiet one too.
+    is_low = (_FAR_FACTOR * stock < np.fmin(recent, upcoming.quiet_demand)) & (stock <= recent - slack)
     has_limits = ((orders.least > 0) | (orders.most < np.inf) | (orders.pack_size > 1) | (orders.min_service > 0))[:, 0]
     is_charged = solution.one_by_one.costs.charge[:, 0] > 0
     reason = np.full(len(order), -1)

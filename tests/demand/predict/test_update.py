@@ -93,3 +93,19 @@ def test_a_history_that_cannot_be_followed_is_refused_and_changes_nothing(newer,
 def test_a_model_without_time_cannot_follow():
     with pytest.raises(ValueError, match="without a time column"):
         model(drivers=None).fit(sales(0, 70)).update(sales(70, 80))
+
+
+@pytest.mark.parametrize("factor", [0.55, 1, 2])
+def test_a_level_that_was_steady_follows_a_step(factor):
+    units = np.random.default_rng(0).poisson(np.where(np.arange(330) < 300, 50, 50 * factor))
+    history = pl.DataFrame({"store": 1, "date": [day(k) for k in range(330)], "price": 2.0, "units": units})
+    followed = model(time="date", drivers=None).fit(history.head(300)).update(history)
+    refitted = model(time="date", drivers=None).fit(history)
+    assert plan(followed)["expected_demand"][0] == pytest.approx(plan(refitted)["expected_demand"][0], rel=0.12)
+
+
+def test_a_mistyped_year_is_named_and_does_not_move_the_plan():
+    newer = sales(70, 80)
+    newer = pl.concat([newer, newer.head(1).with_columns(pl.col("date").dt.offset_by("9y"))])
+    with pytest.warns(UserWarning, match=f"row {len(newer)} .2033"):
+        assert plan(fitted().update(newer))["date"][0] == day(80)

@@ -111,11 +111,19 @@ class Activity:
     @property
     def median_price(self) -> Floats:
         """Of the recent rows; NaN for a group without a recent price."""
-        rows = pl.DataFrame({"group": self.recent.group_index, "price": self.recent.prices})
-        found = rows.filter(pl.col("price") > 0).group_by("group").median()
-        medians = np.full(len(self.zeros), np.nan)
-        medians[found["group"]] = found["price"]
-        return medians
+        return self._recent_quantile(self.recent.prices, 0.5)
+
+    @property
+    def quiet_demand(self) -> Floats:
+        """The lower quartile of the recent rows with a sale; NaN for a group without one."""
+        return self._recent_quantile(self.recent.sales, 0.25)
+
+    def _recent_quantile(self, values: Floats, level: float) -> Floats:
+        """Of each group's values that are above zero."""
+        rows = pl.DataFrame({"group": self.recent.group_index, "value": values}).filter(pl.col("value") > 0)
+        found, quantiles = rows.group_by("group").quantile(level, "linear"), np.full(len(self.zeros), np.nan)
+        quantiles[found["group"]] = found["value"]
+        return quantiles
 
     @property
     def price_unit(self) -> Floats:
@@ -139,6 +147,20 @@ class Activity:
         by_missing_rows = (silence >= _LEAST_MISSING) & (elapsed > least_missing)
         longest = self.longest_silence[group_index]
         return (by_zeros & (zeros > longest)) | (by_missing_rows & (silence > longest))
+
+
+def in_long_silence(group_index: Ints, periods: Ints, is_sale: Mask, timeline: Timeline) -> Mask:
+    """For rows in order of group and time: whether each is a zero that follows enough others to mean a stop.
+
+    Each row is judged by the zeros before it, so a stray sale or a return later on does not undo the stop.
+    """
+    rows, sales = np.arange(len(periods)), np.flatnonzero(is_sale)
+    longest = Gaps.between(group_index[sales], sales).longest_silence(group_index[-1] + 1)[group_index]
+    last_sale = np.maximum.accumulate(np.where(is_sale, rows, -1))
+    zeros, elapsed = rows - last_sale - 1, periods - periods[last_sale] - 1
+    follows_sale = (last_sale >= 0) & (group_index[last_sale] == group_index)
+    is_long = (zeros >= _LEAST_ZEROS) & (zeros > longest) & (elapsed >= periods_in_days(timeline, _ZERO_DAYS))
+    return follows_sale & is_long
 
 
 def _recent(rows: SalesRows, timeline: Timeline | None) -> SalesRows:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from fractile._types import Floats, Ints
-from fractile.demand.fit.moving.update import having_seen
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.update import having_seen, with_quicker_levels
 from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
@@ -23,6 +23,8 @@ from fractile.tables.totals.account import counted
 
 # A warning names this many runs of missing periods.
 _NAMED_RUNS = 3
+# Up to this many rows that come so many days after all the others have a mistyped year.
+_MOST_STRAY_ROWS, _STRAY_DAYS = 3, 300
 _FIXED_LEVEL = (
     "The model has a fixed level, so newer sales move on its dates, prices and lags, but not its level. "
     "Fit it again to learn from them."
@@ -64,6 +66,13 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
         if not has_sales.all():
             warnings.append(f"Rows left out: {np.sum(~has_sales):,} with no time or no demand.")
         rows = rows[has_sales]
+    if (is_stray := _are_far_ahead(times.gather(rows))).any():
+        stray = rows[is_stray]
+        warnings.append(
+            f"Left out {counted(len(stray), 'row')} dated far after all the others, such as row {stray[0] + 1} "
+            f"({times[int(stray[0])]}). Correct the date."
+        )
+        rows = rows[~is_stray]
     if len(rows):
         _refuse_shared_periods(rows, group_index, periods, spec.time)
         warnings += _about_missing(missing_periods(last_seen, times.gather(rows), digest.opening, timeline), timeline)
@@ -93,6 +102,15 @@ def _with_times_like_history(frame: pl.DataFrame, model: FittedModel, time: str)
     elif getattr(times.dtype, "time_zone", None) is None:
         times = times.cast(pl.Datetime).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
     return frame.with_columns(times.cast(kind).alias(time))
+
+
+def _are_far_ahead(times: pl.Series) -> Mask:
+    """Whether each is one of a few times that follow all the others by most of a year, as a mistyped year would."""
+    if not times.dtype.is_temporal() or len(times) < 2:
+        return np.zeros(len(times), dtype=bool)
+    days = times.dt.epoch("us").to_numpy() / DAY
+    latest = np.sort(days)[-min(_MOST_STRAY_ROWS, (len(days) - 1) // 2) - 1 :]
+    return days > latest[:-1][np.diff(latest) > _STRAY_DAYS].min(initial=np.inf)
 
 
 def _refuse_shared_periods(rows: Ints, group_index: Ints, periods: Floats, time: str) -> None:
@@ -128,7 +146,7 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     is_sound = (prices > 0) & ~upcoming.flags["missing_driver"]
     if not isinstance(parameters, Parameters) and len(rows := np.flatnonzero(is_sound)):
         later = later_rows(parameters.level.effects, upcoming.terms.take(rows), sales[rows], sold_out[rows])
-        parameters = replace(parameters, level=having_seen(parameters.level, later))
+        parameters = replace(parameters, level=with_quicker_levels(having_seen(parameters.level, later)))
     if spec.lags:
         sources = [digest.lag_sources, lags.lag_sources(frame, group_index, pl.Series(periods), spec)]
         digest = replace(digest, lag_sources=lags.still_needed(pl.concat(sources, how="diagonal_relaxed"), spec))

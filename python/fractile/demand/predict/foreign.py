@@ -85,6 +85,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         tail_rows=unknown,
         recent_demand=unknown,
         recent_price=unknown,
+        quiet_demand=unknown,
         median_price=unknown,
         price_unit=unknown,
         counts_whole=never,

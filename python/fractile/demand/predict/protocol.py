@@ -91,7 +91,7 @@ class Safeguards(Enum):
     NONE = auto()
     """For a published method or a user's own model: the published formula for profit, and any price that was seen."""
     BASIC = auto()
-    """For the default method as commit b5601dd or an earlier one saved it.
+    """For the default method as an earlier release saved it.
 
     Moves of price are bounded, and the published formula gives way only where its sales are impossible.
     """
@@ -132,6 +132,8 @@ class UpcomingRows:
     recent_demand: Floats
     recent_price: Floats
     """That at which the recent demand was sold."""
+    quiet_demand: Floats
+    """The lower quartile of its group's recent periods with a sale."""
     median_price: Floats
     """Of its group's recent rows."""
     price_unit: Floats

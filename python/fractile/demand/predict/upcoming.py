@@ -112,6 +112,7 @@ def upcoming_rows(
         tail_rows=coverage.tail_rows[fit_index],
         recent_demand=lately.recent_demand,
         recent_price=lately.recent_price,
+        quiet_demand=lately.quiet_demand,
         median_price=lately.median_price,
         price_unit=_price_units(lately.price_unit, prices),
         counts_whole=lately.counts_whole,
@@ -147,6 +148,7 @@ class _Lately:
 
     recent_demand: Floats
     recent_price: Floats
+    quiet_demand: Floats
     median_price: Floats
     price_unit: Floats
     counts_whole: Mask
@@ -159,7 +161,7 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
     has_stopped = np.zeros(len(frame), dtype=bool)
     if activity is None:
         unknown = np.full(len(frame), np.nan)
-        return _Lately(unknown, unknown, unknown, unknown, counts_whole=has_stopped, has_stopped=has_stopped)
+        return _Lately(unknown, unknown, unknown, unknown, unknown, counts_whole=has_stopped, has_stopped=has_stopped)
     if timeline:
         is_timed = time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates
         periods = (
@@ -170,6 +172,7 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
     return _Lately(
         recent_demand=np.where(has_stopped, np.nan_to_num(recent), recent),
         recent_price=np.where(is_known, activity.recent_price[group_index], np.nan),
+        quiet_demand=np.where(is_known, activity.quiet_demand[group_index], np.nan),
         median_price=np.where(is_known, activity.median_price[group_index], np.nan),
         price_unit=np.where(is_known, activity.price_unit[group_index], np.nan),
         counts_whole=np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all()),

@@ -68,17 +68,23 @@ class Stance:
         has_sound_row = any_in_family(knows_effect & ~is_distrusted, families)
         has_clear_row = any_in_family(knows_effect & ~is_distrusted & ~upcoming.flag("price_effect_unclear"), families)
         is_guarded = upcoming.safeguards is Safeguards.ALL
+        is_noise = ~has_clear_row & is_guarded
+        # Noise must not choose the price of a row that has no current one either, so that takes its usual one.
+        usual = over_families(
+            np.fmin, np.where(np.isnan(upcoming.median_price), middle, upcoming.median_price), families
+        )
+        takes_usual = is_noise & (confidence > 0) & np.isnan(rules.least_change)
         return cls(
             current_price=current,
             is_ordinary=(current >= (1 - _ORDINARY_MARGIN) * lowest) & (current <= (1 + _ORDINARY_MARGIN) * highest),
-            least_change=rules.least_change,
+            least_change=np.where(takes_usual, rules.searched.nearest(usual), rules.least_change),
             reference_price=np.where(np.isnan(current), middle, current),
             middle_price=middle,
             peers=upcoming.peers,
             family_index=families,
             knows_effect=knows_effect,
             is_distrusted=is_distrusted,
-            is_noise=~has_clear_row & is_guarded,
+            is_noise=is_noise,
             smallest_move=SMALLEST_MOVE * is_guarded,
             has_say=knows_effect & ~(is_distrusted & has_sound_row),
             is_judged=upcoming.knows_doubt & ~rules.is_kept,
@@ -131,7 +137,7 @@ class PriceChoice:
 def choose_prices(problem: Newsvendor, stance: Stance, proposed: Floats | None = None) -> PriceChoice:
     """For whole families, whose rows are consecutive. `proposed` prices take the place of the search."""
     if problem.safeguards is Safeguards.BASIC:
-        # A model from an earlier release goes on choosing the prices that it chose then.
+        # A model from an earlier release compares prices by the published formula, and so chooses those that it did.
         problem = replace(problem, safeguards=Safeguards.NONE)
     choice, current, doubted = PriceChoice.none(len(stance.current_price)), stance.current_price, problem
     if stance.is_judged.any():

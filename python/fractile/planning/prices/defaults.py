@@ -46,8 +46,8 @@ class DefaultBounds:
     def narrowed(self, allowed: AllowedPrices, least_change: Floats, cost: Floats, families: Ints) -> AllowedPrices:
         """The `allowed` prices within the bounds of a row's whole family, or else only that of the least change.
 
-        Where a family's bounds have no price in common, they widen to those in between. They never hold a
-        price down to its cost.
+        Where a family's bounds have no price in common, they widen to those in between. They also give way if they
+        would leave only prices at or below cost, where the least change is above it.
         """
         low, high = over_families(np.fmax, self.low, families), over_families(np.fmin, self.high, families)
         within = allowed & AllowedPrices.between(*np.where(low > high, [high, low], [low, high]))

@@ -14,7 +14,10 @@ _HALVINGS = 10
 
 
 def prices_with_room(problem: Newsvendor, rules: PriceRules, limits: SharedLimits, plannable: Mask) -> AllowedPrices:
-    """The rows that share a limit go the same share of the way from their bounds to their highest prices without."""
+    """Each row's allowed prices, with the upper bounds raised just enough for the least orders to fit.
+
+    The rows that share a limit all rise by one share of the distance from their bound to their highest price seen.
+    """
     bounded, unbounded, rows = rules.searched, rules.unbounded, np.flatnonzero(plannable)
     if not (problem.orders.min_service.any() and np.any((unbounded.high > bounded.high)[rows])):
         return bounded

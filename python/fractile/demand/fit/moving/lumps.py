@@ -17,13 +17,15 @@ from fractile.solvers.problem import Data
 
 # A lump is what a sale has beyond this many times the median of so many sales around it.
 _LUMP_FACTOR, _NEIGHBOURS = 3, 9
+# A sale within this factor of the one next to it, or of the median of those before it, is part of a run, and no lump.
+_RUN_FACTOR = 1.5
 # Demand is lumpy if lumps are this share of it. Lognormal sales reach that at a deviation of about 1.1 in logarithms,
 # from where on orders earn more this way. `benches/lumpy.py` measures the gain.
 _LUMPY_SHARE = 0.15
 # With fewer sales than this, a group has no ordinary size to tell a lump from.
 _LEAST_SALES = 8
-# The share of lumps in a group's pool counts as this many sales of its own.
-_LENT_SALES = 30
+# The share of lumps in a group's pool counts as this many sales of its own, once it has had this share itself.
+_LENT_SALES, _LEAST_OWN_SHARE = 30, 0.03
 _WEIGHT_OF_ZERO = 1e-12
 
 
@@ -42,13 +44,16 @@ def find_lumpy(data: Data, effect: Floats, pools: Pools) -> Mask:
     _, second = data.extremes(np.where(sizes < data.per_row(largest), sizes, 0))
     is_sale = sizes > 0
     sizes, group_index = np.minimum(sizes, data.per_row(second))[is_sale], data.per_row(np.arange(groups))[is_sale]
-    in_lumps = np.maximum(sizes - _LUMP_FACTOR * _running_median(sizes, group_index, centred=True), 0)
+    is_adjacent = np.diff(group_index) == 0
+    beside = np.maximum(np.append(0, sizes[:-1] * is_adjacent), np.append(sizes[1:] * is_adjacent, 0))[: len(sizes)]
+    ordinary = np.maximum(_LUMP_FACTOR * _running_median(sizes, group_index, centred=True), _RUN_FACTOR * beside)
+    in_lumps = np.maximum(sizes - ordinary, 0)
     sales, volume, volume_in_lumps = (np.bincount(group_index, one, groups) for one in (None, sizes, in_lumps))
     share = volume_in_lumps / np.where(volume > 0, volume, 1)
-    # A short history may not have had its lumps yet, where those of its pool show that they come.
+    # A short history may have had only small lumps yet, where those of its pool show that large ones come.
     lent = pools.sums(sales * share) / np.maximum(pools.sums(1.0 * sales), 1)
-    share = np.maximum(share, (sales * share + _LENT_SALES * lent) / (sales + _LENT_SALES))
-    return (sales >= _LEAST_SALES) & (share > _LUMPY_SHARE)
+    with_pool = np.where(share > _LEAST_OWN_SHARE, (sales * share + _LENT_SALES * lent) / (sales + _LENT_SALES), 0)
+    return (sales >= _LEAST_SALES) & (np.maximum(share, with_pool) > _LUMPY_SHARE)
 
 
 def lump_size(data: Data, effect: Floats) -> Floats:
@@ -61,7 +66,7 @@ def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: 
     """Demand cut down to the row's `ceiling`, unless most of the latest sales have been as high."""
     sales, highest = np.flatnonzero(demand > 0), ceiling.copy()
     lately = _running_median((demand / effect)[sales], group_index[sales], centred=False)
-    highest[sales] = np.maximum(ceiling[sales], lately)
+    highest[sales] = np.maximum(ceiling[sales], _RUN_FACTOR * lately)
     return np.clip(demand, -ceiling * effect / _LUMP_FACTOR, highest * effect)
 
 

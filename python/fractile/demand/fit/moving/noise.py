@@ -121,9 +121,9 @@ def _lumpy_ratios(rows: ScaledRows, fit: SlopeFit) -> Data:
     mean = level_forecasts(track, fit.smoothing).levels * np.exp(track.log_effects + fit.held_out)
     sales_before: Ints = np.cumsum(data.y > 0) - (data.y > 0)
     sales_before -= data.per_row(sales_before[data.offsets[:-1]])
-    is_telling = sales_before >= _LEAST_EARLIER_SALES
-    weights = is_telling * data.row_weights * np.minimum(sales_before / _ENOUGH_EARLIER_SALES, 1) + _NO_WEIGHT
-    ratios = Data(np.empty((len(mean), 0)), is_telling * demand / mean, weights, data.bounds)
+    has_level = sales_before >= _LEAST_EARLIER_SALES
+    weights = has_level * data.row_weights * np.minimum(sales_before / _ENOUGH_EARLIER_SALES, 1) + _NO_WEIGHT
+    ratios = Data(np.empty((len(mean), 0)), has_level * demand / mean, weights, data.bounds)
     return ratios.groups(fit.smoothing.is_lumpy)
 
 

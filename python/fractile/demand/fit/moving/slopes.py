@@ -27,7 +27,7 @@ from fractile.demand.history.terms import PRICE
 from fractile.solvers.filters import OneStep, Series, one_step
 
 # In periods: from a level that is nearly the last row, to one that is nearly the mean of all.
-_HALF_LIVES = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256])
+HALF_LIVES = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256])
 _FIRST_HALF_LIFE = 8.0
 _HALF_LIFE_VOTES = 0.3
 # From counts, whose variance follows their mean, to noise in proportion.
@@ -161,6 +161,7 @@ class _Search:
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
         self.calendar_precisions = np.zeros_like(self.effects.slopes)
         self.knows_patterns = False
+        # For a lumpy group, the share of its believed demand that lies in rows under its ceiling.
         self.uncut_share = np.ones(groups)
         self.curve_chances = 1.0 * (self.effects.curve_index[:, None] == np.arange(len(CURVES)))
         self.curve_elasticities = np.zeros_like(self.curve_chances)
@@ -220,11 +221,11 @@ class _Search:
     def choose_half_lives(self) -> None:
         """Each group's posterior mean, in logarithms."""
         plain, groups = replace(self.series, x=np.empty((len(self.effect), 0))), len(self.stride)
-        fits = (one_step(plain, np.full(groups, half_life)) for half_life in _HALF_LIVES)
+        fits = (one_step(plain, np.full(groups, half_life)) for half_life in HALF_LIVES)
         losses, dispersions = np.stack([(fit.loss, self._dispersion(fit)) for fit in fits], axis=-1)
         log_likelihoods = -losses / dispersions.min(axis=1, keepdims=True) * self.rows.has_sales[:, None]
-        chances = votes.chances(log_likelihoods, np.full(len(_HALF_LIVES), _HALF_LIFE_VOTES), self.lenders)
-        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(_HALF_LIVES)))
+        chances = votes.chances(log_likelihoods, np.full(len(HALF_LIVES), _HALF_LIFE_VOTES), self.lenders)
+        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(HALF_LIVES)))
 
     def _dispersion(self, fit: OneStep) -> Floats:
         data, sold_out, squares = self.rows.data, self.rows.sold_out, fit.squares

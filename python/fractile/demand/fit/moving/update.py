@@ -10,10 +10,13 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import Level, Track
 from fractile.demand.fit.moving.rows import believed
 from fractile.demand.fit.moving.signals import level_forecasts, row_weights
+from fractile.demand.fit.moving.slopes import HALF_LIVES
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
 
 # Each round carries a filled-in row's news one period further through a run of stock-outs.
 _UPDATE_ROUNDS = 10
+# A gain of this much in log-likelihood, or odds of 150 to 1, is seldom chance even among hundreds of groups.
+_CLEAR_GAIN = 5
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,23 @@ class LaterRows:
     """As in `Track`."""
     sales: Floats
     sold_out: Mask
+
+
+def with_quicker_levels(level: Level) -> Level:
+    """Shorten each half-life where a shorter one would clearly have forecast the whole track better.
+
+    A level that was fitted to steady sales hardly moves, and would take months to follow a step in newer ones.
+    """
+    track, smoothing, groups = level.track, level.smoothing, len(level.track.offsets) - 1
+
+    def loss(half_life: Floats) -> Floats:
+        return level_forecasts(track, replace(smoothing, half_life=half_life)).loss / smoothing.dispersion[:groups]
+
+    tried = np.minimum(HALF_LIVES[:, None], smoothing.half_life[:groups])
+    gains = loss(smoothing.half_life) - np.array([loss(half_life) for half_life in tried])
+    best, half_life = tried[gains.argmax(axis=0), np.arange(groups)], smoothing.half_life.copy()
+    half_life[:groups] = np.where(gains.max(axis=0) > _CLEAR_GAIN, best, half_life[:groups])
+    return replace(level, smoothing=replace(smoothing, half_life=half_life))
 
 
 def having_seen(level: Level, later: LaterRows) -> Level:
