@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +16,8 @@ import polars as pl
 
 import fractile as fr
 
+# Simulated prices change in every period, which a plan would point out each time.
+warnings.filterwarnings("ignore", message=".* often changes")
 matplotlib.use("Agg")
 matplotlib.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "font.size": 9})
 

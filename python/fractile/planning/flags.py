@@ -154,9 +154,10 @@ def needs_attention(plan: pl.DataFrame) -> pl.Series:
 
 
 def gravest_first(plan: pl.DataFrame) -> Ints:
-    """The order of a plan's rows by their gravest flag, and then as they stand."""
+    """The order of a plan's rows: first those that need attention, then by their gravest flag, then as they stand."""
     ranks = {code: rank for rank, code in enumerate(NOTES)}
-    return np.argsort([ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]], kind="stable")
+    gravest = [ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]]
+    return np.lexsort((gravest, ~needs_attention(plan).to_numpy()))
 
 
 def count_flags(plan: pl.DataFrame) -> list[tuple[str, int]]:

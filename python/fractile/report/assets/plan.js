@@ -144,7 +144,6 @@ byId("risk").hidden = byId("row-risk").hidden = !data.safety;
 byId("safety-words").textContent = data.safety ?? "";
 if (data.safety) charts["total-safety"] = data.figures["total-safety"].data;
 byId("attention").hidden = !data.flagCounts.length;
-if (!data.needsAttention.includes(1)) byId("attention").querySelector("h2").textContent = "Notes";
 byId("changes").hidden = byId("only").hidden = !data.largest.length;
 byId("search").oninput = (event) => showTable({ query: event.target.value, page: 0 });
 byId("changed").onchange = (event) => showTable({ changed: event.target.checked, page: 0 });
