@@ -81,3 +81,13 @@ def test_a_selector_marks_columns_and_refuses_the_terms_of_labels(selector):
     assert selector(fr.QuantileRegressor()).fit(X, Y).get_support().tolist() == [False, True]
     with pytest.raises(ValueError, match="labels make 5 terms of these 3 columns"):
         selector(fr.QuantileRegressor(categorical=[0])).fit(np.column_stack([np.arange(200) % 4, X]), Y).get_support()
+
+
+def test_a_subclass_need_not_store_its_own_parameters():
+    class Percentile(fr.QuantileRegressor):
+        def __init__(self, percent):
+            super().__init__(level=[percent / 100])
+
+    model = Percentile(70).fit(X, Y)
+    model.level = [0.1]
+    assert model.summary()["level"].to_list() == [0.7] * 3

@@ -70,7 +70,8 @@ def test_a_query_whose_rows_change_order_and_a_name_for_the_response_are_refused
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_index_in_another_order_is_refused_wherever_rows_are_matched(kind):
-    x, y, weights, backwards = FRAME[["price"]], FRAME["sales"], FRAME["weight"], FRAME[::-1]
+    frame = FRAME.set_axis(FRAME.index + 1)
+    x, y, weights, backwards = frame[["price"]], frame["sales"], frame["weight"], frame[::-1]
     model = kind().fit(x, y)
     for name, call in [
         ("y", lambda: model.fit(x, backwards["sales"])),
@@ -87,8 +88,36 @@ def test_an_index_in_another_order_is_refused_wherever_rows_are_matched(kind):
 @pytest.mark.parametrize("keys", [["week"], ["shop", "week"]], ids=str)
 def test_an_index_with_repeats_or_several_levels_is_compared_too(keys):
     frame = FRAME.set_index(keys)
-    with pytest.raises(ValueError, match="index of y is in another order"):
+    with pytest.raises(ValueError, match=r"index of y is in another order.* take both from one frame"):
         fr.QuantileRegressor().fit(frame[["price"]], frame["sales"].sort_values())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_index_that_was_reset_is_matched_by_position_with_a_warning(kind):
+    """As when the columns of a shuffled frame are scaled, and put in a new frame."""
+    shuffled = FRAME.sample(frac=1, random_state=0)
+    x, y = shuffled[["price"]].reset_index(drop=True), shuffled["sales"]
+    model = kind(level=0.617)
+    for call in (
+        lambda: model.fit(x, y),
+        lambda: model.score(x, y),
+        lambda: model.covariance(cluster=shuffled["week"], resamples=3),
+    ):
+        with pytest.warns(UserWarning, match="index of (y|cluster) is in another order") as caught:
+            call()
+        assert caught[0].filename == __file__
+    assert model.coef_ == pytest.approx(kind(level=0.617).fit(FRAME[["price"]], FRAME["sales"]).coef_, abs=1e-4)
+
+
+def test_a_pandas_index_that_arrow_stored_as_a_column_gets_a_warning():
+    rows = FRAME.sample(200, random_state=0)
+    with pytest.warns(UserWarning, match='"__index_level_0__" holds the index'):
+        fr.QuantileRegressor().fit(pa.table(rows[["price"]]), rows["sales"])
+
+
+def test_an_arrow_tensor_is_read_as_an_array():
+    x = FRAME[["price"]].to_numpy()
+    assert fr.QuantileRegressor().fit(pa.Tensor.from_numpy(x), 3 * x[:, 0]).coef_ == pytest.approx([3])
 
 
 def test_an_index_with_other_labels_is_matched_by_position():

@@ -1,5 +1,6 @@
 """Fits that would mislead are mended, or come with a warning that names the cause. Ordinary fits have none."""
 
+import warnings
 from functools import partial
 
 import dask.array as da
@@ -134,3 +135,52 @@ def test_a_shortfall_that_is_only_its_quantile_gets_a_warning():
     with pytest.warns(UserWarning, match="For 100% of these rows.* too few rows in its tail"):
         assert model.predict(x) == pytest.approx(fr.QuantileRegressor(level=0.999).fit(x, y).predict(x))
     assert np.all(fr.ShortfallRegressor(level=0.8).fit(x, y).predict(x) > np.quantile(y, 0.8))
+
+
+def test_a_shortfall_gives_no_warning_for_an_exact_fit_or_one_outlying_row():
+    rng = np.random.default_rng(0)
+    x = rng.random((300, 1))
+    assert fr.ShortfallRegressor().fit(x, 1 + 2 * x[:, 0]).predict(x) == pytest.approx(1 + 2 * x[:, 0])
+    y = (0.1 + x[:, 0]) * rng.normal(size=300)
+    quantile = fr.QuantileRegressor(level=0.8).fit(x, y).predict([[-5]])
+    assert fr.ShortfallRegressor(level=0.8).fit(x, y).predict([[-5]]) == pytest.approx(quantile)
+
+
+def test_common_indicators_and_a_few_labels_are_no_short_panel():
+    rng = np.random.default_rng(0)
+    words = sparse.csr_array(np.column_stack([rng.normal(size=400), rng.random((400, 40)) < 0.2]))
+    assert fr.QuantileRegressor(level=0.9).fit(words, rng.normal(size=400)).converged_
+    assert fr.QuantileRegressor(level=0.999).fit(*panel(3, 100)).converged_
+
+
+@pytest.mark.parametrize("kind", [fr.QuantileRegressor, fr.SuperquantileRegressor, fr.MixedQuantileRegressor])
+def test_ties_are_blamed_for_zero_slopes_under_a_mild_ridge_but_not_a_strong_one(kind):
+    rng = np.random.default_rng(0)
+    x = rng.random((600, 1))
+    with pytest.warns(UserWarning, match="All slopes are zero"):
+        kind(level=0.8, l2=0.1).fit(x, np.minimum(rng.poisson(4 + x[:, 0]), 5))
+    assert kind(level=0.617, l2=1e5).fit(x, np.round(20 * x[:, 0] + 9 * rng.normal(size=600))).converged_
+
+
+def spectra():
+    rng = np.random.default_rng(0)
+    peak = rng.random(2000)
+    return np.exp(-10 * (np.linspace(0, 1, 60) - peak[:, None]) ** 2), np.sin(6 * peak) + 0.1 * rng.normal(size=2000)
+
+
+def total_with_one_slip():
+    x, y = parts_and_total()
+    x[7, 2] += 2e-3
+    y[7] += 30
+    return x, y
+
+
+@pytest.mark.parametrize("l2", [0, 1e-6])
+@pytest.mark.parametrize("table", [spectra, total_with_one_slip])
+def test_the_objective_of_a_float32_fit_is_that_of_its_predictions(table, l2):
+    x, y = table()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(Nearly r|R)edundant columns")
+        model = fr.QuantileRegressor(l2=l2).fit(x.astype("f4"), y)
+    loss = np.abs(y - model.predict(x.astype("f4"))).mean() / 2
+    assert model.objective_ == pytest.approx(loss + l2 / 2 * model.coef_ @ model.coef_, rel=1e-6)

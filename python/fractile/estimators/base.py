@@ -95,11 +95,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
 
     def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
         """Warnings about what the fit estimates, even where it is optimal."""
-        return self._about_short_panel(rows)
+        return pitfalls.about_stored_index(column_names(self)) + self._about_short_panel(rows)
 
-    def _about_predictions(self, x: Floats, upper: Floats) -> list[str]:
-        """Warnings about the predictions `upper` for the new rows `x`."""
-        return []
+    def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
+        """`_upper_predictions` for the new rows `x`, and any warnings about them."""
+        return self._upper_predictions(x), []
 
     def _about_short_panel(self, rows: Data | DaskPartitions) -> list[str]:
         # Level 0 is the mean, whose slopes have no such bias. A penalty or a selection has a bias of its own.
@@ -163,7 +163,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         """Fit to `X` of shape (n, d), which is an array, a sparse matrix or a frame, and `y` of length n.
 
         A frame may be from polars, pandas, Dask or Arrow. Rows are matched by position, and a pandas index that is in
-        another order than that of `X` is refused.
+        another order than that of `X` is refused. If either index is 0, 1, 2, ..., as after a reset, it gets a warning.
         """
         before = dict(vars(self))
         try:
@@ -180,7 +180,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         self._has_intercept = check_switch(getattr(self, "fit_intercept", True), "fit_intercept")
         self._keep_parameters()
         X, y, sample_weight = collected_rows(X, y, sample_weight)
-        self._row_index = common_index({"X": X, "y": y, "sample_weight": sample_weight})
+        self._row_index = common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=3)
         rows: Data | DaskPartitions
         if is_dask_array(X):
             if names_labels(self):
@@ -258,9 +258,8 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
             rows = rechunked(X, (X.chunks[0], (X.shape[1],)), "X")
             return rows.map_blocks(fit._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
-        x = fit._new_rows(X)
-        upper = fit._upper_predictions(x)
-        for message in fit._about_predictions(x, upper):
+        upper, messages = fit._predictions_with_warnings(fit._new_rows(X))
+        for message in messages:
             warnings.warn(message, UserWarning, stacklevel=2)
         return fit._as_predictions(upper)
 
@@ -285,7 +284,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         The best constant fits one row exactly, so one row has a score of NaN and a warning, as in scikit-learn.
         """
         fit, (X, y, sample_weight) = self._as_fitted(), collected_rows(X, y, sample_weight)
-        common_index({"X": X, "y": y, "sample_weight": sample_weight})
+        common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=2)
         data = fit._read(X, y, sample_weight, fit._sign, reset=False)
         check_cells(fit, data.x)
         if len(data.y) < 2:

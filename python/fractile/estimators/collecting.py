@@ -14,10 +14,10 @@ def _is_dask_frame(value: object) -> bool:
 
 
 def collected(value: Any, name: str) -> Any:
-    """A Dask frame or series, a LazyFrame or Arrow data, in memory. Anything else is returned as it is."""
+    """A Dask frame or series, a LazyFrame or Arrow data, in memory. Anything else, even a tensor, is left as it is."""
     if _is_dask_frame(value):
         return _from_query(value, "compute", name)
-    if type(value).__module__.startswith("pyarrow"):
+    if type(value).__module__.startswith("pyarrow") and type(value).__name__ != "Tensor":
         return _from_arrow(value, name)
     if library_of(value) == "polars" and hasattr(value, "collect"):
         return _from_query(value, "collect", name)

@@ -55,7 +55,7 @@ class _ConvexRegressor(InferringRegressor):
             return messages
         fits = zip(np.atleast_1d(self.level), solutions, strict=True)
         slopes = {float(level): solution.coef[1:] for level, solution in fits if solution.converged}
-        return messages + pitfalls.about_heaped_response(rows, slopes)
+        return messages + pitfalls.about_heaped_response(rows, slopes, self._settings)
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         solutions = self._fit_levels(data, levels, settings)

@@ -1,6 +1,6 @@
 """Warnings for fits that are optimal, and yet do not estimate what their user is likely to think."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,13 +9,16 @@ from fractile.inference.sample import probe
 from fractile.inference.ties import rounding_of
 from fractile.inference.uncertainty import LEAST_TAIL_ROWS
 from fractile.solvers.partitions import DaskPartitions
-from fractile.solvers.problem import Data
+from fractile.solvers.problem import Data, Settings
 from fractile.solvers.sparse import SparseTable
 from fractile.solvers.wild_responses import spread_of
 
 # Slopes count as zero if together they move the fit by less than this share of the response's spread. A proven fit
 # is that precise.
 _FLAT = 1e-6
+# Slopes that a ridge holds near zero have a penalty in proportion to how far they move the fit. Where ties hold them,
+# the penalty is a smaller share of that move than this.
+_SLACK_RIDGE = 1e-4
 # So many rows are looked at first, so that an ordinary fit needs no further pass.
 _FIRST_LOOK = 64
 # Of a Dask array whose slopes may all be zero, this many rows are fetched to look for ties.
@@ -26,11 +29,21 @@ _MANY_LABELS_PER_TAIL_ROW = 20
 # From this many rows for each label, with a few in the tail, the bias is about 5% of the slope's change with the level.
 _AMPLE_ROWS = 30
 # A shortfall's line crosses its quantile's at outlying rows, and at a part of the rows if the truth is curved. That is
-# remarked on once it is so for most rows; or for more than a few, if the tail has too few rows to place the line.
+# remarked on once it is so for most rows and more than a few; or for either, if the tail has too few rows to place it.
 _MOST_ROWS, _FEW_ROWS_SHARE, _FEW_ROWS = 0.5, 0.05, 10
 
 
-def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Floats]) -> list[str]:
+def about_stored_index(columns: Sequence[str]) -> list[str]:
+    """A warning for each column in which Arrow or Parquet stored a pandas index that had no name."""
+    return [
+        f'Column "{name}" holds the index of a pandas frame, and was fitted like any other column. Leave it out, or '
+        "convert the frame with preserve_index=False."
+        for name in columns
+        if name.startswith("__index_level_")
+    ]
+
+
+def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Floats], settings: Settings) -> list[str]:
     """A warning if ties in the response hold all slopes at zero. `slopes` are by level, as the user gave it."""
     if isinstance(rows, DaskPartitions):
         column_sizes, response_size = rows.lengths()
@@ -44,7 +57,12 @@ def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Fl
         return []
     is_live = rows.row_weights > 0
     values, counts = np.unique(rows.y[is_live], return_counts=True)
-    levels = [level for level in levels if np.ptp((rows.x @ slopes[level])[is_live]) <= _FLAT * spread_of(values)]
+    moves = {level: np.ptp((rows.x @ slopes[level])[is_live]) for level in levels}
+    levels = [
+        level
+        for level, move in moves.items()
+        if move <= _FLAT * spread_of(values) and settings.penalty(slopes[level]) <= _SLACK_RIDGE * move
+    ]
     # Any fit passes through a row for each term, so it takes more tied rows than that to hold it.
     if not levels or len(values) == 1 or counts.max() <= rows.width + 1:
         return []
@@ -65,15 +83,17 @@ def about_short_panel(rows: Data | DaskPartitions, label_counts: Mapping[str, in
     if not isinstance(rows, Data) or len(label_counts) < 2:
         return []
     name, count = max(label_counts.items(), key=lambda item: item[1])
-    description, x = f'labels of "{name}"', rows.x
+    description, x, labels_per_row = f'labels of "{name}"', rows.x, 1.0
     if not count and isinstance(x, SparseTable) and x.dense.size and np.all(probe(x.sparse.data) == 1):
         description, count = "sparse indicators", x.sparse.shape[1]
+        # A row may have several indicators, from several columns of labels or from the words of a text.
+        labels_per_row = x.sparse.nnz / len(x)
     if not count:
         return []
-    rows_per_label = rows.count_weighted() / count
+    rows_per_label = rows.count_weighted() * labels_per_row / count
     tail_rows = rows_per_label * tail_share
     is_ample = rows_per_label >= _AMPLE_ROWS and tail_rows >= LEAST_TAIL_ROWS
-    if is_ample or count < _MANY_LABELS_PER_TAIL_ROW * tail_rows:
+    if is_ample or count < _MANY_LABELS_PER_TAIL_ROW * max(tail_rows, 1):
         return []
     return [
         f"The {count:,} {description} have only {rows_per_label:.3g} rows each on average, as in a short panel. Where "
@@ -88,7 +108,8 @@ def about_crossing(shortfalls: Floats, quantiles: Floats, *, has_thin_tail: bool
     # If no row lay beyond the quantile, the two lines differ only by the precision of their fits.
     tolerance = _FLAT * spread_of(shortfalls[:, 0]) + rounding_of(shortfalls)
     share = np.mean(shortfalls - quantiles <= tolerance, axis=0).max()
-    if share <= _MOST_ROWS and not (has_thin_tail and share >= max(_FEW_ROWS_SHARE, _FEW_ROWS / len(quantiles))):
+    is_most, is_more_than_few = share > _MOST_ROWS, share >= max(_FEW_ROWS_SHARE, _FEW_ROWS / len(quantiles))
+    if not ((is_most or is_more_than_few) if has_thin_tail else (is_most and is_more_than_few)):
         return []
     cause = (
         "The fit had too few rows in its tail: use more rows, fewer columns or a less extreme level, or "

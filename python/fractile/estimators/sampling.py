@@ -99,7 +99,7 @@ def _cluster_codes(cluster: Any, rows: int, row_index: RowIndex | None) -> Ints:
     if isinstance(cluster, str | bytes | Mapping | Set) or not hasattr(cluster, "__len__"):
         raise ValueError(f'cluster takes a label for each row, such as frame["store"], not {cluster!r:.60}.')
     if row_index is not None:
-        row_index.require_same_order(cluster, "cluster")
+        row_index.check_order(cluster, "cluster", stacklevel=_CALLER)
     if not library_of(cluster) and not isinstance(cluster, np.ndarray):
         # NumPy would make text of a missing number among text, and a table of tuples.
         cluster = np.fromiter(cluster, object)

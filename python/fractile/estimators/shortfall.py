@@ -13,6 +13,7 @@ from fractile.inference import means
 from fractile.inference.columns import Columns
 from fractile.inference.dependence import Dependence
 from fractile.inference.equations import Equations
+from fractile.inference.ties import rounding_of
 from fractile.inference.uncertainty import LEAST_TAIL_ROWS
 from fractile.solvers import origin
 from fractile.solvers.problem import Data, Settings, Solution, first_failure
@@ -39,6 +40,8 @@ class ShortfallRegressor(InferringRegressor):
     """The first step's coefficients at each level, unless a penalty or a selection sets the two steps apart."""
     _has_thin_tail: bool = False
     """Whether some level had too few rows in its tail for the terms of the second step."""
+    _is_exact: bool = False
+    """Whether the quantiles pass through all rows, so that the shortfall truly equals them."""
 
     def __init__(
         self,
@@ -95,6 +98,9 @@ class ShortfallRegressor(InferringRegressor):
         assert isinstance(self._rows, Data)
         tail_rows = self._rows.count_weighted() * min(self._tail_shares())
         self._has_thin_tail = tail_rows < LEAST_TAIL_ROWS * self._coefs.shape[1]
+        self._is_exact = max(quantile.objective for quantile in quantiles) <= min(self._tail_shares()) * rounding_of(
+            self._rows.y
+        )
 
     def _upper_predictions(self, x: Floats) -> Floats:
         means = super()._upper_predictions(x)
@@ -109,10 +115,12 @@ class ShortfallRegressor(InferringRegressor):
             np.array(self._levels) > 0, self._quantile_coefs[:, 0] + x @ self._quantile_coefs[:, 1:].T, -np.inf
         )
 
-    def _about_predictions(self, x: Floats, upper: Floats) -> list[str]:
-        if self._quantile_coefs is None:
-            return []
-        return pitfalls.about_crossing(upper, self._quantiles(x), has_thin_tail=self._has_thin_tail)
+    def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
+        if self._quantile_coefs is None or (self._is_exact and not self._has_thin_tail):
+            return super()._predictions_with_warnings(x)
+        quantiles = self._quantiles(x)
+        upper = np.maximum(super()._upper_predictions(x), quantiles)
+        return upper, pitfalls.about_crossing(upper, quantiles, has_thin_tail=self._has_thin_tail)
 
     def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
         assert self._quantile_coefs is not None

@@ -2,7 +2,11 @@
 
 Rounding to seven digits leaves such a column a little apart from the others. The solvers work to sixteen digits, and
 would fit that noise with huge slopes. So the column is replaced by the exact combination that it stands for, which
-moves it by no more than its rounding, and every solver then finds it redundant.
+moves it by no more than the rounding of that combination, and every solver then finds it redundant.
+
+Predictions use the column as it was given, so a replaced column must never get a huge slope. It could if it were not
+clearly redundant: if the combination failed in some rows, or rested on columns that are themselves nearly redundant,
+as in a spectrum or among high powers. Such a column is left as it is.
 """
 
 from collections.abc import Iterator
@@ -12,7 +16,7 @@ from typing import Any, Self
 import numpy as np
 
 from fractile._numbers import as_floats
-from fractile._types import Floats, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.estimators.frames import is_frame
 from fractile.solvers.partitions import rechunked
 
@@ -20,6 +24,8 @@ from fractile.solvers.partitions import rechunked
 _ROUNDING = float(np.finfo(np.float32).eps)
 # A sum of many terms is rounded many times, so single rows may be off by this many times the usual error.
 _MARGIN = 2.0
+# A column is clearly distinct from earlier ones if it differs from them by this many times the rounding error.
+_CLEARLY_DISTINCT = 100.0
 # Float32 holds whole numbers up to this size exactly.
 _LARGEST_EXACT = 2**24
 # A column that others determine to this share of its length is redundant for the solvers as it is.
@@ -60,14 +66,18 @@ class _Combinations:
         return cls(factors, centre, roundings, usual_errors) if factors else None
 
     @np.errstate(all="ignore")
-    def made_exact(self, rows: Any) -> Floats:
-        """A copy of the rows in which each combination cancels exactly, wherever it did so up to rounding."""
+    def made_exact(self, rows: Any, required: Ints | slice = slice(0)) -> Floats:
+        """A copy of the rows in which each combination cancels exactly, wherever it did so up to rounding.
+
+        A combination that fails in any of the `required` rows changes nothing.
+        """
         x = np.array(as_floats(rows, "X"))
         for column, factors in self.factors.items() if x.shape[1:] == self.centre.shape else []:
             used = np.flatnonzero(factors)
             remainders = (x[:, used] - self.centre[used]) @ factors[used]
             errors = np.abs(x[:, used]) @ np.abs(self.roundings * factors)[used] + np.abs(factors) @ self.usual_errors
-            x[:, column] -= np.where(np.abs(remainders) < _MARGIN * errors, remainders, 0)
+            if (cancels := np.abs(remainders) < _MARGIN * errors)[required].all():
+                x[:, column] -= np.where(cancels, remainders, 0)
         return x
 
 
@@ -76,10 +86,10 @@ def with_exact_combinations(x: Floats, is_float32: Mask, weights: Floats | None,
 
     `has_constant` says whether a constant counts among the earlier columns.
     """
-    live = range(len(x)) if weights is None else np.flatnonzero(weights)
+    live = np.arange(len(x)) if weights is None else np.flatnonzero(weights)
     sample = x[live[:: max(len(live) // (_SAMPLED_ROWS + 2 * x.shape[1]), 1)]]
     combinations = _Combinations.find(sample, is_float32, has_constant)
-    return x if combinations is None else combinations.made_exact(x)
+    return x if combinations is None else combinations.made_exact(x, required=live)
 
 
 def dask_with_exact_combinations(x: Any, *, has_constant: bool) -> Any:
@@ -101,6 +111,7 @@ def _vanishing_combinations(sample: Floats, errors: Floats) -> Iterator[tuple[in
     lengths, width = np.linalg.norm(triangle, axis=0), sample.shape[1]
     # Each row of `directions` is the combination of columns that the same row of `recipes` gives.
     directions, recipes, rank = np.zeros((width, len(triangle))), np.zeros((width, width)), 0
+    is_marginal = np.zeros(width, dtype=bool)
     for column in range(width):
         remainder, factors = triangle[:, column].copy(), np.eye(1, width, column)[0]
         for _ in range(2):  # A second round restores the digits that cancel in the first.
@@ -112,7 +123,9 @@ def _vanishing_combinations(sample: Floats, errors: Floats) -> Iterator[tuple[in
             continue
         if length > allowed:
             directions[rank], recipes[rank], rank = remainder / length, factors / length, rank + 1
+            is_marginal[column] = length < _CLEARLY_DISTINCT * allowed
             continue
         # A column that takes no part still has a tiny factor, from the noise, which would tie it to the others.
         factors[:column] *= np.abs(factors[:column]) * lengths[:column] > allowed
-        yield column, factors
+        if not factors[is_marginal].any():
+            yield column, factors

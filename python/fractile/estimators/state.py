@@ -4,6 +4,7 @@ import copy
 import inspect
 import sys
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 # These attributes refer to the rows of the fit. A copy shares them, and a pickle leaves them out.
 _ROW_ATTRIBUTES = ("_rows", "_row_index")
+
+
+@cache
+def _parameter_names(classes: tuple[type[Any], ...]) -> frozenset[str]:
+    """Of all these constructors. `get_params` misses those that a subclass fixes, and fails if one is not stored."""
+    return frozenset(name for kind in classes for name in inspect.signature(kind.__init__).parameters)
 
 
 class StatefulEstimator(BaseEstimator):
@@ -23,7 +30,8 @@ class StatefulEstimator(BaseEstimator):
         # A list of levels or columns may be changed in place.
         self._fitted_parameters = {
             name: copy.copy(value) if isinstance(value, list | set | np.ndarray) else value
-            for name, value in self.get_params(deep=False).items()
+            for name, value in vars(self).items()
+            if name in _parameter_names(type(self).__mro__)
         }
 
     def _as_fitted(self) -> Self:
