@@ -156,7 +156,7 @@ def needs_attention(plan: pl.DataFrame) -> pl.Series:
 def gravest_first(plan: pl.DataFrame) -> Ints:
     """The order of a plan's rows: first those that need attention, then by their gravest flag, then as they stand."""
     ranks = {code: rank for rank, code in enumerate(NOTES)}
-    gravest = [ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]]
+    gravest = np.array([ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]])
     return np.lexsort((gravest, ~needs_attention(plan).to_numpy()))
 
 

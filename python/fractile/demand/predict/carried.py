@@ -27,11 +27,9 @@ def with_costs_of_latest_sales(model: FittedModel, values: Sequence[str], given:
             latest = with_unit_costs(latest, [text], model.spec)
         elif inner <= own:
             latest = pick(latest, [name for name in latest.columns if name != text])
-    return (
-        model
-        if latest is model.digest.latest_rows
-        else replace(model, digest=replace(model.digest, latest_rows=latest))
-    )
+    if latest is model.digest.latest_rows:
+        return model  # It keeps what it has cached.
+    return replace(model, digest=replace(model.digest, latest_rows=latest))
 
 
 def with_carried_values(
