@@ -98,11 +98,11 @@ def test_the_page_opens_with_the_changes_and_their_gain(report):
 
 @pytest.mark.once
 def test_a_price_that_only_its_limit_holds_needs_no_attention(report):
-    page, plan, _ = report("plan", 1280, "--drivers", "promotion", "--max-change", "0.001", "--min-confidence", "0")
+    page, plan, _ = report("plan", 1280, "--drivers", "promotion", "--max-change", "0.02", "--min-confidence", "0")
     held = (plan["flags"] == "price_at_limit").sum()
     assert held > 0
     tile = page.locator("#totals div").all_inner_texts()[-1].split("\n")
-    assert tile == ["Need attention", str(len(plan) - held), f"{held} more are at a limit"]
+    assert tile == ["Need attention", str(len(plan) - held), f"{held} more have a note"]
     assert page.inner_text("#largest").count("⚠") == len(plan) - held
 
 
