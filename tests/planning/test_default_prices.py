@@ -113,6 +113,7 @@ def test_an_effect_that_cannot_be_told_from_noise_moves_no_price():
     assert "price_effect_unclear" in flags(plan)[0]
     assert (plan["price"][0], price(model, costs, min_confidence=0)) == (2, 2.5)
     assert price(model, costs, np.nan) == 2
+    assert flags(fr.plan(model, costs, limits=fr.Limits(max_price=2))) == [{"price_effect_unclear"}]
 
 
 def test_an_ending_below_the_step_is_added_to_each_multiple():

@@ -49,6 +49,7 @@ def decision_flags(solution: Solution) -> Flags:
     held_up = (decisions.unlimited_order < orders.least[:, 0]) & (orders.least[:, 0] > 0)
     rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
     is_held = ~np.isnan(decisions.choice.forgone_price)
+    stays_for_noise = inputs.stance.is_noise & (inputs.stance.min_confidence > 0)
     # Stock on hand may rightly be sold below its cost.
     is_markdown = (orders.on_hand[:, 0] > 0) & ~is_held
     trials = Trials.of(upcoming, decisions.choice.standing, inputs.rules, costs.cost[:, 0])
@@ -67,7 +68,7 @@ def decision_flags(solution: Solution) -> Flags:
         "price_outside_history": below_seen | above_seen,
         "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
         "level_beyond_history": rows_above_level < 1,
-        "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held,
+        "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held & ~stays_for_noise,
         "order_at_limit": held_down | held_up,
     }
     flags |= far_from_recent(solution)
