@@ -91,9 +91,9 @@ def _brought_up_to_date(model: FittedModel, sales: Sales | None, costs: list[str
     """A saved model that has followed the newer periods of the sales file, if one was given."""
     if sales is None:
         return model
-    file_end = sales.totals.last_period if sales.totals else None
+    file_end = None
     if sales.totals:
-        model = with_totalling(model, sales.totals.rules)
+        model, file_end = with_totalling(model, sales.totals.rules), sales.totals.last_period
     try:
         update = caught_up(model, model.clean(sales.frame, "history", costs), file_end)
     except ValueError as error:

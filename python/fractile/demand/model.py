@@ -256,8 +256,8 @@ class DemandModel:
 
     def _tails(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> TailValues:
         demand, levels = self._at_prices(rows, prices), np.asarray(levels, dtype=float)
-        for level in levels[~((levels >= 0) & (levels <= 1))][:1]:
-            check_level(float(level))
+        if len(outside := levels[~((levels >= 0) & (levels <= 1))]):
+            check_level(float(outside[0]))
         return demand.tails(np.broadcast_to(levels, demand.mean.shape))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:

@@ -111,7 +111,7 @@ def backtest(
     for fold, ordered in enumerate(by_fold, start=1):
         put(orders, fold_index == fold, ordered)
 
-    has_stopped = _not_on_sale(whole, table.frame) & usable & orders.is_planned
+    has_stopped = _has_stopped_selling(whole, table.frame) & usable & orders.is_planned
     tested = usable & orders.is_planned & ~has_stopped
     left_out = dict(whole.left_out)
     if untested := int(np.sum(usable & (fold_index > 0) & ~orders.is_planned)):
@@ -131,11 +131,9 @@ def backtest(
     else:
         sales = table.frame[spec.demand].to_numpy()
         stocks = carry_stock(orders.by_method, replace(orders.allowed, on_hand=on_hand), sales, in_time, tested)
-    promised = np.zeros((rows, len(METHODS)))
+    promised, total_stock = np.zeros((rows, len(METHODS))), np.nan_to_num(stocks.opening + stocks.order)
     for fold, forecast in enumerate(forecasts, start=1):
-        promised[fold_index == fold] = forecast.promised(
-            np.nan_to_num(stocks.opening + stocks.order)[fold_index == fold]
-        )
+        promised[fold_index == fold] = forecast.promised(total_stock[fold_index == fold])
     outcomes = {"fold": fold_index[:, None]}
     outcomes |= _outcomes(table.frame, spec, row_costs, stocks, promised, sold_out)
     outcomes["below_cost"] = orders.is_below_cost[:, None]
@@ -146,7 +144,7 @@ def backtest(
     return result
 
 
-def _not_on_sale(whole: History, frame: pl.DataFrame) -> Mask:
+def _has_stopped_selling(whole: History, frame: pl.DataFrame) -> Mask:
     """For each row of the table, whether it sold nothing, and its group never sold or had stopped by then.
 
     A plan orders nothing for such a row and nothing is missed, so it would only flatter every method's service.

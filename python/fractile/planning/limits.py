@@ -38,16 +38,16 @@ class Limits:
     Without `min_price`, `max_price` or `price_points`, the price stays within those that the group has seen.
     Under `method="auto"` it also stays within 25% of the current price or of the median recent one, unless `min_price`,
     `max_price`, `max_change` or `price_points` says otherwise, and a new price is in whole cents.
-    It moves by at most the share `max_change`, earns the share `min_margin` of itself, is a multiple of `price_step`,
-    ends in `price_ending`, and is one for the rows of a period that agree in the columns `same_price`. Where these
-    allow, it stays as it is unless a gain is as likely as `min_confidence`: 0.7 under `method="auto"`, and else 0.
-    `keep_price` overrules them all. A row that they leave no price keeps its own, and is flagged.
 
-    The order is a multiple of `pack_size` from `min_order` to
-    `max_order`. `on_hand` is stock that is already paid for, which the order excludes; below zero it counts
-    as none. Without a pack size,
-    orders are whole for a group whose sales all were, unless `whole_units` says otherwise. With the stock on hand,
-    it meets demand with a chance of at least `min_service`.
+    The price moves by at most the share `max_change`, earns the share `min_margin` of itself, is a multiple of
+    `price_step`, ends in `price_ending`, and is one for the rows of a period that agree in the columns `same_price`.
+    Where these allow, it stays as it is unless a gain is as likely as `min_confidence`: 0.7 under `method="auto"`, and
+    else 0. `keep_price` overrules them all. A row that they leave no price keeps its own, and is flagged.
+
+    The order is a multiple of `pack_size` from `min_order` to `max_order`. `on_hand` is stock that is already paid
+    for, which the order excludes; below zero it counts as none. Without a pack size, orders are whole for a group
+    whose sales all were, unless `whole_units` says otherwise. With the stock on hand, the order meets demand
+    with a chance of at least `min_service`.
 
     All rows share one `budget` for cost times order, and one `capacity` for `size` times stock, or else
     those that agree in the columns `limit_by` do.

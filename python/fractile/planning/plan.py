@@ -45,8 +45,8 @@ def plan(
     """The price and order that maximise each row's expected profit, chosen together within the limits.
 
     By default a price changes only where its gain is likely, in whole cents, and by at most a quarter of the current
-    or the median recent price.
-    Beside each price are the `current_price`, the `expected_gain` over keeping that, and the `gain_probability`.
+    or the median recent price. Beside each price are the `current_price`, the `expected_gain` over keeping that, and
+    the `gain_probability`.
 
     With `worst_share`, each row maximises `(1 - risk_weight) * expected_profit + risk_weight * worst_profit`, where
     that is the mean profit of the worst share of its outcomes. `risk_weight` is then 1 unless it is given.

@@ -92,8 +92,8 @@ def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
         unknown = f"; not known for {changes.unknown:,}" if changes.unknown else ""
         totals.append(("Expected gain", gain, f"{RANGE_CHANCE:.0%} range: {low} to {high}{unknown}"))
     is_urgent = needs_attention(plan)
-    only_held = (plan["flags"] != "") & ~is_urgent
-    others = {"without a plan": plan["order"].null_count(), "more have a note": only_held.sum()}
+    has_only_note = (plan["flags"] != "") & ~is_urgent
+    others = {"without a plan": plan["order"].null_count(), "more have a note": has_only_note.sum()}
     return [
         *totals,
         ("Expected profit", profit),

@@ -54,7 +54,7 @@ class Activity:
         never = np.zeros(groups, dtype=np.int64)
         activity = cls(
             recent=_recent(rows, timeline),
-            counts_whole=np.bincount(rows.group_index, rows.sales != np.rint(rows.sales), groups) == 0,
+            counts_whole=_counts_whole(rows, groups),
             last_sale=never,
             silence=never,
             zeros=never,
@@ -69,7 +69,7 @@ class Activity:
         return replace(activity._with_sales(rows, is_sale, periods), longest_silence=longest)
 
     def having_seen(self, later: SalesRows, sold_out: Mask, timeline: Timeline) -> Self:
-        """After these rows too, which follow their groups' own."""
+        """The activity after these rows too. Each is later than all that its group has had so far."""
         columns = [
             np.append(old, new) for old, new in zip(vars(self.recent).values(), vars(later).values(), strict=True)
         ]
@@ -78,8 +78,7 @@ class Activity:
         waited = replace(
             self,
             recent=recent,
-            counts_whole=self.counts_whole
-            & (np.bincount(later.group_index, later.sales % 1 != 0, len(self.zeros)) == 0),
+            counts_whole=self.counts_whole & _counts_whole(later, len(self.zeros)),
             silence=self.silence + np.sum(periods > self.recent.periods.max()),
             zeros=self.zeros + np.bincount(later.group_index, minlength=len(self.zeros)),
         )
@@ -161,6 +160,11 @@ def in_long_silence(group_index: Ints, periods: Ints, is_sale: Mask, timeline: T
     follows_sale = (last_sale >= 0) & (group_index[last_sale] == group_index)
     is_long = (zeros >= _LEAST_ZEROS) & (zeros > longest) & (elapsed >= periods_in_days(timeline, _ZERO_DAYS))
     return follows_sale & is_long
+
+
+def _counts_whole(rows: SalesRows, groups: int) -> Mask:
+    """For each group, whether all its sales are whole numbers."""
+    return np.bincount(rows.group_index, rows.sales != np.rint(rows.sales), groups) == 0
 
 
 def _recent(rows: SalesRows, timeline: Timeline | None) -> SalesRows:

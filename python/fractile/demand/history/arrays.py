@@ -163,7 +163,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         activity=Activity.of(sold, sold_out[has_outcome] > 0, len(sizes), timeline),
         opening=_opening(rows, latest_rows, timeline, spec),
         has_receipt_lines=shared.are_receipt_lines,
-        unsteady_columns=unsteady_columns(rows.frame.filter(has_outcome), sold, len(sizes), timeline),
+        unsteady_columns=unsteady_columns(rows.frame, has_outcome, sold, len(sizes), timeline),
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
     remarks = about_spellings(digest, spec) + shared.remarks

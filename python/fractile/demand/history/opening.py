@@ -66,7 +66,7 @@ class Opening:
     def following(self, times: pl.Series, group_index: Ints, timeline: Timeline) -> pl.Series:
         """For each row, the first later period in which its group is open. A new group, -1, has the history's."""
         slots, patterns = self.closed.shape[1], np.append(self.pattern_index, 0)[group_index]
-        steps = timeline if slots == 1 else replace(timeline, step=_WEEK / slots)
+        steps = _in_slots(timeline, slots)
         name, times = times.name, steps.following(times.alias("time"))
         for _ in range(slots - 1):
             if not (is_closed := self.closed[patterns, _ticks(times, slots) % slots]).any():
@@ -78,7 +78,7 @@ class Opening:
 def missing_periods(last: pl.Series, later: pl.Series, opening: Opening | None, timeline: Timeline) -> list[pl.Series]:
     """The unbroken runs of open periods that the `later` times lack, from after the one time `last` to their end."""
     closed = np.zeros(1, dtype=bool) if opening is None else opening.closed[0]
-    steps = timeline if len(closed) == 1 else replace(timeline, step=_WEEK / len(closed))
+    steps = _in_slots(timeline, len(closed))
     present = steps.periods(later).to_numpy() - steps.periods(last)[0]
     ahead = np.arange(1, min(present.max(), _MOST_MISSING))
     times = steps.following(last.new_from_index(0, len(ahead)), pl.Series(ahead))
@@ -87,6 +87,11 @@ def missing_periods(last: pl.Series, later: pl.Series, opening: Opening | None, 
     runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1) if len(places) else []
     times = times.filter(is_open)
     return [times.gather(run) for run in runs]
+
+
+def _in_slots(timeline: Timeline, slots: int) -> Timeline:
+    """The timeline that steps through every slot of the week, open or closed."""
+    return timeline if slots == 1 else replace(timeline, step=_WEEK / slots)
 
 
 def _ticks(times: pl.Series, slots: int) -> Ints:

@@ -16,9 +16,9 @@ def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> p
     A row that sold nothing has no cost of its own, and takes its group's last one.
     """
     for text in values:
-        names = mentioned_columns([text])
         if spec.demand not in frame.columns or plain_name(text) in map(plain_name, frame.columns):
             continue
+        names = mentioned_columns([text])
         if plain_name(spec.demand) in map(plain_name, names):
             require_columns(frame, [*spec.by, *filter(None, [spec.time])])
             spelt = respelt(frame, names)
@@ -30,6 +30,7 @@ def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> p
 
 
 def _filled(values: pl.Series, frame: pl.DataFrame, spec: Spec) -> pl.Series:
+    """The values, with the group's last finite one in place of any that is not."""
     if not values.dtype.is_float():
         return values
     keys = {f"key{k}": frame[name] for k, name in enumerate(spec.by)} or {"key": pl.zeros(len(frame), eager=True)}

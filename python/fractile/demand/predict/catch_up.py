@@ -51,7 +51,8 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
     periods = timeline.periods(times).cast(pl.Float64).to_numpy()
     is_known = (group_index >= 0) & digest.is_fitted[group_index]
     last_periods = timeline.periods(seen_times).cast(pl.Float64).to_numpy()
-    is_later = ~(periods <= np.where(is_known, last_periods[group_index], np.nanmax(last_periods)))
+    # A row without a time counts as later, so that it is reported below.
+    is_later = ~(periods <= last_periods[group_index])
 
     warnings = []
     if spec.by and (lacking := pick(frame, spec.by).filter(~is_known)).height:
@@ -79,7 +80,8 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
         model, left_out = _having_seen(model, frame[rows], group_index[rows], periods[rows].astype(np.int64))
         if left_out:
             warnings.append(f"The level did not follow {counted(left_out, 'row')} without a price or a driver.")
-        warnings += [_FIXED_LEVEL] * isinstance(model.parameters, Parameters)
+        if isinstance(model.parameters, Parameters):
+            warnings.append(_FIXED_LEVEL)
     if opening := digest.opening:
         ends = [opening.last_time, times.gather(rows), *([] if file_end is None else [file_end])]
         last_time = pl.concat([end.alias("time").to_frame() for end in ends], how="vertical_relaxed")["time"].sort()

@@ -151,7 +151,7 @@ class AllowedPrices:
 
     @property
     def count(self) -> Floats:
-        """How many prices each row may take, with those in a hole; infinite for a range."""
+        """How many prices each row may take, as if it had no hole; infinite for a range."""
         steps = np.divide(
             self.high - self.low, self.step, out=np.where(self.has_choice, np.inf, 0), where=self.step > 0
         )

@@ -20,8 +20,8 @@ from fractile.planning.values import RowValues
 DEFAULT_CONFIDENCE = 0.7
 # A current price this share outside the ordinary ones is a slip or a clearance, and no hint of the right price.
 _ORDINARY_MARGIN = 0.1
-SMALLEST_MOVE = 0.005
-"""A smaller share than this earns too little to be worth a new label."""
+# A move by a smaller share of the price than this earns too little to be worth a new label.
+_SMALLEST_MOVE = 0.005
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class Stance:
     is_distrusted: Mask
     """Where confidence is asked for, but the history's prices cannot have caused its sales."""
     is_noise: Mask
-    """Whether no row of its family has a price effect that can be told from noise, where that is to move no price."""
+    """Whether the default method can tell the price effect from noise in no row of its family."""
     smallest_move: float
-    """A share of the price, which holds only where confidence is asked for."""
+    """The least share by which a price may change, where confidence is asked for."""
     has_say: Mask
     """In its family's price. A distrusted row has none beside a sound one."""
     is_judged: Mask
@@ -85,7 +85,7 @@ class Stance:
             knows_effect=knows_effect,
             is_distrusted=is_distrusted,
             is_noise=is_noise,
-            smallest_move=SMALLEST_MOVE * is_guarded,
+            smallest_move=_SMALLEST_MOVE * is_guarded,
             has_say=knows_effect & ~(is_distrusted & has_sound_row),
             is_judged=upcoming.knows_doubt & ~rules.is_kept,
             min_confidence=confidence,
@@ -157,7 +157,7 @@ def choose_prices(problem: Newsvendor, stance: Stance, proposed: Floats | None =
     # The current price may lie outside the search, and beat all that is in it.
     would_gain = over_families(np.add, np.nan_to_num(choice.expected_gain), stance.family_index) > 0
     if proposed is None:
-        # So may one that is not in whole cents, however little confidence is asked for.
+        # A price that is not in whole cents may beat the cents beside it. It then stays, even with no confidence asked.
         is_held |= goes_further & is_slight & ~would_gain & ~np.isnan(probability)
     choice.forgone_price[is_held] = best[is_held]
     choice.forgone_probability[is_held] = np.where(would_gain & is_unsure, probability, np.nan)[is_held]

@@ -12,10 +12,10 @@ from fractile.planning.prices.allowed import AllowedPrices, either, tidy
 from fractile.planning.prices.families import over_families
 from fractile.planning.values import RowValues
 
-LARGEST_MOVE = 0.25
-"""The share by which a price may differ from the current one, or from its group's median recent price."""
-LARGEST_FACTOR = 2
-"""No price is more than this many times the current one."""
+# The share by which a price may differ from the current one, or from its group's median recent price.
+_LARGEST_MOVE = 0.25
+# No price is more than this many times the current one.
+_LARGEST_FACTOR = 2
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class DefaultBounds:
         )
         applies = ~has_change & ~has_points & (upcoming.safeguards is not Safeguards.NONE)
         lower, higher = np.fmin(current, upcoming.median_price), np.fmax(current, upcoming.median_price)
-        high = np.fmin((1 + LARGEST_MOVE) * higher, LARGEST_FACTOR * current)
-        hole_low = np.where(applies & ~has_min & ~has_max, (1 + LARGEST_MOVE) * lower, np.nan)
+        high = np.fmin((1 + _LARGEST_MOVE) * higher, _LARGEST_FACTOR * current)
+        hole_low = np.where(applies & ~has_min & ~has_max, (1 + _LARGEST_MOVE) * lower, np.nan)
         return cls(
-            low=tidy(np.where(applies & ~has_min, (1 - LARGEST_MOVE) * lower, np.nan)),
+            low=tidy(np.where(applies & ~has_min, (1 - _LARGEST_MOVE) * lower, np.nan)),
             high=tidy(np.where(applies & ~has_max, high, np.nan)),
-            hole=AllowedPrices.outside(tidy(hole_low), tidy((1 - LARGEST_MOVE) * higher)),
+            hole=AllowedPrices.outside(tidy(hole_low), tidy((1 - _LARGEST_MOVE) * higher)),
         )
 
     def narrowed(self, allowed: AllowedPrices, least_change: Floats, cost: Floats, families: Ints) -> AllowedPrices:

@@ -35,8 +35,10 @@ _NORMAL_PATH = special.ndtri(LEVELS) * np.sqrt(np.pi / 2)
 _LONE_NOISE = 5
 # Where fewer rows than this have any demand, the mean absolute error understates the standard deviation.
 _SPARSE_SHARE = 0.25
-# A level from few sales says more of their luck than of the next one. It counts in part between these.
+# A level from few sales is mostly luck. So a lumpy group's ratio of demand to its level is not used until it has had
+# the first of these numbers of sales, and has its full weight from the second.
 _LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
+# The weight of a row that is not to count. It is above zero so that no group's weights sum to zero.
 _NO_WEIGHT = 1e-9
 
 

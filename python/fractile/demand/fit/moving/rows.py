@@ -122,7 +122,10 @@ def ceilings(data: Data, effect: Floats) -> Floats:
 
 
 def believed(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints) -> Floats:
-    """Demand with lone extremes cut down to the ceiling. Unless it is lumpy, a second high row is believed."""
+    """Demand with lone extremes cut down to the group's ceiling.
+
+    A second high row in a run is believed. In a lumpy group it takes more: see `without_lumps`.
+    """
     group_index = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     previous, ceiling = np.append(0, (demand / effect)[:-1]), smoothing.ceiling[group_index]
     previous[offsets[:-1]] = 0
