@@ -9,6 +9,7 @@ from fractile.demand.fit.mean_and_spread import SPREAD_ALLOWANCE, CurveFitter, I
 from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.pools import Pools
 from fractile.solvers import location_scale
+from fractile.solvers.blocks import Blocks
 from fractile.solvers.location_scale import Prior
 from fractile.solvers.problem import Data
 
@@ -67,7 +68,7 @@ def fit_pooled(fitter: CurveFitter) -> InformedFit:
     noise, squared_spread = fitter.noise_variance(alone, residuals), (alone.most_spread / SPREAD_ALLOWANCE) ** 2
     variances = shrunk_variances(noise.variance * squared_spread, noise.degrees_of_freedom, pools)
     information = fitter.information(residuals, variances / squared_spread)
-    prior = slope_prior(information, alone.mean_coefs[:, 1:], pools)
+    prior = slope_prior(Blocks.of(information), alone.mean_coefs[:, 1:], pools)
 
     # The solver minimises a mean of squares, on which the prior is a ridge. It joins the user's ridge around zero.
     borrowed = prior.precisions * variances[:, None] / group_rows[:, None]
@@ -103,21 +104,20 @@ def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools
 
 
 def slope_prior(
-    information: Floats, slopes: Floats, pools: Pools, start: SlopePrior | None = None, rounds: int = _ROUNDS
+    information: Blocks, slopes: Floats, pools: Pools, start: SlopePrior | None = None, rounds: int = _ROUNDS
 ) -> SlopePrior:
     """Each slope's prior, from its mean and variance over the pool by MacKay's fixed point; none for a lone group.
 
     A group's log-likelihood of `b` is `-(b - slopes)' information (b - slopes) / 2`. Slopes are at most about 1.
     """
-    identity = np.eye(slopes.shape[1])
     means, variances = (
         (np.zeros_like(slopes), np.ones_like(slopes)) if start is None else (start.means, start.variances)
     )
     for _ in range(rounds):
-        covariance = np.linalg.inv(information + identity / variances[:, None])
+        covariance = information.plus_diagonal(1 / variances).inverse()
         # How far each group's posterior mean is from the prior's, and the share of it that its own rows decide.
-        departure = np.einsum("gij,gj->gi", covariance, np.einsum("gij,gj->gi", information, slopes - means))
-        learnt = np.clip(1 - np.einsum("gii->gi", covariance) / variances, 0, 1)
+        departure = covariance.times(information.times(slopes - means))
+        learnt = np.clip(1 - covariance.diagonal() / variances, 0, 1)
         pool_learnt = pools.sums(learnt)
         shift = pools.sums(departure) / (pool_learnt + _TINY)
         means = means + _STEP * shift

@@ -7,6 +7,7 @@ from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import Evidence
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.history.terms import PRICE
+from fractile.solvers.blocks import Blocks
 
 # A ridge of this share of the diagonal makes the information invertible, where columns are redundant or unused.
 _JITTER = 1e-9
@@ -60,7 +61,7 @@ def evidence_of(
 
 def _inverse(information: Floats, precisions: Floats) -> Floats:
     ridge = precisions + _JITTER * (1 + np.einsum("gii->gi", information))
-    return np.linalg.inv(information + ridge[:, :, None] * np.eye(ridge.shape[1]))
+    return Blocks.of(information).plus_diagonal(ridge).inverse().whole()
 
 
 def _joint_score(slopes: Floats, covariance: Floats) -> Floats:

@@ -16,6 +16,7 @@ from fractile.demand.fit.parameters import MeanAndSpread, Scaling
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.history.terms import PRICE
+from fractile.solvers.blocks import Blocks
 from fractile.solvers.problem import Data
 
 # A change of this share gives a derivative to about six digits.
@@ -55,7 +56,9 @@ def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe
     slopes = coefs[:, 1:]
     used = slopes != 0
     information = own.information * used[:, :, None] * used[:, None]
-    prior = slope_prior(information / (factors[:, :, None] * factors[:, None]), slopes * factors, recipe.lenders)
+    prior = slope_prior(
+        Blocks.of(information / (factors[:, :, None] * factors[:, None])), slopes * factors, recipe.lenders
+    )
     precisions, means = used * prior.tolerant_precisions * factors**2, prior.means / factors
 
     diagonal = precisions + _STEP * (1 + np.einsum("gii->gi", information))
@@ -79,7 +82,7 @@ def _with_lent_price_spread(fit: MeanAndSpread, factors: Floats, data: Data, rec
         if len(groups) >= _LEAST_SPREAD_LENDERS:
             own = coefs[groups, 1 + PRICE] * factors[groups] / steadied_share[groups]
             information = rows[groups] / _SPREAD_SLOPE_VARIANCE / factors[groups] ** 2
-            prior = slope_prior(information[:, None, None], own[:, None], Pools(np.zeros_like(groups)))
+            prior = slope_prior(Blocks.of(information[:, None, None]), own[:, None], Pools(np.zeros_like(groups)))
             precision = prior.tolerant_precisions[:, 0]
             coefs[groups, 1 + PRICE] = (
                 (information * own + precision * prior.means[:, 0]) / (information + precision) / factors[groups]

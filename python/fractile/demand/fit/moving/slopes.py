@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fractile._records import where
+from fractile._records import take, where
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit import votes
 from fractile.demand.fit.borrowing import SlopePrior, slope_prior
@@ -24,6 +24,7 @@ from fractile.demand.fit.rising import SLOPE_ROUNDING
 from fractile.demand.fit.rivals import curve_chances
 from fractile.demand.fit.stock_outs import impute
 from fractile.demand.history.terms import PRICE
+from fractile.solvers.blocks import Blocks, leading_columns
 from fractile.solvers.filters import OneStep, Series, one_step
 
 # In periods: from a level that is nearly the last row, to one that is nearly the mean of all.
@@ -87,8 +88,8 @@ class _Step:
 
     slopes: Floats
     prior: SlopePrior
-    information: Floats
-    covariance: Floats
+    information: Blocks
+    covariance: Blocks
     log_evidence: Floats
     """For each group: its log-likelihood, with the slopes integrated out."""
     squared_errors: Floats
@@ -97,16 +98,24 @@ class _Step:
     """Whether the elasticity would have gone above zero, where the step stops it."""
 
 
-def _move_to_no_price_effect(curvature: Floats, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
-    """The best Newton step among those that take the elasticity to zero."""
-    downhill, curvature = downhill + curvature[:, PRICE] * slopes[:, [PRICE]], curvature.copy()
-    curvature[:, PRICE] = curvature[:, :, PRICE] = 0
-    curvature[:, PRICE, PRICE] = 1
-    move = (
-        lasso_move(curvature, downhill, slopes, l1)
-        if l1.any()
-        else np.linalg.solve(curvature, downhill[..., None])[..., 0]
+def _newton_move(curvature: Blocks, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
+    """The move to the minimum of the quadratic model, with any lasso penalty."""
+    if not l1.any():
+        return curvature.solve(downhill)
+    # Outside the block each slope stands alone, and the lasso only shrinks it.
+    free = slopes + downhill / curvature.outer
+    shrunk = np.sign(free) * np.maximum(np.abs(free) - l1 / curvature.outer, 0)
+    return curvature.merged(
+        lasso_move(curvature.inner, *map(curvature.within, (downhill, slopes, l1))), shrunk - slopes
     )
+
+
+def _move_to_no_price_effect(curvature: Blocks, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
+    """The best Newton step among those that take the elasticity to zero. The price is first in every block."""
+    downhill, inner = downhill + curvature.times(slopes * (np.arange(slopes.shape[1]) == PRICE)), curvature.inner.copy()
+    inner[:, PRICE] = inner[:, :, PRICE] = 0
+    inner[:, PRICE, PRICE] = 1
+    move = _newton_move(replace(curvature, inner=inner), downhill, slopes, l1)
     move[:, PRICE] = -slopes[:, PRICE]
     return move
 
@@ -151,11 +160,18 @@ class _Search:
         start = (_FIRST_HALF_LIFE, _VARIANCE_POWERS[0], 1.0, np.inf, False)
         self.smoothing = Smoothing(*(np.full(groups, value) for value in start))
         self.prior: SlopePrior | None = None
-        self.price_ratio, self.gradient = data.x[:, PRICE].copy(), data.x.copy()
+        self.price_ratio = data.x[:, PRICE].copy()
         self.filling = Filling.of_sales(rows)
         self.last_move, self.stride = np.zeros_like(self.effects.slopes), np.ones(groups)
         self.may_have_slope = rows.is_kept & rows.has_slopes[:, None]
         self.learns = rows.varies & self.may_have_slope
+        # The gradient has only the columns that each row's group can learn.
+        self.columns = leading_columns(self.learns)
+        is_whole = self.columns.shape[1] == data.width
+        self.gradient = (
+            data.x.copy() if is_whole else np.take_along_axis(data.x, self.columns[rows.group_index], axis=1)
+        )
+        self.learns_column = np.take_along_axis(self.learns, self.columns, axis=1)
         self.lasso_sizes = recipe.penalties.l1 * np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
         is_driver = recipe.roles.is_driver
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
@@ -240,13 +256,12 @@ class _Search:
         return (rows * own + _DISPERSION_ROWS * typical) / (rows + _DISPERSION_ROWS)
 
     def _newton(self, fit: OneStep, slopes: Floats, prior: SlopePrior | None, prior_steps: int) -> _Step:
-        dispersion, identity = self.smoothing.dispersion, np.eye(slopes.shape[1])
-        information = fit.information / dispersion[:, None, None] * self.learns[:, :, None] * self.learns[:, None]
-        score = fit.score / dispersion[:, None] * self.learns
+        dispersion, learns = self.smoothing.dispersion, self.learns_column
+        inner = fit.information / dispersion[:, None, None] * learns[:, :, None] * learns[:, None]
         # A row that is cut down to a multiple of its effect moves with that effect, and so says less of it.
-        information, score = information * self.uncut_share[:, None, None] ** 2, score * self.uncut_share[:, None]
-        own_curvature = information + identity * self.weak_precisions
-        alone = slopes + np.linalg.solve(own_curvature, score[..., None])[..., 0]
+        information = Blocks(self.columns, inner * self.uncut_share[:, None, None] ** 2, np.zeros_like(slopes))
+        score = information.merged(fit.score / dispersion[:, None] * learns * self.uncut_share[:, None], 0 * slopes)
+        alone = slopes + information.plus_diagonal(self.weak_precisions).solve(score)
         if prior is None or self.lenders.sizes.max() > 1:
             prior = slope_prior(information, alone, self.lenders, prior, prior_steps)
 
@@ -255,19 +270,17 @@ class _Search:
         lent = prior.tolerant_precisions * (self.knows_patterns | ~self.recipe.roles.is_calendar)
         precisions = lent + self.weak_precisions + self.calendar_precisions + self.recipe.penalties.l2 * strength
         centres, l1 = lent * prior.means / precisions, self.lasso_sizes[:, None] * strength
-        curvature = information + identity * precisions[:, None]
-        covariance, downhill = np.linalg.inv(curvature), score - precisions * (slopes - centres)
-        move = (
-            lasso_move(curvature, downhill, slopes, l1) if l1.any() else np.einsum("gij,gj->gi", covariance, downhill)
-        )
+        curvature = information.plus_diagonal(precisions)
+        covariance, downhill = curvature.inverse(), score - precisions * (slopes - centres)
+        move = _newton_move(curvature, downhill, slopes, l1) if l1.any() else covariance.times(downhill)
         move *= self.may_have_slope
         rises = ((slopes + move)[:, PRICE] > SLOPE_ROUNDING) & self.recipe.bounds_price_slope
         if rises.any():
-            move[rises] = _move_to_no_price_effect(curvature[rises], downhill[rises], slopes[rises], l1[rises])
+            move[rises] = _move_to_no_price_effect(take(curvature, rises), downhill[rises], slopes[rises], l1[rises])
             move *= self.may_have_slope
-        squared_errors = np.einsum("gi,gij,gj->g", move, curvature, move)
+        squared_errors = curvature.between(move, move)
         penalty = np.sum(precisions * (slopes - centres) ** 2 + 2 * l1 * np.abs(slopes) - np.log(precisions), axis=1)
-        log_evidence = (squared_errors - penalty - np.linalg.slogdet(curvature)[1]) / 2 - fit.loss / dispersion
+        log_evidence = (squared_errors - penalty - curvature.log_determinant()) / 2 - fit.loss / dispersion
         shortening = np.maximum(np.abs(move / self.longest_step).max(axis=1, keepdims=True), 1)
         target = np.where(slopes + move == 0, 0, slopes + move / shortening)
         return _Step(target, prior, information, covariance, log_evidence, squared_errors, rises)
@@ -283,8 +296,8 @@ class _Search:
             self._judge_calendar()
         move = (self.step.slopes - slopes) * ~self.is_done[:, None]
         # A step that undoes most of the last one is swinging, and shorter ones follow.
-        overlap = np.einsum("gi,gij,gj->g", move, self.step.information, self.last_move)
-        last_length = np.einsum("gi,gij,gj->g", self.last_move, self.step.information, self.last_move)
+        overlap = self.step.information.between(move, self.last_move)
+        last_length = self.step.information.between(self.last_move, self.last_move)
         self.stride[overlap < -last_length / 2] /= 2
         # A slope that the lasso removes goes all the way to zero.
         self.last_move = np.where(self.step.slopes == 0, move, move * self.stride[:, None])
@@ -299,7 +312,8 @@ class _Search:
         Groups that learn together have their pool's prior for that, and share this one.
         """
         columns, step = self.learns & self.recipe.roles.is_calendar, self.step
-        learnt = np.einsum("gij,gji->gi", step.covariance, step.information)
+        learnt = np.einsum("gij,gji->gi", step.covariance.inner, step.information.inner)
+        learnt = step.information.merged(learnt, 0 * step.slopes)
         squares = np.sum(columns * step.slopes**2, axis=1) + _CALENDAR_DEVIATION**2
         precisions = (np.sum(columns * learnt, axis=1) + 1) / squares / self.lenders.sizes[self.lenders.index]
         self.calendar_precisions = columns * precisions[:, None]
@@ -332,7 +346,7 @@ class _Search:
 
     def result(self, settled: Mask) -> SlopeFit:
         self.take_effects()
-        covariance = self.step.covariance * self.learns[:, :, None] * self.learns[:, None]
+        covariance = self.step.covariance.inner * self.learns_column[:, :, None] * self.learns_column[:, None]
         fit = one_step(self.series, self.smoothing.half_life, covariance / self.smoothing.dispersion[:, None, None])
         # A row that nearly decides a slope would be moved without bound, so it is taken to decide at most half.
         leverages = np.minimum(fit.leverages, 0.5)
@@ -345,7 +359,7 @@ class _Search:
             track=Track(
                 self.rows.periods, self.series.demand, np.log(self.effect), bounded(offers), self.rows.data.offsets
             ),
-            information=self.step.information,
+            information=self.step.information.whole(),
             prior_precisions=self.step.prior.tolerant_precisions,
             held_out=-leverages / (1 - leverages) * errors,
             hidden_demand=self.filling.slices,
