@@ -105,8 +105,12 @@ def quoted(names: Iterable[object], most: int = 12) -> str:
 
 
 def plain_name(name: str) -> str:
-    """A name as it is compared: without regard to letter case, outer spaces or line breaks."""
-    return " ".join(name.split()).casefold()
+    """A name as it is compared: without regard to letter case, outer spaces or line breaks.
+
+    The capital of i is I in most languages and has a dot in Turkish, where I has a small letter without one. So
+    all four count as one letter.
+    """
+    return " ".join(name.split()).casefold().replace("i\N{COMBINING DOT ABOVE}", "i").replace("\u0131", "i")
 
 
 def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueError:

@@ -95,6 +95,7 @@ class Workbook:
     def cells(self, sheet: str) -> tuple[NDArray[np.uint32], NDArray[np.uint32], NDArray[np.uint8], _Floats, list[str]]:
         """Each filled cell's row, column, kind and value; then the distinct texts, which text cells' values index."""
 
+    def formulas(self, sheet: str) -> list[tuple[int, int]]: ...
     def merged_downwards(self, sheet: str) -> list[tuple[int, int, int]]:
         """The first column, first row and last row of each merged range that spans several rows."""
 

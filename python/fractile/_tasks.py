@@ -5,7 +5,8 @@ import os
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from fractile import _core
 
 T = TypeVar("T")
 _IMPORTING_PROCESS = os.getpid()
+_WAIT_SECONDS = 0.25
 
 progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
 """Called with a label, the tasks done and their total. Tasks within a task are not reported."""
@@ -25,6 +27,14 @@ def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     finally:
         _core.set_serial(before)
+
+
+def _result(future: Future[T]) -> T:
+    """On Windows a wait without a time limit does not see Ctrl-C."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(_WAIT_SECONDS)
+    return future.result()
 
 
 def _is_forked() -> bool:
@@ -43,7 +53,7 @@ class _FrameFinder(pickle.Pickler):
 
 def _would_hang(executor: Executor, task: tuple[Any, ...]) -> bool:
     """A forked child inherits polars' thread pool without its threads. Tasks of arrays alone are safe there."""
-    if not isinstance(executor, ProcessPoolExecutor) or not executor.submit(_is_forked).result():
+    if not isinstance(executor, ProcessPoolExecutor) or not _result(executor.submit(_is_forked)):
         return False
     finder = _FrameFinder(io.BytesIO())
     finder.dump(task)
@@ -65,11 +75,13 @@ def run_tasks(
         executor = None
     listener = progress_listener.get()
     token = progress_listener.set(None)
-    futures = [] if executor is None else [executor.submit(on_one_thread, function, *task) for task in tasks]
+    futures: list[Future[T]] = []
     results = []
     try:
+        if executor is not None:
+            futures.extend(executor.submit(on_one_thread, function, *task) for task in tasks)
         for k, task in enumerate(tasks):
-            results.append(futures[k].result() if futures else function(*task))
+            results.append(_result(futures[k]) if futures else function(*task))
             if listener:
                 listener(label, k + 1, len(tasks))
     finally:

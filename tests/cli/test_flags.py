@@ -394,7 +394,7 @@ def test_version(run):
 @pytest.mark.parametrize("command", REQUIRED)
 def test_no_flag_is_left_untested(command, capsys):
     everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
-    in_test_tills = "--per --revenue --shop --week-start --with --where"
+    in_test_tills = "--per --revenue --shop --week-start --day-start --with --where"
     with_costs = [*MODEL, *COSTS, *LIMITS, in_test_tills, "--holding-cost --report"]
     tested = {
         "plan": [*with_costs, *INTERVALS, "--model --for --periods --worst-share --risk-weight"],

@@ -50,7 +50,7 @@ def test_a_full_disk_under_standard_output_gets_a_message(process):
 
 
 def test_a_scheduler_that_says_nothing_gets_a_message(run, monkeypatch):
-    monkeypatch.setattr("fractile.cli.options._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("fractile.cli.workers._CONNECT_SECONDS", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         output = run(f"fit sales.csv --demand units --price price --scheduler {address}", status=2)

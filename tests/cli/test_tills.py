@@ -271,12 +271,12 @@ def test_lines_that_are_not_totalled_are_flagged(table):
         ),
         (
             LINES.rename({"amount": "price"}).with_columns(cost=0.25 * pl.col("quantity")),
-            f"""{COLUMNS.replace("amount", "price")} --cost '"cost" / "quantity"'""",
+            f"""{COLUMNS.replace("amount", "price")} --cost 'cost / quantity'""",
         ),
         (LINES.with_columns(paid_date=pl.when(AT.dt.minute() < 30).then(AT)), COLUMNS),
         (
             LINES.with_columns(kind=pl.when(AT.dt.minute() < 2).then(pl.lit("Return")).otherwise(pl.lit("Sale"))),
-            f"{COLUMNS} --where " + shlex.quote("\"kind\" != 'Return'"),
+            f"{COLUMNS} --where " + shlex.quote("kind != 'Return'"),
         ),
         (
             LINES.with_columns(kind=pl.when(AT.dt.minute() < 25).then(pl.lit("Return")).otherwise(pl.lit("Single"))),

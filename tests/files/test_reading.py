@@ -138,7 +138,7 @@ def test_times_percentages_and_region_codes(tmp_path):
         (b"PAR1 and nothing else", "damaged"),
         (b"PK\x03\x04 and nothing else", "workbook"),
         (bytes(range(256)), "not"),
-        (b"a,b\n\xcc\xee\xeb\xee\xea\xee,1\n", "--encoding"),
+        ("a,b\nCrème,1\n".encode() + "Crème,1\n".encode("cp1252"), "--encoding"),
         (zipped(a="", b=""), "Unzip"),
         (b"<html><table>", "web page"),
         (b'a,b\n1,"x\n2,y\n', "not closed"),

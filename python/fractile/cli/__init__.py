@@ -3,38 +3,58 @@
 import codecs
 import io
 import os
+import signal
 import sys
+import threading
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from fractile.cli.parser import PATH_OPTIONS, parse
 
+# A shell's status for a program that a signal has ended is this plus the signal's number.
+_SIGNALLED = 128
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status: 2 for a mistake, with a message and no traceback."""
+    try:
+        with _ending_in_order():
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
+    except KeyboardInterrupt:
+        return _SIGNALLED + signal.SIGINT
+
+
+def _run(arguments: list[str]) -> int:
     _prefer_utf8()
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
     parsed = vars(parse(arguments))
     options = Namespace(**{name: value if name in PATH_OPTIONS else _decoded(value) for name, value in parsed.items()})
-    try:
-        from fractile.cli.commands import run
 
+    from fractile.cli.commands import run
+    from fractile.cli.terminal import say
+
+    try:
         run(options, arguments)
     except ValueError as error:
-        from fractile.cli.terminal import say
-
         say(f"error: {error}")
         if command := getattr(error, "command", None):
             say(f"  {command}")
         return 2
-    except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:
-        from fractile.cli.terminal import discard_output
-
-        discard_output()  # The reader has what it wanted.
     return 0
+
+
+@contextmanager
+def _ending_in_order() -> Iterator[None]:
+    """SIGTERM unwinds the command as Ctrl-C does, so that workers end and no half-written file is left."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(_SIGNALLED + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _prefer_utf8() -> None:

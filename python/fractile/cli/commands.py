@@ -10,7 +10,6 @@ from fractile.cli.options import (
     check_outputs,
     cost_texts,
     costs_from,
-    executor_from,
     flag,
     given,
     limits_from,
@@ -29,6 +28,7 @@ from fractile.cli.sales import (
 )
 from fractile.cli.suggest.command import suggestion
 from fractile.cli.terminal import commentary, say, show
+from fractile.cli.workers import executor_from
 from fractile.demand.model import (
     DemandModel,
     FittedModel,
@@ -84,7 +84,7 @@ def _saved_model(options: Namespace) -> FittedModel | None:
 
 def _model_and_sales(options: Namespace) -> tuple[DemandModel, Sales]:
     sales = read_sales(options, spec_of(model_from(options)))
-    return model_from(options, sales.totals.rules.price_name if sales.totals else None), sales
+    return model_from(options, sales.totals.rules if sales.totals else None), sales
 
 
 def _brought_up_to_date(model: FittedModel, sales: Sales | None, costs: list[str]) -> FittedModel:
@@ -154,7 +154,13 @@ def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
     rules = model.digest.totalling
     remarks = [name_periods(rows[model.spec.time], rules.per if rules else None)] if model.spec.time else []
     listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
-    if carried := model.driver_columns:
+    if special := [name for name in model.digest.terms.special_days if name in model.driver_columns]:
+        remarks.append(
+            f"{', '.join(special)}: blank in the coming periods, as in any ordinary one"
+            f"{', unless a list has their dates' if set(listed).intersection(special) else ''}. "
+            "To plan a special one, give its value with --for."
+        )
+    if carried := [name for name in model.driver_columns if name not in special]:
         remarks.append(
             f"{', '.join(carried)}: carried over from each group's latest row"
             f"{'' if set(listed).isdisjoint(carried) else ', unless a list has the coming values'}. "

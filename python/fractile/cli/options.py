@@ -1,26 +1,22 @@
 """From parsed options to the library's objects."""
 
-import asyncio
 import dataclasses
 import inspect
-import multiprocessing
-import os
+import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from fractile._checks import check_count
 from fractile.demand.model import DemandModel, Mix, Spec
 from fractile.files.read import read_file
 from fractile.files.write import check_format
 from fractile.planning.costs import Costs, EmergencyOrder, LostSales
 from fractile.planning.limits import Limits
 from fractile.tables.expressions import mentioned_columns
+from fractile.tables.totals.rules import Totalling
 
 MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"]
@@ -28,10 +24,6 @@ _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
 _COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last"]
 """Those that can name a column, beside a demand model's."""
-# More processes than any one machine has cores for.
-MAX_JOBS = 512
-# A scheduler that is running answers well within this.
-_CONNECT_SECONDS = 10
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -52,14 +44,16 @@ def _lags(entries: list[str]) -> dict[str, list[int]]:
     return lags
 
 
-def model_from(options: Namespace, price_column: str | None = None) -> DemandModel:
-    """`price_column` is the price's name once the file has been read, which may differ from its flag's value."""
+def model_from(options: Namespace, rules: Totalling | None = None) -> DemandModel:
+    """`rules` made the history, if the file was not one, and so gave its demand and price their names."""
     if options.demand is None and options.per is None:
         raise ValueError("Name the column for --demand, or count receipt lines with --per.")
     if options.price is None and options.revenue is None:
         raise ValueError("Name the column for --price or for --revenue, or give one price for all, as in --price 2.50.")
     chosen = given(options, MODEL_OPTIONS)
-    chosen |= {"demand": options.demand or "units", "price": price_column or options.price or "price"}
+    chosen |= {"demand": options.demand or "units", "price": options.price or "price"}
+    if rules:
+        chosen |= {"demand": rules.demand_name, "price": rules.price_name}
     if options.time:
         chosen["time"] = options.time[0]
     if "lags" in chosen:
@@ -117,6 +111,8 @@ def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFram
 
 def check_outputs(options: Namespace) -> None:
     """Refuse, before any work is done, an output that cannot be written or would replace another file of the run."""
+    if sys.stdout is None and not given(options, ["out", "report", "save"]):
+        raise ValueError("Standard output is closed, so the result would be lost. Name a file for it with --out.")
     inputs = [*given(options, ["file", "upcoming", "model"]).values(), *(getattr(options, "lists", None) or [])]
     taken = {Path(path): "an input" for path in inputs}
     for name, text in given(options, ["out", "report", "save"]).items():
@@ -134,40 +130,3 @@ def check_outputs(options: Namespace) -> None:
         if name == "out":
             check_format(path)
         taken[path] = f"the file for {flag(name)}"
-
-
-@contextmanager
-def cluster(address: str) -> Iterator[Any]:
-    """A client of a Dask cluster, on which Dask arrays are then computed too."""
-    try:
-        from distributed import Client
-        from distributed.comm import connect
-    except ImportError:
-        raise ValueError('--scheduler needs Dask. Install fractile with its extra: pip install ".[dask]"') from None
-
-    async def greet() -> None:
-        (await asyncio.wait_for(connect(address, timeout=_CONNECT_SECONDS), _CONNECT_SECONDS)).abort()
-
-    try:
-        # A client's own time limit does not cover a port that takes the connection and then says nothing.
-        asyncio.run(greet())
-        client = Client(address, timeout=_CONNECT_SECONDS)
-    except OSError as error:
-        raise ValueError(f'No Dask scheduler answers at "{address}".') from error
-    with client:
-        yield client
-
-
-@contextmanager
-def executor_from(options: Namespace) -> Iterator[Executor | None]:
-    if options.scheduler:
-        with cluster(options.scheduler) as client:
-            yield client.get_executor(pure=False)
-    elif options.jobs is not None:
-        jobs = check_count(options.jobs, "--jobs", most=MAX_JOBS)
-        # Each worker has one core, which its libraries learn from the environment as they load.
-        os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1"))
-        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as executor:
-            yield executor
-    else:
-        yield None

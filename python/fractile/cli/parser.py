@@ -1,9 +1,11 @@
 """The command line's options. An option that is not given stays None, so the library's default holds."""
 
 import argparse
+import os
 from typing import Any, NoReturn
 
 import fractile
+from fractile.files import JOIN_THE_FILES
 
 PATH_OPTIONS = ("file", "lists", "upcoming", "model", "out", "report", "save")
 _MODEL = "--demand units --price price --drivers promotion --by store product"
@@ -49,9 +51,9 @@ def _lags(text: str) -> int | str:
 
 def _add_columns(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns (give only FILE to have them suggested)").add_argument
-    add("--demand", metavar="COLUMN", help="units sold; with --per, lines are counted without it")
-    add("--price", metavar="COLUMN", help="the price of one unit, or a number")
-    add("--revenue", metavar="COLUMN", help="the money for the whole row, in place of --price")
+    add("--demand", metavar="COLUMN", help="units sold, or an expression; with --per, lines are counted without it")
+    add("--price", metavar="COLUMN", help="the price of one unit, or an expression or a number")
+    add("--revenue", metavar="COLUMN", help="the money for the whole row, or an expression, in place of --price")
     add("--by", nargs="+", metavar="COLUMN", help="columns that name a group, such as store and product")
     add("--time", nargs="+", metavar="COLUMN", help="a date, time or period number; or a date and a time of day")
     add("--drivers", nargs="+", metavar="TERM", help="what else moves demand: columns or SQL expressions")
@@ -61,6 +63,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--per", metavar="PERIOD", help="total the lines for each hour, day, week or month")
     add("--shop", metavar="COLUMN", help="what opens and closes as one (default: the whole file)")
     add("--week-start", type=str.lower, metavar="DAY", help="default: monday")
+    add("--day-start", metavar="TIME", help="earlier lines belong to the day before, such as 06:00 for a bar")
     add(
         "--with", dest="lists", action="append", metavar="FILE", help="join a list, such as of costs, on shared columns"
     )
@@ -84,7 +87,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--no-pool", dest="pool", action="store_const", const=False, help="keep each group strictly alone"
     )
     add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
-    add("--calendar", nargs="*", metavar="TERM", help="any of hour, weekday, season and trend (default: chosen)")
+    add(
+        "--calendar", nargs="*", metavar="TERM", help="any of hour, weekday, season, trend and length (default: chosen)"
+    )
     add("--baseline", help="auto (default), moving or fixed: whether the level of demand follows recent sales")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
     add("--form", help="auto (default), additive, exponential or multiplicative")
@@ -266,7 +271,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:
-    options = (parser := build_parser()).parse_args(arguments)
+    options, unknown = (parser := build_parser()).parse_known_args(arguments)
+    if unknown and all(map(os.path.isfile, unknown)):
+        parser.exit(2, f"error: Several files are named, such as {options.file} and {unknown[0]}. {JOIN_THE_FILES}\n")
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     if options.file is None and len(options.time or []) > 1:
         options.file = options.time.pop()  # As in `--time week sales.csv`.
     if options.file is None and options.command != "plan":

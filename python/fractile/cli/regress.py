@@ -15,8 +15,9 @@ import polars as pl
 
 import fractile
 from fractile._checks import check_choice, check_count
-from fractile.cli.options import MAX_JOBS, cluster, flag, given, read
+from fractile.cli.options import flag, given, read
 from fractile.cli.terminal import print_result, say, show
+from fractile.cli.workers import MAX_JOBS, cluster
 from fractile.estimators.frames import is_frame
 from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array

@@ -13,20 +13,20 @@ from fractile._checks import plain_name
 from fractile.cli.options import columns_named, cost_texts, flag, given, read, reading_options
 from fractile.cli.terminal import say
 from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table
+from fractile.files.cells import Conventions
 from fractile.files.read import read_file
 from fractile.tables.clean import CleanTable
-from fractile.tables.conditions import rows_where
-from fractile.tables.expressions import mentioned_columns
+from fractile.tables.expressions import mentioned_columns, rows_where
 from fractile.tables.frames import pick, respelt
 from fractile.tables.labels import first_match
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.doubts import is_for_whole_line
 from fractile.tables.totals.keys import Distinct
 from fractile.tables.totals.lists import matches, with_keys
-from fractile.tables.totals.rules import SideList, Totalling
+from fractile.tables.totals.rules import SideList, Totalling, is_expression
 from fractile.tables.totals.steps import Totals, make_history
 
-TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "where"]
+TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "day_start", "where"]
 """Those that a saved model fixes. A newer list may replace its own."""
 
 
@@ -72,13 +72,16 @@ def _averaged(options: Namespace, spec: Spec | None) -> list[str]:
 
 def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     """By the flags. `spec` is None for the command that only totals."""
-    if options.per is None and (stray := given(options, ["shop", "week_start"])):
+    if options.per is None and (stray := given(options, ["shop", "week_start", "day_start"])):
         raise ValueError(f"{flag(next(iter(stray)))} needs --per.")
     if options.week_start and options.per != "week":
         raise ValueError("--week-start needs --per week.")
     time, by = options.time or [], list(dict.fromkeys(options.by or []))
     if not (options.lists or given(options, TOTALLING_OPTIONS) or len(time) > 1 or _is_number(options.price)):
-        return Sales(read(options.file, options, spec), None)
+        frame = read(options.file, options, spec)
+        known = set(map(plain_name, frame.columns))
+        if not any(is_expression(text, known) for text in given(options, ["demand", "price"]).values()):
+            return Sales(frame, None)
 
     labels = [*by, *(spec.pool or [] if spec else [])]
     rules = Totalling(
@@ -86,7 +89,7 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
         by=by,
         averaged=[name for name in _averaged(options, spec) if name not in labels],
         **{name: getattr(options, name) for name in ("per", "demand", "price", "revenue", "shop", "where", "sold_out")},
-        **given(options, ["week_start"]),
+        **given(options, ["week_start", "day_start"]),
     )
     rules = replace(
         rules, lists=_side_lists(options, [*rules.mentioned_columns, *columns_named(options, spec)], labels)
@@ -104,11 +107,12 @@ def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
 def _totalled(options: Namespace, rules: Totalling, spec: Spec | None, earlier: pl.DataFrame | None) -> Sales:
     # A model that is saved must keep the columns that a later plan may name as costs.
     keeps_all, named = options.command == "fit", columns_named(options, spec)
+    keys = [*rules.by, *(spec.pool or [] if spec else [])]
     lines = read_file(
         options.file,
         [*named, *rules.mentioned_columns],
         extent="whole" if rules.per is None else "all but identifiers" if keeps_all else "used",
-        **reading_options(options, [*rules.by, *(spec.pool or [] if spec else [])]),
+        **reading_options(options, keys),
     )
     columns = [*lines.columns, *(name for side in rules.lists for name in side.frame.columns)]
     if (
@@ -118,7 +122,9 @@ def _totalled(options: Namespace, rules: Totalling, spec: Spec | None, earlier: 
     ):
         rules = replace(rules, price=float(rules.price))
     others = [*named, *_worth_saving(lines, rules)] if keeps_all else named
-    totals = make_history(lines, rules, others, earlier, cost_texts(options))
+    drivers = mentioned_columns([*spec.given_terms, *spec.lags] if spec else options.drivers or [])
+    conventions = Conventions(options.decimal, options.date_order, frozenset(map(plain_name, keys)))
+    totals = make_history(lines, rules, others, earlier, cost_texts(options), drivers=drivers, conventions=conventions)
     for sentence in totals.account.sentences:
         say(sentence)
     return Sales(totals.history, totals)

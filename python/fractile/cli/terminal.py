@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 import polars as pl
 from rich.cells import cell_len
@@ -27,27 +28,33 @@ def _printable(text: str) -> str:
 
 def _encodable(text: str) -> str:
     """With escapes for what standard output cannot show."""
-    encoding = sys.stdout.encoding or "utf-8"
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text if text.isascii() else text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def print_result(text: str) -> None:
+    """A reader that stops early, as `head` does, has what it wanted. The command still writes its files."""
     try:
-        print(_encodable(text), flush=True)
-    except BrokenPipeError:
-        raise
+        if sys.stdout is not None:
+            print(_encodable(text), flush=True)
     except OSError as error:
-        discard_output()
-        raise ValueError(f"Cannot write to standard output: {error.strerror}.") from error
+        _discard(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise ValueError(f"Cannot write to standard output: {error.strerror}.") from error
 
 
-def discard_output() -> None:
-    """Keep Python from complaining when it flushes standard output at exit."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+def _discard(stream: TextIO) -> None:
+    """Send the rest of a stream nowhere, which also keeps Python from complaining when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(message: str) -> None:
-    print(_printable(message), file=sys.stderr)
+    """The work goes on even if nobody is listening."""
+    try:
+        if sys.stderr is not None:
+            print(_printable(message), file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
 
 
 def show(frame: pl.DataFrame, most: int | None = None) -> None:

@@ -19,6 +19,7 @@ from fractile.demand.history.arrays import History, clean_table
 from fractile.demand.history.calendar import calendar_names, cycles_of
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.lags import lags_by_name
+from fractile.demand.history.periods import DAY
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable
@@ -65,9 +66,11 @@ class FittedModel:
         return [name for name in self.digest.terms.sources if name not in supplied]
 
     def clean(self, table: Any, what: str, values: Sequence[str] = ()) -> CleanTable:
-        """`clean_table`, with numbers in the time column read as the history's were."""
-        counts_periods = self.digest.timeline is not None and not self.digest.timeline.has_dates
-        return clean_table(table, self.spec, what, values, counts_periods=counts_periods)
+        """`clean_table`, with the time column read as the history's was."""
+        known_times = self.digest.latest_rows[self.spec.time].dtype if self.spec.time else None
+        if (timeline := self.digest.timeline) and timeline.unit == "microseconds" and timeline.step < DAY:
+            known_times = pl.Datetime()  # Among hours, one that is a midnight elsewhere means nothing.
+        return clean_table(table, self.spec, what, values, known_times=known_times)
 
     def group_index(self, rows: pl.DataFrame) -> Ints:
         """Each row's group, or -1."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fractile._checks import check_choice, check_count, check_number
 
-CALENDAR = ("hour", "weekday", "season", "trend")
+CALENDAR = ("hour", "weekday", "season", "trend", "length")
 BASELINES = ("auto", "moving", "fixed")
 # Ten years of hours: any real lag, and far from overflowing a count of periods.
 MAX_LAG = 100_000

@@ -1,1 +1,6 @@
 """Tables in and out. Nothing here knows of models or plans."""
+
+JOIN_THE_FILES = (
+    "Sales are read from one file. If these have the same columns and do not overlap, join them end to end; "
+    "the repeated headers do no harm."
+)

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from fractile._checks import plain_name
+from fractile._checks import plain_name, quoted
 from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, glance, looks_like_date, parse_dates
 
 _FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
 MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
-_FLAGS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+FLAG_WORDS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 # Without the cent, which is another unit.
 _CURRENCY = (
-    r"(?:US|R|[ACN]Z?)?[\p{Sc}--\xA2]|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|AUD|CAD|JPY|INR|kr\.?|zł)(?:\s|$)"
+    r"(?:US|R|HK|S|[ACN]Z?)?[\p{Sc}--\xA2]|[円元원]"
+    r"|(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|ISK|PLN|CZK|HUF|RON|BGN|TRY|RUB|UAH|AUD|NZD|CAD|MXN|BRL|JPY|CNY|KRW|INR|ZAR|AED)\b"
+    r"|(?:kr|zł|Kč|Ft|TL|lei|руб|грн|лв)\b\.?|^(?:Rs\.?|RM|Rp)\s"  # noqa: RUF001
 )
 # Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
 _CODE = r"^(?:0\d+|\d+E\d+|\d{19,})$"
@@ -98,7 +100,7 @@ class _Distinct:
         if (
             len(others)
             and others.str.contains("^[A-Z]{2,5}$").all()
-            and not others.str.to_lowercase().is_in(list(_FLAGS)).all()
+            and not others.str.to_lowercase().is_in(list(FLAG_WORDS)).all()
         ):
             missing &= cells != "NA"
         if others.str.contains(r"^\p{L}").any():
@@ -118,6 +120,11 @@ class _Distinct:
         cells = cells.str.replace(r"(\d)[.,][\-\u2013]+$", "$1")  # 25,- is a whole price.
         return cells.str.replace(r"^\( ?(.*?) ?\)$", "-$1").str.replace(r"^([^\-]+)-$", "-$1")
 
+    def currencies(self) -> pl.Series | None:
+        """Each cell's currency sign, if the column holds amounts in more than one."""
+        signs = self.cells.str.extract(_CURRENCY, 0).str.strip_chars(". ") if self.marks else pl.Series([])
+        return self.spread(signs) if signs.drop_nulls().n_unique() > 1 else None
+
     def spread(self, values: pl.Series) -> pl.Series:
         """The column, given the value of each distinct cell."""
         if len(self.present) == len(self.raw) and values.dtype == pl.String and (values == self.present).all():
@@ -136,8 +143,8 @@ class _Distinct:
 
     def read(self, conventions: Conventions, decimal: str | None) -> pl.Series:
         flags = self.cells.str.to_lowercase()
-        if flags.is_in([*_FLAGS, "0", "1"]).all():
-            return flags.replace_strict({**_FLAGS, "0": 0, "1": 1}, return_dtype=pl.Int64).cast(pl.Int64)
+        if flags.is_in([*FLAG_WORDS, "0", "1"]).all():
+            return flags.replace_strict({**FLAG_WORDS, "0": 0, "1": 1}, return_dtype=pl.Int64).cast(pl.Int64)
         if not self.marks or (conventions.decimal and conventions.decimal not in self.marks):
             dates = parse_dates(self.cells, conventions.date_order, self.name)
             return self.cells if dates is None else dates
@@ -153,6 +160,29 @@ class _Distinct:
                 'thousands or decimals. Name the decimal mark with decimal="." or "," (--decimal).'
             )
         return self.numbers(".")
+
+
+def bytes_as_text(keys: pl.Series) -> pl.Series:
+    """Bytes as the text that they hold, or else in hexadecimal."""
+    try:
+        return keys.alias("").cast(pl.String).alias(keys.name)
+    except pl.exceptions.PolarsError:
+        return keys.alias("").bin.encode("hex").alias(keys.name)
+
+
+def _add_currencies(columns: dict[str, pl.Series], name: str, signs: pl.Series, conventions: Conventions) -> None:
+    """Keep the signs in a column of their own, so that an expression can convert the amounts."""
+    own = f"{name} currency"
+    columns.setdefault(own, signs)
+    if conventions.wanted(name) and (conventions.names is None or not conventions.wanted(own)):
+        found = signs.drop_nulls().value_counts(sort=True).to_series().to_list()
+        rates = " ".join(f"when '{sign}' then RATE" for sign in found[1:])
+        warnings.warn(
+            f'Column "{name}" has amounts in several currencies ({quoted(found)}), which must not be mixed. The '
+            f'signs are kept in the column "{own}". To convert the amounts, give this expression with your rates: '
+            f'"{name}" * case "{own}" {rates} else 1 end',
+            stacklevel=1,
+        )
 
 
 def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
@@ -193,4 +223,6 @@ def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
                 raise
             values = one.cells
         columns[name] = one.spread(values)
+        if values.dtype.is_numeric() and (signs := one.currencies()) is not None:
+            _add_currencies(columns, name, signs, conventions)
     return pl.DataFrame(columns)

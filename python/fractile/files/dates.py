@@ -1,7 +1,12 @@
 """Dates in their common spellings."""
 
+from bisect import bisect_left
+from contextlib import suppress
+
 import numpy as np
 import polars as pl
+
+from fractile.files.date_words import MONTHS, in_plain_words
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 GLANCE_CELLS = 20
@@ -13,12 +18,10 @@ _MILLISECONDS_IN_DAY = 86_400_000
 # A year of two digits is in the 1900s from here on. Smaller numbers of four are no years.
 _CENTURY_PIVOT = 70
 _LEAST_YEAR = 1001
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
-_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)?\s?(am|pm)? ?(?:z|utc|[+\-]\d\d:?\d\d)?"
+_FIELD = rf"(\d{{1,4}}|{'|'.join(MONTHS)})"
+_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)([.,]\d+)?)?\s?(?:([ap])\.? ?m\.?|uhr)? ?(?:z|utc|gmt|[+\-]\d\d(?::?\d\d)?)?"
 _BEFORE_CLOCK = r"(?:[tT]|,? +)"
-_DAY = rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}[\-/. ]+{_FIELD}(?:[\-/., ]+{_FIELD})?"
-_DATE = rf"^{_DAY}(?:{_BEFORE_CLOCK}{_CLOCK})?$"
+_DAY = rf"^{_FIELD}[\-/., ]+{_FIELD}(?:[\-/., ]+{_FIELD})?$"
 
 
 def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
@@ -28,7 +31,7 @@ def _read(fields: pl.DataFrame, order: str) -> pl.Series | None:
     short = part["y"].str.len_chars() == 2
     century = pl.when(year < _CENTURY_PIVOT).then(2000).otherwise(1900)
     year = pl.when(short).then(year + century).when(year >= _LEAST_YEAR).then(year)
-    named = part["m"].str.slice(0, 3).replace_strict(_MONTHS, list(range(1, 13)), default=None)
+    named = part["m"].replace_strict(MONTHS, list(range(1, 13)), default=None)
     month = pl.coalesce(part["m"].cast(pl.Int32, strict=False), named)
     day = part["d"].cast(pl.Int32, strict=False) if "d" in part else pl.lit(1)
     dates = fields.select(pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)).to_series()
@@ -75,7 +78,18 @@ def glance(column: pl.Series) -> pl.Series:
 
 
 def looks_like_date(column: pl.Series) -> pl.Series:
-    return column.str.contains("(?i)" + _DATE) & column.str.contains(r"\d") & ~column.str.contains(r"^\d+\.\d+$")
+    """For each cell of text, whether it has the form of a date. The day need not exist."""
+    days, clocks = _days_and_clocks(column)
+    distinct = days.drop_nulls().unique(maintain_order=True).cast(pl.String)
+    plain = _plain_days(distinct)
+    has_form = plain.str.contains(_DAY) & plain.str.contains(r"\d") & ~plain.str.contains(r"^\d+\.\d+$")
+    return _by_label(days, distinct, has_form.fill_null(False)) & (
+        clocks.is_null() | parse_clocks(clocks).is_not_null()
+    )
+
+
+def _plain_days(days: pl.Series) -> pl.Series:
+    return pl.Series(in_plain_words(days.to_list()), dtype=pl.String)
 
 
 def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
@@ -101,6 +115,8 @@ def _days_and_clocks(column: pl.Series) -> list[pl.Series]:
 
 
 def _by_label(labels: pl.Series, distinct: pl.Series, values: pl.Series) -> pl.Series:
+    if distinct.is_empty():
+        return pl.repeat(None, len(labels), dtype=values.dtype, eager=True).alias(labels.name)
     return labels.replace_strict(distinct.cast(labels.dtype), values, default=None, return_dtype=values.dtype)
 
 
@@ -108,8 +124,8 @@ def parse_clocks(column: pl.Series) -> pl.Series:
     """Times of day, such as 14:05 or 2:05 pm, as the time since midnight; null for any other text."""
     distinct = column.drop_nulls().unique().cast(pl.String)
     fields = distinct.str.to_lowercase().str.extract_groups(f"^{_CLOCK}$").struct.unnest()
-    hour, minute, second, fraction = (pl.col(name).cast(pl.Float64) for name in "1234")
-    hour = pl.when(pl.col("5").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("5") == "pm"))
+    hour, minute, second, fraction = (pl.col(name).str.replace(",", ".").cast(pl.Float64) for name in "1234")
+    hour = pl.when(pl.col("5").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("5") == "p"))
     seconds = hour * 3600 + minute * 60 + second.fill_null(0) + fraction.fill_null(0)
     return _by_label(
         column, distinct, fields.select((seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))).to_series()
@@ -118,10 +134,10 @@ def parse_clocks(column: pl.Series) -> pl.Series:
 
 def _parse_days(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
     distinct = column.drop_nulls().unique(maintain_order=True).cast(pl.String)
-    fields = distinct.str.to_lowercase().str.extract_groups(f"^{_DAY}$").struct.unnest()
+    fields = _plain_days(distinct).str.extract_groups(_DAY).struct.unnest()
     # Spreadsheets write a month as Jan-24. Many such numbers for one month would be days instead.
     are_short_months = (
-        distinct.str.contains(r"^[A-Za-z]{3}-\d\d$").all() and fields["2"].n_unique() <= fields["1"].n_unique()
+        distinct.str.contains(r"^\p{L}{3,4}\.?-\d\d$").all() and fields["2"].n_unique() <= fields["1"].n_unique()
     )
     readings = [
         dates for order in _orders(fields, date_order, are_short_months) if (dates := _read(fields, order)) is not None
@@ -141,6 +157,18 @@ def _parse_days(column: pl.Series, date_order: str | None, name: str) -> pl.Seri
             'Say which with date_order="ymd", "dmy" or "mdy" (--date-order).'
         )
     return _by_label(column, distinct, values)
+
+
+def first_unread_date(column: pl.Series) -> str:
+    """The first cell from which on a column of dates cannot be read in one way."""
+    days = _days_and_clocks(column)[0].drop_nulls().unique(maintain_order=True).cast(pl.String)
+
+    def fails(count: int) -> bool:
+        with suppress(AmbiguousCell):
+            return _parse_days(days.head(count + 1), None, "") is None
+        return False
+
+    return days[bisect_left(range(len(days) - 1), True, key=fails)]
 
 
 class AmbiguousCell(ValueError):

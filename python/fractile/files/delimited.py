@@ -1,6 +1,5 @@
-"""Delimited text: its encoding, its separator, and where its table starts."""
+"""Delimited text: its separator, and where its table starts."""
 
-import codecs
 import csv
 import io
 import re
@@ -19,45 +18,8 @@ _SEPARATORS = "\t;|,"
 _USUAL_DECIMALS = {",": ".", ";": ","}
 # The separator and the header are judged from the start of the file: enough for a wide table under a long title.
 _HEAD_BYTES, _HEAD_ROWS = 1 << 18, 500
-# UTF-16 without a mark shows at once, as nearly half of its bytes are zero. Accents may first come much later.
-_WIDE_SAMPLE_BYTES, _LEAST_ZERO_SHARE = 1 << 12, 0.2
-_ACCENT_SAMPLE_BYTES = 1 << 22
 # A row that passed for the header may still be a title, if a fuller one follows within this many.
 _TITLE_ROWS = 3
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-
-
-def wide_encoding(content: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the text starts as one of them."""
-    head = content[:_WIDE_SAMPLE_BYTES]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > _LEAST_ZERO_SHARE * len(head):
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return encoding
-
-
-def as_utf8(content: bytes, encoding: str | None) -> bytes:
-    encoding = encoding or wide_encoding(content)
-    if encoding is None and content.isascii():
-        return content
-    # Any bytes are Windows-1252, but Western text has no long runs of accents and no pieces of UTF-8.
-    western = encoding is None and not re.search(rb"[\x80-\xff]{4}|\xc3[\xa0-\xbf]", content[:_ACCENT_SAMPLE_BYTES])
-    for name in [encoding] if encoding else ["utf-8", "cp1252"] if western else ["utf-8"]:
-        try:
-            # Exports that were joined end to end each start with a byte-order mark.
-            return content.decode(name).removeprefix("\ufeff").replace("\n\ufeff", "\n").encode()
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise ValueError(f'there is no encoding called "{name}".') from None
-    raise ValueError(
-        f"it is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Name its encoding (--encoding)."
-    )
 
 
 def _records(text: str, separator: str) -> list[tuple[list[str], int]]:
@@ -234,9 +196,8 @@ def _plain_fractions(layout: Layout, conventions: Conventions) -> list[str]:
     return found
 
 
-def read_delimited(
-    content: bytes, separator: str | None, encoding: str | None, conventions: Conventions
-) -> pl.DataFrame:
-    opened = open_delimited(as_utf8(content, encoding), separator)
+def read_delimited(content: bytes, separator: str | None, conventions: Conventions) -> pl.DataFrame:
+    """The table in a whole file of UTF-8 text."""
+    opened = open_delimited(content, separator)
     cells = opened.layout.cells(opened.body, opened.lines_before, _plain_fractions(opened.layout, conventions))
     return opened.layout.table(cells, conventions)

@@ -13,6 +13,8 @@ from fractile.files.dates import glance, looks_like_date
 _LAST_ROWS = 12
 TOTAL_WORD = "(?:totals?|totale|totaal|sum|summe|gesamt|ergebnis)"
 _TOTAL = re.compile(rf"(grand |gesamt)?{TOTAL_WORD}:?", re.IGNORECASE)
+# As in "Subtotal" and "Gesamtbetrag", but not in "Sumner" or "Consumer".
+_NAMES_A_TOTAL = rf"(?i)(\b|sub|grand|zwischen|tages|wochen|monats|teil|end){TOTAL_WORD}\b|\bgesamt"
 _STATISTIC = re.compile(r"(average|avg|mean|median|count|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 
@@ -69,7 +71,7 @@ def _subtotals(cells: pl.DataFrame) -> Mask:
     for column in cells.select(pl.col(pl.String, pl.Categorical)):
         labels = column.alias("")
         if 2 * looks_like_date(first := glance(labels)).sum() > len(first):
-            found |= labels.cast(pl.String).str.contains(f"(?i){TOTAL_WORD}").fill_null(False).to_numpy()
+            found |= labels.cast(pl.String).str.contains(_NAMES_A_TOTAL).fill_null(False).to_numpy()
     if not found[:-_LAST_ROWS].any() and found.sum() == 1:
         found[:] = False
     for column in cells.select(pl.col(pl.String)):

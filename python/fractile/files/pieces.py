@@ -1,15 +1,13 @@
 """Large files in a fraction of their size: a piece at a time, with only the columns needed, and text held as codes."""
 
-import codecs
 from collections.abc import Iterator
-from itertools import chain
 from typing import Literal
 
 import polars as pl
 
 from fractile.files.cells import Conventions
 from fractile.files.dates import glance, looks_like_date
-from fractile.files.delimited import as_utf8, open_delimited, wide_encoding
+from fractile.files.delimited import open_delimited
 from fractile.files.margins import TOTAL_WORD
 
 Extent = Literal["whole", "start", "used", "all but identifiers"]
@@ -17,6 +15,8 @@ Extent = Literal["whole", "start", "used", "all but identifiers"]
 
 # A column is an identifier, such as a receipt's number, if over one in this many cells of the first piece is new.
 _IDENTIFIER_CELLS = 20
+# A column with so few labels may mark drafts, currencies or units of measure, which the totals point out.
+_FEW_LABELS = 12
 _FIRST_ROWS = 500_000
 # A quoted cell may hold line breaks, but hardly more than these.
 _QUOTED_LINES = 100
@@ -27,8 +27,10 @@ def _is_needed(column: pl.Series, conventions: Conventions, extent: Extent) -> b
         return True
     if _IDENTIFIER_CELLS * column.n_unique() > len(column):
         return False
-    may_mark_totals = column.dtype == pl.String and column.alias("").unique().str.contains(f"(?i){TOTAL_WORD}").any()
-    return extent == "all but identifiers" or may_mark_totals
+    if extent == "all but identifiers" or column.dtype != pl.String:
+        return extent == "all but identifiers"
+    labels = column.alias("").unique()
+    return len(labels) <= _FEW_LABELS or labels.str.contains(f"(?i){TOTAL_WORD}").any()
 
 
 def _compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Extent) -> list[pl.Expr]:
@@ -55,10 +57,10 @@ def read_parquet_columns(content: bytes, conventions: Conventions, extent: Exten
 
 
 def read_delimited_pieces(
-    pieces: Iterator[bytes], separator: str | None, encoding: str | None, conventions: Conventions, extent: Extent
+    pieces: Iterator[bytes], separator: str | None, conventions: Conventions, extent: Extent
 ) -> pl.DataFrame:
     """The cells get their types once all are read, and so the same as if the file were read whole."""
-    texts = _in_whole_rows(pieces, encoding)
+    texts = _in_whole_rows(pieces)
     start = next(texts)
     opened, lines_before = open_delimited(start, separator), _count_lines(start)
     first = opened.layout.cells(opened.body, opened.lines_before)
@@ -74,29 +76,16 @@ def _count_lines(text: bytes) -> int:
     return text.count(b"\n") or text.count(b"\r")
 
 
-def _in_whole_rows(pieces: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
-    """UTF-8 text, cut where a row ends."""
-    start = next(pieces)
-    pieces = chain([start], pieces)
-    if encoding := encoding or wide_encoding(start):
-        pieces = _recoded(pieces, encoding)
+def _in_whole_rows(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """The same text, cut where a row ends."""
     rest = b""
     for piece in pieces:
         end = _end_of_rows(text := rest + piece)
         rest = text[end:]
         if end:
-            yield as_utf8(text[:end], encoding and "utf-8")
+            yield text[:end]
     if rest:
-        yield as_utf8(rest, encoding and "utf-8")
-
-
-def _recoded(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    try:
-        yield from (text.encode() for text in codecs.iterdecode(pieces, encoding))
-    except LookupError:
-        raise ValueError(f'there is no encoding called "{encoding}".') from None
-    except UnicodeError:
-        raise ValueError(f"it is not text in {encoding}. Name its encoding (--encoding).") from None
+        yield rest
 
 
 def _end_of_rows(text: bytes) -> int:

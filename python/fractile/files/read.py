@@ -1,5 +1,6 @@
 """The one reader of users' tables."""
 
+import glob
 import gzip
 import io
 import os
@@ -14,9 +15,11 @@ from typing import IO
 import polars as pl
 
 from fractile._checks import check_choice, plain_name, quoted
+from fractile.files import JOIN_THE_FILES
 from fractile.files.cells import Conventions
 from fractile.files.dates import DATE_ORDERS
 from fractile.files.delimited import column_names, read_delimited
+from fractile.files.encodings import as_utf8
 from fractile.files.pieces import Extent, read_delimited_pieces, read_parquet_columns
 from fractile.files.workbook import read_workbook
 
@@ -95,6 +98,8 @@ def read_file(
         frozenset(map(plain_name, [text] if isinstance(text, str) else text or ())),
         None if used is None else frozenset(map(plain_name, used)),
     )
+    if not os.path.exists(path) and glob.has_magic(os.fspath(path)) and glob.glob(os.fspath(path)):
+        raise ValueError(f'"{path}" is a pattern for several files. {JOIN_THE_FILES}')
     try:
         with ExitStack() as stack:
             rest = _pieces(path, stack)
@@ -107,9 +112,9 @@ def read_file(
             elif start.startswith((_ZIP, _OLE)):
                 frame = read_workbook(b"".join(pieces), sheet, conventions)
             elif is_large:
-                frame = read_delimited_pieces(pieces, separator, encoding, conventions, extent)
+                frame = read_delimited_pieces(as_utf8(pieces, encoding), separator, conventions, extent)
             else:
-                frame = read_delimited(b"".join(pieces), separator, encoding, conventions)
+                frame = read_delimited(b"".join(as_utf8(pieces, encoding)), separator, conventions)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
         reason = getattr(error, "strerror", None) or f"it is damaged ({str(error).splitlines()[0]})"
         raise ValueError(f'Cannot read "{path}": {reason}.') from error

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fractile import _core
 from fractile._types import Floats, Ints, Mask
+from fractile.files.books import Book
 from fractile.files.cells import Conventions, convert
 from fractile.files.dates import from_serial_days, looks_like_date
 from fractile.files.delimited import column_names, find_header
@@ -96,7 +96,7 @@ class _Column:
 class Sheet:
     """A grid of just the rows and columns that hold anything, so that a stray cell far away costs nothing."""
 
-    book: _core.Workbook
+    book: Book
     name: str
     kinds: NDArray[np.uint8]
     values: Floats
@@ -107,7 +107,7 @@ class Sheet:
     """Their places in the sheet."""
 
     @classmethod
-    def read(cls, book: _core.Workbook, name: str) -> Self:
+    def read(cls, book: Book, name: str) -> Self:
         rows, columns, cell_kinds, cell_values, texts = book.cells(name)
         row_numbers, row_index = np.unique(rows, return_inverse=True)
         column_numbers, column_index = np.unique(columns, return_inverse=True)
@@ -158,7 +158,8 @@ class Sheet:
             {name: c.text_cells() if has_text[name] else c.typed_cells() for name, c in columns.items()}
         )
         read = convert(frame, conventions)
-        return pl.DataFrame({name: _joined(name, column, read[name], conventions) for name, column in columns.items()})
+        joined = {name: _joined(name, column, read[name], conventions) for name, column in columns.items()}
+        return pl.DataFrame(read.to_dict() | joined)
 
     def _body(self) -> dict[str, _Column]:
         """The columns below the header. Jottings that share no row with a named column are left out."""

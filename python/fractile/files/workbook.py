@@ -5,8 +5,8 @@ import warnings
 
 import polars as pl
 
-from fractile import _core
 from fractile._checks import plain_name, quoted
+from fractile.files.books import Book
 from fractile.files.cells import Conventions
 from fractile.files.sheets import Sheet
 
@@ -19,14 +19,14 @@ _LEAST_WIDTH = 12
 
 
 def read_workbook(content: bytes, sheet: str | int | None, conventions: Conventions) -> pl.DataFrame:
-    book = _core.Workbook(content)
+    book = Book(content)
     chosen = _only_table(book, conventions) if sheet is None else Sheet.read(book, _sheet_name(book, sheet))
     if not chosen.height:
         raise ValueError("it is empty.")
     return chosen.table(conventions)
 
 
-def _sheet_name(book: _core.Workbook, sheet: str | int) -> str:
+def _sheet_name(book: Book, sheet: str | int) -> str:
     names = [name for name, _ in book.sheets()]
     if str(sheet) in names and isinstance(sheet, str):
         return sheet
@@ -37,7 +37,7 @@ def _sheet_name(book: _core.Workbook, sheet: str | int) -> str:
     raise ValueError(f'it has no sheet "{sheet}". There are {quoted(names)}.')
 
 
-def _only_table(book: _core.Workbook, conventions: Conventions) -> Sheet:
+def _only_table(book: Book, conventions: Conventions) -> Sheet:
     """Hidden sheets and sheets of notes are passed over, and so are tables that lack some of the wanted columns."""
     sheets = [Sheet.read(book, name) for name, is_visible in book.sheets() if is_visible]
     filled = [sheet for sheet in sheets if sheet.height > 1] or [sheet for sheet in sheets if sheet.height][:1]

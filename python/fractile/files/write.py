@@ -9,6 +9,7 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.files.atomic import replacing
+from fractile.files.cells import bytes_as_text
 from fractile.files.workbook import workbook_bytes
 
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
@@ -51,6 +52,8 @@ FORMATS: dict[str, Callable[[pl.DataFrame], bytes]] = {
 
 def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     """The content is made in memory first, since each library has its own way to fail on a full disk."""
-    content = FORMATS[check_format(path)](frame)
+    if (suffix := check_format(path)) != ".parquet":
+        frame = frame.with_columns(*(bytes_as_text(column) for column in frame if column.dtype == pl.Binary))
+    content = FORMATS[suffix](frame)
     with replacing(path) as file:
         file.write(content)

@@ -10,7 +10,7 @@ import polars as pl
 from fractile._checks import plain_name
 from fractile._types import Floats
 from fractile.tables.columns import amounts
-from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
+from fractile.tables.expressions import evaluate, mentioned_columns
 from fractile.tables.frames import respelt
 
 Value = float | str
@@ -58,8 +58,7 @@ class RowValues:
             frame = frame.with_columns(frame[self.price_column].alias("price"))
         if text in (frame := respelt(frame, names)).columns:
             return frame[text]
-        check_expression(text, frame)
-        return evaluate(text, frame, as_fractions=True)
+        return evaluate(text, frame)
 
     def of(self, value: Value | None, default: float = np.nan) -> Floats:
         """The value for each row; `default` for None and for an empty cell."""

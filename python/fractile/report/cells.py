@@ -6,6 +6,7 @@ import polars as pl
 
 from fractile.planning.prices.text import price_text
 from fractile.tables.columns import unnamed
+from fractile.tables.labels import as_labels
 
 _ANY_SIZE = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
 # No approximation holds further out than this.
@@ -21,6 +22,7 @@ def formatted(column: pl.Series) -> list[str]:
     """A column's numbers share their decimals: enough for three digits of a typical one. A price has its own."""
     name, column = column.name, unnamed(column)
     if not column.dtype.is_float():
+        column = as_labels(column) if column.dtype == pl.Binary else column
         text = column.dt.strftime("%Y-%m-%d %H:%M") if column.dtype == pl.Datetime else column.cast(pl.String)
         return text.fill_null("").to_list()
     if name.startswith(("price", "current_price")):

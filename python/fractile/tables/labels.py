@@ -8,12 +8,18 @@ import polars as pl
 
 from fractile._checks import WHOLE_WITH_ZEROS, plain_name
 from fractile._types import Ints
+from fractile.files.cells import bytes_as_text
 from fractile.tables.columns import unnamed
+
+BLANK = "(blank)"
+"""The label of an empty cell, in a column that only some products or days have."""
 
 
 def as_labels(column: pl.Series) -> pl.Series:
     """A column as text, without a name. Whole numbers have no decimal point, unless others in the column need one."""
     column = unnamed(column)
+    if column.dtype == pl.Binary:
+        return bytes_as_text(column)
     if column.dtype.is_float():
         column = column.fill_nan(None)
     if column.dtype == pl.Boolean or (column.dtype.is_float() and ((column % 1 == 0) & (column.abs() < 2**63)).all()):

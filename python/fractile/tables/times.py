@@ -1,10 +1,11 @@
 """A time column as dates, times, or numbers that count periods."""
 
+import datetime
 import warnings
 
 import polars as pl
 
-from fractile.files.dates import from_serial_days, looks_like_date, parse_dates
+from fractile.files.dates import first_unread_date, from_serial_days, glance, looks_like_date, parse_dates
 from fractile.tables.columns import is_text, numbers, text_error, unnamed
 
 # A spreadsheet's serial numbers for 1980 to 2059. A count of periods seldom starts so high.
@@ -13,6 +14,15 @@ _SERIAL_DAYS = (29_221, 58_441)
 _COMPACT_DATES = (1900_01_01, 2099_12_31)
 _YEAR_AND_PERIOD = (1900_01, 2099_53)
 _WEEKS_IN_YEAR = 53
+# One for each pair of offset and dates of change that many people live by.
+_ZONES_WITH_SUMMER_TIME = [
+    *(f"Europe/{city}" for city in ("London", "Berlin", "Athens")),
+    *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Halifax", "Santiago")),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo"),
+]
+_SHORTEST_DAY, _LONGEST_DAY = datetime.timedelta(hours=23), datetime.timedelta(hours=25)
+# So many rows show that a column has many times of day, without a look at the rest.
+_GLANCE_TIMES = 1_000
 
 
 def on_the_local_clock(column: pl.Series) -> pl.Series:
@@ -20,12 +30,56 @@ def on_the_local_clock(column: pl.Series) -> pl.Series:
     return column.dt.replace_time_zone(None) if column.dtype == pl.Datetime else column
 
 
-def times(column: pl.Series, *, counts_periods: bool = False) -> pl.Series:
+def on_the_clock_of(local: pl.Series, kind: pl.DataType) -> pl.Series:
+    """Local times in this type, and its zone. One that the clocks skip becomes the hour after."""
+    if (zone := getattr(kind, "time_zone", None)) is None:
+        return local.cast(kind)
+    zoned = [
+        times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        for times in (local.cast(pl.Datetime), local.cast(pl.Datetime).dt.offset_by("1h"))
+    ]
+    return zoned[0].fill_null(zoned[1]).cast(kind)
+
+
+def local_midnights(column: pl.Series, zone: str | None = None) -> pl.Series:
+    """Give their zone back to local midnights that were stored in UTC, so that each falls on its own day.
+
+    Without a `zone` to try, they are known by their two times of day, for summer and winter, and a warning says so.
+    Any other times are returned as they are.
+    """
+    if column.dtype != pl.Datetime or getattr(column.dtype, "time_zone", None) not in (None, "UTC"):
+        return column
+    name, in_utc = column.name, unnamed(column)
+    if in_utc.head(_GLANCE_TIMES).dt.time().drop_nulls().n_unique() > 2:
+        return column
+    distinct = in_utc.drop_nulls().unique().sort().dt.replace_time_zone("UTC")
+    if zone is None and (distinct.dt.time().n_unique() != 2 or (distinct.diff() < _SHORTEST_DAY).any()):
+        return column
+    for candidate in [zone] if zone else _ZONES_WITH_SUMMER_TIME:
+        local = distinct.dt.convert_time_zone(candidate)
+        if (local.dt.offset_by("-1s").dt.date() < local.dt.date()).all():
+            if zone is None:
+                warnings.warn(
+                    f'Column "{name}" holds local midnights as UTC, of a zone such as {candidate}. They are read on '
+                    "that zone's clock.",
+                    stacklevel=1,
+                )
+            return in_utc.dt.replace_time_zone("UTC").dt.convert_time_zone(candidate).alias(name)
+    if zone is None and {_SHORTEST_DAY, _LONGEST_DAY}.intersection(distinct.diff().drop_nulls().unique()):
+        warnings.warn(
+            f'The time of day in "{name}" moves by an hour, as that of local days does when they are stored in UTC. '
+            "If so, convert it to the shop's time zone, or a day may get the wrong weekday.",
+            stacklevel=1,
+        )
+    return column
+
+
+def times(column: pl.Series, *, counts_periods: bool = False, date_order: str | None = None) -> pl.Series:
     """20240131, 2024-W05 and a spreadsheet's 45322 are dates too, unless numbers are known to count periods."""
     name = column.name
     if is_text(column):
         text = unnamed(column).cast(pl.String)
-        if (dates := _written_dates(text, name)) is not None:
+        if (dates := _written_dates(text, name, date_order)) is not None:
             return dates.alias(name)
     if column.dtype in (pl.Date, pl.Datetime):
         return column
@@ -39,15 +93,21 @@ def _all_parsed(text: pl.Series, layout: str) -> pl.Series | None:
     return dates if dates.null_count() == text.null_count() else None
 
 
-def _written_dates(text: pl.Series, name: str) -> pl.Series | None:
+def _written_dates(text: pl.Series, name: str, date_order: str | None) -> pl.Series | None:
     """None if no cell looks like a date."""
     if text.str.contains(r"^\d{4}-W\d\d$").all() and (mondays := _all_parsed(text + "-1", "%G-W%V-%u")) is not None:
         return mondays
-    dates = parse_dates(text, None, name)
-    if dates is None and (is_dated := looks_like_date(text)).any():
+    dates = parse_dates(text, date_order, name)
+    if dates is None and looks_like_date(glance(text)).any():
+        is_dated = looks_like_date(text)
         if is_dated.all():
-            raise ValueError(f'Column "{name}" has a date that does not exist, or mixes orders of day and month.')
+            raise ValueError(
+                f'Column "{name}" has a date that does not exist, or mixes orders of day and month, '
+                f'such as "{first_unread_date(text)}". Write all its dates in one way.'
+            )
         raise text_error(name, text, ~is_dated)
+    if dates is None and (first := glance(text)).str.contains(r"\p{L}.*\d{4}|\d{4}.*\p{L}").any():
+        raise ValueError(f'Column "{name}" has "{first[0]}", which is not read as a date. Write it as 2025-03-31.')
     return dates
 
 

@@ -5,6 +5,7 @@
 
 use crate::arrays::{Output, array};
 use calamine::{Data, Error, ExcelDateTime, ExcelDateTimeType, Reader, SheetType, SheetVisible, Sheets};
+use calamine::{Ods, OdsError, Xls, XlsError, Xlsx, XlsxError};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use std::collections::HashMap;
@@ -92,6 +93,13 @@ fn read_cells(book: &mut Book, sheet: &str) -> Result<Cells, Error> {
     Ok(cells)
 }
 
+/// Only the reader of a file's own format can tell. A locked xlsx file is in the container of an xls file.
+fn is_locked(content: &[u8]) -> bool {
+    matches!(Xlsx::new(Cursor::new(content)), Err(XlsxError::Password))
+        || matches!(Xls::new(Cursor::new(content)), Err(XlsError::Password))
+        || matches!(Ods::new(Cursor::new(content)), Err(OdsError::Password))
+}
+
 /// Run calamine without the GIL. Any failure, a panic on a damaged file included, is a `ValueError`.
 fn reading<T: Send>(py: Python, work: impl FnOnce() -> Result<T, Error> + Send) -> PyResult<T> {
     let outcome = py.detach(|| catch_unwind(AssertUnwindSafe(|| work().map_err(|error| error.to_string()))));
@@ -112,8 +120,29 @@ impl Workbook {
 impl Workbook {
     #[new]
     fn new(py: Python, content: &[u8]) -> PyResult<Self> {
-        let book = reading(py, || calamine::open_workbook_auto_from_rs(Cursor::new(Arc::from(content))))?;
-        Ok(Self(Mutex::new(book)))
+        match reading(py, || calamine::open_workbook_auto_from_rs(Cursor::new(Arc::from(content)))) {
+            Ok(book) => Ok(Self(Mutex::new(book))),
+            Err(_) if reading(py, || Ok(is_locked(content)))? => {
+                Err(PyValueError::new_err("it is locked with a password. Open it, and save a copy without one."))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The row and column of each formula in an xlsx sheet.
+    fn formulas(&self, py: Python, sheet: &str) -> PyResult<Vec<(u32, u32)>> {
+        self.read(py, |book| {
+            let mut places = Vec::new();
+            if let Sheets::Xlsx(book) = book {
+                let mut reader = book.worksheet_cells_reader(sheet)?;
+                while let Some(cell) = reader.next_formula()? {
+                    if !cell.get_value().is_empty() {
+                        places.push(cell.get_position());
+                    }
+                }
+            }
+            Ok(places)
+        })
     }
 
     fn sheets(&self, py: Python) -> PyResult<Vec<(String, bool)>> {

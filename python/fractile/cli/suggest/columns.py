@@ -1,10 +1,11 @@
-"""A file's columns, told apart by their names and their cells."""
+"""A file's columns, told apart by their headers and the kind of their cells."""
 
 import re
 from dataclasses import dataclass
 
 import polars as pl
 
+from fractile.cli.suggest.evidence import as_numbers, counts_rows
 from fractile.files.dates import glance, looks_like_date, parse_clocks
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.totals.rules import WEEKDAYS
@@ -37,8 +38,16 @@ _NAMES = {
 }
 """For each role, the words that its column's name may have; the surest come first."""
 _NOT_A_ROLE = (
-    "category|type|group|class|department|customer|client|cashier|billing|shipping|tax|vat|discount|line (no|number|id)"
+    "category|type|group|class|department|customer|client|cashier|billing|shipping|delivery|address|tax|vat|gst|"
+    "discounts?|line (no|number|id)"
 )
+# As in "Price excl. VAT", which is a price, where "VAT amount" is no revenue.
+_ABOUT_TAX = (
+    r"\b((excl\w*|incl\w*|ex|inc|net of|after|before|with|without|w o|pre|post|less|plus) (tax|vat|gst|discounts?)"
+    r"|(tax|vat|gst) (excl|incl)\w*|discount(?= price)|(?<=price )(tax|vat|gst))\b"
+)
+_IDENTIFIER = r"\b(id|no|nr|number|code|ref|zip|postcode|phone|year|hour|line|age|stock|on hand)$"
+_NO_GROUP = r"\b(customer|client|cashier|billing|shipping|delivery|address|payment|line( no| number| id)?$)\b"
 _RECEIPT = "receipt|invoice|transaction|ticket|basket|order|bon|beleg"
 _LINE_TOTAL = r"\b(total|line|ext\w*) price|price total"
 # A column with over this share of empty cells may be filled on each receipt's first line alone.
@@ -52,8 +61,8 @@ class Columns:
     free: list[pl.Series]
 
     def take(self, role: str, *, numeric: bool = False) -> pl.Series | None:
-        able = [one for one in self.free if _holds_numbers(one) or not numeric]
-        able = [one for one in able if not re.search(rf"\b({_NOT_A_ROLE})\b", _words(one.name))]
+        """The column whose header names this role."""
+        able = [one for one in self.free if (holds_numbers(one) or not numeric) and may_have_a_role(one)]
         named = [
             (rank, one)
             for rank, words in enumerate(_NAMES[role])
@@ -62,14 +71,18 @@ class Columns:
         ]
         # A product's name is more use in a plan than its number.
         named.sort(
-            key=lambda pair: (_is_patchy(pair[1]), pair[0], _holds_numbers(pair[1]) != numeric, len(pair[1].name))
+            key=lambda pair: (_is_patchy(pair[1]), pair[0], holds_numbers(pair[1]) != numeric, len(pair[1].name))
         )
         return self.remove(named[0][1] if named else None)
 
     def take_time(self) -> pl.Series | None:
-        if not (dated := [one for one in self.free if _is_dated(one)]):
-            return self.take("time")
+        """A column of dates, or else one whose header says that its numbers count periods."""
+        if not (dated := [one for one in self.free if is_dated(one)]):
+            return self.remove(Columns([one for one in self.free if _has_digits(one)]).take("time"))
         dated = [one for one in dated if not _is_patchy(one)] or dated
+        # Beside a date, a column of its months has fewer values.
+        most = max(unnamed(one).cast(pl.String).str.head(len("2025-03-31")).n_unique() for one in dated)
+        dated = [one for one in dated if 2 * one.n_unique() > most]
         named = Columns(dated).take("time")
         return self.remove(dated[0] if named is None else named)
 
@@ -80,14 +93,21 @@ class Columns:
         """Such as a "total price", which is not the price of one unit."""
         return self.remove(next((one for one in self.free if re.search(_LINE_TOTAL, _words(one.name))), None))
 
-    def take_product(self) -> pl.Series | None:
-        """If no name says so, the labels that repeat and have the most kinds."""
-        if (named := self.take("product")) is not None:
-            return named
-        labels = [one for one in self.free if is_text(one) and not re.search(_RECEIPT, _words(one.name))]
-        labels = [one for one in labels if 2 * one.n_unique() < len(one)]
-        labels = [one for one in labels if not (_holds_weekdays(one) or _is_dated(one) or _holds_numbers(one))]
-        return self.remove(max(labels, key=pl.Series.n_unique, default=None))
+    @property
+    def measures(self) -> list[pl.Series]:
+        """The free columns that could hold a quantity or money."""
+        able = [one for one in self.free if holds_numbers(one) and may_have_a_role(one) and not _is_patchy(one)]
+        able = [one for one in able if not (re.search(_IDENTIFIER, _words(one.name)) or names_a_receipt(one.name))]
+        able = [one for one in able if not counts_rows(one) and 2 * (as_numbers(one) < 0).sum() < len(one)]
+        return [one for one in able if not as_numbers(one).drop_nulls().is_in([0.0, 1.0]).all()]
+
+    @property
+    def labels(self) -> list[pl.Series]:
+        """The free columns that could name a group: text or whole numbers that repeat. Text comes first."""
+        able = [one for one in self.free if is_text(one) or one.dtype.is_integer()]
+        able = [one for one in able if 1 < one.drop_nulls().n_unique() < len(one) / 2 and not _is_patchy(one)]
+        able = [one for one in able if not (_holds_weekdays(one) or is_dated(one) or names_a_receipt(one.name))]
+        return sorted((one for one in able if not re.search(_NO_GROUP, _words(one.name))), key=holds_numbers)
 
     def remove(self, column: pl.Series | None) -> pl.Series | None:
         self.free = [one for one in self.free if one is not column]
@@ -96,6 +116,15 @@ class Columns:
 
 def names_a_receipt(name: str) -> bool:
     return bool(re.search(rf"\b({_RECEIPT}) ?(id|no|nr|number)?$", _words(name))) and _words(name) != "order"
+
+
+def may_have_a_role(column: pl.Series) -> bool:
+    """False for such as a customer's name or the amount of tax."""
+    return not re.search(rf"\b({_NOT_A_ROLE})\b", re.sub(_ABOUT_TAX, "", _words(column.name)))
+
+
+def mentions_tax(name: str) -> bool:
+    return bool(re.search(r"\b(tax|vat|gst|net|gross|netto|brutto)\b", _words(name)))
 
 
 def _words(name: str) -> str:
@@ -111,7 +140,7 @@ def _holds_weekdays(column: pl.Series) -> bool:
     return is_text(column) and glance(unnamed(column)).str.to_lowercase().is_in(spellings).all()
 
 
-def _holds_numbers(column: pl.Series) -> bool:
+def holds_numbers(column: pl.Series) -> bool:
     """Numbers with two readings are still text here."""
     first = glance(unnamed(column))
     return column.dtype.is_numeric() or (
@@ -119,10 +148,22 @@ def _holds_numbers(column: pl.Series) -> bool:
     )
 
 
-def _is_dated(column: pl.Series) -> bool:
-    return column.dtype in (pl.Date, pl.Datetime) or (
-        is_text(column) and looks_like_date(glance(unnamed(column))).any()
+def is_dated(column: pl.Series) -> bool:
+    """Also for such as 20250331 and 2025-W14."""
+    if column.dtype in (pl.Date, pl.Datetime):
+        return True
+    if not (is_text(column) or column.dtype.is_integer()):
+        return False
+    first = glance(unnamed(column))
+    is_numbered = first.str.contains(r"^(19|20)\d\d(-W\d\d|(0[1-9]|1[0-2])[0-3]\d)$")
+    return 2 * (is_numbered | (looks_like_date(first) & first.str.contains(r"\d{4}|\D.+\D\d\d|^\D+\d\d$"))).sum() > len(
+        first
     )
+
+
+def _has_digits(column: pl.Series) -> bool:
+    """Numbers, or dates in a spelling that is not read, but no label such as "Model 3"."""
+    return holds_numbers(column) or (is_text(column) and glance(unnamed(column)).str.contains(r"\d{4}|\d\D+\d").all())
 
 
 def _is_clock(column: pl.Series) -> bool:

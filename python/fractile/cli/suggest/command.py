@@ -1,9 +1,11 @@
 """The message, and the command that ends it."""
 
+import re
 import shlex
+import subprocess
+import sys
 from argparse import Namespace
 
-from fractile._checks import quoted
 from fractile.cli.options import flag, reading_options
 from fractile.cli.suggest.columns import Columns
 from fractile.cli.suggest.guess import guess_flags
@@ -36,19 +38,31 @@ def suggestion(options: Namespace, arguments: list[str]) -> Suggestion:
     elif "price" not in flags and "revenue" not in flags:
         flags["price"] = ["1"]
         remarks.append("No column looks like a price: put yours in place of 1, or join a list of them with --with.")
-    if "demand" not in flags and "per" in flags:
+    if "demand" not in flags:
         remarks.append("No column looks like a quantity, so each line counts as one unit.")
-    elif "demand" not in flags:
-        flags["demand"] = ["COLUMN"]
-        remarks.append(f"Put the column of units sold in place of COLUMN. There are {quoted(frame.columns)}.")
     if "cost" not in flags and getattr(options, "cost", True) is None:
         flags["cost"] = [f"{_ASSUMED_COST} * price"]
         remarks.append(
             f"No column looks like a unit cost, so it assumes {_ASSUMED_COST:.0%} of the price: put in your own."
         )
 
+    if options.per:
+        flags = {
+            name: value
+            for name, value in flags.items()
+            if name not in ("week_start", "day_start") or flags["per"] == [options.per]
+        }
     lacking = {name: value for name, value in flags.items() if getattr(options, name, True) is None}
     words = ["fractile", *arguments, *(word for name, value in lacking.items() for word in (flag(name), *value))]
-    kind = "receipt lines" if "per" in flags else "a row for each period"
-    message = f'Say what the columns are. "{options.file}" seems to hold {kind}; check this command, and run it.'
-    return Suggestion(" ".join([message, *remarks]), shlex.join(words))
+    message = f'Say what the columns are. "{options.file}" seems to hold {guess.kind}; check this command, and run it.'
+    return Suggestion(" ".join([message, *remarks]), " ".join(map(_for_any_shell, words)))
+
+
+def _for_any_shell(word: str) -> str:
+    """In double quotes if it needs any, since cmd.exe knows no others and a POSIX shell reads them the same way."""
+    if re.fullmatch(r"[\w./:=+-]+", word):
+        return word
+    if sys.platform != "win32" and re.search(r"[$`\\]|!(?![= ])", word):
+        return shlex.quote(word)
+    # The space makes sure of the quotes, which signs such as < and & need too.
+    return '"' + subprocess.list2cmdline([" " + word])[2:]

@@ -1,91 +1,129 @@
 """Flags, from the start of a file."""
 
-import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import polars as pl
 
-from fractile.cli.suggest.columns import Columns, names_a_receipt
-from fractile.files.dates import AmbiguousCell, parse_clocks, parse_dates
+from fractile._checks import quoted
+from fractile.cli.suggest.columns import Columns, is_dated, mentions_tax, names_a_receipt
+from fractile.cli.suggest.evidence import as_numbers, count_distinct, follows_calendar, tell_rows_apart
+from fractile.cli.suggest.roles import Roles
+from fractile.files.dates import AmbiguousCell, looks_like_date, parse_clocks, parse_dates
 from fractile.tables.columns import is_text, unnamed
-from fractile.tables.times import times
-from fractile.tables.totals.doubts import is_for_whole_line
+from fractile.tables.expressions import written_name
+from fractile.tables.times import on_the_local_clock, times
+from fractile.tables.totals.doubts import is_for_whole_line, usual_day_start
 from fractile.tables.totals.keys import Distinct
+from fractile.tables.totals.mixtures import MOST_KINDS, SampledLines, about_baskets, find_mixture
+from fractile.tables.totals.rules import WEEKDAYS
 from fractile.tables.totals.subtotals import total_rows
 
-# Rows are receipt lines if this share of them repeat a group and time.
-_REPEATED_SHARE = 0.05
+UNDECIDED = "COLUMN"
+"""What stands in a command for a column that the user must choose."""
+
 # Each shop's product is planned apart if it has at least a line in this many days.
 _DAYS_A_LINE = 7
 # A day without a sale means that a shop was closed only if it has this many lines on a usual day.
 _BUSY_LINES = 5
-_NO_SALE = r"(?i)(return(s|ed)?|refund(s|ed)?|void(ed)?|cancell?(ed|ation)?|storno|retoure?|rückgabe|devolución)$"
-# A label on a larger share of the lines is something that is sold, such as a return ticket.
-_REFUND_SHARE = 0.15
-# A column of the kinds of line has no more labels than this.
-_MOST_KINDS = 10
+# Groups that have rows for under this share of their periods, and never a zero, lack the periods without a sale.
+_FULL_SHARE = 0.9
+# A file is wide if it has this many columns for periods, or for products.
+_WIDE_COLUMNS = 3
+_WANTED = {"demand": "the column of units sold", "price": "the price of one unit", "by": "the product's column"}
 
 
 @dataclass
 class Guess:
     flags: dict[str, list[str]] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    kind: str = "a row for each period"
+    """What the file seems to hold."""
 
     def name(self, option: str, *columns: pl.Series | None) -> None:
-        if names := [column.name for column in columns if column is not None]:
+        if names := [" ".join(column.name.split()) for column in columns if column is not None]:
             self.flags[option] = names
 
 
 def guess_flags(frame: pl.DataFrame) -> Guess:
+    """Raises if no command could plan the file."""
+    _refuse_columns_of_periods(frame)
     frame, guess = _without_totals(frame), Guess()
     columns = Columns([one for one in frame if one.count()])
     time, clock = columns.take_time(), columns.take_clock()
+    moments = None if time is None else _times(time, clock, guess)
+    is_dated_file = moments is not None and moments.dtype.is_temporal()
+    if moments is not None and is_dated_file:
+        columns.free = [one for one in columns.free if not follows_calendar(one, moments)]
     cost, sold_out = (columns.take(role, numeric=True) for role in ("cost", "sold_out"))
+    roles, driver, shop, variant = _named_roles(columns)
+    roles.find_figures_that_multiply()
+    roles.find_quantity_behind_amount()
+    roles.find_product_by_price()
+
+    shops, products = (
+        [key for key in keys if key is not None and key.n_unique() > 1] for keys in ([shop], [roles.product])
+    )
+    if variant is not None and is_text(variant) and count_distinct([*products, variant]) > count_distinct(products):
+        products.append(variant)
+    are_receipts = moments is not None and is_dated_file and _are_receipts(moments, frame.columns)
+    if moments is not None and not are_receipts and not tell_rows_apart([moments, *shops, *products]):
+        products += roles.keys_that_repeat(moments, shops + products)
+    for column in products or [one for one in columns.free if is_text(one)]:
+        if remark := about_baskets(column):
+            raise ValueError(remark)
+    keys = shops + products
+    are_lines = moments is not None and is_dated_file and (are_receipts or not tell_rows_apart([moments, *keys]))
+    roles.settle_figures(are_lines=are_lines)
+    if not products:
+        roles.find_product_by_price()
+        if are_lines or moments is None or not tell_rows_apart([moments, *keys]):
+            roles.settle_product()
+        products = [] if roles.product is None or roles.product.n_unique() == 1 else [roles.product]
+        keys = shops + products
+
+    groups = Distinct.of(products).codes if products else pl.zeros(len(frame), eager=True)
+    if moments is not None and is_dated_file:
+        if are_lines:
+            guess.kind, keys = "receipt lines", _keys_of_lines(shops, products, moments.dt.date().n_unique(), guess)
+        if are_lines or _lacks_zeros(moments, keys, roles.demand):
+            _name_period(moments, guess)
+    guess.name("time", time, clock if are_lines or _has_several_a_day(moments, keys) else None)
+    guess.name("by", *keys)
+    _name_figures(roles, cost, groups, guess)
+    guess.name("drivers", driver)
+    guess.name("sold_out", sold_out)
+    guess.remarks += roles.remarks
+    _leave_open(roles, keys, frame.columns, guess)
+    if are_lines:
+        _point_out_mixtures(roles, groups, guess)
+    return guess
+
+
+def _named_roles(columns: Columns) -> tuple[Roles, pl.Series | None, pl.Series | None, pl.Series | None]:
+    """Those that the headers give; and a driver, the shop and a product's variant."""
     line_total = columns.take_line_total()
     price, demand, revenue, driver = (
         columns.take(role, numeric=True) for role in ("price", "demand", "revenue", "driver")
     )
-    revenue = revenue if line_total is None else line_total
     shop, variant = columns.take("shop"), columns.take("variant")
-    product = columns.take_product()
-    shops, products = ([key for key in keys if key is not None and key.n_unique() > 1] for keys in ([shop], [product]))
-    if variant is not None and is_text(variant) and _count_distinct([*products, variant]) > _count_distinct(products):
-        products.append(variant)
+    roles = Roles(columns, demand, price, revenue if line_total is None else line_total, columns.take("product"))
+    return roles, driver, shop, variant
 
-    moments, keys = None if time is None else _times(time, guess), shops + products
-    are_lines = moments is not None and moments.dtype.is_temporal() and _are_lines(moments, keys, clock, frame.columns)
-    if are_lines and moments is not None:
-        guess.flags["per"] = ["day"]
-        keys = _keys_of_lines(shops, products, moments.dt.date().n_unique(), guess)
-    elif moments is None or _is_unique([moments, *keys]):
-        clock = None
-    if demand is None and not are_lines:
-        demand, revenue = revenue, None
 
-    def is_line_total(money: pl.Series | None) -> bool:
-        groups = Distinct.of(products).codes if products else pl.zeros(len(frame), eager=True)
-        return money is not None and demand is not None and is_for_whole_line(money, demand, groups)
-
-    if is_line_total(price):
-        price, revenue = None, price
-    guess.name("time", time, clock)
-    guess.name("by", *keys)
-    guess.name("demand", demand)
-    guess.name("price", price)
-    guess.name("revenue", revenue if price is None else None)
-    guess.name("drivers", driver)
-    guess.name("sold_out", sold_out)
-    if not is_line_total(cost):
-        guess.name("cost", cost)
-    elif are_lines and cost is not None and demand is not None:
-        guess.flags["cost"] = [f'"{cost.name}" / "{demand.name}"']
-    elif cost is not None:
-        guess.remarks.append(f'"{cost.name}" seems to be for all the units of a row, so it is passed over.')
-    if are_lines:
-        _leave_out_unsigned_refunds(columns.free, [one for one in (demand, price, revenue) if one is not None], guess)
-    return guess
+def _refuse_columns_of_periods(frame: pl.DataFrame) -> None:
+    names = pl.Series(
+        [one.name for one in frame if not is_text(one) or not as_numbers(one).is_null().all()], dtype=pl.String
+    )
+    numbered = names.str.contains(r"(?i)^((d|day|w|wk|week|kw|m|month)[ _]?\d+|\d{4}-?W\d\d|\d{5,8})$")
+    months = looks_like_date(names + " 2025") & ~names.str.contains(r"\d")
+    periods = names.filter(numbered | months | looks_like_date(names))
+    if len(periods) >= _WIDE_COLUMNS and 2 * len(periods) > len(names) and not any(map(is_dated, frame)):
+        raise ValueError(
+            f"The file is wide: it has a column for each period ({quoted(periods, 3)}). A plan needs a row for each "
+            "product and period. Unpivot it first, as with Unpivot Columns in Excel's Power Query."
+        )
 
 
 def _without_totals(frame: pl.DataFrame) -> pl.DataFrame:
@@ -95,27 +133,78 @@ def _without_totals(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.filter(~total_rows(frame, pl.ones(len(frame), eager=True), times).is_total)
 
 
-def _times(column: pl.Series, guess: Guess) -> pl.Series | None:
+def _times(column: pl.Series, clock: pl.Series | None, guess: Guess) -> pl.Series | None:
+    """With their times of day. None if they cannot be read, which running the command will explain."""
+    moments = None
     try:
         with warnings.catch_warnings(action="ignore"):
-            return unnamed(times(column))
+            moments = on_the_local_clock(unnamed(times(column)))
     except AmbiguousCell:
-        guess.flags["date_order"] = ["dmy"]
+        guess.flags["date_order"] = [order := _likelier_order(unnamed(column))]
         guess.remarks.append(
-            "The dates could be read two ways: write mdy if the month comes first, or ymd if the year does."
+            "The dates could be read two ways: write dmy if the day comes first, mdy if the month does, or ymd if the "
+            "year does."
         )
+        moments = parse_dates(unnamed(column), order, column.name)
+    except ValueError as error:
+        guess.remarks.append(str(error))
+    if moments is None or clock is None or moments.dtype != pl.Date:
+        return moments
+    clocks = parse_clocks(unnamed(clock)) if is_text(clock) else unnamed(clock).cast(pl.Duration("us"))
+    return moments.cast(pl.Datetime("us")) + clocks.fill_null(strategy="zero")
+
+
+def _likelier_order(column: pl.Series) -> str:
+    """The one that gives the most even dates. The wrong one puts a year's months on the first days of January."""
+    unevenness = {}
+    for order in ("dmy", "mdy", "ymd"):
         with suppress(ValueError):
-            return parse_dates(unnamed(column), "dmy", column.name)
-    except ValueError:
-        pass
-    return None
+            if (dates := parse_dates(column, order, "")) is not None:
+                gaps = dates.cast(pl.Date).unique().sort().diff().drop_nulls().dt.total_days()
+                unevenness[order] = round(max(gaps, default=1) / min(gaps, default=1))
+    return min(unevenness, key=unevenness.__getitem__, default="dmy")
+
+
+def _are_receipts(moments: pl.Series, names: list[str]) -> bool:
+    has_odd_minutes = moments.dtype == pl.Datetime and 2 * (moments.dt.minute() % 15 != 0).sum() > len(moments)
+    return has_odd_minutes or any(map(names_a_receipt, names))
+
+
+def _has_several_a_day(moments: pl.Series | None, keys: list[pl.Series]) -> bool:
+    return moments is not None and moments.dtype == pl.Datetime and not tell_rows_apart([moments.dt.date(), *keys])
+
+
+def _lacks_zeros(moments: pl.Series, keys: list[pl.Series], demand: pl.Series | None) -> bool:
+    """Whether a ready history of days, weeks or months leaves out the periods in which a group sold nothing."""
+    if not keys or demand is None or (as_numbers(demand) == 0).any() or _has_several_a_day(moments, keys):
+        return False
+    rows = pl.DataFrame({"group": Distinct.of(keys).codes, "place": moments.rank("dense")})
+    spans = rows.group_by("group").agg(span=pl.max("place") - pl.min("place") + 1)["span"]
+    # Among large sales a missing row is no zero.
+    is_slow = (as_numbers(demand) <= 2).sum() > (1 - _FULL_SHARE) * len(demand)
+    return bool(is_slow and len(rows) < _FULL_SHARE * int(spans.sum()))
+
+
+def _name_period(moments: pl.Series, guess: Guess) -> None:
+    """The shortest that the dates can show."""
+    days = moments.dt.date().drop_nulls().unique()
+    guess.flags["per"] = ["day"]
+    if len(days) > 2 and days.dt.truncate("1mo").n_unique() == len(days):
+        guess.flags["per"] = ["month"]
+    elif len(days) > 2 and days.dt.weekday().n_unique() == 1:
+        guess.flags["per"] = ["week"]
+        if weekday := days.dt.weekday()[0] - 1:
+            guess.flags["week_start"] = [WEEKDAYS[weekday]]
+    elif start := usual_day_start(moments.dt.epoch("us").to_frame("moment").lazy()):
+        guess.flags["day_start"] = [start]
+        guess.remarks.append(f"Trading runs past midnight, so a day is taken to start at {start}.")
 
 
 def _keys_of_lines(shops: list[pl.Series], products: list[pl.Series], days: int, guess: Guess) -> list[pl.Series]:
     if not (shops and products):
         return shops + products
     shop = shops[0]
-    if _DAYS_A_LINE * len(shop) < _count_distinct(shops + products) * days:
+    if _DAYS_A_LINE * len(shop) < count_distinct(shops + products) * days:
         guess.remarks.append(f'Sales are too few to plan for each "{shop.name}", so it adds them up.')
         return products
     if len(shop) >= _BUSY_LINES * shop.drop_nulls().n_unique() * days:
@@ -123,31 +212,65 @@ def _keys_of_lines(shops: list[pl.Series], products: list[pl.Series], days: int,
     return shops + products
 
 
-def _leave_out_unsigned_refunds(columns: list[pl.Series], figures: list[pl.Series], guess: Guess) -> None:
-    """Some tills mark a refund only by a word, and it would count as a sale."""
-    signs = [unnamed(one).cast(pl.String).str.contains(r"[-(]").fill_null(False) for one in figures]
-    for column in (one for one in columns if is_text(one) and one.n_unique() <= _MOST_KINDS):
-        labels = unnamed(column).cast(pl.String)
-        unsigned = labels.filter(~pl.select(pl.any_horizontal(signs)).to_series()) if signs else labels
-        kinds = [kind for kind in unsigned.drop_nulls().unique().sort() if re.match(_NO_SALE, kind)]
-        if kinds and labels.is_in(kinds).sum() <= _REFUND_SHARE * len(labels):
-            guess.flags["where"] = [" and ".join(f"\"{column.name}\" != '{kind}'" for kind in kinds)]
-            guess.remarks.append(f'Lines marked "{kinds[0]}" have no minus sign, so it leaves them out.')
-            return
+def _name_figures(roles: Roles, cost: pl.Series | None, groups: pl.Series, guess: Guess) -> None:
+    def is_line_total(money: pl.Series | None) -> bool:
+        return money is not None and roles.demand is not None and is_for_whole_line(money, roles.demand, groups)
+
+    if is_line_total(roles.price):
+        roles.price, roles.revenue = None, roles.price
+    money = roles.revenue if roles.price is None else roles.price
+    guess.name("demand", roles.demand)
+    guess.name("revenue" if roles.price is None else "price", money)
+    if money is not None and mentions_tax(money.name):
+        guess.remarks.append(f'The cost must agree with "{money.name}" on whether it includes tax.')
+    if not is_line_total(cost):
+        guess.name("cost", cost)
+    elif cost is not None and roles.demand is not None:
+        guess.flags["cost"] = [f"{written_name(cost.name)} / {written_name(roles.demand.name)}"]
 
 
-def _count_distinct(columns: list[pl.Series]) -> int:
-    return pl.DataFrame({f"key{k}": one for k, one in enumerate(columns)}).n_unique() if columns else 1
+def _leave_open(roles: Roles, keys: list[pl.Series], names: list[str], guess: Guess) -> None:
+    """Write `UNDECIDED` for each role that the values do not decide, and say what could stand there."""
+    is_one_series = "time" in guess.flags and not (keys or "per" in guess.flags or roles.price is not None)
+    for option, able in roles.undecided.items():
+        guess.flags[option] = [*(guess.flags.get(option, []) if option == "by" else []), UNDECIDED]
+        if option == "demand" and is_one_series and len(able) >= _WIDE_COLUMNS:
+            guess.kind = "a wide table, with a column for each product"
+            guess.remarks.append("To plan all the products at once, unpivot it to a row for each product and period.")
+        can_lack = option == "by" or (option == "demand" and "per" in guess.flags)
+        guess.remarks.append(
+            f"After --{option}, put {_WANTED[option]} in place of {UNDECIDED}"
+            f"{', or leave it out if there is none' * can_lack}. It could be {quoted(able or names)}."
+        )
 
 
-def _is_unique(columns: list[pl.Series]) -> bool:
-    return _count_distinct(columns) > (1 - _REPEATED_SHARE) * len(columns[0])
-
-
-def _are_lines(moments: pl.Series, keys: list[pl.Series], clock: pl.Series | None, names: list[str]) -> bool:
-    """Unless each row has a group and a round time of its own."""
-    if clock is not None and moments.dtype == pl.Date:
-        clocks = parse_clocks(unnamed(clock)) if is_text(clock) else unnamed(clock).cast(pl.Duration("us"))
-        moments = moments.cast(pl.Datetime("us")) + clocks
-    has_odd_minutes = moments.dtype == pl.Datetime and 2 * (moments.dt.minute() % 15 != 0).sum() > len(moments)
-    return has_odd_minutes or any(map(names_a_receipt, names)) or not _is_unique([moments, *keys])
+def _point_out_mixtures(roles: Roles, groups: pl.Series, guess: Guess) -> None:
+    """Leave out the lines that are no sales, and name whatever else sets lines apart."""
+    figures = [one for one in (roles.demand, roles.price, roles.revenue) if one is not None]
+    signs = [unnamed(one).cast(pl.String).str.contains(r"^\D*[-(]|-$").fill_null(False) for one in figures]
+    option = "price" if "price" in guess.flags else "revenue"
+    lines = SampledLines(
+        groups=groups,
+        is_negative=pl.select(pl.any_horizontal(signs)).to_series() if signs else groups.is_null(),
+        unit_prices=roles.unit_prices,
+        demand=guess.flags.get("demand", [None])[0],
+        money=(option, guess.flags[option][0]) if option in guess.flags else None,
+    )
+    conditions, others = [], []
+    for column in roles.columns.free:
+        if mixture := find_mixture(column, lines, by_price="by" in guess.flags and "by" not in roles.undecided):
+            guess.remarks.append(mixture.remark + " The filter leaves them out." * bool(mixture.condition))
+            conditions += [mixture.condition] if mixture.condition else []
+        elif (
+            is_text(column) and column.n_unique() <= MOST_KINDS and count_distinct([groups, column]) > groups.n_unique()
+        ):
+            others.append(
+                f'"{column.name}" ({quoted(unnamed(column).drop_nulls().unique().cast(pl.String).sort(), 4)})'
+            )
+    if conditions:
+        guess.flags["where"] = [" and ".join(conditions)]
+    if others:
+        guess.remarks.append(
+            f"All lines are added up whatever their {', '.join(others)}. If some of those are no sales, leave them out "
+            "with --where; to plan them apart, add the column to --by."
+        )

@@ -10,6 +10,7 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.periods import Timeline, periods_in_days, recent_periods
 from fractile.demand.history.price_units import price_units
+from fractile.demand.history.schedule import Schedule
 from fractile.tables.gaps import Gaps
 
 # However steadily a group has sold, it has stopped only after a week of zeros, and three of them: less is an empty
@@ -50,7 +51,9 @@ class Activity:
     """The most that its usual gaps explain."""
 
     @classmethod
-    def of(cls, rows: SalesRows, sold_out: Mask, groups: int, timeline: Timeline | None) -> Self:
+    def of(
+        cls, rows: SalesRows, sold_out: Mask, groups: int, timeline: Timeline | None, schedule: Schedule | None
+    ) -> Self:
         never = np.zeros(groups, dtype=np.int64)
         activity = cls(
             recent=_recent(rows, timeline),
@@ -65,6 +68,9 @@ class Activity:
         is_sale, periods = (rows.sales != 0) | sold_out, np.unique(rows.periods)
         gaps = Gaps.between(rows.group_index[is_sale], np.searchsorted(periods, rows.periods[is_sale]))
         least = np.where(np.bincount(gaps.group_index, minlength=groups) < _LEAST_GAPS, recent_periods(timeline), 0)
+        if schedule:
+            # A monthly product among daily ones is silent for a month as a matter of course.
+            least = np.maximum(least, _LEAST_ZEROS * (schedule.periods_between_rows(timeline) - 1))
         longest = np.maximum(gaps.longest_silence(groups), least)
         return replace(activity._with_sales(rows, is_sale, periods), longest_silence=longest)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,11 @@ from fractile.demand.history.calendar import (
 )
 from fractile.demand.history.digest import NO_SHELF_PRICE, HistoryDigest
 from fractile.demand.history.groups import number_groups
+from fractile.demand.history.misdated import Misdated, find_misdated
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
-from fractile.demand.history.remarks import about_short_seasons, about_spellings, shared_periods
+from fractile.demand.history.remarks import about_ordinary_days, about_short_seasons, about_spellings, shared_periods
+from fractile.demand.history.schedule import Calendar, read_calendar
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
 from fractile.demand.history.unsteady import unsteady_columns
@@ -91,11 +94,11 @@ class _Usability:
 
 
 def clean_table(
-    table: Any, spec: Spec, what: str, values: Sequence[str] = (), *, counts_periods: bool = False
+    table: Any, spec: Spec, what: str, values: Sequence[str] = (), *, known_times: pl.DataType | None = None
 ) -> CleanTable:
     """A user's history or upcoming rows, with the names and types that `spec` needs. `what` names it in messages.
 
-    `values` are the names or expressions of costs and limits.
+    `values` are the names or expressions of costs and limits. `known_times` is the type of a fitted model's times.
     """
     names = [*spec.named_columns, *mentioned_columns(spec.given_terms)]
     frame = as_frame(table, what)
@@ -105,7 +108,7 @@ def clean_table(
         names=names + [name for name in columns_behind(values, frame.columns) if plain_name(name) not in own],
         numeric=[spec.demand, spec.price],
         time=spec.time,
-        counts_periods=counts_periods,
+        known_times=known_times,
     )
     return CleanTable(with_unit_costs(cleaned.frame, values, spec)) if what == "history" else cleaned
 
@@ -122,25 +125,24 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         if name in frame.columns and name not in spec.categorical:
             refuse_text_among_numbers(frame[name])
 
-    rows = _in_order(frame, spec)
-    timeline = (
-        Timeline.infer(rows.frame[spec.time], rows.group_index, totals.rules.per if totals else None)
-        if spec.time
-        else None
-    )
+    per = totals.rules.per if totals else None
+    rows, misdated = _without_misdated(_in_order(frame, spec), frame, spec, per)
+    calendar = _calendar(rows, spec, per)
+    timeline, schedule = (calendar.timeline, calendar.schedule) if calendar else (None, None)
     periods = _moving_periods(rows, timeline, spec)
     if spec.automatic_calendar:
         spec = replace(spec, calendar=[] if periods is None else _automatic_calendar(rows.frame, timeline, spec))
     time_terms = _time_terms(rows, timeline, spec)
     with_time_terms = rows.frame.with_columns(time_terms.columns)
     terms, roles = read_terms(with_time_terms, spec)
+    terms.check_groups(len(rows.pool_index))
     x, y, sold_out = terms.matrix(with_time_terms), rows.frame[spec.demand].to_numpy(), sold_out[rows.source_rows]
 
     has_outcome = ~np.isnan(y + sold_out)
     if spec.time:
         has_outcome &= rows.frame[spec.time].alias("time").is_not_null().to_numpy()
     tests = _test_rows(x, has_outcome, roles)
-    left_out, usable = _count_left_out(tests, len(frame)), tests.usable
+    left_out, usable = _count_left_out(tests, len(frame), misdated), tests.usable
     if not usable.any():
         raise ValueError(f"No row can be used: {describe_left_out(left_out)}.")
 
@@ -160,13 +162,16 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         pool_index=rows.pool_index,
         rows_used=rows_used,
         rows_left_out=sizes - rows_used,
-        activity=Activity.of(sold, sold_out[has_outcome] > 0, len(sizes), timeline),
+        activity=Activity.of(sold, sold_out[has_outcome] > 0, len(sizes), timeline, schedule),
         opening=_opening(rows, latest_rows, timeline, spec),
+        schedule=schedule,
         has_receipt_lines=shared.are_receipt_lines,
         unsteady_columns=unsteady_columns(rows.frame, has_outcome, sold, len(sizes), timeline),
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
-    remarks = about_spellings(digest, spec) + shared.remarks
+    # Receipt lines have no even periods either, and are told of as what they are.
+    remarks = about_spellings(digest, spec) + (shared.remarks or (calendar.remarks if calendar else []))
+    remarks += [one.remark for one in misdated] + about_ordinary_days(terms)
     if spec.time and "season" in spec.calendar:
         pool_index = rows.pool_index[rows.group_index[usable]]
         lacks_season = too_short_for_season(rows.frame[spec.time].alias("time").filter(usable), pool_index)[
@@ -205,6 +210,34 @@ def _in_order(frame: pl.DataFrame, spec: Spec) -> _OrderedRows:
     order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
     return _OrderedRows(
         frame[order], np.flatnonzero(has_group)[order], grouping.group_index[order], grouping.pool_index
+    )
+
+
+def _group_name(rows: _OrderedRows, spec: Spec, group: int) -> str:
+    row = int(np.searchsorted(rows.group_index, group))
+    return quoted([" ".join(str(rows.frame[name][row]) for name in spec.by)]) if spec.by else "the history"
+
+
+def _without_misdated(
+    rows: _OrderedRows, frame: pl.DataFrame, spec: Spec, per: str | None
+) -> tuple[_OrderedRows, list[Misdated]]:
+    """The rows, with no time in those that do not belong on the calendar. Totals have none such."""
+    if spec.time is None or per:
+        return rows, []
+    sales, name_group = rows.frame[spec.demand].to_numpy(), partial(_group_name, rows, spec)
+    if not (found := find_misdated(rows.frame[spec.time], rows.group_index, sales, rows.source_rows, name_group)):
+        return rows, []
+    places = rows.source_rows[np.any([one.rows for one in found], axis=0)]
+    times = frame[spec.time].alias("time").clone().scatter(np.sort(places), None)
+    return _in_order(frame.with_columns(times.alias(spec.time)), spec), found
+
+
+def _calendar(rows: _OrderedRows, spec: Spec, per: str | None) -> Calendar | None:
+    if spec.time is None:
+        return None
+    name_group = partial(_group_name, rows, spec)
+    return read_calendar(
+        rows.frame[spec.time], rows.group_index, per=per, has_lags=bool(spec.lags), name_group=name_group
     )
 
 
@@ -292,9 +325,10 @@ def _test_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:
     return _Usability(complete, priced, priced & ~missing[:, roles.is_lagged].any(axis=1))
 
 
-def _count_left_out(tests: _Usability, total_rows: int) -> dict[str, int]:
-    counts = {
-        "a missing value": total_rows - tests.complete.sum(),
+def _count_left_out(tests: _Usability, total_rows: int, misdated: list[Misdated]) -> dict[str, int]:
+    counts = {one.reason: one.rows.sum() for one in misdated}
+    counts |= {
+        "a missing value": total_rows - tests.complete.sum() - sum(counts.values()),
         "a price of zero or less": tests.complete.sum() - tests.priced.sum(),
         "no earlier row for a lag": tests.priced.sum() - tests.usable.sum(),
     }

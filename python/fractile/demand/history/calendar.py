@@ -1,4 +1,4 @@
-"""Columns that follow from a row's time: its hour and weekday, the season and a trend."""
+"""Columns that follow from a row's time: its hour and weekday, the season, a trend and the period's length."""
 
 import numpy as np
 import polars as pl
@@ -26,6 +26,7 @@ _SUFFIXES = {
     "weekday": ["weekday"],
     "season": [f"{wave}{harmonic}" for harmonic in _HARMONICS for wave in ("sin", "cos")],
     "trend": ["trend"],
+    "length": ["length"],
 }
 
 
@@ -35,12 +36,15 @@ def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
         return []
     span = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy())
     terms = [term for term, days in _CYCLE_DAYS.items() if _step_days(timeline) <= days / 2]
+    terms += ["length"] if timeline.cycle > 1 else []
     return [term for term in terms if comes_round(term, np.array(span), timeline)]
 
 
 def comes_round(term: str, spans: Ints, timeline: Timeline) -> Mask:
     """Whether histories of these lengths, in microseconds from first row to last, can show an automatic term."""
-    return spans / DAY + _step_days(timeline) >= _LEAST_CYCLES * _CYCLE_DAYS[term]
+    return spans / DAY + _step_days(timeline) >= _LEAST_CYCLES * _CYCLE_DAYS.get(
+        term, timeline.cycle * _step_days(timeline)
+    )
 
 
 def _step_days(timeline: Timeline) -> float:
@@ -93,4 +97,7 @@ def calendar_columns(times: pl.Series, timeline: Timeline, spec: Spec) -> list[p
             columns += [(harmonic * angle).sin(), (harmonic * angle).cos()]
     if "trend" in spec.calendar:
         columns.append(timeline.periods(times))
+    if "length" in spec.calendar:
+        # A date may start its period or end it, so the term is the place in the cycle and not the length itself.
+        columns.append("month " + (timeline.periods(times) % timeline.cycle + 1).cast(pl.String))
     return [column.alias(name) for column, name in zip(columns, calendar_names(spec), strict=True)]

@@ -8,6 +8,7 @@ from fractile._types import Ints, Mask
 from fractile.demand.history.activity import Activity
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
+from fractile.demand.history.schedule import Schedule
 from fractile.demand.history.terms import ColumnRoles
 from fractile.tables.terms import Terms
 from fractile.tables.totals.rules import Totalling
@@ -33,6 +34,8 @@ class HistoryDigest:
     activity: Activity | None = None
     opening: Opening | None = None
     """None without a time column. A saved model may lack both."""
+    schedule: Schedule | None = None
+    """None unless some group's periods last a week or more. A saved model may lack it."""
     totalling: Totalling | None = None
     """How a command made the history from its file."""
     has_receipt_lines: bool = False

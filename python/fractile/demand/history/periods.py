@@ -6,11 +6,12 @@ from typing import Literal, Self
 import polars as pl
 
 from fractile._types import Ints
+from fractile.tables.times import on_the_clock_of, on_the_local_clock
+from fractile.tables.totals.account import counted
 
 Unit = Literal["number", "microseconds", "months"]
 DAY = 86_400e6
 """In microseconds."""
-_SHORTEST_MONTH = 28
 # Four of each weekday, or a quarter of weeks: enough for a quantile, and short enough to follow a season.
 _RECENT_DAYS, _RECENT_PERIODS = 28, 13
 # Steps between fractional times agree only to rounding, so they are compared to this many digits.
@@ -32,31 +33,22 @@ class Timeline:
     unit: Unit
     step: float
     origin: float
+    cycle: int = 1
+    """If periods differ in length, as months of 4, 4 and 5 weeks do, their lengths repeat after so many."""
 
     @classmethod
-    def infer(cls, times: pl.Series, group_index: Ints, per: str | None = None) -> Self:
-        """The period is the commonest distance between a group's successive times. Rows come in that order.
+    def measured(
+        cls, times: pl.Series, group_index: Ints, unit: Unit, usual_step: float = 1.0, *, step: float | None = None
+    ) -> Self:
+        """Unless it is given, the step is the commonest distance between a group's successive times.
 
-        `per` is the period that they were totalled by, which a single one cannot show.
+        Rows come in order of group and time. `usual_step` serves where no group has two times.
         """
-        if times.dtype.is_numeric() or per == "month":
-            return cls._measured(times, group_index, "months" if per else "number")
-        timeline = cls._measured(
-            times, group_index, "microseconds", {"hour": DAY / 24, "week": 7 * DAY}.get(per or "", DAY)
-        )
-        days = times.alias("day").drop_nulls().dt.day()
-        on_one_day, at_month_ends = days.n_unique() == 1, (days >= _SHORTEST_MONTH).all()
-        step_in_days = timeline.step / DAY
-        if (step_in_days >= _SHORTEST_MONTH and on_one_day) or (step_in_days > _SHORTEST_MONTH and at_month_ends):
-            return cls._measured(times, group_index, "months")
-        return timeline
-
-    @classmethod
-    def _measured(cls, times: pl.Series, group_index: Ints, unit: Unit, usual_step: float = 1.0) -> Self:
         rows = pl.DataFrame({"group": group_index, "place": _places(times, unit)}).drop_nulls()
         gaps = rows.select(pl.col("place").diff().filter(pl.col("group").diff() == 0)).to_series()
         gaps = gaps.filter(gaps > 0).round_sig_figs(_STEP_DIGITS)
-        return cls(unit, gaps.mode().sort()[0] if len(gaps) else usual_step, rows["place"][0] if len(rows) else 0.0)
+        step = step or (gaps.mode().sort()[0] if len(gaps) else usual_step)
+        return cls(unit, float(step), rows["place"][0] if len(rows) else 0.0)
 
     @property
     def has_dates(self) -> bool:
@@ -69,6 +61,8 @@ class Timeline:
     def following(self, times: pl.Series, periods: int | pl.Series = 1) -> pl.Series:
         """The times one period later, or so many periods later, which may be a number for each."""
         time, count = pl.col("time"), pl.lit(periods)
+        # Whole days keep the time of day when the clocks change.
+        is_local = self.unit == "months" or (self.has_dates and self.step % DAY == 0)
 
         def offset_by(step: float, unit: str) -> pl.Expr:
             return time.dt.offset_by(pl.format("{}" + unit, count.cast(pl.Int64) * int(step)))
@@ -80,9 +74,32 @@ class Timeline:
             is_month_end = time.dt.day() == time.dt.month_end().dt.day()
             later = pl.when(is_month_end).then(same_day.dt.month_end()).otherwise(same_day)
         else:
-            # Whole days keep the time of day when the clocks change.
-            later = offset_by(self.step // DAY, "d") if self.step % DAY == 0 else offset_by(self.step, "us")
-        return times.to_frame("time").select(later).to_series().alias(times.name)
+            later = offset_by(self.step // DAY, "d") if is_local else offset_by(self.step, "us")
+        start = _with_true_midnights(times.alias("time")) if is_local else times.alias("time")
+        found = start.to_frame().select(later).to_series()
+        return (on_the_clock_of(found, times.dtype) if is_local else found).alias(times.name)
+
+
+def _with_true_midnights(times: pl.Series) -> pl.Series:
+    """The times on the local clock. Where the clocks go forward at midnight, that day's start counts as 0:00."""
+    local = on_the_local_clock(times)
+    if getattr(times.dtype, "time_zone", None) is None:
+        return local
+    starts_day = times.dt.offset_by("-1s").dt.date() < times.dt.date()
+    return local.dt.truncate("1d").zip_with(starts_day.fill_null(False), local)
+
+
+def duration_name(days: float) -> str:
+    """Such as "9 days" or "30 minutes"."""
+    count, noun = (days, "day") if days >= 1 else (24 * days, "hour") if 24 * days >= 1 else (1440 * days, "minute")
+    return counted(round(count, 1), noun)
+
+
+def period_name(days: float) -> str:
+    """Such as "week", or else "9 days"."""
+    if 28 <= days <= 31:
+        return "month"
+    return {"1 hour": "hour", "1 day": "day", "7 days": "week"}.get(name := duration_name(days), name)
 
 
 def periods_in_days(timeline: Timeline, days: int) -> float:

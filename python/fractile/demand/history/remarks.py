@@ -11,6 +11,7 @@ from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.periods import Timeline
 from fractile.demand.spec import Spec
 from fractile.tables.labels import as_labels, near_duplicates
+from fractile.tables.terms import Terms
 
 # Rows of one date are plainly receipt lines if a group has this many on an average date, and the usual one is for
 # this few units. Two or three could be those of a few shops.
@@ -34,6 +35,12 @@ def about_spellings(digest: HistoryDigest, spec: Spec) -> list[str]:
         for name, spellings in labels.items()
         if (alike := near_duplicates(spellings))
     ]
+
+
+def about_ordinary_days(terms: Terms) -> list[str]:
+    if not terms.special_days:
+        return []
+    return [f"A blank in {quoted(terms.special_days)} is taken for an ordinary period, and not for a missing value."]
 
 
 def about_short_seasons(lacks_season: Mask) -> list[str]:

@@ -10,6 +10,8 @@ from fractile._types import Floats, Mask
 from fractile.demand.history.calendar import calendar_names
 from fractile.demand.history.lags import lags_by_name
 from fractile.demand.spec import Spec
+from fractile.tables.expressions import mentioned_columns
+from fractile.tables.special_days import marks_special_days
 from fractile.tables.terms import Term, Terms
 
 PRICE = 0
@@ -67,9 +69,12 @@ def read_terms(frame: pl.DataFrame, spec: Spec) -> tuple[Terms, ColumnRoles]:
     spread = spec.spread_terms(mean)
     log_offsets = {spec.price: 0.0, spec.demand: _DEMAND_LOG_OFFSET}
     texts, listed, offsets = list(dict.fromkeys(mean + spread)), [], []
+    named = set(mentioned_columns([*spec.given_terms, *spec.lags])) - {spec.demand, spec.price, spec.time, *lags}
+    special = {column.name for column in frame if column.name in named and marks_special_days(column)}
+    special |= {name for name, lag in lags.items() if lag.column in special}
     for text in texts:
         source = lags[text].column if text in lags else text
-        term = Term.read(text, frame, categorical=source in spec.categorical)
+        term = Term.read(text, frame, categorical=source in spec.categorical, special_days=special)
         if leaked := {spec.demand, spec.sold_out}.intersection(term.sources):
             raise ValueError(
                 f'The term "{text}" uses "{leaked.pop()}", which is not known in advance. Use a lag of it.'

@@ -6,7 +6,7 @@ import polars as pl
 
 from fractile._checks import plain_name
 from fractile.demand.spec import Spec
-from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
+from fractile.tables.expressions import evaluate, mentioned_columns
 from fractile.tables.frames import require_columns, respelt
 
 
@@ -24,8 +24,7 @@ def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> p
             spelt = respelt(frame, names)
             if spec.price in spelt.columns and "price" not in map(plain_name, spelt.columns):
                 spelt = spelt.with_columns(spelt[spec.price].alias("price"))
-            check_expression(text, spelt)
-            frame = frame.with_columns(_filled(evaluate(text, spelt, as_fractions=True), frame, spec).alias(text))
+            frame = frame.with_columns(_filled(evaluate(text, spelt), frame, spec).alias(text))
     return frame
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Floats, Ints
 from fractile.demand.fit.moving.update import having_seen, with_quicker_levels
 from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.activity import SalesRows
+from fractile.demand.history.misdated import mistyped_years
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, Timeline
 from fractile.demand.predict.moving import later_rows
@@ -18,13 +19,11 @@ from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
 from fractile.tables.frames import pick, require_columns, rows_at
-from fractile.tables.times import on_the_local_clock
+from fractile.tables.times import on_the_clock_of, on_the_local_clock
 from fractile.tables.totals.account import counted
 
 # A warning names this many runs of missing periods.
 _NAMED_RUNS = 3
-# Up to this many rows that come so many days after all the others have a mistyped year.
-_MOST_STRAY_ROWS, _STRAY_DAYS = 3, 300
 _FIXED_LEVEL = (
     "The model has a fixed level, so newer sales move on its dates, prices and lags, but not its level. "
     "Fit it again to learn from them."
@@ -67,10 +66,10 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
         if not has_sales.all():
             warnings.append(f"Rows left out: {np.sum(~has_sales):,} with no time or no demand.")
         rows = rows[has_sales]
-    if (is_stray := _are_far_ahead(times.gather(rows))).any():
+    if (is_stray := mistyped_years(times.gather(rows), group_index[rows])).any():
         stray = rows[is_stray]
         warnings.append(
-            f"Left out {counted(len(stray), 'row')} dated far after all the others, such as row {stray[0] + 1} "
+            f"Left out {counted(len(stray), 'row')} dated far from all the others, such as row {stray[0] + 1} "
             f"({times[int(stray[0])]}). Correct the date."
         )
         rows = rows[~is_stray]
@@ -99,20 +98,9 @@ def _with_times_like_history(frame: pl.DataFrame, model: FittedModel, time: str)
     if not kind.is_temporal():
         return frame
     times, zone = frame[time].alias("time"), getattr(kind, "time_zone", None)
-    if zone is None:
-        times = on_the_local_clock(times)
-    elif getattr(times.dtype, "time_zone", None) is None:
-        times = times.cast(pl.Datetime).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+    if zone is None or getattr(times.dtype, "time_zone", None) is None:
+        times = on_the_clock_of(on_the_local_clock(times), kind)
     return frame.with_columns(times.cast(kind).alias(time))
-
-
-def _are_far_ahead(times: pl.Series) -> Mask:
-    """Whether each is one of a few times that follow all the others by most of a year, as a mistyped year would."""
-    if not times.dtype.is_temporal() or len(times) < 2:
-        return np.zeros(len(times), dtype=bool)
-    days = times.dt.epoch("us").to_numpy() / DAY
-    latest = np.sort(days)[-min(_MOST_STRAY_ROWS, (len(days) - 1) // 2) - 1 :]
-    return days > latest[:-1][np.diff(latest) > _STRAY_DAYS].min(initial=np.inf)
 
 
 def _refuse_shared_periods(rows: Ints, group_index: Ints, periods: Floats, time: str) -> None:

@@ -16,7 +16,10 @@ def latest_without_outcomes(model: FittedModel) -> pl.DataFrame:
     """Each group's latest row, without what is not yet known of the next."""
     spec, latest, totalling = model.spec, model.digest.latest_rows, model.digest.totalling
     unknown = (spec.demand, spec.sold_out, spec.time, totalling and totalling.revenue)
-    return pick(latest, [name for name in latest.columns if name == spec.price or name not in unknown])
+    rows = pick(latest, [name for name in latest.columns if name == spec.price or name not in unknown])
+    # The day after a special one is ordinary.
+    special = [rows[name] for name in model.digest.terms.special_days if name in rows.columns]
+    return rows.with_columns(*(column.clear(len(rows)) for column in special))
 
 
 def next_times(model: FittedModel, group_index: Ints, *, together: bool) -> pl.Series:
@@ -35,9 +38,14 @@ def next_times(model: FittedModel, group_index: Ints, *, together: bool) -> pl.S
 
 
 def _following(model: FittedModel, times: pl.Series, group_index: Ints) -> pl.Series:
-    opening, timeline = model.digest.opening, model.digest.timeline
-    assert timeline is not None
-    return opening.following(times, group_index, timeline) if opening else timeline.following(times)
+    digest, time = model.digest, model.spec.time
+    assert digest.timeline is not None
+    assert time is not None
+    times, timeline = times.alias("time"), digest.timeline
+    later = digest.opening.following(times, group_index, timeline) if digest.opening else timeline.following(times)
+    if digest.schedule is None:
+        return later
+    return digest.schedule.following(times, group_index, digest.latest_rows[time]).fill_null(later)
 
 
 def over_periods(model: FittedModel, rows: pl.DataFrame, group_index: Ints, periods: int) -> pl.DataFrame:

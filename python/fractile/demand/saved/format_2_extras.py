@@ -1,13 +1,15 @@
 """The optional members of format 2. A file without one opens with that feature off."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import polars as pl
 
 from fractile.demand.history.activity import Activity, SalesRows
+from fractile.demand.history.date_rules import rule_from
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.opening import Opening
+from fractile.demand.history.schedule import Schedule
 from fractile.demand.saved.archive import Archive
 from fractile.demand.saved.members import Member, arrays_of, check_arrays, fields_of
 from fractile.demand.spec import Spec
@@ -28,6 +30,7 @@ _OPENING = {
     "opening/closed": Member("b", "pattern slot", "closed"),
     "opening/pattern": Member("i", "group", "pattern_index"),
 }
+_SCHEDULE = {"schedule/rule": Member("i", "group", "rule_index")}
 _LAST_TIME = "opening/last_time"
 _UNSTEADY = "groups/unsteady"
 _LEFT_OUT = "totals/left_out"
@@ -44,11 +47,16 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
     if digest.opening:
         archive.arrays.update(arrays_of(digest.opening, _OPENING))
         archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
+    if digest.schedule:
+        archive.header["schedule"] = [rule and asdict(rule) for rule in digest.schedule.rules]
+        archive.arrays.update(arrays_of(digest.schedule, _SCHEDULE))
     if rules := digest.totalling:
         lists = [{"name": side.name, "keys": side.keys} for side in rules.lists]
         archive.header["totals"] = {name: getattr(rules, name) for name in _RULES} | {
             "lists": lists,
             "closed_weekdays": rules.closed_weekdays,
+            "day_start": rules.day_start,
+            "computed": rules.computed,
         }
         archive.tables.update({f"totals/list{k}": side.frame for k, side in enumerate(rules.lists)})
         if rules.groups_left_out is not None:
@@ -71,12 +79,19 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
         if np.any(arrays["opening/closed"].all(axis=1)):
             raise ValueError("A group is never open.")
         digest = replace(digest, opening=Opening(archive.tables[_LAST_TIME]["time"], **fields_of("", _OPENING, arrays)))
+    if saved := archive.header.get("schedule"):
+        check_arrays(arrays, _SCHEDULE, digest, spec)
+        schedule = Schedule([fields and rule_from(fields) for fields in saved], **fields_of("", _SCHEDULE, arrays))
+        if not np.isin(schedule.rule_index, np.arange(len(saved))).all():
+            raise ValueError("A group has a rule for its periods that is not saved.")
+        digest = replace(digest, schedule=schedule)
     if entry := archive.header.get("totals"):
         lists = [
             SideList(side["name"], archive.tables[f"totals/list{k}"], side["keys"])
             for k, side in enumerate(entry["lists"])
         ]
         closed = [int(weekday) % 7 for weekday in entry.get("closed_weekdays", [])]
-        rules = Totalling(lists=lists, closed_weekdays=closed, **{name: entry[name] for name in _RULES})
+        later = {"day_start": entry.get("day_start"), "computed": dict(entry.get("computed", {}))}
+        rules = Totalling(lists=lists, closed_weekdays=closed, **later, **{name: entry[name] for name in _RULES})
         digest = replace(digest, totalling=replace(rules, groups_left_out=archive.tables.get(_LEFT_OUT)))
     return digest

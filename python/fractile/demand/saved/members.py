@@ -67,26 +67,35 @@ def describe_history(model: FittedModel) -> dict[str, Any]:
                 "text": term.text,
                 "is_sql": term.is_sql,
                 "categories": term.categories,
+                "is_checked": term.is_checked,
+                "special_days": list(term.special_days),
                 "in_mean": roles.in_mean[span.start],
                 "in_spread": roles.in_spread[span.start],
                 "log_offset": None if np.isnan(roles.log_offset[span.start]) else roles.log_offset[span.start],
             }
             for term, span in zip(terms.terms, terms.spans, strict=True)
         ],
-        "timeline": timeline and {"unit": timeline.unit, "step": timeline.step, "origin": timeline.origin},
+        "timeline": timeline
+        and {"unit": timeline.unit, "step": timeline.step, "origin": timeline.origin, "cycle": timeline.cycle},
     }
+
+
+def _term(entry: dict[str, Any]) -> Term:
+    is_checked, special_days = bool(entry.get("is_checked")), tuple(entry.get("special_days", ()))
+    return Term(entry["text"], entry["is_sql"], entry["categories"], is_checked, special_days)
 
 
 def read_digest(archive: Archive, spec: Spec, tables: tuple[str, str], arrays: dict[str, Any]) -> HistoryDigest:
     """`tables` names the latest rows and those for lags, and `arrays` holds the digest's other fields."""
     entries, timeline = archive.header["terms"], archive.header["timeline"]
-    terms = Terms([Term(entry["text"], entry["is_sql"], entry["categories"]) for entry in entries])
+    terms = Terms([_term(entry) for entry in entries])
     in_mean, in_spread, offsets = ([entry[key] for entry in entries] for key in ("in_mean", "in_spread", "log_offset"))
     latest_rows, lag_sources = (archive.tables[name] for name in tables)
     return HistoryDigest(
         terms=terms,
         roles=column_roles(terms, spec, in_mean, in_spread, np.array(offsets, dtype=float)),
-        timeline=timeline and Timeline(timeline["unit"], timeline["step"], timeline["origin"]),
+        timeline=timeline
+        and Timeline(timeline["unit"], timeline["step"], timeline["origin"], int(timeline.get("cycle", 1))),
         latest_rows=latest_rows,
         lag_sources=lag_sources.rename(LAG_KEYS, strict=False),
         **arrays,

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
-from fractile._checks import quoted
+from fractile._checks import plain_name, quoted
 from fractile.tables.columns import unnamed
 from fractile.tables.totals.account import counted
 from fractile.tables.totals.keys import Distinct
-from fractile.tables.totals.lines import Lines
+from fractile.tables.totals.lines import Lines, figures
+from fractile.tables.totals.mixtures import SAMPLE_LINES, SampledLines, about_baskets, find_mixture
+from fractile.tables.totals.periods import DAY, HOUR, HOURS_IN_DAY
 from fractile.tables.totals.rules import Totalling
 
 # Money is for the whole line if dividing by the quantity leaves this share of its spread, judged on so many lines.
@@ -18,6 +21,9 @@ _SPREAD_LEFT, _LEAST_LINES, _MOST_LINES = 0.5, 20, 200_000
 _BULK_DISCOUNT, _BULK_ERRORS, _BULK_PERIODS = 0.015, 4, 10
 # A group has no shelf price if it has this many different ones, and the commonest is on under this share of its lines.
 _MANY_PRICES, _COMMONEST_SHARE = 50, 0.08
+# Trading runs past midnight if the hours on both sides of it each have this share of the lines, and some other hour
+# has next to none. The day is best started in the closed hour nearest to this one.
+_NIGHT_SHARE, _CLOSED_SHARE, _USUAL_DAY_START = 0.005, 0.05, 6
 
 
 def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -> bool:
@@ -98,4 +104,55 @@ def about_bulk_discounts(sums: pl.DataFrame) -> list[str]:
         f"In {counted(count, 'group')}, larger lines pay less for each unit. A bulk order then lowers its period's "
         "price, which makes low prices seem to sell more than they do, and flatters a backtest. If you have shelf "
         "prices, give those as the price."
+    ]
+
+
+def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
+    """What the columns that the user has not named say is mixed in the lines. Whole baskets are refused."""
+    is_kept = lines.is_kept.head(SAMPLE_LINES)
+    frame, group = lines.frame.head(SAMPLE_LINES).filter(is_kept), group.head(SAMPLE_LINES).filter(is_kept)
+    for name in rules.by:
+        if remark := about_baskets(frame[name]):
+            raise ValueError(remark)
+    line, named = figures(frame, rules), set(map(plain_name, rules.mentioned_columns))
+    option, money = ("revenue", rules.revenue) if rules.revenue else ("price", rules.price)
+    sampled = SampledLines(
+        group,
+        (line.units < 0).fill_null(False),
+        line.price,
+        rules.demand,
+        (option, money) if isinstance(money, str) else None,
+    )
+    # The reader has told of the currency signs that it found in a column of amounts.
+    named |= {plain_name(f"{name} currency") for name in frame.columns if name == money}
+    found = [find_mixture(column, sampled) for column in frame if plain_name(column.name) not in named]
+    return [
+        f'{one.remark} They count as sales; to leave them out, add --where "{one.condition}".'
+        if one.condition
+        else one.remark
+        for one in found
+        if one
+    ]
+
+
+def usual_day_start(moments: pl.LazyFrame) -> str | None:
+    """A time such as "06:00" at which the shop is closed, if it sells on both sides of midnight."""
+    # A line at exactly midnight may only lack its time of day.
+    within = (pl.col("moment") % DAY).alias("hour")
+    found = moments.select(within).filter(pl.col("hour") > 0).group_by(pl.col("hour") // HOUR).len()
+    counts = found.collect(engine="streaming")
+    lines = np.bincount(counts["hour"].to_numpy(), counts["len"].to_numpy(), HOURS_IN_DAY)
+    around_midnight = min(lines[0], lines[-1])
+    closed = np.flatnonzero(lines <= _CLOSED_SHARE * around_midnight)
+    if around_midnight < max(_LEAST_LINES, _NIGHT_SHARE * lines.sum()) or not len(closed):
+        return None
+    return f"{closed[np.abs(closed - _USUAL_DAY_START).argmin()]:02}:00"
+
+
+def about_nights(sales: pl.LazyFrame, rules: Totalling) -> list[str]:
+    if rules.day_start or rules.per == "hour" or not (start := usual_day_start(sales)):
+        return []
+    return [
+        "Trading runs past midnight, so each night is split between two days. To keep it whole, add "
+        f'--day-start {start}, or in Python day_start="{start}".'
     ]

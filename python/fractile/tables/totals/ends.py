@@ -71,7 +71,7 @@ def without_partial_periods(
     for end in ends:
         if end.period not in partial and _is_partial(end, rules, shops=1):
             partial.append(end.period)
-            account.remarks.append(f"Left out the {end.side} {periods.per}, {_why(end, periods)}.")
+            account.remarks.append(f"Left out the {end.side} {periods.per}, {_why(end, rules)}.")
     if len(ends[0].ticks) <= _LEAST_LIKE and not partial:
         account.remarks.append(f"The file is too short to tell whether its first and last {periods.per} are whole.")
     opened = opened.filter(~pl.col("period").is_in(partial))
@@ -80,14 +80,15 @@ def without_partial_periods(
         return opened
     account.remarks.append(
         f"Left out {counted(len(own), periods.per)} at the ends of single shops' sales, such as the {own[0].side} "
-        f'of "{shops.names[own[0].shop]}", {_why(own[0], periods)}.'
+        f'of "{shops.names[own[0].shop]}", {_why(own[0], rules)}.'
     )
     left_out = pl.DataFrame([(end.shop, end.period) for end in own], schema=opened.schema, orient="row")
     return opened.join(left_out, on=opened.columns, how="anti", maintain_order="left")
 
 
-def _why(end: _End, periods: Periods) -> str:
-    time = datetime.datetime(1970, 1, 1) + datetime.timedelta(microseconds=end.moment)
+def _why(end: _End, rules: Totalling) -> str:
+    periods, start = Periods.of(rules), datetime.datetime(1970, 1, 1)
+    time = start + datetime.timedelta(microseconds=end.moment, minutes=rules.minutes_before_day_start)
     return (
         f"{periods.name(end.period)}, which the file covers only in part: "
         f"its {end.side} sale is on {time:%Y-%m-%d}{f' at {time:%H:%M}' if end.moment % DAY else ''}"

@@ -8,12 +8,10 @@ import polars as pl
 
 from fractile._checks import plain_name, quoted
 from fractile.tables.columns import is_text, unnamed
-from fractile.tables.labels import as_labels
+from fractile.tables.labels import BLANK, as_labels
 from fractile.tables.totals.account import Account, counted
 
-BLANK = "(blank)"
-"""The label of an empty cell, in a column that only some products have."""
-# A column is of that kind if this share of its empty cells are in products that never have it.
+# A key is optional, as a size is, if this share of its empty cells are in products that never have it.
 _OPTIONAL_SHARE = 0.1
 
 

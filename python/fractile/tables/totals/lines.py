@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from fractile._checks import plain_name
-from fractile.files.dates import parse_clocks
-from fractile.tables.columns import amounts, as_text, is_text, numbers, text_error, unnamed
-from fractile.tables.conditions import rows_where
-from fractile.tables.expressions import check_expression, evaluate, mentioned_columns
+from fractile.files.cells import Conventions, convert
+from fractile.files.dates import glance, parse_clocks
+from fractile.tables.columns import amounts, as_text, is_text, numbers, stray_text, text_error, unnamed
+from fractile.tables.expressions import evaluate, mentioned_columns, rows_where
 from fractile.tables.frames import pick, require_columns, respelt
 from fractile.tables.labels import first_match
-from fractile.tables.times import times
+from fractile.tables.times import local_midnights, times
 from fractile.tables.totals.account import Account
 from fractile.tables.totals.keys import with_blank_labels
 from fractile.tables.totals.lists import joined, with_keys
@@ -37,33 +37,75 @@ class Lines:
 
 
 def prepare(
-    frame: pl.DataFrame, rules: Totalling, wanted: list[str], earlier: pl.DataFrame | None, account: Account
+    frame: pl.DataFrame,
+    rules: Totalling,
+    wanted: list[str],
+    earlier: pl.DataFrame | None,
+    account: Account,
+    conventions: Conventions,
 ) -> Lines:
+    """`wanted` are the columns that will be used, and `conventions` how the file writes its cells."""
     frame = respelt(frame.with_columns(*(as_text(one) for one in frame if one.dtype == pl.Object)), wanted)
     if frame.is_empty():
         raise ValueError("The history has no rows.")
     require_columns(frame, rules.time)
     is_kept = pl.repeat(True, len(frame), eager=True)
     if rules.per:
-        sized = [name for name in rules.figures if name in frame.columns]
-        sizes = unnamed(numbers(frame[sized[0]])).abs() if sized else pl.ones(len(frame), eager=True)
-        totals = total_rows(frame, sizes, unnamed(frame[rules.time[0]]))
+        totals = total_rows(frame, _sizes(frame, rules), unnamed(frame[rules.time[0]]))
         is_kept = ~totals.is_total
         account.leave_out(int(totals.is_total.sum()), f'of totals or subtotals, such as "{totals.example}"')
         frame = with_blank_labels(frame, [name for name in rules.by if name != rules.shop], is_kept, earlier)
+    passes = _early_filter(frame, rules)
     if rules.time:
-        frame = frame.with_columns(_whole_times([frame[name] for name in rules.time], is_kept))
+        is_timed = is_kept if passes is None else is_kept & passes.fill_null(False)
+        frame = frame.with_columns(_whole_times([frame[name] for name in rules.time], is_timed, conventions))
 
     lists = []
     for side in rules.lists:
         lists.append(side := with_keys(side, frame.columns, rules, account))
         has_key = pl.select(pl.all_horizontal(unnamed(frame[key]).is_not_null() for key in side.keys)).to_series()
         frame = respelt(joined(frame, side, is_kept & has_key, rules, account), wanted)
-    require_columns(frame, rules.named_columns)
+    require_columns(frame, [name for name in rules.named_columns if name not in rules.computed])
+    left_out = None
+    if rules.where:
+        passes = rows_where(rules.where, frame) if passes is None else passes
+        passes = _filtered(passes, is_kept, rules.where, account)
+        is_kept, left_out = passes, _groups_left_out(pick(frame, rules.by), is_kept, passes) if rules.by else None
+    if not is_kept.all():
+        used = set(map(plain_name, mentioned_columns([*wanted, *rules.computed.values()])))
+        frame = _as_if_alone(frame, is_kept, used - set(map(plain_name, [*rules.by, rules.shop or ""])), conventions)
+    computed = [numbers(evaluate(text, frame)).alias(name) for name, text in rules.computed.items()]
+    return Lines(frame.with_columns(*computed), is_kept, lists, left_out)
+
+
+def _sizes(frame: pl.DataFrame, rules: Totalling) -> pl.Series:
+    """Each line's quantity or amount, as far as that is known before any line is left out."""
+    sized = [name for name in (*rules.figures, *mentioned_columns([*rules.computed.values()])) if name in frame.columns]
+    if not sized:
+        return pl.ones(len(frame), eager=True)
+    column = unnamed(frame[sized[0]])
+    return (column.cast(pl.String) if is_text(column) else column).cast(pl.Float64, strict=False).fill_nan(None).abs()
+
+
+def _early_filter(frame: pl.DataFrame, rules: Totalling) -> pl.Series | None:
+    """The filter's result, if it needs no time and no list. The times of the lines that fail it need not be read."""
     if not rules.where:
-        return Lines(frame, is_kept, lists)
-    passes = _filtered(frame, is_kept, rules.where, account)
-    return Lines(frame, passes, lists, _groups_left_out(pick(frame, rules.by), is_kept, passes) if rules.by else None)
+        return None
+    own = set(map(plain_name, frame.columns)) - set(map(plain_name, rules.time))
+    names = mentioned_columns([rules.where])
+    return rows_where(rules.where, frame) if own.issuperset(map(plain_name, names[1:] or names)) else None
+
+
+def _as_if_alone(frame: pl.DataFrame, is_kept: pl.Series, names: set[str], conventions: Conventions) -> pl.DataFrame:
+    """Those of the named columns that are text only because of lines that are left out become numbers."""
+    for column in frame:
+        if is_text(column) and plain_name(column.name) in names and not conventions.keep_text(column.name):
+            kept = unnamed(column).filter(is_kept)
+            if not stray_text(glance(kept)).all() and stray_text(unnamed(column).filter(~is_kept).unique()).any():
+                cells = unnamed(column).cast(pl.String).set(~is_kept, None).alias(column.name)
+                if (read := convert(cells.to_frame(), conventions)[column.name]).dtype.is_numeric():
+                    frame = frame.with_columns(read)
+    return frame
 
 
 def _groups_left_out(keys: pl.DataFrame, is_kept: pl.Series, passes: pl.Series) -> pl.DataFrame | None:
@@ -72,8 +114,7 @@ def _groups_left_out(keys: pl.DataFrame, is_kept: pl.Series, passes: pl.Series) 
     return left_out.with_columns(*(one.cast(pl.String) for one in left_out if is_text(one))) if len(left_out) else None
 
 
-def _filtered(frame: pl.DataFrame, is_kept: pl.Series, condition: str, account: Account) -> pl.Series:
-    passes = rows_where(condition, frame)
+def _filtered(passes: pl.Series, is_kept: pl.Series, condition: str, account: Account) -> pl.Series:
     account.leave_out(int((is_kept & ~passes).sum()), f"outside the filter {condition}")
     account.leave_out(
         int((is_kept & passes.is_null()).sum()),
@@ -89,21 +130,20 @@ def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lin
 
     `price` is always that of one unit, even if the revenue has that name.
     """
-    frame, of_line = lines.frame, {plain_name(name) for name in (rules.demand, rules.revenue) if name} - {"price"}
+    own = [rules.computed.get(name, name) for name in (rules.demand, rules.revenue) if name]
+    frame, of_line = lines.frame, set(map(plain_name, [*mentioned_columns(own), *rules.computed])) - {"price"}
     for text in costs:
         if text not in frame.columns and not of_line.isdisjoint(map(plain_name, mentioned_columns([text]))):
-            spelt = respelt(frame, mentioned_columns([text]))
-            check_expression(text, spelt)
-            frame = frame.with_columns(evaluate(text, spelt, as_fractions=True))
+            frame = frame.with_columns(evaluate(text, frame))
     return replace(lines, frame=frame)
 
 
-def _whole_times(columns: list[pl.Series], is_kept: pl.Series) -> pl.Series:
+def _whole_times(columns: list[pl.Series], is_kept: pl.Series, conventions: Conventions) -> pl.Series:
     """From one column, or from a date and a time of day."""
     name = columns[0].name
     if not is_kept.all():
         columns = [unnamed(one).set(~is_kept, None).alias(one.name) if is_text(one) else one for one in columns]
-    dates = unnamed(times(columns[0]))
+    dates = unnamed(local_midnights(times(columns[0], date_order=conventions.date_order)))
     if len(columns) == 1:
         return dates.alias(name)
     if not dates.dtype.is_temporal():

@@ -12,10 +12,13 @@ import polars as pl
 from fractile._checks import quoted
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.frames import pick, respelt
+from fractile.tables.labels import BLANK
+from fractile.tables.special_days import marks_special_days
+from fractile.tables.times import on_the_local_clock
 from fractile.tables.totals.account import Account, counted
-from fractile.tables.totals.keys import BLANK, Distinct, plain_labels
+from fractile.tables.totals.keys import Distinct, plain_labels
 from fractile.tables.totals.other_columns import summary
-from fractile.tables.totals.periods import DAY, Periods
+from fractile.tables.totals.periods import DAY, Periods, on_trading_days
 from fractile.tables.totals.rules import SideList, Totalling
 
 NOT_IN_LIST = "not_in_list"
@@ -63,9 +66,13 @@ def _in_like_times(listed: pl.Series, sought: pl.Series, rules: Totalling) -> tu
     listed, sought = unnamed(listed), unnamed(sought)
     if not {listed.dtype.base_type(), sought.dtype.base_type()} <= {pl.Date, pl.Datetime}:
         return listed, sought
+    listed, sought = on_the_local_clock(listed), on_the_local_clock(sought)
+    if is_time:
+        listed, sought = on_trading_days(listed, rules), on_trading_days(sought, rules)
     if is_time and _is_as_fine_as_periods(listed, rules) and not _is_finer_than_periods(listed, rules):
         return Periods.of(rules).starts_of(listed), Periods.of(rules).starts_of(sought)
-    return listed, sought.dt.date() if listed.dtype == pl.Date else sought
+    kind = pl.Date() if listed.dtype == pl.Date else pl.Datetime("us")
+    return listed.cast(kind), sought.cast(kind)
 
 
 def _is_as_fine_as_periods(times: pl.Series, rules: Totalling) -> bool:
@@ -103,8 +110,11 @@ def joined(lines: pl.DataFrame, side: SideList, is_sale: pl.Series, rules: Total
     if has_clock and _speaks_of_groups(side, rules) and (found.is_null() & is_sale).any():
         # Such as each hour's weather, whose times the lines do not share.
         found = matches(side := _totalled(side, rules), lines, rules)
-    is_missing = found.is_null()
+    is_missing, values = found.is_null(), values_at(side, found)
     account.overview.append(f'Joined "{side.name}" on {quoted(side.keys)}.')
+    if set(rules.time[:1]).intersection(side.keys) and values and all(map(marks_special_days, values)):
+        account.overview.append(f'"{side.name}" lists only some dates, so its columns are blank on the others.')
+        return lines.with_columns(*values)
     if (reported := is_missing & is_sale).any():
         example = _describe(lines, side.keys, reported.arg_max() or 0)
         if is_missing.all():
@@ -117,7 +127,7 @@ def joined(lines: pl.DataFrame, side: SideList, is_sale: pl.Series, rules: Total
         account.remarks.append(f'"{side.name}" has no row for {lacking}, such as {example}.')
     if NOT_IN_LIST in lines.columns:
         is_missing |= lines[NOT_IN_LIST]
-    return lines.with_columns(*values_at(side, found), is_missing.alias(NOT_IN_LIST))
+    return lines.with_columns(*values, is_missing.alias(NOT_IN_LIST))
 
 
 def for_periods(rules: Totalling) -> list[SideList]:
@@ -135,7 +145,7 @@ def _totalled(side: SideList, rules: Totalling) -> SideList:
     if time is None or not (_is_as_fine_as_periods(time, rules) and _is_finer_than_periods(time, rules)):
         return side
     frame = side.frame[unnamed(time).arg_sort()]
-    frame = frame.with_columns(Periods.of(rules).starts_of(frame[time.name]).alias(time.name))
+    frame = frame.with_columns(Periods.of(rules).starts_of(on_trading_days(frame[time.name], rules)).alias(time.name))
     keys = {f"key{k}": plain_labels(frame[key]) for k, key in enumerate(side.keys)}
     columns = {f"column{k}": column for k, column in enumerate(frame)}
     rows = pl.DataFrame(keys | columns).group_by(*keys)

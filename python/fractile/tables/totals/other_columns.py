@@ -6,6 +6,9 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints
+from fractile.tables.columns import is_text
+from fractile.tables.labels import BLANK
+from fractile.tables.special_days import is_mostly_blank, marks_special_days, with_ordinary_days
 from fractile.tables.totals.rules import Totalling
 
 DIGITS = 12
@@ -44,6 +47,30 @@ def filled(rows: pl.DataFrame, name: str, earlier: Earlier | None) -> pl.Series:
         place = rows["group"].replace_strict(earlier.group_index, np.arange(len(known)), default=None)
         values = values.fill_null(known.gather(place))
     return rows.select("group", values).select(pl.col(name).backward_fill().over("group")).to_series()
+
+
+def carried_or_blank(rows: pl.DataFrame, name: str, earlier: Earlier | None, *, is_driver: bool) -> pl.Series:
+    """A further column, with the values that periods without a sale lack.
+
+    A driver that is blank even in periods that sold, as an event's name is, is never copied to another period.
+    """
+    if not (is_driver and _has_blanks_of_its_own(rows, name)):
+        return filled(rows.with_columns(from_the_shop(rows, name)), name, earlier)
+    known = pl.when(pl.col("units") != 0).then(with_ordinary_days(rows[name])).alias(name)
+    lent = from_the_shop(rows.with_columns(known), name)
+    is_ordinary = lent == BLANK if is_text(lent) else lent.cast(pl.Float64) == 0
+    return rows[name].cast(lent.dtype).fill_null(lent.set(is_ordinary.fill_null(False), None))
+
+
+def _has_blanks_of_its_own(rows: pl.DataFrame, name: str) -> bool:
+    sold = rows[name].filter(rows["units"] != 0)
+    if not sold.has_nulls() or not (is_text(sold) or _holds_numbers(sold)):
+        return False
+    if is_text(sold) or not (sold.cast(pl.Float64) == 1).all():
+        # Unless it is a plain mark, groups that never have the column say nothing of what its blanks mean.
+        has_any = rows.select(pl.col(name).is_not_null().any().over("group")).to_series()
+        sold = rows[name].filter(has_any & (rows["units"] != 0))
+    return marks_special_days(sold) or is_mostly_blank(sold)
 
 
 def from_the_shop(rows: pl.DataFrame, name: str) -> pl.Series:

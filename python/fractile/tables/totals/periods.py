@@ -67,13 +67,26 @@ def _microseconds(times: pl.Series) -> pl.Series:
     return on_the_local_clock(times.alias("moment")).dt.epoch("us")
 
 
+def _has_clock(times: pl.Series) -> bool:
+    return bool((_microseconds(times) % DAY != 0).any())
+
+
+def on_trading_days(times: pl.Series, rules: Totalling) -> pl.Series:
+    """Times of day are set back by `day_start`, so that a night's lines share a date. Dates stay as they are."""
+    if not (rules.day_start and _has_clock(times)):
+        return times
+    return on_the_local_clock(times.alias("moment")).dt.offset_by(f"-{rules.minutes_before_day_start}m")
+
+
 def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
-    """Microseconds on the shop's own clock."""
+    """Microseconds on the shop's own clock, set back so that its day starts at midnight."""
     name = times.name
     if not times.dtype.is_temporal():
         raise ValueError(f'Totals for each {rules.per} need dates, but "{name}" holds numbers.')
-    moments = _microseconds(times)
-    if rules.per == "hour" and not (moments % DAY != 0).any():
+    if rules.day_start and not _has_clock(times):
+        raise ValueError(f'day_start needs times of day, but "{name}" has none. time takes a second column.')
+    moments = _microseconds(on_trading_days(times, rules))
+    if rules.per == "hour" and not _has_clock(times):
         raise ValueError(f'Totals for each hour need times of day, but "{name}" has none. time takes a second column.')
     return moments
 

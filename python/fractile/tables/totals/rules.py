@@ -1,15 +1,25 @@
 """What a user says about their lines."""
 
-from dataclasses import dataclass, field
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import polars as pl
 
-from fractile._checks import check_choice, check_number
+from fractile._checks import check_choice, check_number, plain_name
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import pick
 
 PERIODS = ("hour", "day", "week", "month")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_CLOCK = re.compile(r"([01]?\d|2[0-3])(:[0-5]\d)?")
+_COMPUTED_NAMES = {"demand": "units", "price": "price", "revenue": "revenue"}
+
+
+def is_expression(text: str, plain_columns: Collection[str]) -> bool:
+    """Whether the text is neither a column, nor mere words, which would be a misspelt one."""
+    return plain_name(text) not in plain_columns and not re.fullmatch(r"(?!\s*(?i:case)\b)[\w\s]*", text)
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,10 @@ class Totalling:
     """Learnt from the first lines, since a later file of one week cannot show them."""
     groups_left_out: pl.DataFrame | None = None
     """The keys of the groups whose lines all fail `where`, if there are any."""
+    day_start: str | None = None
+    """A time of day, such as "06:00". Earlier lines belong to the day before."""
+    computed: dict[str, str] = field(default_factory=dict)
+    """The expression behind each of `demand`, `price` and `revenue` that is no column of the lines, by its name."""
 
     def __post_init__(self) -> None:
         if self.per is not None:
@@ -55,6 +69,11 @@ class Totalling:
             if not self.time:
                 raise ValueError("Totals for each period need a time column. Name it with time= (--time).")
         check_choice(self.week_start, "week_start", WEEKDAYS)
+        if self.day_start is not None:
+            if not (isinstance(self.day_start, str) and _CLOCK.fullmatch(self.day_start)):
+                raise ValueError(f'day_start must be a time of day, such as "06:00", not {self.day_start!r}.')
+            if self.per in (None, "hour"):
+                raise ValueError("day_start (--day-start) is for totals by day, week or month.")
         if len(self.time) > 2:
             raise ValueError(f"time is one column, or two for the date and the time of day, not {len(self.time)}.")
         if self.price is not None and self.revenue is not None:
@@ -63,7 +82,7 @@ class Totalling:
             check_number(self.price, "price, unless it names a column,", positive=True)
         for option in ("demand", "revenue", "shop", "sold_out"):
             if not isinstance(getattr(self, option), str | None):
-                raise ValueError(f"{option} must be the name of a column, not {getattr(self, option)!r}.")
+                raise ValueError(f"{option} must be text that names a column, not {getattr(self, option)!r}.")
         roles = [*self.time, *self.by, *self.figures, *filter(None, [self.sold_out])]
         if repeated := [name for name in roles if roles.count(name) > 1]:
             raise ValueError(f'Column "{repeated[0]}" has two roles among time, by, demand, price and revenue.')
@@ -84,7 +103,26 @@ class Totalling:
     def mentioned_columns(self) -> list[str]:
         """All that may be needed of the lines."""
         listed = [name for side in self.lists for name in side.frame.columns]
-        return [*self.named_columns, *self.averaged, *listed, *mentioned_columns([self.where] if self.where else [])]
+        texts = [*self.figures, *self.computed.values(), *filter(None, [self.where])]
+        return [*self.named_columns, *self.averaged, *listed, *mentioned_columns(texts)]
+
+    @property
+    def minutes_before_day_start(self) -> int:
+        hours, _, minutes = (self.day_start or "0").partition(":")
+        return 60 * int(hours) + int(minutes or 0)
+
+    def with_computed_figures(self, columns: Sequence[str]) -> "Totalling":
+        """These rules, with a name of its own for each figure that is an expression and not one of the columns.
+
+        The result replaces any column of that name, so that `price` in a cost is the price that is planned.
+        """
+        known, rules = set(map(plain_name, columns)), self
+        for option, name in _COMPUTED_NAMES.items():
+            text = getattr(self, option)
+            if isinstance(text, str) and is_expression(text, known) and text not in self.computed:
+                changes: dict[str, Any] = {option: name, "computed": rules.computed | {name: text}}
+                rules = replace(rules, **changes)
+        return rules
 
     @property
     def has_price(self) -> bool:

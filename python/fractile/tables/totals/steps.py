@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from fractile._checks import plain_name, quoted
+from fractile.files.cells import Conventions
 from fractile.tables.columns import is_text, numbers, unnamed
 from fractile.tables.terms import refuse_text_among_numbers
 from fractile.tables.totals import doubts
 from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.cents import without_rounding
 from fractile.tables.totals.ends import believable_days, without_partial_periods
 from fractile.tables.totals.keys import Groups, number_lines
 from fractile.tables.totals.lines import Lines, figures, prepare, with_line_costs
 from fractile.tables.totals.lists import NOT_IN_LIST, for_periods, matches, values_at
-from fractile.tables.totals.other_columns import Earlier, filled, from_the_shop, summary
+from fractile.tables.totals.other_columns import Earlier, carried_or_blank, filled, summary
 from fractile.tables.totals.periods import DAY, Periods, as_moments
 from fractile.tables.totals.rules import Totalling
 from fractile.tables.totals.shops import Shops, closed_weekdays, open_periods
@@ -42,14 +44,22 @@ def make_history(
     others: Sequence[str] | None,
     earlier: pl.DataFrame | None = None,
     costs: Sequence[str] = (),
+    *,
+    drivers: Sequence[str] = (),
+    conventions: Conventions | None = None,
 ) -> Totals:
     """`others` are the further columns to keep, beside the lists'; None keeps all.
 
     `earlier` has the latest row of each group in a history that these lines continue.
     `costs` are those of the `others` that are money for one unit, as names or expressions.
+    `drivers` are the columns whose blanks may be ordinary days, and `conventions` how the file writes its cells.
     """
     account = Account()
-    lines = prepare(frame, rules, [*rules.named_columns, *rules.averaged, *(others or [])], earlier, account)
+    rules = rules.with_computed_figures(
+        [*frame.columns, *(name for side in rules.lists for name in side.frame.columns)]
+    )
+    wanted = [*rules.named_columns, *rules.averaged, *(others or [])]
+    lines = prepare(frame, rules, wanted, earlier, account, conventions or Conventions())
     known = [keys for keys in (rules.groups_left_out, lines.groups_left_out) if keys is not None]
     left_out = pl.concat(known, how="vertical_relaxed").unique(maintain_order=True) if known else None
     rules = replace(rules, lists=lines.lists, groups_left_out=left_out)
@@ -58,6 +68,7 @@ def make_history(
 
     lines = with_line_costs(lines, costs, rules)
     periods, groups = Periods.of(rules), number_lines(lines.frame, rules.by, earlier, account)
+    account.remarks += doubts.about_mixtures(lines, groups.codes, rules)
     aliases = {name: f"other{k}" for k, name in enumerate(_other_columns(lines, rules, others))}
     usable, shops = _usable_lines(lines, groups, aliases, rules, account), Shops.of(lines, groups, rules)
     sales = usable.filter(pl.col("units") > 0).select("moment", shop=pl.lit(pl.Series(shops.index)).gather("group"))
@@ -69,8 +80,9 @@ def make_history(
 
     summaries = [summary(lines.frame[name], alias, rules) for name, alias in aliases.items()]
     before = _earlier(earlier, groups, aliases | {rules.price_name: "price"})
-    summed = sums(usable, summaries, before, periods, account, has_price=rules.has_price)
+    summed = sums(usable, summaries, before, periods, account, rules=rules)
     account.remarks += doubts.about_line_totals(lines, groups.codes, costs, rules)
+    account.remarks += doubts.about_nights(sales, rules)
     weighed = doubts.weighed_groups(usable)
     account.remarks += doubts.about_weighed_goods(weighed, groups.keys)
     account.remarks += doubts.about_merged_keys(lines, groups.codes, rules) + doubts.about_bulk_discounts(summed)
@@ -83,7 +95,7 @@ def make_history(
     if rows.is_empty():
         advice = [] if earlier is None else ["Export whole periods; they may overlap those that the model has seen."]
         raise ValueError(" ".join([f"No whole {rules.per} has a sale.", *account.warnings, *advice]))
-    history = _named(rows, groups, lines, aliases, before, rules)
+    history = _named(rows, groups, lines, aliases, before, rules, drivers)
     account.overview.insert(0, _overview(len(frame), rows, rules))
     return Totals(history, rules, account, last_period, rows["group"].is_in(weighed.implode()))
 
@@ -92,9 +104,9 @@ def _as_they_are(lines: Lines, rules: Totalling) -> pl.DataFrame:
     """Rows that are periods already. One without a sale has its group's last price."""
     frame = lines.frame.with_columns(*(one.cast(pl.String) for one in lines.frame if one.dtype == pl.Categorical))
     if not isinstance(rules.price, str):
-        prices = figures(frame, rules).price
-        rows = pl.DataFrame({"price": prices.set(~prices.is_finite().fill_null(False), None)})
-        rows = rows.with_columns(group=number_lines(frame, rules.by, None, Account()).codes)
+        line, group = figures(frame, rules), number_lines(frame, rules.by, None, Account()).codes
+        prices = without_rounding(group, line.units, line.price) if rules.revenue else line.price
+        rows = pl.DataFrame({"price": prices.set(~prices.is_finite().fill_null(False), None), "group": group})
         order = unnamed(frame[rules.time[0]]).arg_sort() if rules.time else pl.int_range(len(frame), eager=True)
         frame = frame.with_columns(filled(rows[order], "price", None).gather(order.arg_sort()))
     return frame.filter(lines.is_kept)
@@ -134,7 +146,10 @@ def _usable_lines(
         raise ValueError(" ".join(["No line is a sale.", *account.warnings]))
     first, last = believable_days(pl.LazyFrame({"moment": moments, "is_sale": is_sale}).filter("is_sale"))
     is_stray = is_sale & ~moments.is_between(first * DAY, (last + 1) * DAY, closed="left").fill_null(False)
-    account.leave_out(int(is_stray.sum()), "dated far from all others")
+    if is_stray.any():
+        row = is_stray.arg_max() or 0
+        example = f"{str(frame[rules.time[0]][row])[:10]} in row {row + 1}"
+        account.leave_out(int(is_stray.sum()), f"dated far from all others, such as {example}")
 
     columns = {"group": groups.codes, "moment": moments, "is_kept": is_kept & ~is_stray, **vars(line)}
     for name in set(rules.averaged) & set(aliases):
@@ -153,11 +168,17 @@ def _earlier(rows: pl.DataFrame | None, groups: Groups, aliases: dict[str, str])
 
 
 def _named(
-    rows: pl.DataFrame, groups: Groups, lines: Lines, aliases: dict[str, str], earlier: Earlier | None, rules: Totalling
+    rows: pl.DataFrame,
+    groups: Groups,
+    lines: Lines,
+    aliases: dict[str, str],
+    earlier: Earlier | None,
+    rules: Totalling,
+    drivers: Sequence[str],
 ) -> pl.DataFrame:
     """The history under the user's names, with the values that a period without a sale lacks."""
     columns = {rules.time[0]: Periods.of(rules).starts(rows["period"].to_numpy())}
-    columns |= {key.name: key.gather(rows["group"]) for key in groups.keys}
+    columns |= {key.name: unnamed(key).gather(rows["group"]) for key in groups.keys}
     counts = rules.demand is None or lines.frame[rules.demand].dtype.is_integer()
     columns[rules.demand_name] = rows["units"].cast(pl.Int64) if counts else rows["units"]
     if rules.has_price:
@@ -174,7 +195,7 @@ def _named(
         elif name in listed:
             values = listed[name]
         else:
-            values = filled(rows.with_columns(from_the_shop(rows, alias)), alias, earlier)
+            values = carried_or_blank(rows, alias, earlier, is_driver=plain_name(name) in map(plain_name, drivers))
         columns[name] = values.cast(pl.String) if is_text(values) else values
     return pl.DataFrame(columns)
 

@@ -9,8 +9,10 @@ import polars as pl
 from fractile import _core
 from fractile._types import Ints
 from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.cents import without_rounding
 from fractile.tables.totals.other_columns import DIGITS, Earlier
 from fractile.tables.totals.periods import Periods
+from fractile.tables.totals.rules import Totalling
 
 # Groups are sorted and summed about this many lines at a time, which bounds the memory.
 _BATCH_LINES = 2_000_000
@@ -32,25 +34,27 @@ def sums(
     periods: Periods,
     account: Account,
     *,
-    has_price: bool,
+    rules: Totalling,
 ) -> pl.DataFrame:
     """`group`, `period`, `units`, `revenue`, `price`, `line_price` and the `others`, in order of group and period."""
     parts, counts = [], Counter[str]()
     for batch in _batches(lines):
         batch = batch.with_columns(period=periods.numbers(batch["moment"].to_numpy()))
+        shelf = without_rounding(batch["group"], batch["units"], batch["price"]) if rules.revenue else batch["price"]
+        batch = batch.with_columns(paid=batch["price"], price=shelf)
         batch = _without_corrections(_netted(_with_judged_prices(batch, earlier, counts), counts), counts)
         is_sound, money = pl.col("is_sound"), pl.col("units") * pl.col("price")
         sales = batch.lazy().filter(pl.col("units") > 0).group_by("group", "period")
         summed = sales.agg(
             *others,
             units=pl.sum("units"),
-            revenue=money.sum(),
+            revenue=(pl.col("units") * pl.col("paid")).sum(),
             price=(money * is_sound).sum() / (pl.col("units") * is_sound).sum(),
             line_price=pl.when(is_sound.sum() > 1).then((pl.col("price") * is_sound).sum() / is_sound.sum()),
         )
         rounded = pl.col("units", "revenue", "price").fill_nan(None).round_sig_figs(DIGITS)
         parts.append(summed.with_columns(rounded).sort("group", "period").collect())
-    _report(counts, account, has_price=has_price)
+    _report(counts, account, has_price=rules.has_price)
     return pl.concat(parts)
 
 

@@ -1,0 +1,179 @@
+"""Which columns hold the quantity, the money and the product. Headers are heard first, and then the values."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import combinations, permutations
+
+import polars as pl
+
+from fractile._checks import quoted
+from fractile.cli.suggest.columns import Columns, holds_numbers, may_have_a_role
+from fractile.cli.suggest.evidence import (
+    as_numbers,
+    count_distinct,
+    find_products,
+    is_whole,
+    steadiness,
+)
+
+# A label names the product if it leaves prices this steady. One is clearly steadier than another by the margin.
+_STEADY, _MARGIN = 0.6, 0.15
+# Values are compared in so many rows, and for so many columns of each kind.
+_SAMPLE_ROWS, _MOST_COLUMNS = 20_000, 8
+# Groups have a row for each time if they fill this share of them. Some start late, or are out of season.
+_FILLED_SHARE = 0.5
+
+
+@dataclass
+class Roles:
+    """The columns found so far, and what the user should know of how they were found."""
+
+    columns: Columns
+    demand: pl.Series | None = None
+    price: pl.Series | None = None
+    revenue: pl.Series | None = None
+    product: pl.Series | None = None
+    undecided: dict[str, list[str]] = field(default_factory=dict)
+    """By option, the columns among which the values do not decide."""
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def unit_prices(self) -> pl.Series | None:
+        if self.price is not None:
+            return as_numbers(self.price)
+        if self.revenue is None:
+            return None
+        return (as_numbers(self.revenue) / (1 if self.demand is None else as_numbers(self.demand))).abs()
+
+    def _steadiness(self, values: pl.Series, *, without: tuple[str, ...]) -> float:
+        """Under the label that suits the values best."""
+        labels = [] if self.product is None else [self.product]
+        labels += [one for one in self.columns.labels if one.name not in without][:_MOST_COLUMNS]
+        return max((steadiness(values.head(_SAMPLE_ROWS), one.head(_SAMPLE_ROWS)) for one in labels), default=0)
+
+    def find_figures_that_multiply(self) -> None:
+        """Look for a quantity and a price whose product is a third column."""
+        if self.demand is not None and (self.price is not None or self.revenue is not None):
+            return
+        named = [one for one in (self.demand, self.price, self.revenue) if one is not None]
+        columns = {one.name: one for one in [*named, *self.columns.measures]}
+        if not (products := find_products(list(columns.values()))):
+            return
+        factors = Counter(name for product in products for name in product.factors)
+        able = [name for name in factors if all(one is None or one.name != name for one in (self.price, self.revenue))]
+        if self.demand is not None:
+            able = [name for name in able if name == self.demand.name]
+        # A quantity varies within a product, unlike a price, and is more often whole. It is in every amount.
+        scores = {
+            name: (1 - self._steadiness(as_numbers(columns[name]), without=tuple(factors)))
+            + is_whole(columns[name])
+            + factors[name] / len(products)
+            for name in able
+        }
+        if not (ranked := sorted(scores, key=scores.__getitem__, reverse=True)):
+            return
+        if len(ranked) > 1 and scores[ranked[0]] - scores[ranked[1]] < _MARGIN:
+            self.undecided |= {"demand": ranked[:2], "price": ranked[:2]}
+            return
+        self.demand = self.columns.remove(columns[ranked[0]])
+        amounts = {name: one.result for one in products if ranked[0] in one.factors for name in one.factors}
+        prices = sorted(set(amounts) - {ranked[0]}, key=lambda name: -as_numbers(columns[name]).abs().sum())
+        price = self.price.name if self.price is not None and self.price.name in prices else prices[0]
+        self.price = self.columns.remove(columns[price])
+        self.remarks.append(
+            f'"{ranked[0]}" times "{price}" is "{amounts[price]}", so they are taken for the quantity and the price.'
+        )
+        if others := [name for name in prices if name != price]:
+            self.remarks.append(f"Also for one unit are {quoted(others)}, which may be a cost, or a price before tax.")
+        for name in [*others, *amounts.values()]:
+            self.columns.remove(columns[name])
+
+    def find_quantity_behind_amount(self) -> None:
+        """Look for an amount that is steady within a product once it is divided by another column."""
+        if self.price is not None or self.undecided or (self.demand is not None and self.revenue is not None):
+            return
+        free, best = self.columns.measures[:_MOST_COLUMNS], (_STEADY + _MARGIN, -1)
+        named = [one for one in (self.demand, self.revenue) if one is not None]
+        pairs = [
+            (quantity, amount)
+            for quantity, amount in permutations([*named, *free], 2)
+            if (self.demand is None or quantity is self.demand) and (self.revenue is None or amount is self.revenue)
+        ]
+        for k, (quantity, amount) in enumerate(pairs):
+            money, both = as_numbers(amount).abs(), (quantity.name, amount.name)
+            divided = self._steadiness(money / as_numbers(quantity).abs(), without=both)
+            # The quantity over the amount is as steady, but then the amount would be the one that is whole.
+            is_likely = (is_whole(quantity), -as_numbers(quantity).sum()) > (is_whole(amount), -money.sum())
+            if (is_likely or named) and divided > self._steadiness(money, without=both) + _MARGIN:
+                best = max(best, (divided, k))
+        if best[1] >= 0:
+            self.demand, self.revenue = (self.columns.remove(one) for one in pairs[best[1]])
+            quantity, amount = pairs[best[1]]
+            self.remarks.append(
+                f'"{amount.name}" grows in step with "{quantity.name}", so they are taken for amount and quantity.'
+            )
+
+    def find_product_by_price(self) -> None:
+        """The label under which the price is steadiest. It overrules a header such as "Name" that fails this test."""
+        if (prices := self.unit_prices) is None:
+            return
+        labels = [*([] if self.product is None else [self.product]), *self.columns.labels]
+        scores = [steadiness(prices.head(_SAMPLE_ROWS), one.head(_SAMPLE_ROWS)) for one in labels]
+        if not scores or max(scores) < _STEADY or (self.product is not None and scores[0] > max(scores) - _STEADY):
+            return
+        # A product's name is more use in a plan than its number.
+        near = [k for k, score in enumerate(scores) if score > max(scores) - _MARGIN / 3]
+        best = labels[min(near, key=lambda k: (holds_numbers(labels[k]), not may_have_a_role(labels[k]), -scores[k]))]
+        self.product = self.columns.remove(best)
+        self.remarks.append(f'The price is steadiest within "{best.name}", so that is taken for the product.')
+
+    def keys_that_repeat(self, moments: pl.Series, keys: list[pl.Series]) -> list[pl.Series]:
+        """The one or two further labels that, with `keys`, come once at each time, as in a ready history."""
+        labels = [one for one in self.columns.labels if not (keys and "line" in one.name.lower())][: 2 * _MOST_COLUMNS]
+        for added in [*combinations(labels, 1), *combinations(labels, 2)]:
+            is_filled = len(moments) >= _FILLED_SHARE * count_distinct([*keys, *added]) * moments.n_unique()
+            if is_filled and count_distinct([moments, *keys, *added]) == len(moments):
+                self.remarks.append(f"Each time has one row for each {quoted(one.name for one in added)}.")
+                for one in added:
+                    self.columns.remove(one)
+                return list(added)
+        return []
+
+    def settle_product(self) -> None:
+        """With no other evidence, a lone label is the product, unless prices vary regardless of it."""
+        labels = [one for one in self.columns.labels if not holds_numbers(one)]
+        if self.product is not None or not labels:
+            return
+        prices = self.unit_prices
+        if len(labels) == 1 and (prices is None or prices.n_unique() == 1 or steadiness(prices, labels[0]) > _MARGIN):
+            self.product = self.columns.remove(labels[0])
+            self.remarks.append(f'"{labels[0].name}" is the only label that repeats, so it is taken for the product.')
+        else:
+            self.undecided["by"] = [one.name for one in labels]
+
+    def settle_figures(self, *, are_lines: bool) -> None:
+        """Give the roles that are still open to the numbers that are left, if there is only one way to."""
+        if "demand" in self.undecided:
+            return
+        free = self.columns.measures
+        whole, fractions = [one for one in free if is_whole(one)], [one for one in free if not is_whole(one)]
+        has_money = self.price is not None or self.revenue is not None
+        # A line's amount has been tried against each quantity already.
+        if self.demand is None and not (are_lines and self.revenue is not None):
+            able = whole if are_lines or (len(free) == 2 and len(whole) == 1 and not has_money) else free
+            if len(able) == 1 and self.revenue is None and (not are_lines or as_numbers(able[0]).mode().min() == 1):
+                self.demand = self.columns.remove(able[0])
+                self.remarks.append(f'"{able[0].name}" is the only column that looks like a quantity.')
+            elif self.revenue is not None:
+                self.demand, self.revenue = self.revenue, None
+                self.remarks.append(f'"{self.demand.name}" is taken for the demand. If it is money, so are the orders.')
+                return
+            elif able or not are_lines:
+                self.undecided["demand"] = [one.name for one in able]
+                return
+        if not has_money and (able := [one for one in fractions if one is not self.demand]):
+            if len(able) > 1:
+                self.undecided["price"] = [one.name for one in able]
+            else:
+                self.price = self.columns.remove(able[0])
+                self.remarks.append(f'"{able[0].name}" is the only column that looks like money.')

@@ -1,0 +1,197 @@
+"""Lines that must not be added up as they stand: drafts among sales, several currencies or units, and whole baskets."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import plain_name, quoted
+from fractile.tables.columns import is_text, unnamed
+from fractile.tables.expressions import written_name
+from fractile.tables.sql.tokens import text_in_sql
+
+SAMPLE_LINES = 100_000
+"""So many of a file's first lines are enough to see what it mixes."""
+MOST_KINDS = 12
+"""A column that tells kinds of line apart has no more labels than this."""
+
+_NO_SALE = re.compile(
+    r"(un)?void\w*|cancel\w*|draft|quot(e|ation)( sent)?|estimate|pro ?forma|deleted|failed|declined|rejected|"
+    r"storn\w*|entwurf|angebot|annul\w*|brouillon|devis|anul\w*|borrador|presupuesto|bozza|preventivo|rascunho|"
+    r"geannuleerd|offerte|iptal\w*|отмен\w*|черновик|(已)?取消|作废|キャンセル"
+)
+_REFUND = re.compile(
+    r"return(s|ed)?|refund(s|ed)?|credit (note|memo)|retour\w*|rückgabe|gutschrift|devoluci?[oó]n|reso|zwrot|iade|"
+    r"возврат|退货|返品"
+)
+# A label on a larger share of the lines is something that is sold, such as a return ticket.
+_REFUND_SHARE = 0.15
+# In a ledger that has a kind of voucher for sales, these are the other kinds.
+_SALES, _OTHER_VOUCHERS = re.compile(r"sales?( invoice)?"), re.compile(r"payment|receipt|purchase.*|journal|contra")
+_SINGLES = r"each|ea|pcs?|pieces?|units?|st(k|ück)?|szt|ud|шт"
+_UNITS = re.compile(
+    rf"({_SINGLES}|box(es)?|bx|cases?|cs|cartons?|ctn|packs?|pk|dozen|doz|crate|pallet|kgs?|g|lbs?|oz|l|ml|"
+    r"karton|kiste|caja|colis|кг)\b.{0,8}"
+)
+_UNIT_HEADER = re.compile(r"uom|unit|unit of measure(ment)?|(mengen)?einheit|unité|unidad")
+# A size costs up to about twice the next smaller. A box or another currency is further off than this factor.
+_UNIT_FACTOR = 2.5
+_BETWEEN_ITEMS = re.compile(r"\s*(?:[,;|+\n]|\s/\s)\s*")
+_COUNT = re.compile(r"^\d+ ?[x\u00d7*] ?|\s*[x\u00d7*] ?\d+$|\s*\(\d+\)$", re.IGNORECASE)
+# A menu may have a few set meals, such as "Coffee + Cake". Baskets are on this share of lines, and outnumber items.
+_BASKET_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Mixture:
+    column: str
+    remark: str
+    condition: str | None = None
+    """The filter that would leave out the lines that are no sales."""
+
+
+@dataclass(frozen=True)
+class SampledLines:
+    """The first lines of a file. The names are those that advice should use, or None if there is no such column."""
+
+    groups: pl.Series
+    is_negative: pl.Series
+    unit_prices: pl.Series | None
+    demand: str | None
+    money: tuple[str, str] | None
+    """The option, `price` or `revenue`, and its column."""
+
+
+def find_mixture(column: pl.Series, lines: SampledLines, *, by_price: bool = False) -> Mixture | None:
+    """What a column says is mixed in the lines. With `by_price`, labels of any language are judged by their prices."""
+    name, values = column.name, unnamed(column)
+    if not is_text(values):
+        return _marked_lines(name, values, lines)
+    if not 1 <= values.drop_nulls().n_unique() <= MOST_KINDS:
+        return None
+    labels = values.cast(pl.String)
+    if found := _other_kinds_of_line(name, labels, lines):
+        return found
+    counts = labels.drop_nulls().value_counts().sort("count", "", descending=[True, False])
+    kinds = counts.to_series().to_list()
+    pairs = pl.DataFrame({"group": lines.groups, "label": labels}).drop_nulls().unique()
+    if not pairs["group"].is_duplicated().any():
+        return None
+    if _are_currencies(kinds):
+        return _currencies(name, kinds, lines)
+    factors = _price_factors(labels, kinds, lines)
+    are_units = _UNIT_HEADER.fullmatch(plain_name(name)) or all(_UNITS.fullmatch(plain_name(kind)) for kind in kinds)
+    differ = any(abs(np.log(factor)) >= np.log(_UNIT_FACTOR) for factor in factors.values())
+    return _units(name, kinds, factors, lines) if are_units or (by_price and differ) else None
+
+
+def _marked_lines(name: str, values: pl.Series, lines: SampledLines) -> Mixture | None:
+    """A yes/no column such as `voided`."""
+    word = re.sub(r"^is[ _]?|\?$", "", plain_name(name))
+    if not (_NO_SALE.fullmatch(word) or _REFUND.fullmatch(word)) or values.dtype not in (pl.Boolean, pl.Int64):
+        return None
+    marks = values.cast(pl.Int64)
+    if marks.max() != 1 or not ((marks == 1) & ~lines.is_negative).any():
+        return None
+    condition = f"coalesce({written_name(name)}, 0) = 0" if marks.has_nulls() else f"{written_name(name)} = 0"
+    return Mixture(name, f'Some lines are marked in "{name}", and have no minus sign.', condition)
+
+
+def _other_kinds_of_line(name: str, labels: pl.Series, lines: SampledLines) -> Mixture | None:
+    """Lines with a minus sign are netted, and so do no harm."""
+    plain = {kind: plain_name(kind) for kind in labels.filter(~lines.is_negative).drop_nulls().unique().sort()}
+    is_ledger = any(map(_SALES.fullmatch, plain.values()))
+    kinds = [
+        kind
+        for kind, word in plain.items()
+        if _NO_SALE.fullmatch(word)
+        or (is_ledger and _OTHER_VOUCHERS.fullmatch(word))
+        or (_REFUND.fullmatch(word) and (labels == kind).sum() <= _REFUND_SHARE * len(labels))
+    ]
+    if not kinds or labels.is_in(kinds).fill_null(False).all():
+        return None
+    test = f"!= {text_in_sql(kinds[0])}" if len(kinds) == 1 else f"not in ({', '.join(map(text_in_sql, kinds))})"
+    remark = f'"{name}" marks some lines as {quoted(kinds)}. They seem to be no sales, and have no minus sign.'
+    return Mixture(name, remark, f"{written_name(name)} {test}")
+
+
+def _are_currencies(kinds: list[str]) -> bool:
+    if pl.Series(kinds).str.contains(r"^\p{Sc}$").all():
+        return True
+    if not all(re.fullmatch("[A-Za-z]{3}", kind) for kind in kinds):
+        return False
+    from babel.numbers import is_currency
+
+    return all(is_currency(kind.upper()) for kind in kinds)
+
+
+def _choice(name: str, factors: dict[str, str]) -> str:
+    branches = " ".join(f"when {text_in_sql(kind)} then {factor}" for kind, factor in factors.items())
+    return f"case {written_name(name)} {branches} else 1 end"
+
+
+def _currencies(name: str, kinds: list[str], lines: SampledLines) -> Mixture | None:
+    if lines.money is None:
+        return None
+    option, money = lines.money
+    converted = f"{written_name(money)} * {_choice(name, dict.fromkeys(kinds[1:], 'RATE'))}"
+    remark = f'"{name}" shows several currencies ({quoted(kinds)}), whose amounts would be mixed.'
+    return Mixture(name, f'{remark} To convert them, put your rates into --{option} "{converted}".')
+
+
+def _price_factors(labels: pl.Series, kinds: list[str], lines: SampledLines) -> dict[str, float]:
+    """For each label, how many times its price is that of the commonest label, within a group."""
+    if lines.unit_prices is None:
+        return {}
+    rows = pl.DataFrame({"group": lines.groups, "label": labels, "price": lines.unit_prices})
+    rows = rows.filter(pl.col("price") > 0, pl.col("price").is_finite())
+    prices = rows.drop_nulls().group_by("group", "label").agg(pl.median("price"))
+    both = prices.join(prices.filter(label=kinds[0]), on="group")
+    return dict(both.group_by("label").agg((pl.col("price") / pl.col("price_right")).median()).iter_rows())
+
+
+def _units(name: str, kinds: list[str], factors: dict[str, float], lines: SampledLines) -> Mixture:
+    singles = [kind for kind in kinds if re.fullmatch(_SINGLES, plain_name(kind))]
+    smallest = min(factors, key=factors.__getitem__) if factors else (singles or kinds)[0]
+    sizes = _choice(name, {kind: "SIZE" for kind in kinds if kind != smallest})
+    advice = f'--demand "{written_name(lines.demand)} * {sizes}"' if lines.demand else f'--demand "{sizes}"'
+    if lines.money and lines.money[0] == "price":
+        advice += f' --price "{written_name(lines.money[1])} / {sizes}"'
+    ratio = f" The price differs {max(factors.values()) / factors[smallest]:.3g}-fold." if len(factors) > 1 else ""
+    return Mixture(
+        name,
+        f'"{name}" seems to tell units of measure apart ({quoted(kinds)}), whose quantities would be added up.{ratio} '
+        f"To count single units, put your sizes into {advice}; or add the column to --by.",
+    )
+
+
+def about_baskets(column: pl.Series) -> str | None:
+    """A sentence, if many cells list several products, as "1 x Bun, 2 x Rye" does and "Shirt, red" does not."""
+    if not is_text(column):
+        return None
+    counts = unnamed(column).head(SAMPLE_LINES).drop_nulls().cast(pl.String).value_counts().sort("")
+    parts = {label: _BETWEEN_ITEMS.split(label.strip()) for label in counts.to_series()}
+    items = {label: [plain_name(_COUNT.sub("", part)) for part in own] for label, own in parts.items()}
+    alone = {own[0] for own in items.values() if len(own) == 1}
+    # An item may come first or later, which a product's colour or size does not.
+    known = alone | {own[0] for own in items.values()}.intersection(item for own in items.values() for item in own[1:])
+    baskets = Counter({label: count for label, count in counts.iter_rows() if len(items[label]) > 1})
+    for label in list(baskets):
+        if (
+            sum(
+                bool(_COUNT.search(part)) or item in known
+                for part, item in zip(parts[label], items[label], strict=True)
+            )
+            < 2
+        ):
+            del baskets[label]
+    kinds = {item for label in baskets for item in items[label]}
+    if not baskets or baskets.total() < _BASKET_SHARE * int(counts["count"].sum()) or len(baskets) < len(kinds):
+        return None
+    example = baskets.most_common(1)[0][0]
+    return (
+        f'The cells of "{column.name}" list a whole basket of several products, such as "{example}". '
+        "A plan needs a line for each product: ask the till for an export by item."
+    )
