@@ -154,7 +154,7 @@ def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
     rules = model.digest.totalling
     remarks = [name_periods(rows[model.spec.time], rules.per if rules else None)] if model.spec.time else []
     listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
-    if special := [name for name in model.digest.terms.special_days if name in model.driver_columns]:
+    if special := [name for name in model.digest.passing_marks if name in model.driver_columns]:
         remarks.append(
             f"{', '.join(special)}: blank in the coming periods, as in any ordinary one"
             f"{', unless a list has their dates' if set(listed).intersection(special) else ''}. "

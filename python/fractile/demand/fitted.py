@@ -25,6 +25,7 @@ from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import require_columns
 from fractile.tables.labels import first_match
+from fractile.tables.times import without_clock_change
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,13 @@ class FittedModel:
         known_times = self.digest.latest_rows[self.spec.time].dtype if self.spec.time else None
         if (timeline := self.digest.timeline) and timeline.unit == "microseconds" and timeline.step < DAY:
             known_times = pl.Datetime()  # Among hours, one that is a midnight elsewhere means nothing.
-        return clean_table(table, self.spec, what, values, known_times=known_times)
+        cleaned = clean_table(table, self.spec, what, values, known_times=known_times)
+        if not (timeline and timeline.unit == "microseconds" and timeline.step >= DAY and self.spec.time):
+            return cleaned
+        if self.spec.time not in cleaned.frame.columns:
+            return cleaned
+        times = without_clock_change(cleaned.frame[self.spec.time], self.digest.latest_rows[self.spec.time])
+        return CleanTable(cleaned.frame.with_columns(times))
 
     def group_index(self, rows: pl.DataFrame) -> Ints:
         """Each row's group, or -1."""

@@ -22,7 +22,7 @@ from fractile.tables.times import on_the_local_clock
 _ACROSS_ROWS = re.compile(r"\bover\b|\b(avg|sum|min|max|count|first|last|median|std\w*|var\w*)\s*\(", re.IGNORECASE)
 _HINTS = {
     r"(?i)\blog\s*\(": "For a logarithm write ln(x), log10(x) or log(x, base).",
-    r"\d ?%(?!\s*[\w(])": "For a share write 0.4 * price, not 40%.",
+    r"(?i)\b(max|min)\s*\(": "For the larger or smaller of two values write greatest(a, b) or least(a, b).",
     r"=[<>]": "Write >= or <=, with the equals sign last.",
     r"(?<![\w.])[\d.]+ ?(?!(?i:and|or|then|else|end|when|as|for)\b)[^\W\d]": "To multiply write 2 * x.",
 }

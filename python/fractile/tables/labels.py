@@ -1,5 +1,6 @@
 """Labels: the values that name a group or a category. They are compared as text."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -58,9 +59,14 @@ def first_match(rows: pl.DataFrame, table: pl.DataFrame, keys: list[str]) -> Int
     return matches.cast(pl.Int64).fill_null(-1).to_numpy()
 
 
+def plain_label(label: str) -> str:
+    """A label as it is compared: as `plain_name`, and with letters of full width as ordinary ones."""
+    return plain_name(unicodedata.normalize("NFKC", label))
+
+
 def near_duplicates(labels: Iterable[str | None]) -> list[list[str]]:
     """The sets of labels that differ only in letter case or spaces."""
     spellings: dict[str, set[str]] = defaultdict(set)
     for label in filter(None, labels):
-        spellings[plain_name(label)].add(label)
+        spellings[plain_label(label)].add(label)
     return [sorted(alike) for alike in spellings.values() if len(alike) > 1]

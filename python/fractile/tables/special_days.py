@@ -5,8 +5,10 @@ import polars as pl
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.labels import BLANK
 
-# Numbers with more values than this are measurements, such as a rival's price, and a blank among them is unknown.
-_MOST_VALUES = 10
+# Numbers with more values than this may be measurements, among which a blank is unknown. They mark special days only
+# if under this share of rows have them, in short runs and at uneven distances, as discounts do. A rival's price that
+# is noted each week does not, nor does the weather of the last months.
+_MOST_VALUES, _RARE_SHARE, _LONGEST_RUN = 10, 0.25, 14
 
 
 def is_mostly_blank(column: pl.Series) -> bool:
@@ -21,7 +23,17 @@ def marks_special_days(column: pl.Series) -> bool:
     kinds = values.drop_nulls().unique()
     if len(kinds) == 1 and (is_text(kinds) or kinds[0] == 1):
         return True
-    return is_mostly_blank(column) and (is_text(kinds) or len(kinds) <= _MOST_VALUES)
+    if is_text(kinds) or len(kinds) <= _MOST_VALUES:
+        return is_mostly_blank(column)
+    steps = values.is_not_null().arg_true().diff().drop_nulls()
+    is_even = 2 * (steps == steps.mode()[0]).sum() > len(steps) and steps.mode()[0] > 1
+    return values.count() < _RARE_SHARE * len(values) and mean_run(values) <= _LONGEST_RUN and not is_even
+
+
+def mean_run(column: pl.Series) -> float:
+    """For how many successive rows the column is filled, on average."""
+    is_filled = _without_blanks(column).is_not_null()
+    return int(is_filled.sum()) / max(int((is_filled & ~is_filled.shift(fill_value=False)).sum()), 1)
 
 
 def with_ordinary_days(column: pl.Series) -> pl.Series:

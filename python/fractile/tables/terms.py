@@ -37,8 +37,10 @@ class Term:
         term = cls(text, text not in frame.columns, [] if categorical else None)
         values = expressions.evaluate(text, frame, as_fractions=not categorical) if term.is_sql else frame[text]
         if special := tuple(name for name in term.sources if name in special_days):
-            term = replace(term, special_days=special)
-            values = term.values(frame)
+            filled = (with_blanks := replace(term, special_days=special)).values(frame)
+            # A zero is of no use to a term such as ln(x).
+            if not filled.dtype.is_float() or unnamed(filled).is_finite().all():
+                term, values = with_blanks, filled
         if not categorical:
             if not is_text(values):
                 return term
@@ -63,9 +65,11 @@ class Term:
     def values(self, frame: pl.DataFrame) -> pl.Series:
         if not self.special_days:
             return self._computed(frame)
-        ordinary = self._computed(frame.with_columns(*(with_ordinary_days(frame[name]) for name in self.special_days)))
         # An expression may ask for the blanks itself, as `event is null` does.
-        return unnamed(self._computed(frame)).fill_null(unnamed(ordinary)).alias(self.text) if self.is_sql else ordinary
+        if self.is_sql and not (values := self._computed(frame)).has_nulls():
+            return values
+        ordinary = self._computed(frame.with_columns(*(with_ordinary_days(frame[name]) for name in self.special_days)))
+        return unnamed(values).fill_null(unnamed(ordinary)).alias(self.text) if self.is_sql else ordinary
 
     def _computed(self, frame: pl.DataFrame) -> pl.Series:
         if not self.is_sql:

@@ -74,6 +74,18 @@ def local_midnights(column: pl.Series, zone: str | None = None) -> pl.Series:
     return column
 
 
+def without_clock_change(column: pl.Series, earlier: pl.Series) -> pl.Series:
+    """Move back days that start an hour off the `earlier` ones, as those in UTC do when the clocks change."""
+    if any(
+        one.dtype != pl.Datetime or getattr(one.dtype, "time_zone", None) not in (None, "UTC")
+        for one in (column, earlier)
+    ):
+        return column
+    hours = (unnamed(column).dt.epoch("s") - unnamed(earlier).dt.epoch("s").max()) / 3600
+    back = (hours % 24).replace_strict({1.0: "-1h", 23.0: "1h"}, default="0h")
+    return unnamed(column).dt.offset_by(back).alias(column.name)
+
+
 def times(column: pl.Series, *, counts_periods: bool = False, date_order: str | None = None) -> pl.Series:
     """20240131, 2024-W05 and a spreadsheet's 45322 are dates too, unless numbers are known to count periods."""
     name = column.name

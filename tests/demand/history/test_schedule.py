@@ -194,3 +194,82 @@ def test_a_measurement_that_is_mostly_blank_is_missing_there():
     degrees = np.where(np.arange(100) < 60, np.nan, np.random.default_rng(0).normal(15, 5, 100))
     model, _ = fitted(sales(pd.date_range("2024-01-01", periods=100), degrees=degrees), drivers=["degrees"])
     assert model.summary()["rows"][0] == 40
+
+
+def test_a_mark_that_has_stayed_for_long_is_carried_on():
+    is_later = np.arange(200) >= 120
+    history = sales(
+        pd.date_range("2024-01-01", periods=200), np.where(is_later, 200, 100), shelf=np.where(is_later, 1, np.nan)
+    )
+    assert planned(fitted(history, drivers=["shelf"])[0])["expected_demand"][0] == pytest.approx(200, rel=0.1)
+
+
+def test_rare_discounts_of_many_sizes_are_special_days():
+    rng = np.random.default_rng(0)
+    discounts = np.where((rng.random(200) < 0.15) | (np.arange(200) == 199), rng.uniform(5, 30, 200), np.nan)
+    history = sales(pd.date_range("2024-01-01", periods=200), 100 + 3 * np.nan_to_num(discounts), discount=discounts)
+    model, _ = fitted(history, drivers=["discount"])
+    assert model.summary()["rows"][0] == 200
+    assert planned(model)["expected_demand"][0] == pytest.approx(100, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (pd.date_range("2018-01-01", "2020-03-01", freq="MS"), pd.date_range("2021-04-01", periods=4, freq="MS")),
+        (pd.date_range("2023-12-01", periods=24), pd.date_range("2024-12-01", periods=4)),
+        (pd.date_range("2023-12-01", periods=24), pd.date_range("2024-12-01", periods=2)),
+    ],
+)
+def test_a_new_season_is_kept_and_its_jump_named(before, after):
+    model, said = fitted(sales(before.append(after[:-1])))
+    assert days(planned(model)["date"]) == days(after[-1:])
+    assert "Left out" not in said
+    assert f"to {days(after)[0]}" in said
+
+
+@pytest.mark.parametrize("totals", [False, True])
+def test_a_whole_day_under_a_wrong_year_moves_no_date(totals):
+    dates = [
+        day.replace(year=2025) if day.day_of_year == 64 else day for day in pd.bdate_range("2024-01-01", "2024-03-29")
+    ]
+    history = pd.concat(sales(dates, product=k) for k in range(5))
+    if totals:
+        history = fr.totals(history, time="date", per="day", by="product", demand="units", price="price")
+    assert set(days(planned(fitted(history)[0])["date"])) == {"2024-04-01"}
+
+
+def test_a_stall_that_keeps_only_its_busy_day_has_no_change_of_period():
+    dates = pd.date_range(end="2024-09-28", periods=180).append(pd.date_range("2024-10-05", periods=6, freq="7D"))
+    assert not fitted(sales(dates, np.where(dates.day_of_week == 5, 300, 60)))[1]
+
+
+@pytest.mark.parametrize(("old", "new", "means"), [("7D", "D", (700, 100)), ("D", "7D", (100, 700))])
+def test_a_change_of_period_is_named_from_its_third_row(old, new, means):
+    early, late = (
+        pd.date_range(end="2023-12-31", periods=60, freq=old),
+        pd.date_range("2024-01-07", periods=3, freq=new),
+    )
+    assert "The period changes" in fitted(pd.concat([sales(early, means[0]), sales(late, means[1])]))[1]
+
+
+@pytest.mark.parametrize("months", [[0, 1, 2, 3], [0, 1, 3, 4, 5, 7, 8, 9, 11]])
+def test_a_few_months_among_weeks_keep_their_day(months):
+    monthly = sales(pd.date_range(end="2023-12-01", periods=months[-1] + 1, freq="MS")[months], 400, "oil")
+    model, said = fitted(pd.concat([sales(pd.date_range(end="2023-12-25", periods=60, freq="7D")), monthly]))
+    assert days(planned(model, 2)["date"][2:]) == ["2024-01-01", "2024-02-01"]
+    assert "different periods" in said
+
+
+def test_an_update_follows_a_new_weekday():
+    model, _ = fitted(sales(pd.date_range(end="2024-07-01", periods=30, freq="7D")))
+    model.update(sales(pd.date_range("2024-07-11", periods=3, freq="7D")))
+    assert days(planned(model)["date"]) == ["2024-08-01"]
+
+
+def test_an_update_across_a_change_of_the_clocks_keeps_the_weekdays():
+    local = pd.date_range("2023-11-01", "2024-04-19", tz="Europe/London")
+    history = sales(local.tz_convert("UTC"), np.where(local.day_of_week == 5, 300, 100))
+    plan = planned(fitted(history[:120])[0].update(history), 2)
+    assert days(plan["date"]) == ["2024-04-20", "2024-04-21"]
+    assert plan["expected_demand"].to_list() == pytest.approx([300, 100], rel=0.15)

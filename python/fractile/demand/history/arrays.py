@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from fractile._checks import plain_name, quoted
+from fractile._checks import plain_name
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history import lags
 from fractile.demand.history.activity import Activity, SalesRows
@@ -21,12 +20,11 @@ from fractile.demand.history.calendar import (
     too_short_for_season,
 )
 from fractile.demand.history.digest import NO_SHELF_PRICE, HistoryDigest
-from fractile.demand.history.groups import number_groups
-from fractile.demand.history.misdated import Misdated, find_misdated
+from fractile.demand.history.misdated import Misdated
 from fractile.demand.history.opening import Opening
+from fractile.demand.history.ordered import OrderedRows, calendar_of, in_order, without_misdated
 from fractile.demand.history.periods import Timeline
 from fractile.demand.history.remarks import about_ordinary_days, about_short_seasons, about_spellings, shared_periods
-from fractile.demand.history.schedule import Calendar, read_calendar
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
 from fractile.demand.history.unsteady import unsteady_columns
@@ -37,6 +35,7 @@ from fractile.tables.columns import numbers
 from fractile.tables.expressions import columns_behind, mentioned_columns
 from fractile.tables.frames import as_frame, pick, require_columns
 from fractile.tables.labels import as_labels
+from fractile.tables.special_days import mean_run
 from fractile.tables.terms import Terms, refuse_text_among_numbers
 from fractile.tables.totals.steps import Totals
 
@@ -44,6 +43,8 @@ from fractile.tables.totals.steps import Totals
 _LARGEST_VALUE = 1e50
 # With fewer periods than this in every group, there are too few errors to tell how fast a level moves.
 _LEAST_MOVING_PERIODS = 10
+# Marks that stay for more periods than this on average are likelier to go on than to end.
+_PASSING_PERIODS = 3
 
 
 @dataclass(frozen=True)
@@ -65,17 +66,6 @@ class History:
     """Shape (group, column): whether the group's rows can show that column's effect."""
     remarks: list[str]
     """For the user, as warnings."""
-
-
-@dataclass(frozen=True)
-class _OrderedRows:
-    """The rows that have a group, in order of group and time."""
-
-    frame: pl.DataFrame
-    source_rows: Ints
-    group_index: Ints
-    pool_index: Ints
-    """For each group."""
 
 
 @dataclass(frozen=True)
@@ -126,8 +116,8 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
             refuse_text_among_numbers(frame[name])
 
     per = totals.rules.per if totals else None
-    rows, misdated = _without_misdated(_in_order(frame, spec), frame, spec, per)
-    calendar = _calendar(rows, spec, per)
+    rows, misdated = without_misdated(in_order(frame, spec), frame, spec, per)
+    calendar = calendar_of(rows, spec, per)
     timeline, schedule = (calendar.timeline, calendar.schedule) if calendar else (None, None)
     periods = _moving_periods(rows, timeline, spec)
     if spec.automatic_calendar:
@@ -165,6 +155,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         activity=Activity.of(sold, sold_out[has_outcome] > 0, len(sizes), timeline, schedule),
         opening=_opening(rows, latest_rows, timeline, spec),
         schedule=schedule,
+        lasting_marks=[name for name in terms.special_days if mean_run(with_time_terms[name]) > _PASSING_PERIODS],
         has_receipt_lines=shared.are_receipt_lines,
         unsteady_columns=unsteady_columns(rows.frame, has_outcome, sold, len(sizes), timeline),
     )
@@ -198,50 +189,7 @@ def describe_left_out(left_out: dict[str, int]) -> str:
     return ", ".join(f"{count:,} with {reason}" for reason, count in left_out.items())
 
 
-def _in_order(frame: pl.DataFrame, spec: Spec) -> _OrderedRows:
-    has_group = np.ones(len(frame), dtype=bool)
-    for key in pick(frame, spec.by):
-        has_group &= as_labels(key).is_not_null().to_numpy()
-    if not has_group.any():
-        raise ValueError(f"No row can be used: none has a value in all of {quoted(spec.by)}.")
-    frame = frame if has_group.all() else frame.filter(has_group)
-    grouping = number_groups(frame, spec)
-    keys = pl.DataFrame({"group": grouping.group_index} | ({"time": frame[spec.time]} if spec.time else {}))
-    order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
-    return _OrderedRows(
-        frame[order], np.flatnonzero(has_group)[order], grouping.group_index[order], grouping.pool_index
-    )
-
-
-def _group_name(rows: _OrderedRows, spec: Spec, group: int) -> str:
-    row = int(np.searchsorted(rows.group_index, group))
-    return quoted([" ".join(str(rows.frame[name][row]) for name in spec.by)]) if spec.by else "the history"
-
-
-def _without_misdated(
-    rows: _OrderedRows, frame: pl.DataFrame, spec: Spec, per: str | None
-) -> tuple[_OrderedRows, list[Misdated]]:
-    """The rows, with no time in those that do not belong on the calendar. Totals have none such."""
-    if spec.time is None or per:
-        return rows, []
-    sales, name_group = rows.frame[spec.demand].to_numpy(), partial(_group_name, rows, spec)
-    if not (found := find_misdated(rows.frame[spec.time], rows.group_index, sales, rows.source_rows, name_group)):
-        return rows, []
-    places = rows.source_rows[np.any([one.rows for one in found], axis=0)]
-    times = frame[spec.time].alias("time").clone().scatter(np.sort(places), None)
-    return _in_order(frame.with_columns(times.alias(spec.time)), spec), found
-
-
-def _calendar(rows: _OrderedRows, spec: Spec, per: str | None) -> Calendar | None:
-    if spec.time is None:
-        return None
-    name_group = partial(_group_name, rows, spec)
-    return read_calendar(
-        rows.frame[spec.time], rows.group_index, per=per, has_lags=bool(spec.lags), name_group=name_group
-    )
-
-
-def _moving_periods(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> Ints | None:
+def _moving_periods(rows: OrderedRows, timeline: Timeline | None, spec: Spec) -> Ints | None:
     """Each row's period, or None if the level is to be fixed."""
     is_default = spec.baseline == "auto" and spec.method == "auto"
     if timeline is None or spec.time is None or not (is_default or spec.baseline == "moving"):
@@ -270,7 +218,7 @@ def _own_calendars(times: pl.Series, offsets: Ints, terms: Terms, timeline: Time
     return has_term
 
 
-def _time_terms(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> _TimeTerms:
+def _time_terms(rows: OrderedRows, timeline: Timeline | None, spec: Spec) -> _TimeTerms:
     if timeline is None or spec.time is None:
         return _TimeTerms([], pl.DataFrame())
     times = rows.frame[spec.time]
@@ -287,7 +235,7 @@ def _time_terms(rows: _OrderedRows, timeline: Timeline | None, spec: Spec) -> _T
     return _TimeTerms(calendar + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec))
 
 
-def _sales_rows(rows: _OrderedRows, known: Mask, timeline: Timeline | None, spec: Spec) -> SalesRows:
+def _sales_rows(rows: OrderedRows, known: Mask, timeline: Timeline | None, spec: Spec) -> SalesRows:
     """The rows whose sales are `known`, even those that a fit cannot use."""
     group_index = rows.group_index[known]
     if timeline and spec.time:
@@ -298,7 +246,7 @@ def _sales_rows(rows: _OrderedRows, known: Mask, timeline: Timeline | None, spec
     return SalesRows(group_index, periods, sales, np.nan_to_num(prices))
 
 
-def _opening(rows: _OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> Opening | None:
+def _opening(rows: OrderedRows, latest_rows: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> Opening | None:
     if timeline is None or spec.time is None:
         return None
     times = rows.frame[spec.time].alias("time")

@@ -15,7 +15,7 @@ DAYS_IN_MONTH = 365.25 / 12
 # A rule is found from so many of the latest dates, and must give this share of them. Holidays move the others.
 _LATEST_DATES, _LEAST_SHARE = 25, 0.7
 # Retail quarters have three months of whole weeks. Such a cycle must come round twice to be seen.
-_RETAIL_MONTHS = 3
+_RETAIL_DAYS, _RETAIL_MONTHS = [28, 28, 35], 3
 # A month is cut into halves or into thirds of ten days, and no finer.
 _MOST_PARTS = 3
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
@@ -100,6 +100,11 @@ def _day_in(months: Ints, name: str) -> Ints:
     )
 
 
+def is_on_one_day_of_month(days: Ints) -> bool:
+    months = months_of(days)
+    return bool(np.ptp(days - _first_days(months)) == 0 or np.all(days == _day_in(months, "last day")))
+
+
 def commonest(values: Ints | Floats) -> Any:
     """The least of those that come most often."""
     distinct, counts = np.unique(values, return_counts=True)
@@ -147,5 +152,5 @@ def _day_cycles(days: Ints) -> Iterator[tuple[DateRule, float]]:
         # Counted back from the last date.
         pattern = np.array([commonest(gaps[::-1][k::_RETAIL_MONTHS]) for k in range(_RETAIL_MONTHS)])
         offsets = tuple(sorted(((days[-1] - np.cumsum(pattern)) % pattern.sum()).tolist()))
-        if np.ptp(pattern) and np.any(pattern % pattern.min()):
+        if sorted(pattern) == _RETAIL_DAYS:
             yield DayCycle(int(pattern.sum()), offsets), float(np.mean(gaps[::-1] == np.resize(pattern, len(gaps))))

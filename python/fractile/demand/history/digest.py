@@ -41,6 +41,14 @@ class HistoryDigest:
     has_receipt_lines: bool = False
     unsteady_columns: dict[str, Mask] = field(default_factory=dict)
     """By column, the groups in which it often changes."""
+    lasting_marks: list[str] = field(default_factory=list)
+    """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
+
+    @property
+    def passing_marks(self) -> list[str]:
+        """The columns of special days that are blank again in the next period, unless a list says otherwise."""
+        listed = [name for side in (self.totalling.lists if self.totalling else []) for name in side.frame.columns]
+        return [name for name in self.terms.special_days if name in listed or name not in self.lasting_marks]
 
     @property
     def is_fitted(self) -> Mask:

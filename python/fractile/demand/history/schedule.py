@@ -16,9 +16,11 @@ from fractile.demand.history.date_rules import (
     MonthCycle,
     days_after,
     find_rule,
+    is_on_one_day_of_month,
     months_of,
 )
 from fractile.demand.history.periods import DAY, Timeline, duration_name, period_name
+from fractile.tables.stray_dates import about_a_late_end
 from fractile.tables.times import on_the_clock_of, on_the_local_clock
 
 _DAYS_IN_WEEK = 7
@@ -27,6 +29,7 @@ _ALIKE = 0.26
 # A group has a period of its own if so many gaps, and this share of all that it has, are of that length.
 # Sparse sales hardly do that by chance.
 _LEAST_GAPS, _REGULAR_SHARE = 5, 0.9
+_LEAST_MONTHS = 2
 # A daily group that closes for the weekend still has this share of one-day gaps. Below it, periods are uneven.
 _EVEN_SHARE = 0.7
 # A reading may be late by this share of its period, or by this many hours, whichever is less.
@@ -46,6 +49,23 @@ class Schedule:
         """For each group, how many of the history's periods one of its own is."""
         days = timeline.step * (DAYS_IN_MONTH if timeline.unit == "months" else 1 / DAY)
         return np.array([rule.period_days / days if rule else 1 for rule in self.rules])[self.rule_index]
+
+    def having_seen(self, last_times: pl.Series, times: pl.Series, group_index: Ints) -> "Schedule":
+        """The schedule after these later rows, in order of group and time. Two off a group's rule show a new one."""
+        dated, last_days = DatedRows.of(times, group_index), _local_days(last_times)
+        rules, rule_index = {rule: k for k, rule in enumerate(self.rules)}, self.rule_index.copy()
+        for k, rule in enumerate(self.rules):
+            is_own = self.rule_index[dated.group_index] == k
+            days = np.floor(dated.days[is_own]).astype(np.int64)
+            if rule is None or not len(days):
+                continue
+            for group in np.unique(dated.group_index[is_own][days_after(rule, days - 1) != days]):
+                own = np.append(np.nan_to_num(last_days[group]).astype(np.int64), dated.own_days(group))
+                if np.all(days_after(rule, own[-2:] - 1) != own[-2:]):
+                    found = find_rule(own[days_after(rule, own - 1) != own])
+                    if found and abs(found.period_days / rule.period_days - 1) < _ALIKE:
+                        rule_index[group] = rules.setdefault(found, len(rules))
+        return Schedule(list(rules), rule_index)
 
     def following(self, times: pl.Series, group_index: Ints, last_times: pl.Series) -> pl.Series:
         """For each row, its group's first period after its time; null without a rule. `last_times` are by group."""
@@ -141,16 +161,16 @@ def read_calendar(
         timeline = Timeline("microseconds", rule.period_days * DAY, timeline.origin, cycle)
     elif is_stall:
         # Its other days are closed. A lag counts periods, and so still needs those from one opening to the next.
-        step = min(days, _DAYS_IN_WEEK - days) if has_lags else 1
-        timeline, days = Timeline("microseconds", step * DAY, timeline.origin), max(days, _DAYS_IN_WEEK - days)
+        days = float(dated.gaps["gap"].quantile(1 - _REGULAR_SHARE, "lower") or 1) if has_lags else 1
+        timeline = Timeline("microseconds", days * DAY, timeline.origin)
     elif days != timeline.step / DAY:
         timeline = Timeline("microseconds", float(round(days * DAY)), timeline.origin)
     days = rule.period_days if rule else days
-    schedule = _schedule(dated, rule, days)
-    remarks = _about_longer_periods(dated, days, name_group)
+    longer = _longer_periods(dated, days)
+    schedule, remarks = _schedule(dated, rule, days, set(longer)), _about_longer_periods(longer, days, name_group)
     if rule is None and not is_stall:
         remarks += _about_uneven_periods(dated, timeline, days, times.name)
-    return Calendar(timeline, schedule, [] if per else remarks)
+    return Calendar(timeline, schedule, about_a_late_end(times) + ([] if per else remarks))
 
 
 def _shortest_period(dated: DatedRows, commonest_gap: float) -> float:
@@ -186,14 +206,22 @@ def _keeps_to_weekdays(dated: DatedRows, days: float) -> bool:
     return bool(np.isin(week_later, dated.group_index * span + dated.days).mean() >= 0.5)
 
 
-def _with_longer_periods(dated: DatedRows, days: float) -> pl.DataFrame:
-    is_regular = (pl.col("count") >= _LEAST_GAPS) & (pl.col("share") >= _REGULAR_SHARE)
-    return dated.by_group.filter(is_regular, pl.col("usual") > (1 + 2 * _ALIKE) * days)
+def _longer_periods(dated: DatedRows, days: float) -> dict[int, float]:
+    """The groups whose periods are longer than the history's, with their length. A few days are an opening pattern."""
+    usual, count = pl.col("usual"), pl.col("count")
+    groups = dated.by_group.filter(usual > (1 + 2 * _ALIKE) * days, (usual >= _DAYS_IN_WEEK) | (days < 1))
+    is_regular = (count >= _LEAST_GAPS) & (pl.col("share") >= _REGULAR_SHARE)
+    longer = dict(groups.filter(is_regular).select("group", "usual").iter_rows())
+    # A few rows on one day of the month are no chance either, even with some months missing.
+    may_be_monthly = ~is_regular & (count >= _LEAST_MONTHS) & are_alike(usual, DAYS_IN_MONTH)
+    for group in groups.filter(may_be_monthly)["group"]:
+        if is_on_one_day_of_month(dated.own_days(group)):
+            longer[group] = DAYS_IN_MONTH
+    return longer
 
 
-def _schedule(dated: DatedRows, shared: DateRule | None, days: float) -> Schedule | None:
+def _schedule(dated: DatedRows, shared: DateRule | None, days: float, longer: set[int]) -> Schedule | None:
     """A group has a rule of its own if its periods are longer than the history's, or are dated on other days."""
-    longer = set(_with_longer_periods(dated, days).filter(pl.col("usual") >= _DAYS_IN_WEEK)["group"])
     elsewhere: Mask = np.zeros(dated.groups, dtype=bool)
     if shared:
         last = np.floor(dated.days[dated.offsets[1:] - 1]).astype(np.int64)
@@ -204,6 +232,8 @@ def _schedule(dated: DatedRows, shared: DateRule | None, days: float) -> Schedul
         if (key := (own := dated.own_days(group)).tobytes()) not in found:
             found[key] = find_rule(own)
         rule = found[key]
+        if rule and rule.period_days < _DAYS_IN_WEEK:
+            continue
         if group not in longer and not (rule and abs(rule.period_days / days - 1) < _ALIKE):
             # Too few rows show no rule, but those of weeks still show their weekday.
             is_weekly = isinstance(shared, DayCycle) and len(shared.offsets) == 1 and len(own)
@@ -212,12 +242,13 @@ def _schedule(dated: DatedRows, shared: DateRule | None, days: float) -> Schedul
     return Schedule(list(rules), rule_index) if any(rules) else None
 
 
-def _about_longer_periods(dated: DatedRows, days: float, name_group: Callable[[int], str]) -> list[str]:
-    if (longer := _with_longer_periods(dated, days)).is_empty():
+def _about_longer_periods(longer: dict[int, float], days: float, name_group: Callable[[int], str]) -> list[str]:
+    if not longer:
         return []
+    first = min(longer)
     return [
-        f"The groups have different periods: {len(longer):,} of them, such as {name_group(longer['group'][0])}, have "
-        f"a row for each {period_name(longer['usual'][0])}, and others for each {period_name(days)}. Each row is "
+        f"The groups have different periods: {len(longer):,} of them, such as {name_group(first)}, have "
+        f"a row for each {period_name(longer[first])}, and others for each {period_name(days)}. Each row is "
         "taken for the whole of its own period. If the periods differ in length, plan such groups apart (--where)."
     ]
 

@@ -11,7 +11,6 @@ from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.activity import SalesRows
-from fractile.demand.history.misdated import mistyped_years
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, Timeline
 from fractile.demand.predict.moving import later_rows
@@ -19,6 +18,7 @@ from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
 from fractile.tables.frames import pick, require_columns, rows_at
+from fractile.tables.stray_dates import mistyped_years
 from fractile.tables.times import on_the_clock_of, on_the_local_clock
 from fractile.tables.totals.account import counted
 
@@ -143,6 +143,9 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     if digest.activity:
         sold = SalesRows(group_index, periods, sales, prices)
         digest = replace(digest, activity=digest.activity.having_seen(sold, sold_out, timeline))
+    if digest.schedule and spec.time:
+        schedule = digest.schedule.having_seen(digest.latest_rows[spec.time], frame[spec.time], group_index)
+        digest = replace(digest, schedule=schedule)
     values = pick(frame, [name for name in frame.columns if name not in (*spec.by, *(spec.pool or []))])
     latest = _latest_rows(digest.latest_rows, values.filter(is_sound), group_index[is_sound])
     latest = _latest_rows(latest, pick(frame, filter(None, [spec.time])), group_index)

@@ -18,7 +18,7 @@ def latest_without_outcomes(model: FittedModel) -> pl.DataFrame:
     unknown = (spec.demand, spec.sold_out, spec.time, totalling and totalling.revenue)
     rows = pick(latest, [name for name in latest.columns if name == spec.price or name not in unknown])
     # The day after a special one is ordinary.
-    special = [rows[name] for name in model.digest.terms.special_days if name in rows.columns]
+    special = [rows[name] for name in model.digest.passing_marks if name in rows.columns]
     return rows.with_columns(*(column.clear(len(rows)) for column in special))
 
 

@@ -40,6 +40,7 @@ _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start
 
 def add_extras(archive: Archive, digest: HistoryDigest) -> None:
     archive.header["receipt_lines"] = digest.has_receipt_lines
+    archive.header["lasting_marks"] = digest.lasting_marks
     if digest.activity:
         archive.arrays.update(arrays_of(digest.activity, _ACTIVITY))
     if digest.unsteady_columns:
@@ -66,6 +67,7 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
 def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryDigest:
     arrays = archive.arrays
     digest = replace(digest, has_receipt_lines=bool(archive.header.get("receipt_lines")))
+    digest = replace(digest, lasting_marks=list(archive.header.get("lasting_marks", [])))
     if not arrays.keys().isdisjoint(_ACTIVITY):
         check_arrays(arrays, _ACTIVITY, digest, spec)
         recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))

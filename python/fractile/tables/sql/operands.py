@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from fractile._checks import plain_name
 from fractile.files.cells import FLAG_WORDS
+from fractile.files.date_words import in_plain_words
 from fractile.files.dates import looks_like_date, parse_clocks, parse_dates
 from fractile.tables.columns import is_text, numbers, stray_text, unnamed
+from fractile.tables.labels import plain_label
 from fractile.tables.sql.tokens import Token, Unclear, name_in_sql, text_in_sql
 from fractile.tables.times import times
 
@@ -81,18 +82,28 @@ class Operands:
         """Compare an operand with a written value. With the operator `=` there may be several, and any may match."""
         if operator == "!=":
             return f"(not {self.compare_with_values(operand, '=', values)})"
+        if len({value.kind for value in values}) > 1:
+            kinds = [[value for value in values if value.kind == kind] for kind in ("number", "text")]
+            return balanced([self.compare_with_values(operand, operator, own) for own in kinds], "or")
         kind, texts = self.type_of(operand), pl.Series([value.value for value in values])
-        are_words = any(value.kind == "text" for value in values)
+        are_words = values[0].kind == "text"
         means_order = operator != "=" or not all(value.is_quoted for value in values) or not self.holds_text(operand)
         if kind == pl.Null:
             return _listed(operand, operator, [_in_sql(value) for value in values])
+        if are_words and means_order and (clocks := parse_clocks(texts)).count() == len(values):
+            written = clocks.cast(pl.Int64).cast(pl.String).to_list()
+            return _listed(self._derive(operand, _microseconds_of_day), operator, written)
         if kind in (pl.Date, pl.Datetime):
             if not are_words:
                 raise _date_against_number()
             return _compared_in_time(operand, operator, texts)
-        if are_words and means_order and (clocks := parse_clocks(texts)).count() == len(values):
-            written = clocks.cast(pl.Int64).cast(pl.String).to_list()
-            return _listed(self._derive(operand, _microseconds_of_day), operator, written)
+        if kind == pl.Duration and not are_words:
+            return _listed(self._derive(operand, _days_in), operator, texts.to_list())
+        # A long code has more digits than a number keeps, and a column without any value is of any type.
+        is_code = operator == "=" and texts.str.contains(r"^\d{16}\d*$").any()
+        if is_code or (are_words and kind.is_numeric() and not self._values(operand).count()):
+            labels = [text_in_sql(plain_label(text)) for text in texts]
+            return _listed(self._derive(operand, _plain_labels), operator, labels)
         if are_words and means_order and looks_like_date(texts).all():
             return _compared_in_time(self._derive(operand, _dates_in), operator, texts)
         if not self.holds_text(operand):
@@ -100,7 +111,7 @@ class Operands:
         if operator != "=":
             return _listed(operand if are_words else self.as_number(operand), operator, [_in_sql(values[0])])
         if are_words:
-            labels = [text_in_sql(plain_name(text)) for text in texts]
+            labels = [text_in_sql(plain_label(text)) for text in texts]
             return _listed(self._derive(operand, _plain_labels), operator, labels)
         return f"coalesce({_listed(self._derive(operand, _any_numbers_in), operator, texts.to_list())}, false)"
 
@@ -154,7 +165,10 @@ def _start_of(text: str) -> np.datetime64:
         if _ISO_TIME.fullmatch(text := text.strip()):
             return np.datetime64(text)
         if (dates := parse_dates(pl.Series([text]), None, "")) is not None:
-            return np.datetime64(dates[0], "m") if isinstance(dates[0], datetime.datetime) else np.datetime64(dates[0])
+            if isinstance(dates[0], datetime.datetime):
+                return np.datetime64(dates[0], "s" if text.count(":") > 1 else "m")
+            has_day = len(re.findall(r"\w+", in_plain_words([text])[0] or "")) > 2
+            return np.datetime64(dates[0], "D" if has_day else "M")
     raise Unclear(f"has '{text}', which is not a date with one reading. Write the year first, as in '2025-03-01'.")
 
 
@@ -175,7 +189,7 @@ def _by_label(labels: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> p
 
 
 def _plain_labels(labels: pl.Series) -> pl.Series:
-    return _by_label(labels, lambda cells: pl.Series([plain_name(cell or "") for cell in cells], dtype=pl.Categorical))
+    return _by_label(labels, lambda cells: pl.Series([plain_label(cell or "") for cell in cells], dtype=pl.Categorical))
 
 
 def _any_numbers_in(labels: pl.Series) -> pl.Series:
@@ -200,8 +214,13 @@ def _dates_in(column: pl.Series) -> pl.Series:
     return dates
 
 
+def _days_in(durations: pl.Series) -> pl.Series:
+    return unnamed(durations).dt.total_seconds() / datetime.timedelta(days=1).total_seconds()
+
+
 def _microseconds_of_day(column: pl.Series) -> pl.Series:
     name, column = column.name, unnamed(column)
+    column = column.dt.time() if column.dtype == pl.Datetime else column
     if column.dtype in (pl.Time, pl.Duration):
         return column.cast(pl.Duration("us")).cast(pl.Int64)
     if not is_text(column) or (clocks := parse_clocks(column)).count() < column.count():

@@ -50,8 +50,10 @@ class _Translator:
         return sql if _is_comparison(tokens) or not self.operands.type_of(sql).is_numeric() else f"({sql} != 0)"
 
     def _comparison(self, tokens: Tokens) -> str:
-        if any(token.is_one_of(["is", "xor"]) for token in tokens):
-            return self._as_written(tokens)
+        if len(sides := split(tokens, ["xor"])[0]) > 1:
+            return balanced([self._condition(side) for side in sides], "xor")
+        if places := [k for k, token in enumerate(tokens) if token.is_one_of(["is"])]:
+            return f"({self._comparison(tokens[: places[-1]])}) {self._as_written(tokens[places[-1] :])}"
         sides, operators = split(tokens, _MIRRORED)
         if len(operators) > 1 and len(sides[-1]) == 1 and sides[-1][0].is_one_of(_TRUTHS):
             return f"({self._comparison(tokens[:-2])} {operators[-1]} {sides[-1][0].value})"
@@ -111,6 +113,9 @@ class _Translator:
         """But for powers, which SQL lacks, and for keys of text that take part in arithmetic."""
         words = [self._token(token) for token in tokens]
         for k, token in enumerate(tokens):
+            is_share = token.is_one_of(["%"]) and k and tokens[k - 1].kind == "number"
+            if is_share and (k + 1 == len(tokens) or tokens[k + 1].kind == "symbol"):
+                raise Unclear("has a percent sign, which means a remainder. For a share write 0.4 * price, not 40%.")
             if token.kind == "name" and any(one.is_one_of(_ARITHMETIC[1:]) for one in tokens[max(k - 1, 0) : k + 2]):
                 words[k] = self.operands.as_number(words[k])
         for k in reversed(range(1, len(tokens) - 1)):
@@ -185,7 +190,8 @@ def _with_words_for_signs(tokens: Tokens) -> Tokens:
     parts, signs = split(tokens, ["&", "|", "||", "and", "or"])
     result = list(parts[0])
     for (before, after), sign in zip(pairwise(parts), signs, strict=True):
-        masks_bits = sign in ("&", "|") and not _is_comparison(before) and not has_name(split(after, _MIRRORED)[0][0])
+        masks_bits = sign in ("&", "|") and has_name(before) and not _is_comparison(before)
+        masks_bits &= not has_name(split(after, _MIRRORED)[0][0])
         masks_bits &= not (_is_comparison(after) and has_name(after))
         joins_text = sign == "||" and not (_is_comparison(before) and _is_comparison(after))
         word = sign if masks_bits or joins_text else {"&": "and", "|": "or", "||": "or"}.get(sign, sign)

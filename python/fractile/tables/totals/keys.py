@@ -1,14 +1,13 @@
 """Lines numbered by their labels, without regard to letter case or spaces. Each distinct label is looked at once."""
 
-import unicodedata
 from dataclasses import dataclass
 from typing import Self
 
 import polars as pl
 
-from fractile._checks import plain_name, quoted
+from fractile._checks import quoted
 from fractile.tables.columns import is_text, unnamed
-from fractile.tables.labels import BLANK, as_labels
+from fractile.tables.labels import BLANK, as_labels, plain_label
 from fractile.tables.totals.account import Account, counted
 
 # A key is optional, as a size is, if this share of its empty cells are in products that never have it.
@@ -36,7 +35,7 @@ class Distinct:
 def plain_labels(column: pl.Series) -> pl.Series:
     """Labels as they are compared; null for an empty one."""
     labels = as_labels(column).str.replace(r"^(-?\d+)\.0+$", "$1")
-    plain = {label: plain_name(unicodedata.normalize("NFKC", label)) or None for label in labels.drop_nulls().unique()}
+    plain = {label: plain_label(label) or None for label in labels.drop_nulls().unique()}
     return labels.replace_strict(plain, default=None, return_dtype=pl.String) if plain else labels
 
 

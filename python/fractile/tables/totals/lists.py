@@ -13,7 +13,7 @@ from fractile._checks import quoted
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.frames import pick, respelt
 from fractile.tables.labels import BLANK
-from fractile.tables.special_days import marks_special_days
+from fractile.tables.special_days import is_mostly_blank, marks_special_days
 from fractile.tables.times import on_the_local_clock
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.keys import Distinct, plain_labels
@@ -112,7 +112,11 @@ def joined(lines: pl.DataFrame, side: SideList, is_sale: pl.Series, rules: Total
         found = matches(side := _totalled(side, rules), lines, rules)
     is_missing, values = found.is_null(), values_at(side, found)
     account.overview.append(f'Joined "{side.name}" on {quoted(side.keys)}.')
-    if set(rules.time[:1]).intersection(side.keys) and values and all(map(marks_special_days, values)):
+    if (
+        set(rules.time[:1]).intersection(side.keys)
+        and values
+        and (is_mostly_blank(found) or all(map(marks_special_days, values)))
+    ):
         account.overview.append(f'"{side.name}" lists only some dates, so its columns are blank on the others.')
         return lines.with_columns(*values)
     if (reported := is_missing & is_sale).any():

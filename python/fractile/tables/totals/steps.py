@@ -8,6 +8,7 @@ import polars as pl
 from fractile._checks import plain_name, quoted
 from fractile.files.cells import Conventions
 from fractile.tables.columns import is_text, numbers, unnamed
+from fractile.tables.stray_dates import mistyped_years
 from fractile.tables.terms import refuse_text_among_numbers
 from fractile.tables.totals import doubts
 from fractile.tables.totals.account import Account, counted
@@ -146,6 +147,11 @@ def _usable_lines(
         raise ValueError(" ".join(["No line is a sale.", *account.warnings]))
     first, last = believable_days(pl.LazyFrame({"moment": moments, "is_sale": is_sale}).filter("is_sale"))
     is_stray = is_sale & ~moments.is_between(first * DAY, (last + 1) * DAY, closed="left").fill_null(False)
+    # A whole day under a wrong year has too many lines for that test, but leaves a hole.
+    sale_times = unnamed(frame[rules.time[0]]).filter(is_counted := is_sale & ~is_stray)
+    is_mistyped = mistyped_years(sale_times, groups.codes.filter(is_counted))
+    if is_mistyped.any():
+        is_stray = is_stray.scatter(is_counted.arg_true().filter(is_mistyped), True)
     if is_stray.any():
         row = is_stray.arg_max() or 0
         example = f"{str(frame[rules.time[0]][row])[:10]} in row {row + 1}"

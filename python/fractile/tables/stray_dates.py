@@ -1,0 +1,97 @@
+"""Dates whose year is mistyped, told from the first days after a long closing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Floats, Ints, Mask
+from fractile.tables.times import on_the_local_clock
+
+# Up to this many dates are suspect if they lie so many days, and so many usual gaps, beyond all the others.
+_MOST_DATES, _APART_DAYS, _APART_GAPS = 3, 14, 3
+# Beyond the first of these, a wrong year is likelier than a closing. Beyond the second, no season explains the gap.
+_FAR_DAYS, _NO_SEASON_DAYS = 300, 730
+# A hole may lie beside a long weekend.
+_HOLE_DAYS = 4
+_TRIED_ROWS = 20
+_DAYS_IN_WEEK, _SHORTEST_MONTH = 7, 28
+
+
+@dataclass(frozen=True)
+class _End:
+    """The few dates at one end of a history that lie apart from the others."""
+
+    direction: int
+    inner_day: int
+    """The nearest of the others."""
+    gap: int
+    usual_gap: float
+    are_scattered: bool
+    """False for a run of successive periods."""
+    has_seasons: bool
+
+
+def _days(times: pl.Series) -> pl.Series:
+    return on_the_local_clock(times.alias("time")).dt.epoch("d")
+
+
+def _ends(days: pl.Series) -> Iterator[_End]:
+    for direction in (1, -1):
+        distinct = np.sort(direction * days.unique().drop_nulls().to_numpy())
+        gaps = np.diff(distinct)
+        for count in range(min(_MOST_DATES, len(distinct) // 2), 0, -1):
+            usual = float(np.median(others)) if len(others := gaps[:-count]) else 1
+            if gaps[-count] > max(_APART_DAYS, _APART_GAPS * usual):
+                are_scattered = bool(np.all(gaps[-count:] > _APART_GAPS * usual))
+                has_seasons = bool(np.any(others[_MOST_DATES:] > _FAR_DAYS) or np.sum(others > _FAR_DAYS) > 1)
+                yield _End(direction, direction * distinct[-count - 1], gaps[-count], usual, are_scattered, has_seasons)
+
+
+def mistyped_years(times: pl.Series, group_index: Ints | pl.Series) -> Mask:
+    """Which rows are among a few that lie apart from all the others, and would fit in if their year were another."""
+    is_stray = np.zeros(len(times), dtype=bool)
+    if not times.dtype.is_temporal():
+        return is_stray
+    for end in _ends(days := _days(times)):
+        values, groups = days.cast(pl.Float64).to_numpy(), np.asarray(group_index)
+        beyond = end.direction * values > end.direction * end.inner_day
+        if 2 * beyond.sum() >= len(values):
+            continue
+        fits = {
+            _fit_in_another_year(values[row], values[(groups == groups[row]) & ~beyond & ~np.isnan(values)], end)
+            for row in np.flatnonzero(beyond)[:_TRIED_ROWS]
+        }
+        is_far = end.gap > _NO_SEASON_DAYS or (end.gap > _FAR_DAYS and "taken" not in fits and not end.has_seasons)
+        if fits == {"hole"} or (is_far and end.are_scattered):
+            is_stray |= beyond
+    return is_stray
+
+
+def _fit_in_another_year(day: float, own_days: Floats, end: _End) -> str:
+    """Whether the same date in the nearest year of the group's rows is `taken`, fills a `hole`, or is `neither`."""
+    own = np.unique(own_days)
+    if not len(own):
+        return "neither"
+    reach = max(_HOLE_DAYS, 1.1 * end.usual_gap)
+    years = int(np.ceil((end.direction * (day - end.inner_day) - reach) / 366))
+    meant = pl.Series([int(day)]).cast(pl.Date).dt.offset_by(f"{-end.direction * max(years, 1)}y").cast(pl.Int64)[0]
+    if meant in own:
+        return "taken"
+    place = int(np.searchsorted(own, meant))
+    is_open = end.usual_gap >= _SHORTEST_MONTH or meant % _DAYS_IN_WEEK in own % _DAYS_IN_WEEK
+    return "hole" if is_open and np.abs(own[max(place - 1, 0) : place + 1] - meant).max() <= reach else "neither"
+
+
+def about_a_late_end(times: pl.Series) -> list[str]:
+    """A sentence, if the last dates are kept although they follow the others by most of a year."""
+    ends = _ends(_days(times)) if times.dtype.is_temporal() else ()
+    late = next((end for end in ends if end.direction > 0 and end.gap > _FAR_DAYS and not end.has_seasons), None)
+    if late is None:
+        return []
+    first = np.datetime64(int(late.inner_day + late.gap), "D")
+    return [
+        f'The dates in "{times.name}" jump by {late.gap:,} days to {first}, '
+        "and the plan follows on from there. If that year is mistyped, correct it."
+    ]
