@@ -95,6 +95,26 @@ DAILY = LINES.group_by(AT.dt.date(), "item").agg(pl.sum("quantity")).sort("at", 
         (LINES.with_columns(kind=either("Purchase", "Sales")), f"{COLUMNS} --where kind != 'Purchase'"),
         (LINES.with_columns(voided=SOME), f"{COLUMNS} --where voided = 0"),
         (LINES.with_columns(AT.dt.offset_by("10h")), COLUMNS.replace("day", "day --day-start 06:00")),
+        (LINES.with_columns(AT.dt.combine(AT.dt.offset_by("10h").dt.time())), COLUMNS),
+        (LINES.with_columns(category=ITEM.replace({"Rye": "Draft"})), COLUMNS),
+        (
+            LINES.with_columns(total=AMOUNT.sum().over(pl.int_range(pl.len()) // 3)).rename({"amount": "Rivi"}),
+            COLUMNS.replace("revenue amount", "revenue Rivi"),
+        ),
+        (LINES.select(AT.dt.offset_by("3d").alias("Ship Date"), pl.all()), COLUMNS),
+        (PRICED.drop("quantity"), "--per day --time at --by item --demand round(amount / price) --price price"),
+        (
+            PRICED.with_columns(amount=QUANTITY).drop("quantity"),
+            "--per day --time at --by item --demand amount --price price",
+        ),
+        (
+            DAILY.filter(item="Bun").with_columns(degrees=AT.dt.ordinal_day().sin() + 9),
+            "--time at --demand quantity --price 1",
+        ),
+        (
+            DAILY.select("at", store="item", sales=9 * QUANTITY, visits=QUANTITY),
+            "--time at --by store --demand sales --price 1",
+        ),
     ],
     ids=[
         "product of columns",
@@ -112,6 +132,14 @@ DAILY = LINES.group_by(AT.dt.date(), "item").agg(pl.sum("quantity")).sort("at", 
         "ledger",
         "voided",
         "night",
+        "trading dates",
+        "category of beer",
+        "total of an order",
+        "date of shipping",
+        "no quantity",
+        "amount of units",
+        "temperature",
+        "count of customers",
     ],
 )
 def test_the_suggestion_rests_on_the_values_too(suggested, lines, flags):
@@ -311,3 +339,24 @@ def test_turkish_capitals_are_the_same_product():
             by="item",
         )
     assert history["item"].n_unique() == 1
+
+
+def test_colours_that_combine_are_totalled(table):
+    colours = ["Black", "Red", "White", "Black / White", "Red / White", "Black / Red"]
+    lines = LINES.with_columns(item=pl.Series(colours).gather(NOISE % 6))
+    assert table(COLUMNS, lines)["item"].n_unique() == 6
+
+
+def test_a_year_in_a_column_of_its_own_is_named(run):
+    pl.DataFrame({"Year": [2023] * 12 + [2024] * 12, "Month": [*range(1, 13)] * 2, "units": 5}).write_csv("months.csv")
+    assert 'split between "Year" and "Month"' in run("plan months.csv", 2).err
+
+
+def test_goods_whose_weight_is_the_quantity_have_their_shelf_prices(table):
+    weights, shelf = (
+        np.random.default_rng(0).uniform(0.08, 2, len(LINES)).round(3),
+        1.99 + 0.1 * (AT.dt.date() > day(20)),
+    )
+    lines = LINES.with_columns(quantity=weights).with_columns(amount=(QUANTITY * shelf).round(2)).filter(ITEM != "Rye")
+    assert set(table(COLUMNS, lines)["price"]) == {1.99, 2.09}
+    assert "by weight" not in table.said

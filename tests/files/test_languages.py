@@ -32,8 +32,20 @@ def test_dates_are_read_in_their_language(tmp_path, language, layout):
     assert timed.to_list() == [dt.datetime.combine(day, dt.time(14, 5)) for day in DAYS]
 
 
-@pytest.mark.parametrize("cells", [["Model 3", "Model 2024"], ["Marble 2024", "Decaf 2025"], ["Maison 12 2024"]])
-def test_a_label_that_starts_like_a_month_is_no_date(tmp_path, cells):
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["Model 3", "Model 2024"],
+        ["Marble 2024", "Decaf 2025"],
+        ["Maison 12 2024"],
+        ["SET-01", "OUT-02"],
+        ["Gen 2020"],
+        ["TL-100"],
+        ["6 Ft"],
+        ["RM 101"],
+    ],
+)
+def test_a_label_that_looks_like_a_month_or_a_currency_stays_text(tmp_path, cells):
     assert read(tmp_path, cells)["x"].to_list() == cells
 
 

@@ -17,6 +17,8 @@ Cells = tuple[NDArray[np.uint32], NDArray[np.uint32], NDArray[np.uint8], Floats,
 """Each filled cell's row, column, kind and value, and the sheet's distinct texts."""
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+# The kind of a cell whose value is the number of its text.
+_TEXT = 2
 _ODS_TIME = re.compile(r"^PT(\d\d?)H(\d\d)M(\d\d(?:\.\d+)?)S$")
 # A formula comes before its cell's result.
 _RESULT_OF_FORMULA = re.compile(rb"(?:</f>|<f [^>]*/>)<v>([^<]+)</v>")
@@ -37,29 +39,31 @@ class Book:
     def cells(self, sheet: str) -> Cells:
         rows, columns, kinds, values, texts = self._book.cells(sheet)
         texts = [_ODS_TIME.sub(r"\1:\2:\3", text) if text.startswith("PT") else text for text in texts]
-        if not (self._has_uncalculated_formulas and (formulas := self._book.formulas(sheet))):
+        if not self._has_uncalculated_formulas:
             return rows, columns, kinds, values, texts
-        warnings.warn(
-            f'The {len(formulas):,} formula(s) of the sheet "{sheet}" were never calculated, and are read as empty. '
-            "Open the workbook in a spreadsheet, and save it again.",
-            stacklevel=1,
-        )
-        places = [row << 32 | column for row, column in formulas]
-        kept = ~np.isin(rows.astype(np.int64) << 32 | columns, places)
+        formulas = np.array([row << 32 | column for row, column in self._book.formulas(sheet)], dtype=np.int64)
+        is_formula = np.isin(rows.astype(np.int64) << 32 | columns, formulas)
+        has_result = is_formula & ((values != 0) | (kinds == _TEXT))
+        if count := len(formulas) - has_result.sum():
+            warnings.warn(
+                f'{count:,} formula(s) of the sheet "{sheet}" were never calculated, and are read as empty. '
+                "Open the workbook in a spreadsheet, and save it again.",
+                stacklevel=1,
+            )
+        kept = has_result | ~is_formula
         return rows[kept], columns[kept], kinds[kept], values[kept], texts
 
     @cached_property
     def _has_uncalculated_formulas(self) -> bool:
-        """A program that cannot calculate asks the spreadsheet to, and saves 0 or nothing as each result."""
+        """A program that cannot calculate asks the spreadsheet to, and saves 0 or nothing as most results."""
         if not (self._archive and re.search(rb'fullCalcOnLoad="(1|true)"', self._member("xl/workbook.xml"))):
             return False
-        has_formulas = False
+        formulas = results = 0
         for name in self._archive.namelist():
             if name.startswith("xl/worksheets/") and b"</f>" in (content := self._member(name)):
-                if any(result[1] != b"0" for result in _RESULT_OF_FORMULA.finditer(content)):
-                    return False
-                has_formulas = True
-        return has_formulas
+                formulas += content.count(b"<f>") + content.count(b"<f ")
+                results += sum(result[1] != b"0" for result in _RESULT_OF_FORMULA.finditer(content))
+        return 2 * results < formulas
 
     def merged_downwards(self, sheet: str) -> list[tuple[int, int, int]]:
         """The column, first row and last row of each cell that is merged over several rows."""

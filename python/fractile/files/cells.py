@@ -19,7 +19,10 @@ _CURRENCY = (
     r"|(?:kr|zł|Kč|Ft|TL|lei|руб|грн|лв)\b\.?|^(?:Rs\.?|RM|Rp)\s"  # noqa: RUF001
 )
 # Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
-_CODE = r"^(?:0\d+|\d+E\d+|\d{19,})$"
+_CODE = r"^(?:0\d+|\d+E\d+|\d{19,}|\p{L}+-\d+)$"
+# These are also feet, rooms and the like, and so are currencies only beside decimals or thousands.
+_SIGN_OR_WORD = r"\b(?:Ft|TL|RM|TRY|RON)"
+_CODES_OF_SIGNS = {"€": "EUR", "£": "GBP", "$": "USD", "円": "JPY", "zł": "PLN", "Kč": "CZK"}
 
 
 def _number_pattern(decimal: str) -> str:
@@ -108,6 +111,8 @@ class _Distinct:
         self.present, self.cells = self.raw.filter(~missing), _without_spreadsheet_marks(cells.filter(~missing))
         self.bare = self._bare_numbers() if self.cells.head(GLANCE_CELLS).str.contains(r"\d").all() else None
         readable = self.bare is not None and not self.cells.str.contains(_CODE).any()
+        if readable and self.cells.head(GLANCE_CELLS).str.contains(_SIGN_OR_WORD).any():
+            readable = self.cells.str.contains(r"\d[.,\s]\d\d").any()
         self.marks = [
             m for m in ".," if readable and self.bare is not None and self.bare.str.contains(_number_pattern(m)).all()
         ]
@@ -123,7 +128,8 @@ class _Distinct:
     def currencies(self) -> pl.Series | None:
         """Each cell's currency sign, if the column holds amounts in more than one."""
         signs = self.cells.str.extract(_CURRENCY, 0).str.strip_chars(". ") if self.marks else pl.Series([])
-        return self.spread(signs) if signs.drop_nulls().n_unique() > 1 else None
+        are_several = signs.drop_nulls().cast(pl.String).replace(_CODES_OF_SIGNS).n_unique() > 1
+        return self.spread(signs) if are_several else None
 
     def spread(self, values: pl.Series) -> pl.Series:
         """The column, given the value of each distinct cell."""

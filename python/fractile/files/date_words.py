@@ -65,7 +65,8 @@ def _in_language(text: str, names: _Names) -> str | None:
     """None if the text has a word that is not among the names."""
     words = [_bare(word) for word in _WORD.findall(text)]
     months = [k for k, word in enumerate(words) if word in names.months]
-    # A word such as mar is a month in one place and a weekday in another. The weekday comes first, or after the year.
+    # A word such as mar is a month in one place and a weekday in another.
+    months = [k for k in months if words[k] not in names.weekdays] or months
     month = months[-1] if months and len(_DIGITS.findall(text)) < 3 else None
     if any(k != month and word not in names.weekdays and word not in _SMALL_WORDS for k, word in enumerate(words)):
         return None

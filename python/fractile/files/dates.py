@@ -18,9 +18,11 @@ _MILLISECONDS_IN_DAY = 86_400_000
 # A year of two digits is in the 1900s from here on. Smaller numbers of four are no years.
 _CENTURY_PIVOT = 70
 _LEAST_YEAR = 1001
+_LEAST_FOREIGN_MONTHS = 3
 _FIELD = rf"(\d{{1,4}}|{'|'.join(MONTHS)})"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)([.,]\d+)?)?\s?(?:([ap])\.? ?m\.?|uhr)? ?(?:z|utc|gmt|[+\-]\d\d(?::?\d\d)?)?"
-_BEFORE_CLOCK = r"(?:[tT]|,? +)"
+_CLOCK += r"(?:,? ?(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*)?"
+_BEFORE_CLOCK = r"(?:[tT日]|,? +)"
 _DAY = rf"^{_FIELD}[\-/., ]+{_FIELD}(?:[\-/., ]+{_FIELD})?$"
 
 
@@ -110,7 +112,7 @@ def _days_and_clocks(column: pl.Series) -> list[pl.Series]:
     """Millions of distinct times have only some thousands of each part."""
     text, at = pl.col("text"), pl.col("at")
     cells = pl.LazyFrame({"text": column}).cast(pl.String).with_columns(at=text.str.find(_BEFORE_CLOCK + r"\d\d?:\d\d"))
-    parts = cells.select(day=text.str.slice(0, at), clock=text.str.slice(at).str.strip_chars_start("tT, "))
+    parts = cells.select(day=text.str.slice(0, at), clock=text.str.slice(at).str.strip_chars_start("tT日, "))
     return parts.cast(pl.Categorical).collect(engine="streaming").get_columns()
 
 
@@ -132,9 +134,17 @@ def parse_clocks(column: pl.Series) -> pl.Series:
     )
 
 
+def _may_be_codes(cells: pl.Series, months: pl.Series) -> bool:
+    """Among so many languages, a word or two such as SET and Gen are the names of months by chance."""
+    is_foreign = months.is_in(MONTHS) & ~cells.str.to_lowercase().str.contains_any(MONTHS)
+    return bool(is_foreign.any() and months.n_unique() < _LEAST_FOREIGN_MONTHS)
+
+
 def _parse_days(column: pl.Series, date_order: str | None, name: str) -> pl.Series | None:
     distinct = column.drop_nulls().unique(maintain_order=True).cast(pl.String)
     fields = _plain_days(distinct).str.extract_groups(_DAY).struct.unnest()
+    if fields["3"].is_null().all() and _may_be_codes(distinct, fields["1"]):
+        return None
     # Spreadsheets write a month as Jan-24. Many such numbers for one month would be days instead.
     are_short_months = (
         distinct.str.contains(r"^\p{L}{3,4}\.?-\d\d$").all() and fields["2"].n_unique() <= fields["1"].n_unique()

@@ -16,10 +16,10 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_WESTERN, _CENTRAL = "cp1252", "cp1250"
+_WESTERN, _CENTRAL, _TURKISH = "cp1252", "cp1250", "cp1254"
 _CODE_PAGES = [*(f"cp{number}" for number in range(1250, 1258)), "cp874", "cp932", "gb18030", "cp949", "big5"]
 # What ordinary Western text has beyond ASCII: signs, and short runs of accented letters.
-_SIGNS = "€£¥°®©™½¼¾²µ×«»…–—‘’“”„´\xa0"  # noqa: RUF001
+_SIGNS = "€£¥¢§•·¡°®©™½¼¾²µ×«»…–—‘’“”„´\xa0"  # noqa: RUF001
 _LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœºª"
 # Czech, Hungarian and Romanian can be read as such letters too, with some of these among them. They score about twice
 # as high in their own code page or more, while a menu that mixes Western languages seldom scores a fifth higher there.
@@ -89,7 +89,7 @@ def _code_page(content: bytes) -> str:
         raise ValueError("it mixes UTF-8 with other bytes. Export it again, or name its encoding (--encoding).")
     if not re.search(rf"[^\x00-\x7f{_SIGNS}]|\w[£¥][^\W\d]|£[^\W\d]|[^\x00-\x7f\xa0€]{{2}}", text):
         return _WESTERN
-    could_be_western = not re.search(rf"[^\x00-\x7f{_SIGNS}{_LETTERS}]|[^\x00-\x7f]{{4}}", text)
+    could_be_western = not re.search(rf"[^\x00-\x7f{_SIGNS}{_LETTERS}]|[^\x00-\x7f]{{3}}", text)
     if could_be_western and not re.search(f"[{_CENTRAL_AS_WESTERN}]", text):
         return _WESTERN
     candidates = [_WESTERN, _CENTRAL] if could_be_western else _CODE_PAGES
@@ -98,6 +98,8 @@ def _code_page(content: bytes) -> str:
     guess = max(scores, key=scores.__getitem__)
     if could_be_western and scores[guess] <= _CLEAR_MARGIN * scores.get(_WESTERN, 0):
         return _WESTERN
+    if guess == _WESTERN and re.search("[ðþý]", text) and not re.search("[áíóú]", text):
+        guess = _TURKISH  # Icelandic, which alone has the first of these letters, would have the others too.
     read = [cell.decode(guess, errors="replace") for cell in cells]
     differing = [own for own, other in zip(read, western, strict=True) if own != other]
     if could_be_western and not differing:

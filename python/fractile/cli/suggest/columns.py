@@ -11,27 +11,29 @@ from fractile.tables.columns import is_text, unnamed
 from fractile.tables.totals.rules import WEEKDAYS
 
 _NAMES = {
-    "cost": ["costs?|cogs|purchase price|buy(ing)? price|wholesale price|kosten|ek"],
+    "cost": ["costs?|cogs|(purchase|buy(ing)?|wholesale) price|kosten|ek|einkauf\\w*|achat|compra|coût|cost[eo]|custo"],
     "sold_out": ["sold ?out|stock ?outs?|out of stock|oos"],
     "price": [
         "(unit|item|selling) ?price|price (each|per)|einzelpreis",
         "price|preis|prix|precio|prezzo|prijs|rrp|tariff",
     ],
     "demand": [
+        "(qty|quantity|units|pieces) sold|sold (qty|quantity|units)",
         "qty|quantity|menge|anzahl|quantité|cantidad|aantal",
         "units|demand|pieces|pcs|count|volume|sold|weight|kg",
     ],
     "revenue": [
         "revenue|turnover|umsatz|line total",
+        "line (amount|value)|net (sales|amount)",
         "amount|total|sales|value|net|gross|betrag|summe|montant|importe",
     ],
     "time": ["date|datum|fecha|timestamp|datetime", "day|week|month|period|time|dt"],
-    "clock": ["time|hour|uhrzeit|zeit|heure|hora"],
     "shop": ["store|shop|branch|outlet|site|location|filiale|magasin|tienda"],
     "product": [
         "sku|stock ?code|plu",
         "product|item|article|artikel|produit|producto",
-        "description|bezeichnung|brand|name|ean|upc|barcode",
+        "description|bezeichnung",
+        "brand|name|ean|upc|barcode",
     ],
     "variant": ["variation|variant|price point|^((item|product|cup|pizza) )?(size|größe|taille)$"],
     "driver": ["promo(tion)?|offer|deal|feat(ure)?|holiday"],
@@ -39,7 +41,8 @@ _NAMES = {
 """For each role, the words that its column's name may have; the surest come first."""
 _NOT_A_ROLE = (
     "category|type|group|class|department|customer|client|cashier|billing|shipping|delivery|address|tax|vat|gst|"
-    "discounts?|line (no|number|id)"
+    "discounts?|line (no|number|id)|customers|contact|staff|employee|supplier|fuel|oil|competitor|on hand|in stock|"
+    "made|produced|waste\\w*"
 )
 # As in "Price excl. VAT", which is a price, where "VAT amount" is no revenue.
 _ABOUT_TAX = (
@@ -47,7 +50,10 @@ _ABOUT_TAX = (
     r"|(tax|vat|gst) (excl|incl)\w*|discount(?= price)|(?<=price )(tax|vat|gst))\b"
 )
 _IDENTIFIER = r"\b(id|no|nr|number|code|ref|zip|postcode|phone|year|hour|line|age|stock|on hand)$"
-_NO_GROUP = r"\b(customer|client|cashier|billing|shipping|delivery|address|payment|line( no| number| id)?$)\b"
+_NO_GROUP = r"\b(customers?|client|cashier|billing|shipping|delivery|address|year|payment|line( no| number| id)?$)\b"
+_OTHER_DATE = r"\b(ship\w*|due|deliver\w*|paid|payment|updated|modified|birth|expir\w*|liefer\w*)\b"
+# Whole numbers that are all above this are codes.
+_LEAST_CODE = 10**7
 _RECEIPT = "receipt|invoice|transaction|ticket|basket|order|bon|beleg"
 _LINE_TOTAL = r"\b(total|line|ext\w*) price|price total"
 # A column with over this share of empty cells may be filled on each receipt's first line alone.
@@ -82,7 +88,8 @@ class Columns:
         dated = [one for one in dated if not _is_patchy(one)] or dated
         # Beside a date, a column of its months has fewer values.
         most = max(unnamed(one).cast(pl.String).str.head(len("2025-03-31")).n_unique() for one in dated)
-        dated = [one for one in dated if 2 * one.n_unique() > most]
+        dated = [one for one in dated if 2 * unnamed(one).n_unique() > most]
+        dated = [one for one in dated if not re.search(_OTHER_DATE, _words(one.name))] or dated
         named = Columns(dated).take("time")
         return self.remove(dated[0] if named is None else named)
 
@@ -99,13 +106,14 @@ class Columns:
         able = [one for one in self.free if holds_numbers(one) and may_have_a_role(one) and not _is_patchy(one)]
         able = [one for one in able if not (re.search(_IDENTIFIER, _words(one.name)) or names_a_receipt(one.name))]
         able = [one for one in able if not counts_rows(one) and 2 * (as_numbers(one) < 0).sum() < len(one)]
+        able = [one for one in able if not (one.dtype.is_integer() and (unnamed(one) >= _LEAST_CODE).all())]
         return [one for one in able if not as_numbers(one).drop_nulls().is_in([0.0, 1.0]).all()]
 
     @property
     def labels(self) -> list[pl.Series]:
         """The free columns that could name a group: text or whole numbers that repeat. Text comes first."""
         able = [one for one in self.free if is_text(one) or one.dtype.is_integer()]
-        able = [one for one in able if 1 < one.drop_nulls().n_unique() < len(one) / 2 and not _is_patchy(one)]
+        able = [one for one in able if 1 < unnamed(one).drop_nulls().n_unique() < len(one) / 2 and not _is_patchy(one)]
         able = [one for one in able if not (_holds_weekdays(one) or is_dated(one) or names_a_receipt(one.name))]
         return sorted((one for one in able if not re.search(_NO_GROUP, _words(one.name))), key=holds_numbers)
 
@@ -123,8 +131,12 @@ def may_have_a_role(column: pl.Series) -> bool:
     return not re.search(rf"\b({_NOT_A_ROLE})\b", re.sub(_ABOUT_TAX, "", _words(column.name)))
 
 
+def has_word(name: str, words: str) -> bool:
+    return bool(re.search(rf"\b({words})\b", _words(name)))
+
+
 def mentions_tax(name: str) -> bool:
-    return bool(re.search(r"\b(tax|vat|gst|net|gross|netto|brutto)\b", _words(name)))
+    return has_word(name, "tax|vat|gst|net|gross|netto|brutto")
 
 
 def _words(name: str) -> str:

@@ -37,7 +37,7 @@ def suggestion(options: Namespace, arguments: list[str]) -> Suggestion:
         flags = {"per": ["day"]} | flags
     elif "price" not in flags and "revenue" not in flags:
         flags["price"] = ["1"]
-        remarks.append("No column looks like a price: put yours in place of 1, or join a list of them with --with.")
+        remarks.append("No column is plainly a price: put yours in place of 1, or join a list of them with --with.")
     if "demand" not in flags:
         remarks.append("No column looks like a quantity, so each line counts as one unit.")
     if "cost" not in flags and getattr(options, "cost", True) is None:

@@ -1,23 +1,26 @@
 """Flags, from the start of a file."""
 
-import warnings
-from contextlib import suppress
-from dataclasses import dataclass, field
-
 import polars as pl
 
 from fractile._checks import quoted
-from fractile.cli.suggest.columns import Columns, is_dated, mentions_tax, names_a_receipt
+from fractile.cli.suggest.columns import Columns, is_dated, mentions_tax
 from fractile.cli.suggest.evidence import as_numbers, count_distinct, follows_calendar, tell_rows_apart
+from fractile.cli.suggest.flags import Guess
+from fractile.cli.suggest.periods import (
+    are_of_receipts,
+    has_several_a_day,
+    lacks_zeros,
+    name_period,
+    read_times,
+    refuse_years_apart,
+)
 from fractile.cli.suggest.roles import Roles
-from fractile.files.dates import AmbiguousCell, looks_like_date, parse_clocks, parse_dates
+from fractile.files.dates import looks_like_date
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.expressions import written_name
-from fractile.tables.times import on_the_local_clock, times
-from fractile.tables.totals.doubts import is_for_whole_line, usual_day_start
+from fractile.tables.totals.doubts import is_for_whole_line
 from fractile.tables.totals.keys import Distinct
 from fractile.tables.totals.mixtures import MOST_KINDS, SampledLines, about_baskets, find_mixture
-from fractile.tables.totals.rules import WEEKDAYS
 from fractile.tables.totals.subtotals import total_rows
 
 UNDECIDED = "COLUMN"
@@ -27,23 +30,9 @@ UNDECIDED = "COLUMN"
 _DAYS_A_LINE = 7
 # A day without a sale means that a shop was closed only if it has this many lines on a usual day.
 _BUSY_LINES = 5
-# Groups that have rows for under this share of their periods, and never a zero, lack the periods without a sale.
-_FULL_SHARE = 0.9
 # A file is wide if it has this many columns for periods, or for products.
 _WIDE_COLUMNS = 3
 _WANTED = {"demand": "the column of units sold", "price": "the price of one unit", "by": "the product's column"}
-
-
-@dataclass
-class Guess:
-    flags: dict[str, list[str]] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
-    kind: str = "a row for each period"
-    """What the file seems to hold."""
-
-    def name(self, option: str, *columns: pl.Series | None) -> None:
-        if names := [" ".join(column.name.split()) for column in columns if column is not None]:
-            self.flags[option] = names
 
 
 def guess_flags(frame: pl.DataFrame) -> Guess:
@@ -52,46 +41,56 @@ def guess_flags(frame: pl.DataFrame) -> Guess:
     frame, guess = _without_totals(frame), Guess()
     columns = Columns([one for one in frame if one.count()])
     time, clock = columns.take_time(), columns.take_clock()
-    moments = None if time is None else _times(time, clock, guess)
+    moments = None if time is None else read_times(time, clock, guess)
     is_dated_file = moments is not None and moments.dtype.is_temporal()
+    if time is None:
+        guess.remarks.append("No column holds dates, so the plan cannot follow recent sales or the calendar.")
+    elif not is_dated_file:
+        refuse_years_apart(time, columns.free)
+    if others := [one.name for one in columns.free if is_dated(one) and one.n_unique() > MOST_KINDS]:
+        guess.remarks.append(f"There are dates in {quoted(others)} too: make sure that --time names the day of sale.")
     if moments is not None and is_dated_file:
         columns.free = [one for one in columns.free if not follows_calendar(one, moments)]
     cost, sold_out = (columns.take(role, numeric=True) for role in ("cost", "sold_out"))
     roles, driver, shop, variant = _named_roles(columns)
+    roles.cost = cost
+    are_receipts = moments is not None and is_dated_file and are_of_receipts(moments, frame.columns)
+    named_keys = [key for key in (shop, roles.product) if key is not None]
+    is_complete = moments is not None and not are_receipts and tell_rows_apart([moments, *named_keys])
     roles.find_figures_that_multiply()
+    roles.find_quantity_named_like_money()
     roles.find_quantity_behind_amount()
-    roles.find_product_by_price()
+    if not is_complete:
+        roles.find_steadiest_money()
+        roles.find_product_by_price()
 
     shops, products = (
         [key for key in keys if key is not None and key.n_unique() > 1] for keys in ([shop], [roles.product])
     )
     if variant is not None and is_text(variant) and count_distinct([*products, variant]) > count_distinct(products):
         products.append(variant)
-    are_receipts = moments is not None and is_dated_file and _are_receipts(moments, frame.columns)
     if moments is not None and not are_receipts and not tell_rows_apart([moments, *shops, *products]):
         products += roles.keys_that_repeat(moments, shops + products)
     for column in products or [one for one in columns.free if is_text(one)]:
-        if remark := about_baskets(column):
-            raise ValueError(remark)
+        guess.remarks += about_baskets(column)
     keys = shops + products
     are_lines = moments is not None and is_dated_file and (are_receipts or not tell_rows_apart([moments, *keys]))
     roles.settle_figures(are_lines=are_lines)
-    if not products:
+    if not (products or is_complete):
         roles.find_product_by_price()
-        if are_lines or moments is None or not tell_rows_apart([moments, *keys]):
-            roles.settle_product()
+        roles.settle_product()
         products = [] if roles.product is None or roles.product.n_unique() == 1 else [roles.product]
         keys = shops + products
 
     groups = Distinct.of(products).codes if products else pl.zeros(len(frame), eager=True)
     if moments is not None and is_dated_file:
+        if are_lines or lacks_zeros(moments, keys, roles.demand):
+            name_period(moments, guess)
         if are_lines:
             guess.kind, keys = "receipt lines", _keys_of_lines(shops, products, moments.dt.date().n_unique(), guess)
-        if are_lines or _lacks_zeros(moments, keys, roles.demand):
-            _name_period(moments, guess)
-    guess.name("time", time, clock if are_lines or _has_several_a_day(moments, keys) else None)
+    guess.name("time", time, clock if are_lines or has_several_a_day(moments, keys) else None)
     guess.name("by", *keys)
-    _name_figures(roles, cost, groups, guess)
+    _name_figures(roles, groups, guess)
     guess.name("drivers", driver)
     guess.name("sold_out", sold_out)
     guess.remarks += roles.remarks
@@ -133,73 +132,6 @@ def _without_totals(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.filter(~total_rows(frame, pl.ones(len(frame), eager=True), times).is_total)
 
 
-def _times(column: pl.Series, clock: pl.Series | None, guess: Guess) -> pl.Series | None:
-    """With their times of day. None if they cannot be read, which running the command will explain."""
-    moments = None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            moments = on_the_local_clock(unnamed(times(column)))
-    except AmbiguousCell:
-        guess.flags["date_order"] = [order := _likelier_order(unnamed(column))]
-        guess.remarks.append(
-            "The dates could be read two ways: write dmy if the day comes first, mdy if the month does, or ymd if the "
-            "year does."
-        )
-        moments = parse_dates(unnamed(column), order, column.name)
-    except ValueError as error:
-        guess.remarks.append(str(error))
-    if moments is None or clock is None or moments.dtype != pl.Date:
-        return moments
-    clocks = parse_clocks(unnamed(clock)) if is_text(clock) else unnamed(clock).cast(pl.Duration("us"))
-    return moments.cast(pl.Datetime("us")) + clocks.fill_null(strategy="zero")
-
-
-def _likelier_order(column: pl.Series) -> str:
-    """The one that gives the most even dates. The wrong one puts a year's months on the first days of January."""
-    unevenness = {}
-    for order in ("dmy", "mdy", "ymd"):
-        with suppress(ValueError):
-            if (dates := parse_dates(column, order, "")) is not None:
-                gaps = dates.cast(pl.Date).unique().sort().diff().drop_nulls().dt.total_days()
-                unevenness[order] = round(max(gaps, default=1) / min(gaps, default=1))
-    return min(unevenness, key=unevenness.__getitem__, default="dmy")
-
-
-def _are_receipts(moments: pl.Series, names: list[str]) -> bool:
-    has_odd_minutes = moments.dtype == pl.Datetime and 2 * (moments.dt.minute() % 15 != 0).sum() > len(moments)
-    return has_odd_minutes or any(map(names_a_receipt, names))
-
-
-def _has_several_a_day(moments: pl.Series | None, keys: list[pl.Series]) -> bool:
-    return moments is not None and moments.dtype == pl.Datetime and not tell_rows_apart([moments.dt.date(), *keys])
-
-
-def _lacks_zeros(moments: pl.Series, keys: list[pl.Series], demand: pl.Series | None) -> bool:
-    """Whether a ready history of days, weeks or months leaves out the periods in which a group sold nothing."""
-    if not keys or demand is None or (as_numbers(demand) == 0).any() or _has_several_a_day(moments, keys):
-        return False
-    rows = pl.DataFrame({"group": Distinct.of(keys).codes, "place": moments.rank("dense")})
-    spans = rows.group_by("group").agg(span=pl.max("place") - pl.min("place") + 1)["span"]
-    # Among large sales a missing row is no zero.
-    is_slow = (as_numbers(demand) <= 2).sum() > (1 - _FULL_SHARE) * len(demand)
-    return bool(is_slow and len(rows) < _FULL_SHARE * int(spans.sum()))
-
-
-def _name_period(moments: pl.Series, guess: Guess) -> None:
-    """The shortest that the dates can show."""
-    days = moments.dt.date().drop_nulls().unique()
-    guess.flags["per"] = ["day"]
-    if len(days) > 2 and days.dt.truncate("1mo").n_unique() == len(days):
-        guess.flags["per"] = ["month"]
-    elif len(days) > 2 and days.dt.weekday().n_unique() == 1:
-        guess.flags["per"] = ["week"]
-        if weekday := days.dt.weekday()[0] - 1:
-            guess.flags["week_start"] = [WEEKDAYS[weekday]]
-    elif start := usual_day_start(moments.dt.epoch("us").to_frame("moment").lazy()):
-        guess.flags["day_start"] = [start]
-        guess.remarks.append(f"Trading runs past midnight, so a day is taken to start at {start}.")
-
-
 def _keys_of_lines(shops: list[pl.Series], products: list[pl.Series], days: int, guess: Guess) -> list[pl.Series]:
     if not (shops and products):
         return shops + products
@@ -212,7 +144,9 @@ def _keys_of_lines(shops: list[pl.Series], products: list[pl.Series], days: int,
     return shops + products
 
 
-def _name_figures(roles: Roles, cost: pl.Series | None, groups: pl.Series, guess: Guess) -> None:
+def _name_figures(roles: Roles, groups: pl.Series, guess: Guess) -> None:
+    cost = roles.cost
+
     def is_line_total(money: pl.Series | None) -> bool:
         return money is not None and roles.demand is not None and is_for_whole_line(money, roles.demand, groups)
 
@@ -220,6 +154,10 @@ def _name_figures(roles: Roles, cost: pl.Series | None, groups: pl.Series, guess
         roles.price, roles.revenue = None, roles.price
     money = roles.revenue if roles.price is None else roles.price
     guess.name("demand", roles.demand)
+    if roles.demand_expression:
+        guess.flags["demand"] = [roles.demand_expression]
+    if roles.price is not None and (other := roles.columns.take("price", numeric=True)) is not None:
+        guess.remarks.append(f'"{other.name}" is a price too: make sure that --price names the one that was paid.')
     guess.name("revenue" if roles.price is None else "price", money)
     if money is not None and mentions_tax(money.name):
         guess.remarks.append(f'The cost must agree with "{money.name}" on whether it includes tax.')

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 import polars as pl
 
 from fractile._checks import quoted
-from fractile.cli.suggest.columns import Columns, holds_numbers, may_have_a_role
+from fractile.cli.suggest.columns import Columns, has_word, holds_numbers, may_have_a_role
 from fractile.cli.suggest.evidence import (
     as_numbers,
     count_distinct,
@@ -15,6 +15,9 @@ from fractile.cli.suggest.evidence import (
     is_whole,
     steadiness,
 )
+from fractile.files.dates import glance
+from fractile.tables.columns import is_text, unnamed
+from fractile.tables.expressions import written_name
 
 # A label names the product if it leaves prices this steady. One is clearly steadier than another by the margin.
 _STEADY, _MARGIN = 0.6, 0.15
@@ -22,6 +25,9 @@ _STEADY, _MARGIN = 0.6, 0.15
 _SAMPLE_ROWS, _MOST_COLUMNS = 20_000, 8
 # Groups have a row for each time if they fill this share of them. Some start late, or are out of season.
 _FILLED_SHARE = 0.5
+# A ratio this far from a whole number is not one, and whole prices are multiples of the second.
+_NOT_WHOLE, _ROUND_PRICE = 0.01, 5
+_FEW_UNITS = 3
 
 
 @dataclass
@@ -33,6 +39,8 @@ class Roles:
     price: pl.Series | None = None
     revenue: pl.Series | None = None
     product: pl.Series | None = None
+    cost: pl.Series | None = None
+    demand_expression: str | None = None
     undecided: dict[str, list[str]] = field(default_factory=dict)
     """By option, the columns among which the values do not decide."""
     remarks: list[str] = field(default_factory=list)
@@ -93,6 +101,8 @@ class Roles:
         if self.price is not None or self.undecided or (self.demand is not None and self.revenue is not None):
             return
         free, best = self.columns.measures[:_MOST_COLUMNS], (_STEADY + _MARGIN, -1)
+        # Where a cost grows with the quantity too, the larger amount comes later, and so wins a tie.
+        free.sort(key=lambda column: as_numbers(column).abs().sum())
         named = [one for one in (self.demand, self.revenue) if one is not None]
         pairs = [
             (quantity, amount)
@@ -105,13 +115,79 @@ class Roles:
             # The quantity over the amount is as steady, but then the amount would be the one that is whole.
             is_likely = (is_whole(quantity), -as_numbers(quantity).sum()) > (is_whole(amount), -money.sum())
             if (is_likely or named) and divided > self._steadiness(money, without=both) + _MARGIN:
-                best = max(best, (divided, k))
+                best = max(best, (round(divided, 1), k))
         if best[1] >= 0:
             self.demand, self.revenue = (self.columns.remove(one) for one in pairs[best[1]])
             quantity, amount = pairs[best[1]]
             self.remarks.append(
                 f'"{amount.name}" grows in step with "{quantity.name}", so they are taken for amount and quantity.'
             )
+
+    def find_quantity_named_like_money(self) -> None:
+        """A whole "Sales" or "Amount" is a quantity if it stands beside money of which it is no multiple."""
+        if self.demand is not None and not has_word(self.demand.name, "weight"):
+            return
+        for column in [*([] if self.revenue is None else [self.revenue]), *self.columns.measures]:
+            money = self.price if self.price is not None or column is self.revenue else self.revenue
+            if money is not None and has_word(column.name, "sales|amount") and is_whole(column):
+                ratios = as_numbers(column) / as_numbers(money)
+                off = ((ratios - ratios.round()).abs() > _NOT_WHOLE).sum() / max(ratios.count(), 1)
+                # A discount makes an amount no multiple of its price either, but leaves it larger than a few units.
+                is_quantity = off > 0.5 or (off > _NOT_WHOLE and (as_numbers(column).quantile(0.5) or 0) <= _FEW_UNITS)
+                if is_quantity and (
+                    self.demand is None or self._steadiness(as_numbers(self.demand), without=()) > _STEADY
+                ):
+                    self.demand = self.columns.remove(column)
+                    self.revenue = None if column is self.revenue else self.revenue
+                    self.remarks.append(f'"{column.name}" is whole, and is taken for the quantity and not for money.')
+                    return
+
+    def find_steadiest_money(self) -> None:
+        """Look for a column that is steady within a product, as it is or for one unit.
+
+        It overrules a named one that is not, such as the total of a whole order. Of several, the lower may be costs.
+        """
+        if self.undecided:
+            return
+        free = self.columns.measures[:_MOST_COLUMNS] + ([] if self.cost is None else [self.cost])
+        quantity = None if self.demand is None else as_numbers(self.demand).abs()
+        names = (*(one.name for one in free), "" if self.demand is None else self.demand.name)
+        if (prices := self.unit_prices) is not None and (
+            quantity is None
+            or self.product is None
+            or max(self._steadiness(one, without=names) for one in (prices, prices / quantity)) > _STEADY - _MARGIN
+        ):
+            return
+        steady = []
+        for column in free:
+            values = as_numbers(column).abs()
+            readings = [values] if quantity is None else [values, values / quantity]
+            scores = [
+                self._steadiness(one, without=names if self.product is not None else (column.name, names[-1]))
+                for one in readings
+            ]
+            # A whole number that is steady may be a code or a size, unless it is large enough for a price in yen.
+            may_be_money = not is_whole(column) or (values % _ROUND_PRICE == 0).all() or scores[-1] > scores[0]
+            if max(scores) > _STEADY + _MARGIN and may_be_money and (column is not self.cost or prices is not None):
+                is_total = scores[-1] > scores[0]
+                steady.append(
+                    (
+                        column is not self.cost,
+                        float(readings[is_total].fill_nan(None).quantile(0.5) or 0),
+                        is_total,
+                        column,
+                    )
+                )
+        if not steady:
+            return
+        *others, (_, _, is_total, column) = sorted(steady, key=lambda found: found[:2])
+        self.price, self.revenue = (None, column) if is_total else (column, None)
+        self.cost = None if self.columns.remove(column) is self.cost else self.cost
+        named = [one[-1].name for one in others if one[-1] is not self.cost]
+        self.remarks.append(
+            f'"{column.name}" is steady within a product{" for one unit" * is_total}, so it is taken for the money.'
+            + f" So is {quoted(named)}, which is lower." * bool(named)
+        )
 
     def find_product_by_price(self) -> None:
         """The label under which the price is steadiest. It overrules a header such as "Name" that fails this test."""
@@ -145,11 +221,29 @@ class Roles:
         if self.product is not None or not labels:
             return
         prices = self.unit_prices
-        if len(labels) == 1 and (prices is None or prices.n_unique() == 1 or steadiness(prices, labels[0]) > _MARGIN):
+        is_plain = len(labels) == 1 and labels[0].n_unique() > 2
+        if is_plain and (prices is None or prices.n_unique() == 1 or steadiness(prices, labels[0]) > _MARGIN):
             self.product = self.columns.remove(labels[0])
             self.remarks.append(f'"{labels[0].name}" is the only label that repeats, so it is taken for the product.')
         else:
             self.undecided["by"] = [one.name for one in labels]
+
+    def _computed_quantity(self) -> str | None:
+        """For a quantity such as "3 pcs", or one that only an amount and a price show."""
+        for column in self.columns.free:
+            has_units = is_text(column) and glance(unnamed(column)).str.contains(r"^-?\d+(\.\d+)? \p{L}").all()
+            if has_units and Columns([column]).take("demand") is not None:
+                self.columns.remove(column)
+                return f"cast(split_part({written_name(column.name)}, ' ', 1) as double)"
+        if self.price is None or self.revenue is None:
+            return None
+        ratios = as_numbers(self.revenue) / as_numbers(self.price)
+        if (
+            2 * (((ratios - ratios.round()).abs() < _NOT_WHOLE) & (ratios != 0)).sum() < ratios.count()
+            or (ratios == 1).all()
+        ):
+            return None
+        return f"round({written_name(self.revenue.name)} / {written_name(self.price.name)})"
 
     def settle_figures(self, *, are_lines: bool) -> None:
         """Give the roles that are still open to the numbers that are left, if there is only one way to."""
@@ -158,20 +252,31 @@ class Roles:
         free = self.columns.measures
         whole, fractions = [one for one in free if is_whole(one)], [one for one in free if not is_whole(one)]
         has_money = self.price is not None or self.revenue is not None
+        if self.demand is None and (expression := self._computed_quantity()):
+            self.demand_expression = expression
+            self.remarks.append(f"No column holds the quantity as a number, so it is taken to be {expression}.")
+            return
         # A line's amount has been tried against each quantity already.
         if self.demand is None and not (are_lines and self.revenue is not None):
-            able = whole if are_lines or (len(free) == 2 and len(whole) == 1 and not has_money) else free
+            is_pair = len(free) == 2 and len(whole) == 1
+            able = whole if (are_lines or is_pair) and not has_money else free
             if len(able) == 1 and self.revenue is None and (not are_lines or as_numbers(able[0]).mode().min() == 1):
                 self.demand = self.columns.remove(able[0])
                 self.remarks.append(f'"{able[0].name}" is the only column that looks like a quantity.')
             elif self.revenue is not None:
                 self.demand, self.revenue = self.revenue, None
                 self.remarks.append(f'"{self.demand.name}" is taken for the demand. If it is money, so are the orders.')
+                parts = sum((as_numbers(one).fill_null(0) for one in free), start=0 * as_numbers(self.demand))
+                if len(free) > 1 and ((parts - as_numbers(self.demand)).abs() < _NOT_WHOLE * len(free)).all():
+                    self.undecided["demand"] = [one.name for one in (*free, self.demand)]
+                    self.remarks.pop()
                 return
             elif able or not are_lines:
                 self.undecided["demand"] = [one.name for one in able]
                 return
-        if not has_money and (able := [one for one in fractions if one is not self.demand]):
+        # A price stays for a while, which a temperature does not.
+        able = [one for one in fractions if are_lines or 2 * (as_numbers(one).diff() == 0).sum() > len(one)]
+        if not has_money and (able := [one for one in able if one is not self.demand]):
             if len(able) > 1:
                 self.undecided["price"] = [one.name for one in able]
             else:

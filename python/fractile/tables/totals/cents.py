@@ -5,38 +5,54 @@ import polars as pl
 _CENT = 0.01
 # Whole amounts are taken to be rounded, as yen are, only where that moves a price by under a hundredth.
 _LEAST_WHOLE_PRICE = 50
-# Two prices whose ranges only touch are a cent apart. The ranges shrink by this share so as to keep them so.
+# The ranges of two single units that only touch are a cent apart, and so shrink by this share of a cent. The others
+# grow, since an amount that lay halfway between two cents has its price at the very end of its range.
 _SLACK = 1e-6
+_MOST_DIGITS = 6
 
 
-def without_rounding(group: pl.Series, quantity: pl.Series, price: pl.Series) -> pl.Series:
+def without_rounding(group: pl.Series, period: pl.Series, quantity: pl.Series, price: pl.Series) -> pl.Series:
     """Each line's price, given as its amount over its quantity, with those that rounding alone sets apart made one.
 
-    An amount allows any price within half a cent over the quantity. Where the ranges of a group's lines overlap and
-    have some price in common, they all get that price: one in whole cents if there is one, and else their mean.
+    An amount allows any price within half a cent over the quantity. A period allows the prices that all its lines do,
+    if there are any. The periods of a group that have some price in common all get it: the one with the fewest digits.
     """
-    lines = pl.LazyFrame({"group": group, "size": quantity.abs(), "price": price})
+    lines = pl.LazyFrame({"group": group, "period": period, "size": quantity.abs(), "price": price})
     cost, size = pl.col("price"), pl.col("size")
-    kinds = lines.filter(cost > 0, cost.is_finite()).group_by("group", "size", "price").len().collect()
-    is_in_cents, is_whole = (_is_multiple(cost * size, unit).all().over("group") for unit in (_CENT, 1))
-    unit = pl.when(is_whole & (cost.min().over("group") >= _LEAST_WHOLE_PRICE)).then(1.0).otherwise(_CENT)
-    kinds = kinds.with_columns(unit=unit).filter(is_in_cents, ~_is_multiple(cost, pl.col("unit")).all().over("group"))
-    if kinds.is_empty():
+    is_paid = (cost > 0) & cost.is_finite()
+    paid, is_whole = lines.filter(is_paid), _is_multiple(cost * size, 1).all() & (cost.min() >= _LEAST_WHOLE_PRICE)
+    units = paid.group_by("group").agg(
+        unit=pl.when(is_whole).then(1.0).otherwise(_CENT),
+        is_rounded=_is_multiple(cost * size, _CENT).all()
+        & ~pl.when(is_whole).then(_is_multiple(cost, 1).all()).otherwise(_is_multiple(cost, _CENT).all()),
+    )
+    if (rounded := units.filter("is_rounded").collect()).is_empty():
         return price
-    reach = (1 - _SLACK) * pl.col("unit") / 2 / size
-    ranges = kinds.with_columns(low=cost - reach, high=cost + reach).sort("group", "low")
-    starts_anew = (pl.col("low") > pl.col("high").cum_max().shift().over("group")).fill_null(True)
-    ranges = ranges.with_columns(run=starts_anew.cum_sum())
-    low, high, weight = pl.max("low"), pl.min("high"), size * pl.col("len")
-    # An amount that lies halfway between two cents is at the very end of its range.
-    slack = 2 * _SLACK * pl.first("unit") / size.min()
-    rounded = (((low + high) / 2 / pl.first("unit")).round() * pl.first("unit")).round(2)
-    mean = ((cost * weight).sum() / weight.sum()).clip(pl.min_horizontal(low, high), high)
-    shelf = pl.when(rounded.is_between(low - slack, high + slack)).then(rounded).otherwise(mean)
-    runs = ranges.group_by("run").agg(shelf=pl.when(low <= high + slack).then(shelf))
-    found = ranges.join(runs, on="run").select("group", "size", "price", "shelf").lazy()
-    joined = lines.join(found, on=["group", "size", "price"], how="left", maintain_order="left")
-    return joined.select(pl.coalesce("shelf", "price").alias(price.name)).collect().to_series()
+    reach = pl.col("unit") * (0.5 / size + pl.when(size != 1).then(2 * _SLACK).otherwise(-_SLACK))
+    ranges = paid.join(rounded.lazy(), on="group").group_by("group", "period")
+    periods = ranges.agg(low=(cost - reach).max(), high=(cost + reach).min()).filter(pl.col("low") <= pl.col("high"))
+    found = periods.collect()
+    found = found.join(_shelf_prices(found.drop("period")), on=["group", "low", "high"]).select(
+        "group", "period", "shelf"
+    )
+    joined = lines.join(found.lazy(), on=["group", "period"], how="left", maintain_order="left")
+    shelf = pl.when(is_paid).then("shelf")
+    return joined.select(pl.coalesce(shelf, cost).alias(price.name)).collect().to_series()
+
+
+def _shelf_prices(ranges: pl.DataFrame) -> pl.DataFrame:
+    """A `shelf` price for each distinct range. From the lowest up, ranges share one as long as they all overlap."""
+    ranges, runs = ranges.unique().sort("group", "low", "high"), [0]
+    last_group, ceiling = None, 0.0
+    for group, low, high in ranges.select("group", "low", "high").iter_rows():
+        goes_on = group == last_group and low <= ceiling
+        runs.append(runs[-1] + (not goes_on))
+        last_group, ceiling = group, min(ceiling, high) if goes_on else high
+    least, most = pl.max("low").over("run"), pl.min("high").over("run")
+    middle = (least + most) / 2
+    rounded = [middle.round(digits) for digits in range(_MOST_DIGITS + 1)]
+    shelf = pl.coalesce(*(pl.when(price.is_between(least, most)).then(price) for price in rounded), middle)
+    return ranges.with_columns(run=pl.Series(runs[1:], dtype=pl.Int64)).select("group", "low", "high", shelf=shelf)
 
 
 def _is_multiple(values: pl.Expr, unit: float | pl.Expr) -> pl.Expr:

@@ -54,14 +54,16 @@ def about_line_totals(lines: Lines, group: pl.Series, costs: Sequence[str], rule
     ]
 
 
-def weighed_groups(sales: pl.LazyFrame) -> pl.Series:
-    """Those whose price differs from line to line, in order. `sales` have a `group` and a `price`."""
+def weighed_groups(sales: pl.LazyFrame, sums: pl.DataFrame) -> pl.Series:
+    """Those whose price differs from line to line, in order. `sales` and their `sums` have a `group` and a `price`."""
+    # Where the weight is the quantity, only rounding sets the lines apart, and the periods have a shelf price.
+    varying = sums.group_by("group").agg(varies=2 * pl.n_unique("price") > pl.len()).filter("varies")["group"]
     prices = (
         sales.head(_MOST_LINES).filter(pl.col("price") > 0).group_by("group", pl.col("price").round_sig_figs(6)).len()
     )
     groups = prices.group_by("group").agg(kinds=pl.len(), commonest=pl.max("len") / pl.sum("len"))
     weighed = groups.filter(pl.col("kinds") >= _MANY_PRICES, pl.col("commonest") < _COMMONEST_SHARE)
-    return weighed.collect()["group"].sort()
+    return weighed.filter(pl.col("group").is_in(varying.implode())).collect()["group"].sort()
 
 
 def about_weighed_goods(weighed: pl.Series, keys: pl.DataFrame) -> list[str]:
@@ -108,12 +110,10 @@ def about_bulk_discounts(sums: pl.DataFrame) -> list[str]:
 
 
 def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
-    """What the columns that the user has not named say is mixed in the lines. Whole baskets are refused."""
+    """What the columns that the user has not named say is mixed in the lines. Plain baskets are refused."""
     is_kept = lines.is_kept.head(SAMPLE_LINES)
     frame, group = lines.frame.head(SAMPLE_LINES).filter(is_kept), group.head(SAMPLE_LINES).filter(is_kept)
-    for name in rules.by:
-        if remark := about_baskets(frame[name]):
-            raise ValueError(remark)
+    baskets = [remark for name in rules.by for remark in about_baskets(frame[name])]
     line, named = figures(frame, rules), set(map(plain_name, rules.mentioned_columns))
     option, money = ("revenue", rules.revenue) if rules.revenue else ("price", rules.price)
     sampled = SampledLines(
@@ -126,7 +126,7 @@ def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str
     # The reader has told of the currency signs that it found in a column of amounts.
     named |= {plain_name(f"{name} currency") for name in frame.columns if name == money}
     found = [find_mixture(column, sampled) for column in frame if plain_name(column.name) not in named]
-    return [
+    return baskets + [
         f'{one.remark} They count as sales; to leave them out, add --where "{one.condition}".'
         if one.condition
         else one.remark
@@ -145,6 +145,11 @@ def usual_day_start(moments: pl.LazyFrame) -> str | None:
     around_midnight = min(lines[0], lines[-1])
     closed = np.flatnonzero(lines <= _CLOSED_SHARE * around_midnight)
     if around_midnight < max(_LEAST_LINES, _NIGHT_SHARE * lines.sum()) or not len(closed):
+        return None
+    # Where the date is the trading day already, a file in order of time steps back by most of a day each night.
+    step, day = pl.col("moment").diff(), pl.col("moment") // DAY
+    steps_back = ((step < -DAY / 2) & (day.diff() == 0)).sum()
+    if moments.select((2 * steps_back > day.n_unique()) & (2 * steps_back > (step < 0).sum())).collect().item():
         return None
     return f"{closed[np.abs(closed - _USUAL_DAY_START).argmin()]:02}:00"
 

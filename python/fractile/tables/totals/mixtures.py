@@ -16,11 +16,13 @@ SAMPLE_LINES = 100_000
 """So many of a file's first lines are enough to see what it mixes."""
 MOST_KINDS = 12
 """A column that tells kinds of line apart has no more labels than this."""
+_MOST_CURRENCIES = 60
 
 _NO_SALE = re.compile(
-    r"(un)?void\w*|cancel\w*|draft|quot(e|ation)( sent)?|estimate|pro ?forma|deleted|failed|declined|rejected|"
-    r"storn\w*|entwurf|angebot|annul\w*|brouillon|devis|anul\w*|borrador|presupuesto|bozza|preventivo|rascunho|"
-    r"geannuleerd|offerte|iptal\w*|отмен\w*|черновик|(已)?取消|作废|キャンセル"
+    r"(un)?void\w*|cancell?(ed|ation)?( .*)?|cancela[dc]\w*|"
+    r"draft|quot(e|ation)( sent)?|estimate|pro ?forma|deleted|failed|declined|rejected|"
+    r"storn\w*|entwurf|annul\w*|brouillon|devis|anul\w*|borrador|presupuesto|bozza|preventivo|rascunho|"
+    r"geannuleerd|iptal\w*|отмен\w*|черновик|(已)?取消|作废|キャンセル"
 )
 _REFUND = re.compile(
     r"return(s|ed)?|refund(s|ed)?|credit (note|memo)|retour\w*|rückgabe|gutschrift|devoluci?[oó]n|reso|zwrot|iade|"
@@ -38,10 +40,12 @@ _UNITS = re.compile(
 _UNIT_HEADER = re.compile(r"uom|unit|unit of measure(ment)?|(mengen)?einheit|unité|unidad")
 # A size costs up to about twice the next smaller. A box or another currency is further off than this factor.
 _UNIT_FACTOR = 2.5
-_BETWEEN_ITEMS = re.compile(r"\s*(?:[,;|+\n]|\s/\s)\s*")
-_COUNT = re.compile(r"^\d+ ?[x\u00d7*] ?|\s*[x\u00d7*] ?\d+$|\s*\(\d+\)$", re.IGNORECASE)
+_BETWEEN_ITEMS = re.compile(r"\s*(?:[,;|+\n\uff0c\u3001]|\s/\s)\s*")
+_COUNT = re.compile(r"^\d+( ?[x\u00d7*] ?| )|(\s+x|\s*[\u00d7*]) ?\d+$|\s*\(\d+\)$", re.IGNORECASE)
 # A menu may have a few set meals, such as "Coffee + Cake". Baskets are on this share of lines, and outnumber items.
 _BASKET_SHARE = 0.1
+# There is no doubt if they outnumber them so many times, or twice and with the same items in several orders or numbers.
+_PLAIN_BASKETS = 4
 
 
 @dataclass(frozen=True)
@@ -69,18 +73,25 @@ def find_mixture(column: pl.Series, lines: SampledLines, *, by_price: bool = Fal
     name, values = column.name, unnamed(column)
     if not is_text(values):
         return _marked_lines(name, values, lines)
-    if not 1 <= values.drop_nulls().n_unique() <= MOST_KINDS:
+    if not 1 <= values.drop_nulls().n_unique() <= _MOST_CURRENCIES:
         return None
     labels = values.cast(pl.String)
-    if found := _other_kinds_of_line(name, labels, lines):
-        return found
     counts = labels.drop_nulls().value_counts().sort("count", "", descending=[True, False])
-    kinds = counts.to_series().to_list()
-    pairs = pl.DataFrame({"group": lines.groups, "label": labels}).drop_nulls().unique()
+    commonest = {plain_name(kind): kind for kind in counts.to_series().reverse()}
+    labels = labels.replace({kind: commonest[plain_name(kind)] for kind in counts.to_series()})
+    kinds = [kind for kind in counts.to_series() if kind in commonest.values()]
+    # A label that follows the product, as the category Draft does in a pub, mixes nothing.
+    pairs = pl.DataFrame({"group": lines.groups, "label": labels}).unique()
     if not pairs["group"].is_duplicated().any():
+        return None
+    if len(kinds) <= MOST_KINDS and (found := _other_kinds_of_line(name, labels, lines)):
+        return found
+    if not pairs.drop_nulls()["group"].is_duplicated().any():
         return None
     if _are_currencies(kinds):
         return _currencies(name, kinds, lines)
+    if len(kinds) > MOST_KINDS:
+        return None
     factors = _price_factors(labels, kinds, lines)
     are_units = _UNIT_HEADER.fullmatch(plain_name(name)) or all(_UNITS.fullmatch(plain_name(kind)) for kind in kinds)
     differ = any(abs(np.log(factor)) >= np.log(_UNIT_FACTOR) for factor in factors.values())
@@ -114,6 +125,8 @@ def _other_kinds_of_line(name: str, labels: pl.Series, lines: SampledLines) -> M
         return None
     test = f"!= {text_in_sql(kinds[0])}" if len(kinds) == 1 else f"not in ({', '.join(map(text_in_sql, kinds))})"
     remark = f'"{name}" marks some lines as {quoted(kinds)}. They seem to be no sales, and have no minus sign.'
+    if labels.null_count() and labels.drop_nulls().n_unique() > len(kinds):
+        remark += " If only the first line of an order has that column, fill it down, or its other lines will count."
     return Mixture(name, remark, f"{written_name(name)} {test}")
 
 
@@ -124,7 +137,7 @@ def _are_currencies(kinds: list[str]) -> bool:
         return False
     from babel.numbers import is_currency
 
-    return all(is_currency(kind.upper()) for kind in kinds)
+    return all(is_currency(kind.upper()) or kind.upper() == "RMB" for kind in kinds)
 
 
 def _choice(name: str, factors: dict[str, str]) -> str:
@@ -159,7 +172,11 @@ def _units(name: str, kinds: list[str], factors: dict[str, float], lines: Sample
     advice = f'--demand "{written_name(lines.demand)} * {sizes}"' if lines.demand else f'--demand "{sizes}"'
     if lines.money and lines.money[0] == "price":
         advice += f' --price "{written_name(lines.money[1])} / {sizes}"'
-    ratio = f" The price differs {max(factors.values()) / factors[smallest]:.3g}-fold." if len(factors) > 1 else ""
+    ratio = (
+        f" The price differs {max(factors.values()) / factors[smallest]:.3g}-fold."
+        if len(set(factors.values())) > 1
+        else ""
+    )
     return Mixture(
         name,
         f'"{name}" seems to tell units of measure apart ({quoted(kinds)}), whose quantities would be added up.{ratio} '
@@ -167,31 +184,33 @@ def _units(name: str, kinds: list[str], factors: dict[str, float], lines: Sample
     )
 
 
-def about_baskets(column: pl.Series) -> str | None:
-    """A sentence, if many cells list several products, as "1 x Bun, 2 x Rye" does and "Shirt, red" does not."""
+def about_baskets(column: pl.Series) -> list[str]:
+    """A sentence, if many cells may list several products, as "1 x Bun, 2 x Rye" does and "Shirt, red" does not.
+
+    Raises if they plainly do: there are then far more combinations than a menu or a range of colours has.
+    """
     if not is_text(column):
-        return None
+        return []
     counts = unnamed(column).head(SAMPLE_LINES).drop_nulls().cast(pl.String).value_counts().sort("")
-    parts = {label: _BETWEEN_ITEMS.split(label.strip()) for label in counts.to_series()}
+    parts = {
+        label: [part.strip("'\" ") for part in _BETWEEN_ITEMS.split(label.strip("[] "))] for label in counts.to_series()
+    }
     items = {label: [plain_name(_COUNT.sub("", part)) for part in own] for label, own in parts.items()}
-    alone = {own[0] for own in items.values() if len(own) == 1}
-    # An item may come first or later, which a product's colour or size does not.
-    known = alone | {own[0] for own in items.values()}.intersection(item for own in items.values() for item in own[1:])
-    baskets = Counter({label: count for label, count in counts.iter_rows() if len(items[label]) > 1})
-    for label in list(baskets):
-        if (
-            sum(
-                bool(_COUNT.search(part)) or item in known
-                for part, item in zip(parts[label], items[label], strict=True)
-            )
-            < 2
-        ):
-            del baskets[label]
+    # An item may come alone, or first as well as later, which a product's colour or size does not.
+    firsts, laters = {own[0] for own in items.values()}, {item for own in items.values() for item in own[1:]}
+    known = {own[0] for own in items.values() if len(own) == 1} | (firsts & laters)
+
+    def is_basket(label: str) -> bool:
+        has_counts = all(map(_COUNT.search, parts[label]))
+        return len(items[label]) > 1 and (has_counts or sum(item in known for item in items[label]) > 1)
+
+    baskets = Counter({label: count for label, count in counts.iter_rows() if is_basket(label)})
     kinds = {item for label in baskets for item in items[label]}
     if not baskets or baskets.total() < _BASKET_SHARE * int(counts["count"].sum()) or len(baskets) < len(kinds):
-        return None
-    example = baskets.most_common(1)[0][0]
-    return (
-        f'The cells of "{column.name}" list a whole basket of several products, such as "{example}". '
-        "A plan needs a line for each product: ask the till for an export by item."
-    )
+        return []
+    found = f'cells of "{column.name}", such as "{baskets.most_common(1)[0][0]}",'
+    advice = "plan needs a line for each product: ask the till for an export by item."
+    has_any_order = len({frozenset(items[label]) for label in baskets}) < len(baskets)
+    if len(baskets) >= _PLAIN_BASKETS * len(kinds) or (has_any_order and len(baskets) >= 2 * len(kinds)):
+        raise ValueError(f"Many {found} list a whole basket of several products. A {advice}")
+    return [f"Some {found} may list a whole basket of several products. If so, a {advice}"]

@@ -13,6 +13,7 @@ HOUR = 3_600_000_000
 """In microseconds, as all moments here are."""
 HOURS_IN_DAY, DAYS_IN_WEEK = 24, 7
 DAY = HOURS_IN_DAY * HOUR
+_NAME_THE_CLOCK = "Name the column of times of day after the date in time= (--time)."
 _WEEKDAY_OF_1970 = WEEKDAYS.index("thursday")
 
 
@@ -84,10 +85,10 @@ def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
     if not times.dtype.is_temporal():
         raise ValueError(f'Totals for each {rules.per} need dates, but "{name}" holds numbers.')
     if rules.day_start and not _has_clock(times):
-        raise ValueError(f'day_start needs times of day, but "{name}" has none. time takes a second column.')
+        raise ValueError(f'day_start needs times of day, but "{name}" has none. {_NAME_THE_CLOCK}')
     moments = _microseconds(on_trading_days(times, rules))
     if rules.per == "hour" and not _has_clock(times):
-        raise ValueError(f'Totals for each hour need times of day, but "{name}" has none. time takes a second column.')
+        raise ValueError(f'Totals for each hour need times of day, but "{name}" has none. {_NAME_THE_CLOCK}')
     return moments
 
 

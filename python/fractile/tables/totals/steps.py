@@ -84,7 +84,7 @@ def make_history(
     summed = sums(usable, summaries, before, periods, account, rules=rules)
     account.remarks += doubts.about_line_totals(lines, groups.codes, costs, rules)
     account.remarks += doubts.about_nights(sales, rules)
-    weighed = doubts.weighed_groups(usable)
+    weighed = doubts.weighed_groups(usable, summed)
     account.remarks += doubts.about_weighed_goods(weighed, groups.keys)
     account.remarks += doubts.about_merged_keys(lines, groups.codes, rules) + doubts.about_bulk_discounts(summed)
     rows = with_zeros(summed.drop("line_price"), opened, shops.index, before, periods, account)
@@ -106,7 +106,11 @@ def _as_they_are(lines: Lines, rules: Totalling) -> pl.DataFrame:
     frame = lines.frame.with_columns(*(one.cast(pl.String) for one in lines.frame if one.dtype == pl.Categorical))
     if not isinstance(rules.price, str):
         line, group = figures(frame, rules), number_lines(frame, rules.by, None, Account()).codes
-        prices = without_rounding(group, line.units, line.price) if rules.revenue else line.price
+        prices = (
+            without_rounding(group, pl.int_range(len(frame), eager=True), line.units, line.price)
+            if rules.revenue
+            else line.price
+        )
         rows = pl.DataFrame({"price": prices.set(~prices.is_finite().fill_null(False), None), "group": group})
         order = unnamed(frame[rules.time[0]]).arg_sort() if rules.time else pl.int_range(len(frame), eager=True)
         frame = frame.with_columns(filled(rows[order], "price", None).gather(order.arg_sort()))

@@ -40,7 +40,9 @@ def sums(
     parts, counts = [], Counter[str]()
     for batch in _batches(lines):
         batch = batch.with_columns(period=periods.numbers(batch["moment"].to_numpy()))
-        shelf = without_rounding(batch["group"], batch["units"], batch["price"]) if rules.revenue else batch["price"]
+        shelf = (
+            without_rounding(*batch.select("group", "period", "units", "price")) if rules.revenue else batch["price"]
+        )
         batch = batch.with_columns(paid=batch["price"], price=shelf)
         batch = _without_corrections(_netted(_with_judged_prices(batch, earlier, counts), counts), counts)
         is_sound, money = pl.col("is_sound"), pl.col("units") * pl.col("price")
