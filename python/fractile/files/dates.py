@@ -110,8 +110,12 @@ def parse_dates(column: pl.Series, date_order: str | None, name: str) -> pl.Seri
 
 def _days_and_clocks(column: pl.Series) -> list[pl.Series]:
     """Millions of distinct times have only some thousands of each part."""
-    text, at = pl.col("text"), pl.col("at")
-    cells = pl.LazyFrame({"text": column}).cast(pl.String).with_columns(at=text.str.find(_BEFORE_CLOCK + r"\d\d?:\d\d"))
+    text, at, cells = pl.col("text"), pl.col("at"), pl.LazyFrame({"text": column}).cast(pl.String)
+    place = text.str.find(_BEFORE_CLOCK + r"\d\d?:\d\d")
+    if not cells.select((text.str.len_bytes() == text.str.len_chars()).all()).collect(engine="streaming").item():
+        # Some versions of polars find a place in bytes, and slice in characters. This is slower, but counts those.
+        place = text.str.extract(rf"^(.*?){_BEFORE_CLOCK}\d\d?:\d\d").str.len_chars()
+    cells = cells.with_columns(at=place)
     parts = cells.select(day=text.str.slice(0, at), clock=text.str.slice(at).str.strip_chars_start("tT日, "))
     return parts.cast(pl.Categorical).collect(engine="streaming").get_columns()
 
