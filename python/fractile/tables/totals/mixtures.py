@@ -192,6 +192,8 @@ def about_baskets(column: pl.Series) -> list[str]:
     if not is_text(column):
         return []
     counts = unnamed(column).head(SAMPLE_LINES).drop_nulls().cast(pl.String).value_counts().sort("")
+    if not counts.to_series().str.contains(_BETWEEN_ITEMS.pattern).any():
+        return []
     parts = {
         label: [part.strip("'\" ") for part in _BETWEEN_ITEMS.split(label.strip("[] "))] for label in counts.to_series()
     }
