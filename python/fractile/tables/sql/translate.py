@@ -12,7 +12,7 @@ from fractile.tables.sql.tokens import Token, Tokens, Unclear, closing, has_name
 
 _MIRRORED = {"=": "=", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _TESTS = ("between", "in", "like", "ilike")
-_ARITHMETIC = ("+", "-", "*", "/", "%", "^")
+_ARITHMETIC = ("-", "*", "/", "%", "^")
 _TRUTHS = {"true": "1", "false": "0"}
 # polars reads and runs a chain of so many terms or branches quickly. Longer ones are split into halves.
 _LONGEST_CHAIN = 32
@@ -112,11 +112,13 @@ class _Translator:
     def _as_written(self, tokens: Tokens) -> str:
         """But for powers, which SQL lacks, and for keys of text that take part in arithmetic."""
         words = [self._token(token) for token in tokens]
+        # Without a number in it, a sum may be joining text.
+        arithmetic = (*_ARITHMETIC, "+") if any(token.kind == "number" for token in tokens) else _ARITHMETIC
         for k, token in enumerate(tokens):
             is_share = token.is_one_of(["%"]) and k and tokens[k - 1].kind == "number"
             if is_share and (k + 1 == len(tokens) or tokens[k + 1].kind == "symbol"):
                 raise Unclear("has a percent sign, which means a remainder. For a share write 0.4 * price, not 40%.")
-            if token.kind == "name" and any(one.is_one_of(_ARITHMETIC[1:]) for one in tokens[max(k - 1, 0) : k + 2]):
+            if token.kind == "name" and any(one.is_one_of(arithmetic) for one in tokens[max(k - 1, 0) : k + 2]):
                 words[k] = self.operands.as_number(words[k])
         for k in reversed(range(1, len(tokens) - 1)):
             if tokens[k].is_one_of(["^"]):
