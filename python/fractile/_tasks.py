@@ -14,6 +14,7 @@ from fractile import _core
 
 T = TypeVar("T")
 _IMPORTING_PROCESS = os.getpid()
+# How long a wait for a task may keep Ctrl-C from being seen.
 _WAIT_SECONDS = 0.25
 
 progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)

@@ -77,6 +77,7 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     if options.week_start and options.per != "week":
         raise ValueError("--week-start needs --per week.")
     time, by = options.time or [], list(dict.fromkeys(options.by or []))
+    frame = None
     if not (options.lists or given(options, TOTALLING_OPTIONS) or len(time) > 1 or _is_number(options.price)):
         frame = read(options.file, options, spec)
         known = set(map(plain_name, frame.columns))
@@ -94,7 +95,7 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     rules = replace(
         rules, lists=_side_lists(options, [*rules.mentioned_columns, *columns_named(options, spec)], labels)
     )
-    return _totalled(options, rules, spec, None)
+    return _totalled(options, rules, spec, None, frame)
 
 
 def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
@@ -104,16 +105,24 @@ def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
     return _totalled(options, rules, model.spec, None if options.intervals else model.digest.latest_rows)
 
 
-def _totalled(options: Namespace, rules: Totalling, spec: Spec | None, earlier: pl.DataFrame | None) -> Sales:
+def _totalled(
+    options: Namespace,
+    rules: Totalling,
+    spec: Spec | None,
+    earlier: pl.DataFrame | None,
+    lines: pl.DataFrame | None = None,
+) -> Sales:
+    """`lines` are the file's, if it has been read already."""
     # A model that is saved must keep the columns that a later plan may name as costs.
     keeps_all, named = options.command == "fit", columns_named(options, spec)
     keys = [*rules.by, *(spec.pool or [] if spec else [])]
-    lines = read_file(
-        options.file,
-        [*named, *rules.mentioned_columns],
-        extent="whole" if rules.per is None else "all but identifiers" if keeps_all else "used",
-        **reading_options(options, keys),
-    )
+    if lines is None:
+        lines = read_file(
+            options.file,
+            [*named, *rules.mentioned_columns],
+            extent="whole" if rules.per is None else "all but identifiers" if keeps_all else "used",
+            **reading_options(options, keys),
+        )
     columns = [*lines.columns, *(name for side in rules.lists for name in side.frame.columns)]
     if (
         isinstance(rules.price, str)

@@ -68,16 +68,17 @@ class FittedModel:
 
     def clean(self, table: Any, what: str, values: Sequence[str] = ()) -> CleanTable:
         """`clean_table`, with the time column read as the history's was."""
-        known_times = self.digest.latest_rows[self.spec.time].dtype if self.spec.time else None
-        if (timeline := self.digest.timeline) and timeline.unit == "microseconds" and timeline.step < DAY:
-            known_times = pl.Datetime()  # Among hours, one that is a midnight elsewhere means nothing.
-        cleaned = clean_table(table, self.spec, what, values, known_times=known_times)
-        if not (timeline and timeline.unit == "microseconds" and timeline.step >= DAY and self.spec.time):
+        time, timeline = self.spec.time, self.digest.timeline
+        if time is None or timeline is None:
+            return clean_table(table, self.spec, what, values)
+        latest = self.digest.latest_rows[time]
+        if timeline.unit == "microseconds" and timeline.step < DAY:
+            # The zone is not passed on: among hourly times, one that is a local midnight in UTC is no sign of UTC.
+            return clean_table(table, self.spec, what, values, known_times=pl.Datetime())
+        cleaned = clean_table(table, self.spec, what, values, known_times=latest.dtype)
+        if timeline.unit != "microseconds" or time not in cleaned.frame.columns:
             return cleaned
-        if self.spec.time not in cleaned.frame.columns:
-            return cleaned
-        times = without_clock_change(cleaned.frame[self.spec.time], self.digest.latest_rows[self.spec.time])
-        return CleanTable(cleaned.frame.with_columns(times))
+        return CleanTable(cleaned.frame.with_columns(without_clock_change(cleaned.frame[time], latest)))
 
     def group_index(self, rows: pl.DataFrame) -> Ints:
         """Each row's group, or -1."""

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 import zipfile
+from enum import IntEnum
 from functools import cached_property
 from xml.etree import ElementTree
 
@@ -17,14 +18,27 @@ Cells = tuple[NDArray[np.uint32], NDArray[np.uint32], NDArray[np.uint8], Floats,
 """Each filled cell's row, column, kind and value, and the sheet's distinct texts."""
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
-# The kind of a cell whose value is the number of its text.
-_TEXT = 2
 _ODS_TIME = re.compile(r"^PT(\d\d?)H(\d\d)M(\d\d(?:\.\d+)?)S$")
 # A formula comes before its cell's result.
 _RESULT_OF_FORMULA = re.compile(rb"(?:</f>|<f [^>]*/>)<v>([^<]+)</v>")
 
 
+class Kind(IntEnum):
+    """What a cell's value means. The core has the same codes."""
+
+    EMPTY = 0
+    NUMBER = 1
+    TEXT = 2
+    """An index into the sheet's texts."""
+    DATE = 3
+    """Days since 1899-12-30."""
+    DURATION = 4
+    """Days."""
+
+
 class Book:
+    """An open workbook. It adds an ods file's merged cells and times of day, and drops uncalculated formulas."""
+
     def __init__(self, content: bytes) -> None:
         self._book = _core.Workbook(content)
         self._archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
@@ -43,7 +57,7 @@ class Book:
             return rows, columns, kinds, values, texts
         formulas = np.array([row << 32 | column for row, column in self._book.formulas(sheet)], dtype=np.int64)
         is_formula = np.isin(rows.astype(np.int64) << 32 | columns, formulas)
-        has_result = is_formula & ((values != 0) | (kinds == _TEXT))
+        has_result = is_formula & ((values != 0) | (kinds == Kind.TEXT))
         if count := len(formulas) - has_result.sum():
             warnings.warn(
                 f'{count:,} formula(s) of the sheet "{sheet}" were never calculated, and are read as empty. '

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from functools import cache
 
+from fractile._checks import plain_name
+
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 """Every language's names are turned into these."""
 LANGUAGES = "de fr es it pt nl pl sv da nb fi cs sk hu ro tr el bg ru uk zh ja ko"
@@ -29,7 +31,7 @@ class _Names:
 
 
 def _bare(word: str) -> str:
-    return word.replace("\u0130", "i").casefold().replace("\u0131", "i").rstrip(".")
+    return plain_name(word).rstrip(".")
 
 
 def _names(months: list[tuple[int, str]], weekdays: list[str]) -> _Names:

@@ -18,6 +18,7 @@ _MILLISECONDS_IN_DAY = 86_400_000
 # A year of two digits is in the 1900s from here on. Smaller numbers of four are no years.
 _CENTURY_PIVOT = 70
 _LEAST_YEAR = 1001
+# Months without a day, in a language other than English, are dates only if the column has so many different ones.
 _LEAST_FOREIGN_MONTHS = 3
 _FIELD = rf"(\d{{1,4}}|{'|'.join(MONTHS)})"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)([.,]\d+)?)?\s?(?:([ap])\.? ?m\.?|uhr)? ?(?:z|utc|gmt|[+\-]\d\d(?::?\d\d)?)?"

@@ -80,8 +80,6 @@ def _sample_cells(content: bytes) -> list[bytes]:
 
 def _code_page(content: bytes) -> str:
     """The likeliest Windows code page. A warning states the guess, unless the text is plainly Western."""
-    import chardet
-
     cells = _sample_cells(content)
     western = [cell.decode(_WESTERN, errors="replace") for cell in cells]
     text = "\n".join(western).lower()
@@ -92,6 +90,9 @@ def _code_page(content: bytes) -> str:
     could_be_western = not re.search(rf"[^\x00-\x7f{_SIGNS}{_LETTERS}]|[^\x00-\x7f]{{3}}", text)
     if could_be_western and not re.search(f"[{_CENTRAL_AS_WESTERN}]", text):
         return _WESTERN
+
+    import chardet
+
     candidates = [_WESTERN, _CENTRAL] if could_be_western else _CODE_PAGES
     found = chardet.detect_all(b"\n".join(cells), ignore_threshold=True, include_encodings=candidates)
     scores = {codecs.lookup(one["encoding"] or _WESTERN).name: one["confidence"] for one in found}

@@ -12,11 +12,11 @@ from fractile.files.margins import TOTAL_WORD
 
 Extent = Literal["whole", "start", "used", "all but identifiers"]
 """How much of a large file to read. A column that is passed over is all null, so that messages can still name it."""
+MOST_KINDS = 12
+"""A column with no more labels than this may mark drafts, currencies or units of measure, and so is always read."""
 
 # A column is an identifier, such as a receipt's number, if over one in this many cells of the first piece is new.
 _IDENTIFIER_CELLS = 20
-# A column with so few labels may mark drafts, currencies or units of measure, which the totals point out.
-_FEW_LABELS = 12
 _FIRST_ROWS = 500_000
 # A quoted cell may hold line breaks, but hardly more than these.
 _QUOTED_LINES = 100
@@ -27,10 +27,12 @@ def _is_needed(column: pl.Series, conventions: Conventions, extent: Extent) -> b
         return True
     if _IDENTIFIER_CELLS * column.n_unique() > len(column):
         return False
-    if extent == "all but identifiers" or column.dtype != pl.String:
-        return extent == "all but identifiers"
+    if extent == "all but identifiers":
+        return True
+    if column.dtype != pl.String:
+        return False
     labels = column.alias("").unique()
-    return len(labels) <= _FEW_LABELS or labels.str.contains(f"(?i){TOTAL_WORD}").any()
+    return len(labels) <= MOST_KINDS or labels.str.contains(f"(?i){TOTAL_WORD}").any()
 
 
 def _compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Extent) -> list[pl.Expr]:

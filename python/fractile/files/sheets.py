@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from functools import cached_property
 from typing import Self
 
@@ -11,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fractile._types import Floats, Ints, Mask
-from fractile.files.books import Book
+from fractile.files.books import Book, Kind
 from fractile.files.cells import Conventions, convert
 from fractile.files.dates import from_serial_days, looks_like_date
 from fractile.files.delimited import column_names, find_header
@@ -27,19 +26,6 @@ _MICROSECONDS_IN_DAY = 86_400e6
 _MONTHS = 12
 # The serial number of 1950. A cell in a date's format with less than this is a number that picked the format up.
 _FIRST_REAL_DAY = 18_264
-
-
-class Kind(IntEnum):
-    """What a cell's value means. The core has the same codes."""
-
-    EMPTY = 0
-    NUMBER = 1
-    TEXT = 2
-    """An index into the sheet's texts."""
-    DATE = 3
-    """Days since 1899-12-30."""
-    DURATION = 4
-    """Days."""
 
 
 @dataclass(frozen=True)

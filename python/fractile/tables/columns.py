@@ -17,6 +17,11 @@ def is_text(column: pl.Series) -> bool:
     return column.dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
+def holds_numbers(column: pl.Series) -> bool:
+    """Whether the column's type is a number's, or true and false."""
+    return column.dtype.is_numeric() or column.dtype == pl.Boolean
+
+
 def as_text(objects: pl.Series) -> pl.Series:
     """Python objects, such as UUIDs, can be neither compared as labels nor saved."""
     return pl.Series(objects.name, [None if cell is None else str(cell) for cell in objects], dtype=pl.String)

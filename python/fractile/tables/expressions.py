@@ -34,6 +34,7 @@ _ROUNDING = 1e-9
 # An expression is computed for this many rows at a time, since their labels are spelt out for it.
 _SLICE_ROWS = 1_000_000
 _SHOWN_CHARACTERS = 200
+# A column to the power of a number, as `price^2` or `price**2`, which SQL lacks. Quoted text is passed over.
 _POWER = re.compile(r"""(?<![\w.])([^\W\d]\w*|"[^"]*")\s*(?:\^|\*\*)\s*(-?\d+(?:\.\d+)?)(?![\w.])|""" + QUOTED.pattern)
 
 

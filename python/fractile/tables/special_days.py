@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from fractile.tables.columns import is_text, unnamed
+from fractile.tables.columns import holds_numbers, is_text, unnamed
 from fractile.tables.labels import BLANK
 
 # Numbers with more values than this may be measurements, among which a blank is unknown. They mark special days only
@@ -18,7 +18,7 @@ def is_mostly_blank(column: pl.Series) -> bool:
 def marks_special_days(column: pl.Series) -> bool:
     """Whether a blank means an ordinary day: most cells are blank, or all the others hold one mark."""
     values = _without_blanks(column)
-    if not 0 < values.count() < len(values) or not (is_text(values) or _holds_numbers(values)):
+    if not 0 < values.count() < len(values) or not (is_text(values) or holds_numbers(values)):
         return False
     kinds = values.drop_nulls().unique()
     if len(kinds) == 1 and (is_text(kinds) or kinds[0] == 1):
@@ -41,15 +41,8 @@ def with_ordinary_days(column: pl.Series) -> pl.Series:
     values = _without_blanks(column)
     if is_text(values):
         return values.cast(pl.String).fill_null(BLANK).alias(column.name)
-    return (
-        values.cast(pl.Float64 if values.dtype == pl.Null else values.dtype)
-        .fill_null(strategy="zero")
-        .alias(column.name)
-    )
-
-
-def _holds_numbers(column: pl.Series) -> bool:
-    return column.dtype.is_numeric() or column.dtype == pl.Boolean
+    values = values.cast(pl.Float64) if values.dtype == pl.Null else values
+    return values.fill_null(strategy="zero").alias(column.name)
 
 
 def _without_blanks(column: pl.Series) -> pl.Series:

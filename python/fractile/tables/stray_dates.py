@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
-from fractile.tables.times import on_the_local_clock
+from fractile.tables.times import DAYS_IN_WEEK, on_the_local_clock
 
 # Up to this many dates are suspect if they lie so many days, and so many usual gaps, beyond all the others.
 _MOST_DATES, _APART_DAYS, _APART_GAPS = 3, 14, 3
@@ -15,8 +15,9 @@ _MOST_DATES, _APART_DAYS, _APART_GAPS = 3, 14, 3
 _FAR_DAYS, _NO_SEASON_DAYS = 300, 730
 # A hole may lie beside a long weekend.
 _HOLE_DAYS = 4
+# So many of the suspect rows are tried in another year, which bounds the time for a whole day of receipt lines.
 _TRIED_ROWS = 20
-_DAYS_IN_WEEK, _SHORTEST_MONTH = 7, 28
+_SHORTEST_MONTH = 28
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _fit_in_another_year(day: float, own_days: Floats, end: _End) -> str:
     if meant in own:
         return "taken"
     place = int(np.searchsorted(own, meant))
-    is_open = end.usual_gap >= _SHORTEST_MONTH or meant % _DAYS_IN_WEEK in own % _DAYS_IN_WEEK
+    is_open = end.usual_gap >= _SHORTEST_MONTH or meant % DAYS_IN_WEEK in own % DAYS_IN_WEEK
     return "hole" if is_open and np.abs(own[max(place - 1, 0) : place + 1] - meant).max() <= reach else "neither"
 
 

@@ -8,6 +8,8 @@ import polars as pl
 from fractile.files.dates import first_unread_date, from_serial_days, glance, looks_like_date, parse_dates
 from fractile.tables.columns import is_text, numbers, text_error, unnamed
 
+DAYS_IN_WEEK = 7
+
 # A spreadsheet's serial numbers for 1980 to 2059. A count of periods seldom starts so high.
 _SERIAL_DAYS = (29_221, 58_441)
 # Numbers such as 20240131, and such as 202405 for a month or a week, from 1900 to 2099.
@@ -41,13 +43,22 @@ def on_the_clock_of(local: pl.Series, kind: pl.DataType) -> pl.Series:
     return zoned[0].fill_null(zoned[1]).cast(kind)
 
 
+def starts_a_day(times: pl.Series) -> pl.Series:
+    """Whether each is its day's first moment, which is not 0:00 where the clocks go forward at midnight."""
+    return times.dt.offset_by("-1s").dt.date() < times.dt.date()
+
+
+def _may_be_in_utc(column: pl.Series) -> bool:
+    return column.dtype == pl.Datetime and getattr(column.dtype, "time_zone", None) in (None, "UTC")
+
+
 def local_midnights(column: pl.Series, zone: str | None = None) -> pl.Series:
     """Give their zone back to local midnights that were stored in UTC, so that each falls on its own day.
 
     Without a `zone` to try, they are known by their two times of day, for summer and winter, and a warning says so.
     Any other times are returned as they are.
     """
-    if column.dtype != pl.Datetime or getattr(column.dtype, "time_zone", None) not in (None, "UTC"):
+    if not _may_be_in_utc(column):
         return column
     name, in_utc = column.name, unnamed(column)
     if in_utc.head(_GLANCE_TIMES).dt.time().drop_nulls().n_unique() > 2:
@@ -56,8 +67,7 @@ def local_midnights(column: pl.Series, zone: str | None = None) -> pl.Series:
     if zone is None and (distinct.dt.time().n_unique() != 2 or (distinct.diff() < _SHORTEST_DAY).any()):
         return column
     for candidate in [zone] if zone else _ZONES_WITH_SUMMER_TIME:
-        local = distinct.dt.convert_time_zone(candidate)
-        if (local.dt.offset_by("-1s").dt.date() < local.dt.date()).all():
+        if starts_a_day(distinct.dt.convert_time_zone(candidate)).all():
             if zone is None:
                 warnings.warn(
                     f'Column "{name}" holds local midnights as UTC, of a zone such as {candidate}. They are read on '
@@ -76,10 +86,7 @@ def local_midnights(column: pl.Series, zone: str | None = None) -> pl.Series:
 
 def without_clock_change(column: pl.Series, earlier: pl.Series) -> pl.Series:
     """Move back days that start an hour off the `earlier` ones, as those in UTC do when the clocks change."""
-    if any(
-        one.dtype != pl.Datetime or getattr(one.dtype, "time_zone", None) not in (None, "UTC")
-        for one in (column, earlier)
-    ):
+    if not (_may_be_in_utc(column) and _may_be_in_utc(earlier)):
         return column
     hours = (unnamed(column).dt.epoch("s") - unnamed(earlier).dt.epoch("s").max()) / 3600
     back = (hours % 24).replace_strict({1.0: "-1h", 23.0: "1h"}, default="0h")

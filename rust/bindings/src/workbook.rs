@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex};
 /// The days from 1899-12-30, where most workbooks start counting, to 1904-01-01, where old Mac ones do.
 const DAYS_TO_1904: f64 = 1462.0;
 
-/// What a cell's value means. `Kind` in `files/sheets.py` has the same codes.
+/// What a cell's value means. `Kind` in `files/books.py` has the same codes.
 #[derive(Clone, Copy)]
 enum Kind {
     Number = 1,

@@ -50,8 +50,8 @@ _ABOUT_TAX = (
     r"|(tax|vat|gst) (excl|incl)\w*|discount(?= price)|(?<=price )(tax|vat|gst))\b"
 )
 _IDENTIFIER = r"\b(id|no|nr|number|code|ref|zip|postcode|phone|year|hour|line|age|stock|on hand)$"
-_NO_GROUP = r"\b(customers?|client|cashier|billing|shipping|delivery|address|year|payment|line( no| number| id)?$)\b"
-_OTHER_DATE = r"\b(ship\w*|due|deliver\w*|paid|payment|updated|modified|birth|expir\w*|liefer\w*)\b"
+_NO_GROUP = "customers?|client|cashier|billing|shipping|delivery|address|year|payment|line( no| number| id)?$"
+_OTHER_DATE = r"ship\w*|due|deliver\w*|paid|payment|updated|modified|birth|expir\w*|liefer\w*"
 # Whole numbers that are all above this are codes.
 _LEAST_CODE = 10**7
 _RECEIPT = "receipt|invoice|transaction|ticket|basket|order|bon|beleg"
@@ -73,7 +73,7 @@ class Columns:
             (rank, one)
             for rank, words in enumerate(_NAMES[role])
             for one in able
-            if re.search(rf"\b({words})\b", _words(one.name)) and not _holds_weekdays(one)
+            if has_word(one.name, words) and not _holds_weekdays(one)
         ]
         # A product's name is more use in a plan than its number.
         named.sort(
@@ -89,7 +89,7 @@ class Columns:
         # Beside a date, a column of its months has fewer values.
         most = max(unnamed(one).cast(pl.String).str.head(len("2025-03-31")).n_unique() for one in dated)
         dated = [one for one in dated if 2 * unnamed(one).n_unique() > most]
-        dated = [one for one in dated if not re.search(_OTHER_DATE, _words(one.name))] or dated
+        dated = [one for one in dated if not has_word(one.name, _OTHER_DATE)] or dated
         named = Columns(dated).take("time")
         return self.remove(dated[0] if named is None else named)
 
@@ -115,7 +115,7 @@ class Columns:
         able = [one for one in self.free if is_text(one) or one.dtype.is_integer()]
         able = [one for one in able if 1 < unnamed(one).drop_nulls().n_unique() < len(one) / 2 and not _is_patchy(one)]
         able = [one for one in able if not (_holds_weekdays(one) or is_dated(one) or names_a_receipt(one.name))]
-        return sorted((one for one in able if not re.search(_NO_GROUP, _words(one.name))), key=holds_numbers)
+        return sorted((one for one in able if not has_word(one.name, _NO_GROUP)), key=holds_numbers)
 
     def remove(self, column: pl.Series | None) -> pl.Series | None:
         self.free = [one for one in self.free if one is not column]
@@ -168,9 +168,8 @@ def is_dated(column: pl.Series) -> bool:
         return False
     first = glance(unnamed(column))
     is_numbered = first.str.contains(r"^(19|20)\d\d(-W\d\d|(0[1-9]|1[0-2])[0-3]\d)$")
-    return 2 * (is_numbered | (looks_like_date(first) & first.str.contains(r"\d{4}|\D.+\D\d\d|^\D+\d\d$"))).sum() > len(
-        first
-    )
+    has_year = first.str.contains(r"\d{4}|\D.+\D\d\d|^\D+\d\d$")
+    return 2 * (is_numbered | (looks_like_date(first) & has_year)).sum() > len(first)
 
 
 def _has_digits(column: pl.Series) -> bool:

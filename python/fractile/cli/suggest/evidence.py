@@ -8,12 +8,14 @@ import polars as pl
 
 from fractile.tables.columns import is_text, unnamed
 
-# Products of columns are sought among so many of them, in so many rows.
+# Columns that multiply to a third are sought among so many of them, in so many rows.
 _MOST_COLUMNS, _MOST_ROWS = 30, 3_000
-# A product must hold in this share of at least so many rows. Discounts break it in the others.
-_PRODUCT_SHARE, _LEAST_ROWS = 0.6, 10
-# An amount and a price may each be rounded to this.
-_HALF_CENT = 0.00501
+# They must do so in this share of at least so many rows. Discounts break it in the others.
+_MULTIPLYING_SHARE, _LEAST_ROWS = 0.6, 10
+# An amount and a price may each be rounded by half a cent, but that excuses no more than this share of the amount.
+_HALF_CENT, _MOST_ROUNDING = 0.00501, 0.05
+# A running number steps in one direction in this share of the rows.
+_SORTED_SHARE = 0.95
 # Rows are one for each group and time if no more than this share of them repeat both.
 _REPEATED_SHARE = 0.05
 
@@ -35,6 +37,7 @@ def count_distinct(columns: list[pl.Series]) -> int:
 
 
 def tell_rows_apart(columns: list[pl.Series]) -> bool:
+    """Whether nearly every row has values in these columns that no other row has."""
     return count_distinct(columns) > (1 - _REPEATED_SHARE) * len(columns[0])
 
 
@@ -52,7 +55,7 @@ def counts_rows(column: pl.Series) -> bool:
     """Whether it is a running number, such as a receipt's, and so measures nothing."""
     values = as_numbers(column).drop_nulls()
     steps = values.diff().drop_nulls()
-    is_sorted = max((steps >= 0).sum(), (steps <= 0).sum()) >= (1 - _REPEATED_SHARE) * len(steps)
+    is_sorted = max((steps >= 0).sum(), (steps <= 0).sum()) >= _SORTED_SHARE * len(steps)
     return is_whole(column) and is_sorted and 10 * values.n_unique() > len(values) > _LEAST_ROWS
 
 
@@ -71,15 +74,15 @@ def steadiness(values: pl.Series, labels: pl.Series) -> float:
 
 
 @dataclass(frozen=True)
-class Product:
+class Multiplication:
     """One column that is two others multiplied, as an amount is its quantity times its price."""
 
     factors: tuple[str, str]
     result: str
 
 
-def find_products(columns: list[pl.Series]) -> list[Product]:
-    """A factor of 1 or 0 proves nothing, so such rows are passed over."""
+def find_multiplications(columns: list[pl.Series]) -> list[Multiplication]:
+    """Find each column that is two others multiplied. A factor of 1 or 0 proves nothing, and is passed over."""
     step = len(columns[0]) // _MOST_ROWS + 1 if columns else 1
     values = {one.name: np.abs(as_numbers(one.gather_every(step)).to_numpy()) for one in columns[:_MOST_COLUMNS]}
     found = []
@@ -88,7 +91,7 @@ def find_products(columns: list[pl.Series]) -> list[Product]:
         telling = np.flatnonzero((a > 0) & (b > 0) & (a != 1) & (b != 1))
         product, rounding = (a * b)[telling], _HALF_CENT * (1 + np.maximum(a, b)[telling])
         for result in values if len(telling) >= _LEAST_ROWS else ():
-            holds = np.abs(values[result][telling] - product) <= np.minimum(rounding, _REPEATED_SHARE * product)
-            if result not in (first, second) and holds.mean() >= _PRODUCT_SHARE:
-                found.append(Product((first, second), result))
+            holds = np.abs(values[result][telling] - product) <= np.minimum(rounding, _MOST_ROUNDING * product)
+            if result not in (first, second) and holds.mean() >= _MULTIPLYING_SHARE:
+                found.append(Multiplication((first, second), result))
     return found

@@ -16,11 +16,12 @@ from fractile.cli.suggest.periods import (
 )
 from fractile.cli.suggest.roles import Roles
 from fractile.files.dates import looks_like_date
+from fractile.files.pieces import MOST_KINDS
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.expressions import written_name
 from fractile.tables.totals.doubts import is_for_whole_line
 from fractile.tables.totals.keys import Distinct
-from fractile.tables.totals.mixtures import MOST_KINDS, SampledLines, about_baskets, find_mixture
+from fractile.tables.totals.mixtures import SampledLines, about_baskets, find_mixture
 from fractile.tables.totals.subtotals import total_rows
 
 UNDECIDED = "COLUMN"
@@ -36,7 +37,7 @@ _WANTED = {"demand": "the column of units sold", "price": "the price of one unit
 
 
 def guess_flags(frame: pl.DataFrame) -> Guess:
-    """Raises if no command could plan the file."""
+    """Guess the flags that would plan this table. Raise a `ValueError` if no command could, as for a wide one."""
     _refuse_columns_of_periods(frame)
     frame, guess = _without_totals(frame), Guess()
     columns = Columns([one for one in frame if one.count()])

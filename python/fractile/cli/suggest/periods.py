@@ -8,7 +8,7 @@ import polars as pl
 from fractile.cli.suggest.columns import has_word, names_a_receipt
 from fractile.cli.suggest.evidence import as_numbers, count_distinct, tell_rows_apart
 from fractile.cli.suggest.flags import Guess
-from fractile.files.dates import AmbiguousCell, parse_clocks, parse_dates
+from fractile.files.dates import DATE_ORDERS, AmbiguousCell, parse_clocks, parse_dates
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.times import on_the_local_clock, times
 from fractile.tables.totals.doubts import usual_day_start
@@ -53,7 +53,7 @@ def read_times(column: pl.Series, clock: pl.Series | None, guess: Guess) -> pl.S
 def _likelier_order(column: pl.Series) -> str:
     """The one that gives the most even dates. The wrong one puts a year's months on the first days of January."""
     unevenness = {}
-    for order in ("dmy", "mdy", "ymd"):
+    for order in DATE_ORDERS:
         with suppress(ValueError):
             if (dates := parse_dates(column, order, "")) is not None:
                 gaps = dates.cast(pl.Date).unique().sort().diff().drop_nulls().dt.total_days()

@@ -1,8 +1,9 @@
-"""Which columns hold the quantity, the money and the product. Headers are heard first, and then the values."""
+"""Which columns hold the quantity, the money and the product. The values settle what the headers leave open."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import combinations, permutations
+from typing import NamedTuple
 
 import polars as pl
 
@@ -11,7 +12,7 @@ from fractile.cli.suggest.columns import Columns, has_word, holds_numbers, may_h
 from fractile.cli.suggest.evidence import (
     as_numbers,
     count_distinct,
-    find_products,
+    find_multiplications,
     is_whole,
     steadiness,
 )
@@ -25,9 +26,19 @@ _STEADY, _MARGIN = 0.6, 0.15
 _SAMPLE_ROWS, _MOST_COLUMNS = 20_000, 8
 # Groups have a row for each time if they fill this share of them. Some start late, or are out of season.
 _FILLED_SHARE = 0.5
-# A ratio this far from a whole number is not one, and whole prices are multiples of the second.
-_NOT_WHOLE, _ROUND_PRICE = 0.01, 5
+# A ratio this far from a whole number is not one.
+_NOT_WHOLE = 0.01
+# Prices without decimals, as in yen, are nearly always multiples of this. Codes and sizes are not.
+_ROUND_PRICE = 5
+# The usual line of a receipt is for no more units than this.
 _FEW_UNITS = 3
+
+
+class _SteadyMoney(NamedTuple):
+    column: pl.Series
+    is_total: bool
+    """Whether it is for the whole line, and so steady only once it is divided by the quantity."""
+    usual_price: float
 
 
 @dataclass
@@ -60,14 +71,14 @@ class Roles:
         return max((steadiness(values.head(_SAMPLE_ROWS), one.head(_SAMPLE_ROWS)) for one in labels), default=0)
 
     def find_figures_that_multiply(self) -> None:
-        """Look for a quantity and a price whose product is a third column."""
+        """Look for a quantity and a price that multiply to a third column."""
         if self.demand is not None and (self.price is not None or self.revenue is not None):
             return
         named = [one for one in (self.demand, self.price, self.revenue) if one is not None]
         columns = {one.name: one for one in [*named, *self.columns.measures]}
-        if not (products := find_products(list(columns.values()))):
+        if not (multiplications := find_multiplications(list(columns.values()))):
             return
-        factors = Counter(name for product in products for name in product.factors)
+        factors = Counter(name for one in multiplications for name in one.factors)
         able = [name for name in factors if all(one is None or one.name != name for one in (self.price, self.revenue))]
         if self.demand is not None:
             able = [name for name in able if name == self.demand.name]
@@ -75,7 +86,7 @@ class Roles:
         scores = {
             name: (1 - self._steadiness(as_numbers(columns[name]), without=tuple(factors)))
             + is_whole(columns[name])
-            + factors[name] / len(products)
+            + factors[name] / len(multiplications)
             for name in able
         }
         if not (ranked := sorted(scores, key=scores.__getitem__, reverse=True)):
@@ -84,7 +95,7 @@ class Roles:
             self.undecided |= {"demand": ranked[:2], "price": ranked[:2]}
             return
         self.demand = self.columns.remove(columns[ranked[0]])
-        amounts = {name: one.result for one in products if ranked[0] in one.factors for name in one.factors}
+        amounts = {name: one.result for one in multiplications if ranked[0] in one.factors for name in one.factors}
         prices = sorted(set(amounts) - {ranked[0]}, key=lambda name: -as_numbers(columns[name]).abs().sum())
         price = self.price.name if self.price is not None and self.price.name in prices else prices[0]
         self.price = self.columns.remove(columns[price])
@@ -166,24 +177,18 @@ class Roles:
                 self._steadiness(one, without=names if self.product is not None else (column.name, names[-1]))
                 for one in readings
             ]
-            # A whole number that is steady may be a code or a size, unless it is large enough for a price in yen.
+            # A steady whole number may be a code or a size, unless it is round or grows with the quantity.
             may_be_money = not is_whole(column) or (values % _ROUND_PRICE == 0).all() or scores[-1] > scores[0]
             if max(scores) > _STEADY + _MARGIN and may_be_money and (column is not self.cost or prices is not None):
                 is_total = scores[-1] > scores[0]
-                steady.append(
-                    (
-                        column is not self.cost,
-                        float(readings[is_total].fill_nan(None).quantile(0.5) or 0),
-                        is_total,
-                        column,
-                    )
-                )
+                usual_price = float(readings[is_total].fill_nan(None).quantile(0.5) or 0)
+                steady.append(_SteadyMoney(column, is_total, usual_price))
         if not steady:
             return
-        *others, (_, _, is_total, column) = sorted(steady, key=lambda found: found[:2])
+        *others, (column, is_total, _) = sorted(steady, key=lambda one: (one.column is not self.cost, one.usual_price))
         self.price, self.revenue = (None, column) if is_total else (column, None)
         self.cost = None if self.columns.remove(column) is self.cost else self.cost
-        named = [one[-1].name for one in others if one[-1] is not self.cost]
+        named = [one.column.name for one in others if one.column is not self.cost]
         self.remarks.append(
             f'"{column.name}" is steady within a product{" for one unit" * is_total}, so it is taken for the money.'
             + f" So is {quoted(named)}, which is lower." * bool(named)
@@ -245,6 +250,15 @@ class Roles:
             return None
         return f"round({written_name(self.revenue.name)} / {written_name(self.price.name)})"
 
+    def _take_revenue_for_demand(self, revenue: pl.Series, others: list[pl.Series]) -> None:
+        """If it is the sum of the other columns, the file has one for each product, and the user must choose."""
+        self.demand, self.revenue = revenue, None
+        parts = sum((as_numbers(one).fill_null(0) for one in others), start=0 * as_numbers(revenue))
+        if len(others) > 1 and ((parts - as_numbers(revenue)).abs() < _NOT_WHOLE * len(others)).all():
+            self.undecided["demand"] = [one.name for one in (*others, revenue)]
+        else:
+            self.remarks.append(f'"{revenue.name}" is taken for the demand. If it is money, so are the orders.')
+
     def settle_figures(self, *, are_lines: bool) -> None:
         """Give the roles that are still open to the numbers that are left, if there is only one way to."""
         if "demand" in self.undecided:
@@ -264,12 +278,7 @@ class Roles:
                 self.demand = self.columns.remove(able[0])
                 self.remarks.append(f'"{able[0].name}" is the only column that looks like a quantity.')
             elif self.revenue is not None:
-                self.demand, self.revenue = self.revenue, None
-                self.remarks.append(f'"{self.demand.name}" is taken for the demand. If it is money, so are the orders.')
-                parts = sum((as_numbers(one).fill_null(0) for one in free), start=0 * as_numbers(self.demand))
-                if len(free) > 1 and ((parts - as_numbers(self.demand)).abs() < _NOT_WHOLE * len(free)).all():
-                    self.undecided["demand"] = [one.name for one in (*free, self.demand)]
-                    self.remarks.pop()
+                self._take_revenue_for_demand(self.revenue, free)
                 return
             elif able or not are_lines:
                 self.undecided["demand"] = [one.name for one in able]

@@ -35,20 +35,15 @@ def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
     if not timeline.has_dates:
         return []
     span = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy())
-    terms = [term for term, days in _CYCLE_DAYS.items() if _step_days(timeline) <= days / 2]
+    terms = [term for term, days in _CYCLE_DAYS.items() if timeline.step_days <= days / 2]
     terms += ["length"] if timeline.cycle > 1 else []
     return [term for term in terms if comes_round(term, np.array(span), timeline)]
 
 
 def comes_round(term: str, spans: Ints, timeline: Timeline) -> Mask:
     """Whether histories of these lengths, in microseconds from first row to last, can show an automatic term."""
-    return spans / DAY + _step_days(timeline) >= _LEAST_CYCLES * _CYCLE_DAYS.get(
-        term, timeline.cycle * _step_days(timeline)
-    )
-
-
-def _step_days(timeline: Timeline) -> float:
-    return timeline.step / DAY if timeline.unit == "microseconds" else timeline.step * _DAYS_IN_YEAR / _MONTHS_IN_YEAR
+    cycle_days = timeline.cycle * timeline.step_days if term == "length" else _CYCLE_DAYS[term]
+    return spans / DAY + timeline.step_days >= _LEAST_CYCLES * cycle_days
 
 
 def cycles_of(timeline: Timeline) -> list[int]:

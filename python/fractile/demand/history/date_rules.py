@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
 
 DAYS_IN_MONTH = 365.25 / 12
 # A rule is found from so many of the latest dates, and must give this share of them. Holidays move the others.
@@ -77,6 +77,11 @@ def days_after(rule: DateRule, days: Ints) -> Ints:
     """For each day, the rule's first that is later."""
     own = rule.days_around(days.min(), days.max())
     return own[np.searchsorted(own, days, "right")]
+
+
+def are_off(rule: DateRule, days: Ints) -> Mask:
+    """Which of these days are not among the rule's."""
+    return days_after(rule, days - 1) != days
 
 
 def months_of(days: Ints) -> Ints:

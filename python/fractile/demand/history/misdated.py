@@ -10,6 +10,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.periods import period_name
 from fractile.demand.history.schedule import DatedRows, are_alike
 from fractile.tables.stray_dates import mistyped_years
+from fractile.tables.times import DAYS_IN_WEEK
 from fractile.tables.totals.account import counted
 
 # A change of period is seen once the longer kind has had this many gaps, of which this share keep to it. The sales
@@ -21,7 +22,6 @@ _CLEAR_RATIO, _LEAST_RATIO, _GAPS_FOR_DOUBLING = 2.9, 1.9, 10
 # Fewer gaps do where the ratio is that of a month to a week or more, the shorter periods have hardly a hole, and the
 # sales have changed nearly in step.
 _FEW_GAPS, _PLAIN_RATIO, _PLAIN_POWER = 2, 4, 0.75
-_DAYS_IN_WEEK = 7
 
 
 @dataclass(frozen=True)
@@ -49,18 +49,17 @@ def find_misdated(
     dated = DatedRows.of(
         times.clone().scatter(np.flatnonzero(is_stray), None) if is_stray.any() else times, group_index
     )
-    is_earlier, changes = np.zeros(len(times), dtype=bool), []
-    changed: set[int] = set()
+    is_earlier = np.zeros(len(times), dtype=bool)
+    changes: dict[int, tuple[_Change, int]] = {}
     for gaps in (_LEAST_GAPS, _FEW_GAPS):
-        for group in sorted(set(_groups_whose_gaps_change(dated, gaps)) - changed):
+        for group in sorted(set(_groups_whose_gaps_change(dated, gaps)) - set(changes)):
             own = slice(*dated.offsets[group : group + 2])
             if change := _change_of_period(dated.days[own], sales[dated.rows[own]], gaps):
                 start = int(dated.rows[own][change.place])
                 is_earlier[dated.rows[own][0] : start] = True
-                changes.append((group, change, start))
-                changed.add(group)
+                changes[group] = change, start
     if changes:
-        group, change, start = changes[0]
+        group, (change, start) = next(iter(changes.items()))
         remark = (
             f"The period changes in {counted(len(changes), 'group')}: {name_group(group)} has a row for each "
             f"{period_name(change.before)} at first, and for each {period_name(change.after)} from {times[start]} on. "
@@ -101,14 +100,13 @@ def _change_of_period(days: Floats, sales: Floats, last_gaps: int) -> _Change | 
     is_like_before = (gaps > np.sqrt(before * after)) == (before > after)
     count = int(np.cumsum(2 * is_like_before - 1).argmax()) + 1
     early, late = np.arange(count), np.arange(count + 1, len(days))
-    (long_rows, long_gaps), (short_rows, short_gaps) = [(early, gaps[:count]), (late, gaps[count:])][
-        :: 1 if before > after else -1
-    ]
+    long_rows, short_rows = (early, late) if before > after else (late, early)
+    long_gaps, short_gaps = (gaps[:count], gaps[count:]) if before > after else (gaps[count:], gaps[:count])
     length, ratio = max(before, after), max(before / after, after / before)
     if _share_alike(long_gaps, length) < _KEPT_SHARE or not len(short_rows):
         return None
     # A shop that now opens on Saturdays alone sells on them what it did on Saturdays.
-    like_rows = short_rows[(days[short_rows] - days[long_rows[-1]]) % length == 0] if length <= _DAYS_IN_WEEK else []
+    like_rows = short_rows[(days[short_rows] - days[long_rows[-1]]) % length == 0] if length <= DAYS_IN_WEEK else []
     long, short = (
         np.nan_to_num(sales[rows]).mean() for rows in (long_rows, like_rows if len(like_rows) else short_rows)
     )

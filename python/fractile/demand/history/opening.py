@@ -8,10 +8,9 @@ import polars as pl
 
 from fractile._types import Ints, Mask
 from fractile.demand.history.periods import DAY, Timeline
-from fractile.tables.times import on_the_local_clock
+from fractile.tables.times import DAYS_IN_WEEK, on_the_local_clock
 
-_DAYS_IN_WEEK = 7
-_WEEK = _DAYS_IN_WEEK * int(DAY)
+_WEEK = DAYS_IN_WEEK * int(DAY)
 # Quarter hours. Finer periods are meter readings, which never close.
 _MOST_SLOTS = 672
 # Opening times are judged from so many of the last weeks, so that a change of them is followed.
@@ -107,9 +106,9 @@ def _count_slots(times: pl.Series, timeline: Timeline) -> int:
     if timeline.step % DAY:
         return int(slots) if DAY % timeline.step == 0 and (slots := _WEEK / timeline.step) <= _MOST_SLOTS else 1
     # A stall that opens on three weekdays has a commonest step of two days, but still goes by the week.
-    days = _ticks(times, _DAYS_IN_WEEK)
+    days = _ticks(times, DAYS_IN_WEEK)
     is_even = timeline.step > DAY and not np.any((days - days[0]) % int(timeline.step // DAY))
-    return 1 if is_even else _DAYS_IN_WEEK
+    return 1 if is_even else DAYS_IN_WEEK
 
 
 def _trading(seen: Mask) -> Mask:
@@ -126,7 +125,7 @@ def _closed(seen: Mask, slots: int) -> Mask:
     One that has not yet come round twice goes by its time of day.
     """
     trading, closed = _trading(seen), np.zeros((len(seen), slots), dtype=bool)
-    for cycle in (slots // _DAYS_IN_WEEK, slots):
+    for cycle in (slots // DAYS_IN_WEEK, slots):
         came, was_open = (mask.reshape(len(seen), -1, cycle) for mask in (trading, seen))
         last_open = np.take_along_axis(was_open, came.argmax(axis=1)[:, None], axis=1)[:, 0]
         is_closed = ~last_open & (2 * was_open.sum(axis=1) < came.sum(axis=1))

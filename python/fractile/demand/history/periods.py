@@ -6,7 +6,8 @@ from typing import Literal, Self
 import polars as pl
 
 from fractile._types import Ints
-from fractile.tables.times import on_the_clock_of, on_the_local_clock
+from fractile.demand.history.date_rules import DAYS_IN_MONTH
+from fractile.tables.times import on_the_clock_of, on_the_local_clock, starts_a_day
 from fractile.tables.totals.account import counted
 
 Unit = Literal["number", "microseconds", "months"]
@@ -54,6 +55,11 @@ class Timeline:
     def has_dates(self) -> bool:
         return self.unit != "number"
 
+    @property
+    def step_days(self) -> float:
+        """The length of a period in days, for a timeline that has dates."""
+        return self.step * DAYS_IN_MONTH if self.unit == "months" else self.step / DAY
+
     def periods(self, times: pl.Series) -> pl.Series:
         """The number of the nearest period."""
         return ((_places(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
@@ -85,8 +91,7 @@ def _with_true_midnights(times: pl.Series) -> pl.Series:
     local = on_the_local_clock(times)
     if getattr(times.dtype, "time_zone", None) is None:
         return local
-    starts_day = times.dt.offset_by("-1s").dt.date() < times.dt.date()
-    return local.dt.truncate("1d").zip_with(starts_day.fill_null(False), local)
+    return local.dt.truncate("1d").zip_with(starts_a_day(times).fill_null(False), local)
 
 
 def duration_name(days: float) -> str:

@@ -14,6 +14,7 @@ from fractile.demand.history.date_rules import (
     DateRule,
     DayCycle,
     MonthCycle,
+    are_off,
     days_after,
     find_rule,
     is_on_one_day_of_month,
@@ -21,14 +22,14 @@ from fractile.demand.history.date_rules import (
 )
 from fractile.demand.history.periods import DAY, Timeline, duration_name, period_name
 from fractile.tables.stray_dates import about_a_late_end
-from fractile.tables.times import on_the_clock_of, on_the_local_clock
+from fractile.tables.times import DAYS_IN_WEEK, on_the_clock_of, on_the_local_clock
 
-_DAYS_IN_WEEK = 7
 # Gaps within this share of each other are of one length of period, as those of 28 and 31 days or of 4 and 5 weeks are.
 _ALIKE = 0.26
 # A group has a period of its own if so many gaps, and this share of all that it has, are of that length.
 # Sparse sales hardly do that by chance.
 _LEAST_GAPS, _REGULAR_SHARE = 5, 0.9
+# So many gaps do for a monthly group, if all its rows are on one day of the month.
 _LEAST_MONTHS = 2
 # A daily group that closes for the weekend still has this share of one-day gaps. Below it, periods are uneven.
 _EVEN_SHARE = 0.7
@@ -47,11 +48,14 @@ class Schedule:
 
     def periods_between_rows(self, timeline: Timeline) -> Floats:
         """For each group, how many of the history's periods one of its own is."""
-        days = timeline.step * (DAYS_IN_MONTH if timeline.unit == "months" else 1 / DAY)
-        return np.array([rule.period_days / days if rule else 1 for rule in self.rules])[self.rule_index]
+        periods = [rule.period_days / timeline.step_days if rule else 1 for rule in self.rules]
+        return np.array(periods)[self.rule_index]
 
     def having_seen(self, last_times: pl.Series, times: pl.Series, group_index: Ints) -> "Schedule":
-        """The schedule after these later rows, in order of group and time. Two off a group's rule show a new one."""
+        """The schedule after these later rows, in order of group and time.
+
+        A group whose last two rows are both off its rule gets a new one.
+        """
         dated, last_days = DatedRows.of(times, group_index), _local_days(last_times)
         rules, rule_index = {rule: k for k, rule in enumerate(self.rules)}, self.rule_index.copy()
         for k, rule in enumerate(self.rules):
@@ -59,10 +63,10 @@ class Schedule:
             days = np.floor(dated.days[is_own]).astype(np.int64)
             if rule is None or not len(days):
                 continue
-            for group in np.unique(dated.group_index[is_own][days_after(rule, days - 1) != days]):
+            for group in np.unique(dated.group_index[is_own][are_off(rule, days)]):
                 own = np.append(np.nan_to_num(last_days[group]).astype(np.int64), dated.own_days(group))
-                if np.all(days_after(rule, own[-2:] - 1) != own[-2:]):
-                    found = find_rule(own[days_after(rule, own - 1) != own])
+                if are_off(rule, own[-2:]).all():
+                    found = find_rule(own[are_off(rule, own)])
                     if found and abs(found.period_days / rule.period_days - 1) < _ALIKE:
                         rule_index[group] = rules.setdefault(found, len(rules))
         return Schedule(list(rules), rule_index)
@@ -132,6 +136,8 @@ def are_alike(gap: pl.Expr | float, other: pl.Expr | float) -> pl.Expr:
 
 @dataclass(frozen=True)
 class Calendar:
+    """What a history's times show. The `remarks` are warnings of periods that differ or are uneven."""
+
     timeline: Timeline
     schedule: Schedule | None
     remarks: list[str]
@@ -144,13 +150,13 @@ def read_calendar(
     if times.dtype.is_numeric() or per == "month":
         return Calendar(Timeline.measured(times, group_index, "months" if per else "number"), None, [])
     timeline = Timeline.measured(
-        times, group_index, "microseconds", {"hour": DAY / 24, "week": _DAYS_IN_WEEK * DAY}.get(per or "", DAY)
+        times, group_index, "microseconds", {"hour": DAY / 24, "week": DAYS_IN_WEEK * DAY}.get(per or "", DAY)
     )
     dated = DatedRows.of(times, group_index)
     if dated.gaps.is_empty():
         return Calendar(timeline, None, [])
     days = _shortest_period(dated, timeline.step / DAY)
-    rule = _shared_rule(dated, days) if days >= _DAYS_IN_WEEK else None
+    rule = _shared_rule(dated, days) if days >= DAYS_IN_WEEK else None
     is_stall = _keeps_to_weekdays(dated, days)
     if isinstance(rule, MonthCycle) and len(rule.days) == 1:
         timeline = Timeline.measured(times, group_index, "months", step=rule.length)
@@ -200,16 +206,16 @@ def _has_a_row_a_month(dated: DatedRows, days: float) -> bool:
 def _keeps_to_weekdays(dated: DatedRows, days: float) -> bool:
     """As a stall does that opens on Tuesdays and Saturdays, and a reading on every second day does not."""
     gaps = dated.gaps["gap"].to_numpy()
-    if not (1 < days < _DAYS_IN_WEEK and days % 1 == 0 and np.mean(gaps % days == 0) < _REGULAR_SHARE):
+    if not (1 < days < DAYS_IN_WEEK and days % 1 == 0 and np.mean(gaps % days == 0) < _REGULAR_SHARE):
         return False
-    week_later = dated.group_index * (span := np.ptp(dated.days) + 2 * _DAYS_IN_WEEK) + dated.days + _DAYS_IN_WEEK
+    week_later = dated.group_index * (span := np.ptp(dated.days) + 2 * DAYS_IN_WEEK) + dated.days + DAYS_IN_WEEK
     return bool(np.isin(week_later, dated.group_index * span + dated.days).mean() >= 0.5)
 
 
 def _longer_periods(dated: DatedRows, days: float) -> dict[int, float]:
     """The groups whose periods are longer than the history's, with their length. A few days are an opening pattern."""
     usual, count = pl.col("usual"), pl.col("count")
-    groups = dated.by_group.filter(usual > (1 + 2 * _ALIKE) * days, (usual >= _DAYS_IN_WEEK) | (days < 1))
+    groups = dated.by_group.filter(usual > (1 + 2 * _ALIKE) * days, (usual >= DAYS_IN_WEEK) | (days < 1))
     is_regular = (count >= _LEAST_GAPS) & (pl.col("share") >= _REGULAR_SHARE)
     longer = dict(groups.filter(is_regular).select("group", "usual").iter_rows())
     # A few rows on one day of the month are no chance either, even with some months missing.
@@ -225,14 +231,14 @@ def _schedule(dated: DatedRows, shared: DateRule | None, days: float, longer: se
     elsewhere: Mask = np.zeros(dated.groups, dtype=bool)
     if shared:
         last = np.floor(dated.days[dated.offsets[1:] - 1]).astype(np.int64)
-        elsewhere = days_after(shared, last - 1) != last
+        elsewhere = are_off(shared, last)
     rules, rule_index = {shared: 0}, np.zeros(dated.groups, dtype=np.int64)
     found: dict[bytes, DateRule | None] = {}
     for group in sorted(longer.union(np.flatnonzero(elsewhere).tolist())):
         if (key := (own := dated.own_days(group)).tobytes()) not in found:
             found[key] = find_rule(own)
         rule = found[key]
-        if rule and rule.period_days < _DAYS_IN_WEEK:
+        if rule and rule.period_days < DAYS_IN_WEEK:
             continue
         if group not in longer and not (rule and abs(rule.period_days / days - 1) < _ALIKE):
             # Too few rows show no rule, but those of weeks still show their weekday.

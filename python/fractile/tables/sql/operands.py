@@ -87,10 +87,12 @@ class Operands:
             return balanced([self.compare_with_values(operand, operator, own) for own in kinds], "or")
         kind, texts = self.type_of(operand), pl.Series([value.value for value in values])
         are_words = values[0].kind == "text"
-        means_order = operator != "=" or not all(value.is_quoted for value in values) or not self.holds_text(operand)
+        # In `shift = '06:00'` on a column of text, the value is a label and not a time.
+        are_labels = operator == "=" and all(value.is_quoted for value in values) and self.holds_text(operand)
+        may_be_times = are_words and not are_labels
         if kind == pl.Null:
             return _listed(operand, operator, [_in_sql(value) for value in values])
-        if are_words and means_order and (clocks := parse_clocks(texts)).count() == len(values):
+        if may_be_times and (clocks := parse_clocks(texts)).count() == len(values):
             written = clocks.cast(pl.Int64).cast(pl.String).to_list()
             return _listed(self._derive(operand, _microseconds_of_day), operator, written)
         if kind in (pl.Date, pl.Datetime):
@@ -102,18 +104,20 @@ class Operands:
         # A long code has more digits than a number keeps, and a column without any value is of any type.
         is_code = operator == "=" and texts.str.contains(r"^\d{16}\d*$").any()
         if is_code or (are_words and kind.is_numeric() and not self._values(operand).count()):
-            labels = [text_in_sql(plain_label(text)) for text in texts]
-            return _listed(self._derive(operand, _plain_labels), operator, labels)
-        if are_words and means_order and looks_like_date(texts).all():
+            return self._compare_as_labels(operand, operator, texts)
+        if may_be_times and looks_like_date(texts).all():
             return _compared_in_time(self._derive(operand, _dates_in), operator, texts)
         if not self.holds_text(operand):
             return _listed(self._without_nan(operand), operator, [_as_number(value, operand) for value in values])
         if operator != "=":
             return _listed(operand if are_words else self.as_number(operand), operator, [_in_sql(values[0])])
         if are_words:
-            labels = [text_in_sql(plain_label(text)) for text in texts]
-            return _listed(self._derive(operand, _plain_labels), operator, labels)
+            return self._compare_as_labels(operand, operator, texts)
         return f"coalesce({_listed(self._derive(operand, _any_numbers_in), operator, texts.to_list())}, false)"
+
+    def _compare_as_labels(self, operand: str, operator: str, texts: pl.Series) -> str:
+        labels = [text_in_sql(plain_label(text)) for text in texts]
+        return _listed(self._derive(operand, _plain_labels), operator, labels)
 
     def _without_nan(self, operand: str) -> str:
         """polars orders NaN above all numbers. The columns have none, but 0 / 0 makes one."""

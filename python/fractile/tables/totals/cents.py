@@ -8,6 +8,7 @@ _LEAST_WHOLE_PRICE = 50
 # The ranges of two single units that only touch are a cent apart, and so shrink by this share of a cent. The others
 # grow, since an amount that lay halfway between two cents has its price at the very end of its range.
 _SLACK = 1e-6
+# A shelf price is sought with up to so many decimals, as one for a gram may need.
 _MOST_DIGITS = 6
 
 
@@ -18,26 +19,26 @@ def without_rounding(group: pl.Series, period: pl.Series, quantity: pl.Series, p
     if there are any. The periods of a group that have some price in common all get it: the one with the fewest digits.
     """
     lines = pl.LazyFrame({"group": group, "period": period, "size": quantity.abs(), "price": price})
-    cost, size = pl.col("price"), pl.col("size")
-    is_paid = (cost > 0) & cost.is_finite()
-    paid, is_whole = lines.filter(is_paid), _is_multiple(cost * size, 1).all() & (cost.min() >= _LEAST_WHOLE_PRICE)
+    each, size = pl.col("price"), pl.col("size")
+    is_paid = (each > 0) & each.is_finite()
+    paid, is_whole = lines.filter(is_paid), _is_multiple(each * size, 1).all() & (each.min() >= _LEAST_WHOLE_PRICE)
     units = paid.group_by("group").agg(
         unit=pl.when(is_whole).then(1.0).otherwise(_CENT),
-        is_rounded=_is_multiple(cost * size, _CENT).all()
-        & ~pl.when(is_whole).then(_is_multiple(cost, 1).all()).otherwise(_is_multiple(cost, _CENT).all()),
+        is_rounded=_is_multiple(each * size, _CENT).all()
+        & ~pl.when(is_whole).then(_is_multiple(each, 1).all()).otherwise(_is_multiple(each, _CENT).all()),
     )
     if (rounded := units.filter("is_rounded").collect()).is_empty():
         return price
     reach = pl.col("unit") * (0.5 / size + pl.when(size != 1).then(2 * _SLACK).otherwise(-_SLACK))
     ranges = paid.join(rounded.lazy(), on="group").group_by("group", "period")
-    periods = ranges.agg(low=(cost - reach).max(), high=(cost + reach).min()).filter(pl.col("low") <= pl.col("high"))
+    periods = ranges.agg(low=(each - reach).max(), high=(each + reach).min()).filter(pl.col("low") <= pl.col("high"))
     found = periods.collect()
     found = found.join(_shelf_prices(found.drop("period")), on=["group", "low", "high"]).select(
         "group", "period", "shelf"
     )
     joined = lines.join(found.lazy(), on=["group", "period"], how="left", maintain_order="left")
     shelf = pl.when(is_paid).then("shelf")
-    return joined.select(pl.coalesce(shelf, cost).alias(price.name)).collect().to_series()
+    return joined.select(pl.coalesce(shelf, each).alias(price.name)).collect().to_series()
 
 
 def _shelf_prices(ranges: pl.DataFrame) -> pl.DataFrame:

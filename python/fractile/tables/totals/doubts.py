@@ -124,7 +124,7 @@ def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str
         (option, money) if isinstance(money, str) else None,
     )
     # The reader has told of the currency signs that it found in a column of amounts.
-    named |= {plain_name(f"{name} currency") for name in frame.columns if name == money}
+    named.add(plain_name(f"{money} currency"))
     found = [find_mixture(column, sampled) for column in frame if plain_name(column.name) not in named]
     return baskets + [
         f'{one.remark} They count as sales; to leave them out, add --where "{one.condition}".'

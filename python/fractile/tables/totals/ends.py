@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints
+from fractile.tables.times import DAYS_IN_WEEK
 from fractile.tables.totals.account import Account, counted
-from fractile.tables.totals.periods import DAY, DAYS_IN_WEEK, HOURS_IN_DAY, Periods, usual_weekdays
+from fractile.tables.totals.periods import DAY, HOURS_IN_DAY, Periods, usual_weekdays
 from fractile.tables.totals.rules import Totalling
 from fractile.tables.totals.shops import Shops
 

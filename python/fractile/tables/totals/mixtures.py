@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name, quoted
+from fractile.files.pieces import MOST_KINDS
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.expressions import written_name
 from fractile.tables.sql.tokens import text_in_sql
 
 SAMPLE_LINES = 100_000
 """So many of a file's first lines are enough to see what it mixes."""
-MOST_KINDS = 12
-"""A column that tells kinds of line apart has no more labels than this."""
+# A column of currencies may have more labels than one of other kinds of line.
 _MOST_CURRENCIES = 60
 
 _NO_SALE = re.compile(
@@ -50,7 +50,8 @@ _PLAIN_BASKETS = 4
 
 @dataclass(frozen=True)
 class Mixture:
-    column: str
+    """What to tell the user of a column whose lines should not all be added up."""
+
     remark: str
     condition: str | None = None
     """The filter that would leave out the lines that are no sales."""
@@ -107,7 +108,7 @@ def _marked_lines(name: str, values: pl.Series, lines: SampledLines) -> Mixture 
     if marks.max() != 1 or not ((marks == 1) & ~lines.is_negative).any():
         return None
     condition = f"coalesce({written_name(name)}, 0) = 0" if marks.has_nulls() else f"{written_name(name)} = 0"
-    return Mixture(name, f'Some lines are marked in "{name}", and have no minus sign.', condition)
+    return Mixture(f'Some lines are marked in "{name}", and have no minus sign.', condition)
 
 
 def _other_kinds_of_line(name: str, labels: pl.Series, lines: SampledLines) -> Mixture | None:
@@ -127,7 +128,7 @@ def _other_kinds_of_line(name: str, labels: pl.Series, lines: SampledLines) -> M
     remark = f'"{name}" marks some lines as {quoted(kinds)}. They seem to be no sales, and have no minus sign.'
     if labels.null_count() and labels.drop_nulls().n_unique() > len(kinds):
         remark += " If only the first line of an order has that column, fill it down, or its other lines will count."
-    return Mixture(name, remark, f"{written_name(name)} {test}")
+    return Mixture(remark, f"{written_name(name)} {test}")
 
 
 def _are_currencies(kinds: list[str]) -> bool:
@@ -151,7 +152,7 @@ def _currencies(name: str, kinds: list[str], lines: SampledLines) -> Mixture | N
     option, money = lines.money
     converted = f"{written_name(money)} * {_choice(name, dict.fromkeys(kinds[1:], 'RATE'))}"
     remark = f'"{name}" shows several currencies ({quoted(kinds)}), whose amounts would be mixed.'
-    return Mixture(name, f'{remark} To convert them, put your rates into --{option} "{converted}".')
+    return Mixture(f'{remark} To convert them, put your rates into --{option} "{converted}".')
 
 
 def _price_factors(labels: pl.Series, kinds: list[str], lines: SampledLines) -> dict[str, float]:
@@ -178,7 +179,6 @@ def _units(name: str, kinds: list[str], factors: dict[str, float], lines: Sample
         else ""
     )
     return Mixture(
-        name,
         f'"{name}" seems to tell units of measure apart ({quoted(kinds)}), whose quantities would be added up.{ratio} '
         f"To count single units, put your sizes into {advice}; or add the column to --by.",
     )

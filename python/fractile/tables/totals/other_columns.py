@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints
-from fractile.tables.columns import is_text
+from fractile.tables.columns import holds_numbers, is_text
 from fractile.tables.labels import BLANK
 from fractile.tables.special_days import is_mostly_blank, marks_special_days, with_ordinary_days
 from fractile.tables.totals.rules import Totalling
@@ -28,13 +28,9 @@ def summary(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
     values = pl.col(alias)
     if column.name == rules.sold_out:
         return values.max()
-    if column.name in (*rules.averaged, rules.price) and _holds_numbers(column):
+    if column.name in (*rules.averaged, rules.price) and holds_numbers(column):
         return values.cast(pl.Float64).fill_nan(None).mean().round_sig_figs(DIGITS)
     return (values.fill_nan(None) if column.dtype.is_float() else values).last(ignore_nulls=True)
-
-
-def _holds_numbers(column: pl.Series) -> bool:
-    return column.dtype.is_numeric() or column.dtype == pl.Boolean
 
 
 def filled(rows: pl.DataFrame, name: str, earlier: Earlier | None) -> pl.Series:
@@ -64,7 +60,7 @@ def carried_or_blank(rows: pl.DataFrame, name: str, earlier: Earlier | None, *, 
 
 def _has_blanks_of_its_own(rows: pl.DataFrame, name: str) -> bool:
     sold = rows[name].filter(rows["units"] != 0)
-    if not sold.has_nulls() or not (is_text(sold) or _holds_numbers(sold)):
+    if not sold.has_nulls() or not (is_text(sold) or holds_numbers(sold)):
         return False
     if is_text(sold) or not (sold.cast(pl.Float64) == 1).all():
         # Unless it is a plain mark, groups that never have the column say nothing of what its blanks mean.
@@ -80,7 +76,7 @@ def from_the_shop(rows: pl.DataFrame, name: str) -> pl.Series:
     """
     if not rows[name].has_nulls():
         return rows[name]
-    is_number, period = _holds_numbers(rows[name]), ("shop", "period")
+    is_number, period = holds_numbers(rows[name]), ("shop", "period")
     value = pl.col(name).cast(pl.Float64) if is_number else pl.col(name)
 
     def change(*keys: str) -> pl.Expr:

@@ -6,14 +6,13 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints
-from fractile.tables.times import on_the_local_clock
+from fractile.tables.times import DAYS_IN_WEEK, on_the_local_clock
 from fractile.tables.totals.rules import WEEKDAYS, Totalling
 
 HOUR = 3_600_000_000
 """In microseconds, as all moments here are."""
-HOURS_IN_DAY, DAYS_IN_WEEK = 24, 7
+HOURS_IN_DAY = 24
 DAY = HOURS_IN_DAY * HOUR
-_NAME_THE_CLOCK = "Name the column of times of day after the date in time= (--time)."
 _WEEKDAY_OF_1970 = WEEKDAYS.index("thursday")
 
 
@@ -84,12 +83,13 @@ def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
     name = times.name
     if not times.dtype.is_temporal():
         raise ValueError(f'Totals for each {rules.per} need dates, but "{name}" holds numbers.')
-    if rules.day_start and not _has_clock(times):
-        raise ValueError(f'day_start needs times of day, but "{name}" has none. {_NAME_THE_CLOCK}')
-    moments = _microseconds(on_trading_days(times, rules))
-    if rules.per == "hour" and not _has_clock(times):
-        raise ValueError(f'Totals for each hour need times of day, but "{name}" has none. {_NAME_THE_CLOCK}')
-    return moments
+    if (rules.day_start or rules.per == "hour") and not _has_clock(times):
+        need = "day_start needs" if rules.day_start else "Totals for each hour need"
+        raise ValueError(
+            f'{need} times of day, but "{name}" has none. Name the column of times of day after the date in time= '
+            "(--time)."
+        )
+    return _microseconds(on_trading_days(times, rules))
 
 
 def usual_weekdays(days: Ints, known_closed: list[int]) -> Ints:

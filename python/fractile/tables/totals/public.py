@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from fractile._checks import names, plain_name
-from fractile.tables.columns import unnamed
+from fractile.tables.columns import holds_numbers, unnamed
 from fractile.tables.frames import as_frame, require_columns, respelt
 from fractile.tables.totals.rules import Totalling
 from fractile.tables.totals.steps import make_history
@@ -88,7 +88,7 @@ def totals(
         week_start=week_start.lower() if isinstance(week_start, str) else week_start,
         sold_out=sold_out,
         day_start=day_start,
-        averaged=[name for name in others if not _is_labels(frame[name])],
+        averaged=[name for name in others if holds_numbers(frame[name])],
     )
     result = make_history(frame, rules, None, drivers=others)
     if result.last_period is not None and result.last_period[0] > result.history[rules.time[0]].max():
@@ -96,10 +96,6 @@ def totals(
     if result.account.warnings:
         warnings.warn(" ".join(result.account.warnings), stacklevel=2)
     return result.history
-
-
-def _is_labels(column: pl.Series) -> bool:
-    return not (column.dtype.is_numeric() or column.dtype == pl.Boolean)
 
 
 def _compact(lines: pl.LazyFrame) -> pl.DataFrame:

@@ -119,7 +119,7 @@ class Totalling:
         known, rules = set(map(plain_name, columns)), self
         for option, name in _COMPUTED_NAMES.items():
             text = getattr(self, option)
-            if isinstance(text, str) and is_expression(text, known) and text not in self.computed:
+            if isinstance(text, str) and is_expression(text, known):
                 changes: dict[str, Any] = {option: name, "computed": rules.computed | {name: text}}
                 rules = replace(rules, **changes)
         return rules

@@ -8,10 +8,11 @@ import polars as pl
 
 from fractile._types import Ints
 from fractile.tables.labels import as_labels
+from fractile.tables.times import DAYS_IN_WEEK
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.keys import Groups, number_lines
 from fractile.tables.totals.lines import Lines
-from fractile.tables.totals.periods import DAY, DAYS_IN_WEEK, HOURS_IN_DAY, Periods, usual_weekdays
+from fractile.tables.totals.periods import DAY, HOURS_IN_DAY, Periods, usual_weekdays
 from fractile.tables.totals.rules import Totalling
 
 # An hour without a sale counts as open if the shop sells in it on this share of such days.
