@@ -75,6 +75,18 @@ def test_a_long_job_ends_cleanly(tmp_path, jobs, seconds, end, status):
     assert not (tmp_path / "plan.csv").exists()
 
 
+def test_ctrl_c_within_generated_code_gives_the_usual_status(tmp_path):
+    """Imports run such code, for each dataclass and named tuple."""
+    (tmp_path / "interrupted.py").write_text(
+        "import signal\n"
+        "from fractile import cli\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "cli.parse = lambda _: exec('signal.raise_signal(signal.SIGINT)')\n"
+        "raise SystemExit(cli.main([]))\n"
+    )
+    assert subprocess.run([sys.executable, "-m", "interrupted"], cwd=tmp_path).returncode == 130
+
+
 @pytest.mark.parametrize("how", ["no reader", "closed"])
 def test_the_plan_is_written_though_nobody_listens(tmp_path, how):
     shop().write_csv(tmp_path / "sales.csv")

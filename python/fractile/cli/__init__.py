@@ -8,7 +8,7 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from fractile.cli.parser import PATH_OPTIONS, parse
@@ -44,17 +44,31 @@ def _run(arguments: list[str]) -> int:
     return 0
 
 
+class _Interrupted(KeyboardInterrupt):
+    """Ctrl-C, under another name.
+
+    If a plain `KeyboardInterrupt` passes through `exec`, as it may during any import, CPython ends the process by the
+    signal even though the exception was handled.
+    """
+
+
+def _interrupt(*_: object) -> None:
+    raise _Interrupted
+
+
+def _terminate(*_: object) -> None:
+    sys.exit(_SIGNALLED + signal.SIGTERM)
+
+
 @contextmanager
 def _ending_in_order() -> Iterator[None]:
-    """SIGTERM unwinds the command as Ctrl-C does, so that workers end and no half-written file is left."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+    """Ctrl-C and SIGTERM unwind the command, so that workers end and no half-written file is left."""
+    handlers = [(signal.SIGINT, signal.default_int_handler, _interrupt), (signal.SIGTERM, signal.SIG_DFL, _terminate)]
+    with ExitStack() as restore:
+        for number, default, handler in handlers:
+            if threading.current_thread() is threading.main_thread() and signal.getsignal(number) == default:
+                restore.callback(signal.signal, number, signal.signal(number, handler))
         yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(_SIGNALLED + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _prefer_utf8() -> None:
