@@ -36,7 +36,7 @@ def most_violated_sets(
     """For each threshold, the weighted sums of `[1, x, y]` over the rows with a larger residual."""
 
 def fit_convex(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints, task: object) -> _ConvexFits:
-    """The fields of `solvers.problem.Fits` for a `solvers.exact.Task`."""
+    """The fields of `solvers.problem.Fits` for a `solvers.task.Task`."""
 
 def fit_sparse(
     dense: _Floats,
@@ -45,7 +45,7 @@ def fit_sparse(
     weights: _Floats | None,
     task: object,
 ) -> _ConvexFits:
-    """As `fit_convex` for a `solvers.sparse.SparseTask`; `sparse` is compressed rows and their width."""
+    """As `fit_convex`; `sparse` is compressed rows and their width."""
 
 def fit_partitioned(transport: Callable[[_Floats, bool], _Floats], width: int, task: object) -> _ConvexFits:
     """As `fit_convex`; `transport(request, add)` adds or concatenates every partition's `serve`."""

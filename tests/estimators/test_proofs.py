@@ -60,7 +60,7 @@ def test_hard_problems_have_true_proofs(seeds):
 @pytest.mark.once
 def test_the_sure_route_proves_hard_problems_alone(seeds, monkeypatch):
     solves = []
-    monkeypatch.setattr(exact, "Task", partial(exact.Task, surely=True))
+    monkeypatch.setattr(exact.Task, "of", partial(exact.Task.of, surely=True))
     monkeypatch.setattr(highs.Program, "change", lambda *a, change=highs.Program.change: solves.append(change(*a)))
     for seed in seeds:
         assert_true_proof(hard_problem(seed))

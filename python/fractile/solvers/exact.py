@@ -1,8 +1,8 @@
 """Superquantile, quantile and mixed-quantile regression in the Rust core, each with a checked proof."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -10,13 +10,11 @@ from fractile import _core
 from fractile._types import Floats, Mask
 from fractile.solvers import sparse
 from fractile.solvers.problem import STATUSES, Data, Fits, Settings, Solution
+from fractile.solvers.task import Nodes, Task
 
 MAX_VARIABLES = 5_000
 # A sparse fit that stalls goes on with dense columns, and so has HiGHS behind it, if they are this small: 80 MB.
 _MOST_STALLED_COLUMNS, _MOST_STALLED_CELLS = 300, 10_000_000
-
-Nodes = Sequence[tuple[float, float]]
-"""The levels of a mixed-quantile fit, each with its weight."""
 
 
 class Partitions(Protocol):
@@ -28,92 +26,47 @@ class Partitions(Protocol):
     def transport(self, request: Floats, add: bool) -> Floats: ...
 
 
-def _linear_solver(*program: Any) -> tuple[Floats, Floats] | None:
-    # Few fits need HiGHS, so it is loaded only when one does.
-    from fractile.solvers import kinks
-
-    return kinks.minimise(*program)
-
-
-@dataclass(frozen=True)
-class Task:
-    """What the core is asked to fit: the superquantile levels, or else the lists of nodes."""
-
-    superquantile_levels: Sequence[float]
-    nodes: Sequence[Nodes]
-    shared: Sequence[bool]
-    l1: Sequence[float]
-    l2: Sequence[float]
-    start: Sequence[float] | None
-    """Another solver's intercept and slopes, to prove or else to go on from."""
-    tol: float
-    max_iter: int
-    time_limit: float | None
-    linear_solver: Callable[..., tuple[Floats, Floats] | None] = _linear_solver
-    """Solves the programs of the sure route, which a fit takes when the fast one stalls."""
-    surely: bool = False
-    """Take the sure route alone, to test it."""
-
-
-def _run(
-    data: Data | Partitions,
-    settings: Settings,
-    *,
-    levels: Sequence[float] = (),
-    nodes: Sequence[Nodes] = (),
-    shared: Sequence[bool] = (),
-    start: Sequence[float] | None = None,
-) -> Fits:
-    size = max(map(len, nodes), default=1) * (data.width + 1 - sum(shared)) + sum(shared)
+def _run(data: Data | Partitions, task: Task) -> Fits:
+    """Give the task to the core's entry for this kind of table."""
+    if isinstance(data, sparse.SparseData):
+        return _run_sparse(data, task)
+    size = max(map(len, task.nodes), default=1) * (data.width + 1 - sum(task.shared)) + sum(task.shared)
     if size > MAX_VARIABLES:
-        remedy = "Use fewer nodes or share more slopes." if any(shared) else "Use fewer columns."
+        remedy = "Use fewer nodes or share more slopes." if any(task.shared) else "Use fewer columns."
         raise ValueError(f"This fit has {size:,} coefficients, and the limit is {MAX_VARIABLES:,}. {remedy}")
-    l1, l2 = (np.full(data.width, penalty, dtype=float).tolist() for penalty in (settings.l1, settings.l2))
-    task = Task(levels, nodes, shared, l1, l2, start, settings.tol, settings.max_iter, settings.time_limit)
     if isinstance(data, Data):
         return Fits(*_core.fit_convex(data.x, data.y, data.weights, data.offsets, task))
     return Fits(*_core.fit_partitioned(data.transport, data.width, task))
 
 
-def _run_sparse(
-    data: sparse.SparseData,
-    loss: sparse.Loss,
-    levels: list[float],
-    settings: Settings,
-    dense_fit: Callable[[Data, list[float], Settings], Fits],
-) -> Fits:
-    fits = sparse.fit(data, loss, levels, settings)
+def _run_sparse(data: sparse.SparseData, task: Task) -> Fits:
+    fits = sparse.fit(data, task)
     is_small = data.width <= _MOST_STALLED_COLUMNS and data.width * len(data.y) <= _MOST_STALLED_CELLS
     if not is_small or STATUSES.index("stalled") not in fits.statuses:
         return fits
-    return min(
-        fits, dense_fit(data.as_dense(), levels, settings), key=lambda one: (-one.converged.sum(), one.gaps.max())
-    )
+    return min(fits, _run(data.as_dense(), task), key=lambda one: (-one.converged.sum(), one.gaps.max()))
 
 
 def superquantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
     """Superquantile regression at each level. On dense columns, each fit starts from the one before."""
-    if isinstance(data, sparse.SparseData):
-        return _run_sparse(data, "deviation", list(levels), settings, superquantiles)
-    return _run(data, settings, levels=list(levels))
+    return _run(data, Task.of(settings, data.width, superquantile_levels=list(levels)))
 
 
 def finish_superquantile(data: Data, level: float, settings: Settings, slopes: Floats) -> Solution:
     """Prove another solver's slopes optimal, or else go on from them."""
-    return _run(data, settings, levels=[level], start=[0.0, *slopes.tolist()]).solutions()[0]
+    task = Task.of(settings, data.width, superquantile_levels=[level], start=[0.0, *slopes.tolist()])
+    return _run(data, task).solutions()[0]
 
 
 def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
     """Quantile regression at each level. On dense columns, each fit starts from the one before."""
-    if isinstance(data, sparse.SparseData):
-        return _run_sparse(data, "check", list(levels), settings, quantiles)
-    return _run(data, settings, nodes=[[(level, 1.0)] for level in levels])
+    return _run(data, Task.of(settings, data.width, nodes=[[(level, 1.0)] for level in levels]))
 
 
 def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, settings: Settings) -> Fits:
     """For each mixture, the weighted mean of its nodes' quantile fits, with `shared` slopes in common."""
     if shared.any():
-        fits = _run(data, settings, nodes=mixtures, shared=shared.tolist())
+        fits = _run(data, Task.of(settings, data.width, nodes=mixtures, shared=shared.tolist()))
         places = np.arange(sum(map(len, mixtures)))
     else:
         # The nodes are then separate problems, and mixtures may have some in common.

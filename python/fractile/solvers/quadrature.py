@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fractile.solvers.exact import Nodes
+from fractile.solvers.task import Nodes
 
 RULES = ("midpoint", "gauss-legendre")
 MAX_NODES = 1_000

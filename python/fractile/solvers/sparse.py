@@ -1,8 +1,7 @@
 """Tables whose columns are mostly zeros, such as the indicators of labels, and their fits in the Rust core."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -10,14 +9,13 @@ from scipy import sparse
 from fractile import _core
 from fractile._types import Floats, Ints
 from fractile.solvers.problem import Data, Fits, Settings, aligned
+from fractile.solvers.task import Task
 
 MAX_SPARSE_COLUMNS = 10_000_000
 # Every row is combined with every pair of the dense columns.
 MAX_DENSE_COLUMNS = 1_000
 # A sparse matrix's column that is fuller than this is held as dense, where an offset costs it no digits.
 _FULL = 0.5
-
-Loss = Literal["check", "deviation", "squares"]
 
 
 @dataclass(frozen=True)
@@ -84,33 +82,21 @@ class SparseData(Data):
         return Data(self.x.toarray(), self.y, self.weights)
 
 
-@dataclass(frozen=True)
-class SparseTask:
-    """What the core is asked to fit. The penalties are in the order of the table's `places`."""
-
-    loss: Loss
-    levels: Sequence[float]
-    l1: Sequence[float]
-    l2: Sequence[float]
-    tol: float
-    max_iter: int
-    time_limit: float | None
-
-
 def compressed(matrix: sparse.csr_array) -> tuple[Ints, Any, Floats, int]:
     """As the core reads it: where each row starts, the entries' columns and values, and the width."""
     starts, codes = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     return starts, aligned(codes), aligned(matrix.data), matrix.shape[1]
 
 
-def fit(data: SparseData, loss: Loss, levels: Sequence[float], settings: Settings) -> Fits:
+def fit(data: SparseData, task: Task) -> Fits:
+    """Do a task whose losses have one node each."""
     table: SparseTable = data.x
     if (width := table.dense.shape[1]) > MAX_DENSE_COLUMNS:
         raise ValueError(
             f"X has {width:,} dense columns beside its sparse ones, and the limit is {MAX_DENSE_COLUMNS:,}."
         )
-    l1, l2 = (np.broadcast_to(penalty, data.width)[table.places].tolist() for penalty in (settings.l1, settings.l2))
-    task = SparseTask(loss, levels, l1, l2, settings.tol, settings.max_iter, settings.time_limit)
+    l1, l2 = (np.asarray(penalty)[table.places].tolist() for penalty in (task.l1, task.l2))
+    task = replace(task, l1=l1, l2=l2)
     fits = Fits(*_core.fit_sparse(aligned(table.dense), compressed(table.sparse), data.y, data.weights, task))
     back = np.argsort(table.places)
     return replace(
@@ -126,5 +112,6 @@ def least_squares(data: SparseData, settings: Settings) -> Fits:
     # The core expects a spread of about one, and a power of two changes no digit.
     live = data.y[data.row_weights > 0]
     unit = 2.0 ** np.frexp(np.abs(live - np.median(live)).mean())[1]
-    fits = fit(replace(data, y=data.y / unit), "squares", [0.0], replace(settings, l1=settings.l1 / unit))
+    task = Task.of(replace(settings, l1=settings.l1 / unit), data.width, least_squares=True)
+    fits = fit(replace(data, y=data.y / unit), task)
     return replace(fits, coefs=fits.coefs * unit, objectives=fits.objectives * unit * unit)

@@ -6,17 +6,17 @@ use fractile_core::control::{Control, Result};
 use fractile_core::objective::{Loss, Node, Penalty};
 use fractile_core::parallel;
 use fractile_core::passes::{self, Combine, Partitioned};
-use fractile_core::solve::sure::LinearProgram;
-use fractile_core::solve::{self, Job, Path, SparseJob};
-use fractile_core::sparse::{SparseLoss, SparseTable};
+use fractile_core::solve::{self, Job, LinearProgram, Path};
+use fractile_core::sparse::SparseTable;
 use numpy::{PyReadonlyArray1, ToPyArray};
 use pyo3::prelude::*;
 
-/// Read from the attributes of `fractile.solvers.exact.Task`.
+/// Read from the attributes of `fractile.solvers.task.Task`.
 #[derive(FromPyObject)]
 pub struct Task {
     superquantile_levels: Vec<f64>,
     nodes: Vec<Vec<(f64, f64)>>,
+    least_squares: bool,
     shared: Vec<bool>,
     l1: Vec<f64>,
     l2: Vec<f64>,
@@ -25,6 +25,7 @@ pub struct Task {
     max_iter: usize,
     time_limit: Option<f64>,
     linear_solver: Py<PyAny>,
+    report: Py<PyAny>,
     surely: bool,
 }
 
@@ -35,7 +36,8 @@ impl Task {
     fn losses(&self) -> Vec<Loss> {
         let nodes = |pairs: &Vec<(f64, f64)>| pairs.iter().map(|&(level, weight)| Node { level, weight }).collect();
         let deviations = self.superquantile_levels.iter().map(|&level| Loss::Deviation { level });
-        deviations.chain(self.nodes.iter().map(nodes).map(Loss::Check)).collect()
+        let checks = self.nodes.iter().map(nodes).map(Loss::Check);
+        deviations.chain(checks).chain(self.least_squares.then_some(Loss::Squares)).collect()
     }
 
     /// Do this job on rows of `width` columns, through `fit`, which gives a path for each group.
@@ -49,8 +51,8 @@ impl Task {
         require(self.start.as_ref().is_none_or(|start| start.len() == width + 1), "bad length of start")?;
         require(self.nodes.iter().all(|nodes| !nodes.is_empty()), "a fit needs a node")?;
         let losses = self.losses();
-        let Self { shared, l1, l2, start, tol, max_iter, surely, linear_solver, .. } = self;
-        let paths = signals::run(py, self.time_limit, |control, reason| {
+        let Self { shared, l1, l2, start, tol, max_iter, surely, linear_solver, report, .. } = self;
+        let paths = signals::run_reporting(py, self.time_limit, Some(&report), |control, reason| {
             let linear_solver =
                 &|program: &LinearProgram| reason.call(|py| linear::solve(linear_solver.bind(py), program));
             let penalty = Penalty { l1, l2 };
@@ -93,18 +95,6 @@ pub fn fit_convex<'py>(
     })
 }
 
-/// Read from the attributes of `fractile.solvers.sparse.SparseTask`.
-#[derive(FromPyObject)]
-pub struct SparseTask {
-    loss: String,
-    levels: Vec<f64>,
-    l1: Vec<f64>,
-    l2: Vec<f64>,
-    tol: f64,
-    max_iter: usize,
-    time_limit: Option<f64>,
-}
-
 /// The row starts, columns and values of a matrix in compressed rows, and its width.
 pub type Compressed<'py> = (Offsets<'py>, PyReadonlyArray1<'py, i32>, Vector<'py>, usize);
 
@@ -115,27 +105,12 @@ pub fn fit_sparse<'py>(
     sparse: Compressed,
     y: Vector,
     weights: Option<Vector>,
-    task: SparseTask,
+    task: Task,
 ) -> PyResult<Fits<'py>> {
     let (starts, columns, values) = (sparse.0.as_slice()?, sparse.1.as_slice()?, sparse.2.as_slice()?);
     let table = SparseTable { dense: table(&dense, &y, &weights)?, starts, columns, values, sparse_width: sparse.3 };
-    let SparseTask { loss, levels, l1, l2, tol, max_iter, time_limit } = task;
     require(table.is_valid(), "the sparse matrix's indices are out of order or out of bounds")?;
-    require(l1.len() == table.width() && l2.len() == table.width(), "one penalty is needed for each column")?;
-    let loss_at = |level: f64| match loss.as_str() {
-        "check" => SparseLoss::Check { level },
-        "deviation" => SparseLoss::Deviation { level },
-        _ => SparseLoss::Squares,
-    };
-    let job = SparseJob {
-        losses: levels.into_iter().map(loss_at).collect(),
-        penalty: Penalty { l1, l2 },
-        tol,
-        max_iter,
-        is_tied: false,
-    };
-    let path = signals::run(py, time_limit, |control, _| solve::fit_sparse(&table, &job, control))?;
-    arrays(py, &[path], table.width())
+    task.run(py, table.width(), |job, control, _| Ok(vec![solve::fit_sparse(&table, job, control)?]))
 }
 
 #[pyfunction]

@@ -1,7 +1,7 @@
 //! The sure route's linear programs, handed to a Python function.
 
 use crate::arrays::{Vector, values};
-use fractile_core::solve::sure::{LinearProgram, LinearSolution};
+use fractile_core::solve::{LinearProgram, LinearSolution};
 use numpy::{PyArrayMethods, ToPyArray};
 use pyo3::prelude::*;
 

@@ -9,7 +9,8 @@
 //! The working rows are the user's own, unless those are ill conditioned: they are then a whitened copy.
 
 use crate::control::{Error, Result, require_finite};
-use crate::factor::{Factor, WELL_CONDITIONED, dense, wild};
+use crate::dense;
+use crate::factor::{Factor, WELL_CONDITIONED, wild};
 use crate::linalg::{Matrix, Sum, dot};
 use crate::objective::{Loss, Penalty};
 use crate::order::{Distribution, median};

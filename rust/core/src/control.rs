@@ -13,6 +13,8 @@ pub enum Error {
     Mismatch,
     /// The sparse columns meet in so many rows that their factor would not fit in memory.
     TooEntangled,
+    /// This kind of table has no route for the loss.
+    Unsupported,
     /// The caller asked to stop, or the source of the rows failed and holds the reason.
     Interrupted,
 }
@@ -28,10 +30,12 @@ pub fn require_finite(values: &[f64]) -> Result<()> {
 pub struct Control<'a> {
     pub deadline: Option<Instant>,
     pub interrupted: &'a (dyn Fn() -> bool + Sync),
+    /// Told of the passes so far and the relative gap, which is one until there is a bound.
+    pub report: &'a (dyn Fn(usize, f64) + Sync),
 }
 
 impl Control<'_> {
-    pub const UNLIMITED: Control<'static> = Control { deadline: None, interrupted: &|| false };
+    pub const UNLIMITED: Control<'static> = Control { deadline: None, interrupted: &|| false, report: &|_, _| () };
 
     pub fn seconds_left(&self) -> Option<f64> {
         self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()).as_secs_f64())

@@ -1,7 +1,8 @@
 //! Weighted least squares with an elastic-net penalty: one Newton step of a location-scale fit.
 
 use crate::control::{Control, Result, require_finite};
-use crate::factor::{Factor, dense};
+use crate::dense;
+use crate::factor::Factor;
 use crate::linalg::{Matrix, axpy, dot, scaled};
 use crate::objective::Penalty;
 use crate::simplex::{self, Kinks, Layout, Model};

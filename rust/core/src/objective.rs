@@ -21,13 +21,28 @@ pub enum Loss {
     Check(Vec<Node>),
     /// The loss of superquantile regression, which ignores the intercept. It counts as one node.
     Deviation { level: f64 },
+    /// Half the squared residual, for a response whose spread is about one. Only sparse tables need a search for it.
+    Squares,
 }
 
 impl Loss {
+    /// The loss of quantile regression.
+    pub fn quantile(level: f64) -> Self {
+        Self::Check(vec![Node { level, weight: 1.0 }])
+    }
+
+    /// The level of a loss that is one quantile's.
+    pub fn quantile_level(&self) -> Option<f64> {
+        match self {
+            Self::Check(nodes) if nodes.len() == 1 => Some(nodes[0].level),
+            _ => None,
+        }
+    }
+
     pub fn node_weights(&self) -> Vec<f64> {
         match self {
             Self::Check(nodes) => nodes.iter().map(|node| node.weight).collect(),
-            Self::Deviation { .. } => vec![1.0],
+            Self::Deviation { .. } | Self::Squares => vec![1.0],
         }
     }
 
@@ -37,6 +52,7 @@ impl Loss {
             Self::Check(nodes) => nodes.iter().map(Node::margin).collect(),
             // The deviation is least at level zero, where this factor is (ln 2) / 2 or more.
             Self::Deviation { .. } => vec![1.0 / 3.0],
+            Self::Squares => vec![0.0],
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Rows of data in either memory order, and the kernels that read them without a copy.
 
-use crate::factor::dense::triangle_of;
+use crate::dense::triangle_of;
 use crate::linalg::{MOST_UNROLLED, Matrix, axpy, centred_dot, lane_sum, prefetch, unrolled};
 use crate::parallel::{blocks, map_ranges};
 use multiversion::multiversion;

@@ -4,10 +4,10 @@
 //! whereas users expect the *later* of two equal columns to be the redundant one. So the library
 //! reduces the rows to a triangle, and the columns of that are tried in the user's order.
 
-pub mod dense;
 pub mod sparse;
 pub mod wild;
 
+use crate::dense;
 use crate::linalg::{Matrix, dot};
 
 /// Up to this condition a Gram matrix, which squares it, keeps half its digits. Nor can a redundant

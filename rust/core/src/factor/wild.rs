@@ -1,7 +1,8 @@
 //! A row of wild values, such as a code for "missing", makes up nearly all the length of its columns, so
 //! that they look alike. Whether they really are is for the ordinary rows to say.
 
-use super::{Factor, dense};
+use super::Factor;
+use crate::dense;
 use crate::linalg::Matrix;
 use crate::order::Distribution;
 use crate::table::OwnedTable;

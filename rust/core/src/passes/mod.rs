@@ -10,15 +10,17 @@ mod partitioned;
 mod ranks;
 mod recast;
 mod remote_tail;
+mod requests;
 mod shortlist;
 mod tail;
 
 pub use census::Census;
 pub use check::{Band, BandRows};
-pub use partitioned::{Combine, Partitioned, serve};
+pub use partitioned::Partitioned;
 use ranks::rank_weights;
 pub use ranks::{Ranking, rank_integral};
 pub use recast::Recast;
+pub use requests::{Combine, serve};
 pub use shortlist::Shortlist;
 
 use crate::control::Result;

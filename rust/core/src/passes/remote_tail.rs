@@ -2,8 +2,9 @@
 //! for a proof, and the rest are binned.
 
 use super::bins::{Bins, Weighed};
+use super::requests::Client;
 use super::tail::{floor_of, rank, weighed};
-use super::{BandRows, Binned, Grain, Partitioned, Rows, Tail};
+use super::{BandRows, Binned, Grain, Tail};
 use crate::control::Result;
 use crate::order::Distribution;
 use crate::table::{Centre, Table};
@@ -15,7 +16,9 @@ const MOST_FETCHED: usize = 8_000_000;
 const WILD_SPREADS: f64 = 1e4;
 
 pub(super) struct RemoteTail<'a> {
-    pub rows: &'a Partitioned<'a>,
+    pub client: &'a Client<'a>,
+    /// The number of rows.
+    pub len: usize,
     pub sample: Table<'a>,
     pub centre: &'a Centre,
     pub coef: &'a [f64],
@@ -26,12 +29,12 @@ pub(super) struct RemoteTail<'a> {
 
 impl RemoteTail<'_> {
     pub fn read(&self, grain: Grain) -> Result<Tail> {
-        let (len, width) = self.rows.shape();
+        let (len, width) = (self.len, self.client.width);
         let mut residuals = self.sample.all_residuals(self.centre, self.coef);
         let affordable = (MOST_FETCHED / (width + 3)) as f64 / len as f64 * residuals.len() as f64;
         let floor = floor_of(&self.sample, self.centre, self.coef, self.share);
         if residuals.iter().filter(|residual| **residual >= floor).count() as f64 <= affordable {
-            let tail = self.of_fetched(self.rows.above(self.centre, self.coef, floor)?);
+            let tail = self.of_fetched(self.client.above(self.centre, self.coef, floor)?);
             if floor == f64::NEG_INFINITY || tail.ranking.as_ref().is_some_and(|ranking| ranking.holds_tail()) {
                 return Ok(tail);
             }
@@ -54,12 +57,12 @@ impl RemoteTail<'_> {
 
     /// A fine pass fetches the bins that lie wholly above `top_floor`.
     fn of_bins(&self, bins: Bins, top_floor: f64, grain: Grain) -> Result<Tail> {
-        let histogram = self.rows.histogram(self.centre, self.coef, bins)?;
+        let histogram = self.client.histogram(self.centre, self.coef, bins)?;
         let parts = bins.weigh(&histogram, self.share * self.mass);
         let top_bins = bins.bin_of(top_floor).min(parts.len());
         let total = |parts: &[Weighed], of: fn(&Weighed) -> f64| parts.iter().map(of).sum::<f64>();
         let mean = total(&parts, |bin| bin.share * bin.residual);
-        let rows_of = |mass: f64| (mass / self.mass * self.rows.shape().0 as f64) as usize;
+        let rows_of = |mass: f64| (mass / self.mass * self.len as f64) as usize;
         let (tail_rows, ranked_rows) =
             (rows_of(self.share * self.mass), rows_of(total(&parts[..top_bins], |bin| bin.mass)));
         let is_wild = parts.iter().any(|bin| (bin.rank_weight * bin.residual).abs() > WILD_SPREADS * bins.scale);
@@ -72,7 +75,7 @@ impl RemoteTail<'_> {
         let mut factors: Vec<f64> =
             parts.iter().map(|bin| if bin.mass > 0.0 { bin.rank_weight / bin.mass } else { 0.0 }).collect();
         factors[..top_bins].fill(0.0);
-        let (sums, top) = self.rows.binned(self.centre, self.coef, bins, (top_floor, top_bins), &factors)?;
+        let (sums, top) = self.client.binned(self.centre, self.coef, bins, (top_floor, top_bins), &factors)?;
         let mut tail = self.of_fetched(top);
         tail.sums.add_scaled(1.0, &sums);
         Ok(Tail { excess: total(&parts[top_bins..], |bin| bin.excess), mean, binned, ..tail })

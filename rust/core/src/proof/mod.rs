@@ -189,7 +189,7 @@ impl<'a> Checker<'a> {
         let pairs = || working.iter().zip(recent.coefs());
         let drift = match self.reader.loss() {
             Loss::Check(_) => pairs().map(|(a, b)| (a[0] - b[0]).abs()).fold(0.0, f64::max),
-            Loss::Deviation { .. } => 0.0,
+            _ => 0.0,
         };
         let same_slopes = !self.basis.is_copy() && pairs().all(|(a, b)| a[1..] == b[1..]);
         let is_ours = recent.subject == self.reader.subject();

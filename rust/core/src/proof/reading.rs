@@ -135,6 +135,7 @@ impl<'a> Reader<'a> {
                 binned = tail.binned;
                 (sums, excess, shift, ranking) = (vec![tail.sums], tail.excess, tail.mean, tail.ranking);
             }
+            Loss::Squares => return Err(Error::Unsupported),
         }
         let mut value = Sum::default();
         for (sums, coef) in sums.iter().zip(&coefs) {

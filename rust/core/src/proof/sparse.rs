@@ -8,10 +8,10 @@
 use super::{LEFTOVER_FLOOR, LEFTOVER_ROUNDING, Reader, Rounding, Verdict};
 use crate::control::Result;
 use crate::linalg::{Sum, axpy, dot, largest};
-use crate::objective::{Loss, Node};
+use crate::objective::Loss;
 use crate::order::descending;
 use crate::passes::rank_integral;
-use crate::sparse::{Interval, SparseBasis, SparseLoss};
+use crate::sparse::{Interval, SparseBasis, score_room};
 use crate::table::{Centre, Table};
 use std::cell::OnceCell;
 
@@ -50,13 +50,13 @@ impl Evaluation {
 
 pub struct SparseChecker<'a> {
     basis: &'a SparseBasis<'a>,
-    loss: SparseLoss,
+    loss: &'a Loss,
     rounding: Rounding,
 }
 
 impl<'a> SparseChecker<'a> {
-    pub fn new(basis: &'a SparseBasis<'a>, loss: SparseLoss) -> Self {
-        Self { basis, loss, rounding: Rounding::new(basis.census, basis.spread, basis.condition, loss.least_slope()) }
+    pub fn new(basis: &'a SparseBasis<'a>, loss: &'a Loss) -> Self {
+        Self { basis, loss, rounding: Rounding::new(basis.census, basis.spread, basis.condition, score_room(loss)) }
     }
 
     /// The distance from a `lower` bound that counts as rounding error.
@@ -71,12 +71,12 @@ impl<'a> SparseChecker<'a> {
             return LowerBound::default();
         }
         let intervals = || {
-            let of_data = std::iter::repeat_n(self.loss.interval(), data_len);
+            let of_data = std::iter::repeat_n(Interval::of(self.loss), data_len);
             of_data.chain(basis.penalty_rows.iter().map(|row| Some(row.loss)))
         };
         let excesses = intervals().zip(&scores).filter_map(|(interval, score)| Some(excess(&interval?, *score)));
         let mut shrinking = excesses.fold(1.0, f64::max);
-        if let SparseLoss::Deviation { level } = self.loss {
+        if let Loss::Deviation { level } = self.loss {
             shrinking = shrinking.max(rank_excess(&scores[..data_len], &basis.rows.weights, 1.0 - level));
         }
         // Scores that pull on no column give the same sum with the residuals of any point.
@@ -90,7 +90,7 @@ impl<'a> SparseChecker<'a> {
 
     /// Subtract the scores' least-squares fit. False unless what is left of their pull is rounding error.
     fn cancel_pull(&self, scores: &mut [f64]) -> bool {
-        let (rows, slope) = (&self.basis.rows, self.loss.least_slope());
+        let (rows, slope) = (&self.basis.rows, score_room(self.loss));
         let rounding = LEFTOVER_FLOOR.clamp(LEFTOVER_ROUNDING.0 * slope, LEFTOVER_ROUNDING.1 * slope);
         for _ in 0..MOST_CORRECTIONS {
             let pull = rows.precise_pull(scores);
@@ -110,15 +110,13 @@ impl<'a> SparseChecker<'a> {
         let (given, mass) = (self.basis.given, self.basis.census.mass);
         let residuals = given.precise_residuals(&coef);
         let table = Table { x: &[], width: 0, column_major: false, y: &residuals, weights: given.dense.weights };
-        let read = |loss: Loss| {
-            let (centre, totals) = (Centre { x: Vec::new(), y: 0.0 }, OnceCell::new());
-            let reading = Reader::new(&table, &centre, mass, &totals, &loss).read(vec![vec![0.0]])?;
-            Ok((reading.support().loss(), reading.support().shift()))
-        };
         let (mut objective, shift) = match self.loss {
-            SparseLoss::Check { level } => read(Loss::Check(vec![Node { level, weight: 1.0 }]))?,
-            SparseLoss::Deviation { level } => read(Loss::Deviation { level })?,
-            SparseLoss::Squares => {
+            Loss::Check(_) | Loss::Deviation { .. } => {
+                let (centre, totals) = (Centre { x: Vec::new(), y: 0.0 }, OnceCell::new());
+                let reading = Reader::new(&table, &centre, mass, &totals, self.loss).read(vec![vec![0.0]])?;
+                (reading.support().loss(), reading.support().shift())
+            }
+            Loss::Squares => {
                 let mut total = Sum::default();
                 residuals.iter().enumerate().for_each(|(i, r)| total.add(0.5 * table.weight(i) / mass * r * r));
                 (total, 0.0)
@@ -192,7 +190,8 @@ mod tests {
     #[test]
     fn the_right_scores_prove_the_optimum_and_no_other_fit() {
         with_basis(|basis| {
-            let checker = SparseChecker::new(basis, SparseLoss::Check { level: 0.5 });
+            let median = Loss::quantile(0.5);
+            let checker = SparseChecker::new(basis, &median);
             let bound = checker.bound(vec![-0.5, 0.0, 0.5, -0.5, 0.0, 0.5], &[0.0; 2]);
             let verdict = |coef: Vec<f64>| checker.verdict(&checker.evaluate(coef).unwrap(), bound, 1e-9);
             assert!(verdict(vec![2.0, 18.0]).is_optimal());
@@ -203,9 +202,9 @@ mod tests {
     #[test]
     fn no_scores_give_a_bound_above_an_objective() {
         with_basis(|basis| {
-            let losses = [0.0, 0.3, 0.9].map(|level| SparseLoss::Deviation { level });
-            for loss in losses.into_iter().chain([SparseLoss::Check { level: 0.5 }, SparseLoss::Squares]) {
-                let checker = SparseChecker::new(basis, loss);
+            let losses = [0.0, 0.3, 0.9].map(|level| Loss::Deviation { level });
+            for loss in losses.into_iter().chain([Loss::quantile(0.5), Loss::Squares]) {
+                let checker = SparseChecker::new(basis, &loss);
                 let objectives = (0..400).map(|k| checker.evaluate(vec![2.0, 0.1 * f64::from(k)]).unwrap().objective);
                 let least = objectives.map(Sum::value).fold(f64::INFINITY, f64::min);
                 let bounds = (0..2000).map(|seed| {

@@ -45,7 +45,7 @@ impl Case {
                     let band = Band { half_width: f64::INFINITY, precisions: vec![1.0; checker.basis.centre.x.len()] };
                     Moves::in_bands(&checker.reader, &reading, &[band]).unwrap()
                 }
-                Loss::Deviation { .. } => Moves::between_ranks(&checker.reader, &reading, 1, 6, None),
+                _ => Moves::between_ranks(&checker.reader, &reading, 1, 6, None),
             };
             let bound = checker.bound(&moves.make(amounts), &[vec![multiplier; answer.len() - 1]]);
             checker.verdict(&[answer.to_vec()], &bound, reading.support(), 1e-9).unwrap()

@@ -10,7 +10,7 @@ mod kinks;
 pub use kinks::{Kinks, Layout};
 
 use crate::control::{Control, Result};
-use crate::factor::dense;
+use crate::dense;
 use crate::linalg::{Matrix, axpy, dot, norm, scaled};
 use crate::table::scramble;
 

@@ -1,8 +1,9 @@
 //! From the best point of a search to coefficients of the user's own columns, and the checker's word on them.
 
+use super::job::{Solution, Status};
 use super::search::Search;
 use crate::basis::Basis;
-use crate::control::{Control, Result};
+use crate::control::Result;
 use crate::objective::{Loss, Node};
 use crate::order::Distribution;
 use crate::passes::Recast;
@@ -13,41 +14,6 @@ pub const NEGLIGIBLE: [f64; 2] = [1e-7, 1e-11];
 
 /// A fit is held back from its costly side by this share of its terms' size: more than predictions are rounded by.
 pub const CLEARANCE: f64 = 16.0 * f64::EPSILON;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Status {
-    Optimal,
-    MaxIter,
-    TimeLimit,
-    /// No limit was reached, but rounding error allows no more progress.
-    Stalled,
-}
-
-impl Status {
-    /// Why a search ended.
-    pub(super) fn of(is_proven: bool, control: &Control, is_out_of_steps: bool) -> Result<Self> {
-        Ok(if is_proven {
-            Self::Optimal
-        } else if !control.may_continue()? {
-            Self::TimeLimit
-        } else if is_out_of_steps {
-            Self::MaxIter
-        } else {
-            Self::Stalled
-        })
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Solution {
-    /// For each node, the intercept and then the slopes.
-    pub coefs: Vec<Vec<f64>>,
-    pub objective: f64,
-    /// The proven `(objective - lower bound) / objective`, beyond rounding error.
-    pub gap: f64,
-    pub passes: usize,
-    pub status: Status,
-}
 
 /// Coefficients of the user's own columns, with the checker's word on them.
 struct Answer {

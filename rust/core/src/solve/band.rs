@@ -1,7 +1,7 @@
 //! Which rows of a quantile fit are near enough to it to change side.
 
 use super::design::Design;
-use super::search::Progress;
+use super::task::Progress;
 use crate::passes::Band;
 
 /// For each node, a band that should hold the rows that change side; `None` while they are too many to pay.

@@ -26,7 +26,7 @@ pub fn prove_by_cuts(search: &mut Search) -> Result<()> {
     let scale = search.design.scale;
     let (mut freedom, mut idle) = (scale, 0);
     while !search.is_close_enough() {
-        let (cuts, gap) = (Program::of_cuts(search, Ridge::Exact), search.gap());
+        let (cuts, gap) = (search.cuts(Ridge::Exact), search.gap());
         let vertex = search.minimise(&cuts, cuts.curvature.as_ref())?;
         vertex.iter().for_each(|minimum| search.raise_bound(&cuts, minimum));
         if !search.may_continue()? || idle > 50 * cuts.gradient.len() + 200 {

@@ -2,9 +2,10 @@
 
 use super::curvature;
 use super::penalty::WhitenedPenalty;
-use super::search::{Search, Visit};
+use super::search::Search;
+use super::task::Visit;
 use crate::control::Result;
-use crate::factor::dense;
+use crate::dense;
 use crate::linalg::{Matrix, axpy, dot, moved, norm, scaled};
 
 /// After a step of this share of the residuals' scale, the curvature is measured again.

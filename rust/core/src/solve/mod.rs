@@ -14,60 +14,38 @@ mod curvature;
 mod descent;
 mod design;
 mod extreme;
+mod job;
 mod penalty;
 mod program;
 mod search;
 mod sparse;
-pub mod sure;
+mod sure;
+mod task;
 #[cfg(test)]
 mod tests;
 mod ties;
 mod transfers;
 
-pub use answer::{Solution, Status};
-pub use sparse::{SparseJob, fit_sparse};
+pub use job::{Job, LinearProgram, LinearSolution, Path, Solution, Status};
+pub use sparse::fit_sparse;
 
 use crate::basis::{Basis, Care};
 use crate::control::{Control, Result};
 use crate::merge::merge_repeats;
-use crate::objective::{Loss, Penalty};
+use crate::objective::Loss;
 use crate::passes::Rows;
 use crate::proof::{Checker, Reader};
 use descent::{Goal, Metric, descend};
 use design::{Coordinates, Design};
 use penalty::WhitenedPenalty;
-use search::{Search, Task};
+use search::Search;
 use std::cell::OnceCell;
 use std::slice::from_ref;
-use sure::LinearSolver;
+use task::Task;
 
 /// A fit that stalls on other machines fetches its rows, for their exact ranks, if they are at most this
 /// many numbers: 160 MB.
 const MOST_GATHERED: usize = 20_000_000;
-
-/// Fits to make on the same rows, each started from the one before.
-pub struct Job<'a> {
-    pub losses: Vec<Loss>,
-    /// Whether each column has one slope for all the nodes of a loss; none has if this is empty.
-    pub shared: Vec<bool>,
-    pub penalty: Penalty,
-    /// Another solver's intercept and slopes, to prove or else to go on from.
-    pub start: Option<Vec<f64>>,
-    /// The relative gap to prove.
-    pub tol: f64,
-    /// The most passes for one fit.
-    pub max_iter: usize,
-    pub linear_solver: LinearSolver<'a>,
-    /// Take the sure route alone. This is how it is tested, since few problems need it.
-    pub surely: bool,
-}
-
-pub struct Path {
-    pub solutions: Vec<Solution>,
-    /// The columns that the intercept and other columns determine, and those that they nearly do.
-    pub redundant: Vec<usize>,
-    pub nearly_redundant: Vec<usize>,
-}
 
 pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
     let merged = rows.table().and_then(|table| merge_repeats(&table));
@@ -196,6 +174,7 @@ fn inverse_curvatures(design: &Design, loss: &Loss, coordinates: &Coordinates) -
     let by_node = match loss {
         Loss::Check(nodes) => nodes.iter().map(|node| design.sparsity(node.level) / node.weight).collect(),
         Loss::Deviation { level } => vec![design.mean_excess(*level)],
+        Loss::Squares => vec![1.0],
     };
     let of_shared = 1.0 / by_node.iter().map(|inverse| 1.0 / inverse).sum::<f64>();
     let free = by_node.iter().flat_map(|inverse| vec![*inverse; coordinates.layout.free]);

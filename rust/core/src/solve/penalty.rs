@@ -2,7 +2,7 @@
 
 use super::design::Coordinates;
 use crate::basis::Basis;
-use crate::factor::dense;
+use crate::dense;
 use crate::linalg::{Matrix, axpy, dot, scaled};
 use crate::simplex::{Kinks, Layout};
 

@@ -1,6 +1,6 @@
 //! A small program that lies below the objective: its minimum is the next point, and its dual is a proof.
 
-use super::search::{Search, Visit};
+use super::task::{Task, Visit};
 use crate::linalg::{Matrix, dot, moved, scaled};
 use crate::proof::{Bound, Dual, Moves, Support};
 use crate::simplex::{Kinks, Layout, Minimum};
@@ -37,50 +37,52 @@ pub struct Program {
 
 impl Program {
     /// The support at `here`, with a kink for each of the moves away from it.
-    pub fn of_moves(search: &Search, here: &Visit, moves: Moves, ridge: Ridge) -> Self {
+    pub fn of_moves(task: &Task, here: &Visit, moves: Moves, ridge: Ridge) -> Self {
         let kinks = Kinks {
-            layout: search.coordinates.layout,
-            rows: Matrix::product(moves.rows().view(), search.coordinates.map.view()),
+            layout: task.coordinates.layout,
+            rows: Matrix::product(moves.rows().view(), task.coordinates.map.view()),
             nodes: moves.list().iter().map(|one| one.node).collect(),
             slacks: moves.list().iter().map(|one| one.cost).collect(),
             capacities: moves.list().iter().map(|one| one.capacity).collect(),
         };
-        Self::penalised(search, here.point.clone(), here.gradient.clone(), kinks, Source::Moves(moves), ridge)
+        Self::penalised(task, here.point.clone(), here.gradient.clone(), kinks, Source::Moves(moves), ridge)
     }
 
-    /// The highest of the supports seen so far, around the best point. One more variable holds that height.
-    pub fn of_cuts(search: &mut Search, ridge: Ridge) -> Self {
-        let origin = search.best.point.clone();
+    /// The highest of the supports at the `visits`, around `best`. One more variable holds that height.
+    ///
+    /// Old visits whose supports are low are forgotten.
+    pub fn of_cuts(task: &Task, best: &Visit, visits: &mut Vec<Visit>, ridge: Ridge) -> Self {
+        let origin = best.point.clone();
         let size = origin.len();
         let height = |cut: &Visit| cut.value + dot(&cut.gradient, &moved(&origin, -1.0, &cut.point));
-        let mut cuts: Vec<(f64, Visit)> = search.visits.drain(..).map(|cut| (height(&cut), cut)).collect();
+        let mut cuts: Vec<(f64, Visit)> = visits.drain(..).map(|cut| (height(&cut), cut)).collect();
         // The latest cuts stay even when they are low, or the same steps could be taken again.
         let old = cuts.len().saturating_sub(4 * size + 20);
         if old > 8 * size + 50 {
             cuts[..old].sort_by(|a, b| b.0.total_cmp(&a.0));
             cuts.drain(8 * size + 50..old);
         }
-        let top = cuts.iter().map(|cut| cut.0).fold(search.best.value, f64::max);
+        let top = cuts.iter().map(|cut| cut.0).fold(best.value, f64::max);
         let (mut kinks, mut supports) = (Kinks::new(Layout::dense(size + 1)), Vec::new());
         for (height, cut) in cuts {
             // The multipliers sum to one, so a capacity of two never binds.
             kinks.push(0, cut.gradient.iter().copied().chain([-1.0]), top - height, 2.0);
             supports.push(cut.support.clone());
-            search.visits.push(cut);
+            visits.push(cut);
         }
         let gradient = [vec![0.0; size], vec![1.0]].concat();
-        Self::penalised(search, origin, gradient, kinks, Source::Cuts(supports), ridge)
+        Self::penalised(task, origin, gradient, kinks, Source::Cuts(supports), ridge)
     }
 
     fn penalised(
-        search: &Search,
+        task: &Task,
         origin: Vec<f64>,
         gradient: Vec<f64>,
         kinks: Kinks,
         source: Source,
         ridge: Ridge,
     ) -> Self {
-        let (penalty, layout, size) = (&search.penalty, search.coordinates.layout, origin.len());
+        let (penalty, layout, size) = (&task.penalty, task.coordinates.layout, origin.len());
         let curvature = penalty.ridge.as_ref().filter(|_| matches!(ridge, Ridge::Exact)).map(|hessian| {
             let mut padded = Matrix::zeros(gradient.len(), gradient.len());
             (0..size).for_each(|k| padded[k][..size].copy_from_slice(&hessian[k]));
@@ -122,7 +124,7 @@ impl Program {
     }
 
     /// What the checker makes of the dual solution at `minimum`.
-    pub fn bound(&self, search: &Search, minimum: &Minimum) -> Option<Bound> {
+    pub fn bound(&self, task: &Task, minimum: &Minimum) -> Option<Bound> {
         let (of_loss, of_penalty) = minimum.amounts.split_at(minimum.amounts.len() - self.penalty_kinks.len());
         let dual = match &self.source {
             Source::Moves(moves) => moves.make(of_loss),
@@ -135,11 +137,11 @@ impl Program {
             multipliers[term] += direction * amount;
         }
         if self.curvature.is_some() {
-            let changes = search.penalty.positions(&minimum.balanced_at[..self.origin.len()]);
-            for ((multiplier, term), change) in multipliers.iter_mut().zip(&search.penalty.terms).zip(changes) {
+            let changes = task.penalty.positions(&minimum.balanced_at[..self.origin.len()]);
+            for ((multiplier, term), change) in multipliers.iter_mut().zip(&task.penalty.terms).zip(changes) {
                 *multiplier += term.ridge * change;
             }
         }
-        Some(search.checker.bound(&dual, &search.penalty.by_slope(&multipliers)))
+        Some(task.checker.bound(&dual, &task.penalty.by_slope(&multipliers)))
     }
 }

@@ -1,70 +1,16 @@
 //! The record of a search: every support seen, the best point, and the best bound that the checker has given.
 
 use super::band::affordable_bands;
-use super::design::{Coordinates, Design};
-use super::penalty::WhitenedPenalty;
 use super::program::{Program, Ridge};
+use super::task::{Progress, Task, Visit};
 use super::transfers::promising_pairs;
-use crate::control::{Control, Result};
+use crate::control::Result;
 use crate::linalg::{Matrix, Sum, moved, norm};
 use crate::objective::Loss;
 use crate::passes::Grain;
-use crate::proof::{Bound, Checker, Moves, Reader, Reading, Support};
+use crate::proof::{Bound, Moves, Reader, Reading};
 use crate::simplex::{self, Minimum, Model};
 use std::rc::Rc;
-
-/// The objective at a point. Values are measured from the search's `offset`.
-#[derive(Clone)]
-pub struct Visit {
-    pub point: Vec<f64>,
-    pub support: Rc<Support>,
-    /// The value and gradient of the support.
-    pub value: f64,
-    pub gradient: Vec<f64>,
-    total: f64,
-}
-
-impl Visit {
-    /// An upper bound on the objective, which is exact but for binned passes.
-    pub fn total(&self) -> f64 {
-        self.total
-    }
-}
-
-/// The state of the search, from which to judge whether listing the loss's kinks will pay.
-pub struct Progress {
-    /// The expected distance to the optimum, as a root mean square change of the fitted values.
-    pub reach: f64,
-    /// The absolute gap to be proven.
-    pub target: f64,
-    pub passes: usize,
-    /// How many earlier lists fell short.
-    pub failures: u32,
-}
-
-/// One fit's problem, and when to stop.
-#[derive(Clone, Copy)]
-pub struct Task<'a> {
-    pub design: &'a Design<'a>,
-    pub coordinates: &'a Coordinates,
-    pub penalty: &'a WhitenedPenalty,
-    pub checker: &'a Checker<'a>,
-    pub tol: f64,
-    pub max_passes: usize,
-    pub control: &'a Control<'a>,
-}
-
-impl Task<'_> {
-    fn visit(&self, point: Vec<f64>, reading: &Reading, offset: Sum) -> Visit {
-        let (support, mut gradient) = (reading.support().clone(), vec![0.0; point.len()]);
-        for (node, sums) in support.sums().iter().enumerate() {
-            self.coordinates.layout.add(node, -1.0, &self.coordinates.map.transpose_times(&sums.x), &mut gradient);
-        }
-        let slopes: Vec<_> = support.coefs().iter().map(|coef| self.design.basis.slopes(coef)).collect();
-        let total = support.loss().minus(offset) + self.checker.penalty(&slopes);
-        Visit { point, value: support.value().minus(offset), gradient, total, support }
-    }
-}
 
 pub struct Search<'a> {
     task: Task<'a>,
@@ -181,7 +127,13 @@ impl<'a> Search<'a> {
     }
 
     pub fn may_continue(&self) -> Result<bool> {
+        (self.control.report)(self.passes, self.gap / (self.offset.value() + self.best.total()));
         Ok(self.control.may_continue()? && self.passes < self.max_passes)
+    }
+
+    /// The highest of the supports seen so far, around the best point.
+    pub fn cuts(&mut self, ridge: Ridge) -> Program {
+        Program::of_cuts(&self.task, &self.best, &mut self.visits, ridge)
     }
 
     pub fn minimise(&self, program: &Program, curvature: Option<&Matrix>) -> Result<Option<Minimum>> {
@@ -208,6 +160,7 @@ impl<'a> Search<'a> {
                 Some(bands) => Some((Moves::in_bands(self.reader, reading, &bands)?, true)),
                 None => None,
             },
+            Loss::Squares => None,
             Loss::Deviation { level } => {
                 let Some(mut pairs) = promising_pairs(self.design, level, reading, &progress) else { return Ok(None) };
                 if reading.is_coarse() {

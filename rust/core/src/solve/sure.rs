@@ -4,13 +4,14 @@
 //! superquantile fit also gains a cut with each visit, and has finitely many.
 
 use super::band::band;
+use super::job::{LinearProgram, LinearSolution, LinearSolver};
 use super::program::{Program, Ridge};
 use super::search::Search;
 use crate::control::Result;
 use crate::linalg::moved;
 use crate::objective::Loss;
 use crate::proof::Moves;
-use crate::simplex::{Kinks, Minimum};
+use crate::simplex::Minimum;
 
 /// Rows in the first round's program, beside twenty for each column: HiGHS takes milliseconds on so few.
 const FIRST_ROWS: usize = 2000;
@@ -23,24 +24,6 @@ const MOST_PAIRS: usize = 20_000;
 
 /// Rounds without progress after which to give up, beside the doublings of the rows or a few for each cut.
 const PATIENCE: usize = 8;
-
-/// Minimise `gradient . step + kinks(step)` with each `|step[k]| <= limits[k]`.
-pub struct LinearProgram<'a> {
-    pub gradient: &'a [f64],
-    pub kinks: &'a Kinks,
-    pub limits: Vec<f64>,
-    /// The seconds that are left, if there is a limit.
-    pub time_limit: Option<f64>,
-}
-
-/// The best step, and each kink's multiplier.
-pub struct LinearSolution {
-    pub step: Vec<f64>,
-    pub amounts: Vec<f64>,
-}
-
-/// Gives `None` when it finds no solution.
-pub type LinearSolver<'a> = &'a (dyn Fn(&LinearProgram) -> Result<Option<LinearSolution>> + Sync);
 
 pub fn prove_surely(search: &mut Search, solver: LinearSolver) -> Result<()> {
     search.read_finely()?;
@@ -63,7 +46,7 @@ pub fn prove_surely(search: &mut Search, solver: LinearSolver) -> Result<()> {
         let program = Program::of_moves(search, here, moves, Ridge::Tangents(moves_box.radius));
         moves_box.step(search, &program, solver)?;
         if has_ranks && !search.is_close_enough() {
-            let program = Program::of_cuts(search, Ridge::Tangents(cuts_box.radius));
+            let program = search.cuts(Ridge::Tangents(cuts_box.radius));
             cuts_box.step(search, &program, solver)?;
         }
         if search.gap() < 0.9 * record.0 || search.best.total() < record.1 - search.target() {

@@ -1,18 +1,14 @@
 //! Fits whose answers are known in closed form.
 
 use super::*;
-use crate::objective::Node;
+use crate::objective::Penalty;
 use crate::passes::{Combine, Partitioned, serve};
 use crate::table::{OwnedTable, scramble};
 use std::time::Instant;
 
-fn quantile(level: f64) -> Loss {
-    Loss::Check(vec![Node { level, weight: 1.0 }])
-}
-
 fn job(loss: Loss, width: usize) -> Job<'static> {
     let penalty = Penalty { l1: vec![0.0; width], l2: vec![0.0; width] };
-    let (losses, shared, linear_solver) = (vec![loss], Vec::new(), &|_: &sure::LinearProgram| Ok(None));
+    let (losses, shared, linear_solver) = (vec![loss], Vec::new(), &|_: &LinearProgram| Ok(None));
     Job { losses, shared, penalty, start: None, tol: 1e-9, max_iter: 10_000, linear_solver, surely: false }
 }
 
@@ -34,7 +30,7 @@ fn assert_optimal(solution: &Solution, expected: &[f64]) {
 
 #[test]
 fn each_group_gets_its_own_quantile_and_the_last_indicator_is_redundant() {
-    let path = fit(&groups(), &job(quantile(0.7), 3), &Control::UNLIMITED).unwrap();
+    let path = fit(&groups(), &job(Loss::quantile(0.7), 3), &Control::UNLIMITED).unwrap();
     assert_optimal(&path.solutions[0], &[27.0, -20.0, -10.0, 0.0]);
     assert_eq!((path.redundant, path.solutions[0].coefs[0][3]), (vec![2], 0.0));
 }
@@ -46,14 +42,14 @@ fn groups_that_differ_by_a_shift_get_their_own_superquantiles() {
 
 #[test]
 fn an_extreme_level_gives_each_group_its_least_response() {
-    let solution = solve(&groups(), &job(quantile(1e-15), 3));
+    let solution = solve(&groups(), &job(Loss::quantile(1e-15), 3));
     assert_optimal(&solution, &[21.0, -20.0, -10.0, 0.0]);
     assert!((solution.objective / 4e-15 - 1.0).abs() < 1e-9);
 }
 
 #[test]
 fn a_light_lasso_takes_the_middle_group_as_its_baseline() {
-    let lasso = Job { penalty: Penalty { l1: vec![1e-3; 3], l2: vec![0.0; 3] }, ..job(quantile(0.5), 3) };
+    let lasso = Job { penalty: Penalty { l1: vec![1e-3; 3], l2: vec![0.0; 3] }, ..job(Loss::quantile(0.5), 3) };
     let solution = solve(&groups(), &lasso);
     assert_optimal(&solution, &[15.0, -10.0, 0.0, 10.0]);
     assert_eq!(solution.coefs[0][2], 0.0);
@@ -63,7 +59,7 @@ fn a_light_lasso_takes_the_middle_group_as_its_baseline() {
 fn a_strong_ridge_balances_the_slope_of_the_loss() {
     // Both rows stay on their sides, where the loss falls by 1/2 for each unit of slope.
     let rows = OwnedTable { x: vec![-1.0, 1.0], width: 1, y: vec![-9.0, 9.0], weights: Vec::new() };
-    let ridge = Job { penalty: Penalty { l1: vec![0.0], l2: vec![0.25] }, ..job(quantile(0.5), 1) };
+    let ridge = Job { penalty: Penalty { l1: vec![0.0], l2: vec![0.25] }, ..job(Loss::quantile(0.5), 1) };
     let solution = solve(&rows, &ridge);
     assert_eq!(solution.status, Status::Optimal);
     assert!((solution.coefs[0][1] - 2.0).abs() < 1e-4 && (solution.objective - 4.0).abs() < 1e-8);
@@ -88,7 +84,7 @@ fn ill_conditioned_powers_are_fitted_in_memory_and_in_partitions() {
         })
     };
     for source in [&rows as &dyn Rows, &Partitioned::new(&transport, 4).unwrap()] {
-        let solution = solve(source, &job(quantile(0.5), 4));
+        let solution = solve(source, &job(Loss::quantile(0.5), 4));
         assert_eq!(solution.status, Status::Optimal);
         assert!((solution.objective - 0.6).abs() < 1e-7 && (solution.coefs[0][4] - 1.0).abs() < 1e-7);
     }

@@ -4,8 +4,8 @@
 //! treats a tie of any size as one pool, so the table is handed to it, with its indicators as sparse columns.
 
 use super::design::Design;
-use super::sparse::{SparseJob, fit_sparse};
-use super::{Job, Solution, Status};
+use super::job::{Job, Solution, Status};
+use super::sparse::fit_from;
 use crate::basis::Basis;
 use crate::control::{Control, Error, Result};
 use crate::linalg::scaled;
@@ -13,7 +13,7 @@ use crate::objective::{Loss, Penalty};
 use crate::order::Distribution;
 use crate::passes::Rows;
 use crate::proof::Reader;
-use crate::sparse::{SparseLoss, SparseTable};
+use crate::sparse::SparseTable;
 use crate::table::Table;
 use std::cell::OnceCell;
 
@@ -77,14 +77,13 @@ pub fn fit(table: &Table, basis: &Basis, level: f64, job: &Job, control: &Contro
 
     let order = [dense, sparse].concat();
     let ordered = |weights: &[f64]| order.iter().map(|&j| weights.get(j).copied().unwrap_or(0.0)).collect();
-    let job = SparseJob {
-        losses: vec![SparseLoss::Deviation { level }],
+    let job = Job {
+        losses: vec![Loss::Deviation { level }],
         penalty: Penalty { l1: ordered(&basis.penalty.l1), l2: ordered(&basis.penalty.l2) },
-        tol: job.tol,
         max_iter: job.max_iter.min(MOST_STEPS),
-        is_tied: true,
+        ..job.clone()
     };
-    let mut path = match fit_sparse(&split, &job, control) {
+    let mut path = match fit_from(&split, &job, control, true) {
         Err(Error::NotFinite) => return Ok(None),
         path => path?,
     };

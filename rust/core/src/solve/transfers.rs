@@ -1,7 +1,7 @@
 //! Which ranks of a superquantile fit should trade weight in its proof.
 
 use super::design::Design;
-use super::search::Progress;
+use super::task::Progress;
 use crate::proof::Reading;
 
 /// Of the rows that were fetched from partitions, one in this many gives in a pair: another read would cost more.

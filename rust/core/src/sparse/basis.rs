@@ -6,8 +6,9 @@
 use super::columns::{Column, PenaltyRow, REDUNDANT, Selection, Survey};
 use super::{SparseRows, SparseTable, factor_gram};
 use crate::control::{Control, Error, Result, require_finite};
+use crate::dense;
 use crate::factor::sparse::Cholesky;
-use crate::factor::{DATA_ROUNDING, Factor, dense};
+use crate::factor::{DATA_ROUNDING, Factor};
 use crate::linalg::{Matrix, Sum, axpy, dot};
 use crate::objective::Penalty;
 use crate::order::Distribution;

@@ -5,12 +5,12 @@
 mod basis;
 mod columns;
 mod gram;
-mod loss;
+mod interval;
 mod rows;
 mod table;
 
 pub use basis::SparseBasis;
 pub use gram::factor_gram;
-pub use loss::{Interval, SparseLoss};
+pub use interval::{Interval, score_room};
 pub use rows::SparseRows;
 pub use table::SparseTable;

@@ -6,7 +6,8 @@
 //!
 //! The numbers here were tuned together, for the fewest steps on tables with even, skewed and crossed labels.
 
-use crate::sparse::{SparseLoss, SparseRows};
+use crate::objective::Loss;
+use crate::sparse::SparseRows;
 
 /// The caution and the reach of the first step. Both adapt within a few steps.
 const FIRST_CAUTION: f64 = 0.2;
@@ -51,7 +52,7 @@ pub struct Damping {
 
 impl Damping {
     /// `scale` is the size of the residuals.
-    pub fn new(rows: &SparseRows, loss: SparseLoss, scale: f64) -> Self {
+    pub fn new(rows: &SparseRows, loss: &Loss, scale: f64) -> Self {
         let (mut mean_squares, mut mean_sizes) = (vec![0.0; rows.sparse_width], vec![0.0; rows.sparse_width]);
         for (row, weight) in rows.weights.iter().enumerate() {
             for (column, value) in rows.entries(row) {
@@ -63,7 +64,7 @@ impl Damping {
         // The dense columns are whitened.
         mean_squares.resize(rows.width(), 1.0);
         sizes.resize(rows.width(), 1.0);
-        let tail = if let SparseLoss::Deviation { level } = loss { Some(1.0 - level) } else { None };
+        let tail = if let Loss::Deviation { level } = loss { Some(1.0 - level) } else { None };
         let mean_curvature = 1.0 / tail.unwrap_or(1.0) / scale;
         Self {
             mean_squares,

@@ -4,12 +4,14 @@
 //! is the nearest that the loss allows. The smoothed objective is least where the scores pull on no column.
 
 use super::damping::Damping;
-use super::scores::{Active, Gap, Projection, ScoreSet, Targets};
+use super::scores::{Gap, Projection, ScoreSet};
+use super::targets::{Active, Targets};
 use crate::control::{Error, Result};
 use crate::factor::sparse::Cholesky;
 use crate::linalg::{axpy, dot, largest, moved};
+use crate::objective::Loss;
 use crate::parallel::{fill_ranges, map_ranges};
-use crate::sparse::{SparseBasis, SparseLoss, SparseRows};
+use crate::sparse::{SparseBasis, SparseRows};
 
 /// A pivot below this share of its diagonal is rounding error, and its column takes no step.
 const LEAST_PIVOT: f64 = 1e-14;
@@ -43,7 +45,7 @@ pub struct Newton<'a> {
 
 impl<'a> Newton<'a> {
     /// `scale` is the size of the residuals at `coef`.
-    pub fn new(basis: &'a SparseBasis<'a>, loss: SparseLoss, coef: Vec<f64>, scale: f64) -> Self {
+    pub fn new(basis: &'a SparseBasis<'a>, loss: &Loss, coef: Vec<f64>, scale: f64) -> Self {
         let zeros = || vec![0.0; basis.rows.len()];
         Self {
             basis,

@@ -3,7 +3,7 @@
 //! A row that is well apart from its neighbours takes the score of its rank. Rows that are too close for that
 //! form a *pool*: they share their ranks' total, and differ as their targets do. A tie of any size is one pool.
 
-use super::scores::{Active, Targets};
+use super::targets::{Active, Targets};
 use crate::linalg::Sum;
 use crate::marks::marked;
 use crate::order::descending;

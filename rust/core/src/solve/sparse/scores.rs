@@ -1,44 +1,13 @@
 //! From each row's *target*, the score that it would like, to the nearest scores that the loss allows.
 
 use super::pools::{Pools, Ranks};
+use super::targets::{Active, Targets};
 use crate::marks::marked;
+use crate::objective::Loss;
 use crate::parallel::{blocks, map_ranges};
-use crate::sparse::{Interval, SparseBasis, SparseLoss};
+use crate::sparse::{Interval, SparseBasis};
 use crate::table::BLOCK;
 use std::ops::Range;
-
-/// The targets `from - length * fall`.
-#[derive(Clone, Copy)]
-pub struct Targets<'a> {
-    pub from: &'a [f64],
-    pub fall: &'a [f64],
-    pub length: f64,
-    /// Rows that are within this distance of being active count as near.
-    pub reach: f64,
-}
-
-impl Targets<'_> {
-    #[inline(always)]
-    pub fn at(&self, row: usize) -> f64 {
-        self.from[row] - self.length * self.fall[row]
-    }
-
-    #[inline(always)]
-    pub fn over(&self, rows: Range<usize>) -> impl Iterator<Item = f64> {
-        self.from[rows.clone()].iter().zip(&self.fall[rows]).map(|(from, fall)| from - self.length * fall)
-    }
-}
-
-/// The rows whose scores follow their targets, which give the problem its curvature.
-#[derive(Default)]
-pub struct Active {
-    /// Each row, with the rate at which it follows.
-    pub rows: Vec<(u32, f64)>,
-    /// The stretches of those rows whose scores have a fixed total.
-    pub pools: Vec<Range<usize>>,
-    /// Rows that are nearly active, each with how far its target would have to move.
-    pub near: Vec<(u32, f64)>,
-}
 
 /// The nearest scores to some targets.
 #[derive(Default)]
@@ -112,9 +81,9 @@ pub struct ScoreSet<'a> {
 }
 
 impl<'a> ScoreSet<'a> {
-    pub fn new(basis: &'a SparseBasis<'a>, loss: SparseLoss) -> Self {
-        let loss = match (loss, loss.interval()) {
-            (SparseLoss::Deviation { level }, _) => {
+    pub fn new(basis: &'a SparseBasis<'a>, loss: &Loss) -> Self {
+        let loss = match (loss, Interval::of(loss)) {
+            (Loss::Deviation { level }, _) => {
                 DataLoss::Ranked(Ranks::new(&basis.rows.weights[..basis.data_len()], 1.0 - level))
             }
             (_, interval) => DataLoss::EachRow(interval.expect("only the deviation depends on other rows")),

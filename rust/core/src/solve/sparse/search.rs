@@ -1,14 +1,14 @@
 //! The rounds of one sparse fit, and what it hands to the checker.
 
-use super::SparseJob;
 use super::newton::Newton;
 use super::scores::Gap;
 use super::start::Start;
 use crate::control::{Control, Result};
+use crate::objective::Loss;
 use crate::proof::{Evaluation, LowerBound, SparseChecker};
 use crate::solve::answer::{CLEARANCE, NEGLIGIBLE};
-use crate::solve::{Solution, Status};
-use crate::sparse::{SparseBasis, SparseLoss};
+use crate::solve::job::{Job, Solution, Status};
+use crate::sparse::{SparseBasis, score_room};
 
 /// Beyond this sharpness, over the residuals' scale, the targets' rounding error would swamp the scores.
 const SHARPEST: f64 = 1e12;
@@ -50,20 +50,18 @@ struct Schedule {
 }
 
 impl Schedule {
-    fn new(basis: &SparseBasis, loss: SparseLoss, scale: f64, is_tied: bool) -> Self {
+    fn new(basis: &SparseBasis, loss: &Loss, scale: f64, is_tied: bool) -> Self {
         match loss {
             // Sharp enough that the response's distinct values stay apart.
-            SparseLoss::Deviation { .. } if is_tied => {
-                Self { sharpness: 100.0 / scale, sharpening: 5.0, softenings: 0 }
-            }
-            SparseLoss::Check { .. } => Self { sharpness: 0.5 / scale, sharpening: 3.0, softenings: 0 },
-            SparseLoss::Deviation { level } => {
+            Loss::Deviation { .. } if is_tied => Self { sharpness: 100.0 / scale, sharpening: 5.0, softenings: 0 },
+            Loss::Check(_) => Self { sharpness: 0.5 / scale, sharpening: 3.0, softenings: 0 },
+            Loss::Deviation { level } => {
                 // At least a row for each column is in play, however narrow the tail.
                 let tail = (1.0 - level).max(columns_per_row(basis));
                 Self { sharpness: 1.2 / tail / scale, sharpening: 1.7, softenings: 8 }
             }
             // Only a penalty has kinks to smooth.
-            SparseLoss::Squares => Self {
+            Loss::Squares => Self {
                 sharpness: if basis.penalty_rows.is_empty() { 1e8 } else { 10.0 },
                 sharpening: 5.0,
                 softenings: 0,
@@ -78,7 +76,9 @@ fn columns_per_row(basis: &SparseBasis) -> f64 {
 
 pub struct Search<'a> {
     basis: &'a SparseBasis<'a>,
-    job: &'a SparseJob,
+    job: &'a Job<'a>,
+    /// Start from no slopes, where the response's own ties hold, and not from least squares.
+    is_tied: bool,
     control: &'a Control<'a>,
     checker: SparseChecker<'a>,
     newton: Newton<'a>,
@@ -97,18 +97,25 @@ pub struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(basis: &'a SparseBasis<'a>, loss: SparseLoss, job: &'a SparseJob, control: &'a Control<'a>) -> Self {
-        let Start { coef, residuals, scale } = Start::new(basis, loss, job.is_tied);
+    pub fn new(
+        basis: &'a SparseBasis<'a>,
+        loss: &'a Loss,
+        job: &'a Job,
+        control: &'a Control<'a>,
+        is_tied: bool,
+    ) -> Self {
+        let Start { coef, residuals, scale } = Start::new(basis, loss, is_tied);
         Self {
             basis,
             job,
+            is_tied,
             control,
             checker: SparseChecker::new(basis, loss),
             newton: Newton::new(basis, loss, coef, scale),
-            schedule: Schedule::new(basis, loss, scale, job.is_tied),
+            schedule: Schedule::new(basis, loss, scale, is_tied),
             residuals,
             scale,
-            enough_balance: (0.1 * job.tol.min(1e-9) * loss.least_slope()).max(4.0 * f64::EPSILON),
+            enough_balance: (0.1 * job.tol.min(1e-9) * score_room(loss)).max(4.0 * f64::EPSILON),
             steps: 0,
             answer: None,
             bound: LowerBound::default(),
@@ -120,19 +127,20 @@ impl<'a> Search<'a> {
         let (mut least_distance, mut idle) = (f64::INFINITY, 0);
         // Rounds need not lower the objective, so a search that is cut short may have passed a better point.
         let (mut least_objective, mut best_coef) = (f64::INFINITY, None);
-        if self.job.is_tied {
+        if self.is_tied {
             self.offer()?;
         }
         while idle < IDLE_ROUNDS && self.may_continue()? {
             let (mut gap, mut change) = (self.round()?, self.schedule.sharpening);
-            if gap.objective < least_objective && !self.job.is_tied {
+            (self.control.report)(self.steps, gap.distance / gap.objective);
+            if gap.objective < least_objective && !self.is_tied {
                 (least_objective, best_coef) = (gap.objective, Some(self.newton.coef.clone()));
             }
             if gap.distance <= NEARLY * self.target(gap) {
                 gap = self.try_proof(gap)?;
                 if gap.distance <= self.target(gap) {
                     if self.is_proven() {
-                        if !self.job.is_tied {
+                        if !self.is_tied {
                             self.polish(gap)?;
                         }
                         return self.conclude(true);
@@ -223,7 +231,7 @@ impl<'a> Search<'a> {
         }
         self.raise_bound();
         // Slopes that are exactly zero are not given up for a gain within the target.
-        if !(self.job.is_tied && self.is_proven()) {
+        if !(self.is_tied && self.is_proven()) {
             self.offer()?;
         }
         Ok(if is_better { at_soft } else { at_sharp })

@@ -2,8 +2,9 @@
 
 use crate::basis::CLIP;
 use crate::linalg::{axpy, largest};
+use crate::objective::Loss;
 use crate::order::Distribution;
-use crate::sparse::{SparseBasis, SparseLoss};
+use crate::sparse::SparseBasis;
 use crate::table::spread_indices;
 
 /// The residuals that are sampled for their quantile and their spread.
@@ -17,19 +18,19 @@ pub struct Start {
 }
 
 impl Start {
-    pub fn new(basis: &SparseBasis, loss: SparseLoss, is_tied: bool) -> Self {
+    pub fn new(basis: &SparseBasis, loss: &Loss, is_tied: bool) -> Self {
         let data_len = basis.data_len();
         let probe: Vec<usize> = spread_indices(data_len, PROBE).collect();
         let pick = |values: &[f64]| probe.iter().map(|&row| values[row]).collect::<Vec<_>>();
         let sample = |residuals: &[f64]| Distribution::new(&pick(residuals), Some(&pick(&basis.rows.weights)));
-        let resists = basis.spread > 0.0 && !matches!(loss, SparseLoss::Squares);
+        let resists = basis.spread > 0.0 && !matches!(loss, Loss::Squares);
         let limit = if resists { CLIP * basis.spread } else { f64::MAX };
         let (mut coef, mut residuals, mut shift) = (vec![0.0; basis.rows.width()], basis.responses.clone(), 0.0);
         for _ in 0..if is_tied { 0 } else { 2 } {
             residuals[..data_len].iter_mut().for_each(|residual| *residual = residual.clamp(-limit, limit) + shift);
             axpy(1.0, &basis.solve(&basis.rows.pull(&residuals)), &mut coef);
             residuals = basis.residuals(&coef);
-            if let SparseLoss::Check { level } = loss {
+            if let Some(level) = loss.quantile_level() {
                 shift = sample(&residuals).quantile(level).clamp(-limit, limit);
             }
         }

@@ -1,0 +1,56 @@
+"""The one description of a convex fit that crosses into the Rust core, for any kind of table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from fractile._types import Floats
+from fractile.solvers import progress
+from fractile.solvers.problem import Settings
+
+Nodes = Sequence[tuple[float, float]]
+"""The levels of a mixed-quantile fit, each with its weight."""
+
+
+def _linear_solver(*program: Any) -> tuple[Floats, Floats] | None:
+    # Few fits need HiGHS, so it is loaded only when one does.
+    from fractile.solvers import kinks
+
+    return kinks.minimise(*program)
+
+
+@dataclass(frozen=True)
+class Task:
+    """The losses to minimise, one after another, with the penalty of each column and the limits of the search."""
+
+    l1: Sequence[float]
+    l2: Sequence[float]
+    tol: float
+    max_iter: int
+    settings: Settings
+    superquantile_levels: Sequence[float] = ()
+    nodes: Sequence[Nodes] = ()
+    least_squares: bool = False
+    """Whether to minimise half the mean squared residual, which only a sparse table can ask for."""
+    shared: Sequence[bool] = ()
+    """For each column, whether all the nodes of a loss have its slope in common."""
+    start: Sequence[float] | None = None
+    """Another solver's intercept and slopes, to prove or else to go on from."""
+    linear_solver: Callable[..., tuple[Floats, Floats] | None] = _linear_solver
+    """Solves the programs of the sure route, which a fit takes when the others stall."""
+    report: progress.Listener = progress.report
+    surely: bool = False
+    """Take the sure route alone, to test it."""
+
+    @classmethod
+    def of(cls, settings: Settings, width: int, **losses: Any) -> Self:
+        """The task for a table of `width` columns. The keywords are the fields that `settings` does not give."""
+        l1, l2 = (np.full(width, penalty, dtype=float).tolist() for penalty in (settings.l1, settings.l2))
+        return cls(l1, l2, settings.tol, settings.max_iter, settings, **losses)
+
+    @property
+    def time_limit(self) -> float | None:
+        """The seconds that are left."""
+        return self.settings.time_limit
