@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import clarabel
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 from hard_problems import Problem
 
@@ -160,11 +160,25 @@ def spans(problem: Problem, kept: np.ndarray) -> bool:
     return bool(np.linalg.matrix_rank(rows, tol=FAINTEST) <= np.linalg.matrix_rank(rows[:, kept], tol=1e-3 * FAINTEST))
 
 
+def _by_direct_search(problem: Problem) -> float:
+    """For a deviation with one or two columns, whose tail has too many ranks for the full program."""
+    sizes = np.std(problem.y) / problem.x.std(axis=0)
+    unit = objective(problem, np.zeros((1, len(sizes) + 1))) or 1.0
+
+    def value(point: np.ndarray) -> float:
+        return objective(problem, np.append(0, point * sizes)[None]) / unit
+
+    options = {"xatol": 1e-8, "fatol": 1e-10, "initial_simplex": np.eye(len(sizes) + 1, len(sizes), -1)}
+    return unit * minimize(value, 0 * sizes, method="Nelder-Mead", options=options).fun
+
+
 def least_objective(problem: Problem) -> float:
     """Infinity if the general solver fails."""
     if problem.kind in ("quantile", "mixed"):
         coefs = _solve(problem, nodes(problem), np.full(len(nodes(problem)), 1 / len(nodes(problem))))
         return np.inf if coefs is None else objective(problem, _with_best_intercepts(problem, coefs))
+    if problem.design == "heavy_rows":
+        return _by_direct_search(problem)
     # The deviation is a mixture of check losses, each at its own best intercept: one for each rank in the tail.
     tail, shares, best = 1 - problem.level, _shares(problem).astype(float), np.inf
     tops, residuals = np.array([tail]), problem.y

@@ -162,10 +162,75 @@ class Problem:
         return fr.SuperquantileRegressor(solver="rsqr" if self.kind == "rsqr" else "auto", **options)
 
 
+Shape = tuple[np.ndarray, np.ndarray, np.ndarray | None, float]
+"""Columns, response, weights and level."""
+
+
+def _mixed_columns(rng: Generator, rows: int, width: int) -> np.ndarray:
+    """Normal and correlated columns, or indicators, or numbers as they come, or a hard design beside those."""
+    if (kind := rng.integers(4)) == 0:
+        return rng.normal(size=(rows, width)) + rng.choice([0, 1, 30]) * rng.normal(size=(rows, 1))
+    if kind == 1:
+        return 1.0 * (rng.random((rows, width)) < rng.uniform(0.01, 0.5, width))
+    drivers = np.column_stack([_driver(rng, rows) for _ in range(width)])
+    return drivers if kind == 2 else np.hstack([DESIGNS[rng.integers(6)](rng, rows), drivers])[:, :width]
+
+
+def wide(rng: Generator) -> Shape:
+    """Few rows for each column, or more columns than rows."""
+    rows = int(rng.integers(30, 130))
+    x = _mixed_columns(rng, rows, int(rng.integers(12, 110)))
+    y = _response(rng, x[:, : rng.choice([3, x.shape[1]])], tied=False)
+    return x, y, _weights(rng, rows), max(rng.choice([0.5, 0.8, 0.9, 0.99]), 1 - MOST_RANK_TERMS / 3 / rows**2)
+
+
+def thin_tailed(rng: Generator) -> Shape:
+    """Enough rows for a working set, and at most a few of them in the tail."""
+    rows = int(rng.integers(5000, 6000))
+    x = _mixed_columns(rng, rows, int(rng.integers(1, 16)))
+    weights = rng.integers(1, 4, rows) if rng.random() < 0.3 else None
+    return x, _response(rng, x, tied=False), weights, 1 - rng.choice([1e-3, 0.9, 1.5, 3]) / rows
+
+
+def heaped(rng: Generator) -> Shape:
+    """Ratings, or claims that are mostly zero, which the columns move a little or not at all."""
+    rows = int(rng.integers(40, 300))
+    x = _mixed_columns(rng, rows, int(rng.integers(1, 8)))
+    latent = rng.choice([0, 0.2, 1]) * (x[:, 0] - x[:, 0].mean()) / (x[:, 0].std() or 1) + rng.normal(size=rows)
+    y = np.clip(latent.round(), -2, 1) if rng.random() < 0.5 else (latent > 1.5) * rng.lognormal(0, 1.5, rows)
+    y = y if rng.random() < 0.7 else (y + rng.choice([0, 0.1, 1e4])) * 10.0 ** rng.uniform(-6, 6)
+    return x, y, _weights(rng, rows), max(rng.choice([0.2, 0.5, 0.8, 0.9]), 1 - 4 * MOST_RANK_TERMS / rows**2)
+
+
+def heavy_rows(rng: Generator) -> Shape:
+    """A tall table in which a few rows have most of the weight."""
+    rows = int(rng.integers(5000, 9000))
+    x = np.column_stack([_driver(rng, rows) for _ in range(rng.integers(1, 3))])
+    weights = rng.lognormal(0, rng.uniform(2.5, 6), rows) * (rng.random(rows) < rng.choice([0.8, 1]))
+    return x, _response(rng, x, tied=False), weights, rng.choice([0.001, 0.1, 0.5, 0.9, 0.99])
+
+
+SHAPES = [wide, thin_tailed, heaped, heavy_rows]
+FIRST_SHAPED_SEED = 17_000
+
+
+def _shaped_problem(rng: Generator, shape: Callable[[Generator], Shape]) -> Problem:
+    x, y, weights, level = shape(rng)
+    kind = str(rng.choice(["quantile", "superquantile"], p=[0.35, 0.65]))
+    l1, l2 = (rng.random(2) < [0.5 if shape is wide else 0.2, 0.2]) * 10.0 ** rng.uniform(-4, 0, 2)
+    return Problem(shape.__name__, kind, x, y, weights, float(level), float(l1), float(l2 / (np.std(y) or 1)))
+
+
+def design_of(seed: int) -> Callable[..., Any]:
+    kinds = SHAPES if seed >= FIRST_SHAPED_SEED else DESIGNS
+    return kinds[seed % len(kinds)]
+
+
 def hard_problem(seed: int, rows: int | None = None) -> Problem:
-    """Without `rows`, it is small enough for the full LP."""
-    rng = np.random.default_rng([seed, 2026])
-    design = DESIGNS[seed % len(DESIGNS)]
+    """Without `rows`, it is small enough for an independent solver. Later seeds have `SHAPES`, with their own rows."""
+    rng, design = np.random.default_rng([seed, 2026]), design_of(seed)
+    if design in SHAPES:
+        return _shaped_problem(rng, design)
     kind = str(rng.choice(["quantile", "superquantile", "rsqr", "mixed"], p=[0.5, 0.35, 0.05, 0.1]))
     if design in (coded_labels, sparse_matrix) and kind != "quantile":
         kind = "superquantile"  # The others would make the columns dense.

@@ -1,4 +1,4 @@
-"""Ten thousand hard problems against the full LP: `python benches/proofs.py [--print]`.
+"""Twenty thousand hard problems against the full LP: `python benches/proofs.py [--print]`.
 
 It writes its table in docs/benchmarks.md. With `--print` it only prints it, as when trying another build.
 """
@@ -10,9 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 from claims import Finding, examine
 from common import publish, table
-from hard_problems import DESIGNS, hard_problem
+from hard_problems import design_of, hard_problem
 
-PROBLEMS = 10_000
+PROBLEMS = 20_000
 
 
 def finding(seed: int) -> Finding:
@@ -38,8 +38,11 @@ if __name__ == "__main__":
     for seed, one in enumerate(findings):
         if one.false or not one.proven:
             print(seed, one, file=sys.stderr)
-    rows = [[kind.__name__.replace("_", " "), *counts(findings[k :: len(DESIGNS)])] for k, kind in enumerate(DESIGNS)]
-    header = ["columns", "problems", "false proofs", "other false claims", "crashes", "unproven", "confirmed by the LP"]
+    by_design: dict[str, list[Finding]] = {}
+    for seed, one in enumerate(findings):
+        by_design.setdefault(design_of(seed).__name__.replace("_", " "), []).append(one)
+    rows = [[name, *counts(group)] for name, group in by_design.items()]
+    header = ["design", "problems", "false proofs", "other false claims", "crashes", "unproven", "confirmed by the LP"]
     statuses = sorted({one.status for one in findings if not one.proven and not one.crashed})
     text = [
         table(header, [*rows, ["**all**", *counts(findings)]]),

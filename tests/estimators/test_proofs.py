@@ -13,7 +13,7 @@ import fractile as fr
 from claims import examine
 from fractile.solvers import exact, highs
 from fractile.solvers.problem import Data, Settings
-from hard_problems import Problem, hard_problem
+from hard_problems import FIRST_SHAPED_SEED, Problem, hard_problem
 from references import mixed_quantile_optimum, random_problem, superquantile_optimum
 
 pytestmark = pytest.mark.filterwarnings(
@@ -53,6 +53,12 @@ def test_hard_problems_have_true_proofs(seeds):
     # Rounding the coefficients spoils about one in two thousand, and such a fit must say so.
     assert [finding.status for finding in findings if not finding.proven] in ([], ["stalled"])
     assert sum(finding.confirmed for finding in findings) >= 27
+
+
+@pytest.mark.parametrize("seed", range(FIRST_SHAPED_SEED, FIRST_SHAPED_SEED + 40))
+@pytest.mark.sweep
+def test_wide_thin_tailed_heaped_and_weighted_problems_have_true_proofs(seed):
+    assert assert_true_proof(hard_problem(seed)).confirmed
 
 
 @pytest.mark.parametrize("seeds", [range(start, start + 12) for start in range(0, 48, 12)], ids=str)

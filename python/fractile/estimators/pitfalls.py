@@ -55,9 +55,9 @@ def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Fl
     levels = [level for level, of_level in slopes.items() if np.ptp(few @ of_level) <= tolerance]
     if not levels:
         return []
-    is_live = rows.row_weights > 0
+    is_live = slice(None) if rows.weights is None else rows.weights > 0
     values, counts = np.unique(rows.y[is_live], return_counts=True)
-    moves = {level: np.ptp((rows.x @ slopes[level])[is_live]) for level in levels}
+    moves = {level: np.ptp((rows.x @ slopes[level])[is_live]) if slopes[level].any() else 0.0 for level in levels}
     levels = [
         level
         for level, move in moves.items()

@@ -9,53 +9,21 @@
 //! The working rows are the user's own, unless those are ill conditioned: they are then a whitened copy.
 
 use crate::control::{Error, Result, require_finite};
-use crate::dense;
-use crate::factor::{Factor, WELL_CONDITIONED, wild};
+use crate::factor::{Factor, WELL_CONDITIONED};
+use crate::factoriser::{Factoriser, Factors, is_wide};
 use crate::linalg::{Matrix, Sum, dot};
 use crate::objective::{Loss, Penalty};
-use crate::order::{Distribution, median};
+use crate::order::Distribution;
 use crate::passes::{Census, Recast, Rows, Sums};
-use crate::table::{Centre, OwnedTable, spread_indices};
+use crate::samples::Samples;
+use crate::table::Centre;
 use std::cell::OnceCell;
-
-/// Least squares sees responses at most this many spreads from their median, so that a wild one
-/// does not spoil the start. The fit itself sees them whole.
-pub(crate) const CLIP: f64 = 20.0;
 
 /// Outside these sizes a column's square is near overflow or underflow, so it is rescaled in a copy.
 const SAFE_SIZES: std::ops::Range<f64> = 1e-70..1e70;
 
 /// Below this total weight, its products with the data lose digits to underflow.
 const LEAST_MASS: f64 = 1e-230;
-
-pub struct Samples {
-    /// A few rows, for estimates that only steer the search.
-    pub probe: OwnedTable,
-    /// Enough rows to whiten by, where they are a third of the data at most.
-    pub large: Option<OwnedTable>,
-}
-
-impl Samples {
-    fn new(rows: &dyn Rows) -> Result<Self> {
-        let (len, width) = rows.shape();
-        let count = (len / 32).clamp(8192, 1 << 18).max(100 * width);
-        let large = if len >= 3 * count { Some(rows.sample(count)?) } else { None };
-        let few = (len / 16).clamp(256, 2048);
-        let probe = large.as_ref().map_or_else(|| rows.sample(few), |large| large.sample(few))?;
-        if probe.y.is_empty() {
-            return Err(Error::NoRows);
-        }
-        require_finite(&probe.x).and(require_finite(&probe.y))?;
-        Ok(Self { probe, large })
-    }
-
-    fn medians(&self) -> Vec<f64> {
-        let OwnedTable { x, width, y, .. } = &self.probe;
-        (0..*width)
-            .map(|j| median(&mut Vec::from_iter(spread_indices(y.len(), 63).map(|i| x[i * width + j]))))
-            .collect()
-    }
-}
 
 /// How much work goes into a basis.
 #[derive(Clone, Copy, PartialEq)]
@@ -76,10 +44,12 @@ pub struct Basis<'a> {
     pub census: Census,
     /// A robust spread of the response.
     pub spread: f64,
-    /// The share of the weight that the factor was made from.
+    /// The rows' weighted mean square of any fit is at least this share of what the factor gives.
     pub coverage: f64,
     /// The columns that the intercept and other columns determine. Without a penalty their slopes are zero.
     pub redundant: Vec<usize>,
+    /// The columns that a search on this basis holds at zero, though they are not redundant. Each has a lasso.
+    pub left_out: Vec<usize>,
     /// False if wild rows forced out columns that are not redundant. No fit on this basis is then known to be optimal.
     pub is_whole: bool,
     /// Whether each column of `[1, x]` has one slope for all nodes.
@@ -105,27 +75,33 @@ impl<'a> Basis<'a> {
         penalty: &'a Penalty,
         care: Care,
     ) -> Result<Self> {
-        let (mut samples, census, width) = (Samples::new(given)?, given.census(), given.shape().1);
+        let (census, (len, width)) = (given.census(), given.shape());
+        if census.mass == 0.0 {
+            return Err(Error::NoRows);
+        }
         if census.mass < LEAST_MASS || !(census.mass + census.response_size).is_finite() {
             return Err(Error::NotFinite);
         }
+        let mut samples = Samples::new(given, census)?;
         let responses = Distribution::new(&samples.probe.y, None);
         let (centre, spread) = (Centre { x: samples.medians(), y: responses.quantile(0.5) }, responses.spread());
         let shared: Vec<bool> = (0..=width).map(|j| j > 0 && shared.get(j - 1) == Some(&true)).collect();
         let classes = [false, true].map(|class| (0..=width).filter(|&j| shared[j] == class).collect());
         let slope = losses.iter().flat_map(Loss::least_slopes).fold(0.0, f64::max);
-        let factoriser = Factoriser { centre: &centre, spread, classes, penalty, slope };
+        let factoriser =
+            Factoriser { centre: &centre, spread, classes, penalty, slope, is_wide: is_wide((len, width)) };
         let quick = match care {
             Care::Quick => factoriser.quickly(given, samples.large.as_ref())?,
             Care::Full => None,
         };
-        let Factors { plain, penalised, mass, distinct } =
+        let Factors { factor, mut redundant, mut sizes, mass, distinct } =
             quick.map_or_else(|| factoriser.by_qr(given, &samples.probe), Ok)?;
-        let (mut redundant, mut sizes) = (plain.redundant(), plain.sizes.clone());
         redundant.retain(|j| !distinct.contains(&(j + 1)));
-        let factor = penalised.unwrap_or(plain);
         let is_whole = factor.kept.len() >= distinct.len();
         require_finite(&factor.whitening.data)?;
+
+        let least_drawn = samples.large.iter().flat_map(|large| large.weights.iter().copied()).reduce(f64::min);
+        let inflation = least_drawn.map_or(1.0, |weight| weight / census.lightest);
 
         let rank = factor.kept.len();
         let (mut copy, mut whitening, given_centre) = (None, factor.whitening.clone(), centre.clone());
@@ -134,7 +110,7 @@ impl<'a> Basis<'a> {
             let mut columns = Matrix::zeros(0, width + 1);
             (1..rank).for_each(|k| columns.push(factor.whitening.column(k)));
             let rows = given.recast(Recast { centre: centre.x, fit: vec![0.0; width + 1], columns })?;
-            (samples, sizes) = (Samples::new(&*rows)?, vec![1.0; rank]);
+            (samples, sizes) = (Samples::new(&*rows, census)?, vec![1.0; rank]);
             (copy, whitening) = (Some(rows), Matrix::diagonal(&sizes));
         }
         Ok(Self {
@@ -143,7 +119,8 @@ impl<'a> Basis<'a> {
             centre: if copy.is_some() { Centre { x: vec![0.0; rank - 1], y: centre.y } } else { given_centre.clone() },
             given_centre,
             free: factor.kept.iter().filter(|&&j| !shared[j]).count(),
-            coverage: mass / census.mass,
+            coverage: mass / census.mass / inflation,
+            left_out: Vec::new(),
             totals: OnceCell::new(),
             factor,
             copy,
@@ -156,6 +133,51 @@ impl<'a> Basis<'a> {
             sizes,
             whitening,
         })
+    }
+
+    /// A basis for fits of one node in which only the `chosen` columns have slopes. `None` if they are ill conditioned.
+    ///
+    /// Its passes still read all columns, so that a proof shows whether the others should enter.
+    pub fn of_columns(
+        given: &'a dyn Rows,
+        loss: &Loss,
+        penalty: &'a Penalty,
+        chosen: &[usize],
+    ) -> Result<Option<Self>> {
+        let (width, pick) = (given.shape().1, |values: &[f64]| chosen.iter().map(|&j| values[j]).collect());
+        let (rows, own_penalty) =
+            (given.recast(Recast::columns(chosen, width))?, Penalty { l1: pick(&penalty.l1), l2: pick(&penalty.l2) });
+        let narrow = Basis::new(&*rows, std::slice::from_ref(loss), &[], &own_penalty, Care::Quick)?;
+        if narrow.is_copy() || narrow.factor.kept.len() <= chosen.len() {
+            return Ok(None);
+        }
+        let samples = Samples::new(given, narrow.census)?;
+        let (mut centre, mut sizes) = (Centre { x: samples.medians(), y: narrow.centre.y }, vec![0.0; width + 1]);
+        sizes[0] = narrow.sizes[0];
+        for (k, &j) in chosen.iter().enumerate() {
+            (centre.x[j], sizes[j + 1]) = (narrow.centre.x[k], narrow.sizes[k + 1]);
+        }
+        let factor = narrow.factor.among(chosen, width);
+        Ok(Some(Self {
+            given,
+            penalty,
+            given_centre: centre.clone(),
+            copy: None,
+            census: narrow.census,
+            spread: narrow.spread,
+            coverage: narrow.coverage,
+            redundant: Vec::new(),
+            left_out: factor.redundant(),
+            is_whole: narrow.is_whole,
+            shared: vec![false; width + 1],
+            free: narrow.free,
+            whitening: factor.whitening.clone(),
+            totals: OnceCell::new(),
+            factor,
+            centre,
+            samples,
+            sizes,
+        }))
     }
 
     /// The working rows.
@@ -200,6 +222,13 @@ impl<'a> Basis<'a> {
         self.factor.triangle.times(&self.factor.kept.iter().map(|&j| centred[j]).collect::<Vec<_>>())
     }
 
+    /// The whitened variables of working coefficients that are this intercept and no slopes.
+    pub fn whitened_of_flat(&self, intercept: f64) -> Vec<f64> {
+        let mut whitened = vec![0.0; self.whitening.cols];
+        whitened[0] = intercept / self.whitening[0][0];
+        whitened
+    }
+
     fn centred(&self, given: &[f64]) -> Vec<f64> {
         [&[self.intercept_at_centre(given[0], &given[1..]).value()], &given[1..]].concat()
     }
@@ -210,87 +239,5 @@ impl<'a> Basis<'a> {
         total.add(-self.given_centre.y);
         slopes.iter().zip(&self.given_centre.x).for_each(|(slope, centre)| total.add_scaled(*slope, (*centre).into()));
         total
-    }
-}
-
-/// The factors of rows with total weight `mass`, without the penalty and, if there is one, with it.
-struct Factors {
-    plain: Factor,
-    penalised: Option<Factor>,
-    mass: f64,
-    /// The columns that ordinary rows tell apart, where wild ones hid that.
-    distinct: Vec<usize>,
-}
-
-struct Factoriser<'a> {
-    centre: &'a Centre,
-    spread: f64,
-    /// The columns that are not shared, and those that are.
-    classes: [Vec<usize>; 2],
-    penalty: &'a Penalty,
-    /// What a unit of residual costs, to weigh the penalty against.
-    slope: f64,
-}
-
-impl Factoriser<'_> {
-    fn clip(&self) -> f64 {
-        if self.spread > 0.0 { CLIP * self.spread } else { f64::INFINITY }
-    }
-
-    /// For each slope, a row that stands for its penalty: a step is long if it moves the fit or the penalty.
-    ///
-    /// These rows also keep redundant columns in the fit, where they can lower the penalty.
-    fn penalty_rows(&self) -> Option<Vec<f64>> {
-        let spread = if self.spread > 0.0 { self.spread } else { 1.0 };
-        let size = |(l1, l2): (&f64, &f64)| (l1 / self.slope).hypot(l2.sqrt() * (spread / self.slope).sqrt());
-        let sizes = self.penalty.l1.iter().zip(&self.penalty.l2).map(size);
-        (!self.penalty.is_zero()).then(|| [0.0].into_iter().chain(sizes).chain([0.0]).collect())
-    }
-
-    /// A well-conditioned sample proves that the data have full rank; otherwise all rows must be asked.
-    fn quickly(&self, rows: &dyn Rows, sample: Option<&OwnedTable>) -> Result<Option<Factors>> {
-        if let Some(sample) = sample {
-            let gram = sample.gram(self.centre, self.clip())?;
-            // Columns that all vary in the sample, and still depend on each other there, most likely do in all rows.
-            let missed_a_label = (0..gram.rows - 1).any(|j| gram[j][j] == 0.0);
-            if !missed_a_label {
-                return self.by_gram(gram);
-            }
-        }
-        self.by_gram(rows.gram(self.centre, self.clip())?)
-    }
-
-    fn by_gram(&self, mut gram: Matrix) -> Result<Option<Factors>> {
-        require_finite(&gram.data)?;
-        let (mass, order) = (gram[0][0], self.classes.concat());
-        gram.data.iter_mut().for_each(|entry| *entry /= mass);
-        let Some(plain) = Factor::from_gram(&gram, &order) else { return Ok(None) };
-        let Some(extra) = self.penalty_rows() else {
-            return Ok(Some(Factors { plain, penalised: None, mass, distinct: Vec::new() }));
-        };
-        extra.iter().enumerate().for_each(|(j, size)| gram[j][j] += size * size);
-        Ok(Factor::from_gram(&gram, &order).map(|factor| Factors {
-            plain,
-            penalised: Some(factor),
-            mass,
-            distinct: Vec::new(),
-        }))
-    }
-
-    fn by_qr(&self, rows: &dyn Rows, probe: &OwnedTable) -> Result<Factors> {
-        let mut triangle = rows.triangle(self.centre, self.clip())?;
-        require_finite(&triangle.data)?;
-        let root = triangle[0][0].abs();
-        triangle.data.iter_mut().for_each(|entry| *entry /= root);
-        let factor =
-            |triangle, distinct: &[usize]| Factor::from_triangle(triangle, &self.classes, &self.centre.x, distinct);
-        let mut plain = factor(triangle.clone(), &[]);
-        let distinct = wild::hidden_rank(&plain, probe, &self.classes, &self.centre.x);
-        if !distinct.is_empty() {
-            plain = factor(triangle.clone(), &distinct);
-        }
-        let stacked = |extra: Vec<f64>| Matrix::stack(extra.len(), [triangle, Matrix::diagonal(&extra)]);
-        let penalised = self.penalty_rows().map(|extra| factor(dense::triangle_of(&stacked(extra)), &distinct));
-        Ok(Factors { plain, penalised, mass: root * root, distinct })
     }
 }

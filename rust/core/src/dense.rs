@@ -5,9 +5,10 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor as llt;
 use faer::linalg::jacobi::JacobiRotation;
 use faer::linalg::lu::partial_pivoting as lu;
+use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::qr::no_pivoting::factor as qr;
 use faer::linalg::{triangular_inverse, triangular_solve};
-use faer::{ColRef, Mat, MatMut, MatRef, Par};
+use faer::{Accum, ColRef, Mat, MatMut, MatRef, Par};
 
 fn view(matrix: &Matrix) -> MatRef<'_, f64> {
     MatRef::from_row_major_slice(&matrix.data, matrix.rows, matrix.cols)
@@ -61,11 +62,23 @@ pub fn solve_triangle(upper: &Matrix, values: &mut [f64]) {
 
 /// The solution of `matrix x = values`; `None` unless the matrix is positive definite.
 pub fn solve_definite(matrix: Matrix, mut values: Vec<f64>) -> Option<Vec<f64>> {
-    let (size, upper) = (matrix.rows, cholesky(matrix)?);
-    let column = MatMut::from_column_major_slice_mut(&mut values, size, 1);
-    triangular_solve::solve_lower_triangular_in_place(view(&upper).transpose(), column, Par::Seq);
-    solve_triangle(&upper, &mut values);
+    solve_factored(&cholesky(matrix)?, &mut values);
     Some(values)
+}
+
+/// Solve `R'R x = values` in place, where `R` is `upper`.
+pub fn solve_factored(upper: &Matrix, values: &mut [f64]) {
+    let column = MatMut::from_column_major_slice_mut(values, upper.rows, 1);
+    triangular_solve::solve_lower_triangular_in_place(view(upper).transpose(), column, Par::Seq);
+    solve_triangle(upper, values);
+}
+
+/// Add `rows' rows` to the upper triangle of `gram`, which is half the work of a full product.
+pub fn add_upper_gram(gram: &mut Matrix, rows: &[f64]) {
+    let rows = MatRef::from_row_major_slice(rows, rows.len() / gram.cols.max(1), gram.cols);
+    let (lower, whole) = (view_mut(gram).transpose_mut(), BlockStructure::Rectangular);
+    let part = BlockStructure::TriangularLower;
+    triangular::matmul(lower, part, Accum::Add, rows.transpose(), whole, rows, whole, 1.0, Par::Seq);
 }
 
 /// The inverse of a square matrix, by LU with partial pivoting; `None` when it is singular.

@@ -3,9 +3,10 @@
 use crate::control::{Control, Result, require_finite};
 use crate::dense;
 use crate::factor::Factor;
+use crate::kinks::{Kinks, Layout};
 use crate::linalg::{Matrix, axpy, dot, scaled};
 use crate::objective::Penalty;
-use crate::simplex::{self, Kinks, Layout, Model};
+use crate::simplex::{self, Model};
 use crate::table::{Centre, Table};
 use std::sync::OnceLock;
 

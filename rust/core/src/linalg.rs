@@ -1,6 +1,6 @@
 //! Compensated sums, vector kernels, and a row-major matrix with its products.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 /// A sum that keeps its rounding error, so that one huge term does not hide the rest.
 #[derive(Clone, Copy, Debug, Default)]
@@ -129,6 +129,13 @@ pub fn compensated_dot(x: &[f64], centre: f64, factors: &[f64]) -> Sum {
     total
 }
 
+/// The sum of `values`, right to the last digit.
+pub fn compensated_sum(values: &[f64]) -> f64 {
+    let mut total = Sum::default();
+    values.chunks(256).for_each(|chunk| total.add_sum(compensated_dot(chunk, 0.0, &[1.0; 256][..chunk.len()])));
+    total.value()
+}
+
 #[inline(always)]
 pub fn axpy(factor: f64, x: &[f64], out: &mut [f64]) {
     out.iter_mut().zip(x).for_each(|(out, x)| *out += factor * x);
@@ -224,7 +231,12 @@ impl Matrix {
 
     /// The first `rows` rows.
     pub fn top(&self, rows: usize) -> View<'_> {
-        View { data: &self.data[..rows * self.cols], shape: [rows, self.cols], strides: [self.cols as isize, 1] }
+        self.part(0..rows)
+    }
+
+    pub fn part(&self, rows: Range<usize>) -> View<'_> {
+        let data = &self.data[rows.start * self.cols..rows.end * self.cols];
+        View { data, shape: [rows.len(), self.cols], strides: [self.cols as isize, 1] }
     }
 
     pub fn product(a: View, b: View) -> Self {
@@ -250,7 +262,7 @@ impl Matrix {
 
     pub fn transpose_times(&self, x: &[f64]) -> Vec<f64> {
         let mut out = vec![0.0; self.cols];
-        x.iter().enumerate().for_each(|(i, x)| axpy(*x, &self[i], &mut out));
+        combination(self, x, &mut out);
         out
     }
 
@@ -277,5 +289,12 @@ fn products(matrix: &Matrix, x: &[f64], out: &mut [f64]) {
 fn outer(matrix: &mut Matrix, left: &[f64], right: &[f64]) {
     for (i, &factor) in left.iter().enumerate().filter(|(_, factor)| **factor != 0.0) {
         axpy(factor, right, &mut matrix[i]);
+    }
+}
+
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+fn combination(matrix: &Matrix, factors: &[f64], out: &mut [f64]) {
+    for (i, &factor) in factors.iter().enumerate() {
+        axpy(factor, &matrix[i], out);
     }
 }

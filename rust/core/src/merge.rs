@@ -9,8 +9,8 @@ use hashbrown::HashTable;
 const PROBE: usize = 2048;
 
 /// The parts that are merged side by side, and the fewest rows in one.
-const PARTS: usize = 8;
-const LEAST_PART: usize = 1 << 17;
+const PARTS: usize = 4;
+const LEAST_PART: usize = 1 << 15;
 
 /// Whether a sample shows enough repeats to pay for finding them.
 pub fn has_repeats(table: &Table) -> bool {
@@ -23,15 +23,28 @@ pub fn merge_repeats(table: &Table) -> Option<OwnedTable> {
         return None;
     }
     // Few parts, since each finds the same distinct rows again.
-    let part = table.len().div_ceil(PARTS).max(LEAST_PART);
+    let part = table.len().div_ceil((table.len() / LEAST_PART).clamp(1, PARTS).next_power_of_two());
     let parts =
         parallel::map(table.len().div_ceil(part), |k| distinct(table, k * part..table.len().min((k + 1) * part)));
     let joined = OwnedTable::concat(table.width, parts);
     Some(if table.len() > part { distinct(&joined.view(), 0..joined.y.len()) } else { joined })
 }
 
-/// Each row is compared with the copy of its first occurrence, which unlike that occurrence is likely to be in cache.
+/// The rows that are in either of two parts of one table, where the first has no repeats.
+///
+/// Equal rows cannot be told apart, so each has the greater of its total weights in the two.
+pub fn union(first: &OwnedTable, second: &Table) -> OwnedTable {
+    let second = distinct(second, 0..second.len());
+    let both = OwnedTable::concat(first.width, [first.clone(), second]);
+    distinct_with(&both.view(), 0..both.y.len(), f64::max)
+}
+
 fn distinct(table: &Table, rows: impl Iterator<Item = usize>) -> OwnedTable {
+    distinct_with(table, rows, |total, weight| total + weight)
+}
+
+/// Each row is compared with the copy of its first occurrence, which unlike that occurrence is likely to be in cache.
+fn distinct_with(table: &Table, rows: impl Iterator<Item = usize>, combine: impl Fn(f64, f64) -> f64) -> OwnedTable {
     let (width, mut seen) = (table.width, HashTable::<u32>::with_capacity(table.len().min(PROBE)));
     let (mut out, mut hashes, mut copy) = (OwnedTable { width, ..OwnedTable::default() }, Vec::new(), vec![0.0; width]);
     unrolled!(width, {
@@ -49,7 +62,7 @@ fn distinct(table: &Table, rows: impl Iterator<Item = usize>) -> OwnedTable {
                 values.iter().zip(other).fold(out.y[k as usize] == y, |equal, (a, b)| equal & (a == b))
             };
             if let Some(&k) = seen.find(hash, is_equal) {
-                out.weights[k as usize] += weight;
+                out.weights[k as usize] = combine(out.weights[k as usize], weight);
             } else {
                 seen.insert_unique(hash, hashes.len() as u32, |&k| hashes[k as usize]);
                 hashes.push(hash);

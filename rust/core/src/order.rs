@@ -7,6 +7,9 @@ use crate::parallel;
 const RADIX_LENGTHS: std::ops::Range<usize> = 512..300_000;
 const DIGIT_BITS: u32 = 11;
 
+/// So many values with the same leading bits are worth new keys.
+const LONG_RUN: usize = 16;
+
 /// The positions of `values` from the largest to the smallest; equal values keep their order.
 pub fn descending(values: &[f64]) -> Vec<u32> {
     // Sorting plain integers is fastest, so each key holds a value's leading bits and its position.
@@ -21,7 +24,19 @@ pub fn descending(values: &[f64]) -> Vec<u32> {
         keys
     });
     for run in keys.chunk_by_mut(|a, b| a & !mask == b & !mask).filter(|run| run.len() > 1) {
-        run.sort_by_key(|packed| key(values[(packed & mask) as usize]));
+        let own_key = |packed: &u64| key(values[(packed & mask) as usize]);
+        if run.len() < LONG_RUN {
+            run.sort_by_key(own_key);
+            continue;
+        }
+        // Near a fit with ties, residuals agree in their leading bits. The rest then fit beside the position.
+        let (least, most) = run.iter().map(own_key).fold((u64::MAX, 0), |(low, high), k| (low.min(k), high.max(k)));
+        if (most - least).leading_zeros() < mask.count_ones() {
+            run.sort_by_key(own_key);
+        } else if most > least {
+            run.iter_mut().for_each(|packed| *packed = (own_key(packed) - least) << mask.count_ones() | *packed & mask);
+            run.sort_unstable();
+        }
     }
     keys.iter().map(|packed| (packed & mask) as u32).collect()
 }

@@ -5,6 +5,10 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+/// How long a caller that has run out of tasks waits for the other threads before it sleeps.
+const SPIN: Duration = Duration::from_micros(200);
 
 struct Pool {
     process: u32,
@@ -50,7 +54,8 @@ pub fn map<T: Send>(count: usize, task: impl Fn(usize) -> T + Sync) -> Vec<T> {
     let Some(pool) = (count > 1).then(pool).flatten() else {
         return (0..count).map(task).collect();
     };
-    let next = AtomicUsize::new(0);
+    let (next, finished) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    let helpers = pool.current_num_threads().min(count) - 1;
     let results = Mutex::new(Vec::with_capacity(count));
     let work = || {
         let before = set_serial(true);
@@ -60,10 +65,18 @@ pub fn map<T: Send>(count: usize, task: impl Fn(usize) -> T + Sync) -> Vec<T> {
         results.lock().expect("no task runs under this lock").extend(done);
     };
     pool.in_place_scope(|scope| {
-        for _ in 1..pool.current_num_threads().min(count) {
-            scope.spawn(|_| work());
+        for _ in 0..helpers {
+            scope.spawn(|_| {
+                work();
+                finished.fetch_add(1, Ordering::Relaxed);
+            });
         }
         work();
+        // The others are on their last tasks. Waking a thread takes longer than many of those do.
+        let waiting = Instant::now();
+        while finished.load(Ordering::Relaxed) < helpers && waiting.elapsed() < SPIN {
+            std::hint::spin_loop();
+        }
     });
     let mut results = results.into_inner().expect("no task runs under this lock");
     results.sort_unstable_by_key(|(i, _)| *i);

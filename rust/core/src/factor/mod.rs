@@ -108,6 +108,24 @@ impl Factor {
         Self { kept, nearly_redundant: Vec::new(), triangle, whitening, least_squares: Vec::new(), sizes, condition }
     }
 
+    /// The same factor for a table of `width` columns, of which these `columns` of `x` are the ones that it is of.
+    pub fn among(&self, columns: &[usize], width: usize) -> Self {
+        let place = |k: usize| if k == 0 { 0 } else { columns[k - 1] + 1 };
+        let (mut whitening, mut sizes) = (Matrix::zeros(width + 1, self.kept.len()), vec![0.0; width + 1]);
+        for (k, size) in self.sizes.iter().enumerate() {
+            whitening[place(k)].copy_from_slice(&self.whitening[k]);
+            sizes[place(k)] = *size;
+        }
+        let places = |list: &[usize]| list.iter().map(|&k| place(k)).collect();
+        Self {
+            kept: places(&self.kept),
+            nearly_redundant: places(&self.nearly_redundant),
+            whitening,
+            sizes,
+            ..self.clone()
+        }
+    }
+
     /// The columns of `x`, counted from zero, that were not kept.
     pub fn redundant(&self) -> Vec<usize> {
         let mut used = vec![false; self.sizes.len()];
@@ -131,8 +149,11 @@ impl Factor {
 
 /// The longest of the whitening's columns, with each entry multiplied by the size of its data.
 fn amplification(whitening: &Matrix, sizes: &[f64]) -> f64 {
-    let square = |k: usize| sizes.iter().enumerate().map(|(j, size)| (size * whitening[j][k]).powi(2)).sum::<f64>();
-    (0..whitening.cols).map(square).max_by(|a, b| a.abs().total_cmp(&b.abs())).map_or(1.0, f64::sqrt)
+    let mut squares = vec![0.0; whitening.cols];
+    for (j, size) in sizes.iter().enumerate() {
+        squares.iter_mut().zip(&whitening[j]).for_each(|(square, entry)| *square += (size * entry).powi(2));
+    }
+    squares.into_iter().max_by(|a, b| a.abs().total_cmp(&b.abs())).map_or(1.0, f64::sqrt)
 }
 
 /// Columns being chosen one at a time.

@@ -12,6 +12,8 @@ pub struct Band {
     pub half_width: f64,
     /// One over each column's variance.
     pub precisions: Vec<f64>,
+    /// A row that weighs more than this has a band that is wider in proportion, since it matters more.
+    pub usual_weight: f64,
 }
 
 /// The rows in a band, and their residuals exactly as the pass of sums found them.
@@ -38,6 +40,10 @@ pub(super) fn band(table: &Table, centre: &Centre, coef: &[f64], band: &Band) ->
         for rows in blocks(range, BLOCK) {
             table.residuals(rows.clone(), centre, coef, &mut buffer);
             table.distances(rows.clone(), centre, &band.precisions, &mut distances);
+            for (distance, weight) in distances.iter_mut().zip(table.weights.map_or(&[][..], |all| &all[rows.clone()]))
+            {
+                *distance *= (weight / band.usual_weight).max(1.0).powi(2);
+            }
             for ((row, r), distance) in rows.zip(&buffer).zip(&distances) {
                 if r * r <= limit * distance && table.weight(row) > 0.0 {
                     inside.push(row);

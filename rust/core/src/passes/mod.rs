@@ -6,27 +6,32 @@
 mod bins;
 mod census;
 mod check;
+mod heaps;
 mod partitioned;
 mod ranks;
 mod recast;
 mod remote_tail;
 mod requests;
+mod sample;
 mod shortlist;
 mod tail;
 
 pub use census::Census;
 pub use check::{Band, BandRows};
+pub use heaps::BINS;
 pub use partitioned::Partitioned;
 use ranks::rank_weights;
-pub use ranks::{Ranking, rank_integral};
+pub use ranks::{Ranking, mean_rank_weight, rank_integral};
 pub use recast::Recast;
 pub use requests::{Combine, serve};
+pub use sample::Draw;
 pub use shortlist::Shortlist;
+pub use tail::floor_of;
 
 use crate::control::Result;
 use crate::linalg::{Matrix, Sum, axpy, compensated_dot, lane_sum};
 use crate::parallel::{blocks, map_ranges};
-use crate::table::{BLOCK, Centre, OwnedTable, Table, spread_indices};
+use crate::table::{BLOCK, Centre, OwnedTable, Table};
 
 /// The sums of `u * y` and of `u * [1, x]` over centred rows, for some factors `u`.
 ///
@@ -82,13 +87,22 @@ pub struct Binned {
     pub ranked_rows: usize,
 }
 
-/// How much a pass of partitions is to learn of a tail that is too large to fetch.
+/// How much a pass is to learn of a tail. In memory, its exact order is always known.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Grain {
     /// Enough to steer by, in one read.
     Coarse,
     /// Enough for a proof, in two; or in one after a coarse pass at the same point.
     Fine,
+    /// As `Fine`, and the order of about this share of the weight where that is more than the tail and can be fetched.
+    Deep(f64),
+}
+
+impl Grain {
+    /// The share of the weight to put in order, for a tail of this `share`.
+    fn depth(self, share: f64) -> f64 {
+        if let Self::Deep(depth) = self { depth.max(share) } else { share }
+    }
 }
 
 pub trait Rows {
@@ -98,7 +112,7 @@ pub trait Rows {
     fn census(&self) -> Census;
 
     /// About `count` rows from all over the data.
-    fn sample(&self, count: usize) -> Result<OwnedTable>;
+    fn sample(&self, count: usize, draw: Draw) -> Result<OwnedTable>;
 
     /// The sums with the weights as factors.
     fn totals(&self, centre: &Centre) -> Result<Sums>;
@@ -117,6 +131,14 @@ pub trait Rows {
 
     /// The sums with rank weights as factors, over the largest residuals that have `share` of the total `mass`.
     fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, grain: Grain) -> Result<Tail>;
+
+    /// The rows with weight whose response reaches `floor`, and is none of the falling `heaps`. `None` if they are too
+    /// many to fetch.
+    fn loose(&self, heaps: &[f64], floor: f64) -> Result<Option<OwnedTable>>;
+
+    /// For each of the `directions`, each of the falling `heaps` of equal responses, and each of [`BINS`] bins along that
+    /// direction, the weighted sums of the centred `[1, x]`. A row's bin is the whole part of its fitted value.
+    fn heap_sums(&self, centre: &Centre, heaps: &[f64], directions: &Matrix) -> Result<Vec<f64>>;
 
     /// The same rows in other variables.
     fn recast(&self, recast: Recast) -> Result<Box<dyn Rows + '_>>;
@@ -174,13 +196,8 @@ impl<T: InMemory> Rows for T {
         Census::of(&self.borrowed())
     }
 
-    fn sample(&self, count: usize) -> Result<OwnedTable> {
-        let table = self.borrowed();
-        let Some(weights) = table.weights.filter(|weights| weights.contains(&0.0)) else {
-            return Ok(table.gather(spread_indices(table.len(), count)));
-        };
-        let live: Vec<u32> = (0..table.len() as u32).filter(|&i| weights[i as usize] > 0.0).collect();
-        Ok(table.gather(spread_indices(live.len(), count).map(|k| live[k] as usize)))
+    fn sample(&self, count: usize, draw: Draw) -> Result<OwnedTable> {
+        Ok(sample::sample(&self.borrowed(), count, draw))
     }
 
     fn totals(&self, centre: &Centre) -> Result<Sums> {
@@ -209,8 +226,18 @@ impl<T: InMemory> Rows for T {
         Ok(check::band(&self.borrowed(), centre, coef, band))
     }
 
-    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, _: Grain) -> Result<Tail> {
-        Ok(tail::ranked(&self.borrowed(), centre, coef, share, mass))
+    fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, grain: Grain) -> Result<Tail> {
+        let (table, depth) = (self.borrowed(), grain.depth(share));
+        let floor = tail::floor_of(&tail::floor_sample(&table).view(), centre, coef, depth);
+        Ok(tail::ranked(&table, centre, coef, share * mass, floor))
+    }
+
+    fn loose(&self, heaps: &[f64], floor: f64) -> Result<Option<OwnedTable>> {
+        Ok(Some(heaps::loose(&self.borrowed(), heaps, floor)))
+    }
+
+    fn heap_sums(&self, centre: &Centre, heaps: &[f64], directions: &Matrix) -> Result<Vec<f64>> {
+        Ok(heaps::sums(&self.borrowed(), centre, heaps, directions))
     }
 
     fn recast(&self, recast: Recast) -> Result<Box<dyn Rows + '_>> {

@@ -1,12 +1,12 @@
 //! Rows in partitions elsewhere, each pass over which is a request to them all.
 
-use super::remote_tail::RemoteTail;
+use super::remote_tail::{MOST_FETCHED, RemoteTail};
 use super::requests::{Client, Transport};
-use super::{Band, BandRows, Census, Grain, Recast, Rows, Sums, Tail};
+use super::{Band, BandRows, Census, Draw, Grain, Recast, Rows, Sums, Tail};
 use crate::control::{Error, Result};
 use crate::linalg::Matrix;
 use crate::table::{Centre, OwnedTable};
-use std::cell::RefCell;
+use std::cell::{Ref, RefCell};
 
 /// The rows that place the bins: enough to find a tail of one in a thousand.
 const BIN_SAMPLE: usize = 8192;
@@ -22,6 +22,13 @@ pub struct Partitioned<'a> {
 impl<'a> Partitioned<'a> {
     pub fn new(transport: Transport<'a>, width: usize) -> Result<Self> {
         Self::behind(Client::new(transport, width))
+    }
+
+    fn kept_sample(&self) -> Result<Ref<'_, OwnedTable>> {
+        if self.sample.borrow().y.is_empty() {
+            self.sample(BIN_SAMPLE, Draw::ByWeight)?;
+        }
+        Ok(self.sample.borrow())
     }
 
     fn behind(client: Client<'a>) -> Result<Self> {
@@ -43,10 +50,14 @@ impl Rows for Partitioned<'_> {
         self.census
     }
 
-    fn sample(&self, count: usize) -> Result<OwnedTable> {
-        let rows = self.client.sample(count.max(BIN_SAMPLE) as f64 / self.len as f64)?;
-        self.sample.replace(rows.sample(4 * BIN_SAMPLE)?);
-        rows.sample(count)
+    fn sample(&self, count: usize, draw: Draw) -> Result<OwnedTable> {
+        // Rows of equal weight need no new weights.
+        let own_draw = if self.census.is_even() { Draw::Evenly } else { draw };
+        let rows = self.client.sample(count.max(BIN_SAMPLE) as f64 / self.len as f64, own_draw)?;
+        if draw == Draw::ByWeight {
+            self.sample.replace(rows.sample(4 * BIN_SAMPLE, own_draw)?);
+        }
+        rows.sample(count, own_draw)
     }
 
     fn totals(&self, centre: &Centre) -> Result<Sums> {
@@ -70,11 +81,20 @@ impl Rows for Partitioned<'_> {
     }
 
     fn tail(&self, centre: &Centre, coef: &[f64], share: f64, mass: f64, grain: Grain) -> Result<Tail> {
-        if self.sample.borrow().y.is_empty() {
-            self.sample(BIN_SAMPLE)?;
-        }
-        let sample = self.sample.borrow();
+        let sample = self.kept_sample()?;
         RemoteTail { client: &self.client, len: self.len, sample: sample.view(), centre, coef, share, mass }.read(grain)
+    }
+
+    fn loose(&self, heaps: &[f64], floor: f64) -> Result<Option<OwnedTable>> {
+        let responses = &self.kept_sample()?.y;
+        let share =
+            responses.iter().filter(|y| **y >= floor && !heaps.contains(y)).count() as f64 / responses.len() as f64;
+        let numbers = share * (self.len * (self.client.width + 3)) as f64;
+        (numbers <= MOST_FETCHED as f64).then(|| self.client.loose(heaps, floor)).transpose()
+    }
+
+    fn heap_sums(&self, centre: &Centre, heaps: &[f64], directions: &Matrix) -> Result<Vec<f64>> {
+        self.client.heap_sums(centre, heaps, directions)
     }
 
     fn recast(&self, recast: Recast) -> Result<Box<dyn Rows + '_>> {

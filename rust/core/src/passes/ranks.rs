@@ -1,5 +1,6 @@
 //! Rank weights, and the transfers of weight between ranks that prove a fit optimal.
 
+use crate::parallel::map_ranges;
 use crate::table::OwnedTable;
 
 /// `G(t) = t - t ln t`, capped at one: the rank weight of the top share `t` of the tail.
@@ -12,6 +13,23 @@ pub fn rank_integral(t: f64) -> f64 {
     } else {
         0.0
     }
+}
+
+/// The mean of `max(0, -ln(t / tail))` over the `share` of the ranks `t` that follows `above`.
+///
+/// A difference of two integrals would lose the digits of a light row.
+pub fn mean_rank_weight(above: f64, share: f64, tail: f64) -> f64 {
+    let inside = share.min(tail - above);
+    if inside <= 0.0 {
+        return 0.0;
+    }
+    // By how much the mean of `-ln t` exceeds its value at the end. The series is right to the last digit.
+    let surplus = match inside / above {
+        x if x < 1e-3 => x * (1.0 / 2.0 - x * (1.0 / 3.0 - x * (1.0 / 4.0 - x / 5.0))),
+        x if x.is_finite() => 1.0 - x.ln_1p() / x,
+        _ => 1.0,
+    };
+    (surplus - ((above + inside) / tail).ln()) * (inside / share)
 }
 
 /// Ranks whose logarithms all come from one, by a series.
@@ -49,7 +67,6 @@ pub struct Ranking {
     pub(super) residuals: Vec<f64>,
     /// Positions in those lists, from the largest residual down.
     pub(super) order: Vec<u32>,
-    /// The share of the tail's weight above each rank, and one more entry for the end.
     pub(super) above: Vec<f64>,
     /// The table that the row numbers refer to, if it was fetched from partitions.
     pub fetched: Option<OwnedTable>,
@@ -69,6 +86,21 @@ pub struct Pair {
 }
 
 impl Ranking {
+    /// The row of each rank, from the highest down.
+    pub fn ranked_rows(&self) -> impl ExactSizeIterator<Item = usize> {
+        self.order.iter().map(|&place| self.rows[place as usize] as usize)
+    }
+
+    /// The residual of each rank.
+    pub fn ranked_residuals(&self) -> Vec<f64> {
+        self.order.iter().map(|&place| self.residuals[place as usize]).collect()
+    }
+
+    /// The share of the tail's weight above each rank, and one more entry for the end.
+    pub fn shares_above(&self) -> &[f64] {
+        &self.above
+    }
+
     /// The number of rows with some rank weight.
     pub fn tail_len(&self) -> usize {
         self.above.partition_point(|&share| share < 1.0).min(self.order.len())
@@ -103,18 +135,24 @@ impl Ranking {
     /// Residuals thin out towards the top, so the pairs narrow there, down to neighbours.
     /// Each row gives in one pair at most and takes in one at most, so any amounts within the
     /// capacities can be moved together (docs/maths.md has the argument).
-    pub fn transfers(&self, stride: usize, count: usize, distance: impl Fn(usize, usize) -> f64) -> Vec<Transfer> {
+    pub fn transfers(
+        &self,
+        stride: usize,
+        count: usize,
+        distance: impl Fn(usize, usize) -> f64 + Sync,
+    ) -> Vec<Transfer> {
         let at = |rank: usize| self.order[rank] as usize;
         let tail = self.tail_len();
         let taker = |i: usize| i + 1 + (stride - 1) * (3 * i).min(2 * tail) / (2 * tail);
-        let givers = (0..tail).take_while(|&i| taker(i) < self.order.len());
         let (row, cost) =
             (|rank| self.rows[at(rank)] as usize, |i| self.residuals[at(i)] - self.residuals[at(taker(i))]);
         // Equal rows have nothing to trade, and their price is not a number.
-        let mut pairs: Vec<(f64, usize)> = givers
-            .map(|i| (cost(i) / distance(row(i), row(taker(i))), i))
-            .filter(|pair| pair.0 < f64::INFINITY)
-            .collect();
+        let priced = |givers: std::ops::Range<usize>| {
+            let price = |i: usize| (cost(i) / distance(row(i), row(taker(i))), i);
+            let givers = givers.take_while(|&i| taker(i) < self.order.len());
+            givers.map(price).filter(|pair| pair.0 < f64::INFINITY).collect::<Vec<_>>()
+        };
+        let mut pairs = map_ranges(tail, 16, priced).concat();
         if pairs.len() > count {
             pairs.select_nth_unstable_by(count, |a, b| a.0.total_cmp(&b.0));
             pairs.truncate(count);

@@ -24,6 +24,13 @@ impl Recast {
         Self { centre: vec![0.0; coef.len() - 1], fit: coef.to_vec(), columns: Matrix::zeros(0, coef.len()) }
     }
 
+    /// The `chosen` of `width` columns as they are.
+    pub fn columns(chosen: &[usize], width: usize) -> Self {
+        let mut columns = Matrix::zeros(chosen.len(), width + 1);
+        chosen.iter().enumerate().for_each(|(k, &j)| columns[k][j + 1] = 1.0);
+        Self { centre: vec![0.0; width], fit: vec![0.0; width + 1], columns }
+    }
+
     pub(super) fn apply(&self, table: &Table) -> OwnedTable {
         let width = self.columns.rows;
         let parts = map_ranges(table.len(), table.width, |range| {

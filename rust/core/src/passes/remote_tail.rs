@@ -10,7 +10,7 @@ use crate::order::Distribution;
 use crate::table::{Centre, Table};
 
 /// About the most numbers to fetch in one pass: 64 MB.
-const MOST_FETCHED: usize = 8_000_000;
+pub(super) const MOST_FETCHED: usize = 8_000_000;
 
 /// Coarse bins sum in plain precision, which will not do if one bin adds this many of the residuals' spreads.
 const WILD_SPREADS: f64 = 1e4;
@@ -32,8 +32,9 @@ impl RemoteTail<'_> {
         let (len, width) = (self.len, self.client.width);
         let mut residuals = self.sample.all_residuals(self.centre, self.coef);
         let affordable = (MOST_FETCHED / (width + 3)) as f64 / len as f64 * residuals.len() as f64;
-        let floor = floor_of(&self.sample, self.centre, self.coef, self.share);
-        if residuals.iter().filter(|residual| **residual >= floor).count() as f64 <= affordable {
+        let floors = [grain.depth(self.share), self.share].map(|it| floor_of(&self.sample, self.centre, self.coef, it));
+        let is_affordable = |floor: &f64| residuals.iter().filter(|it| *it >= floor).count() as f64 <= affordable;
+        if let Some(floor) = floors.into_iter().find(is_affordable) {
             let tail = self.of_fetched(self.client.above(self.centre, self.coef, floor)?);
             if floor == f64::NEG_INFINITY || tail.ranking.as_ref().is_some_and(|ranking| ranking.holds_tail()) {
                 return Ok(tail);

@@ -5,7 +5,7 @@
 
 use super::bins::Bins;
 use super::tail::rows_above;
-use super::{Band, BandRows, Census, Recast, Rows, Sums};
+use super::{Band, BandRows, Census, Draw, Recast, Rows, Sums};
 use crate::control::{Error, Result};
 use crate::linalg::{Matrix, Sum};
 use crate::table::{Centre, OwnedTable, Table, merge_triangles};
@@ -28,6 +28,8 @@ const BAND: u8 = 6;
 const HISTOGRAM: u8 = 7;
 const BINNED: u8 = 8;
 const ABOVE: u8 = 9;
+const LOOSE: u8 = 10;
+const HEAPS: u8 = 11;
 
 /// The part of a request that has not been read yet.
 struct Request<'a>(&'a [f64]);
@@ -72,19 +74,23 @@ pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
     };
     Ok(match kind {
         CENSUS => {
-            let Census { mass, lightest, response_size } = table.census();
-            vec![table.len() as f64, mass, lightest, response_size]
+            let Census { mass, lightest, crowding, response_size } = table.census();
+            vec![table.len() as f64, mass, lightest, crowding, response_size]
         }
         SAMPLE => {
-            let rows = table.sample((request.number()? * table.len() as f64).ceil() as usize)?;
-            records(&BandRows { residuals: rows.y.clone(), rows })
+            let count = (request.number()? * table.len() as f64).ceil() as usize;
+            plain_records(table.sample(count, if request.number()? == 0.0 { Draw::Evenly } else { Draw::ByWeight })?)
         }
         TOTALS => sums(table.totals(&centre)?),
         GRAM => table.gram(&centre, request.number()?)?.data,
         TRIANGLE => table.triangle(&centre, request.number()?)?.data,
         CHECK => sums(table.check_sums(&centre, coef, request.number()?)?),
         BAND => {
-            let band = Band { half_width: request.number()?, precisions: request.take(table.width)?.to_vec() };
+            let band = Band {
+                half_width: request.number()?,
+                usual_weight: request.number()?,
+                precisions: request.take(table.width)?.to_vec(),
+            };
             records(&table.band(&centre, coef, &band)?)
         }
         HISTOGRAM => request.bins()?.histogram(table, &centre, coef),
@@ -94,6 +100,15 @@ pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
             [vec![top.len() as f64], sums(bins.sums(table, &centre, coef, request.0)), top].concat()
         }
         ABOVE => above(request.number()?, &|_| true),
+        LOOSE => {
+            let floor = request.number()?;
+            plain_records(table.loose(request.0, floor)?.unwrap_or_default())
+        }
+        HEAPS => {
+            let (count, cols) = (request.number()? as usize, table.width + 1);
+            let directions = Matrix { rows: count, cols, data: request.take(count.saturating_mul(cols))?.to_vec() };
+            table.heap_sums(&centre, request.0, &directions)?
+        }
         _ => return Err(Error::Mismatch),
     })
 }
@@ -102,6 +117,11 @@ pub fn serve(table: &Table, request: &[f64]) -> Result<Vec<f64>> {
 fn records(BandRows { rows, residuals }: &BandRows) -> Vec<f64> {
     let record = |i: usize| [residuals[i], rows.y[i], rows.weights[i]].into_iter().chain(rows.view().row(i));
     (0..residuals.len()).flat_map(record).collect()
+}
+
+/// As `records`, for rows that were not chosen by their residuals.
+fn plain_records(rows: OwnedTable) -> Vec<f64> {
+    records(&BandRows { residuals: rows.y.clone(), rows })
 }
 
 /// Sends a request to [`serve`] on every partition and combines the replies in a fixed order.
@@ -134,15 +154,23 @@ impl<'a> Client<'a> {
         let replies = self.ask(CENSUS, None, None, &[])?;
         Ok(replies.as_chunks().0.iter().fold(
             (0, Census::EMPTY),
-            |(total, all), &[len, mass, lightest, response_size]| {
-                (total + len as usize, all.with(Census { mass, lightest, response_size }))
+            |(total, all), &[len, mass, lightest, crowding, response_size]| {
+                (total + len as usize, all.with(Census { mass, lightest, crowding, response_size }))
             },
         ))
     }
 
     /// This `share` of each partition's rows.
-    pub fn sample(&self, share: f64) -> Result<OwnedTable> {
-        Ok(self.records(self.ask(SAMPLE, None, None, &[share])?).rows)
+    pub fn sample(&self, share: f64, draw: Draw) -> Result<OwnedTable> {
+        Ok(self.records(self.ask(SAMPLE, None, None, &[share, f64::from(draw == Draw::ByWeight)])?).rows)
+    }
+
+    pub fn loose(&self, heaps: &[f64], floor: f64) -> Result<OwnedTable> {
+        Ok(self.records(self.ask(LOOSE, None, None, &[&[floor], heaps].concat())?).rows)
+    }
+
+    pub fn heap_sums(&self, centre: &Centre, heaps: &[f64], directions: &Matrix) -> Result<Vec<f64>> {
+        self.ask(HEAPS, Some(centre), None, &[&[directions.rows as f64], &directions.data[..], heaps].concat())
     }
 
     pub fn totals(&self, centre: &Centre) -> Result<Sums> {
@@ -165,7 +193,7 @@ impl<'a> Client<'a> {
     }
 
     pub fn band(&self, centre: &Centre, coef: &[f64], band: &Band) -> Result<BandRows> {
-        let rest = [&[band.half_width], &band.precisions[..]].concat();
+        let rest = [&[band.half_width, band.usual_weight], &band.precisions[..]].concat();
         Ok(self.records(self.ask(BAND, Some(centre), Some(coef), &rest)?))
     }
 
@@ -173,7 +201,7 @@ impl<'a> Client<'a> {
         let zeros = vec![0.0; self.width + 1];
         let (x, y) = centre.map_or((&zeros[1..], 0.0), |centre| (&centre.x[..], centre.y));
         let request = [&self.recasts, &[kind.into(), y][..], x, coef.unwrap_or(&zeros), rest].concat();
-        let combine = if matches!(kind, GRAM | HISTOGRAM) { Combine::Add } else { Combine::Concatenate };
+        let combine = if matches!(kind, GRAM | HISTOGRAM | HEAPS) { Combine::Add } else { Combine::Concatenate };
         (self.transport)(&request, combine)
     }
 

@@ -3,10 +3,11 @@
 //! Near the optimum a step changes each residual little. So the highest rows are copied, and later passes read
 //! the copy for as long as the columns' ranges prove that no other row can have risen into the tail.
 
-use super::tail::{likely_floor, rank_above, ranked, weighed};
+use super::tail::{floor_of, floor_sample, rank_above, ranked, weighed};
 use super::{Ranking, Tail};
 use crate::parallel::map_ranges;
 use crate::table::{Centre, OwnedTable, Table};
+use std::cell::OnceCell;
 use std::ops::Range;
 
 /// The copy holds this many times the tail's share of the rows, and is made only if that is at most `MOST_SHARE`.
@@ -33,6 +34,7 @@ pub struct Shortlist {
     /// The coefficients of the last pass, and a residual that was a little below its tail.
     last: Option<(Vec<f64>, f64)>,
     copy: Option<HighestRows>,
+    sample: OnceCell<OwnedTable>,
 }
 
 struct HighestRows {
@@ -46,16 +48,23 @@ struct HighestRows {
 impl Shortlist {
     /// As [`super::Rows::tail`]. Every call must be for the same table, centre and share.
     pub fn tail(&mut self, table: &Table, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Tail {
+        let of_all =
+            |list: &Self| ranked(table, centre, coef, share * mass, list.likely_floor(table, centre, coef, share));
         let entries = ROOM * share * (table.len() * (table.width + 2)) as f64;
         if table.len() < LEAST_ROWS || table.width == 0 || ROOM * share > MOST_SHARE || entries > MOST_ENTRIES as f64 {
-            return ranked(table, centre, coef, share, mass);
+            return of_all(self);
         }
         let tail = self.of_copy(centre, coef, share * mass).unwrap_or_else(|| {
             self.renew(table, centre, coef, share);
-            self.of_copy(centre, coef, share * mass).unwrap_or_else(|| ranked(table, centre, coef, share, mass))
+            self.of_copy(centre, coef, share * mass).unwrap_or_else(|| of_all(self))
         });
         self.last = tail.ranking.as_ref().map(|ranking| (coef.to_vec(), below_tail(ranking)));
         tail
+    }
+
+    /// A residual that very likely has more than `share` of the weight above it.
+    fn likely_floor(&self, table: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
+        floor_of(&self.sample.get_or_init(|| floor_sample(table)).view(), centre, coef, share)
     }
 
     /// The most that any residual rises from one fit to another.
@@ -73,7 +82,7 @@ impl Shortlist {
         self.copy = None;
         let Some((last, _)) = &self.last else { return };
         self.ranges.get_or_insert_with(|| ranges(table));
-        let [edge, floor] = [share, ROOM * share].map(|share| likely_floor(table, centre, coef, share));
+        let [edge, floor] = [share, ROOM * share].map(|share| self.likely_floor(table, centre, coef, share));
         if floor.is_finite() && CONTRACTION * self.rise(centre, last, coef) < edge - floor {
             let rows = super::tail::rows_above(table, centre, coef, floor).0;
             let mut copy = table.gather(rows.iter().map(|&row| row as usize));
@@ -159,8 +168,10 @@ mod tests {
             let mut copied = 0;
             for slope in [0.0, 1e-5, 2e-5, 3e-5, 0.02, 0.02] {
                 let (coef, mass) = ([0.0, slope, 0.0], len as f64);
-                let (short, full) =
-                    (shortlist.tail(&table, &centre, &coef, 0.1, mass), ranked(&table, &centre, &coef, 0.1, mass));
+                let (short, full) = (
+                    shortlist.tail(&table, &centre, &coef, 0.1, mass),
+                    ranked(&table, &centre, &coef, 0.1 * mass, f64::MIN),
+                );
                 assert!((short.mean - full.mean).abs() < 1e-13 && (short.sums.x[1] - full.sums.x[1]).abs() < 1e-13);
                 copied += usize::from(shortlist.copy.is_some());
             }

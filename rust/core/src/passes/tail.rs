@@ -1,14 +1,15 @@
 //! The pass of superquantile regression: find the tail, sort it, and sum it with rank weights.
 
+use super::sample::{Draw, sample};
 use super::{Ranking, Sums, Tail, rank_weights};
 use crate::linalg::Sum;
 use crate::marks::marked;
 use crate::order::{Distribution, descending};
 use crate::parallel::{blocks, map_ranges};
-use crate::table::{BLOCK, Centre, Table, spread_indices};
+use crate::table::{BLOCK, Centre, OwnedTable, Table};
 
-pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], share: f64, mass: f64) -> Tail {
-    let (tail, floor) = (share * mass, likely_floor(table, centre, coef, share));
+/// The pass for a tail that weighs `tail`, and that is likely to lie above `floor`.
+pub(super) fn ranked(table: &Table, centre: &Centre, coef: &[f64], tail: f64, floor: f64) -> Tail {
     let mut ranking = rank_above(table, centre, coef, tail, floor);
     if !ranking.holds_tail() && floor.is_finite() {
         ranking = rank_above(table, centre, coef, tail, f64::NEG_INFINITY);
@@ -47,28 +48,29 @@ pub(super) fn weighed(table: &Table, centre: &Centre, ranking: Ranking) -> Tail 
     Tail { sums: Sums::total(table.width, parts), excess: 0.0, mean, ranking: Some(ranking), binned: None }
 }
 
-/// A residual that is very likely below the whole tail, from a sample.
-pub(super) fn likely_floor(table: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
+/// A sample for [`floor_of`] that costs little beside a pass. A small table gets none, and is sorted whole.
+pub(super) fn floor_sample(table: &Table) -> OwnedTable {
     let count = (table.len() / 32).min(4096);
-    if count < 16 {
-        return f64::NEG_INFINITY;
-    }
-    let sample = table.gather(spread_indices(table.len(), count));
-    floor_of(&sample.view(), centre, coef, share)
+    sample(table, if count < 16 { 0 } else { count }, Draw::ByWeight)
 }
 
 /// A residual that very likely has more than `share` of the weight above it, in the rows that `sample` is from.
-pub(super) fn floor_of(sample: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
+///
+/// The sample must be drawn by weight. Its lightest rows are then the only ones that are there by chance.
+pub fn floor_of(sample: &Table, centre: &Centre, coef: &[f64], share: f64) -> f64 {
     let (mut residuals, count) = (sample.all_residuals(centre, coef), sample.len() as f64);
     let weights = || (0..sample.len()).map(|row| sample.weight(row));
-    let effective = weights().sum::<f64>().powi(2) / weights().map(|weight| weight * weight).sum::<f64>();
+    let effective = weights().sum::<f64>() / weights().fold(f64::INFINITY, f64::min);
     let padded = share + 3.0 * (share * (1.0 - share) / effective).sqrt() + 3.0 / effective;
     if padded.is_nan() || padded >= 1.0 {
         f64::NEG_INFINITY
     } else if weights().all(|weight| weight == sample.weight(0)) {
         *residuals.select_nth_unstable_by((padded * count) as usize, |a, b| b.total_cmp(a)).1
     } else {
-        Distribution::new(&residuals, sample.weights).quantile(1.0 - padded)
+        // A heavy row may hold all of the padding, and a ranking needs a row beyond its tail.
+        let edge = Distribution::new(&residuals, sample.weights).quantile(1.0 - padded);
+        let lower = residuals.into_iter().filter(|residual| *residual < edge).fold(f64::NEG_INFINITY, f64::max);
+        if lower.is_finite() { lower } else { edge }
     }
 }
 

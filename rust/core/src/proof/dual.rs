@@ -1,17 +1,17 @@
 //! Dual points: row weights `q` that the loss allows, held as their sums `q . y` and `X'q`.
 //!
-//! There are two ways to make one, and whatever numbers a solver supplies, both stay in the allowed set.
+//! Only this folder can make one, and whatever numbers a solver supplies, it stays in the allowed set.
 
 use super::reading::{Reader, Reading, Subject, Support};
 use crate::control::Result;
-use crate::linalg::{Matrix, axpy, moved};
+use crate::linalg::{Matrix, axpy, lane_sum, moved};
 use crate::objective::Loss;
 use crate::passes::{Band, BandRows, Sums};
 use std::rc::Rc;
 
 pub struct Dual {
-    subject: Subject,
-    sums: Vec<Sums>,
+    pub(super) subject: Subject,
+    pub(super) sums: Vec<Sums>,
 }
 
 impl Dual {
@@ -93,7 +93,18 @@ impl Moves {
         let Some((table, ranking)) = reader.ranked(reading) else { return out };
         let distance = |a: usize, b: usize| {
             let Some(precisions) = precisions else { return 1.0 };
-            table.row(a).zip(table.row(b)).zip(precisions).map(|((a, b), p)| (a - b) * (a - b) * p).sum::<f64>().sqrt()
+            let term = |a: f64, b: f64, precision: f64| (a - b) * (a - b) * precision;
+            if table.column_major {
+                return table
+                    .row(a)
+                    .zip(table.row(b))
+                    .zip(precisions)
+                    .map(|((a, b), p)| term(a, b, *p))
+                    .sum::<f64>()
+                    .sqrt();
+            }
+            let [a, b] = [a, b].map(|row| &table.x[row * table.width..][..table.width]);
+            lane_sum(table.width, |j| term(a[j], b[j], precisions[j])).sqrt()
         };
         for transfer in ranking.transfers(stride.max(1), count, distance) {
             let (giver, taker) = (transfer.giver, transfer.taker);

@@ -11,16 +11,22 @@
 //! optimum. A [`Dual`] can only be built so that its `q` is in `Q`; this file checks the rest.
 
 mod dual;
+mod heaps;
 mod reading;
 mod sparse;
 #[cfg(test)]
 mod tests;
 mod verdict;
+mod windows;
+mod working_set;
 
 pub use dual::{Dual, Moves};
+pub use heaps::Heaps;
 pub use reading::{Reader, Reading, Support};
 pub use sparse::{Evaluation, LowerBound, SparseChecker};
 pub use verdict::Verdict;
+pub use windows::{Threshold, Windows};
+pub use working_set::WorkingSet;
 
 use crate::basis::Basis;
 use crate::control::Result;
@@ -114,6 +120,16 @@ impl<'a> Checker<'a> {
         bound
     }
 
+    /// The columns that the basis leaves out and on which the `bound` pulls harder than their lasso, each with the
+    /// factor by which it does. Without any, the bound holds for all columns.
+    pub fn overshoots(&self, bound: &Bound) -> Vec<(usize, f64)> {
+        let factor =
+            |j: usize| bound.pulls.iter().map(|pull| pull[j + 1].abs()).sum::<f64>() / self.basis.penalty.l1[j];
+        let factors =
+            self.basis.left_out.iter().map(|&j| (j, if factor(j).is_nan() { f64::INFINITY } else { factor(j) }));
+        factors.filter(|(_, factor)| *factor > 1.0).collect()
+    }
+
     /// The penalty of each node's given slopes.
     pub fn penalty(&self, slopes: &[Vec<f64>]) -> f64 {
         slopes.iter().zip(&self.node_weights).map(|(slopes, weight)| weight * self.basis.penalty.value(slopes)).sum()
@@ -160,6 +176,9 @@ impl<'a> Checker<'a> {
         let objective = (loss.value() + self.penalty(&slopes)).max(0.0);
         let covered = self.basis.is_whole && self.covers(coefs);
         let distance = if covered { self.above_bound(loss, &working, &slopes, bound) + doubt } else { objective };
+        // A dual point that is shrunk towards zero gives at least that share of its bound.
+        let overshoot = self.overshoots(bound).iter().fold(1.0, |most, (_, factor)| factor.max(most));
+        let distance = distance + (objective - distance) * (1.0 - overshoot.recip());
         Ok(Verdict::new(objective, distance, &self.rounding, covered, tol))
     }
 
@@ -192,7 +211,7 @@ impl<'a> Checker<'a> {
             _ => 0.0,
         };
         let same_slopes = !self.basis.is_copy() && pairs().all(|(a, b)| a[1..] == b[1..]);
-        let is_ours = recent.subject == self.reader.subject();
+        let is_ours = recent.subject == self.reader.subject() && !recent.is_partial;
         (is_ours && same_slopes && drift <= 0.25 * self.allowance(0.0)).then_some(drift)
     }
 

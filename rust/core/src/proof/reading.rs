@@ -17,6 +17,8 @@ pub(super) struct Subject(*const (), *const Loss);
 /// A linear function that lies below the loss everywhere, and touches it at `coefs`.
 pub struct Support {
     pub(super) subject: Subject,
+    /// Whether it was read from a working set, whose loss may be lower than that of all the rows.
+    pub(super) is_partial: bool,
     coefs: Vec<Vec<f64>>,
     sums: Vec<Sums>,
     value: Sum,
@@ -83,12 +85,19 @@ pub struct Reader<'a> {
     totals: &'a OnceCell<Sums>,
     loss: &'a Loss,
     shortlist: RefCell<Shortlist>,
+    /// For a working set, what it stands in for.
+    whole: Option<Subject>,
 }
 
 impl<'a> Reader<'a> {
     /// `mass` is the rows' total weight. `totals` keeps their weighted sums for other readers of these rows.
     pub fn new(rows: &'a dyn Rows, centre: &'a Centre, mass: f64, totals: &'a OnceCell<Sums>, loss: &'a Loss) -> Self {
-        Self { rows, centre, mass, totals, loss, shortlist: RefCell::default() }
+        Self { rows, centre, mass, totals, loss, shortlist: RefCell::default(), whole: None }
+    }
+
+    /// A reader of `rows`, which have this reader's totals around `centre`, and whose row weights are all allowed here.
+    pub(super) fn relaxed<'r>(&'r self, rows: &'r OwnedTable, centre: &'r Centre) -> Reader<'r> {
+        Reader { whole: Some(self.subject()), ..Reader::new(rows, centre, self.mass, self.totals, self.loss) }
     }
 
     pub fn loss(&self) -> &'a Loss {
@@ -100,7 +109,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn subject(&self) -> Subject {
-        Subject(std::ptr::from_ref(self.rows).cast(), self.loss)
+        self.whole.unwrap_or(Subject(std::ptr::from_ref(self.rows).cast(), self.loss))
     }
 
     /// The table that a reading's ranking refers to, and that ranking.
@@ -128,8 +137,10 @@ impl<'a> Reader<'a> {
                 let totals = self.totals()?;
                 let (centre, coef, share) = (self.centre, &coefs[0], 1.0 - level);
                 let mut tail = match self.rows.table() {
-                    Some(table) => self.shortlist.borrow_mut().tail(&table, centre, coef, share, self.mass),
-                    None => self.rows.tail(centre, coef, share, self.mass, grain)?,
+                    Some(table) if !matches!(grain, Grain::Deep(_)) => {
+                        self.shortlist.borrow_mut().tail(&table, centre, coef, share, self.mass)
+                    }
+                    _ => self.rows.tail(centre, coef, share, self.mass, grain)?,
                 };
                 tail.sums.add_scaled(-1.0 / self.mass, totals);
                 binned = tail.binned;
@@ -137,6 +148,17 @@ impl<'a> Reader<'a> {
             }
             Loss::Squares => return Err(Error::Unsupported),
         }
+        Ok(Reading { support: self.support(coefs, sums, excess, shift)?, ranking, binned })
+    }
+
+    /// The support at `coefs` that has these sums for each node.
+    pub(super) fn support(
+        &self,
+        coefs: Vec<Vec<f64>>,
+        sums: Vec<Sums>,
+        excess: f64,
+        shift: f64,
+    ) -> Result<Rc<Support>> {
         let mut value = Sum::default();
         for (sums, coef) in sums.iter().zip(&coefs) {
             value.add_scaled(1.0, sums.y);
@@ -145,14 +167,11 @@ impl<'a> Reader<'a> {
         if !(value.value() + excess).is_finite() {
             return Err(Error::NotFinite);
         }
-        Ok(Reading {
-            support: Rc::new(Support { subject: self.subject(), coefs, sums, value, excess, shift }),
-            ranking,
-            binned,
-        })
+        let (subject, is_partial) = (self.subject(), self.whole.is_some());
+        Ok(Rc::new(Support { subject, is_partial, coefs, sums, value, excess, shift }))
     }
 
-    fn totals(&self) -> Result<&'a Sums> {
+    pub(super) fn totals(&self) -> Result<&'a Sums> {
         if let Some(totals) = self.totals.get() {
             return Ok(totals);
         }

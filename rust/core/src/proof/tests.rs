@@ -3,8 +3,8 @@
 use super::*;
 use crate::basis::Care;
 use crate::objective::{Node, Penalty};
-use crate::passes::Band;
-use crate::table::{Table, scramble};
+use crate::passes::{Band, Grain, Sums};
+use crate::table::{Table, arbitrary, scramble};
 
 /// Two groups, with medians 2 and 5.
 const GROUP: [f64; 6] = [0.0, 0.0, 0.0, 1.0, 1.0, 1.0];
@@ -42,7 +42,11 @@ impl Case {
             let reading = read(checker, from);
             let moves = match self.loss {
                 Loss::Check(_) => {
-                    let band = Band { half_width: f64::INFINITY, precisions: vec![1.0; checker.basis.centre.x.len()] };
+                    let band = Band {
+                        half_width: f64::INFINITY,
+                        usual_weight: 1.0,
+                        precisions: vec![1.0; checker.basis.centre.x.len()],
+                    };
                     Moves::in_bands(&checker.reader, &reading, &[band]).unwrap()
                 }
                 _ => Moves::between_ranks(&checker.reader, &reading, 1, 6, None),
@@ -184,4 +188,41 @@ fn no_amounts_give_a_bound_above_the_optimum() {
         }
         assert!((highest - optimum).abs() < 1e-13, "the best of the bounds is {highest}, not {optimum}");
     }
+}
+
+/// Require that the linear function with these sums lies below the loss at many slopes.
+fn assert_below_loss(checker: &Checker, sums: &Sums) {
+    for slope in (-20..=20).map(|step| 0.5 * f64::from(step)) {
+        let loss = checker.reader.read(vec![vec![0.0, slope]]).unwrap().support().loss().value();
+        assert!(sums.y.value() - sums.x[1] * slope <= loss + 1e-12, "at a slope of {slope}");
+    }
+}
+
+#[test]
+fn any_amounts_in_any_windows_give_a_function_below_the_deviation() {
+    Case { loss: Loss::Deviation { level: 0.4 }, ..Case::median() }.check(|checker| {
+        let reading = checker.reader.read_to(vec![vec![0.0, 1.0]], Grain::Deep(1.0)).unwrap();
+        for seed in 0..200 {
+            let draw = |k: usize| arbitrary(100 * seed + k) - 1.0;
+            let threshold = |k: usize| {
+                let ranks = (3.0 * draw(k + 10)) as usize..3 + (4.0 * draw(k + 20)) as usize;
+                Threshold { share: (k as f64 + draw(k)) / 2.5, ranks }
+            };
+            let windows = Windows::new(&checker.reader, &reading, &[0, 1, 2].map(threshold)).unwrap();
+            let amounts: Vec<f64> = (30..48).map(|k| draw(k) - 0.3).collect();
+            assert_below_loss(checker, &windows.make(&amounts).sums[0]);
+        }
+    });
+}
+
+#[test]
+fn a_working_set_lies_below_the_deviation_of_all_rows() {
+    Case { loss: Loss::Deviation { level: 0.6 }, ..Case::median() }.check(|checker| {
+        let (reading, mut set) = (read(checker, &[0.0, 1.0]), WorkingSet::new(&checker.reader));
+        for slope in [-9.0, 0.0, 3.0, 9.0] {
+            let of_set = |reader: Option<Reader>| reader.unwrap().read(vec![vec![0.0, slope]]).unwrap();
+            assert_below_loss(checker, &of_set(set.with_highest(&reading, 2).unwrap()).support().sums()[0]);
+            assert_below_loss(checker, &of_set(set.of_heaviest(&reading, 0, 0.5).unwrap()).support().sums()[0]);
+        }
+    });
 }

@@ -5,12 +5,9 @@
 //! model here is dense, has few variables and starts near its optimum, and a fit of a small group
 //! takes microseconds; a general sparse LP solver would spend far longer on set-up alone.
 
-mod kinks;
-
-pub use kinks::{Kinks, Layout};
-
 use crate::control::{Control, Result};
 use crate::dense;
+use crate::kinks::{Kinks, Minimum};
 use crate::linalg::{Matrix, axpy, dot, norm, scaled};
 use crate::table::scramble;
 
@@ -25,15 +22,6 @@ pub struct Model<'a> {
     pub kinks: &'a Kinks,
     /// Slacks grow by random amounts up to this, which keeps ties from causing cycles.
     pub jitter: f64,
-}
-
-pub struct Minimum {
-    pub step: Vec<f64>,
-    /// How far the model can fall below its value at zero, from the dual solution alone.
-    pub depth: f64,
-    /// The dual solution: each kink's multiplier, and the step at which those cancel the gradient.
-    pub amounts: Vec<f64>,
-    pub balanced_at: Vec<f64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -311,6 +299,7 @@ impl<'a> Simplex<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::kinks::Layout;
 
     fn solve(slope: f64, curvature: Option<&Matrix>) -> Option<Minimum> {
         let mut kinks = Kinks::new(Layout::dense(1));

@@ -4,32 +4,37 @@
 //! so it serves heavy ties and rows that are on other machines. Where the supports do not suffice
 //! yet, a proximal bundle step finds the next.
 
-use super::program::{Program, Ridge};
+use super::program::Program;
 use super::search::Search;
 use crate::control::Result;
+use crate::kinks::Minimum;
 use crate::linalg::{Matrix, dot, moved};
 
-/// The step that minimises the cuts plus `|step|^2 / (2 freedom)`, and the fall expected of it.
-fn proximal_step(search: &Search, cuts: &Program, freedom: f64) -> Result<Option<(Vec<f64>, f64)>> {
+/// The minimum of the cuts plus `|step|^2 / (2 freedom)`.
+pub fn proximal_minimum(search: &Search, cuts: &Program, freedom: f64) -> Result<Option<Minimum>> {
     let size = cuts.gradient.len();
     let mut curvature = cuts.curvature.clone().unwrap_or_else(|| Matrix::zeros(size, size));
     (0..size - 1).for_each(|k| curvature[k][k] += 1.0 / freedom);
-    Ok(search.minimise(cuts, Some(&curvature))?.map(|minimum| {
-        let step = minimum.step[..size - 1].to_vec();
+    search.minimise(cuts, Some(&curvature))
+}
+
+/// The step to that minimum, and the fall expected of it.
+fn proximal_step(search: &Search, cuts: &Program, freedom: f64) -> Result<Option<(Vec<f64>, f64)>> {
+    Ok(proximal_minimum(search, cuts, freedom)?.map(|minimum| {
+        let step = minimum.step[..cuts.origin.len()].to_vec();
         let fall = minimum.depth + 0.5 * dot(&step, &step) / freedom;
         (step, fall)
     }))
 }
 
-pub fn prove_by_cuts(search: &mut Search) -> Result<()> {
+pub fn prove_by_cuts(search: &mut Search, most_passes: usize) -> Result<()> {
     search.read_finely()?;
     let scale = search.design.scale;
     let (mut freedom, mut idle) = (scale, 0);
     while !search.is_close_enough() {
-        let (cuts, gap) = (search.cuts(Ridge::Exact), search.gap());
-        let vertex = search.minimise(&cuts, cuts.curvature.as_ref())?;
-        vertex.iter().for_each(|minimum| search.raise_bound(&cuts, minimum));
-        if !search.may_continue()? || idle > 50 * cuts.gradient.len() + 200 {
+        let gap = search.gap();
+        let (cuts, vertex) = search.try_cuts()?;
+        if !search.may_continue()? || search.passes >= most_passes || idle > 50 * cuts.gradient.len() + 200 {
             break;
         }
         let mut proposal = None;

@@ -88,6 +88,7 @@ impl Metric {
     }
 }
 
+#[derive(Clone, Copy)]
 pub enum Goal {
     /// Stop when the expected decrease is this small.
     Rough(f64),
@@ -95,13 +96,18 @@ pub enum Goal {
     Proof,
 }
 
-/// Go downhill from the latest visit.
-pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal) -> Result<()> {
+/// Go downhill from the latest visit, until the search has made `most_passes` or so.
+///
+/// Gives the point that it had reached halfway, which tells how far it may still have to go.
+pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal, most_passes: usize) -> Result<Vec<f64>> {
     let mut here = search.latest().0.clone();
     let (mut next_attempt, mut is_far) = (0, true);
     // The last fall that mattered. Without one for long, the steps are circling a kink.
     let mut record = (here.total(), 0);
-    while !search.is_close_enough() && search.may_continue()? && search.passes < record.1 + 30 + 4 * here.point.len() {
+    let cuts_every = here.point.len() + 4;
+    let mut next_cuts = search.passes + 2 * cuts_every;
+    let (patience, mut path) = (30 + 4 * here.point.len(), vec![here.point.clone()]);
+    while !search.is_close_enough() && search.may_continue()? && search.passes < most_passes.min(record.1 + patience) {
         if search.best.total() < record.0 - 0.01 * search.target() {
             record = (search.best.total(), search.passes);
         }
@@ -121,6 +127,14 @@ pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal) -> Result<(
                 break;
             }
         }
+        // Steps that circle a kink leave cuts on all its sides, which may be a proof long before the steps end.
+        if matches!(goal, Goal::Proof) && search.passes >= next_cuts && search.latest().1.binned.is_none() {
+            next_cuts = search.passes + cuts_every;
+            search.try_cuts()?;
+            if search.is_close_enough() {
+                break;
+            }
+        }
         let enough = if let Goal::Rough(enough) = goal { enough } else { 1e-4 * search.target() };
         if decrease.is_nan() || decrease <= enough {
             break;
@@ -130,9 +144,10 @@ pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal) -> Result<(
         metric.update(&moved(&next.point, -1.0, &here.point), &change);
         is_far = norm(&moved(&next.point, -1.0, &here.point)) > LONG_STEP * search.design.scale
             && search.passes < MEASURED_PASSES;
+        path.push(next.point.clone());
         here = next;
     }
-    Ok(())
+    Ok(path.swap_remove((path.len() - 1) / 2))
 }
 
 /// A point along `step` that is lower, and where the slope has eased.

@@ -1,10 +1,10 @@
 //! What the searches on one basis share: a least-squares start, the residuals' scale, and their variables.
 
 use crate::basis::Basis;
+use crate::kinks::Layout;
 use crate::linalg::Matrix;
 use crate::objective::Loss;
 use crate::order::Distribution;
-use crate::simplex::Layout;
 use crate::table::OwnedTable;
 
 pub struct Design<'a> {

@@ -1,8 +1,8 @@
 //! What a caller asks of the solvers, for any kind of table, and what it gets back.
 
 use crate::control::{Control, Result};
+use crate::kinks::Kinks;
 use crate::objective::{Loss, Penalty};
-use crate::simplex::Kinks;
 
 /// Fits to make on the same rows, each started from the one before.
 #[derive(Clone)]

@@ -3,8 +3,8 @@
 use super::design::Coordinates;
 use crate::basis::Basis;
 use crate::dense;
+use crate::kinks::{Kinks, Layout};
 use crate::linalg::{Matrix, axpy, dot, scaled};
-use crate::simplex::{Kinks, Layout};
 
 /// The penalty on one slope: `lasso |t| + ridge t^2 / 2`, where `t = row . point`.
 pub struct Term {
@@ -44,17 +44,16 @@ impl WhitenedPenalty {
                 }
             }
         }
-        let (mut lasso, mut ridge) = (Kinks::new(layout), None);
+        let (mut lasso, mut roots) = (Kinks::new(layout), Matrix::zeros(0, layout.size()));
         for term in &terms {
             if term.lasso > 0.0 {
                 lasso.push(term.node, term.row.iter().copied(), 0.0, term.lasso);
             }
             if term.ridge > 0.0 {
-                let full = layout.expand(term.node, &term.row);
-                let hessian = ridge.get_or_insert_with(|| Matrix::zeros(layout.size(), layout.size()));
-                hessian.add_outer(&scaled(term.ridge, &full), &full);
+                roots.push(scaled(term.ridge.sqrt(), &layout.expand(term.node, &term.row)));
             }
         }
+        let ridge = (roots.rows > 0).then(|| Matrix::product(roots.view().transpose(), roots.view()));
         Self { terms, lasso, ridge, layout, width: penalty.l1.len() }
     }
 

@@ -1,9 +1,9 @@
 //! A small program that lies below the objective: its minimum is the next point, and its dual is a proof.
 
 use super::task::{Task, Visit};
+use crate::kinks::{Kinks, Layout, Minimum, Window};
 use crate::linalg::{Matrix, dot, moved, scaled};
-use crate::proof::{Bound, Dual, Moves, Support};
-use crate::simplex::{Kinks, Layout, Minimum};
+use crate::proof::{Bound, Dual, Moves, Support, Windows};
 use std::rc::Rc;
 
 /// Tangents to the ridge on each side, each at half the distance of the last: nine digits of the step.
@@ -20,6 +20,7 @@ pub enum Ridge {
 /// What the loss's kinks stand for. They come before the penalty's.
 enum Source {
     Moves(Moves),
+    Windows(Windows),
     Cuts(Vec<Rc<Support>>),
 }
 
@@ -46,6 +47,27 @@ impl Program {
             capacities: moves.list().iter().map(|one| one.capacity).collect(),
         };
         Self::penalised(task, here.point.clone(), here.gradient.clone(), kinks, Source::Moves(moves), ridge)
+    }
+
+    /// The support at `here`, in which rows may change rank within these windows.
+    pub fn of_windows(task: &Task, here: &Visit, windows: Windows) -> Self {
+        let map = &task.coordinates.map;
+        let mut rows = Matrix::product(windows.rows().view(), map.view());
+        rows.data.iter_mut().for_each(|entry| *entry = -*entry);
+        let kinks = Kinks {
+            layout: task.coordinates.layout,
+            nodes: vec![0; rows.rows],
+            rows,
+            slacks: scaled(-1.0, windows.residuals()),
+            capacities: windows.shares().to_vec(),
+        };
+        let gradient = scaled(-1.0, &map.transpose_times(windows.emptied_pull()));
+        Self::penalised(task, here.point.clone(), gradient, kinks, Source::Windows(windows), Ridge::Exact)
+    }
+
+    /// The windows among the kinks, and what to add to the program's value for it to be zero at the origin.
+    pub fn windows(&self) -> (&[Window], f64) {
+        if let Source::Windows(windows) = &self.source { (windows.list(), windows.change) } else { (&[], 0.0) }
     }
 
     /// The highest of the supports at the `visits`, around `best`. One more variable holds that height.
@@ -95,7 +117,7 @@ impl Program {
             layout.add(term.node, slope, &term.row, &mut program.gradient[..size]);
             program.penalty_slopes.push(slope);
             let (node, row) = match program.source {
-                Source::Moves(_) => (term.node, term.row.clone()),
+                Source::Moves(_) | Source::Windows(_) => (term.node, term.row.clone()),
                 Source::Cuts(_) => (0, [layout.expand(term.node, &term.row), vec![0.0]].concat()),
             };
             let mut add_kink = |direction: f64, slack: f64, capacity: f64| {
@@ -128,6 +150,7 @@ impl Program {
         let (of_loss, of_penalty) = minimum.amounts.split_at(minimum.amounts.len() - self.penalty_kinks.len());
         let dual = match &self.source {
             Source::Moves(moves) => moves.make(of_loss),
+            Source::Windows(windows) => windows.make(of_loss),
             Source::Cuts(cuts) => {
                 Dual::mixture(&Vec::from_iter(of_loss.iter().copied().zip(cuts.iter().map(|c| &**c))))?
             }

@@ -5,11 +5,12 @@ use super::program::{Program, Ridge};
 use super::task::{Progress, Task, Visit};
 use super::transfers::promising_pairs;
 use crate::control::Result;
+use crate::kinks::Minimum;
 use crate::linalg::{Matrix, Sum, moved, norm};
 use crate::objective::Loss;
 use crate::passes::Grain;
 use crate::proof::{Bound, Moves, Reader, Reading};
-use crate::simplex::{self, Minimum, Model};
+use crate::simplex::{self, Model};
 use std::rc::Rc;
 
 pub struct Search<'a> {
@@ -38,25 +39,32 @@ impl<'a> std::ops::Deref for Search<'a> {
 
 impl<'a> Search<'a> {
     /// Begin with a visit to `start`.
-    pub fn new(task: Task<'a>, reader: &'a Reader<'a>, start: Vec<f64>) -> Result<Self> {
-        let reading = reader.read_to(task.coordinates.coefs(&start), Grain::Coarse)?;
+    pub fn new(task: Task<'a>, reader: &'a Reader<'a>, start: Vec<f64>, grain: Grain) -> Result<Self> {
+        let reading = reader.read_to(task.coordinates.coefs(&start), grain)?;
+        Ok(Self { grain, ..Self::from_reading(task, reader, start, reading) })
+    }
+
+    /// Begin with a `reading` at `start`.
+    pub fn from_reading(task: Task<'a>, reader: &'a Reader<'a>, start: Vec<f64>, reading: Reading) -> Self {
         let (offset, bound) = (reading.support().value(), task.checker.zero_bound());
         let best = task.visit(start, &reading, offset);
         let (visits, gap) = (vec![best.clone()], task.checker.distance(&best.support, &bound));
-        let latest = Some((best.clone(), reading));
-        Ok(Self {
-            task,
-            reader,
-            offset,
-            passes: 1,
-            visits,
-            latest,
-            best,
-            bound,
-            gap,
-            failures: 0,
-            grain: Grain::Coarse,
-        })
+        let (latest, grain) = (Some((best.clone(), reading)), Grain::Coarse);
+        Self { task, reader, offset, passes: 1, visits, latest, best, bound, gap, failures: 0, grain }
+    }
+
+    /// Keep further `readings` at the best point as cuts.
+    pub fn add_cuts(&mut self, readings: Vec<Reading>) {
+        self.visits.extend(readings.iter().map(|it| self.task.visit(self.best.point.clone(), it, self.offset)));
+    }
+
+    /// Have passes learn this much from now on, and make the best point the latest.
+    pub fn revisit_best(&mut self, grain: Grain) -> Result<()> {
+        if std::mem::replace(&mut self.grain, grain) == grain {
+            return self.return_to_best();
+        }
+        self.best = self.visit(self.best.point.clone())?;
+        Ok(())
     }
 
     pub fn visit(&mut self, point: Vec<f64>) -> Result<Visit> {
@@ -114,7 +122,8 @@ impl<'a> Search<'a> {
     /// objective until any slopes pass a relative test.
     pub fn target(&self) -> f64 {
         let objective = (self.offset.value() + self.best.total()).max(0.0);
-        self.tol * objective.min(3.0 * self.design.scale)
+        self.roughness
+            + self.tol * objective.min(3.0 * self.design.scale)
             + self.noise().min(0.7 * self.checker.allowance(objective - self.gap))
     }
 
@@ -136,6 +145,14 @@ impl<'a> Search<'a> {
         Program::of_cuts(&self.task, &self.best, &mut self.visits, ridge)
     }
 
+    /// Offer the checker the best mixture of the cuts. Gives their program, and its minimum if it has one.
+    pub fn try_cuts(&mut self) -> Result<(Program, Option<Minimum>)> {
+        let cuts = self.cuts(Ridge::Exact);
+        let vertex = self.minimise(&cuts, cuts.curvature.as_ref())?;
+        vertex.iter().for_each(|minimum| self.raise_bound(&cuts, minimum));
+        Ok((cuts, vertex))
+    }
+
     pub fn minimise(&self, program: &Program, curvature: Option<&Matrix>) -> Result<Option<Minimum>> {
         let jitter = (1e-3 * self.target()).min(1e-12 * self.design.scale).max(0.1 * self.noise());
         let model = Model { gradient: &program.gradient, curvature, kinks: &program.kinks, jitter };
@@ -144,7 +161,11 @@ impl<'a> Search<'a> {
 
     /// Hand the dual solution at `minimum` to the checker, and keep its bound if that is the best yet.
     pub fn raise_bound(&mut self, program: &Program, minimum: &Minimum) {
-        let Some(bound) = program.bound(self, minimum) else { return };
+        program.bound(self, minimum).into_iter().for_each(|bound| self.offer(bound));
+    }
+
+    /// Keep `bound` if it is the best yet.
+    pub fn offer(&mut self, bound: Bound) {
         let gap = self.checker.distance(&self.best.support, &bound);
         if gap < self.gap {
             (self.bound, self.gap) = (bound, gap);
@@ -162,14 +183,17 @@ impl<'a> Search<'a> {
             },
             Loss::Squares => None,
             Loss::Deviation { level } => {
-                let Some(mut pairs) = promising_pairs(self.design, level, reading, &progress) else { return Ok(None) };
+                let Some(mut pairs) = promising_pairs(self.design, self.reader, level, reading, &progress) else {
+                    return Ok(None);
+                };
                 if reading.is_coarse() {
                     let coarse = self.latest().0.clone();
                     let fine = self.visit_to(coarse.point, Grain::Fine)?;
                     // The coarse pass hid this much of the way that is left.
                     let hidden = norm(&moved(&fine.gradient, -1.0, &coarse.gradient)) * self.design.mean_excess(level);
                     let progress = Progress { reach: reach.hypot(hidden), passes: usize::MAX, ..progress };
-                    pairs = promising_pairs(self.design, level, &self.latest().1, &progress).unwrap_or(pairs);
+                    pairs =
+                        promising_pairs(self.design, self.reader, level, &self.latest().1, &progress).unwrap_or(pairs);
                 }
                 // Distances cost about a pass, so they wait until a list without them has failed.
                 let (reading, precisions) = (&self.latest().1, (self.failures > 0).then(|| self.design.precisions()));

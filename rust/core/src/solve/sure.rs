@@ -8,10 +8,10 @@ use super::job::{LinearProgram, LinearSolution, LinearSolver};
 use super::program::{Program, Ridge};
 use super::search::Search;
 use crate::control::Result;
+use crate::kinks::Minimum;
 use crate::linalg::moved;
 use crate::objective::Loss;
 use crate::proof::Moves;
-use crate::simplex::Minimum;
 
 /// Rows in the first round's program, beside twenty for each column: HiGHS takes milliseconds on so few.
 const FIRST_ROWS: usize = 2000;

@@ -44,6 +44,8 @@ pub struct Task<'a> {
     pub penalty: &'a WhitenedPenalty,
     pub checker: &'a Checker<'a>,
     pub tol: f64,
+    /// An absolute gap that is allowed beside `tol`, for a search whose answer is only a step of another.
+    pub roughness: f64,
     pub max_passes: usize,
     pub control: &'a Control<'a>,
 }

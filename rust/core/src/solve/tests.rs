@@ -1,9 +1,11 @@
 //! Fits whose answers are known in closed form.
 
+use super::route::{Route, Shape, Stage, WorkingRows, choose};
 use super::*;
-use crate::objective::Penalty;
-use crate::passes::{Combine, Partitioned, serve};
-use crate::table::{OwnedTable, scramble};
+use crate::control::Control;
+use crate::objective::{Loss, Penalty};
+use crate::passes::{Combine, Partitioned, Rows, serve};
+use crate::table::{OwnedTable, arbitrary, scramble};
 use std::time::Instant;
 
 fn job(loss: Loss, width: usize) -> Job<'static> {
@@ -106,4 +108,70 @@ fn each_way_of_stopping_short_has_its_own_status() {
     assert_eq!(solve(&rows, &Job { surely: true, ..plain() }).status, Status::Stalled);
     let late = Control { deadline: Some(Instant::now()), ..Control::UNLIMITED };
     assert_eq!(fit(&rows, &plain(), &late).unwrap().solutions[0].status, Status::TimeLimit);
+}
+
+/// Groups that have the same `size` responses and weights, but for a shift by their number. All but the first have an
+/// indicator, whose best slope is that shift for any loss.
+fn shifted_groups(groups: usize, size: usize, weight: impl Fn(usize) -> f64) -> (OwnedTable, Vec<f64>) {
+    let (rows, noise) = (0..groups * size, |k: usize| -(arbitrary(k) - 1.0 + 1e-9).ln());
+    let x = rows.clone().flat_map(|i| (1..groups).map(move |g| f64::from(i % groups == g))).collect();
+    let y = rows.clone().map(|i| (i % groups) as f64 + noise(i / groups)).collect();
+    let table = OwnedTable { x, width: groups - 1, y, weights: rows.map(|i| weight(i / groups)).collect() };
+    (table, (1..groups).map(|g| g as f64).collect())
+}
+
+/// The solution, once the route is seen to be as expected and the slopes are the shifts.
+fn solve_shifted(table: &(OwnedTable, Vec<f64>), loss: Loss, is_expected: impl Fn(&Route) -> bool) -> Solution {
+    let (rows, job) = (&table.0, job(loss, table.0.width));
+    let shape = Shape { rows: rows.y.len(), columns: rows.width, census: rows.census(), is_in_memory: true };
+    assert!(is_expected(&choose(shape, &job.losses[0], &job)));
+    let solution = solve(rows, &job);
+    assert_eq!(solution.status, Status::Optimal);
+    assert!(solution.coefs[0][1..].iter().zip(&table.1).all(|(found, shift)| (found - shift).abs() < 1e-5));
+    solution
+}
+
+#[test]
+fn a_wide_table_takes_few_passes_by_interior_points() {
+    let table = shifted_groups(70, 11, |_| 1.0);
+    for loss in [Loss::Deviation { level: 0.8 }, Loss::quantile(0.5)] {
+        assert!(solve_shifted(&table, loss, |route| route.stages[1] == Stage::InteriorPoint).passes < 100);
+    }
+}
+
+#[test]
+fn a_thin_tail_takes_few_passes_on_its_highest_rows() {
+    let is_highest = |route: &Route| matches!(route.working_rows, Some(WorkingRows::Highest(_)));
+    assert!(
+        solve_shifted(&shifted_groups(12, 2000, |_| 1.0), Loss::Deviation { level: 0.999 }, is_highest).passes < 12
+    );
+}
+
+#[test]
+fn very_uneven_weights_take_few_passes_on_the_heaviest_rows() {
+    let table = shifted_groups(3, 8000, |k| (arbitrary(k + 9000) - 1.0 + 1e-6).powi(-2));
+    let is_heaviest = |route: &Route| matches!(route.working_rows, Some(WorkingRows::Heaviest { .. }));
+    assert!(solve_shifted(&table, Loss::Deviation { level: 0.9 }, is_heaviest).passes < 20);
+}
+
+#[test]
+fn ratings_that_no_column_moves_get_slopes_of_exactly_zero() {
+    let x = (0..2500).flat_map(|i| [arbitrary(i / 5), arbitrary(700 + i / 5)]).collect();
+    let rows = OwnedTable { x, width: 2, y: (0..2500).map(|i| f64::from(i % 5)).collect(), weights: Vec::new() };
+    for (loss, intercept) in [(Loss::Deviation { level: 0.6 }, 3.5), (Loss::quantile(0.5), 2.0)] {
+        let solution = solve(&rows, &job(loss, 2));
+        assert_optimal(&solution, &[intercept]);
+        assert!(solution.coefs[0][1..] == [0.0, 0.0] && solution.passes < 6);
+    }
+}
+
+#[test]
+fn a_lasso_finds_its_few_columns_among_many() {
+    let x: Vec<f64> = (0..60 * 300).map(arbitrary).collect();
+    let y = x.chunks(300).map(|row| 5.0 * row[17] - 4.0 * row[250]).collect();
+    let rows = OwnedTable { x, width: 300, y, weights: Vec::new() };
+    let lasso = Job { penalty: Penalty { l1: vec![0.02; 300], l2: vec![0.0; 300] }, ..job(Loss::quantile(0.5), 300) };
+    let mut expected = vec![0.0; 301];
+    (expected[18], expected[251]) = (5.0, -4.0);
+    assert_optimal(&solve(&rows, &lasso), &expected);
 }

@@ -2,7 +2,7 @@
 
 use super::design::Design;
 use super::task::Progress;
-use crate::proof::Reading;
+use crate::proof::{Reader, Reading};
 
 /// Of the rows that were fetched from partitions, one in this many gives in a pair: another read would cost more.
 const BINNED_SHARE: usize = 3;
@@ -14,12 +14,18 @@ pub struct Pairs {
 }
 
 /// The pairs to list among the highest rows of a reading; `None` while they are unlikely to prove enough.
-pub fn promising_pairs(design: &Design, level: f64, reading: &Reading, progress: &Progress) -> Option<Pairs> {
+pub fn promising_pairs(
+    design: &Design,
+    reader: &Reader,
+    level: f64,
+    reading: &Reading,
+    progress: &Progress,
+) -> Option<Pairs> {
     let (tail, ranked) = match reading.binned {
         Some(binned) => (binned.tail_rows, Some(binned.ranked_rows).filter(|rows| *rows > 1)?),
         None => (reading.tail_len()?, reading.tail_len()?),
     };
-    let (len, width) = design.basis.rows().shape();
+    let (len, width) = reader.rows().shape();
     let (tail, ranked, excess) = (tail as f64, ranked as f64, design.mean_excess(level));
     // More pairs prove more from the same point, and are cheap beside a pass over many rows.
     let affordable = if reading.binned.is_some() { ranked as usize / BINNED_SHARE } else { len / (12 * (width + 1)) };

@@ -13,7 +13,7 @@ use crate::linalg::{Matrix, Sum, axpy, dot};
 use crate::objective::Penalty;
 use crate::order::Distribution;
 use crate::parallel::{blocks, map_ranges};
-use crate::passes::{Census, Rows};
+use crate::passes::{Census, Draw, Rows};
 use crate::table::{BLOCK, merge_triangles};
 
 /// The rows that give the response's centre and spread.
@@ -54,7 +54,7 @@ pub struct SparseBasis<'a> {
 
 impl<'a> SparseBasis<'a> {
     pub fn new(given: &'a SparseTable<'a>, penalty: &'a Penalty, control: &Control) -> Result<Self> {
-        let (census, probe) = (given.dense.census(), given.dense.sample(PROBE)?);
+        let (census, probe) = (given.dense.census(), given.dense.sample(PROBE, Draw::Evenly)?);
         if probe.y.is_empty() {
             return Err(Error::NoRows);
         }

@@ -20,17 +20,13 @@ use search::Search;
 
 /// Do the job on a sparse table, where a step of Newton's method counts as a pass.
 pub fn fit_sparse(table: &SparseTable, job: &Job, control: &Control) -> Result<Path> {
-    fit_from(table, job, control, false)
-}
-
-pub fn fit_from(table: &SparseTable, job: &Job, control: &Control, is_tied: bool) -> Result<Path> {
     if job.losses.iter().any(|loss| loss.node_weights().len() > 1) {
         return Err(Error::Unsupported);
     }
     let basis = SparseBasis::new(table, &job.penalty, control)?;
     let fit = |loss: &Loss| match extreme::widen(loss, &job.penalty, basis.census.least_share()) {
         Some(wide) => fit_widened(table, &wide, job, control),
-        None => Search::new(&basis, loss, job, control, is_tied).run(),
+        None => Search::new(&basis, loss, job, control).run(),
     };
     let solutions = job.losses.iter().map(fit).collect::<Result<_>>()?;
     Ok(Path { solutions, redundant: basis.redundant, nearly_redundant: basis.nearly_redundant })
@@ -39,7 +35,7 @@ pub fn fit_from(table: &SparseTable, job: &Job, control: &Control, is_tied: bool
 /// The fit at an extreme level, with no row left on its costly side.
 fn fit_widened(table: &SparseTable, wide: &extreme::Widened, job: &Job, control: &Control) -> Result<Solution> {
     let basis = SparseBasis::new(table, &wide.penalty, control)?;
-    let mut search = Search::new(&basis, &wide.loss, job, control, false);
+    let mut search = Search::new(&basis, &wide.loss, job, control);
     search.costly_side = wide.loss.quantile_level().map(|level| (level - 0.5).signum());
     let solution = search.run()?;
     Ok(Solution { objective: solution.objective / wide.factor, ..solution })

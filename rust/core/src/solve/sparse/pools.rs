@@ -8,6 +8,7 @@ use crate::linalg::Sum;
 use crate::marks::marked;
 use crate::order::descending;
 use crate::parallel::{blocks, map_ranges};
+use crate::passes::mean_rank_weight;
 use crate::table::{BLOCK, spread_indices};
 use std::cell::Cell;
 use std::ops::Range;
@@ -205,21 +206,8 @@ fn high(block: Range<usize>, targets: Targets, scores: &[f64], floor: f64) -> [u
 }
 
 /// The mean of the score `max(0, -ln(t / tail)) / tail - 1` over the `share` of the ranks `t` that follows `above`.
-///
-/// A difference of two integrals would lose the digits of a light row.
 fn mean_score(above: f64, share: f64, tail: f64) -> f64 {
-    let inside = share.min(tail - above);
-    if inside <= 0.0 {
-        return LOWEST;
-    }
-    let growth = inside / above;
-    // By how much the mean of `-ln t` exceeds its value at the end. The series is right to the last digit.
-    let surplus = match growth {
-        x if x < 1e-3 => x * (1.0 / 2.0 - x * (1.0 / 3.0 - x * (1.0 / 4.0 - x / 5.0))),
-        x if x.is_finite() => 1.0 - x.ln_1p() / x,
-        _ => 1.0,
-    };
-    (surplus - ((above + inside) / tail).ln()) * (inside / share) / tail + LOWEST
+    mean_rank_weight(above, share, tail) / tail + LOWEST
 }
 
 #[cfg(test)]

@@ -50,10 +50,8 @@ struct Schedule {
 }
 
 impl Schedule {
-    fn new(basis: &SparseBasis, loss: &Loss, scale: f64, is_tied: bool) -> Self {
+    fn new(basis: &SparseBasis, loss: &Loss, scale: f64) -> Self {
         match loss {
-            // Sharp enough that the response's distinct values stay apart.
-            Loss::Deviation { .. } if is_tied => Self { sharpness: 100.0 / scale, sharpening: 5.0, softenings: 0 },
             Loss::Check(_) => Self { sharpness: 0.5 / scale, sharpening: 3.0, softenings: 0 },
             Loss::Deviation { level } => {
                 // At least a row for each column is in play, however narrow the tail.
@@ -77,8 +75,6 @@ fn columns_per_row(basis: &SparseBasis) -> f64 {
 pub struct Search<'a> {
     basis: &'a SparseBasis<'a>,
     job: &'a Job<'a>,
-    /// Start from no slopes, where the response's own ties hold, and not from least squares.
-    is_tied: bool,
     control: &'a Control<'a>,
     checker: SparseChecker<'a>,
     newton: Newton<'a>,
@@ -97,22 +93,15 @@ pub struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(
-        basis: &'a SparseBasis<'a>,
-        loss: &'a Loss,
-        job: &'a Job,
-        control: &'a Control<'a>,
-        is_tied: bool,
-    ) -> Self {
-        let Start { coef, residuals, scale } = Start::new(basis, loss, is_tied);
+    pub fn new(basis: &'a SparseBasis<'a>, loss: &'a Loss, job: &'a Job, control: &'a Control<'a>) -> Self {
+        let Start { coef, residuals, scale } = Start::new(basis, loss);
         Self {
             basis,
             job,
-            is_tied,
             control,
             checker: SparseChecker::new(basis, loss),
             newton: Newton::new(basis, loss, coef, scale),
-            schedule: Schedule::new(basis, loss, scale, is_tied),
+            schedule: Schedule::new(basis, loss, scale),
             residuals,
             scale,
             enough_balance: (0.1 * job.tol.min(1e-9) * score_room(loss)).max(4.0 * f64::EPSILON),
@@ -127,22 +116,17 @@ impl<'a> Search<'a> {
         let (mut least_distance, mut idle) = (f64::INFINITY, 0);
         // Rounds need not lower the objective, so a search that is cut short may have passed a better point.
         let (mut least_objective, mut best_coef) = (f64::INFINITY, None);
-        if self.is_tied {
-            self.offer()?;
-        }
         while idle < IDLE_ROUNDS && self.may_continue()? {
             let (mut gap, mut change) = (self.round()?, self.schedule.sharpening);
             (self.control.report)(self.steps, gap.distance / gap.objective);
-            if gap.objective < least_objective && !self.is_tied {
+            if gap.objective < least_objective {
                 (least_objective, best_coef) = (gap.objective, Some(self.newton.coef.clone()));
             }
             if gap.distance <= NEARLY * self.target(gap) {
                 gap = self.try_proof(gap)?;
                 if gap.distance <= self.target(gap) {
                     if self.is_proven() {
-                        if !self.is_tied {
-                            self.polish(gap)?;
-                        }
+                        self.polish(gap)?;
                         return self.conclude(true);
                     }
                     // Scores that are close enough, and yet no proof, suffer from the rounding of sharp targets.
@@ -230,10 +214,7 @@ impl<'a> Search<'a> {
             self.newton.coef = sharp;
         }
         self.raise_bound();
-        // Slopes that are exactly zero are not given up for a gain within the target.
-        if !(self.is_tied && self.is_proven()) {
-            self.offer()?;
-        }
+        self.offer()?;
         Ok(if is_better { at_soft } else { at_sharp })
     }
 

@@ -1,6 +1,6 @@
 //! Where a sparse fit begins: least squares that resists wild responses, with an intercept to suit the level.
 
-use crate::basis::CLIP;
+use crate::factoriser::CLIP;
 use crate::linalg::{axpy, largest};
 use crate::objective::Loss;
 use crate::order::Distribution;
@@ -18,7 +18,7 @@ pub struct Start {
 }
 
 impl Start {
-    pub fn new(basis: &SparseBasis, loss: &Loss, is_tied: bool) -> Self {
+    pub fn new(basis: &SparseBasis, loss: &Loss) -> Self {
         let data_len = basis.data_len();
         let probe: Vec<usize> = spread_indices(data_len, PROBE).collect();
         let pick = |values: &[f64]| probe.iter().map(|&row| values[row]).collect::<Vec<_>>();
@@ -26,7 +26,7 @@ impl Start {
         let resists = basis.spread > 0.0 && !matches!(loss, Loss::Squares);
         let limit = if resists { CLIP * basis.spread } else { f64::MAX };
         let (mut coef, mut residuals, mut shift) = (vec![0.0; basis.rows.width()], basis.responses.clone(), 0.0);
-        for _ in 0..if is_tied { 0 } else { 2 } {
+        for _ in 0..2 {
             residuals[..data_len].iter_mut().for_each(|residual| *residual = residual.clamp(-limit, limit) + shift);
             axpy(1.0, &basis.solve(&basis.rows.pull(&residuals)), &mut coef);
             residuals = basis.residuals(&coef);

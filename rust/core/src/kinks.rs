@@ -1,6 +1,8 @@
 //! The kinks of a convex piecewise-linear function near a point.
 
 use crate::linalg::{Matrix, axpy, dot};
+use std::borrow::Cow;
+use std::ops::Range;
 
 /// Where a short row's entries fall among all variables.
 ///
@@ -90,7 +92,37 @@ impl Kinks {
         self.layout.add(self.nodes[i], factor, &self.rows[i], full);
     }
 
+    /// The same kinks, with rows that span all the variables.
+    pub fn with_dense_layout(&self) -> Cow<'_, Self> {
+        if self.layout.nodes == 1 {
+            return Cow::Borrowed(self);
+        }
+        let mut dense = Self::new(Layout::dense(self.layout.size()));
+        (0..self.slacks.len()).for_each(|i| dense.push(0, self.full_row(i), self.slacks[i], self.capacities[i]));
+        Cow::Owned(dense)
+    }
+
     pub fn full_row(&self, i: usize) -> Vec<f64> {
         self.layout.expand(self.nodes[i], &self.rows[i])
     }
+}
+
+/// Consecutive kinks that are all measured from one free threshold `u`. Together they add
+/// `min over u of budget u + factor sum_i capacity_i max(0, row_i . step - slack_i - u)`, and their slacks may have
+/// either sign. Windows may overlap, and each of their kinks is then a *cell* in several of them.
+#[derive(Clone, Debug)]
+pub struct Window {
+    pub rows: Range<usize>,
+    pub factor: f64,
+    pub budget: f64,
+}
+
+/// The solution of a program of kinks.
+pub struct Minimum {
+    pub step: Vec<f64>,
+    /// How far the model can fall below its value at zero, from the dual solution alone.
+    pub depth: f64,
+    /// The dual solution: each kink's multiplier, and the step at which those cancel the gradient.
+    pub amounts: Vec<f64>,
+    pub balanced_at: Vec<f64>,
 }

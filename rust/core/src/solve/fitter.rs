@@ -1,0 +1,189 @@
+//! A job on dense columns: each loss in turn, by its route, and by surer ones if that stalls.
+
+use super::design::{Coordinates, Design};
+use super::job::{Job, Path, Solution, Status};
+use super::penalty::WhitenedPenalty;
+use super::route::{self, Route, Shape};
+use super::search::Search;
+use super::stages::{self, Start};
+use super::task::Task;
+use super::{answer, extreme, heaps, sure};
+use crate::basis::{Basis, Care};
+use crate::control::{Control, Result};
+use crate::factoriser::is_wide;
+use crate::merge::merge_repeats;
+use crate::objective::Loss;
+use crate::passes::{Census, Draw, Grain, Rows};
+use crate::proof::Checker;
+use std::cell::OnceCell;
+use std::slice::from_ref;
+
+/// A fit that stalls on other machines fetches its rows, for their exact ranks, if they are at most this
+/// many numbers: 160 MB.
+const MOST_GATHERED: usize = 20_000_000;
+
+/// The columns that may enter the lasso's working set in its first round. Later rounds may double it.
+const FIRST_COLUMNS: usize = 20;
+
+pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
+    let (merged, is_wide) = (rows.table().and_then(|table| merge_repeats(&table)), is_wide(rows.shape()));
+    let mut fitter = Fitter::new(merged.as_ref().map_or(rows, |merged| merged), job, control);
+    let solutions = job.losses.iter().map(|loss| fitter.fit_at_any_level(loss)).collect::<Result<_>>()?;
+    if is_wide && fitter.design.get().is_none() {
+        return Ok(Path { solutions, redundant: Vec::new(), nearly_redundant: Vec::new() });
+    }
+    let Basis { redundant, factor, .. } = &fitter.design()?.basis;
+    let nearly_redundant = factor.nearly_redundant.iter().map(|j| j - 1).filter(|j| !redundant.contains(j)).collect();
+    Ok(Path { solutions, redundant: redundant.clone(), nearly_redundant })
+}
+
+struct Fitter<'a> {
+    rows: &'a dyn Rows,
+    census: Census,
+    job: &'a Job<'a>,
+    control: &'a Control<'a>,
+    /// Of all the columns, which a lasso may never need.
+    design: OnceCell<Design<'a>>,
+    /// The first node's given coefficients at the last optimum, and its level if it was a quantile's.
+    last: Option<(Vec<f64>, Option<f64>)>,
+    /// Whether the level is so extreme that rounding must not leave a row on its costly side.
+    keep_clear: bool,
+}
+
+/// A solution, and the columns that its basis left out and that should enter, each with how urgently.
+type Outcome = (Solution, Vec<(usize, f64)>);
+
+impl<'a> Fitter<'a> {
+    fn new(rows: &'a dyn Rows, job: &'a Job, control: &'a Control) -> Self {
+        Self { rows, census: rows.census(), job, control, design: OnceCell::new(), last: None, keep_clear: false }
+    }
+
+    fn design(&self) -> Result<&Design<'a>> {
+        if let Some(design) = self.design.get() {
+            return Ok(design);
+        }
+        let basis = Basis::new(self.rows, &self.job.losses, &self.job.shared, &self.job.penalty, Care::Quick)?;
+        Ok(self.design.get_or_init(|| Design::new(basis)))
+    }
+
+    fn route(&self, loss: &Loss, rows: &dyn Rows, columns: usize) -> Route {
+        let shape = Shape { rows: rows.shape().0, columns, census: self.census, is_in_memory: rows.table().is_some() };
+        route::choose(shape, loss, self.job)
+    }
+
+    fn fit_at_any_level(&mut self, loss: &Loss) -> Result<Solution> {
+        let Some(wide) = extreme::widen(loss, &self.job.penalty, self.census.least_share()) else {
+            return self.fit(loss);
+        };
+        let job = Job { losses: vec![wide.loss], penalty: wide.penalty, ..self.job.clone() };
+        let solution = Fitter { keep_clear: true, ..Fitter::new(self.rows, &job, self.control) }.fit(&job.losses[0])?;
+        Ok(Solution { objective: solution.objective / wide.factor, ..solution })
+    }
+
+    fn fit(&mut self, loss: &Loss) -> Result<Solution> {
+        let on_columns = self.route(loss, self.rows, self.rows.shape().1).working_columns;
+        let found = if on_columns { self.fit_on_working_columns(loss)? } else { None };
+        let solution = found.map_or_else(|| self.fit_on_all_columns(loss), Ok)?;
+        let level = if let Loss::Check(nodes) = loss { Some(nodes[0].level) } else { None };
+        self.last = Some((solution.coefs[0].clone(), level));
+        Ok(solution)
+    }
+
+    /// Fit a few columns, add those on which the proof pulls harder than their lasso, and repeat. `None` if that stalls
+    /// or takes most of the columns.
+    fn fit_on_working_columns(&mut self, loss: &Loss) -> Result<Option<Solution>> {
+        let (penalty, width, mut passes) = (&self.job.penalty, self.rows.shape().1, 0);
+        let is_chosen =
+            |j: &usize| penalty.l1[*j] == 0.0 || self.last.as_ref().is_some_and(|last| last.0[j + 1] != 0.0);
+        let mut chosen: Vec<usize> = (0..width).filter(is_chosen).collect();
+        while 2 * chosen.len() <= width {
+            let Some(basis) = Basis::of_columns(self.rows, loss, penalty, &chosen)? else { break };
+            let left = self.job.max_iter.saturating_sub(passes);
+            let (solution, mut entering) = self.solve(&Design::new(basis), loss, None, false, left)?;
+            passes += solution.passes;
+            if solution.status != Status::Stalled {
+                return Ok(Some(Solution { passes, ..solution }));
+            }
+            // No more columns than rows can have slopes.
+            if entering.is_empty() || 3 * (chosen.len() + entering.len()).min(self.rows.shape().0) > width {
+                break;
+            }
+            self.last = Some((solution.coefs[0].clone(), loss.quantile_level()));
+            entering.sort_by(|a, b| b.1.total_cmp(&a.1));
+            chosen.extend(entering.iter().take(chosen.len().max(FIRST_COLUMNS)).map(|(column, _)| column));
+            chosen.sort_unstable();
+        }
+        Ok(None)
+    }
+
+    fn fit_on_all_columns(&self, loss: &Loss) -> Result<Solution> {
+        let start = self.job.start.as_ref().map(|coef| vec![coef.clone(); loss.node_weights().len()]);
+        let passes = if self.job.surely { 1 } else { self.job.max_iter };
+        let mut solution = self.solve(self.design()?, loss, start.as_deref(), false, passes)?.0;
+        let ((len, width), mut gathered) = (self.rows.shape(), None);
+        if solution.status == Status::Stalled && self.rows.table().is_none() && len * (width + 2) <= MOST_GATHERED {
+            solution = self.go_on(solution, gathered.insert(self.rows.sample(len, Draw::Evenly)?), loss, false)?;
+        }
+        if solution.status == Status::Stalled || self.job.surely {
+            solution = self.go_on(solution, gathered.as_ref().map_or(self.rows, |rows| rows), loss, true)?;
+        }
+        Ok(solution)
+    }
+
+    /// Search again from where `stalled` ended, on the most careful basis, and keep the better answer.
+    fn go_on(&self, stalled: Solution, rows: &dyn Rows, loss: &Loss, surely: bool) -> Result<Solution> {
+        let basis = Basis::new(rows, from_ref(loss), &self.job.shared, &self.job.penalty, Care::Full)?;
+        // A bound on fewer columns would say nothing of the fit that was asked for.
+        if basis.factor.kept.len() < self.design()?.basis.factor.kept.len() {
+            return Ok(stalled);
+        }
+        let left = self.job.max_iter.saturating_sub(stalled.passes);
+        let other = self.solve(&Design::new(basis), loss, Some(&stalled.coefs), surely, left)?.0;
+        let (passes, status) = (stalled.passes + other.passes, other.status);
+        let is_better = status == Status::Optimal || (other.gap, other.objective) <= (stalled.gap, stalled.objective);
+        Ok(Solution { passes, status, ..if is_better { other } else { stalled } })
+    }
+
+    /// One search, from the given coefficients of `near` if there are any, and by the sure route if `surely`.
+    fn solve(
+        &self,
+        design: &Design,
+        loss: &Loss,
+        near: Option<&[Vec<f64>]>,
+        surely: bool,
+        max_passes: usize,
+    ) -> Result<Outcome> {
+        let basis = &design.basis;
+        let (checker, coordinates) = (&Checker::new(basis, loss), &Coordinates::new(basis, loss));
+        let penalty = &WhitenedPenalty::new(basis, coordinates, &loss.node_weights());
+        let (tol, control) = (self.job.tol, self.control);
+        let task = Task { design, coordinates, penalty, checker, tol, roughness: 0.0, max_passes, control };
+        let route = self.route(loss, basis.given, basis.whitening.cols - 1);
+        let near =
+            near.map(|coefs| coordinates.point(&coefs.iter().map(|coef| basis.to_whitened(coef)).collect::<Vec<_>>()));
+        let search = match near {
+            Some(point) if surely => {
+                let mut search = Search::new(task, &checker.reader, point, Grain::Fine)?;
+                sure::prove_surely(&mut search, self.job.linear_solver)?;
+                search
+            }
+            Some(point) => stages::search(task, &route, Start::Near(point))?,
+            None => match if route.heaps { heaps::prove_flat(task)? } else { None } {
+                Some(search) => search,
+                None => stages::search(task, &route, Start::Guess(coordinates.point(&self.guess(design, loss))))?,
+            },
+        };
+        Ok((answer::conclude(&search, self.keep_clear)?, checker.overshoots(&search.bound)))
+    }
+
+    /// Each node's whitened variables: the last slopes, or else those of least squares, with an intercept to suit its level.
+    fn guess(&self, design: &Design, loss: &Loss) -> Vec<Vec<f64>> {
+        let mut warm = design.basis.factor.least_squares.clone();
+        if let Some((coef, level)) = &self.last {
+            warm = design.basis.to_whitened(coef);
+            warm[0] -= level.map_or(0.0, |level| design.residuals.quantile(level));
+        }
+        let Loss::Check(nodes) = loss else { return vec![warm] };
+        nodes.iter().map(|node| [&[warm[0] + design.residuals.quantile(node.level)], &warm[1..]].concat()).collect()
+    }
+}
