@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import cache
 from itertools import product
@@ -288,6 +289,37 @@ def test_json_and_time_limit(run):
     assert json.loads(run(f"{command} --time-limit 1e-9").out)["status"] == "time_limit"
 
 
+def test_solver(run):
+    command = "regress few.csv --response units --drivers price --json"
+    pl.read_csv("sales.csv").head(100).write_csv("few.csv")
+    default, rsqr = (json.loads(run(f"{command} {flag}").out) for flag in ("", "--solver rsqr"))
+    assert (default["solver"], rsqr["solver"]) == ("auto", "rsqr")
+    assert rsqr["objective"] == pytest.approx(default["objective"], rel=1e-8)
+    assert "--solver must be" in run(f"{command} --solver simplex", status=2).err
+    assert "does not take --solver" in run(f"{command} --solver rsqr --method qr", status=2).err
+
+
+def test_a_long_fit_shows_its_progress_on_a_terminal_alone(run, monkeypatch):
+    monkeypatch.setattr("fractile.cli.terminal._QUIET_SECONDS", 0)
+    command = "regress sales.csv --response units --drivers price --solver rsqr"
+    assert "Fitting" not in run(command).err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert re.search(r"Fitting: step \d+, ", run(command).err)
+
+
+def test_messages_about_a_folder_name_its_own_columns(run):
+    warnings.simplefilter("default")
+    Path("parts").mkdir()
+    frame = pl.read_csv("sales.csv").select("units", x1="price", x2=2 * pl.col("price"), x0="promotion")
+    frame.write_parquet("parts/all.parquet")
+    command = "regress parts --response units --drivers x1 x2 x0"
+    assert 'determine: "x2".' in run(command).err
+    for name in ("x0", "units"):
+        frame.with_columns(frame[name].scatter(7, None)).write_parquet("parts/all.parquet")
+        assert f'Column "{name}"' in run(command, status=2).err
+        frame = frame.fill_null(1)
+
+
 def _with_tildes(rows):
     rows.write_csv("odd", separator="~")
 
@@ -400,7 +432,7 @@ def test_no_flag_is_left_untested(command, capsys):
         "plan": [*with_costs, *INTERVALS, "--model --for --periods --worst-share --risk-weight"],
         "fit": [*MODEL, in_test_tills, "--save"],
         "backtest": with_costs,
-        "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --report"],
+        "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --solver --report"],
     }
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

@@ -152,3 +152,39 @@ def test_a_superquantile_fit_makes_few_reads_whatever_its_columns(rows, width, l
     y, model = x.sum(axis=1) + (1 + x[:, 0]) * rng.standard_t(5, rows), fr.SuperquantileRegressor(level=level)
     assert fit_counting_reads(model, x, y, weights) <= 14
     assert_as_in_memory(model, x, y, weights)
+
+
+def reads_of(model, x, y):
+    reads = []
+    counted = chunked(x, len(x) // 2).map_blocks(lambda chunk: reads.append(1) or chunk, meta=x[:0])
+    model.fit(counted, chunked(y, len(y) // 2))
+    return len(reads) / 2
+
+
+def test_a_thin_tail_takes_few_reads():
+    x, y = random_problem(2, rows=100_000, width=10)
+    model = fr.SuperquantileRegressor(level=0.9999)
+    assert reads_of(model, x, y) <= 20
+    assert_as_in_memory(model, x, y)
+
+
+@pytest.mark.filterwarnings("ignore:All slopes are zero")
+@pytest.mark.parametrize("model", [fr.QuantileRegressor(level=0.9), fr.SuperquantileRegressor(level=0.5)])
+def test_claims_that_are_mostly_zero_take_few_reads(model):
+    rng = np.random.default_rng(0)
+    x = rng.random((60_000, 8))
+    y = (rng.random(len(x)) < 0.02 + 0.06 * x[:, 0]) * rng.lognormal(7 + x[:, 1], 1.5)
+    assert reads_of(model, x, y) <= 20
+    assert not model.coef_.any()
+    assert_as_in_memory(model, x, y)
+
+
+def test_standard_errors_come_from_a_sample_that_suits_the_tail_or_blame_it():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.random(1_000_000), np.arange(1_000_000) % 10_000 == 0])
+    y = x.sum(axis=1) + rng.normal(size=len(x))
+    with pytest.warns(UserWarning, match='for "x1": .* that sample has too few rows'):
+        fr.QuantileRegressor(level=0.9).fit(chunked(x, 500_000), y).summary()
+    thin = fr.QuantileRegressor(level=0.9999)
+    errors = [thin.fit(rows, y).summary()["std_error"][1] for rows in (x[:, :1], chunked(x[:, :1], 500_000))]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01)

@@ -252,6 +252,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--level", type=float, nargs="+", help="one or more probability levels (default: 0.9; for qr 0.5)")
     add("--method", default="sqr", help="sqr (default), qr, mqr, shortfall or glr")
     add("--tail", help="upper (default) or lower")
+    add("--solver", help="for sqr: auto (default), or for comparison on small tables rsqr or lp")
     _add_penalties(add, float, "")
     add("--time-limit", type=float, metavar="SECONDS", help="stop then, and report the gap")
     origin = "fit through the origin (qr and shortfall)"

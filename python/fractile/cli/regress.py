@@ -16,8 +16,9 @@ import polars as pl
 import fractile
 from fractile._checks import check_choice, check_count
 from fractile.cli.options import flag, given, read
-from fractile.cli.terminal import print_result, say, show
+from fractile.cli.terminal import print_result, progress_of_fit, say, show
 from fractile.cli.workers import MAX_JOBS, cluster
+from fractile.estimators.collecting import NamedDaskArray
 from fractile.estimators.frames import is_frame
 from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
@@ -46,13 +47,18 @@ _SPELLINGS = {
     r'(?<!")\bweight_kind\b': "--weight-kind",
     r'(?<!")\bhac_lags\b': "--hac-lags",
     r"^(Give )?cluster\b": r"\1--cluster",
+    r'solver="(\w+)"': r"--solver \1",
+    r"^solver\b": "--solver",
+    r'(?<!")\btime_limit=': "--time-limit ",
+    r'(?<!")\btime_limit\b': "--time-limit",
+    r"^sample_weight\b": "--weights",
     r"ShortfallRegressor suits": "--method shortfall suits",
 }
 
 
 def _estimator(options: Namespace) -> Any:
     estimator = getattr(fractile, _ESTIMATORS[check_choice(options.method, "--method", _ESTIMATORS)].estimator)()
-    settings = given(options, ["level", "tail", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
+    settings = given(options, ["level", "tail", "solver", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
     if unknown := [name for name in settings if name not in estimator.get_params()]:
         raise ValueError(f"--method {options.method} does not take {flag(unknown[0])}.")
     if len(settings.get("level", [])) == 1:
@@ -89,6 +95,8 @@ def _file_rows(options: Namespace, outcomes: list[str]) -> _Rows:
 
 
 def _folder_rows(options: Namespace, outcomes: list[str], workers: ExitStack) -> _Rows:
+    if options.solver not in (None, "auto"):
+        raise ValueError(f"--solver {options.solver} needs the rows in memory, so give one file and not a folder.")
     if options.categorical or options.method not in ("sqr", "qr"):
         raise ValueError("A folder takes --method sqr or qr, and columns of numbers as drivers.")
     if related := given(options, ["cluster", "hac_lags"]):
@@ -101,11 +109,12 @@ def _folder_rows(options: Namespace, outcomes: list[str], workers: ExitStack) ->
         import dask
 
         workers.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
-    return _Rows(array[:, : len(names)], array[:, len(names)], array[:, -1] if options.weights else None)
+    x = NamedDaskArray(array[:, : len(names)], names, options.response)
+    return _Rows(x, array[:, len(names)], array[:, -1] if options.weights else None)
 
 
 def _with_flags(message: str) -> str:
-    """A message about standard errors, with options as the command line spells them."""
+    """A message with options as the command line spells them."""
     for pattern, spelling in _SPELLINGS.items():
         message = re.sub(pattern, spelling, message)
     return message
@@ -141,18 +150,16 @@ def _fitted(options: Namespace) -> tuple[Any, _Rows, pl.DataFrame]:
     is_folder = Path(options.file).is_dir()
     with ExitStack() as workers:
         rows = _folder_rows(options, outcomes, workers) if is_folder else _file_rows(options, outcomes)
-        estimator.fit(rows.x, rows.y, rows.weights)
+        with progress_of_fit():
+            estimator.fit(rows.x, rows.y, rows.weights)
         table = estimator.summary(cluster=rows.cluster, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
-    if is_folder:
-        names = dict(zip(estimator.term_names_, dict.fromkeys(options.drivers), strict=True))
-        table = table.with_columns(pl.col("term").replace(names))
     return estimator, rows, table
 
 
 def _write_page(options: Namespace, estimator: Any, rows: _Rows, table: pl.DataFrame, remarks: list[str]) -> None:
     from fractile.report.regression import Regression, write_regression_page
 
-    totals = [("Rows", f"{rows.x.shape[0]:,}"), ("Converged", "yes" if estimator.converged_ else "no")]
+    totals = [("Rows", f"{len(rows.y):,}"), ("Converged", "yes" if estimator.converged_ else "no")]
     if hasattr(estimator, "gap_"):
         totals.append(("Proven gap", f"{np.max(estimator.gap_):.1g}"))
     related = "take the rows to be independent"
@@ -180,12 +187,12 @@ def regress(options: Namespace) -> None:
     facts = {
         "method": options.method,
         "level": estimator.level,
-        "rows": rows.x.shape[0],
+        "rows": len(rows.y),
         "converged": estimator.converged_,
     }
     facts |= {
         name: np.array(getattr(estimator, f"{name}_")).tolist()
-        for name in ("objective", "gap", "status")
+        for name in ("objective", "gap", "status", "solver")
         if hasattr(estimator, f"{name}_")
     }
     if options.out:

@@ -16,6 +16,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from fractile._tasks import progress_listener
 from fractile.report.cells import formatted
+from fractile.solvers.progress import listening
 
 # Work that ends within this time shows no progress bar.
 _QUIET_SECONDS = 1.0
@@ -95,3 +96,24 @@ def commentary() -> Iterator[None]:
     finally:
         progress.live.stop()
         progress_listener.reset(token)
+
+
+@contextmanager
+def progress_of_fit() -> Iterator[None]:
+    """On a terminal, show the steps and the proven gap of a fit that takes a while."""
+    console, start = Console(stderr=True), time.monotonic()
+    columns = TextColumn("{task.description}"), TimeElapsedColumn()
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    line = progress.add_task("", total=None)
+
+    def listen(steps: int, gap: float) -> None:
+        proven = f"gap {gap:.1g}" if gap < 1 else "no lower bound yet"
+        progress.update(line, description=f"Fitting: step {steps:,}, {proven}")
+        if console.is_terminal and time.monotonic() - start > _QUIET_SECONDS:
+            progress.live.start(refresh=True)
+
+    try:
+        with listening(listen):
+            yield
+    finally:
+        progress.live.stop()

@@ -22,7 +22,7 @@ from fractile._checks import (
 )
 from fractile._types import Floats
 from fractile.estimators import notices, pitfalls
-from fractile.estimators.collecting import collected, collected_rows
+from fractile.estimators.collecting import NamedDaskArray, collected, collected_rows
 from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import (
     as_dense,
@@ -177,9 +177,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
 
     def _read_and_fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solution]:
         (levels, sign), settings = self._read_levels(), self._read_settings()
+        running = settings.started()
         self._has_intercept = check_switch(getattr(self, "fit_intercept", True), "fit_intercept")
         self._keep_parameters()
-        X, y, sample_weight = collected_rows(X, y, sample_weight)
+        named = X if isinstance(X, NamedDaskArray) else None
+        X, y, sample_weight = collected_rows(named.array if named else X, y, sample_weight)
         self._row_index = common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=3)
         rows: Data | DaskPartitions
         if is_dask_array(X):
@@ -188,31 +190,33 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             rows = DaskPartitions(
                 dask_with_exact_combinations(X, has_constant=self._has_intercept), y, sample_weight, sign
             )
-            if hasattr(self, "feature_names_in_"):
+            if named:
+                self.feature_names_in_ = np.array(named.columns, dtype=object)
+            elif hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
             self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
         else:
             rows = self._read(X, y, sample_weight, sign, reset=True)
         self._levels, self._sign, self._settings = levels, sign, settings
         try:
-            solutions = self._fit(rows)
+            solutions = self._fit(rows, running)
         except FloatingPointError:
             if isinstance(rows, Data):
                 check_cells(self, rows.x)
             else:
-                rows.check_finite([*column_labels(self), "The response y"])
+                rows.check_finite([*column_labels(self), f'Column "{named.response}"' if named else "The response y"])
             advice = "Rescale the columns or weights, or use a less extreme level or penalty."
             raise ValueError(f"Products of these values overflow or vanish. {advice}") from None
         self._rows: Data | DaskPartitions | None = rows
         self._rows_seen = rows.checksum() if isinstance(rows, Data) else []
         return solutions
 
-    def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
+    def _fit(self, rows: Data | DaskPartitions, settings: Settings) -> list[Solution]:
         if not isinstance(rows, Data):
-            return self._solve_partitioned(rows, self._levels, self._settings)
+            return self._solve_partitioned(rows, self._levels, settings)
         if self._why_dense(rows.width):
             check_cells(self, rows.x)
-        return self._solve(rows, self._levels, self._settings)
+        return self._solve(rows, self._levels, settings)
 
     def _by_level(self, values: Any) -> Any:
         """One value for each level, without that axis when `level` is a single number."""

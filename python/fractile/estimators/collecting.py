@@ -1,11 +1,21 @@
 """Lazy and Arrow tables, as the pandas or polars frames that the estimators read."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from fractile._numbers import library_of
 from fractile.estimators.frames import is_frame
 from fractile.estimators.labels import spelling
 from fractile.solvers.partitions import is_dask_array
+
+
+@dataclass(frozen=True)
+class NamedDaskArray:
+    """An `X` that stays on its workers, with the names that its columns and its response have in their files."""
+
+    array: Any
+    columns: list[str]
+    response: str
 
 
 def _is_dask_frame(value: object) -> bool:

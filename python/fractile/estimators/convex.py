@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
-from fractile.estimators import pitfalls
+from fractile.estimators import notices, pitfalls
 from fractile.estimators.inputs import select_columns, term_names
 from fractile.estimators.standard_errors import InferringRegressor
 from fractile.inference import quantile, superquantile
@@ -18,8 +19,11 @@ from fractile.inference.equations import Equations
 from fractile.solvers import exact, origin, quadrature, wild_responses
 from fractile.solvers.losses import check_loss, quantile_of
 from fractile.solvers.partitions import DaskPartitions
-from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.problem import Data, Round, Settings, Solution
 from fractile.solvers.subset import best_subset
+
+if TYPE_CHECKING:
+    import polars as pl
 
 # An objective of more than this many of the response's spreads has too few digits left to tell fits apart.
 # The core sums in twice the usual precision, while a search of subsets compares rounded objectives.
@@ -104,12 +108,15 @@ class SuperquantileRegressor(_PartitionedRegressor):
 
     `solver` is `"auto"`, or for small problems `"rsqr"` (constraint generation) or `"lp"` (the full
     linear program). `gap_` is the proven `(objective_ - lower bound) / objective_`, and `status_` says
-    why the fit ended.
+    why the fit ended. `solver_` is the solver that reached the answer: `"auto"`, with a warning, if the
+    default solver had to improve on another's slopes. `history_` has the rounds of the other two.
 
     >>> model = SuperquantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 5])
     >>> model.predict([[0], [1]]).round(9).tolist()
     [2.0, 5.0]
     """
+
+    _history: Sequence[tuple[float, ...]] = ()
 
     def __init__(
         self,
@@ -141,7 +148,32 @@ class SuperquantileRegressor(_PartitionedRegressor):
             return exact.superquantiles(rows, levels, settings).solutions()
         from fractile.solvers import linear_programs
 
-        return [linear_programs.solve(self.solver, rows, level, settings) for level in levels]
+        return linear_programs.solve(self.solver, rows, levels, settings)
+
+    def _record(self, solutions: list[Solution]) -> None:
+        super()._record(solutions)
+        self.solver_ = self._by_level([solution.solver for solution in solutions])
+        self._history = [
+            (float(level), number, *one)
+            for level, solution in zip(np.atleast_1d(self.level), solutions, strict=True)
+            for number, one in enumerate(solution.rounds, 1)
+        ]
+
+    @property
+    def history_(self) -> "pl.DataFrame":
+        """A row for each round of `"rsqr"` or `"lp"`. The default solver has no rounds, and so no rows.
+
+        The columns are `level`, `round`, the `seconds` since that level began, the `objective` of the best slopes so
+        far, the solver's own `lower_bound`, and the number of `cuts`, or constraints, in its linear program.
+        """
+        import polars as pl
+
+        check_is_fitted(self, "_coefs")
+        schema = {"level": float, "round": int} | Round.__annotations__
+        return pl.DataFrame(self._history, schema=schema, orient="row")
+
+    def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        return super()._pitfalls(rows, solutions) + notices.about_solver(self.solver, self.level, solutions)
 
     def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
         return [superquantile.equations(columns, *fit) for fit in zip(self._coefs, self._levels, strict=True)]

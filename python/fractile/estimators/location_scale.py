@@ -139,11 +139,11 @@ class LocationScaleRegressor(InferringRegressor):
     def _refit(self, data: Data, settings: Settings) -> list[Solution]:
         return [self._estimate(data, settings)[1]] * len(self._levels)
 
-    def _fit(self, rows: Data | DaskPartitions) -> list[Solution]:
+    def _fit(self, rows: Data | DaskPartitions, settings: Settings) -> list[Solution]:
         if not isinstance(rows, Data):
-            return super()._fit(rows)
+            return super()._fit(rows, settings)
         check_cells(self, rows.x)
-        self._parts, solution, floored = self._estimate(rows, self._settings)
+        self._parts, solution, floored = self._estimate(rows, settings)
         if floored:
             message = "The dispersion was collapsing onto a few rows, and was held up. Use fewer dispersion_columns."
             warnings.warn(message, UserWarning, stacklevel=4)

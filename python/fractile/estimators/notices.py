@@ -51,3 +51,14 @@ def about_stopping(estimator: str, solutions: Sequence[Solution], settings: Sett
     sentences = [f"{estimator} stopped before it converged."]
     sentences += [f"Its relative gap is {max(gaps):.2g}."] if gaps else []
     return " ".join(sentences + [reason for status, reason in reasons.items() if status in statuses])
+
+
+def about_solver(solver: str, levels: float | Sequence[float], solutions: Sequence[Solution]) -> list[str]:
+    """A warning if the default solver reached any answer in the place of the `solver` that was asked for."""
+    fits = zip(np.atleast_1d(levels), solutions, strict=True)
+    if not (helped := [f"{level:g}" for level, solution in fits if solution.solver != solver]):
+        return []
+    return [
+        f'solver="{solver}" stopped short of the optimum at level {", ".join(helped)}, and the default solver went on '
+        "from its slopes. So the time of this fit is not that of either solver alone."
+    ]

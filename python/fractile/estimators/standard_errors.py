@@ -25,8 +25,10 @@ from fractile.solvers.problem import Data, Settings, Solution
 if TYPE_CHECKING:
     import polars as pl
 
-# Of a Dask array, this many rows are fetched.
+# Of a Dask array, this many rows are fetched. A thin tail gets more: enough for so many tail rows for each term, as
+# long as they are at most so many numbers (160 MB).
 _SAMPLED_ROWS = 100_000
+_SAMPLED_TAIL_ROWS, _MOST_SAMPLED_NUMBERS = 100, 20_000_000
 # A resample's gap need only be far below its own scatter.
 _RESAMPLE_TOL = 1e-7
 # The covariances of this many take 800 MB.
@@ -139,7 +141,9 @@ class InferringRegressor(TailRegressor):
         """The rows of the fit, or a sample of a Dask array's, and their share of all of them."""
         if isinstance(self._rows, DaskPartitions):
             sampling.require_independent_rows()
-            return self._rows.sample(_SAMPLED_ROWS)
+            terms = self._rows.width + 1
+            for_tail = min(_SAMPLED_TAIL_ROWS * terms / min(self._tail_shares()), _MOST_SAMPLED_NUMBERS / terms)
+            return self._rows.sample(max(_SAMPLED_ROWS, int(for_tail)))
         if self._rows is None or self._rows.checksum() != self._rows_seen:
             raise ValueError("Standard errors need the rows of the fit, which were changed or not pickled. Fit again.")
         return self._rows, 1.0
@@ -165,7 +169,7 @@ class InferringRegressor(TailRegressor):
             has_leverage = few_by_leverage(uncertainty.reasons, sample, self._tail_shares(), part.is_free)
             uncertainty.reasons[has_leverage] = Reason.LEVERAGE
             uncertainties.append(uncertainty)
-            messages += remarks(part.coefficients, uncertainty, dependence, len(sample.weights))
+            messages += remarks(part.coefficients, uncertainty, dependence, len(sample.weights), share)
         for message in dict.fromkeys(messages):
             warnings.warn(message, UserWarning, stacklevel=3)
         return uncertainties
@@ -176,7 +180,7 @@ class InferringRegressor(TailRegressor):
         settings, failures = replace(self._settings, tol=max(self._settings.tol, _RESAMPLE_TOL)), []
 
         def refit(resample: Data) -> Floats:
-            solutions = part.refit(resample, settings)
+            solutions = part.refit(resample, settings.started())
             failures.append(not all(solution.converged for solution in solutions))
             return np.array([solution.coef for solution in solutions])
 

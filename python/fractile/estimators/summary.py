@@ -41,6 +41,10 @@ _EXPLANATIONS = {
         "times rows"
     ),
 }
+_SMALL_SAMPLE = (
+    "the standard errors of rows that stay on their workers come from a sample of {rows:,}, and that sample has too "
+    "few rows in the tail to inform these terms. The estimates rest on all rows. Fit in memory for their errors"
+)
 
 
 @dataclass(frozen=True)
@@ -81,17 +85,18 @@ def coefficient_table(
     return pl.DataFrame(columns).fill_nan(None)
 
 
-def remarks(fit: Coefficients, uncertainty: Uncertainty, dependence: Dependence, rows: int) -> list[str]:
-    """Why errors are missing, and whether the others rest on too little."""
+def remarks(fit: Coefficients, uncertainty: Uncertainty, dependence: Dependence, rows: int, share: float) -> list[str]:
+    """Why errors are missing, and whether the others rest on too little. The `rows` are this `share` of the fit's."""
     units = "clusters" if isinstance(dependence, Clusters) else "stretches of time"
     messages = []
-    for reason, explanation in _EXPLANATIONS.items():
+    of_sample = dict.fromkeys((Reason.FEW_ROWS, Reason.LEVERAGE), _SMALL_SAMPLE) if share < 1 else {}
+    for reason, explanation in (_EXPLANATIONS | of_sample).items():
         if (found := uncertainty.reasons == reason).any():
             where = ""
             if fit.levels is not None and not found.any(axis=1).all():
                 where = f" at level {', '.join(f'{level:g}' for level in fit.levels[found.any(axis=1)])}"
             listed = quoted(fit.names[j] for j in np.flatnonzero(found.any(axis=0)))
-            messages.append(f"No standard error{where} for {listed}: {explanation.format(units=units)}.")
+            messages.append(f"No standard error{where} for {listed}: {explanation.format(units=units, rows=rows)}.")
     caution = "so the intervals may be too narrow, even with their correction for that"
     is_thin = ((uncertainty.reasons == Reason.NONE) & (uncertainty.units < _FEW_EFFECTIVE_UNITS)).any(axis=0)
     if isinstance(dependence, Clusters) and dependence.count < _FEW_UNITS:

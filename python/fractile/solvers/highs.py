@@ -17,6 +17,10 @@ _ZOOM = 1e6
 _REFINEMENTS = 2
 # A magnified cost or bound beyond this is out of reach, and HiGHS copes badly with its true size.
 _FAR = 1e9
+# A basis that has served many solves may have become too nearly singular to go on from. So the dual simplex method
+# starts again without it, and then the primal one does.
+_DUAL, _PRIMAL = 1, 4
+_STRATEGIES = (_DUAL, _DUAL, _PRIMAL)
 
 
 class Refused(RuntimeError):
@@ -92,15 +96,24 @@ class Program:
     def solve(self) -> "Optimum | None":
         """None when HiGHS ends without an optimum."""
         highs = self._highs
-        # HiGHS counts its limit over all the runs of one model.
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(0.0, self._deadline - time.monotonic()))
         # Far more pivots than a solve needs, but it ends one that cycles.
         highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (highs.getNumRow() + highs.getNumCol()))
-        _run(highs, self._cancelled)
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            return None
-        solution = highs.getSolution()
-        return Optimum(np.array(solution.col_value), np.array(solution.row_dual), highs.getObjectiveValue())
+        for strategy in _STRATEGIES:
+            # HiGHS counts its limit over all the runs of one model.
+            highs.setOptionValue("time_limit", highs.getRunTime() + max(0.0, self._deadline - time.monotonic()))
+            highs.setOptionValue("simplex_strategy", strategy)
+            _run(highs, self._cancelled)
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                solution = highs.getSolution()
+                return Optimum(np.array(solution.col_value), np.array(solution.row_dual), highs.getObjectiveValue())
+            if time.monotonic() >= self._deadline:
+                break
+            highs.clearSolver()
+        return None
+
+    @property
+    def row_count(self) -> int:
+        return int(self._highs.getNumRow())
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ The core then has their slopes checked, and goes on from them if HiGHS stopped s
 """
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,19 +17,27 @@ from scipy import sparse
 
 from fractile import _core
 from fractile._types import Floats
-from fractile.solvers import exact
+from fractile.solvers import exact, progress
 from fractile.solvers.highs import Optimum, Program, Refused
 from fractile.solvers.losses import deviation, rank_integral, ranked
-from fractile.solvers.problem import Data, Settings, Solution
+from fractile.solvers.problem import Data, Round, Settings, Solution
 from fractile.solvers.wild_responses import narrowed
 
 MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
-_CUT_LIFE = 2
+# A slack cut is kept for at least this many rounds, and for as long as it takes to add so many for each column.
+_LEAST_CUT_LIFE, _CUTS_PER_COLUMN = 2, 5
 # Less violation than this is within HiGHS' tolerance, so a cut against it would change nothing.
 _VIOLATED = 1e-11
-# After this many rounds that together close less than a hundredth of the gap, HiGHS is chasing its own errors.
+# After this many rounds for each term that together close less than a hundredth of the gap, HiGHS is chasing its own
+# errors. The bound cannot rise until there have been as many rounds as terms.
 _PATIENCE = 50
+# HiGHS' optimum is a lower bound to within this share.
+_BOUND_PRECISION = 1e-8
+# If the default solver lowers the objective by more than this share, the answer is its own.
+_IMPROVEMENT = 1e-6
+# Without a time limit, a fit that is expected to take this long says so at the start.
+_LONG_SECONDS = 60
 # A thinner tail is lost in HiGHS' tolerance. It holds the largest residual alone, as this one does.
 _HIGHEST_LEVEL = 1 - 1e-9
 # A gap between sorted responses is wide from this many typical gaps on, times the root of their number.
@@ -72,8 +81,8 @@ class _Problem:
         return len(which)
 
 
-_Rounds = Iterator[tuple[Floats, float]]
-"""Slopes, each with a lower bound on the optimum."""
+_Rounds = Iterator[tuple[Floats, float, int]]
+"""Slopes, each with a lower bound on the optimum and the number of constraints that gave them."""
 
 
 def _full_lp(problem: _Problem) -> _Rounds:
@@ -84,7 +93,7 @@ def _full_lp(problem: _Problem) -> _Rounds:
     thresholds = sparse.kron(sparse.eye_array(count), np.ones((rows, 1)))
     program.add_rows(sparse.hstack([x, -x, thresholds, sparse.eye_array(count * rows)]), np.tile(data.y, count))
     while optimum := program.solve():
-        yield problem.slopes(optimum.values), optimum.objective / count
+        yield problem.slopes(optimum.values), optimum.objective / count, program.row_count
         if not problem.add_tangents(program, optimum):
             return
 
@@ -94,12 +103,14 @@ def _rsqr(problem: _Problem) -> _Rounds:
     master = problem.program(problem.excess_costs)
     # Each row of the master, and the round in which it came. Those of round 0 stay, as tangents do.
     cuts_held: dict[tuple[int, bytes], int] = {}
-    round_, bound = 0, -np.inf
+    round_, bound, life = 0, -np.inf, max(_LEAST_CUT_LIFE, _CUTS_PER_COLUMN * data.width // count)
 
     def add_cuts(which: list[int], sums: Floats) -> None:
         cuts_held.update({(k, sums[k].tobytes()): round_ for k in which})
-        cuts, size = sums[which], 2 * data.width
-        values = np.column_stack([cuts[:, 1:-1], -cuts[:, 1:-1], cuts[:, 0], np.ones(len(cuts))])
+        # HiGHS' tolerances are absolute, so each cut is of its rows' means and not of their sums.
+        masses, size = np.maximum(sums[which, :1], 1), 2 * data.width
+        cuts = sums[which] / masses
+        values = np.column_stack([cuts[:, 1:-1], -cuts[:, 1:-1], cuts[:, 0], 1 / masses])
         columns = np.arange(size + 2) + np.outer(which, np.arange(size + 2) >= size)
         columns[:, -1] += count - 1
         starts = np.arange(len(cuts) + 1) * (size + 2)
@@ -112,7 +123,7 @@ def _rsqr(problem: _Problem) -> _Rounds:
     while optimum := master.solve():
         slopes = problem.slopes(optimum.values)
         thresholds, excesses = optimum.values[2 * data.width :][: 2 * count].reshape(2, count)
-        yield slopes, optimum.objective / count
+        yield slopes, optimum.objective / count, master.row_count
         sums = sets_above(data.y - data.x @ slopes, thresholds)
         violations = sums[:, -1] - sums[:, 1:-1] @ slopes - sums[:, 0] * thresholds - excesses
         violated = np.flatnonzero(violations > _VIOLATED).tolist()
@@ -121,7 +132,7 @@ def _rsqr(problem: _Problem) -> _Rounds:
         if optimum.objective > bound:
             # Old slack cuts only slow the simplex down. Dropping them only after progress rules out cycles.
             bound, ages = optimum.objective, np.array(list(cuts_held.values()))
-            dropped = master.drop_slack_rows((ages > 0) & (ages < round_ - _CUT_LIFE))
+            dropped = master.drop_slack_rows((ages > 0) & (ages < round_ - life))
             cuts_held = {cut: age for (cut, age), gone in zip(cuts_held.items(), dropped, strict=True) if not gone}
         tangents = problem.add_tangents(master, optimum)
         if not violated and not tangents:
@@ -157,11 +168,19 @@ def _check_size(solver: str, rows: int, thresholds: int, width: int) -> None:
         )
 
 
-def _rounds(solver: str, data: Data, level: float, settings: Settings, deadline: float) -> _Rounds:
+def _rsqr_seconds(data: Data, level: float, max_iter: int) -> float:
+    """Roughly how long RSQR takes on one core, from timings of up to 60 columns and 3,000 tail rows."""
+    rows = data.count_weighted()
+    tail_rows, rounds = rows * (1 - level), (15 + 4 * data.width**2) * (1 if data.weights is None else 5)
+    of_sorting, of_pivots = 1.3e-7 * rows, 1.5e-7 * tail_rows**2 + 2e-6 * tail_rows * data.width
+    return min(rounds, max_iter) * (0.003 + of_sorting + of_pivots) if data.width else 0.0
+
+
+def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Rounds:
     """With unequal weights the ranks' shares depend on the order, so those of each answer are added."""
     method: Callable[[_Problem], _Rounds] = _full_lp if solver == "lp" else _rsqr
     l1, l2 = np.asarray(settings.l1), np.asarray(settings.l2)
-    rows, tail = len(data.y), 1 - level
+    rows, tail, deadline = len(data.y), 1 - level, settings.deadline
     if data.weights is None:
         yield from method(_Problem(data, l1, l2, *_equal_costs(rows, tail), deadline))
         return
@@ -174,12 +193,13 @@ def _rounds(solver: str, data: Data, level: float, settings: Settings, deadline:
         if len(more) == len(shares):
             return
         shares = more
-        for slopes, bound in method(_Problem(data, l1, l2, *_chord_costs(shares, rows, tail), deadline)):
-            yield slopes, bound
+        for slopes, bound, cuts in method(_Problem(data, l1, l2, *_chord_costs(shares, rows, tail), deadline)):
+            yield slopes, bound, cuts
 
 
-def _solve_scaled(solver: str, data: Data, level: float, settings: Settings, deadline: float) -> tuple[Floats, int]:
-    """The best slopes, and the number of rounds."""
+def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> tuple[Floats, list[Round]]:
+    """The best slopes, and the record of each round."""
+    started = time.monotonic()
     x, y = data.x - data.x[0], data.y - np.median(data.y)
     x, y = x - np.average(x, axis=0, weights=data.weights), y - np.average(y, weights=data.weights)
     sizes = np.sqrt(np.mean(x * x, axis=0))
@@ -192,15 +212,19 @@ def _solve_scaled(solver: str, data: Data, level: float, settings: Settings, dea
         return deviation(scaled.y - scaled.x @ b, data.weights, level) + l1 @ np.abs(b) + l2 @ b**2 / 2
 
     best: Floats = np.zeros(data.width)
-    bound, rounds = 0.0, 0
-    record, record_round = np.inf, 0
+    lowest, bound, rounds = objective(best), 0.0, list[Round]()
+    record, record_round, patience = np.inf, 0, _PATIENCE * (data.width + 1)
     with suppress(Refused, np.linalg.LinAlgError):
-        for slopes, lower in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2), deadline):
-            best, bound, rounds = min(best, slopes, key=objective), max(bound, lower), rounds + 1
-            gap = objective(best) - bound
+        for slopes, lower, cuts in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2)):
+            if (value := objective(slopes)) < lowest:
+                best, lowest = slopes, value
+            bound = min(max(bound, lower), lowest)
+            rounds.append(Round(time.monotonic() - started, unit * lowest, unit * bound, cuts))
+            progress.report(len(rounds), 1 - bound / lowest if lowest > 0 else 0.0)
+            gap = lowest - bound
             if gap < 0.99 * record:
-                record, record_round = gap, rounds
-            is_spent = rounds >= min(settings.max_iter, record_round + _PATIENCE)
+                record, record_round = gap, len(rounds)
+            is_spent = len(rounds) >= min(settings.max_iter, record_round + patience) or settings.seconds_left == 0
             if gap <= 1e-2 * settings.tol * bound + 1e-14 or is_spent:
                 break
     return best * unit / sizes, rounds
@@ -215,25 +239,44 @@ def _without_wide_gaps(y: Floats) -> Floats:
     return narrowed(y, _WIDE_GAP * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5) if gaps.any() else y
 
 
-def solve(solver: str, data: Data, level: float, settings: Settings) -> Solution:
-    """Fit by `"lp"` or `"rsqr"`."""
-    deadline = time.monotonic() + (settings.time_limit or np.inf)
+def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+    """Fit each level by `"lp"` or `"rsqr"`."""
+    rows = data.count_weighted()
+    _check_size(solver, rows, int(np.ceil(rows * (1 - min(levels)))), data.width)
+    seconds = sum(_rsqr_seconds(data, level, settings.max_iter) for level in levels)
+    if solver == "rsqr" and settings.time_limit is None and seconds >= _LONG_SECONDS:
+        message = (
+            'solver="rsqr" is likely to take minutes or more on a problem of this size. Give time_limit to stop it '
+            'with its own lower bound, or use solver="auto", which finds the same optimum.'
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
+    settings = settings.started()
+    return [_solve_level(solver, data, level, settings) for level in levels]
+
+
+def _solve_level(solver: str, data: Data, level: float, settings: Settings) -> Solution:
     live = data.row_weights > 0
-    _check_size(solver, int(live.sum()), int(np.ceil(live.sum() * (1 - level))), data.width)
     used = ~exact.superquantiles(data, [level], Settings(max_iter=1)).redundant[0] | settings.penalised
-    weights, slopes = data.row_weights[live], np.zeros(data.width)
+    weights, slopes, rounds = data.row_weights[live], np.zeros(data.width), list[Round]()
     rows = Data(
         data.x[live][:, used], _without_wide_gaps(data.y[live]), weights / weights.mean() if np.ptp(weights) else None
     )
-    rounds = 0
-    if used.any():
-        # What overflows here is refused by HiGHS or loses to slopes of zero, and the core goes on from those.
-        with np.errstate(all="ignore"):
-            found, rounds = _solve_scaled(solver, rows, min(level, _HIGHEST_LEVEL), settings.columns(used), deadline)
-        slopes[used] = found if np.isfinite(found).all() else 0
+    # What overflows here is refused by HiGHS or loses to slopes of zero, and the core goes on from those.
+    with np.errstate(all="ignore"):
+        if used.any():
+            found, rounds = _solve_scaled(solver, rows, min(level, _HIGHEST_LEVEL), settings.columns(used))
+            slopes[used] = found if np.isfinite(found).all() else 0
 
-    # Once the rounds are spent, one pass is left: enough to check the slopes, but not to change them.
-    passes = 1 if rounds >= settings.max_iter else settings.max_iter
-    seconds = None if settings.time_limit is None else max(0.0, deadline - time.monotonic())
-    solution = exact.finish_superquantile(data, level, replace(settings, max_iter=passes, time_limit=seconds), slopes)
-    return replace(solution, iterations=max(rounds, 1))
+    # One pass is enough to check the slopes, but not to change them.
+    own = solution = exact.finish_superquantile(data, level, replace(settings, max_iter=1), slopes)
+    if not own.converged and len(rounds) < settings.max_iter:
+        solution = exact.finish_superquantile(data, level, settings, slopes)
+    if rounds and (level > _HIGHEST_LEVEL or not np.array_equal(rows.y, data.y[live])):
+        # The rounds were on a tamer problem, whose objective differs by a constant near the optimum and only there.
+        shift = own.objective - rounds[-1].objective
+        rounds = [one._replace(objective=one.objective + shift, lower_bound=one.lower_bound + shift) for one in rounds]
+    elif rounds and not solution.converged and solution.objective > 0:
+        own_gap = max(1 - rounds[-1].lower_bound / solution.objective, _BOUND_PRECISION)
+        solution = replace(solution, gap=min(solution.gap, own_gap))
+    is_own = own.objective - solution.objective <= _IMPROVEMENT * solution.objective
+    return replace(solution, iterations=max(len(rounds), 1), solver=solver if is_own else "auto", rounds=tuple(rounds))

@@ -5,7 +5,6 @@ through the origin pays for it, so every lower bound still holds; and once it is
 zero. For least squares, each row is joined by its mirror image.
 """
 
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -48,10 +47,9 @@ def quantiles(
 def _quantile(rows: Data | DaskPartitions, level: float, settings: Settings, probe: Data) -> Solution:
     # From this weight on, moving the intercept to zero saves the anchor more than it can cost all the rows.
     sure = 2 * max(level, 1 - level) / min(level, 1 - level)
-    anchor, passes, started = _first_anchor(probe.x), 0, time.monotonic()
+    anchor, passes = _first_anchor(probe.x), 0
     while True:
-        left = settings.time_limit and max(settings.time_limit - (time.monotonic() - started), np.finfo(float).tiny)
-        solution = _anchored(rows, level, replace(settings, time_limit=left), anchor)
+        solution = _anchored(rows, level, settings, anchor)
         passes += solution.iterations
         rounding = _ROUNDING * _term_size(probe.x, solution.coef[1:])
         # One wild response makes the objective so large that any intercept would pass for small beside it.

@@ -1,9 +1,10 @@
 """What the solvers take and return."""
 
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -136,6 +137,16 @@ class Settings:
     tol: float = 1e-9
     max_iter: int = 50_000
     time_limit: float | None = None
+    deadline: float = np.inf
+    """When the time limit ends, by `time.monotonic`, once it has `started`."""
+
+    def started(self) -> Self:
+        """With the time limit running from now, unless it is already. All work under the result shares that limit."""
+        return replace(self, deadline=min(self.deadline, time.monotonic() + (self.time_limit or np.inf)))
+
+    @property
+    def seconds_left(self) -> float | None:
+        return self.time_limit if self.deadline == np.inf else max(0.0, self.deadline - time.monotonic())
 
     @property
     def penalised(self) -> bool:
@@ -147,6 +158,17 @@ class Settings:
     def columns(self, keep: Mask) -> Self:
         l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))
         return replace(self, l1=l1, l2=l2)
+
+
+class Round(NamedTuple):
+    """Where a solver that adds constraints stood after one linear program."""
+
+    seconds: float
+    objective: float
+    """That of the best slopes so far."""
+    lower_bound: float
+    cuts: int
+    """The constraints that the program had."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +184,9 @@ class Solution:
     nearly_redundant: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     first_step: "Solution | None" = None
     """The quantile fit that a shortfall fit rests on."""
+    solver: str = "auto"
+    """The solver that reached these coefficients."""
+    rounds: tuple[Round, ...] = ()
 
     @property
     def converged(self) -> bool:

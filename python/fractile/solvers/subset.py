@@ -25,7 +25,7 @@ Solver = Callable[[Data, Settings, Mask], Solution]
 
 def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Mask | None = None) -> Solution:
     """The best fit with at most `size` columns, the `forced` ones among them. The gap covers all subsets."""
-    deadline = time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT)
+    deadline = min(settings.deadline, time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT))
     every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
     required = frozenset(np.flatnonzero(forced).tolist() if forced is not None else [])
 

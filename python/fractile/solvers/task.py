@@ -53,4 +53,4 @@ class Task:
     @property
     def time_limit(self) -> float | None:
         """The seconds that are left."""
-        return self.settings.time_limit
+        return self.settings.seconds_left
