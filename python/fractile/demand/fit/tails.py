@@ -18,6 +18,9 @@ _POOL_ROWS = 60
 _TOLERANCE = 1e-7
 # Keeps noise that is all zero from being divided by zero.
 _LEAST_NOISE = 1e-12
+# Noise below this share of its mean size is the rounding error of a row that the mean fits exactly, as it does a label's
+# only row. Where most rows are so, a solver would take that for the scale, and the true noise for wild values.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ def fit_levels(estimator: LevelEstimator, noise: Data, levels: Floats, recipe: R
     """Regress each group's noise on its terms at each level, under the user's penalties."""
     # On noise of unit size, a penalty means the same for every group.
     sizes = np.maximum(noise.mean(np.abs(noise.y)), _LEAST_NOISE)
-    scaled, is_driver = replace(noise, y=noise.y / noise.per_row(sizes)), recipe.roles.is_driver
+    units, is_driver = noise.y / noise.per_row(sizes), recipe.roles.is_driver
+    scaled = replace(noise, y=np.where(np.abs(units) < _ROUNDING, 0.0, units))
     settings = Settings(is_driver * recipe.penalties.l1, is_driver * recipe.penalties.l2, tol=_TOLERANCE)
 
     def arguments(groups: Mask) -> tuple[object, ...]:
