@@ -40,7 +40,7 @@ test-installs: .venv/installed .venv/lowest
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed labels scaling till solvers proofs decisions; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed labels shapes scaling till solvers proofs decisions; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,7 @@
 """How often a fit reads a Dask array, and fits of 100,000,000 x 10 (8.8 GB) on two local workers of 2 GB each."""
 
+import warnings
+
 import dask
 import dask.array as da
 import numpy as np
@@ -9,6 +11,7 @@ import fractile as fr
 from common import LEVEL, machine, publish, regression_data, seconds, table, timed
 
 ROWS = 1_000_000
+READ_JOBS = [(400_000, LEVEL, 0), (4_000_000, LEVEL, 0), (4_000_000, 0.9999, 0), (4_000_000, LEVEL, 0.95)]
 JOBS = [(fr.SuperquantileRegressor, 100), (fr.QuantileRegressor, 100)]
 
 
@@ -29,9 +32,11 @@ def measure(kind: type, chunks: int) -> list[str]:
     return [f"`{kind.__name__}`", f"{chunks * ROWS:,}", *figures]
 
 
-def reads(rows: int, width: int) -> int:
-    """How often a superquantile fit computes a chunk."""
+def reads(rows: int, width: int, level: float, zeros: float) -> int:
+    """How often a superquantile fit computes a chunk, when this share of the responses are `zeros`."""
     x, y = regression_data(rows, width)
+    if zeros:
+        y = np.abs(y) * (np.random.default_rng(1).random(rows) > zeros)
     calls = []
 
     def counted(chunk: np.ndarray) -> np.ndarray:
@@ -39,13 +44,17 @@ def reads(rows: int, width: int) -> int:
         return chunk
 
     chunks = da.from_array(x, (rows // 8, width), name=False).map_blocks(counted, meta=x[:0])
-    assert fr.SuperquantileRegressor(level=LEVEL).fit(chunks, y).status_ == "optimal"
+    assert fr.SuperquantileRegressor(level=level).fit(chunks, y).status_ == "optimal"
     return sum(calls) // rows
 
 
 if __name__ == "__main__":
-    counts = [[f"{rows:,}", reads(rows, 10), reads(rows, 40)] for rows in (400_000, 4_000_000)]
-    publish("large-jobs.md", "reads", table(["rows", "reads of 10 columns", "of 40 columns"], counts))
+    warnings.filterwarnings("ignore", "All slopes are zero")
+    counts = [
+        [f"{rows:,}", level, f"{zeros:.0%}", *(reads(rows, width, level, zeros) for width in (10, 40))]
+        for rows, level, zeros in READ_JOBS
+    ]
+    publish("large-jobs.md", "reads", table(["rows", "level", "zeros", "reads of 10 columns", "of 40 columns"], counts))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **options) as cluster,

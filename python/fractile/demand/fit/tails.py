@@ -18,8 +18,8 @@ _POOL_ROWS = 60
 _TOLERANCE = 1e-7
 # Keeps noise that is all zero from being divided by zero.
 _LEAST_NOISE = 1e-12
-# Noise below this share of its mean size is the rounding error of a row that the mean fits exactly, as it does a label's
-# only row. Where most rows are so, a solver would take that for the scale, and the true noise for wild values.
+# Noise below this share of its mean size is the rounding error of a row that the mean fits exactly, such as a
+# label's only row. Where most rows are so, a solver would take that for the scale, and the true noise for wild values.
 _ROUNDING = 1e-9
 
 
