@@ -1,5 +1,6 @@
 //! BFGS with a weak Wolfe line search, which Lewis and Overton showed to work on kinked functions.
 
+use super::bundle::prove_by_cuts;
 use super::curvature;
 use super::penalty::WhitenedPenalty;
 use super::search::Search;
@@ -13,6 +14,9 @@ const LONG_STEP: f64 = 0.1;
 
 /// A search that still takes long steps after so many passes is among large kinks, which only BFGS learns.
 const MEASURED_PASSES: usize = 12;
+
+/// With so few variables, the programs of a bundle step cost little beside its pass.
+const FEW_VARIABLES: usize = 16;
 
 /// An estimate of the inverse Hessian.
 pub struct Metric {
@@ -130,8 +134,7 @@ pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal, most_passes
         // Steps that circle a kink leave cuts on all its sides, which may be a proof long before the steps end.
         if matches!(goal, Goal::Proof) && search.passes >= next_cuts && search.latest().1.binned.is_none() {
             next_cuts = search.passes + cuts_every;
-            search.try_cuts()?;
-            if search.is_close_enough() {
+            if follow_cuts(search, most_passes)? {
                 break;
             }
         }
@@ -148,6 +151,23 @@ pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal, most_passes
         here = next;
     }
     Ok(path.swap_remove((path.len() - 1) / 2))
+}
+
+/// If the cuts so far enclose a minimum, go on by them. True if the descent is then at an end.
+///
+/// Where many rows tie at the optimum, the cuts meet exactly there long before BFGS has come near.
+fn follow_cuts(search: &mut Search, most_passes: usize) -> Result<bool> {
+    while !search.is_close_enough() && search.may_continue()? {
+        let (cuts, Some(vertex)) = search.try_cuts()? else { break };
+        if cuts.origin.len() <= FEW_VARIABLES {
+            return prove_by_cuts(search, most_passes).map(|()| true);
+        }
+        let before = search.best.total();
+        if search.is_close_enough() || search.visit(moved(&cuts.origin, 1.0, &vertex.step))?.total() >= before {
+            break;
+        }
+    }
+    Ok(search.is_close_enough())
 }
 
 /// A point along `step` that is lower, and where the slope has eased.
