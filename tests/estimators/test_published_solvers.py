@@ -92,3 +92,20 @@ def test_all_levels_and_steps_of_a_fit_share_one_time_limit(model, monkeypatch):
     with pytest.warns(ConvergenceWarning, match="time_limit=3600"):
         model.set_params(level=[0.5, 0.9], time_limit=3600).fit(*rows(400, 4))
     assert model.status_.tolist() == ["time_limit", "time_limit"]
+
+
+def test_responses_that_tie_but_for_rounding_are_not_taken_for_wild_ones():
+    x, y = rows(120, 2)
+    cost = np.random.default_rng(1).uniform(1, 100, len(y))
+    margins = (cost + 0.1 * y.round()) - cost
+    model = fr.SuperquantileRegressor(level=0.7, solver="rsqr").fit(x, margins)
+    assert model.solver_ == "rsqr"
+    assert model.history_["lower_bound"][-1] == pytest.approx(model.objective_, rel=1e-7)
+
+
+def test_the_history_has_no_bound_from_a_tamer_problem_with_another_optimum():
+    x, y = rows(60, 2)
+    x[0, 0], y[0] = 1e3, 1e9
+    with pytest.warns(UserWarning, match="stopped short"):
+        model = fr.SuperquantileRegressor(level=0.7, solver="rsqr").fit(x, y)
+    assert model.history_["lower_bound"].is_null().all()

@@ -49,9 +49,9 @@ _SPELLINGS = {
     r"^(Give )?cluster\b": r"\1--cluster",
     r'solver="(\w+)"': r"--solver \1",
     r"^solver\b": "--solver",
-    r'(?<!")\btime_limit=': "--time-limit ",
+    r"time_limit=(\S+) seconds": r"--time-limit \1",
     r'(?<!")\btime_limit\b': "--time-limit",
-    r"^sample_weight\b": "--weights",
+    r"^sample_weight\b": "The column of --weights",
     r"ShortfallRegressor suits": "--method shortfall suits",
 }
 

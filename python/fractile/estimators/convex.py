@@ -170,7 +170,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
 
         check_is_fitted(self, "_coefs")
         schema = {"level": float, "round": int} | Round.__annotations__
-        return pl.DataFrame(self._history, schema=schema, orient="row")
+        return pl.DataFrame(self._history, schema=schema, orient="row").fill_nan(None)
 
     def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
         return super()._pitfalls(rows, solutions) + notices.about_solver(self.solver, self.level, solutions)

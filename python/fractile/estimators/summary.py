@@ -43,7 +43,7 @@ _EXPLANATIONS = {
 }
 _SMALL_SAMPLE = (
     "the standard errors of rows that stay on their workers come from a sample of {rows:,}, and that sample has too "
-    "few rows in the tail to inform these terms. The estimates rest on all rows. Fit in memory for their errors"
+    "few rows in the tail to inform these terms. The estimates rest on all rows. In memory, the errors do too"
 )
 
 

@@ -21,7 +21,7 @@ from fractile.solvers import exact, progress
 from fractile.solvers.highs import Optimum, Program, Refused
 from fractile.solvers.losses import deviation, rank_integral, ranked
 from fractile.solvers.problem import Data, Round, Settings, Solution
-from fractile.solvers.wild_responses import narrowed
+from fractile.solvers.wild_responses import narrowed, spread_of
 
 MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
@@ -40,8 +40,9 @@ _IMPROVEMENT = 1e-6
 _LONG_SECONDS = 60
 # A thinner tail is lost in HiGHS' tolerance. It holds the largest residual alone, as this one does.
 _HIGHEST_LEVEL = 1 - 1e-9
-# A gap between sorted responses is wide from this many typical gaps on, times the root of their number.
-_WIDE_GAP = 1e3
+# A gap between sorted responses is wide from this many typical gaps on, times the root of their number. Where the
+# typical gap is only rounding error, it is wide from so many of the response's spreads on.
+_WIDE_GAP, _WIDE_SPREADS = 1e3, 1e2
 
 
 @dataclass(frozen=True)
@@ -236,7 +237,9 @@ def _without_wide_gaps(y: Floats) -> Floats:
     Such a value keeps its rank, and so the slopes stay the same, if fitted values do not reach that far.
     """
     gaps = np.diff(np.sort(y))
-    return narrowed(y, _WIDE_GAP * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5) if gaps.any() else y
+    if not gaps.any():
+        return y
+    return narrowed(y, max(_WIDE_GAP * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5, _WIDE_SPREADS * spread_of(y)))
 
 
 def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
@@ -271,12 +274,13 @@ def _solve_level(solver: str, data: Data, level: float, settings: Settings) -> S
     own = solution = exact.finish_superquantile(data, level, replace(settings, max_iter=1), slopes)
     if not own.converged and len(rounds) < settings.max_iter:
         solution = exact.finish_superquantile(data, level, settings, slopes)
+    is_own = own.objective - solution.objective <= _IMPROVEMENT * solution.objective
     if rounds and (level > _HIGHEST_LEVEL or not np.array_equal(rows.y, data.y[live])):
-        # The rounds were on a tamer problem, whose objective differs by a constant near the optimum and only there.
-        shift = own.objective - rounds[-1].objective
+        # The rounds were on a tamer problem. Its objective differs by a constant only if it has the same optimum.
+        shift = own.objective - rounds[-1].objective if is_own and solution.converged else np.nan
         rounds = [one._replace(objective=one.objective + shift, lower_bound=one.lower_bound + shift) for one in rounds]
     elif rounds and not solution.converged and solution.objective > 0:
         own_gap = max(1 - rounds[-1].lower_bound / solution.objective, _BOUND_PRECISION)
         solution = replace(solution, gap=min(solution.gap, own_gap))
-    is_own = own.objective - solution.objective <= _IMPROVEMENT * solution.objective
-    return replace(solution, iterations=max(len(rounds), 1), solver=solver if is_own else "auto", rounds=tuple(rounds))
+    iterations = max(len(rounds), 1) + (0 if is_own else solution.iterations)
+    return replace(solution, iterations=iterations, solver=solver if is_own else "auto", rounds=tuple(rounds))

@@ -12,7 +12,8 @@ use crate::objective::Loss;
 use crate::passes::Grain;
 use crate::proof::{Moves, Windows};
 
-/// The most steps on one program. Twenty or thirty are usual.
+/// The usual steps on one program, and the most.
+const USUAL_STEPS: usize = 20;
 const MOST_STEPS: usize = 100;
 
 /// Rounds without progress after which to hand on.
@@ -50,8 +51,8 @@ struct Rounds {
     extra: Vec<f64>,
 }
 
-/// `distance` is about how far the best point is from the optimum.
-pub fn prove_by_interior_points(search: &mut Search, distance: f64) -> Result<()> {
+/// `distance` is about how far the best point is from the optimum. It may take about as long as so many `passes`.
+pub fn prove_by_interior_points(search: &mut Search, distance: f64, passes: usize) -> Result<()> {
     let (census, size) = (search.design.basis.census, search.best.point.len() as f64);
     let share = match *search.reader().loss() {
         Loss::Deviation { level } => 1.0 - level,
@@ -62,11 +63,17 @@ pub fn prove_by_interior_points(search: &mut Search, distance: f64) -> Result<()
     let least = least.min((search.gap() * search.design.scale).sqrt());
     let (radius, windows_per_row) = (FIRST_BOX * distance.max(least), WINDOWS + WINDOWS_PER_VARIABLE * size);
     let mut rounds = Rounds { radius, margin: 1.0, windows_per_row, extra: Vec::new() };
+    let mut work = passes as f64 * work_of_pass(search.reader().rows().shape());
     let (mut idle, mut record) = (0, (search.gap(), search.best.total()));
     while !search.is_close_enough() && search.may_continue()? && idle < PATIENCE {
         let Some((program, is_exact)) = rounds.program(search)? else { break };
+        let cells = program.kinks.slacks.len() + program.windows().0.iter().map(|it| it.rows.len()).sum::<usize>();
+        if work < (USUAL_STEPS * cells) as f64 {
+            break;
+        }
         let before = search.best.total();
-        let length = solve(search, &program, rounds.radius)?;
+        let (length, steps) = solve(search, &program, rounds.radius)?;
+        work -= (steps * cells) as f64;
         let rise = search.latest().0.total() - before;
         if let Some((_, ranking)) = search.reader().ranked(&search.latest().1) {
             rounds.extra.extend(&ranking.shares_above()[1..ranking.tail_len().max(1)]);
@@ -91,6 +98,11 @@ pub fn prove_by_interior_points(search: &mut Search, distance: f64) -> Result<()
         }
     }
     Ok(())
+}
+
+/// The time of a pass and its BFGS step, in that of one step for one cell: about 20 nanoseconds.
+fn work_of_pass((rows, width): (usize, usize)) -> f64 {
+    (1000 + rows * (width + 20) / 40 + width * width / 10) as f64
 }
 
 impl Rounds {
@@ -124,8 +136,8 @@ impl Rounds {
 
 /// Solve `program`, which is around the latest visit, until it is proven or found to differ from the objective.
 ///
-/// Gives the length of its last step.
-fn solve(search: &mut Search, program: &Program, radius: f64) -> Result<f64> {
+/// Gives the length of its answer, and the steps taken.
+fn solve(search: &mut Search, program: &Program, radius: f64) -> Result<(f64, usize)> {
     let (windows, change) = program.windows();
     let (height, kinks) = (search.latest().0.total() + change, program.kinks.with_dense_layout());
     let (gradient, curvature) = (&program.gradient[..], program.curvature.as_ref());
@@ -133,7 +145,9 @@ fn solve(search: &mut Search, program: &Program, radius: f64) -> Result<f64> {
     let mut next_look = point.gap() / LOOK_EVERY.powi(2);
     // Slopes that the lasso holds at zero, and rows that a quantile passes through, are told by their last digits.
     let wants_vertex = search.roughness == 0.0 && (search.penalty.has_lasso() || windows.is_empty());
-    for steps in 1.. {
+    let mut steps = 0;
+    loop {
+        steps += 1;
         let is_last = !point.advance() || steps == MOST_STEPS || !search.control.may_continue()?;
         let gap = point.gap();
         if gap > next_look && !is_last {
@@ -159,5 +173,5 @@ fn solve(search: &mut Search, program: &Program, radius: f64) -> Result<f64> {
         }
         next_look = if gap > search.target() { (gap / LOOK_EVERY).max(search.target()) } else { gap };
     }
-    Ok(norm(point.step()))
+    Ok((norm(point.step()), steps))
 }

@@ -19,6 +19,9 @@ const FEW_WEIGHTED_VARIABLES: usize = 32;
 /// The passes of BFGS that make a start for an interior-point method.
 const ROUGH_PASSES: usize = 20;
 
+/// Among large kinks, BFGS takes about this many passes for each variable.
+const KINKED_PASSES: usize = 100;
+
 /// A working set of the highest rows begins with this many times the rows in the tail and the variables.
 const WORKING_TIMES: f64 = 3.0;
 
@@ -42,7 +45,8 @@ pub enum Stage {
     Approach(usize),
     /// BFGS with proofs from the nearest kinks, until the search has made so many passes.
     Descend(usize),
-    InteriorPoint,
+    /// Interior points, for about as long as so many passes would take.
+    InteriorPoint(usize),
     /// Mixtures of cuts, until the search has made so many passes.
     Cuts(usize),
 }
@@ -66,6 +70,8 @@ pub struct Route {
     /// A working set on which to take the stages first.
     pub working_rows: Option<WorkingRows>,
     pub stages: Vec<Stage>,
+    /// Stages that may take long, and so are not spent on a working set.
+    pub last_resorts: Vec<Stage>,
 }
 
 /// What the choice rests on.
@@ -84,6 +90,11 @@ impl Shape {
         self.rows as f64 / self.census.effective_rows()
     }
 
+    /// An interior-point stage that may take so many `times` as long as BFGS would among large kinks.
+    fn interior_point(&self, times: usize) -> Stage {
+        Stage::InteriorPoint(times * KINKED_PASSES * self.columns)
+    }
+
     /// The passes in which BFGS proves most fits that suit it. Heavy rows make kinks, which take longer.
     fn ample_passes(&self) -> usize {
         (2.0 * ROUGH_PASSES as f64 * self.unevenness().min(10.0)) as usize
@@ -96,16 +107,24 @@ pub fn choose(shape: Shape, loss: &Loss, job: &Job) -> Route {
         _ if shape.columns == 0 || !has_one_node => (Vec::new(), None),
         Loss::Deviation { level } => (deviation_stages(shape, 1.0 - level, is_fresh), working_rows(shape, 1.0 - level)),
         _ if shape.columns >= MANY_COLUMNS && is_fresh => {
-            (vec![Stage::Approach(ROUGH_PASSES), Stage::InteriorPoint], None)
+            (vec![Stage::Approach(ROUGH_PASSES), shape.interior_point(1)], None)
         }
-        _ => (vec![Stage::Descend(shape.ample_passes()), Stage::InteriorPoint], None),
+        _ => (vec![Stage::Descend(shape.ample_passes()), shape.interior_point(1)], None),
     };
+    // Rows of high leverage can make interior points far slower than BFGS, so then the two take turns.
+    let passes = 1000 + 2 * KINKED_PASSES * shape.columns;
+    let (mut stages, mut last_resorts) = (first, vec![Stage::Descend(usize::MAX), Stage::Cuts(usize::MAX)]);
+    if !stages.is_empty() {
+        stages.extend([Stage::Descend(passes), Stage::Cuts(passes + 10 * shape.columns)]);
+        last_resorts.insert(0, shape.interior_point(20));
+    }
     let lasso_columns = job.penalty.l1.iter().filter(|l1| **l1 > 0.0).count();
     Route {
         working_columns: is_fresh && has_one_node && lasso_columns >= MANY_COLUMNS,
         heaps: is_fresh && has_one_node && shape.columns > 0,
         working_rows,
-        stages: [first, vec![Stage::Descend(usize::MAX), Stage::Cuts(usize::MAX)]].concat(),
+        stages,
+        last_resorts,
     }
 }
 
@@ -115,12 +134,12 @@ fn deviation_stages(shape: Shape, tail: f64, is_fresh: bool) -> Vec<Stage> {
     let effective = if variables >= FEW_WEIGHTED_VARIABLES { tail_rows / shape.unevenness() } else { tail_rows };
     if tail_rows > MANY_TAIL_ROWS {
         let passes = 300 + 20 * variables;
-        vec![Stage::Descend(passes), Stage::Cuts(2 * passes), Stage::InteriorPoint]
+        vec![Stage::Descend(passes), Stage::Cuts(2 * passes), shape.interior_point(1)]
     } else if variables >= FEW_VARIABLES && effective < FEW_TAIL_ROWS && is_fresh {
-        vec![Stage::Approach(ROUGH_PASSES), Stage::InteriorPoint]
+        vec![Stage::Approach(ROUGH_PASSES), shape.interior_point(1)]
     } else {
         let passes = shape.ample_passes() + 8 * variables;
-        vec![Stage::Descend(passes), Stage::InteriorPoint]
+        vec![Stage::Descend(passes), shape.interior_point(1)]
     }
 }
 

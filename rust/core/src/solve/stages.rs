@@ -38,8 +38,10 @@ pub fn search<'a>(task: Task<'a>, route: &Route, start: Start) -> Result<Search<
     if let Some(rows) = route.working_rows {
         let solve = |inner: &mut Search| take_stages(inner, &route.stages, &mut metric, is_near);
         working_rows::prove_on_working_rows(&mut search, rows, solve)?;
+        // What a set taught may be wrong if it proved nothing.
+        metric = first_metric(&task);
     }
-    take_stages(&mut search, &route.stages, &mut metric, is_near)?;
+    take_stages(&mut search, &[&route.stages[..], &route.last_resorts].concat(), &mut metric, is_near)?;
     Ok(search)
 }
 
@@ -58,9 +60,9 @@ fn take_stages(search: &mut Search, stages: &[Stage], metric: &mut Metric, is_ne
                 search.return_to_best()?;
                 halfway = descend(search, metric, goal, passes)?;
             }
-            Stage::InteriorPoint => {
+            Stage::InteriorPoint(passes) => {
                 let distance = norm(&moved(&search.best.point, -1.0, &halfway));
-                rounds::prove_by_interior_points(search, distance)?;
+                rounds::prove_by_interior_points(search, distance, passes)?;
             }
             Stage::Cuts(passes) => bundle::prove_by_cuts(search, passes)?,
         }

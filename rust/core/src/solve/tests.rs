@@ -135,7 +135,7 @@ fn solve_shifted(table: &(OwnedTable, Vec<f64>), loss: Loss, is_expected: impl F
 fn a_wide_table_takes_few_passes_by_interior_points() {
     let table = shifted_groups(70, 11, |_| 1.0);
     for loss in [Loss::Deviation { level: 0.8 }, Loss::quantile(0.5)] {
-        assert!(solve_shifted(&table, loss, |route| route.stages[1] == Stage::InteriorPoint).passes < 100);
+        assert!(solve_shifted(&table, loss, |route| matches!(route.stages[1], Stage::InteriorPoint(_))).passes < 100);
     }
 }
 

@@ -17,6 +17,9 @@ const PATIENCE: usize = 2;
 const ROUGHNESS: f64 = 0.01;
 const NEARLY_WHOLE: f64 = 0.1;
 
+/// An answer that is worse by this many scales shows that the set has no minimum, as when it lacks a rare label.
+const ASTRAY: f64 = 1e6;
+
 /// Of the runs of light rows. It doubles with each round, so that their error soon falls below any gap.
 const FIRST_FINENESS: f64 = 8.0;
 
@@ -45,11 +48,15 @@ pub fn prove_on_working_rows(
         )?;
         solve(&mut inner)?;
         let (gap, inner_loss) = (search.gap(), inner.best.support.loss());
+        idle += if inner.is_close_enough() { 0 } else { PATIENCE };
         search.offer(inner.bound);
         if !search.may_continue()? {
             break;
         }
         let visit = search.visit(inner.best.point)?;
+        if visit.total() - search.best.total() > ASTRAY * search.design.scale {
+            break;
+        }
         let missed = visit.support.loss().minus(inner_loss);
         idle += match rows {
             WorkingRows::Highest(_) => {
