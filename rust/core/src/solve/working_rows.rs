@@ -7,6 +7,7 @@ use super::route::WorkingRows;
 use super::search::Search;
 use super::task::Task;
 use crate::control::Result;
+use crate::linalg::{moved, norm};
 use crate::passes::Grain;
 use crate::proof::WorkingSet;
 
@@ -17,7 +18,8 @@ const PATIENCE: usize = 2;
 const ROUGHNESS: f64 = 0.01;
 const NEARLY_WHOLE: f64 = 0.1;
 
-/// An answer that is worse by this many scales shows that the set has no minimum, as when it lacks a rare label.
+/// An answer this many scales away shows that the set has no minimum, as when it lacks a rare label. A cut from there
+/// would have no digits left here.
 const ASTRAY: f64 = 1e6;
 
 /// Of the runs of light rows. It doubles with each round, so that their error soon falls below any gap.
@@ -50,13 +52,12 @@ pub fn prove_on_working_rows(
         let (gap, inner_loss) = (search.gap(), inner.best.support.loss());
         idle += if inner.is_close_enough() { 0 } else { PATIENCE };
         search.offer(inner.bound);
-        if !search.may_continue()? {
+        if !search.may_continue()?
+            || norm(&moved(&inner.best.point, -1.0, &search.best.point)) > ASTRAY * search.design.scale
+        {
             break;
         }
         let visit = search.visit(inner.best.point)?;
-        if visit.total() - search.best.total() > ASTRAY * search.design.scale {
-            break;
-        }
         let missed = visit.support.loss().minus(inner_loss);
         idle += match rows {
             WorkingRows::Highest(_) => {
