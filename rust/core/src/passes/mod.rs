@@ -19,7 +19,7 @@ mod tail;
 pub use census::Census;
 pub use check::{Band, BandRows};
 pub use heaps::BINS;
-pub use partitioned::Partitioned;
+pub use partitioned::{MOST_GATHERED, Partitioned};
 use ranks::rank_weights;
 pub use ranks::{Ranking, mean_rank_weight, rank_integral};
 pub use recast::Recast;

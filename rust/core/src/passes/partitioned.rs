@@ -1,6 +1,6 @@
 //! Rows in partitions elsewhere, each pass over which is a request to them all.
 
-use super::remote_tail::{MOST_FETCHED, RemoteTail};
+use super::remote_tail::RemoteTail;
 use super::requests::{Client, Transport};
 use super::{Band, BandRows, Census, Draw, Grain, Recast, Rows, Sums, Tail};
 use crate::control::{Error, Result};
@@ -10,6 +10,9 @@ use std::cell::{Ref, RefCell};
 
 /// The rows that place the bins: enough to find a tail of one in a thousand.
 const BIN_SAMPLE: usize = 8192;
+
+/// The most numbers to fetch once for a whole fit: 160 MB.
+pub const MOST_GATHERED: usize = 20_000_000;
 
 pub struct Partitioned<'a> {
     client: Client<'a>,
@@ -90,7 +93,7 @@ impl Rows for Partitioned<'_> {
         let share =
             responses.iter().filter(|y| **y >= floor && !heaps.contains(y)).count() as f64 / responses.len() as f64;
         let numbers = share * (self.len * (self.client.width + 3)) as f64;
-        (numbers <= MOST_FETCHED as f64).then(|| self.client.loose(heaps, floor)).transpose()
+        (numbers <= MOST_GATHERED as f64).then(|| self.client.loose(heaps, floor)).transpose()
     }
 
     fn heap_sums(&self, centre: &Centre, heaps: &[f64], directions: &Matrix) -> Result<Vec<f64>> {

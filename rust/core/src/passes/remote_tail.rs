@@ -10,7 +10,7 @@ use crate::order::Distribution;
 use crate::table::{Centre, Table};
 
 /// About the most numbers to fetch in one pass: 64 MB.
-pub(super) const MOST_FETCHED: usize = 8_000_000;
+const MOST_FETCHED: usize = 8_000_000;
 
 /// Coarse bins sum in plain precision, which will not do if one bin adds this many of the residuals' spreads.
 const WILD_SPREADS: f64 = 1e4;

@@ -13,14 +13,10 @@ use crate::control::{Control, Result};
 use crate::factoriser::is_wide;
 use crate::merge::merge_repeats;
 use crate::objective::Loss;
-use crate::passes::{Census, Draw, Grain, Rows};
+use crate::passes::{Census, Draw, Grain, MOST_GATHERED, Rows};
 use crate::proof::Checker;
 use std::cell::OnceCell;
 use std::slice::from_ref;
-
-/// A fit that stalls on other machines fetches its rows, for their exact ranks, if they are at most this
-/// many numbers: 160 MB.
-const MOST_GATHERED: usize = 20_000_000;
 
 /// The columns that may enter the lasso's working set in its first round. Later rounds may double it.
 const FIRST_COLUMNS: usize = 20;
@@ -121,6 +117,7 @@ impl<'a> Fitter<'a> {
         let passes = if self.job.surely { 1 } else { self.job.max_iter };
         let mut solution = self.solve(self.design()?, loss, start.as_deref(), false, passes)?.0;
         let ((len, width), mut gathered) = (self.rows.shape(), None);
+        // A fit that stalls on other machines fetches its rows, for their exact ranks.
         if solution.status == Status::Stalled && self.rows.table().is_none() && len * (width + 2) <= MOST_GATHERED {
             solution = self.go_on(solution, gathered.insert(self.rows.sample(len, Draw::Evenly)?), loss, false)?;
         }
