@@ -1,5 +1,6 @@
 """Columns as people hold them, as floats. What is missing, in any spelling, becomes NaN."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,12 @@ from fractile._types import Floats
 
 def library_of(value: object) -> str:
     """`"pandas"` or `"polars"` for their frames and series, without importing either; else `""`."""
-    packages = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    return _library_of_classes(type(value).__mro__)
+
+
+@lru_cache
+def _library_of_classes(classes: tuple[type, ...]) -> str:
+    packages = {kind.__module__.partition(".")[0] for kind in classes}
     return next((name for name in ("pandas", "polars") if name in packages), "")
 
 

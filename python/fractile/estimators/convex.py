@@ -55,7 +55,7 @@ class _ConvexRegressor(InferringRegressor):
     def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
         messages = super()._pitfalls(rows, solutions)
         # Slopes of zero are no surprise from the lasso, or where no column can have another.
-        if np.any(self._settings.l1) or self.max_features == 0 or len(self._redundant) == rows.width:
+        if np.count_nonzero(self._settings.l1) or self.max_features == 0 or len(self._redundant) == rows.width:
             return messages
         fits = zip(np.atleast_1d(self.level), solutions, strict=True)
         slopes = {float(level): solution.coef[1:] for level, solution in fits if solution.converged}

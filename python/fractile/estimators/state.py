@@ -27,11 +27,12 @@ class StatefulEstimator(BaseEstimator):
     _fitted_parameters: dict[str, Any]
 
     def _keep_parameters(self) -> None:
+        names = _parameter_names(type(self).__mro__)
         # A list of levels or columns may be changed in place.
         self._fitted_parameters = {
             name: copy.copy(value) if isinstance(value, list | set | np.ndarray) else value
             for name, value in vars(self).items()
-            if name in _parameter_names(type(self).__mro__)
+            if name in names
         }
 
     def _as_fitted(self) -> Self:

@@ -142,7 +142,9 @@ class Settings:
 
     def started(self) -> Self:
         """With the time limit running from now, unless it is already. All work under the result shares that limit."""
-        return replace(self, deadline=min(self.deadline, time.monotonic() + (self.time_limit or np.inf)))
+        if self.time_limit is None:
+            return self
+        return replace(self, deadline=min(self.deadline, time.monotonic() + self.time_limit))
 
     @property
     def seconds_left(self) -> float | None:
@@ -150,7 +152,7 @@ class Settings:
 
     @property
     def penalised(self) -> bool:
-        return bool(np.any(self.l1) or np.any(self.l2))
+        return bool(np.count_nonzero(self.l1) or np.count_nonzero(self.l2))
 
     def penalty(self, slopes: Floats) -> float:
         return float(np.sum(self.l1 * np.abs(slopes) + self.l2 * slopes**2 / 2))

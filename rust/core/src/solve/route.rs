@@ -35,6 +35,9 @@ const VERY_UNEVEN: f64 = 100.0;
 const HEAVY_SHARE: f64 = 1.0 / 32.0;
 const HEAVY_PER_VARIABLE: f64 = 100.0;
 
+/// With more rows than this for each column, passes are most of a lasso's time, and a working set of columns adds to them.
+const TALL_ROWS: usize = 100;
+
 /// A pass over fewer rows takes less time than a working set takes to make.
 const LEAST_TALL: usize = 5000;
 
@@ -120,7 +123,7 @@ pub fn choose(shape: Shape, loss: &Loss, job: &Job) -> Route {
     }
     let lasso_columns = job.penalty.l1.iter().filter(|l1| **l1 > 0.0).count();
     Route {
-        working_columns: is_fresh && has_one_node && lasso_columns >= MANY_COLUMNS,
+        working_columns: is_fresh && has_one_node && lasso_columns >= MANY_COLUMNS.max(shape.rows / TALL_ROWS),
         heaps: is_fresh && has_one_node && shape.columns > 0,
         working_rows,
         stages,
