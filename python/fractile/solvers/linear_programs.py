@@ -27,6 +27,9 @@ MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
 # A slack cut is kept for at least this many rounds, and for as long as it takes to add so many for each column.
 _LEAST_CUT_LIFE, _CUTS_PER_COLUMN = 2, 5
+# No cut can be dropped until the bound rises, which takes a round for each column. A master with more rows than this
+# meanwhile gets only a few cuts a round.
+_LARGE_MASTER = 2000
 # Less violation than this is within HiGHS' tolerance, so a cut against it would change nothing.
 _VIOLATED = 1e-11
 # After this many rounds for each term that together close less than a hundredth of the gap, HiGHS is chasing its own
@@ -130,6 +133,8 @@ def _rsqr(problem: _Problem) -> _Rounds:
         violated = np.flatnonzero(violations > _VIOLATED).tolist()
         violated = [k for k in violated if (k, sums[k].tobytes()) not in cuts_held]
         round_ += 1
+        if optimum.objective <= bound and master.row_count > max(_LARGE_MASTER, _CUTS_PER_COLUMN * count):
+            violated = violated[:: len(violated) // _CUTS_PER_COLUMN + 1]
         if optimum.objective > bound:
             # Old slack cuts only slow the simplex down. Dropping them only after progress rules out cycles.
             bound, ages = optimum.objective, np.array(list(cuts_held.values()))
