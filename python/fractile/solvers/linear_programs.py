@@ -28,8 +28,8 @@ MAX_RSQR_COEFFICIENTS = 15_000
 # A slack cut is kept for at least this many rounds, and for as long as it takes to add so many for each column.
 _LEAST_CUT_LIFE, _CUTS_PER_COLUMN = 2, 5
 # No cut can be dropped until the bound rises, which takes a round for each column. A master with more rows than this
-# meanwhile gets only a few cuts a round.
-_LARGE_MASTER = 2000
+# meanwhile gets only a few cuts a round, once it has had as many full rounds.
+_LARGE_MASTER, _FEW_CUTS = 2000, 5
 # Less violation than this is within HiGHS' tolerance, so a cut against it would change nothing.
 _VIOLATED = 1e-11
 # After this many rounds for each term that together close less than a hundredth of the gap, HiGHS is chasing its own
@@ -37,7 +37,7 @@ _VIOLATED = 1e-11
 _PATIENCE = 50
 # HiGHS' optimum is a lower bound to within this share.
 _BOUND_PRECISION = 1e-8
-# If the default solver lowers the objective by more than this share, the answer is its own.
+# If the default solver lowers the objective by more than this share, `solver_` names the default solver.
 _IMPROVEMENT = 1e-6
 # Without a time limit, a fit that is expected to take this long says so at the start.
 _LONG_SECONDS = 60
@@ -133,8 +133,8 @@ def _rsqr(problem: _Problem) -> _Rounds:
         violated = np.flatnonzero(violations > _VIOLATED).tolist()
         violated = [k for k in violated if (k, sums[k].tobytes()) not in cuts_held]
         round_ += 1
-        if optimum.objective <= bound and master.row_count > max(_LARGE_MASTER, _CUTS_PER_COLUMN * count):
-            violated = violated[:: len(violated) // _CUTS_PER_COLUMN + 1]
+        if optimum.objective <= bound and master.row_count > max(_LARGE_MASTER, _FEW_CUTS * count):
+            violated = violated[:: len(violated) // _FEW_CUTS + 1]
         if optimum.objective > bound:
             # Old slack cuts only slow the simplex down. Dropping them only after progress rules out cycles.
             bound, ages = optimum.objective, np.array(list(cuts_held.values()))
@@ -248,7 +248,7 @@ def _without_wide_gaps(y: Floats) -> Floats:
 
 
 def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
-    """Fit each level by `"lp"` or `"rsqr"`."""
+    """Fit each level by `"lp"` or `"rsqr"`, until the deadline of `settings`."""
     rows = data.count_weighted()
     _check_size(solver, rows, int(np.ceil(rows * (1 - min(levels)))), data.width)
     seconds = sum(_rsqr_seconds(data, level, settings.max_iter) for level in levels)
@@ -258,7 +258,6 @@ def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> l
             'with its own lower bound, or use solver="auto", which finds the same optimum.'
         )
         warnings.warn(message, UserWarning, stacklevel=2)
-    settings = settings.started()
     return [_solve_level(solver, data, level, settings) for level in levels]
 
 

@@ -34,7 +34,7 @@ impl<'a> WorkingSet<'a> {
 
     /// The `count` highest rows of a `reading`, with those of earlier calls and some from all over the table.
     ///
-    /// `None` if the reading ranked no rows, or if those that are left out weigh too little.
+    /// `None` if the reading ranked no rows, or if the set might weigh less than the tail.
     pub fn with_highest(&mut self, reading: &Reading, count: usize) -> Result<Option<Reader<'_>>> {
         let Some((table, ranking)) = self.ranked(reading) else { return Ok(None) };
         if self.rows.y.is_empty() {
