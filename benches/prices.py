@@ -9,9 +9,8 @@ from rich.progress import track
 
 import fractile as fr
 from common import publish, table
+from fractile.planning.output.changes import Changes
 from fractile.planning.plan import plan_inputs
-from fractile.planning.prices.changes import Changes
-from fractile.planning.solution import solve
 from shops import COSTS, SHOPS, Shop
 
 SEEDS = range(6)
@@ -34,7 +33,7 @@ def outcomes(shop: Shop, seed: int, limits: fr.Limits, **options: object) -> pl.
     model = fr.DemandModel(demand="units", price="price", drivers="offer", by="product", time="date", **options)
     upcoming = now.select("product", "date", "price", "offer")
     plan = fr.plan(model.fit(history), COSTS, upcoming, limits)
-    changes = Changes.of(solve(plan_inputs(model, COSTS, upcoming, limits), None), plan)
+    changes = Changes.of(plan_inputs(model, COSTS, upcoming, limits).solve(), plan)
     seen = history.group_by("product", maintain_order=True).agg(low=pl.min("price"), high=pl.max("price"))
     price, current = plan["price"].to_numpy(), plan["current_price"].to_numpy()
     plan = plan.with_columns(

@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import fractile as fr
-from fractile.planning.notes import ABOUT_PRICE_ONLY
+from fractile.planning.output.notes import ABOUT_PRICE_ONLY
 from histories import model, shop
 
 RECORD = Path(__file__).parent / "saved" / "plans.json"

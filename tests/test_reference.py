@@ -9,7 +9,7 @@ import pytest
 
 import fractile as fr
 from fractile.cli.parser import build_parser
-from fractile.planning.notes import NOTES
+from fractile.planning.output.notes import NOTES
 from histories import model, shop
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from fractile.evaluation.backtest import backtest
     from fractile.evaluation.intervals import bootstrap_plan
     from fractile.files.read import read_table
-    from fractile.planning.costs import EmergencyOrder, LostSales
-    from fractile.planning.limits import Limits
-    from fractile.planning.plan import plan
+    from fractile.planning.plan import plan, what_if
+    from fractile.planning.problem.costs import EmergencyOrder, LostSales
+    from fractile.planning.problem.limits import Limits
     from fractile.risk import quantile, superquantile
     from fractile.tables.totals.public import totals
 
@@ -39,6 +39,7 @@ __all__ = [
     "read_table",
     "superquantile",
     "totals",
+    "what_if",
 ]
 
 # Names are imported on first use, so that the command's help does not wait for NumPy.
@@ -49,10 +50,10 @@ _HOMES = {
     "estimators.shortfall": ["ShortfallRegressor"],
     "files.read": ["read_table"],
     "evaluation.backtest": ["backtest"],
-    "planning.costs": ["EmergencyOrder", "LostSales"],
+    "planning.problem.costs": ["EmergencyOrder", "LostSales"],
     "evaluation.intervals": ["bootstrap_plan"],
-    "planning.limits": ["Limits"],
-    "planning.plan": ["plan"],
+    "planning.problem.limits": ["Limits"],
+    "planning.plan": ["plan", "what_if"],
     "risk": ["quantile", "superquantile"],
     "tables.totals.public": ["totals"],
 }

@@ -110,5 +110,8 @@ def running_sums(
 def one_step(series: object, half_lives: _Floats, least_level: float, covariances: _Floats | None) -> list[_Floats]:
     """The fields of `solvers.filters.OneStep` for a `solvers.filters.Series`."""
 
-def plan_stock(periods: object) -> _Floats:
-    """A column for each field of `planning.carry.program.Expected`, for that module's `_Periods`."""
+def plan_stock(periods: object, offsets: _Ints, on_hand: _Floats, salvage: _Floats) -> tuple[_Floats, list[_Floats]]:
+    """Return a column for each field of `planning.value.lattice.Expectations`, and each row's bends."""
+
+def value_orders(periods: object, aims: _Floats, bends: list[_Floats], orders: _Floats | None) -> _Floats:
+    """Return each order, its expected and worst earnings, and the best stock, by row, price and order."""

@@ -10,10 +10,13 @@ import polars as pl
 from fractile._checks import check_count
 from fractile.demand.model import Demand, DemandModel, fit_of, past_sales
 from fractile.evaluation.backtest import Backtest
-from fractile.planning.costs import Costs
-from fractile.planning.limits import Limits
-from fractile.planning.plan import plan_for, plan_inputs
-from fractile.planning.solution import solve
+from fractile.planning.output.table import plan_table
+from fractile.planning.plan import plan_inputs
+from fractile.planning.problem.costs import Costs
+from fractile.planning.problem.limits import Limits
+from fractile.planning.problem.risk import Risk
+from fractile.planning.search.decisions import Decisions
+from fractile.planning.search.inputs import SolvedPlan
 from fractile.report import figures
 from fractile.report.series import PlanView, Series
 
@@ -23,18 +26,29 @@ __all__ = ["baselines", "demand", "profit", "service"]
 _MOST_PAST_POINTS = 5_000
 
 
-def _view(model: Demand, costs: Costs, upcoming: Any, limits: Limits | None, plan: pl.DataFrame | None) -> PlanView:
+def _view(
+    model: Demand,
+    costs: Costs,
+    upcoming: Any,
+    limits: Limits | None,
+    plan: pl.DataFrame | None,
+    risk: Risk | None = None,
+) -> PlanView:
+    """Return a plan with the valuation that it was made by. The plan is made here unless it is given."""
     # The plan's length tells its periods. Carry-over has no bearing on that, and would refuse a single one.
     apart = replace(costs, holding_cost=None) if isinstance(costs, Costs) else costs
     periods = 1 if plan is None else len(plan) // len(plan_inputs(model, apart, upcoming, limits).plannable)
-    inputs = plan_inputs(model, costs, upcoming, limits, max(periods, 1))
+    inputs = plan_inputs(model, costs, upcoming, limits, max(periods, 1), risk)
     if plan is not None and not (inputs.shared or inputs.chains):
-        return PlanView(inputs, inputs.problem, plan, None)
-    solution = solve(inputs, None)
-    return PlanView(inputs, solution.one_by_one, plan_for(solution) if plan is None else plan, None)
+        rows = np.arange(len(inputs.problem))
+        decisions = replace(Decisions.none(len(rows)), opening_stock=inputs.problem.valuation.stock.on_hand[:, 0])
+        return PlanView(SolvedPlan(decisions, {}, inputs.problem, rows, inputs), plan, None)
+    solution = inputs.solve()
+    return PlanView(solution, plan_table(solution) if plan is None else plan, None)
 
 
 def _series(view: PlanView, model: Demand, history: Any, row: int) -> Series:
+    """Return the arrays to draw for one row of a plan, with its group's past sales if a history is given."""
     inputs, table = view.inputs, view.table
     if not inputs.plannable[check_count(row, "row", least=0, most=len(table) - 1)]:
         raise ValueError(f"Row {row} has no plan to draw. {table['note'][row]}")
@@ -55,9 +69,18 @@ def demand(
     row: int = 0,
     plan: pl.DataFrame | None = None,
 ) -> go.Figure:
-    """Past sales, and the fitted mean and bands against price, for one row of the plan.
+    """Draw past sales, and the fitted mean and bands of demand against price, for one row of a plan.
 
-    Pass the `plan` if you have it, to save making it again or to show `bootstrap_plan`'s intervals.
+    Parameters
+    ----------
+    model, costs, upcoming, limits
+        As for `fractile.plan`.
+    history : polars or pandas frame, or None
+        The past sales to show.
+    row : int, default 0
+        The row of the plan, counted from zero.
+    plan : polars.DataFrame, optional
+        The plan, if you have it already, or one from `bootstrap_plan` whose intervals are to be shown.
     """
     view = _view(model, costs, upcoming, limits, plan)
     return figures.filled(figures.demand_figure(), _series(view, model, history, row))
@@ -71,21 +94,32 @@ def profit(
     *,
     row: int = 0,
     plan: pl.DataFrame | None = None,
+    worst_share: float | None = None,
+    risk_weight: float | None = None,
 ) -> go.Figure:
-    """Expected profit against price for one row of the plan, with the choice marked."""
-    if plan is not None and "worst_profit" in plan.columns:
-        raise ValueError(
-            "This chart knows nothing of worst_share. The page from fractile plan --report draws such a plan."
-        )
-    view = _view(model, costs, upcoming, limits, plan)
+    """Draw profit against price for one row of a plan, with the plan's choice marked.
+
+    Parameters
+    ----------
+    model, costs, upcoming, limits
+        As for `fractile.plan`.
+    row : int, default 0
+        The row of the plan, counted from zero.
+    plan : polars.DataFrame, optional
+        The plan, if you have it already.
+    worst_share, risk_weight : float, optional
+        With these, the curve is the mixed profit that a plan with risk maximises. Without them it is the expected
+        profit, and the mark of a plan with risk lies below it by what that plan gives up.
+    """
+    view = _view(model, costs, upcoming, limits, plan, Risk.of(worst_share, risk_weight))
     return figures.filled(figures.profit_figure(view.aim), _series(view, model, None, row))
 
 
 def service(result: Backtest) -> go.Figure:
-    """Each method's achieved service level against the one promised."""
+    """Draw each method's achieved service level in a backtest against the one that it promised."""
     return figures.service_figure(result)
 
 
 def baselines(result: Backtest) -> go.Figure:
-    """Each method's realised profit in each fold."""
+    """Draw each method's realised profit in each fold of a backtest."""
     return figures.baselines_figure(result)

@@ -21,9 +21,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from fractile._types import Floats
-from fractile.planning.costs import LostSales
-from fractile.planning.limits import Limits
 from fractile.planning.plan import plan
+from fractile.planning.problem.costs import LostSales
+from fractile.planning.problem.limits import Limits
 
 __all__ = ["COSTS", "LIMITS", "MARKETS", "Market"]
 

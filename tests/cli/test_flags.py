@@ -183,13 +183,15 @@ def test_interval_flags(table, flags):
     assert_gives(table("plan", flags), expected, without)
 
 
-def test_risk_flags(run, table):
+def test_risk_flags(table):
     model, flags = fr.DemandModel(**NAMED).fit(history()), "--worst-share 0.2 --risk-weight 0.5"
     assert_frame_equal(
         table("plan", flags), fr.plan(model, fr.LostSales(cost="cost"), worst_share=0.2, risk_weight=0.5)
     )
-    refusal = run(f"plan sales.csv {REQUIRED['plan']} {flags} --intervals", status=2).err
-    assert "worst_share cannot be combined with bootstrap intervals" in refusal
+    bounded = fr.bootstrap_plan(
+        model, history(), fr.LostSales(cost="cost"), worst_share=0.2, risk_weight=0.5, resamples=4
+    )
+    assert_frame_equal(table("plan", f"{flags} --intervals --resamples 4"), bounded)
 
 
 def test_holding_cost(table):

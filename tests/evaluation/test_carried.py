@@ -40,8 +40,53 @@ def test_min_service_binds_every_method():
     assert summary["service_achieved"].to_list() == pytest.approx([0.9] * 4, abs=0.07)
 
 
-def test_what_cannot_be_evaluated_is_refused_by_name():
-    with pytest.raises(ValueError, match="budget cannot be combined with a backtest"):
-        fr.backtest(MODEL, HISTORY, fr.LostSales(cost=2), limits=fr.Limits(budget=9))
-    with pytest.raises(ValueError, match="holding_cost cannot be combined with bootstrap intervals"):
-        fr.bootstrap_plan(MODEL, HISTORY, KEEPS, periods=2)
+@pytest.mark.parametrize("limits", [{}, {"budget": 900, "pack_size": 6}], ids=str)
+def test_a_backtest_orders_what_a_plan_from_the_same_fit_and_stock_does(limits):
+    """Each store has a fixed level and no drivers, so the later periods that a backtest assumes are the plan's own."""
+    model = fr.DemandModel(demand="units", price="price", by=["store"], time="week", baseline="fixed")
+    history = HISTORY.filter(pl.col("week") < 16).with_columns(price=4.0)
+    rows = fr.backtest(model, history, KEEPS, 1, limits=fr.Limits(**limits)).rows.filter(method="fractile")
+    model.fit(history.filter(pl.col("week") < 8))
+    for week in (9, 13):
+        upcoming = history.filter(pl.col("week") >= week).join(
+            rows.filter(week=week - 1).select("store", "closing_stock"), on="store"
+        )
+        plan = fr.plan(model, KEEPS, upcoming, fr.Limits(keep_price=True, on_hand="closing_stock", **limits))
+        assert rows.filter(week=week).sort("store")["order"].to_list() == pytest.approx(
+            plan.filter(week=week).sort("store")["order"].to_list()
+        )
+
+
+@pytest.mark.parametrize("holding_cost", [None, 0.1])
+def test_every_method_keeps_to_each_periods_budget_and_capacity(holding_cost):
+    costs, history = fr.LostSales(cost=2, holding_cost=holding_cost), HISTORY.with_columns(half=pl.col("store") % 2)
+    free = fr.backtest(MODEL, history, costs, 1).rows.filter(method="fractile")
+    budget, capacity = 1.2 * free["order"].sum() / 60, 0.65 * free["demand"].sum() / 60
+    result = fr.backtest(MODEL, history, costs, 1, limits=fr.Limits(budget=budget, capacity=capacity, limit_by="half"))
+    stock = pl.col("demand") - pl.col("shortage") + pl.col("closing_stock" if holding_cost else "waste")
+    used = result.rows.group_by("method", "week", pl.col("store") % 2).agg(2 * pl.sum("order"), stock=stock.sum())
+    assert 0.97 * budget < used["literal"].max() <= budget
+    assert used["stock"].max() <= capacity
+    assert result.summary["profit"].arg_max() == 0
+
+
+def test_a_simple_rule_is_cut_back_in_proportion():
+    costs, limits = fr.LostSales(cost=2), {"whole_units": False}
+    free, cut = (
+        fr.backtest(MODEL, HISTORY, costs, 1, limits=fr.Limits(**limits, **more)).rows.filter(method="recent sales")
+        for more in ({}, {"budget": 300})
+    )
+    share = (300 / (2 * pl.col("order").sum().over("week"))).clip(0, 1)
+    assert cut["order"].to_list() == pytest.approx(free.select(pl.col("order") * share)["order"].to_list(), rel=1e-6)
+
+
+def test_a_period_whose_least_orders_exceed_the_budget_is_named():
+    with pytest.raises(ValueError, match=r"budget of 9 for the period 30 is 71 too small: min_order"):
+        fr.backtest(MODEL, HISTORY, fr.LostSales(cost=2), 1, limits=fr.Limits(budget=9, min_order=5))
+
+
+def test_returns_are_not_restocked():
+    history = HISTORY.with_columns(units=pl.when(week=40, store=1).then(-50).otherwise("units"))
+    rows = fr.backtest(MODEL, history, KEEPS, 1).rows.filter(method="fractile", store=1).sort("week")
+    before, returned = rows.filter(pl.col("week").is_in([39, 40])).to_dicts()
+    assert (returned["closing_stock"], returned["waste"]) == (before["closing_stock"] + returned["order"], 50)

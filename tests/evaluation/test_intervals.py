@@ -68,3 +68,35 @@ def test_failed_resamples_are_counted(monkeypatch):
 def test_too_many_resamples_are_refused():
     with pytest.raises(ValueError, match="limit is 100,000"):
         fr.bootstrap_plan(model(), shop(), COSTS, resamples=10**9)
+
+
+@pytest.mark.filterwarnings("ignore:.*often changes")
+@pytest.mark.parametrize(
+    ("holding_cost", "limits", "options"),
+    [
+        (None, {"budget": 150}, {}),
+        (None, {}, {"worst_share": 0.1}),
+        (0.1, {"on_hand": 400}, {"periods": 2}),
+        (0.1, {"capacity": 120, "same_price": "cost"}, {"periods": 2, "worst_share": 0.2, "risk_weight": 0.5}),
+    ],
+    ids=str,
+)
+def test_each_resample_runs_the_plans_own_policy(monkeypatch, holding_cost, limits, options):
+    """Where every resample is the history itself, each interval is the plan's own value."""
+    monkeypatch.setattr("fractile.evaluation.intervals._draw_weights", lambda data, *_: np.ones(len(data.y)))
+    asked, costs = model(time="week", method="glr"), fr.LostSales(cost="cost", holding_cost=holding_cost)
+    plan = fr.plan(asked.fit(shop()), costs, limits=fr.Limits(**limits), **options)
+    bounded = fr.bootstrap_plan(asked, shop(), costs, limits=fr.Limits(**limits), resamples=2, **options)
+    assert_frame_equal(bounded.select(plan.columns), plan)
+    for name in NAMES:
+        assert bounded[f"{name}_low"].to_list() == pytest.approx(plan[name].to_list(), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*often changes")
+def test_a_resample_that_needs_more_than_the_budget_counts_as_failed():
+    asked, costs = model(), fr.LostSales(cost=1)
+    needed = fr.plan(asked.fit(shop()), costs, limits=fr.Limits(keep_price=True, min_service=0.95))["order"].sum()
+    limits = fr.Limits(keep_price=True, min_service=0.95, budget=needed + 1)
+    with pytest.warns(UserWarning, match="Resamples failed"):
+        bounded = fr.bootstrap_plan(asked, shop(), costs, limits=limits, resamples=20)
+    assert bounded["flags"].str.contains("resamples_failed").all()

@@ -168,16 +168,6 @@ def test_stock_is_built_ahead_of_a_max_order_and_service_out_of_reach_is_flagged
     assert "service_not_met" in flags(plan([70, 5]))[1]
 
 
-@pytest.mark.parametrize(
-    ("limits", "options", "message"),
-    [
-        ({}, {}, "each group has only one. Plan several with periods"),
-        ({"budget": 9}, {"periods": 2}, "holding_cost cannot be combined with budget"),
-        ({"capacity": 9}, {"periods": 2}, "holding_cost cannot be combined with capacity"),
-        ({"same_price": "store"}, {"periods": 2}, "holding_cost cannot be combined with same_price"),
-        ({}, {"periods": 2, "worst_share": 0.1}, "holding_cost cannot be combined with worst_share"),
-    ],
-)
-def test_what_does_not_go_with_it_is_refused_by_name(fitted, limits, options, message):
-    with pytest.raises(ValueError, match=message):
-        fr.plan(fitted, fr.LostSales(cost=2, holding_cost=0), limits=fr.Limits(**limits), **options)
+def test_a_single_period_is_refused(fitted):
+    with pytest.raises(ValueError, match=r"each group has only one. Plan several with periods"):
+        fr.plan(fitted, fr.LostSales(cost=2, holding_cost=0))

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import fractile as fr
-from fractile.planning.prices.changes import shelf_changes
+from fractile.planning.output.changes import shelf_changes
 from fractile.report.cells import formatted
 from histories import flags, model
 

@@ -158,7 +158,7 @@ def test_the_same_price_holds_within_each_period_and_carries_to_a_store_that_nev
 
 def test_a_family_is_never_cut_between_tasks(monkeypatch):
     whole = prices(same_price="item")
-    monkeypatch.setattr("fractile.planning.decisions._CHUNK_ROWS", 2)
+    monkeypatch.setattr("fractile.planning.search.problem._CHUNK_ROWS", 2)
     assert prices(same_price="item") == whole
 
 

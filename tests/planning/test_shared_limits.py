@@ -72,7 +72,9 @@ def test_packs_and_price_points_reach_the_full_program(pack, limits, options):
 
 @pytest.mark.once
 def test_the_gap_bounds_the_best_plan_when_no_better_one_is_found(monkeypatch):
-    monkeypatch.setattr("fractile.planning.shared.program.solve_integers", lambda *_: IntegerSolution(None, -np.inf))
+    monkeypatch.setattr(
+        "fractile.planning.search.shared.program.solve_integers", lambda *_: IntegerSolution(None, -np.inf)
+    )
     losses = []
     for budget in (60, 85, 120):
         plan = fr.plan(Normal(), COSTS, ROWS, fr.Limits(price_points=POINTS, pack_size=25, budget=budget))

@@ -189,6 +189,21 @@ def test_the_page_shows_what_safety_costs(report):
     assert page.is_visible("#safety-words")
 
 
+@pytest.mark.filterwarnings("ignore:.*often changes")
+def test_the_profit_chart_shows_a_plan_with_risk():
+    fitted, costs, risk = (
+        model(method="glr").fit(shop()),
+        fr.LostSales(cost="cost"),
+        {"worst_share": 0.1, "risk_weight": 0.5},
+    )
+    plan = fr.plan(fitted, costs, **risk)
+    curve, *_, choice = fr.charts.profit(fitted, costs, plan=plan, **risk).data
+    assert choice.y[0] == pytest.approx((plan["expected_profit"][0] + plan["worst_profit"][0]) / 2)
+    assert max(curve.y) == pytest.approx(choice.y[0], rel=0.01)
+    curve, *_, choice = fr.charts.profit(fitted, costs, plan=plan).data
+    assert choice.y[0] == plan["expected_profit"][0] < max(curve.y)
+
+
 def test_a_chart_of_carry_over_stands_on_the_stock_that_is_expected():
     fitted, costs = model(time="week").fit(shop()), fr.LostSales(cost="cost", holding_cost=0.1)
     plan = fr.plan(fitted, costs, periods=2)

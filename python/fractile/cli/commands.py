@@ -43,13 +43,13 @@ from fractile.demand.model import (
 from fractile.evaluation.backtest import backtest, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
-from fractile.planning.carried_values import about_carried_values
-from fractile.planning.combinations import INTERVALS, check_together, options_given
-from fractile.planning.inputs import PlanInputs
-from fractile.planning.plan import for_reading, plan_for, rows_to_plan
-from fractile.planning.prices.changes import Changes
-from fractile.planning.risk import Risk
-from fractile.planning.solution import solve
+from fractile.planning.output.carried_values import about_carried_values
+from fractile.planning.output.changes import Changes
+from fractile.planning.output.table import for_reading, plan_table
+from fractile.planning.plan import rows_to_plan
+from fractile.planning.problem.risk import Risk
+from fractile.planning.problem.values import texts_in
+from fractile.planning.search.inputs import PlanInputs
 from fractile.report.remarks import about_options
 from fractile.report.safety import SafetyCosts
 from fractile.tables.frames import require_columns
@@ -61,6 +61,7 @@ _BOOTSTRAP_OPTIONS = [field.name for field in dataclasses.fields(Bootstrap)]
 
 
 def _deliver(table: pl.DataFrame, options: Namespace, shown: pl.DataFrame | None = None) -> None:
+    """Write a table to the file of --out, if there is one, and print it or `shown` in its place."""
     if options.out:
         write_table(table, options.out)
     show(table if shown is None else shown, _PREVIEW_ROWS if options.out else None)
@@ -69,6 +70,7 @@ def _deliver(table: pl.DataFrame, options: Namespace, shown: pl.DataFrame | None
 
 
 def _saved_model(options: Namespace) -> FittedModel | None:
+    """Load the model of --model, if one is named, and raise if other flags contradict it."""
     if not options.intervals and (stray := given(options, _BOOTSTRAP_OPTIONS)):
         raise ValueError(f"{flag(next(iter(stray)))} needs --intervals.")
     if options.file is None and (options.model is None or options.intervals):
@@ -83,12 +85,13 @@ def _saved_model(options: Namespace) -> FittedModel | None:
 
 
 def _model_and_sales(options: Namespace) -> tuple[DemandModel, Sales]:
+    """Read the sales file, and make the unfitted model that the flags describe."""
     sales = read_sales(options, spec_of(model_from(options)))
     return model_from(options, sales.totals.rules if sales.totals else None), sales
 
 
 def _brought_up_to_date(model: FittedModel, sales: Sales | None, costs: list[str]) -> FittedModel:
-    """A saved model that has followed the newer periods of the sales file, if one was given."""
+    """Return a saved model after it has followed the newer periods of the sales file, if one was given."""
     if sales is None:
         return model
     file_end = None
@@ -106,9 +109,9 @@ def _brought_up_to_date(model: FittedModel, sales: Sales | None, costs: list[str
 
 
 def _plan(options: Namespace) -> None:
+    """Run `fractile plan`: fit or load a model, plan, and write the table, the page and the remarks."""
     saved, costs, limits = _saved_model(options), costs_from(options), limits_from(options)
     risk = Risk.of(options.worst_share, options.risk_weight)
-    check_together(options_given(costs, limits, risk) + [INTERVALS] * options.intervals)
     bootstrap, sales = Bootstrap(**given(options, _BOOTSTRAP_OPTIONS)), None
     if saved:
         spec, sales = saved.spec, read_sales_for(saved, options) if options.file else None
@@ -126,12 +129,14 @@ def _plan(options: Namespace) -> None:
             assert saved
             fitted = _brought_up_to_date(saved, sales, cost_texts(options))
         upcoming = None if upcoming is None else within_filter(upcoming, fitted)
-        rows = rows_to_plan(fitted, costs, upcoming, limits, 1 if options.periods is None else options.periods)
-        solution = solve(PlanInputs.of(rows, costs, limits, risk), executor)
+        rows = rows_to_plan(
+            fitted, upcoming, texts_in(costs, limits), 1 if options.periods is None else options.periods
+        )
+        solution = PlanInputs.of(rows, costs, limits, risk).solve(executor)
         if history and options.intervals:
             table = plan_with_intervals(solution, Refitter.of(history, fitted, rows.terms), bootstrap, executor)
         else:
-            table = plan_for(solution)
+            table = plan_table(solution)
         safety = SafetyCosts.of(solution, executor) if risk and options.report else None
     remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
     remarks += about_carried_values(solution, costs) + about_options(solution)
@@ -141,7 +146,7 @@ def _plan(options: Namespace) -> None:
         from fractile.report.series import PlanView
 
         past = past_sales(fitted, cleaned, rows.frame, periods_to_show(len(rows.frame))) if cleaned else None
-        view = PlanView(solution.inputs, solution.one_by_one, table, past, safety)
+        view = PlanView(solution, table, past, safety)
         write_plan_page(options.report, view, changes, remarks, sales.account if sales else [])
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver_plan(table, options)
@@ -151,6 +156,7 @@ def _plan(options: Namespace) -> None:
 
 
 def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
+    """Return remarks that name the planned periods, and say where their drivers' values came from."""
     rules = model.digest.totalling
     remarks = [name_periods(rows[model.spec.time], rules.per if rules else None)] if model.spec.time else []
     listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
@@ -170,6 +176,7 @@ def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
 
 
 def _deliver_plan(table: pl.DataFrame, options: Namespace) -> None:
+    """Write a plan to the file of --out, and print it, or an overview of it if it is long."""
     if not is_too_long(table):
         _deliver(table, options, for_reading(table))
         explain_flags(table)
@@ -185,6 +192,7 @@ def _deliver_plan(table: pl.DataFrame, options: Namespace) -> None:
 
 
 def _totals(options: Namespace) -> None:
+    """Run `fractile totals`, which sums receipt lines into a history."""
     if options.per is None:
         raise ValueError("Name the period with --per: hour, day, week or month.")
     history = read_sales(options, None).frame
@@ -199,6 +207,7 @@ def _totals(options: Namespace) -> None:
 
 
 def _fit(options: Namespace) -> None:
+    """Run `fractile fit`, which fits a demand model, prints its summary, and may save it."""
     model, sales = _model_and_sales(options)
     with executor_from(options) as executor:
         history = sales.history(sales.clean(spec_of(model)), spec_of(model))
@@ -211,6 +220,7 @@ def _fit(options: Namespace) -> None:
 
 
 def _backtest(options: Namespace) -> None:
+    """Run `fractile backtest`, and write its summary, its rows and its page."""
     costs, limits = costs_from(options), limits_from(options)
     model, sales = _model_and_sales(options)
     with executor_from(options) as executor:
@@ -230,12 +240,14 @@ def _backtest(options: Namespace) -> None:
 
 
 def _regress(options: Namespace) -> None:
+    """Run `fractile regress`, whose imports are slow and so are put off until here."""
     from fractile.cli.regress import regress
 
     regress(options)
 
 
 def _names_no_column(options: Namespace) -> bool:
+    """Tell whether a file was given without the flags for its columns, so that those are to be suggested."""
     return (
         options.command != "regress"
         and options.file
@@ -245,6 +257,7 @@ def _names_no_column(options: Namespace) -> bool:
 
 
 def run(options: Namespace, arguments: list[str]) -> None:
+    """Run the parsed command, and turn failures of polars or of memory into messages for the user."""
     check_outputs(options)
     commands = {"plan": _plan, "fit": _fit, "backtest": _backtest, "totals": _totals, "regress": _regress}
     try:

@@ -13,8 +13,8 @@ import polars as pl
 from fractile.demand.model import DemandModel, Mix, Spec
 from fractile.files.read import read_file
 from fractile.files.write import check_format
-from fractile.planning.costs import Costs, EmergencyOrder, LostSales
-from fractile.planning.limits import Limits
+from fractile.planning.problem.costs import Costs, EmergencyOrder, LostSales
+from fractile.planning.problem.limits import Limits
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.totals.rules import Totalling
 

@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import check_count
-from fractile._records import map_arrays, put
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import (
@@ -23,13 +22,14 @@ from fractile.demand.model import (
     spec_of,
 )
 from fractile.evaluation.baselines import BASELINES
-from fractile.evaluation.carried import RowsInTime, Stocks, carry_stock
-from fractile.evaluation.folds import RowFacts, orders_for_fold
-from fractile.planning.combinations import BACKTEST, check_together, options_given
-from fractile.planning.costs import Costs, RowCosts, check_costs
-from fractile.planning.limits import ON_PRICE, Limits, check_limits
-from fractile.planning.values import RowValues, texts_in
-from fractile.tables.frames import beside, pick
+from fractile.evaluation.folds import FoldMethods, RowFacts, fit_fold
+from fractile.evaluation.simulate import simulate
+from fractile.planning.problem.costs import Costs, RowCosts, check_costs
+from fractile.planning.problem.limits import ON_PRICE, Limits, check_limits
+from fractile.planning.problem.values import RowValues, texts_in
+from fractile.planning.search.problem import in_chunks
+from fractile.planning.stock.state import StockMovement, StockState
+from fractile.tables.frames import beside, first_alike, pick
 
 METHODS = ["fractile", *BASELINES]
 # Each fold is a whole fit. This many allow a refit for every day of the later half of five years.
@@ -45,7 +45,7 @@ class Backtest:
 
 
 def sold_out_remarks(result: Backtest) -> list[str]:
-    """What a reader must know of a backtest with sold-out rows; nothing if it has none."""
+    """Return the caveat that a backtest with sold-out rows needs, or nothing if it has none."""
     if not (count := result.summary["sold_out_rows"][0]):
         return []
     return [
@@ -55,7 +55,7 @@ def sold_out_remarks(result: Backtest) -> list[str]:
 
 
 def below_cost_remarks(result: Backtest) -> list[str]:
-    """What a reader must know of rows that got no order because they sold below cost; nothing if there are none."""
+    """Return a remark on the rows that got no order because they sold below cost, or nothing if there are none."""
     own = result.rows.filter(method=METHODS[0])
     unserved = own.filter(pl.col("below_cost"), pl.col("order") == 0)
     if unserved.is_empty():
@@ -77,44 +77,61 @@ def backtest(
     limits: Limits | None = None,
     executor: Executor | None = None,
 ) -> Backtest:
-    """Order for the later half of the history in `folds` stretches, each from a fit to the rows before it.
+    """Order for the later half of the history as `plan` would have, beside three simple rules.
 
-    Between fits, a moving level sees each period once it has been ordered for, as a shop would.
-    Prices stay as they were charged, since what others would have sold is unknown; the `limits` on orders
-    bind every method. Beside the model stand least squares with a normal safety stock, and the quantiles of
-    all and of recent sales. On a sold-out row the sales stand in for demand, which flatters the service
-    and favours small orders. With a `holding_cost`, each method carries its own leftovers through the tested rows.
+    The rules are least squares with a normal safety stock, and the quantiles of all and of recent sales. Prices stay as
+    they were charged, since what others would have sold is unknown. On a sold-out row the sales stand in for demand.
+    Rows of a group that has stopped selling are left out, with a warning.
 
-    The service that a method promises is its own chance that the stock which it really had meets demand, so it allows
-    for limits and whole units. Rows of a group that has stopped selling are left out, with a warning.
+    Parameters
+    ----------
+    model : DemandModel
+        Its options are fitted to the rows before each fold. Between fits, a moving level sees each period as it ends.
+    history : polars or pandas frame
+    costs : LostSales or EmergencyOrder
+        With a `holding_cost`, each method carries its own leftovers through the tested rows.
+    folds : int, default 4
+        How many times to fit.
+    limits : Limits, optional
+        Those on orders bind every method. Each period has the whole `budget` and `capacity`, and a rule that needs
+        more is cut back in proportion.
+    executor : concurrent.futures.Executor, optional
+
+    Returns
+    -------
+    Backtest
+        Its `summary` has a row for each method. A method's promised service is its own chance that its stock suffices.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")
     folds, spec = check_count(folds, "folds", most=MAX_FOLDS), spec_of(model)
     check_costs(costs)
-    limits = _on_orders(check_limits(limits))
-    check_together([BACKTEST, *options_given(costs, limits)])
+    limits = _without_price_limits(check_limits(limits))
     table = clean_table(history, spec, "history", texts_in(costs, limits))
-    whole, rows = build_history(table, spec), len(table.frame)
-    values, fold_index = RowValues(table.frame, spec.price), _fold_index(table.frame, spec, folds)
-    row_costs, on_hand = RowCosts.of(costs, values), np.maximum(values.of(limits.on_hand, 0), 0)[:, None]
-    usable, sold_out = np.zeros((2, rows), dtype=bool)
+    whole, frame, groups = build_history(table, spec), table.frame, first_alike(_group_keys(table.frame, spec))
+    fold_index, periods = _fold_index(frame, spec, folds), _periods(frame, whole)
+    usable, sold_out, is_planned, is_below_cost = np.zeros((4, len(frame)), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
     if len(np.unique(fold_index[usable])) <= folds:
         raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
+    has_stopped, carries_over = _has_stopped_selling(whole, frame) & usable, costs.holding_cost is not None
+    in_time = np.lexsort((periods, fold_index, groups))
+    periods_left = _later_rows(in_time[(usable & ~has_stopped)[in_time]], groups)[0] if carries_over else None
+    tasks = [
+        (table, spec, costs, limits, RowFacts(fold_index, usable, sold_out, periods, periods_left), fold + 1)
+        for fold in range(folds)
+    ]
+    methods = run_tasks("Backtesting", fit_fold, tasks, executor)
+    for fold, fitted in enumerate(methods, start=1):
+        is_planned[fold_index == fold], is_below_cost[fold_index == fold] = (
+            fitted.policy.plannable,
+            fitted.critical_level == 0,
+        )
 
-    in_time = RowsInTime.of(_group_keys(table.frame, spec), table.frame[spec.time] if spec.time else None)
-    facts = RowFacts(fold_index, usable, sold_out, _places(table.frame, spec), in_time.rows_after(usable))
-    tasks = [(table, spec, costs, limits, facts, fold) for fold in range(1, folds + 1)]
-    by_fold, forecasts = zip(*run_tasks("Backtesting", orders_for_fold, tasks, executor), strict=True)
-    orders = map_arrays(lambda array: np.zeros((rows, *array.shape[1:]), array.dtype), by_fold[0])
-    for fold, ordered in enumerate(by_fold, start=1):
-        put(orders, fold_index == fold, ordered)
-
-    has_stopped = _has_stopped_selling(whole, table.frame) & usable & orders.is_planned
-    tested = usable & orders.is_planned & ~has_stopped
+    has_stopped &= is_planned
+    tested = usable & is_planned & ~has_stopped
     left_out = dict(whole.left_out)
-    if untested := int(np.sum(usable & (fold_index > 0) & ~orders.is_planned)):
+    if untested := int(np.sum(usable & (fold_index > 0) & ~is_planned)):
         left_out["no earlier history or no valid costs and limits"] = untested
     if has_stopped.any():
         left_out["a group that had stopped selling"] = int(has_stopped.sum())
@@ -126,26 +143,92 @@ def backtest(
         raise ValueError(
             "No row could be tested: none has valid costs and limits, and an earlier row of a group that sells."
         )
-    if costs.holding_cost is None:
-        stocks = Stocks(on_hand, orders.by_method, np.ones(rows, dtype=bool))
-    else:
-        sales = table.frame[spec.demand].to_numpy()
-        stocks = carry_stock(orders.by_method, replace(orders.allowed, on_hand=on_hand), sales, in_time, tested)
-    promised, total_stock = np.zeros((rows, len(METHODS))), np.nan_to_num(stocks.opening + stocks.order)
-    for fold, forecast in enumerate(forecasts, start=1):
-        promised[fold_index == fold] = forecast.promised(total_stock[fold_index == fold])
-    outcomes = {"fold": fold_index[:, None]}
-    outcomes |= _outcomes(table.frame, spec, row_costs, stocks, promised, sold_out)
-    outcomes["below_cost"] = orders.is_below_cost[:, None]
-    tested_rows = _long_table(pick(table.frame, [*spec.by, *filter(None, [spec.time])]), outcomes, tested)
+    values, successor, turn = RowValues(frame, spec.price), np.full(len(frame), -1), 0 * periods
+    if carries_over:
+        successor, turn = _later_rows(in_time[tested[in_time]], groups)[1], _turns(groups, periods)
+    rows, start = np.flatnonzero(tested), StockState(np.maximum(values.of(limits.on_hand, 0), 0)[:, None])
+    steps = [rows[step] for step in in_chunks(fold_index[rows] * (turn.max() + 1) + turn[rows], 1)]
+    price, demand = (frame[name].to_numpy()[:, None] for name in (spec.price, spec.demand))
+    by_method, row_costs = [], RowCosts.of(costs, values)
+    for method, name in enumerate(METHODS):
+        orderer = _Orderer(method, methods, fold_index, executor)
+        moved = simulate(orderer.orders_for, start, demand, steps, successor)
+        stock = moved.opening.on_hand + moved.order
+        columns = {"fold": fold_index, "price": price, "demand": demand, "sold_out": sold_out, "order": moved.order}
+        columns |= {
+            "profit": _profit(row_costs, price, demand, moved),
+            "waste": moved.waste,
+            "shortage": moved.shortage,
+        }
+        columns |= {"service_promised": orderer.promised(stock[:, 0]), "in_stock": demand <= stock}
+        columns |= {"closing_stock": np.minimum(moved.closing.on_hand + moved.waste, stock)} if carries_over else {}
+        columns = {key: one[rows].ravel() for key, one in (columns | {"below_cost": is_below_cost}).items()}
+        keys = pick(frame, [*spec.by, *filter(None, [spec.time])])
+        by_method.append(beside(keys[rows] if keys.width else keys, pl.DataFrame({"method": name} | columns)))
+    tested_rows = pl.concat(by_method)
     result = Backtest(_summary(tested_rows), tested_rows)
     for remark in below_cost_remarks(result):
         warnings.warn(remark, stacklevel=2)
     return result
 
 
+class _Orderer:
+    """One of `METHODS` across all the folds, for rows that are numbered as in the history."""
+
+    def __init__(self, method: int, folds: list[FoldMethods], fold_index: Ints, executor: Executor | None) -> None:
+        self.rule, self.folds, self.fold_index, self.executor = method - 1, folds, fold_index, executor
+        self.chances, self.place_in_fold = np.zeros(len(fold_index)), np.zeros_like(fold_index)
+        for rows in in_chunks(fold_index, 1):
+            self.place_in_fold[rows] = np.arange(len(rows))
+
+    def orders_for(self, rows: Ints, stock: StockState) -> Floats:
+        """Return the method's orders for some rows of one fold."""
+        fold, places = self.folds[self.fold_index[rows[0]] - 1], self.place_in_fold[rows]
+        if self.rule >= 0:
+            return fold.rule_orders(self.rule, places, stock)
+        orders, self.chances[rows] = fold.planned_orders(places, stock, self.executor)
+        return orders[:, None]
+
+    def promised(self, stocks: Floats) -> Floats:
+        """Return the method's own chance that each row's stock meets demand, once it has ordered for them all."""
+        for index, fold in enumerate(self.folds if self.rule >= 0 else [], start=1):
+            self.chances[self.fold_index == index] = fold.rules[self.rule].chance_within(
+                stocks[self.fold_index == index]
+            )
+        return self.chances
+
+
+def _profit(costs: RowCosts, price: Floats, demand: Floats, moved: StockMovement) -> Floats:
+    """Return each period's money in less its money out. Opening stock is paid for, and closing stock not salvaged."""
+    opening, closing = moved.opening.on_hand, moved.closing.on_hand
+    profit = costs.profit(price, opening + moved.order, demand, moved.shortage) + costs.cost * opening
+    return profit - costs.salvage * closing - costs.holding_cost * (closing + moved.waste)
+
+
+def _later_rows(in_time: Ints, groups: Ints) -> tuple[Ints, Ints]:
+    """Return for each of these rows, in order of group and time, how many follow in its group, and the next or -1."""
+    counts, successor = np.zeros_like(groups), np.full(len(groups), -1)
+    counts[in_time] = np.searchsorted(groups[in_time], groups[in_time], side="right") - 1 - np.arange(len(in_time))
+    successor[in_time] = np.where(counts[in_time] > 0, np.roll(in_time, -1), -1)
+    return counts, successor
+
+
+def _turns(groups: Ints, periods: Ints) -> Ints:
+    """Rank the rows by period. Rows of one group in one period take turns, since each passes stock to the next."""
+    turn = pl.struct("period", repeat=pl.int_range(pl.len()).over("group", "period")).rank("dense").cast(pl.Int64)
+    return pl.DataFrame({"group": groups, "period": periods}).select(turn).to_series().to_numpy()
+
+
+def _periods(frame: pl.DataFrame, whole: History) -> Ints:
+    """Return each row's period, or without a time column its place in its group."""
+    if whole.spec.time and whole.digest.timeline:
+        return whole.digest.timeline.periods(frame[whole.spec.time]).fill_null(0).to_numpy()
+    keys = _group_keys(frame, whole.spec)
+    return keys.select(pl.int_range(pl.len()).over(keys.columns)).to_series().to_numpy()
+
+
 def _has_stopped_selling(whole: History, frame: pl.DataFrame) -> Mask:
-    """For each row of the table, whether it sold nothing, and its group never sold or had stopped by then.
+    """Tell for each row whether it sold nothing, and its group never sold or had stopped by then.
 
     A plan orders nothing for such a row and nothing is missed, so it would only flatter every method's service.
     """
@@ -159,14 +242,15 @@ def _has_stopped_selling(whole: History, frame: pl.DataFrame) -> Mask:
     return has_stopped
 
 
-def _on_orders(limits: Limits) -> Limits:
+def _without_price_limits(limits: Limits) -> Limits:
+    """Drop the limits on price, with a warning if any was given."""
     if any(getattr(limits, name) is not None for name in ON_PRICE):
         warnings.warn("A backtest keeps the prices that were charged, so limits on price have no effect.", stacklevel=3)
-    return replace(limits, keep_price=True, **dict.fromkeys(ON_PRICE))
+    return replace(limits, keep_price=False, **dict.fromkeys(ON_PRICE))
 
 
 def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
-    """The fold in which each row is tested; 0 for the first half, which is only learnt from.
+    """Return the fold in which each row is tested; 0 for the first half, which is only learnt from.
 
     With a time column all groups share the folds. Without one, each group's rows are taken to be in order.
     """
@@ -180,46 +264,12 @@ def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
     return keys.select(fold.fill_null(0)).to_series().to_numpy()
 
 
-def _places(frame: pl.DataFrame, spec: Spec) -> Ints:
-    keys = _group_keys(frame, spec)
-    return keys.select(pl.int_range(pl.len()).over(keys.columns)).to_series().to_numpy()
-
-
 def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     return pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
 
 
-def _outcomes(
-    frame: pl.DataFrame, spec: Spec, costs: RowCosts, stocks: Stocks, promised: Floats, sold_out: Mask
-) -> dict[str, Any]:
-    """What came of each order, as arrays that broadcast to (row, method)."""
-    price, demand = frame[spec.price].to_numpy()[:, None], frame[spec.demand].to_numpy()[:, None]
-    stock, is_last = stocks.order + stocks.opening, stocks.is_last[:, None]
-    shortage, left = np.maximum(demand - stock, 0), np.maximum(stock - demand, 0)
-    # What is carried over is not salvaged.
-    for_leftovers = (costs.holding_cost + np.where(is_last, 0, costs.salvage)) * left
-    return {
-        "price": price,
-        "demand": demand,
-        "sold_out": sold_out[:, None],
-        "order": stocks.order,
-        "profit": costs.profit(price, stock, demand, shortage) + costs.cost * stocks.opening - for_leftovers,
-        "waste": left * is_last,
-        "shortage": shortage,
-        "service_promised": promised,
-        "in_stock": demand <= stock,
-    } | ({} if stocks.is_last.all() else {"closing_stock": left})
-
-
-def _long_table(keys: pl.DataFrame, outcomes: dict[str, Any], tested: Mask) -> pl.DataFrame:
-    """The tested rows once for each method, one method after another."""
-    shape = (len(tested), len(METHODS))
-    columns = {name: np.broadcast_to(values, shape)[tested].T.ravel() for name, values in outcomes.items()}
-    keys = keys[np.tile(np.flatnonzero(tested), len(METHODS))] if keys.width else keys
-    return beside(keys, pl.DataFrame({"method": np.repeat(METHODS, tested.sum()), **columns}))
-
-
 def _summary(rows: pl.DataFrame) -> pl.DataFrame:
+    """Total the tested rows for each method."""
     return rows.group_by("method", maintain_order=True).agg(
         pl.len().cast(pl.Int64).alias("rows"),
         pl.col("profit", "waste", "shortage").sum(),

@@ -9,8 +9,8 @@ from scipy import special
 
 from fractile._levels import LEVELS, bracket
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import History, QuantilePaths, UpcomingInGroups, recent_periods
-from fractile.planning.stock import chance_in_stock
+from fractile.demand.model import History, QuantileGrid, UpcomingInGroups, recent_periods
+from fractile.planning.value.quantiles import chance_in_stock
 from fractile.solvers.location_scale import least_squares
 from fractile.solvers.problem import Settings
 
@@ -22,20 +22,20 @@ _CHUNK_CELLS = 2_000_000
 
 @dataclass(frozen=True)
 class Fold:
-    """A stretch to order for, and what came before it."""
+    """The rows of one stretch that a backtest orders for, and the history before them."""
 
     history: History
     rows: UpcomingInGroups
     sales: Floats
     usable: Mask
-    """For each of `rows`. A rule may use a row's sales only for later periods."""
+    """Whether each of `rows` can be learnt from. A rule may use a row's sales only for later periods."""
     past_periods: Ints
     periods: Ints
-    """For the history's rows and for these. Without a time column, they count each group's rows."""
+    """`past_periods` are the history's, and these the stretch's. Without a time column, they count rows."""
 
     @property
     def group_index(self) -> Ints:
-        """Each row's group in `history.data`. A newcomer has none and is never tested, so any will do for it."""
+        """Return each row's group in `history.data`. A new group has none and is never tested, so any will do."""
         return np.minimum(self.rows.terms.fit_index, len(self.history.data.sizes) - 1)
 
 
@@ -45,7 +45,7 @@ class Rule(Protocol):
     def quantile(self, levels: Floats) -> Floats: ...
 
     def chance_within(self, stocks: Floats) -> Floats:
-        """That demand is at most the stock."""
+        """Return the chance that each row's demand is at most its stock."""
         ...
 
 
@@ -73,7 +73,7 @@ class _GroupQuantiles:
         return bracket(LEVELS, levels).interpolate(self.quantiles[self.group_index])
 
     def chance_within(self, stocks: Floats) -> Floats:
-        return chance_in_stock(QuantilePaths(LEVELS, self.quantiles[self.group_index]), stocks)
+        return chance_in_stock(QuantileGrid(LEVELS, self.quantiles[self.group_index]), stocks)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class _Windows:
     ends: Ints
 
     def _chunks(self) -> Iterator[tuple[Ints, Floats]]:
-        """Some rows at a time, with their windows padded by infinity."""
+        """Yield some rows at a time, with their windows of sales padded by infinity."""
         places = np.arange(np.max(self.ends - self.starts, initial=1))
         for rows in np.array_split(np.arange(len(self.ends)), len(self.ends) * len(places) // _CHUNK_CELLS + 1):
             cells = self.starts[rows, None] + places
@@ -101,7 +101,7 @@ class _Windows:
 
 
 def _least_squares(fold: Fold) -> Rule:
-    """Each group's least-squares mean on the model's terms, plus a normal safety stock."""
+    """Learn each group's least-squares mean on the model's terms, with normal errors around it."""
     in_mean, groups = fold.history.digest.roles.in_mean, fold.group_index
     data = fold.history.data.columns(in_mean)
     fits = least_squares(data, Settings())
@@ -113,13 +113,13 @@ def _least_squares(fold: Fold) -> Rule:
 
 
 def _sample_quantile(fold: Fold) -> Rule:
-    """The quantile of each group's past sales, whatever the price."""
+    """Learn the quantiles of each group's past sales, whatever the price."""
     quantiles, _ = fold.history.data.tails(fold.history.data.y, LEVELS)
     return _GroupQuantiles(quantiles, fold.group_index)
 
 
 def _recent_sales(fold: Fold) -> Rule:
-    """The quantile of the group's sales in the last 28 days or 13 weeks that it had, as they come in."""
+    """Learn the quantiles of each group's sales in its last 28 days or 13 weeks, as those come in."""
     past, timeline, groups = fold.history.data, fold.history.digest.timeline, fold.group_index
     seen = fold.usable & fold.rows.has_forecast & ~fold.rows.flags["new_group"]
     all_groups = np.append(past.per_row(np.arange(len(past.sizes))), groups[seen])
@@ -142,11 +142,3 @@ BASELINES: dict[str, Callable[[Fold], Rule]] = {
     "recent sales": _recent_sales,
 }
 """Each learns its rule from the history."""
-
-
-def baseline_orders(rules: list[Rule], critical_level: Floats) -> Floats:
-    """Shape (row, baseline): nothing where a sale is not worth its cost."""
-    if not critical_level.any():
-        return np.zeros((len(critical_level), len(rules)))
-    quantiles = np.column_stack([rule.quantile(critical_level) for rule in rules])
-    return np.where(critical_level[:, None] > 0, np.maximum(quantiles, 0), 0)

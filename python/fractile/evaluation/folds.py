@@ -1,114 +1,122 @@
-"""Each method's orders for one stretch of a backtest, from a fit to the rows before it."""
+"""One stretch of a backtest: a fit to the rows before it, and each method's orders within it."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import polars as pl
 
+from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import Spec, as_they_happen, build_history, fit_model, upcoming_rows
-from fractile.evaluation.baselines import BASELINES, Fold, Rule, baseline_orders
-from fractile.planning.allowed_orders import AllowedOrders
-from fractile.planning.carry.look_ahead import least_stock, looking_ahead
-from fractile.planning.costs import Costs, RowCosts
-from fractile.planning.decisions import decide, in_chunks, in_stock_probability
-from fractile.planning.inputs import PlanInputs
-from fractile.planning.limits import Limits, up_to_packs
-from fractile.planning.orders import Newsvendor
-from fractile.planning.service import stock_for_service
-from fractile.planning.values import RowValues
+from fractile.evaluation.baselines import BASELINES, Fold, Rule
+from fractile.evaluation.look_ahead import with_later_periods
+from fractile.planning.problem.bisection import bisect
+from fractile.planning.problem.costs import Costs, RowCosts
+from fractile.planning.problem.limits import Limits
+from fractile.planning.problem.orders import up_to_packs
+from fractile.planning.problem.values import RowValues
+from fractile.planning.search.inputs import PlanInputs
+from fractile.planning.search.policy import ProfitPolicy
+from fractile.planning.stock.state import StockState
 from fractile.tables.clean import CleanTable
+
+_PERIOD = "the period"
+"""The key by which each tested period gets its own budget and capacity, as messages name it."""
 
 
 @dataclass(frozen=True)
 class RowFacts:
-    """For each row of the table."""
+    """What a backtest knows of each row of the history before any fit."""
 
     fold_index: Ints
     usable: Mask
     sold_out: Mask
-    place_in_group: Ints
-    rows_after: Ints
-    """In its group."""
+    periods: Ints
+    """Without a time column, they count each group's rows."""
+    periods_left: Ints | None
+    """How many usable rows follow in the row's group; None unless leftovers carry over."""
 
 
 @dataclass(frozen=True)
-class FoldOrders:
-    is_planned: Mask
-    """For each row, whether it was, from its own group's past."""
-    is_below_cost: Mask
-    """Whether a sale was not worth its cost, with no `min_service` to call for stock all the same."""
-    by_method: Floats
-    """Shape (row, method): the order or, where stock is carried, the least stock that it must reach."""
-    allowed: AllowedOrders
+class FoldMethods:
+    """The plan's policy and the simple rules for the rows of one fold."""
 
-
-@dataclass(frozen=True)
-class FoldForecasts:
-    """What each method expected of a fold's rows, which gives the service that it promised with any stock."""
-
-    problem: Newsvendor
-    is_planned: Mask
+    policy: ProfitPolicy
     rules: list[Rule]
+    usual_price: Floats
+    periods_left: Ints | None
 
-    def promised(self, stocks: Floats) -> Floats:
-        """Each method's own chance that its stock meets demand. Both have the shape (row, method)."""
-        own, rows = np.zeros(len(stocks)), np.arange(len(stocks))
-        problem = replace(self.problem, orders=replace(self.problem.orders, on_hand=np.zeros((len(rows), 1))))
-        for chunk in in_chunks(rows[self.is_planned], rows):
-            part = problem.take(chunk)
-            own[chunk] = in_stock_probability(part.at(part.prices.low[:, None]), stocks[chunk, :1])[:, 0]
-        return np.column_stack([own, *(rule.chance_within(stocks[:, k]) for k, rule in enumerate(self.rules, 1))])
+    def planned_orders(self, rows: Ints, stock: StockState, executor: Executor | None) -> tuple[Floats, Floats]:
+        """Return the plan's orders for these rows from this stock, and the chances that they meet demand."""
+        shared, problem = self.policy.shared, self.policy.problem.take(rows).with_valuation(stock=stock)
+        policy = ProfitPolicy(problem, self.policy.plannable[rows], shared and shared.take(rows), None)
+        if self.periods_left is not None:
+            policy = with_later_periods(policy, self.usual_price[rows], self.periods_left[rows])
+        valuation, now = policy.problem.valuation, policy.chains.is_first if policy.chains else slice(None)
+        decisions = policy.solve(valuation.forecast, valuation.stock, executor).decisions
+        return decisions.order[now], decisions.in_stock_probability[now]
+
+    def rule_orders(self, rule: int, rows: Ints, stock: StockState) -> Floats:
+        """Return a rule's nearest allowed orders to its quantile, cut back in proportion to fit any shared limits."""
+        allowed, (target, for_service) = take(self.policy.problem.orders, rows), self._targets[rule][:, rows, None]
+        floor = up_to_packs(for_service - stock.on_hand, allowed.pack_size)
+        orders = np.clip(floor, allowed.nearest(target - stock.on_hand), allowed.most)
+        if self.policy.shared is None:
+            return orders
+        limits = self.policy.shared.take(rows).with_stock(stock.on_hand)
+
+        def cut_back(shares: Floats) -> Floats:
+            return allowed.nearest(shares[limits.limit_group, None] * orders)
+
+        def fits(shares: Floats) -> Mask:
+            return np.all(limits.spare(cut_back(shares)[:, 0]) >= 0, axis=1)
+
+        whole = np.ones(len(limits.limits))
+        return cut_back(bisect(fits, whole, 1.0 * fits(whole)))
+
+    @cached_property
+    def critical_level(self) -> Floats:
+        """Return the textbook's level for each row, in which a leftover that carries over saves its cost."""
+        problem = self.policy.problem
+        costs, prices = problem.valuation.costs, problem.prices.low[:, None]
+        if self.periods_left is not None:
+            costs = costs.with_leftover_value(np.where(self.periods_left[:, None], costs.cost, costs.salvage), prices)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.maximum(costs.critical_level(prices), problem.orders.min_service))[:, 0].clip(0, 1)
+
+    @cached_property
+    def _targets(self) -> list[Floats]:
+        """Return each rule's stocks at the critical level and at `min_service`; nothing where a level is zero."""
+        levels = self.critical_level, self.policy.problem.orders.min_service[:, 0]
+        return [
+            np.array([(level > 0) * np.maximum(rule.quantile(level), 0) if level.any() else level for level in levels])
+            for rule in self.rules
+        ]
 
 
-def orders_for_fold(
-    table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts: RowFacts, fold: int
-) -> tuple[FoldOrders, FoldForecasts]:
+def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts: RowFacts, fold: int) -> FoldMethods:
+    """Fit the model and the simple rules to the rows before a fold, and make them ready to order for its rows."""
     past, present = facts.fold_index < fold, facts.fold_index == fold
     history, later = build_history(table.filter(past), spec), table.filter(present)
-    model, timeline, sales = fit_model(history), history.digest.timeline, later.frame[spec.demand].to_numpy()
+    model, sales, usable = fit_model(history), later.frame[spec.demand].to_numpy(), facts.usable[present]
     # A lag looks back from each row to what had happened by then, and never to the row itself.
-    rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], facts.usable[present])
-    periods = (
-        timeline.periods(table.frame[spec.time]).fill_null(0).to_numpy()
-        if timeline and spec.time
-        else facts.place_in_group
-    )
-    stretch = Fold(history, rows, sales, facts.usable[present], periods[past][history.source_rows], periods[present])
+    rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], usable)
+    stretch = Fold(history, rows, sales, usable, facts.periods[past][history.source_rows], facts.periods[present])
 
-    # Each row is ordered for by itself. One whose max_order falls short of min_service is still tested.
-    inputs = PlanInputs.of(rows, replace(costs, holding_cost=None), replace(limits, min_service=None))
+    if limits.budget is not None or limits.capacity is not None:
+        periods = pl.DataFrame(
+            {"period": stretch.periods, "name": later.frame[spec.time] if spec.time else stretch.periods + 1}
+        )
+        names = periods.select(pl.col("name").min().over("period").alias(_PERIOD))
+        rows, limits = (
+            replace(rows, frame=rows.frame.with_columns(names)),
+            replace(limits, limit_by=[*(limits.limit_by or ()), _PERIOD]),
+        )
+    inputs = PlanInputs.of(rows, replace(costs, holding_cost=None), limits, prices=rows.current_price)
     row_costs = RowCosts.of(costs, RowValues(rows.frame, rows.price_column))
-    problem = replace(inputs.problem, costs=row_costs, orders=AllowedOrders.of(limits, rows, rows.is_later_period))
     is_planned = inputs.plannable & row_costs.valid & ~rows.flags["new_group"]
-    rules = [learn(stretch) for learn in BASELINES.values()]
-    forecasts = FoldForecasts(problem, is_planned, rules)
-    if costs.holding_cost is None:
-        decisions = decide(problem, inputs.stance, is_planned)
-        level = np.nan_to_num(decisions.critical_level)
-        by_method = np.column_stack([decisions.order, _baseline_orders(rules, level, problem.orders)])
-        return FoldOrders(is_planned, level == 0, by_method, problem.orders), forecasts
-    return _least_stocks(forecasts, rows.recent_price, facts.rows_after[present]), forecasts
-
-
-def _baseline_orders(rules: list[Rule], level: Floats, allowed: AllowedOrders) -> Floats:
-    """The nearest allowed order to each rule's quantile, and none that its own quantiles put below `min_service`."""
-    nearest = allowed.nearest(baseline_orders(rules, level) - allowed.on_hand)
-    for_service = up_to_packs(baseline_orders(rules, allowed.min_service[:, 0]) - allowed.on_hand, allowed.pack_size)
-    return np.clip(for_service, nearest, allowed.most)
-
-
-def _least_stocks(forecasts: FoldForecasts, recent_price: Floats, rows_after: Ints) -> FoldOrders:
-    """A rule's order is again the nearest, so half a pack below its quantile is enough."""
-    problem, is_planned, rules = forecasts.problem, forecasts.is_planned, forecasts.rules
-    allowed, rows = problem.orders, np.arange(len(is_planned))
-    problem = replace(problem, orders=replace(allowed, on_hand=0 * allowed.least))
-    level, own = np.zeros((2, len(rows)))
-    for chunk in in_chunks(rows[is_planned], rows):
-        part = looking_ahead(problem.take(chunk), recent_price[chunk], rows_after[chunk])
-        priced = part.at(part.prices.low[:, None])
-        for_service = stock_for_service(priced.demand, part.orders.min_service, part.orders.is_counted)
-        own[chunk] = np.maximum(least_stock(priced), for_service)[:, 0]
-        level[chunk] = np.maximum(priced.critical_level, part.orders.min_service)[:, 0]
-    nearest = baseline_orders(rules, level) - allowed.pack_size / 2
-    others = np.maximum(nearest, baseline_orders(rules, allowed.min_service[:, 0]))
-    return FoldOrders(is_planned, level == 0, np.column_stack([own, others]), allowed)
+    policy = ProfitPolicy(inputs.problem.with_valuation(costs=row_costs), is_planned, inputs.shared, None)
+    periods_left = None if facts.periods_left is None else facts.periods_left[present]
+    return FoldMethods(policy, [learn(stretch) for learn in BASELINES.values()], rows.recent_price, periods_left)

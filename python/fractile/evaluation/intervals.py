@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,18 +14,18 @@ from fractile._levels import LEVELS
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Mask
 from fractile.demand.model import DemandModel, Refitter, build_history, clean_table, fit_and_warn, spec_of
-from fractile.planning.carried_values import about_carried_values
-from fractile.planning.combinations import INTERVALS, check_together, options_given
-from fractile.planning.costs import Costs, check_costs
-from fractile.planning.decisions import decide
-from fractile.planning.flags import decision_flags
-from fractile.planning.inputs import PlanInputs
-from fractile.planning.limits import Limits, check_limits
-from fractile.planning.orders import Newsvendor
-from fractile.planning.plan import plan_table, result_columns, rows_to_plan
-from fractile.planning.prices.choice import Stance
-from fractile.planning.solution import Solution, solve
-from fractile.planning.values import texts_in
+from fractile.planning.output.carried_values import about_carried_values
+from fractile.planning.output.flags import decision_flags
+from fractile.planning.output.table import plan_table
+from fractile.planning.plan import rows_to_plan
+from fractile.planning.problem.costs import Costs, check_costs
+from fractile.planning.problem.limits import Limits, check_limits
+from fractile.planning.problem.risk import Risk
+from fractile.planning.problem.shared_limits import NoRoom
+from fractile.planning.problem.values import texts_in
+from fractile.planning.search.inputs import PlanInputs, SolvedPlan
+from fractile.planning.search.policy import Policy
+from fractile.planning.stock.state import StockState
 from fractile.solvers.problem import Data
 
 # Far more than any interval needs. All resampled results are held at once, and the most take 2.4 GB.
@@ -34,7 +35,7 @@ _BOUNDED = ["price", "order", "expected_profit"]
 """The fields of `Decisions` that get an interval."""
 # Resamples are shared out in at most this many tasks: enough for a smooth progress bar and for many workers.
 _TASKS = 50
-# Paths are sorted, so a few levels on each side of those needed can still change them.
+# Quantiles are sorted, so a few levels on each side of those needed can still change them.
 _SPARE_LEVELS = 3
 
 
@@ -66,31 +67,43 @@ def bootstrap_plan(
     seed: int = 0,
     block: int = 1,
     periods: int = 1,
+    worst_share: float | None = None,
+    risk_weight: float | None = None,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
-    """The plan from `model`'s options and `history`, with `_low` and `_high` for price, order and profit.
+    """Return the plan from `model`'s options and `history`, with `_low` and `_high` for price, order and profit.
 
-    The intervals are for the best decision and its expected profit, not for one period's outcome.
-    For a time series, set `block` to the number of consecutive rows to draw together. The result
-    depends on `seed` alone. A row's failed resamples are left out, and counted in its note.
+    The intervals are for the best decision and its expected profit, not for one period's outcome. A row's failed
+    resamples are left out, and counted in its note.
+
+    Parameters
+    ----------
+    model, costs, upcoming, limits, periods, worst_share, risk_weight, executor
+        As for `plan`. The model must be a `DemandModel`, and need not be fitted.
+    history : polars or pandas frame
+    resamples, confidence, seed : default 200, 0.95 and 0
+        How often to fit and plan again, the intervals' level, and the seed that alone decides the draws.
+    block : int, default 1
+        How many consecutive rows to draw together, for a time series.
     """
     if not isinstance(model, DemandModel):
         raise ValueError("bootstrap_plan fits the model again, so it needs a DemandModel.")
     options, spec, limits = Bootstrap(resamples, confidence, seed, block), spec_of(model), check_limits(limits)
     check_costs(costs)
-    check_together([INTERVALS, *options_given(costs, limits)])
-    arrays = build_history(clean_table(history, spec, "history", texts_in(costs, limits)), spec)
+    risk, texts = Risk.of(worst_share, risk_weight), texts_in(costs, limits)
+    arrays = build_history(clean_table(history, spec, "history", texts), spec)
     fitted = fit_and_warn(arrays, executor)
-    rows = rows_to_plan(fitted, costs, upcoming, limits, periods)
-    solution = solve(PlanInputs.of(rows, costs, limits), executor)
+    rows = rows_to_plan(fitted, upcoming, texts, periods)
+    solution = PlanInputs.of(rows, costs, limits, risk).solve(executor)
     for message in about_carried_values(solution, costs):
         warnings.warn(message, stacklevel=2)
     return plan_with_intervals(solution, Refitter.of(arrays, fitted, rows.terms), options, executor)
 
 
 def plan_with_intervals(
-    solution: Solution, refitter: Refitter, options: Bootstrap, executor: Executor | None
+    solution: SolvedPlan, refitter: Refitter, options: Bootstrap, executor: Executor | None
 ) -> pl.DataFrame:
+    """Return a plan's table with intervals, from running its policy again on fits to resamples."""
     inputs = solution.inputs
     plannable, longest = inputs.plannable, refitter.data.sizes.max()
     check_count(int(options.resamples) * len(plannable), "Resamples times planned rows", most=MAX_RESAMPLED_ROWS)
@@ -101,11 +114,7 @@ def plan_with_intervals(
     failures = np.isnan(draws["price"]).sum(axis=0) * plannable
     # A group of one row, or within one block, is the same in every resample, which is no interval.
     has_interval = plannable & (failures <= options.resamples / 2) & (refitter.own_history_rows >= 2 * options.block)
-    columns = {}
-    for name, values in result_columns(solution.decisions).items():
-        columns[name] = values
-        if name in _BOUNDED:
-            columns[f"{name}_low"], columns[f"{name}_high"] = _interval(draws[name], has_interval, options.confidence)
+    intervals = {name: _interval(draws[name], has_interval, options.confidence) for name in _BOUNDED}
 
     flags, failed = decision_flags(solution), np.flatnonzero(failures)
     flags.raised["resamples_failed"] = failures > 0
@@ -117,11 +126,11 @@ def plan_with_intervals(
             f"Resamples failed for {len(failed):,} row(s): at most {failures.max()} of {options.resamples}.",
             stacklevel=3,
         )
-    return plan_table(solution, columns, flags)
+    return plan_table(solution, flags, intervals)
 
 
 def _interval(draws: Floats, rows: Mask, confidence: float) -> Floats:
-    """The low and the high end for these rows, and NaN for the others. `draws` has the shape (resample, row)."""
+    """Return the low and the high ends of draws of shape (resample, row), for the marked rows; NaN for the others."""
     ends = np.full((2, len(rows)), np.nan)
     if rows.any():
         shares = [(1 - confidence) / 2, (1 + confidence) / 2]
@@ -134,50 +143,57 @@ class _Replanner:
     """What a worker needs to plan from a resample."""
 
     refitter: Refitter
-    problem: Newsvendor
-    stance: Stance
-    plannable: Mask
+    policy: Policy
+    stock: StockState
     levels: Floats
     options: Bootstrap
 
     def replan(self, resamples: range) -> dict[str, Floats]:
-        """Each bounded result, of shape (resample, row); NaN where the resample's fit did not converge."""
-        draws: dict[str, Floats] = {name: np.empty((len(resamples), len(self.plannable))) for name in _BOUNDED}
+        """Return each result by resample and row; NaN where the fit did not converge, or no plan fits the limits."""
+        draws: dict[str, Floats] = {
+            name: np.full((len(resamples), len(self.stock.on_hand)), np.nan) for name in _BOUNDED
+        }
         for k, resample in enumerate(resamples):
             generator = np.random.default_rng([self.options.seed, resample])
             weights = _draw_weights(self.refitter.data, generator, self.options.block)
             refit = self.refitter.refit(weights, self.levels, generator)
-            decisions = decide(replace(self.problem, forecast=refit.forecast), self.stance, self.plannable)
-            for name in _BOUNDED:
-                draws[name][k] = np.where(refit.converged, getattr(decisions, name), np.nan)
+            with suppress(NoRoom):
+                decisions = self.policy(refit.forecast, self.stock)
+                for name in _BOUNDED:
+                    draws[name][k] = np.where(refit.converged, getattr(decisions, name), np.nan)
         return draws
 
 
 def _resampled_results(
     inputs: PlanInputs, refitter: Refitter, options: Bootstrap, executor: Executor | None
 ) -> dict[str, Floats]:
+    """Return the price, order and profit of every resample, each of shape (resample, row)."""
     resamples, plannable = range(options.resamples), inputs.plannable
     if not plannable.any():
         return {name: np.full((len(resamples), len(plannable)), np.nan) for name in _BOUNDED}
-    levels = LEVELS if refitter.needs_all_levels else _needed_levels(inputs.problem.take(np.flatnonzero(plannable)))
-    replanner = _Replanner(refitter, inputs.problem, inputs.stance.for_best_price(), plannable, levels, options)
+    policy = replace(inputs.policy, problem=replace(inputs.problem, pricing=inputs.problem.pricing.for_best_price()))
+    levels = LEVELS if refitter.needs_all_levels else _needed_levels(inputs)
+    replanner = _Replanner(refitter, policy, inputs.problem.valuation.stock, levels, options)
     size = len(resamples) // _TASKS + 1
     tasks = [(replanner, resamples[start : start + size]) for start in resamples[::size]]
     parts = run_tasks("Resampling", _Replanner.replan, tasks, executor)
     return {name: np.concatenate([part[name] for part in parts]) for name in _BOUNDED}
 
 
-def _needed_levels(problem: Newsvendor) -> Floats:
-    """The levels that the allowed prices can call for; all, where a limit can move an order from its quantile."""
-    if not problem.orders.are_unlimited:
+def _needed_levels(inputs: PlanInputs) -> Floats:
+    """Return the levels that the allowed prices can call for; all, if anything can move an order from its quantile."""
+    problem = inputs.problem.take(np.flatnonzero(inputs.plannable))
+    valuation, orders = problem.valuation, problem.orders
+    limits = orders.pack_size, orders.least, orders.min_service, np.isfinite(orders.most), valuation.stock.on_hand
+    if inputs.shared or inputs.chains or valuation.risk or np.any(limits):
         return LEVELS
-    critical = problem.costs.critical_level(np.column_stack([problem.prices.low, problem.prices.high]))
+    critical = valuation.costs.critical_level(np.column_stack([problem.prices.low, problem.prices.high]))
     first, last = np.searchsorted(LEVELS, [critical.min(), critical.max()])
     return LEVELS[max(0, first - _SPARE_LEVELS) : last + _SPARE_LEVELS]
 
 
 def _draw_weights(data: Data, generator: np.random.Generator, block: int) -> Floats:
-    """How often each row is drawn. Each group is resampled apart, in circular blocks of consecutive rows."""
+    """Return how often each row is drawn. Each group is resampled apart, in circular blocks of consecutive rows."""
     group_start, group_size = data.per_row(data.offsets[:-1]), data.per_row(data.sizes)
     rows = np.arange(len(data.y))
     place_in_block = (rows - group_start) % block

@@ -1,1 +1,1 @@
-"""From a forecast, costs and limits to each row's price and order. `plan.py` has the steps."""
+"""From a forecast, costs and limits to each row's price and order. docs/architecture.md explains the layers."""

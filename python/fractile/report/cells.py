@@ -4,7 +4,7 @@ import math
 
 import polars as pl
 
-from fractile.planning.prices.text import price_text
+from fractile.planning.output.price_text import price_text
 from fractile.tables.columns import unnamed
 from fractile.tables.labels import as_labels
 

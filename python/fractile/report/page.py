@@ -15,11 +15,11 @@ from plotly.offline import get_plotlyjs
 from fractile._types import Floats, Ints
 from fractile.evaluation.backtest import Backtest, below_cost_remarks, sold_out_remarks
 from fractile.files.atomic import replacing
-from fractile.planning.flags import count_flags, gravest_first, needs_attention, own_words
-from fractile.planning.notes import NOTES
-from fractile.planning.plan import for_reading, naming_columns
-from fractile.planning.prices.changes import RANGE_CHANCE, Changes, shelf_changes
-from fractile.planning.shared.steps import SHADOW_COLUMNS
+from fractile.planning.output.changes import RANGE_CHANCE, Changes, shelf_changes
+from fractile.planning.output.flags import count_flags, gravest_first, needs_attention, own_words
+from fractile.planning.output.notes import NOTES
+from fractile.planning.output.table import for_reading, naming_columns
+from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.remarks import about_safety
@@ -121,7 +121,11 @@ def _listed_rows(plan: pl.DataFrame, largest: Ints) -> Ints:
 
 def _said_once(plan: pl.DataFrame) -> list[str]:
     """The columns of shared limits that are the same throughout, and that the remarks give."""
-    return [name for name in (*SHADOW_COLUMNS, "profit_gap") if name in plan.columns and plan[name].n_unique() == 1]
+    return [
+        name
+        for name in (*SHADOW_COLUMNS, "profit_gap")
+        if name in plan.columns and plan[name].drop_nulls().n_unique() == 1
+    ]
 
 
 def write_plan_page(

@@ -2,31 +2,37 @@
 
 import numpy as np
 
-from fractile.planning.limits import SHARED
-from fractile.planning.shared.limits import SharedLimits
-from fractile.planning.shared.steps import SHADOW_COLUMNS
-from fractile.planning.solution import Solution
+from fractile.planning.problem.limits import SHARED
+from fractile.planning.problem.shared_limits import SharedLimits
+from fractile.planning.search.inputs import SolvedPlan
+from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report.cells import formatted_like
 from fractile.report.safety import SafetyCosts
 
 
-def about_options(solution: Solution) -> list[str]:
-    if limits := solution.inputs.shared:
-        return [*(_about_limit(solution, limits, kind) for kind in limits.given), *_about_gains(solution)]
+def about_options(solution: SolvedPlan) -> list[str]:
+    """Return sentences on what carry-over and shared limits did to a plan."""
+    limits, remarks = solution.inputs.shared, []
     if solution.inputs.chains:
-        return ["Leftovers carry over. Act on each group's first period: the later rows are expectations."]
-    return []
+        remarks.append("Leftovers carry over. Act on each group's first period: the later rows are expectations.")
+        if limits or solution.problem.valuation.risk:
+            remarks[0] += " A budget, a capacity or risk binds the first period alone."
+    if limits:
+        remarks += [*(_about_limit(solution, limits, kind) for kind in limits.given), *_about_gains(solution)]
+    return remarks
 
 
-def _about_limit(solution: Solution, limits: SharedLimits, kind: int) -> str:
+def _about_limit(solution: SolvedPlan, limits: SharedLimits, kind: int) -> str:
+    """Say how much of the budget or the capacity a plan takes, and what one more unit of it would earn."""
     name, is_set, rows = SHARED[kind], np.isfinite(limits.limits[:, kind]), np.flatnonzero(solution.inputs.plannable)
     if not is_set.any():
         return f"The {name} is empty in every row, so it limits nothing."
     used = (limits.take(rows).used_by(solution.decisions.order[rows]) + limits.taken)[is_set, kind].sum()
     used_text, limit_text = formatted_like([used, limits.limits[is_set, kind].sum()], "expected")
-    firsts = np.unique(limits.circle_index, return_index=True)[1]
-    shadow_prices = solution.columns[SHADOW_COLUMNS[kind]][firsts][is_set]
-    periods = np.unique(np.column_stack([limits.circle_index, solution.inputs.upcoming.period_index]), axis=0)
+    decisions = np.flatnonzero(solution.inputs.is_decision)
+    groups, firsts = np.unique(limits.limit_group[decisions], return_index=True)
+    shadow_prices = solution.columns[SHADOW_COLUMNS[kind]][decisions[firsts]][is_set[groups]]
+    periods = np.unique(np.column_stack([limits.limit_group, solution.inputs.upcoming.period_index])[decisions], axis=0)
     words = f"The plan takes {used_text} of the {name} of {limit_text}"
     if len(shadow_prices) > 1:
         words = (
@@ -41,8 +47,9 @@ def _about_limit(solution: Solution, limits: SharedLimits, kind: int) -> str:
     return words + f"It binds in {binding} cases, where one more unit would add up to {shadow_prices.max():.3g}."
 
 
-def _about_gains(solution: Solution) -> list[str]:
-    gap, is_charged = solution.columns["profit_gap"].max(), solution.one_by_one.costs.charge[:, 0] > 0
+def _about_gains(solution: SolvedPlan) -> list[str]:
+    """Say how far a plan under shared limits can be from the best, and that its gains are net of shadow prices."""
+    gap, is_charged = float(np.nanmax(solution.columns["profit_gap"])), solution.decisions.charge > 0
     sentences = (
         [f"No plan of the rows that share a limit could add more than {formatted_like([gap], 'gap')[0]}."]
         if gap
@@ -54,6 +61,7 @@ def _about_gains(solution: Solution) -> list[str]:
 
 
 def about_safety(safety: SafetyCosts) -> str:
+    """Say what a plan with risk gives up in expected profit, and gains in its worst outcomes."""
     expected, worst = safety.totals
     cost, gain = formatted_like([expected[0] - expected[safety.planned], worst[safety.planned] - worst[0]], "expected")
     return (

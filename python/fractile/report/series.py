@@ -9,9 +9,9 @@ import polars as pl
 
 from fractile._types import Floats, Ints
 from fractile.demand.model import BAND_LEVELS, PastSales
-from fractile.planning.inputs import PlanInputs
-from fractile.planning.orders import Newsvendor
-from fractile.planning.prices.changes import RANGE_ERRORS, gains_at
+from fractile.planning.output.changes import RANGE_ERRORS, gains_at
+from fractile.planning.problem.prices import AllowedPrices
+from fractile.planning.search.inputs import PlanInputs, SolvedPlan
 from fractile.report.safety import SafetyCosts
 
 # Enough prices for a curve to look smooth, and few enough for thousands of rows to fit in one page.
@@ -37,25 +37,28 @@ AXES = {
 
 @dataclass(frozen=True)
 class PlanView:
-    """A plan with what it was made from."""
+    """A plan's table, with what it was made from, ready to be drawn."""
 
-    inputs: PlanInputs
-    one_by_one: Newsvendor
-    """As in `Solution`."""
+    solution: SolvedPlan
     table: pl.DataFrame
     past: PastSales | None
     safety: SafetyCosts | None = None
 
     @property
+    def inputs(self) -> PlanInputs:
+        return self.solution.inputs
+
+    @property
     def aim(self) -> str:
-        """What each row's price maximises, which is what its profit chart shows."""
+        """Return the name of what each row's price maximises, which is what its profit chart shows."""
+        problem = self.solution.problem
+        profit = "Mixed profit" if problem.valuation.risk else _EXPECTED_PROFIT
         if self.inputs.chains:
-            return "Profit and worth of leftovers"
-        profit = "Mixed profit" if self.one_by_one.risk else _EXPECTED_PROFIT
-        return f"{profit}<br>less shadow prices" if self.one_by_one.costs.charge.any() else profit
+            profit = f"{'Mixed profit' if problem.valuation.risk else 'Profit'} and worth of leftovers"
+        return f"{profit}<br>less shadow prices" if problem.charge.any() else profit
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
-        """For rows that have a plan. A longer history is thinned evenly to `most_past` points."""
+        """Return the arrays to draw for each of these planned rows, with at most `most_past` past sales each."""
         columns = self._curves(rows) | self._choices(rows) | self._today(rows) | self._planned_period(rows)
         columns |= self._profit_band(rows, columns["prices"], columns["todays_profit"]) | self._safety(rows)
         # A series that a row lacks starts with NaN, and is drawn empty.
@@ -67,46 +70,48 @@ class PlanView:
         ]
 
     def _curves(self, rows: Ints) -> Series:
-        """Demand and profit over the prices that are allowed or were seen, of shape (row, price)."""
-        upcoming, problem = self.inputs.upcoming, self.one_by_one.take(rows)
+        """Return demand and profit over the prices that are allowed or were seen, of shape (row, price)."""
+        upcoming, problem = self.inputs.upcoming, self.solution.problem_of(rows)
         allowed, is_held = problem.prices, upcoming.price_effect_unknown[rows]
         low = np.where(is_held, (1 - _SLIVER) * allowed.low, np.fmin(allowed.low, upcoming.lowest_price_seen[rows]))
         high = np.where(is_held, (1 + _SLIVER) * allowed.high, np.fmax(allowed.high, upcoming.highest_price_seen[rows]))
         current = upcoming.current_price[rows]
-        prices = np.linspace(np.fmin(low, current), np.fmax(high, current), _POINTS, axis=1)
-        demand = problem.forecast.at(prices)
-        profits = np.where(is_held[:, None], np.nan, problem.at(prices).best.value)
+        prices = AllowedPrices.between(np.fmin(low, current), np.fmax(high, current)).grid(_POINTS)
+        demand = problem.valuation.forecast.at(prices)
+        profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).value)
         bands = {name: demand.tails(np.full(prices.shape, level)).quantile for name, level in _BANDS.items()}
         return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
 
     def _profit_band(self, rows: Ints, prices: Floats, todays_profit: Floats) -> Series:
-        """Today's profit, plus the range of each price's gain."""
+        """Return the band around the profit curve: today's profit, plus the range of each price's gain."""
         upcoming, low, high = self.inputs.upcoming, *np.full((2, *prices.shape), np.nan)
-        if upcoming.knows_doubt:
-            gains = gains_at(self.one_by_one, self.inputs.stance, rows, prices)
+        if upcoming.has_uncertainty:
+            gains = gains_at(self.solution.problem_of(rows), prices)
             middle = np.where(upcoming.price_effect_unknown[rows, None], np.nan, todays_profit + gains.expected)
             low, high = middle - RANGE_ERRORS * gains.error, middle + RANGE_ERRORS * gains.error
         return {"profits_low": low, "profits_high": high}
 
     def _today(self, rows: Ints) -> Series:
-        current, problem = self.inputs.upcoming.current_price[rows, None], self.one_by_one.take(rows)
-        profit = problem.at(np.where(current > 0, current, problem.prices.low[:, None])).best.value
+        """Return each row's current price, and its profit with the best order."""
+        current, problem = self.inputs.upcoming.current_price[rows, None], self.solution.problem_of(rows)
+        profit = problem.best_orders(np.where(current > 0, current, problem.prices.low[:, None])).value
         return {"today": current, "todays_profit": np.where(current > 0, profit, np.nan)}
 
     def _planned_period(self, rows: Ints) -> Series:
-        demand = self.inputs.problem.forecast.take(rows).at(self.table["price"].to_numpy()[rows, None])
+        """Return the planned period's time, with its mean demand and band at the plan's price."""
+        demand = self.inputs.problem.valuation.forecast.take(rows).at(self.table["price"].to_numpy()[rows, None])
         band = np.hstack([demand.tails(np.full((len(rows), 1), level)).quantile for level in BAND_LEVELS])
         times = np.full(len(rows), np.nan) if self.past is None else self.past.upcoming_time[rows] - self.origin
         return {"planned_time": times[:, None], "planned_demand": demand.mean, "planned_band": band}
 
     @cached_property
     def origin(self) -> float:
-        """Times are counted from this one, so that a few digits hold them."""
+        """Return the time that others are counted from, so that a few digits hold them."""
         return 0.0 if self.past is None or not len(self.past.time) else float(np.floor(self.past.time.max()))
 
     def _choices(self, rows: Ints) -> Series:
-        """The plan's own values, of shape (row, 1), and their intervals, of shape (row, 2) or else (row, 0)."""
-        on_hand, columns = self.one_by_one.orders.on_hand[rows], {}
+        """Return the plan's own price, profit and stock, of shape (row, 1), and any intervals, of shape (row, 2)."""
+        on_hand, columns = self.solution.decisions.opening_stock[rows, None], {}
         for series, result, added in (
             ("price", "price", 0),
             ("profit", "expected_profit", 0),
@@ -117,10 +122,12 @@ class PlanView:
             intervals = np.array([self.table[end].to_numpy()[rows] for end in ends]).reshape(-1, len(rows))
             columns[f"{series}_interval"] = intervals.T + added
         if self.aim != _EXPECTED_PROFIT:
-            columns["profit"] = self.one_by_one.take(rows).at(columns["price"]).best.value
+            problem, orders = self.solution.problem_of(rows), (columns["stock"] - on_hand)[None]
+            columns["profit"] = problem.valuation.outcomes(columns["price"], orders, problem.charge).value[0]
         return columns
 
     def _safety(self, rows: Ints) -> Series:
+        """Return each row's expected and worst profit at each weight on risk, and at the plan's own."""
         if (safety := self.safety) is None:
             return dict.fromkeys(AXES["safety"], np.empty((len(rows), 0)))
         expected, worst, planned = safety.expected_profit[rows], safety.worst_profit[rows], [safety.planned]
@@ -132,6 +139,7 @@ class PlanView:
         }
 
     def _past(self, row: int, most: int) -> Series:
+        """Return one row's past prices and sales, thinned to `most`, and its latest periods with their bands."""
         if (past := self.past) is None:
             return dict.fromkeys(
                 ["past_price", "past_demand", "times", "sales", "sales_low", "sales_high", "charged"], np.empty(0)

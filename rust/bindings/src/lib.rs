@@ -30,7 +30,7 @@ mod _core {
         refunds::net_refunds,
         samples::{checksum, grams, linear, most_violated_sets, product_limit, tails},
         set_serial,
-        stock::plan_stock,
+        stock::{plan_stock, value_orders},
         workbook::Workbook,
     };
 }

@@ -2,7 +2,7 @@
 
 use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, require, rows, values};
 use fractile_core::parallel;
-use fractile_core::stock::{Chain, Period};
+use fractile_core::stock::{Aim, Chain, Future, Period};
 use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -24,9 +24,6 @@ pub struct Periods<'py> {
     pack_size: Vector<'py>,
     min_service: Vector<'py>,
     is_counted: PyReadonlyArray1<'py, bool>,
-    offsets: Offsets<'py>,
-    on_hand: Vector<'py>,
-    salvage: Vector<'py>,
     step: Vector<'py>,
     top: Vector<'py>,
 }
@@ -40,7 +37,7 @@ impl Periods<'_> {
             require(width == expected, "grids differ in width").map(|()| &all[row * width..][..width])
         };
         let bonuses = of_row(&self.bonuses, slots)?;
-        require(!levels.is_empty() && bonuses.iter().any(|bonus| bonus.is_finite()), "a period needs a price")?;
+        require(levels.len() > 1 && bonuses.iter().any(|bonus| bonus.is_finite()), "a period needs a price")?;
         let (step, top) = (values(&self.step, len)?[row], values(&self.top, len)?[row]);
         require(step > 0.0 && top > 0.0, "a lattice needs a step and a top")?;
         Ok(Period {
@@ -63,28 +60,67 @@ impl Periods<'_> {
             top,
         })
     }
-
-    fn chains(&self) -> PyResult<Vec<Chain<'_>>> {
-        let groups = groups(&self.offsets, self.cost.len())?;
-        let mut chains = Vec::with_capacity(groups.len());
-        for (g, own) in groups.iter().enumerate() {
-            let of_chain = |vector| values(vector, groups.len()).map(|all: &[f64]| all[g]);
-            let periods = own.clone().map(|row| self.period(row)).collect::<PyResult<_>>()?;
-            chains.push(Chain { periods, on_hand: of_chain(&self.on_hand)?, salvage: of_chain(&self.salvage)? });
-        }
-        Ok(chains)
-    }
 }
 
+/// For each period, a row of its means and its future's slope and step; and the bends of each future.
 #[pyfunction]
-pub fn plan_stock<'py>(py: Python<'py>, periods: Periods) -> PyResult<Output<'py>> {
-    let chains = periods.chains()?;
+pub fn plan_stock<'py>(
+    py: Python<'py>,
+    periods: Periods,
+    offsets: Offsets,
+    on_hand: Vector,
+    salvage: Vector,
+) -> PyResult<(Output<'py>, Vec<Output<'py>>)> {
+    let groups = groups(&offsets, periods.cost.len())?;
+    let (on_hand, salvage) = (values(&on_hand, groups.len())?, values(&salvage, groups.len())?);
+    let mut chains = Vec::with_capacity(groups.len());
+    for (g, own) in groups.into_iter().enumerate() {
+        let periods = own.map(|row| periods.period(row)).collect::<PyResult<_>>()?;
+        chains.push(Chain { periods, on_hand: on_hand[g], salvage: salvage[g] });
+    }
     let plans = py.detach(|| parallel::map(chains.len(), |g| chains[g].plan()));
     let plans: Vec<_> = plans.into_iter().collect::<Option<_>>().ok_or_else(|| {
         PyValueError::new_err("No stock would be too large to carry. Check the costs, or give max_order.")
     })?;
     let rows: Vec<_> = (plans.iter().flatten())
-        .map(|e| [e.price, e.order, e.demand, e.profit, e.in_stock, e.closing_stock, e.worth_of_unit])
+        .map(|(e, future)| {
+            [e.price, e.order, e.demand, e.profit, e.in_stock, e.closing_stock, future.slope, future.step]
+        })
         .collect();
-    array(py, rows.as_flattened().iter().copied(), &[rows.len(), 7])
+    let bends =
+        plans.iter().flatten().map(|(_, future)| array(py, future.bends.iter().copied(), &[future.bends.len()]));
+    Ok((array(py, rows.as_flattened().iter().copied(), &[rows.len(), 8])?, bends.collect::<PyResult<_>>()?))
+}
+
+/// Shape (row, slot, order, field of `Outcome`). Each row of `aims` has the opening stock, the future's slope, and the
+/// fields of `Aim`. Each row of `orders` has as many for each slot; without them, each slot has its best order.
+#[pyfunction]
+pub fn value_orders<'py>(
+    py: Python<'py>,
+    periods: Periods,
+    aims: Grid,
+    bends: Vec<Vector>,
+    orders: Option<Grid>,
+) -> PyResult<Output<'py>> {
+    let (len, slots) = (periods.cost.len(), periods.prices.shape()[1]);
+    let (aims, rest) = rows(&aims, len)?.0.as_chunks::<5>();
+    let orders = orders.as_ref().map(|orders| rows(orders, len)).transpose()?;
+    let count = orders.map_or(1, |(_, width)| width / slots.max(1));
+    require(aims.len() == len && rest.is_empty() && bends.len() == len, "each row needs an aim and a future")?;
+    require(bends.iter().all(|bends| bends.len() > 1), "a future needs two nodes")?;
+    let mut cases = Vec::with_capacity(len);
+    for (row, bends) in bends.iter().enumerate() {
+        let period = periods.period(row)?;
+        cases.push((Future::with_bends(aims[row][1], period.step, bends.as_slice()?.to_vec()), period));
+    }
+    let outcomes = py.detach(|| {
+        parallel::map(len * slots, |cell| {
+            let (row, slot) = (cell / slots, cell % slots);
+            let ([opening, _, charge, risk_weight, worst_share], (future, period)) = (aims[row], &cases[row]);
+            let own = orders.map(|(all, width)| &all[row * width + slot * count..][..count]);
+            period.outcomes(slot, opening, future, Aim { charge, risk_weight, worst_share }, own)
+        })
+    });
+    let fields = outcomes.iter().flatten().flat_map(|one| [one.order, one.expected, one.worst, one.best_stock]);
+    array(py, fields, &[len, slots, count, 4])
 }

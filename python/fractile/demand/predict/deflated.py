@@ -10,7 +10,7 @@ from fractile.demand.fit.moving.parameters import DeflatedParameters
 from fractile.demand.fit.moving.signals import Memory
 from fractile.demand.fit.moving.steps import LEAST_DEFLATOR
 from fractile.demand.predict.forecast import FittedAtPrices, FittedForecast
-from fractile.demand.predict.protocol import PriceDoubt, QuantilePaths, TailValues
+from fractile.demand.predict.protocol import PriceUncertainty, QuantileGrid, TailValues
 from fractile.demand.predict.terms import RowTerms
 
 
@@ -71,12 +71,12 @@ class DeflatedAtPrices:
         tails = self.around.tails(levels)
         return TailValues(self._restored(tails.quantile), self._restored(tails.superquantile))
 
-    def paths(self) -> QuantilePaths:
-        paths = self.around.paths()
-        return QuantilePaths(paths.levels, np.moveaxis(self._restored(np.moveaxis(paths.quantiles, -1, 0)), 0, -1))
+    def quantile_grid(self) -> QuantileGrid:
+        paths = self.around.quantile_grid()
+        return QuantileGrid(paths.levels, np.moveaxis(self._restored(np.moveaxis(paths.quantiles, -1, 0)), 0, -1))
 
-    def doubt(self) -> PriceDoubt:
-        return self.around.doubt()
+    def uncertainty(self) -> PriceUncertainty:
+        return self.around.uncertainty()
 
     def _restored(self, demand: Floats) -> Floats:
         """The last two axes are (row, k)."""

@@ -1,4 +1,4 @@
-"""What the history cannot vouch for in upcoming rows. The keys are the codes of `planning/notes.py`."""
+"""What the history cannot vouch for in upcoming rows. The keys are the codes of `planning/output/notes.py`."""
 
 import numpy as np
 

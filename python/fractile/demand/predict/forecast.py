@@ -9,7 +9,7 @@ from fractile._levels import Bracket, bracket
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Moments, Parameters
 from fractile.demand.predict.price_doubt import rival_factors, root_of
-from fractile.demand.predict.protocol import PriceDoubt, QuantilePaths, TailValues
+from fractile.demand.predict.protocol import PriceUncertainty, QuantileGrid, TailValues
 from fractile.demand.predict.terms import RowTerms
 
 # Demand below this share of the base is rounding error, and counts as zero, so that an order of nothing reads as 0.
@@ -84,12 +84,12 @@ class FittedAtPrices:
         superquantile = self._statistic(SUPERQUANTILE, bracket(grid, levels, in_logits=True))
         return TailValues(quantile, np.maximum(superquantile, np.maximum(quantile, self.mean)))
 
-    def paths(self) -> QuantilePaths:
+    def quantile_grid(self) -> QuantileGrid:
         noise = np.repeat(self.parameters.tails.paths[:, None, QUANTILE], self.priced_z.shape[1], axis=1)
         noise[self._has_level_slopes] = self._level_specific_paths(QUANTILE)
-        return QuantilePaths(self.parameters.levels, self._demand(QUANTILE, noise))
+        return QuantileGrid(self.parameters.levels, self._demand(QUANTILE, noise))
 
-    def doubt(self) -> PriceDoubt:
+    def uncertainty(self) -> PriceUncertainty:
         evidence, moments = self.parameters.evidence, self._moments
         assert evidence.rivals is not None
         assert evidence.price_covariance is not None
@@ -97,7 +97,7 @@ class FittedAtPrices:
         per_slope = moments.base / np.maximum(np.abs(moments.mean), _LEAST_MEAN * moments.base + _TINY)
         errors = self.priced_z @ root_of(evidence.price_covariance) * per_slope[..., None]
         factors = rival_factors(evidence.rivals, self.parameters.curve_index, self.prices)
-        return PriceDoubt(evidence.rivals.chances, factors, errors)
+        return PriceUncertainty(evidence.rivals.chances, factors, errors)
 
     def _linear(self, coefs: Floats) -> Floats:
         """Each row's intercept plus its slopes times its terms, at each price."""

@@ -7,7 +7,14 @@ import polars as pl
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Ints
-from fractile.demand.predict.protocol import Demand, PriceDoubt, QuantilePaths, Safeguards, TailValues, UpcomingRows
+from fractile.demand.predict.protocol import (
+    Demand,
+    PriceUncertainty,
+    QuantileGrid,
+    Safeguards,
+    TailValues,
+    UpcomingRows,
+)
 from fractile.tables.columns import amounts
 
 # Such a model is exact at any level, so its paths are finer than a fitted one's and go further into the tails.
@@ -51,12 +58,12 @@ class _ForeignAtPrices:
     def tails(self, levels: Floats) -> TailValues:
         return TailValues(self._ask("quantile", self.prices, levels), self._ask("superquantile", self.prices, levels))
 
-    def paths(self) -> QuantilePaths:
+    def quantile_grid(self) -> QuantileGrid:
         prices = np.repeat(self.prices, len(_PATH_LEVELS), axis=1)
         quantiles = self._ask("quantile", prices, np.tile(_PATH_LEVELS, self.prices.shape))
-        return QuantilePaths(_PATH_LEVELS, np.sort(quantiles.reshape(*self.prices.shape, -1)))
+        return QuantileGrid(_PATH_LEVELS, np.sort(quantiles.reshape(*self.prices.shape, -1)))
 
-    def doubt(self) -> PriceDoubt:
+    def uncertainty(self) -> PriceUncertainty:
         raise TypeError("A user's own model does not say how sure it is.")
 
 
@@ -75,8 +82,8 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         current_price=amounts(frame["price"]).to_numpy() if "price" in frame.columns else unknown,
         lowest_price_seen=unknown,
         highest_price_seen=unknown,
-        knows_doubt=False,
-        averages_over_doubt=False,
+        has_uncertainty=False,
+        averages_over_uncertainty=False,
         safeguards=Safeguards.NONE,
         peers=np.zeros(len(frame), dtype=np.int64),
         price_effect_unknown=never,

@@ -16,7 +16,7 @@ from fractile.demand.fit.moving.update import LaterRows
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Evidence
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict.price_doubt import rival_factors, root_of
-from fractile.demand.predict.protocol import PriceDoubt, QuantilePaths, TailValues
+from fractile.demand.predict.protocol import PriceUncertainty, QuantileGrid, TailValues
 from fractile.demand.predict.terms import RowTerms
 
 # A quantile of counts is whole. From here on, rounding it would gain nothing.
@@ -131,7 +131,7 @@ class MovingForecast:
         roles, scaling = self.terms.roles, self.outlook.effects.scaling
         return np.nan_to_num(scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price))
 
-    def doubt(self, prices: Floats) -> PriceDoubt:
+    def uncertainty(self, prices: Floats) -> PriceUncertainty:
         """Another slope would have given another level, which leaves demand at the pivot as it is."""
         effects, evidence = self.outlook.effects, self.outlook.evidence
         assert evidence.rivals is not None
@@ -139,7 +139,9 @@ class MovingForecast:
         gradients = self._priced_z(np.column_stack([evidence.rivals.pivot_price, prices]))
         gradients[..., PRICE] = effects.price_effect(gradients[..., PRICE], np.arange(len(prices))).gradient
         errors = (gradients[:, 1:] - gradients[:, :1]) @ root_of(evidence.price_covariance)
-        return PriceDoubt(evidence.rivals.chances, rival_factors(evidence.rivals, effects.curve_index, prices), errors)
+        return PriceUncertainty(
+            evidence.rivals.chances, rival_factors(evidence.rivals, effects.curve_index, prices), errors
+        )
 
     def at(self, prices: Floats) -> "MovingAtPrices":
         outlook, columns = self.outlook, self.terms.roles.follows_price
@@ -178,13 +180,13 @@ class MovingAtPrices:
         quantile = np.where(is_small, quantile.round() + 0.0, quantile)
         return TailValues(quantile, np.maximum(superquantile, np.maximum(quantile, self.mean)))
 
-    def paths(self) -> QuantilePaths:
+    def quantile_grid(self) -> QuantileGrid:
         at, rows, paths = self._variation, np.arange(len(self.scale))[:, None], self.forecast.noise_paths[QUANTILE]
         below, above = paths[rows, at.below], paths[rows, at.below + 1]
-        return QuantilePaths(LEVELS, self._demand(below + at.share[..., None] * (above - below)))
+        return QuantileGrid(LEVELS, self._demand(below + at.share[..., None] * (above - below)))
 
-    def doubt(self) -> PriceDoubt:
-        return self.forecast.doubt(self.prices)
+    def uncertainty(self) -> PriceUncertainty:
+        return self.forecast.uncertainty(self.prices)
 
     @cached_property
     def _variation(self) -> Bracket:

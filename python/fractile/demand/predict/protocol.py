@@ -38,7 +38,7 @@ class TailValues:
 
 
 @dataclass(frozen=True)
-class QuantilePaths:
+class QuantileGrid:
     """A whole distribution for each row and price."""
 
     levels: Floats
@@ -47,7 +47,7 @@ class QuantilePaths:
 
 
 @dataclass(frozen=True)
-class PriceDoubt:
+class PriceUncertainty:
     """True demand may be the forecast's times one curve's factor, and times e to the power of a normal error."""
 
     chances: Floats
@@ -66,10 +66,10 @@ class DemandAtPrices(Protocol):
 
     def tails(self, levels: Floats) -> TailValues: ...
 
-    def paths(self) -> QuantilePaths: ...
+    def quantile_grid(self) -> QuantileGrid: ...
 
-    def doubt(self) -> PriceDoubt:
-        """Only where `UpcomingRows.knows_doubt`."""
+    def uncertainty(self) -> PriceUncertainty:
+        """Only where `UpcomingRows.has_uncertainty`."""
         ...
 
 
@@ -114,9 +114,9 @@ class UpcomingRows:
     lowest_price_seen: Floats
     highest_price_seen: Floats
     """Both leave out isolated prices."""
-    knows_doubt: bool
+    has_uncertainty: bool
     """Whether the forecast can say how sure it is of other prices."""
-    averages_over_doubt: bool
+    averages_over_uncertainty: bool
     """Whether its method chooses prices under that doubt unasked."""
     safeguards: Safeguards
     peers: Ints
@@ -151,7 +151,7 @@ class UpcomingRows:
     is_later_period: Mask
     """Whether it was made as the second or a later one of several periods."""
     flags: dict[str, Mask]
-    """The doubts that do not depend on the decision, by their codes in `planning/notes.py`."""
+    """The doubts that do not depend on the decision, by their codes in `planning/output/notes.py`."""
     unsteady_columns: dict[str, Mask]
     """By column, the rows that took its value from their group's latest row, although it often changes."""
 

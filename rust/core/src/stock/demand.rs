@@ -23,6 +23,12 @@ impl<'a> Demand<'a> {
         self.quantiles[last] - self.leftovers[last]
     }
 
+    pub fn quantile(&self, level: f64) -> f64 {
+        let above = self.levels.partition_point(|&known| known < level).clamp(1, self.levels.len() - 1);
+        let share = (level - self.levels[above - 1]) / (self.levels[above] - self.levels[above - 1]);
+        self.quantiles[above - 1] + share.clamp(0.0, 1.0) * (self.quantiles[above] - self.quantiles[above - 1])
+    }
+
     /// `E max(stock - demand, 0)`.
     pub fn leftover(&self, stock: f64) -> f64 {
         match self.last_covered(stock) {

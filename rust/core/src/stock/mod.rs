@@ -7,7 +7,8 @@ mod lattice;
 mod offer;
 
 use lattice::Lattice;
-use offer::{Choice, Future, Offer, Sale};
+pub use offer::{Aim, Future};
+use offer::{Choice, Offer, Sale};
 
 /// A lattice has at most this many nodes for each period, within these bounds. Work grows with their square.
 const NODES_FOR_PERIOD: usize = 64;
@@ -66,8 +67,37 @@ pub struct Expected {
     pub profit: f64,
     pub in_stock: f64,
     pub closing_stock: f64,
-    /// What one more unit of that would earn later.
-    pub worth_of_unit: f64,
+}
+
+/// What an order earns, in its own period and through its leftovers.
+pub struct Outcome {
+    pub order: f64,
+    pub expected: f64,
+    /// The mean of the worst share of outcomes.
+    pub worst: f64,
+    /// The stock to order up to, were there no limits.
+    pub best_stock: f64,
+}
+
+impl Period<'_> {
+    /// The outcomes of these orders at one price, or else that of the best allowed order.
+    pub fn outcomes(
+        &self,
+        slot: usize,
+        opening: f64,
+        future: &Future,
+        aim: Aim,
+        orders: Option<&[f64]>,
+    ) -> Vec<Outcome> {
+        let offer = Offer::new(self, slot, future, aim);
+        let outcome = |&order: &f64| {
+            let (expected, paid) = (offer.expected(opening + order), self.cost * order);
+            let worst = offer.worst(opening + order).min(expected);
+            Outcome { order, expected: expected - paid, worst: worst - paid, best_stock: offer.best_stock }
+        };
+        orders
+            .map_or_else(|| vec![outcome(&offer.choose(opening).order)], |orders| orders.iter().map(outcome).collect())
+    }
 }
 
 /// What the pass backwards finds for one period.
@@ -80,8 +110,9 @@ struct Stage {
 }
 
 impl Chain<'_> {
-    /// None if orders outgrow every lattice, as when buying for salvage pays.
-    pub fn plan(&self) -> Option<Vec<Expected>> {
+    /// Each period's means, and what its leftovers earn. None if orders outgrow every lattice, as when buying for
+    /// salvage pays.
+    pub fn plan(&self) -> Option<Vec<(Expected, Future)>> {
         let most_nodes = (NODES_FOR_PERIOD * self.periods.len()).clamp(NODES.0, NODES.1);
         let mut tops: Vec<f64> = self.periods.iter().map(|period| period.top).collect();
         while tops.iter().all(|top| top.is_finite()) {
@@ -93,8 +124,11 @@ impl Chain<'_> {
                     Lattice::reaching(highest, period.step, most_nodes)
                 })
                 .collect();
-            match self.follow(&self.stages(&lattices), &lattices) {
-                Ok(expected) => return Some(expected),
+            let stages = self.stages(&lattices);
+            match self.follow(&stages, &lattices) {
+                Ok(expected) => {
+                    return Some(expected.into_iter().zip(stages.into_iter().map(|stage| stage.future)).collect());
+                }
                 // A stock that goes on rising would crowd each later period in turn.
                 Err(Crowded(t)) => {
                     (t..tops.len()).for_each(|later| tops[later] = tops[later].max(2.0 * lattices[t].top()))
@@ -108,7 +142,7 @@ impl Chain<'_> {
         let mut stages: Vec<Stage> = Vec::with_capacity(lattices.len());
         for (t, (period, &lattice)) in self.periods.iter().zip(lattices).enumerate().rev() {
             let future = match stages.last() {
-                None => Future::salvage(self.salvage, lattice),
+                None => Future::with_bends(self.salvage, lattice.step, vec![0.0; lattice.nodes]),
                 Some(next) => {
                     let values: Vec<f64> = next.choices.iter().map(|choice| choice.value).collect();
                     Future::new(&values, self.periods[t + 1].cost, lattice)
@@ -118,7 +152,7 @@ impl Chain<'_> {
                 None => vec![self.on_hand],
                 Some(before) => (0..before.nodes).map(|node| before.stock(node)).collect(),
             };
-            stages.push(Stage { choices: best_choices(period, &openings, &future, lattice), openings, future });
+            stages.push(Stage { choices: best_choices(period, &openings, &future), openings, future });
         }
         stages.reverse();
         stages
@@ -135,7 +169,7 @@ impl Chain<'_> {
                 return Err(Crowded(t));
             }
             let (means, closing) = run_period(period, &cases, lattice);
-            expected.push(Expected { worth_of_unit: stage.future.worth_of_unit(&closing, lattice), ..means });
+            expected.push(means);
             chances = closing;
         }
         if let Some(last) = expected.last_mut() {
@@ -148,10 +182,10 @@ impl Chain<'_> {
 /// The period whose lattice is too short.
 struct Crowded(usize);
 
-fn best_choices(period: &Period, openings: &[f64], future: &Future, lattice: Lattice) -> Vec<Choice> {
+fn best_choices(period: &Period, openings: &[f64], future: &Future) -> Vec<Choice> {
     let mut best = vec![Choice { slot: 0, order: 0.0, value: f64::NEG_INFINITY }; openings.len()];
     for slot in (0..period.prices.len()).filter(|&slot| period.bonuses[slot].is_finite()) {
-        let offer = Offer::new(period, slot, future, lattice);
+        let offer = Offer::new(period, slot, future, Aim::default());
         for (best, &opening) in best.iter_mut().zip(openings) {
             let choice = offer.choose(opening);
             if choice.value - PRICE_GAIN * choice.value.abs() > best.value {
@@ -235,7 +269,8 @@ mod tests {
             step: 1.0,
             top: 10.0,
         };
-        Chain { periods: costs.iter().map(period).collect(), on_hand, salvage: 0.0 }.plan().unwrap()
+        let chain = Chain { periods: costs.iter().map(period).collect(), on_hand, salvage: 0.0 };
+        chain.plan().unwrap().into_iter().map(|(expected, _)| expected).collect()
     }
 
     #[test]
@@ -245,7 +280,6 @@ mod tests {
         assert!((plan[0].order - 45.0).abs() < 1e-4);
         assert!((plan[0].closing_stock - 12.8).abs() < 1e-4);
         assert!((plan[1].order - (52.0 - 12.8)).abs() < 1e-3);
-        assert!((plan[1].worth_of_unit - 1.0).abs() < 1e-6);
     }
 
     #[test]

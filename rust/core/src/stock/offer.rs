@@ -10,35 +10,42 @@ const UNSERVED_COST: f64 = 1e3;
 const SECTIONS: usize = 30;
 /// An amount within this share of a pack from a multiple counts as that multiple.
 const PACK_ROUNDING: f64 = 1e-9;
-/// A smaller chance is rounding, so the first unit stands for a leftover.
-const LEAST_CHANCE_OF_LEFTOVER: f64 = 1e-9;
+/// The worst share of outcomes is cut into this many slices, which places their mean to 0.003 deviations of demand.
+const WORST_SLICES: usize = 32;
 
 /// What the later periods earn from each closing stock: `base + slope * stock`, plus a `bend` at each node.
 ///
 /// The straight part is taken exactly. Below the stock that the next period orders up to, it is nearly all there is.
 pub struct Future {
     base: f64,
-    slope: f64,
-    bends: Vec<f64>,
+    pub slope: f64,
+    pub step: f64,
+    pub bends: Vec<f64>,
 }
 
 impl Future {
-    pub fn new(values: &[f64], slope: f64, lattice: Lattice) -> Self {
+    pub(super) fn new(values: &[f64], slope: f64, lattice: Lattice) -> Self {
         let bends = values.iter().enumerate().map(|(node, value)| value - values[0] - slope * lattice.stock(node));
-        Self { base: values[0], slope, bends: bends.collect() }
+        Self { base: values[0], ..Self::with_bends(slope, lattice.step, bends.collect()) }
     }
 
-    pub fn salvage(salvage: f64, lattice: Lattice) -> Self {
-        Self { base: 0.0, slope: salvage, bends: vec![0.0; lattice.nodes] }
+    /// A future in which no stock earns nothing. It needs at least two bends.
+    pub fn with_bends(slope: f64, step: f64, bends: Vec<f64>) -> Self {
+        Self { base: 0.0, slope, step, bends }
     }
 
-    /// The mean worth of one more unit, where these chances leave any.
-    pub fn worth_of_unit(&self, chances: &[f64], lattice: Lattice) -> f64 {
-        let rise = |node: usize| (self.bends[node] - self.bends[node - 1]) / lattice.step;
-        let (total, weighted) = (1..lattice.nodes)
-            .fold((0.0, 0.0), |(total, weighted), node| (total + chances[node], weighted + chances[node] * rise(node)));
-        self.slope + if total > LEAST_CHANCE_OF_LEFTOVER { weighted / total } else { rise(1) }
+    fn lattice(&self) -> Lattice {
+        Lattice { step: self.step, nodes: self.bends.len() }
     }
+}
+
+/// What a period maximises: `(1 - risk_weight) * expected + risk_weight * worst - charge * order`.
+#[derive(Clone, Copy, Default)]
+pub struct Aim {
+    pub charge: f64,
+    pub risk_weight: f64,
+    /// Zero where risk is not asked about.
+    pub worst_share: f64,
 }
 
 /// One price's demand and money, in its own period alone.
@@ -56,9 +63,13 @@ impl<'a> Sale<'a> {
 
     /// Revenue, less the costs of shortage and of holding, from a stock and the leftover that it expects.
     pub fn takings(&self, stock: f64, leftover: f64) -> f64 {
-        let (period, price, sold) = (self.period, self.period.prices[self.slot], stock - leftover);
         // The quantiles end short of the far tail, whose demand the mean still holds.
-        let short = self.demand.mean().max(period.means[self.slot]) - sold;
+        self.takings_at(self.demand.mean().max(self.period.means[self.slot]), stock, leftover)
+    }
+
+    fn takings_at(&self, demand: f64, stock: f64, leftover: f64) -> f64 {
+        let (period, price, sold) = (self.period, self.period.prices[self.slot], stock - leftover);
+        let short = demand - sold;
         let for_short = if period.loses_sale { 0.0 } else { price } - period.shortage_cost;
         price * sold + for_short * short - period.holding_cost * leftover
     }
@@ -77,19 +88,26 @@ pub struct Offer<'a> {
     lattice: Lattice,
     /// For the stock of each node, the mean of the future's bend at what it leaves.
     bends: Vec<f64>,
+    aim: Aim,
+    /// The demand in each slice of the worst share, from the lowest upwards and from the highest downwards.
+    tails: Vec<[f64; 2]>,
     /// The stock to order up to, were there no limits.
-    best_stock: f64,
+    pub best_stock: f64,
 }
 
 impl<'a> Offer<'a> {
-    pub fn new(period: &'a Period<'a>, slot: usize, future: &'a Future, lattice: Lattice) -> Self {
+    pub fn new(period: &'a Period<'a>, slot: usize, future: &'a Future, aim: Aim) -> Self {
+        let lattice = future.lattice();
         let (sale, mut bends) = (Sale::new(period, slot), vec![0.0; lattice.nodes]);
         for (sold, &chance) in sale.demand.on_lattice(lattice.step, lattice.nodes).iter().enumerate() {
             if chance > 0.0 {
                 bends[sold..].iter_mut().zip(&future.bends).for_each(|(mean, bend)| *mean += chance * bend);
             }
         }
-        let mut offer = Self { sale, future, lattice, bends, best_stock: 0.0 };
+        let slices = if aim.worst_share > 0.0 { WORST_SLICES } else { 0 };
+        let levels = (0..slices).map(|slice| aim.worst_share * (slice as f64 + 0.5) / slices as f64);
+        let tails = levels.map(|level| [level, 1.0 - level].map(|level| sale.demand.quantile(level))).collect();
+        let mut offer = Self { sale, future, lattice, bends, aim, tails, best_stock: 0.0 };
         offer.best_stock = offer.peak();
         offer
     }
@@ -116,10 +134,37 @@ impl<'a> Offer<'a> {
     }
 
     fn value(&self, opening: f64, order: f64) -> f64 {
-        let (period, stock) = (self.sale.period, opening + order);
+        let (period, mut earned) = (self.sale.period, self.expected(opening + order));
+        if self.aim.risk_weight > 0.0 {
+            earned += self.aim.risk_weight * (self.worst(opening + order) - earned).min(0.0);
+        }
+        earned - (period.cost + self.aim.charge + TIE_COST * period.prices[self.sale.slot]) * order
+    }
+
+    /// The mean of what a stock earns now and later, before its cost.
+    pub fn expected(&self, stock: f64) -> f64 {
         let leftover = self.sale.demand.leftover(stock);
         let later = self.future.base + self.future.slope * leftover + self.lattice.interpolate(&self.bends, stock);
-        self.sale.takings(stock, leftover) + later - (period.cost + TIE_COST * period.prices[self.sale.slot]) * order
+        self.sale.takings(stock, leftover) + later
+    }
+
+    /// The same over the worst share of outcomes; infinite without one. Earnings are concave in demand, so the worst
+    /// slice that is left is always the lowest or the highest.
+    pub fn worst(&self, stock: f64) -> f64 {
+        let earned = |slice: usize, end: usize| {
+            let Some(demands) = self.tails.get(slice) else { return f64::INFINITY };
+            let (future, leftover) = (self.future, (stock - demands[end]).max(0.0));
+            let later = future.base + future.slope * leftover + self.lattice.interpolate(&future.bends, leftover);
+            self.sale.takings_at(demands[end], stock, leftover) + later
+        };
+        let (mut taken, mut next, mut total) = ([0, 0], [earned(0, 0), earned(0, 1)], 0.0);
+        for _ in 0..WORST_SLICES {
+            let end = usize::from(next[1] < next[0]);
+            total += next[end];
+            taken[end] += 1;
+            next[end] = earned(taken[end], end);
+        }
+        total / WORST_SLICES as f64
     }
 
     /// The best node, and then the best stock between its neighbours.

@@ -1,0 +1,1 @@
+"""The plan's table, its flags and its notes."""

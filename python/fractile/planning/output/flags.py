@@ -1,0 +1,175 @@
+"""Which rows of a plan may not be trusted, and why. A flag is raised only if it bears on its row's decision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fractile._types import Floats, Ints, Mask
+from fractile.planning.output.changes import shelf_changes
+from fractile.planning.output.notes import ABOUT_PRICE_ONLY, AT_LIMIT, BARELY_MOVED, KEPT, NOTES
+from fractile.planning.output.price_tests import PriceTests
+from fractile.planning.output.price_text import price_text
+from fractile.planning.output.unusual import far_from_recent, is_overstocked
+from fractile.planning.problem.costs import RowCosts
+from fractile.planning.search.inputs import SolvedPlan
+from fractile.planning.search.price_choice import PriceChoice
+
+_CURRENT_IS_ISOLATED = "The current price is as far out. Check it, since the gain and max_change start from it."
+
+Details = dict[str, dict[int, str]]
+"""By flag and row, what the note goes on to say."""
+
+# A price may leave the range that was seen by this share, as rounding to a price point would, without a flag.
+_PRICE_MARGIN = 0.05
+# Levels that differ by less than this differ by rounding.
+_LEVEL_ROUNDING = 1e-9
+# A later period's service is a mean over the stocks that it may find, and remote ones may take this much from it.
+_SERVICE_ERROR = 1e-4
+_SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
+_BOUNDED_TO_COST = "Here the default bound on a rise stands in the way, and max_change or max_price would lift it."
+_NO_SIZE = "Its size is missing or negative."
+
+
+@dataclass(frozen=True)
+class Flags:
+    """The rows that have each flag, and what their notes say beyond the flag's standing words."""
+
+    raised: dict[str, Mask]
+    details: Details
+    remarks: dict[int, str]
+    """By row, what ends its note."""
+
+
+def decision_flags(solution: SolvedPlan) -> Flags:
+    """Raise all of a plan's flags, the model's included. A row without a plan has NaN, which fails every comparison."""
+    inputs, decisions, problem = solution.inputs, solution.decisions, solution.inputs.problem
+    upcoming, costs, prices, orders = inputs.upcoming, problem.valuation.costs, problem.prices, problem.orders
+    below_seen = decisions.price < (1 - _PRICE_MARGIN) * upcoming.lowest_price_seen
+    above_seen = decisions.price > (1 + _PRICE_MARGIN) * upcoming.highest_price_seen
+    held_down = decisions.unlimited_order > orders.most[:, 0]
+    held_up = (decisions.unlimited_order < orders.least[:, 0]) & (orders.least[:, 0] > 0)
+    rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
+    is_held = ~np.isnan(decisions.choice.forgone_price)
+    stays_for_noise = problem.pricing.is_noise & (problem.pricing.min_confidence > 0)
+    # Stock on hand may rightly be sold below its cost.
+    is_markdown = (decisions.opening_stock > 0) & ~is_held
+    price_tests = PriceTests.of(upcoming, decisions.choice.elasticity, inputs.rules, costs.cost[:, 0])
+    flags = upcoming.flags | {
+        "price_limits_conflict": inputs.rules.has_conflict & inputs.plannable,
+        "negative_stock": inputs.has_negative_stock,
+        "overstock": is_overstocked(solution),
+        "price_varied_little": np.isin(np.arange(len(is_held)), price_tests.rows)
+        & ~upcoming.flag("price_never_changed"),
+        "invalid_costs": upcoming.has_forecast & ~inputs.has_valid_costs,
+        "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
+        "other_period_invalid": inputs.is_sound & ~inputs.plannable,
+        "service_not_met": decisions.in_stock_probability < orders.min_service[:, 0] - _SERVICE_ERROR,
+        "price_not_shared": inputs.rules.is_not_shared,
+        "cost_above_price": inputs.plannable
+        & (costs.cost[:, 0] >= np.where(is_markdown, prices.high, decisions.price)),
+        "price_outside_history": below_seen | above_seen,
+        "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
+        "level_beyond_history": rows_above_level < 1,
+        "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held & ~stays_for_noise,
+        "order_at_limit": held_down | held_up,
+    }
+    flags |= far_from_recent(solution)
+    chooses_price = inputs.plannable & ~inputs.rules.is_kept
+    flags |= {code: flags[code] & chooses_price for code in ABOUT_PRICE_ONLY if code in flags}
+    # Nothing else matters to an order of nothing, unless the history itself is misread.
+    flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
+    is_far_out = (
+        ~problem.pricing.is_within_history & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
+    )
+    without_size = np.flatnonzero(~inputs.shared.has_size).tolist() if inputs.shared else []
+    salvage_pays = np.flatnonzero(costs.valid & ~inputs.has_valid_costs).tolist()
+    is_bounded_to_cost = (prices.high <= costs.cost[:, 0]) & (inputs.rules.unbounded.high > costs.cost[:, 0])
+    details = {
+        "invalid_costs": _invalid_cost_sentences(costs) | dict.fromkeys(salvage_pays, _SALVAGE_PAYS),
+        "price_limits_conflict": inputs.rules.conflicts,
+        "cost_above_price": dict.fromkeys(np.flatnonzero(is_bounded_to_cost).tolist(), _BOUNDED_TO_COST),
+        "invalid_limits": inputs.rules.conflicts | dict.fromkeys(without_size, _NO_SIZE),
+        "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
+        **dict.fromkeys(["price_never_changed", "price_varied_little"], price_tests.advice()),
+    }
+    is_slight = np.abs(decisions.choice.forgone_price / decisions.price - 1) < problem.pricing.smallest_move
+    is_slight &= np.isnan(decisions.choice.forgone_probability)
+    remarks = _forgone_price_remarks(decisions.choice, upcoming.current_price, np.flatnonzero(is_held & ~is_slight))
+    return Flags(flags | {"inactive": upcoming.has_stopped}, details, remarks)
+
+
+def _invalid_cost_sentences(costs: RowCosts) -> dict[int, str]:
+    """Return a sentence that lists the costs of each row whose costs are not valid."""
+    named = {"cost": costs.cost, "salvage": costs.salvage}
+    named["goodwill" if costs.loses_sale else "emergency cost"] = costs.shortage_cost
+    named |= {"holding cost": costs.holding_cost} if costs.holding_cost.any() else {}
+    sentences = {}
+    for row in np.flatnonzero(~costs.valid).tolist():
+        values = [f"{name} {'missing' if np.isnan(own[row, 0]) else f'{own[row, 0]:g}'}" for name, own in named.items()]
+        sentences[row] = f"This row has {', '.join(values)}."
+    return sentences
+
+
+def _forgone_price_remarks(choice: PriceChoice, current: Floats, rows: Ints) -> dict[int, str]:
+    """Return for each of these rows a remark that its best price was passed over as too unsure."""
+    remarks = {}
+    for row in rows[~np.isnan(current[rows])].tolist():
+        remarks[row] = KEPT if choice.price[row] == current[row] else BARELY_MOVED
+        # The chance is rounded down, so that it never reads as enough.
+        best, percent = price_text(choice.forgone_price[row]), np.floor(100 * choice.forgone_probability[row])
+        if not np.isnan(percent) and best != price_text(choice.price[row]):
+            remarks[row] += f" The best would be {best}, with a chance of {percent:.0f}%."
+    return remarks
+
+
+def flag_columns(flags: Flags) -> pl.DataFrame:
+    """Return a plan's columns `flags` and `note`, each with the gravest first."""
+    codes = np.array(sorted(flags.raised, key=list(NOTES).index))
+    raised = np.column_stack([flags.raised[code] for code in codes])
+    patterns, rows = np.unique(raised, axis=0, return_inverse=True)
+    lists, rows = [codes[pattern].tolist() for pattern in patterns], rows.ravel()  # NumPy 2.0.0 gives a second axis.
+    table = {
+        "flags": [" ".join(own) for own in lists],
+        "note": [" ".join(map(NOTES.__getitem__, own)) for own in lists],
+    }
+    frame = pl.DataFrame(table, schema=dict.fromkeys(table, pl.String))[rows]
+    detailed = sorted({row for by_row in (*flags.details.values(), flags.remarks) for row in by_row})
+    notes = [_note(lists[rows[row]], row, flags) for row in detailed]
+    return frame.with_columns(frame["note"].scatter(detailed, notes)) if detailed else frame
+
+
+def _note(codes: list[str], row: int, flags: Flags) -> str:
+    """Join the notes of one row's flags, their details and its remark."""
+    parts = [part for code in codes for part in (NOTES[code], flags.details.get(code, {}).get(row))]
+    return " ".join(filter(None, [*parts, flags.remarks.get(row)]))
+
+
+def own_words(plan: pl.DataFrame) -> pl.Series:
+    """Return what each row's note says beyond the standing words of its flags."""
+    return plan["note"].str.replace_many(list(NOTES.values()), [""]).str.replace_all(" +", " ").str.strip_chars()
+
+
+def needs_attention(plan: pl.DataFrame) -> pl.Series:
+    """Tell for each row whether a flag asks for a look at it before it is acted on.
+
+    A limit that has done its work does not, and nor does a warning about new prices in a row whose price stays.
+    """
+    doubts = plan["flags"].str.replace_many(list(AT_LIMIT), [""])
+    on_order = doubts.str.replace_many(list(ABOUT_PRICE_ONLY), [""])
+    has_new_price = pl.Series(shelf_changes(plan) != 0) | plan["current_price"].is_null()
+    return doubts.zip_with(has_new_price, on_order).str.strip_chars() != ""
+
+
+def gravest_first(plan: pl.DataFrame) -> Ints:
+    """Return the order in which to list a plan's rows: those that need attention, and then by their gravest flag."""
+    ranks = {code: rank for rank, code in enumerate(NOTES)}
+    gravest = np.array([ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]])
+    return np.lexsort((gravest, ~needs_attention(plan).to_numpy()))
+
+
+def count_flags(plan: pl.DataFrame) -> list[tuple[str, int]]:
+    """Return how many rows have each flag, with the gravest first."""
+    patterns = [(set(codes.split()), count) for codes, count in plan["flags"].value_counts().iter_rows()]
+    counts = [(code, sum(count for codes, count in patterns if code in codes)) for code in NOTES]
+    return [(code, count) for code, count in counts if count]

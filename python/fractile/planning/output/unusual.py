@@ -1,0 +1,63 @@
+"""Orders that are far from recent sales, with the main reason for each, and stocks that are far beyond demand."""
+
+import numpy as np
+
+from fractile._types import Floats, Mask
+from fractile.planning.search.inputs import SolvedPlan
+
+REASONS = ["trend", "day", "price", "costs", "limits"]
+"""The steps from recent sales to the order. Each is the end of a flag's code."""
+
+# An order is far from recent sales beyond this factor, and among whole units also by this many.
+_FAR_FACTOR, _FAR_UNITS = 2, 3
+# Added to both sides of each ratio, as a share of the larger of order and recent sales, so that a zero has one.
+_DAMPING = 0.05
+# A stock is far beyond demand if it is far from this quantile of it, which is a good period's.
+_GOOD_PERIOD = 0.95
+
+
+def is_overstocked(solution: SolvedPlan) -> Mask:
+    """Tell which rows hold far more than a good period would sell, or with carry-over all the planned periods."""
+    inputs, on_hand = solution.inputs, solution.inputs.problem.valuation.stock.on_hand[:, 0]
+    first = inputs.chains.first if inputs.chains else np.arange(len(on_hand))
+    if not len(rows := np.flatnonzero(inputs.plannable & (on_hand[first] > 0))):
+        return np.zeros(len(on_hand), dtype=bool)
+    demand = inputs.upcoming.forecast.take(rows).at(solution.decisions.price[rows, None])
+    good_period = np.maximum(demand.tails(np.full((len(rows), 1), _GOOD_PERIOD)).quantile[:, 0], 0)
+    could_sell = np.bincount(first[rows], good_period, len(on_hand))
+    slack = np.where(inputs.upcoming.counts_whole, _FAR_UNITS, 0)
+    return inputs.plannable & (on_hand > _FAR_FACTOR * could_sell) & (on_hand >= could_sell + slack)
+
+
+def far_from_recent(solution: SolvedPlan) -> dict[str, Mask]:
+    """Flag the orders far from recent sales, each by the step that explains most of it. Stock on hand is counted in."""
+    inputs, decisions = solution.inputs, solution.decisions
+    upcoming, orders = inputs.upcoming, inputs.problem.orders
+    on_hand = decisions.opening_stock
+    recent, order, stock = upcoming.recent_demand, decisions.order, decisions.order + on_hand
+    slack = np.where(upcoming.counts_whole, _FAR_UNITS, 0)
+    is_high = (order > _FAR_FACTOR * recent) & (order >= recent + slack) & (order > 0)
+    # Offers and bulk orders lift the mean far above an ordinary period, so a low order must be below a quiet one too.
+    is_low = (_FAR_FACTOR * stock < np.fmin(recent, upcoming.quiet_demand)) & (stock <= recent - slack)
+    has_limits = ((orders.least > 0) | (orders.most < np.inf) | (orders.pack_size > 1) | (orders.min_service > 0))[:, 0]
+    is_charged = decisions.charge > 0
+    reason = np.full(len(order), -1)
+    if len(rows := np.flatnonzero((is_high | is_low) & inputs.plannable & inputs.is_decision)):
+        forecast = upcoming.forecast.take(rows)
+        past_price = np.where(np.isnan(upcoming.recent_price), decisions.price, upcoming.recent_price)[rows, None]
+        unlimited_stock = np.where(has_limits, decisions.unlimited_order + on_hand, stock)[rows]
+        if is_charged[rows].any():
+            valuation, prices = solution.problem_of(rows).valuation, decisions.price[rows, None]
+            uncharged = valuation.critical_fractile(prices, 0 * prices)[1][:, 0]
+            unlimited_stock = np.where(is_charged[rows], uncharged + on_hand[rows], unlimited_stock)
+        stages: list[Floats] = [
+            recent[rows],
+            forecast.at_average_terms().at(past_price).mean[:, 0],
+            forecast.at(past_price).mean[:, 0],
+            decisions.expected_demand[rows],
+            unlimited_stock,
+            stock[rows],
+        ]
+        sizes = np.log(np.maximum(stages, 0) + _DAMPING * np.maximum(recent, stock)[rows])
+        reason[rows] = np.argmax(np.diff(sizes, axis=0) * np.where(is_high[rows], 1, -1), axis=0)
+    return {f"far_from_recent_{name}": reason == k for k, name in enumerate(REASONS)}

@@ -1,1 +1,0 @@
-"""Which price to charge. `rules.py` says what is allowed, and `choice.py` has the order of the work."""

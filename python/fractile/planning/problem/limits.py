@@ -1,0 +1,149 @@
+"""The limits that a user can set. `orders.py`, `price_rules.py` and `shared_limits.py` apply them to rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from fractile._checks import check_count, check_number, names
+from fractile.planning.problem.orders import check_service, down_to_packs, order_limit, up_to_packs
+from fractile.planning.problem.values import Value, check_below, check_value
+
+ON_PRICE = (
+    "min_price",
+    "max_price",
+    "price_points",
+    "max_change",
+    "min_margin",
+    "price_step",
+    "price_ending",
+    "same_price",
+    "min_confidence",
+)
+"""The limits that `keep_price` overrules."""
+SHARED = ("budget", "capacity")
+"""The limits on a sum over rows."""
+_KEYS = ("same_price", "limit_by")
+# Every point is tried for every row. This many cover 100 units of money in cents.
+MAX_PRICE_POINTS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The limits on a plan's prices and orders.
+
+    Most are a number, the name of a column, or an expression of the row. An empty cell means no limit. A row that the
+    limits leave no price keeps its current one, and is flagged.
+
+    Parameters
+    ----------
+    min_price, max_price : float or str, optional
+        By default a price stays within those that its group has had. Under `method="auto"` it is also in whole cents,
+        and within 25% of the current or the median recent price unless these, `max_change` or `price_points` differ.
+    price_points : sequence of float, or str, optional
+        The only prices allowed.
+    keep_price : bool or str, default False
+        Plan only the order, at the current price. It overrules all other limits on price.
+    pack_size, min_order, max_order : float or str, optional
+        The order is a multiple of the first, from the second to the third.
+    on_hand : float or str, optional
+        Stock that is already paid for, which the order excludes. Below zero it counts as none.
+    whole_units : bool or str, optional
+        Whether orders are whole. By default they are for a group whose sales all were.
+    max_change, min_margin : float or str, optional
+        The largest change as a share of the current price, and the least margin as a share of the new one.
+    price_step, price_ending : float or str, optional
+        The price is a multiple of the first, such as 0.05, and ends in the second, such as 0.99.
+    same_price : str or sequence of str, optional
+        The rows of a period that agree in these columns get one price.
+    min_confidence : float or str, optional
+        The price stays unless a gain is this likely: by default 0.7 under `method="auto"`, and else 0.
+    min_service : float or str, optional
+        The least chance that the order and the stock on hand meet demand.
+    budget, capacity, size : float or str, optional
+        The most for cost times order, and the most for `size` times stock, each summed over the rows.
+    limit_by : str or sequence of str, optional
+        The rows that agree in these columns have a budget and a capacity of their own.
+    """
+
+    min_price: Value | None = None
+    max_price: Value | None = None
+    price_points: Sequence[float] | str | None = None
+    keep_price: bool | str = False
+    pack_size: Value | None = None
+    min_order: Value | None = order_limit(lambda amount, _: (amount, np.nan))
+    max_order: Value | None = order_limit(lambda amount, _: (np.nan, amount))
+    on_hand: Value | None = None
+    whole_units: bool | str | None = None
+    max_change: Value | None = None
+    min_margin: Value | None = None
+    price_step: Value | None = None
+    price_ending: Value | None = None
+    same_price: Sequence[str] | str | None = None
+    min_confidence: Value | None = None
+    min_service: Value | None = None
+    budget: Value | None = None
+    capacity: Value | None = None
+    size: Value | None = None
+    limit_by: Sequence[str] | str | None = None
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            if name not in ("price_points", "keep_price", "whole_units", *_KEYS) and getattr(self, name) is not None:
+                is_positive = name in ("max_price", "pack_size", "price_step")
+                check_value(getattr(self, name), name, signed=name == "on_hand", positive=is_positive)
+        for name in _KEYS:
+            object.__setattr__(self, name, tuple(names(getattr(self, name), name)) or None)
+        self._check_shares()
+        self._check_shared()
+        check_below(self, "min_price", "max_price", "", equal=True)
+        check_below(self, "min_order", "max_order", "", equal=True)
+        for name, switch in {"keep_price": self.keep_price, "whole_units": self.whole_units}.items():
+            if not isinstance(switch, bool | np.bool_ | str) and (switch is not None or name == "keep_price"):
+                raise ValueError(f"{name} must be True, False or the name of a column, not {switch!r}.")
+        self._check_price_points()
+        self._check_packs()
+
+    def _check_shares(self) -> None:
+        """Raise if min_service, min_margin or min_confidence is a number outside its range."""
+        margin, confidence, service = (
+            0 if isinstance(one, str | None) else one
+            for one in (self.min_margin, self.min_confidence, self.min_service)
+        )
+        check_service(service)
+        if margin >= 1:
+            raise ValueError(f"min_margin is a share of the price below 1, such as 0.2 for 20%, but it is {margin:g}.")
+        if confidence > 1:
+            raise ValueError(f"min_confidence is a chance from 0 to 1, such as 0.8 for 80%, but it is {confidence:g}.")
+
+    def _check_shared(self) -> None:
+        """Raise if size or limit_by is given without the shared limit that it describes."""
+        if self.size is not None and self.capacity is None:
+            raise ValueError("size is what a unit takes of a capacity, so it needs capacity.")
+        if self.limit_by and self.budget is None and self.capacity is None:
+            raise ValueError("limit_by says which rows share a limit, so it needs budget or capacity.")
+
+    def _check_price_points(self) -> None:
+        if isinstance(self.price_points, str | None):
+            return
+        points = tuple(check_number(p, "A price point", positive=True) for p in np.ravel(self.price_points).tolist())
+        check_count(len(points), "The number of price_points", most=MAX_PRICE_POINTS)
+        object.__setattr__(self, "price_points", points)
+        low, high = (None if isinstance(end, str) else end for end in (self.min_price, self.max_price))
+        if not any((low or 0) <= point <= (high or np.inf) for point in points):
+            raise ValueError(f"None of the price_points lies between min_price ({low}) and max_price ({high}).")
+
+    def _check_packs(self) -> None:
+        """Raise if no whole number of packs lies from min_order to max_order."""
+        match self.pack_size, self.min_order, self.max_order:
+            case (int() | float()) as pack, (int() | float()) as least, (int() | float()) as most:
+                if up_to_packs(np.array(least), np.array(pack)) > down_to_packs(np.array(most), np.array(pack)):
+                    raise ValueError(
+                        f"No multiple of pack_size ({pack:g}) lies from min_order ({least:g}) to max_order ({most:g})."
+                    )
+
+
+def check_limits(limits: object) -> Limits:
+    if not isinstance(limits, Limits | None):
+        raise ValueError(f"limits must be a Limits, not {limits!r}.")
+    return limits or Limits()

@@ -1,0 +1,126 @@
+"""The upcoming rows, with the policy that a user's costs and limits make for them."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fractile._types import Floats, Mask
+from fractile.demand.model import UpcomingRows
+from fractile.planning.problem.costs import Costs, RowCosts
+from fractile.planning.problem.limits import Limits
+from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.problem.price_policy import PricePolicy
+from fractile.planning.problem.price_rules import PriceRules
+from fractile.planning.problem.risk import Risk
+from fractile.planning.problem.service import ServiceablePrices
+from fractile.planning.problem.shared_limits import SharedLimits
+from fractile.planning.problem.values import RowValues
+from fractile.planning.search.policy import ProfitPolicy, Solution
+from fractile.planning.search.problem import Problem
+from fractile.planning.search.shared.room import prices_with_room
+from fractile.planning.stock.chains import Chains
+from fractile.planning.stock.state import StockState
+from fractile.planning.value.newsvendor import Newsvendor
+
+
+@dataclass(frozen=True)
+class PlanInputs:
+    """Everything that decides a plan, for the same rows."""
+
+    upcoming: UpcomingRows
+    problem: Problem
+    rules: PriceRules
+    shared: SharedLimits | None
+    chains: Chains | None
+    """None unless leftovers carry over."""
+    has_negative_stock: Mask
+    """Whether a row's stock on hand was given as below zero, and so is taken as none."""
+
+    @classmethod
+    def of(
+        cls,
+        upcoming: UpcomingRows,
+        costs: Costs,
+        limits: Limits,
+        risk: Risk | None = None,
+        prices: Floats | None = None,
+    ) -> Self:
+        """Read the costs and limits from the rows. Given `prices` take the place of all the limits on price."""
+        rows = RowValues(upcoming.frame, upcoming.price_column)
+        chains = None if costs.holding_cost is None else Chains.of(upcoming)
+        row_costs = chains.with_last_salvage(RowCosts.of(costs, rows)) if chains else RowCosts.of(costs, rows)
+        is_decision = chains.is_first if chains else np.ones(len(rows), dtype=bool)
+        # What is left after the first of several periods is not known.
+        on_hand = np.where(is_decision if chains else ~upcoming.is_later_period, rows.of(limits.on_hand, 0), 0)
+        stock, cost = StockState(np.maximum(on_hand, 0)[:, None]), row_costs.cost[:, 0]
+        orders, shared = AllowedOrders.of(limits, upcoming, row_costs), SharedLimits.of(limits, rows, cost, is_decision)
+        if shared:
+            orders, shared = replace(orders, valid=orders.valid & shared.has_size), shared.with_stock(stock.on_hand)
+        takes_part = upcoming.has_forecast & row_costs.valid & orders.valid & ~upcoming.has_stopped
+        rules = (
+            PriceRules.of(limits, upcoming, cost, takes_part) if prices is None else PriceRules.given(prices, upcoming)
+        )
+        if orders.min_service.any() and np.isfinite(orders.most).any() and prices is None:
+            # Stock that is carried in may serve a later period.
+            served = ServiceablePrices.of(upcoming, orders, stock.on_hand, rules.unbounded, takes_part & is_decision)
+            rules = PriceRules.of(limits, upcoming, cost, takes_part, served)
+        valuation = Newsvendor(upcoming.forecast, upcoming.nonnegative, upcoming.safeguards, row_costs, risk, stock)
+        problem = Problem(valuation, rules.searched, orders, PricePolicy.of(limits, upcoming, rules), 0 * stock.on_hand)
+        if shared:
+            takes_part &= rules.searched.valid & is_decision
+            problem = replace(problem, prices=prices_with_room(problem, rules, shared, takes_part))
+        return cls(upcoming, problem, rules, shared, chains, on_hand < 0)
+
+    @property
+    def policy(self) -> ProfitPolicy:
+        return ProfitPolicy(self.problem, self.plannable, self.shared, self.chains)
+
+    def solve(self, executor: Executor | None = None, orders: Floats | None = None) -> "SolvedPlan":
+        """Run the policy. A group that has stopped selling keeps its price and its stock, and orders nothing."""
+        stock, stopped = self.problem.valuation.stock, self.upcoming.has_stopped
+        solution = self.policy.solve(self.upcoming.forecast, stock, executor, orders)
+        decisions = solution.decisions
+        decisions.price[stopped], decisions.in_stock_probability[stopped] = self.upcoming.current_price[stopped], 1
+        for nothing in (decisions.order, decisions.expected_demand, decisions.expected_profit, decisions.worst_profit):
+            nothing[stopped] = 0
+        decisions.choice.expected_gain[stopped & ~np.isnan(decisions.price)] = 0
+        if self.chains:
+            solution.columns["expected_stock"][stopped] = stock.on_hand[self.chains.first[stopped], 0]
+        return SolvedPlan(**vars(solution), inputs=self)
+
+    @property
+    def is_decision(self) -> Mask:
+        """Tell which rows are decisions: all but the later periods of carry-over, which are expectations."""
+        return self.chains.is_first if self.chains else np.ones_like(self.upcoming.has_forecast)
+
+    @property
+    def has_valid_limits(self) -> Mask:
+        return self.problem.prices.valid & self.problem.orders.valid
+
+    @property
+    def has_valid_costs(self) -> Mask:
+        costs = self.problem.valuation.costs
+        return costs.valid & ~self.chains.gains_by_salvage(costs) if self.chains else costs.valid
+
+    @property
+    def is_sound(self) -> Mask:
+        """Tell which rows have a forecast, valid costs and valid limits."""
+        return self.upcoming.has_forecast & self.has_valid_costs & self.has_valid_limits
+
+    @property
+    def plannable(self) -> Mask:
+        """Tell which rows get a plan. Periods that pass stock on have one only if all of them do."""
+        is_on_sale, is_sound = ~self.upcoming.has_stopped, self.is_sound
+        if self.chains:
+            series = self.upcoming.series_index
+            is_sound = ~np.isin(series, series[is_on_sale & ~is_sound])
+        return is_on_sale & is_sound
+
+
+@dataclass(frozen=True)
+class SolvedPlan(Solution):
+    """A solution, with the inputs that it was made from."""
+
+    inputs: PlanInputs

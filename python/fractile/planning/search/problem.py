@@ -1,0 +1,98 @@
+"""A valuation together with what may be chosen, which is all that a search is given."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from fractile._records import concatenate, take
+from fractile._tasks import run_tasks
+from fractile._types import Floats, Ints
+from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.problem.price_policy import PricePolicy
+from fractile.planning.problem.prices import AllowedPrices
+from fractile.planning.stock.state import StockState
+from fractile.planning.value.uncertain_demand import without_uncertainty
+from fractile.planning.value.valuation import Outcomes, Valuation
+
+Record = TypeVar("Record")
+# Rows are searched this many at a time: enough to keep NumPy busy, while their quantiles take some tens of megabytes.
+_CHUNK_ROWS = 1_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One decision for each row. Prices in and values out have the shape (row, k)."""
+
+    valuation: Valuation
+    prices: AllowedPrices
+    orders: AllowedOrders
+    pricing: PricePolicy
+    charge: Floats
+    """Shape (row, 1): what an ordered unit takes of shared limits, at their shadow prices."""
+
+    def __len__(self) -> int:
+        return len(self.charge)
+
+    def take(self, rows: Ints) -> Self:
+        """Select these rows."""
+        limits = (take(record, rows) for record in (self.prices, self.orders, self.pricing))
+        return type(self)(self.valuation.take(rows), *limits, self.charge[rows])  # type: ignore[call-arg, arg-type]
+
+    def with_valuation(self, **changes: Any) -> Self:
+        """Replace these fields of the valuation, such as its forecast or its stock."""
+        return replace(self, valuation=replace(self.valuation, **changes))
+
+    def charged(self, charge: Floats) -> Self:
+        """Put this charge on a unit of each row's order."""
+        return replace(self, charge=charge[:, None])
+
+    def in_money(self) -> Self:
+        """Return the problem with values that are money alone, as gains and charts need."""
+        return replace(self, valuation=self.valuation.in_money(self.orders))
+
+    def unconstrained(self) -> Self:
+        """Return the problem for expected profit alone, from no stock and with any order allowed."""
+        free = replace(self, orders=self.orders.without_limits(), charge=0 * self.charge)
+        return free.with_valuation(risk=None, stock=StockState(0 * self.charge))
+
+    def service_orders(self, prices: Floats) -> Floats:
+        """Return the least orders that meet `min_service`. That is a promise of the model's own forecast."""
+        if not self.orders.min_service.any():
+            return np.zeros_like(prices)
+        demand = without_uncertainty(self.valuation.forecast).at(prices)
+        return self.orders.for_service(demand, self.valuation.stock.on_hand)
+
+    def least_orders(self, prices: Floats) -> Floats:
+        """Return the least allowed order at each price, which `min_service` raises as far as `max_order` lets it."""
+        return np.clip(self.service_orders(prices), self.orders.least, self.orders.most)
+
+    def best_orders(self, prices: Floats) -> Outcomes:
+        """Return the outcome of the best allowed order at each price."""
+        return self.valuation.best_orders(prices, self.charge, replace(self.orders, least=self.least_orders(prices)))
+
+    def values(self, prices: Floats) -> Floats:
+        """Return the value of each price with its best order, or minus infinity if no order meets `min_service`."""
+        values, most = self.best_orders(prices).value, self.orders.most
+        return np.where(self.service_orders(prices) <= most, values, -np.inf) if np.isfinite(most).any() else values
+
+
+def in_chunks(labels: Ints, size: int | None = None) -> list[Ints]:
+    """Split the rows into chunks of about `size`, in order of their labels and with each label's rows in one."""
+    rows = np.argsort(labels, kind="stable")
+    starts = np.unique(np.searchsorted(labels[rows], labels[rows[:: size or _CHUNK_ROWS]]))
+    return np.split(rows, starts[1:])
+
+
+def by_chunks(
+    function: Callable[..., Record], labels: Ints, executor: Executor | None, problem: Problem, *others: Any
+) -> Record:
+    """Call `function(problem, *others)` on each of `in_chunks`, and return its records in the rows' own order."""
+    chunks = in_chunks(labels)
+    tasks = [
+        (problem.take(rows), *(one[rows] if isinstance(one, np.ndarray) else take(one, rows) for one in others))
+        for rows in chunks
+    ]
+    return take(concatenate(run_tasks("Planning", function, tasks, executor)), np.argsort(np.concatenate(chunks)))

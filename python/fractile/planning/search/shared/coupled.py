@@ -1,0 +1,79 @@
+"""The rows that share limits, as one problem."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from fractile._types import Floats, Ints, Mask
+from fractile.planning.problem.prices import AllowedPrices
+from fractile.planning.problem.shared_limits import SharedLimits
+from fractile.planning.search.problem import Problem, in_chunks
+
+
+@dataclass(frozen=True)
+class CoupledProblem:
+    """Rows that share limits, in order of price group.
+
+    Limit groups that a shared price ties together are a *block*, and each block can be solved by itself.
+    """
+
+    problem: Problem
+    limits: SharedLimits
+    block_of_group: Ints
+
+    @classmethod
+    def of(cls, problem: Problem, limits: SharedLimits) -> Self:
+        """Find the blocks, as the connected components of limit groups that share a price."""
+        groups, price_groups, count = limits.limit_group, problem.pricing.price_group, len(limits.limits)
+        group_of_first = groups[np.searchsorted(price_groups, price_groups)]
+        ties = sparse.csr_matrix((np.ones(len(groups)), (groups, group_of_first)), shape=(count, count))
+        return cls(problem, limits, csgraph.connected_components(ties, directed=False)[1])
+
+    def take(self, rows: Ints) -> Self:
+        """Select these rows. Limit groups and blocks keep their numbers."""
+        return type(self)(self.problem.take(rows), self.limits.take(rows), self.block_of_group)
+
+    def within(self, prices: AllowedPrices) -> Self:
+        """Allow only these prices. A price group that has no choice left ties nothing, so there may be more blocks."""
+        is_new = ~prices.has_choice | (np.diff(self.problem.pricing.price_group, prepend=-1) != 0)
+        pricing = replace(self.problem.pricing, price_group=np.cumsum(is_new))
+        return self.of(replace(self.problem, prices=prices, pricing=pricing), self.limits)
+
+    def charged(self, shadow_prices: Floats) -> Problem:
+        """Return the rows' problem with each unit charged for the limits at these shadow prices."""
+        return self.problem.charged(self.limits.charges(shadow_prices))
+
+    def chunks(self) -> list[Ints]:
+        """Split the rows, in order, into runs of whole price groups that bound the memory."""
+        return in_chunks(self.problem.pricing.price_group)
+
+    @property
+    def block_of_row(self) -> Ints:
+        return self.block_of_group[self.limits.limit_group]
+
+    @property
+    def block_sizes(self) -> Floats:
+        return self.sum_by_block(np.ones(len(self.problem)))
+
+    def rows_in(self, blocks: Mask) -> Ints:
+        return np.flatnonzero(blocks[self.block_of_row])
+
+    def sum_by_block(self, by_row: Floats) -> Floats:
+        return np.bincount(self.block_of_row, by_row, self.block_of_group.max() + 1).astype(float)
+
+    def holds_in_block(self, by_limit: Mask) -> Mask:
+        """Tell for each block whether a condition of shape (limit group, 2) holds for all its limits."""
+        return np.bincount(self.block_of_group, np.sum(~by_limit, axis=1)) == 0
+
+    def dual_bound(self, net_values: Floats, shadow_prices: Floats) -> Floats:
+        """Return each block's upper bound by weak duality, from each row's best value net of its charge."""
+        return self.sum_by_block(net_values) + np.bincount(
+            self.block_of_group, self.limits.value_of_room(shadow_prices)
+        )
+
+    def has_room_for(self, orders: Floats) -> Mask:
+        """Tell for each block whether these orders fit all its limits."""
+        return self.holds_in_block(self.limits.spare(orders) >= 0)

@@ -1,0 +1,168 @@
+"""Stock that carries over, valued by a dynamic program on a lattice. The loops are in `rust/core/src/stock`."""
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+from fractile import _core
+from fractile._levels import cell_widths
+from fractile._records import take
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import DemandAtPrices, Safeguards
+from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.value.quantiles import chance_in_stock
+from fractile.planning.value.valuation import Outcomes, Valuation
+
+# The lattice has about this many steps to a standard deviation of demand. Orders are not held to it, so its error
+# goes with the step's square.
+_STEPS_FOR_DEVIATION = 6
+# A normal distribution has this level a standard deviation below its mean.
+_SPREAD_LEVEL = 0.16
+# The lattice first reaches this factor above what the period would stock by itself, in at least this many steps.
+_HEADROOM, _LEAST_STEPS = 1.5, 48
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The stocks at which each row's values are held. The core makes the step coarser and the top higher as it must."""
+
+    step: Floats
+    top: Floats
+
+    @classmethod
+    def around(cls, demand: DemandAtPrices, stock: Floats, orders: AllowedOrders) -> Self:
+        """Choose lattices for rows with this demand, which would hold about this stock."""
+        low, high = (demand.tails(np.full_like(stock, level)).quantile for level in (_SPREAD_LEVEL, 1 - _SPREAD_LEVEL))
+        top = _HEADROOM * (np.maximum(np.maximum(stock, high), orders.least) + 2 * orders.pack_size)
+        top = np.where(top > 0, top, 1)[:, 0]
+        step = np.clip((high - low)[:, 0] / 2 / _STEPS_FOR_DEVIATION, top * np.finfo(float).eps, top / _LEAST_STEPS)
+        # With a power of two, whole numbers are nodes or nodes are whole numbers, as demand in counts needs.
+        return cls(np.maximum(2 ** np.log2(step).round(), orders.is_counted), top)
+
+
+@dataclass(frozen=True)
+class FutureValue:
+    """What later periods earn from each row's closing stock: `slope * stock`, plus a bend at each `step` of it."""
+
+    slope: Floats
+    step: Floats
+    bends: Any
+    """An array of objects, which holds an array for each row."""
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """Each row's means over the opening stocks that it may find. `profit` is the period's money in less money out."""
+
+    price: Floats
+    order: Floats
+    demand: Floats
+    profit: Floats
+    in_stock_probability: Floats
+    closing_stock: Floats
+    future: FutureValue
+
+
+def solve_chains(
+    valuation: Valuation, orders: AllowedOrders, lattice: Lattice, is_first: Mask, prices: Floats, bonuses: Floats
+) -> Expectations:
+    """Run the dynamic program on whole chains, in order. Each row picks among its prices, which `bonuses` sway."""
+    demand, offsets = valuation.forecast.at(prices), np.flatnonzero(np.append(is_first, True))
+    is_repeat = np.any(np.tril(prices[:, :, None] == prices[:, None, :], -1), axis=2)
+    periods = _periods(valuation, demand, prices, orders, orders.stock_for_service(demand), lattice)
+    periods.bonuses = np.ascontiguousarray(np.where(is_repeat, -np.inf, bonuses))
+    on_hand, salvage = valuation.stock.on_hand[offsets[:-1], 0], valuation.costs.salvage[offsets[1:] - 1, 0]
+    table, bends = _core.plan_stock(periods, offsets, on_hand, salvage)
+    *means, slope, step = table.T
+    return Expectations(*means, FutureValue(slope, step, np.fromiter(bends, object)))  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True)
+class CarriedStock(Valuation):
+    """The valuation of a period whose leftovers carry over. Its profits include what those will earn later."""
+
+    future: FutureValue
+    is_counted: Mask
+    bears_risk: Mask
+    """False for the later periods of a chain, which maximise expected profit."""
+
+    def take(self, rows: Ints) -> Self:
+        future, is_counted, bears_risk = take(self.future, rows), self.is_counted[rows], self.bears_risk[rows]
+        return replace(super().take(rows), future=future, is_counted=is_counted, bears_risk=bears_risk)
+
+    def outcomes(self, prices: Floats, orders: Floats, charge: Floats) -> Outcomes:
+        return self._evaluate(prices, charge, self._any_order, orders)[0]
+
+    def best_orders(self, prices: Floats, charge: Floats, allowed: AllowedOrders) -> Outcomes:
+        best = take(self._evaluate(prices, charge, allowed)[0], 0)
+        return replace(best, order=np.clip(best.order, allowed.least, allowed.most))
+
+    def critical_fractile(self, prices: Floats, charge: Floats) -> tuple[Floats, Floats]:
+        _, stock = self._evaluate(prices, charge, self._any_order)
+        level = chance_in_stock(self.forecast.at(prices).quantile_grid(), stock)
+        return level * (stock > 0), np.where(stock > 0, stock - self.stock.on_hand, -np.inf)
+
+    def in_money(self, allowed: AllowedOrders) -> Self:
+        """Cap a leftover's worth at its cost where it may hold the program's penalty for missing `min_service`."""
+        bends = self.future.bends.copy()
+        for row in np.flatnonzero((allowed.min_service > 0) & np.isfinite(allowed.most)):
+            bends[row] = np.cumsum(np.minimum(np.diff(bends[row], prepend=0), 0))
+        return replace(self, future=replace(self.future, bends=bends))
+
+    def highest_unit_profit(self, prices: Floats) -> Floats:
+        later = self.future.slope + np.array([np.diff(bends).max() for bends in self.future.bends]) / self.future.step
+        return np.maximum(
+            super().highest_unit_profit(prices), later[:, None] - self.costs.holding_cost - self.costs.cost
+        )
+
+    @property
+    def _any_order(self) -> AllowedOrders:
+        nothing = np.zeros_like(self.stock.on_hand)
+        return AllowedOrders(
+            nothing, nothing + np.inf, nothing, nothing, np.ones_like(self.is_counted), self.is_counted
+        )
+
+    def _evaluate(
+        self, prices: Floats, charge: Floats, allowed: AllowedOrders, orders: Floats | None = None
+    ) -> tuple[Outcomes, Floats]:
+        """Return the outcomes of these `orders`, or else of the best allowed, and the best stock without limits."""
+        on_hand, future, risk = self.stock.on_hand, self.future, self.risk
+        floors, allowed = allowed.least + on_hand + 0 * prices, replace(allowed, least=0 * on_hand)
+        periods = _periods(self, self.forecast.at(prices), prices, allowed, floors, Lattice(future.step, future.step))
+        weights = self.bears_risk * (risk.weight if risk else 0.0)
+        aims = np.column_stack(
+            [on_hand, future.slope, charge, weights, self.bears_risk * (risk.worst_share if risk else 0)]
+        )
+        given = None if orders is None else np.moveaxis(orders + 0 * prices, 0, -1).reshape(len(prices), -1).copy()
+        order, expected, worst, stock = _core.value_orders(periods, aims, list(future.bends), given).transpose(
+            3, 2, 0, 1
+        )
+        return self._net_outcomes(order, expected, worst if risk else np.nan * worst, charge), stock[0]
+
+
+def _periods(
+    valuation: Valuation,
+    demand: DemandAtPrices,
+    prices: Floats,
+    orders: AllowedOrders,
+    floors: Floats,
+    lattice: Lattice,
+) -> SimpleNamespace:
+    """Gather the arrays that `Period` in the core describes, with a row for each period."""
+    grid, mean = demand.quantile_grid(), np.maximum(demand.mean, 0)
+    # Cutting a slow seller's quantiles off at zero raises their mean, which would sell more than is demanded.
+    of_grid = grid.quantiles @ cell_widths(grid.levels)
+    is_too_high = valuation.nonnegative[:, None] & (of_grid > mean)
+    if valuation.safeguards is Safeguards.ALL:
+        # Where most periods have sales, the excess lies in a heavy upper tail, which must not shrink the order.
+        median = grid.quantiles[..., np.searchsorted(grid.levels, 0.5)]
+        is_too_high &= np.where(orders.is_counted[:, None], median.round(), median) == 0
+    quantiles = grid.quantiles * np.divide(mean, of_grid, out=np.ones_like(mean), where=is_too_high)[..., None]
+    tables = {"prices": prices, "means": mean, "floors": floors, "bonuses": 0 * prices, "quantiles": quantiles}
+    columns = vars(valuation.costs) | vars(orders) | vars(lattice) | {"levels": grid.levels}
+    return SimpleNamespace(
+        **{name: np.ascontiguousarray(table).reshape(len(prices), -1) for name, table in tables.items()},
+        **{name: np.ravel(column) if np.ndim(column) else column for name, column in columns.items()},
+    )

@@ -1,0 +1,51 @@
+"""Integrals of demand's distribution, from its quantiles. These are linear between their levels, and flat beyond."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fractile._levels import bracket, cell_widths
+from fractile._types import Floats
+from fractile.demand.model import QuantileGrid
+
+
+def _covered_shares(demand: QuantileGrid, stock: Floats) -> Floats:
+    """Return the share of each step between two levels in which demand is at most the stock."""
+    starts, steps = demand.quantiles[..., :-1], np.diff(demand.quantiles)
+    surplus = stock[..., None] - starts
+    is_crossed = (surplus > 0) & (surplus < steps)
+    return np.divide(
+        surplus, steps, out=(demand.quantiles[..., 1:] <= stock[..., None]).astype(float), where=is_crossed
+    )
+
+
+def expected_leftover(demand: QuantileGrid, stock: Floats) -> Floats:
+    """Return `E max(stock - demand, 0)`: the trapezoid rule, less its excess where demand passes the stock."""
+    levels, surplus = demand.levels, stock[..., None] - demand.quantiles
+    below = np.clip(np.count_nonzero(surplus > 0, axis=-1) - 1, 0, len(levels) - 2)[..., None]
+    over, under = (
+        np.maximum(sign * np.take_along_axis(surplus, below + step, -1)[..., 0], 0) for step, sign in ((0, 1), (1, -1))
+    )
+    overstated = np.diff(levels)[below[..., 0]] / 2 * over * under / np.where(over > 0, over + under, 1)
+    return np.einsum("...l,l->...", np.maximum(surplus, 0, out=surplus), cell_widths(levels)) - overstated
+
+
+def chance_in_stock(demand: QuantileGrid, stock: Floats) -> Floats:
+    """Return the chance that demand is at most the stock, but no more than the grid's highest level."""
+    between = np.einsum("...l,l->...", _covered_shares(demand, stock), np.diff(demand.levels))
+    return demand.levels[0] * (demand.quantiles[..., 0] <= stock) + between
+
+
+def demand_up_to(demand: QuantileGrid) -> Callable[[Floats], Floats]:
+    """Return the function that integrates demand's quantiles from the level 0 to any other."""
+    grid, quantiles = demand.levels, demand.quantiles
+    trapezoids = np.diff(grid) / 2 * (quantiles[..., :-1] + quantiles[..., 1:])
+    at_grid = np.cumsum(np.concatenate([grid[0] * quantiles[..., :1], trapezoids], axis=-1), axis=-1)
+
+    def integral(levels: Floats) -> Floats:
+        within, place = np.clip(levels, grid[0], grid[-1]), bracket(grid, levels)
+        start, so_far = (np.take_along_axis(one, place.below[..., None], -1)[..., 0] for one in (quantiles, at_grid))
+        end = place.interpolate(quantiles)
+        return so_far + (within - grid[place.below]) * (start + end) / 2 + (levels - within) * end
+
+    return integral

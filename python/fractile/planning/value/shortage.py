@@ -1,0 +1,84 @@
+"""The estimate of the demand that a stock leaves unmet. docs/maths.md has the formulas."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fractile._levels import LEVELS
+from fractile._types import Floats, Mask
+from fractile.demand.model import DemandAtPrices, QuantileGrid, Safeguards, TailValues
+from fractile.planning.value.quantiles import chance_in_stock, expected_leftover
+
+# A stock within this share of the quantile is the quantile, but for rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Shortage:
+    """Expected shortages of some rows at k prices each. Stocks have the shape (candidate, row, k).
+
+    The default method takes them from the quantiles alone. The published methods anchor them at the superquantile of
+    the critical `level`, which under a heavy tail is noisy.
+    """
+
+    demand: DemandAtPrices
+    level: Floats
+    nonnegative: Mask
+    safeguards: Safeguards
+
+    @cached_property
+    def grid(self) -> QuantileGrid:
+        return self.demand.quantile_grid()
+
+    @cached_property
+    def tail(self) -> TailValues:
+        return self.demand.tails(self.level)
+
+    def expected(self, stocks: Floats, is_rationed: Mask | None = None) -> Floats:
+        """Return `E max(demand - stock, 0)`.
+
+        The further a shared limit cuts a stock below the critical level, the less the anchor counts for it.
+        """
+        if self.safeguards is Safeguards.ALL:
+            return np.maximum(self._from_quantiles(stocks), 0)
+        shortage, weight = self._from_superquantile(stocks), np.zeros_like(stocks)
+        if is_rationed is not None and is_rationed.any():
+            chances = np.array([chance_in_stock(self.grid, stock) for stock in stocks])
+            weight = np.maximum(1 - chances / self.level, 0) * is_rationed
+        if self.safeguards is Safeguards.BASIC:
+            weight[self._is_impossible(stocks, shortage)] = 1
+        return (
+            np.maximum(shortage + weight * (self._from_quantiles(stocks) - shortage), 0) if weight.any() else shortage
+        )
+
+    def _from_quantiles(self, stocks: Floats) -> Floats:
+        """Return mean demand less sales, which are the stock less its leftovers."""
+        return self.demand.mean - np.array([stock - expected_leftover(self.grid, stock) for stock in stocks])
+
+    def _from_superquantile(self, stocks: Floats) -> Floats:
+        """Return `(1 - level) (superquantile - stock)` plus the integral of `F(t) - level` from quantile to stock."""
+        level, quantile = self.level, self.tail.quantile
+        shortages = (1 - level) * (self.tail.superquantile - stocks)
+        # The integral is costly. No stock needs none, if demand is hardly ever negative.
+        is_empty = (stocks <= 0) & (self.nonnegative[:, None] | ((level == LEVELS[0]) & (quantile >= 0)))
+        needs_integral = ~is_empty & (np.abs(stocks - quantile) > _ROUNDING * stocks)
+        if (cells := needs_integral.any(axis=0)).any():
+            grid, level, quantile = (
+                replace(self.grid, quantiles=self.grid.quantiles[cells]),
+                level[cells],
+                quantile[cells],
+            )
+            at_quantile = expected_leftover(grid, quantile)
+            for stock, shortage, needed in zip(stocks, shortages, needs_integral, strict=True):
+                integral = expected_leftover(grid, stock[cells]) - at_quantile - level * (stock[cells] - quantile)
+                shortage[cells] += needed[cells] * np.maximum(integral, 0)
+        return np.maximum(np.where(is_empty, self.demand.mean, shortages), 0)
+
+    def _is_impossible(self, stocks: Floats, shortages: Floats) -> Mask:
+        """Tell where no demand of zero or more could have this mean, this superquantile and these shortages."""
+        mean = self.demand.mean
+        sales, slack = mean - shortages, _ROUNDING * np.abs(mean)
+        lower_part_is_negative = mean < (1 - self.level) * self.tail.superquantile - slack
+        is_out_of_range = (sales < -slack) | (sales > stocks + slack)
+        return self.nonnegative[:, None] & (stocks > 0) & (lower_part_is_negative | is_out_of_range)

@@ -1,0 +1,72 @@
+"""The interface through which searches, flags and charts learn what a decision is worth."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+from fractile._records import take
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.model import Forecast, Safeguards
+from fractile.planning.problem.costs import RowCosts
+from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.problem.risk import Risk
+from fractile.planning.stock.state import StockState
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Some orders, and what they earn. All arrays have one shape."""
+
+    order: Floats
+    expected_profit: Floats
+    worst_profit: Floats
+    """NaN without risk."""
+    value: Floats
+    """What a plan maximises: the expected profit, or its mix with the worst, less the charge on the order."""
+
+
+@dataclass(frozen=True)
+class Valuation(ABC):
+    """The worth of one decision for each row, from its opening stock.
+
+    Prices have the shape (row, k). A `charge`, of shape (row, 1), is what an ordered unit takes of shared limits at
+    their shadow prices. It sways the order, and is not paid.
+    """
+
+    forecast: Forecast
+    nonnegative: Mask
+    """Whether a row's demand cannot be below zero."""
+    safeguards: Safeguards
+    costs: RowCosts
+    risk: Risk | None
+    stock: StockState
+
+    @abstractmethod
+    def outcomes(self, prices: Floats, orders: Floats, charge: Floats) -> Outcomes:
+        """Return the outcomes of these orders, of shape (candidate, row, k), at these prices."""
+
+    @abstractmethod
+    def best_orders(self, prices: Floats, charge: Floats, allowed: AllowedOrders) -> Outcomes:
+        """Return the outcome of the most valuable allowed order at each price."""
+
+    @abstractmethod
+    def critical_fractile(self, prices: Floats, charge: Floats) -> tuple[Floats, Floats]:
+        """Return the best chance of meeting demand without limits, and the order that has it, which can be negative."""
+
+    def in_money(self, allowed: AllowedOrders) -> Self:
+        """Return the valuation without any penalty that only steers a search, so that its values can be shown."""
+        return self
+
+    def highest_unit_profit(self, prices: Floats) -> Floats:
+        """Return the most that one more ordered unit can earn at each price."""
+        return self.costs.underage_plus_overage(prices) - (self.costs.cost - self.costs.salvage)
+
+    def take(self, rows: Ints) -> Self:
+        """Select these rows."""
+        forecast, costs, stock = self.forecast.take(rows), take(self.costs, rows), take(self.stock, rows)
+        return replace(self, forecast=forecast, nonnegative=self.nonnegative[rows], costs=costs, stock=stock)
+
+    def _net_outcomes(self, orders: Floats, expected: Floats, worst: Floats, charge: Floats) -> Outcomes:
+        """Put orders and their profits together with their value, net of the charge."""
+        value = self.risk.mix(expected, worst) if self.risk and self.risk.weight else expected
+        return Outcomes(orders, expected, worst, value - charge * orders)
