@@ -1,1 +1,1 @@
-"""A user's frame made clean, once: its names, types, labels and terms."""
+"""Preparation of a user's data frame: column names and types, labels, times, and model terms."""

@@ -1,4 +1,4 @@
-"""The one step in which a user's table gets its names and types."""
+"""The single step that normalises the column names and types of a user's table."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import polars as pl
 
 from fractile._types import Mask
-from fractile.tables.columns import amounts, as_text
+from fractile.tables.columns import amounts, objects_as_text
 from fractile.tables.frames import respelt
-from fractile.tables.times import local_midnights, times
+from fractile.tables.times import restore_midnight_zone, times
 
 
 @dataclass(frozen=True)
 class CleanTable:
-    """A frame that has been through `clean`. Code that takes one need not look at spellings or types again."""
+    """A frame whose column names and types `clean` has normalised, so that later code need not check them again."""
 
     frame: pl.DataFrame
 
@@ -29,15 +29,18 @@ def clean(
     time: str | None,
     known_times: pl.DataType | None,
 ) -> CleanTable:
-    """Spell the columns as in `names`, and convert those of `numeric` and `time` that are present.
+    """Rename columns to their spelling in `names`, and convert the `numeric` and `time` columns that are present.
 
-    `known_times` is the type of the times that these rows continue, if any. If those are plain numbers, none here is
-    taken for a date; if they have a zone, its midnights are recognised here in UTC too.
+    `known_times` is the dtype of the time column of an earlier history that these rows continue, if any. If it is
+    numeric, no number here is read as a date. If it has a time zone, that zone's midnights are also recognised when
+    they are stored here in UTC.
     """
-    frame = respelt(frame.with_columns(*(as_text(column) for column in frame if column.dtype == pl.Object)), names)
+    frame = respelt(
+        frame.with_columns(*(objects_as_text(column) for column in frame if column.dtype == pl.Object)), names
+    )
     converted = [amounts(frame[name]) for name in numeric if name in frame.columns]
     if time in frame.columns:
         read = times(frame[time], counts_periods=known_times is not None and known_times.is_numeric())
         zone = getattr(known_times, "time_zone", None)
-        converted.append(local_midnights(read, zone) if known_times is None or zone else read)
+        converted.append(restore_midnight_zone(read, zone) if known_times is None or zone else read)
     return CleanTable(frame.with_columns(converted))

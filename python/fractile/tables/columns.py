@@ -1,65 +1,69 @@
-"""Columns of a frame as the types that a model needs, with messages that locate what is wrong."""
+"""Conversion of a frame's columns to the types that a model needs, with errors that name the offending cell."""
 
 import polars as pl
 
 # Enough of a cell to recognise it in a message.
 _SHOWN_CHARACTERS = 40
 # Single precision holds about this many digits.
-_SINGLE_DIGITS = 7
+_FLOAT32_DIGITS = 7
 
 
 def unnamed(column: pl.Series) -> pl.Series:
-    """polars fails on a series whose name is a pattern, such as ^x$, so work on a user's column starts here."""
+    """Return the column with an empty name, since polars fails on a series whose name is a pattern such as ^x$."""
     return column.alias("")
 
 
 def is_text(column: pl.Series) -> bool:
+    """Return whether the column's dtype is String, Categorical or Enum."""
     return column.dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
 def holds_numbers(column: pl.Series) -> bool:
-    """Whether the column's type is a number's, or true and false."""
+    """Return whether the column's dtype is numeric or Boolean."""
     return column.dtype.is_numeric() or column.dtype == pl.Boolean
 
 
-def as_text(objects: pl.Series) -> pl.Series:
-    """Python objects, such as UUIDs, can be neither compared as labels nor saved."""
+def objects_as_text(objects: pl.Series) -> pl.Series:
+    """Convert a column of Python objects, such as UUIDs, to strings, so that they can be compared and saved."""
     return pl.Series(objects.name, [None if cell is None else str(cell) for cell in objects], dtype=pl.String)
 
 
-def stray_text(column: pl.Series) -> pl.Series:
-    """Which cells of a text column are not numbers. Marks and currency signs do not make a cell text."""
+def non_numeric_mask(column: pl.Series) -> pl.Series:
+    """Return a mask of the text cells that do not look like numbers. Separators, currency signs and % are allowed."""
     return ~unnamed(column).cast(pl.String).str.contains(
         r"^[\s\p{Sc}(+\-]*[\d.,' ]*\d[\d.,]*([eE][+\-]?\d+)?[\s\p{Sc}%)]*$"
     )
 
 
-def text_error(name: str, column: pl.Series, wrong: pl.Series) -> ValueError:
-    """For the first cell that is `wrong`."""
+def unexpected_text_error(name: str, column: pl.Series, wrong: pl.Series) -> ValueError:
+    """Return the error that reports unexpected text in the first row of `column` where the mask `wrong` is true."""
     row = wrong.fill_null(False).arg_true()[0]
     shown = column[row][:_SHOWN_CHARACTERS]
     return ValueError(f'Column "{name}" has text in row {row + 1} ("{shown}"). Correct it, or leave the cell empty.')
 
 
 def amounts(column: pl.Series) -> pl.Series:
-    """As `numbers`, but 1.99 in single precision is 1.99 again, and so meets a limit that it was meant to."""
+    """Convert a column to Float64 as `numbers` does, restoring the decimal values that Float32 has rounded.
+
+    A single-precision 1.99 becomes 1.99 again, and so meets a limit that it was meant to.
+    """
     values = numbers(column)
     if column.dtype != pl.Float32:
         return values
-    written = unnamed(values).round_sig_figs(_SINGLE_DIGITS)
+    written = unnamed(values).round_sig_figs(_FLOAT32_DIGITS)
     is_same = (written.cast(pl.Float32) == unnamed(column)).fill_null(False)
     return written.zip_with(is_same, unnamed(values)).alias(column.name)
 
 
 def numbers(column: pl.Series) -> pl.Series:
-    """Float64, with null for NaN and infinity."""
+    """Convert a column to Float64, with null for NaN and infinity. Raise if a cell cannot be read as a number."""
     name, column = column.name, unnamed(column)
     if is_text(column):
         text = column.cast(pl.String).str.strip_chars().replace("", None)
         values = text.cast(pl.Float64, strict=False)
         failed = values.is_null() & text.is_not_null()
         if failed.any():
-            raise text_error(name, text, stray_text(text) if stray_text(text).any() else failed)
+            raise unexpected_text_error(name, text, non_numeric_mask(text) if non_numeric_mask(text).any() else failed)
     elif column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
         values = column.cast(pl.Float64)
     else:

@@ -17,7 +17,7 @@ BLANK = "(blank)"
 
 
 def as_labels(column: pl.Series) -> pl.Series:
-    """A column as text, without a name. Whole numbers have no decimal point, unless others in the column need one."""
+    """Convert a column to unnamed strings. Whole numbers get no decimal point, unless others in the column need one."""
     column = unnamed(column)
     if column.dtype == pl.Binary:
         return bytes_as_text(column)
@@ -28,8 +28,8 @@ def as_labels(column: pl.Series) -> pl.Series:
     return column.cast(pl.String)
 
 
-def spelt_as(labels: pl.Series, known: pl.Series) -> pl.Series:
-    """`labels`, with a number such as 7.0 spelt as the `known` label 7, or the reverse, unless it is known itself.
+def match_number_spellings(labels: pl.Series, known: pl.Series) -> pl.Series:
+    """Return `labels` with an unknown label such as "7.0" replaced by the `known` label "7", or the reverse.
 
     Which spelling a number gets depends on the rest of its column, and on the program that saved it.
     """
@@ -45,28 +45,32 @@ def spelt_as(labels: pl.Series, known: pl.Series) -> pl.Series:
 
 
 def _without_trailing_zeros(labels: pl.Series) -> pl.Series:
+    """Strip an all-zero fraction from each label, so that "7.0" becomes "7" but "1.10" stays."""
     return labels.str.replace(WHOLE_WITH_ZEROS, "$1")
 
 
 def first_match(rows: pl.DataFrame, table: pl.DataFrame, keys: list[str]) -> Ints:
-    """For each row, the index of the table's first row with the same labels in `keys`, or -1."""
+    """Return, for each of `rows`, the index of the first row of `table` with the same labels in `keys`, or -1."""
     if not keys:
         return np.zeros(len(rows), dtype=np.int64)
     known = {f"key{k}": as_labels(table[key]) for k, key in enumerate(keys)}
-    sought = {alias: spelt_as(as_labels(rows[key]), known[alias]) for alias, key in zip(known, keys, strict=True)}
+    sought = {
+        alias: match_number_spellings(as_labels(rows[key]), known[alias])
+        for alias, key in zip(known, keys, strict=True)
+    }
     firsts = pl.DataFrame(known).with_row_index("match").unique(list(known), keep="first")
     matches = pl.DataFrame(sought).join(firsts, on=list(known), how="left", maintain_order="left")["match"]
     return matches.cast(pl.Int64).fill_null(-1).to_numpy()
 
 
-def plain_label(label: str) -> str:
-    """A label as it is compared: as `plain_name`, and with letters of full width as ordinary ones."""
+def normalise_label(label: str) -> str:
+    """Normalise a label for comparison: fold case and spacing, and turn full-width letters into ordinary ones."""
     return plain_name(unicodedata.normalize("NFKC", label))
 
 
 def near_duplicates(labels: Iterable[str | None]) -> list[list[str]]:
-    """The sets of labels that differ only in letter case or spaces."""
+    """Return the sets of labels that differ only in letter case or spacing, each as a sorted list."""
     spellings: dict[str, set[str]] = defaultdict(set)
     for label in filter(None, labels):
-        spellings[plain_label(label)].add(label)
+        spellings[normalise_label(label)].add(label)
     return [sorted(alike) for alike in spellings.values() if len(alike) > 1]

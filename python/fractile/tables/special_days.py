@@ -1,4 +1,4 @@
-"""Columns that are filled on special days alone, such as a fair's name or a 1 for each holiday."""
+"""Detection and filling of columns that have a value only on special days, such as a fair's name or a holiday's 1."""
 
 import polars as pl
 
@@ -12,12 +12,17 @@ _MOST_VALUES, _RARE_SHARE, _LONGEST_RUN = 10, 0.25, 14
 
 
 def is_mostly_blank(column: pl.Series) -> bool:
-    return 2 * _without_blanks(column).null_count() > len(column)
+    """Return whether more than half of the cells are null, NaN or empty text."""
+    return 2 * _blanks_as_null(column).null_count() > len(column)
 
 
 def marks_special_days(column: pl.Series) -> bool:
-    """Whether a blank means an ordinary day: most cells are blank, or all the others hold one mark."""
-    values = _without_blanks(column)
+    """Return whether a blank in this column means an ordinary day, and not a missing value.
+
+    It does if all filled cells hold the same label or the number 1, or if most cells are blank. Numbers with many
+    distinct values must also be rare, in short runs and unevenly spaced.
+    """
+    values = _blanks_as_null(column)
     if not 0 < values.count() < len(values) or not (is_text(values) or holds_numbers(values)):
         return False
     kinds = values.drop_nulls().unique()
@@ -31,21 +36,22 @@ def marks_special_days(column: pl.Series) -> bool:
 
 
 def mean_run(column: pl.Series) -> float:
-    """For how many successive rows the column is filled, on average."""
-    is_filled = _without_blanks(column).is_not_null()
+    """Return the mean length of the runs of consecutive non-blank cells."""
+    is_filled = _blanks_as_null(column).is_not_null()
     return int(is_filled.sum()) / max(int((is_filled & ~is_filled.shift(fill_value=False)).sum()), 1)
 
 
-def with_ordinary_days(column: pl.Series) -> pl.Series:
-    """The column with 0, or a label of its own, for each blank."""
-    values = _without_blanks(column)
+def fill_ordinary_days(column: pl.Series) -> pl.Series:
+    """Return the column with its blanks filled: with 0 for numbers, and with the label `BLANK` for text."""
+    values = _blanks_as_null(column)
     if is_text(values):
         return values.cast(pl.String).fill_null(BLANK).alias(column.name)
     values = values.cast(pl.Float64) if values.dtype == pl.Null else values
     return values.fill_null(strategy="zero").alias(column.name)
 
 
-def _without_blanks(column: pl.Series) -> pl.Series:
+def _blanks_as_null(column: pl.Series) -> pl.Series:
+    """Return the column without its name, and with null for empty text and NaN."""
     values = unnamed(column)
     if values.dtype == pl.String:
         return values.replace("", None)

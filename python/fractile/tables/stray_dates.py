@@ -1,4 +1,4 @@
-"""Dates whose year is mistyped, told from the first days after a long closing."""
+"""Detection of dates with a mistyped year, as distinct from the first days after a long closure."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from fractile.tables.times import DAYS_IN_WEEK, on_the_local_clock
 _MOST_DATES, _APART_DAYS, _APART_GAPS = 3, 14, 3
 # Beyond the first of these, a wrong year is likelier than a closing. Beyond the second, no season explains the gap.
 _FAR_DAYS, _NO_SEASON_DAYS = 300, 730
-# A hole may lie beside a long weekend.
+# A corrected date fills a hole if it is within this many days of a known date, which allows for a long weekend.
 _HOLE_DAYS = 4
 # So many of the suspect rows are tried in another year, which bounds the time for a whole day of receipt lines.
 _TRIED_ROWS = 20
@@ -21,24 +21,30 @@ _SHORTEST_MONTH = 28
 
 
 @dataclass(frozen=True)
-class _End:
-    """The few dates at one end of a history that lie apart from the others."""
+class _OutlyingDates:
+    """A few dates at the start or the end of a history that a long gap separates from all the others."""
 
     direction: int
+    """1 if they lie after the others, and -1 if before."""
     inner_day: int
-    """The nearest of the others."""
+    """The nearest of the other dates, in days since 1970."""
     gap: int
+    """The number of days from `inner_day` to the nearest outlying date."""
     usual_gap: float
+    """The median number of days between the other dates."""
     are_scattered: bool
-    """False for a run of successive periods."""
+    """Whether the outlying dates are also far from each other. False for a run of successive periods."""
     has_seasons: bool
+    """Whether the other dates have gaps of most of a year too, as those of a seasonal shop do."""
 
 
-def _days(times: pl.Series) -> pl.Series:
+def _epoch_days(times: pl.Series) -> pl.Series:
+    """Return each time's local date as the number of days since 1970."""
     return on_the_local_clock(times.alias("time")).dt.epoch("d")
 
 
-def _ends(days: pl.Series) -> Iterator[_End]:
+def _find_outlying_dates(days: pl.Series) -> Iterator[_OutlyingDates]:
+    """Yield each set of a few latest or earliest days that an unusually long gap separates from the others."""
     for direction in (1, -1):
         distinct = np.sort(direction * days.unique().drop_nulls().to_numpy())
         gaps = np.diff(distinct)
@@ -47,15 +53,17 @@ def _ends(days: pl.Series) -> Iterator[_End]:
             if gaps[-count] > max(_APART_DAYS, _APART_GAPS * usual):
                 are_scattered = bool(np.all(gaps[-count:] > _APART_GAPS * usual))
                 has_seasons = bool(np.any(others[_MOST_DATES:] > _FAR_DAYS) or np.sum(others > _FAR_DAYS) > 1)
-                yield _End(direction, direction * distinct[-count - 1], gaps[-count], usual, are_scattered, has_seasons)
+                yield _OutlyingDates(
+                    direction, direction * distinct[-count - 1], gaps[-count], usual, are_scattered, has_seasons
+                )
 
 
 def mistyped_years(times: pl.Series, group_index: Ints | pl.Series) -> Mask:
-    """Which rows are among a few that lie apart from all the others, and would fit in if their year were another."""
+    """Return a mask of the rows whose year seems mistyped: a few far from all others that would fit another year."""
     is_stray = np.zeros(len(times), dtype=bool)
     if not times.dtype.is_temporal():
         return is_stray
-    for end in _ends(days := _days(times)):
+    for end in _find_outlying_dates(days := _epoch_days(times)):
         values, groups = days.cast(pl.Float64).to_numpy(), np.asarray(group_index)
         beyond = end.direction * values > end.direction * end.inner_day
         if 2 * beyond.sum() >= len(values):
@@ -70,8 +78,11 @@ def mistyped_years(times: pl.Series, group_index: Ints | pl.Series) -> Mask:
     return is_stray
 
 
-def _fit_in_another_year(day: float, own_days: Floats, end: _End) -> str:
-    """Whether the same date in the nearest year of the group's rows is `taken`, fills a `hole`, or is `neither`."""
+def _fit_in_another_year(day: float, own_days: Floats, end: _OutlyingDates) -> str:
+    """Move an outlying `day` by whole years to the near end of the history, and say how it fits its group's days.
+
+    Return "taken" if `own_days` already has that date, "hole" if it fills a hole among them, and else "neither".
+    """
     own = np.unique(own_days)
     if not len(own):
         return "neither"
@@ -86,8 +97,8 @@ def _fit_in_another_year(day: float, own_days: Floats, end: _End) -> str:
 
 
 def about_a_late_end(times: pl.Series) -> list[str]:
-    """A sentence, if the last dates are kept although they follow the others by most of a year."""
-    ends = _ends(_days(times)) if times.dtype.is_temporal() else ()
+    """Return a list with one warning if the last few dates follow the others by most of a year, else an empty list."""
+    ends = _find_outlying_dates(_epoch_days(times)) if times.dtype.is_temporal() else ()
     late = next((end for end in ends if end.direction > 0 and end.gap > _FAR_DAYS and not end.has_seasons), None)
     if late is None:
         return []

@@ -1,1 +1,1 @@
-"""From an expression as a user writes it to SQL that means the same to polars. `tables.expressions` is the door."""
+"""Translation of a user's expression to SQL that means the same to polars. Use it through `tables.expressions`."""

@@ -1,4 +1,4 @@
-"""An expression's text as nested tokens."""
+"""The tokenizer, which splits an expression's text into tokens, nested by brackets."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -43,16 +43,20 @@ _FILE = re.compile(r"select\b.*\bfrom\b|read_\w+\W*\(", re.IGNORECASE | re.DOTAL
 QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 
-class Unclear(ValueError):
-    """An expression has no single meaning. The message goes on from its text, and gives the spelling to use."""
+class ExpressionError(ValueError):
+    """An expression is malformed, ambiguous or not allowed.
+
+    The message continues a sentence that starts by quoting the expression, and gives the spelling to use.
+    """
 
 
 @dataclass(frozen=True)
 class Token:
-    """A `symbol` is an operator or a keyword, in small letters. `sql` is passed to polars as it is.
+    """One token of an expression: a name, a literal, a symbol, a piece of raw SQL, or a group of further tokens.
 
-    A `text` that is not quoted is a date or a time of day. A `group` holds `inner` tokens. Its value is what
-    opens it: a bracket, with any function's name, or `case`.
+    A `symbol` is an operator or a keyword, in lower case. `sql` is passed to polars as it is. A `text` that is not
+    quoted is a date or a time of day. A `group` holds `inner` tokens, and its value is what opens it: a bracket, with
+    any function's name, or `case`.
     """
 
     kind: Literal["name", "number", "text", "symbol", "sql", "group"]
@@ -61,6 +65,7 @@ class Token:
     is_quoted: bool = False
 
     def is_one_of(self, symbols: Collection[str]) -> bool:
+        """Return whether this token is an operator or keyword among `symbols`."""
         return self.kind == "symbol" and self.value in symbols
 
 
@@ -70,42 +75,47 @@ Tokens = Sequence[Token]
 def refuse_queries(text: str) -> None:
     """Raise if polars could take the text for a query, which may read any file."""
     if _QUERY.search(QUOTED.sub(" ", text)) or _FILE.search(text):
-        raise Unclear("is not a plain expression. A term may only combine columns of its row.")
+        raise ExpressionError("is not a plain expression. A term may only combine columns of its row.")
 
 
 def tokenize(text: str) -> Tokens:
     """Split the text into tokens, with those between brackets, or between `case` and `end`, as one group."""
     if len(text) > MAX_CHARACTERS:
-        raise Unclear(f"has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. Join a list instead.")
+        raise ExpressionError(
+            f"has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. Join a list instead."
+        )
     refuse_queries(text)
     flat = list(_flat_tokens(text.strip()))
     if (count := sum(token.kind == "symbol" and token.value != "," for token in flat)) > MAX_OPERATORS:
-        raise Unclear(f"has {count:,} operators, and the limit is {MAX_OPERATORS:,}. Use in (...), or join a list.")
+        raise ExpressionError(
+            f"has {count:,} operators, and the limit is {MAX_OPERATORS:,}. Use in (...), or join a list."
+        )
     levels: list[tuple[str, list[Token]]] = [("", [])]
     for token in flat:
         opening, inner = levels[-1]
         if token.kind == "group" or token.is_one_of(["case"]):
             levels.append((token.value, []))
             if len(levels) > MAX_DEPTH:
-                raise Unclear(f"has brackets nested more than {MAX_DEPTH} deep, which is the limit.")
-        elif opening and token.is_one_of([closing(opening)]):
+                raise ExpressionError(f"has brackets nested more than {MAX_DEPTH} deep, which is the limit.")
+        elif opening and token.is_one_of([closing_symbol(opening)]):
             levels.pop()
             levels[-1][1].append(Token("group", opening, tuple(inner)))
         elif token.is_one_of(")]"):
-            raise Unclear("closes a bracket that is not open.")
+            raise ExpressionError("closes a bracket that is not open.")
         else:
             inner.append(token)
     if len(levels) > 1:
-        raise Unclear(f'lacks a closing "{closing(levels[-1][0])}".')
+        raise ExpressionError(f'lacks a closing "{closing_symbol(levels[-1][0])}".')
     return levels[0][1]
 
 
-def closing(opening: str) -> str:
-    """What ends a group that opens so."""
+def closing_symbol(opening: str) -> str:
+    """Return the bracket or keyword that closes a group which starts with `opening`."""
     return {"case": "end", "[": "]"}.get(opening, ")")
 
 
 def _flat_tokens(text: str) -> Iterator[Token]:
+    """Yield the text's tokens without nesting them. An opening bracket is a `group` with no inner tokens yet."""
     for match in _TOKEN.finditer(text):
         kind, value = match.lastgroup, match[match.lastgroup or 0]
         if kind in ("text", "curly", "moment"):
@@ -124,13 +134,13 @@ def _flat_tokens(text: str) -> Iterator[Token]:
         elif kind == "bracket":
             yield Token("group", "".join(value.split()))
         elif value in "'\"":
-            raise Unclear("has a quotation mark that is not closed. Within a label, write an apostrophe twice.")
+            raise ExpressionError("has a quotation mark that is not closed. Within a label, write an apostrophe twice.")
         else:
             yield Token("symbol", _SYNONYMS.get(value, value.lower()))
 
 
 def split(tokens: Tokens, symbols: Collection[str]) -> tuple[list[Tokens], list[str]]:
-    """The stretches between these symbols, and the symbols that part them. The `and` of a `between` parts nothing."""
+    """Split tokens at these symbols, and return the parts and the separators. The `and` of a `between` is skipped."""
     parts: list[list[Token]] = [[]]
     found, is_in_between = [], False
     for token in tokens:
@@ -143,14 +153,16 @@ def split(tokens: Tokens, symbols: Collection[str]) -> tuple[list[Tokens], list[
     return list(parts), found
 
 
-def has_name(tokens: Tokens) -> bool:
-    """Whether any column is named, at any depth."""
-    return any(token.kind == "name" or has_name(token.inner) for token in tokens)
+def names_a_column(tokens: Tokens) -> bool:
+    """Return whether any of the tokens, at any depth, is a column name."""
+    return any(token.kind == "name" or names_a_column(token.inner) for token in tokens)
 
 
 def name_in_sql(name: str) -> str:
+    """Return a column name as a double-quoted SQL identifier."""
     return '"' + name.replace('"', '""') + '"'
 
 
 def text_in_sql(text: str) -> str:
+    """Return text as a single-quoted SQL string literal."""
     return "'" + text.replace("'", "''") + "'"

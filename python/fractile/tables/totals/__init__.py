@@ -1,1 +1,1 @@
-"""From a till's lines to a row for each group and period. `steps.py` has the order of the work."""
+"""Aggregation of receipt lines into a sales history, with a row for each group and period. Start at `steps.py`."""

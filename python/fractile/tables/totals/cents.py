@@ -1,4 +1,4 @@
-"""Shelf prices from amounts that the till has rounded to cents."""
+"""Recovery of shelf prices from line amounts that the till has rounded to cents."""
 
 import polars as pl
 
@@ -12,11 +12,12 @@ _SLACK = 1e-6
 _MOST_DIGITS = 6
 
 
-def without_rounding(group: pl.Series, period: pl.Series, quantity: pl.Series, price: pl.Series) -> pl.Series:
-    """Each line's price, given as its amount over its quantity, with those that rounding alone sets apart made one.
+def recover_shelf_prices(group: pl.Series, period: pl.Series, quantity: pl.Series, price: pl.Series) -> pl.Series:
+    """Return each line's unit price, with prices that differ only through rounding replaced by one shelf price.
 
-    An amount allows any price within half a cent over the quantity. A period allows the prices that all its lines do,
-    if there are any. The periods of a group that have some price in common all get it: the one with the fewest digits.
+    `price` is the line's amount over its quantity, so the true price is within half a cent over the quantity of it. A
+    period's range is the intersection of the ranges of its lines, if that is not empty. The periods of a group whose
+    ranges overlap all get the common price with the fewest digits.
     """
     lines = pl.LazyFrame({"group": group, "period": period, "size": quantity.abs(), "price": price})
     each, size = pl.col("price"), pl.col("size")
@@ -42,7 +43,10 @@ def without_rounding(group: pl.Series, period: pl.Series, quantity: pl.Series, p
 
 
 def _shelf_prices(ranges: pl.DataFrame) -> pl.DataFrame:
-    """A `shelf` price for each distinct range. From the lowest up, ranges share one as long as they all overlap."""
+    """Return each distinct price range (`group`, `low`, `high`) with a `shelf` price that lies within it.
+
+    From the lowest up, a group's ranges share one price as long as they all overlap.
+    """
     ranges, runs = ranges.unique().sort("group", "low", "high"), [0]
     last_group, ceiling = None, 0.0
     for group, low, high in ranges.select("group", "low", "high").iter_rows():
@@ -57,4 +61,5 @@ def _shelf_prices(ranges: pl.DataFrame) -> pl.DataFrame:
 
 
 def _is_multiple(values: pl.Expr, unit: float | pl.Expr) -> pl.Expr:
+    """Return an expression for whether each value is a whole multiple of `unit`, up to floating-point error."""
     return (values / unit - (values / unit).round()).abs() < _SLACK

@@ -1,4 +1,4 @@
-"""Signs that the totals, though made as asked, will mislead."""
+"""Warnings about input whose totals, though made as the user asked, are likely to mislead."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from fractile._checks import plain_name, quoted
 from fractile.tables.columns import unnamed
 from fractile.tables.totals.account import counted
 from fractile.tables.totals.keys import Distinct
-from fractile.tables.totals.lines import Lines, figures
+from fractile.tables.totals.lines import Lines, units_and_prices
 from fractile.tables.totals.mixtures import SAMPLE_LINES, SampledLines, about_baskets, find_mixture
 from fractile.tables.totals.periods import DAY, HOUR, HOURS_IN_DAY
 from fractile.tables.totals.rules import Totalling
@@ -27,7 +27,7 @@ _NIGHT_SHARE, _CLOSED_SHARE, _USUAL_DAY_START = 0.005, 0.05, 6
 
 
 def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -> bool:
-    """Whether the money grows in step with the quantity, which the price or cost of one unit does not."""
+    """Return whether `money` grows in step with the quantity, and so is a line's total and not per unit."""
     if not (money.dtype.is_numeric() and quantity.dtype.is_numeric()):
         return False
     rows = pl.DataFrame({"money": money, "quantity": quantity, "group": group}).head(_MOST_LINES)
@@ -41,7 +41,8 @@ def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -
     return len(logs) >= _LEAST_LINES and spread(as_given - pl.col("quantity")) < _SPREAD_LEFT * spread(as_given)
 
 
-def about_line_totals(lines: Lines, group: pl.Series, costs: Sequence[str], rules: Totalling) -> list[str]:
+def line_total_warnings(lines: Lines, group: pl.Series, costs: Sequence[str], rules: Totalling) -> list[str]:
+    """Return a warning for each price or cost column that seems to be for a whole line instead of one unit."""
     if rules.demand is None:
         return []
     frame = lines.frame
@@ -54,8 +55,11 @@ def about_line_totals(lines: Lines, group: pl.Series, costs: Sequence[str], rule
     ]
 
 
-def weighed_groups(sales: pl.LazyFrame, sums: pl.DataFrame) -> pl.Series:
-    """Those whose price differs from line to line, in order. `sales` and their `sums` have a `group` and a `price`."""
+def groups_sold_by_weight(sales: pl.LazyFrame, sums: pl.DataFrame) -> pl.Series:
+    """Return the sorted indices of the groups whose price differs from line to line, as for goods sold by weight.
+
+    `sales` holds the lines and `sums` their totals by period. Both have the columns `group` and `price`.
+    """
     # Where the weight is the quantity, only rounding sets the lines apart, and the periods have a shelf price.
     varying = sums.group_by("group").agg(varies=2 * pl.n_unique("price") > pl.len()).filter("varies")["group"]
     prices = (
@@ -66,7 +70,8 @@ def weighed_groups(sales: pl.LazyFrame, sums: pl.DataFrame) -> pl.Series:
     return weighed.filter(pl.col("group").is_in(varying.implode())).collect()["group"].sort()
 
 
-def about_weighed_goods(weighed: pl.Series, keys: pl.DataFrame) -> list[str]:
+def sold_by_weight_warnings(weighed: pl.Series, keys: pl.DataFrame) -> list[str]:
+    """Return a warning that the groups in `weighed` have no shelf price, or an empty list if there are none."""
     if not len(weighed):
         return []
     example = f", such as {quoted([' '.join(map(str, keys.row(weighed[0])))])}," if keys.width else ""
@@ -76,8 +81,11 @@ def about_weighed_goods(weighed: pl.Series, keys: pl.DataFrame) -> list[str]:
     ]
 
 
-def about_merged_keys(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
-    """Such as a list of each size's cost, where the totals merge the sizes."""
+def merged_key_warnings(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
+    """Return a warning for each joined table that has several values for one group because its keys are finer.
+
+    An example is a table of each size's cost, where the totals merge the sizes.
+    """
     remarks = []
     for side in lines.lists:
         further = [key for key in side.keys if key not in (*rules.by, *rules.time)]
@@ -95,8 +103,11 @@ def about_merged_keys(lines: Lines, group: pl.Series, rules: Totalling) -> list[
     return remarks
 
 
-def about_bulk_discounts(sums: pl.DataFrame) -> list[str]:
-    """`line_price` is the mean over a period's lines, as `price` is over its units. It is null for a single line."""
+def bulk_discount_warnings(sums: pl.DataFrame) -> list[str]:
+    """Return a warning if larger lines pay less per unit in some groups, else an empty list.
+
+    In `sums`, `price` is the mean over a period's units, and `line_price` that over its lines (null for one line).
+    """
     gap = (pl.col("line_price") / pl.col("price") - 1).drop_nulls()
     groups = sums.group_by("group").agg(gap=gap.mean(), error=gap.std() / gap.len().sqrt(), periods=gap.len())
     least = pl.max_horizontal(_BULK_DISCOUNT, _BULK_ERRORS * pl.col("error"))
@@ -109,12 +120,15 @@ def about_bulk_discounts(sums: pl.DataFrame) -> list[str]:
     ]
 
 
-def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
-    """What the columns that the user has not named say is mixed in the lines. Plain baskets are refused."""
+def mixture_warnings(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
+    """Return warnings for lines that should not be added up, such as voided sales or mixed currencies or units.
+
+    The evidence comes from the columns that the user has not named. Raise if a key plainly lists whole baskets.
+    """
     is_kept = lines.is_kept.head(SAMPLE_LINES)
     frame, group = lines.frame.head(SAMPLE_LINES).filter(is_kept), group.head(SAMPLE_LINES).filter(is_kept)
     baskets = [remark for name in rules.by for remark in about_baskets(frame[name])]
-    line, named = figures(frame, rules), set(map(plain_name, rules.mentioned_columns))
+    line, named = units_and_prices(frame, rules), set(map(plain_name, rules.mentioned_columns))
     option, money = ("revenue", rules.revenue) if rules.revenue else ("price", rules.price)
     sampled = SampledLines(
         group,
@@ -123,7 +137,7 @@ def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str
         rules.demand,
         (option, money) if isinstance(money, str) else None,
     )
-    # The reader has told of the currency signs that it found in a column of amounts.
+    # The file reader has already reported the currency signs that it found in a column of amounts.
     named.add(plain_name(f"{money} currency"))
     found = [find_mixture(column, sampled) for column in frame if plain_name(column.name) not in named]
     return baskets + [
@@ -136,7 +150,7 @@ def about_mixtures(lines: Lines, group: pl.Series, rules: Totalling) -> list[str
 
 
 def usual_day_start(moments: pl.LazyFrame) -> str | None:
-    """A time such as "06:00" at which the shop is closed, if it sells on both sides of midnight."""
+    """Suggest a `day_start` such as "06:00", when the shop is closed, if it trades past midnight. Else return None."""
     # A line at exactly midnight may only lack its time of day.
     within = (pl.col("moment") % DAY).alias("hour")
     found = moments.select(within).filter(pl.col("hour") > 0).group_by(pl.col("hour") // HOUR).len()
@@ -154,7 +168,8 @@ def usual_day_start(moments: pl.LazyFrame) -> str | None:
     return f"{closed[np.abs(closed - _USUAL_DAY_START).argmin()]:02}:00"
 
 
-def about_nights(sales: pl.LazyFrame, rules: Totalling) -> list[str]:
+def overnight_trading_warnings(sales: pl.LazyFrame, rules: Totalling) -> list[str]:
+    """Return a warning that suggests `day_start` if it is unset and trading runs past midnight, else an empty list."""
     if rules.day_start or rules.per == "hour" or not (start := usual_day_start(sales)):
         return []
     return [

@@ -1,4 +1,4 @@
-"""Lines numbered by their labels, without regard to letter case or spaces. Each distinct label is looked at once."""
+"""Assignment of lines to groups by their labels, ignoring case and spacing. Each distinct label is processed once."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,7 +7,7 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.tables.columns import is_text, unnamed
-from fractile.tables.labels import BLANK, as_labels, plain_label
+from fractile.tables.labels import BLANK, as_labels, normalise_label
 from fractile.tables.totals.account import Account, counted
 
 # A key is optional, as a size is, if this share of its empty cells are in products that never have it.
@@ -16,7 +16,7 @@ _OPTIONAL_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Distinct:
-    """The distinct rows of some columns, and which of them each line has."""
+    """A factorisation of columns: their distinct rows, the count of each, and each input row's index among them."""
 
     columns: list[pl.Series]
     counts: pl.Series
@@ -24,6 +24,7 @@ class Distinct:
 
     @classmethod
     def of(cls, columns: list[pl.Series]) -> Self:
+        """Factorise columns of equal length. The distinct rows are sorted, and nulls equal each other."""
         keys = pl.LazyFrame({f"key{k}": column for k, column in enumerate(columns)})
         names = keys.collect_schema().names()
         rows = keys.group_by(names).len().collect(engine="streaming").sort(names).with_row_index("code")
@@ -32,17 +33,20 @@ class Distinct:
         return cls(distinct, rows["len"], codes.collect(engine="streaming").to_series())
 
 
-def plain_labels(column: pl.Series) -> pl.Series:
-    """Labels as they are compared; null for an empty one."""
+def normalise_labels(column: pl.Series) -> pl.Series:
+    """Normalise a column's labels for comparison (case, spacing, "7.0" as "7"), with null for an empty label."""
     labels = as_labels(column).str.replace(r"^(-?\d+)\.0+$", "$1")
-    plain = {label: plain_label(label) or None for label in labels.drop_nulls().unique()}
+    plain = {label: normalise_label(label) or None for label in labels.drop_nulls().unique()}
     return labels.replace_strict(plain, default=None, return_dtype=pl.String) if plain else labels
 
 
-def with_blank_labels(
+def fill_optional_keys(
     lines: pl.DataFrame, by: list[str], is_kept: pl.Series, earlier: pl.DataFrame | None
 ) -> pl.DataFrame:
-    """The lines, with `BLANK` in a key such as a size, which some products lack. Other empty cells stay so."""
+    """Return the lines with `BLANK` for the nulls of an optional key, such as a size that some products never have.
+
+    Nulls in the other keys stay null.
+    """
     keys = [lines[name] for name in by if name in lines.columns]
     for key in (key for key in keys if len(keys) > 1 and key.has_nulls()):
         others = {f"key{k}": other for k, other in enumerate(keys) if other is not key}
@@ -59,19 +63,21 @@ def with_blank_labels(
 
 @dataclass(frozen=True)
 class Groups:
+    """The groups that the lines fall into, such as each product in each store, and the group of each line."""
+
     keys: pl.DataFrame
     """A row for each group, in order of its labels. It has no column if all lines are one group."""
     codes: pl.Series
-    """For each line; null if it lacks a label."""
+    """The group index of each line, or null if the line lacks a label."""
     of_earlier: pl.Series | None
-    """The group of each earlier row."""
+    """The group index of each row of the earlier history that these lines continue, if there is one."""
 
     def __len__(self) -> int:
         return len(self.keys) if self.keys.width else 1
 
 
-def number_lines(lines: pl.DataFrame, by: list[str], earlier: pl.DataFrame | None, account: Account) -> Groups:
-    """The groups of `earlier` are among them, and keep their spelling."""
+def assign_groups(lines: pl.DataFrame, by: list[str], earlier: pl.DataFrame | None, account: Account) -> Groups:
+    """Group the lines by their labels in `by`. The groups of `earlier` are included, and keep their spelling."""
     if not by:
         zeros = pl.zeros(len(lines), pl.UInt32, eager=True)
         return Groups(pl.DataFrame(), zeros, None if earlier is None else zeros.head(1))
@@ -83,7 +89,7 @@ def number_lines(lines: pl.DataFrame, by: list[str], earlier: pl.DataFrame | Non
             is_alike = known.dtype == labels.dtype
             labels = labels.append(known) if is_alike else as_labels(labels).append(as_labels(known))
             weights = weights.extend_constant(float("inf"), len(known))
-        keys[f"key{len(keys)}"] = _in_one_spelling(labels, weights, name, account) if is_text(labels) else labels
+        keys[f"key{len(keys)}"] = _merge_spellings(labels, weights, name, account) if is_text(labels) else labels
     rows = pl.DataFrame(keys).fill_nan(None)
     groups = rows.drop_nulls().unique().sort(rows.columns).with_row_index("group")
     numbers = rows.join(groups, on=rows.columns, how="left", maintain_order="left")["group"]
@@ -94,9 +100,9 @@ def number_lines(lines: pl.DataFrame, by: list[str], earlier: pl.DataFrame | Non
     )
 
 
-def _in_one_spelling(labels: pl.Series, weights: pl.Series, name: str, account: Account) -> pl.Series:
-    """The commonest spelling of each label stands for the others."""
-    rows = pl.DataFrame({"label": labels, "plain": plain_labels(labels), "weight": weights})
+def _merge_spellings(labels: pl.Series, weights: pl.Series, name: str, account: Account) -> pl.Series:
+    """Replace labels that differ only in case or spacing by their spelling of most weight, and report the merges."""
+    rows = pl.DataFrame({"label": labels, "plain": normalise_labels(labels), "weight": weights})
     spellings = rows.drop_nulls().group_by("plain", "label").agg(pl.sum("weight"))
     spellings = spellings.sort("weight", "label", descending=[True, False]).group_by("plain").agg("label")
     if len(merged := spellings.filter(pl.col("label").list.len() > 1).sort("plain")):

@@ -1,4 +1,4 @@
-"""Each line's time, quantity and unit price, after the joins and the filter."""
+"""Preparation of receipt lines: parse their times, join side tables, filter, and compute quantities and unit prices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,14 +8,22 @@ import polars as pl
 from fractile._checks import plain_name
 from fractile.files.cells import Conventions, convert
 from fractile.files.dates import glance, parse_clocks
-from fractile.tables.columns import amounts, as_text, is_text, numbers, stray_text, text_error, unnamed
+from fractile.tables.columns import (
+    amounts,
+    is_text,
+    non_numeric_mask,
+    numbers,
+    objects_as_text,
+    unexpected_text_error,
+    unnamed,
+)
 from fractile.tables.expressions import evaluate, mentioned_columns, rows_where
 from fractile.tables.frames import pick, require_columns, respelt
 from fractile.tables.labels import first_match
-from fractile.tables.times import local_midnights, times
+from fractile.tables.times import restore_midnight_zone, times
 from fractile.tables.totals.account import Account
-from fractile.tables.totals.keys import with_blank_labels
-from fractile.tables.totals.lists import joined, with_keys
+from fractile.tables.totals.keys import fill_optional_keys
+from fractile.tables.totals.lists import join_list, with_keys
 from fractile.tables.totals.rules import SideList, Totalling
 from fractile.tables.totals.subtotals import total_rows
 
@@ -25,18 +33,21 @@ _HOURS_IN_DAY = 24
 
 @dataclass(frozen=True)
 class Lines:
-    """Nothing is dropped, so that no copy is made and a message can name a row of the file."""
+    """Receipt lines that are ready to be totalled, with a mask of those to keep.
+
+    No row is dropped, so that no copy is made and a message can name a row of the file.
+    """
 
     frame: pl.DataFrame
-    """With the lists' columns, and the whole time in the first time column."""
+    """The lines with the side tables' columns, and with the full date and time in the first time column."""
     is_kept: pl.Series
     lists: list[SideList]
-    """With their keys."""
+    """The side tables that were joined, with their keys filled in."""
     groups_left_out: pl.DataFrame | None = None
-    """As in `Totalling`."""
+    """The keys of the groups whose lines all fail the filter, if there are any."""
 
 
-def prepare(
+def prepare_lines(
     frame: pl.DataFrame,
     rules: Totalling,
     wanted: list[str],
@@ -44,42 +55,47 @@ def prepare(
     account: Account,
     conventions: Conventions,
 ) -> Lines:
-    """`wanted` are the columns that will be used, and `conventions` how the file writes its cells."""
-    frame = respelt(frame.with_columns(*(as_text(one) for one in frame if one.dtype == pl.Object)), wanted)
+    """Parse the lines' times, join the side tables, mark subtotals and filtered-out lines, and compute expressions.
+
+    `wanted` are the columns that will be used, and `conventions` says how the file writes its cells.
+    """
+    frame = respelt(frame.with_columns(*(objects_as_text(one) for one in frame if one.dtype == pl.Object)), wanted)
     if frame.is_empty():
         raise ValueError("The history has no rows.")
     require_columns(frame, rules.time)
     is_kept = pl.repeat(True, len(frame), eager=True)
     if rules.per:
-        totals = total_rows(frame, _sizes(frame, rules), unnamed(frame[rules.time[0]]))
+        totals = total_rows(frame, _line_sizes(frame, rules), unnamed(frame[rules.time[0]]))
         is_kept = ~totals.is_total
         account.leave_out(int(totals.is_total.sum()), f'of totals or subtotals, such as "{totals.example}"')
-        frame = with_blank_labels(frame, [name for name in rules.by if name != rules.shop], is_kept, earlier)
+        frame = fill_optional_keys(frame, [name for name in rules.by if name != rules.shop], is_kept, earlier)
     passes = _early_filter(frame, rules)
     if rules.time:
         is_timed = is_kept if passes is None else is_kept & passes.fill_null(False)
-        frame = frame.with_columns(_whole_times([frame[name] for name in rules.time], is_timed, conventions))
+        frame = frame.with_columns(_parse_timestamps([frame[name] for name in rules.time], is_timed, conventions))
 
     lists = []
     for side in rules.lists:
         lists.append(side := with_keys(side, frame.columns, rules, account))
         has_key = pl.select(pl.all_horizontal(unnamed(frame[key]).is_not_null() for key in side.keys)).to_series()
-        frame = respelt(joined(frame, side, is_kept & has_key, rules, account), wanted)
+        frame = respelt(join_list(frame, side, is_kept & has_key, rules, account), wanted)
     require_columns(frame, [name for name in rules.named_columns if name not in rules.computed])
     left_out = None
     if rules.where:
         passes = rows_where(rules.where, frame) if passes is None else passes
-        passes = _filtered(passes, is_kept, rules.where, account)
+        passes = _apply_filter(passes, is_kept, rules.where, account)
         is_kept, left_out = passes, _groups_left_out(pick(frame, rules.by), is_kept, passes) if rules.by else None
     if not is_kept.all():
         used = set(map(plain_name, mentioned_columns([*wanted, *rules.computed.values()])))
-        frame = _as_if_alone(frame, is_kept, used - set(map(plain_name, [*rules.by, rules.shop or ""])), conventions)
+        frame = _reparse_kept_as_numbers(
+            frame, is_kept, used - set(map(plain_name, [*rules.by, rules.shop or ""])), conventions
+        )
     computed = [numbers(evaluate(text, frame)).alias(name) for name, text in rules.computed.items()]
     return Lines(frame.with_columns(*computed), is_kept, lists, left_out)
 
 
-def _sizes(frame: pl.DataFrame, rules: Totalling) -> pl.Series:
-    """Each line's quantity or amount, as far as that is known before any line is left out."""
+def _line_sizes(frame: pl.DataFrame, rules: Totalling) -> pl.Series:
+    """Return each line's absolute quantity or amount, as far as that is known before any line is left out."""
     sized = [name for name in (*rules.figures, *mentioned_columns([*rules.computed.values()])) if name in frame.columns]
     if not sized:
         return pl.ones(len(frame), eager=True)
@@ -88,7 +104,10 @@ def _sizes(frame: pl.DataFrame, rules: Totalling) -> pl.Series:
 
 
 def _early_filter(frame: pl.DataFrame, rules: Totalling) -> pl.Series | None:
-    """The filter's result, if it needs no time and no list. The times of the lines that fail it need not be read."""
+    """Return the filter's mask if it needs no time column and no side table, else None.
+
+    The times of the lines that fail it then need not be parsed.
+    """
     if not rules.where:
         return None
     own = set(map(plain_name, frame.columns)) - set(map(plain_name, rules.time))
@@ -96,12 +115,17 @@ def _early_filter(frame: pl.DataFrame, rules: Totalling) -> pl.Series | None:
     return rows_where(rules.where, frame) if own.issuperset(map(plain_name, names[1:] or names)) else None
 
 
-def _as_if_alone(frame: pl.DataFrame, is_kept: pl.Series, names: set[str], conventions: Conventions) -> pl.DataFrame:
-    """Those of the named columns that are text only because of lines that are left out become numbers."""
+def _reparse_kept_as_numbers(
+    frame: pl.DataFrame, is_kept: pl.Series, names: set[str], conventions: Conventions
+) -> pl.DataFrame:
+    """Convert to numbers each of the named columns that is text only because of lines that are left out."""
     for column in frame:
         if is_text(column) and plain_name(column.name) in names and not conventions.keep_text(column.name):
             kept = unnamed(column).filter(is_kept)
-            if not stray_text(glance(kept)).all() and stray_text(unnamed(column).filter(~is_kept).unique()).any():
+            if (
+                not non_numeric_mask(glance(kept)).all()
+                and non_numeric_mask(unnamed(column).filter(~is_kept).unique()).any()
+            ):
                 cells = unnamed(column).cast(pl.String).set(~is_kept, None).alias(column.name)
                 if (read := convert(cells.to_frame(), conventions)[column.name]).dtype.is_numeric():
                     frame = frame.with_columns(read)
@@ -109,12 +133,14 @@ def _as_if_alone(frame: pl.DataFrame, is_kept: pl.Series, names: set[str], conve
 
 
 def _groups_left_out(keys: pl.DataFrame, is_kept: pl.Series, passes: pl.Series) -> pl.DataFrame | None:
+    """Return the keys of the groups whose kept lines all fail the filter, or None if there are no such groups."""
     failing, passing = (keys.filter(rows).unique(maintain_order=True) for rows in (is_kept & ~passes, passes))
     left_out = failing.filter(first_match(failing, passing, keys.columns) < 0)
     return left_out.with_columns(*(one.cast(pl.String) for one in left_out if is_text(one))) if len(left_out) else None
 
 
-def _filtered(passes: pl.Series, is_kept: pl.Series, condition: str, account: Account) -> pl.Series:
+def _apply_filter(passes: pl.Series, is_kept: pl.Series, condition: str, account: Account) -> pl.Series:
+    """Return the mask of the kept lines that pass the filter, and report the others. Raise if no line passes."""
     account.leave_out(int((is_kept & ~passes).sum()), f"outside the filter {condition}")
     account.leave_out(
         int((is_kept & passes.is_null()).sum()),
@@ -126,7 +152,7 @@ def _filtered(passes: pl.Series, is_kept: pl.Series, condition: str, account: Ac
 
 
 def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lines:
-    """With a column for each cost such as `total_cost / quantity`, which only a line can give. Its text names it.
+    """Add a column, named by its text, for each cost that only a line can give, such as `total_cost / quantity`.
 
     `price` is always that of one unit, even if the revenue has that name.
     """
@@ -138,22 +164,24 @@ def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lin
     return replace(lines, frame=frame)
 
 
-def _whole_times(columns: list[pl.Series], is_kept: pl.Series, conventions: Conventions) -> pl.Series:
-    """From one column, or from a date and a time of day."""
+def _parse_timestamps(columns: list[pl.Series], is_kept: pl.Series, conventions: Conventions) -> pl.Series:
+    """Return each line's time, parsed from one column or combined from a date column and a time-of-day column."""
     name = columns[0].name
     if not is_kept.all():
         columns = [unnamed(one).set(~is_kept, None).alias(one.name) if is_text(one) else one for one in columns]
-    dates = unnamed(local_midnights(times(columns[0], date_order=conventions.date_order)))
+    dates = unnamed(restore_midnight_zone(times(columns[0], date_order=conventions.date_order)))
     if len(columns) == 1:
         return dates.alias(name)
     if not dates.dtype.is_temporal():
         raise ValueError(f'Of two time columns the first is the date, but "{name}" holds numbers.')
     # A line without a time of day still has its day.
-    return (dates.dt.date().cast(pl.Datetime("us")) + _clocks(columns[1]).fill_null(strategy="zero")).alias(name)
+    return (dates.dt.date().cast(pl.Datetime("us")) + _parse_times_of_day(columns[1]).fill_null(strategy="zero")).alias(
+        name
+    )
 
 
-def _clocks(column: pl.Series) -> pl.Series:
-    """The time since midnight, from 14:05, 2:05 pm, an hour such as 14, or a spreadsheet's fraction of a day."""
+def _parse_times_of_day(column: pl.Series) -> pl.Series:
+    """Return the time since midnight, from 14:05, 2:05 pm, an hour such as 14, or a spreadsheet's fraction of a day."""
     name, column = column.name, unnamed(column)
     if column.dtype == pl.Datetime:
         column = column.dt.time()
@@ -162,7 +190,7 @@ def _clocks(column: pl.Series) -> pl.Series:
     if is_text(column):
         clocks = parse_clocks(column)
         if (wrong := clocks.is_null() & column.is_not_null()).any():
-            raise text_error(name, column.cast(pl.String), wrong)
+            raise unexpected_text_error(name, column.cast(pl.String), wrong)
         return clocks
     values = unnamed(numbers(column.alias(name)))
     if not values.is_between(0, _HOURS_IN_DAY).all():
@@ -172,17 +200,19 @@ def _clocks(column: pl.Series) -> pl.Series:
 
 
 @dataclass(frozen=True)
-class Figures:
+class UnitsAndPrices:
+    """The signed quantity and the unit price of each receipt line."""
+
     units: pl.Series
-    """Negative for a refund, whichever of quantity and money has the sign."""
+    """The quantity. It is negative for a refund, whether the file has the sign on the quantity or on the money."""
     price: pl.Series
-    """Of one unit, and never negative; null if it is not known."""
+    """The price of one unit, which is never negative, or null if it is not known."""
     is_credit: pl.Series
     """Whether only the money is negative, which may be a discount rather than a refund."""
 
 
-def figures(frame: pl.DataFrame, rules: Totalling) -> Figures:
-    """Without a quantity, each line is one unit."""
+def units_and_prices(frame: pl.DataFrame, rules: Totalling) -> UnitsAndPrices:
+    """Return each line's signed quantity and unit price. Without a quantity column, each line is one unit."""
     quantity = unnamed(numbers(frame[rules.demand])) if rules.demand else pl.ones(len(frame), eager=True)
     if rules.revenue or isinstance(rules.price, str):
         money = unnamed(amounts(frame[rules.revenue or rules.price_name]))
@@ -190,4 +220,4 @@ def figures(frame: pl.DataFrame, rules: Totalling) -> Figures:
         money = pl.repeat(rules.price, len(frame), dtype=pl.Float64, eager=True)
     is_credit = ((money < 0) & (quantity > 0)).fill_null(False)
     units = (-quantity).zip_with(is_credit, quantity) if is_credit.any() else quantity
-    return Figures(units, (money / quantity if rules.revenue else money).abs(), is_credit)
+    return UnitsAndPrices(units, (money / quantity if rules.revenue else money).abs(), is_credit)

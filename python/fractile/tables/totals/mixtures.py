@@ -1,4 +1,4 @@
-"""Lines that must not be added up as they stand: drafts among sales, several currencies or units, and whole baskets."""
+"""Detection of lines that must not be added up: drafts among sales, several currencies or units, and whole baskets."""
 
 import re
 from collections import Counter
@@ -14,7 +14,7 @@ from fractile.tables.expressions import written_name
 from fractile.tables.sql.tokens import text_in_sql
 
 SAMPLE_LINES = 100_000
-"""So many of a file's first lines are enough to see what it mixes."""
+"""The number of a file's first lines that are examined."""
 # A column of currencies may have more labels than one of other kinds of line.
 _MOST_CURRENCIES = 60
 
@@ -44,22 +44,22 @@ _BETWEEN_ITEMS = re.compile(r"\s*(?:[,;|+\n\uff0c\u3001]|\s/\s)\s*")
 _COUNT = re.compile(r"^\d+( ?[x\u00d7*] ?| )|(\s+x|\s*[\u00d7*]) ?\d+$|\s*\(\d+\)$", re.IGNORECASE)
 # A menu may have a few set meals, such as "Coffee + Cake". Baskets are on this share of lines, and outnumber items.
 _BASKET_SHARE = 0.1
-# There is no doubt if they outnumber them so many times, or twice and with the same items in several orders or numbers.
-_PLAIN_BASKETS = 4
+# Baskets are certain if they outnumber items so many times, or twice with the same items in other orders or numbers.
+_CERTAIN_BASKET_RATIO = 4
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """What to tell the user of a column whose lines should not all be added up."""
+    """A warning about a column which shows that the lines should not all be added up."""
 
     remark: str
     condition: str | None = None
-    """The filter that would leave out the lines that are no sales."""
+    """The filter that would leave out the lines that are not sales."""
 
 
 @dataclass(frozen=True)
 class SampledLines:
-    """The first lines of a file. The names are those that advice should use, or None if there is no such column."""
+    """The first lines of a file, with the column names that a warning's advice should use (None if there is none)."""
 
     groups: pl.Series
     is_negative: pl.Series
@@ -70,10 +70,13 @@ class SampledLines:
 
 
 def find_mixture(column: pl.Series, lines: SampledLines, *, by_price: bool = False) -> Mixture | None:
-    """What a column says is mixed in the lines. With `by_price`, labels of any language are judged by their prices."""
+    """Return a warning if the column shows non-sales, or several currencies or units, among the lines, else None.
+
+    With `by_price`, labels in any language are taken for units of measure if their prices differ enough.
+    """
     name, values = column.name, unnamed(column)
     if not is_text(values):
-        return _marked_lines(name, values, lines)
+        return _flagged_non_sales_warning(name, values, lines)
     if not 1 <= values.drop_nulls().n_unique() <= _MOST_CURRENCIES:
         return None
     labels = values.cast(pl.String)
@@ -85,22 +88,22 @@ def find_mixture(column: pl.Series, lines: SampledLines, *, by_price: bool = Fal
     pairs = pl.DataFrame({"group": lines.groups, "label": labels}).unique()
     if not pairs["group"].is_duplicated().any():
         return None
-    if len(kinds) <= MOST_KINDS and (found := _other_kinds_of_line(name, labels, lines)):
+    if len(kinds) <= MOST_KINDS and (found := _labelled_non_sales_warning(name, labels, lines)):
         return found
     if not pairs.drop_nulls()["group"].is_duplicated().any():
         return None
     if _are_currencies(kinds):
-        return _currencies(name, kinds, lines)
+        return _currency_warning(name, kinds, lines)
     if len(kinds) > MOST_KINDS:
         return None
     factors = _price_factors(labels, kinds, lines)
     are_units = _UNIT_HEADER.fullmatch(plain_name(name)) or all(_UNITS.fullmatch(plain_name(kind)) for kind in kinds)
     differ = any(abs(np.log(factor)) >= np.log(_UNIT_FACTOR) for factor in factors.values())
-    return _units(name, kinds, factors, lines) if are_units or (by_price and differ) else None
+    return _unit_of_measure_warning(name, kinds, factors, lines) if are_units or (by_price and differ) else None
 
 
-def _marked_lines(name: str, values: pl.Series, lines: SampledLines) -> Mixture | None:
-    """A yes/no column such as `voided`."""
+def _flagged_non_sales_warning(name: str, values: pl.Series, lines: SampledLines) -> Mixture | None:
+    """Return a warning if a yes/no column such as `voided` marks lines that have no minus sign, else None."""
     word = re.sub(r"^is[ _]?|\?$", "", plain_name(name))
     if not (_NO_SALE.fullmatch(word) or _REFUND.fullmatch(word)) or values.dtype not in (pl.Boolean, pl.Int64):
         return None
@@ -111,8 +114,11 @@ def _marked_lines(name: str, values: pl.Series, lines: SampledLines) -> Mixture 
     return Mixture(f'Some lines are marked in "{name}", and have no minus sign.', condition)
 
 
-def _other_kinds_of_line(name: str, labels: pl.Series, lines: SampledLines) -> Mixture | None:
-    """Lines with a minus sign are netted, and so do no harm."""
+def _labelled_non_sales_warning(name: str, labels: pl.Series, lines: SampledLines) -> Mixture | None:
+    """Return a warning if labels such as "draft" or "refund" mark some lines as not being sales, else None.
+
+    Lines with a minus sign are ignored, since they are netted against sales and so do no harm.
+    """
     plain = {kind: plain_name(kind) for kind in labels.filter(~lines.is_negative).drop_nulls().unique().sort()}
     is_ledger = any(map(_SALES.fullmatch, plain.values()))
     kinds = [
@@ -132,6 +138,7 @@ def _other_kinds_of_line(name: str, labels: pl.Series, lines: SampledLines) -> M
 
 
 def _are_currencies(kinds: list[str]) -> bool:
+    """Return whether the labels are all currency signs or all three-letter currency codes."""
     if pl.Series(kinds).str.contains(r"^\p{Sc}$").all():
         return True
     if not all(re.fullmatch("[A-Za-z]{3}", kind) for kind in kinds):
@@ -141,22 +148,24 @@ def _are_currencies(kinds: list[str]) -> bool:
     return all(is_currency(kind.upper()) or kind.upper() == "RMB" for kind in kinds)
 
 
-def _choice(name: str, factors: dict[str, str]) -> str:
+def _factor_case_sql(name: str, factors: dict[str, str]) -> str:
+    """Return a SQL `case` that maps each label of the column `name` to its factor, and any other label to 1."""
     branches = " ".join(f"when {text_in_sql(kind)} then {factor}" for kind, factor in factors.items())
     return f"case {written_name(name)} {branches} else 1 end"
 
 
-def _currencies(name: str, kinds: list[str], lines: SampledLines) -> Mixture | None:
+def _currency_warning(name: str, kinds: list[str], lines: SampledLines) -> Mixture | None:
+    """Return the warning for several currencies, with an expression to convert them, or None without a money column."""
     if lines.money is None:
         return None
     option, money = lines.money
-    converted = f"{written_name(money)} * {_choice(name, dict.fromkeys(kinds[1:], 'RATE'))}"
+    converted = f"{written_name(money)} * {_factor_case_sql(name, dict.fromkeys(kinds[1:], 'RATE'))}"
     remark = f'"{name}" shows several currencies ({quoted(kinds)}), whose amounts would be mixed.'
     return Mixture(f'{remark} To convert them, put your rates into --{option} "{converted}".')
 
 
 def _price_factors(labels: pl.Series, kinds: list[str], lines: SampledLines) -> dict[str, float]:
-    """For each label, how many times its price is that of the commonest label, within a group."""
+    """Return each label's price as a multiple of that of the commonest label, as the median ratio within groups."""
     if lines.unit_prices is None:
         return {}
     rows = pl.DataFrame({"group": lines.groups, "label": labels, "price": lines.unit_prices})
@@ -166,10 +175,11 @@ def _price_factors(labels: pl.Series, kinds: list[str], lines: SampledLines) -> 
     return dict(both.group_by("label").agg((pl.col("price") / pl.col("price_right")).median()).iter_rows())
 
 
-def _units(name: str, kinds: list[str], factors: dict[str, float], lines: SampledLines) -> Mixture:
+def _unit_of_measure_warning(name: str, kinds: list[str], factors: dict[str, float], lines: SampledLines) -> Mixture:
+    """Return the warning for several units of measure, with expressions that convert them to single units."""
     singles = [kind for kind in kinds if re.fullmatch(_SINGLES, plain_name(kind))]
     smallest = min(factors, key=factors.__getitem__) if factors else (singles or kinds)[0]
-    sizes = _choice(name, {kind: "SIZE" for kind in kinds if kind != smallest})
+    sizes = _factor_case_sql(name, {kind: "SIZE" for kind in kinds if kind != smallest})
     advice = f'--demand "{written_name(lines.demand)} * {sizes}"' if lines.demand else f'--demand "{sizes}"'
     if lines.money and lines.money[0] == "price":
         advice += f' --price "{written_name(lines.money[1])} / {sizes}"'
@@ -185,9 +195,10 @@ def _units(name: str, kinds: list[str], factors: dict[str, float], lines: Sample
 
 
 def about_baskets(column: pl.Series) -> list[str]:
-    """A sentence, if many cells may list several products, as "1 x Bun, 2 x Rye" does and "Shirt, red" does not.
+    """Return a list with one warning if many cells may list several products, else an empty list.
 
-    Raises if they plainly do: there are then far more combinations than a menu or a range of colours has.
+    "1 x Bun, 2 x Rye" is such a basket, and "Shirt, red" is not. Raise if the cells plainly are baskets: there are then
+    far more combinations than a menu or a range of colours has.
     """
     if not is_text(column):
         return []
@@ -203,6 +214,7 @@ def about_baskets(column: pl.Series) -> list[str]:
     known = {own[0] for own in items.values() if len(own) == 1} | (firsts & laters)
 
     def is_basket(label: str) -> bool:
+        """Return whether the label has several parts, and either each has a count or two are known products."""
         has_counts = all(map(_COUNT.search, parts[label]))
         return len(items[label]) > 1 and (has_counts or sum(item in known for item in items[label]) > 1)
 
@@ -213,6 +225,6 @@ def about_baskets(column: pl.Series) -> list[str]:
     found = f'cells of "{column.name}", such as "{baskets.most_common(1)[0][0]}",'
     advice = "plan needs a line for each product: ask the till for an export by item."
     has_any_order = len({frozenset(items[label]) for label in baskets}) < len(baskets)
-    if len(baskets) >= _PLAIN_BASKETS * len(kinds) or (has_any_order and len(baskets) >= 2 * len(kinds)):
+    if len(baskets) >= _CERTAIN_BASKET_RATIO * len(kinds) or (has_any_order and len(baskets) >= 2 * len(kinds)):
         raise ValueError(f"Many {found} list a whole basket of several products. A {advice}")
     return [f"Some {found} may list a whole basket of several products. If so, a {advice}"]

@@ -1,4 +1,4 @@
-"""The columns beside quantity and price: their value in a period, and in one without a sale."""
+"""Aggregation of the columns other than quantity and price, and their values in periods without a sale."""
 
 from dataclasses import dataclass
 
@@ -8,23 +8,26 @@ import polars as pl
 from fractile._types import Ints
 from fractile.tables.columns import holds_numbers, is_text
 from fractile.tables.labels import BLANK
-from fractile.tables.special_days import is_mostly_blank, marks_special_days, with_ordinary_days
+from fractile.tables.special_days import fill_ordinary_days, is_mostly_blank, marks_special_days
 from fractile.tables.totals.rules import Totalling
 
 DIGITS = 12
-"""Rounding to so many keeps a steady mean steady, and a whole sum whole."""
+"""The digits that aggregates are rounded to, so that the mean of a constant is constant and a whole sum is whole."""
 
 
 @dataclass(frozen=True)
-class Earlier:
-    """Groups that were on sale before the lines start, with their last values under the sums' names."""
+class EarlierGroups:
+    """The groups that were on sale before the lines start, with their last values under the sums' column names."""
 
     group_index: Ints
     values: pl.DataFrame
 
 
-def summary(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
-    """One value for a period's rows, which are in order of time and hold the column under `alias`."""
+def period_aggregate(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
+    """Return the expression that aggregates a column over a period: its maximum, mean or last value, as `rules` say.
+
+    The period's rows must be in order of time, and hold the column under the name `alias`.
+    """
     values = pl.col(alias)
     if column.name == rules.sold_out:
         return values.max()
@@ -33,8 +36,8 @@ def summary(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
     return (values.fill_nan(None) if column.dtype.is_float() else values).last(ignore_nulls=True)
 
 
-def filled(rows: pl.DataFrame, name: str, earlier: Earlier | None) -> pl.Series:
-    """A column with each null as the group's last value, or as its first if it has had none yet."""
+def fill_within_groups(rows: pl.DataFrame, name: str, earlier: EarlierGroups | None) -> pl.Series:
+    """Return a column with each null filled by its group's previous value, here or in `earlier`, or else the next."""
     if not rows[name].has_nulls():
         return rows[name]
     values = pl.col(name).forward_fill().over("group")
@@ -45,20 +48,23 @@ def filled(rows: pl.DataFrame, name: str, earlier: Earlier | None) -> pl.Series:
     return rows.select("group", values).select(pl.col(name).backward_fill().over("group")).to_series()
 
 
-def carried_or_blank(rows: pl.DataFrame, name: str, earlier: Earlier | None, *, is_driver: bool) -> pl.Series:
-    """A further column, with the values that periods without a sale lack.
+def fill_periods_without_sales(
+    rows: pl.DataFrame, name: str, earlier: EarlierGroups | None, *, is_driver: bool
+) -> pl.Series:
+    """Return a column with its nulls filled from the shop's other groups, or else from the group's own periods.
 
     A driver that is blank even in periods that sold, as an event's name is, is never copied to another period.
     """
-    if not (is_driver and _has_blanks_of_its_own(rows, name)):
-        return filled(rows.with_columns(from_the_shop(rows, name)), name, earlier)
-    known = pl.when(pl.col("units") != 0).then(with_ordinary_days(rows[name])).alias(name)
-    lent = from_the_shop(rows.with_columns(known), name)
+    if not (is_driver and _is_blank_on_ordinary_days(rows, name)):
+        return fill_within_groups(rows.with_columns(fill_from_other_groups(rows, name)), name, earlier)
+    known = pl.when(pl.col("units") != 0).then(fill_ordinary_days(rows[name])).alias(name)
+    lent = fill_from_other_groups(rows.with_columns(known), name)
     is_ordinary = lent == BLANK if is_text(lent) else lent.cast(pl.Float64) == 0
     return rows[name].cast(lent.dtype).fill_null(lent.set(is_ordinary.fill_null(False), None))
 
 
-def _has_blanks_of_its_own(rows: pl.DataFrame, name: str) -> bool:
+def _is_blank_on_ordinary_days(rows: pl.DataFrame, name: str) -> bool:
+    """Return whether, even in the periods with sales, the column is mostly blank or marks only special days."""
     sold = rows[name].filter(rows["units"] != 0)
     if not sold.has_nulls() or not (is_text(sold) or holds_numbers(sold)):
         return False
@@ -69,8 +75,8 @@ def _has_blanks_of_its_own(rows: pl.DataFrame, name: str) -> bool:
     return marks_special_days(sold) or is_mostly_blank(sold)
 
 
-def from_the_shop(rows: pl.DataFrame, name: str) -> pl.Series:
-    """A column with its nulls from the shop's other groups, if it belongs to the period, as the weather does.
+def fill_from_other_groups(rows: pl.DataFrame, name: str) -> pl.Series:
+    """Fill a column's nulls from the shop's other groups in the same period, if it varies by period, as weather does.
 
     A group that keeps closer to its own last value than to the others', as one that is never on offer, takes no part.
     """
@@ -80,6 +86,7 @@ def from_the_shop(rows: pl.DataFrame, name: str) -> pl.Series:
     value = pl.col(name).cast(pl.Float64) if is_number else pl.col(name)
 
     def change(*keys: str) -> pl.Expr:
+        """Return how much the value differs from that of the previous row with the same `keys`."""
         before = value.shift().over(*keys)
         return (value - before).abs() if is_number else value != before
 

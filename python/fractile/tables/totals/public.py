@@ -1,4 +1,4 @@
-"""`totals`, for frames."""
+"""The public function `totals`, which turns a frame of receipt lines into a history."""
 
 import warnings
 from collections.abc import Sequence
@@ -74,7 +74,7 @@ def totals(
     """
     if per is None:
         raise ValueError('per must be "hour", "day", "week" or "month", not None.')
-    frame = _compact(lines) if isinstance(lines, pl.LazyFrame) else as_frame(lines, "lines")
+    frame = _collect_with_categoricals(lines) if isinstance(lines, pl.LazyFrame) else as_frame(lines, "lines")
     require_columns(respelt(frame, kept := names(last, "last")), kept)
     others = [name for name in frame.columns if plain_name(name) not in map(plain_name, kept)]
     rules = Totalling(
@@ -98,8 +98,8 @@ def totals(
     return result.history
 
 
-def _compact(lines: pl.LazyFrame) -> pl.DataFrame:
-    """Text that repeats is held as codes, so that a scanned file takes a fraction of its size."""
+def _collect_with_categoricals(lines: pl.LazyFrame) -> pl.DataFrame:
+    """Collect a lazy frame with repetitive text as Categorical, so that a scanned file takes a fraction of its size."""
     head = lines.head(10_000).collect()
     repeating = [k for k, one in enumerate(head) if one.dtype == pl.String and 2 * unnamed(one).n_unique() < len(one)]
     return lines.with_columns(pl.nth(k).cast(pl.Categorical) for k in repeating).collect(engine="streaming")

@@ -1,4 +1,4 @@
-"""What a user says about their lines."""
+"""The user's options for turning receipt lines into a history."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -18,7 +18,7 @@ _COMPUTED_NAMES = {"demand": "units", "price": "price", "revenue": "revenue"}
 
 
 def is_expression(text: str, plain_columns: Collection[str]) -> bool:
-    """Whether the text is neither a column, nor mere words, which would be a misspelt one."""
+    """Return whether the text is an expression: neither a column, nor mere words, which would be a misspelt column."""
     return plain_name(text) not in plain_columns and not re.fullmatch(r"(?!\s*(?i:case)\b)[\w\s]*", text)
 
 
@@ -33,15 +33,16 @@ class SideList:
 
     @property
     def values(self) -> pl.DataFrame:
+        """The table's columns other than its keys."""
         return pick(self.frame, [name for name in self.frame.columns if name not in self.keys])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Totalling:
-    """How rows become a history. A saved model keeps this, to treat new lines the same way."""
+    """The options that turn rows into a history. A saved model keeps them, to treat new lines the same way."""
 
     per: str | None
-    """None if each row is a period already, and only needs joining, filtering or a price."""
+    """The period to total by. None if each row is a period already, and only needs joining, filtering or a price."""
     time: list[str]
     by: list[str]
     demand: str | None
@@ -55,11 +56,11 @@ class Totalling:
     """Other columns that take their mean if they hold numbers. The rest take their last value."""
     sold_out: str | None = None
     closed_weekdays: list[int] = field(default_factory=list)
-    """Learnt from the first lines, since a later file of one week cannot show them."""
+    """The usually closed weekdays, learnt from the first file. A later file of one week cannot show them."""
     groups_left_out: pl.DataFrame | None = None
     """The keys of the groups whose lines all fail `where`, if there are any."""
     day_start: str | None = None
-    """A time of day, such as "06:00". Earlier lines belong to the day before."""
+    """The time at which the trading day starts, such as "06:00". Earlier lines belong to the day before."""
     computed: dict[str, str] = field(default_factory=dict)
     """The expression behind each of `demand`, `price` and `revenue` that is no column of the lines, by its name."""
 
@@ -92,29 +93,31 @@ class Totalling:
 
     @property
     def figures(self) -> list[str]:
-        """The columns of quantity and money."""
+        """The names of the quantity, price and revenue columns, as far as they are given."""
         return [name for name in (self.demand, self.price, self.revenue) if isinstance(name, str)]
 
     @property
     def named_columns(self) -> list[str]:
+        """The names of the columns that have a role: time, group, quantity, money, shop or sold-out mark."""
         return [*self.time, *self.by, *self.figures, *filter(None, [self.shop, self.sold_out])]
 
     @property
     def mentioned_columns(self) -> list[str]:
-        """All that may be needed of the lines."""
+        """The names of all columns that may be needed from the lines, including those for joins and expressions."""
         listed = [name for side in self.lists for name in side.frame.columns]
         texts = [*self.figures, *self.computed.values(), *filter(None, [self.where])]
         return [*self.named_columns, *self.averaged, *listed, *mentioned_columns(texts)]
 
     @property
     def minutes_before_day_start(self) -> int:
+        """The number of minutes from midnight to `day_start`, or 0 if it is not set."""
         hours, _, minutes = (self.day_start or "0").partition(":")
         return 60 * int(hours) + int(minutes or 0)
 
     def with_computed_figures(self, columns: Sequence[str]) -> "Totalling":
-        """These rules, with a name of its own for each figure that is an expression and not one of the columns.
+        """Return a copy in which a quantity, price or revenue that is an expression has a name and is in `computed`.
 
-        The result replaces any column of that name, so that `price` in a cost is the price that is planned.
+        Its values replace any column of that name, so that `price` in a cost is the price that is planned.
         """
         known, rules = set(map(plain_name, columns)), self
         for option, name in _COMPUTED_NAMES.items():
@@ -130,8 +133,10 @@ class Totalling:
 
     @property
     def demand_name(self) -> str:
+        """The name of the history's demand column."""
         return self.demand or "units"
 
     @property
     def price_name(self) -> str:
+        """The name of the history's price column."""
         return self.price if isinstance(self.price, str) else "price"

@@ -1,4 +1,4 @@
-"""What opens and closes as one, and the periods in which it was open."""
+"""Shops, which are the sets of groups that open and close together, and the periods in which each was open."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,35 +10,38 @@ from fractile._types import Ints
 from fractile.tables.labels import as_labels
 from fractile.tables.times import DAYS_IN_WEEK
 from fractile.tables.totals.account import Account, counted
-from fractile.tables.totals.keys import Groups, number_lines
+from fractile.tables.totals.keys import Groups, assign_groups
 from fractile.tables.totals.lines import Lines
 from fractile.tables.totals.periods import DAY, HOURS_IN_DAY, Periods, usual_weekdays
 from fractile.tables.totals.rules import Totalling
 
 # An hour without a sale counts as open if the shop sells in it on this share of such days.
 _OPEN_HOUR_SHARE = 0.25
-# Closings look like quiet days if there are this many, and one for this share of the open days. Holidays are fewer.
-_ODD_CLOSINGS, _ODD_SHARE = 3, 0.1
+# Closures may really be open days without a sale if there are this many, and one for this share of the open days.
+# Holidays are fewer.
+_IRREGULAR_CLOSURES, _IRREGULAR_SHARE = 3, 0.1
 # A shop may have closed for good if the others have sold on this many days since it did.
 _SILENT_DAYS = 7
 
 
 @dataclass(frozen=True)
 class Shops:
+    """The assignment of groups to shops. The groups of one shop open and close together."""
+
     index: Ints
-    """For each group."""
+    """The index of each group's shop."""
     names: list[str]
-    """Empty if the whole file is one shop."""
+    """The name of each shop. It is empty if the whole file is one shop."""
 
     @classmethod
     def of(cls, lines: Lines, groups: Groups, rules: Totalling) -> Self:
-        """If some group sells in several shops, they all count as one."""
+        """Assign groups to shops by the `shop` column. If some group sells in several shops, they all count as one."""
         index = np.zeros(len(groups), dtype=np.int64)
         if rules.shop in rules.by:
             labels = as_labels(groups.keys[rules.shop])
             return cls(labels.rank("dense").to_numpy().astype(np.int64) - 1, labels.unique().sort().to_list())
         if rules.shop and groups.of_earlier is None:
-            shops = number_lines(lines.frame, [rules.shop], None, Account())
+            shops = assign_groups(lines.frame, [rules.shop], None, Account())
             pairs = pl.LazyFrame({"group": groups.codes, "shop": shops.codes}).filter(lines.is_kept)
             if not (found := pairs.drop_nulls().unique().collect())["group"].is_duplicated().any():
                 index[found["group"]] = found["shop"]
@@ -47,12 +50,12 @@ class Shops:
 
 
 def open_periods(sales: pl.LazyFrame, shops: Shops, periods: Periods, account: Account) -> pl.DataFrame:
-    """Each `shop` and `period` in which that shop was open, in order."""
+    """Return a sorted frame of each `shop` and `period` in which that shop was open, and report the closures."""
     ticks = sales.select("shop", tick=pl.col("moment") // periods.tick).unique().collect(engine="streaming")
     days = ticks.select("shop", day=pl.col("tick") // (HOURS_IN_DAY if periods.per == "hour" else 1))
     by_shop = days.unique().sort("shop", "day").partition_by("shop")
     open_days = {own["shop"][0]: own["day"].to_numpy() for own in by_shop}
-    _report_silent_shops(open_days, shops, periods, account)
+    _report_shops_ending_early(open_days, shops, periods, account)
     if periods.per == "hour":
         ticks = _with_quiet_hours(ticks)
     elif periods.per == "day":
@@ -62,14 +65,14 @@ def open_periods(sales: pl.LazyFrame, shops: Shops, periods: Periods, account: A
 
 
 def closed_weekdays(sales: pl.LazyFrame) -> list[int]:
-    """Those on which some shop is usually closed, as `usual_weekdays` numbers them."""
+    """Return the weekdays on which some shop is usually closed, as day numbers since 1970 modulo 7."""
     days = sales.select("shop", day=pl.col("moment") // DAY).unique().collect(engine="streaming")
     usual = [usual_weekdays(own["day"].to_numpy(), []) for own in days.sort("day").partition_by("shop")]
     return [weekday for weekday in range(DAYS_IN_WEEK) if not all(weekday in own for own in usual)]
 
 
 def _with_quiet_hours(hours: pl.DataFrame) -> pl.DataFrame:
-    """The hours with a sale, and on each open day those in which the shop usually sells on that weekday."""
+    """Return the hours with a sale, and on each open day those in which the shop usually sells on that weekday."""
     day = pl.col("tick") // HOURS_IN_DAY
     sold = hours.select("shop", day=day, weekday=day % DAYS_IN_WEEK, hour=pl.col("tick") % HOURS_IN_DAY)
     sold = sold.with_columns(days=pl.col("day").n_unique().over("shop", "weekday"))
@@ -80,12 +83,14 @@ def _with_quiet_hours(hours: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([hours, quiet.filter(pl.col("tick").is_between(hours["tick"].min(), hours["tick"].max()))])
 
 
-def _any_open(open_days: dict[int, Ints]) -> Ints:
+def _days_with_any_shop_open(open_days: dict[int, Ints]) -> Ints:
+    """Return the sorted days on which at least one shop was open."""
     return np.unique(np.concatenate(list(open_days.values())))
 
 
-def _report_silent_shops(open_days: dict[int, Ints], shops: Shops, periods: Periods, account: Account) -> None:
-    any_open, least = _any_open(open_days), max(_SILENT_DAYS, periods.days)
+def _report_shops_ending_early(open_days: dict[int, Ints], shops: Shops, periods: Periods, account: Account) -> None:
+    """Add a warning to `account` if some shops' sales end well before the others', as after closing for good."""
+    any_open, least = _days_with_any_shop_open(open_days), max(_SILENT_DAYS, periods.days)
     if silent := [shop for shop, days in open_days.items() if np.sum(any_open > days[-1]) >= least]:
         since = np.datetime64(int(open_days[silent[0]][-1]), "D")
         account.remarks.append(
@@ -95,7 +100,8 @@ def _report_silent_shops(open_days: dict[int, Ints], shops: Shops, periods: Peri
 
 
 def _report_closed_days(open_days: dict[int, Ints], shops: Shops, account: Account) -> None:
-    any_open = _any_open(open_days)
+    """Note in `account` how many days were taken as closed, and warn if many of them follow no weekly pattern."""
+    any_open = _days_with_any_shop_open(open_days)
     if closed := any_open[-1] - any_open[0] + 1 - len(any_open):
         account.overview.append(f"Nothing sold on {counted(closed, 'day')}, taken as closed.")
     if alone := sum(np.sum((any_open >= days[0]) & (any_open <= days[-1])) - len(days) for days in open_days.values()):
@@ -110,9 +116,12 @@ def _report_closed_days(open_days: dict[int, Ints], shops: Shops, account: Accou
 
 
 def _closes_at_random(days: Ints) -> bool:
-    """A run of closed days counts once. Weekdays that never open do not count, nor does the one that opens least."""
+    """Return whether a shop with these open days has many closures that no weekly pattern explains.
+
+    A run of closed days counts once. Weekdays that never open do not count, nor does the one that opens least.
+    """
     openings = np.bincount(days % DAYS_IN_WEEK, minlength=DAYS_IN_WEEK)
     openings[np.argmin(np.where(openings > 0, openings, np.inf))] = 0
     every = np.arange(days[0], days[-1] + 1)
     is_open = np.isin(every[openings[every % DAYS_IN_WEEK] > 0], days)
-    return bool(np.sum(is_open[:-1] & ~is_open[1:]) >= max(_ODD_CLOSINGS, _ODD_SHARE * len(days)))
+    return bool(np.sum(is_open[:-1] & ~is_open[1:]) >= max(_IRREGULAR_CLOSURES, _IRREGULAR_SHARE * len(days)))

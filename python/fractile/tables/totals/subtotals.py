@@ -1,4 +1,4 @@
-"""Rows that sum up other rows. They are known by their labels, and told from a brand named Total by their size."""
+"""Detection of total and subtotal rows by their labels. Their size tells them from a brand that is named Total."""
 
 import re
 from collections.abc import Iterator
@@ -11,8 +11,12 @@ from fractile._checks import plain_name
 from fractile.files.margins import TOTAL_WORD
 from fractile.tables.columns import is_text, unnamed
 
-_Kind = Literal["sure", "plain", "worded"]
-"""Such as "Day total"; "Total" or "Total Rye"; and "Total Day Cream". The last two go by their size."""
+_LabelKind = Literal["sure", "plain", "worded"]
+"""How surely a label marks a total.
+
+"sure" is such as "Day total", "plain" such as "Total" or "Total Rye", and "worded" such as "Total Day Cream". The last
+two count as totals only if their rows are large or have no time.
+"""
 _SCOPE = r"sub|grand|running|daily|day|weekly|week|monthly|month|store|shop|till|receipt|order|invoice|sales|net"
 _SCOPED = re.compile(
     rf"((({_SCOPE})[ \-]?)+{TOTAL_WORD}|{TOTAL_WORD}( ({_SCOPE}))+|(zwischen|tages)summe):?( (?P<rest>.+))?"
@@ -30,14 +34,19 @@ _SUM_LEAST_FACTOR = 1.5
 
 @dataclass(frozen=True)
 class TotalRows:
+    """A mask of the rows that are totals or subtotals of other rows."""
+
     is_total: pl.Series
     example: str
-    """The label of one of them."""
+    """The label of one such row, for a message."""
 
 
 def total_rows(lines: pl.DataFrame, sizes: pl.Series, times: pl.Series) -> TotalRows:
-    """`sizes` are the lines' quantities, or else their amounts."""
-    suspects = [suspect for column in lines if is_text(column) for suspect in _suspects(unnamed(column))]
+    """Find the rows that are totals or subtotals of others.
+
+    `sizes` are the lines' quantities, or else their amounts.
+    """
+    suspects = [suspect for column in lines if is_text(column) for suspect in _candidate_totals(unnamed(column))]
     is_total, example = pl.repeat(False, len(lines), eager=True), ""
     for kind, labels, is_suspect in sorted(suspects, key=lambda suspect: suspect.kind != "sure"):
         if kind != "sure" and not _are_sums(sizes, is_suspect, is_total, kind):
@@ -47,23 +56,27 @@ def total_rows(lines: pl.DataFrame, sizes: pl.Series, times: pl.Series) -> Total
     return TotalRows(is_total, example)
 
 
-class _Suspect(NamedTuple):
-    kind: _Kind
+class _CandidateTotals(NamedTuple):
+    """A column of labels, with a mask of the rows whose label suggests a total in the way that `kind` says."""
+
+    kind: _LabelKind
     labels: pl.Series
     rows: pl.Series
 
 
-def _suspects(column: pl.Series) -> Iterator[_Suspect]:
+def _candidate_totals(column: pl.Series) -> Iterator[_CandidateTotals]:
+    """Yield the rows of a text column whose labels suggest a total, once for each kind of label that occurs."""
     labels = (column.unique() if column.dtype != pl.String else column).cast(pl.String)
     found = labels.filter(labels.str.contains(f"(?i){TOTAL_WORD}")).unique()
     known = {plain_name(label) for label in labels.drop_nulls().unique()} if len(found) else set()
-    kinds = {label: _kind(plain_name(label).strip("*=-:. "), known) for label in found}
-    for kind in get_args(_Kind):
+    kinds = {label: _classify_label(plain_name(label).strip("*=-:. "), known) for label in found}
+    for kind in get_args(_LabelKind):
         if alike := [label for label in kinds if kinds[label] == kind]:
-            yield _Suspect(kind, column, column.is_in(alike).fill_null(False))
+            yield _CandidateTotals(kind, column, column.is_in(alike).fill_null(False))
 
 
-def _kind(label: str, known: set[str]) -> _Kind | None:
+def _classify_label(label: str, known: set[str]) -> _LabelKind | None:
+    """Return how surely a normalised label marks a total, or None if it does not. `known` has the column's labels."""
     if match := _SCOPED.fullmatch(label):
         rest = match["rest"] or ""
         return "worded" if rest not in known and re.search(r"[^\W\d_]", _NUMBERING.sub("", rest)) else "sure"
@@ -73,7 +86,8 @@ def _kind(label: str, known: set[str]) -> _Kind | None:
     return None
 
 
-def _are_sums(sizes: pl.Series, is_suspect: pl.Series, is_total: pl.Series, kind: _Kind) -> bool:
+def _are_sums(sizes: pl.Series, is_suspect: pl.Series, is_total: pl.Series, kind: _LabelKind) -> bool:
+    """Return whether the rows in `is_suspect` are large enough, beside the ordinary lines, to be sums of them."""
     own, others = sizes.filter(is_suspect), sizes.filter(~is_suspect & ~is_total)
     if not own.count() or not others.count():
         return not own.count()

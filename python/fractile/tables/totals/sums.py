@@ -1,4 +1,4 @@
-"""The sums of each group and period that had a sale."""
+"""Summation of the lines of each group and period, after netting refunds and screening out mistyped prices."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -9,8 +9,8 @@ import polars as pl
 from fractile import _core
 from fractile._types import Ints
 from fractile.tables.totals.account import Account, counted
-from fractile.tables.totals.cents import without_rounding
-from fractile.tables.totals.other_columns import DIGITS, Earlier
+from fractile.tables.totals.cents import recover_shelf_prices
+from fractile.tables.totals.other_columns import DIGITS, EarlierGroups
 from fractile.tables.totals.periods import Periods
 from fractile.tables.totals.rules import Totalling
 
@@ -27,24 +27,30 @@ _FEW_LINES = 10
 _CORRECTION_FACTOR = 20
 
 
-def sums(
+def sum_by_period(
     lines: pl.LazyFrame,
     others: list[pl.Expr],
-    earlier: Earlier | None,
+    earlier: EarlierGroups | None,
     periods: Periods,
     account: Account,
     *,
     rules: Totalling,
 ) -> pl.DataFrame:
-    """`group`, `period`, `units`, `revenue`, `price`, `line_price` and the `others`, in order of group and period."""
+    """Sum the lines into a row for each group and period that had a sale, in order of group and period.
+
+    The columns are `group`, `period`, `units`, `revenue`, `price` (the mean over units), `line_price` (the mean over
+    lines) and the aggregates in `others`.
+    """
     parts, counts = [], Counter[str]()
     for batch in _batches(lines):
         batch = batch.with_columns(period=periods.numbers(batch["moment"].to_numpy()))
         shelf = (
-            without_rounding(*batch.select("group", "period", "units", "price")) if rules.revenue else batch["price"]
+            recover_shelf_prices(*batch.select("group", "period", "units", "price"))
+            if rules.revenue
+            else batch["price"]
         )
         batch = batch.with_columns(paid=batch["price"], price=shelf)
-        batch = _without_corrections(_netted(_with_judged_prices(batch, earlier, counts), counts), counts)
+        batch = _drop_stock_corrections(_net_refunds(_screen_prices(batch, earlier, counts), counts), counts)
         is_sound, money = pl.col("is_sound"), pl.col("units") * pl.col("price")
         sales = batch.lazy().filter(pl.col("units") > 0).group_by("group", "period")
         summed = sales.agg(
@@ -61,7 +67,7 @@ def sums(
 
 
 def _batches(lines: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    """Whole groups, in order of group and time. At one moment, sales come before refunds."""
+    """Yield the lines in batches of whole groups, sorted by group and time. At one moment, sales precede refunds."""
     sizes = lines.group_by("group").len().sort("group").collect(engine="streaming")
     batches = sizes.group_by(pl.col("len").cum_sum() // _BATCH_LINES, maintain_order=True)
     for _, first, last in batches.agg(first=pl.min("group"), last=pl.max("group")).iter_rows():
@@ -69,8 +75,8 @@ def _batches(lines: pl.LazyFrame) -> Iterator[pl.DataFrame]:
         yield batch.sort("group", "moment", pl.col("units") < 0, maintain_order=True)
 
 
-def _with_judged_prices(lines: pl.DataFrame, earlier: Earlier | None, counts: Counter[str]) -> pl.DataFrame:
-    """With `is_sound` for a line that may set the price, and without discounts."""
+def _screen_prices(lines: pl.DataFrame, earlier: EarlierGroups | None, counts: Counter[str]) -> pl.DataFrame:
+    """Drop discount lines, and add `is_sound`, which is true where a price is plausible enough to enter the mean."""
     price, is_sale = pl.col("price"), pl.col("units") > 0
     usual = (
         lines.lazy()
@@ -107,23 +113,25 @@ def _with_judged_prices(lines: pl.DataFrame, earlier: Earlier | None, counts: Co
     return lines.filter(~pl.col("is_discount")) if found["discounts"][0] else lines
 
 
-def _offsets(groups: pl.Series) -> Ints:
+def _group_offsets(groups: pl.Series) -> Ints:
+    """Return the index at which each run of one group starts, followed by the number of rows."""
     return np.append(0, groups.rle().struct.field("len").cum_sum()).astype(np.int64)
 
 
-def _netted(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+def _net_refunds(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+    """Return the lines with refunds subtracted from the `units` of the sales that they undo, and update `counts`."""
     units, prices, periods = (lines[name].to_numpy() for name in ("units", "price", "period"))
     if not (is_refund := units < 0).any():
         return lines
-    left = _core.net_refunds(units, prices, periods, _offsets(lines["group"]))
+    left = _core.net_refunds(units, prices, periods, _group_offsets(lines["group"]))
     is_netted = is_refund & (left == 0)
     counts.update(netted=int(is_netted.sum()), unmatched=int(np.sum(left < 0)))
     counts.update(netted_units=-units[is_netted].sum().item())
     return lines.with_columns(units=left)
 
 
-def _without_corrections(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
-    """Without the huge free lines by which some tills set the stock right."""
+def _drop_stock_corrections(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
+    """Drop the huge lines at a price of zero by which some tills correct the stock, and update `counts`."""
     units, is_free = pl.col("units"), (pl.col("price") == 0) & (pl.col("units") > 0)
     if not (free := lines.select("group", "units", "price").with_row_index().filter(is_free)).height:
         return lines
@@ -137,6 +145,7 @@ def _without_corrections(lines: pl.DataFrame, counts: Counter[str]) -> pl.DataFr
 
 
 def _report(counts: Counter[str], account: Account, *, has_price: bool) -> None:
+    """Add to `account` the counts of discounts, refunds, stock corrections, and free, mistyped or unpriced lines."""
     account.leave_out(counts["discounts"], "of discounts")
     account.leave_out(counts["unmatched"], "of refunds or write-offs that undo no sale in the file")
     account.leave_out(counts["corrections"], "for no money and far larger than any sale, taken for stock corrections")

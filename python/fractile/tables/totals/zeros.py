@@ -1,4 +1,4 @@
-"""A row for every open period from each group's first sale on, with zero demand where it sold nothing.
+"""Completion of a history with zero demand in each open period, from a group's first sale on, that had no sale.
 
 A place is a row of the table of each shop's open periods, so one shop's successive periods have successive places.
 """
@@ -12,7 +12,7 @@ from fractile._types import Ints
 from fractile.tables.frames import rows_at
 from fractile.tables.gaps import Gaps
 from fractile.tables.totals.account import Account, counted
-from fractile.tables.totals.other_columns import Earlier
+from fractile.tables.totals.other_columns import EarlierGroups
 from fractile.tables.totals.periods import Periods
 
 # Some gigabytes, and far more than a fit could use.
@@ -23,7 +23,7 @@ _SEASON_DAYS, _SEASON_PERIODS = 28, 3
 
 @dataclass(frozen=True)
 class _Spans:
-    """Stretches of places, each of one group."""
+    """Half-open ranges of places (rows of the table of open periods), each of which belongs to one group."""
 
     group_index: Ints
     starts: Ints
@@ -31,7 +31,10 @@ class _Spans:
     """One past the last place."""
 
     def without(self, holes: "_Spans") -> "_Spans":
-        """In order of group and place. Each hole lies inside a span of its group, and so splits it in two."""
+        """Return the ranges with `holes` cut out, sorted by group and place.
+
+        Each hole must lie in one of its group's.
+        """
         groups = np.append(self.group_index, holes.group_index)
         starts, ends = np.append(self.starts, holes.ends), np.append(self.ends, holes.starts)
         return _Spans(np.sort(groups), starts[np.lexsort((starts, groups))], ends[np.lexsort((ends, groups))])
@@ -41,27 +44,30 @@ class _Spans:
         return self.ends - self.starts
 
     def places(self) -> Ints:
-        """All of them, span by span."""
+        """Return every place in the ranges, concatenated range by range."""
         rows_before = np.cumsum(self.lengths) - self.lengths
         return np.arange(self.lengths.sum()) + np.repeat(self.starts - rows_before, self.lengths)
 
 
-def with_zeros(
+def add_zero_periods(
     sums: pl.DataFrame,
     opened: pl.DataFrame,
     shop_index: Ints,
-    earlier: Earlier | None,
+    earlier: EarlierGroups | None,
     periods: Periods,
     account: Account,
 ) -> pl.DataFrame:
-    """`opened` has each shop's open periods, and `shop_index` each group's shop. Other columns are null at a zero."""
+    """Return the sums with a row of zero demand for each open period in which a group was on sale but sold nothing.
+
+    `opened` has each shop's open periods, and `shop_index` each group's shop. Other columns are null in the added rows.
+    """
     opened = opened.with_row_index("place")
     sums = sums.with_columns(shop=pl.Series(shop_index[sums["group"]]).cast(opened["shop"].dtype))
-    on_sale = _on_sale(sums, opened, shop_index, earlier)
+    on_sale = _on_sale_spans(sums, opened, shop_index, earlier)
     sums = sums.join(opened, on=["shop", "period"], maintain_order="left")
     sold_groups, sold_places = (sums[name].to_numpy().astype(np.int64) for name in ("group", "place"))
     period_at = opened["period"].to_numpy()
-    spans = on_sale.without(_out_of_season(sold_groups, sold_places, period_at, periods, account))
+    spans = on_sale.without(_out_of_season_spans(sold_groups, sold_places, period_at, periods, account))
     if spans.lengths.sum() > MAX_ROWS:
         raise ValueError(
             f"The totals would have {spans.lengths.sum():,} rows with their zeros, and the limit is {MAX_ROWS:,}. "
@@ -78,8 +84,11 @@ def with_zeros(
     )
 
 
-def _on_sale(sums: pl.DataFrame, opened: pl.DataFrame, shop_index: Ints, earlier: Earlier | None) -> _Spans:
-    """For each group, from its first sale to its shop's end. One that sold in a partial period starts at the next."""
+def _on_sale_spans(sums: pl.DataFrame, opened: pl.DataFrame, shop_index: Ints, earlier: EarlierGroups | None) -> _Spans:
+    """Return each group's range of open periods, from its first sale to its shop's last period.
+
+    A group that first sold in a partial period starts at the next, and one in `earlier` at its shop's first period.
+    """
     shop_starts, ends = (np.searchsorted(opened["shop"], shop_index, side) for side in ("left", "right"))
     first_sales = sums.group_by("group", "shop").agg(pl.min("period")).sort("period")
     firsts = first_sales.join_asof(opened, on="period", by="shop", strategy="forward", check_sortedness=False)
@@ -90,8 +99,8 @@ def _on_sale(sums: pl.DataFrame, opened: pl.DataFrame, shop_index: Ints, earlier
     return _Spans(np.arange(len(starts)), starts, ends)
 
 
-def _out_of_season(groups: Ints, places: Ints, period_at: Ints, periods: Periods, account: Account) -> _Spans:
-    """From the group and the place of each sale."""
+def _out_of_season_spans(groups: Ints, places: Ints, period_at: Ints, periods: Periods, account: Account) -> _Spans:
+    """Return the gaps that are long enough to be out of season, given each sale's group and place, and report them."""
     gaps = Gaps.between(groups, places)
     before, after = places[gaps.later_sale - 1], places[gaps.later_sale]
     days = (period_at[after] - period_at[before] - 1) * periods.days
