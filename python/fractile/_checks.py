@@ -10,17 +10,17 @@ import numpy as np
 from fractile._numbers import as_floats
 from fractile._types import Floats
 
-# For labels that are made dense columns: the most cells take 4 GB, and fits slow down with the square of the columns.
+# Limits on one-hot encoded labels: the largest matrix takes 4 GB, and fit time grows with the square of the columns.
 MAX_EXPANDED_COLUMNS = 1_000
 MAX_EXPANDED_CELLS = 500_000_000
-# A column with less than this share of text among numbers has mistakes in it. With more, it holds labels.
+# A numeric column with less than this share of text cells is taken to have typing mistakes. With more, it holds labels.
 MISTAKEN_SHARE = 0.1
 # A whole number whose fraction is all zeros. The label 7.0 is the label 7, but 1.10 is not 1.1.
 WHOLE_WITH_ZEROS = r"^(-?\d+)\.0+$"
 
 
 def check_level(level: object, *, zero: bool = False, one: bool = False, name: str = "level") -> float:
-    """A probability strictly between 0 and 1, or at an end where that is allowed."""
+    """Return `level` as a float, or raise unless it is strictly between 0 and 1. `zero` and `one` allow those ends."""
     if isinstance(level, bool) or not isinstance(level, Real):
         raise ValueError(f"{name} must be a number between 0 and 1, not {level!r}.")
     value = float(level)
@@ -32,7 +32,7 @@ def check_level(level: object, *, zero: bool = False, one: bool = False, name: s
 
 
 def check_number(value: Any, name: str, *, positive: bool = False) -> float:
-    """A finite number that is not negative."""
+    """Return `value` as a float, or raise unless it is finite and at least 0 (above 0 if `positive` is set)."""
     if (
         isinstance(value, bool)
         or not isinstance(value, Real)
@@ -44,6 +44,7 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
 
 
 def check_count(value: Any, name: str, *, least: int = 1, most: int = 2**62) -> int:
+    """Return `value` as an int, or raise unless it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > most:
@@ -52,19 +53,24 @@ def check_count(value: Any, name: str, *, least: int = 1, most: int = 2**62) -> 
 
 
 def check_switch(value: object, name: str) -> bool:
+    """Return `value` as a bool, or raise unless it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def check_choice(value: object, name: str, choices: Collection[str]) -> str:
+    """Return `value`, or raise unless it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
     return value
 
 
 def check_finite(values: Floats, names: Sequence[str], first_row: int = 0) -> None:
-    """Refuse NaN and infinity, naming the first such cell. `names` describe the columns."""
+    """Raise if `values` holds NaN or infinity, naming the first such cell.
+
+    `names` describe the columns, and `first_row` is added to the row number in the message.
+    """
     table = values.reshape(len(values), len(names))
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(table.sum()) or np.isfinite(table).all():
@@ -77,6 +83,10 @@ def check_finite(values: Floats, names: Sequence[str], first_row: int = 0) -> No
 
 
 def check_weights(weights: Any, rows: int, name: str = "sample_weight") -> Floats | None:
+    """Return one float weight per row, or None if `weights` is None. A single number is repeated for all rows.
+
+    Raise unless the weights are finite, non-negative and not all zero.
+    """
     if weights is None:
         return None
     values = as_floats(weights, name)
@@ -92,7 +102,7 @@ def check_weights(weights: Any, rows: int, name: str = "sample_weight") -> Float
 
 
 def names(value: Any, option: str) -> list[str]:
-    """One name or several, without repeats."""
+    """Return an option that is None, one name or several names as a list without repeats. Raise for anything else."""
     listed = [] if value is None else [value] if isinstance(value, str) else value
     if not hasattr(listed, "__iter__") or not all(isinstance(name, str) for name in listed):
         raise ValueError(f"{option} must be a name or a list of names, not {value!r}.")
@@ -100,12 +110,13 @@ def names(value: Any, option: str) -> list[str]:
 
 
 def quoted(names: Iterable[object], most: int = 12) -> str:
+    """Return the names in double quotes and separated by commas, for a message. Those after `most` are only counted."""
     shown = [f'"{name}"' for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
 def plain_name(name: str) -> str:
-    """A name as it is compared: without regard to letter case, outer spaces or line breaks.
+    """Normalise a name for comparison: fold its case, strip it, and collapse each run of whitespace to one space.
 
     The capital of i is I in most languages and has a dot in Turkish, where I has a small letter without one. So
     all four count as one letter.
@@ -114,7 +125,7 @@ def plain_name(name: str) -> str:
 
 
 def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueError:
-    """The error for a misspelt column, with the nearest names."""
+    """Return the error for a column name that is not among `columns`, suggesting the closest names."""
     by_case = {column.casefold(): column for column in columns}
     near = [by_case[match] for match in difflib.get_close_matches(name.casefold(), by_case, cutoff=0.6)]
     hint = f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."

@@ -1,4 +1,4 @@
-"""The probability levels at which tails of demand are fitted, and values between them.
+"""The grid of probability levels at which demand is fitted, with interpolation and smoothing over it.
 
 A *path* holds a statistic, such as the quantile, at each level of a grid, along an array's last axis.
 """
@@ -23,15 +23,18 @@ _LINEAR_RANGES = 2
 
 @dataclass(frozen=True)
 class Bracket:
-    """Where some levels lie on a grid."""
+    """The positions of some probability levels on a grid, for linear interpolation."""
 
     below: Ints
-    """The index of the grid level below each."""
+    """For each level, the index of the grid level at the lower end of its interval."""
     share: Floats
-    """The share of the way from there to the next."""
+    """For each level, the fraction of the way from that grid level to the next."""
 
     def interpolate(self, paths: Floats) -> Floats:
-        """The paths at these levels. All axes of `paths` but the last broadcast against the levels."""
+        """Interpolate values that are given on the grid, along the last axis of `paths`, at these levels.
+
+        All other axes of `paths` broadcast against the levels.
+        """
         starts = np.arange(0, paths.size, paths.shape[-1]).reshape(paths.shape[:-1]) + self.below
         values = paths.ravel()
         low = values[starts]
@@ -39,7 +42,7 @@ class Bracket:
 
 
 def bracket(grid: Floats, levels: Floats, *, in_logits: bool = False) -> Bracket:
-    """A level beyond the grid is taken at its end.
+    """Locate `levels` on `grid` for linear interpolation. Levels outside the grid are clipped to its ends.
 
     A superquantile bends sharply near level 1 but is nearly straight in the logit, which `in_logits` uses.
     """
@@ -51,14 +54,15 @@ def bracket(grid: Floats, levels: Floats, *, in_logits: bool = False) -> Bracket
 
 
 def cell_widths(grid: Floats) -> Floats:
-    """The probability nearest to each level of the grid."""
+    """Return, for each grid level, the length of the part of [0, 1] that is nearer to it than to any other."""
     return np.diff(np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]]))
 
 
 def smoothed_paths(quantiles: Floats, levels: Floats, rows: Floats) -> Floats:
-    """Quantiles averaged over neighbouring levels, much as Harrell and Davis do, which lowers their variance.
+    """Smooth quantiles over neighbouring levels, much as the Harrell-Davis estimator does, to lower their variance.
 
-    Far from the median they are averaged in logarithms, or a few huge values would leak into the quantiles below them.
+    `quantiles` has shape (groups, levels), and `rows` is each group's sample size. Far from the median the quantiles
+    are averaged in logarithms, or a few huge values would leak into the quantiles below them.
     """
     quartiles = bracket(levels, np.array([0.25, 0.5, 0.75])).interpolate(np.ascontiguousarray(quantiles)[:, None])
     low, median, high = np.split(quartiles, 3, axis=1)
@@ -75,7 +79,7 @@ def smoothed_paths(quantiles: Floats, levels: Floats, rows: Floats) -> Floats:
 
 
 def mean_above(levels: Floats) -> Floats:
-    """The matrix that takes a path to its mean from each level to 1."""
+    """Return the matrix that maps quantiles at `levels` to superquantiles, their means from each level to 1."""
     widths = np.triu(np.tile(cell_widths(levels), (len(levels), 1)))
     np.fill_diagonal(widths, np.cumsum(cell_widths(levels)) - levels)
     return widths / widths.sum(axis=1, keepdims=True)

@@ -10,7 +10,7 @@ Record = TypeVar("Record")
 
 
 def map_arrays(function: Callable[..., Any], *records: Record) -> Record:
-    """The first record, with each array replaced by `function` of that array in every record."""
+    """Return a copy of the first record with each array field set to `function` of that field of all the records."""
     first: Any = records[0]
     changes = {}
     for field in fields(first):
@@ -23,19 +23,20 @@ def map_arrays(function: Callable[..., Any], *records: Record) -> Record:
 
 
 def take(record: Record, index: Any) -> Record:
-    """The same rows of each array."""
+    """Return a copy of the record with every array indexed by `index`."""
     return map_arrays(lambda array: array[index], record)
 
 
 def concatenate(records: Sequence[Record]) -> Record:
+    """Return one record whose arrays are those of `records`, concatenated along the first axis."""
     return map_arrays(lambda *arrays: np.concatenate(arrays), *records)
 
 
 def where(first_wins: Any, first: Record, second: Record) -> Record:
-    """Each row from the first record or from the second."""
+    """Return a record with the rows of `first` where the mask `first_wins` is true, and those of `second` elsewhere."""
     return map_arrays(lambda one, other: np.where(first_wins, one.T, other.T).T, first, second)
 
 
 def put(record: Record, index: Any, part: Record) -> None:
-    """Overwrite these rows of each array with those of `part`."""
+    """Overwrite, in place, the rows at `index` of each array of `record` with the rows of `part`."""
     map_arrays(lambda array, values: array.__setitem__(index, values), record, part)

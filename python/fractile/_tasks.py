@@ -1,4 +1,4 @@
-"""Independent tasks, run here or on a caller's executor, with progress for whoever listens."""
+"""Run independent tasks in this process or on a caller's executor, and report progress to an optional callback."""
 
 import io
 import os
@@ -14,15 +14,15 @@ from fractile import _core
 
 T = TypeVar("T")
 _IMPORTING_PROCESS = os.getpid()
-# How long a wait for a task may keep Ctrl-C from being seen.
+# The longest time for which waiting on a task may delay the response to Ctrl-C.
 _WAIT_SECONDS = 0.25
 
 progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
-"""Called with a label, the tasks done and their total. Tasks within a task are not reported."""
+"""The callback that gets a label, the number of tasks done and their total. Nested tasks are not reported."""
 
 
 def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
-    """Run a task for a scheduler that already keeps every core busy."""
+    """Return `function(*arguments)` with the Rust core on one thread, for a scheduler that already uses every core."""
     before = _core.set_serial(True)
     try:
         return function(*arguments)
@@ -30,8 +30,8 @@ def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
         _core.set_serial(before)
 
 
-def _result(future: Future[T]) -> T:
-    """On Windows a wait without a time limit does not see Ctrl-C."""
+def _wait_for_result(future: Future[T]) -> T:
+    """Wait for a future and return its result. It polls, since on Windows a wait without a timeout ignores Ctrl-C."""
     while not future.done():
         with suppress(TimeoutError):
             future.exception(_WAIT_SECONDS)
@@ -39,24 +39,29 @@ def _result(future: Future[T]) -> T:
 
 
 def _is_forked() -> bool:
+    """Return whether this process was forked from the one that imported this module."""
     return os.getpid() != _IMPORTING_PROCESS
 
 
-class _FrameFinder(pickle.Pickler):
-    """Notes whether what it pickles holds anything from polars."""
+class _PolarsDetector(pickle.Pickler):
+    """A pickler that sets `found` if the pickled value contains any polars object."""
 
     found = False
 
     def reducer_override(self, value: Any) -> Any:
+        """Record whether `value` is a polars object, and leave it to be pickled as usual."""
         self.found |= type(value).__module__.startswith("polars")
         return NotImplemented
 
 
 def _would_hang(executor: Executor, task: tuple[Any, ...]) -> bool:
-    """A forked child inherits polars' thread pool without its threads. Tasks of arrays alone are safe there."""
-    if not isinstance(executor, ProcessPoolExecutor) or not _result(executor.submit(_is_forked)):
+    """Return whether the task would deadlock because it holds polars objects and the executor forks its workers.
+
+    A forked child inherits polars' thread pool without its threads. Tasks of arrays alone are safe there.
+    """
+    if not isinstance(executor, ProcessPoolExecutor) or not _wait_for_result(executor.submit(_is_forked)):
         return False
-    finder = _FrameFinder(io.BytesIO())
+    finder = _PolarsDetector(io.BytesIO())
     finder.dump(task)
     return finder.found
 
@@ -64,7 +69,10 @@ def _would_hang(executor: Executor, task: tuple[Any, ...]) -> bool:
 def run_tasks(
     label: str, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], executor: Executor | None
 ) -> list[T]:
-    """`function(*task)` for each task, in order."""
+    """Return `function(*task)` for each task, in order, using `executor` if given.
+
+    Progress is reported under `label`.
+    """
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
     if executor is not None and tasks and _would_hang(executor, tasks[0]):
@@ -82,7 +90,7 @@ def run_tasks(
         if executor is not None:
             futures.extend(executor.submit(on_one_thread, function, *task) for task in tasks)
         for k, task in enumerate(tasks):
-            results.append(_result(futures[k]) if futures else function(*task))
+            results.append(_wait_for_result(futures[k]) if futures else function(*task))
             if listener:
                 listener(label, k + 1, len(tasks))
     finally:

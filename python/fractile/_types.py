@@ -1,4 +1,4 @@
-"""Names for the arrays that pass between modules."""
+"""Type aliases for the NumPy arrays that pass between modules."""
 
 from typing import Any
 

@@ -36,31 +36,36 @@ _Function = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class _Noise:
-    """A distribution with mean zero, by its quantile function and `excess(z) = E max(noise - z, 0)`."""
+    """A distribution with mean zero, given by its quantile function and `excess(z) = E max(noise - z, 0)`."""
 
     quantile: _Function
     excess: _Function
 
 
 def _normal_excess(z: Floats) -> Floats:
+    """Return `E max(X - z, 0)` for a standard normal X."""
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z)
 
 
 def _gamma_excess(z: Floats) -> Floats:
+    """Return `E max(X - z, 0)`, where X is a gamma variable of shape 2 and scale 1, minus its mean."""
     return np.where(z > -2, (z + 4) * np.exp(-np.maximum(z + 2, 0)), -z)
 
 
 def _lognormal_excess(z: Floats) -> Floats:
+    """Return `E max(X - z, 0)`, where X is a standard lognormal variable minus its mean."""
     strike = z + np.exp(0.5)
     log = np.log(np.maximum(strike, 1e-300))
     return np.exp(0.5) * special.ndtr(1 - log) - strike * special.ndtr(-log)
 
 
 def _student_excess(z: Floats) -> Floats:
+    """Return `E max(X - z, 0)`, where X has Student's t distribution with 3 degrees of freedom."""
     return 3 * np.sqrt(3) / (np.pi * (3 + z * z)) - z * special.stdtr(3, -z)
 
 
 def _mixture_quantile(level: Floats) -> Floats:
+    """Return the quantiles of an equal mixture of N(-2, 1) and N(2, 1), found by bisection."""
     low, high = special.ndtri(level) - 2, special.ndtri(level) + 2
     for _ in range(52):
         middle = (low + high) / 2
@@ -71,53 +76,107 @@ def _mixture_quantile(level: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Market:
-    """Demand is `centre + lower * min(noise, 0) + upper * max(noise, 0)`, each a polynomial in price."""
+    """A simulated market whose distribution of demand is known exactly at every price.
+
+    Demand is `centre + lower * min(noise, 0) + upper * max(noise, 0)`, where `centre`, `lower` and `upper` are
+    polynomials in the price. Take a market from `MARKETS`.
+
+    Examples
+    --------
+    >>> MARKETS["normal"].sample(100).columns
+    ['price', 'demand']
+    """
 
     _noise: _Noise
     _polynomials: tuple[list[float], list[float], list[float]] = ([200, -35], [36, -12, 2.1], [36, -12, 2.1])
 
-    def _parts(self, prices: Floats) -> list[Floats]:
+    def _centre_and_scales(self, prices: Floats) -> list[Floats]:
+        """Return the centre of demand and the scales of negative and of positive noise, at each price."""
         return [np.polynomial.polynomial.polyval(prices, polynomial) for polynomial in self._polynomials]
 
-    def _shortage(self, prices: Floats, orders: Floats) -> Floats:
-        centre, lower, upper = self._parts(prices)
+    def _expected_shortage(self, prices: Floats, orders: Floats) -> Floats:
+        """Return the expected unmet demand, `E max(demand - order, 0)`, for each price and order."""
+        centre, lower, upper = self._centre_and_scales(prices)
         excess, above = self._noise.excess, orders - centre
         below = lower * excess(above / lower) + (upper - lower) * excess(np.zeros(1))
         return np.where(above >= 0, upper * excess(above / upper), below)
 
     def mean(self, rows: pl.DataFrame | None, prices: Floats) -> Floats:
-        centre, lower, upper = self._parts(prices)
+        """Return the exact mean demand at each price. `rows` is ignored."""
+        centre, lower, upper = self._centre_and_scales(prices)
         return centre + (upper - lower) * self._noise.excess(np.zeros(1))
 
     def quantile(self, rows: pl.DataFrame | None, prices: Floats, levels: Floats) -> Floats:
-        (centre, lower, upper), noise = self._parts(prices), self._noise.quantile(levels)
+        """Return the exact quantile of demand at each price and level. `rows` is ignored."""
+        (centre, lower, upper), noise = self._centre_and_scales(prices), self._noise.quantile(levels)
         return centre + np.where(noise < 0, lower, upper) * noise
 
     def superquantile(self, rows: pl.DataFrame | None, prices: Floats, levels: Floats) -> Floats:
+        """Return the exact superquantile (CVaR) of demand at each price and level. `rows` is ignored."""
         quantiles = self.quantile(rows, prices, levels)
-        return quantiles + self._shortage(prices, quantiles) / (1 - levels)
+        return quantiles + self._expected_shortage(prices, quantiles) / (1 - levels)
 
     def sample(self, rows: int, *, seed: int | list[int] = 0) -> pl.DataFrame:
-        """A history with the columns `price`, uniform within `LIMITS`, and `demand`."""
+        """Draw a random history of prices and demands.
+
+        Parameters
+        ----------
+        rows : int
+            The number of observations.
+        seed : int or list of int, default 0
+            The seed of the random generator.
+
+        Returns
+        -------
+        polars.DataFrame
+            The columns `price`, which is uniform within `LIMITS`, and `demand`.
+        """
         generator = np.random.default_rng(seed)
         prices = generator.uniform(_LOW, _HIGH, rows)
         return pl.DataFrame({"price": prices, "demand": self.quantile(None, prices, generator.uniform(1e-16, 1, rows))})
 
     def expected_profit(self, price: ArrayLike, order: ArrayLike | None = None) -> Floats:
-        """The exact expected profit under `COSTS`; without an order, with the best one for the price."""
+        """Return the exact expected profit of each price and order under `COSTS`.
+
+        Parameters
+        ----------
+        price : array-like
+            The selling prices.
+        order : array-like, optional
+            The quantities ordered. By default, each is the best order for its price.
+
+        Returns
+        -------
+        numpy.ndarray
+            The expected profits, in the shape that `price` and `order` broadcast to.
+        """
         prices = np.asarray(price, dtype=float)
         loss = prices - _SALVAGE + _GOODWILL
         best = self.quantile(None, prices, 1 - (_COST - _SALVAGE) / loss)
         orders = best if order is None else np.asarray(order, dtype=float)
         margin = (prices - _SALVAGE) * self.mean(None, prices) - (_COST - _SALVAGE) * orders
-        return margin - loss * self._shortage(prices, orders)
+        return margin - loss * self._expected_shortage(prices, orders)
 
     @cached_property
     def _best_profit(self) -> float:
+        """The expected profit of the optimal price and order under `COSTS` and `LIMITS`."""
         return float(plan(self, COSTS, limits=LIMITS)["expected_profit"][0])
 
     def regret(self, price: ArrayLike, order: ArrayLike | None = None) -> Floats:
-        """The share of the best expected profit that a decision loses."""
+        """Return the share of the best expected profit that each price and order loses.
+
+        Parameters
+        ----------
+        price : array-like
+            The selling prices.
+        order : array-like, optional
+            The quantities ordered. By default, each is the best order for its price.
+
+        Returns
+        -------
+        numpy.ndarray
+            One minus the expected profit over the best that is possible within `LIMITS`.
+        """
         return 1 - self.expected_profit(price, order) / self._best_profit
 
 

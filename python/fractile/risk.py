@@ -13,7 +13,8 @@ from fractile._types import Floats
 _Levels = list[float] | tuple[float, ...] | Floats
 
 
-def _tail(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool) -> float | Floats:
+def _tail_statistic(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool) -> float | Floats:
+    """Check the arguments and return the sample's quantile at each level, or its superquantile if `mean` is set."""
     sample = np.require(as_floats(x, "x"), requirements=["C", "A", "E"])
     if sample.ndim != 1 or not len(sample):
         raise ValueError(f"x must be a list of at least one number, but its shape is {sample.shape}.")
@@ -29,12 +30,30 @@ def quantile(x: ArrayLike, level: float, weights: ArrayLike | None = None) -> fl
 @overload
 def quantile(x: ArrayLike, level: _Levels, weights: ArrayLike | None = None) -> Floats: ...
 def quantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = None) -> float | Floats:
-    """The smallest value with at least `level` of the weight at or below it: `inf{u: F(u) >= level}`.
+    """Return the quantile of a sample, `inf{u: F(u) >= level}`.
 
+    This is the smallest value with at least `level` of the weight at or below it.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The sample, which must be finite and not empty.
+    level : float or list of float
+        One or more probabilities, above 0 and below 1.
+    weights : array-like of shape (n,), optional
+        Non-negative weights of the values. By default they are equal.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        A float for one level, or an array with a value for each of a list of levels.
+
+    Examples
+    --------
     >>> quantile([1, 2, 3, 4], 0.5)
     2.0
     """
-    return _tail(x, level, weights, mean=False)
+    return _tail_statistic(x, level, weights, mean=False)
 
 
 @overload
@@ -42,9 +61,27 @@ def superquantile(x: ArrayLike, level: float, weights: ArrayLike | None = None) 
 @overload
 def superquantile(x: ArrayLike, level: _Levels, weights: ArrayLike | None = None) -> Floats: ...
 def superquantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = None) -> float | Floats:
-    """The mean of the top `1 - level` of the weight, also called CVaR. Level 0 gives the mean.
+    """Return the superquantile (CVaR) of a sample: the mean of the top `1 - level` of its weight.
 
+    Level 0 gives the mean of the whole sample.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The sample, which must be finite and not empty.
+    level : float or list of float
+        One or more probabilities, at least 0 and below 1.
+    weights : array-like of shape (n,), optional
+        Non-negative weights of the values. By default they are equal.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        A float for one level, or an array with a value for each of a list of levels.
+
+    Examples
+    --------
     >>> superquantile([1, 2, 3, 4], 0.5)
     3.5
     """
-    return _tail(x, level, weights, mean=True)
+    return _tail_statistic(x, level, weights, mean=True)
