@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all."""
+"""Atomic file writes: a file is written completely or not at all."""
 
 import os
 import secrets
@@ -10,12 +10,15 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is complete."""
+    """Yield a temporary binary file that atomically replaces `path` if the block ends without an error.
+
+    Raise a `ValueError` if the file cannot be written.
+    """
     try:
         target = Path(path).resolve()
         if target.exists() and not target.is_file():
             raise ValueError(f'Cannot write "{path}": it exists, and is not a file.')
-        # The draft's name leaves out the target's, which may be as long as a name can be.
+        # The temporary name does not include the target's name, which may already have the maximum length.
         draft = target.with_name(f".fractile-{secrets.token_hex(8)}.part")
         try:
             with draft.open("xb") as file:

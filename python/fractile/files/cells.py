@@ -1,4 +1,4 @@
-"""From columns of text to numbers, flags and dates, as a person would read them."""
+"""Type inference for columns of text: numbers, yes/no flags and dates, read as a person would read them."""
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -12,20 +12,22 @@ from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, glance, looks_like
 _FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
 MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
 FLAG_WORDS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
-# Without the cent, which is another unit.
+# Currency signs and codes. The cent sign is excluded, because it denotes a different unit.
 _CURRENCY = (
     r"(?:US|R|HK|S|[ACN]Z?)?[\p{Sc}--\xA2]|[円元원]"
     r"|(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|ISK|PLN|CZK|HUF|RON|BGN|TRY|RUB|UAH|AUD|NZD|CAD|MXN|BRL|JPY|CNY|KRW|INR|ZAR|AED)\b"
     r"|(?:kr|zł|Kč|Ft|TL|lei|руб|грн|лв)\b\.?|^(?:Rs\.?|RM|Rp)\s"  # noqa: RUF001
 )
-# Codes that only look like numbers: leading zeros, 1E5, and more digits than a number keeps.
+# Identifiers that only look like numbers: 007, 1E5, TL-100, or more digits than an integer can hold.
 _CODE = r"^(?:0\d+|\d+E\d+|\d{19,}|\p{L}+-\d+)$"
-# These are also feet, rooms and the like, and so are currencies only beside decimals or thousands.
-_SIGN_OR_WORD = r"\b(?:Ft|TL|RM|TRY|RON)"
-_CODES_OF_SIGNS = {"€": "EUR", "£": "GBP", "$": "USD", "円": "JPY", "zł": "PLN", "Kč": "CZK"}
+# These currencies are also ordinary abbreviations (feet, rooms), so they count as currencies only in a column whose
+# numbers have decimals or thousands separators.
+_AMBIGUOUS_CURRENCY = r"\b(?:Ft|TL|RM|TRY|RON)"
+_CURRENCY_CODES = {"€": "EUR", "£": "GBP", "$": "USD", "円": "JPY", "zł": "PLN", "Kč": "CZK"}
 
 
 def _number_pattern(decimal: str) -> str:
+    """Return a regular expression for a number with this decimal mark and optional thousands separators."""
     thousands = {".": "[, ']", ",": "[. ']"}[decimal]
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}})"
     return rf"^[+\-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+\-]?\d+)?%?$"
@@ -33,26 +35,31 @@ def _number_pattern(decimal: str) -> str:
 
 @dataclass(frozen=True)
 class Conventions:
-    """`decimal` and `date_order` settle what a column cannot. Names are as `plain_name` gives them."""
+    """Settings for parsing text cells. Column names in it are normalised by `plain_name`.
+
+    `decimal` and `date_order` decide how to read a column whose own values are ambiguous.
+    """
 
     decimal: str | None = None
     date_order: str | None = None
     keys: frozenset[str] = frozenset()
-    """The columns that stay text."""
+    """The names of the columns that must stay text."""
     names: frozenset[str] | None = None
-    """The columns that will be used, if that is known. Any other stays text where it has two readings."""
+    """The names of the columns that will be used, or None if unknown. Other columns stay text if ambiguous."""
     usual_decimal: str | None = None
-    """The mark that goes with the file's separator: a point with commas, and a comma with semicolons."""
+    """The decimal mark that the file's separator implies: a point for commas, and a comma for semicolons."""
 
     def keep_text(self, name: str) -> bool:
+        """Return whether the named column must stay text."""
         return plain_name(name) in self.keys
 
     def wanted(self, name: str) -> bool:
+        """Return whether the named column will be used. If the used columns are unknown, all count as used."""
         return self.names is None or plain_name(name) in self.names
 
 
-def _whole_numbers(column: pl.Series) -> pl.Series | None:
-    """A quick path for a column that holds plain whole numbers only."""
+def _try_parse_integers(column: pl.Series) -> pl.Series | None:
+    """Return a text column as integers if it holds only plain ones without leading zeros, else None (fast path)."""
     first = column.head(GLANCE_CELLS)
     if first.cast(pl.Int64, strict=False).null_count() > first.null_count():
         return None
@@ -61,8 +68,11 @@ def _whole_numbers(column: pl.Series) -> pl.Series | None:
     return values if values.null_count() == column.null_count() and not padded else None
 
 
-def _times(column: pl.Series, conventions: Conventions) -> pl.Series | None:
-    """A quick path for dates with a time of day, which may be too many to read one by one."""
+def _try_parse_datetimes(column: pl.Series, conventions: Conventions) -> pl.Series | None:
+    """Parse a column of dates with times of day, or return None if it holds anything else or is not used.
+
+    This is a fast path: such a column may have too many distinct values to parse one by one.
+    """
     name, column, first = column.name, column.alias(""), glance(column.alias(""))
     if not (looks_like_date(first) & first.str.contains(":", literal=True)).any() or not conventions.wanted(name):
         return None
@@ -74,13 +84,15 @@ def _times(column: pl.Series, conventions: Conventions) -> pl.Series | None:
 
 
 def _without_spreadsheet_marks(cells: pl.Series) -> pl.Series:
-    # Exports write ="007" to keep the zeros, and the accounting format shows nothing as a currency sign and a dash.
+    """Return the cells with spreadsheet notation undone: ="007" becomes 007, "$ -" becomes 0, and '=x becomes =x."""
+    # Exports write ="007" to keep leading zeros, and the accounting format shows zero as a currency sign and a dash.
     cells = cells.str.replace(r'^="([^"]*)"$', "$1").str.replace(r"^(?:\p{Sc}\s*-|-\s*\p{Sc})$", "0")
-    # An apostrophe before a formula is the guard that our own files, and spreadsheets, put there.
+    # Spreadsheets, and this package's own writer, put an apostrophe before text that looks like a formula.
     return cells.str.replace(r"^'([=+\-@])", "$1")
 
 
 def _warn_of_rounded_keys(name: str, cells: pl.Series) -> None:
+    """Warn if a key column has values such as 4.00638E+12, which a spreadsheet has rounded."""
     if len(rounded := cells.filter(cells.str.contains(r"^\d[.,]\d+E\+\d\d$"))):
         warnings.warn(
             f'Column "{name}" has keys such as {rounded.sort()[0]}. A spreadsheet has rounded them, and so may have '
@@ -89,17 +101,22 @@ def _warn_of_rounded_keys(name: str, cells: pl.Series) -> None:
         )
 
 
-class _Distinct:
-    """A column by its distinct cells, so that each is read once."""
+class _DistinctValues:
+    """A text column reduced to its distinct values, so that each value is parsed only once.
+
+    `raw` holds the distinct values, `present` those that do not mean "missing", and `cells` the latter after cleaning.
+    `number_texts` holds the cells without currency signs, or None if they cannot be numbers. `decimal_marks` lists the
+    decimal marks under which every cell is a valid number.
+    """
 
     def __init__(self, column: pl.Series) -> None:
-        # polars would take a name such as ^x$ for a pattern.
+        # The column is left unnamed, because polars would treat a name such as ^x$ as a regular expression.
         self.name, self.column = column.name, column.alias("")
         self.raw = self.column.unique().drop_nulls().cast(pl.String)
         cells = self.raw.str.strip_chars().str.normalize("NFC")
         missing = cells.str.to_lowercase().is_in(MISSING)
         others = cells.filter(~missing)
-        # Among codes such as EU and APAC, NA is one of them; among words, so is None.
+        # "NA" is a real value among codes such as EU and APAC, and "None" is a real value among words.
         if (
             len(others)
             and others.str.contains("^[A-Z]{2,5}$").all()
@@ -109,15 +126,20 @@ class _Distinct:
         if others.str.contains(r"^\p{L}").any():
             missing &= cells.str.to_lowercase() != "none"
         self.present, self.cells = self.raw.filter(~missing), _without_spreadsheet_marks(cells.filter(~missing))
-        self.bare = self._bare_numbers() if self.cells.head(GLANCE_CELLS).str.contains(r"\d").all() else None
-        readable = self.bare is not None and not self.cells.str.contains(_CODE).any()
-        if readable and self.cells.head(GLANCE_CELLS).str.contains(_SIGN_OR_WORD).any():
+        self.number_texts = (
+            self._normalised_number_texts() if self.cells.head(GLANCE_CELLS).str.contains(r"\d").all() else None
+        )
+        readable = self.number_texts is not None and not self.cells.str.contains(_CODE).any()
+        if readable and self.cells.head(GLANCE_CELLS).str.contains(_AMBIGUOUS_CURRENCY).any():
             readable = self.cells.str.contains(r"\d[.,\s]\d\d").any()
-        self.marks = [
-            m for m in ".," if readable and self.bare is not None and self.bare.str.contains(_number_pattern(m)).all()
+        self.decimal_marks = [
+            m
+            for m in ".,"
+            if readable and self.number_texts is not None and self.number_texts.str.contains(_number_pattern(m)).all()
         ]
 
-    def _bare_numbers(self) -> pl.Series:
+    def _normalised_number_texts(self) -> pl.Series:
+        """Return the cells without currency signs, and with negatives such as (5) and 5- rewritten as -5."""
         cells = self.cells.str.replace_all(_CURRENCY, "").str.replace_all(r"\s", " ").str.strip_chars()
         cells = cells.str.replace_many(
             ["\N{MINUS SIGN}", "\N{RIGHT SINGLE QUOTATION MARK}", " %", "- "], ["-", "'", "%", "-"]
@@ -126,13 +148,13 @@ class _Distinct:
         return cells.str.replace(r"^\( ?(.*?) ?\)$", "-$1").str.replace(r"^([^\-]+)-$", "-$1")
 
     def currencies(self) -> pl.Series | None:
-        """Each cell's currency sign, if the column holds amounts in more than one."""
-        signs = self.cells.str.extract(_CURRENCY, 0).str.strip_chars(". ") if self.marks else pl.Series([])
-        are_several = signs.drop_nulls().cast(pl.String).replace(_CODES_OF_SIGNS).n_unique() > 1
-        return self.spread(signs) if are_several else None
+        """Return each row's currency sign if the column holds amounts in several currencies, else None."""
+        signs = self.cells.str.extract(_CURRENCY, 0).str.strip_chars(". ") if self.decimal_marks else pl.Series([])
+        are_several = signs.drop_nulls().cast(pl.String).replace(_CURRENCY_CODES).n_unique() > 1
+        return self.expand_to_rows(signs) if are_several else None
 
-    def spread(self, values: pl.Series) -> pl.Series:
-        """The column, given the value of each distinct cell."""
+    def expand_to_rows(self, values: pl.Series) -> pl.Series:
+        """Return the full-length column, given one parsed value for each distinct non-missing cell."""
         if len(self.present) == len(self.raw) and values.dtype == pl.String and (values == self.present).all():
             return self.column
         kind = self.column.dtype
@@ -140,23 +162,29 @@ class _Distinct:
         return self.column.replace_strict(self.present.cast(kind), values, default=None, return_dtype=values.dtype)
 
     def numbers(self, decimal: str) -> pl.Series:
-        assert self.bare is not None
-        plain = self.bare.str.replace_all(rf"[^\d+\-eE{decimal}]", "").str.replace(",", ".", literal=True)
-        percent = self.bare.str.ends_with("%")
+        """Parse the distinct cells as numbers with this decimal mark. Percentages are divided by 100."""
+        assert self.number_texts is not None
+        plain = self.number_texts.str.replace_all(rf"[^\d+\-eE{decimal}]", "").str.replace(",", ".", literal=True)
+        percent = self.number_texts.str.ends_with("%")
         if not percent.any() and not plain.str.contains("[.eE]").any():
             return plain.cast(pl.Int64)
         return plain.cast(pl.Float64) / (1 + 99 * percent.cast(pl.Float64))
 
-    def read(self, conventions: Conventions, decimal: str | None) -> pl.Series:
+    def parse(self, conventions: Conventions, decimal: str | None) -> pl.Series:
+        """Parse the distinct cells as 0/1 flags, numbers or dates, or return them as text if none of these fits.
+
+        `decimal` is the file's decimal mark, if known. Raise `AmbiguousCell` if the cells can be read in two ways.
+        """
         flags = self.cells.str.to_lowercase()
         if flags.is_in([*FLAG_WORDS, "0", "1"]).all():
             return flags.replace_strict({**FLAG_WORDS, "0": 0, "1": 1}, return_dtype=pl.Int64).cast(pl.Int64)
-        if not self.marks or (conventions.decimal and conventions.decimal not in self.marks):
+        if not self.decimal_marks or (conventions.decimal and conventions.decimal not in self.decimal_marks):
             dates = parse_dates(self.cells, conventions.date_order, self.name)
             return self.cells if dates is None else dates
-        if len(self.marks) == 1 or decimal:
-            return self.numbers(self.marks[0] if len(self.marks) == 1 else str(decimal))
-        # Fractions with three decimals would all have the point. Beside 987, the point of 1.234 may set off thousands.
+        if len(self.decimal_marks) == 1 or decimal:
+            return self.numbers(self.decimal_marks[0] if len(self.decimal_marks) == 1 else str(decimal))
+        # In a column of numbers with three decimals, every cell would have the point. Next to a cell such as 987, the
+        # point of 1.234 may be a thousands separator.
         has_point = self.cells.str.contains(".", literal=True)
         is_fraction = conventions.usual_decimal == "." or (conventions.usual_decimal is None and has_point.all())
         doubtful = self.cells.filter(self.cells.str.contains("," if is_fraction else "[.,]"))
@@ -169,7 +197,7 @@ class _Distinct:
 
 
 def bytes_as_text(keys: pl.Series) -> pl.Series:
-    """Bytes as the text that they hold, or else in hexadecimal."""
+    """Return a binary column decoded as UTF-8 text, or in hexadecimal if it is not valid UTF-8."""
     try:
         return keys.alias("").cast(pl.String).alias(keys.name)
     except pl.exceptions.PolarsError:
@@ -177,7 +205,10 @@ def bytes_as_text(keys: pl.Series) -> pl.Series:
 
 
 def _add_currencies(columns: dict[str, pl.Series], name: str, signs: pl.Series, conventions: Conventions) -> None:
-    """Keep the signs in a column of their own, so that an expression can convert the amounts."""
+    """Add the currency signs to `columns` as "<name> currency", so that an expression can convert the amounts.
+
+    Warn of the mixed currencies if the amounts are used, unless the new column is known to be used too.
+    """
     own = f"{name} currency"
     columns.setdefault(own, signs)
     if conventions.wanted(name) and (conventions.names is None or not conventions.wanted(own)):
@@ -192,26 +223,33 @@ def _add_currencies(columns: dict[str, pl.Series], name: str, signs: pl.Series, 
 
 
 def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
-    """Each column of text in the type that all its cells have; otherwise as trimmed text.
+    """Return the frame with each text column parsed to the type that all its cells share, or else as trimmed text.
 
-    Text that is held as codes stays so.
+    A categorical column that remains text stays categorical.
     """
     columns = {column.name: column for column in frame}
 
-    def inspect(column: pl.Series) -> _Distinct | None:
+    def parse_or_defer(column: pl.Series) -> _DistinctValues | None:
+        """Parse the column into `columns` by a fast path and return None, or else return its distinct values."""
         if not conventions.keep_text(column.name):
-            values = _whole_numbers(column.alias("")) if column.dtype == pl.String else None
-            if values is not None or (values := _times(column, conventions)) is not None:
+            values = _try_parse_integers(column.alias("")) if column.dtype == pl.String else None
+            if values is not None or (values := _try_parse_datetimes(column, conventions)) is not None:
                 columns[column.name] = values
                 return None
-        return _Distinct(column)
+        return _DistinctValues(column)
 
     with ThreadPoolExecutor(pl.thread_pool_size()) as threads:
         pending = list(
-            filter(None, threads.map(inspect, [one for one in frame if one.dtype in (pl.String, pl.Categorical)]))
+            filter(
+                None, threads.map(parse_or_defer, [one for one in frame if one.dtype in (pl.String, pl.Categorical)])
+            )
         )
-    # A file has one decimal mark, so a column that shows it settles those that do not.
-    marks = {one.name: one.marks[0] for one in pending if len(one.marks) == 1 and not conventions.keep_text(one.name)}
+    # A file has one decimal mark, so a column with an unambiguous mark decides it for the ambiguous columns.
+    marks = {
+        one.name: one.decimal_marks[0]
+        for one in pending
+        if len(one.decimal_marks) == 1 and not conventions.keep_text(one.name)
+    }
     marks |= {column.name: "." for column in frame if column.dtype == pl.Float64}
     # An unused column may hold codes or lists, so it cannot overrule the mark that goes with the separator.
     shown = {
@@ -223,12 +261,12 @@ def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
         if conventions.keep_text(name):
             _warn_of_rounded_keys(name, one.cells)
         try:
-            values = one.cells if conventions.keep_text(name) else one.read(conventions, decimal)
+            values = one.cells if conventions.keep_text(name) else one.parse(conventions, decimal)
         except AmbiguousCell:
             if conventions.wanted(name):
                 raise
             values = one.cells
-        columns[name] = one.spread(values)
+        columns[name] = one.expand_to_rows(values)
         if values.dtype.is_numeric() and (signs := one.currencies()) is not None:
             _add_currencies(columns, name, signs, conventions)
     return pl.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""The encoding of a text file: as it is named, as its first bytes show it, or as its words suggest."""
+"""Decoding of text files. The encoding is given by the user, shown by the first bytes, or guessed from the words."""
 
 import codecs
 import re
@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Iterator
 from itertools import chain
 
-# UTF-16 without a mark shows at once, as nearly half of its bytes are zero.
-_WIDE_SAMPLE_BYTES, _LEAST_ZERO_SHARE = 1 << 12, 0.2
-# A code page is judged by the distinct ones among so many cells that are not ASCII.
+# UTF-16 without a byte-order mark is easy to recognise, as nearly half of its bytes are zero.
+_WIDE_SAMPLE_BYTES, _MIN_ZERO_SHARE = 1 << 12, 0.2
+# The code page is guessed from the distinct values among at most this many non-ASCII cells.
 _SAMPLE_CELLS = 20_000
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -18,11 +18,12 @@ _MARKS = [
 ]
 _WESTERN, _CENTRAL, _TURKISH = "cp1252", "cp1250", "cp1254"
 _CODE_PAGES = [*(f"cp{number}" for number in range(1250, 1258)), "cp874", "cp932", "gb18030", "cp949", "big5"]
-# What ordinary Western text has beyond ASCII: signs, and short runs of accented letters.
-_SIGNS = "€£¥¢§•·¡°®©™½¼¾²µ×«»…–—‘’“”„´\xa0"  # noqa: RUF001
-_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœºª"
-# Czech, Hungarian and Romanian can be read as such letters too, with some of these among them. They score about twice
-# as high in their own code page or more, while a menu that mixes Western languages seldom scores a fifth higher there.
+# The non-ASCII characters of ordinary Western text: symbols, and short runs of accented letters.
+_WESTERN_SIGNS = "€£¥¢§•·¡°®©™½¼¾²µ×«»…–—‘’“”„´\xa0"  # noqa: RUF001
+_WESTERN_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœºª"
+# Czech, Hungarian and Romanian text also decodes to Western letters, including some of these. chardet scores it at
+# least about twice as high in its own code page, while a menu that mixes Western languages seldom scores a fifth higher
+# there.
 _CENTRAL_AS_WESTERN = "ãèìøõùû"
 _CLEAR_MARGIN = 1.5
 _CELL = re.compile(rb"[^\x00-\x1f\x80-\xff,;]{0,40}[\x80-\xff][^\x00-\x1f,;]{0,200}")
@@ -30,23 +31,26 @@ _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 
 
 def wide_encoding(content: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the text starts as one of them."""
+    """Return the name of the UTF-16 or UTF-32 encoding that the content's first bytes show, or None."""
     head = content[:_WIDE_SAMPLE_BYTES]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > _LEAST_ZERO_SHARE * len(head):
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+    if encoding is None and head.count(0) > _MIN_ZERO_SHARE * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return encoding
 
 
 def as_utf8(pieces: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
-    """A file's pieces in UTF-8. Unless the encoding is named, the first piece that is not ASCII decides it."""
+    """Yield a file's chunks re-encoded as UTF-8, without byte-order marks.
+
+    Unless `encoding` is given or the file is UTF-16 or UTF-32, it is detected from the first chunk that is not ASCII.
+    """
     start = next(pieces, b"")
     pieces, encoding = chain([start], pieces), encoding or wide_encoding(start)
     while encoding is None and (piece := next(pieces, None)) is not None:
         if piece.isascii():
             yield piece
         else:
-            pieces, encoding = chain([piece], pieces), "utf-8" if _is_utf8(piece) else _code_page(piece)
+            pieces, encoding = chain([piece], pieces), "utf-8" if _is_utf8(piece) else _guess_code_page(piece)
     try:
         for text in codecs.iterdecode(pieces, encoding or "utf-8"):
             # Exports that were joined end to end each start with a byte-order mark.
@@ -58,7 +62,7 @@ def as_utf8(pieces: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
 
 
 def _is_utf8(piece: bytes) -> bool:
-    """The piece may end in the middle of a character."""
+    """Return whether the bytes are valid UTF-8, allowing them to end in the middle of a character."""
     try:
         codecs.getincrementaldecoder("utf-8")().decode(piece)
     except UnicodeError:
@@ -66,8 +70,8 @@ def _is_utf8(piece: bytes) -> bool:
     return True
 
 
-def _sample_cells(content: bytes) -> list[bytes]:
-    """Digits and separators say nothing of a language, so only the cells with other bytes are looked at."""
+def _sample_non_ascii_cells(content: bytes) -> list[bytes]:
+    """Return a sample of the distinct cells with non-ASCII bytes. Digits and separators do not reveal a language."""
     cells: list[bytes] = []
     start = 0
     while len(cells) < _SAMPLE_CELLS and (found := _NOT_ASCII.search(content, start)):
@@ -78,16 +82,16 @@ def _sample_cells(content: bytes) -> list[bytes]:
     return list(dict.fromkeys(cells))
 
 
-def _code_page(content: bytes) -> str:
-    """The likeliest Windows code page. A warning states the guess, unless the text is plainly Western."""
-    cells = _sample_cells(content)
+def _guess_code_page(content: bytes) -> str:
+    """Return the most likely Windows code page. A warning states the guess, unless the text is plainly Western."""
+    cells = _sample_non_ascii_cells(content)
     western = [cell.decode(_WESTERN, errors="replace") for cell in cells]
     text = "\n".join(western).lower()
     if any(re.search("Ã[\xa0-\xbf]", cell) and _is_utf8(cell.encode(_WESTERN, "replace")) for cell in western):
         raise ValueError("it mixes UTF-8 with other bytes. Export it again, or name its encoding (--encoding).")
-    if not re.search(rf"[^\x00-\x7f{_SIGNS}]|\w[£¥][^\W\d]|£[^\W\d]|[^\x00-\x7f\xa0€]{{2}}", text):
+    if not re.search(rf"[^\x00-\x7f{_WESTERN_SIGNS}]|\w[£¥][^\W\d]|£[^\W\d]|[^\x00-\x7f\xa0€]{{2}}", text):
         return _WESTERN
-    could_be_western = not re.search(rf"[^\x00-\x7f{_SIGNS}{_LETTERS}]|[^\x00-\x7f]{{3}}", text)
+    could_be_western = not re.search(rf"[^\x00-\x7f{_WESTERN_SIGNS}{_WESTERN_LETTERS}]|[^\x00-\x7f]{{3}}", text)
     if could_be_western and not re.search(f"[{_CENTRAL_AS_WESTERN}]", text):
         return _WESTERN
 

@@ -1,4 +1,4 @@
-"""Large files in a fraction of their size: a piece at a time, with only the columns needed, and text held as codes."""
+"""Reading of large files in little memory: chunk by chunk, with only the needed columns, and text as categoricals."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -11,18 +11,24 @@ from fractile.files.delimited import open_delimited
 from fractile.files.margins import TOTAL_WORD
 
 Extent = Literal["whole", "start", "used", "all but identifiers"]
-"""How much of a large file to read. A column that is passed over is all null, so that messages can still name it."""
-MOST_KINDS = 12
-"""A column with no more labels than this may mark drafts, currencies or units of measure, and so is always read."""
+"""How much of a large file to read. A skipped column is kept as all null, so that messages can still name it.
 
-# A column is an identifier, such as a receipt's number, if over one in this many cells of the first piece is new.
+"whole" reads everything, and "start" only the first rows. "used" reads the used columns, and text columns that have few
+labels or may mark totals. "all but identifiers" skips only unused columns with many distinct values.
+"""
+MOST_KINDS = 12
+"""A text column with at most this many labels may mark drafts, currencies or units of measure, so it is read."""
+
+# A column is an identifier, such as a receipt number, if it has more than one distinct value per this many cells of the
+# first chunk.
 _IDENTIFIER_CELLS = 20
 _FIRST_ROWS = 500_000
 # A quoted cell may hold line breaks, but hardly more than these.
-_QUOTED_LINES = 100
+_MAX_QUOTED_LINES = 100
 
 
 def _is_needed(column: pl.Series, conventions: Conventions, extent: Extent) -> bool:
+    """Return whether a column must be read under this `extent`, judging by its values in the first chunk."""
     if extent == "start" or conventions.wanted(column.name):
         return True
     if _IDENTIFIER_CELLS * column.n_unique() > len(column):
@@ -36,7 +42,10 @@ def _is_needed(column: pl.Series, conventions: Conventions, extent: Extent) -> b
 
 
 def _compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Extent) -> list[pl.Expr]:
-    """Times stay text, since nearly each may be new."""
+    """Return an expression for each column that saves memory: null if it is not needed, and categorical if text.
+
+    `first` is the file's first chunk. Dates and times stay plain text, since nearly every value may be distinct.
+    """
     columns = []
     for k, column in enumerate(first):
         if not _is_needed(column, conventions, extent):
@@ -49,6 +58,7 @@ def _compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Exte
 
 
 def read_parquet_columns(content: bytes, conventions: Conventions, extent: Extent) -> pl.DataFrame:
+    """Read the part of a large Parquet file that `extent` asks for. Skipped columns are all null."""
     rows = pl.scan_parquet(content)
     first = rows.head(_FIRST_ROWS).collect()
     return (
@@ -61,7 +71,10 @@ def read_parquet_columns(content: bytes, conventions: Conventions, extent: Exten
 def read_delimited_pieces(
     pieces: Iterator[bytes], separator: str | None, conventions: Conventions, extent: Extent
 ) -> pl.DataFrame:
-    """The cells get their types once all are read, and so the same as if the file were read whole."""
+    """Read the part of a large delimited file that `extent` asks for, from its chunks of UTF-8 text.
+
+    Column types are inferred after all chunks are read, so they are the same as if the file were read at once.
+    """
     texts = _in_whole_rows(pieces)
     start = next(texts)
     opened, lines_before = open_delimited(start, separator), _count_lines(start)
@@ -69,7 +82,7 @@ def read_delimited_pieces(
     columns = _compact_columns(first, conventions, extent)
     parts = [first.select(columns)]
     for text in () if extent == "start" else texts:
-        parts.append(opened.layout.later_cells(text, lines_before).select(columns))
+        parts.append(opened.layout.parse_later_chunk(text, lines_before).select(columns))
         lines_before += _count_lines(text)
     return opened.layout.table(pl.concat(parts), conventions)
 
@@ -79,10 +92,10 @@ def _count_lines(text: bytes) -> int:
 
 
 def _in_whole_rows(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """The same text, cut where a row ends."""
+    """Yield the same bytes, cut again so that each chunk ends at the end of a row."""
     rest = b""
     for piece in pieces:
-        end = _end_of_rows(text := rest + piece)
+        end = _end_of_last_row(text := rest + piece)
         rest = text[end:]
         if end:
             yield text[:end]
@@ -90,12 +103,15 @@ def _in_whole_rows(pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield rest
 
 
-def _end_of_rows(text: bytes) -> int:
-    """After the last line break outside quotation marks; if stray marks hide that, after the last of all."""
+def _end_of_last_row(text: bytes) -> int:
+    """Return the offset just after the last line break that is outside quotation marks.
+
+    If stray quotation marks make that impossible to tell, return the offset after the very last line break.
+    """
     line_break = b"\n" if b"\n" in text else b"\r"
     end = last = text.rfind(line_break) + 1
     marks = text.count(b'"', 0, end)
-    for _ in range(_QUOTED_LINES):
+    for _ in range(_MAX_QUOTED_LINES):
         if marks % 2 == 0:
             return end or last
         start = text.rfind(line_break, 0, end - 1) + 1

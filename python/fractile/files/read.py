@@ -1,4 +1,4 @@
-"""The one reader of users' tables."""
+"""The entry point for reading users' tables, in any supported file format."""
 
 import glob
 import gzip
@@ -25,22 +25,26 @@ from fractile.files.workbook import read_workbook
 
 # A guard against an archive that unpacks to fill the memory.
 MAX_UNPACKED_BYTES = 8 << 30
-# Enough to keep polars busy, while the copies that a piece goes through take a few hundred megabytes.
+# A chunk is large enough to keep polars busy, while the copies made of it take only a few hundred megabytes.
 _PIECE_BYTES = 1 << 25
-# How files of each format begin. An xls file is an OLE container.
+# The magic bytes that start each format. An xls file is an OLE container.
 _GZIP, _ZIP, _OLE, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _WORKBOOK_MEMBERS = ("[content_types].xml", "xl/workbook.xml", "content.xml")
 
 
-def _unpacked(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+def _decompressed_chunks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+    """Yield a decompressing stream's bytes in chunks. Raise a `ValueError` beyond `MAX_UNPACKED_BYTES`."""
     for count, piece in enumerate(iter(partial(file.read, _PIECE_BYTES), b""), start=1):
         if count * _PIECE_BYTES > MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GB.")
         yield piece
 
 
-def _pieces(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[bytes]:
-    """The file's bytes, unpacked if it is gzipped or is a zip archive of one file."""
+def _open_chunks(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[bytes]:
+    """Return an iterator over a file's bytes in chunks, decompressed if it is gzipped or a zip archive of one file.
+
+    The file stays open until `stack` is closed.
+    """
     file: IO[bytes] = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     if not file.seekable():
         file = io.BytesIO(file.read())
@@ -48,16 +52,17 @@ def _pieces(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[bytes]:
     if start == _ZIP and zipfile.is_zipfile(file):
         archive = zipfile.ZipFile(file)
         if not any(name.casefold() in _WORKBOOK_MEMBERS for name in archive.namelist()):
-            return _unpacked(_only_member(archive))
+            return _decompressed_chunks(_open_only_member(archive))
     file.seek(0)
     return (
-        _unpacked(gzip.GzipFile(fileobj=file))
+        _decompressed_chunks(gzip.GzipFile(fileobj=file))
         if start.startswith(_GZIP)
         else iter(partial(file.read, _PIECE_BYTES), b"")
     )
 
 
-def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
+def _open_only_member(archive: zipfile.ZipFile) -> IO[bytes]:
+    """Open the single file in a zip archive. Raise a `ValueError` unless it has exactly one that can be opened."""
     # macOS adds hidden files of its own.
     files = [
         one for one in archive.infolist() if not one.is_dir() and not os.path.basename(one.filename).startswith(".")
@@ -72,6 +77,7 @@ def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
 
 
 def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
+    """Return the frame without its all-null rows, and without all-null columns that had no name in the file."""
     frame = frame.drop(c.name for k, c in enumerate(frame) if c.name == f"column_{k + 1}" and c.null_count() == len(c))
     return frame.filter(pl.any_horizontal(pl.all().is_not_null())) if all(c.has_nulls() for c in frame) else frame
 
@@ -88,7 +94,11 @@ def read_file(
     text: Sequence[str] = (),
     extent: Extent = "whole",
 ) -> pl.DataFrame:
-    """As `read_table`, but an ambiguous column stays text unless it is `used`. None stands for all."""
+    """Read a table from a CSV, TSV, workbook or Parquet file, with the options of `read_table`.
+
+    `used` names the columns that the caller needs, or is None for all. An ambiguous column raises a `ValueError` if it
+    is used, and otherwise stays text. `extent` says how much of a large file to read.
+    """
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n'):
         raise ValueError(f'separator must be one character, such as ";", or "tab", not {separator!r}.')
@@ -102,7 +112,7 @@ def read_file(
         raise ValueError(f'"{path}" is a pattern for several files. {JOIN_THE_FILES}')
     try:
         with ExitStack() as stack:
-            rest = _pieces(path, stack)
+            rest = _open_chunks(path, stack)
             start = next(rest, b"")
             pieces, is_large = chain([start], rest), len(start) == _PIECE_BYTES and extent != "whole"
             if start.startswith(_PARQUET):
@@ -133,11 +143,49 @@ def read_table(
     sheet: str | int | None = None,
     text: Sequence[str] = (),
 ) -> pl.DataFrame:
-    """Read CSV or TSV (also zipped or gzipped), a workbook or Parquet, as a spreadsheet or a till exported it.
+    """Read a table from a CSV, TSV, workbook or Parquet file, as a spreadsheet or a till exported it.
 
-    The options are worked out from the file unless given: `decimal` is `"."` or `","`, `date_order`
-    is `"dmy"`, `"mdy"` or `"ymd"`, and `sheet` is a name or a number from 1. Columns named in `text`
-    stay text. Where a column has two readings, a `ValueError` names the option that settles it.
+    The format is detected from the file's content, and each option is inferred from the file unless it is given.
+    Except in Parquet, text is parsed as numbers, dates or yes/no flags (1 and 0) wherever a whole column allows it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to read. CSV and TSV may be zipped or gzipped. A workbook may be xlsx, xlsb, xls or ods.
+    separator : str, optional
+        The character between the cells of a text file, such as ";", or "tab".
+    decimal : {".", ","}, optional
+        The decimal mark, for numbers such as 1,234 that can be read in two ways.
+    encoding : str, optional
+        The encoding of a text file, such as "utf-8" or "cp1252".
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates such as 01/02/2024 that can be read in two ways.
+    sheet : str or int, optional
+        The sheet of a workbook, by name or by number from 1. By default, the only visible sheet of data is read.
+    text : sequence of str, default ()
+        The names of columns that stay text, such as product codes made of digits.
+
+    Returns
+    -------
+    polars.DataFrame
+        The table, without any title, empty rows, repeated headers or closing totals.
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or a column can be read in two ways. In the second case, the message names the
+        option that decides between them.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import fractile as fr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder) / "sales.csv"
+    ...     _ = path.write_text("product;price\\n101;2,50\\n102;3,75\\n")
+    ...     fr.read_table(path, text=["product"]).rows()
+    [('101', 2.5), ('102', 3.75)]
     """
     return read_file(
         path,

@@ -1,4 +1,4 @@
-"""Excel workbooks, in and out."""
+"""Reading of spreadsheet workbooks, including the choice of sheet, and writing of xlsx files."""
 
 import io
 import warnings
@@ -10,23 +10,25 @@ from fractile.files.books import Book
 from fractile.files.cells import Conventions
 from fractile.files.sheets import Sheet
 
-# A sheet's limit, less the header.
+# Excel's limit on the rows of a sheet, minus one for the header.
 _MAX_ROWS = 1_048_575
 # A spreadsheet shows 15 digits of a number, so a longer key is written as text.
 _LARGEST_KEY = 10**15 - 1
-# In characters: room for a date.
-_LEAST_WIDTH = 12
+# The minimum column width in characters, which leaves room for a date.
+_MIN_COLUMN_WIDTH = 12
 
 
 def read_workbook(content: bytes, sheet: str | int | None, conventions: Conventions) -> pl.DataFrame:
+    """Return the table in the given sheet of a workbook or, if `sheet` is None, in its only sheet of data."""
     book = Book(content)
-    chosen = _only_table(book, conventions) if sheet is None else Sheet.read(book, _sheet_name(book, sheet))
+    chosen = _find_data_sheet(book, conventions) if sheet is None else Sheet.read(book, _sheet_name(book, sheet))
     if not chosen.height:
         raise ValueError("it is empty.")
     return chosen.table(conventions)
 
 
 def _sheet_name(book: Book, sheet: str | int) -> str:
+    """Return the name of the sheet that the user gave by name or by number from 1, or raise a `ValueError`."""
     names = [name for name, _ in book.sheets()]
     if str(sheet) in names and isinstance(sheet, str):
         return sheet
@@ -37,13 +39,16 @@ def _sheet_name(book: Book, sheet: str | int) -> str:
     raise ValueError(f'it has no sheet "{sheet}". There are {quoted(names)}.')
 
 
-def _only_table(book: Book, conventions: Conventions) -> Sheet:
-    """Hidden sheets and sheets of notes are passed over, and so are tables that lack some of the wanted columns."""
+def _find_data_sheet(book: Book, conventions: Conventions) -> Sheet:
+    """Return the workbook's only sheet of data. Raise a `ValueError` if there is none, or more than one.
+
+    Hidden sheets and sheets of notes are skipped, and so are tables that lack a used column which another table has.
+    """
     sheets = [Sheet.read(book, name) for name, is_visible in book.sheets() if is_visible]
     filled = [sheet for sheet in sheets if sheet.height > 1] or [sheet for sheet in sheets if sheet.height][:1]
     if not filled:
         raise ValueError("it is empty, but for any hidden sheets. To read one of those, name it (--sheet).")
-    tables = filled if len(filled) == 1 else [sheet for sheet in filled if sheet.has_figures] or filled
+    tables = filled if len(filled) == 1 else [sheet for sheet in filled if sheet.has_numeric_column] or filled
     if len(tables) == 1:
         return tables[0]
     if conventions.names is not None:
@@ -58,7 +63,10 @@ def _only_table(book: Book, conventions: Conventions) -> Sheet:
 
 
 def workbook_bytes(frame: pl.DataFrame) -> bytes:
-    """Cell by cell, since the library's own guess would turn some text into formulas."""
+    """Return a frame as the bytes of an xlsx file.
+
+    Cells are written one by one with explicit types, since xlsxwriter would otherwise turn some text into formulas.
+    """
     import xlsxwriter
 
     if len(frame) > _MAX_ROWS:
@@ -68,7 +76,7 @@ def workbook_bytes(frame: pl.DataFrame) -> bytes:
         sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
         for k, column in enumerate(frame):
             sheet.write_string(0, k, column.name, bold)
-            sheet.set_column(k, k, max(_LEAST_WIDTH, len(column.name) + 2))
+            sheet.set_column(k, k, max(_MIN_COLUMN_WIDTH, len(column.name) + 2))
             column = column.alias("")
             has_long_keys = column.dtype.is_integer() and (column.cast(pl.Float64).abs() > _LARGEST_KEY).any()
             if column.dtype in (pl.Date, pl.Datetime):

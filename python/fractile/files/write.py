@@ -1,4 +1,4 @@
-"""Tables out, in the format that the file's name asks for."""
+"""Writing of tables, in the format that the file name's extension selects."""
 
 import io
 import os
@@ -16,22 +16,24 @@ _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
+    """Return the path's extension in lower case. Raise a `ValueError` if it is not a supported output format."""
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
         raise ValueError(f'Cannot tell which format "{path}" should have. End its name with one of {quoted(FORMATS)}.')
     return suffix
 
 
-def _guarded(text: pl.Series) -> pl.Series:
-    """Text that a spreadsheet would run as a formula gets an apostrophe first."""
+def _escape_formulas(text: pl.Series) -> pl.Series:
+    """Return the text with an apostrophe before each value that a spreadsheet would run as a formula."""
     text = text.cast(pl.String)
     formula = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^[+\-]\d+(\.\d+)?$")
     return text.zip_with(~formula.fill_null(False), "'" + text)
 
 
 def _delimited_bytes(frame: pl.DataFrame, separator: str) -> bytes:
-    names = _guarded(pl.Series(frame.columns))
-    columns = [_guarded(c.alias("")).replace("", None) if c.dtype in _TEXT else c for c in frame]
+    """Return a frame as CSV or TSV bytes, with any text that looks like a formula escaped."""
+    names = _escape_formulas(pl.Series(frame.columns))
+    columns = [_escape_formulas(c.alias("")).replace("", None) if c.dtype in _TEXT else c for c in frame]
     safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
     return safe.write_csv(separator=separator, datetime_format="%Y-%m-%d %H:%M:%S").encode()
 
@@ -51,7 +53,10 @@ FORMATS: dict[str, Callable[[pl.DataFrame], bytes]] = {
 
 
 def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
-    """The content is made in memory first, since each library has its own way to fail on a full disk."""
+    """Write a frame atomically, in the format that the path's extension selects.
+
+    The content is built in memory first, since each format's library fails in its own way on a full disk.
+    """
     if (suffix := check_format(path)) != ".parquet":
         frame = frame.with_columns(*(bytes_as_text(column) for column in frame if column.dtype == pl.Binary))
     content = FORMATS[suffix](frame)
