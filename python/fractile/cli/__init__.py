@@ -13,23 +13,26 @@ from typing import Any
 
 from fractile.cli.parser import PATH_OPTIONS, parse
 
-# A shell's status for a program that a signal has ended is this plus the signal's number.
-_SIGNALLED = 128
+# By shell convention, a program that a signal ends has this exit status plus the signal's number.
+_SIGNAL_STATUS_OFFSET = 128
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return the exit status: 2 for a mistake, with a message and no traceback."""
+    """Run a command and return its exit status. A user's mistake gives 2, with a message and no traceback."""
     try:
-        with _ending_in_order():
+        with _graceful_shutdown():
             return _run(list(sys.argv[1:] if arguments is None else arguments))
     except KeyboardInterrupt:
-        return _SIGNALLED + signal.SIGINT
+        return _SIGNAL_STATUS_OFFSET + signal.SIGINT
 
 
 def _run(arguments: list[str]) -> int:
+    """Parse the arguments and run the command. Return 0, or print the message of a `ValueError` and return 2."""
     _prefer_utf8()
     parsed = vars(parse(arguments))
-    options = Namespace(**{name: value if name in PATH_OPTIONS else _decoded(value) for name, value in parsed.items()})
+    options = Namespace(
+        **{name: value if name in PATH_OPTIONS else _decode_argument(value) for name, value in parsed.items()}
+    )
 
     from fractile.cli.commands import run
     from fractile.cli.terminal import say
@@ -45,7 +48,7 @@ def _run(arguments: list[str]) -> int:
 
 
 class _Interrupted(KeyboardInterrupt):
-    """Ctrl-C, under another name.
+    """A subclass of `KeyboardInterrupt` that is raised on Ctrl-C in its place.
 
     If a plain `KeyboardInterrupt` passes through `exec`, as it may during any import, CPython ends the process by the
     signal even though the exception was handled.
@@ -53,16 +56,18 @@ class _Interrupted(KeyboardInterrupt):
 
 
 def _interrupt(*_: object) -> None:
+    """Handle SIGINT by raising `_Interrupted`."""
     raise _Interrupted
 
 
 def _terminate(*_: object) -> None:
-    sys.exit(_SIGNALLED + signal.SIGTERM)
+    """Handle SIGTERM by raising `SystemExit` with the shell's usual status for that signal."""
+    sys.exit(_SIGNAL_STATUS_OFFSET + signal.SIGTERM)
 
 
 @contextmanager
-def _ending_in_order() -> Iterator[None]:
-    """Ctrl-C and SIGTERM unwind the command, so that workers end and no half-written file is left."""
+def _graceful_shutdown() -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into exceptions within the block, so that workers end and no partial file is left."""
     handlers = [(signal.SIGINT, signal.default_int_handler, _interrupt), (signal.SIGTERM, signal.SIG_DFL, _terminate)]
     with ExitStack() as restore:
         for number, default, handler in handlers:
@@ -72,7 +77,10 @@ def _ending_in_order() -> Iterator[None]:
 
 
 def _prefer_utf8() -> None:
-    """An ASCII locale, as in a scheduled job, means that none was set. An encoding that was asked for stands."""
+    """Switch standard output and error from ASCII to UTF-8, unless PYTHONIOENCODING is set.
+
+    An ASCII locale, as in a scheduled job, means that no locale was configured.
+    """
     if "PYTHONIOENCODING" in os.environ:
         return
     for stream in (sys.stdout, sys.stderr):
@@ -80,10 +88,13 @@ def _prefer_utf8() -> None:
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")
 
 
-def _decoded(value: Any) -> Any:
-    """In an ASCII locale, Python leaves the bytes of a name such as "Stück" undecoded. They are nearly always UTF-8."""
+def _decode_argument(value: Any) -> Any:
+    """Return an option's value with any bytes that Python left undecoded read as UTF-8.
+
+    In an ASCII locale, Python does not decode an argument such as "Stück". Its bytes are nearly always UTF-8.
+    """
     if isinstance(value, list):
-        return [_decoded(entry) for entry in value]
+        return [_decode_argument(entry) for entry in value]
     if isinstance(value, str) and any("\udc80" <= character <= "\udcff" for character in value):
         return os.fsencode(value).decode(errors="replace")
     return value

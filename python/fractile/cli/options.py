@@ -1,4 +1,4 @@
-"""From parsed options to the library's objects."""
+"""Conversion of parsed command-line options to the library's objects."""
 
 import dataclasses
 import inspect
@@ -23,18 +23,21 @@ _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
 _COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last"]
-"""Those that can name a column, beside a demand model's."""
+"""The options that can name a column, apart from those of the demand model."""
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return, by name, the values of the options in `names` that are set (not None)."""
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
 def flag(name: str) -> str:
+    """Return the command-line spelling of an option's name, such as "--min-price" for "min_price"."""
     return "--no-intercept" if name == "fit_intercept" else "--" + name.replace("_", "-")
 
 
-def _lags(entries: list[str]) -> dict[str, list[int]]:
+def _parse_lags(entries: list[str]) -> dict[str, list[int]]:
+    """Parse `--lags` entries such as "units=1,7" into a list of lags for each column."""
     lags: dict[str, list[int]] = {}
     for entry in entries:
         column, _, steps = entry.rpartition("=")
@@ -45,7 +48,11 @@ def _lags(entries: list[str]) -> dict[str, list[int]]:
 
 
 def model_from(options: Namespace, rules: Totalling | None = None) -> DemandModel:
-    """`rules` made the history, if the file was not one, and so gave its demand and price their names."""
+    """Return the unfitted `DemandModel` that the command-line options describe.
+
+    Pass `rules` if they built the history from the file, since they then determine the names of its demand and price
+    columns.
+    """
     if options.demand is None and options.per is None:
         raise ValueError("Name the column for --demand, or count receipt lines with --per.")
     if options.price is None and options.revenue is None:
@@ -57,7 +64,7 @@ def model_from(options: Namespace, rules: Totalling | None = None) -> DemandMode
     if options.time:
         chosen["time"] = options.time[0]
     if "lags" in chosen:
-        chosen["lags"] = _lags(chosen["lags"])
+        chosen["lags"] = _parse_lags(chosen["lags"])
     if chosen.get("pool") == []:
         chosen["pool"] = True
     if len(parts := chosen.get("method", "").split("/")) == 3:
@@ -66,6 +73,7 @@ def model_from(options: Namespace, rules: Totalling | None = None) -> DemandMode
 
 
 def costs_from(options: Namespace) -> Costs:
+    """Return the costs that the options give: `EmergencyOrder` with `--emergency-cost`, otherwise `LostSales`."""
     if options.cost is None:
         raise ValueError('Give the --cost of one unit: a number, a column, or an expression such as "0.4 * price".')
     chosen = given(options, _COST_OPTIONS)
@@ -73,13 +81,14 @@ def costs_from(options: Namespace) -> Costs:
 
 
 def cost_texts(options: Namespace) -> list[str]:
-    """The costs and the ends of the price that are columns or expressions."""
+    """Return the values of the cost and price-bound options that are column names or expressions, not numbers."""
     return [
         value for value in given(options, [*_COST_OPTIONS, "min_price", "max_price"]).values() if isinstance(value, str)
     ]
 
 
 def limits_from(options: Namespace) -> Limits:
+    """Return the `Limits` on prices and orders that the options give."""
     chosen = given(options, _LIMIT_OPTIONS)
     if len(points := chosen.get("price_points", [])) == 1 and isinstance(points[0], str):
         chosen["price_points"] = points[0]
@@ -87,7 +96,7 @@ def limits_from(options: Namespace) -> Limits:
 
 
 def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
-    """Those that the model, the costs, the limits and the regression may refer to."""
+    """Return the names of the columns that the model `spec` and the cost, limit and regression options may use."""
     mentioned = [*spec.named_columns, *spec.given_terms] if spec else []
     for value in given(options, _COLUMN_OPTIONS).values():
         mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]
@@ -95,14 +104,14 @@ def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
 
 
 def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
-    """For `read_file`. Group keys stay text."""
-    # As a number, the price points "149 199 249" would be one price.
+    """Return the keyword arguments for `read_file`. The group `keys` and any column of price points stay text."""
+    # Parsed as a number, the price points "149 199 249" would become a single price.
     points = [column for column in getattr(options, "price_points", None) or [] if isinstance(column, str)]
     return given(options, ["separator", "decimal", "encoding", "date_order", "sheet"]) | {"text": keys + points}
 
 
 def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
-    """A column that no option mentions may be ambiguous, since nothing rests on it."""
+    """Read a table with the command's file options. Only the columns that the options mention must be unambiguous."""
     keys = [*spec.by, *(spec.pool or [])] if spec else []
     if (cluster := getattr(options, "cluster", None)) and cluster not in [options.response, *options.drivers]:
         keys.append(cluster)
@@ -110,7 +119,10 @@ def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFram
 
 
 def check_outputs(options: Namespace) -> None:
-    """Refuse, before any work is done, an output that cannot be written or would replace another file of the run."""
+    """Raise a `ValueError` if an output cannot be written, or would overwrite an input or another output.
+
+    This is checked before any work is done.
+    """
     if sys.stdout is None and not given(options, ["out", "report", "save"]):
         raise ValueError("Standard output is closed, so the result would be lost. Name a file for it with --out.")
     inputs = [*given(options, ["file", "upcoming", "model"]).values(), *(getattr(options, "lists", None) or [])]

@@ -1,4 +1,4 @@
-"""A plan on the terminal."""
+"""Summaries of a plan for the terminal."""
 
 import sys
 
@@ -13,19 +13,22 @@ from fractile.planning.output.table import for_reading, naming_columns
 from fractile.report.cells import formatted, formatted_like
 from fractile.tables.frames import pick
 
-# A terminal shows a plan whole up to about two screens, and else this many rows that need attention.
-_WHOLE_ROWS, _ATTENTION_ROWS = 80, 20
-# So many rows get the words that are theirs alone, such as the price to test.
-_OWN_NOTES = 5
+# A terminal shows a plan in full up to about two screens. Of a longer one it shows only some rows that need attention.
+_MAX_FULL_PLAN_ROWS, _MAX_ATTENTION_ROWS = 80, 20
+# At most this many rows have their row-specific note printed, such as a price to test.
+_MAX_ROW_NOTES = 5
 
 
 def is_too_long(plan: pl.DataFrame) -> bool:
-    """Output that goes to a pipe or a file is never cut."""
-    return len(plan) > _WHOLE_ROWS and sys.stdout.isatty()
+    """Return whether a table has too many rows to print on a terminal. Output to a pipe or file is never cut."""
+    return len(plan) > _MAX_FULL_PLAN_ROWS and sys.stdout.isatty()
 
 
 def show_overview(plan: pl.DataFrame) -> None:
-    """The totals, and of each flag's rows those with the largest orders, so that a common flag hides no other."""
+    """Print a plan's totals, and a selection of the rows that need attention.
+
+    Rows are picked from each combination of flags in turn, largest orders first, so that a common flag hides no other.
+    """
     flagged = plan.filter(needs_attention(plan)).sort("order", descending=True, maintain_order=True)
     order, recent, profit = (
         formatted(plan.select(name).sum()[name])[0] for name in ("order", "recent_demand", "expected_profit")
@@ -39,22 +42,24 @@ def show_overview(plan: pl.DataFrame) -> None:
         print_result(f"\nRows that need attention: {len(flagged):,}, some of each kind, the gravest first.")
         flagged = flagged[gravest_first(flagged)]
         turn = pl.int_range(pl.len()).over("flags")
-        is_shown = turn.rank("ordinal") <= _ATTENTION_ROWS
-        show(for_reading(flagged.sort(~is_shown, maintain_order=True)), _ATTENTION_ROWS)
+        is_shown = turn.rank("ordinal") <= _MAX_ATTENTION_ROWS
+        show(for_reading(flagged.sort(~is_shown, maintain_order=True)), _MAX_ATTENTION_ROWS)
 
 
 def explain_flags(plan: pl.DataFrame) -> None:
+    """Print to standard error each flag's count and meaning, then the first few row-specific notes of the plan."""
     for code, count in count_flags(plan):
         say(f"{count:,} of {len(plan):,} rows, {code}: {NOTES[code]}")
     words = own_words(plan).str.replace(BARELY_MOVED, KEPT, literal=True).str.split(KEPT).list.first().str.strip_chars()
     keys, rows = pick(plan, naming_columns(plan)), np.flatnonzero(words != "")
-    for row in rows[:_OWN_NOTES].tolist():
+    for row in rows[:_MAX_ROW_NOTES].tolist():
         say(f"{' '.join(formatted(column[[row]])[0] for column in keys) or 'The plan'}: {words[row]}")
-    if len(rows) > _OWN_NOTES:
-        say(f"The column note, which --out writes, has the like for {len(rows) - _OWN_NOTES:,} more.")
+    if len(rows) > _MAX_ROW_NOTES:
+        say(f"The column note, which --out writes, has the like for {len(rows) - _MAX_ROW_NOTES:,} more.")
 
 
 def explain_prices(plan: pl.DataFrame, changes: Changes) -> None:
+    """Print to standard error how many prices change, the expected gain, and how many uncertainty holds back."""
     if count := changes.rises + changes.cuts:
         words = f"{count:,} of {len(plan):,} prices change: {changes.rises:,} up and {changes.cuts:,} down."
         if changes.gain is not None:
@@ -70,7 +75,7 @@ def explain_prices(plan: pl.DataFrame, changes: Changes) -> None:
 
 
 def name_periods(times: pl.Series, per: str | None) -> str:
-    """Such as "The plan is for Tuesday 2018-01-02."."""
+    """Return a sentence that names the planned periods, as in "The plan is for Tuesday 2018-01-02"."""
     times = times.alias("time").drop_nulls().unique().sort()
     pattern = "%A %Y-%m-%d" if times.dtype == pl.Date else "%A %Y-%m-%d %H:%M"
     pattern = {"week": f"the week from {pattern}", "month": "%B %Y"}.get(per or "", pattern)

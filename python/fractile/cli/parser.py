@@ -22,34 +22,42 @@ _EXAMPLES = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser whose errors point to --help instead of printing the usage."""
+
     def error(self, message: str) -> NoReturn:
+        """Print the error message and exit with status 2."""
         self.exit(2, f"error: {message}\nSee {self.prog} --help.\n")
 
 
 class _Version(argparse.Action):
+    """The action of --version, which looks the version up only when it is asked for."""
+
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        """Print the package's version and exit."""
         print("fractile", fractile.__version__)
         parser.exit()
 
 
-def _value(text: str) -> float | str:
-    """A number, or else a column's name or an expression."""
+def _number_or_text(text: str) -> float | str:
+    """Return an argument as a float if it is a number, and otherwise unchanged, as a column name or expression."""
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _switch(text: str) -> bool | str:
-    """Yes or no, or else a column's name."""
+def _bool_or_text(text: str) -> bool | str:
+    """Return True or False for yes/true or no/false, and any other argument unchanged, as a column name."""
     return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
 
 
-def _lags(text: str) -> int | str:
+def _integer_or_text(text: str) -> int | str:
+    """Return the argument of --hac-lags as an integer if it is one, and otherwise unchanged (such as "auto")."""
     return int(text) if text.isdecimal() else text
 
 
 def _add_columns(parser: argparse.ArgumentParser) -> None:
+    """Add the options that name the file's columns, and those that total, join and filter its rows."""
     add = parser.add_argument_group("columns (give only FILE to have them suggested)").add_argument
     add("--demand", metavar="COLUMN", help="units sold, or an expression; with --per, lines are counted without it")
     add("--price", metavar="COLUMN", help="the price of one unit, or an expression or a number")
@@ -71,6 +79,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the demand model, including those that name the columns."""
     _add_columns(parser)
     group = parser.add_argument_group("demand model")
     add = group.add_argument
@@ -93,33 +102,48 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--baseline", help="auto (default), moving or fixed: whether the level of demand follows recent sales")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
     add("--form", help="auto (default), additive, exponential or multiplicative")
-    _add_penalties(add, _value, ', or "cv" to choose it')
+    _add_penalties(add, _number_or_text, ', or "cv" to choose it')
 
 
 def _add_penalties(add: Any, kind: Any, hint: str) -> None:
+    """Add --l1, --l2 and --max-features through `add`. `kind` parses a penalty, and `hint` ends its help text."""
     add("--l1", type=kind, metavar="SIZE", help=f"lasso penalty{hint}")
     add("--l2", type=kind, metavar="SIZE", help=f"ridge penalty{hint}")
     add("--max-features", type=int, metavar="K", help="keep only the best K columns")
 
 
 def _add_costs(parser: argparse.ArgumentParser) -> None:
+    """Add the options for the costs of one unit."""
     group = parser.add_argument_group('costs of one unit (each a number, a column, or such as "0.4 * price")')
-    group.add_argument("--cost", type=_value, metavar="C", help="to buy it (required)")
-    group.add_argument("--salvage", type=_value, metavar="S", help="what a leftover fetches (default: 0)")
+    group.add_argument("--cost", type=_number_or_text, metavar="C", help="to buy it (required)")
+    group.add_argument("--salvage", type=_number_or_text, metavar="S", help="what a leftover fetches (default: 0)")
     carry = "for each unit left at a period's end; leftovers then carry into the next period"
-    group.add_argument("--holding-cost", type=_value, metavar="H", help=carry)
+    group.add_argument("--holding-cost", type=_number_or_text, metavar="H", help=carry)
     shortage = group.add_mutually_exclusive_group()
-    shortage.add_argument("--goodwill", type=_value, metavar="V", help="of a lost sale, beyond its margin (default: 0)")
     shortage.add_argument(
-        "--emergency-cost", type=_value, metavar="M", help="to buy it late, if all demand must be met"
+        "--goodwill", type=_number_or_text, metavar="V", help="of a lost sale, beyond its margin (default: 0)"
+    )
+    shortage.add_argument(
+        "--emergency-cost", type=_number_or_text, metavar="M", help="to buy it late, if all demand must be met"
     )
 
 
 def _add_limits(parser: argparse.ArgumentParser) -> None:
+    """Add the options that limit prices and orders, for single rows and across rows."""
     add = parser.add_argument_group("limits (each a number, a column or an expression)").add_argument
-    add("--min-price", type=_value, metavar="P", help="default: the lowest seen, and at most 25%% below recent prices")
-    add("--max-price", type=_value, metavar="P", help="default: the highest seen, and at most 25%% above recent prices")
-    add("--price-points", type=_value, nargs="+", metavar="P", help="the only prices allowed")
+    add(
+        "--min-price",
+        type=_number_or_text,
+        metavar="P",
+        help="default: the lowest seen, and at most 25%% below recent prices",
+    )
+    add(
+        "--max-price",
+        type=_number_or_text,
+        metavar="P",
+        help="default: the highest seen, and at most 25%% above recent prices",
+    )
+    add("--price-points", type=_number_or_text, nargs="+", metavar="P", help="the only prices allowed")
     add(
         "--keep-price",
         nargs="?",
@@ -127,35 +151,46 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="plan only the order, at the current price; with a yes/no column, only in the rows that say yes",
     )
-    add("--max-change", type=_value, metavar="SHARE", help="the largest change from the current price, such as 0.1")
-    add("--min-margin", type=_value, metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
-    add("--price-step", type=_value, metavar="P", help="allow only multiples of this, such as 0.05")
+    add(
+        "--max-change",
+        type=_number_or_text,
+        metavar="SHARE",
+        help="the largest change from the current price, such as 0.1",
+    )
+    add("--min-margin", type=_number_or_text, metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
+    add("--price-step", type=_number_or_text, metavar="P", help="allow only multiples of this, such as 0.05")
     add(
         "--price-ending",
-        type=_value,
+        type=_number_or_text,
         metavar="P",
         help="allow only prices that end so, such as 0.99, or 0.09 with a step of 0.1",
     )
     add("--same-price", nargs="+", metavar="COLUMN", help="one price for the rows of a period that agree in these")
     sure = "keep the price unless a gain is this likely (default: 0.7 for the default method; 0 turns it off)"
-    add("--min-confidence", type=_value, metavar="CHANCE", help=sure)
-    add("--pack-size", type=_value, metavar="N", help="order in multiples of this")
-    add("--min-order", type=_value, metavar="N", help="the smallest order")
-    add("--max-order", type=_value, metavar="N", help="the largest order")
-    add("--on-hand", type=_value, metavar="N", help="stock that is already paid for")
+    add("--min-confidence", type=_number_or_text, metavar="CHANCE", help=sure)
+    add("--pack-size", type=_number_or_text, metavar="N", help="order in multiples of this")
+    add("--min-order", type=_number_or_text, metavar="N", help="the smallest order")
+    add("--max-order", type=_number_or_text, metavar="N", help="the largest order")
+    add("--on-hand", type=_number_or_text, metavar="N", help="stock that is already paid for")
     whole = "order whole units (default: where the history counts them)"
-    add("--whole-units", type=_switch, nargs="?", const=True, metavar="COLUMN", help=whole)
+    add("--whole-units", type=_bool_or_text, nargs="?", const=True, metavar="COLUMN", help=whole)
     add("--no-whole-units", dest="whole_units", action="store_const", const=False, help="allow fractions")
-    add("--min-service", type=_value, metavar="CHANCE", help="the least chance of not running out, such as 0.95")
+    add(
+        "--min-service",
+        type=_number_or_text,
+        metavar="CHANCE",
+        help="the least chance of not running out, such as 0.95",
+    )
 
     add = parser.add_argument_group("limits that rows share").add_argument
-    add("--budget", type=_value, metavar="MONEY", help="the most for cost times order, summed over the rows")
-    add("--capacity", type=_value, metavar="N", help="the most for size times stock, summed over the rows")
-    add("--size", type=_value, metavar="N", help="what one unit takes of the capacity (default: 1)")
+    add("--budget", type=_number_or_text, metavar="MONEY", help="the most for cost times order, summed over the rows")
+    add("--capacity", type=_number_or_text, metavar="N", help="the most for size times stock, summed over the rows")
+    add("--size", type=_number_or_text, metavar="N", help="what one unit takes of the capacity (default: 1)")
     add("--limit-by", nargs="+", metavar="COLUMN", help="rows that agree in these have their own budget and capacity")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add the options that override the detection of a file's format."""
     add = parser.add_argument_group("reading files (worked out unless given)").add_argument
     add("--separator", metavar="CHARACTER", help='such as ";" or "tab"')
     add("--decimal", metavar="MARK", help='"." or ","')
@@ -165,6 +200,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_workers(parser: argparse.ArgumentParser) -> None:
+    """Add the options for parallel work, --jobs and --scheduler, which exclude each other."""
     workers = parser.add_argument_group(
         "large jobs (by default, threads use every core)"
     ).add_mutually_exclusive_group()
@@ -173,6 +209,7 @@ def _add_workers(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the argument parser of `fractile`, with all its subcommands."""
     layout = argparse.RawDescriptionHelpFormatter
     parser = _Parser(
         prog="fractile",
@@ -185,6 +222,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        """Add a subcommand with its description and example, and return its parser."""
         epilog, description = f"example:\n  {_EXAMPLES[name]}", f"{purpose.capitalize()}."
         return commands.add_parser(
             name,
@@ -262,7 +300,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--report", metavar="FILE", help="write a web page of each coefficient across levels, with its band")
     add = regress.add_argument_group("standard errors (by default, rows are taken to be independent)").add_argument
     add("--cluster", metavar="COLUMN", help="rows with the same label may be related, such as those of one store")
-    add("--hac-lags", type=_lags, metavar="N", help='rows are in time order, and related this far apart; or "auto"')
+    add(
+        "--hac-lags",
+        type=_integer_or_text,
+        metavar="N",
+        help='rows are in time order, and related this far apart; or "auto"',
+    )
     add("--weight-kind", metavar="KIND", help="sampling for a survey's weights, or frequency for counts of rows")
 
     for one in (plan, fit, backtest, regress):
@@ -272,6 +315,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:
+    """Return the parsed command-line options, or exit with status 2 and a message if they are invalid."""
     options, unknown = (parser := build_parser()).parse_known_args(arguments)
     if unknown and all(map(os.path.isfile, unknown)):
         parser.exit(2, f"error: Several files are named, such as {options.file} and {unknown[0]}. {JOIN_THE_FILES}\n")

@@ -30,6 +30,8 @@ from fractile.tables.terms import Term
 
 
 class _Method(NamedTuple):
+    """A choice of --method: the name of its estimator class, and its name in a report's title."""
+
     estimator: str
     title: str
 
@@ -41,8 +43,8 @@ _ESTIMATORS = {
     "shortfall": _Method("ShortfallRegressor", "Shortfall"),
     "glr": _Method("LocationScaleRegressor", "Location-scale"),
 }
-# A name in quotes is the user's own, and stays.
-_SPELLINGS = {
+# Patterns that respell Python arguments in messages as flags. A name in quotes is the user's column, and is left alone.
+_FLAG_SPELLINGS = {
     r'weight_kind="(\w+)"': r"--weight-kind \1",
     r'(?<!")\bweight_kind\b': "--weight-kind",
     r'(?<!")\bhac_lags\b': "--hac-lags",
@@ -56,7 +58,8 @@ _SPELLINGS = {
 }
 
 
-def _estimator(options: Namespace) -> Any:
+def _build_estimator(options: Namespace) -> Any:
+    """Return the unfitted estimator that --method selects. Raise a `ValueError` for an option that it lacks."""
     estimator = getattr(fractile, _ESTIMATORS[check_choice(options.method, "--method", _ESTIMATORS)].estimator)()
     settings = given(options, ["level", "tail", "solver", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
     if unknown := [name for name in settings if name not in estimator.get_params()]:
@@ -67,15 +70,20 @@ def _estimator(options: Namespace) -> Any:
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _RegressionData:
+    """The data of a regression: predictors, response, and optional row weights and cluster labels."""
+
     x: Any
     y: Any
     weights: Any
     cluster: pl.Series | None = None
 
 
-def _file_rows(options: Namespace, outcomes: list[str]) -> _Rows:
-    """The drivers, with labels as codes. `outcomes` are the response and any weights."""
+def _data_from_file(options: Namespace, outcomes: list[str]) -> _RegressionData:
+    """Read the regression's data from one file, dropping rows that have a missing value with a warning.
+
+    `outcomes` names the response column and then any weight column. Categorical predictors are encoded as enums.
+    """
     categorical, clustering = options.categorical or [], [options.cluster] if options.cluster else []
     texts = list(dict.fromkeys(options.drivers + categorical))
     frame = respelt(read(options.file, options), outcomes + mentioned_columns(texts + clustering))
@@ -91,10 +99,15 @@ def _file_rows(options: Namespace, outcomes: list[str]) -> _Rows:
         warnings.warn(f"Rows left out: {np.sum(~complete):,} with a missing value.", stacklevel=1)
     x = pl.DataFrame({text: column.filter(complete) for text, column in zip(texts, columns, strict=True)})
     weights = rest[complete, 1] if options.weights else None
-    return _Rows(x, rest[complete, 0], weights, clusters[0].filter(complete) if clusters else None)
+    return _RegressionData(x, rest[complete, 0], weights, clusters[0].filter(complete) if clusters else None)
 
 
-def _folder_rows(options: Namespace, outcomes: list[str], workers: ExitStack) -> _Rows:
+def _data_from_folder(options: Namespace, outcomes: list[str], workers: ExitStack) -> _RegressionData:
+    """Return the regression's data from a folder of Parquet files, as lazy Dask arrays.
+
+    `outcomes` names the response column and then any weight column. The Dask client or worker count that the options
+    ask for stays active until `workers` is closed.
+    """
     if options.solver not in (None, "auto"):
         raise ValueError(f"--solver {options.solver} needs the rows in memory, so give one file and not a folder.")
     if options.categorical or options.method not in ("sqr", "qr"):
@@ -110,38 +123,43 @@ def _folder_rows(options: Namespace, outcomes: list[str], workers: ExitStack) ->
 
         workers.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
     x = NamedDaskArray(array[:, : len(names)], names, options.response)
-    return _Rows(x, array[:, len(names)], array[:, -1] if options.weights else None)
+    return _RegressionData(x, array[:, len(names)], array[:, -1] if options.weights else None)
 
 
-def _with_flags(message: str) -> str:
-    """A message with options as the command line spells them."""
-    for pattern, spelling in _SPELLINGS.items():
+def _respell_as_flags(message: str) -> str:
+    """Return the message with Python argument names replaced by their command-line flags."""
+    for pattern, spelling in _FLAG_SPELLINGS.items():
         message = re.sub(pattern, spelling, message)
     return message
 
 
 @contextmanager
-def _remarks() -> Iterator[list[str]]:
-    """Collects the warnings as they are shown, and spells the options in them, and in errors, as flags."""
+def _collect_warnings() -> Iterator[list[str]]:
+    """Yield a list that collects the distinct warnings of the block, which are still shown.
+
+    Python argument names in the warnings, and in any `ValueError`, are respelt as command-line flags.
+    """
     remarks, show_warning = list[str](), warnings.showwarning
 
-    def note(message: Warning | str, *where: Any) -> None:
-        # The fit and its summary may both say the same.
-        if (remark := _with_flags(str(message))) not in remarks:
+    def record_warning(message: Warning | str, *where: Any) -> None:
+        """Record and show a warning, unless the same one has been shown already."""
+        # The fit and its summary may give the same warning.
+        if (remark := _respell_as_flags(str(message))) not in remarks:
             remarks.append(remark)
             show_warning(remark, *where)
 
     with warnings.catch_warnings():
-        warnings.showwarning = note  # type: ignore[assignment]
+        warnings.showwarning = record_warning  # type: ignore[assignment]
         try:
             yield remarks
         except ValueError as error:
-            error.args = (_with_flags(str(error)),)
+            error.args = (_respell_as_flags(str(error)),)
             raise
 
 
-def _fitted(options: Namespace) -> tuple[Any, _Rows, pl.DataFrame]:
-    estimator, outcomes = _estimator(options), [options.response, *filter(None, [options.weights])]
+def _fit_regression(options: Namespace) -> tuple[Any, _RegressionData, pl.DataFrame]:
+    """Read the data and fit the regression. Return the estimator, the data and the table of coefficients."""
+    estimator, outcomes = _build_estimator(options), [options.response, *filter(None, [options.weights])]
     if options.response in options.drivers:
         raise ValueError(f'"{options.response}" is the response, so it cannot be a driver too.')
     if options.weight_kind and not options.weights:
@@ -149,14 +167,17 @@ def _fitted(options: Namespace) -> tuple[Any, _Rows, pl.DataFrame]:
     Sampling(options.cluster, options.hac_lags, options.weight_kind)  # A mistake in these need not wait for the fit.
     is_folder = Path(options.file).is_dir()
     with ExitStack() as workers:
-        rows = _folder_rows(options, outcomes, workers) if is_folder else _file_rows(options, outcomes)
+        rows = _data_from_folder(options, outcomes, workers) if is_folder else _data_from_file(options, outcomes)
         with progress_of_fit():
             estimator.fit(rows.x, rows.y, rows.weights)
         table = estimator.summary(cluster=rows.cluster, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
     return estimator, rows, table
 
 
-def _write_page(options: Namespace, estimator: Any, rows: _Rows, table: pl.DataFrame, remarks: list[str]) -> None:
+def _write_report(
+    options: Namespace, estimator: Any, rows: _RegressionData, table: pl.DataFrame, remarks: list[str]
+) -> None:
+    """Write the HTML report of a fitted regression to the path of --report."""
     from fractile.report.regression import Regression, write_regression_page
 
     totals = [("Rows", f"{len(rows.y):,}"), ("Converged", "yes" if estimator.converged_ else "no")]
@@ -182,8 +203,9 @@ def _write_page(options: Namespace, estimator: Any, rows: _Rows, table: pl.DataF
 
 
 def regress(options: Namespace) -> None:
-    with _remarks() as remarks:
-        estimator, rows, table = _fitted(options)
+    """Run the `regress` command: fit the regression, print its coefficients, and write any requested files."""
+    with _collect_warnings() as remarks:
+        estimator, rows, table = _fit_regression(options)
     facts = {
         "method": options.method,
         "level": estimator.level,
@@ -198,7 +220,7 @@ def regress(options: Namespace) -> None:
     if options.out:
         write_table(table, options.out)
     if options.report:
-        _write_page(options, estimator, rows, table, remarks)
+        _write_report(options, estimator, rows, table, remarks)
     if options.json:
         print_result(json.dumps(facts | {"coefficients": table.to_dicts()}, indent=2))
     else:

@@ -1,4 +1,4 @@
-"""From the sales file to a history: joined, filtered and totalled as the flags or a saved model say."""
+"""Reading of the sales file, which is joined, filtered and totalled by period as the options or a saved model say."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -27,28 +27,37 @@ from fractile.tables.totals.rules import SideList, Totalling, is_expression
 from fractile.tables.totals.steps import Totals, make_history
 
 TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "day_start", "where"]
-"""Those that a saved model fixes. A newer list may replace its own."""
+"""The totalling options that a saved model fixes. `--with` is not one: newer lookup tables may replace saved ones."""
 
 
 @dataclass(frozen=True)
 class Sales:
+    """The sales table, after any joining, filtering and totalling by period."""
+
     frame: pl.DataFrame
     totals: Totals | None
-    """None if the file was a history as it stood."""
+    """The result of those steps, or None if the file was used as it stood."""
 
     @property
     def account(self) -> list[str]:
+        """Return the sentences that tell the user what was read, netted and left out."""
         return self.totals.account.sentences if self.totals else []
 
     def history(self, table: CleanTable, spec: Spec) -> History:
+        """Return the `History` that a demand model is fitted to, built from the cleaned sales table."""
         return build_history(table, spec, self.totals)
 
     def clean(self, spec: Spec, costs: Sequence[str] = ()) -> CleanTable:
+        """Return the sales table checked and cleaned for the model `spec`. `costs` are cost columns or expressions."""
         return clean_table(self.frame, spec, "history", costs)
 
 
-def _side_lists(options: Namespace, used: list[str], keys: list[str]) -> list[SideList]:
-    """A list seldom comes from the till, so only the options that settle its cells apply to it."""
+def _read_lookup_tables(options: Namespace, used: list[str], keys: list[str]) -> list[SideList]:
+    """Read the lookup tables given by --with, such as of costs. The `keys` columns stay text.
+
+    Such a table seldom comes from the same system as the sales, so of the file options only --decimal and --date-order
+    apply to it.
+    """
     settings = given(options, ["decimal", "date_order"])
     return [SideList(Path(path).name, read_file(path, used, text=keys, **settings)) for path in options.lists or []]
 
@@ -61,8 +70,11 @@ def _is_number(text: str | None) -> bool:
     return True
 
 
-def _averaged(options: Namespace, spec: Spec | None) -> list[str]:
-    """The columns behind the terms. Categories take their last value, as do costs and limits that are no drivers."""
+def _columns_to_average(options: Namespace, spec: Spec | None) -> list[str]:
+    """Return the columns to average within each period when lines are totalled: those that the model's terms use.
+
+    Categorical columns are left out, as are cost and limit columns that are not drivers. They take their last value.
+    """
     if spec is None:
         return [name for name in mentioned_columns(options.drivers or []) if name not in (options.last or [])]
     at_last = set(columns_named(options, None)) - set(mentioned_columns(spec.drivers))
@@ -71,7 +83,10 @@ def _averaged(options: Namespace, spec: Spec | None) -> list[str]:
 
 
 def read_sales(options: Namespace, spec: Spec | None) -> Sales:
-    """By the flags. `spec` is None for the command that only totals."""
+    """Read the sales file, and join, filter and total it as the options say.
+
+    `spec` describes the demand model, and is None for the `totals` command, which has no model.
+    """
     if options.per is None and (stray := given(options, ["shop", "week_start", "day_start"])):
         raise ValueError(f"{flag(next(iter(stray)))} needs --per.")
     if options.week_start and options.per != "week":
@@ -88,31 +103,38 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     rules = Totalling(
         time=time,
         by=by,
-        averaged=[name for name in _averaged(options, spec) if name not in labels],
+        averaged=[name for name in _columns_to_average(options, spec) if name not in labels],
         **{name: getattr(options, name) for name in ("per", "demand", "price", "revenue", "shop", "where", "sold_out")},
         **given(options, ["week_start", "day_start"]),
     )
     rules = replace(
-        rules, lists=_side_lists(options, [*rules.mentioned_columns, *columns_named(options, spec)], labels)
+        rules, lists=_read_lookup_tables(options, [*rules.mentioned_columns, *columns_named(options, spec)], labels)
     )
-    return _totalled(options, rules, spec, None, frame)
+    return _total_sales(options, rules, spec, None, frame)
 
 
 def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
-    """As the model's own were. Unless they are to be fitted again, they continue its history."""
+    """Read the sales file for a saved model, totalled by the same rules as the sales that it was fitted to.
+
+    The totals continue the model's history, unless --intervals requires a new fit.
+    """
     if (rules := model.digest.totalling) is None:
         return Sales(read(options.file, options, model.spec), None)
-    return _totalled(options, rules, model.spec, None if options.intervals else model.digest.latest_rows)
+    return _total_sales(options, rules, model.spec, None if options.intervals else model.digest.latest_rows)
 
 
-def _totalled(
+def _total_sales(
     options: Namespace,
     rules: Totalling,
     spec: Spec | None,
     earlier: pl.DataFrame | None,
     lines: pl.DataFrame | None = None,
 ) -> Sales:
-    """`lines` are the file's, if it has been read already."""
+    """Build the sales history by the totalling `rules`, and print what was read and left out.
+
+    `earlier` holds the latest rows of a history to continue, if any. `lines` holds the file's rows if it has been read
+    already.
+    """
     # A model that is saved must keep the columns that a later plan may name as costs.
     keeps_all, named = options.command == "fit", columns_named(options, spec)
     keys = [*rules.by, *(spec.pool or [] if spec else [])]
@@ -130,7 +152,7 @@ def _totalled(
         and plain_name(rules.price) not in map(plain_name, columns)
     ):
         rules = replace(rules, price=float(rules.price))
-    others = [*named, *_worth_saving(lines, rules)] if keeps_all else named
+    others = [*named, *_columns_worth_saving(lines, rules)] if keeps_all else named
     drivers = mentioned_columns([*spec.given_terms, *spec.lags] if spec else options.drivers or [])
     conventions = Conventions(options.decimal, options.date_order, frozenset(map(plain_name, keys)))
     totals = make_history(lines, rules, others, earlier, cost_texts(options), drivers=drivers, conventions=conventions)
@@ -139,8 +161,11 @@ def _totalled(
     return Sales(totals.history, totals)
 
 
-def _worth_saving(lines: pl.DataFrame, rules: Totalling) -> list[str]:
-    """Not money for a whole line, which a later plan would take to be for one unit."""
+def _columns_worth_saving(lines: pl.DataFrame, rules: Totalling) -> list[str]:
+    """Return the columns that a saved model should keep: all except amounts of money for a whole receipt line.
+
+    A later plan would mistake such an amount for a cost of one unit.
+    """
     spelt = respelt(lines, rules.named_columns)
     if rules.per is None or rules.demand is None or not {rules.demand, *rules.by} <= set(spelt.columns):
         return lines.columns
@@ -149,20 +174,25 @@ def _worth_saving(lines: pl.DataFrame, rules: Totalling) -> list[str]:
 
 
 def with_newer_lists(model: FittedModel, options: Namespace) -> FittedModel:
-    """A saved model with the lists of this run, if it names any, in place of its own."""
+    """Return a saved model with its lookup tables replaced by those of --with, or unchanged if there are none."""
     if not options.lists:
         return model
     spec, digest = model.spec, model.digest
     time = [spec.time] if spec.time else []
     plain = Totalling(per=None, time=time, by=spec.by, demand=spec.demand, price=spec.price, revenue=None)
-    rules = replace(digest.totalling or plain, lists=_side_lists(options, columns_named(options, spec), spec.by))
+    rules = replace(
+        digest.totalling or plain, lists=_read_lookup_tables(options, columns_named(options, spec), spec.by)
+    )
     if options.file is None:
-        rules = _joined_to_groups(rules, model)
+        rules = _with_join_keys_from_groups(rules, model)
     return with_totalling(model, rules)
 
 
-def _joined_to_groups(rules: Totalling, model: FittedModel) -> Totalling:
-    """With the lists' keys, where there are no lines to find them by. A list's price counts if the saved one's did."""
+def _with_join_keys_from_groups(rules: Totalling, model: FittedModel) -> Totalling:
+    """Return the rules with each lookup table's join keys found from the model's groups, when no sales are given.
+
+    A table's price column is used only if the saved model also took it from a lookup table.
+    """
     groups = pick(model.digest.latest_rows, [*rules.by, *rules.time[:1]])
     saved = model.digest.totalling.lists if model.digest.totalling else []
     own = [name for name in rules.figures if not any(name in side.frame.columns for side in saved)]
@@ -173,7 +203,10 @@ def _joined_to_groups(rules: Totalling, model: FittedModel) -> Totalling:
 
 
 def within_filter(upcoming: pl.DataFrame, model: FittedModel) -> pl.DataFrame:
-    """The upcoming rows without those of the groups that `--where` leaves out, which are not new."""
+    """Return the upcoming rows without the groups that the model's `--where` filter excluded.
+
+    Such groups would otherwise be taken for new ones. Raise a `ValueError` if no row is left.
+    """
     rules, by = model.digest.totalling, model.spec.by
     keys = pick(spelt := respelt(upcoming, by), [name for name in by if name in spelt.columns])
     if not (rules and rules.where and by and keys.width == len(by)):
@@ -193,4 +226,5 @@ def within_filter(upcoming: pl.DataFrame, model: FittedModel) -> pl.DataFrame:
 
 
 def with_totalling(model: FittedModel, rules: Totalling) -> FittedModel:
+    """Return a copy of the fitted model that stores these totalling rules."""
     return replace(model, digest=replace(model.digest, totalling=rules))

@@ -1,4 +1,4 @@
-"""Results on standard output; progress and warnings on standard error."""
+"""Terminal output. Results go to standard output, and progress and warnings to standard error."""
 
 import os
 import re
@@ -23,18 +23,21 @@ _QUIET_SECONDS = 1.0
 
 
 def _printable(text: str) -> str:
-    """Control characters in a user's text could drive the terminal, so they are spelt out."""
+    """Return the text with control characters escaped, since those in a user's data could control the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def _encodable(text: str) -> str:
-    """With escapes for what standard output cannot show."""
+    """Return the text with backslash escapes for the characters that standard output cannot encode."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text if text.isascii() else text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def print_result(text: str) -> None:
-    """A reader that stops early, as `head` does, has what it wanted. The command still writes its files."""
+    """Print text to standard output. Raise a `ValueError` if that fails for any reason but a closed pipe.
+
+    A reader that stops early, as `head` does, has what it wanted, and the command should still write its files.
+    """
     try:
         if sys.stdout is not None:
             print(_encodable(text), flush=True)
@@ -45,12 +48,12 @@ def print_result(text: str) -> None:
 
 
 def _discard(stream: TextIO) -> None:
-    """Send the rest of a stream nowhere, which also keeps Python from complaining when it flushes at exit."""
+    """Redirect a stream to the null device, which also keeps Python from complaining when it flushes at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(message: str) -> None:
-    """The work goes on even if nobody is listening."""
+    """Print a message to standard error. A failure to write is ignored, so that the work goes on."""
     try:
         if sys.stderr is not None:
             print(_printable(message), file=sys.stderr, flush=True)
@@ -59,7 +62,10 @@ def say(message: str) -> None:
 
 
 def show(frame: pl.DataFrame, most: int | None = None) -> None:
-    """Plain aligned columns, which stay quick for any number of rows and are never cut to fit."""
+    """Print a frame, or its first `most` rows, to standard output.
+
+    The columns are plain aligned text, which is fast for any number of rows and is never cut to the terminal's width.
+    """
     columns = []
     for column in frame if most is None else frame.head(most):
         cells = [_encodable(_printable(cell)) for cell in (column.name, *formatted(column))]
@@ -75,13 +81,14 @@ def show(frame: pl.DataFrame, most: int | None = None) -> None:
 
 @contextmanager
 def commentary() -> Iterator[None]:
-    """Show warnings as single lines, and a progress bar for work that takes a while."""
+    """Within the block, print warnings as single lines, and show a progress bar for work that takes a while."""
     console, start = Console(stderr=True), time.monotonic()
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     bar = progress.add_task("")
 
     def listen(label: str, done: int, total: int) -> None:
+        """Update the progress bar, showing it on a terminal after a delay and removing it when the work is done."""
         progress.update(bar, description=label, completed=done, total=total)
         if done == total:
             progress.live.stop()
@@ -100,13 +107,14 @@ def commentary() -> Iterator[None]:
 
 @contextmanager
 def progress_of_fit() -> Iterator[None]:
-    """On a terminal, show the steps and the proven gap of a fit that takes a while."""
+    """Within the block, show on a terminal the step count and optimality gap of a fit that takes a while."""
     console, start = Console(stderr=True), time.monotonic()
     columns = TextColumn("{task.description}"), TimeElapsedColumn()
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     line = progress.add_task("", total=None)
 
     def listen(steps: int, gap: float) -> None:
+        """Update the progress line with the solver's step count and optimality gap."""
         proven = f"gap {gap:.1g}" if gap < 1 else "no lower bound yet"
         progress.update(line, description=f"Fitting: step {steps:,}, {proven}")
         if console.is_terminal and time.monotonic() - start > _QUIET_SECONDS:

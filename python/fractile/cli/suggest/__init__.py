@@ -1,1 +1,1 @@
-"""The command that a file's columns suggest. It is only ever printed: a guess is never run."""
+"""Suggestion of a command line from a file's columns. The suggested command is only printed, and never run."""

@@ -1,4 +1,4 @@
-"""The message, and the command that ends it."""
+"""The error message that suggests a complete command when the user has named no columns."""
 
 import re
 import shlex
@@ -11,12 +11,12 @@ from fractile.cli.suggest.columns import Columns
 from fractile.cli.suggest.guess import guess_flags
 from fractile.files.read import read_file
 
-# A share of the price that stands in for a cost, until the user gives theirs.
+# If no column holds a cost, the suggested command assumes this share of the price.
 _ASSUMED_COST = 0.4
 
 
 class Suggestion(ValueError):
-    """A mistake whose message ends with a command on a line of its own."""
+    """An error that carries a suggested command, which is printed on its own line after the message."""
 
     def __init__(self, message: str, command: str) -> None:
         super().__init__(message)
@@ -24,7 +24,7 @@ class Suggestion(ValueError):
 
 
 def suggestion(options: Namespace, arguments: list[str]) -> Suggestion:
-    """The user's own arguments, followed by those that they lack."""
+    """Return an error that suggests a command: the user's `arguments`, plus the missing flags guessed from the file."""
     frame = read_file(options.file, [], extent="start", **reading_options(options, []))
     guess = guess_flags(frame)
     flags, remarks = guess.flags, guess.remarks
@@ -55,14 +55,18 @@ def suggestion(options: Namespace, arguments: list[str]) -> Suggestion:
     lacking = {name: value for name, value in flags.items() if getattr(options, name, True) is None}
     words = ["fractile", *arguments, *(word for name, value in lacking.items() for word in (flag(name), *value))]
     message = f'Say what the columns are. "{options.file}" seems to hold {guess.kind}; check this command, and run it.'
-    return Suggestion(" ".join([message, *remarks]), " ".join(map(_for_any_shell, words)))
+    return Suggestion(" ".join([message, *remarks]), " ".join(map(_shell_quote, words)))
 
 
-def _for_any_shell(word: str) -> str:
-    """In double quotes if it needs any, since cmd.exe knows no others and a POSIX shell reads them the same way."""
+def _shell_quote(word: str) -> str:
+    """Return an argument quoted, if necessary, so that it can be pasted into a shell.
+
+    Double quotes are preferred, since cmd.exe knows no others and a POSIX shell reads them the same way. Outside
+    Windows, text that the shell would expand gets single quotes.
+    """
     if re.fullmatch(r"[\w./:=+-]+", word):
         return word
     if sys.platform != "win32" and re.search(r"[$`\\]|!(?![= ])", word):
         return shlex.quote(word)
-    # The space makes sure of the quotes, which signs such as < and & need too.
+    # The added space forces list2cmdline to quote the word, which characters such as < and & need too.
     return '"' + subprocess.list2cmdline([" " + word])[2:]

@@ -1,18 +1,18 @@
-"""Flags, from the start of a file."""
+"""Guessing of a command's flags from the first rows of a file."""
 
 import polars as pl
 
 from fractile._checks import quoted
-from fractile.cli.suggest.columns import Columns, is_dated, mentions_tax
-from fractile.cli.suggest.evidence import as_numbers, count_distinct, follows_calendar, tell_rows_apart
+from fractile.cli.suggest.columns import Columns, holds_dates, mentions_tax
+from fractile.cli.suggest.evidence import as_numbers, count_distinct, is_nearly_unique_key, repeats_date_part
 from fractile.cli.suggest.flags import Guess
 from fractile.cli.suggest.periods import (
-    are_of_receipts,
-    has_several_a_day,
-    lacks_zeros,
-    name_period,
+    check_year_not_separate,
+    has_several_rows_per_day,
+    look_like_receipt_lines,
+    omits_zero_periods,
     read_times,
-    refuse_years_apart,
+    set_period_flags,
 )
 from fractile.cli.suggest.roles import Roles
 from fractile.files.dates import looks_like_date
@@ -25,44 +25,48 @@ from fractile.tables.totals.mixtures import SampledLines, about_baskets, find_mi
 from fractile.tables.totals.subtotals import total_rows
 
 UNDECIDED = "COLUMN"
-"""What stands in a command for a column that the user must choose."""
+"""The placeholder, in a suggested command, for a column that the user must choose."""
 
-# Each shop's product is planned apart if it has at least a line in this many days.
-_DAYS_A_LINE = 7
+# Products are planned separately for each shop if, on average, each has at least one line there in this many days.
+_MAX_DAYS_PER_LINE = 7
 # A day without a sale means that a shop was closed only if it has this many lines on a usual day.
 _BUSY_LINES = 5
-# A file is wide if it has this many columns for periods, or for products.
+# A file is in wide format if it has at least this many columns that are periods, or that are products.
 _WIDE_COLUMNS = 3
-_WANTED = {"demand": "the column of units sold", "price": "the price of one unit", "by": "the product's column"}
+_ROLE_DESCRIPTIONS = {
+    "demand": "the column of units sold",
+    "price": "the price of one unit",
+    "by": "the product's column",
+}
 
 
 def guess_flags(frame: pl.DataFrame) -> Guess:
-    """Guess the flags that would plan this table. Raise a `ValueError` if no command could, as for a wide one."""
-    _refuse_columns_of_periods(frame)
+    """Guess the flags that would plan this table. Raise a `ValueError` if no command could, as for a wide table."""
+    _check_not_wide(frame)
     frame, guess = _without_totals(frame), Guess()
     columns = Columns([one for one in frame if one.count()])
-    time, clock = columns.take_time(), columns.take_clock()
+    time, clock = columns.take_time(), columns.take_time_of_day()
     moments = None if time is None else read_times(time, clock, guess)
     is_dated_file = moments is not None and moments.dtype.is_temporal()
     if time is None:
         guess.remarks.append("No column holds dates, so the plan cannot follow recent sales or the calendar.")
     elif not is_dated_file:
-        refuse_years_apart(time, columns.free)
-    if others := [one.name for one in columns.free if is_dated(one) and one.n_unique() > MOST_KINDS]:
+        check_year_not_separate(time, columns.unassigned)
+    if others := [one.name for one in columns.unassigned if holds_dates(one) and one.n_unique() > MOST_KINDS]:
         guess.remarks.append(f"There are dates in {quoted(others)} too: make sure that --time names the day of sale.")
     if moments is not None and is_dated_file:
-        columns.free = [one for one in columns.free if not follows_calendar(one, moments)]
+        columns.unassigned = [one for one in columns.unassigned if not repeats_date_part(one, moments)]
     cost, sold_out = (columns.take(role, numeric=True) for role in ("cost", "sold_out"))
-    roles, driver, shop, variant = _named_roles(columns)
+    roles, driver, shop, variant = _roles_from_headers(columns)
     roles.cost = cost
-    are_receipts = moments is not None and is_dated_file and are_of_receipts(moments, frame.columns)
+    are_receipts = moments is not None and is_dated_file and look_like_receipt_lines(moments, frame.columns)
     named_keys = [key for key in (shop, roles.product) if key is not None]
-    is_complete = moments is not None and not are_receipts and tell_rows_apart([moments, *named_keys])
-    roles.find_figures_that_multiply()
+    is_complete = moments is not None and not are_receipts and is_nearly_unique_key([moments, *named_keys])
+    roles.find_quantity_and_price_by_multiplication()
     roles.find_quantity_named_like_money()
-    roles.find_quantity_behind_amount()
+    roles.find_quantity_and_revenue_by_ratio()
     if not is_complete:
-        roles.find_steadiest_money()
+        roles.find_money_by_constancy()
         roles.find_product_by_price()
 
     shops, products = (
@@ -70,39 +74,42 @@ def guess_flags(frame: pl.DataFrame) -> Guess:
     )
     if variant is not None and is_text(variant) and count_distinct([*products, variant]) > count_distinct(products):
         products.append(variant)
-    if moments is not None and not are_receipts and not tell_rows_apart([moments, *shops, *products]):
-        products += roles.keys_that_repeat(moments, shops + products)
-    for column in products or [one for one in columns.free if is_text(one)]:
+    if moments is not None and not are_receipts and not is_nearly_unique_key([moments, *shops, *products]):
+        products += roles.take_panel_keys(moments, shops + products)
+    for column in products or [one for one in columns.unassigned if is_text(one)]:
         guess.remarks += about_baskets(column)
     keys = shops + products
-    are_lines = moments is not None and is_dated_file and (are_receipts or not tell_rows_apart([moments, *keys]))
-    roles.settle_figures(are_lines=are_lines)
+    are_lines = moments is not None and is_dated_file and (are_receipts or not is_nearly_unique_key([moments, *keys]))
+    roles.assign_numbers_by_elimination(are_lines=are_lines)
     if not (products or is_complete):
         roles.find_product_by_price()
-        roles.settle_product()
+        roles.assign_product_by_elimination()
         products = [] if roles.product is None or roles.product.n_unique() == 1 else [roles.product]
         keys = shops + products
 
     groups = Distinct.of(products).codes if products else pl.zeros(len(frame), eager=True)
     if moments is not None and is_dated_file:
-        if are_lines or lacks_zeros(moments, keys, roles.demand):
-            name_period(moments, guess)
+        if are_lines or omits_zero_periods(moments, keys, roles.demand):
+            set_period_flags(moments, guess)
         if are_lines:
-            guess.kind, keys = "receipt lines", _keys_of_lines(shops, products, moments.dt.date().n_unique(), guess)
-    guess.name("time", time, clock if are_lines or has_several_a_day(moments, keys) else None)
+            guess.kind, keys = (
+                "receipt lines",
+                _group_keys_for_lines(shops, products, moments.dt.date().n_unique(), guess),
+            )
+    guess.name("time", time, clock if are_lines or has_several_rows_per_day(moments, keys) else None)
     guess.name("by", *keys)
-    _name_figures(roles, groups, guess)
+    _set_demand_and_money_flags(roles, groups, guess)
     guess.name("drivers", driver)
     guess.name("sold_out", sold_out)
     guess.remarks += roles.remarks
-    _leave_open(roles, keys, frame.columns, guess)
+    _add_placeholders(roles, keys, frame.columns, guess)
     if are_lines:
-        _point_out_mixtures(roles, groups, guess)
+        _report_mixed_line_types(roles, groups, guess)
     return guess
 
 
-def _named_roles(columns: Columns) -> tuple[Roles, pl.Series | None, pl.Series | None, pl.Series | None]:
-    """Those that the headers give; and a driver, the shop and a product's variant."""
+def _roles_from_headers(columns: Columns) -> tuple[Roles, pl.Series | None, pl.Series | None, pl.Series | None]:
+    """Assign roles by header. Return the `Roles`, then the driver, shop and product-variant columns (or None)."""
     line_total = columns.take_line_total()
     price, demand, revenue, driver = (
         columns.take(role, numeric=True) for role in ("price", "demand", "revenue", "driver")
@@ -112,14 +119,15 @@ def _named_roles(columns: Columns) -> tuple[Roles, pl.Series | None, pl.Series |
     return roles, driver, shop, variant
 
 
-def _refuse_columns_of_periods(frame: pl.DataFrame) -> None:
+def _check_not_wide(frame: pl.DataFrame) -> None:
+    """Raise a `ValueError` if the table is in wide format, with a column for each period."""
     names = pl.Series(
         [one.name for one in frame if not is_text(one) or not as_numbers(one).is_null().all()], dtype=pl.String
     )
     numbered = names.str.contains(r"(?i)^((d|day|w|wk|week|kw|m|month)[ _]?\d+|\d{4}-?W\d\d|\d{5,8})$")
     months = looks_like_date(names + " 2025") & ~names.str.contains(r"\d")
     periods = names.filter(numbered | months | looks_like_date(names))
-    if len(periods) >= _WIDE_COLUMNS and 2 * len(periods) > len(names) and not any(map(is_dated, frame)):
+    if len(periods) >= _WIDE_COLUMNS and 2 * len(periods) > len(names) and not any(map(holds_dates, frame)):
         raise ValueError(
             f"The file is wide: it has a column for each period ({quoted(periods, 3)}). A plan needs a row for each "
             "product and period. Unpivot it first, as with Unpivot Columns in Excel's Power Query."
@@ -127,17 +135,26 @@ def _refuse_columns_of_periods(frame: pl.DataFrame) -> None:
 
 
 def _without_totals(frame: pl.DataFrame) -> pl.DataFrame:
-    """Before the columns are known, a total is known only by its label, or by lying among few other cells."""
+    """Return the frame without its rows of totals.
+
+    The columns' roles are not known yet, so a total is recognised only by its label or by having few filled cells.
+    """
     filled = frame.select(pl.sum_horizontal(pl.all().is_not_null())).to_series()
     times = filled.set(filled < (filled.quantile(0.5) or 0), None)
     return frame.filter(~total_rows(frame, pl.ones(len(frame), eager=True), times).is_total)
 
 
-def _keys_of_lines(shops: list[pl.Series], products: list[pl.Series], days: int, guess: Guess) -> list[pl.Series]:
+def _group_keys_for_lines(
+    shops: list[pl.Series], products: list[pl.Series], days: int, guess: Guess
+) -> list[pl.Series]:
+    """Return the columns by which to group receipt lines: shop and product, or only product if sales are sparse.
+
+    If the shops are busy enough that a day without sales means closure, also set --shop in `guess`.
+    """
     if not (shops and products):
         return shops + products
     shop = shops[0]
-    if _DAYS_A_LINE * len(shop) < count_distinct(shops + products) * days:
+    if _MAX_DAYS_PER_LINE * len(shop) < count_distinct(shops + products) * days:
         guess.remarks.append(f'Sales are too few to plan for each "{shop.name}", so it adds them up.')
         return products
     if len(shop) >= _BUSY_LINES * shop.drop_nulls().n_unique() * days:
@@ -145,10 +162,15 @@ def _keys_of_lines(shops: list[pl.Series], products: list[pl.Series], days: int,
     return shops + products
 
 
-def _name_figures(roles: Roles, groups: pl.Series, guess: Guess) -> None:
+def _set_demand_and_money_flags(roles: Roles, groups: pl.Series, guess: Guess) -> None:
+    """Set the flags for demand, price or revenue, and cost in `guess`, from the columns in `roles`.
+
+    A price that proves to be a line's total is given as revenue, and such a cost is divided by the quantity.
+    """
     cost = roles.cost
 
     def is_line_total(money: pl.Series | None) -> bool:
+        """Return whether a column of money is for a whole receipt line, and not for one unit."""
         return money is not None and roles.demand is not None and is_for_whole_line(money, roles.demand, groups)
 
     if is_line_total(roles.price):
@@ -168,23 +190,23 @@ def _name_figures(roles: Roles, groups: pl.Series, guess: Guess) -> None:
         guess.flags["cost"] = [f"{written_name(cost.name)} / {written_name(roles.demand.name)}"]
 
 
-def _leave_open(roles: Roles, keys: list[pl.Series], names: list[str], guess: Guess) -> None:
-    """Write `UNDECIDED` for each role that the values do not decide, and say what could stand there."""
+def _add_placeholders(roles: Roles, keys: list[pl.Series], names: list[str], guess: Guess) -> None:
+    """Put the placeholder `UNDECIDED` in `guess` for each undecided role, with a remark that lists its candidates."""
     is_one_series = "time" in guess.flags and not (keys or "per" in guess.flags or roles.price is not None)
-    for option, able in roles.undecided.items():
+    for option, candidates in roles.undecided.items():
         guess.flags[option] = [*(guess.flags.get(option, []) if option == "by" else []), UNDECIDED]
-        if option == "demand" and is_one_series and len(able) >= _WIDE_COLUMNS:
+        if option == "demand" and is_one_series and len(candidates) >= _WIDE_COLUMNS:
             guess.kind = "a wide table, with a column for each product"
             guess.remarks.append("To plan all the products at once, unpivot it to a row for each product and period.")
         can_lack = option == "by" or (option == "demand" and "per" in guess.flags)
         guess.remarks.append(
-            f"After --{option}, put {_WANTED[option]} in place of {UNDECIDED}"
-            f"{', or leave it out if there is none' * can_lack}. It could be {quoted(able or names)}."
+            f"After --{option}, put {_ROLE_DESCRIPTIONS[option]} in place of {UNDECIDED}"
+            f"{', or leave it out if there is none' * can_lack}. It could be {quoted(candidates or names)}."
         )
 
 
-def _point_out_mixtures(roles: Roles, groups: pl.Series, guess: Guess) -> None:
-    """Leave out the lines that are no sales, and name whatever else sets lines apart."""
+def _report_mixed_line_types(roles: Roles, groups: pl.Series, guess: Guess) -> None:
+    """Add to `guess` a --where filter for lines that are not sales, and remarks on columns that mark kinds of line."""
     figures = [one for one in (roles.demand, roles.price, roles.revenue) if one is not None]
     signs = [unnamed(one).cast(pl.String).str.contains(r"^\D*[-(]|-$").fill_null(False) for one in figures]
     option = "price" if "price" in guess.flags else "revenue"
@@ -196,7 +218,7 @@ def _point_out_mixtures(roles: Roles, groups: pl.Series, guess: Guess) -> None:
         money=(option, guess.flags[option][0]) if option in guess.flags else None,
     )
     conditions, others = [], []
-    for column in roles.columns.free:
+    for column in roles.columns.unassigned:
         if mixture := find_mixture(column, lines, by_price="by" in guess.flags and "by" not in roles.undecided):
             guess.remarks.append(mixture.remark + " The filter leaves them out." * bool(mixture.condition))
             conditions += [mixture.condition] if mixture.condition else []

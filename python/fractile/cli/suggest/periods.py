@@ -1,4 +1,4 @@
-"""What a file's times say: their order of day and month, and the period to total by."""
+"""Inference from a file's time column: the order of day and month, and the period by which to total."""
 
 import warnings
 from contextlib import suppress
@@ -6,7 +6,7 @@ from contextlib import suppress
 import polars as pl
 
 from fractile.cli.suggest.columns import has_word, names_a_receipt
-from fractile.cli.suggest.evidence import as_numbers, count_distinct, tell_rows_apart
+from fractile.cli.suggest.evidence import as_numbers, count_distinct, is_nearly_unique_key
 from fractile.cli.suggest.flags import Guess
 from fractile.files.dates import DATE_ORDERS, AmbiguousCell, parse_clocks, parse_dates
 from fractile.tables.columns import is_text, unnamed
@@ -15,12 +15,16 @@ from fractile.tables.totals.doubts import usual_day_start
 from fractile.tables.totals.keys import Distinct
 from fractile.tables.totals.rules import WEEKDAYS
 
-# Groups that have rows for under this share of their periods, and never a zero, lack the periods without a sale.
+# If groups have rows for less than this share of their periods and demand is never zero, periods without sales may have
+# been omitted.
 _FULL_SHARE = 0.9
 
 
-def refuse_years_apart(time: pl.Series, others: list[pl.Series]) -> None:
-    """Numbers of weeks or months that start again each year would be taken for one year's."""
+def check_year_not_separate(time: pl.Series, others: list[pl.Series]) -> None:
+    """Raise a `ValueError` if `time` holds week or month numbers whose year is in one of the `others` columns.
+
+    Such numbers restart each year, so different years would be mistaken for one.
+    """
     for year in (one for one in others if one.dtype.is_integer() and has_word(one.name, "year|yr|jahr|année|año|ano")):
         if year.n_unique() > 1 and count_distinct([year, time]) > time.n_unique():
             raise ValueError(
@@ -30,7 +34,11 @@ def refuse_years_apart(time: pl.Series, others: list[pl.Series]) -> None:
 
 
 def read_times(column: pl.Series, clock: pl.Series | None, guess: Guess) -> pl.Series | None:
-    """With their times of day. None if they cannot be read, which running the command will explain."""
+    """Parse the time column, and add the times of day in `clock` if given. Return None if it cannot be parsed.
+
+    Parsing problems become remarks in `guess`. If the order of day and month is ambiguous, the likelier one is used and
+    set as --date-order.
+    """
     moments = None
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -51,7 +59,10 @@ def read_times(column: pl.Series, clock: pl.Series | None, guess: Guess) -> pl.S
 
 
 def _likelier_order(column: pl.Series) -> str:
-    """The one that gives the most even dates. The wrong one puts a year's months on the first days of January."""
+    """Return the date order, such as "dmy", that gives the most evenly spaced dates.
+
+    The wrong order puts a year's months on the first days of January.
+    """
     unevenness = {}
     for order in DATE_ORDERS:
         with suppress(ValueError):
@@ -61,28 +72,33 @@ def _likelier_order(column: pl.Series) -> str:
     return min(unevenness, key=unevenness.__getitem__, default="dmy")
 
 
-def are_of_receipts(moments: pl.Series, names: list[str]) -> bool:
+def look_like_receipt_lines(moments: pl.Series, names: list[str]) -> bool:
+    """Return whether rows look like receipt lines: most times are off the quarter hour, or a header names a receipt."""
     has_odd_minutes = moments.dtype == pl.Datetime and 2 * (moments.dt.minute() % 15 != 0).sum() > len(moments)
     return has_odd_minutes or any(map(names_a_receipt, names))
 
 
-def has_several_a_day(moments: pl.Series | None, keys: list[pl.Series]) -> bool:
-    return moments is not None and moments.dtype == pl.Datetime and not tell_rows_apart([moments.dt.date(), *keys])
+def has_several_rows_per_day(moments: pl.Series | None, keys: list[pl.Series]) -> bool:
+    """Return whether the times include a time of day, and the groups in `keys` have several rows a day."""
+    return moments is not None and moments.dtype == pl.Datetime and not is_nearly_unique_key([moments.dt.date(), *keys])
 
 
-def lacks_zeros(moments: pl.Series, keys: list[pl.Series], demand: pl.Series | None) -> bool:
-    """Whether a ready history of days, weeks or months leaves out the periods in which a group sold nothing."""
-    if not keys or demand is None or (as_numbers(demand) == 0).any() or has_several_a_day(moments, keys):
+def omits_zero_periods(moments: pl.Series, keys: list[pl.Series], demand: pl.Series | None) -> bool:
+    """Return whether a history of days, weeks or months seems to omit the periods in which a group sold nothing."""
+    if not keys or demand is None or (as_numbers(demand) == 0).any() or has_several_rows_per_day(moments, keys):
         return False
     rows = pl.DataFrame({"group": Distinct.of(keys).codes, "place": moments.rank("dense")})
     spans = rows.group_by("group").agg(span=pl.max("place") - pl.min("place") + 1)["span"]
-    # Among large sales a missing row is no zero.
+    # A missing row is likely to mean zero sales only if small sales are common.
     is_slow = (as_numbers(demand) <= 2).sum() > (1 - _FULL_SHARE) * len(demand)
     return bool(is_slow and len(rows) < _FULL_SHARE * int(spans.sum()))
 
 
-def name_period(moments: pl.Series, guess: Guess) -> None:
-    """The shortest that the dates can show."""
+def set_period_flags(moments: pl.Series, guess: Guess) -> None:
+    """Set --per in `guess` to the shortest of day, week and month that the dates can resolve.
+
+    Also set --week-start or --day-start, if the times call for one.
+    """
     days = moments.dt.date().drop_nulls().unique()
     guess.flags["per"] = ["day"]
     if len(days) > 2 and days.dt.truncate("1mo").n_unique() == len(days):
