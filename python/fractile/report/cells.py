@@ -1,4 +1,4 @@
-"""Values as people read them in a table."""
+"""Formatting of values for display in tables."""
 
 import math
 
@@ -8,18 +8,22 @@ from fractile.planning.output.price_text import price_text
 from fractile.tables.columns import unnamed
 from fractile.tables.labels import as_labels
 
-_ANY_SIZE = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
-# No approximation holds further out than this.
-_LEAST_P = 0.0001
+_SIGNIFICANT_DIGIT_COLUMNS = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
+# Smaller p-values are shown as "<0.0001", since the approximations behind them do not hold so far into the tail.
+_MIN_P_VALUE = 0.0001
 
 
 def formatted_like(values: list[float], name: str) -> list[str]:
-    """As if they were the column of that name."""
+    """Return the numbers as display text, formatted as a column called `name` would be."""
     return formatted(pl.Series(name, values, dtype=pl.Float64))
 
 
 def formatted(column: pl.Series) -> list[str]:
-    """A column's numbers share their decimals: enough for three digits of a typical one. A price has its own."""
+    """Return a column's values as display text, with "" for null. The column's name selects special formats.
+
+    Floats share one number of decimals, enough for three significant digits of the median magnitude. Prices and
+    p-values are formatted one by one.
+    """
     name, column = column.name, unnamed(column)
     if not column.dtype.is_float():
         column = as_labels(column) if column.dtype == pl.Binary else column
@@ -28,7 +32,10 @@ def formatted(column: pl.Series) -> list[str]:
     if name.startswith(("price", "current_price")):
         return ["" if value is None else price_text(value) for value in column]
     if name in ("p_value", "p_same_slope"):
-        return ["" if value is None else f"{value:.3g}" if value >= _LEAST_P else f"<{_LEAST_P:g}" for value in column]
+        return [
+            "" if value is None else f"{value:.3g}" if value >= _MIN_P_VALUE else f"<{_MIN_P_VALUE:g}"
+            for value in column
+        ]
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
     if name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
@@ -37,5 +44,5 @@ def formatted(column: pl.Series) -> list[str]:
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
     elif name == "gain_probability":
         column, decimals = column.clip(0.01, 0.99), 2  # No estimate is certain.
-    pattern = ".6g" if name in _ANY_SIZE or decimals > 8 else f",.{decimals}f"
+    pattern = ".6g" if name in _SIGNIFICANT_DIGIT_COLUMNS or decimals > 8 else f",.{decimals}f"
     return ["" if value is None else format(value, pattern) for value in column]

@@ -18,13 +18,15 @@ from fractile.report.series import Series
 _BLUE, _ORANGE, _GREY, _GREEN, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#1c2530"
 _METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN], strict=True))
 _PLANNED = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
-# A share of this many rows has a standard error of at most 3.5 points. More points would crowd the chart.
-_ROWS_A_POINT = 200
-_MOST_POINTS = 6
+# A proportion estimated from this many rows has a standard error of at most 3.5 percentage points. More points than the
+# maximum would crowd the chart.
+_ROWS_PER_POINT = 200
+_MAX_POINTS = 6
 _SMALL_HEIGHT = 250
 
 
 def _figure(traces: list[Any], x: str, y: str) -> go.Figure:
+    """Return a figure of these traces in the reports' common style, with the axis titles `x` and `y`."""
     axis = {"gridcolor": "#e8ebee", "zeroline": False, "automargin": True}
     layout = {
         "template": "none",
@@ -38,8 +40,8 @@ def _figure(traces: list[Any], x: str, y: str) -> go.Figure:
     return go.Figure(traces, layout)
 
 
-def _choice(y: str, name: str) -> list[go.Scatter]:
-    """The decision, and its intervals where the plan has them."""
+def _decision_traces(y: str, name: str) -> list[go.Scatter]:
+    """Return empty traces that mark the planned price against the series `y`, with any intervals of both."""
     line = {
         "mode": "lines",
         "line": {"color": _ORANGE, "width": 2},
@@ -54,14 +56,19 @@ def _choice(y: str, name: str) -> list[go.Scatter]:
 
 
 def demand_figure() -> go.Figure:
-    traces = [*_band("prices", "q05", "q95", "Middle 90%", 0.13), *_band("prices", "q25", "q75", "Middle 50%", 0.25)]
+    """Return an empty chart of demand against price: mean, quantile bands, past sales and the planned stock."""
+    traces = [
+        *_band_traces("prices", "q05", "q95", "Middle 90%", 0.13),
+        *_band_traces("prices", "q25", "q75", "Middle 50%", 0.25),
+    ]
     dots = {"color": "#59626c", "size": 5, "opacity": 0.5}
     traces.append(go.Scatter(meta=["past_price", "past_demand"], name="Past sales", mode="markers", marker=dots))
     traces.append(go.Scatter(meta=["prices", "mean"], name="Mean", mode="lines", line={"color": _BLUE}))
-    return _figure([*traces, *_choice("stock", "Planned stock")], "Price", "Demand")
+    return _figure([*traces, *_decision_traces("stock", "Planned stock")], "Price", "Demand")
 
 
-def _band(x: str, low: str, high: str, name: str, shade: float) -> list[go.Scatter]:
+def _band_traces(x: str, low: str, high: str, name: str, shade: float) -> list[go.Scatter]:
+    """Return two empty traces that shade the area between the series `low` and `high`, with opacity `shade`."""
     edge = {"mode": "lines", "line": {"width": 0}, "legendgroup": name, "name": name}
     return [
         go.Scatter(meta=[x, low], showlegend=False, **edge),
@@ -70,17 +77,18 @@ def _band(x: str, low: str, high: str, name: str, shade: float) -> list[go.Scatt
 
 
 def profit_figure(aim: str) -> go.Figure:
+    """Return an empty chart of profit against price, with the current and planned prices. `aim` titles the y axis."""
     curve = go.Scatter(meta=["prices", "profits"], name="With the best order", mode="lines", line={"color": _BLUE})
-    band = _band("prices", "profits_low", "profits_high", f"{RANGE_CHANCE:.0%} range", 0.15)
+    band = _band_traces("prices", "profits_low", "profits_high", f"{RANGE_CHANCE:.0%} range", 0.15)
     ring = {"color": _INK, "size": 17, "symbol": "circle-open", "line": {"width": 2}}
     today = go.Scatter(
         meta=["today", "todays_profit"], name="Today's price", mode="markers", marker=ring, cliponaxis=False
     )
-    return _figure([curve, *band, today, *_choice("profit", "Planned price")], "Price", aim)
+    return _figure([curve, *band, today, *_decision_traces("profit", "Planned price")], "Price", aim)
 
 
 def safety_figure(safety: SafetyCosts) -> go.Figure:
-    """Each point is the plan at one weight on the worst outcomes."""
+    """Return an empty chart of expected profit against mean profit in the worst outcomes, a point per risk weight."""
     curve = go.Scatter(
         meta=["safe_worst", "safe_expected"],
         name="At each risk weight",
@@ -97,7 +105,7 @@ def safety_figure(safety: SafetyCosts) -> go.Figure:
 
 
 def total_safety_figure(safety: SafetyCosts) -> go.Figure:
-    """The same for the sums over all rows."""
+    """Return the chart of expected against worst-outcome profit at each risk weight, summed over the plan's rows."""
     figure, (expected, worst) = safety_figure(safety), safety.totals
     for trace, places in zip(figure.data, (list(range(len(worst))), [safety.planned]), strict=True):
         trace.update(x=worst[places].tolist(), y=expected[places].tolist(), meta=None)
@@ -105,12 +113,12 @@ def total_safety_figure(safety: SafetyCosts) -> go.Figure:
 
 
 def time_figure(x: str) -> go.Figure:
-    """Sales above, and the price in a strip below them."""
+    """Return an empty chart of sales and their forecast over time, with the price below. `x` titles the time axis."""
     planned = {"legendgroup": "planned", "name": "Planned", "cliponaxis": False}
     diamond = {"mode": "markers", "marker": {"color": _ORANGE, "size": 11, "symbol": "diamond"}, **planned}
     steps = {"color": _GREEN, "shape": "hvh", "width": 1.5}
     traces = [
-        *_band("times", "sales_low", "sales_high", "Forecast, middle 90%", 0.18),
+        *_band_traces("times", "sales_low", "sales_high", "Forecast, middle 90%", 0.18),
         go.Scatter(
             meta=["times", "sales"],
             name="Sales",
@@ -133,7 +141,10 @@ def time_figure(x: str) -> go.Figure:
 
 
 def filled(figure: go.Figure, series: Series) -> go.Figure:
-    """A single value is repeated along an interval, and a trace without values is hidden."""
+    """Fill each trace of an empty chart with the `series` that its `meta` names, and return the same figure.
+
+    A single value is repeated to match the other coordinate, and a trace without values is hidden.
+    """
     for trace in figure.data:
         x, y = np.broadcast_arrays(*(series[name] for name in trace.meta))
         trace.update(x=x, y=y, visible=len(x) > 0)
@@ -141,8 +152,11 @@ def filled(figure: go.Figure, series: Series) -> go.Figure:
 
 
 def service_figure(result: Backtest) -> go.Figure:
-    """Rows are grouped by what was promised, with a point for each group."""
-    count = min(_MOST_POINTS, max(1, result.summary["rows"][0] // _ROWS_A_POINT))
+    """Return a backtest's calibration chart: the achieved in-stock rate against the promised one, for each method.
+
+    Rows are binned by their promised service level, with a point for each bin.
+    """
+    count = min(_MAX_POINTS, max(1, result.summary["rows"][0] // _ROWS_PER_POINT))
     part = ((pl.col("service_promised").rank("min") - 1) * count // pl.len()).over("method").alias("part")
     points = result.rows.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
     values = points.select("service_promised", "in_stock").to_numpy()
@@ -166,6 +180,7 @@ def service_figure(result: Backtest) -> go.Figure:
 
 
 def baselines_figure(result: Backtest) -> go.Figure:
+    """Return a bar chart of each method's realised profit in each fold of a backtest."""
     profits = result.rows.group_by("method", "fold").agg(pl.col("profit").sum()).sort("fold")
     traces = []
     for method in result.summary["method"]:
@@ -175,12 +190,12 @@ def baselines_figure(result: Backtest) -> go.Figure:
 
 
 def coefficient_figure(levels: list[float]) -> go.Figure:
-    """Empty, for the page to fill with a term's band and estimates."""
+    """Return an empty chart of a coefficient against the level, for the page to fill with estimates and a band."""
     band = go.Scatter(
         mode="lines", line={"width": 0}, fill="toself", fillcolor="rgba(31,98,168,0.18)", hoverinfo="skip"
     )
     bars = {"type": "data", "symmetric": False, "thickness": 1, "width": 3}
     line = go.Scatter(mode="lines+markers", line={"color": _BLUE}, marker={"size": 7}, error_y=bars, name="")
     figure = _figure([band, line], "Level", "Coefficient").update_layout(height=_SMALL_HEIGHT, showlegend=False)
-    ticks = levels if len(levels) <= _MOST_POINTS else None
+    ticks = levels if len(levels) <= _MAX_POINTS else None
     return figure.update_xaxes(tickvals=ticks).update_yaxes(zeroline=True, zerolinecolor=_GREY)

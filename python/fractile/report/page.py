@@ -1,4 +1,4 @@
-"""Self-contained web pages. All text from users' data reaches them as JSON and is shown as text."""
+"""Self-contained HTML reports. Text from users' data is embedded as JSON, and is only ever displayed as text."""
 
 import base64
 import html
@@ -27,19 +27,22 @@ from fractile.report.series import AXES, PlanView, Series
 
 # More rows would make the page too heavy to send or to open.
 MAX_ROWS = 20_000
-# The rows' charts share this many past sales, at four bytes each. One chart gets enough to show a shape, and no smear.
+# The total number of past sales in all rows' charts, at four bytes each. The bounds for one chart give it enough points
+# to show a shape, but not so many that they blur.
 _PAST_POINTS = 1_000_000
-_LEAST_PAST_POINTS, _MOST_PAST_POINTS = 50, 1_500
-# And so many periods with a forecast's band, which costs more to make. One chart shows from half a year of weeks.
+_MIN_PAST_POINTS, _MAX_PAST_POINTS = 50, 1_500
+# The total number of periods drawn with a forecast band, which is costlier to compute, and the bounds for one chart.
+# The lower bound is half a year of weeks.
 _BANDED_PERIODS = 150_000
-_LEAST_BANDED, _MOST_BANDED = 26, 160
+_MIN_BANDED_PERIODS, _MAX_BANDED_PERIODS = 26, 160
 _LARGEST_CHANGES = 8
 # Charts are computed for this many rows at a time, which bounds the memory.
 _CHUNK_ROWS = 1_000
-_HIGHEST_PLACE = np.iinfo(np.uint16).max
+_MAX_QUANTISED = np.iinfo(np.uint16).max
 
 
 def write_page(path: str | os.PathLike[str], kind: str, title: str, data: dict[str, Any]) -> None:
+    """Write a self-contained HTML page with `data` embedded as JSON. `kind` selects its HTML and script assets."""
     assets = files("fractile.report") / "assets"
     parts = {name: (assets / name).read_text(encoding="utf-8") for name in ("page.html", "page.css", "common.js")}
     page = Template(parts["page.html"]).substitute(
@@ -55,14 +58,19 @@ def write_page(path: str | os.PathLike[str], kind: str, title: str, data: dict[s
 
 
 def page_table(frame: pl.DataFrame) -> dict[str, Any]:
+    """Return a frame as the JSON data of a page's table: column descriptions, and rows of formatted text."""
     return {
         "columns": [{"name": column.name.replace("_", " "), "numeric": column.dtype.is_numeric()} for column in frame],
         "rows": list(zip(*map(formatted, frame), strict=True)),
     }
 
 
-def _packed(series: Series) -> str:
-    """For each axis its range as two float32; then for each series its length and 16-bit places in that range."""
+def _encode_series(series: Series) -> str:
+    """Encode one plan row's chart series compactly as base64, with the values quantised to 16 bits.
+
+    First comes the range of each axis, as two float32. Then, for each axis, come the lengths of its series and the
+    positions of their values within that range, as uint16.
+    """
     ranges, places = list[float](), list[Any]()
     for names in AXES.values():
         values = np.concatenate([series[name] for name in names])
@@ -70,18 +78,18 @@ def _packed(series: Series) -> str:
         ranges += [low, high]
         places += [
             [len(series[name]) for name in names],
-            (values - low) * (_HIGHEST_PLACE / ((high - low) or 1)) + 0.5,
+            (values - low) * (_MAX_QUANTISED / ((high - low) or 1)) + 0.5,
         ]
     return base64.b64encode(np.array(ranges, "<f4").tobytes() + np.concatenate(places).astype("<u2").tobytes()).decode()
 
 
 def periods_to_show(groups: int) -> int:
-    """How many of each group's latest periods a page of so many groups has room for."""
-    return int(np.clip(_BANDED_PERIODS // max(groups, 1), _LEAST_BANDED, _MOST_BANDED))
+    """Return how many of each group's latest periods to chart on a page with this many groups."""
+    return int(np.clip(_BANDED_PERIODS // max(groups, 1), _MIN_BANDED_PERIODS, _MAX_BANDED_PERIODS))
 
 
 def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
-    """Each is a name, a value, and perhaps a line below it."""
+    """Return a plan's headline figures, each as a name, a formatted value and an optional line of detail."""
     order, profit = (formatted(plan.select(name).sum()[name])[0] for name in ("order", "expected_profit"))
     moved = f"{changes.rises:,} up, {changes.cuts:,} down"
     totals: list[tuple[str, ...]] = [
@@ -107,20 +115,20 @@ def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
 
 
 def _largest_changes(plan: pl.DataFrame, change: Floats) -> Ints:
-    """The rows, by the size of their gain and then of their `change`."""
+    """Return the indices of the top price changes, ranked by absolute expected gain and then by size of `change`."""
     by_gain = np.lexsort((-np.abs(change), -plan["expected_gain"].abs().fill_null(0).to_numpy()))
     return by_gain[change[by_gain] != 0][:_LARGEST_CHANGES]
 
 
 def _listed_rows(plan: pl.DataFrame, largest: Ints) -> Ints:
-    """The rows that the page has, with the gravest flags first. The `largest` changes are always among them."""
+    """Return the indices of at most `MAX_ROWS` rows to list, most serious flags first, always including `largest`."""
     rows = gravest_first(plan)
     is_other = ~np.isin(rows, largest)
     return rows[~is_other | (np.cumsum(is_other) <= MAX_ROWS - len(largest))]
 
 
-def _said_once(plan: pl.DataFrame) -> list[str]:
-    """The columns of shared limits that are the same throughout, and that the remarks give."""
+def _constant_limit_columns(plan: pl.DataFrame) -> list[str]:
+    """Return the names of the constant shadow-price and profit-gap columns, whose values the remarks give instead."""
     return [
         name
         for name in (*SHADOW_COLUMNS, "profit_gap")
@@ -131,7 +139,10 @@ def _said_once(plan: pl.DataFrame) -> list[str]:
 def write_plan_page(
     path: str | os.PathLike[str], view: PlanView, changes: Changes, remarks: list[str], account: list[str]
 ) -> None:
-    """Beyond `MAX_ROWS`, the rest are left to the plan's own file."""
+    """Write the HTML report of a plan, with its totals, a table of at most `MAX_ROWS` rows, and their charts.
+
+    `remarks` are notes on the plan, and `account` holds the sentences on how the sales file was read.
+    """
     plan, past = view.table, view.past
     change = shelf_changes(plan)
     is_decision = view.inputs.is_decision
@@ -144,17 +155,17 @@ def write_plan_page(
         ]
     planned = rows[view.inputs.plannable[rows]]
     charts: dict[int, str] = {}
-    most_past = int(np.clip(_PAST_POINTS // max(len(planned), 1), _LEAST_PAST_POINTS, _MOST_PAST_POINTS))
+    most_past = int(np.clip(_PAST_POINTS // max(len(planned), 1), _MIN_PAST_POINTS, _MAX_PAST_POINTS))
     for start in range(0, len(planned), _CHUNK_ROWS):
         chunk = planned[start : start + _CHUNK_ROWS]
-        charts |= dict(zip(chunk.tolist(), map(_packed, view.series(chunk, most_past)), strict=True))
+        charts |= dict(zip(chunk.tolist(), map(_encode_series, view.series(chunk, most_past)), strict=True))
     data: dict[str, Any] = {
         "totals": _plan_totals(plan, changes),
         "remarks": remarks,
         "account": account,
         "flagCounts": count_flags(plan),
         "notes": NOTES,
-        "table": page_table(for_reading(plan[rows]).drop("flags", *_said_once(plan))),
+        "table": page_table(for_reading(plan[rows]).drop("flags", *_constant_limit_columns(plan))),
         "keyCount": plan.columns.index("price"),
         "nameCount": len(naming_columns(plan)),
         "changes": [f"{share:+.1%}" if share else "" for share in change[rows]],
@@ -182,6 +193,7 @@ def write_plan_page(
 
 
 def write_backtest_page(path: str | os.PathLike[str], result: Backtest, account: list[str]) -> None:
+    """Write the HTML report of a backtest. `account` holds the sentences on how the sales file was read."""
     own, *others = result.summary.to_dicts()
     rival = max(others, key=lambda method: method["profit"])
     totals = [

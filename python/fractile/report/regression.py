@@ -1,4 +1,4 @@
-"""The page of a regression: each coefficient across levels, with its band."""
+"""The HTML report of a regression, which charts each coefficient across levels with its confidence band."""
 
 import os
 from collections.abc import Sequence
@@ -10,28 +10,36 @@ import polars as pl
 from fractile.report import figures
 from fractile.report.page import MAX_ROWS, page_table, write_page
 
-# More charts would be slow to draw. The other terms are a pick away.
-_MOST_CHARTS = 12
+# More charts would be slow to draw. The reader can select the other terms on the page.
+_MAX_CHARTS = 12
 _DISPERSION = "dispersion: "
 
 
 @dataclass(frozen=True)
 class Regression:
+    """The content of a regression's report."""
+
     title: str
     summary: pl.DataFrame
+    """The table of coefficients, with a row for each term at each level."""
     levels: Sequence[float]
     totals: Sequence[tuple[str, str]]
+    """The headline figures, each as a name and a formatted value."""
     method: str
-    """A sentence on how the bands were made."""
+    """A sentence that says how the confidence bands were computed."""
     remarks: Sequence[str]
     label_columns: Sequence[str]
+    """The names of the categorical predictors, which have a term for each category."""
 
 
 def write_regression_page(path: str | os.PathLike[str], regression: Regression) -> None:
-    """Beyond `MAX_ROWS`, the terms of labels are left to the coefficients' own file."""
+    """Write the HTML report of a regression, with a table and charts of its coefficients.
+
+    If the table would exceed `MAX_ROWS`, terms are left out, starting with those of categorical predictors.
+    """
     summary, order = regression.summary, np.argsort(regression.levels)
     count, is_dispersion = len(summary) // len(order), summary["term"].str.starts_with(_DISPERSION).to_numpy()
-    # The terms of a dispersion follow those of all levels. Here each level's rows are brought together.
+    # In the summary, the dispersion terms follow the other terms of all levels. Regroup the rows by level.
     level_of_row = np.empty(len(summary), dtype=int)
     for rows in (is_dispersion, ~is_dispersion):
         level_of_row[rows] = np.repeat(np.arange(len(order)), rows.sum() // len(order))
@@ -42,7 +50,7 @@ def write_regression_page(path: str | os.PathLike[str], regression: Regression) 
     listed = np.sort(labels_last[: max(MAX_ROWS // len(order), 1)])
     if len(listed) < count:
         remarks.append(f"This page lists {len(listed):,} of {count:,} terms.")
-    # Each term's levels together, from the lowest up.
+    # Order the table by term, and within each term by increasing level.
     table = summary[(listed[:, None] + count * order).ravel()]
     by_term = {name: table[name].reshape((len(listed), -1)).to_list() for name in ("estimate", "low", "high")}
     terms = [{"name": names[j], **{name: by_term[name][k] for name in by_term}} for k, j in enumerate(listed)]
@@ -54,7 +62,7 @@ def write_regression_page(path: str | os.PathLike[str], regression: Regression) 
         "method": regression.method,
         "levels": levels,
         "terms": terms,
-        "shown": np.searchsorted(listed, labels_last[: min(_MOST_CHARTS, len(listed))]).tolist(),
+        "shown": np.searchsorted(listed, labels_last[: min(_MAX_CHARTS, len(listed))]).tolist(),
         "table": page_table(table.select("term", pl.exclude("term", "r_squared"))),
         "figure": figures.coefficient_figure(levels).to_dict(),
     }
