@@ -79,7 +79,7 @@ def test_a_wrong_answer_with_a_closed_gap_is_found_out(monkeypatch):
         fits.gaps[:], fits.statuses[:] = 0, 0
         return fits.solutions()
 
-    monkeypatch.setattr(fr.QuantileRegressor, "_path", stop_early)
+    monkeypatch.setattr(fr.QuantileRegressor, "_solve_path", stop_early)
     finding = examine(Problem("splines", "quantile", *splines(11, rows=1000), None, 0.9, 0, 0))
     assert finding.proven
     assert finding.false

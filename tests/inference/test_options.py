@@ -82,7 +82,7 @@ def test_labels_get_the_covariance_of_their_indicators_however_it_is_cut_up(kind
     label = np.arange(len(Y)) // 3 % 6
     dense = kind(level=0.61).fit(np.column_stack([X, np.eye(6)[label, 1:]]), Y).covariance(**options)
     monkeypatch.setattr("fractile.inference.pooling._MOST_SPARSE_BLOCK", 2)
-    monkeypatch.setattr("fractile.inference.covariance._HELD_CELLS", 1)
+    monkeypatch.setattr("fractile.inference.covariance._MAX_CELLS_IN_MEMORY", 1)
     coded = kind(level=0.61, categorical=[2]).fit(np.column_stack([X, label]), Y).covariance(**options)
     scale = np.sqrt(np.outer(dense.diagonal(), dense.diagonal()))
     # Labels that are codes do not share in the correction for clusters.

@@ -1,1 +1,1 @@
-"""Thin scikit-learn faces over the solvers."""
+"""The scikit-learn estimators, which check their input and pass it to `fractile.solvers`."""

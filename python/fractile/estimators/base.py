@@ -1,4 +1,4 @@
-"""What the five estimators share: checks, levels, tails, warnings and scores."""
+"""The base class of the five estimators: input checks, levels, tails, warnings, predictions and scores."""
 
 import math
 import warnings
@@ -22,31 +22,35 @@ from fractile._checks import (
 )
 from fractile._types import Floats
 from fractile.estimators import notices, pitfalls
-from fractile.estimators.collecting import NamedDaskArray, collected, collected_rows
+from fractile.estimators.collecting import NamedDaskArray, materialise, materialise_arguments
 from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import (
     as_dense,
     as_response,
     as_table,
-    check_cells,
-    column_labels,
+    check_finite_cells,
     column_names,
-    names_labels,
+    describe_columns,
+    lists_categorical_columns,
     term_names,
     without_rounding_noise,
 )
 from fractile.estimators.labels import Labels
 from fractile.estimators.row_order import RowIndex, common_index
 from fractile.estimators.single_precision import dask_with_exact_combinations
-from fractile.estimators.state import Slopes, StatefulEstimator
+from fractile.estimators.state import CoefDescriptor, StatefulEstimator
 from fractile.solvers.losses import deviation, superquantile_error
-from fractile.solvers.partitions import DaskPartitions, is_dask_array, rechunked
+from fractile.solvers.partitions import DaskPartitions, checked_rechunk, is_dask_array
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.sparse import SparseData, SparseTable
 
 
 class TailRegressor(RegressorMixin, StatefulEstimator):
-    """A lower tail is fitted as the upper tail of `-y`, so subclasses see upper tails only."""
+    """Base class for regressions of a quantile or a tail mean, at one or several levels.
+
+    A lower tail is fitted as the upper tail of `-y`, so subclasses see upper tails only. `_levels` and `_coefs` (by
+    level and term, intercept first) describe that upper tail, and `_sign` is -1 if `y` was negated.
+    """
 
     _allows_level_zero: ClassVar[bool] = True
 
@@ -58,11 +62,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     max_features: int | None
     categorical: Sequence[int | str] | None
     _labels: Mapping[int, Labels] = MappingProxyType({})
-    """The columns of X that hold labels, by position."""
+    """The categories of each categorical column of X, by the column's position."""
     _has_intercept: bool = True
     _row_index: RowIndex | None = None
-    """The pandas index of the fit's rows, if they had one."""
-    coef_ = Slopes()
+    """The pandas index of the training rows, if they had one."""
+    coef_ = CoefDescriptor()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -71,55 +75,61 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
 
     @property
     def term_names_(self) -> list[str]:
-        """What each of `coef_` is for: a column, or `column=label`."""
+        """The name of each entry of `coef_`: a column's name, or `column=label` for a category."""
         check_is_fitted(self, "coef_")
         return term_names(self)
 
-    def _why_dense(self, width: int) -> str | None:
-        """What keeps this fit from taking labels as codes, if anything does."""
-        return "max_features" if self._selects(width) else None
+    def _reason_for_dense_columns(self, width: int) -> str | None:
+        """Return the option or method that makes this fit need dense columns, or None if it can use sparse ones."""
+        return "max_features" if self._selects_subset(width) else None
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
-        """One solution for each level. It must leave the estimator unchanged."""
+        """Fit in-memory data and return one solution for each level, leaving the estimator unchanged."""
         raise NotImplementedError
 
     def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
+        """Fit a Dask array and return one solution for each level. By default, raise that this is unsupported."""
         raise ValueError(f"{type(self).__name__} needs its rows in memory. Call compute() on the Dask array.")
 
-    def _record(self, solutions: list[Solution]) -> None:
-        """Set the fitted attributes that not every estimator has."""
+    def _set_extra_attributes(self, solutions: list[Solution]) -> None:
+        """Set the fitted attributes that are specific to a subclass, such as `gap_`."""
 
     def _tail_shares(self) -> list[float]:
-        """At each level, the share of the rows that tell where the fit belongs."""
+        """Return, for each level, the share of the rows that carry information about the fit: by default 1 - level."""
         return [1 - level for level in self._levels]
 
-    def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
-        """Warnings about what the fit estimates, even where it is optimal."""
-        return pitfalls.about_stored_index(column_names(self)) + self._about_short_panel(rows)
+    def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        """Return warnings that the fit, even if optimal, may not estimate what the user expects."""
+        return pitfalls.stored_index_warnings(column_names(self)) + self._short_panel_warnings(rows)
 
     def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
-        """`_upper_predictions` for the new rows `x`, and any warnings about them."""
+        """Return the upper-tail predictions for the new rows `x`, and any warnings about them."""
         return self._upper_predictions(x), []
 
-    def _about_short_panel(self, rows: Data | DaskPartitions) -> list[str]:
+    def _short_panel_warnings(self, rows: Data | DaskPartitions) -> list[str]:
+        """Return a warning if categories have so few rows each that the other slopes are biased, or else no warning."""
         # Level 0 is the mean, whose slopes have no such bias. A penalty or a selection has a bias of its own.
-        if not any(self._levels) or self._is_restricted():
+        if not any(self._levels) or self._is_regularised():
             return []
         counts = {
             name: len(self._labels[j].names) if j in self._labels else 0 for j, name in enumerate(column_names(self))
         }
-        return pitfalls.about_short_panel(rows, counts, min(self._tail_shares()))
+        return pitfalls.short_panel_warnings(rows, counts, min(self._tail_shares()))
 
     def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
+        """Return the loss of these residuals that `score` uses: by default the superquantile error."""
         return superquantile_error(residuals, weights, level)
 
     def _constant_loss(self, data: Data, level: float) -> float:
+        """Return the loss of the best constant prediction, which is the baseline of `score`."""
         return deviation(data.y, data.weights, level)
 
     def _upper_predictions(self, x: Floats) -> Floats:
+        """Return the predictions of shape (row, level), before a lower tail's sign is restored or levels are sorted."""
         return self._coefs[:, 0] + x @ self._coefs[:, 1:].T
 
     def _read_levels(self) -> tuple[list[float], int]:
+        """Check `level` and `tail`, and return the upper-tail levels and the sign of `y` (-1 for a lower tail)."""
         lower = check_choice(getattr(self, "tail", "upper"), "tail", ("upper", "lower")) == "lower"
         given = np.atleast_1d(np.asarray(self.level, dtype=object))
         if given.ndim != 1 or not len(given):
@@ -129,6 +139,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         return ([min(1 - level, math.nextafter(1, 0)) for level in levels], -1) if lower else (levels, 1)
 
     def _read_settings(self) -> Settings:
+        """Check the penalties and stopping rules, and return them as solver settings."""
         if self.max_features is not None:
             check_count(self.max_features, "max_features", least=0)
         time_limit = getattr(self, "time_limit", None)
@@ -140,14 +151,19 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             time_limit=None if time_limit is None else check_number(time_limit, "time_limit", positive=True),
         )
 
-    def _selects(self, width: int) -> bool:
+    def _selects_subset(self, width: int) -> bool:
+        """Return whether `max_features` allows fewer than `width` terms, so that a subset must be chosen."""
         return self.max_features is not None and self.max_features < width
 
-    def _is_restricted(self) -> bool:
-        """Whether a penalty or a selection of columns acted on the fit."""
-        return self._settings.penalised or self._selects(self._coefs.shape[1] - 1)
+    def _is_regularised(self) -> bool:
+        """Return whether a penalty or best-subset selection acted on the fit."""
+        return self._settings.penalised or self._selects_subset(self._coefs.shape[1] - 1)
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, sign: int, *, reset: bool) -> Data:
+    def _read_data(self, X: Any, y: Any, sample_weight: Any, sign: int, *, reset: bool) -> Data:
+        """Check the inputs and return them as solver data, with `y` multiplied by `sign`.
+
+        With `reset`, as in a fit, the estimator learns the columns and categories. Otherwise they must match the fit's.
+        """
         x = as_table(self, X, reset=reset, sample_weight=sample_weight)
         response = as_response(y, len(x))
         response, weights = response if sign == 1 else -response, check_weights(sample_weight, len(x))
@@ -155,15 +171,29 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             x = without_rounding_noise(self, X, x, weights)
         if not isinstance(x, SparseTable):
             return Data(x, response, weights)
-        if reset and (reason := self._why_dense(x.shape[1])) and x.sparse.shape[1]:
+        if reset and (reason := self._reason_for_dense_columns(x.shape[1])) and x.sparse.shape[1]:
             return Data(as_dense(x, reason), response, weights)
         return SparseData(x, response, weights) if x.sparse.shape[1] else Data(x.dense, response, weights)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to `X` of shape (n, d), which is an array, a sparse matrix or a frame, and `y` of length n.
+        """Fit the model to `X` and `y`.
 
-        A frame may be from polars, pandas, Dask or Arrow. Rows are matched by position, and a pandas index that is in
-        another order than that of `X` is refused. If either index is 0, 1, 2, ..., as after a reset, it gets a warning.
+        Rows are matched by position, and a pandas index that is in another order than that of `X` is refused. If either
+        index is 0, 1, 2, ..., as after a reset, it gets a warning instead.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n, d)
+            The predictors. A frame may be from polars, pandas, Dask or Arrow.
+        y : array-like of shape (n,)
+            The response.
+        sample_weight : array-like of shape (n,), optional
+            A non-negative weight for each row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         before = dict(vars(self))
         try:
@@ -172,20 +202,21 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             # The new rows' columns and labels must not be left beside the old coefficients.
             self.__dict__ = before
             raise
-        self._publish(solutions)
+        self._store_results_and_warn(solutions)
         return self
 
     def _read_and_fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solution]:
+        """Check the parameters and inputs, remember the training rows, and return one solution for each level."""
         (levels, sign), settings = self._read_levels(), self._read_settings()
         running = settings.started()
         self._has_intercept = check_switch(getattr(self, "fit_intercept", True), "fit_intercept")
-        self._keep_parameters()
+        self._store_fitted_parameters()
         named = X if isinstance(X, NamedDaskArray) else None
-        X, y, sample_weight = collected_rows(named.array if named else X, y, sample_weight)
+        X, y, sample_weight = materialise_arguments(named.array if named else X, y, sample_weight)
         self._row_index = common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=3)
         rows: Data | DaskPartitions
         if is_dask_array(X):
-            if names_labels(self):
+            if lists_categorical_columns(self):
                 raise ValueError("A Dask array cannot hold labels. Give each an indicator, or call compute() on it.")
             rows = DaskPartitions(
                 dask_with_exact_combinations(X, has_constant=self._has_intercept), y, sample_weight, sign
@@ -196,15 +227,17 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
                 del self.feature_names_in_
             self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
         else:
-            rows = self._read(X, y, sample_weight, sign, reset=True)
+            rows = self._read_data(X, y, sample_weight, sign, reset=True)
         self._levels, self._sign, self._settings = levels, sign, settings
         try:
             solutions = self._fit(rows, running)
         except FloatingPointError:
             if isinstance(rows, Data):
-                check_cells(self, rows.x)
+                check_finite_cells(self, rows.x)
             else:
-                rows.check_finite([*column_labels(self), f'Column "{named.response}"' if named else "The response y"])
+                rows.check_finite(
+                    [*describe_columns(self), f'Column "{named.response}"' if named else "The response y"]
+                )
             advice = "Rescale the columns or weights, or use a less extreme level or penalty."
             raise ValueError(f"Products of these values overflow or vanish. {advice}") from None
         self._rows: Data | DaskPartitions | None = rows
@@ -212,66 +245,84 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         return solutions
 
     def _fit(self, rows: Data | DaskPartitions, settings: Settings) -> list[Solution]:
+        """Return one solution for each level, from the solver for in-memory rows or that for Dask partitions."""
         if not isinstance(rows, Data):
             return self._solve_partitioned(rows, self._levels, settings)
-        if self._why_dense(rows.width):
-            check_cells(self, rows.x)
+        if self._reason_for_dense_columns(rows.width):
+            check_finite_cells(self, rows.x)
         return self._solve(rows, self._levels, settings)
 
-    def _by_level(self, values: Any) -> Any:
-        """One value for each level, without that axis when `level` is a single number."""
+    def _squeeze_level_axis(self, values: Any) -> Any:
+        """Return per-level `values` as an array, without the level axis if `level` is a single number."""
         values = np.asarray(values)
         return values if self._many else values[0] if values.ndim > 1 else values[0].item()
 
-    def _publish(self, solutions: list[Solution]) -> None:
+    def _store_results_and_warn(self, solutions: list[Solution]) -> None:
+        """Set the fitted attributes from the solutions, and issue the fit's warnings."""
         self._many = np.ndim(self.level) > 0
         self._coefs = np.array([solution.coef for solution in solutions])
-        self.coef_ = self._by_level(self._sign * self._coefs[:, 1:] + 0.0)
-        self.intercept_ = self._by_level(self._sign * self._coefs[:, 0] + 0.0)
+        self.coef_ = self._squeeze_level_axis(self._sign * self._coefs[:, 1:] + 0.0)
+        self.intercept_ = self._squeeze_level_axis(self._sign * self._coefs[:, 0] + 0.0)
         self.n_iter_ = sum(solution.iterations for solution in solutions)
         self.converged_ = all(solution.converged for solution in solutions)
-        self._record(solutions)
+        self._set_extra_attributes(solutions)
         self._redundant = solutions[0].redundant
         rows = self._rows
         assert rows is not None
         names, count = term_names(self), rows.count_weighted()
-        messages = notices.about_columns(solutions[0], names, self._settings, self._has_intercept, count)
-        for message in messages + self._pitfalls(rows, solutions):
+        messages = notices.redundant_column_warnings(solutions[0], names, self._settings, self._has_intercept, count)
+        for message in messages + self._pitfall_warnings(rows, solutions):
             warnings.warn(message, UserWarning, stacklevel=3)
         if not self.converged_:
-            message = notices.about_stopping(type(self).__name__, solutions, self._settings, self.get_params())
+            message = notices.convergence_warning(type(self).__name__, solutions, self._settings, self.get_params())
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    def _new_rows(self, X: Any) -> Any:
-        """An array or a `SparseTable`. Either can be multiplied by slopes."""
-        x = as_table(self, collected(X, "X"), reset=False)
-        check_cells(self, x)
+    def _read_new_rows(self, X: Any) -> Any:
+        """Check the rows to predict, and return an array or a `SparseTable`. Either can be multiplied by slopes."""
+        x = as_table(self, materialise(X, "X"), reset=False)
+        check_finite_cells(self, x)
         return x
 
-    def _uncrossed(self, upper: Floats) -> Floats:
-        """Each row's values rearranged to rise with the level (Chernozhukov, Fernandez-Val and Galichon)."""
+    def _sort_across_levels(self, upper: Floats) -> Floats:
+        """Return each row's predictions sorted to rise with the level, which removes quantile crossing.
+
+        This is the rearrangement of Chernozhukov, Fernandez-Val and Galichon.
+        """
         return np.sort(upper, axis=1)[:, np.argsort(np.argsort(self._levels))] if self._many else upper
 
     def _as_predictions(self, upper: Floats) -> Floats:
-        return self._sign * (self._uncrossed(upper) if self._many else upper[:, 0])
+        """Convert upper-tail predictions of shape (row, level) to the sign, order and shape that `predict` returns."""
+        return self._sign * (self._sort_across_levels(upper) if self._many else upper[:, 0])
 
     def predict(self, X: Any) -> Floats:
-        """Shape (n,), or (n, k) for k levels. A higher level never has a lower prediction."""
+        """Predict the conditional quantile or tail mean of each row.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n, d)
+            The rows to predict, with the columns of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, k) for k levels
+            The predictions. A higher level never has a lower one. A Dask array gives a Dask array.
+        """
         fit = self._as_fitted()
         if is_dask_array(X):
             shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
-            rows = rechunked(X, (X.chunks[0], (X.shape[1],)), "X")
+            rows = checked_rechunk(X, (X.chunks[0], (X.shape[1],)), "X")
             return rows.map_blocks(fit._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
-        upper, messages = fit._predictions_with_warnings(fit._new_rows(X))
+        upper, messages = fit._predictions_with_warnings(fit._read_new_rows(X))
         for message in messages:
             warnings.warn(message, UserWarning, stacklevel=2)
         return fit._as_predictions(upper)
 
     def _predict_chunk(self, chunk: Any) -> Floats:
+        """Return the predictions for one chunk of a Dask array, which may be empty."""
         return self.predict(chunk) if len(chunk) else self._as_predictions(np.empty((0, len(self._levels))))
 
     def _scores(self, data: Data, upper: Floats) -> list[float]:
-        """At each level, for these predictions of the upper tail."""
+        """Return `1 - loss / the best constant's loss` at each level, for the upper-tail predictions `upper`."""
         scores = []
         for level, predicted in zip(self._levels, upper.T, strict=True):
             loss, constant = (
@@ -283,18 +334,33 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         return scores
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """1 - loss / the loss of the best constant, averaged over the levels. The class names the loss.
+        """Return `1 - loss / the loss of the best constant`, averaged over the levels.
 
-        The best constant fits one row exactly, so one row has a score of NaN and a warning, as in scikit-learn.
+        Each estimator's docstring names its loss.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n, d)
+            The rows to predict, with the columns of the fit.
+        y : array-like of shape (n,)
+            The response.
+        sample_weight : array-like of shape (n,), optional
+            A non-negative weight for each row.
+
+        Returns
+        -------
+        float
+            The score, which is 1 for a perfect fit. The best constant fits one row exactly, so one row has a score of
+            NaN and a warning, as in scikit-learn.
         """
-        fit, (X, y, sample_weight) = self._as_fitted(), collected_rows(X, y, sample_weight)
+        fit, (X, y, sample_weight) = self._as_fitted(), materialise_arguments(X, y, sample_weight)
         common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=2)
-        data = fit._read(X, y, sample_weight, fit._sign, reset=False)
-        check_cells(fit, data.x)
+        data = fit._read_data(X, y, sample_weight, fit._sign, reset=False)
+        check_finite_cells(fit, data.x)
         if len(data.y) < 2:
             message = (
                 "The score is not defined for fewer than two rows. Score more rows at once, or use another metric."
             )
             warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
             return math.nan
-        return float(np.mean(fit._scores(data, fit._uncrossed(fit._upper_predictions(data.x)))))
+        return float(np.mean(fit._scores(data, fit._sort_across_levels(fit._upper_predictions(data.x)))))

@@ -1,17 +1,17 @@
-"""Lazy and Arrow tables, as the pandas or polars frames that the estimators read."""
+"""Conversion of lazy and Arrow tables to the in-memory pandas or polars frames that the estimators read."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from fractile._numbers import library_of
 from fractile.estimators.frames import is_frame
-from fractile.estimators.labels import spelling
+from fractile.estimators.labels import label_text
 from fractile.solvers.partitions import is_dask_array
 
 
 @dataclass(frozen=True)
 class NamedDaskArray:
-    """An `X` that stays on its workers, with the names that its columns and its response have in their files."""
+    """A Dask array to use as `X`, with the names that its columns and the response have in their files."""
 
     array: Any
     columns: list[str]
@@ -19,29 +19,35 @@ class NamedDaskArray:
 
 
 def _is_dask_frame(value: object) -> bool:
-    """Whether this is a Dask frame or a Dask series."""
+    """Return whether `value` is a Dask frame or a Dask series."""
     return type(value).__module__.startswith(("dask.dataframe", "dask_expr"))
 
 
-def collected(value: Any, name: str) -> Any:
-    """A Dask frame or series, a LazyFrame or Arrow data, in memory. Anything else, even a tensor, is left as it is."""
+def materialise(value: Any, name: str) -> Any:
+    """Load a Dask frame or series, a LazyFrame or Arrow data into a pandas or polars object.
+
+    Anything else, including an Arrow tensor, is returned unchanged. `name` is the argument's name in messages.
+    """
     if _is_dask_frame(value):
-        return _from_query(value, "compute", name)
+        return _run_lazy_query(value, "compute", name)
     if type(value).__module__.startswith("pyarrow") and type(value).__name__ != "Tensor":
         return _from_arrow(value, name)
     if library_of(value) == "polars" and hasattr(value, "collect"):
-        return _from_query(value, "collect", name)
+        return _run_lazy_query(value, "collect", name)
     return value
 
 
-def collected_column(value: Any, name: str) -> Any:
-    """As `collected`, for one value in each row. A frame of one column gives that column."""
-    value = collected(value, name)
+def materialise_column(value: Any, name: str) -> Any:
+    """Load an argument that has one value per row into memory. A frame of one column becomes that column."""
+    value = materialise(value, name)
     return value[value.columns[0]] if is_frame(value) and value.shape[1] == 1 else value
 
 
-def collected_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-    """The arguments of a fit or a score, collected. Beside a Dask array, a Dask series stays on its workers."""
+def materialise_arguments(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+    """Return `X`, `y` and `sample_weight` with lazy and Arrow tables loaded into memory.
+
+    If `X` is a Dask array, it stays on its workers, and a Dask series becomes a Dask array.
+    """
     if isinstance(y, str):
         raise ValueError(
             f'y takes the values of the response, and not a name. Pass frame["{y}"], and leave that column out of X. '
@@ -50,14 +56,17 @@ def collected_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
     y, sample_weight = (
         values.to_dask_array(lengths=True)
         if is_dask_array(X) and _is_dask_frame(values) and values.ndim == 1
-        else collected_column(values, name)
+        else materialise_column(values, name)
         for name, values in {"y": y, "sample_weight": sample_weight}.items()
     )
-    return collected(X, "X"), y, sample_weight
+    return materialise(X, "X"), y, sample_weight
 
 
-def _from_query(query: Any, method: str, name: str) -> Any:
-    """Rows are matched by position, so the query is run twice to see that it keeps them in one order."""
+def _run_lazy_query(query: Any, method: str, name: str) -> Any:
+    """Run a lazy query by calling `method`, and return its frame.
+
+    Rows are matched by position, so the query is run twice, and refused if the two results differ.
+    """
     run = getattr(query, method)
     if not (frame := run()).equals(run()):
         raise ValueError(
@@ -68,6 +77,7 @@ def _from_query(query: Any, method: str, name: str) -> Any:
 
 
 def _from_arrow(value: Any, name: str) -> Any:
+    """Convert an Arrow table to a polars frame, or an Arrow array to a polars series."""
     import polars as pl
 
     if hasattr(value, "column_names"):
@@ -81,12 +91,15 @@ def _from_arrow(value: Any, name: str) -> Any:
 
 
 def _arrow_column(column: Any) -> Any:
-    """A dictionary holds labels in a declared order. Polars would lose that order, and take numbers for quantities."""
+    """Convert an Arrow column to a polars series, and a dictionary column to an `Enum` in its declared order.
+
+    Polars' own conversion would lose that order, and treat numeric labels as quantities.
+    """
     import polars as pl
 
     if not str(column.type).startswith("dictionary"):
         return pl.Series(column)
     column = column.combine_chunks() if hasattr(column, "chunks") else column
-    labels = [None if label is None or label != label else spelling(label) for label in column.dictionary.to_pylist()]
+    labels = [None if label is None or label != label else label_text(label) for label in column.dictionary.to_pylist()]
     kind = pl.Enum([label for label in dict.fromkeys(labels) if label is not None])
     return pl.Series(labels, dtype=kind).gather(pl.Series(column.indices))

@@ -1,4 +1,4 @@
-"""The estimators that minimise a convex loss, and prove it."""
+"""The estimators that minimise a convex loss, and prove a bound on their distance from the optimum."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
 from fractile.estimators import notices, pitfalls
-from fractile.estimators.inputs import select_columns, term_names
-from fractile.estimators.standard_errors import InferringRegressor
+from fractile.estimators.inputs import term_names, terms_listed_in
+from fractile.estimators.standard_errors import RegressorWithInference
 from fractile.inference import quantile, superquantile
-from fractile.inference.columns import Columns
+from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence, Independent
 from fractile.inference.equations import Equations
 from fractile.solvers import exact, origin, quadrature, wild_responses
@@ -25,63 +25,74 @@ from fractile.solvers.subset import best_subset
 if TYPE_CHECKING:
     import polars as pl
 
-# An objective of more than this many of the response's spreads has too few digits left to tell fits apart.
-# The core sums in twice the usual precision, while a search of subsets compares rounded objectives.
-_CORE_SPREADS = 1e15
-_SUBSET_SPREADS = 1e5
+# An objective of more than this many times the response's robust spread has too few digits left to tell fits apart. The
+# core sums in twice the usual precision, while a search of subsets compares rounded objectives.
+_MAX_OBJECTIVE_IN_SPREADS = 1e15
+_MAX_SUBSET_OBJECTIVE_IN_SPREADS = 1e5
 
 
-class _ConvexRegressor(InferringRegressor):
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
-        """The fit at each level, on rows that hold just the marked columns of X."""
+class _ConvexRegressor(RegressorWithInference):
+    """Base class for estimators with an objective and an optimality gap. Subclasses implement `_solve_path`."""
+
+    def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
+        """Return the solution at each level. `rows` holds only the terms of X that the mask `columns` marks."""
         raise NotImplementedError
 
     def _constant_fit(self, rows: Data | DaskPartitions, level: float) -> Solution:
-        """The best fit without slopes, which is quick enough to need no limits."""
-        return self._path(rows.without_columns(), [level], Settings(), np.zeros(len(term_names(self)), dtype=bool))[0]
+        """Return the best fit without slopes, which is quick enough to need none of the user's limits."""
+        return self._solve_path(
+            rows.without_columns(), [level], Settings(), np.zeros(len(term_names(self)), dtype=bool)
+        )[0]
 
-    def _best_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
-        """As `_path`, but a fit that stopped early is never worse than one without slopes."""
+    def _solve_path_or_constant(
+        self, rows: Any, levels: list[float], settings: Settings, columns: Mask
+    ) -> list[Solution]:
+        """Return the solution at each level, replacing one that stopped early by the constant fit if that is better."""
         return [
             solution if solution.converged else solution.no_worse_than(self._constant_fit(rows, level))
-            for level, solution in zip(levels, self._path(rows, levels, settings, columns), strict=True)
+            for level, solution in zip(levels, self._solve_path(rows, levels, settings, columns), strict=True)
         ]
 
-    def _record(self, solutions: list[Solution]) -> None:
-        self.objective_ = self._by_level([solution.objective for solution in solutions])
-        self.gap_ = self._by_level([solution.gap for solution in solutions])
-        self.status_ = self._by_level([solution.status for solution in solutions])
+    def _set_extra_attributes(self, solutions: list[Solution]) -> None:
+        self.objective_ = self._squeeze_level_axis([solution.objective for solution in solutions])
+        self.gap_ = self._squeeze_level_axis([solution.gap for solution in solutions])
+        self.status_ = self._squeeze_level_axis([solution.status for solution in solutions])
 
-    def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
-        messages = super()._pitfalls(rows, solutions)
-        # Slopes of zero are no surprise from the lasso, or where no column can have another.
+    def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        messages = super()._pitfall_warnings(rows, solutions)
+        # Slopes of zero are expected from the lasso, or where all columns are excluded or redundant.
         if np.count_nonzero(self._settings.l1) or self.max_features == 0 or len(self._redundant) == rows.width:
             return messages
         fits = zip(np.atleast_1d(self.level), solutions, strict=True)
         slopes = {float(level): solution.coef[1:] for level, solution in fits if solution.converged}
-        return messages + pitfalls.about_heaped_response(rows, slopes, self._settings)
+        return messages + pitfalls.tied_response_warnings(rows, slopes, self._settings)
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        """Return the solution at each level, refitting any whose objective is swamped by extreme responses."""
         solutions = self._fit_levels(data, levels, settings)
-        most_spreads = _SUBSET_SPREADS if self._selects(data.width) else _CORE_SPREADS
-        swamping = most_spreads * wild_responses.spread_of(data.y)
+        most_spreads = (
+            _MAX_SUBSET_OBJECTIVE_IN_SPREADS if self._selects_subset(data.width) else _MAX_OBJECTIVE_IN_SPREADS
+        )
+        swamping = most_spreads * wild_responses.robust_spread(data.y)
         return [
-            self._despite_wild_responses(solution, data, level, settings)
+            self._refit_with_outliers_capped(solution, data, level, settings)
             if solution.objective > swamping > 0
             else solution
             for level, solution in zip(levels, solutions, strict=True)
         ]
 
     def _fit_levels(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
-        if self.max_features is None or not self._selects(data.width):
-            return self._best_path(data, levels, settings, np.ones(data.width, dtype=bool))
+        """Return the solution at each level, on all columns or on the best subset that `max_features` allows."""
+        if self.max_features is None or not self._selects_subset(data.width):
+            return self._solve_path_or_constant(data, levels, settings, np.ones(data.width, dtype=bool))
 
         def solver(level: float, rows: Data, settings: Settings, columns: Mask) -> Solution:
-            return self._best_path(rows, [level], settings, columns)[0]
+            return self._solve_path_or_constant(rows, [level], settings, columns)[0]
 
         return [best_subset(partial(solver, level), data, settings, self.max_features) for level in levels]
 
-    def _despite_wild_responses(self, first: Solution, data: Data, level: float, settings: Settings) -> Solution:
+    def _refit_with_outliers_capped(self, first: Solution, data: Data, level: float, settings: Settings) -> Solution:
+        """Refit with extreme responses moved closer to the rest, or return `first` if that could change the slopes."""
         return wild_responses.refit(
             first,
             data,
@@ -92,25 +103,74 @@ class _ConvexRegressor(InferringRegressor):
 
 
 class _PartitionedRegressor(_ConvexRegressor):
+    """Base class for the convex estimators that can also fit a Dask array, partition by partition."""
+
     def _solve_partitioned(self, rows: DaskPartitions, levels: list[float], settings: Settings) -> list[Solution]:
-        if self._selects(rows.width) or getattr(self, "solver", "auto") != "auto":
+        if self._selects_subset(rows.width) or getattr(self, "solver", "auto") != "auto":
             raise ValueError('A Dask array needs solver="auto" and no max_features.')
-        return self._best_path(rows, levels, settings, np.ones(rows.width, dtype=bool))
+        return self._solve_path_or_constant(rows, levels, settings, np.ones(rows.width, dtype=bool))
 
 
 class SuperquantileRegressor(_PartitionedRegressor):
     """Exact superquantile (CVaR) regression, as defined by Rockafellar, Royset and Miranda.
 
-    The slopes minimise `mean over levels b above level of superquantile_b(r) - mean(r)`, plus
-    `l1 * sum|coef| + l2 / 2 * sum coef^2`, for residuals `r = y - X coef`. The intercept is their
-    superquantile. This estimates the conditional tail mean when the noise does not depend on X;
-    otherwise see `ShortfallRegressor`. `score` uses the superquantile error.
+    The slopes minimise `mean over levels b above level of superquantile_b(r) - mean(r)`, plus `l1 * sum|coef| + l2 / 2
+    * sum coef^2`, for residuals `r = y - X coef`. The intercept is their superquantile. This estimates the conditional
+    tail mean when the noise does not depend on X; otherwise see `ShortfallRegressor`. `score` uses the superquantile
+    error.
 
-    `solver` is `"auto"`, or for small problems `"rsqr"` (constraint generation) or `"lp"` (the full
-    linear program). `gap_` is the proven `(objective_ - lower bound) / objective_`, and `status_` says
-    why the fit ended. `solver_` is the solver that reached the answer: `"auto"`, with a warning, if the
-    default solver had to improve on another's slopes. `history_` has the rounds of the other two.
+    Parameters
+    ----------
+    level : float or sequence of float, default=0.9
+        The probability at which the tail starts. A list gives results a leading axis, and predictions a column for each
+        level.
+    solver : {"auto", "rsqr", "lp"}, default="auto"
+        The algorithm. `"rsqr"` (constraint generation) and `"lp"` (the full linear program) are for small problems.
+    tail : {"upper", "lower"}, default="upper"
+        Whether to estimate the mean above the quantile or the mean below it.
+    categorical : sequence of int or str, optional
+        The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
+    l1, l2 : float, default=0.0
+        The strengths of the lasso and ridge penalties on the slopes.
+    max_features : int, optional
+        Fit the best subset of at most this many terms, found by branch and bound.
+    tol : float, default=1e-9
+        Stop when the relative optimality gap is at most this.
+    max_iter : int, default=50000
+        The maximum number of iterations at each level.
+    time_limit : float, optional
+        The maximum number of seconds for the whole fit.
 
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,) or (n_levels, n_terms)
+        The slopes.
+    intercept_ : float or ndarray of shape (n_levels,)
+        The intercept.
+    term_names_ : list of str
+        The name of each slope: a column, or `column=label` for a category.
+    objective_ : float or ndarray of shape (n_levels,)
+        The loss plus the penalty at the solution.
+    gap_ : float or ndarray of shape (n_levels,)
+        The proven relative optimality gap, `(objective_ - lower bound) / objective_`.
+    status_ : str or ndarray of shape (n_levels,)
+        Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
+    solver_ : str or ndarray of shape (n_levels,)
+        The solver that reached the answer: `"auto"`, with a warning, if the default solver had to improve on another's
+        slopes.
+    history_ : polars.DataFrame
+        The rounds of `"rsqr"` or `"lp"`.
+    n_iter_ : int
+        The number of iterations, summed over the levels.
+    converged_ : bool
+        Whether the fit converged at every level.
+    n_features_in_ : int
+        The number of columns of `X`.
+    feature_names_in_ : ndarray of str
+        The column names, if `X` was a frame.
+
+    Examples
+    --------
     >>> model = SuperquantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 5])
     >>> model.predict([[0], [1]]).round(9).tolist()
     [2.0, 5.0]
@@ -137,22 +197,23 @@ class SuperquantileRegressor(_PartitionedRegressor):
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
-    def _why_dense(self, width: int) -> str | None:
-        return super()._why_dense(width) if self._is_auto() else f'solver="{self.solver}"'
+    def _reason_for_dense_columns(self, width: int) -> str | None:
+        return super()._reason_for_dense_columns(width) if self._uses_default_solver() else f'solver="{self.solver}"'
 
-    def _is_auto(self) -> bool:
+    def _uses_default_solver(self) -> bool:
+        """Check the `solver` option, and return whether it is `"auto"`."""
         return check_choice(self.solver, "solver", ("auto", "rsqr", "lp")) == "auto"
 
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
-        if self._is_auto():
+    def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
+        if self._uses_default_solver():
             return exact.superquantiles(rows, levels, settings).solutions()
         from fractile.solvers import linear_programs
 
         return linear_programs.solve(self.solver, rows, levels, settings)
 
-    def _record(self, solutions: list[Solution]) -> None:
-        super()._record(solutions)
-        self.solver_ = self._by_level([solution.solver for solution in solutions])
+    def _set_extra_attributes(self, solutions: list[Solution]) -> None:
+        super()._set_extra_attributes(solutions)
+        self.solver_ = self._squeeze_level_axis([solution.solver for solution in solutions])
         self._history = [
             (float(level), number, *one)
             for level, solution in zip(np.atleast_1d(self.level), solutions, strict=True)
@@ -161,7 +222,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
 
     @property
     def history_(self) -> "pl.DataFrame":
-        """A row for each round of `"rsqr"` or `"lp"`. The default solver has no rounds, and so no rows.
+        """A frame with a row for each round of `"rsqr"` or `"lp"`. The default solver has no rounds, and so no rows.
 
         The columns are `level`, `round`, the `seconds` since that level began, the `objective` of the best slopes so
         far, the solver's own `lower_bound`, and the number of `cuts`, or constraints, in its linear program.
@@ -172,20 +233,66 @@ class SuperquantileRegressor(_PartitionedRegressor):
         schema = {"level": float, "round": int} | Round.__annotations__
         return pl.DataFrame(self._history, schema=schema, orient="row").fill_nan(None)
 
-    def _pitfalls(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
-        return super()._pitfalls(rows, solutions) + notices.about_solver(self.solver, self.level, solutions)
+    def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        return super()._pitfall_warnings(rows, solutions) + notices.solver_fallback_warnings(
+            self.solver, self.level, solutions
+        )
 
-    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+    def _equations(self, columns: DesignMatrix, dependence: Dependence) -> list[Equations]:
         return [superquantile.equations(columns, *fit) for fit in zip(self._coefs, self._levels, strict=True)]
 
 
 class QuantileRegressor(_PartitionedRegressor):
     """Exact quantile regression, as defined by Koenker and Bassett.
 
-    It minimises the mean check loss `r * (level - (r < 0))` of the residuals, plus
-    `l1 * sum|coef| + l2 / 2 * sum coef^2`. `score` uses the check loss, and `gap_` is the proven
-    `(objective_ - lower bound) / objective_`.
+    It minimises the mean check loss `r * (level - (r < 0))` of the residuals, plus `l1 * sum|coef| + l2 / 2 * sum
+    coef^2`. `score` uses the check loss.
 
+    Parameters
+    ----------
+    level : float or sequence of float, default=0.5
+        The probability of the quantile, strictly between 0 and 1. A list gives results a leading axis, and predictions
+        a column for each level.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept. If False, the fit passes through the origin.
+    categorical : sequence of int or str, optional
+        The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
+    l1, l2 : float, default=0.0
+        The strengths of the lasso and ridge penalties on the slopes.
+    max_features : int, optional
+        Fit the best subset of at most this many terms, found by branch and bound.
+    tol : float, default=1e-9
+        Stop when the relative optimality gap is at most this.
+    max_iter : int, default=50000
+        The maximum number of iterations at each level.
+    time_limit : float, optional
+        The maximum number of seconds for the whole fit.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,) or (n_levels, n_terms)
+        The slopes.
+    intercept_ : float or ndarray of shape (n_levels,)
+        The intercept.
+    term_names_ : list of str
+        The name of each slope: a column, or `column=label` for a category.
+    objective_ : float or ndarray of shape (n_levels,)
+        The loss plus the penalty at the solution.
+    gap_ : float or ndarray of shape (n_levels,)
+        The proven relative optimality gap, `(objective_ - lower bound) / objective_`.
+    status_ : str or ndarray of shape (n_levels,)
+        Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
+    n_iter_ : int
+        The number of iterations, summed over the levels.
+    converged_ : bool
+        Whether the fit converged at every level.
+    n_features_in_ : int
+        The number of columns of `X`.
+    feature_names_in_ : ndarray of str
+        The column names, if `X` was a frame.
+
+    Examples
+    --------
     >>> model = QuantileRegressor(level=0.5).fit([[0], [1], [2], [3], [4]], [1, 3, 90, 7, 9])
     >>> round(model.intercept_, 9), model.coef_.round(9).tolist()
     (1.0, [2.0])
@@ -211,13 +318,13 @@ class QuantileRegressor(_PartitionedRegressor):
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
+    def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         return origin.quantiles(rows, levels, settings, has_intercept=self._has_intercept)
 
     def _tail_shares(self) -> list[float]:
         return [quantile.tail_share(level) for level in self._levels]
 
-    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+    def _equations(self, columns: DesignMatrix, dependence: Dependence) -> list[Equations]:
         fits = zip(self._coefs, self._levels, strict=True)
         if not isinstance(dependence, Independent) or not columns.sample.are_counts:
             return [quantile.equations(columns, coef, level) for coef, level in fits]
@@ -235,13 +342,62 @@ class QuantileRegressor(_PartitionedRegressor):
 
 
 class MixedQuantileRegressor(_ConvexRegressor):
-    """The superquantile as a weighted mean of quantile regressions at nodes above `level`.
+    """Superquantile regression as a weighted mean of quantile regressions at levels (nodes) above `level`.
 
-    It minimises the nodes' weighted check losses and penalties together. `homoskedastic` lists the
-    columns, by position or name, whose slope all nodes share. `quadrature` is `"midpoint"` or
-    `"gauss-legendre"`, with `n_nodes` about 0.01 apart by default. Level 0 estimates the mean.
-    `score` uses the superquantile error.
+    It minimises the nodes' weighted check losses and penalties together. Level 0 estimates the mean. `score` uses the
+    superquantile error.
 
+    Parameters
+    ----------
+    level : float or sequence of float, default=0.9
+        The probability at which the tail starts. A list gives results a leading axis, and predictions a column for each
+        level.
+    homoskedastic : sequence of int or str, optional
+        The columns, by position or name, whose slope all nodes share.
+    quadrature : {"midpoint", "gauss-legendre"}, default="midpoint"
+        The rule that places and weights the nodes.
+    n_nodes : int, optional
+        The number of nodes. By default they are about 0.01 apart.
+    tail : {"upper", "lower"}, default="upper"
+        Whether to estimate the mean above the quantile or the mean below it.
+    categorical : sequence of int or str, optional
+        The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
+    l1, l2 : float, default=0.0
+        The strengths of the lasso and ridge penalties on the slopes.
+    max_features : int, optional
+        Fit the best subset of at most this many terms, found by branch and bound.
+    tol : float, default=1e-9
+        Stop when the relative optimality gap is at most this.
+    max_iter : int, default=50000
+        The maximum number of iterations at each level.
+    time_limit : float, optional
+        The maximum number of seconds for the whole fit.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,) or (n_levels, n_terms)
+        The slopes.
+    intercept_ : float or ndarray of shape (n_levels,)
+        The intercept.
+    term_names_ : list of str
+        The name of each slope: a column, or `column=label` for a category.
+    objective_ : float or ndarray of shape (n_levels,)
+        The loss plus the penalty at the solution.
+    gap_ : float or ndarray of shape (n_levels,)
+        The proven relative optimality gap, `(objective_ - lower bound) / objective_`.
+    status_ : str or ndarray of shape (n_levels,)
+        Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
+    n_iter_ : int
+        The number of iterations, summed over the levels.
+    converged_ : bool
+        Whether the fit converged at every level.
+    n_features_in_ : int
+        The number of columns of `X`.
+    feature_names_in_ : ndarray of str
+        The column names, if `X` was a frame.
+
+    Examples
+    --------
     >>> model = MixedQuantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
     >>> model.predict([[0], [1]]).round(9).tolist()
     [2.0, 9.0]
@@ -269,15 +425,15 @@ class MixedQuantileRegressor(_ConvexRegressor):
         self.l1, self.l2, self.max_features = l1, l2, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
-    def _why_dense(self, width: int) -> str:
+    def _reason_for_dense_columns(self, width: int) -> str:
         return "A mixed-quantile fit"
 
-    def _has_formula(self) -> bool:
+    def _has_sandwich_formula(self) -> bool:
         return False
 
-    def _path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
+    def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
         count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
-        shared = select_columns(self, "homoskedastic", default=False)[columns]
+        shared = terms_listed_in(self, "homoskedastic", default=False)[columns]
         mixtures = [quadrature.nodes(level, rule, count) for level in levels]
         return exact.mixed_quantiles(rows, mixtures, shared, settings).solutions()

@@ -1,4 +1,4 @@
-"""The columns of X that are not plain numbers: labels, dates, text, objects, and nullable or masked values."""
+"""Reading the columns of X that are not plain numbers: categories, dates, text, and nullable or masked values."""
 
 from collections.abc import Collection
 from typing import Any
@@ -8,35 +8,37 @@ from scipy import sparse
 
 from fractile._numbers import as_array, as_floats, library_of
 from fractile._types import Floats
-from fractile.estimators.labels import Distinct
+from fractile.estimators.labels import DistinctValues
 
 TimeUnits = dict[int, str]
 """The NumPy type of each column of dates or durations at the fit, by position. Its slope is per that unit."""
 
 
 class UnknownUnits(TimeUnits):
-    """For an estimator that was pickled without them. It takes dates in whatever unit they come."""
+    """Stands in for the time units of an estimator that was pickled without them, so that dates are not rescaled."""
 
 
 def is_frame(x: Any) -> bool:
+    """Return whether `x` is a pandas or polars frame."""
     return bool(library_of(x)) and hasattr(x, "columns")
 
 
 def column_of(x: Any, position: int) -> Any:
+    """Return the column of a frame or an array at this position."""
     if not is_frame(x):
         return x[:, position]
     return x.iloc[:, position] if library_of(x) == "pandas" else x.to_series(position)
 
 
-def labels_by_type(x: Any) -> dict[int, Distinct]:
-    """A frame's categorical columns, and its columns of text that are not quantities, by position."""
+def detect_categorical_columns(x: Any) -> dict[int, DistinctValues]:
+    """Return the distinct values, by position, of a frame's categorical columns and of text that is not numbers."""
     found, kinds = {}, dict(enumerate(x.dtypes)) if is_frame(x) else {}
-    for j in sorted({j for j, kind in kinds.items() if not _is_plain(kind)} - set(sparse_columns(x))):
+    for j in sorted({j for j, kind in kinds.items() if not _is_numeric_dtype(kind)} - set(sparse_columns(x))):
         column = column_of(x, j)
         is_categorical = str(column.dtype).lower().startswith(("categor", "enum", "dictionary"))
         if is_categorical or _is_text(column):
-            distinct = Distinct.of(column, f'Column "{x.columns[j]}"')
-            if is_categorical or distinct.are_labels():
+            distinct = DistinctValues.of(column, f'Column "{x.columns[j]}"')
+            if is_categorical or distinct.look_categorical():
                 found[j] = distinct
     return found
 
@@ -50,18 +52,21 @@ def _is_text(column: Any) -> bool:
 
 
 def sparse_columns(x: Any) -> list[int]:
-    """The positions of a pandas frame's sparse columns of numbers that leave out their zeros."""
+    """Return the positions of a pandas frame's sparse numeric columns whose fill value is zero."""
     kinds = x.dtypes if is_frame(x) and library_of(x) == "pandas" else []
-    return [j for j, kind in enumerate(kinds) if _is_plain(getattr(kind, "subtype", None)) and _omits_zeros(kind)]
+    return [
+        j for j, kind in enumerate(kinds) if _is_numeric_dtype(getattr(kind, "subtype", None)) and _omits_zeros(kind)
+    ]
 
 
 def _omits_zeros(kind: Any) -> bool:
+    """Return whether a pandas sparse dtype has a fill value of zero."""
     fill_value = getattr(kind, "fill_value", None)
     return isinstance(fill_value, int | float | np.number | np.bool_) and bool(fill_value == 0)
 
 
 def as_sparse_matrix(frame: Any, units: TimeUnits, *, fitting: bool) -> sparse.csr_array:
-    """A pandas frame's numbers, without making any of its `sparse_columns` dense."""
+    """Convert a pandas frame to a CSR matrix, without making any of its `sparse_columns` dense."""
     held_sparse = set(sparse_columns(frame))
     frame, rows, values = _numeric_frame(frame, units, fitting, held_sparse), [], []
     for j, (_, column) in enumerate(frame.items()):
@@ -71,8 +76,8 @@ def as_sparse_matrix(frame: Any, units: TimeUnits, *, fitting: bool) -> sparse.c
     return sparse.csr_array(sparse.csc_array(entries, shape=frame.shape))
 
 
-def blanked(x: Any, positions: Collection[int]) -> Any:
-    """A frame or an array, with zeros in these columns."""
+def with_zeroed_columns(x: Any, positions: Collection[int]) -> Any:
+    """Return a copy of a frame or an array with zeros in the columns at these positions."""
     if not is_frame(x):
         x = x.astype(object) if x.dtype.kind in "SUT" else x.copy()
         x[:, list(positions)] = 0
@@ -88,18 +93,22 @@ def _shallow_copy(frame: Any) -> Any:
 
 
 def _replace_column(frame: Any, position: int, values: Floats) -> None:
+    """Replace the column at this position of a pandas or polars frame, in place."""
     if library_of(frame) == "pandas":
         frame.isetitem(position, values)
     else:
         frame.replace_column(position, type(frame.to_series(position))(frame.columns[position], values))
 
 
-def numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
-    """`x` with only numbers in it, and the same object if it had nothing else. A fit fills in `units`."""
+def to_numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
+    """Return `x` with dates, text and nullable values converted to numbers, or `x` itself if it has none.
+
+    If `fitting`, the unit of each column of dates is recorded in `units`. Otherwise dates are converted to those units.
+    """
     if is_frame(x):
         return _numeric_frame(x, units, fitting)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind in "mM":
-        columns = [_numbers(x[:, j], f"Column {j} of X", j, units, fitting) for j in range(x.shape[1])]
+        columns = [_column_to_floats(x[:, j], f"Column {j} of X", j, units, fitting) for j in range(x.shape[1])]
         return np.column_stack(columns)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype == object and _has_pandas_cells(x):
         return np.column_stack([as_floats(x[:, j], f"Column {j} of X") for j in range(x.shape[1])])
@@ -109,20 +118,21 @@ def numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
 
 
 def time_units_of(array: Any) -> TimeUnits:
-    """Of an array whose values are not at hand."""
+    """Return the time unit of each column from an array's dtype alone, without computing its values."""
     return dict.fromkeys(range(array.shape[1]), array.dtype.str) if array.dtype.kind in "mM" else {}
 
 
 def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool, left_alone: Collection[int] = ()) -> Any:
-    awkward = [j for j, kind in enumerate(frame.dtypes) if not _is_plain(kind) and j not in left_alone]
+    """Return the frame with each non-numeric column converted to floats, except those in `left_alone`."""
+    awkward = [j for j, kind in enumerate(frame.dtypes) if not _is_numeric_dtype(kind) and j not in left_alone]
     if awkward:
         frame = _shallow_copy(frame)
     for j in awkward:
         column, label = column_of(frame, j), f'Column "{frame.columns[j]}"'
         held_numbers = not fitting and j not in units and not isinstance(units, UnknownUnits)
-        if held_numbers and _array(column).dtype.kind in "mM":
+        if held_numbers and _column_to_numpy(column).dtype.kind in "mM":
             raise ValueError(f"{label} holds dates or durations, but it held plain numbers in the fit.")
-        values = _numbers(column, label, j, units, fitting)
+        values = _column_to_floats(column, label, j, units, fitting)
         if values.ndim != 1:
             raise ValueError(f"{label} has several values in each row. Give each its own column.")
         _replace_column(frame, j, values)
@@ -130,36 +140,44 @@ def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool, left_alone: Coll
 
 
 def _has_pandas_cells(x: np.ndarray) -> bool:
-    """As `to_numpy` leaves them for a missing value or a date."""
+    """Return whether an object array holds pandas scalars, as `to_numpy` leaves for a missing value or a date."""
     return any(kind.__module__.startswith("pandas") for kind in set(map(type, x.flat)))
 
 
-def _is_plain(kind: Any) -> bool:
+def _is_numeric_dtype(kind: Any) -> bool:
+    """Return whether a NumPy or polars dtype holds numbers that need no conversion before scikit-learn reads them."""
     if library_of(kind) == "polars":
         return kind.is_float() or (kind.is_integer() and "128" not in str(kind))
     return isinstance(kind, np.dtype) and kind.kind in "biuf"
 
 
-def _array(column: Any) -> np.ndarray:
-    """NumPy has no 128-bit integers, and no time of day, which counts nanoseconds here."""
+def _column_to_numpy(column: Any) -> np.ndarray:
+    """Return a column as a NumPy array, with polars' integers and times of day as floats.
+
+    NumPy has no 128-bit integers, and no time of day, which counts nanoseconds here.
+    """
     if library_of(column) == "polars" and (column.dtype.is_integer() or str(column.dtype) == "Time"):
         column = column.to_physical().cast(float)
     return as_array(column)
 
 
-def _numbers(column: Any, label: str, position: int, units: TimeUnits, fitting: bool) -> Floats:
-    array = _array(column)
+def _column_to_floats(column: Any, label: str, position: int, units: TimeUnits, fitting: bool) -> Floats:
+    """Return a column as floats, with dates and durations counted in the unit that they had in the fit.
+
+    If `fitting`, that unit is recorded in `units[position]`. `label` names the column in messages.
+    """
+    array = _column_to_numpy(column)
     values = as_floats(array, label)
     if array.dtype.kind in "mM":
         unit = units.setdefault(position, array.dtype.str) if fitting else units.get(position, array.dtype.str)
         if np.dtype(unit).kind != array.dtype.kind:
             raise ValueError(f"{label} holds dates in one of the fit and these rows, and durations in the other.")
-        return values * (_tick(array.dtype) / _tick(np.dtype(unit)))
+        return values * (_seconds_per_unit(array.dtype) / _seconds_per_unit(np.dtype(unit)))
     return values
 
 
-def _tick(kind: np.dtype) -> float:
-    """The seconds in one unit of a type of dates or durations."""
+def _seconds_per_unit(kind: np.dtype) -> float:
+    """Return the number of seconds in one unit of a NumPy datetime or timedelta dtype."""
     unit, count = np.datetime_data(kind)
     # A month and a year have their mean lengths in the Gregorian calendar.
     seconds = {"Y": 31_556_952.0, "M": 2_629_746.0}.get(unit)

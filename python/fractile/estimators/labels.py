@@ -1,4 +1,4 @@
-"""Columns of labels, as codes. Each label but the first, which is the baseline, has a term of its own."""
+"""One-hot encoding of categorical columns. Each label but the first, which is the baseline, has a term of its own."""
 
 import re
 import warnings
@@ -18,12 +18,12 @@ from fractile._types import Floats, Ints
 from fractile.solvers.sparse import SparseTable
 
 _UNSEEN = -1
-# So many labels are no surprise, even in a few rows.
+# Up to this many labels raise no suspicion that a column is a quantity, even in a few rows.
 _FEW_LABELS = 20
 
 
-def spelling(value: Any) -> str:
-    """Labels are compared as text, in which 7, 7.0 and "7" agree, and so do a date and its midnight."""
+def label_text(value: Any) -> str:
+    """Return the text by which a label is compared: 7, 7.0 and "7" agree, and so do a date and its midnight."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, np.datetime64 | np.timedelta64):
@@ -37,20 +37,25 @@ def spelling(value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Distinct:
-    """A column's distinct values in order, as text, and for each row the place of its own; -1 if it has none."""
+class DistinctValues:
+    """A column as its distinct values and an index into them for each row."""
 
     names: list[str]
+    """The distinct values in order, as text."""
     places: Ints
+    """Each row's position in `names`, or -1 if its value is missing."""
 
     @classmethod
     def of(cls, column: Any, label: str) -> Self:
-        """The order is the one that the column's type declares, or else that of its numbers or its text."""
+        """Find the distinct values of a column, which `label` names in messages.
+
+        Their order is the one that the column's type declares, or else that of its numbers or its text.
+        """
         try:
             values, places, is_ordered = _factorised(column)
         except TypeError:
-            raise _several_values(label) from None
-        names = [spelling(value) for value in values]
+            raise _nested_column_error(label) from None
+        names = [label_text(value) for value in values]
         is_numeric = all(isinstance(value, Real) for value in values)
         keys: Sequence[Any] = range(len(names)) if is_ordered else values if is_numeric else names
         ranks: dict[str, int] = {}
@@ -58,8 +63,11 @@ class Distinct:
             ranks.setdefault(names[k], len(ranks))
         return cls(list(ranks), np.array([*(ranks[name] for name in names), -1])[places])
 
-    def are_labels(self) -> bool:
-        """For text. Digits alone are codes, but other numbers are quantities, even with a few mistakes among them."""
+    def look_categorical(self) -> bool:
+        """Return whether a text column should be treated as categorical, and not as numbers.
+
+        Strings of digits alone are codes, but other numbers are quantities, even with a few mistakes among them.
+        """
         if all(name.strip().isdigit() for name in self.names):
             return bool(self.names)
         is_word = np.array([not _is_number(name) for name in self.names])
@@ -67,7 +75,7 @@ class Distinct:
 
 
 def codes_of(column: Any, label: str) -> Ints:
-    """For each row a small number that its label alone has, or -1 if it has none."""
+    """Return a small integer code for each row's label, or -1 where it is missing. The codes may have gaps."""
     is_plain = getattr(column.dtype, "kind", "") in ("i", "u") or str(column.dtype) in ("Int32", "Int64", "UInt32")
     if is_plain and (array := as_array(column)).dtype.kind in "iu":
         # Whole numbers in a narrow range need no sorting.
@@ -77,10 +85,11 @@ def codes_of(column: Any, label: str) -> Ints:
     try:
         return _factorised(column).places
     except TypeError:
-        raise _several_values(label) from None
+        raise _nested_column_error(label) from None
 
 
-def _several_values(label: str) -> ValueError:
+def _nested_column_error(label: str) -> ValueError:
+    """Return the error for a categorical column whose cells hold several values each."""
     return ValueError(f"{label} has several values in each row, so it cannot hold labels.")
 
 
@@ -93,13 +102,16 @@ def _is_number(text: str) -> bool:
 
 
 class _Factorised(NamedTuple):
+    """A column's distinct values, each row's position among them (-1 if missing), and whether they are in order."""
+
     values: Sequence[Any]
-    """The distinct ones."""
+    """The distinct values."""
     places: Ints
     is_ordered: bool
 
 
 def _factorised(column: Any) -> _Factorised:
+    """Split a pandas, polars or NumPy column into distinct values and row codes. Raise TypeError if it is nested."""
     if library_of(column) == "pandas":
         if hasattr(column.dtype, "categories"):
             categorical = getattr(column, "array", column)
@@ -137,7 +149,7 @@ def _is_missing(cell: Any) -> bool:
 
 @dataclass(frozen=True)
 class Labels:
-    """The labels that a column had in the fit, and each one's share of the weight."""
+    """The categories that a column had in the fit, and each one's share of the total weight."""
 
     names: list[str]
     shares: Floats
@@ -145,38 +157,42 @@ class Labels:
     """One if the first label has no term, and otherwise zero."""
 
     @classmethod
-    def learn(cls, column: Distinct, weights: Floats | None, *, has_baseline: bool) -> Self:
-        """A label whose rows have no weight says nothing, and so counts as unseen."""
+    def learn(cls, column: DistinctValues, weights: Floats | None, *, has_baseline: bool) -> Self:
+        """Return the categories of a training column. One whose rows have no weight is left out, and so is unseen."""
         masses = np.bincount(column.places, weights, len(column.names))
         names = [name for name, mass in zip(column.names, masses, strict=True) if mass]
         # A lone label keeps its term, which the fit then names as redundant.
         return cls(names, masses[masses > 0] / masses.sum(), int(has_baseline and len(names) > 1))
 
     def term_names(self, column: str) -> list[str]:
+        """Return the name `column=label` for each category but the baseline."""
         return [f"{column}={name}" for name in self.names[self.baselines :]]
 
-    def codes(self, column: Distinct) -> Ints:
+    def codes(self, column: DistinctValues) -> Ints:
+        """Return each row's position in `names`, or -1 for a label that the fit did not see."""
         known = {name: code for code, name in enumerate(self.names)}
         if any(name not in known for name in column.names):
-            known = {_without_zeros(name): code for name, code in known.items()} | known
-        codes = [known[name] if name in known else known.get(_without_zeros(name), _UNSEEN) for name in column.names]
+            known = {_without_decimal_zeros(name): code for name, code in known.items()} | known
+        codes = [
+            known[name] if name in known else known.get(_without_decimal_zeros(name), _UNSEEN) for name in column.names
+        ]
         return np.array(codes)[column.places]
 
 
-def _without_zeros(name: str) -> str:
-    """Whether the text of 7 is "7" or "7.0" depends on the program that saved it."""
+def _without_decimal_zeros(name: str) -> str:
+    """Return "7" for "7.0", since the text of a whole number depends on the program that saved it."""
     return re.sub(WHOLE_WITH_ZEROS, r"\1", name)
 
 
 def term_counts(labels: Mapping[int, Labels], width: int) -> Ints:
-    """How many terms each of X's columns has."""
+    """Return the number of terms for each of the `width` columns of X, which is one unless it is categorical."""
     counts = np.ones(width, dtype=np.int64)
     counts[list(labels)] = [len(known.names) - known.baselines for known in labels.values()]
     return counts
 
 
-def warn_if_quantity(column: Distinct, label: str) -> None:
-    """For a column that only its type made one of labels."""
+def warn_if_quantity(column: DistinctValues, label: str) -> None:
+    """Warn if a column that is categorical only by its type has so many labels that it may be a quantity."""
     if len(column.names) > max(_FEW_LABELS, len(column.places) / 2):
         message = (
             f"{label} is taken as labels, and has {len(column.names):,} of them in {len(column.places):,} rows. If it "
@@ -185,7 +201,8 @@ def warn_if_quantity(column: Distinct, label: str) -> None:
         warnings.warn(message, UserWarning, stacklevel=7)
 
 
-def warn_of_unseen(column: Distinct, codes: Ints, label: str) -> None:
+def warn_of_unseen(column: DistinctValues, codes: Ints, label: str) -> None:
+    """Warn if any of the column's `codes` marks a label that the fit did not see."""
     if (unseen := codes == _UNSEEN).any():
         names = quoted(column.names[place] for place in np.unique(column.places[unseen]))
         message = (
@@ -195,8 +212,11 @@ def warn_of_unseen(column: Distinct, codes: Ints, label: str) -> None:
         warnings.warn(message, UserWarning, stacklevel=5)
 
 
-def expanded(table: Floats | SparseTable, labels: Mapping[int, Labels], codes: Mapping[int, Ints]) -> SparseTable:
-    """`table` with the terms of its labels in the place of their columns. An unseen label is a blend of the known."""
+def one_hot_encode(table: Floats | SparseTable, labels: Mapping[int, Labels], codes: Mapping[int, Ints]) -> SparseTable:
+    """Return `table` with each categorical column replaced by the indicators of its labels.
+
+    An unseen label is encoded as the mean of the known ones, weighted by their shares of the training rows.
+    """
     counts = term_counts(labels, table.shape[1])
     has_labels = np.isin(np.arange(table.shape[1]), list(labels))
     firsts = np.cumsum([0, *counts[has_labels]])

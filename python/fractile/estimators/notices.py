@@ -1,4 +1,4 @@
-"""What a fit has to tell its user: which columns it could not tell apart, and why it stopped short."""
+"""The text of warnings about redundant columns, and about fits that stopped before they converged."""
 
 from collections.abc import Collection, Sequence
 
@@ -9,10 +9,10 @@ from fractile.solvers.problem import Settings, Solution
 from fractile.solvers.subset import DEFAULT_TIME_LIMIT
 
 
-def about_columns(
+def redundant_column_warnings(
     solution: Solution, names: Sequence[str], settings: Settings, has_intercept: bool, rows: int
 ) -> list[str]:
-    """Warnings that name the redundant columns, and the nearly redundant ones, of a fit to so many rows."""
+    """Return warnings that name the redundant and the nearly redundant columns of a fit to `rows` rows."""
     if settings.penalised and len(names) + has_intercept > rows:
         # Any columns beyond the number of rows are redundant, and the penalty is there to choose among them.
         return []
@@ -31,8 +31,13 @@ def about_columns(
     return messages
 
 
-def about_stopping(estimator: str, solutions: Sequence[Solution], settings: Settings, options: Collection[str]) -> str:
-    """The warning for solutions that are not all optimal. `options` are the estimator's parameters."""
+def convergence_warning(
+    estimator: str, solutions: Sequence[Solution], settings: Settings, options: Collection[str]
+) -> str:
+    """Return the warning that says why a fit did not converge and what to do.
+
+    `estimator` is the name of the class, and `options` are the names of its parameters.
+    """
     short = [solution for solution in solutions if not solution.converged]
     gaps = [solution.gap for solution in short if np.isfinite(solution.gap)]
     if "time_limit" not in options:
@@ -53,8 +58,8 @@ def about_stopping(estimator: str, solutions: Sequence[Solution], settings: Sett
     return " ".join(sentences + [reason for status, reason in reasons.items() if status in statuses])
 
 
-def about_solver(solver: str, levels: float | Sequence[float], solutions: Sequence[Solution]) -> list[str]:
-    """A warning if the default solver reached any answer in the place of the `solver` that was asked for."""
+def solver_fallback_warnings(solver: str, levels: float | Sequence[float], solutions: Sequence[Solution]) -> list[str]:
+    """Return a warning if the default solver had to finish any level in place of the requested `solver`."""
     fits = zip(np.atleast_1d(levels), solutions, strict=True)
     if not (helped := [f"{level:g}" for level, solution in fits if solution.solver != solver]):
         return []

@@ -5,22 +5,22 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fractile._types import Floats
-from fractile.inference.sample import probe
-from fractile.inference.ties import rounding_of
+from fractile.inference.sample import spaced_rows
+from fractile.inference.ties import residual_rounding_error
 from fractile.inference.uncertainty import LEAST_TAIL_ROWS
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings
 from fractile.solvers.sparse import SparseTable
-from fractile.solvers.wild_responses import spread_of
+from fractile.solvers.wild_responses import robust_spread
 
 # Slopes count as zero if together they move the fit by less than this share of the response's spread. A proven fit
 # is that precise.
-_FLAT = 1e-6
-# Slopes that a ridge holds near zero have a penalty in proportion to how far they move the fit. Where ties hold them,
-# the penalty is a smaller share of that move than this.
-_SLACK_RIDGE = 1e-4
-# So many rows are looked at first, so that an ordinary fit needs no further pass.
-_FIRST_LOOK = 64
+_ZERO_SLOPE_TOLERANCE = 1e-6
+# If a ridge keeps the slopes near zero, the penalty is proportional to the range of the fitted values. If the penalty
+# is a smaller share of that range than this, ties in the response are the cause instead.
+_INACTIVE_RIDGE_SHARE = 1e-4
+# This many rows are checked first, so that an ordinary fit needs no pass over all the rows.
+_QUICK_CHECK_ROWS = 64
 # Of a Dask array whose slopes may all be zero, this many rows are fetched to look for ties.
 _SAMPLED_ROWS = 10_000
 # With N labels that each have m rows in the tail, a slope that varies with the level has a bias that falls as 1 / m,
@@ -28,13 +28,13 @@ _SAMPLED_ROWS = 10_000
 _MANY_LABELS_PER_TAIL_ROW = 20
 # From this many rows for each label, with a few in the tail, the bias is about 5% of the slope's change with the level.
 _AMPLE_ROWS = 30
-# A shortfall's line crosses its quantile's at outlying rows, and at a part of the rows if the truth is curved. That is
-# remarked on once it is so for most rows and more than a few; or for either, if the tail has too few rows to place it.
+# The fitted shortfall crosses the fitted quantile at outlying rows, and at some rows if the true relation is curved. A
+# warning needs crossings in most rows and in more than a few; if the tail has few rows, either is enough.
 _MOST_ROWS, _FEW_ROWS_SHARE, _FEW_ROWS = 0.5, 0.05, 10
 
 
-def about_stored_index(columns: Sequence[str]) -> list[str]:
-    """A warning for each column in which Arrow or Parquet stored a pandas index that had no name."""
+def stored_index_warnings(columns: Sequence[str]) -> list[str]:
+    """Return a warning for each column in which Arrow or Parquet stored a pandas index that had no name."""
     return [
         f'Column "{name}" holds the index of a pandas frame, and was fitted like any other column. Leave it out, or '
         "convert the frame with preserve_index=False."
@@ -43,15 +43,20 @@ def about_stored_index(columns: Sequence[str]) -> list[str]:
     ]
 
 
-def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Floats], settings: Settings) -> list[str]:
-    """A warning if ties in the response hold all slopes at zero. `slopes` are by level, as the user gave it."""
+def tied_response_warnings(
+    rows: Data | DaskPartitions, slopes: Mapping[float, Floats], settings: Settings
+) -> list[str]:
+    """Return a warning if ties in the response make all slopes zero. `slopes` is keyed by the user's levels."""
     if isinstance(rows, DaskPartitions):
         column_sizes, response_size = rows.lengths()
-        if all(np.abs(of_level) @ column_sizes > _FLAT * response_size for of_level in slopes.values()):
+        if all(np.abs(of_level) @ column_sizes > _ZERO_SLOPE_TOLERANCE * response_size for of_level in slopes.values()):
             return []
         rows = rows.sample(_SAMPLED_ROWS)[0]
     # A few rows show that an ordinary fit is not flat, unless their responses are all the same.
-    tolerance, few = _FLAT * spread_of(rows.y) or np.inf, rows.x[:: len(rows.y) // _FIRST_LOOK + 1]
+    tolerance, few = (
+        _ZERO_SLOPE_TOLERANCE * robust_spread(rows.y) or np.inf,
+        rows.x[:: len(rows.y) // _QUICK_CHECK_ROWS + 1],
+    )
     levels = [level for level, of_level in slopes.items() if np.ptp(few @ of_level) <= tolerance]
     if not levels:
         return []
@@ -61,7 +66,8 @@ def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Fl
     levels = [
         level
         for level, move in moves.items()
-        if move <= _FLAT * spread_of(values) and settings.penalty(slopes[level]) <= _SLACK_RIDGE * move
+        if move <= _ZERO_SLOPE_TOLERANCE * robust_spread(values)
+        and settings.penalty(slopes[level]) <= _INACTIVE_RIDGE_SHARE * move
     ]
     # Any fit passes through a row for each term, so it takes more tied rows than that to hold it.
     if not levels or len(values) == 1 or counts.max() <= rows.width + 1:
@@ -74,17 +80,17 @@ def about_heaped_response(rows: Data | DaskPartitions, slopes: Mapping[float, Fl
     ]
 
 
-def about_short_panel(rows: Data | DaskPartitions, label_counts: Mapping[str, int], tail_share: float) -> list[str]:
-    """A warning if labels have so few rows each that estimating their effects biases the other columns' slopes.
+def short_panel_warnings(rows: Data | DaskPartitions, label_counts: Mapping[str, int], tail_share: float) -> list[str]:
+    """Return a warning if categories have so few rows each that estimating their effects biases the other slopes.
 
-    This is Neyman and Scott's problem of incidental parameters. `label_counts` has each column's name, with the
-    number of its labels, or zero. The indicators of a sparse matrix count as the labels of one column.
+    This is Neyman and Scott's problem of incidental parameters. `label_counts` maps each column's name to its number of
+    categories, or zero. The indicators of a sparse matrix count as the categories of one column.
     """
     if not isinstance(rows, Data) or len(label_counts) < 2:
         return []
     name, count = max(label_counts.items(), key=lambda item: item[1])
     description, x, labels_per_row = f'labels of "{name}"', rows.x, 1.0
-    if not count and isinstance(x, SparseTable) and x.dense.size and np.all(probe(x.sparse.data) == 1):
+    if not count and isinstance(x, SparseTable) and x.dense.size and np.all(spaced_rows(x.sparse.data) == 1):
         description, count = "sparse indicators", x.sparse.shape[1]
         # A row may have several indicators, from several columns of labels or from the words of a text.
         labels_per_row = x.sparse.nnz / len(x)
@@ -103,10 +109,10 @@ def about_short_panel(rows: Data | DaskPartitions, label_counts: Mapping[str, in
     ]
 
 
-def about_crossing(shortfalls: Floats, quantiles: Floats, *, has_thin_tail: bool) -> list[str]:
-    """A warning if many predictions of an upper shortfall are only the quantile. Both are by row and level."""
+def crossing_warnings(shortfalls: Floats, quantiles: Floats, *, has_thin_tail: bool) -> list[str]:
+    """Return a warning if many predicted shortfalls do not exceed the quantile. Both arrays are (row, level)."""
     # If no row lay beyond the quantile, the two lines differ only by the precision of their fits.
-    tolerance = _FLAT * spread_of(shortfalls[:, 0]) + rounding_of(shortfalls)
+    tolerance = _ZERO_SLOPE_TOLERANCE * robust_spread(shortfalls[:, 0]) + residual_rounding_error(shortfalls)
     share = np.mean(shortfalls - quantiles <= tolerance, axis=0).max()
     is_most, is_more_than_few = share > _MOST_ROWS, share >= max(_FEW_ROWS_SHARE, _FEW_ROWS / len(quantiles))
     if not ((is_most or is_more_than_few) if has_thin_tail else (is_most and is_more_than_few)):

@@ -1,4 +1,4 @@
-"""Rows are matched by position. A pandas index can show that this is not what the caller meant."""
+"""Checks that pandas arguments have their indexes in the same order, since rows are matched by position."""
 
 import warnings
 from collections.abc import Mapping
@@ -44,7 +44,7 @@ class RowIndex:
 
 
 def common_index(arguments: Mapping[str, Any], *, stacklevel: int) -> RowIndex | None:
-    """The first pandas index among these arguments, by name. The order of any later one is checked against it."""
+    """Return the first pandas index among the named arguments, or None, and check that later ones have its order."""
     first = None
     for name, value in arguments.items():
         if first is not None:
@@ -55,8 +55,10 @@ def common_index(arguments: Mapping[str, Any], *, stacklevel: int) -> RowIndex |
 
 
 def _index_of(value: Any) -> Any:
+    """Return the index of a pandas object, or None for anything else."""
     return getattr(value, "index", None) if library_of(value) == "pandas" else None
 
 
 def _is_row_numbers(index: Any) -> bool:
+    """Return whether a pandas index is 0, 1, 2, ..., as it is after a reset."""
     return index.dtype.kind in "iu" and not index.hasnans and np.array_equal(index, np.arange(len(index)))

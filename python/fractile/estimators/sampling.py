@@ -10,7 +10,7 @@ import numpy as np
 from fractile._checks import check_choice, check_count
 from fractile._numbers import library_of
 from fractile._types import Floats, Ints
-from fractile.estimators.collecting import collected_column
+from fractile.estimators.collecting import materialise_column
 from fractile.estimators.labels import codes_of
 from fractile.estimators.row_order import RowIndex
 from fractile.inference.dependence import MOST_LAG_SHARE, Clusters, Dependence, Independent, Lags
@@ -18,15 +18,16 @@ from fractile.inference.sample import Sample
 from fractile.solvers.partitions import is_dask_array
 from fractile.solvers.problem import Data
 
-# Whole numbers are clearly counts of repeated rows if some are one and their mean is below this. A survey's are larger.
+# Whole-number weights are clearly counts of repeated rows if some are one and their mean is below this. Survey weights
+# are larger.
 _MOST_MEAN_COUNT = 4
-# How far up the stack the caller of `summary` or `covariance` is.
-_CALLER = 5
+# The `stacklevel` that points a warning at the caller of `summary` or `covariance`.
+_CALLER_STACKLEVEL = 5
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """The options as they were given."""
+    """The checked options of `summary` and `covariance` that say how the rows were sampled."""
 
     cluster: Any
     hac_lags: int | str | None
@@ -43,15 +44,20 @@ class Sampling:
             check_count(self.hac_lags, "hac_lags", least=0)
 
     def require_independent_rows(self) -> None:
-        """For rows that are held elsewhere, of which only a sample is fetched."""
+        """Raise if `cluster` or `hac_lags` is set, since only a sample of a Dask array's rows is fetched."""
         for name, value in {"cluster": self.cluster, "hac_lags": self.hac_lags}.items():
             if value is not None:
                 raise ValueError(f"{name} needs the rows in memory. Call compute() on the Dask array, and fit again.")
 
     def sample(self, data: Data) -> Sample:
-        return Sample.of(data, are_counts=data.weights is None or self._are_counts(data.weights))
+        """Return the rows that have weight, marked as having frequency weights or sampling weights."""
+        return Sample.of(data, are_counts=data.weights is None or self._are_frequency_weights(data.weights))
 
-    def _are_counts(self, weights: Floats) -> bool:
+    def _are_frequency_weights(self, weights: Floats) -> bool:
+        """Return whether the weights count repeated rows, from `weight_kind` or else from being whole numbers.
+
+        Raise if `weight_kind="frequency"` cannot hold, and warn if the guess is doubtful.
+        """
         if self.weight_kind == "sampling":
             return False
         is_whole = weights == np.round(weights)
@@ -73,11 +79,14 @@ class Sampling:
                 f'{len(counts):,}. If they do, give weight_kind="frequency". If they are a survey\'s weights or sizes, '
                 'these standard errors are too small: give weight_kind="sampling".'
             )
-            warnings.warn(message, UserWarning, stacklevel=_CALLER)
+            warnings.warn(message, UserWarning, stacklevel=_CALLER_STACKLEVEL)
         return True
 
     def dependence(self, data: Data, row_index: RowIndex | None) -> Dependence | None:
-        """Among the rows that have weight. None if the lags are to be chosen. `row_index` is that of the fit."""
+        """Return the dependence among the rows that have weight, or None if the lags are yet to be chosen.
+
+        `row_index` is the pandas index of the fit, against which the order of `cluster` is checked.
+        """
         has_weight = slice(None) if data.weights is None else data.weights > 0
         if self.cluster is not None:
             clusters = Clusters.of(_cluster_codes(self.cluster, len(data.y), row_index)[has_weight])
@@ -95,11 +104,12 @@ class Sampling:
 
 
 def _cluster_codes(cluster: Any, rows: int, row_index: RowIndex | None) -> Ints:
-    cluster = np.asarray(cluster) if is_dask_array(cluster) else collected_column(cluster, "cluster")
+    """Check that `cluster` has a label for each of the fit's rows, and return an integer code for each."""
+    cluster = np.asarray(cluster) if is_dask_array(cluster) else materialise_column(cluster, "cluster")
     if isinstance(cluster, str | bytes | Mapping | Set) or not hasattr(cluster, "__len__"):
         raise ValueError(f'cluster takes a label for each row, such as frame["store"], not {cluster!r:.60}.')
     if row_index is not None:
-        row_index.check_order(cluster, "cluster", stacklevel=_CALLER)
+        row_index.check_order(cluster, "cluster", stacklevel=_CALLER_STACKLEVEL)
     if not library_of(cluster) and not isinstance(cluster, np.ndarray):
         # NumPy would make text of a missing number among text, and a table of tuples.
         cluster = np.fromiter(cluster, object)

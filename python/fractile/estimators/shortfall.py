@@ -8,12 +8,12 @@ import numpy as np
 
 from fractile._types import Floats
 from fractile.estimators import pitfalls
-from fractile.estimators.standard_errors import InferringRegressor
+from fractile.estimators.standard_errors import RegressorWithInference
 from fractile.inference import means
-from fractile.inference.columns import Columns
+from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence
 from fractile.inference.equations import Equations
-from fractile.inference.ties import rounding_of
+from fractile.inference.ties import residual_rounding_error
 from fractile.inference.uncertainty import LEAST_TAIL_ROWS
 from fractile.solvers import origin
 from fractile.solvers.problem import Data, Settings, Solution, first_failure
@@ -21,23 +21,63 @@ from fractile.solvers.shortfall import surrogate
 from fractile.solvers.subset import best_subset, squared_error
 
 
-class ShortfallRegressor(InferringRegressor):
-    """The conditional tail mean, even when the noise depends on X.
+class ShortfallRegressor(RegressorWithInference):
+    """Two-step regression of the conditional tail mean, which is valid even when the noise depends on X.
 
-    It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares.
-    Penalties act on both steps (against the mean check loss, and half the mean squared residual);
-    `max_features` acts on the second. It is noisier than `SuperquantileRegressor` under heavy tails,
-    and follows an outlier as any mean does. `score` uses the superquantile error, and `status_` is that
-    of the quantile step. Where the line of the tail mean is milder than the quantile's, `predict` gives the
-    quantile, unless there is a penalty or `max_features`. It warns if that is so for many rows.
+    It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares. It is noisier than
+    `SuperquantileRegressor` under heavy tails, and follows an outlier as any mean does. `score` uses the superquantile
+    error. Where the fitted tail mean is less extreme than the fitted quantile, `predict` gives the quantile, unless
+    there is a penalty or `max_features`. It warns if that is so for many rows.
 
+    Parameters
+    ----------
+    level : float or sequence of float, default=0.9
+        The probability at which the tail starts. A list gives results a leading axis, and predictions a column for each
+        level.
+    tail : {"upper", "lower"}, default="upper"
+        Whether to estimate the mean above the quantile or the mean below it.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept. If False, the fit passes through the origin.
+    categorical : sequence of int or str, optional
+        The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
+    l1, l2 : float, default=0.0
+        The strengths of the lasso and ridge penalties. They act on both steps: against the mean check loss, and against
+        half the mean squared residual.
+    max_features : int, optional
+        Fit the second step on the best subset of at most this many terms.
+    tol : float, default=1e-9
+        Stop when the relative optimality gap is at most this.
+    max_iter : int, default=50000
+        The maximum number of iterations at each level.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,) or (n_levels, n_terms)
+        The slopes.
+    intercept_ : float or ndarray of shape (n_levels,)
+        The intercept.
+    term_names_ : list of str
+        The name of each slope: a column, or `column=label` for a category.
+    status_ : str or ndarray of shape (n_levels,)
+        Why the quantile step ended: `"optimal"`, `"max_iter"` or `"stalled"`.
+    n_iter_ : int
+        The number of iterations, summed over the levels.
+    converged_ : bool
+        Whether the fit converged at every level.
+    n_features_in_ : int
+        The number of columns of `X`.
+    feature_names_in_ : ndarray of str
+        The column names, if `X` was a frame.
+
+    Examples
+    --------
     >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
     >>> ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
     [3.0, 6.0]
     """
 
     _quantile_coefs: Floats | None = None
-    """The first step's coefficients at each level, unless a penalty or a selection sets the two steps apart."""
+    """The quantile step's coefficients at each level, or None if a penalty or subset selection acted on the fit."""
     _has_thin_tail: bool = False
     """Whether some level had too few rows in its tail for the terms of the second step."""
     _is_exact: bool = False
@@ -62,6 +102,7 @@ class ShortfallRegressor(InferringRegressor):
         self.tol, self.max_iter = tol, max_iter
 
     def _first_step(self, data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
+        """Fit the quantile at each level, and return pairs of the second step's data and that quantile fit."""
         # Level 0 needs no quantile, and ignores the median that stands in for it.
         fit, fitted_levels = (
             partial(origin.quantiles, has_intercept=self._has_intercept),
@@ -76,7 +117,7 @@ class ShortfallRegressor(InferringRegressor):
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         solutions, least_squares = [], squared_error if self._has_intercept else origin.least_squares
         for rows, first in self._first_step(data, levels, settings):
-            if self.max_features is not None and self._selects(data.width):
+            if self.max_features is not None and self._selects_subset(data.width):
                 second = best_subset(least_squares, rows, settings, self.max_features)
             else:
                 second = least_squares(rows, settings, np.ones(data.width, bool))
@@ -91,16 +132,16 @@ class ShortfallRegressor(InferringRegressor):
             solutions.append(replace(second, iterations=iterations, status=status, gap=gap, first_step=first))
         return solutions
 
-    def _record(self, solutions: list[Solution]) -> None:
+    def _set_extra_attributes(self, solutions: list[Solution]) -> None:
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
-        self.status_ = self._by_level([quantile.status for quantile in quantiles])
-        self._quantile_coefs = None if self._is_restricted() else np.array([q.coef for q in quantiles])
+        self.status_ = self._squeeze_level_axis([quantile.status for quantile in quantiles])
+        self._quantile_coefs = None if self._is_regularised() else np.array([q.coef for q in quantiles])
         assert isinstance(self._rows, Data)
         tail_rows = self._rows.count_weighted() * min(self._tail_shares())
         self._has_thin_tail = tail_rows < LEAST_TAIL_ROWS * self._coefs.shape[1]
-        self._is_exact = max(quantile.objective for quantile in quantiles) <= min(self._tail_shares()) * rounding_of(
-            self._rows.y
-        )
+        self._is_exact = max(quantile.objective for quantile in quantiles) <= min(
+            self._tail_shares()
+        ) * residual_rounding_error(self._rows.y)
 
     def _upper_predictions(self, x: Floats) -> Floats:
         means = super()._upper_predictions(x)
@@ -109,7 +150,7 @@ class ShortfallRegressor(InferringRegressor):
         return np.maximum(means, self._quantiles(x))
 
     def _quantiles(self, x: Floats) -> Floats:
-        """The first step's predictions, by row and level. At level 0 there is no quantile to stay beyond."""
+        """Return the fitted quantiles by row and level. Level 0 has no quantile to exceed, and gets minus infinity."""
         assert self._quantile_coefs is not None
         return np.where(
             np.array(self._levels) > 0, self._quantile_coefs[:, 0] + x @ self._quantile_coefs[:, 1:].T, -np.inf
@@ -120,9 +161,9 @@ class ShortfallRegressor(InferringRegressor):
             return super()._predictions_with_warnings(x)
         quantiles = self._quantiles(x)
         upper = np.maximum(super()._upper_predictions(x), quantiles)
-        return upper, pitfalls.about_crossing(upper, quantiles, has_thin_tail=self._has_thin_tail)
+        return upper, pitfalls.crossing_warnings(upper, quantiles, has_thin_tail=self._has_thin_tail)
 
-    def _equations(self, columns: Columns, dependence: Dependence) -> list[Equations]:
+    def _equations(self, columns: DesignMatrix, dependence: Dependence) -> list[Equations]:
         assert self._quantile_coefs is not None
         fits = zip(self._coefs, self._quantile_coefs, self._levels, strict=True)
         return [means.shortfall_equations(columns, *fit, dependence) for fit in fits]

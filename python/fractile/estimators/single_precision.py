@@ -1,4 +1,4 @@
-"""Columns of float32 that others determine, such as a total or the last of some shares.
+"""Repair of float32 columns that are linear combinations of others, such as a total or the last of some shares.
 
 Rounding to seven digits leaves such a column a little apart from the others. The solvers work to sixteen digits, and
 would fit that noise with huge slopes. So the column is replaced by the exact combination that it stands for, which
@@ -18,18 +18,18 @@ import numpy as np
 from fractile._numbers import as_floats
 from fractile._types import Floats, Ints, Mask
 from fractile.estimators.frames import is_frame
-from fractile.solvers.partitions import rechunked
+from fractile.solvers.partitions import checked_rechunk
 
 # One unit in the last place of a float32 is at most this share of its value.
 _ROUNDING = float(np.finfo(np.float32).eps)
 # A sum of many terms is rounded many times, so single rows may be off by this many times the usual error.
-_MARGIN = 2.0
+_ROUNDING_MARGIN = 2.0
 # A column is clearly distinct from earlier ones if it differs from them by this many times the rounding error.
 _CLEARLY_DISTINCT = 100.0
 # Float32 holds whole numbers up to this size exactly.
 _LARGEST_EXACT = 2**24
 # A column that others determine to this share of its length is redundant for the solvers as it is.
-_EXACT = 1e-10
+_EXACTLY_REDUNDANT = 1e-10
 # Combinations are looked for in this many rows, and two more for each column. Only what is found costs a full pass.
 _SAMPLED_ROWS = 1000
 # The search grows with the cube of the columns. Beyond this many, the solvers' warning of near redundancy must do.
@@ -37,7 +37,7 @@ _MOST_COLUMNS = 1000
 
 
 def float32_columns(x: Any) -> Mask | bool:
-    """Which columns of a frame are float32, or whether all those of an array are."""
+    """Return a mask of a frame's float32 columns, or for an array whether its dtype is float32."""
     if is_frame(x):
         return np.array(["float32" in (name := str(kind).lower()) or name == "float[pyarrow]" for kind in x.dtypes])
     return str(getattr(x, "dtype", "")) == "float32"
@@ -45,17 +45,19 @@ def float32_columns(x: Any) -> Mask | bool:
 
 @dataclass(frozen=True)
 class _Combinations:
-    """Columns that earlier ones determine up to rounding, in a sample of the rows."""
+    """Linear dependences among the columns that hold up to float32 rounding, as found in a sample of the rows."""
 
     factors: dict[int, Floats]
-    """For each such column, the factors of all centred columns that cancel it. Its own factor is one."""
+    """For each dependent column, the multiples of the centred columns that sum to zero. Its own is one."""
     centre: Floats
     roundings: Floats
     """Each column's rounding error, as a share of its value."""
     usual_errors: Floats
+    """Each column's rounding error at its root mean square."""
 
     @classmethod
     def find(cls, sample: Floats, is_float32: Mask, has_constant: bool) -> Self | None:
+        """Return the linear dependences in `sample`, or None if it has none or is too wide, empty or not finite."""
         if not len(sample) or sample.shape[1] > _MOST_COLUMNS or not np.isfinite(np.einsum("ij,ij->", sample, sample)):
             return None
         is_exact = np.all((sample == np.round(sample)) & (np.abs(sample) <= _LARGEST_EXACT), axis=0)
@@ -67,7 +69,7 @@ class _Combinations:
 
     @np.errstate(all="ignore")
     def made_exact(self, rows: Any, required: Ints | slice = slice(0)) -> Floats:
-        """A copy of the rows in which each combination cancels exactly, wherever it did so up to rounding.
+        """Return a copy of the rows in which each combination cancels exactly, wherever it did so up to rounding.
 
         A combination that fails in any of the `required` rows changes nothing.
         """
@@ -76,13 +78,13 @@ class _Combinations:
             used = np.flatnonzero(factors)
             remainders = (x[:, used] - self.centre[used]) @ factors[used]
             errors = np.abs(x[:, used]) @ np.abs(self.roundings * factors)[used] + np.abs(factors) @ self.usual_errors
-            if (cancels := np.abs(remainders) < _MARGIN * errors)[required].all():
+            if (cancels := np.abs(remainders) < _ROUNDING_MARGIN * errors)[required].all():
                 x[:, column] -= np.where(cancels, remainders, 0)
         return x
 
 
 def with_exact_combinations(x: Floats, is_float32: Mask, weights: Floats | None, *, has_constant: bool) -> Floats:
-    """`x` itself, or a copy in which each column that earlier ones determine up to rounding is determined exactly.
+    """Return `x`, or a copy in which columns that depend on earlier ones up to rounding depend on them exactly.
 
     `has_constant` says whether a constant counts among the earlier columns.
     """
@@ -93,17 +95,20 @@ def with_exact_combinations(x: Floats, is_float32: Mask, weights: Floats | None,
 
 
 def dask_with_exact_combinations(x: Any, *, has_constant: bool) -> Any:
-    """As `with_exact_combinations`, for a Dask array. Only its first rows are fetched, and only if it is float32."""
+    """Return a Dask array in which columns that depend on earlier ones up to rounding depend on them exactly.
+
+    Only its first rows are fetched, and only if it is float32.
+    """
     if x.dtype != np.float32 or x.ndim != 2 or np.isnan(x.shape).any():
         return x
-    rows, is_float32 = rechunked(x, (x.chunks[0], (x.shape[1],)), "X"), np.ones(x.shape[1], dtype=bool)
+    rows, is_float32 = checked_rechunk(x, (x.chunks[0], (x.shape[1],)), "X"), np.ones(x.shape[1], dtype=bool)
     sample = as_floats(rows[: _SAMPLED_ROWS + 2 * x.shape[1]].compute(), "X")
     combinations = _Combinations.find(sample, is_float32, has_constant) if sample.shape[1:] == x.shape[1:] else None
     return x if combinations is None else rows.map_blocks(combinations.made_exact, meta=np.empty((0, 0)))
 
 
 def _vanishing_combinations(sample: Floats, errors: Floats) -> Iterator[tuple[int, Floats]]:
-    """Each column that earlier ones determine to within their `errors`, with the factors that cancel it.
+    """Yield each column that earlier ones determine to within their `errors`, with the factors that cancel it.
 
     This is Gram and Schmidt's method on the triangle of a QR factorisation. The column's own factor is one.
     """
@@ -119,7 +124,7 @@ def _vanishing_combinations(sample: Floats, errors: Floats) -> Iterator[tuple[in
             remainder -= parts @ directions[:rank]
             factors -= parts @ recipes[:rank]
         length, allowed = np.linalg.norm(remainder), np.abs(factors) @ errors
-        if length <= _EXACT * lengths[column]:
+        if length <= _EXACTLY_REDUNDANT * lengths[column]:
             continue
         if length > allowed:
             directions[rank], recipes[rank], rank = remainder / length, factors / length, rank + 1

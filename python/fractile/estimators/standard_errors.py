@@ -1,4 +1,4 @@
-"""`summary` and `covariance`, which all five estimators have."""
+"""The methods `summary` and `covariance`, which give the standard errors of all five estimators."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,73 +12,79 @@ from fractile._checks import check_count, check_level
 from fractile._types import Floats, Ints, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.sampling import Sampling
-from fractile.estimators.summary import Coefficients, coefficient_table, remarks
+from fractile.estimators.summary import Coefficients, coefficient_table, standard_error_warnings
 from fractile.inference import bootstrap, sandwich
-from fractile.inference.columns import Columns
+from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence, Lags
 from fractile.inference.equations import Equations
 from fractile.inference.sample import Sample
-from fractile.inference.uncertainty import Reason, Uncertainty, few_by_leverage
+from fractile.inference.uncertainty import Reason, Uncertainty, lacks_rows_due_to_leverage
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
 
 if TYPE_CHECKING:
     import polars as pl
 
-# Of a Dask array, this many rows are fetched. A thin tail gets more: enough for so many tail rows for each term, as
-# long as they are at most so many numbers (160 MB).
+# Standard errors use a sample of this many rows of a Dask array. An extreme level gets more: enough for
+# `_SAMPLED_TAIL_ROWS` tail rows per term, up to `_MOST_SAMPLED_NUMBERS` values (160 MB).
 _SAMPLED_ROWS = 100_000
 _SAMPLED_TAIL_ROWS, _MOST_SAMPLED_NUMBERS = 100, 20_000_000
-# A resample's gap need only be far below its own scatter.
+# The optimality gap of a bootstrap refit need only be far below the variation between resamples.
 _RESAMPLE_TOL = 1e-7
-# The covariances of this many take 800 MB.
+# The most entries that `covariance` returns, which take 800 MB.
 MAX_COVARIANCES = 100_000_000
 
 
 @dataclass(frozen=True)
-class Part:
-    """Coefficients of a fit whose standard errors are found together. Term 0 is the intercept."""
+class ModelPart:
+    """A set of coefficients whose standard errors are found together, such as a mean's. Term 0 is the intercept."""
 
     coefficients: Coefficients
     is_free: Mask
-    """The terms that the fit could move."""
+    """Marks the terms that were estimated, and not fixed at zero."""
     redundant: Ints
-    """The columns that others determine."""
-    equations: Callable[[Columns, Dependence], Sequence[Equations]] | None
-    """What the fit solves at each level, or None if it has no sound formula and is resampled."""
+    """The positions of the columns that are linear combinations of others."""
+    equations: Callable[[DesignMatrix, Dependence], Sequence[Equations]] | None
+    """Builds the estimating equations at each level. None if no formula is valid, so that the bootstrap is used."""
     refit: Callable[[Data, Settings], list[Solution]]
+    """Fits these coefficients to a bootstrap resample, at each level."""
 
 
-class InferringRegressor(TailRegressor):
-    """An estimator gives its `_equations`, or else is resampled."""
+class RegressorWithInference(TailRegressor):
+    """Base class that adds standard errors: by a sandwich formula from `_equations`, or else by the bootstrap."""
 
-    def _equations(self, columns: Columns, dependence: Dependence) -> Sequence[Equations]:
-        """What the fit solves at each level, if it has a formula."""
+    def _equations(self, columns: DesignMatrix, dependence: Dependence) -> Sequence[Equations]:
+        """Return the estimating equations that the fit solves at each level, for the sandwich formula."""
         raise NotImplementedError
 
-    def _has_formula(self) -> bool:
-        return not self._is_restricted()
+    def _has_sandwich_formula(self) -> bool:
+        """Return whether a sandwich formula gives valid standard errors. If not, the bootstrap is used."""
+        return not self._is_regularised()
 
     def _free_terms(self) -> Mask:
-        """The terms that the fit could move, among the intercept and the columns."""
+        """Return a mask of the terms, intercept first, that were estimated and not fixed at zero."""
         is_free = np.append(self._has_intercept, np.ones(self._coefs.shape[1] - 1, dtype=bool))
-        if not self._is_restricted():
+        if not self._is_regularised():
             is_free[1 + self._redundant] = False
         return is_free
 
     def _refit(self, data: Data, settings: Settings) -> list[Solution]:
+        """Fit a bootstrap resample, and return one solution for each level without changing the estimator."""
         return self._solve(data, self._levels, settings)
 
-    def _main_part(self) -> Part:
-        """The intercept and the slopes."""
+    def _main_part(self) -> ModelPart:
+        """Return the intercept and slopes, with what is needed to find their standard errors."""
         levels = np.array(self.level, dtype=float) if self._many else None
         shown = slice(0 if self._has_intercept else 1, None)
         coefficients = Coefficients(["intercept", *self.term_names_], self._sign * self._coefs + 0.0, levels, shown)
-        equations = self._equations if self._has_formula() else None
-        return Part(coefficients, self._free_terms(), self._redundant, equations, self._refit)
+        equations = self._equations if self._has_sandwich_formula() else None
+        return ModelPart(coefficients, self._free_terms(), self._redundant, equations, self._refit)
 
-    def _further_parts(self, data: Data) -> list[Part]:
-        """Any other coefficients that the summary lists, after the main ones."""
+    def _further_parts(self, data: Data) -> list[ModelPart]:
+        """Return any other sets of coefficients that the summary lists after the main ones.
+
+        By default there are none.
+        """
         return []
 
     def summary(
@@ -91,17 +97,31 @@ class InferringRegressor(TailRegressor):
         resamples: int = 200,
         seed: int = 0,
     ) -> "pl.DataFrame":
-        """Each term's estimate, standard error, interval and p-value, valid when the noise's spread varies.
+        """Return each term's estimate, standard error, interval and p-value, robust to heteroskedasticity.
 
-        `cluster` has a label for each row of the fit, and allows for any relation between rows with the same label.
-        `hac_lags`, a number or `"auto"`, allows for it between nearby rows, which must be in time order.
-        `weight_kind` is `"sampling"`, or `"frequency"` for counts of repeated rows; by default whole numbers are
-        counts. An error that the rows cannot give is null, with a warning that says why.
+        Parameters
+        ----------
+        confidence : float, default=0.95
+            The coverage of the intervals.
+        cluster : array-like of shape (n,), optional
+            A label for each row of the fit. Rows with the same label may be dependent in any way.
+        hac_lags : int or "auto", optional
+            Allow for dependence between rows up to this far apart (Newey-West). The rows must be in time order.
+        weight_kind : {"sampling", "frequency"}, optional
+            Whether the weights are sampling weights or counts of repeated rows. By default whole numbers are counts.
+        resamples : int, default=200
+            The number of bootstrap resamples, which are used only where no formula is valid.
+        seed : int, default=0
+            The seed of the bootstrap.
 
-        `r_squared` is the score of that level's own fit on the rows of the fit. With several levels there is a `level`
-        column, and `p_same_slope` tests whether a term's slope is the same at all those where it has an error.
-        `resamples` and `seed` matter where there is no sound formula. A location-scale fit lists the terms of its
-        dispersion last, with names such as `"dispersion: price"`.
+        Returns
+        -------
+        polars.DataFrame
+            The columns are `term`, `estimate`, `std_error`, `low`, `high`, `r_squared` and `p_value`. An error that the
+            rows cannot give is null, with a warning that says why. `r_squared` is the score of that level's own fit on
+            the training rows. With several levels there is a `level` column, and `p_same_slope` tests whether a term's
+            slope is the same at all those where it has an error. A location-scale fit lists the terms of its dispersion
+            last, with names such as `"dispersion: price"`.
         """
         import polars as pl
 
@@ -121,10 +141,26 @@ class InferringRegressor(TailRegressor):
         resamples: int = 200,
         seed: int = 0,
     ) -> Floats:
-        """The covariance matrix of the intercept and `coef_`, in the order of `summary` and with its options.
+        """Return the covariance matrix of the intercept and `coef_`, in the order of `summary`.
 
-        Several levels add a leading axis. A term without a standard error has a row and a column of NaN. The terms
-        of a location-scale fit's dispersion are not included.
+        Parameters
+        ----------
+        cluster : array-like of shape (n,), optional
+            A label for each row of the fit. Rows with the same label may be dependent in any way.
+        hac_lags : int or "auto", optional
+            Allow for dependence between rows up to this far apart (Newey-West). The rows must be in time order.
+        weight_kind : {"sampling", "frequency"}, optional
+            Whether the weights are sampling weights or counts of repeated rows. By default whole numbers are counts.
+        resamples : int, default=200
+            The number of bootstrap resamples, which are used only where no formula is valid.
+        seed : int, default=0
+            The seed of the bootstrap.
+
+        Returns
+        -------
+        ndarray of shape (terms, terms), or (k, terms, terms) for k levels
+            A term without a standard error has a row and a column of NaN. The terms of a location-scale fit's
+            dispersion are not included.
         """
         fit = self._as_fitted()
         if (count := fit._coefs.size * fit._coefs.shape[1]) > MAX_COVARIANCES:
@@ -135,10 +171,13 @@ class InferringRegressor(TailRegressor):
         sampling, part = Sampling(cluster, hac_lags, weight_kind), fit._main_part()
         (uncertainty,) = fit._uncertainties([part], *fit._training_rows(sampling), sampling, resamples, seed)
         shown = part.coefficients.shown
-        return fit._by_level([uncertainty.covariance(k)[shown, shown] for k in range(len(fit._levels))])
+        return fit._squeeze_level_axis([uncertainty.covariance(k)[shown, shown] for k in range(len(fit._levels))])
 
     def _training_rows(self, sampling: Sampling) -> tuple[Data, float]:
-        """The rows of the fit, or a sample of a Dask array's, and their share of all of them."""
+        """Return the training rows, or a sample of a Dask array's, and the share of all rows that they make up.
+
+        Raise if the rows were changed since the fit, or were dropped by pickling.
+        """
         if isinstance(self._rows, DaskPartitions):
             sampling.require_independent_rows()
             terms = self._rows.width + 1
@@ -149,34 +188,38 @@ class InferringRegressor(TailRegressor):
         return self._rows, 1.0
 
     def _uncertainties(
-        self, parts: list[Part], data: Data, share: float, sampling: Sampling, resamples: int, seed: int
+        self, parts: list[ModelPart], data: Data, share: float, sampling: Sampling, resamples: int, seed: int
     ) -> list[Uncertainty]:
-        """That of each part, with the warnings that go with them."""
+        """Return the standard errors of each part, and warn about any that are missing or unreliable.
+
+        `data` is the fraction `share` of the training rows.
+        """
         resamples = check_count(resamples, "resamples", least=2, most=100_000)
         given, sample = sampling.dependence(data, self._row_index), sampling.sample(data)
-        uncertainties, messages = [], self._about_short_panel(data)
+        uncertainties, messages = [], self._short_panel_warnings(data)
         for part in parts:
             if part.equations is not None:
                 # Any lags give the same equations.
-                by_level = part.equations(Columns(sample, part.is_free), given or Lags(1))
-                dependence = given or sandwich.lags_for(by_level)
+                by_level = part.equations(DesignMatrix(sample, part.is_free), given or Lags(1))
+                dependence = given or sandwich.choose_lags(by_level)
                 uncertainty = sandwich.uncertainty(by_level, dependence, share)
             else:
                 rows = sample.data
-                dependence = given or bootstrap.lags_for(sample, rows.y - self._upper_predictions(rows.x)[:, 0])
+                dependence = given or bootstrap.choose_lags(sample, rows.y - self._upper_predictions(rows.x)[:, 0])
                 uncertainty = self._bootstrap(part, sample, dependence, share, resamples, seed)
             uncertainty.errors[:, ~part.is_free], uncertainty.reasons[:, ~part.is_free] = np.nan, Reason.NOT_FITTED
-            has_leverage = few_by_leverage(uncertainty.reasons, sample, self._tail_shares(), part.is_free)
+            has_leverage = lacks_rows_due_to_leverage(uncertainty.reasons, sample, self._tail_shares(), part.is_free)
             uncertainty.reasons[has_leverage] = Reason.LEVERAGE
             uncertainties.append(uncertainty)
-            messages += remarks(part.coefficients, uncertainty, dependence, len(sample.weights), share)
+            messages += standard_error_warnings(part.coefficients, uncertainty, dependence, len(sample.weights), share)
         for message in dict.fromkeys(messages):
             warnings.warn(message, UserWarning, stacklevel=3)
         return uncertainties
 
     def _bootstrap(
-        self, part: Part, sample: Sample, dependence: Dependence, share: float, resamples: int, seed: int
+        self, part: ModelPart, sample: Sample, dependence: Dependence, share: float, resamples: int, seed: int
     ) -> Uncertainty:
+        """Return one part's bootstrap standard errors, and warn if any of the refits did not converge."""
         settings, failures = replace(self._settings, tol=max(self._settings.tol, _RESAMPLE_TOL)), []
 
         def refit(resample: Data) -> Floats:

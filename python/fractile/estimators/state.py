@@ -17,16 +17,20 @@ _ROW_ATTRIBUTES = ("_rows", "_row_index")
 
 @cache
 def _parameter_names(classes: tuple[type[Any], ...]) -> frozenset[str]:
-    """Of all these constructors. `get_params` misses those that a subclass fixes, and fails if one is not stored."""
+    """Return the parameter names of the constructors of all these classes.
+
+    `get_params` would miss those that a subclass fixes, and fails if one is not stored.
+    """
     return frozenset(name for kind in classes for name in inspect.signature(kind.__init__).parameters)
 
 
 class StatefulEstimator(BaseEstimator):
-    """An estimator whose results after a fit rest on the parameters of that fit, whatever was set since."""
+    """An estimator whose results use the parameters it was fitted with, even if they have been changed since."""
 
     _fitted_parameters: dict[str, Any]
 
-    def _keep_parameters(self) -> None:
+    def _store_fitted_parameters(self) -> None:
+        """Save a copy of the constructor's parameters as they are now, for `_as_fitted` to use."""
         names = _parameter_names(type(self).__mro__)
         # A list of levels or columns may be changed in place.
         self._fitted_parameters = {
@@ -36,11 +40,15 @@ class StatefulEstimator(BaseEstimator):
         }
 
     def _as_fitted(self) -> Self:
-        """A shallow copy with the parameters of the fit. Each public method that needs a fit works on such a copy."""
+        """Return a shallow copy with the parameters of the fit, or raise if there was no fit.
+
+        Each public method that needs a fit works on such a copy.
+        """
         check_is_fitted(self, "_coefs")
         return self._with_state(vars(self) | self._fitted_parameters)
 
     def _with_state(self, state: Mapping[str, Any]) -> Self:
+        """Return a new estimator of this class whose attributes are `state`, without calling the constructor."""
         other = object.__new__(type(self))
         other.__dict__ = dict(state)
         return other
@@ -49,32 +57,32 @@ class StatefulEstimator(BaseEstimator):
         return self._with_state(vars(self))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """The copy refers to the same rows, and so has the same standard errors."""
+        """Return a deep copy that shares the training rows, and so has the same standard errors."""
         other = memo[id(self)] = self._with_state(vars(self))
         own = {name: value for name, value in vars(self).items() if name not in _ROW_ATTRIBUTES}
         other.__dict__.update(copy.deepcopy(own, memo))
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickled estimator does not carry the training rows."""
+        """Return the state to pickle, without the training rows."""
         return {name: None if name in _ROW_ATTRIBUTES else value for name, value in super().__getstate__().items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A parameter that was added after the pickle was made takes its default."""
+        """Restore a pickled state. A parameter that was added after the pickle was made takes its default."""
         parameters = inspect.signature(type(self).__init__).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
         if "_fitted_parameters" in state:
             self._fitted_parameters = defaults | state["_fitted_parameters"]
         elif "_coefs" in state:
-            self._keep_parameters()
+            self._store_fitted_parameters()
 
 
-class Slopes:
-    """The attribute `coef_`, which refuses scikit-learn's feature selectors unless it has one slope for each column.
+class CoefDescriptor:
+    """A descriptor for `coef_` that refuses scikit-learn's feature selectors unless each column has one slope.
 
-    `SelectFromModel` and `RFE` take the slopes for those of the columns without counting them, and so would mark the
-    wrong columns where labels have several terms. They offer an estimator no other way to object.
+    `SelectFromModel` and `RFE` assume one slope for each column without counting them, and so would mark the wrong
+    columns where a categorical column has several terms. They offer an estimator no other way to object.
     """
 
     def __get__(self, estimator: Any, owner: type | None = None) -> Any:

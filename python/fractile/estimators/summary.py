@@ -1,4 +1,4 @@
-"""The table of coefficients, and what must be said of its standard errors."""
+"""The table of coefficients that `summary` returns, and the warnings about its standard errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +16,11 @@ from fractile.inference.uncertainty import LEAST_TAIL_ROWS, Reason, Uncertainty
 if TYPE_CHECKING:
     import polars as pl
 
-# With fewer clusters, or stretches of time, intervals rest mostly on their correction, and a tail mean's run short.
+# With fewer clusters or windows of time, intervals depend mostly on their small-sample correction, and those of a tail
+# mean are too narrow.
 _FEW_UNITS = 20
-# Clusters of unequal weight count for fewer. A normal term that is the same within each makes them a third as many.
+# Clusters of unequal weight have a smaller effective number. For a normally distributed column that is constant within
+# clusters, it is a third of their count.
 _FEW_EFFECTIVE_UNITS = 5
 
 _EXPLANATIONS = {
@@ -35,7 +37,7 @@ _EXPLANATIONS = {
         "the response is tied where the fit passes, so the estimates stick there. ShortfallRegressor suits a response "
         "with few values, unless those in its tail are all the same"
     ),
-    Reason.HELD: "most resamples give one value, where a penalty, a selection or ties in the response hold them",
+    Reason.CONSTANT: "most resamples give one value, where a penalty, a selection or ties in the response hold them",
     Reason.TOO_WIDE: (
         f"labels and sparse columns get them up to {MAX_SPARSE_TERMS:,} columns, and {MAX_SPARSE_WORK:,} columns "
         "times rows"
@@ -49,13 +51,13 @@ _SMALL_SAMPLE = (
 
 @dataclass(frozen=True)
 class Coefficients:
-    """A fit's terms, with the intercept first even if it was not fitted."""
+    """The names and estimates of a fit's terms, with the intercept first even if it was not fitted."""
 
     names: list[str]
     estimates: Floats
-    """By level and term."""
+    """The coefficients, of shape (level, term)."""
     levels: Floats | None
-    """As they were given, if that was as a list."""
+    """The levels as the user gave them, or None if `level` was a single number."""
     shown: slice | Ints
     """The terms that the table lists."""
 
@@ -63,12 +65,15 @@ class Coefficients:
 def coefficient_table(
     fit: Coefficients, uncertainty: Uncertainty, scores: Sequence[float], confidence: float
 ) -> "pl.DataFrame":
-    """What is unknown is null."""
+    """Return the summary frame, with a row for each level and term. A value that is not known is null."""
     import polars as pl
 
     names, estimates = np.array(fit.names, dtype=object)[fit.shown].tolist(), fit.estimates[:, fit.shown].ravel()
-    errors, freedoms = uncertainty.errors[:, fit.shown].ravel(), uncertainty.freedoms[:, fit.shown].ravel()
-    reach = special.stdtrit(freedoms, 0.5 + confidence / 2) * errors
+    errors, degrees_of_freedom = (
+        uncertainty.errors[:, fit.shown].ravel(),
+        uncertainty.degrees_of_freedom[:, fit.shown].ravel(),
+    )
+    reach = special.stdtrit(degrees_of_freedom, 0.5 + confidence / 2) * errors
     columns: dict[str, Any] = {
         "term": names * len(fit.estimates),
         "estimate": estimates,
@@ -81,12 +86,17 @@ def coefficient_table(
         tests = [np.nan, *(uncertainty.same_slope_p_value(j, fit.estimates[:, j]) for j in range(1, len(fit.names)))]
         same_slope = np.tile(np.array(tests)[fit.shown], len(fit.levels))
         columns = {"level": np.repeat(fit.levels, len(names)), **columns, "p_same_slope": same_slope}
-    columns["p_value"] = 2 * special.stdtr(freedoms, -np.abs(estimates / errors))
+    columns["p_value"] = 2 * special.stdtr(degrees_of_freedom, -np.abs(estimates / errors))
     return pl.DataFrame(columns).fill_nan(None)
 
 
-def remarks(fit: Coefficients, uncertainty: Uncertainty, dependence: Dependence, rows: int, share: float) -> list[str]:
-    """Why errors are missing, and whether the others rest on too little. The `rows` are this `share` of the fit's."""
+def standard_error_warnings(
+    fit: Coefficients, uncertainty: Uncertainty, dependence: Dependence, rows: int, share: float
+) -> list[str]:
+    """Return warnings that say why standard errors are missing, or that they rest on too few clusters or rows.
+
+    The errors came from `rows` rows, which are the fraction `share` of the training rows.
+    """
     units = "clusters" if isinstance(dependence, Clusters) else "stretches of time"
     messages = []
     of_sample = dict.fromkeys((Reason.FEW_ROWS, Reason.LEVERAGE), _SMALL_SAMPLE) if share < 1 else {}
@@ -101,7 +111,7 @@ def remarks(fit: Coefficients, uncertainty: Uncertainty, dependence: Dependence,
     is_thin = ((uncertainty.reasons == Reason.NONE) & (uncertainty.units < _FEW_EFFECTIVE_UNITS)).any(axis=0)
     if isinstance(dependence, Clusters) and dependence.count < _FEW_UNITS:
         messages.append(f"There are too few clusters ({dependence.count}, where {_FEW_UNITS} are needed), {caution}.")
-    elif isinstance(dependence, Lags) and rows < _FEW_UNITS / 2 * dependence.span:
+    elif isinstance(dependence, Lags) and rows < _FEW_UNITS / 2 * dependence.window_length:
         messages.append(f"There are too few rows ({rows:,}) for {dependence.lags:,} lags, {caution}.")
     elif is_thin.any():
         listed = quoted(fit.names[j] for j in np.flatnonzero(is_thin))

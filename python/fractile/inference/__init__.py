@@ -1,1 +1,1 @@
-"""Standard errors: a fit's rows and how they were drawn go in, and covariances come out."""
+"""Standard errors and covariances of a fit's coefficients, given its rows and how they were sampled."""

@@ -1,8 +1,8 @@
 """The correlations between the terms of one level, for a covariance that is right for sums of terms too.
 
-The error of a prediction can be a tiny difference of large covariances, as when a column is a year. Each term's own
-correction would upset that. So the correlations are those of the linear effects, changed as little as gives each
-term its corrected error.
+The error of a prediction can be a tiny difference of large covariances, as when a column is a year. Correcting each
+term's variance separately would upset that cancellation. So the correlations come from the effects without those
+corrections, and are changed as little as possible to give each term its corrected error.
 """
 
 import numpy as np
@@ -10,59 +10,63 @@ import numpy as np
 from fractile._types import Floats
 from fractile.inference.dependence import Dependence
 from fractile.inference.equations import Equations
-from fractile.inference.pooling import pooled, term_blocks
+from fractile.inference.pooling import jackknife_effects, term_blocks
 
-# The units' effects that are held at once, which take 400 MB.
-_HELD_CELLS = 50_000_000
-# The change is worked out for this many terms, with the dense ones first. The others are only scaled.
-_MOST_MATCHED = 1_000
-# The change takes at most this share off the variance of any sum of terms.
-_MOST_CHANGE = 0.75
-# A direction this faint is rounding error.
-_NULL = 1e-14
+# The most effects of units on terms that are kept in memory at once, which take 400 MB.
+_MAX_CELLS_IN_MEMORY = 50_000_000
+# The correlations are adjusted for this many terms, with the dense ones first. The others are only rescaled.
+_MAX_ADJUSTED_TERMS = 1_000
+# The adjustment takes at most this share off the variance of any sum of terms.
+_MAX_VARIANCE_REDUCTION = 0.75
+# A singular value below this share of the largest is rounding error.
+_RANK_TOLERANCE = 1e-14
 
 
 def correlations(equations: Equations, dependence: Dependence, errors: Floats) -> Floats:
-    """Between all terms, whose `errors` are NaN where they are not known."""
+    """Return the correlation matrix of all terms. A term whose entry of `errors` is NaN gets a row of zeros."""
     terms, linear = equations.columns.terms, _linear_covariance(equations, dependence)
     is_known = np.isfinite(errors[terms]) & (linear.diagonal() > 0)
     terms, sizes = terms[is_known], np.sqrt(linear.diagonal()[is_known])
     out = np.zeros((len(errors), len(errors)))
     if len(terms):
         plain = linear[np.ix_(is_known, is_known)] / sizes / sizes[:, None]
-        out[np.ix_(terms, terms)] = _matched(plain, (errors[terms] / sizes) ** 2)
+        out[np.ix_(terms, terms)] = _adjust_to_variances(plain, (errors[terms] / sizes) ** 2)
     return out
 
 
-def _matched(plain: Floats, variances: Floats) -> Floats:
-    """The correlations of `usual * R + R diag(a) R`, for the `a` that gives it this diagonal.
+def _adjust_to_variances(plain: Floats, variances: Floats) -> Floats:
+    """Return the correlations `R = plain`, adjusted so that the covariance behind them has the diagonal `variances`.
 
-    Among variables that are uncorrelated under `R`, that is the least change from a multiple of the identity.
+    That covariance is `median(variances) * R + R diag(a) R`, for the `a` that gives this diagonal. Among variables that
+    are uncorrelated under `R`, it is the least change from a multiple of the identity.
     """
-    usual, first = np.median(variances), slice(0, _MOST_MATCHED)
+    usual, first = np.median(variances), slice(0, _MAX_ADJUSTED_TERMS)
     among = plain[first, first]
-    factors = np.linalg.lstsq(among**2, variances[first] - usual, rcond=_NULL)[0]
+    factors = np.linalg.lstsq(among**2, variances[first] - usual, rcond=_RANK_TOLERANCE)[0]
     strengths, directions = np.linalg.eigh(among)
     root = directions * np.sqrt(np.maximum(strengths, 0))
     shrinkage = -np.linalg.eigvalsh((root.T * factors) @ root)[0] / usual
-    factors *= _MOST_CHANGE / max(shrinkage, _MOST_CHANGE)
+    factors *= _MAX_VARIANCE_REDUCTION / max(shrinkage, _MAX_VARIANCE_REDUCTION)
     covariance = usual * plain + (plain[:, first] * factors) @ plain[first]
     sizes = np.sqrt(covariance.diagonal())
     return (covariance + covariance.T) / 2 / np.outer(sizes, sizes)
 
 
 def _linear_covariance(equations: Equations, dependence: Dependence) -> Floats:
-    """The effects of as many blocks as fit are held, while those of the later blocks are worked out in turn."""
+    """Return the terms' sandwich covariance, without each term's own leverage correction.
+
+    The effects of as many blocks of terms as fit are kept in memory, while those of later blocks are computed in turn.
+    """
     waiting, count = term_blocks(equations.columns, dependence), len(equations.columns.terms)
     covariance = np.empty((count, count))
 
     def effects(block: slice) -> Floats:
         with np.errstate(all="ignore"):
-            return pooled(equations, equations.influences(block), dependence, block).linear_effects
+            return jackknife_effects(equations, equations.influences(block), dependence, block).linear_effects
 
     while waiting:
         start, parts = waiting[0].start, [effects(waiting.pop(0))]
-        while waiting and sum(part.size for part in parts) < _HELD_CELLS:
+        while waiting and sum(part.size for part in parts) < _MAX_CELLS_IN_MEMORY:
             parts.append(effects(waiting.pop(0)))
         held = np.concatenate(parts)
         own = slice(start, start + len(held))

@@ -1,6 +1,7 @@
-"""What a fit solves: for each column, the weighted sum of the column times the rows' scores is zero.
+"""The estimating equations of a fit: for each column, the weighted sum of the column times the scores is zero.
 
-From that follows how far each row moves each coefficient, which is its influence.
+A row's score is the derivative of the loss in its residual. The equations give each row's influence, which is how far
+it moves each coefficient.
 """
 
 from dataclasses import dataclass
@@ -10,21 +11,21 @@ from typing import ClassVar
 import numpy as np
 
 from fractile._types import Floats, Ints
-from fractile.inference.columns import Columns, Solve
-from fractile.inference.sample import probe
+from fractile.inference.columns import DesignMatrix, Solve
+from fractile.inference.sample import spaced_rows
 from fractile.inference.ties import Ties
 
 
 @dataclass(frozen=True)
 class Influences:
-    """How rows move some terms. The arrays have a column for each term.
+    """The influence of the rows on a block of terms, in factored form. The matrices have a column for each term.
 
     A row's *loading*, `row @ steps + shifts[bin]`, is how far a unit of its score moves a term. Its *effect*,
     `loading * score + offsets[bin]`, is how far a unit of its weight does.
     """
 
     bread: Floats
-    """The inverse of the equations' derivative, among these terms."""
+    """The bread of the sandwich formula for these terms: the inverse of the equations' derivative."""
     steps: Floats
     shifts: Floats
     offsets: Floats
@@ -35,65 +36,84 @@ class Influences:
 
 @dataclass(frozen=True)
 class Equations:
-    columns: Columns
+    """The estimating equations of a fit at one level, from which the sandwich formula finds standard errors."""
+
+    columns: DesignMatrix
     scores: Floats
+    """Each row's derivative of the loss in its residual."""
     curvatures: Floats
     """How fast each row's score falls, on average, as its fitted value rises."""
     tail_share: float = 1.0
-    """The share of the rows that tell where the fit belongs."""
+    """The share of the rows that carry information about the fit, such as those in the tail."""
     ties: Ties | None = None
-    rough_curvatures: Floats | None = None
-    """The curvatures before those of thinly known rows were steadied, if any were."""
+    raw_curvatures: Floats | None = None
+    """The curvatures before they were smoothed where few rows measure them, or None if none were smoothed."""
     ample_tail_rows: float = 0.0
-    """A term with this many tail rows has enough of its own to measure its curvature."""
+    """A term with at least this many tail rows has enough of them to use the raw curvatures."""
 
     has_known_variance: ClassVar[bool] = False
     """Whether `scores` holds the scores' standard deviation, from theory."""
-    least_tail_rows_a_term: ClassVar[float] = 1.0
-    """With fewer in the whole table, the fit runs along the top of each category, and no formula holds."""
+    min_tail_rows_per_term: ClassVar[float] = 1.0
+    """With fewer tail rows per term in the table, the fit runs along the top of each category, and no formula holds."""
 
     def known_correlation(self, other: "Equations") -> float:
-        """Of a row's scores here and at another level, as far as `scores` does not show it."""
+        """Return the theoretical correlation of a row's scores at this level and at `other`'s.
+
+        It multiplies the correlation measured from `scores`, and so is 1 where those are the observed scores.
+        """
         return 1.0
 
-    def pulls(self, *, is_dependent: bool) -> Floats:
-        """How much of each row's score a rise of the fit hides, for the leverage of its unit."""
+    def leverage_factors(self, *, is_dependent: bool) -> Floats:
+        """Return how much each row's score falls as the fit rises, for the leverage correction of its unit."""
         return self.curvatures
 
     @cached_property
-    def score_size(self) -> float:
-        """A usual size, which outliers do not change."""
-        sizes = np.abs(probe(self.scores))
+    def typical_score(self) -> float:
+        """The median size of the non-zero scores in a sample of the rows, which outliers do not change."""
+        sizes = np.abs(spaced_rows(self.scores))
         return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
     def solver(self, curvatures: Floats) -> Solve:
+        """Return a function that multiplies by the inverse of the equations' derivative under these curvatures."""
         return self.columns.solver(self.columns.sample.weighted(curvatures))
 
     @cached_property
     def solve(self) -> Solve:
+        """A function that multiplies by the inverse of the equations' derivative."""
         return self.solver(self.curvatures)
 
     @cached_property
     def total_curvature(self) -> float:
+        """The weighted sum of the curvatures, or infinity if it is zero, so that it is safe to divide by."""
         return float(self.columns.sample.weighted(self.curvatures).sum()) or np.inf
 
     @cached_property
-    def _solve_roughly(self) -> Solve:
-        return self.solve if self.rough_curvatures is None else self.solver(self.rough_curvatures)
+    def _solve_with_raw_curvatures(self) -> Solve:
+        """A function that multiplies by the inverse of the equations' derivative under the unsmoothed curvatures."""
+        return self.solve if self.raw_curvatures is None else self.solver(self.raw_curvatures)
 
     def contrasts(self, block: slice) -> Floats:
+        """Return a column for each term in `block` that maps the equations' unknowns to that term's coefficient."""
         return self.columns.contrasts(block)
 
     def bread(self, block: slice, steps: Floats) -> Floats:
+        """Return the sandwich's bread for the terms in `block`, where `steps` is `solve(contrasts(block))`."""
         return self.contrasts(block).T @ steps
 
     def influences(self, block: slice) -> Influences:
+        """Return the rows' influence on the terms in `block`."""
         steps = self.solve(self.contrasts(block))
         zeros = np.zeros((1, steps.shape[1]))
         return Influences(self.bread(block, steps), steps, zeros, zeros)
 
-    def resizing(self, block: slice, bread: Floats, tail_rows: Floats) -> Floats | float:
-        """Steadied curvatures say which rows a term rests on. If those are many, their rough ones say how firmly."""
-        if self.rough_curvatures is None or not (is_ample := tail_rows >= self.ample_tail_rows).any():
+    def raw_curvature_correction(self, block: slice, bread: Floats, tail_rows: Floats) -> Floats | float:
+        """Return the factor for each term's standard error that replaces its smoothed bread by the unsmoothed one.
+
+        Smoothed curvatures say which rows a term depends on. If those are many, their raw curvatures give the scale of
+        the error. A term with few tail rows gets a factor of 1.
+        """
+        if self.raw_curvatures is None or not (is_ample := tail_rows >= self.ample_tail_rows).any():
             return 1.0
-        return np.where(is_ample, self.bread(block, self._solve_roughly(self.contrasts(block))).diagonal() / bread, 1)
+        return np.where(
+            is_ample, self.bread(block, self._solve_with_raw_curvatures(self.contrasts(block))).diagonal() / bread, 1
+        )

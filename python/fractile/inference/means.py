@@ -1,14 +1,14 @@
-"""The equations of a mean: the second step of shortfall regression, or either part of a location-scale fit."""
+"""The estimating equations of a mean: the second step of shortfall regression, or either location-scale part."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fractile._types import Floats
-from fractile.inference.columns import Columns
+from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence, Independent
 from fractile.inference.equations import Equations
-from fractile.inference.ties import rounding_of, tie_tolerance
+from fractile.inference.ties import residual_rounding_error, tie_tolerance
 
 # A row with more leverage counts as having this much, so that its score stays finite.
 _MOST_LEVERAGE = 0.99
@@ -16,58 +16,67 @@ _MOST_LEVERAGE = 0.99
 
 @dataclass(frozen=True, kw_only=True)
 class ShortfallEquations(Equations):
-    """An error in the quantile has no first-order effect on the second step. But the quantile too moves towards a
-    unit, and so hides a part of the excess of each of its rows in the tail."""
+    """The estimating equations of the least-squares step of shortfall regression.
+
+    An error in the quantile has no first-order effect on this step. But the fitted quantile also moves towards each
+    unit, and so hides a part of the excess of that unit's rows in the tail.
+    """
 
     in_tail: Floats
     """One over the tail's share for the rows above the quantile, and zero for the others."""
 
-    def pulls(self, *, is_dependent: bool) -> Floats:
+    def leverage_factors(self, *, is_dependent: bool) -> Floats:
         # The scores of independent rows already allow for the second step.
         return self.in_tail if is_dependent else (1 - self.tail_share) * self.in_tail
 
 
 @dataclass(frozen=True)
 class MeanEquations(Equations):
-    def pulls(self, *, is_dependent: bool) -> Floats:
+    """The estimating equations of weighted least squares."""
+
+    def leverage_factors(self, *, is_dependent: bool) -> Floats:
+        """Return the curvatures for dependent rows, and zeros for independent ones, whose scores are HC3 already."""
         return self.curvatures * is_dependent
 
 
-def equations(columns: Columns, residuals: Floats, precisions: Floats, dependence: Dependence) -> Equations:
-    """For weighted least squares with these residuals."""
-    scores = _without_rounding(residuals, columns.sample.data.y) * precisions
-    return _left_out(MeanEquations(columns, scores, precisions), dependence)
+def equations(columns: DesignMatrix, residuals: Floats, precisions: Floats, dependence: Dependence) -> Equations:
+    """Return the estimating equations of least squares with these residuals, weighted by `precisions`."""
+    scores = _zero_rounding_errors(residuals, columns.sample.data.y) * precisions
+    return _with_hc3_scores(MeanEquations(columns, scores, precisions), dependence)
 
 
 def dispersion_equations(
-    columns: Columns, misfits: Floats, rates: Floats, power: int, dependence: Dependence
+    columns: DesignMatrix, misfits: Floats, rates: Floats, power: int, dependence: Dependence
 ) -> Equations:
-    """For the loss `ln(scale) + |residual / scale|^power / power`, where `ln(scale)` rises at `rates` with the fit.
+    """Return the estimating equations of a dispersion, for the loss `ln(scale) + |residual / scale|^power / power`.
 
-    `misfits` are `|residual / scale|^power - 1`.
+    `rates` are the derivatives of `ln(scale)` in the linear predictor, and `misfits` are `|residual / scale|^power -
+    1`.
     """
-    return _left_out(MeanEquations(columns, rates * misfits, power * rates**2), dependence)
+    return _with_hc3_scores(MeanEquations(columns, rates * misfits, power * rates**2), dependence)
 
 
 def shortfall_equations(
-    columns: Columns, coef: Floats, quantile_coef: Floats, level: float, dependence: Dependence
+    columns: DesignMatrix, coef: Floats, quantile_coef: Floats, level: float, dependence: Dependence
 ) -> Equations:
+    """Return the estimating equations of a shortfall fit `coef`, whose first step gave `quantile_coef`."""
     data, ones = columns.sample.data, np.ones(len(columns.sample.weights))
     excesses, residuals = columns.sample.residuals(quantile_coef), columns.sample.residuals(coef)
     # The second step's response is y, less its excess over the quantile, plus the positive part over the tail's share.
-    scores = _without_rounding(
+    scores = _zero_rounding_errors(
         residuals - excesses + np.maximum(excesses, 0) / (1 - level) if level else residuals, data.y
     )
     in_tail = (excesses > tie_tolerance(excesses, data.y)) / (1 - level) if level else ones
-    return _left_out(ShortfallEquations(columns, scores, ones, 1 - level, in_tail=in_tail), dependence)
+    return _with_hc3_scores(ShortfallEquations(columns, scores, ones, 1 - level, in_tail=in_tail), dependence)
 
 
-def _without_rounding(residuals: Floats, y: Floats) -> Floats:
-    return residuals * (np.abs(residuals) > rounding_of(y))
+def _zero_rounding_errors(residuals: Floats, y: Floats) -> Floats:
+    """Return the residuals, with zeros for those that are within the rounding error of `y`."""
+    return residuals * (np.abs(residuals) > residual_rounding_error(y))
 
 
-def _left_out(equations: Equations, dependence: Dependence) -> Equations:
-    """For independent rows, each score as it would be had the fit not seen its row: MacKinnon and White's HC3."""
+def _with_hc3_scores(equations: Equations, dependence: Dependence) -> Equations:
+    """Return the equations with leave-one-out scores (MacKinnon and White's HC3), if the rows are independent."""
     if not isinstance(dependence, Independent):
         return equations
     sample = equations.columns.sample

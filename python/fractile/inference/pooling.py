@@ -1,6 +1,7 @@
-"""From each row's influence on some terms to that of independent units, with the jackknife's correction.
+"""Sums of the rows' influences over independent units (rows, clusters or windows), with a jackknife correction.
 
-A fit moves towards each unit, and so hides a part of that unit's score. The more a term rests on the unit, the more.
+A fit moves towards each unit, and so hides a part of that unit's score. It hides more where the unit has more leverage
+on a term. See `equations.Influences` for the terms *loading* and *effect*.
 """
 
 from dataclasses import dataclass, replace
@@ -9,99 +10,114 @@ import numpy as np
 
 from fractile import _core
 from fractile._types import Floats, Ints
-from fractile.inference.columns import Columns, blocks
+from fractile.inference.columns import DesignMatrix, index_blocks
 from fractile.inference.dependence import Clusters, Dependence, Independent, Lags
 from fractile.inference.equations import Equations, Influences
-from fractile.inference.uncertainty import Support
+from fractile.inference.uncertainty import EffectiveSize
 
-# The effects that are worked on at once, in 32 MB; and the sparse terms, which each take a column of an inverse.
+# A block of terms has at most this many effects (32 MB), and at most this many sparse terms, each of which takes a
+# column of an inverse.
 _BLOCK_CELLS, _MOST_SPARSE_BLOCK = 4_000_000, 64
 # A unit with more leverage counts as having this much, so that its corrected effect stays finite.
 _MOST_LEVERAGE = 0.9
-# Loadings below this share of their usual size do not count as a term's own rows. The other columns give a small
-# category very many such.
-_SLIGHT = 0.3
-# A direction of the terms' correlations that is this faint is rounding error, and is left out of the joint correction.
-_NULL = 1e-12
+# A row whose loading is below this share of the typical one does not count among a term's effective rows. The other
+# columns give a small category very many such loadings.
+_NEGLIGIBLE_LOADING = 0.3
+# An eigenvalue of the terms' correlations below this share of the largest is rounding error, and is left out of the
+# joint correction.
+_RANK_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Influences and the rows' values, as the core reads them."""
+    """The factors of an `Influences` and the per-row values of the equations, in the form that the Rust core reads."""
 
     steps: Floats
     shifts: Floats
     offsets: Floats
     slight: Floats
+    """For each term, the size below which a loading is negligible."""
     bins: Ints | None
     are_counts: bool
     scores: Floats
     pulls: Floats
+    """Each row's value of `Equations.leverage_factors`."""
     slacks: Floats
+    """The width of the range that each row's score can take, which is zero unless it lies on a kink of the loss."""
 
     @classmethod
     def of(cls, equations: Equations, influences: Influences, dependence: Dependence) -> "Scores":
+        """Gather the core's inputs from the equations and their influences."""
         steps, shifts, offsets = map(np.ascontiguousarray, (influences.steps, influences.shifts, influences.offsets))
-        pulls = equations.pulls(is_dependent=not isinstance(dependence, Independent))
+        pulls = equations.leverage_factors(is_dependent=not isinstance(dependence, Independent))
         slacks = np.zeros(len(pulls)) if equations.ties is None else equations.ties.slacks
         are_counts = equations.columns.sample.are_counts
-        slight = _SLIGHT * np.sqrt(np.abs(influences.bread.diagonal()) / equations.total_curvature)
+        slight = _NEGLIGIBLE_LOADING * np.sqrt(np.abs(influences.bread.diagonal()) / equations.total_curvature)
         return cls(steps, shifts, offsets, slight, influences.bins, are_counts, equations.scores, pulls, slacks)
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Weighted sums for each term. The first three are for each unit too."""
+    """Weighted sums over rows. The first three fields have the shape (term, unit), and the rest a value per term."""
 
     effects: Floats
+    """The sum of the rows' effects."""
     squares: Floats
-    """Of the squared loadings."""
-    pulled: Floats
-    """Of those times the pulls."""
-    rising: Floats
-    """Of the positive loadings that are not slight; then of such negative ones' sizes; then each side's variance."""
-    falling: Floats
-    rising_variance: Floats
-    falling_variance: Floats
+    """The sum of the squared loadings."""
+    leverage_sums: Floats
+    """The sum of the squared loadings times the rows' leverage factors."""
+    positive_loadings: Floats
+    """The sum of the positive loadings that are not negligible."""
+    negative_loadings: Floats
+    """The sum of the sizes of the negative loadings that are not negligible."""
+    positive_variance: Floats
+    """The variance that the positive loadings carry, for scores of size one."""
+    negative_variance: Floats
+    """The variance that the negative loadings carry, for scores of size one."""
     slack: Floats
-    """Of the loadings' sizes times the slacks."""
+    """The sum of the absolute loadings times the widths of the scores' ranges at kinks."""
 
     @property
     def rows(self) -> Floats:
-        """A term compares two sides, and rests on the rows of the one that carries its variance: a category's own."""
-        sides = (self.rising_variance, self.rising), (self.falling_variance, self.falling)
+        """The effective number of rows behind each term.
+
+        A term contrasts the rows of positive and of negative loading, and depends on the side that carries most of its
+        variance. For a small category, that is the category's own rows.
+        """
+        sides = (self.positive_variance, self.positive_loadings), (self.negative_variance, self.negative_loadings)
         variance_of_a_row = sum(np.where(variance > 0, (variance / size) ** 2, 0) for variance, size in sides)
-        return (self.rising_variance + self.falling_variance) / variance_of_a_row
+        return (self.positive_variance + self.negative_variance) / variance_of_a_row
 
 
 @dataclass(frozen=True)
-class Pooled:
-    """For some terms, an entry or a row of each array."""
+class UnitEffects:
+    """The independent units' effects on a block of terms. Each array has an entry or a row for each term."""
 
     effects: Floats
-    """Each unit's. Their squares sum to the variance."""
+    """Each unit's jackknife-corrected effect. Their squares sum to the term's variance."""
     linear_effects: Floats
-    """Those without the correction that is each term's own, so that a sum of terms has the sum of their effects."""
-    support: Support
-    freedoms: Floats
+    """The effects without each term's own correction, so that a sum of terms has the sum of their effects."""
+    support: EffectiveSize
+    degrees_of_freedom: Floats
     """Satterthwaite's degrees of freedom, which are few when a few units make up the variance."""
     unit_errors: Floats
-    """The errors that independent scores of size one would give."""
+    """The standard errors that independent scores of size one would give."""
     squares: Floats
     """The weighted sum of the squared loadings."""
     steps: Floats
-    """How far the term would move if the scores on kinks ran through their ranges."""
+    """How far each term would move if the scores on kinks of the loss ran through their ranges."""
 
 
-def term_blocks(columns: Columns, dependence: Dependence) -> list[slice]:
-    """The terms that are worked on together: all dense ones where they fit, and the sparse ones a few at a time."""
+def term_blocks(columns: DesignMatrix, dependence: Dependence) -> list[slice]:
+    """Return slices of `columns.terms` to process together: the dense terms if memory allows, then a few at a time."""
     units = dependence.count if isinstance(dependence, Clusters) else len(columns.sample.weights)
     size = max(_BLOCK_CELLS // units, 1)
-    of_sparse = blocks(len(columns.terms), min(size, _MOST_SPARSE_BLOCK), start=columns.dense_terms)
-    return [*blocks(columns.dense_terms, size), *of_sparse]
+    of_sparse = index_blocks(len(columns.terms), min(size, _MOST_SPARSE_BLOCK), start=columns.dense_terms)
+    return [*index_blocks(columns.dense_terms, size), *of_sparse]
 
 
-def tallied(equations: Equations, influences: Influences, dependence: Dependence) -> Tally:
+def tally_by_unit(equations: Equations, influences: Influences, dependence: Dependence) -> Tally:
+    """Return the sums of the rows' effects and loadings for each row, cluster or window of time."""
     columns, scores = equations.columns, Scores.of(equations, influences, dependence)
     clusters = (dependence.codes, dependence.count) if isinstance(dependence, Clusters) else None
     tally = Tally(*_core.tally(columns.arrays, scores, clusters))
@@ -110,50 +126,58 @@ def tallied(equations: Equations, influences: Influences, dependence: Dependence
         tally.effects[0] += direct if clusters is None else np.bincount(clusters[0], direct, clusters[1])
     if not isinstance(dependence, Lags):
         return tally
-    effects, squares, pulled = map(dependence.window_sums, (tally.effects, tally.squares, tally.pulled))
-    return replace(tally, effects=effects, squares=squares, pulled=pulled)
+    effects, squares, leverage_sums = map(dependence.window_sums, (tally.effects, tally.squares, tally.leverage_sums))
+    return replace(tally, effects=effects, squares=squares, leverage_sums=leverage_sums)
 
 
-def pooled(equations: Equations, influences: Influences, dependence: Dependence, block: slice) -> Pooled:
-    sample, tally = equations.columns.sample, tallied(equations, influences, dependence)
+def jackknife_effects(
+    equations: Equations, influences: Influences, dependence: Dependence, block: slice
+) -> UnitEffects:
+    """Return each independent unit's leverage-corrected effect on the terms in `block`, and effective sample sizes."""
+    sample, tally = equations.columns.sample, tally_by_unit(equations, influences, dependence)
     is_independent = isinstance(dependence, Independent)
     copies = sample.data.weights if is_independent and sample.are_counts and sample.data.weights is not None else 1.0
-    span, worth = (dependence.span, dependence.worth) if isinstance(dependence, Lags) else (1, 1.0)
+    span, worth = (dependence.window_length, dependence.units_per_window) if isinstance(dependence, Lags) else (1, 1.0)
 
-    leverages = np.minimum(tally.pulled / (influences.bread.diagonal()[:, None] * copies), _MOST_LEVERAGE)
+    leverages = np.minimum(tally.leverage_sums / (influences.bread.diagonal()[:, None] * copies), _MOST_LEVERAGE)
     effects = tally.effects / (1 - leverages)
     linear = tally.effects
     if isinstance(dependence, Clusters) and block.start < equations.columns.dense_terms:
-        hidden = _hidden_by_all(equations, influences, dependence, tally.effects)
+        hidden = _joint_jackknife_correction(equations, influences, dependence, tally.effects)
         effects += hidden - leverages * tally.effects
         linear += hidden
     effects /= np.sqrt(copies * span)
     linear /= np.sqrt(copies * span)
 
     count = sample.copies.sum() if is_independent else effects.shape[1]
-    freedoms = 2 * worth / np.maximum(_concentration(effects**2, copies) - 1 / count, 0)
+    degrees_of_freedom = 2 * worth / np.maximum(_concentration(effects**2, copies) - 1 / count, 0)
     units = np.full(len(effects), np.inf) if is_independent else worth / _concentration(tally.squares, 1.0)
-    return Pooled(
+    return UnitEffects(
         effects=effects,
         linear_effects=linear,
-        support=Support(tally.rows * equations.tail_share, units),
-        freedoms=freedoms,
-        unit_errors=np.sqrt(tally.rising_variance + tally.falling_variance),
+        support=EffectiveSize(tally.rows * equations.tail_share, units),
+        degrees_of_freedom=degrees_of_freedom,
+        unit_errors=np.sqrt(tally.positive_variance + tally.negative_variance),
         squares=tally.squares.sum(axis=1) / span,
         steps=tally.slack,
     )
 
 
 def _concentration(parts: Floats, copies: Floats | float) -> Floats:
-    """For each row, the sum of the squared shares of its parts: one over their number, if they are equal."""
+    """Return the sum of the squared shares in each row of `parts`, which is `1 / n` for `n` equal parts.
+
+    A part that stands for several `copies` counts as that many equal ones.
+    """
     shares = parts / parts.sum(axis=1)[:, None]
     return np.einsum("ji,ji->j", shares, shares / copies if np.ndim(copies) else shares)
 
 
-def _hidden_by_all(equations: Equations, influences: Influences, clusters: Clusters, effects: Floats) -> Floats:
-    """To first order, what each cluster's effects would gain had the fit of all these terms not seen it."""
+def _joint_jackknife_correction(
+    equations: Equations, influences: Influences, clusters: Clusters, effects: Floats
+) -> Floats:
+    """Return the first-order change in each cluster's effects if all these terms were fitted without that cluster."""
     sizes = np.sqrt(np.where(influences.bread.diagonal() > 0, influences.bread.diagonal(), 1))[:, None]
-    inverse = np.linalg.pinv(influences.bread / sizes / sizes.T, hermitian=True, rtol=_NULL)
+    inverse = np.linalg.pinv(influences.bread / sizes / sizes.T, hermitian=True, rtol=_RANK_TOLERANCE)
     moves = np.ascontiguousarray((inverse @ (effects / sizes) / sizes).T)
     scores = Scores.of(equations, influences, clusters)
     return _core.hidden_effects(equations.columns.arrays, scores, clusters.codes, moves)

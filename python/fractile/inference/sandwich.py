@@ -1,4 +1,4 @@
-"""Standard errors without refitting, from each row's influence."""
+"""Standard errors by the sandwich formula, from each row's influence and without resampling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,44 +6,50 @@ from dataclasses import dataclass
 import numpy as np
 
 from fractile._types import Floats, Ints
-from fractile.inference.columns import FAINT
+from fractile.inference.columns import RIDGE_SHARE
 from fractile.inference.covariance import correlations
-from fractile.inference.dependence import Dependence, Independent, Lags, usual_freedom
+from fractile.inference.dependence import Dependence, Independent, Lags, nominal_degrees_of_freedom
 from fractile.inference.equations import Equations
-from fractile.inference.pooling import Pooled, pooled, tallied, term_blocks
+from fractile.inference.pooling import UnitEffects, jackknife_effects, tally_by_unit, term_blocks
 from fractile.inference.uncertainty import Reason, Uncertainty, unit_length
 
-# Among ties an estimate moves in steps. Up to half an error, a step does not matter. A longer one widens the error by
-# this share of the rest, so that a 90% interval reaches the next value. Beyond the last, the estimate is stuck.
+# With a tied response an estimate moves in steps. A step of up to 0.5 standard errors does not matter. A longer one
+# widens the error by 0.4 of the excess, so that a 90% interval reaches the next value. Beyond 4 standard errors, the
+# estimate is stuck and gets no error.
 _HARMLESS_STEP, _STEP_SHARE, _STUCK_STEP = 0.5, 0.4, 4.0
-# An error this small, against what scores of the usual size would give, comes from rows that are fitted exactly.
-_EXACT = 1e-7
+# An error below this share of what scores of typical size would give comes from rows that are fitted exactly.
+_EXACT_FIT_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
-class _Judged:
+class _TermErrors:
+    """For a block of terms: standard errors, degrees of freedom, `Reason` codes and effective numbers of units."""
+
     errors: Floats
-    freedoms: Floats
+    degrees_of_freedom: Floats
     reasons: Ints
     units: Floats
 
 
 def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: float) -> Uncertainty:
-    """The rows are this `share` of all."""
+    """Return sandwich standard errors and correlations, from the estimating equations at each level.
+
+    The equations' rows are the fraction `share` of the training rows, and the errors are scaled to all of them.
+    """
     level_correlations = np.array([[one.known_correlation(other) for other in by_level] for one in by_level])
     columns, levels = by_level[0].columns, len(by_level)
     shape = levels, columns.sample.data.width + 1
-    errors, freedoms, units = np.full((3, *shape), np.nan)
+    errors, degrees_of_freedom, units = np.full((3, *shape), np.nan)
     reasons, across_levels = np.full(shape, Reason.FEW_ROWS), np.full((shape[1], levels, levels), np.nan)
-    reasons[:, columns.unreachable] = Reason.TOO_WIDE
+    reasons[:, columns.skipped_terms] = Reason.TOO_WIDE
     for block in term_blocks(columns, dependence):
         terms, effects = columns.terms[block], []
         for k, equations in enumerate(by_level):
             with np.errstate(all="ignore"):
                 influences = equations.influences(block)
-                sums = pooled(equations, influences, dependence, block)
-                one = _judged(equations, block, sums, influences.bread.diagonal(), dependence, share)
-            errors[k, terms], freedoms[k, terms] = one.errors, one.freedoms
+                sums = jackknife_effects(equations, influences, dependence, block)
+                one = _term_errors(equations, block, sums, influences.bread.diagonal(), dependence, share)
+            errors[k, terms], degrees_of_freedom[k, terms] = one.errors, one.degrees_of_freedom
             reasons[k, terms], units[k, terms] = one.reasons, one.units
             # Single precision halves the memory of many levels.
             effects.append(unit_length(sums.effects).astype(np.float32) if levels > 1 else np.ones((len(terms), 1)))
@@ -53,31 +59,37 @@ def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: fl
     def across_terms(level: int) -> Floats:
         return correlations(by_level[level], dependence, errors[level] / np.sqrt(share))
 
-    return Uncertainty(errors, freedoms, reasons, units, across_levels, across_terms)
+    return Uncertainty(errors, degrees_of_freedom, reasons, units, across_levels, across_terms)
 
 
-def lags_for(by_level: Sequence[Equations]) -> Lags:
-    """The most that any level's dense terms need."""
+def choose_lags(by_level: Sequence[Equations]) -> Lags:
+    """Choose the Newey-West lags: the most that the dense terms need at any level."""
     columns, rows = by_level[0].columns, Independent()
     dense = [block for block in term_blocks(columns, rows) if block.start < max(columns.dense_terms, 1)]
-    effects = (tallied(one, one.influences(block), rows).effects for one in by_level for block in dense)
+    effects = (tally_by_unit(one, one.influences(block), rows).effects for one in by_level for block in dense)
     return max(map(Lags.chosen_for, effects), key=lambda one: one.lags, default=Lags(0))
 
 
 def _cosines(rows: Floats) -> Floats:
+    """Return the matrix of cosine similarities between the rows."""
     rows = unit_length(rows.astype(float))
     return rows @ rows.T
 
 
-def _judged(
-    equations: Equations, block: slice, sums: Pooled, bread: Floats, dependence: Dependence, share: float
-) -> _Judged:
+def _term_errors(
+    equations: Equations, block: slice, sums: UnitEffects, bread: Floats, dependence: Dependence, share: float
+) -> _TermErrors:
+    """Return the standard errors of the terms in `block`, with NaN and a reason where the data cannot give one.
+
+    Errors are widened for ties, and scaled from the fraction `share` of the training rows to all of them.
+    """
     sample, terms = equations.columns.sample, equations.columns.rank
     errors = np.sqrt(np.einsum("ji,ji->j", sums.effects, sums.effects))
-    is_exact = ~(errors > _EXACT * sums.unit_errors * equations.score_size)
-    # If the faint curvature that every row is given makes up half of the bread, the term's own rows have none.
-    is_flat = ~(FAINT * equations.total_curvature / sample.mass * sums.squares < 0.5 * bread)
-    errors *= np.sqrt(share) * equations.resizing(block, bread, sums.support.tail_rows)
+    is_exact = ~(errors > _EXACT_FIT_TOLERANCE * sums.unit_errors * equations.typical_score)
+    # If the ridge that every row's curvature is given makes up half of the bread, the term's own rows have no
+    # curvature.
+    is_flat = ~(RIDGE_SHARE * equations.total_curvature / sample.total_weight * sums.squares < 0.5 * bread)
+    errors *= np.sqrt(share) * equations.raw_curvature_correction(block, bread, sums.support.tail_rows)
     steps, is_tied = np.zeros_like(errors), is_exact | is_flat
     if equations.ties is not None:
         steps = sums.steps * equations.ties.excess
@@ -86,10 +98,10 @@ def _judged(
 
     reasons = sums.support.reasons()
     reasons[(reasons == Reason.NONE) & is_tied] = Reason.TIES
-    tail_rows = sample.observations * equations.tail_share
-    if sample.copies.sum() <= terms or tail_rows < terms * equations.least_tail_rows_a_term:
+    tail_rows = sample.effective_size * equations.tail_share
+    if sample.copies.sum() <= terms or tail_rows < terms * equations.min_tail_rows_per_term:
         reasons[:] = Reason.FEW_ROWS
     errors[reasons != Reason.NONE] = np.nan
-    usual = usual_freedom(dependence, sample.observations / share, terms)
-    measured = np.inf if equations.has_known_variance else sums.freedoms / share
-    return _Judged(errors, sums.support.freedoms(usual, measured), reasons, sums.support.units)
+    usual = nominal_degrees_of_freedom(dependence, sample.effective_size / share, terms)
+    measured = np.inf if equations.has_known_variance else sums.degrees_of_freedom / share
+    return _TermErrors(errors, sums.support.degrees_of_freedom(usual, measured), reasons, sums.support.units)

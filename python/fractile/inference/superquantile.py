@@ -1,4 +1,4 @@
-"""The equations of superquantile regression, whose slopes are a rank estimator.
+"""The estimating equations of superquantile regression, whose slopes are a rank estimator.
 
 A row at rank `u` has the weight `a(u) = max(0, log((1 - level) / (1 - u))) / (1 - level)`, and the score `a - 1`. The
 ranks are estimated too. To allow for that, the tail is cut into bins of ranks, each with an intercept of its own.
@@ -12,82 +12,90 @@ import numpy as np
 from fractile import _core
 from fractile._types import Floats, Ints
 from fractile.inference import curvatures
-from fractile.inference.columns import Columns, Solve
+from fractile.inference.columns import DesignMatrix, Solve
 from fractile.inference.equations import Equations, Influences
 from fractile.inference.sample import Sample
 from fractile.inference.ties import Ties, tie_tolerance
 from fractile.solvers.losses import quantile_of, rank_integral
 
-# A bin's curvature rests on its rows' gaps, and this many measure it to about a fifth. More bins change nothing.
+# A bin's curvature is estimated from the gaps between its residuals, and this many rows give it to about a fifth. More
+# bins than the limit change nothing.
 _BIN_ROWS = 20
 _MOST_BINS = 32
 # A tail's rows all show its curvature, so few are enough.
 _AMPLE_TAIL_ROWS = 10
-# The fit levels the top rows of small categories. With fewer tail rows for each term, that is most of the tail.
-_LEAST_TAIL_ROWS_A_TERM = 1.9
-# A fit with many labels levels their top rows, whose hazard is then endless. No bin's is taken to be more than this
-# many times that of this lowest share of the tail.
+# The fit makes the top residuals of small categories equal. With fewer tail rows per term, that is most of the tail.
+_MIN_TAIL_ROWS_PER_TERM = 1.9
+# A fit with many categories makes their top residuals equal, so that their hazard rate is infinite. Each bin's hazard
+# is capped at `_MOST_HAZARD` times that of the lowest `_LOW_SHARE` of the tail.
 _MOST_HAZARD, _LOW_SHARE = 10.0, 1 / 3
 # An eigenvalue of the bins' own system that is this small against the largest is rounding error.
-_NULL = 1e-11
+_RANK_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
 class Tail:
-    """The rows at or above the residuals' quantile, from the lowest up, in runs of tied rows."""
+    """The rows at or above the residuals' quantile, from the lowest up, grouped into runs of tied residuals."""
 
     rows: Ints
     runs: Ints
-    """The run of each of those rows."""
+    """The index of the run that each of `rows` belongs to."""
     residuals: Floats
-    """Of each run."""
+    """The residual of each run."""
     above: Floats
-    """The weight of each run and all higher ones, over that of the tail; and a zero for the end."""
+    """The weight of each run and all higher ones, as a share of the tail's weight, followed by a zero."""
     tolerance: float
-    """Within which residuals are tied."""
+    """The distance within which residuals count as tied."""
 
     @classmethod
     def of(cls, residuals: Floats, sample: Sample, level: float) -> "Tail":
+        """Return the rows whose residuals are at or above their quantile at `level`, sorted and grouped by ties."""
         tolerance = tie_tolerance(residuals, sample.data.y)
         rows = np.flatnonzero(residuals >= quantile_of(residuals, sample.data.weights, level) - tolerance)
         rows = rows[np.argsort(residuals[rows])]
         values = residuals[rows]
         is_first = np.append(True, np.diff(values) > tolerance)
         runs = np.cumsum(is_first) - 1
-        masses = np.bincount(runs, sample.weights[rows]) / (sample.mass * (1 - level))
+        masses = np.bincount(runs, sample.weights[rows]) / (sample.total_weight * (1 - level))
         return cls(rows, runs, values[is_first], np.append(np.cumsum(masses[::-1])[::-1], 0), tolerance)
 
     @cached_property
     def rank_weights(self) -> Floats:
-        """Each run's mean of `a` times `1 - level`."""
+        """Each run's mean rank weight `a(u)`, times `1 - level`."""
         return np.diff(rank_integral(self.above)) / np.minimum(np.diff(self.above), -np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Bin 0 holds the rows below the tail."""
+    """A division of the tail into bins of ranks. Bin 0 holds the rows below the tail."""
 
     of_rows: Ints
+    """Each row's bin."""
     floors: Floats
-    """The value of `a` where each bin starts."""
+    """The rank weight `a(u)` at which each bin starts."""
     shares: Floats
-    """How much of the mean of `a`, which is one, accrues in each bin."""
+    """How much of the mean rank weight, which is one, accrues in each bin."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class RankEquations(Equations):
+    """The estimating equations of superquantile regression, with an extra intercept for each bin of ranks."""
+
     bins: Bins
     tail_mean: Floats
-    """Of the working columns."""
+    """The mean of each working column over the rows in the tail."""
     intercept_loading: float
-    """The intercept is the residuals' superquantile. In an exponential tail, a unit of score moves that this far."""
+    """How far a unit of score moves the intercept, which is the residuals' superquantile, in an exponential tail."""
     intercept_effects: Floats
-    """What each row's real excess adds to that."""
+    """Each row's further effect on the intercept, from its actual excess over the quantile."""
 
-    least_tail_rows_a_term = _LEAST_TAIL_ROWS_A_TERM
+    min_tail_rows_per_term = _MIN_TAIL_ROWS_PER_TERM
 
     def solver(self, curvatures: Floats) -> Solve:
-        """For the working columns and then the bins, which are eliminated last."""
+        """Return a function that solves the system whose unknowns are the working columns and then the bins.
+
+        The bins are eliminated last, through their Schur complement.
+        """
         columns, count = self.columns, len(self.bins.floors)
         factors = columns.sample.weighted(curvatures)
         solve, mixed = columns.solver(factors), _core.column_sums(columns.arrays, factors, (self.bins.of_rows, count))
@@ -95,10 +103,12 @@ class RankEquations(Equations):
         # The rows below the tail have no intercept to measure. Its place goes to the condition that the columns'
         # part of the loadings has a mean of zero, scaled to the size of the bins' equations.
         total = masses.sum() or 1.0
-        mixed[0], masses[0] = columns.plain_totals * total / columns.sample.mass, 0
+        mixed[0], masses[0] = columns.column_totals * total / columns.sample.total_weight, 0
         through, sizes = solve(mixed.T), np.sqrt(np.where(masses > 0, masses, total))
         scaling = 1 / np.outer(sizes, sizes)
-        inverse = scaling * np.linalg.pinv(scaling * (np.diag(masses) - mixed @ through), hermitian=True, rtol=_NULL)
+        inverse = scaling * np.linalg.pinv(
+            scaling * (np.diag(masses) - mixed @ through), hermitian=True, rtol=_RANK_TOLERANCE
+        )
 
         def solve_with_bins(sums: Floats) -> Floats:
             of_bins = inverse @ (sums[-count:] - through.T @ sums[:-count])
@@ -131,17 +141,19 @@ class RankEquations(Equations):
         return Influences(bread, of_columns, shifts, offsets, bins.of_rows, self.intercept_effects)
 
 
-def equations(columns: Columns, coef: Floats, level: float) -> RankEquations:
+def equations(columns: DesignMatrix, coef: Floats, level: float) -> RankEquations:
+    """Return the estimating equations of the superquantile fit `coef` at `level`."""
     sample, share = columns.sample, 1 - level
     residuals = sample.residuals(coef)
     tail = Tail.of(residuals, sample, level)
 
     def by_row(of_runs: np.ndarray) -> np.ndarray:
+        """Spread a value for each run of the tail over its rows, with zero for the rows below the tail."""
         values = np.zeros(len(residuals), dtype=of_runs.dtype)
         values[tail.rows] = of_runs[tail.runs]
         return values
 
-    firsts = _first_runs(tail, sample.observations * share)
+    firsts = _bin_starts(tail, sample.effective_size * share)
     of_runs = np.searchsorted(firsts, np.arange(len(tail.residuals)), side="right")
     edges = np.minimum(tail.above[firsts], 1)
     bins = Bins(by_row(of_runs), np.append(0, -np.log(edges) / share), np.append(0, -np.diff(edges, append=0)))
@@ -149,15 +161,15 @@ def equations(columns: Columns, coef: Floats, level: float) -> RankEquations:
     in_tail = np.diff(-np.minimum(tail.above, 1)) / np.maximum(np.diff(-tail.above), np.finfo(float).tiny)
     rough = by_row(_hazards(tail, firsts)[of_runs - 1] * in_tail / share)
     ties = _ties(tail, columns, share)
-    scores = ties.balanced(columns, by_row(tail.rank_weights / share) - 1)
+    scores = ties.balance_scores(columns, by_row(tail.rank_weights / share) - 1)
 
-    steady, trusts = rough, curvatures.trusts(columns, share)
+    steady, trusts = rough, curvatures.reliability_weights(columns, share)
     if trusts is not None:
         sizes = np.abs(residuals - tail.residuals[0])
-        row_scales = curvatures.scales(columns, sizes, sizes <= tail.tolerance)
-        steady = curvatures.steadied(rough, trusts, row_scales, sample.weights)
-    effects = by_row((tail.residuals - tail.residuals[0]) / (share * sample.mass))
-    loading = float(sample.weighted(effects).sum() / sample.mass)
+        row_scales = curvatures.noise_scales(columns, sizes, sizes <= tail.tolerance)
+        steady = curvatures.smooth_curvatures(rough, trusts, row_scales, sample.weights)
+    effects = by_row((tail.residuals - tail.residuals[0]) / (share * sample.total_weight))
+    loading = float(sample.weighted(effects).sum() / sample.total_weight)
     effects -= loading * (1 + scores)
     return RankEquations(
         columns,
@@ -165,25 +177,25 @@ def equations(columns: Columns, coef: Floats, level: float) -> RankEquations:
         curvatures=steady,
         tail_share=share,
         ties=ties,
-        rough_curvatures=None if trusts is None else rough,
+        raw_curvatures=None if trusts is None else rough,
         ample_tail_rows=_AMPLE_TAIL_ROWS,
         bins=bins,
-        tail_mean=columns.sums(sample.weighted(by_row(in_tail))) / (sample.mass * share),
+        tail_mean=columns.sums(sample.weighted(by_row(in_tail))) / (sample.total_weight * share),
         intercept_loading=loading,
         intercept_effects=effects,
     )
 
 
-def _first_runs(tail: Tail, observations: float) -> Ints:
-    """Of bins with about the same weight."""
+def _bin_starts(tail: Tail, observations: float) -> Ints:
+    """Return the first run of each bin, for bins of about equal weight in a tail of this many observations."""
     count = int(np.clip(observations // _BIN_ROWS, 1, _MOST_BINS))
-    # A hair is added so that rounding does not decide an edge that falls between two rows.
+    # A tiny offset keeps rounding from deciding an edge that falls between two rows.
     firsts = np.searchsorted(-tail.above, np.arange(count) / count - 1 + 1e-9) - 1
     return np.unique(np.append(0, np.maximum(firsts, 0)))
 
 
 def _hazards(tail: Tail, firsts: Ints) -> Floats:
-    """In each bin, the weight that ends there over the length of it that rows pass through."""
+    """Return the residuals' hazard rate in each bin: the weight that ends in it, over the exposure within it."""
     lengths = np.add.reduceat(np.append(np.diff(tail.residuals) * tail.above[1:-1], 0), firsts)
     starts = np.minimum(tail.above[firsts], 1)
     masses, is_low = -np.diff(starts, append=0), starts > 1 - _LOW_SHARE
@@ -193,11 +205,14 @@ def _hazards(tail: Tail, firsts: Ints) -> Floats:
     return masses / np.maximum(lengths, masses / most)
 
 
-def _ties(tail: Tail, columns: Columns, share: float) -> Ties:
-    """Tied rows can swap their rank weights. That changes nothing if their columns are the same too."""
+def _ties(tail: Tail, columns: DesignMatrix, share: float) -> Ties:
+    """Return the ties of a superquantile fit: rows with equal residuals, which can swap their rank weights.
+
+    A run whose rows also have equal columns is left out, since a swap within it changes nothing.
+    """
     is_shared = np.bincount(tail.runs)[tail.runs] > 1
     rows, runs = tail.rows[is_shared], tail.runs[is_shared]
-    marks = columns.row_marks(rows)
+    marks = columns.row_hashes(rows)
     differs = (np.diff(runs) == 0) & ~np.isclose(marks[1:], marks[:-1], rtol=1e-12, atol=0)
     kinks = np.unique(runs[1:][differs])
     on_kink = np.isin(runs, kinks)

@@ -1,4 +1,4 @@
-"""What is known of each coefficient's error, and the rules for when too little is known to give one."""
+"""The standard errors of a fit's coefficients, and the rules for when the data are too few to give one."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,11 +21,12 @@ class Reason(IntEnum):
     FEW_ROWS = 3
     FEW_UNITS = 4
     TIES = 5
-    HELD = 6
+    CONSTANT = 6
     LEVERAGE = 7
 
 
-# A term needs this many of its rows in the tail. With fewer, the tail's spread is hardly seen, and intervals run short.
+# A term needs this many of its rows in the tail. With fewer, the tail's spread is hardly seen, and intervals are too
+# narrow.
 LEAST_TAIL_ROWS = 3.0
 # Below this many tail rows the estimate is so skewed that they also limit the degrees of freedom.
 _SKEWED_ROWS = 10
@@ -36,20 +37,24 @@ _AMPLE_FREEDOM = 100
 
 
 @dataclass(frozen=True)
-class Support:
-    """How much of the sample each term rests on."""
+class EffectiveSize:
+    """The effective number of tail rows, and of independent units, on which each term's estimate depends."""
 
     tail_rows: Floats
     units: Floats
-    """Clusters, or stretches of time, as if they all counted alike. Infinite for independent rows."""
+    """The equivalent number of equally weighted clusters or windows of time. Infinite for independent rows."""
 
     def reasons(self) -> Ints:
+        """Return each term's `Reason` code: too few rows, too few units, or `NONE` if it has enough of both."""
         # A count that is not a number is too few as well.
         enough_rows, enough_units = self.tail_rows >= LEAST_TAIL_ROWS * (1 - 1e-9), self.units >= LEAST_UNITS
         return np.select([~enough_rows, ~enough_units], [Reason.FEW_ROWS, Reason.FEW_UNITS], Reason.NONE)
 
-    def freedoms(self, usual: float, measured: Floats | float = np.inf) -> Floats:
-        """For Student's t: the least that the tail rows, the units and the `measured` steadiness of the error allow."""
+    def degrees_of_freedom(self, usual: float, measured: Floats | float = np.inf) -> Floats:
+        """Return each term's degrees of freedom for Student's t, from 1 up to the nominal number `usual`.
+
+        It is the least that the tail rows, the units and the Satterthwaite estimate `measured` allow.
+        """
         of_rows = np.where(self.tail_rows < _SKEWED_ROWS, self.tail_rows - 1, np.inf)
         least = np.fmin(np.fmin(of_rows, self.units - 1), measured)
         return np.maximum(1, np.fmin(usual, np.where(least > _AMPLE_FREEDOM, np.inf, least)))
@@ -57,24 +62,30 @@ class Support:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Arrays by level and term, where term 0 is the intercept. An error that is not known is NaN."""
+    """Standard errors and related arrays, of shape (level, term). Term 0 is the intercept; an unknown error is NaN."""
 
     errors: Floats
-    freedoms: Floats
+    degrees_of_freedom: Floats
     reasons: Ints
+    """The `Reason` code that says why an error is missing."""
     units: Floats
+    """The effective number of clusters or windows of time."""
     across_levels: Floats
     """Each term's correlations between levels, of shape (term, level, level)."""
     across_terms: Callable[[int], Floats]
-    """Works out one level's correlations between terms."""
+    """Computes the correlation matrix of the terms, given the index of a level."""
 
     def covariance(self, level: int) -> Floats:
+        """Return the covariance matrix of the terms at the level with this index."""
         correlations = self.across_terms(level)
         np.fill_diagonal(correlations, 1)
         return correlations * np.outer(self.errors[level], self.errors[level])
 
     def same_slope_p_value(self, term: int, estimates: Floats) -> float:
-        """Wald's test that a term's estimates are equal at all levels that have an error; NaN if they cannot differ."""
+        """Return the p-value of Wald's test that a term is equal at all levels where it has a standard error.
+
+        It is NaN if the estimates cannot differ, or if there are too few degrees of freedom.
+        """
         known = np.flatnonzero(np.isfinite(self.errors[:, term]))
         errors, estimates = self.errors[known, term], estimates[known]
         covariance = self.across_levels[term][np.ix_(known, known)] * np.outer(errors, errors)
@@ -85,17 +96,18 @@ class Uncertainty:
         rank = np.linalg.matrix_rank(spread, tol=1e-10 * np.trace(covariance), hermitian=True)
         # Hotelling's F, since the covariance is itself an estimate.
         units = self.units[known, term].mean()
-        freedom = max(self.freedoms[known, term].mean(), units - 1 if np.isfinite(units) else 0)
+        freedom = max(self.degrees_of_freedom[known, term].mean(), units - 1 if np.isfinite(units) else 0)
         if not 0 < rank <= freedom:
             return np.nan
         wald = differences @ np.linalg.pinv(spread, rtol=1e-10) @ differences
         return float(special.fdtrc(rank, freedom - rank + 1, wald * (freedom - rank + 1) / (freedom * rank)))
 
 
-def few_by_leverage(reasons: Ints, sample: Sample, tail_shares: Sequence[float], is_free: Mask) -> Mask:
-    """By level and term, where a lack of tail rows is due to leverage, and not to a small table or category, or ties.
+def lacks_rows_due_to_leverage(reasons: Ints, sample: Sample, tail_shares: Sequence[float], is_free: Mask) -> Mask:
+    """Return a mask, by level and term, of where a lack of tail rows is due to high leverage.
 
-    The slope of a numeric column rests on the rows that are far from its mean, which are few if it is skewed.
+    The other causes are a small table, a small category, and ties. The slope of a numeric column depends on the rows
+    that are far from its mean, which are few if it is skewed.
     """
     has_few_rows = (reasons == Reason.FEW_ROWS) & ~np.any(reasons == Reason.TIES, axis=1, keepdims=True)
     if not has_few_rows.any() or not np.ptp(sample.data.y):
@@ -106,11 +118,11 @@ def few_by_leverage(reasons: Ints, sample: Sample, tail_shares: Sequence[float],
     is_numeric[1 + places] = np.any((dense > dense.min(axis=0)) & (dense < dense.max(axis=0)), axis=0)
     # Beside indicators, the intercept is the baseline's term.
     is_numeric[0] = is_numeric[1:][is_free[1:]].all()
-    has_ample_tail = sample.observations * np.array(tail_shares) >= LEAST_TAIL_ROWS * is_free.sum()
+    has_ample_tail = sample.effective_size * np.array(tail_shares) >= LEAST_TAIL_ROWS * is_free.sum()
     return has_few_rows & np.outer(has_ample_tail, is_numeric)
 
 
 def unit_length(rows: Floats) -> Floats:
-    """Each row over its length, so that products of rows are correlations. A row of zeros stays so."""
+    """Return each row divided by its length, so that products of rows are correlations. A row of zeros stays so."""
     lengths = np.sqrt(np.einsum("...i,...i->...", rows, rows))[..., None]
     return rows / np.where(lengths > 0, lengths, 1)

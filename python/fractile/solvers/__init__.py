@@ -1,1 +1,1 @@
-"""Arrays in, a solution with its proven gap out. Nothing here knows of frames, prices or scikit-learn."""
+"""Solvers that take arrays and return a solution with its optimality gap. They know nothing of frames or prices."""

@@ -1,4 +1,4 @@
-"""Superquantile, quantile and mixed-quantile regression in the Rust core, each with a checked proof."""
+"""Superquantile, quantile and mixed-quantile regression in the Rust core, each with a checked optimality gap."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,21 +13,21 @@ from fractile.solvers.problem import STATUSES, Data, Fits, Settings, Solution
 from fractile.solvers.task import Nodes, Task
 
 MAX_VARIABLES = 5_000
-# A sparse fit that stalls goes on with dense columns, and so has HiGHS behind it, if they are this small: 80 MB.
+# A sparse fit that stalls is repeated with dense columns, which can fall back on HiGHS, if they are this small (80 MB).
 _MOST_STALLED_COLUMNS, _MOST_STALLED_CELLS = 300, 10_000_000
 
 
 class Partitions(Protocol):
-    """Rows that are held elsewhere."""
+    """A table whose rows are held in partitions outside this process's arrays, such as on Dask workers."""
 
     @property
     def width(self) -> int: ...
 
-    def transport(self, request: Floats, add: bool) -> Floats: ...
+    def broadcast_request(self, request: Floats, add: bool) -> Floats: ...
 
 
-def _run(data: Data | Partitions, task: Task) -> Fits:
-    """Give the task to the core's entry for this kind of table."""
+def _run_task(data: Data | Partitions, task: Task) -> Fits:
+    """Solve the task with the core's routine for this kind of table: dense, sparse or partitioned."""
     if isinstance(data, sparse.SparseData):
         return _run_sparse(data, task)
     size = max(map(len, task.nodes), default=1) * (data.width + 1 - sum(task.shared)) + sum(task.shared)
@@ -36,37 +36,41 @@ def _run(data: Data | Partitions, task: Task) -> Fits:
         raise ValueError(f"This fit has {size:,} coefficients, and the limit is {MAX_VARIABLES:,}. {remedy}")
     if isinstance(data, Data):
         return Fits(*_core.fit_convex(data.x, data.y, data.weights, data.offsets, task))
-    return Fits(*_core.fit_partitioned(data.transport, data.width, task))
+    return Fits(*_core.fit_partitioned(data.broadcast_request, data.width, task))
 
 
 def _run_sparse(data: sparse.SparseData, task: Task) -> Fits:
+    """Solve the task on a sparse table. If a small one stalls, try it as dense too, and return the better fits."""
     fits = sparse.fit(data, task)
     is_small = data.width <= _MOST_STALLED_COLUMNS and data.width * len(data.y) <= _MOST_STALLED_CELLS
     if not is_small or STATUSES.index("stalled") not in fits.statuses:
         return fits
-    return min(fits, _run(data.as_dense(), task), key=lambda one: (-one.converged.sum(), one.gaps.max()))
+    return min(fits, _run_task(data.as_dense(), task), key=lambda one: (-one.converged.sum(), one.gaps.max()))
 
 
 def superquantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
-    """Superquantile regression at each level. On dense columns, each fit starts from the one before."""
-    return _run(data, Task.of(settings, data.width, superquantile_levels=list(levels)))
+    """Fit a superquantile regression at each level. On dense columns, each fit starts from the one before."""
+    return _run_task(data, Task.of(settings, data.width, superquantile_levels=list(levels)))
 
 
 def finish_superquantile(data: Data, level: float, settings: Settings, slopes: Floats) -> Solution:
-    """Prove another solver's slopes optimal, or else go on from them."""
+    """Return a superquantile fit that starts from another solver's slopes, and proves them optimal or improves them."""
     task = Task.of(settings, data.width, superquantile_levels=[level], start=[0.0, *slopes.tolist()])
-    return _run(data, task).solutions()[0]
+    return _run_task(data, task).solutions()[0]
 
 
 def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
-    """Quantile regression at each level. On dense columns, each fit starts from the one before."""
-    return _run(data, Task.of(settings, data.width, nodes=[[(level, 1.0)] for level in levels]))
+    """Fit a quantile regression at each level. On dense columns, each fit starts from the one before."""
+    return _run_task(data, Task.of(settings, data.width, nodes=[[(level, 1.0)] for level in levels]))
 
 
 def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, settings: Settings) -> Fits:
-    """For each mixture, the weighted mean of its nodes' quantile fits, with `shared` slopes in common."""
+    """Return, for each mixture, the weighted mean of the quantile regressions at its levels (nodes).
+
+    The slopes that `shared` marks are the same at all the nodes of a mixture.
+    """
     if shared.any():
-        fits = _run(data, Task.of(settings, data.width, nodes=mixtures, shared=shared.tolist()))
+        fits = _run_task(data, Task.of(settings, data.width, nodes=mixtures, shared=shared.tolist()))
         places = np.arange(sum(map(len, mixtures)))
     else:
         # The nodes are then separate problems, and mixtures may have some in common.

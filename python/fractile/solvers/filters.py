@@ -1,4 +1,4 @@
-"""Filters that run through each group's rows in order of time. A weight halves with each half-life of age."""
+"""Exponential smoothing of each group's rows in time order. A row's weight halves with each half-life of age."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,33 +9,36 @@ from fractile import _core
 from fractile._types import Floats, Ints
 
 LEAST_LEVEL = 1e-3
-"""A level never falls below this share of typical demand, even through returns."""
+"""The floor on a smoothed demand level, as a share of typical demand. It holds even if returns make demand negative."""
 
 
 @dataclass(frozen=True)
 class Series:
-    """Groups of rows whose demand is a level times `effect`. `x` is the gradient of the effect's logarithm."""
+    """Time series of demand by group, modelled as a moving level times the multiplier `effect`."""
 
     x: Floats
+    """Each row's gradient of `ln(effect)` in the slopes."""
     effect: Floats
     demand: Floats
-    """In units of the group's typical demand."""
+    """Each row's demand, in units of its group's typical demand."""
     periods: Ints
     weights: Floats
     counts: Floats | None
     """How often each row counts in the loss. The level sees every row once."""
     offsets: Ints
+    """The first row of each group, followed by the number of rows."""
 
 
 @dataclass(frozen=True)
 class OneStep:
-    """The forecasts `mu = level * effect`, each from earlier periods alone. Sums are weighted, and by group."""
+    """One-step-ahead forecasts `mu = level * effect`, each from earlier periods alone. Sums are weighted, by group."""
 
     levels: Floats
+    """The level from which each row is forecast."""
     latest: Floats
     """Each group's level after its last row."""
     leverages: Floats
-    """For each row, if the slopes' covariance was given."""
+    """Each row's leverage, if the slopes' covariance was given."""
     loss: Floats
     """The sum of `mu - demand ln(mu)`."""
     squares: Floats
@@ -43,17 +46,24 @@ class OneStep:
     mass: Floats
     """The sum of `mu`."""
     score: Floats
+    """The negative gradient of the loss in the slopes."""
     information: Floats
-    """The loss's downhill gradient in the slopes, and its expected curvature."""
+    """The expected Hessian of the loss in the slopes."""
 
 
 def one_step(series: Series, half_lives: Floats, covariance: Floats | None = None) -> OneStep:
-    """With a half-life for each group."""
+    """Return one-step-ahead forecasts and their loss, smoothing each group's level with its own half-life.
+
+    If the slopes' `covariance` is given for each group, the result has the rows' leverages too.
+    """
     flat = None if covariance is None else np.ascontiguousarray(covariance.reshape(len(half_lives), -1))
     return OneStep(*_core.one_step(series, half_lives, LEAST_LEVEL, flat))
 
 
 def running_sums(columns: Floats, periods: Ints, offsets: Ints, half_lives: Sequence[float], rows: Ints) -> Floats:
-    """The discounted sums over each of these rows and the earlier ones of its group: (row, half-life, column)."""
+    """Return the exponentially discounted sums of `columns`, over each of `rows` and the earlier rows of its group.
+
+    The result has the shape (row, half-life, column).
+    """
     distinct, places = np.unique(rows, return_inverse=True)
     return _core.running_sums(columns, periods, offsets, list(half_lives), distinct)[places]

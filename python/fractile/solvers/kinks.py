@@ -1,4 +1,4 @@
-"""The linear programs of the core's sure route, solved by HiGHS to the last digits."""
+"""Minimisation of a piecewise linear function by HiGHS, for the core's fallback when its faster methods stall."""
 
 import time
 

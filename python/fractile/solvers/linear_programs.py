@@ -18,20 +18,20 @@ from scipy import sparse
 from fractile import _core
 from fractile._types import Floats
 from fractile.solvers import exact, progress
-from fractile.solvers.highs import Optimum, Program, Refused
-from fractile.solvers.losses import deviation, rank_integral, ranked
+from fractile.solvers.highs import ModelRefusedError, Optimum, Program
+from fractile.solvers.losses import deviation, rank_integral, sort_top_residuals
 from fractile.solvers.problem import Data, Round, Settings, Solution
-from fractile.solvers.wild_responses import narrowed, spread_of
+from fractile.solvers.wild_responses import cap_gaps, robust_spread
 
 MAX_LP_TERMS = 200_000
 MAX_RSQR_COEFFICIENTS = 15_000
 # A slack cut is kept for at least this many rounds, and for as long as it takes to add so many for each column.
 _LEAST_CUT_LIFE, _CUTS_PER_COLUMN = 2, 5
-# No cut can be dropped until the bound rises, which takes a round for each column. A master with more rows than this
-# meanwhile gets only a few cuts a round, once it has had as many full rounds.
+# No cut can be dropped until the lower bound rises, which takes a round for each column. Until then, a master problem
+# with more rows than `_LARGE_MASTER` gets only `_FEW_CUTS` cuts a round, once it has had that many full rounds.
 _LARGE_MASTER, _FEW_CUTS = 2000, 5
 # Less violation than this is within HiGHS' tolerance, so a cut against it would change nothing.
-_VIOLATED = 1e-11
+_VIOLATION_TOLERANCE = 1e-11
 # After this many rounds for each term that together close less than a hundredth of the gap, HiGHS is chasing its own
 # errors. The bound cannot rise until there have been as many rounds as terms.
 _PATIENCE = 50
@@ -43,14 +43,14 @@ _IMPROVEMENT = 1e-6
 _LONG_SECONDS = 60
 # A thinner tail is lost in HiGHS' tolerance. It holds the largest residual alone, as this one does.
 _HIGHEST_LEVEL = 1 - 1e-9
-# A gap between sorted responses is wide from this many typical gaps on, times the root of their number. Where the
-# typical gap is only rounding error, it is wide from so many of the response's spreads on.
+# A gap between sorted responses is wide if it exceeds `_WIDE_GAP` median gaps times the square root of their number.
+# Since the median gap may be only rounding error, it must also exceed `_WIDE_SPREADS` times the response's spread.
 _WIDE_GAP, _WIDE_SPREADS = 1e3, 1e2
 
 
 @dataclass(frozen=True)
 class _Problem:
-    """Centred data of unit size, with weights that average one, and the costs of the thresholds."""
+    """A superquantile regression in LP form: centred and scaled data, weights that average one, and the LP's costs."""
 
     data: Data
     l1: Floats
@@ -60,7 +60,11 @@ class _Problem:
     deadline: float
 
     def program(self, excess_costs: Floats) -> Program:
-        """Variables: the slopes' positive and negative parts, the thresholds, the excesses, the half squares."""
+        """Return the linear program with its costs and bounds, but no constraints yet.
+
+        Its variables are the slopes' positive parts, their negative parts, the thresholds, the excesses, and a bound on
+        half of each squared slope.
+        """
         # HiGHS' tolerances are absolute, so the costs are brought to about one.
         size, count = self.data.width, len(self.threshold_costs)
         costs = count * np.concatenate([self.l1, self.l1, self.threshold_costs, excess_costs, self.l2])
@@ -69,16 +73,17 @@ class _Problem:
         return Program(costs, lower, np.full(len(costs), np.inf), self.deadline)
 
     def slopes(self, point: Floats) -> Floats:
+        """Return the slopes in a solution of the program: their positive parts less their negative parts."""
         return point[: self.data.width] - point[self.data.width : 2 * self.data.width]
 
     def add_tangents(self, program: Program, optimum: Optimum) -> int:
-        """Hold up each half square that lies below its slope's, by a tangent there. Returns how many.
+        """Add a tangent cut for each ridge variable that lies below `slope^2 / 2`, and return how many were added.
 
-        HiGHS' own quadratic solver can stall on these programs, so the ridge is cut by cut too.
+        HiGHS' own quadratic solver can stall on these programs, so the ridge penalty is approximated by cuts too.
         """
         size, slopes = self.data.width, self.slopes(optimum.values)
         shortfalls = slopes**2 / 2 - optimum.values[len(optimum.values) - size :]
-        which = np.flatnonzero(np.minimum(self.l2, 1) * shortfalls > 1e3 * _VIOLATED)
+        which = np.flatnonzero(np.minimum(self.l2, 1) * shortfalls > 1e3 * _VIOLATION_TOLERANCE)
         tilts, picks = (sparse.csr_array(np.diag(entries)[which]) for entries in (slopes, np.ones(size)))
         between = sparse.csr_array((len(which), len(optimum.values) - 3 * size))
         program.add_rows(sparse.hstack([-tilts, tilts, between, picks]), -(slopes[which] ** 2) / 2)
@@ -86,10 +91,11 @@ class _Problem:
 
 
 _Rounds = Iterator[tuple[Floats, float, int]]
-"""Slopes, each with a lower bound on the optimum and the number of constraints that gave them."""
+"""For each round: the slopes, a lower bound on the optimum, and the number of constraints in the program."""
 
 
 def _full_lp(problem: _Problem) -> _Rounds:
+    """Solve the full linear program, and yield each round. Only a ridge penalty needs more than one."""
     data, count = problem.data, len(problem.threshold_costs)
     rows = len(data.y)
     program = problem.program(np.outer(problem.excess_costs, data.row_weights).ravel())
@@ -103,13 +109,16 @@ def _full_lp(problem: _Problem) -> _Rounds:
 
 
 def _rsqr(problem: _Problem) -> _Rounds:
+    """Solve by delayed constraint generation (RSQR), and yield each round until no constraint is violated."""
     data, count = problem.data, len(problem.threshold_costs)
     master = problem.program(problem.excess_costs)
-    # Each row of the master, and the round in which it came. Those of round 0 stay, as tangents do.
+    # Maps each row of the master problem to the round that added it. Those of round 0, which include the tangents, are
+    # never dropped.
     cuts_held: dict[tuple[int, bytes], int] = {}
     round_, bound, life = 0, -np.inf, max(_LEAST_CUT_LIFE, _CUTS_PER_COLUMN * data.width // count)
 
     def add_cuts(which: list[int], sums: Floats) -> None:
+        """Add a cut to the master problem for each threshold in `which`, from its row of `sums`."""
         cuts_held.update({(k, sums[k].tobytes()): round_ for k in which})
         # HiGHS' tolerances are absolute, so each cut is of its rows' means and not of their sums.
         masses, size = np.maximum(sums[which, :1], 1), 2 * data.width
@@ -121,6 +130,7 @@ def _rsqr(problem: _Problem) -> _Rounds:
         master.add_rows(sparse.csr_array((values.ravel(), columns.ravel(), starts)), cuts[:, -1])
 
     def sets_above(residuals: Floats, thresholds: Floats) -> Floats:
+        """Return, for each threshold, the weighted sums of `[1, x, y]` over the rows whose residuals exceed it."""
         return _core.most_violated_sets(data.x, data.y, data.weights, residuals, thresholds.tolist())
 
     add_cuts(list(range(count)), sets_above(data.y, np.full(count, -np.inf)))
@@ -130,7 +140,7 @@ def _rsqr(problem: _Problem) -> _Rounds:
         yield slopes, optimum.objective / count, master.row_count
         sums = sets_above(data.y - data.x @ slopes, thresholds)
         violations = sums[:, -1] - sums[:, 1:-1] @ slopes - sums[:, 0] * thresholds - excesses
-        violated = np.flatnonzero(violations > _VIOLATED).tolist()
+        violated = np.flatnonzero(violations > _VIOLATION_TOLERANCE).tolist()
         violated = [k for k in violated if (k, sums[k].tobytes()) not in cuts_held]
         round_ += 1
         if optimum.objective <= bound and master.row_count > max(_LARGE_MASTER, _FEW_CUTS * count):
@@ -149,20 +159,27 @@ def _rsqr(problem: _Problem) -> _Rounds:
             add_cuts(violated, sums)
 
 
-def _equal_costs(rows: int, tail: float) -> tuple[Floats, Floats]:
-    """The published costs. The bound `W` on the largest residual is the first threshold."""
+def _unweighted_costs(rows: int, tail: float) -> tuple[Floats, Floats]:
+    """Return the published costs of the thresholds and of the excesses, for equally weighted rows.
+
+    `tail` is `1 - level`. The paper's bound `W` on the largest residual is the first threshold.
+    """
     shares = np.append(np.arange(np.ceil(rows * tail * (1 - 1e-14))) / rows, tail)
     return np.diff(shares) / tail, np.append(1, np.diff(np.log(shares[1:]))) / (rows * tail)
 
 
 def _chord_costs(shares: Floats, rows: int, tail: float) -> tuple[Floats, Floats]:
-    """Costs that give a lower bound, which is exact for orders whose cumulative weights are in `shares`."""
+    """Return the costs of the thresholds and of the excesses for weighted rows, from chords of `rank_integral`.
+
+    They give a lower bound, which is exact for orders of the rows whose cumulative weights are in `shares`.
+    """
     heights = np.diff(rank_integral(shares / tail), prepend=0) / np.diff(shares, prepend=0)
     drops = np.maximum(-np.diff(heights, append=0), 0)
     return drops * shares, drops / rows
 
 
 def _check_size(solver: str, rows: int, thresholds: int, width: int) -> None:
+    """Raise if the problem is too large for the solver `"lp"` or `"rsqr"` to finish."""
     size, limit, what = {
         "lp": (rows * thresholds, MAX_LP_TERMS, "rows times tail rows"),
         "rsqr": (thresholds * (width + 3), MAX_RSQR_COEFFICIENTS, "tail rows times (columns + 3)"),
@@ -175,25 +192,29 @@ def _check_size(solver: str, rows: int, thresholds: int, width: int) -> None:
 
 
 def _rsqr_seconds(data: Data, level: float, max_iter: int) -> float:
-    """Roughly how long RSQR takes on one core, from timings of up to 60 columns and 3,000 tail rows."""
+    """Estimate the seconds that RSQR takes on one core, from timings of up to 60 columns and 3,000 tail rows."""
     rows = data.count_weighted()
     tail_rows, rounds = rows * (1 - level), (15 + 4 * data.width**2) * (1 if data.weights is None else 5)
     of_sorting, of_pivots = 1.3e-7 * rows, 1.5e-7 * tail_rows**2 + 2e-6 * tail_rows * data.width
     return min(rounds, max_iter) * (0.003 + of_sorting + of_pivots) if data.width else 0.0
 
 
-def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Rounds:
-    """With unequal weights the ranks' shares depend on the order, so those of each answer are added."""
+def _solver_rounds(solver: str, data: Data, level: float, settings: Settings) -> _Rounds:
+    """Yield the rounds of `"lp"` or `"rsqr"` on scaled data.
+
+    With unequal weights the costs depend on the order of the residuals. So the cumulative weights of each answer are
+    added as breakpoints, and the program is solved again until none is new.
+    """
     method: Callable[[_Problem], _Rounds] = _full_lp if solver == "lp" else _rsqr
     l1, l2 = np.asarray(settings.l1), np.asarray(settings.l2)
     rows, tail, deadline = len(data.y), 1 - level, settings.deadline
     if data.weights is None:
-        yield from method(_Problem(data, l1, l2, *_equal_costs(rows, tail), deadline))
+        yield from method(_Problem(data, l1, l2, *_unweighted_costs(rows, tail), deadline))
         return
     shares: Floats = np.empty(0)
     slopes = np.linalg.lstsq(data.x, data.y)[0]
     while time.monotonic() < deadline:
-        above = ranked(data.y - data.x @ slopes, data.weights)[1]
+        above = sort_top_residuals(data.y - data.x @ slopes, data.weights)[1]
         more = np.union1d(np.append(shares, tail), above[(above > 0) & (above < tail - 1e-12)])
         more = more[np.diff(more, prepend=0) > 1e-12]
         if len(more) == len(shares):
@@ -204,7 +225,7 @@ def _rounds(solver: str, data: Data, level: float, settings: Settings) -> _Round
 
 
 def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> tuple[Floats, list[Round]]:
-    """The best slopes, and the record of each round."""
+    """Run the solver on standardised data, and return the best slopes and the record of each round."""
     started = time.monotonic()
     x, y = data.x - data.x[0], data.y - np.median(data.y)
     x, y = x - np.average(x, axis=0, weights=data.weights), y - np.average(y, weights=data.weights)
@@ -220,8 +241,8 @@ def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> 
     best: Floats = np.zeros(data.width)
     lowest, bound, rounds = objective(best), 0.0, list[Round]()
     record, record_round, patience = np.inf, 0, _PATIENCE * (data.width + 1)
-    with suppress(Refused, np.linalg.LinAlgError):
-        for slopes, lower, cuts in _rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2)):
+    with suppress(ModelRefusedError, np.linalg.LinAlgError):
+        for slopes, lower, cuts in _solver_rounds(solver, scaled, level, replace(settings, l1=l1, l2=l2)):
             if (value := objective(slopes)) < lowest:
                 best, lowest = slopes, value
             bound = min(max(bound, lower), lowest)
@@ -237,14 +258,14 @@ def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> 
 
 
 def _without_wide_gaps(y: Floats) -> Floats:
-    """The response with any value that is far from all others brought closer, for HiGHS to see the rest.
+    """Return the response with any value far from all others moved closer, so that HiGHS can resolve the rest.
 
     Such a value keeps its rank, and so the slopes stay the same, if fitted values do not reach that far.
     """
     gaps = np.diff(np.sort(y))
     if not gaps.any():
         return y
-    return narrowed(y, max(_WIDE_GAP * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5, _WIDE_SPREADS * spread_of(y)))
+    return cap_gaps(y, max(_WIDE_GAP * np.median(gaps[gaps > 0]) * len(gaps) ** 0.5, _WIDE_SPREADS * robust_spread(y)))
 
 
 def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
@@ -262,6 +283,7 @@ def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> l
 
 
 def _solve_level(solver: str, data: Data, level: float, settings: Settings) -> Solution:
+    """Fit one level by `"lp"` or `"rsqr"`, then have the default solver verify the slopes and finish if needed."""
     live = data.row_weights > 0
     used = ~exact.superquantiles(data, [level], Settings(max_iter=1)).redundant[0] | settings.penalised
     weights, slopes, rounds = data.row_weights[live], np.zeros(data.width), list[Round]()
@@ -280,7 +302,8 @@ def _solve_level(solver: str, data: Data, level: float, settings: Settings) -> S
         solution = exact.finish_superquantile(data, level, settings, slopes)
     is_own = own.objective - solution.objective <= _IMPROVEMENT * solution.objective
     if rounds and (level > _HIGHEST_LEVEL or not np.array_equal(rows.y, data.y[live])):
-        # The rounds were on a tamer problem. Its objective differs by a constant only if it has the same optimum.
+        # The rounds solved a problem with a capped level or response. Its objective differs by a constant only if it
+        # has the same optimum.
         shift = own.objective - rounds[-1].objective if is_own and solution.converged else np.nan
         rounds = [one._replace(objective=one.objective + shift, lower_bound=one.lower_bound + shift) for one in rounds]
     elif rounds and not solution.converged and solution.objective > 0:

@@ -15,6 +15,8 @@ MAX_COLUMNS = 20_000
 
 @dataclass(frozen=True)
 class Options:
+    """The links, estimation method and stopping rules of a location-scale fit. The Rust core reads these fields."""
+
     mean_link: str = "identity"
     dispersion_link: str = "log"
     robust: bool = False
@@ -25,13 +27,14 @@ class Options:
 
 @dataclass(frozen=True)
 class Prior:
-    """`l1 |b - centre| + l2 (b - centre)^2 / 2` for each slope; arrays may differ by group."""
+    """The penalty `l1 |b - centre| + l2 (b - centre)^2 / 2` on each slope `b`. Arrays may differ by group."""
 
     l1: Floats | float = 0.0
     l2: Floats | float = 0.0
     centre: Floats | float = 0.0
 
     def packed(self, groups: int, width: int) -> Floats:
+        """Return `l1`, `l2` and `centre` in one array of shape (groups, 3, width), as the Rust core reads them."""
         out = np.empty((groups, 3, width))
         out[:, 0], out[:, 1], out[:, 2] = self.l1, self.l2, self.centre
         return out
@@ -42,7 +45,10 @@ NO_PRIOR = Prior()
 
 @dataclass(frozen=True)
 class Fits:
-    """One row for each group; coefficients are on the link's scale, with the intercept first."""
+    """Location-scale fits, with a row for each group.
+
+    Coefficients are on the link's scale, with the intercept first.
+    """
 
     mean: Floats
     dispersion: Floats
@@ -63,7 +69,9 @@ def fit(
     floor: Floats | float = 0.0,
     clip: Floats | float = np.inf,
 ) -> Fits:
-    """The mean on `data.x` and the dispersion on `spread`. A link or power needs a positive mean response.
+    """Fit each group's mean on `data.x` and its dispersion on the columns `spread`, under their two `priors`.
+
+    The variance is the dispersion times the mean to the `power`. A mean link or a power needs a positive mean response.
 
     Each residual's size is mixed with `floor` times their mean, which shrinks the dispersion to a constant.
     A residual pulls on the slopes as if it were at most `clip` scales, but on the mean's level in full.
@@ -84,19 +92,22 @@ def least_squares(data: Data, settings: Settings) -> Fits:
 
 
 def invert_link(link: str, eta: Floats) -> Floats:
-    """The mean or dispersion at a linear predictor. Beyond a square root's range it is zero."""
+    """Return the mean or dispersion at the linear predictor `eta`.
+
+    Under the link "sqrt", a negative `eta` gives zero.
+    """
     if link == "log":
         return np.exp(np.minimum(eta, 600))
     return eta if link == "identity" else np.maximum(eta, 0) ** 2
 
 
 def times(link: str, coefs: Floats, factors: Floats) -> Floats:
-    """Each group's coefficients, changed so that the mean or dispersion that they give is multiplied by its factor."""
+    """Return each group's coefficients, changed to multiply the mean or dispersion that they give by its factor."""
     if link == "log":
         return np.column_stack([coefs[:, 0] + np.log(factors), coefs[:, 1:]])
     return coefs * (factors if link == "identity" else np.sqrt(factors))[:, None]
 
 
-def link_slope(link: str, value: Floats) -> Floats:
-    """The derivative of the mean in its linear predictor."""
+def inverse_link_derivative(link: str, value: Floats) -> Floats:
+    """Return the derivative of the mean or dispersion in its linear predictor, where it equals `value`."""
     return value if link == "log" else np.ones_like(value) if link == "identity" else 2 * np.sqrt(value)

@@ -4,19 +4,21 @@ import numpy as np
 
 from fractile._types import Floats
 
-# A sample of this many nearly always places a quantile within this share of the weight.
+# A quantile of a sample of this size is nearly always within this margin of its level in the whole.
 _SAMPLE, _MARGIN = 20_000, 0.02
-# Up to this share of the rows, selecting them pays before a sort. A few more are taken, against rounding.
+# If less than this share of the rows is wanted, it is faster to select them before sorting. Slightly more are selected,
+# to allow for rounding.
 _MOST_SELECTED, _SPARE = 0.5, 1.01
 
 
 def check_loss(residuals: Floats, weights: Floats | None, level: float) -> float:
+    """Return the weighted mean of the check (pinball) loss `r * (level - (r < 0))` of the residuals."""
     losses = level - (residuals < 0)
     return float(np.average(np.multiply(losses, residuals, out=losses), weights=weights))
 
 
 def quantile_of(values: Floats, weights: Floats | None, level: float) -> float:
-    """The least value with this share of the weight at or below it, without sorting them all."""
+    """Return the smallest value with at least the share `level` of the weight at or below it, avoiding a full sort."""
     if weights is None:
         rank = int(np.clip(np.ceil(level * len(values)) - 1, 0, len(values) - 1))
         return float(np.partition(values, rank)[rank])
@@ -33,14 +35,16 @@ def quantile_of(values: Floats, weights: Floats | None, level: float) -> float:
 
 
 def rank_integral(t: Floats) -> Floats:
-    """`G(t) = t - t ln t`, capped at one: the rank weight of the top share `t` of the tail."""
+    """Return `G(t) = t - t ln t`, capped at one, which is the total rank weight of the top share `t` of the tail."""
     t = np.clip(t, 1e-300, 1)
     return t - t * np.log(t)
 
 
-def ranked(residuals: Floats, weights: Floats | None, share: float = 1.0) -> tuple[Floats, Floats]:
-    """At least the top `share` of the residuals, from the largest down; and the share of the weight above each, and
-    above the next."""
+def sort_top_residuals(residuals: Floats, weights: Floats | None, share: float = 1.0) -> tuple[Floats, Floats]:
+    """Return at least the top `share` of the residuals in descending order, and their cumulative shares of the weight.
+
+    The second array starts at zero and is one longer: entry `i` is the share of the weight above residual `i`.
+    """
     mass = len(residuals) if weights is None else weights.sum()
     if is_part := share < _MOST_SELECTED:
         top = np.flatnonzero(residuals >= quantile_of(residuals, weights, 1 - _SPARE * share))
@@ -53,26 +57,32 @@ def ranked(residuals: Floats, weights: Floats | None, share: float = 1.0) -> tup
 
 
 def _tail_integral(values: Floats, above: Floats, share: float) -> float:
-    """The sum of ranked values under the rank weights of the top `share`."""
+    """Return the sum of descending `values`, each times its rank weight within the top `share` of the weight.
+
+    `above` holds their cumulative shares of the weight, as `sort_top_residuals` returns them.
+    """
     count = min(int(np.searchsorted(above, share)), len(values))
     return float(np.sum(np.diff(rank_integral(above[: count + 1] / share)) * values[:count]))
 
 
 def deviation(residuals: Floats, weights: Floats | None, level: float) -> float:
-    """The objective of superquantile regression, which ignores the intercept."""
-    values, above = ranked(residuals, weights, 1 - level)
+    """Return the superquantile deviation of the residuals, which superquantile regression minimises.
+
+    It is the mean of their superquantiles above `level`, less their mean, and so does not depend on the intercept.
+    """
+    values, above = sort_top_residuals(residuals, weights, 1 - level)
     centre = values[len(values) // 2]
     return _tail_integral(values - centre, above, 1 - level) - float(np.average(residuals - centre, weights=weights))
 
 
 def superquantile_error(residuals: Floats, weights: Floats | None, level: float) -> float:
-    """Rockafellar, Royset and Miranda's error: the deviation, and more if the intercept is wrong.
+    """Return Rockafellar, Royset and Miranda's error: the deviation, and more if the intercept is wrong.
 
     It is `integral of max(0, superquantile at b) db / (1 - level) - mean`.
     """
     # The superquantile is positive for the top `share` of the weight, which is the tail if the intercept is right.
     for sorted_share in (2 * (1 - level), 1.0):
-        values, above = ranked(residuals, weights, sorted_share)
+        values, above = sort_top_residuals(residuals, weights, sorted_share)
         sums = np.concatenate([[0], np.cumsum(values * np.diff(above))])
         if sums[-1] < 0 or len(values) == len(residuals):
             break

@@ -18,45 +18,51 @@ from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.sparse import SparseTable
 from fractile.solvers.subset import squared_error
-from fractile.solvers.wild_responses import spread_of
+from fractile.solvers.wild_responses import robust_spread
 
-# A heavy anchor far from the rows slows the search, so it starts light and grows by this factor while it gives way.
-_GROWTH = 30.0
-# Against the rows' weight. With less, a column of ones would be taken for a near copy of the intercept.
-_LIGHTEST = 1e-4
+# A heavy anchor far from the rows slows the search, so it starts light and grows by this factor until the intercept is
+# zero.
+_ANCHOR_GROWTH = 30.0
+# The anchor's least weight, as a share of the rows' total. With less, a column of ones would look like a near copy of
+# the intercept.
+_MIN_ANCHOR_WEIGHT = 1e-4
 # Enough rows to tell roughly how far they are from the origin.
-_PROBE = 1000
-# The rounding error of a fitted value, against the size of its terms.
+_SAMPLED_ROWS = 1000
+# The rounding error of a fitted value, as a share of the size of its terms.
 _ROUNDING = 16 * np.finfo(float).eps
 
 
 def quantiles(
     rows: Data | DaskPartitions, levels: list[float], settings: Settings, *, has_intercept: bool
 ) -> list[Solution]:
-    """Quantile regression at each level. Without an intercept, that coefficient is exactly zero."""
+    """Fit a quantile regression at each level. Without an intercept, that coefficient is exactly zero."""
     if has_intercept:
         return exact.quantiles(rows, levels, settings).solutions()
     if isinstance(rows, Data):
-        some = slice(None, None, len(rows.y) // _PROBE + 1)
+        some = slice(None, None, len(rows.y) // _SAMPLED_ROWS + 1)
         probe = replace(rows, x=rows.x[some], y=rows.y[some], weights=None)
     else:
-        probe = rows.sample(_PROBE)[0]
-    return [_quantile(rows, level, settings, probe) for level in levels]
+        probe = rows.sample(_SAMPLED_ROWS)[0]
+    return [_quantile_through_origin(rows, level, settings, probe) for level in levels]
 
 
-def _quantile(rows: Data | DaskPartitions, level: float, settings: Settings, probe: Data) -> Solution:
+def _quantile_through_origin(rows: Data | DaskPartitions, level: float, settings: Settings, probe: Data) -> Solution:
+    """Fit one quantile without an intercept, raising the weight of a row of zeros until the intercept vanishes.
+
+    `probe` is a small sample of the rows, which sets the first weight and the tolerances.
+    """
     # From this weight on, moving the intercept to zero saves the anchor more than it can cost all the rows.
     sure = 2 * max(level, 1 - level) / min(level, 1 - level)
-    anchor, passes = _first_anchor(probe.x), 0
+    anchor, passes = _initial_anchor_weight(probe.x), 0
     while True:
-        solution = _anchored(rows, level, settings, anchor)
+        solution = _fit_with_anchor(rows, level, settings, anchor)
         passes += solution.iterations
         rounding = _ROUNDING * _term_size(probe.x, solution.coef[1:])
         # One wild response makes the objective so large that any intercept would pass for small beside it.
-        small = settings.tol * min(solution.objective, spread_of(probe.y))
+        small = settings.tol * min(solution.objective, robust_spread(probe.y))
         if anchor == sure or (solution.converged and abs(solution.coef[0]) <= rounding + small):
             break
-        anchor = min(anchor * _GROWTH, sure) if solution.converged else sure
+        anchor = min(anchor * _ANCHOR_GROWTH, sure) if solution.converged else sure
 
     # The anchor's lower bound stands, but the objective is that of the slopes alone.
     slopes, lower = solution.coef[1:], solution.objective * (1 - solution.gap)
@@ -70,18 +76,24 @@ def _quantile(rows: Data | DaskPartitions, level: float, settings: Settings, pro
     return replace(solution, coef=np.append(0, slopes), iterations=passes, objective=objective, gap=gap, status=status)
 
 
-def _first_anchor(probe: Floats | SparseTable) -> float:
-    """The farther the origin is from the rows, in their spreads, the longer the anchor's lever."""
+def _initial_anchor_weight(probe: Floats | SparseTable) -> float:
+    """Return the first weight to try for the added row of zeros, as a multiple of the rows' total weight.
+
+    It is lower the more standard deviations the rows lie from the origin, since that row then has more leverage.
+    """
     x = probe.dense if isinstance(probe, SparseTable) else probe
     if not x.size:
         return 1.0
     with np.errstate(all="ignore"):
         nearness = np.nan_to_num(x.std(axis=0) / np.abs(x.mean(axis=0)), nan=1)
-    return float(np.clip(nearness.min(), _LIGHTEST, 1))
+    return float(np.clip(nearness.min(), _MIN_ANCHOR_WEIGHT, 1))
 
 
-def _anchored(rows: Data | DaskPartitions, level: float, settings: Settings, anchor: float) -> Solution:
-    """The fit with an anchor of this many times the rows' weight, in the units of the rows' own objective."""
+def _fit_with_anchor(rows: Data | DaskPartitions, level: float, settings: Settings, anchor: float) -> Solution:
+    """Fit a quantile with an added row of zeros that weighs `anchor` times all the others.
+
+    The objective is rescaled to the units of the original rows' objective.
+    """
     with_anchor: Data | DaskPartitions
     if isinstance(rows, Data):
         weights = np.append(rows.row_weights, anchor * rows.masses[0])
@@ -94,13 +106,13 @@ def _anchored(rows: Data | DaskPartitions, level: float, settings: Settings, anc
 
 
 def _term_size(x: Floats | SparseTable, slopes: Floats) -> float:
-    """The mean size of the terms that make up a fitted value."""
+    """Return the mean over the rows of `|x| @ |slopes|`, which sets the rounding error of a fitted value."""
     sizes = replace(x, dense=np.abs(x.dense), sparse=abs(x.sparse)) if isinstance(x, SparseTable) else np.abs(x)
     return float(np.mean(sizes @ np.abs(slopes))) if len(x) else 0.0
 
 
 def least_squares(data: Data, settings: Settings, columns: Mask) -> Solution:
-    """As `squared_error`, with an intercept of exactly zero."""
+    """Fit penalised least squares with an intercept of exactly zero. It has the signature of a `subset.Solver`."""
     weights = None if data.weights is None else np.tile(data.weights, 2)
     mirrored = replace(data, x=_stacked(data.x, data.x, -1), y=np.append(data.y, -data.y), weights=weights)
     solution = squared_error(mirrored, settings, columns)
@@ -108,7 +120,7 @@ def least_squares(data: Data, settings: Settings, columns: Mask) -> Solution:
 
 
 def _stacked(x: Any, below: Any, factor: float) -> Any:
-    """The rows of `x`, and then those of `below` times the factor."""
+    """Return the rows of `x` followed by those of `below` times `factor`, for arrays or sparse tables."""
     if isinstance(x, SparseTable):
         entries = sparse.csr_array(sparse.vstack([x.sparse, factor * below.sparse], format="csr"))
         entries.eliminate_zeros()

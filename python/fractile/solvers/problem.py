@@ -1,4 +1,4 @@
-"""What the solvers take and return."""
+"""The data and settings that the solvers take, and the solutions that they return."""
 
 import time
 from collections.abc import Iterable
@@ -17,18 +17,21 @@ STATUSES: tuple[Status, ...] = ("optimal", "max_iter", "time_limit", "stalled")
 
 
 def first_failure(statuses: Iterable[Status]) -> Status:
-    """The status of a fit that is made of several."""
+    """Return the first status that is not "optimal", or "optimal" if all are, for a fit made of several."""
     return next((status for status in statuses if status != "optimal"), "optimal")
 
 
 def aligned(array: Any) -> Any:
-    """The core needs aligned memory, which an array that came over a network may lack."""
+    """Return the array, copied if its memory is not aligned.
+
+    The core needs aligned memory, which an array that came over a network may lack.
+    """
     return array.copy(order="A") if isinstance(array, np.ndarray) and not array.flags.aligned else array
 
 
 @dataclass(frozen=True)
 class Data:
-    """Checked float64 rows. `bounds` splits them into groups that are fitted separately."""
+    """Checked float64 predictors, responses and weights. `bounds` splits the rows into groups, fitted separately."""
 
     x: Floats
     y: Floats
@@ -46,34 +49,39 @@ class Data:
 
     @property
     def width(self) -> int:
+        """The number of columns of `x`."""
         return self.x.shape[1]
 
     @property
     def offsets(self) -> Ints:
+        """The first row of each group, followed by the number of rows. Without `bounds` there is one group."""
         return np.array([0, len(self.y)], dtype=np.int64) if self.bounds is None else self.bounds
 
     @property
     def sizes(self) -> Ints:
+        """The number of rows in each group."""
         return np.diff(self.offsets)
 
     @property
     def row_weights(self) -> Floats:
+        """Each row's weight, which is one if there are no weights."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
     def count_weighted(self) -> int:
-        """The number of rows whose weight is not zero."""
+        """Return the number of rows whose weight is not zero."""
         return len(self.y) if self.weights is None else int(np.count_nonzero(self.weights))
 
     def checksum(self) -> list[int]:
-        """The arrays are the caller's own, and this tells whether they have changed."""
+        """Return checksums of the arrays, which may be the caller's own, to tell later whether they have changed."""
         arrays = (self.y, self.weights, self._borrowed_columns())
         return [_core.checksum(array.ravel(order="K")) for array in arrays if array is not None]
 
     def _borrowed_columns(self) -> Floats:
+        """Return the columns that may share memory with the caller's array."""
         return self.x
 
     def per_row(self, values: Any) -> Any:
-        """One value for each group, repeated over its rows."""
+        """Return each group's entry of `values`, repeated for each of its rows."""
         return np.repeat(values, self.sizes, axis=0)
 
     @cached_property
@@ -82,44 +90,49 @@ class Data:
         return np.add.reduceat(self.row_weights, self.offsets[:-1])
 
     def total(self, values: Floats | Mask) -> Floats:
-        """Each group's weighted sum of a value, or of a row of values, for each row."""
+        """Return each group's weighted sum of `values`, which has a value or a row of values for each row."""
         weighted = values if self.weights is None else (values.T * self.weights).T
         return np.add.reduceat(weighted, self.offsets[:-1], dtype=np.float64)
 
     def mean(self, values: Floats | Mask) -> Floats:
+        """Return each group's weighted mean of `values`, which has a value or a row of values for each row."""
         return (self.total(values).T / self.masses).T
 
     def extremes(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each group's least and greatest value, among all its rows."""
+        """Return each group's minimum and maximum of `values`, including rows whose weight is zero."""
         return np.minimum.reduceat(values, self.offsets[:-1]), np.maximum.reduceat(values, self.offsets[:-1])
 
     def linear(self, coefs: Floats) -> Floats:
-        """Each row's value under its group's intercept and slopes."""
+        """Return each row's linear predictor. `coefs` has a row of the intercept and slopes for each group."""
         if len(coefs) == 1:
             return coefs[0, 0] + self.x @ coefs[0, 1:]
         return _core.linear(self.x, np.ascontiguousarray(coefs), self.offsets)
 
     def grams(self) -> Floats:
-        """Each group's weighted Gram matrix of `[1, x, y]`."""
+        """Return each group's weighted Gram matrix of `[1, x, y]`."""
         return _core.grams(self.x, self.y, self.weights, self.offsets)
 
     def tails(self, values: Floats, levels: Floats | list[float]) -> tuple[Floats, Floats]:
-        """Each group's quantiles and superquantiles of a value for each row."""
+        """Return each group's weighted quantiles and superquantiles of `values`, both of shape (group, level)."""
         return _core.tails(values, self.weights, self.offsets, list(levels))
 
     def columns(self, keep: Mask | Ints) -> Self:
+        """Return the data with only the columns of `x` that `keep` selects."""
         return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
 
     def without_columns(self) -> "Data":
+        """Return the same responses, weights and groups with no columns, for a fit of the intercept alone."""
         return Data(np.empty((len(self.y), 0)), self.y, self.weights, self.bounds)
 
     def rows_of(self, groups: Mask) -> Mask | slice:
+        """Return an index of the rows of the marked groups: a slice if they are adjacent, or else a mask."""
         chosen = np.flatnonzero(groups)
         if len(chosen) and chosen[-1] - chosen[0] < len(chosen):
             return slice(self.offsets[chosen[0]], self.offsets[chosen[-1] + 1])
         return np.repeat(groups, self.sizes)
 
     def groups(self, keep: Mask) -> Self:
+        """Return the data of only the groups that `keep` marks."""
         if keep.all():
             return self
         rows = self.rows_of(keep)
@@ -138,44 +151,51 @@ class Settings:
     max_iter: int = 50_000
     time_limit: float | None = None
     deadline: float = np.inf
-    """When the time limit ends, by `time.monotonic`, once it has `started`."""
+    """The time, by `time.monotonic`, at which the time limit ends. It is infinite until `started` sets it."""
 
     def started(self) -> Self:
-        """With the time limit running from now, unless it is already. All work under the result shares that limit."""
+        """Return the settings with the time limit running from now, unless it is running already.
+
+        All work that uses the result shares that limit.
+        """
         if self.time_limit is None:
             return self
         return replace(self, deadline=min(self.deadline, time.monotonic() + self.time_limit))
 
     @property
     def seconds_left(self) -> float | None:
+        """The seconds until the deadline, the whole limit if it has not started, or None if there is no limit."""
         return self.time_limit if self.deadline == np.inf else max(0.0, self.deadline - time.monotonic())
 
     @property
     def penalised(self) -> bool:
+        """Whether any column has a lasso or ridge penalty."""
         return bool(np.count_nonzero(self.l1) or np.count_nonzero(self.l2))
 
     def penalty(self, slopes: Floats) -> float:
+        """Return the lasso plus ridge penalty of these slopes."""
         return float(np.sum(self.l1 * np.abs(slopes) + self.l2 * slopes**2 / 2))
 
     def columns(self, keep: Mask) -> Self:
+        """Return the settings with the penalties of only the columns that `keep` marks."""
         l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))
         return replace(self, l1=l1, l2=l2)
 
 
 class Round(NamedTuple):
-    """Where a solver that adds constraints stood after one linear program."""
+    """The progress of a constraint-generation solver after one linear program."""
 
     seconds: float
     objective: float
-    """That of the best slopes so far."""
+    """The objective of the best slopes so far."""
     lower_bound: float
     cuts: int
-    """The constraints that the program had."""
+    """The number of constraints in the program."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """One fit. `coef` is the intercept and then the slopes; the objective and gap are NaN if it has none."""
+    """The result of one fit. `coef` is the intercept and then the slopes; the objective and gap are NaN if unknown."""
 
     coef: Floats
     iterations: int
@@ -185,7 +205,7 @@ class Solution:
     redundant: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     nearly_redundant: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     first_step: "Solution | None" = None
-    """The quantile fit that a shortfall fit rests on."""
+    """For a shortfall fit, the quantile fit of its first step."""
     solver: str = "auto"
     """The solver that reached these coefficients."""
     rounds: tuple[Round, ...] = ()
@@ -195,7 +215,10 @@ class Solution:
         return self.status == "optimal"
 
     def no_worse_than(self, constant: "Solution") -> Self:
-        """This fit, or the fit without slopes if that has the lower objective. The lower bound holds for either."""
+        """Return this fit, or the fit `constant` without slopes if its objective is lower.
+
+        This fit's lower bound holds for either, and gives the gap.
+        """
         if not constant.objective < self.objective:
             return self
         lower_bound, coef = self.objective * (1 - self.gap), np.pad(constant.coef, (0, len(self.coef) - 1))
@@ -205,23 +228,24 @@ class Solution:
 
 @dataclass(frozen=True)
 class Fits:
-    """Results by group and fit; `coefs` has a last axis of the intercept and slopes."""
+    """The core's results as arrays by group and fit. `coefs` has a last axis of the intercept and slopes."""
 
     coefs: Floats
     objectives: Floats
     gaps: Floats
     passes: np.typing.NDArray[np.uintp]
     statuses: np.typing.NDArray[np.uint8]
-    """Positions in `STATUSES`."""
+    """Why each fit ended, as a position in `STATUSES`."""
     redundant: Mask
     nearly_redundant: Mask
 
     @property
     def converged(self) -> Mask:
+        """Marks the fits that ended as optimal, by group and fit."""
         return self.statuses == STATUSES.index("optimal")
 
     def solutions(self) -> list[Solution]:
-        """The fits of the first group."""
+        """Return the fits of the first group, as one `Solution` each."""
         columns = np.flatnonzero(self.redundant[0]), np.flatnonzero(self.nearly_redundant[0])
         fits = zip(self.coefs[0], self.passes[0], self.statuses[0], self.objectives[0], self.gaps[0], strict=True)
         return [

@@ -1,11 +1,11 @@
-"""How a long fit tells a listener, such as the command's status line, how far it has come."""
+"""Progress reports from a long fit to a listener, such as the command's status line."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 Listener = Callable[[int, float], None]
-"""Takes the passes or rounds of the current fit so far, and its relative gap, which is 1 until there is a bound."""
+"""A callback for the fit's passes or rounds so far, and its relative gap, which is 1 until there is a bound."""
 
 _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 

@@ -1,4 +1,4 @@
-"""The superquantile as a weighted mean of the quantiles above its level."""
+"""Quadrature rules that approximate a superquantile by a weighted mean of the quantiles above its level."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ MAX_NODES = 1_000
 
 
 def nodes(level: float, rule: str = "midpoint", count: int | None = None) -> Nodes:
-    """Levels above `level` with weights that sum to one; by default about 0.01 apart."""
+    """Return `count` pairs of a level above `level` and a weight, with weights that sum to one.
+
+    By default the levels are about 0.01 apart.
+    """
     count = count or max(1, round((1 - level) / 0.01))
     if rule == "midpoint":
         places, weights = (np.arange(count) + 0.5) / count, np.full(count, 1 / count)

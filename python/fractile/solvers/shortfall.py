@@ -9,7 +9,7 @@ from fractile.solvers.problem import Data
 
 
 def surrogate(data: Data, quantile_coefs: Floats, level: float) -> Data:
-    """The data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile."""
+    """Return the data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile."""
     if level == 0:
         return data
     quantiles = data.linear(quantile_coefs)

@@ -14,24 +14,28 @@ from fractile.solvers.task import Task
 MAX_SPARSE_COLUMNS = 10_000_000
 # Every row is combined with every pair of the dense columns.
 MAX_DENSE_COLUMNS = 1_000
-# A sparse matrix's column that is fuller than this is held as dense, where an offset costs it no digits.
-_FULL = 0.5
+# A sparse matrix's column with a larger share of non-zeros than this is stored as dense, where a large mean costs it no
+# digits.
+_DENSE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class SparseTable:
-    """Dense columns beside sparse ones. A label is one entry of `sparse`, whose column is its code."""
+    """A matrix stored as dense columns beside sparse ones. A row's category is one entry of `sparse`."""
 
     dense: Floats
     sparse: sparse.csr_array
     places: Ints
-    """For each dense column and then each sparse one, its place in the whole table."""
+    """For each dense column and then each sparse one, its position in the whole table."""
     blends: tuple[sparse.csr_array, sparse.csr_array] | None = None
-    """Two factors whose product adds to `sparse`: the rows that take each blend of columns, and those blends."""
+    """Two factors whose product adds to `sparse`, to encode unseen categories as a mean of the known ones.
+
+    The first marks the rows that take each mean, and the second holds each mean's weights on the columns.
+    """
 
     @classmethod
     def of_matrix(cls, matrix: Any) -> Self:
-        """From any of scipy's sparse matrices, which is left as it is."""
+        """Build a table from a copy of any SciPy sparse matrix, storing its mostly non-zero columns as dense."""
         if matrix.shape[1] > MAX_SPARSE_COLUMNS:
             raise ValueError(f"X has {matrix.shape[1]:,} columns, and the limit is {MAX_SPARSE_COLUMNS:,}.")
         rows = sparse.csr_array(matrix, dtype=np.float64, copy=True)
@@ -39,7 +43,10 @@ class SparseTable:
         rows.sum_duplicates()
         rows.eliminate_zeros()
         counts = np.bincount(rows.indices, minlength=rows.shape[1])
-        full, others = np.flatnonzero(counts > _FULL * rows.shape[0]), np.flatnonzero(counts <= _FULL * rows.shape[0])
+        full, others = (
+            np.flatnonzero(counts > _DENSE_SHARE * rows.shape[0]),
+            np.flatnonzero(counts <= _DENSE_SHARE * rows.shape[0]),
+        )
         return cls(rows[:, full].toarray(), rows[:, others].sorted_indices(), np.append(full, others))
 
     @property
@@ -59,6 +66,7 @@ class SparseTable:
         return product if self.blends is None else product + self.blends[0] @ (self.blends[1] @ sparse_slopes)
 
     def toarray(self) -> Floats:
+        """Return the whole table as a dense array, with the columns in their original order."""
         out, width = np.zeros(self.shape), self.dense.shape[1]
         entries = (self.sparse if self.blends is None else self.sparse + self.blends[0] @ self.blends[1]).tocoo()
         out[:, self.places[:width]], out[entries.row, self.places[width + entries.col]] = self.dense, entries.data
@@ -79,17 +87,21 @@ class SparseData(Data):
         return self.x.dense
 
     def as_dense(self) -> Data:
+        """Return the same rows with `x` as a dense array."""
         return Data(self.x.toarray(), self.y, self.weights)
 
 
-def compressed(matrix: sparse.csr_array) -> tuple[Ints, Any, Floats, int]:
-    """As the core reads it: where each row starts, the entries' columns and values, and the width."""
+def csr_parts(matrix: sparse.csr_array) -> tuple[Ints, Any, Floats, int]:
+    """Return a CSR matrix as the core reads it: the row starts, the entries' columns, their values, and the width."""
     starts, codes = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     return starts, aligned(codes), aligned(matrix.data), matrix.shape[1]
 
 
 def fit(data: SparseData, task: Task) -> Fits:
-    """Do a task whose losses have one node each."""
+    """Solve a task on a sparse table, and return the fits with the columns in their original order.
+
+    Each of the task's quantile losses must have a single level: mixtures are not supported.
+    """
     table: SparseTable = data.x
     if (width := table.dense.shape[1]) > MAX_DENSE_COLUMNS:
         raise ValueError(
@@ -97,7 +109,7 @@ def fit(data: SparseData, task: Task) -> Fits:
         )
     l1, l2 = (np.asarray(penalty)[table.places].tolist() for penalty in (task.l1, task.l2))
     task = replace(task, l1=l1, l2=l2)
-    fits = Fits(*_core.fit_sparse(aligned(table.dense), compressed(table.sparse), data.y, data.weights, task))
+    fits = Fits(*_core.fit_sparse(aligned(table.dense), csr_parts(table.sparse), data.y, data.weights, task))
     back = np.argsort(table.places)
     return replace(
         fits,

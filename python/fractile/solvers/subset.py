@@ -1,4 +1,4 @@
-"""The best few columns, by branch and bound.
+"""Best-subset selection of columns, by branch and bound.
 
 A fit on more columns is never worse, so a fit without some columns bounds every subset that lacks
 them. Unlike a mixed-integer program this needs no guessed limit on the slopes, which could cut off
@@ -20,11 +20,11 @@ from fractile.solvers.problem import Data, Settings, Solution, Status, first_fai
 DEFAULT_TIME_LIMIT = 60.0
 
 Solver = Callable[[Data, Settings, Mask], Solution]
-"""Fits the given data, which hold just the columns that the flags mark."""
+"""A function that fits data holding only some of the columns. The mask says which of all the columns those are."""
 
 
 def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Mask | None = None) -> Solution:
-    """The best fit with at most `size` columns, the `forced` ones among them. The gap covers all subsets."""
+    """Return the best fit with at most `size` columns, including the `forced` ones. The gap covers all subsets."""
     deadline = min(settings.deadline, time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT))
     every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
     required = frozenset(np.flatnonzero(forced).tolist() if forced is not None else [])
@@ -33,6 +33,7 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
 
     @cache
     def fit(columns: frozenset[int]) -> Solution:
+        """Fit these columns, and return the solution with zero slopes for the others."""
         keep = np.isin(np.arange(data.width), list(columns))
         solution = solver(data.columns(keep), settings.columns(keep), keep)
         coef = np.zeros(data.width + 1)
@@ -42,9 +43,11 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
         return replace(solution, coef=coef, redundant=redundant, nearly_redundant=nearly)
 
     def bound(columns: frozenset[int]) -> float:
+        """Return a lower bound on the objective of every subset of these columns."""
         return fit(columns).objective * (1 - fit(columns).gap)
 
     def by_effect(allowed: frozenset[int], chosen: frozenset[int]) -> list[int]:
+        """Return the allowed columns that are not yet chosen, from the largest standardised slope down."""
         effects = np.abs(fit(allowed).coef[1:]) * spreads
         return sorted(allowed - chosen, key=lambda j: -effects[j])
 
@@ -66,7 +69,7 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
         candidates = by_effect(allowed, chosen)[: max(0, size - len(chosen))]
         leaf = chosen | frozenset(candidates)
         best, closed = min(best, leaf, key=objective), min(closed, bound(leaf))
-        # Every other subset lacks a first one of the candidates.
+        # Every other subset omits some candidate. Branch on the first one that it omits.
         for k, column in enumerate(candidates if leaf != allowed else []):
             count += 1
             child = allowed - {column}
@@ -82,7 +85,7 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
 
 
 def squared_error(data: Data, settings: Settings, _: Mask) -> Solution:
-    """Least squares as a `Solver`."""
+    """Fit penalised least squares with an intercept. It has the signature of a `Solver`, and ignores the mask."""
     if isinstance(data, sparse.SparseData):
         return sparse.least_squares(data, settings).solutions()[0]
     fits = location_scale.least_squares(data, settings)

@@ -1,4 +1,4 @@
-"""The one description of a convex fit that crosses into the Rust core, for any kind of table."""
+"""The description of a convex fit that is passed to the Rust core, for any kind of table."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ Nodes = Sequence[tuple[float, float]]
 
 
 def _linear_solver(*program: Any) -> tuple[Floats, Floats] | None:
+    """Solve one of the core's linear programs with HiGHS. The arguments and result are those of `kinks.minimise`."""
     # Few fits need HiGHS, so it is loaded only when one does.
     from fractile.solvers import kinks
 
@@ -37,20 +38,20 @@ class Task:
     shared: Sequence[bool] = ()
     """For each column, whether all the nodes of a loss have its slope in common."""
     start: Sequence[float] | None = None
-    """Another solver's intercept and slopes, to prove or else to go on from."""
+    """Another solver's intercept and slopes, which the core proves optimal or else improves."""
     linear_solver: Callable[..., tuple[Floats, Floats] | None] = _linear_solver
-    """Solves the programs of the sure route, which a fit takes when the others stall."""
+    """Solves the linear programs of the slow fallback (the "sure route"), which a fit takes if the others stall."""
     report: progress.Listener = progress.report
     surely: bool = False
-    """Take the sure route alone, to test it."""
+    """Whether to use only the slow fallback, in order to test it."""
 
     @classmethod
     def of(cls, settings: Settings, width: int, **losses: Any) -> Self:
-        """The task for a table of `width` columns. The keywords are the fields that `settings` does not give."""
+        """Return the task for a table of `width` columns. The keywords are the fields that `settings` does not give."""
         l1, l2 = (np.full(width, penalty, dtype=float).tolist() for penalty in (settings.l1, settings.l2))
         return cls(l1, l2, settings.tol, settings.max_iter, settings, **losses)
 
     @property
     def time_limit(self) -> float | None:
-        """The seconds that are left."""
+        """The seconds that are left for the fit, or None if there is no limit."""
         return self.settings.seconds_left

@@ -13,25 +13,32 @@ import numpy as np
 from fractile._types import Floats
 from fractile.solvers.problem import Data, Solution
 
-# A gap is narrowed to this many spreads for each row. A column that singles out the wild row then still gains more
-# than any other, as it would have before.
+# A gap is narrowed to this many robust spreads times the number of rows. A column that singles out the extreme row then
+# still gains more than any other, as it would have before.
 _GAP_SPREADS = 1e3
-# The slopes may move the fit by this share of that gap. It is small because a mixture shows only its nodes' mean.
-_REACH = 1e-3
+# The range of the fitted values may be this share of that gap. It is small because a mixed-quantile fit shows only the
+# mean of its nodes.
+_MAX_FITTED_RANGE = 1e-3
 # Enough responses for a rough spread.
 _SAMPLE = 64
 
 
-def spread_of(y: Floats) -> float:
-    """The lower median of a sample's distances from its middle, zeros aside; zero if it is constant."""
+def robust_spread(y: Floats) -> float:
+    """Return a rough median absolute deviation of `y`, from a small sample and ignoring deviations of zero.
+
+    It is the lower median, and is zero if the sample is constant.
+    """
     sample = np.sort(y[:: len(y) // _SAMPLE + 1])
     distances = np.abs(sample - sample[len(sample) // 2])
     distances = np.sort(distances[distances > 0])
     return float(distances[(len(distances) - 1) // 2]) if len(distances) else 0.0
 
 
-def narrowed(y: Floats, widest_gap: float) -> Floats:
-    """`y` with no wider gap between neighbouring values. Those around the median stay exactly as they are."""
+def cap_gaps(y: Floats, widest_gap: float) -> Floats:
+    """Return `y` with each gap between neighbouring sorted values cut to at most `widest_gap`.
+
+    The values around the median stay exactly as they are.
+    """
     order = np.argsort(y)
     blocks = np.split(y[order], np.flatnonzero(np.diff(y[order]) > widest_gap) + 1)
     middle = int(np.searchsorted(np.cumsum([len(block) for block in blocks]), len(y) // 2, side="right"))
@@ -50,15 +57,19 @@ def refit(
     *,
     has_intercept: bool,
 ) -> Solution:
-    """The fit by way of narrowed gaps, or `first` if there are none or that fit comes near to bridging one."""
-    gap = _GAP_SPREADS * len(data.y) * spread_of(data.y)
-    tame = replace(data, y=narrowed(data.y, gap))
+    """Refit with the wide gaps between responses narrowed, and return that fit shifted back to the original data.
+
+    Return `first` if there are no such gaps, or if the new fitted values come near to spanning one. `fit` and
+    `fit_constant` fit the model with and without slopes.
+    """
+    gap = _GAP_SPREADS * len(data.y) * robust_spread(data.y)
+    tame = replace(data, y=cap_gaps(data.y, gap))
     if np.array_equal(tame.y, data.y):
         return first
     solution = fit(tame)
     # Without an intercept, nothing brings the fit to the responses' median, around which they are as they were.
     ends = [] if has_intercept else [0.0, float(np.median(data.y))]
-    if np.ptp(np.append(data.x @ solution.coef[1:], ends)) > _REACH * gap:
+    if np.ptp(np.append(data.x @ solution.coef[1:], ends)) > _MAX_FITTED_RANGE * gap:
         return first
     # A fit without columns is shifted by the same constants.
     wild_constant, tame_constant = fit_constant(data), fit_constant(tame)
