@@ -1,1 +1,1 @@
-"""From a clean table to arrays by group, with the terms that come from time. `arrays.py` has the steps."""
+"""Turn a clean sales table into arrays by group, with lag and calendar terms. `arrays.py` has the steps."""

@@ -1,4 +1,4 @@
-"""What each group has sold of late, and whether it has stopped."""
+"""Summarise each group's recent sales, and tell whether it has stopped selling."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,58 +6,59 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from fractile._records import take
+from fractile._records import concatenate, take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.periods import Timeline, periods_in_days, recent_periods
 from fractile.demand.history.price_units import price_units
 from fractile.demand.history.schedule import Schedule
 from fractile.tables.gaps import Gaps
 
-# However steadily a group has sold, it has stopped only after a week of zeros, and three of them: less is an empty
-# shelf. A missing row may just be missing, so those take four weeks, and eight. Period numbers might count days.
-_ZERO_DAYS, _LEAST_ZEROS = 7, 3
-_MISSING_DAYS, _LEAST_MISSING = 28, 8
-# With fewer gaps than this none is usual yet, so the group must also have no recent sale.
-_LEAST_GAPS = 5
+# Zero sales mean that a group has stopped only after 7 days and 3 rows, since a shorter run may be a stock-out. Absent
+# rows may be mere holes in the data, so they need 28 days and 8 periods. Numbered periods are taken to be days.
+_MIN_ZERO_DAYS, _MIN_ZEROS = 7, 3
+_MIN_ABSENT_DAYS, _MIN_ABSENT_ROWS = 28, 8
+# Fewer gaps between sales than this show no usual gap, so such a group has stopped only if it has no recent sale.
+_MIN_GAPS = 5
 
 
 @dataclass(frozen=True)
 class SalesRows:
-    """In order of group and time."""
+    """The sales and prices of a history's rows, in order of group and time."""
 
     group_index: Ints
     periods: Ints
-    """Without a time column, they count each group's rows up to a last of zero."""
+    """Each row's period. Without a time column, each group's rows are numbered so that its last is period 0."""
     sales: Floats
     prices: Floats
-    """Zero where it is not known."""
+    """Each row's price, or zero if it is unknown."""
 
 
 @dataclass(frozen=True)
 class Activity:
-    """The arrays have an entry for each group."""
+    """Each group's recent sales and the time since its last sale. The arrays have an entry for each group."""
 
     recent: SalesRows
-    """Those of the history's last 28 days or 13 periods."""
+    """The rows of the history's last 28 days or 13 periods."""
     counts_whole: Mask
-    """Whether all its sales were whole numbers."""
+    """Whether all the group's sales were whole numbers."""
     last_sale: Ints
-    """Its period."""
+    """The period of the group's last sale."""
     silence: Ints
-    """How many of the history's periods have come since, or 0 if it never sold."""
+    """The number of the history's periods since the group's last sale, or 0 if it never sold."""
     zeros: Ints
-    """How many of its own rows."""
+    """The number of the group's own rows since its last sale."""
     longest_silence: Floats
-    """The most that its usual gaps explain."""
+    """The longest run of periods without a sale that the group's usual gaps between sales can explain."""
 
     @classmethod
     def of(
         cls, rows: SalesRows, sold_out: Mask, groups: int, timeline: Timeline | None, schedule: Schedule | None
     ) -> Self:
+        """Summarise the sales of each group. A sold-out row counts as a sale."""
         never = np.zeros(groups, dtype=np.int64)
         activity = cls(
-            recent=_recent(rows, timeline),
-            counts_whole=_counts_whole(rows, groups),
+            recent=_recent_rows(rows, timeline),
+            counts_whole=_all_sales_whole_by_group(rows, groups),
             last_sale=never,
             silence=never,
             zeros=never,
@@ -67,31 +68,27 @@ class Activity:
             return activity
         is_sale, periods = (rows.sales != 0) | sold_out, np.unique(rows.periods)
         gaps = Gaps.between(rows.group_index[is_sale], np.searchsorted(periods, rows.periods[is_sale]))
-        least = np.where(np.bincount(gaps.group_index, minlength=groups) < _LEAST_GAPS, recent_periods(timeline), 0)
+        least = np.where(np.bincount(gaps.group_index, minlength=groups) < _MIN_GAPS, recent_periods(timeline), 0)
         if schedule:
-            # A monthly product among daily ones is silent for a month as a matter of course.
-            least = np.maximum(least, _LEAST_ZEROS * (schedule.periods_between_rows(timeline) - 1))
+            # A monthly product among daily ones normally goes a month without a sale.
+            least = np.maximum(least, _MIN_ZEROS * (schedule.periods_between_rows(timeline) - 1))
         longest = np.maximum(gaps.longest_silence(groups), least)
-        return replace(activity._with_sales(rows, is_sale, periods), longest_silence=longest)
+        return replace(activity._reset_at_last_sales(rows, is_sale, periods), longest_silence=longest)
 
     def having_seen(self, later: SalesRows, sold_out: Mask, timeline: Timeline) -> Self:
-        """The activity after these rows too. Each is later than all that its group has had so far."""
-        columns = [
-            np.append(old, new) for old, new in zip(vars(self.recent).values(), vars(later).values(), strict=True)
-        ]
-        order = np.argsort(columns[0], kind="stable")
-        periods, recent = np.unique(later.periods), _recent(SalesRows(*(one[order] for one in columns)), timeline)
-        waited = replace(
+        """Return the activity updated with new rows, each of which is later than all its group's earlier rows."""
+        rows, periods = concatenate([self.recent, later]), np.unique(later.periods)
+        extended = replace(
             self,
-            recent=recent,
-            counts_whole=self.counts_whole & _counts_whole(later, len(self.zeros)),
+            recent=_recent_rows(take(rows, np.argsort(rows.group_index, kind="stable")), timeline),
+            counts_whole=self.counts_whole & _all_sales_whole_by_group(later, len(self.zeros)),
             silence=self.silence + np.sum(periods > self.recent.periods.max()),
             zeros=self.zeros + np.bincount(later.group_index, minlength=len(self.zeros)),
         )
-        return waited._with_sales(later, (later.sales != 0) | sold_out, periods)
+        return extended._reset_at_last_sales(later, (later.sales != 0) | sold_out, periods)
 
-    def _with_sales(self, rows: SalesRows, is_sale: Mask, periods: Ints) -> Self:
-        """With the counts started again at each group's last sale among these rows."""
+    def _reset_at_last_sales(self, rows: SalesRows, is_sale: Mask, periods: Ints) -> Self:
+        """Return a copy whose `last_sale`, `silence` and `zeros` count from each group's last sale in `rows`."""
         sales = np.flatnonzero(is_sale)
         last = sales[np.diff(rows.group_index[sales], append=-1) != 0]
         groups = rows.group_index[last]
@@ -103,28 +100,31 @@ class Activity:
 
     @property
     def recent_demand(self) -> Floats:
-        """NaN for a group without a recent row."""
-        return self._recent_mean(self.recent.sales, np.ones(len(self.recent.sales)))
+        """Return each group's mean sales over its recent rows, or NaN if it has none."""
+        return self._weighted_mean_by_group(self.recent.sales, np.ones(len(self.recent.sales)))
 
     @property
     def recent_price(self) -> Floats:
-        """The steady price that would have sold as much: about halfway between the means by period and by unit."""
+        """Estimate the constant price at which each group would have sold as much as it recently did.
+
+        That is about halfway between its mean price by period and its mean price by unit sold.
+        """
         prices, is_priced = self.recent.prices, 1.0 * (self.recent.prices > 0)
-        by_unit = self._recent_mean(prices, is_priced * np.maximum(self.recent.sales, 0))
-        return (self._recent_mean(prices, is_priced) + by_unit) / 2
+        by_unit = self._weighted_mean_by_group(prices, is_priced * np.maximum(self.recent.sales, 0))
+        return (self._weighted_mean_by_group(prices, is_priced) + by_unit) / 2
 
     @property
     def median_price(self) -> Floats:
-        """Of the recent rows; NaN for a group without a recent price."""
+        """Return each group's median price over its recent rows, or NaN if it has no recent price."""
         return self._recent_quantile(self.recent.prices, 0.5)
 
     @property
     def quiet_demand(self) -> Floats:
-        """The lower quartile of the recent rows with a sale; NaN for a group without one."""
+        """Return the lower quartile of each group's recent sales above zero, or NaN if it has none."""
         return self._recent_quantile(self.recent.sales, 0.25)
 
     def _recent_quantile(self, values: Floats, level: float) -> Floats:
-        """Of each group's values that are above zero."""
+        """Return each group's quantile of the positive `values`, which have an entry for each recent row."""
         rows = pl.DataFrame({"group": self.recent.group_index, "value": values}).filter(pl.col("value") > 0)
         found, quantiles = rows.group_by("group").quantile(level, "linear"), np.full(len(self.zeros), np.nan)
         quantiles[found["group"]] = found["value"]
@@ -132,47 +132,46 @@ class Activity:
 
     @property
     def price_unit(self) -> Floats:
-        """From the recent rows with a sale, since others may only repeat an earlier price. NaN if there is none."""
+        """Return the smallest unit that each group's prices are set in, or NaN without a recent priced sale."""
+        # A row without a sale may only repeat an earlier price.
         sold = take(self.recent, (self.recent.prices > 0) & (self.recent.sales != 0))
         return price_units(sold.group_index, sold.prices, len(self.zeros))
 
-    def _recent_mean(self, values: Floats, weights: Floats) -> Floats:
-        sums, sizes = (
-            np.bincount(self.recent.group_index, one, len(self.zeros)) for one in (values * weights, weights)
-        )
+    def _weighted_mean_by_group(self, values: Floats, weights: Floats) -> Floats:
+        sums = np.bincount(self.recent.group_index, values * weights, len(self.zeros))
+        sizes = np.bincount(self.recent.group_index, weights, len(self.zeros))
         return sums / np.where(sizes > 0, sizes, np.nan)
 
     def has_stopped(self, timeline: Timeline, group_index: Ints, periods: Ints | None) -> Mask:
-        """For rows of these groups: whether the group had stopped before their periods, as far as is known."""
+        """Return whether each row's group is known to have stopped selling before the row's period."""
         known = self.recent.periods.max() if periods is None else np.minimum(periods - 1, self.recent.periods.max())
         elapsed = known - self.last_sale[group_index]
         silence, zeros = self.silence[group_index], self.zeros[group_index]
-        by_zeros = (np.minimum(zeros, elapsed) >= _LEAST_ZEROS) & (elapsed >= periods_in_days(timeline, _ZERO_DAYS))
-        least_missing = max(_LEAST_MISSING, periods_in_days(timeline, _MISSING_DAYS) if timeline.has_dates else 0)
-        by_missing_rows = (silence >= _LEAST_MISSING) & (elapsed > least_missing)
+        by_zeros = (np.minimum(zeros, elapsed) >= _MIN_ZEROS) & (elapsed >= periods_in_days(timeline, _MIN_ZERO_DAYS))
+        min_elapsed = max(_MIN_ABSENT_ROWS, periods_in_days(timeline, _MIN_ABSENT_DAYS) if timeline.has_dates else 0)
+        by_missing_rows = (silence >= _MIN_ABSENT_ROWS) & (elapsed > min_elapsed)
         longest = self.longest_silence[group_index]
         return (by_zeros & (zeros > longest)) | (by_missing_rows & (silence > longest))
 
 
 def in_long_silence(group_index: Ints, periods: Ints, is_sale: Mask, timeline: Timeline) -> Mask:
-    """For rows in order of group and time: whether each is a zero that follows enough others to mean a stop.
+    """Return whether each row, in order of group and time, follows enough zeros to show that sales had stopped.
 
-    Each row is judged by the zeros before it, so a stray sale or a return later on does not undo the stop.
+    Only the zeros before a row are counted, so a stray sale or a return later on does not undo the stop.
     """
     rows, sales = np.arange(len(periods)), np.flatnonzero(is_sale)
     longest = Gaps.between(group_index[sales], sales).longest_silence(group_index[-1] + 1)[group_index]
     last_sale = np.maximum.accumulate(np.where(is_sale, rows, -1))
     zeros, elapsed = rows - last_sale - 1, periods - periods[last_sale] - 1
     follows_sale = (last_sale >= 0) & (group_index[last_sale] == group_index)
-    is_long = (zeros >= _LEAST_ZEROS) & (zeros > longest) & (elapsed >= periods_in_days(timeline, _ZERO_DAYS))
+    is_long = (zeros >= _MIN_ZEROS) & (zeros > longest) & (elapsed >= periods_in_days(timeline, _MIN_ZERO_DAYS))
     return follows_sale & is_long
 
 
-def _counts_whole(rows: SalesRows, groups: int) -> Mask:
-    """For each group, whether all its sales are whole numbers."""
+def _all_sales_whole_by_group(rows: SalesRows, groups: int) -> Mask:
     return np.bincount(rows.group_index, rows.sales != np.rint(rows.sales), groups) == 0
 
 
-def _recent(rows: SalesRows, timeline: Timeline | None) -> SalesRows:
+def _recent_rows(rows: SalesRows, timeline: Timeline | None) -> SalesRows:
     is_recent = rows.periods > rows.periods.max() - recent_periods(timeline)
     return take(rows, np.flatnonzero(is_recent))

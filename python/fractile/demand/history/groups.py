@@ -1,6 +1,4 @@
-"""Groups and pools, numbered in the order of their labels."""
-
-from dataclasses import dataclass
+"""Number a history's groups, and the pools of groups that borrow from each other, in the order of their labels."""
 
 import numpy as np
 import polars as pl
@@ -10,18 +8,8 @@ from fractile.demand.spec import Spec
 from fractile.tables.columns import is_text
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """A pool's groups have consecutive numbers. Without pooling, each group is a pool of its own."""
-
-    group_index: Ints
-    """For each row."""
-    pool_index: Ints
-    """For each group."""
-
-
 def _sort_keys(groups: pl.DataFrame, columns: list[str]) -> list[pl.Expr]:
-    """Text that is a number sorts as one, so that store 2 comes before store 10."""
+    """Return sort keys for these columns that order numeric text as numbers, so that store 2 precedes store 10."""
     keys = []
     for name in columns:
         text = pl.col(name).cast(pl.String)
@@ -29,10 +17,13 @@ def _sort_keys(groups: pl.DataFrame, columns: list[str]) -> list[pl.Expr]:
     return keys
 
 
-def number_groups(frame: pl.DataFrame, spec: Spec) -> Grouping:
-    """Number the groups by pool and then by label. A group whose pool columns change has its latest values' pool."""
+def number_groups(frame: pl.DataFrame, spec: Spec) -> tuple[Ints, Ints]:
+    """Return each row's group number and each group's pool number. Groups are numbered by pool, then by label.
+
+    A group whose pool columns change over time belongs to the pool of its latest values.
+    """
     if not spec.by:
-        return Grouping(np.zeros(len(frame), dtype=np.int64), np.zeros(1, dtype=np.int64))
+        return np.zeros(len(frame), dtype=np.int64), np.zeros(1, dtype=np.int64)
     aliases = {name: f"key{k}" for k, name in enumerate([*spec.by, *(spec.pool or [])])}
     keys = pl.DataFrame({alias: frame[name] for name, alias in aliases.items()})
     by, pool = [aliases[name] for name in spec.by], [aliases[name] for name in spec.pool or []]
@@ -44,11 +35,11 @@ def number_groups(frame: pl.DataFrame, spec: Spec) -> Grouping:
     groups = in_time.group_by(by).agg(pl.col(alias).drop_nulls().last() for alias in changeable)
     groups = groups.sort(_sort_keys(groups, list(dict.fromkeys(pool + by))))
 
-    if spec.pool is None:  # Each group alone.
+    if spec.pool is None:  # Without pooling, each group is a pool of its own.
         pool_index = np.arange(len(groups))
     elif pool:  # A pool for each value of its columns.
         pool_index = groups.select(pl.struct(pool).rle_id()).to_series().to_numpy()
     else:  # One pool of all groups.
         pool_index = np.zeros(len(groups), dtype=np.int64)
     group_index = keys.join(groups.select(by).with_row_index("group"), on=by, maintain_order="left")["group"]
-    return Grouping(group_index.to_numpy().astype(np.int64), pool_index.astype(np.int64))
+    return group_index.to_numpy().astype(np.int64), pool_index.astype(np.int64)

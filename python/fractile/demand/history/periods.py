@@ -1,4 +1,4 @@
-"""Time as a count of periods."""
+"""Convert times to numbered periods, and step from one period to the next."""
 
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -6,46 +6,48 @@ from typing import Literal, Self
 import polars as pl
 
 from fractile._types import Ints
-from fractile.demand.history.date_rules import DAYS_IN_MONTH
-from fractile.tables.times import on_the_clock_of, on_the_local_clock, starts_a_day
+from fractile.demand.history.date_rules import DAYS_IN_MONTH, MONTHS_IN_YEAR
+from fractile.tables.times import DAYS_IN_WEEK, on_the_clock_of, on_the_local_clock, starts_a_day
 from fractile.tables.totals.account import counted
+from fractile.tables.totals.periods import HOURS_IN_DAY
 
 Unit = Literal["number", "microseconds", "months"]
+# A day and a week, in microseconds.
 DAY = 86_400e6
-"""In microseconds."""
-# Four of each weekday, or a quarter of weeks: enough for a quantile, and short enough to follow a season.
+WEEK = DAYS_IN_WEEK * int(DAY)
+# Four of each weekday, or a quarter's 13 weeks, are enough for a quantile, and short enough to follow a season.
 _RECENT_DAYS, _RECENT_PERIODS = 28, 13
 # Steps between fractional times agree only to rounding, so they are compared to this many digits.
 _STEP_DIGITS = 9
 
 
-def _places(times: pl.Series, unit: Unit) -> pl.Series:
-    """Times as numbers of the unit."""
+def _times_as_numbers(times: pl.Series, unit: Unit) -> pl.Series:
+    """Return times as floats in `unit`: the numbers themselves, microseconds since 1970, or a count of months."""
     times = times.alias("place")
     if unit == "months":
-        return (times.dt.year() * 12 + times.dt.month()).cast(pl.Float64)
+        return (times.dt.year() * MONTHS_IN_YEAR + times.dt.month()).cast(pl.Float64)
     return (times if unit == "number" else times.dt.epoch("us")).cast(pl.Float64)
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A period is `step` units long, and period 0 is at `origin`."""
+    """A numbering of times as periods, each `step` units long, with period 0 at `origin`."""
 
     unit: Unit
     step: float
     origin: float
     cycle: int = 1
-    """If periods differ in length, as months of 4, 4 and 5 weeks do, their lengths repeat after so many."""
+    """If periods differ in length, as months of 4, 4 and 5 weeks do, the number of periods after which they repeat."""
 
     @classmethod
     def measured(
         cls, times: pl.Series, group_index: Ints, unit: Unit, usual_step: float = 1.0, *, step: float | None = None
     ) -> Self:
-        """Unless it is given, the step is the commonest distance between a group's successive times.
+        """Infer a timeline from rows in order of group and time.
 
-        Rows come in order of group and time. `usual_step` serves where no group has two times.
+        The step defaults to the commonest gap within a group, or to `usual_step` if no group has two times.
         """
-        rows = pl.DataFrame({"group": group_index, "place": _places(times, unit)}).drop_nulls()
+        rows = pl.DataFrame({"group": group_index, "place": _times_as_numbers(times, unit)}).drop_nulls()
         gaps = rows.select(pl.col("place").diff().filter(pl.col("group").diff() == 0)).to_series()
         gaps = gaps.filter(gaps > 0).round_sig_figs(_STEP_DIGITS)
         step = step or (gaps.mode().sort()[0] if len(gaps) else usual_step)
@@ -57,15 +59,15 @@ class Timeline:
 
     @property
     def step_days(self) -> float:
-        """The length of a period in days, for a timeline that has dates."""
+        """Return the length of a period in days, for a timeline that has dates."""
         return self.step * DAYS_IN_MONTH if self.unit == "months" else self.step / DAY
 
     def periods(self, times: pl.Series) -> pl.Series:
-        """The number of the nearest period."""
-        return ((_places(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
+        """Return the number of the period nearest to each time."""
+        return ((_times_as_numbers(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
 
     def following(self, times: pl.Series, periods: int | pl.Series = 1) -> pl.Series:
-        """The times one period later, or so many periods later, which may be a number for each."""
+        """Return the times moved later by `periods`, which is one count for all or a count for each."""
         time, count = pl.col("time"), pl.lit(periods)
         # Whole days keep the time of day when the clocks change.
         is_local = self.unit == "months" or (self.has_dates and self.step % DAY == 0)
@@ -87,7 +89,7 @@ class Timeline:
 
 
 def _with_true_midnights(times: pl.Series) -> pl.Series:
-    """The times on the local clock. Where the clocks go forward at midnight, that day's start counts as 0:00."""
+    """Return the times on the local clock. Where the clocks go forward at midnight, the day's start becomes 0:00."""
     local = on_the_local_clock(times)
     if getattr(times.dtype, "time_zone", None) is None:
         return local
@@ -95,25 +97,26 @@ def _with_true_midnights(times: pl.Series) -> pl.Series:
 
 
 def duration_name(days: float) -> str:
-    """Such as "9 days" or "30 minutes"."""
-    count, noun = (days, "day") if days >= 1 else (24 * days, "hour") if 24 * days >= 1 else (1440 * days, "minute")
+    """Return a duration as text, such as "9 days" or "30 minutes"."""
+    hours = HOURS_IN_DAY * days
+    count, noun = (days, "day") if days >= 1 else (hours, "hour") if hours >= 1 else (1440 * days, "minute")
     return counted(round(count, 1), noun)
 
 
 def period_name(days: float) -> str:
-    """Such as "week", or else "9 days"."""
+    """Return the name of a period of this length, such as "week", or else its duration, such as "9 days"."""
     if 28 <= days <= 31:
         return "month"
     return {"1 hour": "hour", "1 day": "day", "7 days": "week"}.get(name := duration_name(days), name)
 
 
 def periods_in_days(timeline: Timeline, days: int) -> float:
-    """How many periods so many days are. Period numbers are taken to count days."""
+    """Return the number of periods in `days` days. Numbered periods count as days, and months always give 1."""
     return {"number": days, "microseconds": days * DAY / timeline.step, "months": 1}[timeline.unit]
 
 
 def recent_periods(timeline: Timeline | None) -> int:
-    """How many periods count as recent: 28 days of those shorter than a week, and 13 of any others."""
-    if timeline is None or timeline.unit != "microseconds" or timeline.step >= 7 * DAY:
+    """Return how many periods count as recent: 28 days' worth if they are shorter than a week, and otherwise 13."""
+    if timeline is None or timeline.unit != "microseconds" or timeline.step >= WEEK:
         return _RECENT_PERIODS
     return round(_RECENT_DAYS * DAY / timeline.step)

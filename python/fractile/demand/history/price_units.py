@@ -1,4 +1,4 @@
-"""The smallest unit that each group's prices are set in."""
+"""Infer the smallest unit that each group's prices are set in."""
 
 import numpy as np
 import polars as pl
@@ -6,34 +6,34 @@ import polars as pl
 from fractile._types import Floats, Ints
 
 CENT = 0.01
-_CENT_DECIMALS, _MOST_DECIMALS = 2, 6
-# A price is exact at some decimal if it is within this share of it, which allows for one stored in single precision.
+_CENT_DECIMALS, _MAX_DECIMALS = 2, 6
+# A price equals its rounded value if they differ by at most this share, which allows for single precision.
 _ROUNDING = 1.2e-7
-# A price that someone chose is charged again, or has no more than this many digits, as 0.1176 and 1.799 do.
+# A price looks chosen, not averaged, if it recurs or has at most this many digits, as 0.1176 and 1.799 do.
 _CHOSEN_DIGITS = 4
-# A till's mean of two lines can look chosen by chance, so it takes this many such prices, and this share of all those
-# that are not whole cents.
-_LEAST_CHOSEN, _CHOSEN_SHARE = 3, 0.9
+# The mean of two receipt lines can look chosen by chance, so a finer unit needs this many chosen prices, and they
+# must be this share of all the prices that are not whole cents.
+_MIN_CHOSEN, _CHOSEN_SHARE = 3, 0.9
 # Below this price a cent is over 5% of it, which is too coarse for prices that were never in cents.
 _TINY_PRICE = 0.2
 
 
 def price_units(group_index: Ints, prices: Floats, groups: int) -> Floats:
-    """For each group: a cent, unless its prices really have finer digits, as a tariff does and a mean does not.
+    """Return each group's price unit: a cent, unless its prices have finer digits by choice and not from averaging.
 
-    It is zero for tiny prices that are not rounded at all, and NaN for a group that has none of these prices.
+    The unit is zero for tiny prices that are not rounded at all, and NaN for a group without any price.
     """
-    decimals = np.full(len(prices), _MOST_DECIMALS + 1)
-    for count in range(_MOST_DECIMALS, _CENT_DECIMALS - 1, -1):
+    decimals = np.full(len(prices), _MAX_DECIMALS + 1)
+    for count in range(_MAX_DECIMALS, _CENT_DECIMALS - 1, -1):
         decimals[np.abs(prices.round(count) - prices) <= _ROUNDING * prices] = count
     is_fine = decimals > _CENT_DECIMALS
     is_repeated = pl.DataFrame({"group": group_index, "price": prices}).is_duplicated().to_numpy()
     is_short = prices * 10.0**decimals < 10**_CHOSEN_DIGITS
-    is_chosen = is_fine & (decimals <= _MOST_DECIMALS) & (is_repeated | is_short)
+    is_chosen = is_fine & (decimals <= _MAX_DECIMALS) & (is_repeated | is_short)
     rows, fine, chosen, tiny = (
         np.bincount(group_index, one, groups) for one in (None, is_fine, is_chosen, is_fine & (prices < _TINY_PRICE))
     )
     finest = np.full(groups, _CENT_DECIMALS)
     np.maximum.at(finest, group_index[is_chosen], decimals[is_chosen])
-    has_finer_digits = (chosen >= np.minimum(_LEAST_CHOSEN, rows)) & (chosen >= _CHOSEN_SHARE * fine)
+    has_finer_digits = (chosen >= np.minimum(_MIN_CHOSEN, rows)) & (chosen >= _CHOSEN_SHARE * fine)
     return np.select([rows == 0, has_finer_digits, 2 * tiny > rows], [np.nan, 10.0**-finest, 0], CENT)

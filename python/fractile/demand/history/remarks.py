@@ -1,4 +1,4 @@
-"""What a user should know about a history that can still be fitted. Each check gives a sentence or two, or nothing."""
+"""Warnings about a history that can still be fitted. Each check returns its messages, or none if all is well."""
 
 from dataclasses import dataclass
 
@@ -13,20 +13,21 @@ from fractile.demand.spec import Spec
 from fractile.tables.labels import as_labels, near_duplicates
 from fractile.tables.terms import Terms
 
-# Rows of one date are plainly receipt lines if a group has this many on an average date, and the usual one is for
-# this few units. Two or three could be those of a few shops.
+# Rows are taken for receipt lines if a group averages this many on a date, and the median row sells at most this
+# many units. Two or three rows on a date could instead be the totals of a few shops.
 _LINES_A_DAY = 5
 _UNITS_A_LINE = 3
-# Periods start on a quarter hour. Times are those of receipts if under half do, and there are enough to tell.
+# Periods start on a quarter hour. Times are taken for receipts' if at most half do, and there are enough to tell.
 _QUARTER_HOUR = 900_000_000
-_LEAST_RECEIPTS = 20
-_TOTAL_THEM = (
+_MIN_RECEIPTS = 20
+_TOTALLING_ADVICE = (
     "If they are receipt lines, total them with --per day, or with fractile.totals in Python; "
     "if not, add what tells them apart to by= (--by)."
 )
 
 
-def about_spellings(digest: HistoryDigest, spec: Spec) -> list[str]:
+def spelling_warnings(digest: HistoryDigest, spec: Spec) -> list[str]:
+    """Return a warning for each group key or categorical term with labels that differ only in case or spaces."""
     labels = {name: as_labels(digest.latest_rows[name]).unique().to_list() for name in spec.by}
     labels |= {term.text: term.categories for term in digest.terms.terms if term.categories}
     return [
@@ -37,57 +38,56 @@ def about_spellings(digest: HistoryDigest, spec: Spec) -> list[str]:
     ]
 
 
-def about_ordinary_days(terms: Terms) -> list[str]:
+def blank_special_day_warnings(terms: Terms) -> list[str]:
     if not terms.special_days:
         return []
     return [f"A blank in {quoted(terms.special_days)} is taken for an ordinary period, and not for a missing value."]
 
 
-def about_short_seasons(lacks_season: Mask) -> list[str]:
+def short_season_warnings(lacks_season: Mask) -> list[str]:
     if not lacks_season.any():
         return []
     return [f"{lacks_season.sum():,} group(s) have under nine months of history, and so are fitted without the season."]
 
 
 @dataclass(frozen=True)
-class SharedPeriods:
+class PeriodCheck:
     remarks: list[str]
     are_receipt_lines: bool
 
 
-def shared_periods(frame: pl.DataFrame, group_index: Ints, timeline: Timeline | None, spec: Spec) -> SharedPeriods:
-    """Each row is taken for a whole period's sales, so a plan from receipt lines would order for one customer."""
+def check_whole_periods(frame: pl.DataFrame, group_index: Ints, timeline: Timeline | None, spec: Spec) -> PeriodCheck:
+    """Return warnings if rows repeat a group and time or come at odd moments, and whether they are receipt lines.
+
+    Each row is taken for a whole period's sales, so a plan from receipt lines would order for one customer.
+    """
     dated = [frame[spec.time]] if spec.time else [one for one in frame if one.dtype in (pl.Date, pl.Datetime)]
     if not dated:
-        return SharedPeriods([], False)
+        return PeriodCheck([], False)
     name, times = dated[0].name, dated[0].alias("time")
-    taken = f"yet each is taken for a whole period's sales. {_TOTAL_THEM}"
-    if _are_receipt_times(times, group_index):
-        return SharedPeriods([f'The rows come at odd moments of "{name}", {taken}'], True)
-    rows, periods = _count_distinct(group_index, times)
+    taken = f"yet each is taken for a whole period's sales. {_TOTALLING_ADVICE}"
+    pairs = pl.DataFrame({"group": group_index, "time": times}).drop_nulls()
+    if _are_receipt_times(pairs):
+        return PeriodCheck([f'The rows come at odd moments of "{name}", {taken}'], True)
+    rows, periods = len(pairs), pairs.n_unique()
     if rows == periods:
-        return SharedPeriods([], False)
+        return PeriodCheck([], False)
     are_many = rows >= _LINES_A_DAY * periods
     are_lines = bool(are_many and np.nanmedian(frame[spec.demand].to_numpy()) <= _UNITS_A_LINE)
     if timeline:
-        return SharedPeriods([f'{rows - periods:,} rows repeat the group and "{name}" of another, {taken}'], are_lines)
+        return PeriodCheck([f'{rows - periods:,} rows repeat the group and "{name}" of another, {taken}'], are_lines)
     remark = f'A group has about {rows / periods:.0f} rows for each date in "{name}", {taken}'
-    return SharedPeriods([remark] if are_lines else [], are_lines)
+    return PeriodCheck([remark] if are_lines else [], are_lines)
 
 
-def _are_receipt_times(times: pl.Series, group_index: Ints) -> bool:
-    if times.dtype != pl.Datetime or times.count() < _LEAST_RECEIPTS:
+def _are_receipt_times(pairs: pl.DataFrame) -> bool:
+    """Return whether the (group, time) pairs look like moments of purchase: off the quarter hour and irregular."""
+    if pairs["time"].dtype != pl.Datetime or len(pairs) < _MIN_RECEIPTS:
         return False
-    rows = pl.DataFrame({"group": group_index, "moment": times.dt.epoch("us")}).drop_nulls()
+    rows = pairs.select("group", moment=pl.col("time").dt.epoch("us"))
     if 2 * (rows["moment"] % _QUARTER_HOUR == 0).sum() > len(rows):
         return False
     # A reading that is taken each day or each minute, give or take some moments, is no receipt.
     steps = rows.sort("group", "moment").select(pl.col("moment").diff().filter(pl.col("group").diff() == 0)).to_series()
     usual = steps.quantile(0.5)
     return usual is not None and 2 * ((steps - usual).abs() < usual / 4).sum() < len(steps)
-
-
-def _count_distinct(group_index: Ints, times: pl.Series) -> tuple[int, int]:
-    """How many rows have a time, and how many pairs of group and time they have."""
-    pairs = pl.DataFrame({"group": group_index, "time": times}).drop_nulls()
-    return len(pairs), pairs.n_unique()

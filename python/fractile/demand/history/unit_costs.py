@@ -11,9 +11,9 @@ from fractile.tables.frames import require_columns, respelt
 
 
 def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> pl.DataFrame:
-    """Add a column, named by its text, for each of these expressions that uses the demand column.
+    """Add a column, named by its text, for each expression in `values` that uses the demand column.
 
-    A row that sold nothing has no cost of its own, and takes its group's last one.
+    A row that sold nothing has no unit cost of its own, so it takes its group's previous one.
     """
     for text in values:
         if spec.demand not in frame.columns or plain_name(text) in map(plain_name, frame.columns):
@@ -24,12 +24,12 @@ def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> p
             spelt = respelt(frame, names)
             if spec.price in spelt.columns and "price" not in map(plain_name, spelt.columns):
                 spelt = spelt.with_columns(spelt[spec.price].alias("price"))
-            frame = frame.with_columns(_filled(evaluate(text, spelt), frame, spec).alias(text))
+            frame = frame.with_columns(_forward_fill_by_group(evaluate(text, spelt), frame, spec).alias(text))
     return frame
 
 
-def _filled(values: pl.Series, frame: pl.DataFrame, spec: Spec) -> pl.Series:
-    """The values, with the group's last finite one in place of any that is not."""
+def _forward_fill_by_group(values: pl.Series, frame: pl.DataFrame, spec: Spec) -> pl.Series:
+    """Return the values with each one that is not finite replaced by its group's latest earlier finite value."""
     if not values.dtype.is_float():
         return values
     keys = {f"key{k}": frame[name] for k, name in enumerate(spec.by)} or {"key": pl.zeros(len(frame), eager=True)}
