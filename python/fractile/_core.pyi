@@ -107,11 +107,19 @@ def running_sums(
 ) -> _Floats:
     """Discounted sums up to each of the `wanted` rows, which are in order; shape (wanted, half-life, column)."""
 
-def one_step(series: object, half_lives: _Floats, least_level: float, covariances: _Floats | None) -> list[_Floats]:
+def one_step(
+    series: object, half_lives: _Floats, anchor_rows: float, least_level: float, covariances: _Floats | None
+) -> list[_Floats]:
     """The fields of `solvers.filters.OneStep` for a `solvers.filters.Series`."""
 
 def plan_stock(periods: object, offsets: _Ints, on_hand: _Floats, salvage: _Floats) -> tuple[_Floats, list[_Floats]]:
     """Return a column for each field of `planning.value.lattice.Expectations`, and each row's bends."""
+
+def expected_leftovers(levels: _Floats, quantiles: _Floats, stocks: _Floats) -> _Floats:
+    """Return `E max(stock - demand, 0)` for each stock, whose demand has that row of rising quantiles."""
+
+def inverses(matrices: _Floats, size: int) -> _Floats:
+    """Invert each row of `matrices`, which is a positive definite matrix of this size."""
 
 def value_orders(periods: object, aims: _Floats, bends: list[_Floats], orders: _Floats | None) -> _Floats:
     """Return each order, its expected and worst earnings, and the best stock, by row, price and order."""

@@ -11,15 +11,15 @@ import polars as pl
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.parameters import AnyParameters
 from fractile.demand.fit.moving.steps import fit_deflated, fit_moving
+from fractile.demand.fit.protocol import Fit
 from fractile.demand.fit.recipe import Penalties, Recipe
 from fractile.demand.fit.steps import fit_parameters, tuned_recipe
 from fractile.demand.history.arrays import History, clean_table
-from fractile.demand.history.calendar import calendar_names, cycles_of
+from fractile.demand.history.calendar import cycles_of
 from fractile.demand.history.digest import HistoryDigest
-from fractile.demand.history.lags import lags_by_name
 from fractile.demand.history.periods import DAY
+from fractile.demand.history.sources import computed_names
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable
@@ -34,7 +34,7 @@ class FittedModel:
     penalties: Penalties
     """As they were used, so with a number where `spec` has `"cv"`."""
     digest: HistoryDigest
-    parameters: AnyParameters
+    fit: Fit
 
     @cached_property
     def newcomer_fit_index(self) -> Ints:
@@ -63,7 +63,7 @@ class FittedModel:
     @cached_property
     def driver_columns(self) -> list[str]:
         """The columns that the terms need from a user, besides the price."""
-        supplied = [self.spec.price, *lags_by_name(self.spec), *calendar_names(self.spec)]
+        supplied = [self.spec.price, *computed_names(self.spec)]
         return [name for name in self.digest.terms.sources if name not in supplied]
 
     def clean(self, table: Any, what: str, values: Sequence[str] = ()) -> CleanTable:
@@ -105,7 +105,7 @@ class Sales:
         return cls(history.data, history.sold_out, history.periods, cycles, has_fixed_options)
 
 
-def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> AnyParameters:
+def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
     if sales.periods is None:
         return fit_parameters(sales.data, sales.sold_out, recipe, levels)
     if sales.has_fixed_options:

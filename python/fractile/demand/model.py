@@ -27,19 +27,18 @@ from fractile.demand.history.periods import recent_periods
 from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.foreign import foreign_rows
 from fractile.demand.predict.past import BAND_LEVELS, PastSales, past_sales
-from fractile.demand.predict.protocol import (
+from fractile.demand.predict.refit import Refitter
+from fractile.demand.predict.tables import prediction_table, summary_table
+from fractile.demand.predict.upcoming import UpcomingInGroups, as_they_happen, upcoming_rows
+from fractile.demand.protocol import (
     Demand,
     DemandAtPrices,
     Forecast,
     PriceUncertainty,
     QuantileGrid,
     Safeguards,
-    TailValues,
     UpcomingRows,
 )
-from fractile.demand.predict.refit import Refitter
-from fractile.demand.predict.tables import prediction_table, summary_table
-from fractile.demand.predict.upcoming import UpcomingInGroups, as_they_happen, upcoming_rows
 from fractile.demand.saved import plain_pickles, store
 from fractile.demand.spec import Mix, Spec, lag_lists
 from fractile.tables.frames import as_frame, beside
@@ -59,7 +58,6 @@ __all__ = [
     "Refitter",
     "Safeguards",
     "Spec",
-    "TailValues",
     "UpcomingInGroups",
     "UpcomingRows",
     "as_they_happen",
@@ -254,11 +252,12 @@ class DemandModel:
             raise ValueError(f"A price must be a finite number of at least 0, not {prices[is_wrong][0]:g}.")
         return upcoming.forecast.at(np.broadcast_to(prices, (len(upcoming.frame), prices.shape[1])))
 
-    def _tails(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> TailValues:
+    def _tail(self, statistic: str, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
+        """Return the `"quantile"` or the `"superquantile"` of demand, after checking the levels."""
         demand, levels = self._at_prices(rows, prices), np.asarray(levels, dtype=float)
         if len(outside := levels[~((levels >= 0) & (levels <= 1))]):
             check_level(float(outside[0]))
-        return demand.tails(np.broadcast_to(levels, demand.mean.shape))
+        return getattr(demand, statistic)(np.broadcast_to(levels, demand.mean.shape))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
         """As in `Demand`: `prices` has shape (len(rows), k)."""
@@ -266,11 +265,11 @@ class DemandModel:
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
         """As in `Demand`; `levels` may also be one number."""
-        return self._tails(rows, prices, levels).quantile
+        return self._tail("quantile", rows, prices, levels)
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
         """As in `Demand`; `levels` may also be one number."""
-        return self._tails(rows, prices, levels).superquantile
+        return self._tail("superquantile", rows, prices, levels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, whole or not at all. It includes each group's latest row."""
@@ -308,6 +307,6 @@ def fit_and_warn(history: History, executor: Executor | None) -> FittedModel:
     for remark in history.remarks:
         warnings.warn(remark, stacklevel=3)
     model = fit_model(history, executor)
-    if unsettled := np.sum(~model.parameters.converged[: history.digest.is_fitted.sum()]):
+    if unsettled := np.sum(~model.fit.converged[: history.digest.is_fitted.sum()]):
         warnings.warn(f"The fit did not converge for {unsettled:,} group(s), whose plans are flagged.", stacklevel=3)
     return model

@@ -5,9 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from fractile._records import map_arrays
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import DemandAtPrices, Forecast, PriceUncertainty, QuantileGrid, TailValues
+from fractile.demand.model import DemandAtPrices, Forecast, PriceUncertainty, QuantileGrid
 from fractile.planning.problem.prices import AllowedPrices
 from fractile.planning.search.policy import ProfitPolicy
 from fractile.planning.stock.chains import Chains
@@ -70,8 +69,11 @@ class _EitherDemand:
     def mean(self) -> Floats:
         return self._by_row(self.now.mean, self.later.mean)
 
-    def tails(self, levels: Floats) -> TailValues:
-        return map_arrays(self._by_row, self.now.tails(levels), self.later.tails(levels))
+    def quantile(self, levels: Floats) -> Floats:
+        return self._by_row(self.now.quantile(levels), self.later.quantile(levels))
+
+    def superquantile(self, levels: Floats) -> Floats:
+        return self._by_row(self.now.superquantile(levels), self.later.superquantile(levels))
 
     def quantile_grid(self) -> QuantileGrid:
         now = self.now.quantile_grid()

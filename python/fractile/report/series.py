@@ -79,7 +79,7 @@ class PlanView:
         prices = AllowedPrices.between(np.fmin(low, current), np.fmax(high, current)).grid(_POINTS)
         demand = problem.valuation.forecast.at(prices)
         profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).value)
-        bands = {name: demand.tails(np.full(prices.shape, level)).quantile for name, level in _BANDS.items()}
+        bands = {name: demand.quantile(np.full(prices.shape, level)) for name, level in _BANDS.items()}
         return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
 
     def _profit_band(self, rows: Ints, prices: Floats, todays_profit: Floats) -> Series:
@@ -100,7 +100,7 @@ class PlanView:
     def _planned_period(self, rows: Ints) -> Series:
         """Return the planned period's time, with its mean demand and band at the plan's price."""
         demand = self.inputs.problem.valuation.forecast.take(rows).at(self.table["price"].to_numpy()[rows, None])
-        band = np.hstack([demand.tails(np.full((len(rows), 1), level)).quantile for level in BAND_LEVELS])
+        band = np.hstack([demand.quantile(np.full((len(rows), 1), level)) for level in BAND_LEVELS])
         times = np.full(len(rows), np.nan) if self.past is None else self.past.upcoming_time[rows] - self.origin
         return {"planned_time": times[:, None], "planned_demand": demand.mean, "planned_band": band}
 

@@ -9,7 +9,11 @@ from typing import Self
 
 import numpy as np
 
+from fractile import _core
 from fractile._types import Floats, Ints, Mask
+
+# Up to this size, a call to LAPACK for each matrix costs several times its arithmetic.
+_SMALL_SIZE = 64
 
 
 def leading_columns(is_own: Mask) -> Ints:
@@ -67,7 +71,7 @@ class Blocks:
 
     def inverse(self) -> Self:
         """Return the inverse of each group's matrix."""
-        return replace(self, inner=np.linalg.inv(self.inner), outer=1 / self.outer)
+        return replace(self, inner=_inverses(self.inner), outer=1 / self.outer)
 
     def diagonal(self) -> Floats:
         """Return the diagonal of each group's matrix, of shape (group, column)."""
@@ -95,3 +99,10 @@ class Blocks:
         matrices, groups = self.outer[:, None] * np.eye(self.outer.shape[1]), np.arange(len(self.outer))
         matrices[groups[:, None, None], self.columns[:, :, None], self.columns[:, None]] = self.inner
         return matrices
+
+
+def _inverses(matrices: Floats) -> Floats:
+    """Invert each of a stack of positive definite matrices."""
+    if (size := matrices.shape[1]) > _SMALL_SIZE:
+        return np.linalg.inv(matrices)
+    return _core.inverses(np.ascontiguousarray(matrices).reshape(len(matrices), size * size), size)

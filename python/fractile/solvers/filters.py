@@ -2,14 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from fractile import _core
 from fractile._types import Floats, Ints
 
-LEAST_LEVEL = 1e-3
-"""The floor on a smoothed demand level, as a share of typical demand. It holds even if returns make demand negative."""
+
+class LevelBounds(Protocol):
+    """What keeps a level positive: the weight, in rows, of its starting value of one, and the least that it may be."""
+
+    @property
+    def anchor_rows(self) -> float: ...
+
+    @property
+    def least_level(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -51,13 +59,13 @@ class OneStep:
     """The expected Hessian of the loss in the slopes."""
 
 
-def one_step(series: Series, half_lives: Floats, covariance: Floats | None = None) -> OneStep:
+def one_step(series: Series, half_lives: Floats, bounds: LevelBounds, covariance: Floats | None = None) -> OneStep:
     """Return one-step-ahead forecasts and their loss, smoothing each group's level with its own half-life.
 
     If the slopes' `covariance` is given for each group, the result has the rows' leverages too.
     """
     flat = None if covariance is None else np.ascontiguousarray(covariance.reshape(len(half_lives), -1))
-    return OneStep(*_core.one_step(series, half_lives, LEAST_LEVEL, flat))
+    return OneStep(*_core.one_step(series, half_lives, bounds.anchor_rows, bounds.least_level, flat))
 
 
 def running_sums(columns: Floats, periods: Ints, offsets: Ints, half_lives: Sequence[float], rows: Ints) -> Floats:

@@ -58,6 +58,22 @@ pub fn array<'py, T: Element>(
     values.into_iter().collect::<Vec<T>>().into_pyarray(py).reshape(shape)
 }
 
+/// These parts one after another. NumPy allocates the result, since it asks for huge pages and Rust does not.
+pub fn joined<'py, 'a>(
+    py: Python<'py>,
+    parts: impl Iterator<Item = &'a [f64]>,
+    shape: &[usize],
+) -> PyResult<Output<'py>> {
+    let result = PyArrayDyn::zeros(py, shape, false);
+    let mut writable = result.readwrite();
+    let mut rest = writable.as_slice_mut()?;
+    for part in parts {
+        rest.split_off_mut(..part.len()).expect("the parts fill the shape").copy_from_slice(part);
+    }
+    drop(writable);
+    Ok(result)
+}
+
 /// A list of columns as one flag for each of `width` columns.
 pub fn flags(columns: &[usize], width: usize) -> impl Iterator<Item = bool> {
     let mut flags = vec![false; width];

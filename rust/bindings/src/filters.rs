@@ -1,6 +1,6 @@
 //! Filters over time, for each group of rows.
 
-use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, require, rows, values};
+use crate::arrays::{self, Grid, Offsets, Output, Vector, array, groups, require, rows, values};
 use fractile_core::filters::{self, Series};
 use fractile_core::parallel;
 use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
@@ -54,6 +54,7 @@ pub fn one_step<'py>(
     py: Python<'py>,
     given: Rows,
     half_lives: Vector,
+    anchor_rows: f64,
     least_level: f64,
     covariances: Option<Grid>,
 ) -> PyResult<Vec<Output<'py>>> {
@@ -76,13 +77,13 @@ pub fn one_step<'py>(
                 weights: &weights[own()],
                 counts: counts.map(|counts| &counts[own()]),
                 half_life: half_lives[g],
+                anchor_rows,
             };
             series.one_step(least_level, covariances.map(|(all, size)| &all[g * size..][..size]))
         })
     });
-    let joined = |part: fn(&filters::OneStep) -> &[f64], shape: &[usize]| {
-        array(py, fits.iter().map(part).collect::<Vec<_>>().concat(), shape)
-    };
+    let joined =
+        |part: fn(&filters::OneStep) -> &[f64], shape: &[usize]| arrays::joined(py, fits.iter().map(part), shape);
     let count = groups.len();
     Ok(vec![
         joined(|fit| &fit.levels, &[len])?,

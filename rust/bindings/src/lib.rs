@@ -28,9 +28,9 @@ mod _core {
         influence::{column_sums, dense_gram, fitted, hidden_effects, squared_lengths, tally},
         location_scale::fit_location_scale,
         refunds::net_refunds,
-        samples::{checksum, grams, linear, most_violated_sets, product_limit, tails},
+        samples::{checksum, grams, inverses, linear, most_violated_sets, product_limit, tails},
         set_serial,
-        stock::{plan_stock, value_orders},
+        stock::{expected_leftovers, plan_stock, value_orders},
         workbook::Workbook,
     };
 }

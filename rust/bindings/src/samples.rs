@@ -1,7 +1,7 @@
 //! Statistics of samples and of groups of rows.
 
-use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, require, rows, table, table_groups, values};
-use fractile_core::linalg::dot;
+use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, joined, require, rows, table, table_groups, values};
+use fractile_core::linalg::{dot, invert_positive};
 use fractile_core::order::{self, Distribution};
 use fractile_core::table::Centre;
 use fractile_core::{parallel, separation};
@@ -90,7 +90,23 @@ pub fn linear<'py>(py: Python<'py>, x: Grid, coefs: Grid, offsets: Offsets) -> P
             groups[g].clone().map(|i| own[0] + dot(&x[i * width..][..width], &own[1..])).collect::<Vec<_>>()
         })
     });
-    array(py, values.concat(), &[len])
+    joined(py, values.iter().map(Vec::as_slice), &[len])
+}
+
+/// The inverse of each row of `matrices`, which is a positive definite matrix of this `size`.
+#[pyfunction]
+pub fn inverses<'py>(py: Python<'py>, matrices: Grid, size: usize) -> PyResult<Output<'py>> {
+    let len = matrices.shape()[0];
+    let (matrices, width) = rows(&matrices, len)?;
+    require(size > 0 && width == size * size, "each matrix must be square")?;
+    let parts = py.detach(|| {
+        parallel::map_ranges(len, width * size, |range| {
+            let mut part = matrices[range.start * width..range.end * width].to_vec();
+            part.chunks_exact_mut(width).for_each(|matrix| invert_positive(matrix, size));
+            part
+        })
+    });
+    joined(py, parts.iter().map(Vec::as_slice), &[len, size, size])
 }
 
 #[pyfunction]

@@ -2,7 +2,7 @@
 
 use crate::arrays::{Grid, Offsets, Output, Vector, array, groups, require, rows, values};
 use fractile_core::parallel;
-use fractile_core::stock::{Aim, Chain, Future, Period};
+use fractile_core::stock::{Aim, Chain, Future, Period, expected_leftover};
 use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -123,4 +123,26 @@ pub fn value_orders<'py>(
     });
     let fields = outcomes.iter().flatten().flat_map(|one| [one.order, one.expected, one.worst, one.best_stock]);
     array(py, fields, &[len, slots, count, 4])
+}
+
+/// The expected leftover of each stock, whose demand has that row of `quantiles`.
+#[pyfunction]
+pub fn expected_leftovers<'py>(
+    py: Python<'py>,
+    levels: Vector,
+    quantiles: Grid,
+    stocks: Vector,
+) -> PyResult<Output<'py>> {
+    let (levels, stocks) = (levels.as_slice()?, stocks.as_slice()?);
+    let (quantiles, width) = rows(&quantiles, stocks.len())?;
+    require(width == levels.len(), "each level needs a quantile")?;
+    let mut leftovers = vec![0.0; stocks.len()];
+    py.detach(|| {
+        parallel::fill_ranges(&mut leftovers, width, |range, out| {
+            range
+                .zip(out)
+                .for_each(|(i, out)| *out = expected_leftover(levels, &quantiles[i * width..][..width], stocks[i]))
+        })
+    });
+    array(py, leftovers, &[stocks.len()])
 }

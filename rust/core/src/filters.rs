@@ -1,10 +1,7 @@
 //! Filters that run through one group's rows in order of time. A weight halves with each half-life of age.
 
-use crate::linalg::dot;
-
-/// The level starts at one, which is typical demand, and keeps that with the weight of this share of
-/// a row, so that a run of zeros never forecasts exactly nothing.
-const ANCHOR_ROWS: f64 = 0.005;
+use crate::linalg::{dot, lane_sum};
+use multiversion::multiversion;
 
 /// The factor by which weights fall over a gap. It is computed again only when the gap changes.
 struct Decay {
@@ -59,6 +56,8 @@ pub struct Series<'a> {
     /// How often a row counts in the loss. The level sees every row once.
     pub counts: Option<&'a [f64]>,
     pub half_life: f64,
+    /// The level starts at one, which is typical demand, and keeps that with the weight of this share of a row.
+    pub anchor_rows: f64,
 }
 
 /// The forecasts `mu = level * effect`, each from earlier periods alone, and their weighted Poisson loss.
@@ -79,93 +78,73 @@ pub struct OneStep {
     pub information: Vec<f64>,
 }
 
-/// Discounted sums of weight times demand, effect, and effect times `x`.
-struct Memory {
-    demand: f64,
-    effect: f64,
-    x: Vec<f64>,
-}
-
-impl Memory {
-    fn level(&self) -> f64 {
-        (self.demand + ANCHOR_ROWS) / (self.effect + ANCHOR_ROWS)
-    }
-
-    fn scale(&mut self, factor: f64) {
-        self.demand *= factor;
-        self.effect *= factor;
-        self.x.iter_mut().for_each(|sum| *sum *= factor);
-    }
-
-    fn add(&mut self, series: &Series, i: usize) {
-        let weight = series.weights[i] * series.effect[i];
-        self.demand += series.weights[i] * series.demand[i];
-        self.effect += weight;
-        self.x.iter_mut().zip(series.row(i)).for_each(|(sum, x)| *sum += weight * x);
-    }
-}
-
 impl Series<'_> {
-    fn row(&self, i: usize) -> &[f64] {
-        &self.x[i * self.width..][..self.width]
-    }
-
     /// `least_level` keeps the level positive through returns. Leverages need the slopes' `covariance`.
     pub fn one_step(&self, least_level: f64, covariance: Option<&[f64]>) -> OneStep {
-        let (len, width) = (self.demand.len(), self.width);
-        let mut past = Memory { demand: 0.0, effect: 0.0, x: vec![0.0; width] };
-        let mut fit = OneStep {
-            levels: Vec::with_capacity(len),
-            latest: 0.0,
-            leverages: Vec::new(),
-            loss: 0.0,
-            squares: 0.0,
-            mass: 0.0,
-            score: vec![0.0; width],
-            information: vec![0.0; width * width],
-        };
-        let (mut decay, mut gradient, mut start) = (Decay::new(self.half_life), vec![0.0; width], 0);
-        for (seen, rows) in self.periods.chunk_by(|a, b| a == b).enumerate() {
-            let gap = self.periods[start].saturating_sub(self.periods[start.saturating_sub(1)]);
-            // The forecast is the last level, however old. Its rows fade only against newer ones.
-            let (level, total) = (past.level().max(least_level), past.effect + ANCHOR_ROWS);
-            // The first period has no forecast, and a level from few periods is itself noisy.
-            let trust = seen as f64 / (seen + 1) as f64;
-            for i in start..start + rows.len() {
-                for (j, gradient) in gradient.iter_mut().enumerate() {
-                    *gradient = self.row(i)[j] - past.x[j] / total;
-                }
-                let (mu, weight) = (level * self.effect[i], self.weights[i] * trust);
-                fit.add(self.demand[i], mu, weight * self.counts.map_or(1.0, |counts| counts[i]), &gradient);
-                fit.levels.push(level);
-                if let Some(covariance) = covariance {
-                    let rows = covariance.chunks_exact(width.max(1)).zip(&gradient);
-                    fit.leverages.push(weight * mu * rows.map(|(row, g)| g * dot(row, &gradient)).sum::<f64>());
-                }
-            }
-            past.scale(decay.over(gap));
-            (start..start + rows.len()).for_each(|i| past.add(self, i));
-            start += rows.len();
-        }
-        fit.latest = past.level().max(least_level);
-        for j in 0..width {
-            (0..j).for_each(|k| fit.information[k * width + j] = fit.information[j * width + k]);
-        }
-        fit
+        one_step(self, least_level, covariance)
     }
 }
 
-impl OneStep {
-    /// Fills only the lower triangle of the information.
-    fn add(&mut self, demand: f64, mu: f64, weight: f64, gradient: &[f64]) {
-        self.loss += weight * (mu - demand * mu.ln());
-        self.squares += weight * (demand - mu).powi(2);
-        self.mass += weight * mu;
-        for (j, &g) in gradient.iter().enumerate() {
-            self.score[j] += weight * (demand - mu) * g;
-            let row = &mut self.information[j * gradient.len()..][..=j];
-            row.iter_mut().zip(gradient).for_each(|(sum, other)| *sum += weight * mu * g * other);
+/// One pass through the rows finds the levels and the gradients. Sums over the rows are then dot products.
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn one_step(series: &Series, least_level: f64, covariance: Option<&[f64]>) -> OneStep {
+    let Series { x, width, effect, demand, periods, weights, anchor_rows, .. } = *series;
+    let len = demand.len();
+    // The discounted sums of weight times demand, effect, and effect times `x`.
+    let (mut past_demand, mut past_effect, mut past_x) = (0.0, 0.0, vec![0.0; width]);
+    let (mut levels, mut trusts, mut gradients) = (vec![0.0; len], vec![0.0; len], vec![0.0; len * width]);
+    let (mut decay, mut start) = (Decay::new(series.half_life), 0);
+    for (seen, rows) in periods.chunk_by(|a, b| a == b).enumerate() {
+        // The forecast is the last level, however old. Its rows fade only against newer ones.
+        let (total, rows) = (past_effect + anchor_rows, start..start + rows.len());
+        let (level, share) = (((past_demand + anchor_rows) / total).max(least_level), 1.0 / total);
+        for i in rows.clone() {
+            // The first period has no forecast, and a level from few periods is itself noisy.
+            (levels[i], trusts[i]) = (level, weights[i] * (seen as f64 / (seen + 1) as f64));
+            for (j, (x, past)) in x[i * width..][..width].iter().zip(&past_x).enumerate() {
+                gradients[j * len + i] = x - share * past;
+            }
         }
+        let mut factor = decay.over(periods[start].saturating_sub(periods[start.saturating_sub(1)]));
+        for i in rows.clone() {
+            let weight = weights[i] * effect[i];
+            (past_demand, past_effect) = (factor * past_demand + weights[i] * demand[i], factor * past_effect + weight);
+            past_x.iter_mut().zip(&x[i * width..]).for_each(|(sum, x)| *sum = factor * *sum + weight * x);
+            factor = 1.0;
+        }
+        start = rows.end;
+    }
+
+    let means: Vec<f64> = levels.iter().zip(effect).map(|(level, effect)| level * effect).collect();
+    let column = |j: usize| &gradients[j * len..][..len];
+    let leverage = |covariance: &[f64], i: usize| {
+        let term = |j: usize| column(j)[i] * (0..width).map(|k| covariance[j * width + k] * column(k)[i]).sum::<f64>();
+        trusts[i] * means[i] * (0..width).map(term).sum::<f64>()
+    };
+    let leverages = covariance.map_or_else(Vec::new, |covariance| (0..len).map(|i| leverage(covariance, i)).collect());
+    if let Some(counts) = series.counts {
+        trusts.iter_mut().zip(counts).for_each(|(trust, count)| *trust *= count);
+    }
+    let masses: Vec<f64> = trusts.iter().zip(&means).map(|(trust, mean)| trust * mean).collect();
+    let errors: Vec<f64> = trusts.iter().zip(&means).zip(demand).map(|((trust, mean), y)| trust * (y - mean)).collect();
+    let (mut information, mut weighted) = (vec![0.0; width * width], vec![0.0; len]);
+    for j in 0..width {
+        weighted.iter_mut().zip(column(j)).zip(&masses).for_each(|((out, gradient), mass)| *out = mass * gradient);
+        for k in 0..=j {
+            let sum = dot(&weighted, column(k));
+            (information[j * width + k], information[k * width + j]) = (sum, sum);
+        }
+    }
+    let mass = lane_sum(len, |i| masses[i]);
+    OneStep {
+        latest: ((past_demand + anchor_rows) / (past_effect + anchor_rows)).max(least_level),
+        loss: mass - (0..len).map(|i| trusts[i] * demand[i] * means[i].ln()).sum::<f64>(),
+        squares: lane_sum(len, |i| errors[i] * (demand[i] - means[i])),
+        score: (0..width).map(|j| dot(&errors, column(j))).collect(),
+        levels,
+        leverages,
+        mass,
+        information,
     }
 }
 
@@ -196,6 +175,7 @@ mod tests {
             weights: &[1.0; 5],
             counts: None,
             half_life: 2.0,
+            anchor_rows: 0.005,
         };
         series.one_step(1e-9, None)
     }

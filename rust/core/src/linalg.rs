@@ -112,6 +112,21 @@ pub fn centred_dot(x: &[f64], centre: impl Fn(usize) -> f64, b: &[f64]) -> f64 {
     lane_sum(x.len(), |i| unsafe { (x.get_unchecked(i) - centre(i)) * b.get_unchecked(i) })
 }
 
+/// Invert a positive definite matrix in place, by Gauss-Jordan elimination, which needs no pivoting for such a one.
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+pub fn invert_positive(matrix: &mut [f64], size: usize) {
+    let mut pivot_row = vec![0.0; size];
+    for k in 0..size {
+        let reciprocal = 1.0 / std::mem::replace(&mut matrix[k * size + k], 1.0);
+        pivot_row.iter_mut().zip(&matrix[k * size..]).for_each(|(out, entry)| *out = entry * reciprocal);
+        for row in matrix.chunks_exact_mut(size) {
+            let factor = std::mem::replace(&mut row[k], 0.0);
+            row.iter_mut().zip(&pivot_row).for_each(|(entry, pivot)| *entry -= factor * pivot);
+        }
+        matrix[k * size..][..size].copy_from_slice(&pivot_row);
+    }
+}
+
 /// `sum (x - centre) * factors`, as a [`Sum`] in four lanes.
 #[multiversion::multiversion(targets("x86_64+avx2+fma"))]
 pub fn compensated_dot(x: &[f64], centre: f64, factors: &[f64]) -> Sum {

@@ -8,6 +8,7 @@ from scipy import special
 from fractile._records import where
 from fractile._types import Floats
 from fractile.demand.fit.borrowing import fit_pooled
+from fractile.demand.fit.curve_posterior import curve_chances, curve_posterior_of, elasticity_at
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES, PriceCurve
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.lending import OwnKnowledge, with_lent_slopes
@@ -16,7 +17,6 @@ from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.rising import without_rising_demand
-from fractile.demand.fit.rivals import curve_chances, elasticity_at, rivals_of
 from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
 
@@ -67,19 +67,23 @@ def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
         fit = best.fit
     if recipe.method.demand_never_rises:
         fit = without_rising_demand(fit, best.own.information, data, recipe)
-    return _with_price_doubt(fit, chances, tried, data, recipe)
+    return _with_price_uncertainty(fit, chances, tried, data, recipe)
 
 
-def _with_price_doubt(fit: MeanFit, chances: Floats, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> MeanFit:
+def _with_price_uncertainty(
+    fit: MeanFit, chances: Floats, tried: dict[int, _Trial], data: Data, recipe: Recipe
+) -> MeanFit:
     """With the curves that were `tried` as its rivals, and the covariance that a gain allows for."""
     usual_price, elasticities, chosen = data.mean(data.x[:, PRICE]), np.zeros_like(chances), fit.mean_and_spread
     for index, trial in tried.items():
         elasticities[:, index] = elasticity_at(trial.candidate.fit.mean_and_spread, usual_price, recipe)
     elasticity = elasticity_at(chosen, usual_price, recipe)
-    rivals = rivals_of(chances, elasticities, chosen.scaling.curve_index, elasticity, usual_price, usual_price, recipe)
+    curves = curve_posterior_of(
+        chances, elasticities, chosen.scaling.curve_index, elasticity, usual_price, usual_price, recipe
+    )
     assert fit.evidence.price_covariance is not None
     covariance = recipe.method.price_variance_factor * fit.evidence.price_covariance
-    return replace(fit, evidence=replace(fit.evidence, price_covariance=covariance, rivals=rivals))
+    return replace(fit, evidence=replace(fit.evidence, price_covariance=covariance, curves=curves))
 
 
 def _shape_chances(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> Floats:

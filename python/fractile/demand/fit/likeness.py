@@ -13,7 +13,7 @@ from fractile.solvers.problem import Data
 # The shape is judged by the share of a group's rows below these quantiles of its pool: each tail, and the middle.
 _JUDGED_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 # Only a variance between groups of over this many of its own standard errors is believed.
-_DOUBT = 1.0
+_STANDARD_ERRORS = 1.0
 # Far tails can differ unseen, so others never count for more than this many of a group's own rows.
 _MOST_LENT_ROWS = 500
 # Noise has a mean size of about one. A group far below that was fitted exactly, and has no shape to lend.
@@ -35,9 +35,9 @@ def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) ->
     rows = noise.masses
     scores = rows * np.mean((below - _JUDGED_LEVELS) ** 2 / (_JUDGED_LEVELS * (1 - _JUDGED_LEVELS)), axis=1)
     groups = pools.sums(np.minimum(rows, 1))
-    between = np.maximum(pools.sums(scores) - groups - _DOUBT * np.sqrt(groups), 0) / pools.sums(rows)
+    between = np.maximum(pools.sums(scores) - groups - _STANDARD_ERRORS * np.sqrt(groups), 0) / pools.sums(rows)
     # One group that is unlike many others is as good as its own score says.
-    alone = 1 - (1 + _DOUBT * np.log(1 + groups)) / np.maximum(scores, 1)
+    alone = 1 - (1 + _STANDARD_ERRORS * np.log(1 + groups)) / np.maximum(scores, 1)
     between = np.maximum(between, 1 / _MOST_LENT_ROWS)
     return np.maximum(between * rows / (1 + between * rows), alone)
 

@@ -8,7 +8,8 @@ import numpy as np
 from fractile._records import map_arrays
 from fractile._types import Ints
 from fractile.demand.fit.curves import CURVES
-from fractile.demand.fit.parameters import Coverage, Evidence, Parameters
+from fractile.demand.fit.fixed import FixedFit
+from fractile.demand.fit.parameters import Coverage, Evidence
 from fractile.demand.fit.pools import Pools
 
 # A pool of one has no prior. Its newcomers' variance is then its own over this.
@@ -47,7 +48,7 @@ class Newcomers:
         )
 
 
-def with_newcomers(parameters: Parameters, pools: Pools) -> Parameters:
+def with_newcomers(parameters: FixedFit, pools: Pools) -> FixedFit:
     newcomers = Newcomers(parameters.curve_index, pools)
     return replace(
         parameters,

@@ -1,10 +1,9 @@
 """What a fit produces. Each record has a row for each *fit*: the fitted groups, then each pool's newcomers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curves import by_curve
 from fractile.demand.history.terms import PRICE
@@ -72,7 +71,7 @@ class MeanAndSpread:
 
 
 @dataclass(frozen=True)
-class Rivals:
+class CurvePosterior:
     """What each of `CURVES` would make of the same rows."""
 
     chances: Floats
@@ -100,7 +99,7 @@ class Evidence:
     """The share of the price's slope that rests on other groups; NaN if that is not known."""
     price_covariance: Floats | None = None
     """Shape (fit, column, column), of the slopes of the columns that follow the price."""
-    rivals: Rivals | None = None
+    curves: CurvePosterior | None = None
     """A saved model may lack both, and then says nothing of gains."""
     rose_with_price: Mask | None = None
     """Whether the price's slope was above zero, and so was set to zero.
@@ -116,7 +115,7 @@ class Tails:
     paths: Floats
     """Shape (fit, statistic, level)."""
     slopes_index: Ints
-    """The fit's row of `Parameters.level_slopes`, or -1 if one noise distribution serves all its rows."""
+    """The fit's row of `FixedFit.level_slopes`, or -1 if one noise distribution serves all its rows."""
     times_spread: tuple[bool, bool]
     """For each statistic, whether the noise is multiplied by the spread, or has it in its own slopes."""
     level_specific: Floats
@@ -148,46 +147,3 @@ class Coverage:
         if self.ordinary_prices is None:
             return np.column_stack([self.lowest_terms[:, PRICE], self.highest_terms[:, PRICE]])
         return self.ordinary_prices
-
-
-@dataclass(frozen=True)
-class Parameters:
-    mean_and_spread: MeanAndSpread
-    evidence: Evidence
-    tails: Tails
-    coverage: Coverage
-    levels: Floats
-    level_slopes: Floats
-    """Shape (`Tails.slopes_index`, statistic, level, column). A pool's fits share one row, and most fits have none."""
-
-    @property
-    def converged(self) -> Mask:
-        return self.mean_and_spread.converged & self.tails.converged
-
-    @property
-    def curve_index(self) -> Ints:
-        return self.mean_and_spread.scaling.curve_index
-
-    @property
-    def units(self) -> Floats:
-        return self.mean_and_spread.scaling.units
-
-    @property
-    def can_price(self) -> Mask:
-        """Whether the history says enough of other prices to choose one."""
-        price_varied, rose = self.mean_and_spread.scaling.scales[:, PRICE] > 0, self.evidence.rose_with_price
-        return (price_varied if rose is None else price_varied | rose) & ~self.evidence.too_few_rows
-
-    def take(self, fits: Ints) -> "Parameters":
-        """These fits, with just the level slopes that they need."""
-        tails = take(self.tails, fits)
-        needed = np.unique(tails.slopes_index[tails.slopes_index >= 0])
-        renumbered = np.where(tails.slopes_index < 0, -1, np.searchsorted(needed, tails.slopes_index))
-        return Parameters(
-            mean_and_spread=take(self.mean_and_spread, fits),
-            evidence=take(self.evidence, fits),
-            tails=replace(tails, slopes_index=renumbered),
-            coverage=take(self.coverage, fits),
-            levels=self.levels,
-            level_slopes=self.level_slopes[needed],
-        )

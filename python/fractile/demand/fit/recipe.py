@@ -36,7 +36,7 @@ class MeanFit:
 class TailFit:
     tails: Tails
     level_slopes: Floats
-    """As in `Parameters`."""
+    """As in `FixedFit`."""
 
 
 class Method(ABC):

@@ -7,9 +7,9 @@ from fractile._levels import LEVELS
 from fractile._types import Floats, Mask
 from fractile.demand.fit.coverage import coverage_of
 from fractile.demand.fit.curves import curve_for
+from fractile.demand.fit.fixed import FixedFit
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fit.newcomers import with_newcomers
-from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fit.penalties import choose_penalties
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import Penalties, Recipe
@@ -47,11 +47,11 @@ def tuned_recipe(history: History, executor: Executor | None) -> Recipe:
     return replace(recipe, penalties=penalties)
 
 
-def fit_parameters(sales: Data, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> Parameters:
+def fit_parameters(sales: Data, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> FixedFit:
     demand = fit_demand(sales, sold_out, recipe)
     residuals = residuals_of(demand.fit.mean_and_spread, demand.data, recipe.roles)
     tail_fit = recipe.method.fit_tails(demand.data, demand.fit, residuals, recipe, levels)
-    parameters = Parameters(
+    parameters = FixedFit(
         mean_and_spread=demand.fit.mean_and_spread,
         evidence=demand.fit.evidence,
         tails=tail_fit.tails,

@@ -16,6 +16,7 @@ from fractile.demand.history.misdated import MisdatedRows
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.ordered import OrderedRows, blank_misdated, calendar_from_rows, sort_into_groups
 from fractile.demand.history.periods import Timeline
+from fractile.demand.history.sources import TimedRows, computed_columns
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
 from fractile.demand.history.unsteady import unsteady_columns
@@ -209,7 +210,7 @@ def _time_terms(rows: OrderedRows, timeline: Timeline | None, spec: Spec) -> tup
     if timeline is None or spec.time is None:
         return [], pl.DataFrame()
     times = rows.frame[spec.time]
-    columns = calendar.calendar_columns(times, timeline, spec)
+    columns = computed_columns(TimedRows(rows.frame, rows.group_index, times, timeline, pl.DataFrame()), spec)
     if not spec.lags:
         return columns, pl.DataFrame()
     sources = lags.lag_sources(rows.frame, rows.group_index, timeline.periods(times), spec)
@@ -219,7 +220,7 @@ def _time_terms(rows: OrderedRows, timeline: Timeline | None, spec: Spec) -> tup
             f"Lags need one row for each group and period, but row {rows.source_rows[shares_period.arg_true()[0]] + 1} "
             f'shares its "{spec.time}" with another. Add the column that tells them apart to by= (--by).'
         )
-    return columns + lags.lag_columns(sources, sources, spec), lags.still_needed(sources, spec)
+    return columns, lags.still_needed(sources, spec)
 
 
 def _sales_rows(rows: OrderedRows, known: Mask, timeline: Timeline | None, spec: Spec) -> SalesRows:

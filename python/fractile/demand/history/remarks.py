@@ -69,7 +69,9 @@ def check_whole_periods(frame: pl.DataFrame, group_index: Ints, timeline: Timeli
     pairs = pl.DataFrame({"group": group_index, "time": times}).drop_nulls()
     if _are_receipt_times(pairs):
         return PeriodCheck([f'The rows come at odd moments of "{name}", {taken}'], True)
-    rows, periods = len(pairs), pairs.n_unique()
+    # Rows that rise in group and time need no slow count of the distinct ones.
+    is_in_order = pairs.select(((pl.col("group").diff() > 0) | (pl.col("time") > pl.col("time").shift())).all()).item()
+    rows, periods = len(pairs), len(pairs) if is_in_order else pairs.n_unique()
     if rows == periods:
         return PeriodCheck([], False)
     are_many = rows >= _LINES_A_DAY * periods

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from fractile._types import Floats, Mask
-from fractile.demand.history.calendar import calendar_names
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.lags import lags_by_name
+from fractile.demand.history.sources import SOURCES, Role, computed_names
 from fractile.demand.spec import Spec
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.special_days import marks_special_days
@@ -30,8 +30,16 @@ class ColumnRoles:
     """A curve in logarithms takes `ln(value + log_offset * typical demand)`. NaN keeps the column as it is."""
     follows_price: Mask
     """Whether the column changes with the row's own price."""
-    is_lagged: Mask
-    is_calendar: Mask
+    role: Ints
+    """The `Role` of the column's term."""
+
+    @cached_property
+    def is_lagged(self) -> Mask:
+        return self.role == Role.LAG
+
+    @cached_property
+    def is_calendar(self) -> Mask:
+        return self.role == Role.CALENDAR
 
     @cached_property
     def is_driver(self) -> Mask:
@@ -51,21 +59,22 @@ class ColumnRoles:
 
 def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[bool], offsets: Floats) -> ColumnRoles:
     """From an entry for each term."""
-    lag_names = set(lags_by_name(spec))
+    # An expression of a lag is missing where the lag is, and so is a lag too.
+    computed, lags = computed_names(spec), set(lags_by_name(spec))
+    roles = [computed.get(one.text, Role.OFFER if lags.isdisjoint(one.sources) else Role.LAG) for one in terms.terms]
     return ColumnRoles(
         in_mean=terms.by_column(in_mean),
         in_spread=terms.by_column(in_spread),
         log_offset=terms.by_column(offsets.tolist()),
         follows_price=terms.by_column([spec.price in term.sources for term in terms.terms]),
-        is_lagged=terms.by_column([not lag_names.isdisjoint(term.sources) for term in terms.terms]),
-        is_calendar=terms.by_column([term.text in calendar_names(spec) for term in terms.terms]),
+        role=terms.by_column(roles),
     )
 
 
 def read_terms(frame: pl.DataFrame, spec: Spec) -> tuple[Terms, ColumnRoles]:
     """The price, the drivers, the lags, the calendar, and then any terms of the spread alone."""
     lags = lags_by_name(spec)
-    mean = list(dict.fromkeys([spec.price, *spec.drivers, *spec.categorical, *lags, *calendar_names(spec)]))
+    mean = list(dict.fromkeys(name for source in SOURCES for name in source.names(spec)))
     spread = spec.spread_terms(mean)
     log_offsets = {spec.price: 0.0, spec.demand: _DEMAND_LOG_OFFSET}
     texts, listed, offsets = list(dict.fromkeys(mean + spread)), [], []

@@ -6,14 +6,11 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints
-from fractile.demand.fit.moving.update import having_seen, with_quicker_levels
-from fractile.demand.fit.parameters import Parameters
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.activity import SalesRows
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, Timeline
-from fractile.demand.predict.moving import later_rows
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
@@ -79,7 +76,7 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
         model, left_out = _having_seen(model, frame[rows], group_index[rows], periods[rows].astype(np.int64))
         if left_out:
             warnings.append(f"The level did not follow {counted(left_out, 'row')} without a price or a driver.")
-        if isinstance(model.parameters, Parameters):
+        if model.fit.level is None:
             warnings.append(_FIXED_LEVEL)
     if opening := digest.opening:
         ends = [opening.last_time, times.gather(rows), *([] if file_end is None else [file_end])]
@@ -127,16 +124,15 @@ def _about_missing(runs: list[pl.Series], timeline: Timeline) -> list[str]:
 
 def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, periods: Ints) -> tuple[FittedModel, int]:
     """The model after these later rows, in order of group and time, and how many of them a fit could not have used."""
-    spec, digest, parameters = model.spec, model.digest, model.parameters
+    spec, digest, parameters = model.spec, model.digest, model.fit
     timeline = digest.timeline
     assert timeline is not None
     sales, prices = frame[spec.demand].to_numpy(), np.nan_to_num(frame[spec.price].to_numpy())
     sold_out = numbers(frame[spec.sold_out]).to_numpy() > 0 if spec.sold_out else np.zeros(len(frame), dtype=bool)
     upcoming = upcoming_rows(model, CleanTable(frame))
     is_sound = (prices > 0) & ~upcoming.flags["missing_driver"]
-    if not isinstance(parameters, Parameters) and len(rows := np.flatnonzero(is_sound)):
-        later = later_rows(parameters.level.effects, upcoming.terms.take(rows), sales[rows], sold_out[rows])
-        parameters = replace(parameters, level=with_quicker_levels(having_seen(parameters.level, later)))
+    if len(rows := np.flatnonzero(is_sound)):
+        parameters = parameters.updated(upcoming.terms.take(rows), sales[rows], sold_out[rows], adapts=True)
     if spec.lags:
         sources = [digest.lag_sources, lags.lag_sources(frame, group_index, pl.Series(periods), spec)]
         digest = replace(digest, lag_sources=lags.still_needed(pl.concat(sources, how="diagonal_relaxed"), spec))
@@ -149,7 +145,7 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     values = pick(frame, [name for name in frame.columns if name not in (*spec.by, *(spec.pool or []))])
     latest = _latest_rows(digest.latest_rows, values.filter(is_sound), group_index[is_sound])
     latest = _latest_rows(latest, pick(frame, filter(None, [spec.time])), group_index)
-    return replace(model, digest=replace(digest, latest_rows=latest), parameters=parameters), int(np.sum(~is_sound))
+    return replace(model, digest=replace(digest, latest_rows=latest), fit=parameters), int(np.sum(~is_sound))
 
 
 def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index: Ints, periods: Floats) -> pl.DataFrame:

@@ -6,9 +6,8 @@ from typing import Self
 import numpy as np
 
 from fractile._types import Floats, Ints
-from fractile.demand.predict.deflated import DeflatedAtPrices, DeflatedForecast
-from fractile.demand.predict.forecast import FittedAtPrices, FittedForecast
-from fractile.demand.predict.moving import MovingAtPrices, MovingForecast
+from fractile.demand.fit.protocol import Fit, FittedAtPrices, FittedForecast
+from fractile.demand.fit.row_terms import RowTerms
 
 # Each row's curve is traced at this many prices, up to this factor beyond those seen, in steps of about 4%.
 _TRACED_PRICES, _REACH = 129, 10
@@ -22,19 +21,9 @@ _ROUNDING = 1e-12
 class FallingForecast:
     """It follows the fitted curve over the stretch of prices where that falls the most, and is flat to each side."""
 
-    fitted: FittedForecast | MovingForecast | DeflatedForecast
+    fitted: FittedForecast
     stretch: Floats
     """Shape (row, 2): the lowest and the highest price of that stretch."""
-
-    @classmethod
-    def of(cls, fitted: FittedForecast | MovingForecast | DeflatedForecast, seen: Floats, usual_price: Floats) -> Self:
-        """`seen` has each row's range of past prices. A curve that never falls there is flat at the usual price."""
-        stretch = np.empty_like(seen)
-        for start in range(0, len(seen), _CHUNK_ROWS):
-            rows = np.arange(start, min(start + _CHUNK_ROWS, len(seen)))
-            prices = np.geomspace(seen[rows, 0] / _REACH, seen[rows, 1] * _REACH, _TRACED_PRICES, axis=1)
-            stretch[rows] = _falling_stretch(prices, fitted.take(rows).at(prices).unclipped_mean, seen[rows])
-        return cls(fitted, np.where(stretch[:, :1] < stretch[:, 1:], stretch, usual_price[:, None]))
 
     def take(self, rows: Ints) -> Self:
         return replace(self, fitted=self.fitted.take(rows), stretch=self.stretch[rows])
@@ -42,8 +31,27 @@ class FallingForecast:
     def at_average_terms(self) -> Self:
         return replace(self, fitted=self.fitted.at_average_terms())
 
-    def at(self, prices: Floats) -> FittedAtPrices | MovingAtPrices | DeflatedAtPrices:
+    def at(self, prices: Floats) -> FittedAtPrices:
         return self.fitted.at(np.clip(prices, self.stretch[:, :1], self.stretch[:, 1:]))
+
+
+def never_rising(forecast: FittedForecast, fit: Fit, terms: RowTerms) -> FittedForecast:
+    """Keep a forecast from rising with the price, if its method asks for that and the fit alone could not ensure it."""
+    if fit.evidence.rose_with_price is None or fit.evidence.curves is None or not terms.roles.has_price_terms:
+        return forecast
+    seen, usual_price = fit.coverage.price_range[terms.fit_index], fit.evidence.curves.pivot_price[terms.fit_index]
+    stretch = np.empty_like(seen)
+    for start in range(0, len(seen), _CHUNK_ROWS):
+        rows = np.arange(start, min(start + _CHUNK_ROWS, len(seen)))
+        prices = np.geomspace(seen[rows, 0] / _REACH, seen[rows, 1] * _REACH, _TRACED_PRICES, axis=1)
+        stretch[rows] = _falling_stretch(prices, forecast.take(rows).at(prices).unclipped_mean, seen[rows])
+    # A curve that never falls among the prices seen is flat at the usual price.
+    return FallingForecast(forecast, np.where(stretch[:, :1] < stretch[:, 1:], stretch, usual_price[:, None]))
+
+
+def forecast_for(fit: Fit, terms: RowTerms, level_errors: Floats | None = None) -> FittedForecast:
+    """Return a fit's forecast of these rows, which does not rise with the price unless its method allows that."""
+    return never_rising(fit.forecast(terms, level_errors), fit, terms)
 
 
 def _falling_stretch(prices: Floats, demand: Floats, seen: Floats) -> Floats:

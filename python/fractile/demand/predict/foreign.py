@@ -7,12 +7,11 @@ import polars as pl
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Ints
-from fractile.demand.predict.protocol import (
+from fractile.demand.protocol import (
     Demand,
     PriceUncertainty,
     QuantileGrid,
     Safeguards,
-    TailValues,
     UpcomingRows,
 )
 from fractile.tables.columns import amounts
@@ -55,8 +54,11 @@ class _ForeignAtPrices:
     def mean(self) -> Floats:
         return np.maximum(self._ask("mean", self.prices), 0)
 
-    def tails(self, levels: Floats) -> TailValues:
-        return TailValues(self._ask("quantile", self.prices, levels), self._ask("superquantile", self.prices, levels))
+    def quantile(self, levels: Floats) -> Floats:
+        return self._ask("quantile", self.prices, levels)
+
+    def superquantile(self, levels: Floats) -> Floats:
+        return self._ask("superquantile", self.prices, levels)
 
     def quantile_grid(self) -> QuantileGrid:
         prices = np.repeat(self.prices, len(_PATH_LEVELS), axis=1)

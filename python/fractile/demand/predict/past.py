@@ -76,5 +76,5 @@ def _band(model: FittedModel, frame: pl.DataFrame) -> Floats:
     """Shape (end, row). A moving level is as it was known before each row."""
     rows = upcoming_rows(model, CleanTable(frame))
     demand = rows.forecast.at(rows.current_price[:, None])
-    ends = [demand.tails(np.full((len(frame), 1), level)).quantile[:, 0] for level in BAND_LEVELS]
+    ends = [demand.quantile(np.full((len(frame), 1), level))[:, 0] for level in BAND_LEVELS]
     return np.where(rows.has_forecast, ends, np.nan)

@@ -6,19 +6,19 @@ from typing import Self
 import numpy as np
 
 from fractile._types import Floats, Mask
-from fractile.demand.fit.parameters import Parameters
+from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fit.recipe import Recipe
+from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.fit.steps import recipe_for
 from fractile.demand.fitted import FittedModel, Sales, fit_any
 from fractile.demand.history.arrays import History
-from fractile.demand.predict.kinds import AnyForecast, forecast_for
-from fractile.demand.predict.terms import RowTerms
+from fractile.demand.predict.falling import forecast_for
 from fractile.solvers.problem import Data
 
 
 @dataclass(frozen=True)
 class Refit:
-    forecast: AnyForecast
+    forecast: FittedForecast
     converged: Mask
     """For each upcoming row."""
 
@@ -54,6 +54,6 @@ class Refitter:
         """A moving level still sees every row in order: the weights resample its errors, and its own doubt is drawn."""
         parameters = fit_any(replace(self.sales, data=replace(self.data, weights=weights)), self.recipe, levels)
         level_errors = None
-        if not isinstance(parameters, Parameters):
+        if parameters.level:
             level_errors = generator.normal(0, np.minimum(parameters.level.standard_errors, 1))
         return Refit(forecast_for(parameters, self.terms, level_errors), parameters.converged[self.terms.fit_index])

@@ -10,12 +10,10 @@ import polars as pl
 from fractile._types import Floats
 from fractile.demand.fit.curves import CURVE_NAMES
 from fractile.demand.fit.methods import method_for
-from fractile.demand.fit.moving.parameters import DeflatedParameters, MovingParameters
-from fractile.demand.fit.parameters import Parameters
+from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.terms import PRICE
-from fractile.demand.predict.kinds import forecast_for
-from fractile.demand.predict.terms import RowTerms
+from fractile.demand.predict.falling import forecast_for
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, pick, require_columns
@@ -33,22 +31,17 @@ _WARNINGS = {
 
 
 def summary_table(model: FittedModel) -> pl.DataFrame:
-    spec, digest, parameters, rows = model.spec, model.digest, model.parameters, upcoming_rows(model, None)
-    fit_index, around = (
-        rows.terms.fit_index,
-        parameters.fit if isinstance(parameters, DeflatedParameters) else parameters,
-    )
+    spec, digest, parameters, rows = model.spec, model.digest, model.fit, upcoming_rows(model, None)
+    fit_index, fitted, level = rows.terms.fit_index, parameters.summary(), parameters.level
     level_specific: Floats
-    if isinstance(around, MovingParameters):
-        slopes, level_specific = around.level.effects.slopes, np.zeros(len(fit_index))
-        methods = ["one-step"] * len(fit_index)
-    else:
-        slopes, level_specific = around.mean_and_spread.mean_coefs[:, 1:], around.tails.level_specific[fit_index]
+    slopes, level_specific, methods = fitted.slopes, np.zeros(len(fit_index)), ["one-step"] * len(fit_index)
+    if fitted.level_specific is not None:
+        level_specific = fitted.level_specific[fit_index]
         methods = method_for(spec.method).describe(level_specific)
     usual = _at_usual_terms(model, rows.terms)
     has_elasticity = ~rows.price_effect_unknown | (parameters.evidence.borrowed[fit_index] > 0)
     fits: dict[str, Any] = {
-        "form": np.array(CURVE_NAMES)[parameters.curve_index[fit_index]],
+        "form": np.array(CURVE_NAMES)[fitted.curve_index[fit_index]],
         "method": methods,
         "level_specific": level_specific,
         "elasticity": np.where(has_elasticity, usual.elasticity, np.nan),
@@ -57,14 +50,14 @@ def summary_table(model: FittedModel) -> pl.DataFrame:
     if spec.l1 or spec.l2 or spec.max_features:
         terms_used = [", ".join(np.array(digest.terms.names)[own != 0]) for own in slopes[fit_index]]
         fits |= {"l1": model.penalties.l1, "l2": model.penalties.l2, "terms": terms_used}
-    is_fixed, price_slope = isinstance(parameters, Parameters), slopes[fit_index, PRICE]
+    price_slope = slopes[fit_index, PRICE]
     per_slope = np.abs(usual.elasticity) / np.where(has_elasticity & (price_slope != 0), np.abs(price_slope), np.nan)
     fits |= {
         "elasticity_error": per_slope * parameters.evidence.price_error[fit_index],
         "borrowed": np.where(has_elasticity, parameters.evidence.borrowed[fit_index], np.nan),
-        "baseline": "fixed" if is_fixed else "moving",
+        "baseline": "moving" if level else "fixed",
         "level": usual.demand,
-        "half_life": np.nan if isinstance(parameters, Parameters) else parameters.level.smoothing.half_life[fit_index],
+        "half_life": level.smoothing.half_life[fit_index] if level else np.nan,
     }
     table = pl.DataFrame(fits).fill_nan(None).select(pl.when(pl.Series(rows.has_forecast)).then(pl.all()))
     counts = pl.DataFrame({"rows": digest.rows_used, "rows_left_out": digest.rows_left_out})
@@ -80,16 +73,16 @@ class _Usual:
 
 def _at_usual_terms(model: FittedModel, terms: RowTerms) -> _Usual:
     """At each row's mean past price: demand with average drivers, and the elasticity with the row's own."""
-    mean_price = model.parameters.coverage.mean_terms[terms.fit_index][:, [PRICE]]
+    mean_price = model.fit.coverage.mean_terms[terms.fit_index][:, [PRICE]]
     prices = mean_price * np.exp([-_ELASTICITY_STEP, 0, _ELASTICITY_STEP])
-    below, at, above = forecast_for(model.parameters, terms).at(prices).mean.T
-    average = forecast_for(model.parameters, replace(terms, x=np.full_like(terms.x, np.nan))).at(mean_price).mean
+    below, at, above = forecast_for(model.fit, terms).at(prices).mean.T
+    average = forecast_for(model.fit, replace(terms, x=np.full_like(terms.x, np.nan))).at(mean_price).mean
     return _Usual(average[:, 0], (above - below) / (2 * _ELASTICITY_STEP) / np.where(at > 0, at, np.nan))
 
 
 def prediction_table(model: FittedModel, table: CleanTable, level: float) -> pl.DataFrame:
     """The columns `mean`, `quantile` and `superquantile`. It warns `DemandModel.predict`'s caller of doubtful rows."""
-    levels = model.parameters.levels
+    levels = model.fit.levels
     if not levels[0] <= level <= levels[-1]:
         raise ValueError(f"A demand model covers the levels from {levels[0]:g} to {levels[-1]:g}, not {level:g}.")
     require_columns(table.frame, [model.spec.price], " in the upcoming rows")
@@ -100,10 +93,9 @@ def prediction_table(model: FittedModel, table: CleanTable, level: float) -> pl.
     for start in range(0, len(usable_rows), _CHUNK_ROWS):
         chunk = usable_rows[start : start + _CHUNK_ROWS]
         demand = rows.forecast.take(chunk).at(rows.current_price[chunk, None])
-        tails = demand.tails(np.full((len(chunk), 1), level))
-        mean[chunk], quantile[chunk], superquantile[chunk] = np.hstack(
-            [demand.mean, tails.quantile, tails.superquantile]
-        ).T
+        levels = np.full((len(chunk), 1), level)
+        mean[chunk], quantile[chunk] = demand.mean[:, 0], demand.quantile(levels)[:, 0]
+        superquantile[chunk] = demand.superquantile(levels)[:, 0]
 
     doubts = {"without a price, a driver or a known group, and so without a prediction": ~usable}
     doubts |= {reason: usable & rows.flags[code] for code, reason in _WARNINGS.items()}

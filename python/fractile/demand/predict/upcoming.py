@@ -8,20 +8,17 @@ import polars as pl
 
 from fractile._checks import plain_name
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.update import having_seen
-from fractile.demand.fit.parameters import Parameters
+from fractile.demand.fit.protocol import FittedForecast
+from fractile.demand.fit.row_terms import PriceTerms, RowTerms
 from fractile.demand.fitted import FittedModel
-from fractile.demand.history import lags
-from fractile.demand.history.calendar import calendar_columns
 from fractile.demand.history.price_units import CENT, price_units
+from fractile.demand.history.sources import TimedRows, computed_columns
 from fractile.demand.history.terms import PRICE
-from fractile.demand.predict import doubts
+from fractile.demand.predict import flags as model_flags
 from fractile.demand.predict.carried import with_carried_values, with_costs_of_latest_sales
-from fractile.demand.predict.kinds import AnyForecast, forecast_for
-from fractile.demand.predict.moving import later_rows
+from fractile.demand.predict.falling import forecast_for, never_rising
 from fractile.demand.predict.next_periods import check_periods, latest_without_outcomes, next_times, over_periods
-from fractile.demand.predict.protocol import Safeguards, UpcomingRows
-from fractile.demand.predict.terms import PriceTerms, RowTerms
+from fractile.demand.protocol import Safeguards, UpcomingRows
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import columns_behind
 from fractile.tables.frames import pick, require_columns, respelt
@@ -36,7 +33,7 @@ _WHERE = " in the upcoming rows"
 class UpcomingInGroups(UpcomingRows):
     """The upcoming rows of a fitted model."""
 
-    forecast: AnyForecast
+    forecast: FittedForecast
     terms: RowTerms
 
 
@@ -48,7 +45,7 @@ def upcoming_rows(
     The price, and the columns behind the `values` of costs and limits, carry over from the latest rows
     if the table lacks them.
     """
-    spec, coverage = model.spec, model.parameters.coverage
+    spec, coverage = model.spec, model.fit.coverage
     check_periods(model, table.frame if table else None, periods)
     frame = latest_without_outcomes(model) if table is None else table.frame
     model = with_costs_of_latest_sales(model, values, [] if table is None else table.frame.columns)
@@ -65,7 +62,11 @@ def upcoming_rows(
     require_columns(frame, model.driver_columns, _WHERE)
     fit_index = _fit_index(model, frame, group_index)
     times = _times(model, frame, group_index)
-    frame = frame.with_columns(_time_terms(model, frame, times, group_index))
+    timeline, series_index = model.digest.timeline, _series_index(model, frame, group_index)
+    if timeline and times is not None:
+        frame = frame.with_columns(
+            computed_columns(TimedRows(frame, series_index, times, timeline, model.digest.lag_sources), spec)
+        )
 
     # A row without a fit borrows the first, so that arrays keep their shape. `has_forecast` tells it apart.
     has_forecast, fit_index = fit_index >= 0, np.maximum(fit_index, 0)
@@ -75,17 +76,16 @@ def upcoming_rows(
         pl.Series(spec.price, np.where(is_priced, prices, coverage.mean_terms[fit_index, PRICE]))
     )
     x = model.digest.terms.matrix(priced)
-    flags = doubts.about_terms(model, x, fit_index)
-    x = doubts.without_unseen_categories(model, x, fit_index)
-    timeline = model.digest.timeline
+    flags = model_flags.about_terms(model, x, fit_index)
+    x = model_flags.without_unseen_categories(model, x, fit_index)
     row_periods = (
         timeline.periods(times).fill_null(0).to_numpy()
         if timeline and times is not None
         else np.zeros(len(x), dtype=np.int64)
     )
     terms = RowTerms(fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods)
-    forecast = forecast_for(model.parameters, terms)
-    flags |= doubts.about_fits(model, forecast, fit_index, group_index)
+    forecast = model.fit.forecast(terms)
+    flags |= model_flags.about_fits(model, forecast, fit_index, group_index)
     flags = {"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()}
     if model.digest.totalling and NOT_IN_LIST in frame.columns:
         flags[NOT_IN_LIST] = frame[NOT_IN_LIST].fill_null(False).to_numpy()
@@ -95,18 +95,18 @@ def upcoming_rows(
     return UpcomingInGroups(
         frame=frame,
         shown_columns=list(dict.fromkeys(shown)),
-        forecast=forecast,
+        forecast=never_rising(forecast, model.fit, terms),
         terms=terms,
         has_forecast=has_forecast,
         price_column=spec.price,
         current_price=np.where(is_priced, prices, np.nan),
         lowest_price_seen=coverage.price_range[fit_index, 0],
         highest_price_seen=coverage.price_range[fit_index, 1],
-        has_uncertainty=(has_uncertainty := model.parameters.evidence.rivals is not None),
+        has_uncertainty=(has_uncertainty := model.fit.evidence.curves is not None),
         averages_over_uncertainty=has_uncertainty and spec.method == "auto",
         safeguards=_safeguards(model),
         peers=model.peers[fit_index],
-        price_effect_unknown=~model.parameters.can_price[fit_index],
+        price_effect_unknown=~model.fit.can_price[fit_index],
         nonnegative=coverage.nonnegative[fit_index],
         visible_level=coverage.visible_level[fit_index],
         tail_rows=coverage.tail_rows[fit_index],
@@ -122,7 +122,7 @@ def upcoming_rows(
         flags=flags,
         unsteady_columns=unsteady,
         group_index=group_index,
-        series_index=_series_index(model, frame, group_index),
+        series_index=series_index,
     )
 
 
@@ -133,13 +133,9 @@ def as_they_happen(
 
     No group counts as stopped: each row is of one that was on sale.
     """
-    parameters, rows = model.parameters, replace(rows, has_stopped=np.zeros(len(sales), dtype=bool))
-    if isinstance(parameters, Parameters):
-        return rows
     seen = np.flatnonzero(usable & rows.has_forecast & ~rows.flags["new_group"])
-    later = later_rows(parameters.level.effects, rows.terms.take(seen), sales[seen], sold_out[seen])
-    level = having_seen(parameters.level, later)
-    return replace(rows, forecast=forecast_for(replace(parameters, level=level), rows.terms))
+    fit = model.fit.updated(rows.terms.take(seen), sales[seen], sold_out[seen], adapts=False)
+    return replace(rows, forecast=forecast_for(fit, rows.terms), has_stopped=np.zeros(len(sales), dtype=bool))
 
 
 @dataclass(frozen=True)
@@ -183,7 +179,7 @@ def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Late
 def _safeguards(model: FittedModel) -> Safeguards:
     if model.spec.method != "auto":
         return Safeguards.NONE
-    return Safeguards.BASIC if model.parameters.evidence.rose_with_price is None else Safeguards.ALL
+    return Safeguards.BASIC if model.fit.evidence.rose_with_price is None else Safeguards.ALL
 
 
 def _price_units(recent_units: Floats, current: Floats) -> Floats:
@@ -205,7 +201,7 @@ def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> In
 
 def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Series | None:
     """Each row's time, if the model depends on it. A row without one is of its group's next period."""
-    spec, timeline, moves = model.spec, model.digest.timeline, not isinstance(model.parameters, Parameters)
+    spec, timeline, moves = model.spec, model.digest.timeline, model.fit.level is not None
     if timeline is None or spec.time is None or not (spec.lags or spec.calendar or moves):
         return None
     has_times = spec.time in frame.columns and frame[spec.time].count() > 0
@@ -238,19 +234,6 @@ def _period_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) ->
         following = timeline.periods(next_times(model, group_index, together=True))
         periods = periods.alias("period").fill_null(following.alias("period"))
     return periods.alias("period").rank("dense").fill_null(0).to_numpy().astype(np.int64)
-
-
-def _time_terms(model: FittedModel, frame: pl.DataFrame, times: pl.Series | None, group_index: Ints) -> list[pl.Series]:
-    """The calendar and the lags. A lag may refer to the history, or to an earlier one of the upcoming rows."""
-    spec, timeline = model.spec, model.digest.timeline
-    if timeline is None or times is None:
-        return []
-    calendar = calendar_columns(times, timeline, spec)
-    if not spec.lags:
-        return calendar
-    rows = lags.lag_sources(frame, _series_index(model, frame, group_index), timeline.periods(times), spec)
-    sources = pl.concat([rows, model.digest.lag_sources], how="diagonal_relaxed")
-    return calendar + lags.lag_columns(rows, sources, spec)
 
 
 def _price_terms(model: FittedModel, frame: pl.DataFrame) -> PriceTerms | None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fractile.demand.fit.curves import CURVE_NAMES
-from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Parameters, Scaling, Tails
+from fractile.demand.fit.fixed import FixedFit
+from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Scaling, Tails
 from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import HistoryDigest
@@ -77,7 +78,7 @@ def read(archive: Archive) -> FittedModel:
     return FittedModel(spec, used, digest, _read_parameters(arrays, spec))
 
 
-def _read_parameters(arrays: dict[str, Any], spec: Spec) -> Parameters:
+def _read_parameters(arrays: dict[str, Any], spec: Spec) -> FixedFit:
     curves = CURVE_NAMES.index("multiplicative"), CURVE_NAMES.index("additive")
     fields = partial(fields_of, members=_ARRAYS, arrays=arrays)
     borrowed = np.full(len(arrays["shapes/units"]), 0.0 if spec.pool is None else np.nan)
@@ -89,7 +90,7 @@ def _read_parameters(arrays: dict[str, Any], spec: Spec) -> Parameters:
         most_spread=most_spread,
         **fields(_FIT),
     )
-    return Parameters(
+    return FixedFit(
         mean_and_spread=fit,
         evidence=Evidence(borrowed=borrowed, **fields("parameters.evidence")),
         tails=Tails(times_spread=_times_spread(spec), **fields(_TAILS)),

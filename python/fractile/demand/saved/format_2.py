@@ -3,25 +3,22 @@
 A file has a fixed fit, a moving level with its blend, or a moving level with a fixed fit around it.
 """
 
+import json
 from collections.abc import Callable
 from functools import partial
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from fractile.demand.fit.curves import CURVE_NAMES
-from fractile.demand.fit.moving.parameters import (
-    AnyParameters,
-    Blend,
-    DeflatedParameters,
-    Effects,
-    Level,
-    MovingParameters,
-    Noise,
-    Smoothing,
-    Track,
-)
-from fractile.demand.fit.parameters import Coverage, Evidence, MeanAndSpread, Parameters, Rivals, Scaling, Tails
+from fractile.demand.fit.deflated import DeflatedFit
+from fractile.demand.fit.fixed import FixedFit
+from fractile.demand.fit.moving.constants import Constants
+from fractile.demand.fit.moving.forecast import MovingFit
+from fractile.demand.fit.moving.parameters import Blend, Effects, Level, Noise, Smoothing, Track
+from fractile.demand.fit.parameters import Coverage, CurvePosterior, Evidence, MeanAndSpread, Scaling, Tails
+from fractile.demand.fit.protocol import Fit
 from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
@@ -62,10 +59,10 @@ _KNOWLEDGE = {
 }
 _PRICING = {
     "pricing/covariance": Member("f", "fit priced priced", "evidence.price_covariance"),
-    "pricing/curve_chances": Member("f", "fit curve", "evidence.rivals.chances"),
-    "pricing/curve_elasticities": Member("f", "fit curve", "evidence.rivals.elasticities"),
-    "pricing/usual_price": Member("f", "fit", "evidence.rivals.usual_price"),
-    "pricing/pivot_price": Member("f", "fit", "evidence.rivals.pivot_price"),
+    "pricing/curve_chances": Member("f", "fit curve", "evidence.curves.chances"),
+    "pricing/curve_elasticities": Member("f", "fit curve", "evidence.curves.elasticities"),
+    "pricing/usual_price": Member("f", "fit", "evidence.curves.usual_price"),
+    "pricing/pivot_price": Member("f", "fit", "evidence.curves.pivot_price"),
     "pricing/ordinary_prices": Member("f", "fit pair", "coverage.ordinary_prices"),
 }
 """Optional, but only all together. The axis `curve` is in the order of the header's curves."""
@@ -115,7 +112,7 @@ _LEVEL = {
     "track/offsets": Member("i", "bound", "track.offsets"),
 }
 _MOVING = _KNOWLEDGE | {
-    # The signals are in the order of `Question.mean_terms` and `scale_terms`, which is thus part of the format.
+    # The signals are in the order of `ForecastFeatures.mean_terms` and `scale_terms`, which is thus part of the format.
     "blend/mean": Member("f", "pool horizon signal", "blend.mean_coefs"),
     "blend/scale": Member("f", "pool scale_signal", "blend.scale_coefs"),
     "blend/widening": Member("f", "pool horizon", "blend.widening"),
@@ -156,19 +153,16 @@ def read_options(header: dict[str, Any]) -> Spec:
 
 
 def write(model: FittedModel) -> Archive:
-    parameters, digest = model.parameters, model.digest
+    parameters, digest = model.fit, model.digest
     header = write_options(model.spec) | describe_history(model) | {"curves": CURVE_NAMES}
     arrays = arrays_of(digest, _GROUPS)
-    if not isinstance(parameters, Parameters):
-        header["level"] = {"cycles": parameters.level.cycles}
-        arrays |= arrays_of(parameters.level, _LEVEL)
-    if isinstance(parameters, MovingParameters):
-        arrays |= arrays_of(parameters, _MOVING)
-    else:
-        fixed = parameters if isinstance(parameters, Parameters) else parameters.fit
+    for name, part in (parts := parameters.saved_parts()).items():
+        arrays |= arrays_of(part, {"level": _LEVEL, "moving": _MOVING, "fixed": _FIXED}[name])
+    if level := parts.get("level"):
+        header["level"] = {"cycles": level.cycles, "constants": level.smoothing.constants._asdict()}
+    if fixed := parts.get("fixed"):
         header["fixed"] = {"link": fixed.mean_and_spread.dispersion_link, "times_spread": fixed.tails.times_spread}
-        arrays |= arrays_of(fixed, _FIXED)
-    if parameters.evidence.rivals is not None:
+    if parameters.evidence.curves is not None:
         arrays |= arrays_of(parameters, _PRICING)
     if parameters.evidence.rose_with_price is not None:
         arrays |= arrays_of(parameters, _SAFEGUARDS)
@@ -211,7 +205,7 @@ def _as_in_memory(archive: Archive) -> dict[str, Any]:
     return arrays
 
 
-def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> AnyParameters:
+def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     def fields_in(members: Members) -> _Fields:
         present = members | {name: member for name, member in (_PRICING | _SAFEGUARDS).items() if name in arrays}
         return partial(fields_of, members=present, arrays=arrays)
@@ -223,9 +217,9 @@ def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> AnyParam
     if offsets[0] != 0 or offsets[-1] != len(level.track.periods) or np.any(np.diff(offsets) < 1):
         raise ValueError("The track does not have each group's rows.")
     if "fixed" in header:
-        return DeflatedParameters(level, _read_fixed(header["fixed"], fields_in(_FIXED)))
+        return DeflatedFit.around(level, _read_fixed(header["fixed"], fields_in(_FIXED)))
     fields = fields_in(_MOVING)
-    return MovingParameters(
+    return MovingFit(
         level=level,
         blend=Blend(**fields("blend")),
         noise=Noise(**fields("noise")),
@@ -236,13 +230,13 @@ def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> AnyParam
 
 
 def _read_evidence(fields: _Fields) -> Evidence:
-    rivals = fields("evidence.rivals")
-    return Evidence(rivals=Rivals(**rivals) if rivals else None, **fields("evidence"))
+    curves = fields("evidence.curves")
+    return Evidence(curves=CurvePosterior(**curves) if curves else None, **fields("evidence"))
 
 
-def _read_fixed(entry: dict[str, Any], fields: _Fields) -> Parameters:
+def _read_fixed(entry: dict[str, Any], fields: _Fields) -> FixedFit:
     scaling, (quantile, superquantile) = Scaling(**fields(f"{_FIT}.scaling")), entry["times_spread"]
-    return Parameters(
+    return FixedFit(
         mean_and_spread=MeanAndSpread(scaling=scaling, dispersion_link=entry["link"], **fields(_FIT)),
         evidence=_read_evidence(fields),
         tails=Tails(times_spread=(quantile, superquantile), **fields("tails")),
@@ -252,9 +246,14 @@ def _read_fixed(entry: dict[str, Any], fields: _Fields) -> Parameters:
 
 
 def _read_level(entry: dict[str, Any], fields: _Fields) -> Level:
+    """Read a moving level. A file from before its constants were saved has those of `format_2_constants.json`."""
+    saved = json.loads((files(__package__) / "format_2_constants.json").read_text()) | entry.get("constants", {})
+    constants: dict[str, Any] = {name: tuple(one) if isinstance(one, list) else one for name, one in saved.items()}
+    if constants.keys() - set(Constants._fields):
+        raise Unreadable("has constants from a newer release. Upgrade fractile to open it.")
     return Level(
         effects=Effects(scaling=Scaling(**fields("effects.scaling")), **fields("effects")),
-        smoothing=Smoothing(**fields("smoothing")),
+        smoothing=Smoothing(constants=Constants(**constants), **fields("smoothing")),
         track=Track(**fields("track")),
         cycles=[int(cycle) for cycle in entry["cycles"]],
         **fields(""),

@@ -69,4 +69,4 @@ def _try_out(model: FittedModel) -> None:
     """Using every part once shows that they fit together."""
     method_for(model.spec.method)
     curve_for(model.spec.form)
-    upcoming_rows(model, None).forecast.take(np.arange(1)).at(np.ones((1, 1))).tails(np.full((1, 1), 0.5))
+    upcoming_rows(model, None).forecast.take(np.arange(1)).at(np.ones((1, 1))).superquantile(np.full((1, 1), 0.5))

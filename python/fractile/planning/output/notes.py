@@ -1,7 +1,7 @@
 """Each flag's stable code, for scripts, and its note: what was found, and what to do about it.
 
 To add a flag, give it a note here and a row in docs/reference.md. Then raise it in `flags.py`, or in
-`demand/predict/doubts.py` if it does not depend on the decision.
+`demand/predict/flags.py` if it does not depend on the decision.
 """
 
 NOTES = {

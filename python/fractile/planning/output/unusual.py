@@ -23,7 +23,7 @@ def is_overstocked(solution: SolvedPlan) -> Mask:
     if not len(rows := np.flatnonzero(inputs.plannable & (on_hand[first] > 0))):
         return np.zeros(len(on_hand), dtype=bool)
     demand = inputs.upcoming.forecast.take(rows).at(solution.decisions.price[rows, None])
-    good_period = np.maximum(demand.tails(np.full((len(rows), 1), _GOOD_PERIOD)).quantile[:, 0], 0)
+    good_period = np.maximum(demand.quantile(np.full((len(rows), 1), _GOOD_PERIOD))[:, 0], 0)
     could_sell = np.bincount(first[rows], good_period, len(on_hand))
     slack = np.where(inputs.upcoming.counts_whole, _FAR_UNITS, 0)
     return inputs.plannable & (on_hand > _FAR_FACTOR * could_sell) & (on_hand >= could_sell + slack)

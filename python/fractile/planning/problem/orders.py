@@ -75,7 +75,7 @@ class AllowedOrders:
 
     def stock_for_service(self, demand: DemandAtPrices) -> Floats:
         """Return the least stock that meets `min_service` at each price; zero where none is asked for."""
-        quantile = demand.tails(np.maximum(self.min_service, np.full(demand.mean.shape, LEVELS[0]))).quantile
+        quantile = demand.quantile(np.maximum(self.min_service, np.full(demand.mean.shape, LEVELS[0])))
         # A smooth distribution stands for counts, so a count of k is all of it up to k + 1/2.
         stock = np.where(self.min_service > 0, quantile - 0.5 * self.is_counted[:, None], 0)
         return np.where(self.is_counted[:, None] & (self.pack_size > 0), np.ceil(stock), stock)

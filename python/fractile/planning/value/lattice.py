@@ -34,7 +34,7 @@ class Lattice:
     @classmethod
     def around(cls, demand: DemandAtPrices, stock: Floats, orders: AllowedOrders) -> Self:
         """Choose lattices for rows with this demand, which would hold about this stock."""
-        low, high = (demand.tails(np.full_like(stock, level)).quantile for level in (_SPREAD_LEVEL, 1 - _SPREAD_LEVEL))
+        low, high = (demand.quantile(np.full_like(stock, level)) for level in (_SPREAD_LEVEL, 1 - _SPREAD_LEVEL))
         top = _HEADROOM * (np.maximum(np.maximum(stock, high), orders.least) + 2 * orders.pack_size)
         top = np.where(top > 0, top, 1)[:, 0]
         step = np.clip((high - low)[:, 0] / 2 / _STEPS_FOR_DEVIATION, top * np.finfo(float).eps, top / _LEAST_STEPS)

@@ -55,9 +55,7 @@ class Newsvendor(Valuation):
     def _unlimited_order(self, shortage: Shortage, prices: Floats, charge: Floats) -> Floats:
         """Return the best order without limits, or minus infinity where a sale is not worth its cost."""
         weighs_risk = self._weighs_risk
-        stock = (
-            self._worst_outcomes(shortage, prices).best_stock(shortage.level) if weighs_risk else shortage.tail.quantile
-        )
+        stock = self._worst_outcomes(shortage, prices).best_stock(shortage.level) if weighs_risk else shortage.quantile
         return np.where(self.costs.critical_level(prices, charge) > 0, stock - self.stock.on_hand, -np.inf)
 
     def _outcomes(

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fractile._levels import bracket, cell_widths
+from fractile import _core
+from fractile._levels import bracket
 from fractile._types import Floats
 from fractile.demand.model import QuantileGrid
 
@@ -20,14 +21,9 @@ def _covered_shares(demand: QuantileGrid, stock: Floats) -> Floats:
 
 
 def expected_leftover(demand: QuantileGrid, stock: Floats) -> Floats:
-    """Return `E max(stock - demand, 0)`: the trapezoid rule, less its excess where demand passes the stock."""
-    levels, surplus = demand.levels, stock[..., None] - demand.quantiles
-    below = np.clip(np.count_nonzero(surplus > 0, axis=-1) - 1, 0, len(levels) - 2)[..., None]
-    over, under = (
-        np.maximum(sign * np.take_along_axis(surplus, below + step, -1)[..., 0], 0) for step, sign in ((0, 1), (1, -1))
-    )
-    overstated = np.diff(levels)[below[..., 0]] / 2 * over * under / np.where(over > 0, over + under, 1)
-    return np.einsum("...l,l->...", np.maximum(surplus, 0, out=surplus), cell_widths(levels)) - overstated
+    """Return the expected leftover of each stock, `E max(stock - demand, 0)`."""
+    quantiles = np.ascontiguousarray(demand.quantiles).reshape(stock.size, -1)
+    return _core.expected_leftovers(demand.levels, quantiles, np.ravel(stock)).reshape(stock.shape)
 
 
 def chance_in_stock(demand: QuantileGrid, stock: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Mask
-from fractile.demand.model import DemandAtPrices, QuantileGrid, Safeguards, TailValues
+from fractile.demand.model import DemandAtPrices, QuantileGrid, Safeguards
 from fractile.planning.value.quantiles import chance_in_stock, expected_leftover
 
 # A stock within this share of the quantile is the quantile, but for rounding.
@@ -32,8 +32,12 @@ class Shortage:
         return self.demand.quantile_grid()
 
     @cached_property
-    def tail(self) -> TailValues:
-        return self.demand.tails(self.level)
+    def quantile(self) -> Floats:
+        return self.demand.quantile(self.level)
+
+    @cached_property
+    def superquantile(self) -> Floats:
+        return self.demand.superquantile(self.level)
 
     def expected(self, stocks: Floats, is_rationed: Mask | None = None) -> Floats:
         """Return `E max(demand - stock, 0)`.
@@ -58,8 +62,8 @@ class Shortage:
 
     def _from_superquantile(self, stocks: Floats) -> Floats:
         """Return `(1 - level) (superquantile - stock)` plus the integral of `F(t) - level` from quantile to stock."""
-        level, quantile = self.level, self.tail.quantile
-        shortages = (1 - level) * (self.tail.superquantile - stocks)
+        level, quantile = self.level, self.quantile
+        shortages = (1 - level) * (self.superquantile - stocks)
         # The integral is costly. No stock needs none, if demand is hardly ever negative.
         is_empty = (stocks <= 0) & (self.nonnegative[:, None] | ((level == LEVELS[0]) & (quantile >= 0)))
         needs_integral = ~is_empty & (np.abs(stocks - quantile) > _ROUNDING * stocks)
@@ -79,6 +83,6 @@ class Shortage:
         """Tell where no demand of zero or more could have this mean, this superquantile and these shortages."""
         mean = self.demand.mean
         sales, slack = mean - shortages, _ROUNDING * np.abs(mean)
-        lower_part_is_negative = mean < (1 - self.level) * self.tail.superquantile - slack
+        lower_part_is_negative = mean < (1 - self.level) * self.superquantile - slack
         is_out_of_range = (sales < -slack) | (sales > stocks + slack)
         return self.nonnegative[:, None] & (stocks > 0) & (lower_part_is_negative | is_out_of_range)

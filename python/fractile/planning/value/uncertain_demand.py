@@ -7,7 +7,7 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import DemandAtPrices, Forecast, PriceUncertainty, QuantileGrid, TailValues
+from fractile.demand.model import DemandAtPrices, Forecast, PriceUncertainty, QuantileGrid
 
 # A share of demand. Beyond this a normal error in the logarithm means nothing.
 _LARGEST_ERROR = 1.0
@@ -84,7 +84,7 @@ class AveragedAtPrices:
     @cached_property
     def noise_deviation(self) -> Floats:
         """Estimate the standard deviation of the model's own demand, from the mean of its upper half."""
-        upper_half = self.demand.tails(np.full(self.scale.shape, 0.5)).superquantile
+        upper_half = self.demand.superquantile(np.full(self.scale.shape, 0.5))
         return (upper_half - self.demand.mean) / _UPPER_HALF
 
     @cached_property
@@ -101,9 +101,11 @@ class AveragedAtPrices:
     def mean(self) -> Floats:
         return self.scale * self._mean_factor * self.demand.mean
 
-    def tails(self, levels: Floats) -> TailValues:
-        tails = self.demand.tails(levels)
-        return TailValues(self._averaged(tails.quantile), self._averaged(tails.superquantile))
+    def quantile(self, levels: Floats) -> Floats:
+        return self._averaged(self.demand.quantile(levels))
+
+    def superquantile(self, levels: Floats) -> Floats:
+        return self._averaged(self.demand.superquantile(levels))
 
     def quantile_grid(self) -> QuantileGrid:
         grid = self.demand.quantile_grid()
@@ -114,7 +116,9 @@ class AveragedAtPrices:
         each = (..., *[None] * (demand.ndim - 2))
         stretch = (self.scale * self._mean_factor) ** self.noise_power * self._widening
         least = np.where(self.nonnegative, 0, -np.inf)[:, None]
-        return np.maximum(stretch[each] * demand + (self.mean - stretch * self.demand.mean)[each], least[each])
+        averaged = stretch[each] * demand
+        averaged += (self.mean - stretch * self.demand.mean)[each]
+        return np.maximum(averaged, least[each], out=averaged)
 
 
 def without_uncertainty(forecast: Forecast) -> Forecast:

@@ -72,6 +72,20 @@ impl<'a> Demand<'a> {
     }
 }
 
+/// `E max(stock - demand, 0)` for one stock, from rising quantiles that may be negative.
+pub fn expected_leftover(levels: &[f64], quantiles: &[f64], stock: f64) -> f64 {
+    let covered = quantiles.partition_point(|&quantile| quantile < stock);
+    let Some(last) = covered.checked_sub(1) else { return 0.0 };
+    let steps = levels.windows(2).zip(quantiles[..covered].windows(2));
+    let whole: f64 = steps.map(|(level, quantile)| (quantile[1] - quantile[0]) * (level[0] + level[1])).sum();
+    let (surplus, mut twice_chance) = (stock - quantiles[last], 2.0);
+    if covered < levels.len() {
+        let share = surplus / (quantiles[covered] - quantiles[last]);
+        twice_chance = 2.0 * levels[last] + share * (levels[covered] - levels[last]);
+    }
+    (whole + surplus * twice_chance) / 2.0
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -82,6 +96,9 @@ mod tests {
         assert_eq!(demand.mean(), 40.0);
         for stock in [20.0, 27.0, 45.0, 60.0] {
             assert!((demand.leftover(stock) - (stock - 20.0f64).powi(2) / 80.0).abs() < 1e-12);
+            assert!(
+                (expected_leftover(demand.levels, &demand.quantiles, stock) - demand.leftover(stock)).abs() < 1e-12
+            );
             assert!((demand.chance(stock) - (stock - 20.0) / 40.0).abs() < 1e-12);
         }
         assert_eq!((demand.leftover(5.0), demand.leftover(100.0)), (0.0, 60.0));

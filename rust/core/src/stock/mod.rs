@@ -6,6 +6,7 @@ mod demand;
 mod lattice;
 mod offer;
 
+pub use demand::expected_leftover;
 use lattice::Lattice;
 pub use offer::{Aim, Future};
 use offer::{Choice, Offer, Sale};

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.parameters import HORIZONS, Blend, Effects
+from fractile.demand.fit.moving.constants import Constants
+from fractile.demand.fit.moving.parameters import Blend, Level
 from fractile.demand.fit.moving.rows import ScaledRows
 from fractile.demand.fit.moving.signals import Memory, Signals
 from fractile.demand.fit.moving.slopes import SlopeFit
@@ -33,12 +34,6 @@ _OWN_OVERLAP, _SHARED_OVERLAP = 0.03, 0.5
 _PRIOR_ON_LOG_MEAN, _PRIOR_ON_MIDDLING_ERRORS = -0.25, 0.3
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 1.0
-# The signals move a forecast or its scale by at most e to this power.
-_LARGEST_CHANGE = 3
-# A corrected level leaves the range of the smoothed ones by at most this, in logarithms, so one jump is not a trend.
-_OVERSHOOT = 0.15
-# A log effect is weighed again only up to this size. A weight learnt on mild effects says nothing of a closed day's.
-_LARGEST_REWEIGHED = 1
 # An error counts as at most this many scales in the fit of the scale.
 _LARGEST_SCALES = 10
 
@@ -46,7 +41,6 @@ _LARGEST_SCALES = 10
 _LEAST_GROWTH = 0.003
 # The widening that the half-life implies counts as this many rows.
 _WIDENING_ROWS = 30
-_LARGEST_WIDENING = 5
 _TINY = 1e-9
 
 
@@ -60,7 +54,7 @@ class Expectation:
 
 
 @dataclass(frozen=True)
-class Question:
+class ForecastFeatures:
     """Rows to forecast: their signals, and the logarithms of their effects."""
 
     signals: Signals
@@ -68,14 +62,17 @@ class Question:
     driver_effect: Floats
     calendar_effect: Floats
     """Those two are parts of `effect` that the blend may weigh again. The price's part is never changed."""
+    constants: Constants
 
     @classmethod
     def of(
-        cls, signals: Signals, effect: Floats, z: Floats, fits: Ints, effects: Effects, roles: ColumnRoles
-    ) -> "Question":
+        cls, signals: Signals, effect: Floats, z: Floats, fits: Ints, level: Level, roles: ColumnRoles
+    ) -> "ForecastFeatures":
         drivers = ~roles.follows_price & ~roles.is_calendar
-        parts = (effects.driver_effect(z, fits, columns) for columns in (drivers, roles.is_calendar))
-        return cls(signals, effect, *(np.clip(part, -_LARGEST_REWEIGHED, _LARGEST_REWEIGHED) for part in parts))
+        constants = level.smoothing.constants
+        parts = [level.effects.driver_effect(z, fits, columns) for columns in (drivers, roles.is_calendar)]
+        of_drivers, of_calendar = np.clip(parts, -constants.largest_reweighed, constants.largest_reweighed)
+        return cls(signals, effect, of_drivers, of_calendar, constants)
 
     @property
     def mean_terms(self) -> Floats:
@@ -102,9 +99,10 @@ class Question:
     def log_mean(self, coefs: Floats) -> Floats:
         level_terms, others = np.column_stack(self._level_terms), self.signals.other_levels
         level_coefs, period_coefs = np.split(coefs, [level_terms.shape[1]], axis=1)
-        lowest, highest = others.min(axis=1, initial=0) - _OVERSHOOT, others.max(axis=1, initial=0) + _OVERSHOOT
-        level = self.signals.log_level + np.clip(_change(level_terms, level_coefs), lowest, highest)
-        return level + self.effect + _change(np.column_stack(self._period_terms), period_coefs)
+        overshoot = self.constants.overshoot
+        lowest, highest = others.min(axis=1, initial=0) - overshoot, others.max(axis=1, initial=0) + overshoot
+        level = self.signals.log_level + np.clip(_change(level_terms, level_coefs, self.constants), lowest, highest)
+        return level + self.effect + _change(np.column_stack(self._period_terms), period_coefs, self.constants)
 
     def scale_terms(self, log_mean: Floats, typical_error: Floats) -> Floats:
         """The first two follow the price."""
@@ -120,23 +118,24 @@ _REWEIGHED_EFFECTS = [-2, -1]
 """And among the mean's."""
 
 
-def _change(terms: Floats, coefs: Floats) -> Floats:
-    return np.clip(np.einsum("ij,ij->i", terms, coefs), -_LARGEST_CHANGE, _LARGEST_CHANGE)
+def _change(terms: Floats, coefs: Floats, constants: Constants) -> Floats:
+    """Return each row's weighted sum of its signals, clipped to the largest change that they may make."""
+    return np.clip(np.einsum("ij,ij->i", terms, coefs), -constants.largest_change, constants.largest_change)
 
 
-def expect(question: Question, blend: Blend, pools: Ints, typical_error: Floats) -> Expectation:
+def expect(features: ForecastFeatures, blend: Blend, pools: Ints, typical_error: Floats) -> Expectation:
     """Between the fitted horizons the weights are interpolated, and so is the variance, which goes on growing."""
-    horizon = question.signals.horizon
-    above = np.clip(np.searchsorted(HORIZONS, horizon), 1, len(HORIZONS) - 1)
-    share = (horizon - HORIZONS[above - 1]) / np.diff(HORIZONS)[above - 1]
+    horizon, horizons = features.signals.horizon, np.array(features.constants.horizons)
+    above = np.clip(np.searchsorted(horizons, horizon), 1, len(horizons) - 1)
+    share = (horizon - horizons[above - 1]) / np.diff(horizons)[above - 1]
     near, far = blend.mean_coefs[pools, above - 1], blend.mean_coefs[pools, above]
-    log_mean = question.log_mean(near + np.minimum(share, 1)[:, None] * (far - near))
+    log_mean = features.log_mean(near + np.minimum(share, 1)[:, None] * (far - near))
     near, far = blend.widening[pools, above - 1] ** 2, blend.widening[pools, above] ** 2
-    widening = np.sqrt(np.minimum(near + share * (far - near), np.maximum(far, _LARGEST_WIDENING**2)))
+    widening = np.sqrt(np.minimum(near + share * (far - near), np.maximum(far, features.constants.largest_widening**2)))
 
     coefs = blend.scale_coefs[pools]
-    change = _change(question.scale_terms(log_mean, typical_error), coefs)
-    log_scale = log_mean + question.signals.log_error + change + np.log(widening)
+    change = _change(features.scale_terms(log_mean, typical_error), coefs, features.constants)
+    log_scale = log_mean + features.signals.log_error + change + np.log(widening)
     return Expectation(log_mean, log_scale, np.clip(1 + coefs[:, _LOG_MEAN] + coefs[:, _LIFT], 0, 2))
 
 
@@ -147,7 +146,7 @@ class Sample:
     rows: Ints
     fits: Ints
     pools: Ints
-    question: Question
+    features: ForecastFeatures
     data: Data
     """Their demand and weights, with the pools as its groups."""
 
@@ -164,7 +163,7 @@ def _sample(memory: Memory, rows: ScaledRows, fit: SlopeFit, roles: ColumnRoles,
     fits, pools, periods = rows.group_index[drawn], row_pools[drawn], track.periods[drawn]
     signals = memory.signals(fits, periods, periods - horizon)
     effect = track.log_effects[drawn] + fit.held_out[drawn]
-    question = Question.of(signals, effect, rows.data.x[drawn], fits, level.effects, roles)
+    features = ForecastFeatures.of(signals, effect, rows.data.x[drawn], fits, level, roles)
 
     data = Data(np.empty((len(drawn), 0)), track.demand[drawn], None, np.append(0, np.cumsum(np.bincount(pools))))
     first, last = data.extremes(1.0 * periods)
@@ -172,14 +171,14 @@ def _sample(memory: Memory, rows: ScaledRows, fit: SlopeFit, roles: ColumnRoles,
     is_telling = (signals.known_rows >= _LEAST_KNOWN_ROWS) & rows.has_sales[fits]
     liveliness = np.minimum(np.exp(signals.log_level + effect) / _DORMANT_DEMAND, 1) ** 2
     weights = is_telling * liveliness * rows.data.row_weights[drawn] * recency / data.mean(recency)[pools]
-    return Sample(drawn, fits, pools, question, replace(data, weights=weights + _TINY))
+    return Sample(drawn, fits, pools, features, replace(data, weights=weights + _TINY))
 
 
 def _log_linear(data: Data, offset: Floats, power: Floats, prior: Floats, precisions: Floats) -> Floats:
     """For each group, `b` such that `y` is about `exp(offset + x . b)`, with a variance of that to the `power`."""
     coefs, ridge = prior.copy(), precisions[:, :, None] * np.eye(data.width)
     for _ in range(_NEWTON_STEPS):
-        mean = np.exp(offset + _change(data.x, data.per_row(coefs)))
+        mean = np.exp(offset + _change(data.x, data.per_row(coefs), Constants()))
         working = np.minimum(data.y / mean - 1, _LARGEST_SCALES)
         grams = replace(data, y=working, weights=data.row_weights * mean ** (2 - power)).grams()
         # Few rows may fit by luck, so one more with an error as large as its mean counts in the dispersion.
@@ -199,8 +198,8 @@ def _overlap(sample: Sample, memory: Memory, share: float) -> Floats:
 
 
 def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> Floats:
-    question, smoothing, data = sample.question, memory.level.smoothing, sample.data
-    terms, dispersion = question.mean_terms, smoothing.dispersion[sample.fits]
+    features, smoothing, data = sample.features, memory.level.smoothing, sample.data
+    terms, dispersion = features.mean_terms, smoothing.dispersion[sample.fits]
     # A steady group says more of the weights than a noisy one, but no group may say it all.
     steadiness = 1 / (dispersion + np.exp(data.mean(np.log(dispersion)))[sample.pools])
     weights = data.row_weights * steadiness / data.mean(steadiness)[sample.pools]
@@ -208,8 +207,8 @@ def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> F
         terms[:, _REWEIGHED_EFFECTS] = 0  # Weighing them again would undo the penalty.
     own, shared = (_overlap(sample, memory, share)[:, None] for share in (_OWN_OVERLAP, _SHARED_OVERLAP))
     # The errors of forecasts far ahead overlap in time.
-    precisions = _MEAN_PRECISION * np.where(question.is_shared, shared, own) * np.sqrt(horizon)
-    offset, power = question.signals.log_level + question.effect, smoothing.variance_power[sample.fits]
+    precisions = _MEAN_PRECISION * np.where(features.is_shared, shared, own) * np.sqrt(horizon)
+    offset, power = features.signals.log_level + features.effect, smoothing.variance_power[sample.fits]
     return _log_linear(replace(data, x=terms, weights=weights), offset, power, np.zeros_like(precisions), precisions)
 
 
@@ -222,35 +221,41 @@ def _absolute_errors(sample: Sample, mean: Floats, rows: ScaledRows, fit: SlopeF
 
 
 def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: Memory) -> Floats:
-    terms = sample.question.scale_terms(log_mean, memory.level.typical_error[sample.fits])
+    terms = sample.features.scale_terms(log_mean, memory.level.typical_error[sample.fits])
     prior = np.zeros((len(sample.data.sizes), terms.shape[1]))
     prior[:, _LOG_MEAN], prior[:, _MIDDLING_ERRORS] = _PRIOR_ON_LOG_MEAN, _PRIOR_ON_MIDDLING_ERRORS
     precisions = _SCALE_PRECISION * _overlap(sample, memory, _OWN_OVERLAP)[:, None] * np.ones_like(prior)
     precisions[:, _SCALE_INTERCEPT] = 1
-    offset = log_mean + sample.question.signals.log_error
+    offset = log_mean + sample.features.signals.log_error
     return _log_linear(replace(sample.data, x=terms, y=errors), offset, np.full(len(errors), 2), prior, precisions)
 
 
 def fit_blend(memory: Memory, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
     """With the sample of one-step questions, which the noise is learnt from."""
-    samples = [_sample(memory, rows, fit, recipe.roles, horizon) for horizon in HORIZONS]
-    mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, HORIZONS, strict=True)]
+    horizons = np.array(memory.constants.horizons)
+    samples = [_sample(memory, rows, fit, recipe.roles, horizon) for horizon in horizons]
+    mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, horizons, strict=True)]
 
     error_sizes, widening = [], []
-    for sample, coefs, horizon in zip(samples, mean_coefs, HORIZONS, strict=True):
-        question, data = sample.question, sample.data
-        log_mean = question.log_mean(coefs[sample.pools])
+    for sample, coefs, horizon in zip(samples, mean_coefs, horizons, strict=True):
+        features, data = sample.features, sample.data
+        log_mean = features.log_mean(coefs[sample.pools])
         errors = _absolute_errors(sample, np.exp(log_mean), rows, fit)
         if horizon == 1:
             scale_coefs = _fit_scale(sample, log_mean, errors, memory)
-        terms = question.scale_terms(log_mean, memory.level.typical_error[sample.fits])
-        scale = np.exp(log_mean + question.signals.log_error + _change(terms, scale_coefs[sample.pools]))
+        terms = features.scale_terms(log_mean, memory.level.typical_error[sample.fits])
+        scale = np.exp(
+            log_mean + features.signals.log_error + _change(terms, scale_coefs[sample.pools], memory.constants)
+        )
         error_sizes.append(np.maximum(data.mean(np.minimum(errors / scale, _LARGEST_SCALES)), _TINY))
         implied = replace(data, weights=None).mean(memory.level.smoothing.widening(horizon)[sample.fits])
         seen_rows = data.masses / np.sqrt(horizon)
         trust = seen_rows / (seen_rows + _WIDENING_ROWS)
-        widening.append(trust * np.minimum(error_sizes[-1] / error_sizes[0], _LARGEST_WIDENING) + (1 - trust) * implied)
+        widening.append(
+            trust * np.minimum(error_sizes[-1] / error_sizes[0], memory.constants.largest_widening)
+            + (1 - trust) * implied
+        )
 
-    least_growth = _LEAST_GROWTH * (HORIZONS - 1)
+    least_growth = _LEAST_GROWTH * (horizons - 1)
     variances = np.maximum.accumulate(np.column_stack(widening) ** 2 - least_growth, axis=1) + least_growth
     return Blend(np.stack(mean_coefs, axis=1), scale_coefs, np.sqrt(variances)), samples[0]

@@ -12,13 +12,10 @@ import polars as pl
 from fractile._levels import LEVELS, smoothed_paths
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.likeness import own_shares
+from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.pools import Pools
 from fractile.solvers.problem import Data
 
-# A lump is what a sale has beyond this many times the median of so many sales around it.
-_LUMP_FACTOR, _NEIGHBOURS = 3, 9
-# A sale within this factor of the one next to it, or of the median of those before it, is part of a run, and no lump.
-_RUN_FACTOR = 1.5
 # Demand is lumpy if lumps are this share of it. Lognormal sales reach that at a deviation of about 1.1 in logarithms,
 # from where on orders earn more this way. `benches/lumpy.py` measures the gain.
 _LUMPY_SHARE = 0.15
@@ -29,14 +26,14 @@ _LENT_SALES, _LEAST_OWN_SHARE = 30, 0.03
 _WEIGHT_OF_ZERO = 1e-12
 
 
-def _running_median(sizes: Floats, group_index: Ints, *, centred: bool) -> Floats:
+def _running_median(sizes: Floats, group_index: Ints, window: int, *, centred: bool) -> Floats:
     """Of each sale and its neighbours in its group: those around it, or else those before it, once there are enough."""
-    median = pl.col("size").rolling_median(_NEIGHBOURS, min_samples=1 if centred else None, center=centred)
+    median = pl.col("size").rolling_median(window, min_samples=1 if centred else None, center=centred)
     sales = pl.DataFrame({"size": sizes, "group": group_index})
     return sales.select(median.over("group")).to_series().fill_null(0).to_numpy()
 
 
-def find_lumpy(data: Data, effect: Floats, pools: Pools) -> Mask:
+def find_lumpy(data: Data, effect: Floats, pools: Pools, constants: Constants) -> Mask:
     """For each group. Sales are compared with their neighbours, so a season or a trend is no lump."""
     groups, sizes = len(data.sizes), data.y / effect
     # One slip of the keyboard is not lumpy demand, so the largest sale counts as the second largest.
@@ -46,7 +43,10 @@ def find_lumpy(data: Data, effect: Floats, pools: Pools) -> Mask:
     sizes, group_index = np.minimum(sizes, data.per_row(second))[is_sale], data.per_row(np.arange(groups))[is_sale]
     is_adjacent = np.diff(group_index) == 0
     beside = np.maximum(np.append(0, sizes[:-1] * is_adjacent), np.append(sizes[1:] * is_adjacent, 0))[: len(sizes)]
-    ordinary = np.maximum(_LUMP_FACTOR * _running_median(sizes, group_index, centred=True), _RUN_FACTOR * beside)
+    ordinary = np.maximum(
+        constants.ceiling_factor * _running_median(sizes, group_index, constants.neighbours, centred=True),
+        constants.run_factor * beside,
+    )
     in_lumps = np.maximum(sizes - ordinary, 0)
     sales, volume, volume_in_lumps = (np.bincount(group_index, one, groups) for one in (None, sizes, in_lumps))
     share = volume_in_lumps / np.where(volume > 0, volume, 1)
@@ -56,18 +56,18 @@ def find_lumpy(data: Data, effect: Floats, pools: Pools) -> Mask:
     return (sales >= _LEAST_SALES) & (np.maximum(share, with_pool) > _LUMPY_SHARE)
 
 
-def lump_size(data: Data, effect: Floats) -> Floats:
+def lump_size(data: Data, effect: Floats, constants: Constants) -> Floats:
     """For each group, the demand over its effect beyond which a sale is a lump."""
     median, _ = replace(data, weights=np.where(data.y > 0, 1, _WEIGHT_OF_ZERO)).tails(data.y / effect, [0.5])
-    return _LUMP_FACTOR * median[:, 0]
+    return constants.ceiling_factor * median[:, 0]
 
 
-def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: Ints) -> Floats:
+def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: Ints, constants: Constants) -> Floats:
     """Demand cut down to the row's `ceiling`, unless most of the latest sales have been as high."""
     sales, highest = np.flatnonzero(demand > 0), ceiling.copy()
-    lately = _running_median((demand / effect)[sales], group_index[sales], centred=False)
-    highest[sales] = np.maximum(ceiling[sales], _RUN_FACTOR * lately)
-    return np.clip(demand, -ceiling * effect / _LUMP_FACTOR, highest * effect)
+    lately = _running_median((demand / effect)[sales], group_index[sales], constants.neighbours, centred=False)
+    highest[sales] = np.maximum(ceiling[sales], constants.run_factor * lately)
+    return np.clip(demand, -ceiling * effect / constants.ceiling_factor, highest * effect)
 
 
 def ratio_paths(ratios: Data, pools: Pools) -> Floats:

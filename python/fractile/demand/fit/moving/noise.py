@@ -8,9 +8,10 @@ from scipy import special
 from fractile._levels import LEVELS, bracket, mean_above, smoothed_paths
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.likeness import LARGEST_NOISE, own_shares
-from fractile.demand.fit.moving.blend import Expectation, Sample
+from fractile.demand.fit.moving.blend import Expectation, ForecastFeatures, Sample
+from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.lumps import ratio_paths
-from fractile.demand.fit.moving.parameters import VARIATIONS, Noise
+from fractile.demand.fit.moving.parameters import Noise
 from fractile.demand.fit.moving.rows import ScaledRows
 from fractile.demand.fit.moving.signals import level_forecasts
 from fractile.demand.fit.moving.slopes import SlopeFit
@@ -18,6 +19,7 @@ from fractile.demand.fit.pools import Pools
 from fractile.solvers import exact
 from fractile.solvers.problem import Data, Settings
 
+_VARIATIONS = np.array(Constants().variations)
 # The shape of the noise may bend at these variations. A stretch needs this many rows' worth of change to have a slope.
 _BENDS = np.array([0, 1, 2, 4, 8])
 _LEAST_STRETCH_ROWS = 100
@@ -33,8 +35,6 @@ _NORMAL_ROWS = 2
 _NORMAL_PATH = special.ndtri(LEVELS) * np.sqrt(np.pi / 2)
 # A pool's one largest error counts as its second largest, or as this many scales. Extremes must recur to make a tail.
 _LONE_NOISE = 5
-# Where fewer rows than this have any demand, the mean absolute error understates the standard deviation.
-_SPARSE_SHARE = 0.25
 # A level from few sales is mostly luck. So a lumpy group's ratio of demand to its level is not used until it has had
 # the first of these numbers of sales, and has its full weight from the second.
 _LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
@@ -42,9 +42,9 @@ _LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
 _NO_WEIGHT = 1e-9
 
 
-def scale_factor(selling_share: Floats) -> Floats:
+def scale_factor(features: ForecastFeatures) -> Floats:
     """From the mean absolute error to the scale. Rare sales of one size have a deviation of `error / sqrt(4 share)`."""
-    return np.sqrt(np.maximum(_SPARSE_SHARE / selling_share, 1))
+    return np.sqrt(np.maximum(features.constants.sparse_share / features.signals.selling_share, 1))
 
 
 def _stretches(variation: Floats) -> Floats:
@@ -69,7 +69,7 @@ def _errors(sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeF
     demand[sold_out[source]] = fit.hidden_demand[np.cumsum(rows.sold_out)[sample.rows[sold_out]] - 1].ravel()
 
     mean = np.exp(expected.log_mean)[source]
-    scale = (np.exp(expected.log_scale) * scale_factor(sample.question.signals.selling_share))[source]
+    scale = (np.exp(expected.log_scale) * scale_factor(sample.features))[source]
     # Lumpy groups have tails of their own, which must not become the others'.
     is_lent = ~fit.smoothing.is_lumpy[sample.fits[source]]
     noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE) * is_lent
@@ -92,8 +92,8 @@ def fit_noise(
     quantiles, superquantiles = data.tails(data.y, LEVELS)
     own_share = (data.masses / (data.masses + _NORMAL_ROWS))[:, None]
     paths = own_share * smoothed_paths(quantiles, LEVELS, data.masses) + (1 - own_share) * _NORMAL_PATH
-    pool_paths = np.repeat(paths[:, None], len(VARIATIONS), axis=1)
-    top = np.repeat((own_share * superquantiles)[:, LEVELS == _TOP_LEVEL], len(VARIATIONS), axis=1)
+    pool_paths = np.repeat(paths[:, None], len(_VARIATIONS), axis=1)
+    top = np.repeat((own_share * superquantiles)[:, LEVELS == _TOP_LEVEL], len(_VARIATIONS), axis=1)
 
     centres = data.mean(data.x)
     centred = data.x - data.per_row(centres)
@@ -101,7 +101,7 @@ def fit_noise(
     proven, regressed = np.ones(len(data.sizes), dtype=bool), has_slope.sum(axis=1) > 0
     if regressed.any():
         chosen = replace(data, x=centred * data.per_row(has_slope)).groups(regressed)
-        at_variations = (_stretches(VARIATIONS) - centres[:, None]) * has_slope[:, None]
+        at_variations = (_stretches(_VARIATIONS) - centres[:, None]) * has_slope[:, None]
         pool_paths[regressed], top[regressed], proven[regressed] = _regressed(chosen, at_variations[regressed])
 
     pool_paths.sort(axis=-1)
@@ -110,7 +110,7 @@ def fit_noise(
     pool_paths = np.maximum(pool_paths, _UPPER_INFLATION * pool_paths)
     if (is_lumpy := fit.smoothing.is_lumpy).any():
         # A lumpy group's scale is its mean, so its noise is its ratio to that, less one.
-        in_pool = pool_paths[pools.index[is_lumpy], VARIATIONS.tolist().index(1)]
+        in_pool = pool_paths[pools.index[is_lumpy], _VARIATIONS.tolist().index(1)]
         own_paths[is_lumpy] = ratio_paths(_lumpy_ratios(rows, fit), pools.among(is_lumpy)) - 1 - in_pool
     return Noise(pool_paths, beyond, own_paths, is_whole), proven
 
@@ -157,7 +157,7 @@ def _own_paths(errors: _Errors, pool_paths: Floats, pools: Pools) -> Floats:
         return own_paths
     present, starts = np.unique(errors.fits, return_index=True)
     by_group = replace(errors.by_pool, bounds=np.append(starts, len(errors.fits)))
-    at = bracket(VARIATIONS, by_group.mean(errors.variation))
+    at = bracket(_VARIATIONS, by_group.mean(errors.variation))
     below, above = (pool_paths[pools.index[present], at.below + step] for step in (0, 1))
     lent = below + at.share[:, None] * (above - below)
     shares = own_shares(by_group, lent, LEVELS, Pools(pools.labels[present]))

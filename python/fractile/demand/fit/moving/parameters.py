@@ -4,18 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fractile._levels import LEVELS
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.curves import PriceEffect, by_curve
-from fractile.demand.fit.parameters import Coverage, Evidence, Parameters, Scaling
+from fractile.demand.fit.curves import CURVES, PriceEffect, by_curve
+from fractile.demand.fit.moving.constants import Constants
+from fractile.demand.fit.parameters import Scaling
 from fractile.demand.history.terms import PRICE
-
-HORIZONS = np.array([1, 4, 16, 64])
-"""Forecasts are fitted this many periods ahead, and interpolated between."""
-VARIATIONS = np.array([0, 0.5, 1, 2, 4, 8])
-"""The ratios of scale to mean at which the noise's quantiles are kept."""
-# No term multiplies demand by more than e to this power, about 3,000, so that no one row can swamp a level.
-_LARGEST_LOG_EFFECT = 8
 
 
 @dataclass(frozen=True)
@@ -33,7 +26,9 @@ class Effects:
     def price_effect(self, ratio: Floats, fits: Ints) -> PriceEffect:
         """`ratio` has a row for each of `fits`, and may have a second axis."""
         effect = PriceEffect(np.empty_like(ratio), np.empty_like(ratio))
-        elasticity = self.slopes[fits, PRICE].reshape(-1, *[1] * (ratio.ndim - 1))
+        elasticity = self.slopes[:, PRICE].take(fits).reshape(-1, *[1] * (ratio.ndim - 1))
+        if (self.curve_index == self.curve_index[0]).all():
+            return CURVES[self.curve_index[0]].price_effect(ratio, elasticity)
         for curve, rows in by_curve(self.curve_index[fits]):
             part = curve.price_effect(ratio[rows], elasticity[rows])
             effect.log_factor[rows], effect.gradient[rows] = part.log_factor, part.gradient
@@ -44,10 +39,6 @@ class Effects:
         if not columns.any():
             return np.zeros(len(z))
         return np.einsum("ij,ij->i", z[:, columns], self.slopes[:, columns][fits])
-
-
-def bounded(log_effect: Floats) -> Floats:
-    return np.clip(log_effect, -_LARGEST_LOG_EFFECT, _LARGEST_LOG_EFFECT)
 
 
 @dataclass(frozen=True)
@@ -64,6 +55,11 @@ class Smoothing:
     """The demand, over its effect, that a lone high row counts as."""
     is_lumpy: Mask
     """Whether a few huge periods hold much of the volume, which `lumps.py` deals with."""
+    constants: Constants
+
+    def bounded(self, log_effect: Floats) -> Floats:
+        """Clip the logarithm of an effect to the largest that is believed."""
+        return np.clip(log_effect, -self.constants.largest_log_effect, self.constants.largest_log_effect)
 
     @property
     def gain(self) -> Floats:
@@ -140,68 +136,3 @@ class Level:
     def standard_errors(self) -> Floats:
         """Of the logarithm of each fit's latest level. Its variance is the gain times that of a one-step error."""
         return np.sqrt(self.smoothing.dispersion * np.maximum(self.smoothing.gain, 1 / self.fitted_rows))
-
-
-@dataclass(frozen=True)
-class MovingParameters:
-    """The default method's."""
-
-    level: Level
-    blend: Blend
-    noise: Noise
-    evidence: Evidence
-    coverage: Coverage
-    can_price: Mask
-    has_sales: Mask
-    converged: Mask
-
-    @property
-    def levels(self) -> Floats:
-        return LEVELS
-
-    @property
-    def curve_index(self) -> Ints:
-        return self.level.effects.curve_index
-
-    @property
-    def units(self) -> Floats:
-        return self.level.effects.scaling.units
-
-
-@dataclass(frozen=True)
-class DeflatedParameters:
-    """Any other method's: an ordinary fit to demand over its level."""
-
-    level: Level
-    fit: Parameters
-
-    @property
-    def evidence(self) -> Evidence:
-        return self.fit.evidence
-
-    @property
-    def coverage(self) -> Coverage:
-        return self.fit.coverage
-
-    @property
-    def can_price(self) -> Mask:
-        return self.fit.can_price
-
-    @property
-    def converged(self) -> Mask:
-        return self.fit.converged
-
-    @property
-    def levels(self) -> Floats:
-        return self.fit.levels
-
-    @property
-    def curve_index(self) -> Ints:
-        return self.fit.curve_index
-
-    @property
-    def units(self) -> Floats:
-        return self.fit.units
-
-
-AnyParameters = Parameters | MovingParameters | DeflatedParameters

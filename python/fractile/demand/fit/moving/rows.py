@@ -6,6 +6,7 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.lumps import without_lumps
 from fractile.demand.fit.moving.parameters import Smoothing
 from fractile.demand.fit.parameters import Scaling
@@ -24,9 +25,8 @@ _NET_VOLUME = 0.03
 # A price this many times from the usual one is taken for a slip, unless over a twentieth of the rows are so far.
 _FAR_PRICE = 10
 _FAR_SHARE = 0.05
-# A lone row counts as at most three times the ninth decile of its group's sales, once their effects are taken out.
+# A group's ceiling is a multiple of this quantile of its sales, once their effects are taken out.
 _CEILING_LEVEL = 0.9
-_CEILING_FACTOR = 3
 _WEIGHT_OF_ZERO = 1e-12
 # In a group's typical demand, a row counts as at most this many ceilings. Beyond that it is a barcode, not a sale.
 _WILD_CEILINGS = 30
@@ -118,7 +118,7 @@ def ceilings(data: Data, effect: Floats) -> Floats:
     """For each group. Zeros count for next to nothing, so that a slow seller's sales are not extremes."""
     sizes = np.abs(data.y) / effect
     high, _ = replace(data, weights=np.where(sizes > 0, 1, _WEIGHT_OF_ZERO)).tails(sizes, [_CEILING_LEVEL])
-    return _CEILING_FACTOR * high[:, 0]
+    return Constants().ceiling_factor * high[:, 0]
 
 
 def believed(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints) -> Floats:
@@ -128,10 +128,10 @@ def believed(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints
     """
     group_index = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     previous, ceiling = np.append(0, (demand / effect)[:-1]), smoothing.ceiling[group_index]
-    previous[offsets[:-1]] = 0
-    highest = effect * np.maximum(ceiling, _CEILING_FACTOR * previous)
-    cut = np.clip(demand, -ceiling * effect / _CEILING_FACTOR, highest)
+    previous[offsets[:-1]], factor = 0, smoothing.constants.ceiling_factor
+    highest = effect * np.maximum(ceiling, factor * previous)
+    cut = np.clip(demand, -ceiling * effect / factor, highest)
     if smoothing.is_lumpy.any():
         rows = smoothing.is_lumpy[group_index]
-        cut[rows] = without_lumps(demand[rows], effect[rows], ceiling[rows], group_index[rows])
+        cut[rows] = without_lumps(demand[rows], effect[rows], ceiling[rows], group_index[rows], smoothing.constants)
     return cut

@@ -7,23 +7,17 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import Level, Smoothing, Track
-from fractile.solvers.filters import LEAST_LEVEL, OneStep, Series, one_step, running_sums
+from fractile.solvers.filters import OneStep, Series, one_step, running_sums
 
-_HALF_LIVES = (0.5, 2, 8, 32, np.inf)
-_LAST, _RECENT, _MIDDLING, _LONG, _ALL = range(len(_HALF_LIVES))
-# A surprise is looked up one cycle back, and as the mean of this many cycles before that.
-_EARLIER_CYCLES = 4
+_LAST, _RECENT, _MIDDLING, _LONG, _ALL = range(5)
+"""The places of the signals' half-lives."""
 MOST_CYCLES = 3
-# Ratios of small counts are noisy, so both sides get this share of the dispersion added, and a little more.
-_DAMPING_SHARE, _LEAST_DAMPING = 0.5, 0.02
 _LEAST_ERROR = 1e-6
-# A history's age spans this range as a signal. A wider one would let a few common shocks pass for a trend.
-_MATURITY_RANGE = 0.5
 
 
 @dataclass(frozen=True)
 class Signals:
-    """A row for each question. Signals are logarithms of ratios, and zero where nothing is known."""
+    """A row for each features. Signals are logarithms of ratios, and zero where nothing is known."""
 
     log_level: Floats
     """At the group's own half-life."""
@@ -56,7 +50,7 @@ def level_forecasts(track: Track, smoothing: Smoothing) -> OneStep:
     effect, groups = np.exp(track.log_effects), len(track.offsets) - 1
     weights = row_weights(track, smoothing)
     series = Series(np.empty((len(effect), 0)), effect, track.demand, track.periods, weights, None, track.offsets)
-    return one_step(series, smoothing.half_life[:groups])
+    return one_step(series, smoothing.half_life[:groups], smoothing.constants)
 
 
 def row_weights(track: Track, smoothing: Smoothing) -> Floats:
@@ -87,12 +81,14 @@ class _Lookup:
 
 
 class Memory:
-    """A track, made ready for questions. An answer uses no row after the period that the question names."""
+    """A track, made ready for questions. An answer uses no row after the period that the features names."""
 
     def __init__(self, level: Level) -> None:
-        self.level, self.track = level, level.track
+        self.level, self.track, self.constants = level, level.track, level.smoothing.constants
         self.forecasts = level_forecasts(level.track, level.smoothing)
-        self.damping = _DAMPING_SHARE * np.minimum(level.smoothing.dispersion, 1) + _LEAST_DAMPING
+        self.damping = (
+            self.constants.damping_share * np.minimum(level.smoothing.dispersion, 1) + self.constants.least_damping
+        )
         self.group_index, self.effect = level.track.group_index, np.exp(level.track.log_effects)
         self.periods = np.unique(level.track.periods)
 
@@ -141,11 +137,14 @@ class Memory:
     def signals(self, fits: Ints, periods: Ints, as_of: Ints) -> Signals:
         """For these fits' rows in `periods`, from the rows up to `as_of`."""
         (count, last), level, track = self.known(fits, as_of), self.levels(fits, as_of)[:, None], self.track
-        sums = running_sums(self._summed, track.periods, track.offsets, _HALF_LIVES, last) * (count > 0)[:, None, None]
+        half_lives = [*self.constants.signal_half_lives, np.inf]
+        sums = running_sums(self._summed, track.periods, track.offsets, half_lives, last) * (count > 0)[:, None, None]
         demand, effect, errors, expected, rows, log_effects, log_offers, sales = np.moveaxis(sums, -1, 0)
 
         damping = self.damping[fits, None]
-        other_levels = np.log(np.maximum((demand + damping * level) / (effect + damping), LEAST_LEVEL) / level)
+        other_levels = np.log(
+            np.maximum((demand + damping * level) / (effect + damping), self.constants.least_level) / level
+        )
         mean_effects, mean_offers = log_effects / np.maximum(rows, 1), log_offers / np.maximum(rows, 1)
         dips = mean_offers[:, [_LAST, _RECENT]] - mean_offers[:, [_LONG]]
         # Each mean error starts from the wider one, with the weight of one row.
@@ -153,7 +152,7 @@ class Memory:
         recent = (errors / overall[:, None] + level) / (expected + level)
 
         # Under a trend, the longer levels fall further behind as a history grows.
-        maturity = _MATURITY_RANGE * (np.minimum(count / self.level.fitted_rows[fits], 1) - 0.5)
+        maturity = self.constants.maturity_range * (np.minimum(count / self.level.fitted_rows[fits], 1) - 0.5)
         noisiness = np.log(np.column_stack([overall / self.level.typical_error[fits], recent[:, _MIDDLING]]))
 
         horizon, pools = self.horizons(fits, periods, as_of), self.level.pool_index[fits]
@@ -179,7 +178,7 @@ class Memory:
         found, span = np.zeros((len(owners), MOST_CYCLES, 2)), periods.max(initial=0) - self.periods[0]
         for k, cycle in enumerate(self.level.cycles):
             same_point = periods + -horizon // cycle * cycle
-            for back in range(min(1 + _EARLIER_CYCLES, span // cycle)):
-                weight = 1 / np.sqrt(_EARLIER_CYCLES) if back else 1
+            for back in range(min(1 + self.constants.earlier_cycles, span // cycle)):
+                weight = 1 / np.sqrt(self.constants.earlier_cycles) if back else 1
                 found[:, k, min(back, 1)] += weight * surprises.at(owners, same_point - back * cycle)
         return found.reshape(len(owners), 2 * MOST_CYCLES)

@@ -12,23 +12,22 @@ from fractile._records import take, where
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit import votes
 from fractile.demand.fit.borrowing import SlopePrior, slope_prior
+from fractile.demand.fit.curve_posterior import curve_chances
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.filling import Filling
 from fractile.demand.fit.moving.lasso import lasso_move
 from fractile.demand.fit.moving.lumps import find_lumpy, lump_size
-from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track, bounded
+from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track
 from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.rising import SLOPE_ROUNDING
-from fractile.demand.fit.rivals import curve_chances
 from fractile.demand.fit.stock_outs import impute
 from fractile.demand.history.terms import PRICE
 from fractile.solvers.blocks import Blocks, leading_columns
 from fractile.solvers.filters import OneStep, Series, one_step
 
-# In periods: from a level that is nearly the last row, to one that is nearly the mean of all.
-HALF_LIVES = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256])
 _FIRST_HALF_LIFE = 8.0
 _HALF_LIFE_VOTES = 0.3
 # From counts, whose variance follows their mean, to noise in proportion.
@@ -153,12 +152,12 @@ class _Search:
     step: _Step
 
     def __init__(self, rows: ScaledRows, recipe: Recipe) -> None:
-        self.rows, self.recipe, self.lenders = rows, recipe, recipe.lenders
+        self.rows, self.recipe, self.lenders, self.constants = rows, recipe, recipe.lenders, Constants()
         data, groups = rows.data, len(rows.shift)
         curve = EXPONENTIAL if recipe.curve is None else CURVE_NAMES.index(recipe.curve.name)
         self.effects = Effects(rows.scaling, np.full(groups, curve), np.zeros((groups, data.width)), rows.shift)
         start = (_FIRST_HALF_LIFE, _VARIANCE_POWERS[0], 1.0, np.inf, False)
-        self.smoothing = Smoothing(*(np.full(groups, value) for value in start))
+        self.smoothing = Smoothing(*(np.full(groups, value) for value in start), self.constants)  # type: ignore[call-arg, arg-type]
         self.prior: SlopePrior | None = None
         self.price_ratio = data.x[:, PRICE].copy()
         self.filling = Filling.of_sales(rows)
@@ -188,7 +187,9 @@ class _Search:
         """Each row's effect. It also leaves the gradient of its logarithm in `self.gradient`, which is large."""
         price = effects.price_effect(self.price_ratio, self.rows.group_index)
         self.gradient[:, PRICE] = price.gradient
-        return np.exp(bounded(price.log_factor + self._log_effects(effects, self.recipe.roles.is_driver)))
+        return np.exp(
+            self.smoothing.bounded(price.log_factor + self._log_effects(effects, self.recipe.roles.is_driver))
+        )
 
     def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
         return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
@@ -204,7 +205,7 @@ class _Search:
             volume, uncut = (data.total(np.abs(demand) * rows) + _TINY for rows in (1, demand == self.filling.demand))
             self.uncut_share = np.where(smoothing.is_lumpy, uncut / volume, 1)
         if self.knows_patterns:
-            demand = with_pauses_bridged(demand, self.effect, data.offsets)
+            demand = with_pauses_bridged(demand, self.effect, data.offsets, self.constants)
         weights = self.effect ** data.per_row(1 - smoothing.variance_power)
         self.series = Series(self.gradient, self.effect, demand, self.rows.periods, weights, data.weights, data.offsets)
 
@@ -216,8 +217,8 @@ class _Search:
     def find_lumpy_groups(self) -> None:
         """Their ceilings come down to the size of a lump. An offer looks like one until its effect is known."""
         data = replace(self.rows.data, y=self.filling.demand)
-        if (is_lumpy := find_lumpy(data, self.effect, self.lenders)).any():
-            ceiling = np.where(is_lumpy, lump_size(data, self.effect), self.smoothing.ceiling)
+        if (is_lumpy := find_lumpy(data, self.effect, self.lenders, self.constants)).any():
+            ceiling = np.where(is_lumpy, lump_size(data, self.effect, self.constants), self.smoothing.ceiling)
             self.smoothing = replace(self.smoothing, ceiling=ceiling, is_lumpy=is_lumpy)
             self._renew_series()
 
@@ -237,11 +238,13 @@ class _Search:
     def choose_half_lives(self) -> None:
         """Each group's posterior mean, in logarithms."""
         plain, groups = replace(self.series, x=np.empty((len(self.effect), 0))), len(self.stride)
-        fits = (one_step(plain, np.full(groups, half_life)) for half_life in HALF_LIVES)
+        fits = (one_step(plain, np.full(groups, float(half_life)), self.constants) for half_life in self.constants.half_lives)
         losses, dispersions = np.stack([(fit.loss, self._dispersion(fit)) for fit in fits], axis=-1)
         log_likelihoods = -losses / dispersions.min(axis=1, keepdims=True) * self.rows.has_sales[:, None]
-        chances = votes.chances(log_likelihoods, np.full(len(HALF_LIVES), _HALF_LIFE_VOTES), self.lenders)
-        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(HALF_LIVES)))
+        chances = votes.chances(
+            log_likelihoods, np.full(len(self.constants.half_lives), _HALF_LIFE_VOTES), self.lenders
+        )
+        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(self.constants.half_lives)))
 
     def _dispersion(self, fit: OneStep) -> Floats:
         data, sold_out, squares = self.rows.data, self.rows.sold_out, fit.squares
@@ -287,7 +290,7 @@ class _Search:
 
     def advance(self, round_: int) -> Mask:
         """One step for the slopes and for the demand on sold-out rows. Returns the groups that have settled."""
-        self.forecasts, slopes = one_step(self.series, self.smoothing.half_life), self.effects.slopes
+        self.forecasts, slopes = one_step(self.series, self.smoothing.half_life, self.constants), self.effects.slopes
         dispersion = np.where(self.is_done, self.smoothing.dispersion, self._dispersion(self.forecasts))
         self.smoothing = replace(self.smoothing, dispersion=dispersion)
         step = self._newton(self.forecasts, slopes, self.prior, _PRIOR_STEPS)
@@ -332,7 +335,9 @@ class _Search:
             step = self.step
             for _ in range(0 if index == EXPONENTIAL else _RIVAL_STEPS):
                 rival = replace(self.effects, curve_index=np.full(len(self.stride), index), slopes=step.slopes)
-                fit = one_step(replace(self.series, effect=self._with_effects(rival)), self.smoothing.half_life)
+                fit = one_step(
+                    replace(self.series, effect=self._with_effects(rival)), self.smoothing.half_life, self.constants
+                )
                 step = self._newton(fit, step.slopes, step.prior, _RIVAL_PRIOR_STEPS)
             steps.append(step)
         log_likelihoods = np.column_stack([step.log_evidence for step in steps]) * self.learns[:, [PRICE]]
@@ -347,7 +352,9 @@ class _Search:
     def result(self, settled: Mask) -> SlopeFit:
         self.take_effects()
         covariance = self.step.covariance.inner * self.learns_column[:, :, None] * self.learns_column[:, None]
-        fit = one_step(self.series, self.smoothing.half_life, covariance / self.smoothing.dispersion[:, None, None])
+        fit = one_step(
+            self.series, self.smoothing.half_life, self.constants, covariance / self.smoothing.dispersion[:, None, None]
+        )
         # A row that nearly decides a slope would be moved without bound, so it is taken to decide at most half.
         leverages = np.minimum(fit.leverages, 0.5)
         errors = np.clip(self.series.demand / (fit.levels * self.effect) - 1, -1, 1)
@@ -357,7 +364,11 @@ class _Search:
             effects=self.effects,
             smoothing=self.smoothing,
             track=Track(
-                self.rows.periods, self.series.demand, np.log(self.effect), bounded(offers), self.rows.data.offsets
+                self.rows.periods,
+                self.series.demand,
+                np.log(self.effect),
+                self.smoothing.bounded(offers),
+                self.rows.data.offsets,
             ),
             information=self.step.information.whole(),
             prior_precisions=self.step.prior.tolerant_precisions,

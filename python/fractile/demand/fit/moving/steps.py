@@ -8,28 +8,27 @@ from fractile._levels import LEVELS
 from fractile._records import map_arrays
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.coverage import coverage_of
+from fractile.demand.fit.curve_posterior import curve_posterior_of
+from fractile.demand.fit.deflated import DeflatedFit
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.moving.blend import expect, fit_blend
+from fractile.demand.fit.moving.forecast import MovingFit
 from fractile.demand.fit.moving.noise import fit_noise
-from fractile.demand.fit.moving.parameters import DeflatedParameters, Level, MovingParameters
+from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.moving.rows import ScaledRows, free_slopes, scale_rows
 from fractile.demand.fit.moving.signals import Memory, has_forecast, level_forecasts, row_weights
 from fractile.demand.fit.moving.slopes import SlopeFit, fit_slopes
 from fractile.demand.fit.moving.zeros import before_launch
 from fractile.demand.fit.newcomers import Newcomers
-from fractile.demand.fit.parameters import Rivals
+from fractile.demand.fit.parameters import CurvePosterior
 from fractile.demand.fit.recipe import Recipe
-from fractile.demand.fit.rivals import rivals_of
 from fractile.demand.fit.standardise import has_too_few_rows
 from fractile.demand.fit.steps import fit_parameters
 from fractile.demand.history.terms import PRICE
-from fractile.solvers.filters import LEAST_LEVEL
 from fractile.solvers.problem import Data
 
 # A pool without any forecast is taken to miss by 30%. That counts as a hundredth of a row.
 _GUESSED_ERROR, _GUESS_ROWS = 0.3, 0.01
-LEAST_DEFLATOR = 0.02
-"""Demand is never divided by a level below this share of its typical size."""
 
 
 def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -> Level:
@@ -38,17 +37,19 @@ def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -
     weights = row_weights(track, fit.smoothing) * has_forecast(track) * rows.has_sales[rows.group_index]
     errors, expected = (lenders.sums(data.total(weights * sizes)) for sizes in (np.abs(track.demand - mean), mean))
     typical_error = (errors + _GUESS_ROWS * _GUESSED_ERROR) / (expected + _GUESS_ROWS)
-    average = np.maximum(data.total(track.demand) / data.total(np.exp(track.log_effects)), LEAST_LEVEL)
+    average = np.maximum(
+        data.total(track.demand) / data.total(np.exp(track.log_effects)), fit.smoothing.constants.least_level
+    )
     return Level(fit.effects, fit.smoothing, track, lenders.index, typical_error, average, data.masses, cycles)
 
 
-def _rivals(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> Rivals:
+def _curve_posterior(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> CurvePosterior:
     """The level is best known at the prices of the rows that it remembers."""
     data, usual_price = rows.data, 1 / rows.scaling.scales[:, PRICE]
     ages = data.per_row(rows.periods[data.offsets[1:] - 1]) - rows.periods
     remembered = replace(data, weights=0.5 ** (ages / data.per_row(fit.smoothing.half_life)))
     pivot_price, effects = usual_price * remembered.mean(data.x[:, PRICE]), fit.effects
-    return rivals_of(
+    return curve_posterior_of(
         fit.curve_chances,
         fit.curve_elasticities,
         effects.curve_index,
@@ -82,14 +83,14 @@ def _only(sales: Data, keep: Mask) -> Data:
     return replace(kept, weights=weights / kept.per_row(kept.mean(weights)))
 
 
-def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingParameters:
+def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingFit:
     if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
         sales, periods, sold_out = _only(sales, on_sale), periods[on_sale], sold_out[on_sale]
     rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
     fit, lenders = fit_slopes(rows, recipe), recipe.lenders
     level = _level(rows, fit, recipe, cycles)
     blend, sample = fit_blend(Memory(level), rows, fit, recipe)
-    one_step = replace(sample.question, signals=replace(sample.question.signals, horizon=np.ones_like(sample.rows)))
+    one_step = replace(sample.features, signals=replace(sample.features.signals, horizon=np.ones_like(sample.rows)))
     expected = expect(one_step, blend, sample.pools, level.typical_error[sample.fits])
     noise, proven = fit_noise(sample, expected, rows, fit, lenders, is_whole=every.total(sales.y % 1 != 0) == 0)
 
@@ -97,11 +98,11 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
     too_few_rows = has_too_few_rows(every, recipe.pools, free_slopes(rows.varies, recipe))
     price_varies = recipe.pools.sums(1.0 * rows.varies[:, PRICE]) > 0
     evidence = evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
-    parameters = MovingParameters(
+    parameters = MovingFit(
         level=level,
         blend=blend,
         noise=noise,
-        evidence=replace(evidence, rivals=_rivals(rows, fit, recipe), rose_with_price=fit.rose_with_price),
+        evidence=replace(evidence, curves=_curve_posterior(rows, fit, recipe), rose_with_price=fit.rose_with_price),
         coverage=coverage_of(sales, fit.visible_level, lenders, recipe.periods_in_day),
         can_price=price_varies & rows.has_slopes & ~too_few_rows,
         has_sales=rows.has_sales,
@@ -109,7 +110,7 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
     )
     if not recipe.pooled:
         return parameters
-    newcomers = Newcomers(parameters.curve_index, recipe.pools)
+    newcomers = Newcomers(level.effects.curve_index, recipe.pools)
     return replace(
         parameters,
         level=_with_newcomers(level, newcomers),
@@ -124,16 +125,14 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
     )
 
 
-def fit_deflated(
-    sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS
-) -> DeflatedParameters:
+def fit_deflated(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> DeflatedFit:
     """Find the level as the default does, and fit the recipe's method to demand over the level before each row."""
     rows = scale_rows(sales, periods, sold_out, recipe)
     fit = fit_slopes(rows, recipe)
     level, track = _level(rows, fit, recipe, cycles=[]), fit.track
     # The first period has only its own level.
     deflators = Memory(level).levels(rows.group_index, track.periods - has_forecast(track))
-    deflators, shift = np.maximum(deflators, LEAST_DEFLATOR), sales.per_row(rows.shift)
+    deflators, shift = np.maximum(deflators, fit.smoothing.constants.least_deflator), sales.per_row(rows.shift)
     # A ratio to a level near zero says little.
     trust = np.minimum(deflators / sales.per_row(sales.mean(deflators)), 1)
     weights = sales.row_weights * trust / sales.per_row(sales.mean(trust))
@@ -146,4 +145,4 @@ def fit_deflated(
         newcomers = Newcomers(fit.effects.curve_index, recipe.pools)
         level, converged = _with_newcomers(level, newcomers), newcomers.appended(converged)
     tails = replace(around.tails, converged=around.tails.converged & converged)
-    return DeflatedParameters(level, replace(around, tails=tails))
+    return DeflatedFit.around(level, replace(around, tails=tails))

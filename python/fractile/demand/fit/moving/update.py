@@ -1,6 +1,6 @@
 """A fitted level brought up to date with later rows, as in a backtest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,27 +10,23 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import Level, Track
 from fractile.demand.fit.moving.rows import believed
 from fractile.demand.fit.moving.signals import level_forecasts, row_weights
-from fractile.demand.fit.moving.slopes import HALF_LIVES
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
-
-# Each round carries a filled-in row's news one period further through a run of stock-outs.
-_UPDATE_ROUNDS = 10
-# A gain of this much in log-likelihood, or odds of 150 to 1, is seldom chance even among hundreds of groups.
-_CLEAR_GAIN = 5
+from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.history.terms import PRICE
 
 
-@dataclass(frozen=True)
-class LaterRows:
-    fits: Ints
-    periods: Ints
-    log_effects: Floats
-    log_offers: Floats
-    """As in `Track`."""
-    sales: Floats
-    sold_out: Mask
+def updated_level(level: Level, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Level:
+    """Return the level after it has seen these later rows. If it `adapts`, its half-life may also shorten."""
+    effects, fits, roles, z = level.effects, terms.fit_index, terms.roles, terms.standardised(level.effects.scaling)
+    offers = effects.price_effect(z[:, PRICE], fits).log_factor + effects.driver_effect(z, fits, roles.is_offer)
+    log_effects = level.smoothing.bounded(offers + effects.driver_effect(z, fits, roles.is_calendar))
+    demand = (sales + effects.shift[fits]) / effects.scaling.units[fits]
+    later = Track(terms.periods, demand, log_effects, level.smoothing.bounded(offers), level.track.offsets)
+    level = _with_later_rows(level, later, fits, sold_out)
+    return _with_shorter_half_lives(level) if adapts else level
 
 
-def with_quicker_levels(level: Level) -> Level:
+def _with_shorter_half_lives(level: Level) -> Level:
     """Shorten each half-life where a shorter one would clearly have forecast the whole track better.
 
     A level that was fitted to steady sales hardly moves, and would take months to follow a step in newer ones.
@@ -40,37 +36,36 @@ def with_quicker_levels(level: Level) -> Level:
     def loss(half_life: Floats) -> Floats:
         return level_forecasts(track, replace(smoothing, half_life=half_life)).loss / smoothing.dispersion[:groups]
 
-    tried = np.minimum(HALF_LIVES[:, None], smoothing.half_life[:groups])
+    tried = np.minimum(np.array(smoothing.constants.half_lives)[:, None], smoothing.half_life[:groups])
     gains = loss(smoothing.half_life) - np.array([loss(half_life) for half_life in tried])
     best, half_life = tried[gains.argmax(axis=0), np.arange(groups)], smoothing.half_life.copy()
-    half_life[:groups] = np.where(gains.max(axis=0) > _CLEAR_GAIN, best, half_life[:groups])
+    half_life[:groups] = np.where(gains.max(axis=0) > smoothing.constants.clear_gain, best, half_life[:groups])
     return replace(level, smoothing=replace(smoothing, half_life=half_life))
 
 
-def having_seen(level: Level, later: LaterRows) -> Level:
+def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> Level:
     """The level after these rows too. Nothing else is learnt from them, and no row changes an earlier one."""
     old, smoothing = level.track, level.smoothing
-    group_index = np.append(old.group_index, later.fits)
+    group_index = np.append(old.group_index, fits)
     order = np.lexsort((np.append(old.periods, later.periods), group_index))
 
     def joined(before: Any, after: Any) -> Any:
         return np.append(before, after)[order]
 
-    scaled = (later.sales + level.effects.shift[later.fits]) / level.effects.scaling.units[later.fits]
     track = Track(
         periods=joined(old.periods, later.periods),
-        demand=joined(old.demand, scaled),
+        demand=joined(old.demand, later.demand),
         log_effects=joined(old.log_effects, later.log_effects),
         log_offers=joined(old.log_offers, later.log_offers),
         offsets=np.append(0, np.cumsum(np.bincount(group_index))),
     )
-    is_new, is_hidden = order >= len(old.periods), joined(np.zeros(len(old.periods), dtype=bool), later.sold_out)
+    is_new, is_hidden = order >= len(old.periods), joined(np.zeros(len(old.periods), dtype=bool), sold_out)
     effect, group_index = np.exp(track.log_effects), group_index[order]
     seen = np.where(is_new, believed(track.demand, effect, smoothing, track.offsets), track.demand)
-    seen = np.where(is_new & ~is_hidden, with_pauses_bridged(seen, effect, track.offsets), seen)
+    seen = np.where(is_new & ~is_hidden, with_pauses_bridged(seen, effect, track.offsets, smoothing.constants), seen)
     track = replace(track, demand=seen)
 
-    for _ in range(_UPDATE_ROUNDS if is_hidden.any() else 0):
+    for _ in range(smoothing.constants.update_rounds if is_hidden.any() else 0):
         # The noise's own distribution would have to be learnt from later rows too, so a normal one stands in.
         mean = level_forecasts(track, smoothing).levels * effect
         scale = np.sqrt(smoothing.dispersion[group_index] * mean / row_weights(track, smoothing))

@@ -4,25 +4,15 @@ import numpy as np
 from scipy import special
 
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.moving.constants import Constants
 
-# A zero is a regular closing, such as a Sunday, if its terms bring demand below this share of the usual.
-_CLOSED_EFFECT = 0.3
 # A run of zeros less likely than this is not chance.
 _LAUNCH_CHANCE = 1e-4
-# A group sells steadily if none of this many rows is under a third of their mean.
-_STEADY_ROWS = 14
-_STEADY_SHARE = 1 / 3
-# Up to this many zeros after steady sales are taken for a holiday or an empty shelf, and not for the new level.
-_PAUSE_ROWS = 2
 
 
 def _log_choices(rows: Ints, sales: Ints) -> Floats:
     """The logarithm of the number of ways to place so many sales among so many rows."""
     return special.gammaln(rows + 1) - special.gammaln(sales + 1) - special.gammaln(rows - sales + 1)
-
-
-def _is_open(demand: Floats, effect: Floats) -> Mask:
-    return (demand != 0) | (effect > _CLOSED_EFFECT)
 
 
 def before_launch(demand: Floats, offsets: Ints) -> Mask:
@@ -35,20 +25,22 @@ def before_launch(demand: Floats, offsets: Ints) -> Mask:
     return rows < np.repeat(first_sales * is_late, np.diff(offsets))
 
 
-def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints) -> Floats:
+def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints, constants: Constants) -> Floats:
     """Demand with the first zeros after steady sales at the mean of those sales. No row uses a later one."""
     if demand.all():
         return demand
-    rows = np.flatnonzero(_is_open(demand, effect))
+    rows = np.flatnonzero((demand != 0) | (effect > constants.closed_effect))
     bounds, is_zero = np.searchsorted(rows, offsets), demand[rows] == 0
     zeros = np.flatnonzero(is_zero)
-    starts = zeros[np.diff(zeros, prepend=-1) > _STEADY_ROWS]
+    starts = zeros[np.diff(zeros, prepend=-1) > constants.steady_rows]
     groups = np.searchsorted(bounds, starts, "right") - 1
-    before = rows[starts[:, None] - np.arange(1, _STEADY_ROWS + 1)]
+    before = rows[starts[:, None] - np.arange(1, constants.steady_rows + 1)]
     sales = demand[before] / effect[before]
     usual, bridged = sales.mean(axis=1), demand.copy()
-    is_paused = (starts - _STEADY_ROWS >= bounds[groups]) & (sales.min(axis=1) > _STEADY_SHARE * usual)
-    for step in range(_PAUSE_ROWS):
+    is_paused = (starts - constants.steady_rows >= bounds[groups]) & (
+        sales.min(axis=1) > constants.steady_share * usual
+    )
+    for step in range(constants.pause_rows):
         places = np.minimum(starts + step, len(rows) - 1)
         is_paused &= (starts + step < bounds[groups + 1]) & is_zero[places]
         paused = rows[places[is_paused]]

@@ -4,12 +4,10 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.parameters import MovingParameters
+from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import NO_SHELF_PRICE
 from fractile.demand.history.terms import PRICE
-from fractile.demand.predict.falling import FallingForecast
-from fractile.demand.predict.kinds import AnyForecast
 
 # A driver is far outside the history when it lies beyond it by this share of its range.
 _FAR = 0.5
@@ -26,8 +24,12 @@ _YOUNG_CYCLES = 2
 
 def _known_labels(model: FittedModel, span: slice) -> Mask:
     """Shape (fit, label): those that a group has had. A young one also knows its lenders' calendar."""
-    parameters, is_known = model.parameters, model.parameters.coverage.highest_terms[:, span] > 0
-    if not isinstance(parameters, MovingParameters) or not model.digest.roles.is_calendar[span].any():
+    parameters, is_known = model.fit, model.fit.coverage.highest_terms[:, span] > 0
+    if (
+        parameters.level is None
+        or parameters.summary().level_specific is not None
+        or not model.digest.roles.is_calendar[span].any()
+    ):
         return is_known
     level, pools_know = parameters.level, np.zeros_like(is_known)
     np.logical_or.at(pools_know, level.pool_index, is_known)
@@ -51,7 +53,7 @@ def without_unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) ->
 
 
 def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask]:
-    terms, roles, coverage = model.digest.terms, model.digest.roles, model.parameters.coverage
+    terms, roles, coverage = model.digest.terms, model.digest.roles, model.fit.coverage
     unseen = np.zeros(len(x), dtype=bool)
     for rows, _ in _unseen_categories(model, x, fit_index):
         unseen |= rows
@@ -68,14 +70,13 @@ def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mas
     }
 
 
-def about_fits(model: FittedModel, forecast: AnyForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
-    parameters = model.parameters
+def about_fits(model: FittedModel, as_fitted: FittedForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
+    parameters = model.fit
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
     has_price_slope = parameters.can_price[fit_index]
     lowest, highest = coverage.price_range.T
-    as_fitted = forecast.fitted if isinstance(forecast, FallingForecast) else forecast
     at_lowest, at_highest = as_fitted.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
-    rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.units[fit_index])
+    rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.summary().units[fit_index])
     if evidence.rose_with_price is not None:
         rises |= has_price_slope & evidence.rose_with_price
     latest = model.digest.latest_rows

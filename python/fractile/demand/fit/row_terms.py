@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from fractile._records import take
 from fractile._types import Floats, Ints
+from fractile.demand.fit.parameters import Scaling
 from fractile.demand.history.terms import ColumnRoles
 from fractile.tables.terms import Terms
 
@@ -42,6 +44,10 @@ class RowTerms:
     def take(self, rows: Ints) -> "RowTerms":
         price_terms = self.price_terms and self.price_terms.take(rows)
         return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, self.periods[rows])
+
+    def standardised(self, scaling: Scaling) -> Floats:
+        """Return each row's terms on its fit's scale, with a missing one at its mean."""
+        return np.nan_to_num(take(scaling, self.fit_index).standardised(self.x[:, None], self.roles.log_offset)[:, 0])
 
     def priced(self, prices: Floats) -> Floats:
         """The columns that follow the price, of shape (row, k, column)."""

@@ -32,12 +32,6 @@ class Demand(Protocol):
 
 
 @dataclass(frozen=True)
-class TailValues:
-    quantile: Floats
-    superquantile: Floats
-
-
-@dataclass(frozen=True)
 class QuantileGrid:
     """A whole distribution for each row and price."""
 
@@ -64,7 +58,9 @@ class DemandAtPrices(Protocol):
     @property
     def mean(self) -> Floats: ...
 
-    def tails(self, levels: Floats) -> TailValues: ...
+    def quantile(self, levels: Floats) -> Floats: ...
+
+    def superquantile(self, levels: Floats) -> Floats: ...
 
     def quantile_grid(self) -> QuantileGrid: ...
 

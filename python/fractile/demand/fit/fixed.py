@@ -1,16 +1,21 @@
-"""Fitted parameters evaluated at some rows and candidate prices. docs/demand-model.md has the equations."""
+"""A fit with a fixed level, and its forecasts. docs/demand-model.md has the equations."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from fractile._levels import Bracket, bracket
+from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Moments, Parameters
-from fractile.demand.predict.price_doubt import rival_factors, root_of
-from fractile.demand.predict.protocol import PriceUncertainty, QuantileGrid, TailValues
-from fractile.demand.predict.terms import RowTerms
+from fractile.demand.fit.curve_posterior import covariance_root, curve_factors
+from fractile.demand.fit.moving.parameters import Level
+from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Coverage, Evidence, MeanAndSpread, Moments, Tails
+from fractile.demand.fit.protocol import FitSummary, FittedForecast
+from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.history.terms import PRICE
+from fractile.demand.protocol import PriceUncertainty, QuantileGrid
 
 # Demand below this share of the base is rounding error, and counts as zero, so that an order of nothing reads as 0.
 _ROUNDING = 1e-9
@@ -20,22 +25,76 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class FittedForecast:
+class FixedFit:
+    """The `Fit` with one level for all time: a mean, a spread, and the tails of the noise."""
+
+    mean_and_spread: MeanAndSpread
+    evidence: Evidence
+    tails: Tails
+    coverage: Coverage
+    levels: Floats
+    level_slopes: Floats
+    """Shape (`Tails.slopes_index`, statistic, level, column). A pool's fits share one row, and most fits have none."""
+    level: Level | None = None
+
+    @property
+    def converged(self) -> Mask:
+        return self.mean_and_spread.converged & self.tails.converged
+
+    @property
+    def curve_index(self) -> Ints:
+        return self.mean_and_spread.scaling.curve_index
+
+    @property
+    def can_price(self) -> Mask:
+        price_varied, rose = self.mean_and_spread.scaling.scales[:, PRICE] > 0, self.evidence.rose_with_price
+        return (price_varied if rose is None else price_varied | rose) & ~self.evidence.too_few_rows
+
+    def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> FittedForecast:
+        return FixedForecast(self, terms)
+
+    def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
+        return self
+
+    def summary(self) -> FitSummary:
+        fit = self.mean_and_spread
+        return FitSummary(fit.mean_coefs[:, 1:], self.curve_index, fit.scaling.units, self.tails.level_specific)
+
+    def saved_parts(self) -> dict[str, Any]:
+        return {"fixed": self}
+
+    def take(self, fits: Ints) -> "FixedFit":
+        """These fits, with just the level slopes that they need."""
+        tails = take(self.tails, fits)
+        needed = np.unique(tails.slopes_index[tails.slopes_index >= 0])
+        renumbered = np.where(tails.slopes_index < 0, -1, np.searchsorted(needed, tails.slopes_index))
+        return FixedFit(
+            mean_and_spread=take(self.mean_and_spread, fits),
+            evidence=take(self.evidence, fits),
+            tails=replace(tails, slopes_index=renumbered),
+            coverage=take(self.coverage, fits),
+            levels=self.levels,
+            level_slopes=self.level_slopes[needed],
+        )
+
+
+@dataclass(frozen=True)
+class FixedForecast:
     """From a fit with a fixed level."""
 
-    parameters: Parameters
+    parameters: FixedFit
     terms: RowTerms
 
-    def take(self, rows: Ints) -> "FittedForecast":
+    def take(self, rows: Ints) -> "FixedForecast":
         """These rows, with just the parameters that they need."""
         needed, fit_index = np.unique(self.terms.fit_index[rows], return_inverse=True)
-        return FittedForecast(self.parameters.take(needed), replace(self.terms.take(rows), fit_index=fit_index))
+        return FixedForecast(self.parameters.take(needed), replace(self.terms.take(rows), fit_index=fit_index))
 
-    def at_average_terms(self) -> "FittedForecast":
+    def at_average_terms(self) -> "FixedForecast":
         return replace(self, terms=replace(self.terms, x=np.full_like(self.terms.x, np.nan)))
 
     @cached_property
-    def _row_parameters(self) -> Parameters:
+    def _row_parameters(self) -> FixedFit:
         return self.parameters.take(self.terms.fit_index)
 
     @cached_property
@@ -45,20 +104,20 @@ class FittedForecast:
         z[:, roles.follows_price] = 0
         return np.nan_to_num(z)
 
-    def at(self, prices: Floats) -> "FittedAtPrices":
+    def at(self, prices: Floats) -> "FixedAtPrices":
         """A missing term is taken at its mean, where `z` is zero."""
         scaling, roles = self._row_parameters.mean_and_spread.scaling, self.terms.roles
         z = scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price)
-        return FittedAtPrices(
+        return FixedAtPrices(
             self._row_parameters, self._steady_z, prices, np.where(np.isnan(z), 0, z), roles.follows_price
         )
 
 
 @dataclass(frozen=True)
-class FittedAtPrices:
+class FixedAtPrices:
     """No statistic crosses: both tails rise with the level, and superquantile >= max(quantile, mean)."""
 
-    parameters: Parameters
+    parameters: FixedFit
     """With a row for each row."""
     steady_z: Floats
     """The standardised terms, of shape (row, column), with zeros in the columns that follow the price."""
@@ -69,7 +128,6 @@ class FittedAtPrices:
 
     @cached_property
     def unclipped_mean(self) -> Floats:
-        """The mean, even where a straight line has taken it below zero."""
         moments, shift = self._moments, self.parameters.tails.mean_shift_coefs
         return moments.mean + moments.base * self._linear(shift) if shift.any() else moments.mean
 
@@ -78,11 +136,12 @@ class FittedAtPrices:
         nonnegative = self.parameters.coverage.nonnegative[:, None]
         return np.where(nonnegative, np.maximum(self.unclipped_mean, 0), self.unclipped_mean)
 
-    def tails(self, levels: Floats) -> TailValues:
-        grid = self.parameters.levels
-        quantile = self._statistic(QUANTILE, bracket(grid, levels))
-        superquantile = self._statistic(SUPERQUANTILE, bracket(grid, levels, in_logits=True))
-        return TailValues(quantile, np.maximum(superquantile, np.maximum(quantile, self.mean)))
+    def quantile(self, levels: Floats) -> Floats:
+        return self._statistic(QUANTILE, bracket(self.parameters.levels, levels))
+
+    def superquantile(self, levels: Floats) -> Floats:
+        fitted = self._statistic(SUPERQUANTILE, bracket(self.parameters.levels, levels, in_logits=True))
+        return np.maximum(fitted, np.maximum(self.quantile(levels), self.mean))
 
     def quantile_grid(self) -> QuantileGrid:
         noise = np.repeat(self.parameters.tails.paths[:, None, QUANTILE], self.priced_z.shape[1], axis=1)
@@ -91,13 +150,13 @@ class FittedAtPrices:
 
     def uncertainty(self) -> PriceUncertainty:
         evidence, moments = self.parameters.evidence, self._moments
-        assert evidence.rivals is not None
+        assert evidence.curves is not None
         assert evidence.price_covariance is not None
         # A slope adds to the mean in units of the base, under every curve.
         per_slope = moments.base / np.maximum(np.abs(moments.mean), _LEAST_MEAN * moments.base + _TINY)
-        errors = self.priced_z @ root_of(evidence.price_covariance) * per_slope[..., None]
-        factors = rival_factors(evidence.rivals, self.parameters.curve_index, self.prices)
-        return PriceUncertainty(evidence.rivals.chances, factors, errors)
+        errors = self.priced_z @ covariance_root(evidence.price_covariance) * per_slope[..., None]
+        factors = curve_factors(evidence.curves, self.parameters.curve_index, self.prices)
+        return PriceUncertainty(evidence.curves.chances, factors, errors)
 
     def _linear(self, coefs: Floats) -> Floats:
         """Each row's intercept plus its slopes times its terms, at each price."""
@@ -130,9 +189,11 @@ class FittedAtPrices:
         return self._demand(statistic, noise)
 
     def _demand(self, statistic: int, noise: Floats) -> Floats:
-        """Demand from its noise, whose shape is (row, k) or (row, k, level)."""
+        """Turn noise of shape (row, k) or (row, k, level) into demand, in place."""
         moments, over_levels = self._moments, (...,) if noise.ndim == 2 else (..., None)
         scale = moments.base * moments.spread if self.parameters.tails.times_spread[statistic] else moments.base
         least = np.where(self.parameters.coverage.nonnegative[:, None], _ROUNDING * moments.base, -np.inf)
-        demand = moments.mean[over_levels] + scale[over_levels] * noise
-        return np.where(demand < least[over_levels], 0.0, demand)
+        noise *= scale[over_levels]
+        noise += moments.mean[over_levels]
+        noise[noise < least[over_levels]] = 0
+        return noise

@@ -1,0 +1,103 @@
+"""An ordinary forecast of demand over its level, put back on the level that is known for each row."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fractile._records import take
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.fixed import FixedAtPrices, FixedFit, FixedForecast
+from fractile.demand.fit.moving.parameters import Level
+from fractile.demand.fit.moving.signals import Memory
+from fractile.demand.fit.moving.update import updated_level
+from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.protocol import PriceUncertainty, QuantileGrid
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeflatedFit(FixedFit):
+    """The `Fit` of any other method than the default around a moving level: a fixed fit to demand over that level."""
+
+    level: Level
+
+    @classmethod
+    def around(cls, level: Level, fit: FixedFit) -> Self:
+        """Put a moving level together with the fit to demand over that level."""
+        return cls(**{name: value for name, value in vars(fit).items() if name != "level"}, level=level)
+
+    def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "DeflatedForecast":
+        memory, fits, as_of = Memory(self.level), terms.fit_index, terms.periods - 1
+        level = np.maximum(memory.levels(fits, as_of), memory.constants.least_deflator)
+        levels = _Levels(
+            level=level if level_errors is None else level * np.exp(level_errors[fits]),
+            shift=self.level.effects.shift[fits],
+            widening=take(self.level.smoothing, fits).widening(memory.horizons(fits, terms.periods, as_of)),
+            nonnegative=self.coverage.nonnegative[fits],
+        )
+        return DeflatedForecast(FixedForecast(self, terms), levels)
+
+    def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
+        return replace(self, level=updated_level(self.level, terms, sales, sold_out, adapts=adapts))
+
+    def saved_parts(self) -> dict[str, Any]:
+        return {"level": self.level, "fixed": self}
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """For each row."""
+
+    level: Floats
+    shift: Floats
+    widening: Floats
+    nonnegative: Mask
+
+
+@dataclass(frozen=True)
+class DeflatedForecast:
+    around: FixedForecast
+    levels: _Levels
+
+    def take(self, rows: Ints) -> "DeflatedForecast":
+        return DeflatedForecast(self.around.take(rows), take(self.levels, rows))
+
+    def at_average_terms(self) -> "DeflatedForecast":
+        return DeflatedForecast(self.around.at_average_terms(), self.levels)
+
+    def at(self, prices: Floats) -> "DeflatedAtPrices":
+        return DeflatedAtPrices(self.around.at(prices), self.levels)
+
+
+@dataclass(frozen=True)
+class DeflatedAtPrices:
+    around: FixedAtPrices
+    levels: _Levels
+
+    @property
+    def unclipped_mean(self) -> Floats:
+        shift = self.levels.shift[:, None]
+        return (self.around.unclipped_mean + shift) * self.levels.level[:, None] - shift
+
+    @property
+    def mean(self) -> Floats:
+        return self._restored(self.around.mean)
+
+    def quantile(self, levels: Floats) -> Floats:
+        return self._restored(self.around.quantile(levels))
+
+    def superquantile(self, levels: Floats) -> Floats:
+        return self._restored(self.around.superquantile(levels))
+
+    def quantile_grid(self) -> QuantileGrid:
+        paths = self.around.quantile_grid()
+        return QuantileGrid(paths.levels, np.moveaxis(self._restored(np.moveaxis(paths.quantiles, -1, 0)), 0, -1))
+
+    def uncertainty(self) -> PriceUncertainty:
+        return self.around.uncertainty()
+
+    def _restored(self, demand: Floats) -> Floats:
+        """The last two axes are (row, k)."""
+        levels, mean = take(self.levels, np.s_[:, None]), self.around.mean
+        restored = (mean + levels.widening * (demand - mean) + levels.shift) * levels.level - levels.shift
+        return np.where(levels.nonnegative, np.maximum(restored, 0), restored)

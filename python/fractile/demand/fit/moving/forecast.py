@@ -1,0 +1,244 @@
+"""A fit around a moving level, and its forecasts from the level that the rows before each upcoming row have left."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from fractile._levels import Bracket, bracket, cell_widths, mean_above
+from fractile._records import take, where
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.curve_posterior import covariance_root, curve_factors
+from fractile.demand.fit.moving.blend import Expectation, ForecastFeatures, expect
+from fractile.demand.fit.moving.constants import Constants
+from fractile.demand.fit.moving.noise import scale_factor
+from fractile.demand.fit.moving.parameters import Blend, Effects, Level, Noise
+from fractile.demand.fit.moving.signals import Memory
+from fractile.demand.fit.moving.update import updated_level
+from fractile.demand.fit.parameters import Coverage, Evidence
+from fractile.demand.fit.protocol import FitSummary
+from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.history.terms import PRICE
+from fractile.demand.protocol import PriceUncertainty, QuantileGrid
+
+# Demand below this share of the typical is rounding error, and counts as zero.
+_ROUNDING = 1e-9
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class MovingFit:
+    """The default `Fit` of a history with a time column."""
+
+    level: Level
+    blend: Blend
+    noise: Noise
+    evidence: Evidence
+    coverage: Coverage
+    can_price: Mask
+    has_sales: Mask
+    converged: Mask
+
+    @property
+    def levels(self) -> Floats:
+        return np.array(self.level.smoothing.constants.levels)
+
+    def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "MovingForecast":
+        level, noise, fits, roles = self.level, self.noise, terms.fit_index, terms.roles
+        signals, z = (
+            Memory(level).signals(fits, terms.periods, terms.periods - 1),
+            terms.standardised(level.effects.scaling),
+        )
+        if level_errors is not None:
+            signals = replace(signals, log_level=signals.log_level + level_errors[fits])
+        steady_effect = level.smoothing.bounded(level.effects.driver_effect(z, fits, ~roles.follows_price))
+        features, pools = ForecastFeatures.of(signals, steady_effect, z, fits, level, roles), level.pool_index[fits]
+        expected = expect(features, self.blend, pools, level.typical_error[fits])
+        expected = replace(expected, log_scale=expected.log_scale + np.log(scale_factor(features)))
+        # A lumpy group's quantiles are multiples of its level, which no signal corrects.
+        log_level = signals.log_level + steady_effect
+        in_proportion = Expectation(log_mean=log_level, log_scale=log_level, scale_power=np.ones(len(fits)))
+        outlook = _Outlook(
+            effects=take(level.effects, fits),
+            evidence=take(self.evidence, fits),
+            steady_effect=steady_effect,
+            expected=where(level.smoothing.is_lumpy[fits], in_proportion, expected),
+            pool_index=pools,
+            own_paths=noise.own_paths[fits],
+            units=level.effects.scaling.units[fits] * (self.has_sales[fits] | signals.has_sold),
+            nonnegative=self.coverage.nonnegative[fits],
+            is_whole=noise.is_whole[fits],
+        )
+        return MovingForecast(terms, outlook, noise.pool_paths, noise.beyond, level.smoothing.constants)
+
+    def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
+        return replace(self, level=updated_level(self.level, terms, sales, sold_out, adapts=adapts))
+
+    def summary(self) -> FitSummary:
+        effects = self.level.effects
+        return FitSummary(effects.slopes, effects.curve_index, effects.scaling.units, None)
+
+    def saved_parts(self) -> dict[str, Any]:
+        return {"level": self.level, "moving": self}
+
+
+@dataclass(frozen=True)
+class _Outlook:
+    """All that is known of each row before its price is chosen."""
+
+    effects: Effects
+    evidence: Evidence
+    steady_effect: Floats
+    """The logarithm of the effect of the terms that do not follow the price."""
+    expected: Expectation
+    """With no effect of the price."""
+    pool_index: Ints
+    own_paths: Floats
+    units: Floats
+    """Zero for a group that has never sold."""
+    nonnegative: Mask
+    is_whole: Mask
+
+
+@dataclass(frozen=True)
+class MovingForecast:
+    terms: RowTerms
+    outlook: _Outlook
+    pool_paths: Floats
+    beyond: Floats
+    """As in `Noise`."""
+    constants: Constants
+
+    def take(self, rows: Ints) -> "MovingForecast":
+        outlook = take(self.outlook, rows)
+        needed, pool_index = np.unique(outlook.pool_index, return_inverse=True)
+        outlook = replace(outlook, pool_index=pool_index)
+        return MovingForecast(
+            self.terms.take(rows), outlook, self.pool_paths[needed], self.beyond[needed], self.constants
+        )
+
+    def at_average_terms(self) -> "MovingForecast":
+        expected, effect = self.outlook.expected, self.outlook.steady_effect
+        expected = replace(expected, log_mean=expected.log_mean - effect, log_scale=expected.log_scale - effect)
+        return replace(self, outlook=replace(self.outlook, expected=expected, steady_effect=0 * effect))
+
+    @cached_property
+    def grids(self) -> tuple[Floats, Floats]:
+        """Return the probability levels and the ratios of scale to mean at which the noise is known."""
+        return np.array(self.constants.levels), np.array(self.constants.variations)
+
+    @cached_property
+    def noise(self) -> tuple[Floats, Floats]:
+        """Return the noise's quantiles, of shape (row, variation, level), and its mean at the usual price.
+
+        The mean holds the blend's bias, and the extremes that the level leaves out. A price may change the shape of the
+        noise, but not its mean, or that would add to the price's effect.
+        """
+        (levels, variations), expected = self.grids, self.outlook.expected
+        quantiles = self.pool_paths[self.outlook.pool_index] + self.outlook.own_paths[:, None]
+        quantiles.sort()
+        means = quantiles @ cell_widths(levels)
+        mean = bracket(variations, np.exp(expected.log_scale - expected.log_mean)).interpolate(means)
+        quantiles += (mean[:, None] - means)[..., None]
+        return quantiles, mean
+
+    @cached_property
+    def noise_superquantiles(self) -> Floats:
+        """Return the means above the noise's quantiles, which take no demand below zero that cannot be."""
+        (levels, variations), outlook = self.grids, self.outlook
+        least = np.where(outlook.nonnegative[:, None], -1 / np.maximum(variations, _TINY), -np.inf)
+        integrals = np.maximum(self.noise[0], least[..., None]) @ mean_above(levels).T
+        return integrals + self.beyond[outlook.pool_index, :, None] / (1 - levels)
+
+    def _priced_z(self, prices: Floats) -> Floats:
+        """The standardised columns that follow the price, of shape (row, k, column)."""
+        roles, scaling = self.terms.roles, self.outlook.effects.scaling
+        return np.nan_to_num(scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price))
+
+    def uncertainty(self, prices: Floats) -> PriceUncertainty:
+        """Another slope would have given another level, which leaves demand at the pivot as it is."""
+        effects, evidence = self.outlook.effects, self.outlook.evidence
+        assert evidence.curves is not None
+        assert evidence.price_covariance is not None
+        gradients = self._priced_z(np.column_stack([evidence.curves.pivot_price, prices]))
+        gradients[..., PRICE] = effects.price_effect(gradients[..., PRICE], np.arange(len(prices))).gradient
+        errors = (gradients[:, 1:] - gradients[:, :1]) @ covariance_root(evidence.price_covariance)
+        return PriceUncertainty(
+            evidence.curves.chances, curve_factors(evidence.curves, effects.curve_index, prices), errors
+        )
+
+    def at(self, prices: Floats) -> "MovingAtPrices":
+        outlook, columns = self.outlook, self.terms.roles.follows_price
+        effects, expected = outlook.effects, outlook.expected
+        z = self._priced_z(prices)
+        change = effects.price_effect(z[..., PRICE], np.arange(len(z))).log_factor
+        change += np.einsum("ikj,ij->ik", z[..., 1:], effects.slopes[:, columns][:, 1:])
+        # Only a rise is bounded, so that demand goes on falling at a price far too high.
+        change = np.minimum(change, self.constants.largest_log_effect - outlook.steady_effect[:, None])
+        mean = np.exp(expected.log_mean[:, None] + change)
+        scale = np.exp(expected.log_scale[:, None] + expected.scale_power[:, None] * change)
+        return MovingAtPrices(self, prices, mean, np.minimum(scale, self.constants.variations[-1] * mean))
+
+
+@dataclass(frozen=True)
+class MovingAtPrices:
+    """Demand is `units * (scaled_mean + scale * noise) - shift`."""
+
+    forecast: MovingForecast
+    prices: Floats
+    scaled_mean: Floats
+    scale: Floats
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self._demand(self.forecast.noise[1][:, None] + 0 * self.scale)
+
+    @property
+    def unclipped_mean(self) -> Floats:
+        return self.mean
+
+    def quantile(self, levels: Floats) -> Floats:
+        quantile = self._demand(self._interpolate(self.forecast.noise[0], bracket(self.forecast.grids[0], levels)))
+        is_small = self.forecast.outlook.is_whole[:, None] & (np.abs(quantile) < self.forecast.constants.small_count)
+        return np.where(is_small, quantile.round() + 0.0, quantile)
+
+    def superquantile(self, levels: Floats) -> Floats:
+        place = bracket(self.forecast.grids[0], levels, in_logits=True)
+        fitted = self._demand(self._interpolate(self.forecast.noise_superquantiles, place))
+        return np.maximum(fitted, np.maximum(self.quantile(levels), self.mean))
+
+    def quantile_grid(self) -> QuantileGrid:
+        at, table = self._variation, self.forecast.noise[0]
+        rows = np.arange(len(table))[:, None]
+        noise = table[rows, at.below + 1]
+        noise -= (below := table[rows, at.below])
+        noise *= at.share[..., None]
+        noise += below
+        return QuantileGrid(self.forecast.grids[0], self._demand(noise))
+
+    def uncertainty(self) -> PriceUncertainty:
+        return self.forecast.uncertainty(self.prices)
+
+    @cached_property
+    def _variation(self) -> Bracket:
+        return bracket(self.forecast.grids[1], self.scale / np.maximum(self.scaled_mean, _TINY))
+
+    def _interpolate(self, table: Floats, levels: Bracket) -> Floats:
+        """Interpolate a table of shape (row, variation, level) at each price's variation, and at these levels."""
+        at, (rows, variations, width) = self._variation, table.shape
+        starts = (np.arange(rows)[:, None] * variations + at.below) * width + levels.below
+        corners = [[table.take(starts + row + step) for step in (0, 1)] for row in (0, width)]
+        below, above = (low + levels.share * (high - low) for low, high in corners)
+        return below + at.share * (above - below)
+
+    def _demand(self, noise: Floats) -> Floats:
+        """Turn noise of shape (row, k) or (row, k, level) into demand, in place."""
+        outlook, by_row = self.forecast.outlook, (slice(None), *[None] * (noise.ndim - 1))
+        by_price = (..., *[None] * (noise.ndim - 2))
+        noise *= self.scale[by_price]
+        noise += self.scaled_mean[by_price]
+        noise[noise < np.where(outlook.nonnegative, _ROUNDING, -np.inf)[by_row]] = 0
+        noise *= outlook.units[by_row]
+        noise -= outlook.effects.shift[by_row]
+        return noise

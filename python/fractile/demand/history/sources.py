@@ -1,0 +1,68 @@
+"""Where a model's terms come from, and the role that each plays. A new kind of term is one more entry in `SOURCES`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+import polars as pl
+
+from fractile._types import Ints
+from fractile.demand.history import calendar, lags
+from fractile.demand.history.periods import Timeline
+from fractile.demand.spec import Spec
+
+
+class Role(IntEnum):
+    """What a term stands for, which decides how a fit treats it."""
+
+    OFFER = auto()
+    """The price, or a driver that the user gives."""
+    LAG = auto()
+    CALENDAR = auto()
+
+
+@dataclass(frozen=True)
+class TimedRows:
+    """Past or upcoming rows whose computed terms are wanted."""
+
+    frame: pl.DataFrame
+    group_index: Ints
+    times: pl.Series
+    timeline: Timeline
+    earlier: pl.DataFrame
+    """The rows before these that lags may refer to, from `lags.lag_sources`."""
+
+
+@dataclass(frozen=True)
+class TermSource:
+    """One kind of term: the names that a model's options ask for, and their columns unless the user gives those."""
+
+    role: Role
+    names: Callable[[Spec], Iterable[str]]
+    columns: Callable[[TimedRows, Spec], list[pl.Series]] | None = None
+
+
+def _lag_columns(rows: TimedRows, spec: Spec) -> list[pl.Series]:
+    own = lags.lag_sources(rows.frame, rows.group_index, rows.timeline.periods(rows.times), spec)
+    return lags.lag_columns(own, pl.concat([own, rows.earlier], how="diagonal_relaxed"), spec)
+
+
+SOURCES = (
+    TermSource(Role.OFFER, lambda spec: [spec.price, *spec.drivers, *spec.categorical]),
+    TermSource(Role.LAG, lags.lags_by_name, _lag_columns),
+    TermSource(
+        Role.CALENDAR,
+        calendar.calendar_names,
+        lambda rows, spec: calendar.calendar_columns(rows.times, rows.timeline, spec),
+    ),
+)
+
+
+def computed_names(spec: Spec) -> dict[str, Role]:
+    """Return the role of each term that the model computes for itself."""
+    return {name: source.role for source in SOURCES if source.columns for name in source.names(spec)}
+
+
+def computed_columns(rows: TimedRows, spec: Spec) -> list[pl.Series]:
+    """Compute those terms for these rows."""
+    return [column for one in SOURCES if one.columns and one.names(spec) for column in one.columns(rows, spec)]
