@@ -107,9 +107,7 @@ def running_sums(
 ) -> _Floats:
     """Discounted sums up to each of the `wanted` rows, which are in order; shape (wanted, half-life, column)."""
 
-def one_step(
-    series: object, half_lives: _Floats, anchor_rows: float, least_level: float, covariances: _Floats | None
-) -> list[_Floats]:
+def one_step(series: object, half_lives: _Floats, anchor_rows: float, least_level: float) -> list[_Floats]:
     """The fields of `solvers.filters.OneStep` for a `solvers.filters.Series`."""
 
 def plan_stock(periods: object, offsets: _Ints, on_hand: _Floats, salvage: _Floats) -> tuple[_Floats, list[_Floats]]:

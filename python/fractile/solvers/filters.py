@@ -45,8 +45,6 @@ class OneStep:
     """The level from which each row is forecast."""
     latest: Floats
     """Each group's level after its last row."""
-    leverages: Floats
-    """Each row's leverage, if the slopes' covariance was given."""
     loss: Floats
     """The sum of `mu - demand ln(mu)`."""
     squares: Floats
@@ -59,13 +57,12 @@ class OneStep:
     """The expected Hessian of the loss in the slopes."""
 
 
-def one_step(series: Series, half_lives: Floats, bounds: LevelBounds, covariance: Floats | None = None) -> OneStep:
+def one_step(series: Series, half_lives: Floats, bounds: LevelBounds) -> OneStep:
     """Return one-step-ahead forecasts and their loss, smoothing each group's level with its own half-life.
 
     If the slopes' `covariance` is given for each group, the result has the rows' leverages too.
     """
-    flat = None if covariance is None else np.ascontiguousarray(covariance.reshape(len(half_lives), -1))
-    return OneStep(*_core.one_step(series, half_lives, bounds.anchor_rows, bounds.least_level, flat))
+    return OneStep(*_core.one_step(series, half_lives, bounds.anchor_rows, bounds.least_level))
 
 
 def running_sums(columns: Floats, periods: Ints, offsets: Ints, half_lives: Sequence[float], rows: Ints) -> Floats:

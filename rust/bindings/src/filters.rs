@@ -56,15 +56,12 @@ pub fn one_step<'py>(
     half_lives: Vector,
     anchor_rows: f64,
     least_level: f64,
-    covariances: Option<Grid>,
 ) -> PyResult<Vec<Output<'py>>> {
     let (demand, len) = (given.demand.as_slice()?, given.demand.len());
     let ((x, width), groups) = (rows(&given.x, len)?, groups(&given.offsets, len)?);
     let (effect, weights) = (values(&given.effect, len)?, values(&given.weights, len)?);
     let (periods, half_lives) = (values(&given.periods, len)?, values(&half_lives, groups.len())?);
     let counts = given.counts.as_ref().map(|counts| values(counts, len)).transpose()?;
-    let covariances = covariances.as_ref().map(|grid| rows(grid, groups.len())).transpose()?;
-    require(covariances.is_none_or(|(_, size)| size == width * width), "a covariance needs an entry for each pair")?;
     let fits = py.detach(|| {
         parallel::map(groups.len(), |g| {
             let own = || groups[g].clone();
@@ -79,7 +76,7 @@ pub fn one_step<'py>(
                 half_life: half_lives[g],
                 anchor_rows,
             };
-            series.one_step(least_level, covariances.map(|(all, size)| &all[g * size..][..size]))
+            series.one_step(least_level)
         })
     });
     let joined =
@@ -88,7 +85,6 @@ pub fn one_step<'py>(
     Ok(vec![
         joined(|fit| &fit.levels, &[len])?,
         array(py, fits.iter().map(|fit| fit.latest), &[count])?,
-        joined(|fit| &fit.leverages, &[if covariances.is_some() { len } else { 0 }])?,
         array(py, fits.iter().map(|fit| fit.loss), &[count])?,
         array(py, fits.iter().map(|fit| fit.squares), &[count])?,
         array(py, fits.iter().map(|fit| fit.mass), &[count])?,

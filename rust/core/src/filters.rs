@@ -66,8 +66,6 @@ pub struct OneStep {
     pub levels: Vec<f64>,
     /// The level after the last row.
     pub latest: f64,
-    /// Each row's weight in the information, times its gradient's variance under the covariance that was given.
-    pub leverages: Vec<f64>,
     /// The sum of `w (mu - demand ln mu)`.
     pub loss: f64,
     /// The sums of `w (demand - mu)^2` and of `w mu`, whose ratio is the dispersion.
@@ -79,15 +77,15 @@ pub struct OneStep {
 }
 
 impl Series<'_> {
-    /// `least_level` keeps the level positive through returns. Leverages need the slopes' `covariance`.
-    pub fn one_step(&self, least_level: f64, covariance: Option<&[f64]>) -> OneStep {
-        one_step(self, least_level, covariance)
+    /// `least_level` keeps the level positive through returns.
+    pub fn one_step(&self, least_level: f64) -> OneStep {
+        one_step(self, least_level)
     }
 }
 
 /// One pass through the rows finds the levels and the gradients. Sums over the rows are then dot products.
 #[multiversion(targets("x86_64+avx2+fma"))]
-fn one_step(series: &Series, least_level: f64, covariance: Option<&[f64]>) -> OneStep {
+fn one_step(series: &Series, least_level: f64) -> OneStep {
     let Series { x, width, effect, demand, periods, weights, anchor_rows, .. } = *series;
     let len = demand.len();
     // The discounted sums of weight times demand, effect, and effect times `x`.
@@ -117,11 +115,6 @@ fn one_step(series: &Series, least_level: f64, covariance: Option<&[f64]>) -> On
 
     let means: Vec<f64> = levels.iter().zip(effect).map(|(level, effect)| level * effect).collect();
     let column = |j: usize| &gradients[j * len..][..len];
-    let leverage = |covariance: &[f64], i: usize| {
-        let term = |j: usize| column(j)[i] * (0..width).map(|k| covariance[j * width + k] * column(k)[i]).sum::<f64>();
-        trusts[i] * means[i] * (0..width).map(term).sum::<f64>()
-    };
-    let leverages = covariance.map_or_else(Vec::new, |covariance| (0..len).map(|i| leverage(covariance, i)).collect());
     if let Some(counts) = series.counts {
         trusts.iter_mut().zip(counts).for_each(|(trust, count)| *trust *= count);
     }
@@ -142,7 +135,6 @@ fn one_step(series: &Series, least_level: f64, covariance: Option<&[f64]>) -> On
         squares: lane_sum(len, |i| errors[i] * (demand[i] - means[i])),
         score: (0..width).map(|j| dot(&errors, column(j))).collect(),
         levels,
-        leverages,
         mass,
         information,
     }
@@ -177,7 +169,7 @@ mod tests {
             half_life: 2.0,
             anchor_rows: 0.005,
         };
-        series.one_step(1e-9, None)
+        series.one_step(1e-9)
     }
 
     #[test]

@@ -19,12 +19,8 @@ _SAMPLE_ROWS = 30_000
 _FURTHER_SHARE = 0.2
 # Multiples of this fill the unit interval evenly, so a sample follows no cycle.
 _GOLDEN = (np.sqrt(5) - 1) / 2
-# A forecast from fewer rows than this says more of their luck than of the signals.
-_LEAST_KNOWN_ROWS = 3
 # A forecast below this share of typical demand, as out of season, says little of the errors when the group sells.
 _DORMANT_DEMAND = 0.1
-# The newest rows weigh four times as much as the oldest.
-_HALVINGS = 2
 
 # The priors' standard deviations are 0.1 for a weight in the mean, and 0.2 in the scale.
 _MEAN_PRECISION, _SCALE_PRECISION = 100, 25
@@ -39,8 +35,6 @@ _LARGEST_SCALES = 10
 
 # The variance grows by at least this share a period, so a later row is always less sure.
 _LEAST_GROWTH = 0.003
-# The widening that the half-life implies counts as this many rows.
-_WIDENING_ROWS = 30
 _TINY = 1e-9
 
 
@@ -151,7 +145,7 @@ class Sample:
     """Their demand and weights, with the pools as its groups."""
 
 
-def _sample(memory: Memory, rows: ScaledRows, fit: SlopeFit, roles: ColumnRoles, horizon: int) -> Sample:
+def _sample(memory: Memory, rows: ScaledRows, roles: ColumnRoles, horizon: int) -> Sample:
     level, track = memory.level, memory.track
     row_pools = level.pool_index[rows.group_index]
     pool_rows = np.bincount(row_pools)
@@ -162,15 +156,13 @@ def _sample(memory: Memory, rows: ScaledRows, fit: SlopeFit, roles: ColumnRoles,
 
     fits, pools, periods = rows.group_index[drawn], row_pools[drawn], track.periods[drawn]
     signals = memory.signals(fits, periods, periods - horizon)
-    effect = track.log_effects[drawn] + fit.held_out[drawn]
+    effect = track.log_effects[drawn]
     features = ForecastFeatures.of(signals, effect, rows.data.x[drawn], fits, level, roles)
 
     data = Data(np.empty((len(drawn), 0)), track.demand[drawn], None, np.append(0, np.cumsum(np.bincount(pools))))
-    first, last = data.extremes(1.0 * periods)
-    recency = 2 ** (_HALVINGS * (periods - first[pools]) / np.maximum(last - first, 1)[pools])
-    is_telling = (signals.known_rows >= _LEAST_KNOWN_ROWS) & rows.has_sales[fits]
+    is_telling = (signals.known_rows > 0) & rows.has_sales[fits]
     liveliness = np.minimum(np.exp(signals.log_level + effect) / _DORMANT_DEMAND, 1) ** 2
-    weights = is_telling * liveliness * rows.data.row_weights[drawn] * recency / data.mean(recency)[pools]
+    weights = is_telling * liveliness * rows.data.row_weights[drawn]
     return Sample(drawn, fits, pools, features, replace(data, weights=weights + _TINY))
 
 
@@ -199,17 +191,14 @@ def _overlap(sample: Sample, memory: Memory, share: float) -> Floats:
 
 def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> Floats:
     features, smoothing, data = sample.features, memory.level.smoothing, sample.data
-    terms, dispersion = features.mean_terms, smoothing.dispersion[sample.fits]
-    # A steady group says more of the weights than a noisy one, but no group may say it all.
-    steadiness = 1 / (dispersion + np.exp(data.mean(np.log(dispersion)))[sample.pools])
-    weights = data.row_weights * steadiness / data.mean(steadiness)[sample.pools]
+    terms = features.mean_terms
     if recipe.is_penalised:
         terms[:, _REWEIGHED_EFFECTS] = 0  # Weighing them again would undo the penalty.
     own, shared = (_overlap(sample, memory, share)[:, None] for share in (_OWN_OVERLAP, _SHARED_OVERLAP))
     # The errors of forecasts far ahead overlap in time.
     precisions = _MEAN_PRECISION * np.where(features.is_shared, shared, own) * np.sqrt(horizon)
     offset, power = features.signals.log_level + features.effect, smoothing.variance_power[sample.fits]
-    return _log_linear(replace(data, x=terms, weights=weights), offset, power, np.zeros_like(precisions), precisions)
+    return _log_linear(replace(data, x=terms), offset, power, np.zeros_like(precisions), precisions)
 
 
 def _absolute_errors(sample: Sample, mean: Floats, rows: ScaledRows, fit: SlopeFit) -> Floats:
@@ -232,30 +221,14 @@ def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: Memory)
 
 def fit_blend(memory: Memory, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
     """With the sample of one-step questions, which the noise is learnt from."""
-    horizons = np.array(memory.constants.horizons)
-    samples = [_sample(memory, rows, fit, recipe.roles, horizon) for horizon in horizons]
+    level, horizons = memory.level, np.array(memory.constants.horizons)
+    samples = [_sample(memory, rows, recipe.roles, horizon) for horizon in horizons]
     mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, horizons, strict=True)]
-
-    error_sizes, widening = [], []
-    for sample, coefs, horizon in zip(samples, mean_coefs, horizons, strict=True):
-        features, data = sample.features, sample.data
-        log_mean = features.log_mean(coefs[sample.pools])
-        errors = _absolute_errors(sample, np.exp(log_mean), rows, fit)
-        if horizon == 1:
-            scale_coefs = _fit_scale(sample, log_mean, errors, memory)
-        terms = features.scale_terms(log_mean, memory.level.typical_error[sample.fits])
-        scale = np.exp(
-            log_mean + features.signals.log_error + _change(terms, scale_coefs[sample.pools], memory.constants)
-        )
-        error_sizes.append(np.maximum(data.mean(np.minimum(errors / scale, _LARGEST_SCALES)), _TINY))
-        implied = replace(data, weights=None).mean(memory.level.smoothing.widening(horizon)[sample.fits])
-        seen_rows = data.masses / np.sqrt(horizon)
-        trust = seen_rows / (seen_rows + _WIDENING_ROWS)
-        widening.append(
-            trust * np.minimum(error_sizes[-1] / error_sizes[0], memory.constants.largest_widening)
-            + (1 - trust) * implied
-        )
-
-    least_growth = _LEAST_GROWTH * (horizons - 1)
-    variances = np.maximum.accumulate(np.column_stack(widening) ** 2 - least_growth, axis=1) + least_growth
+    log_mean = samples[0].features.log_mean(mean_coefs[0][samples[0].pools])
+    scale_coefs = _fit_scale(samples[0], log_mean, _absolute_errors(samples[0], np.exp(log_mean), rows, fit), memory)
+    by_pool, least_growth = recipe.lenders.as_groups(replace(rows.data, weights=None)), _LEAST_GROWTH * (horizons - 1)
+    widening = np.column_stack(
+        [by_pool.mean(level.smoothing.widening(horizon)[rows.group_index]) for horizon in horizons]
+    )
+    variances = np.maximum.accumulate(widening**2 - least_growth, axis=1) + least_growth
     return Blend(np.stack(mean_coefs, axis=1), scale_coefs, np.sqrt(variances)), samples[0]

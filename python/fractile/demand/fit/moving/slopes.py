@@ -35,8 +35,8 @@ _VARIANCE_POWERS = np.array([1.5, 1.0, 2.0])
 # A lone group leaves the exponential curve for one that is e^2 times as likely.
 _CURVE_VOTES = np.where(np.arange(len(CURVES)) == EXPONENTIAL, 3.0, 0.4)
 
-# The rounds in which each choice is made. Each needs slopes that are roughly right, and is then left alone.
-_CEILING_ROUNDS, _POWER_ROUNDS, _HALF_LIFE_ROUNDS, _CURVE_ROUND = (0, 1, 2), (2,), (2, 4), 4
+# The rounds in which the smoothing and the curves are chosen. Each needs slopes that are roughly right.
+_SMOOTHING_ROUND, _CURVE_ROUND = 2, 4
 _MAX_ROUNDS = 60
 # Until a strong pattern is learnt it looks like noise, and its zeros like pauses. In these rounds the calendar is
 # free of priors, and no pause is bridged.
@@ -45,8 +45,6 @@ _FREE_ROUNDS = 3
 _RIVAL_STEPS = 4
 # The prior goes on from the last round's, so few steps of it are enough.
 _PRIOR_STEPS, _RIVAL_PRIOR_STEPS = 2, 1
-# Before any effect is known, a promotion looks like an extreme.
-_FIRST_CEILING_FACTOR = 2
 
 # A weak prior around zero keeps slopes finite: a deviation of 1 for a standardised driver, 10 for the elasticity.
 _DRIVER_PRECISION, _ELASTICITY_PRECISION = 1.0, 0.01
@@ -69,8 +67,6 @@ class SlopeFit:
     track: Track
     information: Floats
     prior_precisions: Floats
-    held_out: Floats
-    """For each row, how its log effect would change if the slopes had not seen it."""
     hidden_demand: Floats
     """Shape (sold-out row, slice), as in `stock_outs.Imputed`."""
     visible_level: Floats
@@ -124,13 +120,12 @@ def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
     for round_ in range(_MAX_ROUNDS):
         search.knows_patterns = round_ >= _FREE_ROUNDS
         search.take_effects()
-        if round_ in _CEILING_ROUNDS:
-            search.choose_ceilings(_FIRST_CEILING_FACTOR if round_ == 0 else 1)
-        if round_ == _CEILING_ROUNDS[-1]:
+        if round_ in (0, _SMOOTHING_ROUND):
+            search.choose_ceilings()
+        if round_ == _SMOOTHING_ROUND:
             search.find_lumpy_groups()
-        if round_ in _POWER_ROUNDS:
             search.choose_variance_powers()
-        if round_ in _HALF_LIFE_ROUNDS:
+        if round_ == _FREE_ROUNDS:
             search.choose_half_lives()
         settled = search.advance(round_)
         if round_ == _CURVE_ROUND and recipe.curve is None:
@@ -176,8 +171,6 @@ class _Search:
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
         self.calendar_precisions = np.zeros_like(self.effects.slopes)
         self.knows_patterns = False
-        # For a lumpy group, the share of its believed demand that lies in rows under its ceiling.
-        self.uncut_share = np.ones(groups)
         self.curve_chances = 1.0 * (self.effects.curve_index[:, None] == np.arange(len(CURVES)))
         self.curve_elasticities = np.zeros_like(self.curve_chances)
         self.is_done = np.zeros(groups, dtype=bool)
@@ -201,16 +194,13 @@ class _Search:
     def _renew_series(self) -> None:
         data, smoothing = self.rows.data, self.smoothing
         demand = believed(self.filling.demand, self.effect, smoothing, data.offsets)
-        if smoothing.is_lumpy.any():
-            volume, uncut = (data.total(np.abs(demand) * rows) + _TINY for rows in (1, demand == self.filling.demand))
-            self.uncut_share = np.where(smoothing.is_lumpy, uncut / volume, 1)
         if self.knows_patterns:
             demand = with_pauses_bridged(demand, self.effect, data.offsets, self.constants)
         weights = self.effect ** data.per_row(1 - smoothing.variance_power)
         self.series = Series(self.gradient, self.effect, demand, self.rows.periods, weights, data.weights, data.offsets)
 
-    def choose_ceilings(self, factor: float) -> None:
-        ceiling = factor * ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
+    def choose_ceilings(self) -> None:
+        ceiling = ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
         self.smoothing = replace(self.smoothing, ceiling=ceiling)
         self._renew_series()
 
@@ -238,7 +228,10 @@ class _Search:
     def choose_half_lives(self) -> None:
         """Each group's posterior mean, in logarithms."""
         plain, groups = replace(self.series, x=np.empty((len(self.effect), 0))), len(self.stride)
-        fits = (one_step(plain, np.full(groups, float(half_life)), self.constants) for half_life in self.constants.half_lives)
+        fits = (
+            one_step(plain, np.full(groups, float(half_life)), self.constants)
+            for half_life in self.constants.half_lives
+        )
         losses, dispersions = np.stack([(fit.loss, self._dispersion(fit)) for fit in fits], axis=-1)
         log_likelihoods = -losses / dispersions.min(axis=1, keepdims=True) * self.rows.has_sales[:, None]
         chances = votes.chances(
@@ -261,9 +254,8 @@ class _Search:
     def _newton(self, fit: OneStep, slopes: Floats, prior: SlopePrior | None, prior_steps: int) -> _Step:
         dispersion, learns = self.smoothing.dispersion, self.learns_column
         inner = fit.information / dispersion[:, None, None] * learns[:, :, None] * learns[:, None]
-        # A row that is cut down to a multiple of its effect moves with that effect, and so says less of it.
-        information = Blocks(self.columns, inner * self.uncut_share[:, None, None] ** 2, np.zeros_like(slopes))
-        score = information.merged(fit.score / dispersion[:, None] * learns * self.uncut_share[:, None], 0 * slopes)
+        information = Blocks(self.columns, inner, np.zeros_like(slopes))
+        score = information.merged(fit.score / dispersion[:, None] * learns, 0 * slopes)
         alone = slopes + information.plus_diagonal(self.weak_precisions).solve(score)
         if prior is None or self.lenders.sizes.max() > 1:
             prior = slope_prior(information, alone, self.lenders, prior, prior_steps)
@@ -351,13 +343,6 @@ class _Search:
 
     def result(self, settled: Mask) -> SlopeFit:
         self.take_effects()
-        covariance = self.step.covariance.inner * self.learns_column[:, :, None] * self.learns_column[:, None]
-        fit = one_step(
-            self.series, self.smoothing.half_life, self.constants, covariance / self.smoothing.dispersion[:, None, None]
-        )
-        # A row that nearly decides a slope would be moved without bound, so it is taken to decide at most half.
-        leverages = np.minimum(fit.leverages, 0.5)
-        errors = np.clip(self.series.demand / (fit.levels * self.effect) - 1, -1, 1)
         offers = self.effects.price_effect(self.price_ratio, self.rows.group_index).log_factor
         offers += self._log_effects(self.effects, self.recipe.roles.is_offer)
         return SlopeFit(
@@ -372,7 +357,6 @@ class _Search:
             ),
             information=self.step.information.whole(),
             prior_precisions=self.step.prior.tolerant_precisions,
-            held_out=-leverages / (1 - leverages) * errors,
             hidden_demand=self.filling.slices,
             visible_level=self.filling.visible_level,
             converged=settled & self.rows.subset_proven,
