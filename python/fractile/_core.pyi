@@ -113,7 +113,7 @@ def one_step(series: object, half_lives: _Floats, anchor_rows: float, least_leve
 def plan_stock(periods: object, offsets: _Ints, on_hand: _Floats, salvage: _Floats) -> tuple[_Floats, list[_Floats]]:
     """Return a column for each field of `planning.value.lattice.Expectations`, and each row's bends."""
 
-def expected_leftovers(levels: _Floats, quantiles: _Floats, stocks: _Floats) -> _Floats:
+def expected_leftovers(levels: _Floats, quantiles: _Floats, floors: _Floats, stocks: _Floats) -> _Floats:
     """Return `E max(stock - demand, 0)` for each stock, whose demand has that row of rising quantiles."""
 
 def inverses(matrices: _Floats, size: int) -> _Floats:

@@ -20,7 +20,7 @@ def test_running_sums_are_the_sums_written_out():
 def test_a_level_is_the_discounted_demand_over_the_discounted_effect_of_earlier_periods():
     effect, demand, weights = 1 + 1e6 * np.random.default_rng(2).random((3, 30))
     levels = one_step(
-        Series(np.empty((30, 0)), effect, demand, PERIODS, weights, None, OFFSETS), np.full(2, 2.0), Constants()
+        Series(np.empty((30, 0)), effect, effect, demand, PERIODS, weights, None, OFFSETS), np.full(2, 2.0), Constants()
     ).levels
     for row in range(30):
         discount = weights * 2 ** (PERIODS / 2) * (GROUPS[row] == GROUPS) * (PERIODS[row] > PERIODS)

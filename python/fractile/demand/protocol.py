@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
+
+ROUNDING = 1e-9
+"""Demand below this share of its typical size counts as zero, so that an order of nothing reads as 0."""
+_LEAST_SCALE = 1e-50
 
 
 @runtime_checkable
@@ -33,11 +38,29 @@ class Demand(Protocol):
 
 @dataclass(frozen=True)
 class QuantileGrid:
-    """A whole distribution for each row and price."""
+    """Demand's quantiles at a grid of levels, for each row and price: `max(scale * standard + shift, floor)`.
+
+    They are worked out only when asked for, since a search needs just one integral of most of them.
+    """
 
     levels: Floats
-    quantiles: Floats
-    """Shape (row, k, level), rising along the last axis."""
+    standard: Floats
+    """Shape (row, k, level), rising along the last axis. The other fields broadcast to (row, k)."""
+    scale: Floats | float = 1.0
+    shift: Floats | float = 0.0
+    floor: Floats | float = -np.inf
+
+    def stretched(self, scale: Floats, shift: Floats, floor: Floats | float = -np.inf) -> "QuantileGrid":
+        """Return the grid of `max(scale * demand + shift, floor)`, for a scale of zero or more."""
+        scale = np.maximum(scale, _LEAST_SCALE)
+        floor = np.maximum(scale * self.floor + shift, floor)
+        return QuantileGrid(self.levels, self.standard, scale * self.scale, scale * self.shift + shift, floor)
+
+    @cached_property
+    def quantiles(self) -> Floats:
+        scale, shift, floor = (np.expand_dims(one, -1) for one in (self.scale, self.shift, self.floor))
+        quantiles = scale * self.standard + shift
+        return np.where(quantiles < floor + ROUNDING * np.abs(shift), floor, quantiles)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ class _EitherDemand:
 
     def quantile_grid(self) -> QuantileGrid:
         now = self.now.quantile_grid()
-        return replace(now, quantiles=self._by_row(now.quantiles, self.later.quantile_grid().quantiles))
+        return QuantileGrid(now.levels, self._by_row(now.quantiles, self.later.quantile_grid().quantiles))
 
     def uncertainty(self) -> PriceUncertainty:
         raise TypeError("A price that is kept has no uncertainty to weigh.")

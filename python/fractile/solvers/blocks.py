@@ -88,6 +88,8 @@ class Blocks:
 
     def solve(self, vectors: Floats) -> Floats:
         """Return `M^-1 v` for each group's matrix `M` and vector `v`."""
+        if self.inner.shape[1] <= _SMALL_SIZE:
+            return self.inverse().times(vectors)
         return self.merged(np.linalg.solve(self.inner, self.within(vectors)[..., None])[..., 0], vectors / self.outer)
 
     def between(self, left: Floats, right: Floats) -> Floats:

@@ -25,6 +25,8 @@ class Series:
     """Time series of demand by group, modelled as a moving level times the multiplier `effect`."""
 
     x: Floats
+    first: Floats
+    """It stands for the first column of `x`, so that a large `x` need not be rewritten when that changes."""
     """Each row's gradient of `ln(effect)` in the slopes."""
     effect: Floats
     demand: Floats

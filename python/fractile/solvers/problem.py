@@ -98,6 +98,10 @@ class Data:
         """Return each group's weighted mean of `values`, which has a value or a row of values for each row."""
         return (self.total(values).T / self.masses).T
 
+    def deviations(self) -> Floats:
+        """Return the weighted standard deviation of each group's responses."""
+        return np.sqrt(self.mean((self.y - self.per_row(self.mean(self.y))) ** 2))
+
     def extremes(self, values: Floats) -> tuple[Floats, Floats]:
         """Return each group's minimum and maximum of `values`, including rows whose weight is zero."""
         return np.minimum.reduceat(values, self.offsets[:-1]), np.maximum.reduceat(values, self.offsets[:-1])

@@ -95,7 +95,7 @@ class Term:
             labels = labels.replace("0", BLANK)  # A column without any text is read as numbers.
         codes = labels.replace_strict(self.categories, list(range(len(self.categories))), default=-1).fill_null(-1)
         indicators = codes.to_numpy()[:, None] == np.arange(len(self.categories))
-        return np.where(labels.is_null().to_numpy()[:, None], np.nan, indicators)
+        return np.where(labels.is_null().to_numpy()[:, None], np.nan, indicators) if labels.has_nulls() else indicators
 
 
 def refuse_text_among_numbers(column: pl.Series) -> None:

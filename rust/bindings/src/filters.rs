@@ -40,6 +40,7 @@ pub fn running_sums<'py>(
 #[derive(FromPyObject)]
 pub struct Rows<'py> {
     x: Grid<'py>,
+    first: Vector<'py>,
     effect: Vector<'py>,
     demand: Vector<'py>,
     periods: Whole<'py>,
@@ -61,6 +62,7 @@ pub fn one_step<'py>(
     let ((x, width), groups) = (rows(&given.x, len)?, groups(&given.offsets, len)?);
     let (effect, weights) = (values(&given.effect, len)?, values(&given.weights, len)?);
     let (periods, half_lives) = (values(&given.periods, len)?, values(&half_lives, groups.len())?);
+    let first = values(&given.first, len)?;
     let counts = given.counts.as_ref().map(|counts| values(counts, len)).transpose()?;
     let fits = py.detach(|| {
         parallel::map(groups.len(), |g| {
@@ -68,6 +70,7 @@ pub fn one_step<'py>(
             let series = Series {
                 x: &x[own().start * width..own().end * width],
                 width,
+                first: &first[own()],
                 effect: &effect[own()],
                 demand: &demand[own()],
                 periods: &periods[own()],

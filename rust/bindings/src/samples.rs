@@ -5,7 +5,7 @@ use fractile_core::linalg::{dot, invert_positive};
 use fractile_core::order::{self, Distribution};
 use fractile_core::table::Centre;
 use fractile_core::{parallel, separation};
-use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
+use numpy::{PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
 #[pyfunction]
@@ -84,13 +84,25 @@ pub fn linear<'py>(py: Python<'py>, x: Grid, coefs: Grid, offsets: Offsets) -> P
     let ((x, width), groups) = (rows(&x, len)?, groups(&offsets, len)?);
     let (coefs, count) = rows(&coefs, groups.len())?;
     require(count == width + 1, "each group needs an intercept, and a slope for each column")?;
-    let values = py.detach(|| {
-        parallel::map(groups.len(), |g| {
-            let own = &coefs[g * count..][..count];
-            groups[g].clone().map(|i| own[0] + dot(&x[i * width..][..width], &own[1..])).collect::<Vec<_>>()
+    let offsets = offsets.as_slice()?;
+    require(offsets.first() == Some(&0) && offsets.last() == Some(&(len as i64)), "groups must cover the rows")?;
+    let result = PyArrayDyn::zeros(py, &[len][..], false);
+    let mut writable = result.readwrite();
+    let out = writable.as_slice_mut()?;
+    py.detach(|| {
+        parallel::fill_ranges(out, width, |range, out| {
+            let mut g = groups.partition_point(|own| own.end <= range.start);
+            for (i, out) in range.zip(out) {
+                while groups[g].end <= i {
+                    g += 1;
+                }
+                let own = &coefs[g * count..][..count];
+                *out = own[0] + dot(&x[i * width..][..width], &own[1..]);
+            }
         })
     });
-    joined(py, values.iter().map(Vec::as_slice), &[len])
+    drop(writable);
+    Ok(result)
 }
 
 /// The inverse of each row of `matrices`, which is a positive definite matrix of this `size`.

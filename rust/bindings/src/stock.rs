@@ -125,23 +125,23 @@ pub fn value_orders<'py>(
     array(py, fields, &[len, slots, count, 4])
 }
 
-/// The expected leftover of each stock, whose demand has that row of `quantiles`.
+/// The expected leftover of each stock, whose demand has that row of `quantiles`, raised to its entry of `floors`.
 #[pyfunction]
 pub fn expected_leftovers<'py>(
     py: Python<'py>,
     levels: Vector,
     quantiles: Grid,
+    floors: Vector,
     stocks: Vector,
 ) -> PyResult<Output<'py>> {
-    let (levels, stocks) = (levels.as_slice()?, stocks.as_slice()?);
+    let (levels, stocks, floors) = (levels.as_slice()?, stocks.as_slice()?, values(&floors, stocks.len())?);
     let (quantiles, width) = rows(&quantiles, stocks.len())?;
     require(width == levels.len(), "each level needs a quantile")?;
     let mut leftovers = vec![0.0; stocks.len()];
+    let leftover = |i: usize| expected_leftover(levels, &quantiles[i * width..][..width], floors[i], stocks[i]);
     py.detach(|| {
         parallel::fill_ranges(&mut leftovers, width, |range, out| {
-            range
-                .zip(out)
-                .for_each(|(i, out)| *out = expected_leftover(levels, &quantiles[i * width..][..width], stocks[i]))
+            range.zip(out).for_each(|(i, out)| *out = leftover(i))
         })
     });
     array(py, leftovers, &[stocks.len()])

@@ -1,6 +1,6 @@
 //! Filters that run through one group's rows in order of time. A weight halves with each half-life of age.
 
-use crate::linalg::{dot, lane_sum};
+use crate::linalg::{dot, lane_sum, unrolled};
 use multiversion::multiversion;
 
 /// The factor by which weights fall over a gap. It is computed again only when the gap changes.
@@ -48,6 +48,8 @@ pub fn running_sums(values: &[f64], width: usize, periods: &[i64], half_lives: &
 pub struct Series<'a> {
     pub x: &'a [f64],
     pub width: usize,
+    /// It takes the place of the first column of `x`, which then need not be rewritten when that changes.
+    pub first: &'a [f64],
     pub effect: &'a [f64],
     pub demand: &'a [f64],
     pub periods: &'a [i64],
@@ -88,30 +90,40 @@ impl Series<'_> {
 fn one_step(series: &Series, least_level: f64) -> OneStep {
     let Series { x, width, effect, demand, periods, weights, anchor_rows, .. } = *series;
     let len = demand.len();
-    // The discounted sums of weight times demand, effect, and effect times `x`.
-    let (mut past_demand, mut past_effect, mut past_x) = (0.0, 0.0, vec![0.0; width]);
-    let (mut levels, mut trusts, mut gradients) = (vec![0.0; len], vec![0.0; len], vec![0.0; len * width]);
-    let (mut decay, mut start) = (Decay::new(series.half_life), 0);
+    // The discounted sums of weight times demand and times effect, and below of that times each column of `x`.
+    let (mut past_demand, mut past_effect, mut start) = (0.0, 0.0, 0);
+    let [mut levels, mut trusts, mut factors, mut shares] = [0; 4].map(|_| vec![1.0; len]);
+    let mut decay = Decay::new(series.half_life);
     for (seen, rows) in periods.chunk_by(|a, b| a == b).enumerate() {
         // The forecast is the last level, however old. Its rows fade only against newer ones.
         let (total, rows) = (past_effect + anchor_rows, start..start + rows.len());
-        let (level, share) = (((past_demand + anchor_rows) / total).max(least_level), 1.0 / total);
+        let level = ((past_demand + anchor_rows) / total).max(least_level);
+        // The first period has no forecast, and a level from few periods is itself noisy.
+        let trust = seen as f64 / (seen + 1) as f64;
+        factors[start] = decay.over(periods[start].saturating_sub(periods[start.saturating_sub(1)]));
         for i in rows.clone() {
-            // The first period has no forecast, and a level from few periods is itself noisy.
-            (levels[i], trusts[i]) = (level, weights[i] * (seen as f64 / (seen + 1) as f64));
-            for (j, (x, past)) in x[i * width..][..width].iter().zip(&past_x).enumerate() {
-                gradients[j * len + i] = x - share * past;
-            }
-        }
-        let mut factor = decay.over(periods[start].saturating_sub(periods[start.saturating_sub(1)]));
-        for i in rows.clone() {
-            let weight = weights[i] * effect[i];
-            (past_demand, past_effect) = (factor * past_demand + weights[i] * demand[i], factor * past_effect + weight);
-            past_x.iter_mut().zip(&x[i * width..]).for_each(|(sum, x)| *sum = factor * *sum + weight * x);
-            factor = 1.0;
+            (levels[i], trusts[i], shares[i]) = (level, weights[i] * trust, 1.0 / total);
+            past_demand = factors[i] * past_demand + weights[i] * demand[i];
+            past_effect = factors[i] * past_effect + weights[i] * effect[i];
         }
         start = rows.end;
     }
+    let mut gradients = vec![0.0; len * width];
+    let (mut sums, mut before) = (vec![0.0; width], vec![0.0; width]);
+    unrolled!(width, {
+        let (sums, before) = (&mut sums[..width], &mut before[..width]);
+        for i in 0..if width > 0 { len } else { 0 } {
+            if periods[i] != periods[i.saturating_sub(1)] {
+                before.copy_from_slice(sums);
+            }
+            let (row, weight, factor, share) =
+                (&x[i * width..][..width], weights[i] * effect[i], factors[i], shares[i]);
+            for j in 0..width {
+                let x = if j == 0 { series.first[i] } else { row[j] };
+                (gradients[j * len + i], sums[j]) = (x - share * before[j], factor * sums[j] + weight * x);
+            }
+        }
+    });
 
     let means: Vec<f64> = levels.iter().zip(effect).map(|(level, effect)| level * effect).collect();
     let column = |j: usize| &gradients[j * len..][..len];
@@ -160,6 +172,7 @@ mod tests {
         let effect = x.map(|x| f64::exp(slope * x));
         let series = Series {
             x: &x,
+            first: &x,
             width: 1,
             effect: &effect,
             demand,

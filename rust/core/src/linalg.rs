@@ -112,19 +112,46 @@ pub fn centred_dot(x: &[f64], centre: impl Fn(usize) -> f64, b: &[f64]) -> f64 {
     lane_sum(x.len(), |i| unsafe { (x.get_unchecked(i) - centre(i)) * b.get_unchecked(i) })
 }
 
+/// Each `exp(x)` to within a few units in the last place, in a loop that vectorises and rounds alike on every CPU.
+#[multiversion::multiversion(targets("x86_64+avx2+fma"))]
+pub fn exponentials(xs: &[f64], out: &mut [f64]) {
+    // Adding this rounds to a whole number, which is then left in the lowest bits.
+    const ROUNDER: f64 = (3u64 << 51) as f64;
+    // The logarithm of two in two parts, so that a multiple of the first is exact.
+    const LN_2: (f64, f64) = (6.931_471_803_691_238e-1, 1.908_214_929_270_587_7e-10);
+    const TAYLOR: [f64; 14] = {
+        let (mut terms, mut k) = ([1.0; 14], 1);
+        while k < terms.len() {
+            terms[k] = terms[k - 1] / k as f64;
+            k += 1;
+        }
+        terms
+    };
+    for (out, x) in out.iter_mut().zip(xs) {
+        let rounded = x * std::f64::consts::LOG2_E + ROUNDER;
+        let rest = (x - (rounded - ROUNDER) * LN_2.0) - (rounded - ROUNDER) * LN_2.1;
+        let power_of_two = f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52);
+        *out = power_of_two * TAYLOR.iter().rev().fold(0.0, |sum, term| sum * rest + term);
+    }
+    out.iter_mut().zip(xs).filter(|(_, x)| x.abs() > 700.0).for_each(|(out, x)| *out = x.exp());
+}
+
 /// Invert a positive definite matrix in place, by Gauss-Jordan elimination, which needs no pivoting for such a one.
 #[multiversion::multiversion(targets("x86_64+avx2+fma"))]
 pub fn invert_positive(matrix: &mut [f64], size: usize) {
-    let mut pivot_row = vec![0.0; size];
-    for k in 0..size {
-        let reciprocal = 1.0 / std::mem::replace(&mut matrix[k * size + k], 1.0);
-        pivot_row.iter_mut().zip(&matrix[k * size..]).for_each(|(out, entry)| *out = entry * reciprocal);
-        for row in matrix.chunks_exact_mut(size) {
-            let factor = std::mem::replace(&mut row[k], 0.0);
-            row.iter_mut().zip(&pivot_row).for_each(|(entry, pivot)| *entry -= factor * pivot);
+    unrolled!(size, {
+        let (mut pivot_row, matrix) = (vec![0.0; size], &mut matrix[..size * size]);
+        let pivot_row = &mut pivot_row[..size];
+        for k in 0..size {
+            let reciprocal = 1.0 / matrix[k * size + k];
+            (0..size).for_each(|j| pivot_row[j] = if j == k { reciprocal } else { matrix[k * size + j] * reciprocal });
+            for row in matrix.chunks_exact_mut(size) {
+                let factor = row[k];
+                (0..size).for_each(|j| row[j] = if j == k { 0.0 } else { row[j] } - factor * pivot_row[j]);
+            }
+            matrix[k * size..][..size].copy_from_slice(pivot_row);
         }
-        matrix[k * size..][..size].copy_from_slice(&pivot_row);
-    }
+    })
 }
 
 /// `sum (x - centre) * factors`, as a [`Sum`] in four lanes.
@@ -311,5 +338,28 @@ fn outer(matrix: &mut Matrix, left: &[f64], right: &[f64]) {
 fn combination(matrix: &Matrix, factors: &[f64], out: &mut [f64]) {
     for (i, &factor) in factors.iter().enumerate() {
         axpy(factor, &matrix[i], out);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exponentials_are_those_of_the_standard_library() {
+        let xs: Vec<f64> = (-8000..8000).map(|k| f64::from(k) * 0.0997).chain([f64::NEG_INFINITY]).collect();
+        let mut found = vec![0.0; xs.len()];
+        exponentials(&xs, &mut found);
+        assert!(xs.iter().zip(found).all(|(x, found)| found == x.exp() || (found / x.exp() - 1.0).abs() < 1e-15));
+    }
+
+    #[test]
+    fn a_positive_matrix_times_its_inverse_is_the_identity() {
+        let (matrix, mut inverse) = ([4.0, 1.0, 2.0, 1.0, 3.0, 0.5, 2.0, 0.5, 9.0], [0.0; 9]);
+        inverse.copy_from_slice(&matrix);
+        invert_positive(&mut inverse, 3);
+        for (i, j) in (0..9).map(|k| (k / 3, k % 3)) {
+            assert!((dot(&matrix[3 * i..][..3], &inverse[3 * j..]) - f64::from(i == j)).abs() < 1e-14);
+        }
     }
 }

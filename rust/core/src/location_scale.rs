@@ -6,12 +6,18 @@
 use crate::control::{Control, Error, Result};
 use crate::factor::Factor;
 use crate::least_squares::{LeastSquares, Term};
-use crate::linalg::{dot, moved, scaled};
+use crate::linalg::{dot, exponentials, lane_sum, moved, scaled};
 use crate::objective::Penalty;
 use crate::order::median;
-use crate::parallel::map_ranges;
+use crate::parallel::fill_ranges;
 use crate::table::{Centre, Table, spread_indices};
+use multiversion::multiversion;
+use std::cell::RefCell;
+use std::ops::Deref;
 use std::sync::OnceLock;
+
+/// Longer columns than this are freed after use.
+const MOST_SPARE_ROWS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Link {
@@ -29,22 +35,24 @@ impl Link {
         }
     }
 
-    /// The value at `eta`, or NaN outside the link's range.
-    fn invert(self, eta: f64) -> f64 {
+    /// The value at each `eta`, or NaN outside the link's range.
+    fn invert(self, etas: &[f64], out: &mut [f64]) {
         match self {
-            Self::Identity => eta,
-            Self::Log => eta.exp(),
-            Self::Sqrt if eta > 0.0 => eta * eta,
-            Self::Sqrt => f64::NAN,
+            Self::Identity => out.copy_from_slice(etas),
+            Self::Log => exponentials(etas, out),
+            Self::Sqrt => {
+                out.iter_mut().zip(etas).for_each(|(out, &eta)| *out = if eta > 0.0 { eta * eta } else { f64::NAN })
+            }
         }
     }
 
-    /// The value's derivative in `eta`, given the value.
-    fn slope(self, value: f64) -> f64 {
+    /// Each value's derivative in `eta`.
+    #[inline(always)]
+    fn slopes(self, values: &[f64]) -> Column {
         match self {
-            Self::Identity => 1.0,
-            Self::Log => value,
-            Self::Sqrt => 2.0 * value.sqrt(),
+            Self::Identity => by_row(values.len(), |_| 1.0),
+            Self::Log => by_row(values.len(), |i| values[i]),
+            Self::Sqrt => by_row(values.len(), |i| 2.0 * values[i].sqrt()),
         }
     }
 }
@@ -108,7 +116,8 @@ struct Predictor<'a> {
     link: Link,
     centre: Centre,
     coef: Vec<f64>,
-    values: Vec<f64>,
+    etas: Column,
+    values: Column,
     /// A factor on the whole prior.
     strength: f64,
     kept: OnceLock<Vec<usize>>,
@@ -123,7 +132,8 @@ impl<'a> Predictor<'a> {
         let centre = Centre { x: (0..table.width).map(middle).collect(), y: 0.0 };
         let mut coef = vec![0.0; table.width + 1];
         coef[0] = link.apply(value);
-        Self { part, link, centre, coef, values: vec![value; table.len()], strength: 1.0, kept: OnceLock::new() }
+        let (etas, values) = (by_row(table.len(), |_| coef[0]), by_row(table.len(), |_| value));
+        Self { part, link, centre, coef, etas, values, strength: 1.0, kept: OnceLock::new() }
     }
 
     fn penalty(&self, coef: &[f64]) -> f64 {
@@ -132,44 +142,43 @@ impl<'a> Predictor<'a> {
         self.strength * coef[1..].iter().enumerate().map(term).sum::<f64>()
     }
 
-    /// The least squares whose solution is the Newton step, given each row's `(curvature, downhill slope)`.
-    fn newton(&self, mass: f64, term: impl Fn(usize) -> (f64, f64) + Sync) -> LeastSquares<'_, impl Term> {
-        let (table, Prior { l1, l2, centre }) = (self.part.table, self.part.prior);
+    /// The least squares whose solution is the Newton step, given each row's weighted curvature and its step alone.
+    fn newton<'s>(&'s self, curvatures: &'s [f64], steps: &'s [f64]) -> LeastSquares<'s, impl Term> {
+        let Prior { l1, l2, centre } = self.part.prior;
         LeastSquares {
-            table,
+            table: self.part.table,
             centre: &self.centre,
             kept: &self.kept,
-            term: move |i: usize| {
-                let (curvature, slope) = if table.weight(i) > 0.0 { term(i) } else { (0.0, 0.0) };
-                (table.weight(i) * curvature / mass, if curvature == 0.0 { 0.0 } else { slope / curvature })
-            },
+            term: move |i: usize| if curvatures[i] == 0.0 { (0.0, 0.0) } else { (curvatures[i], steps[i]) },
             penalty: Penalty { l1: scaled(self.strength, l1), l2: scaled(self.strength, l2) },
             target: moved(centre, -1.0, &self.coef[1..]),
         }
     }
 
-    /// Move along `direction` while `change(row, old, new)` of the loss falls. Returns the old values.
+    /// Move along `direction` while the loss's `rise(old, new, ln(new / old))` is not positive. Returns the old values.
+    #[inline(always)]
     fn advance(
         &mut self,
         (direction, mut length): (&[f64], f64),
-        mass: f64,
-        change: impl Fn(usize, f64, f64) -> f64 + Sync,
-    ) -> Option<Vec<f64>> {
-        let table = self.part.table;
+        needs_logs: bool,
+        rise: impl Fn(&[f64], &[f64], &[f64]) -> f64,
+    ) -> Option<Column> {
+        let (table, link, old) = (self.part.table, self.link, &self.values);
+        let (mut etas, mut new, mut logs) =
+            (by_row(old.len(), |_| 0.0), by_row(old.len(), |_| 0.0), by_row(old.len(), |_| 0.0));
         for _ in 0..40 {
             let coef = moved(&self.coef, length, direction);
-            let parts = map_ranges(table.len(), 16, |rows| {
-                let mut values = vec![0.0; rows.len()];
-                table.fitted(rows.clone(), &self.centre, &coef, &mut values);
-                values.iter_mut().for_each(|value| *value = self.link.invert(*value));
-                let live = rows.zip(&values).filter(|(i, _)| table.weight(*i) > 0.0);
-                let rise: f64 = live.map(|(i, &value)| table.weight(i) * change(i, self.values[i], value)).sum();
-                (values, rise)
-            });
-            let rise = parts.iter().map(|part| part.1).sum::<f64>() / mass;
-            if rise + self.penalty(&coef) - self.penalty(&self.coef) <= 1e-12 {
-                self.coef = coef;
-                return Some(std::mem::replace(&mut self.values, parts.into_iter().flat_map(|part| part.0).collect()));
+            fill_ranges(&mut etas.0, 16, |rows, out| table.fitted(rows, &self.centre, &coef, out));
+            fill_ranges(&mut new.0, 16, |rows, out| link.invert(&etas[rows], out));
+            if link == Link::Log {
+                logs.0.iter_mut().zip(etas.iter().zip(&*self.etas)).for_each(|(log, (new, old))| *log = new - old);
+            } else if needs_logs {
+                let log = |i: usize| if new[i] > 0.0 { ((new[i] - old[i]) / old[i]).ln_1p() } else { f64::NAN };
+                fill_ranges(&mut logs.0, 16, |rows, out| rows.zip(out).for_each(|(i, out)| *out = log(i)));
+            }
+            if rise(old, &new, &logs) + self.penalty(&coef) - self.penalty(&self.coef) <= 1e-12 {
+                (self.coef, self.etas) = (coef, etas);
+                return Some(std::mem::replace(&mut self.values, new));
             }
             length *= 0.5;
         }
@@ -183,33 +192,63 @@ impl<'a> Predictor<'a> {
     }
 }
 
-/// `mu^power`, or NaN where a mean that the variance depends on is not positive.
-#[inline]
-fn variance(mu: f64, power: f64) -> f64 {
-    match power {
-        0.0 => 1.0,
-        _ if mu <= 0.0 => f64::NAN,
-        1.0 => mu,
-        2.0 => mu * mu,
-        _ => mu.powf(power),
+thread_local! {
+    static SPARE: RefCell<Vec<Vec<f64>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A value for each row. A short one's memory is used again, since a fit of a small group would mostly allocate.
+struct Column(Vec<f64>);
+
+impl Deref for Column {
+    type Target = [f64];
+
+    fn deref(&self) -> &[f64] {
+        &self.0
     }
 }
 
-/// The rise of the negative quasi-likelihood, `-integral (y - t) / t^power dt` from `old` to `new`.
-#[inline]
-fn quasi_loss_change(y: f64, old: f64, new: f64, power: f64) -> f64 {
-    if power == 0.0 {
-        return (new - old) * (0.5 * ((new - y) + (old - y)));
+impl Drop for Column {
+    fn drop(&mut self) {
+        if self.0.capacity() <= MOST_SPARE_ROWS {
+            SPARE.with_borrow_mut(|spare| spare.push(std::mem::take(&mut self.0)));
+        }
     }
-    let log_ratio = if new > 0.0 { ((new - old) / old).ln_1p() } else { f64::NAN };
+}
+
+/// `term(0..len)`, in a loop that vectorises if `term` indexes slices of that length.
+#[inline(always)]
+fn by_row(len: usize, term: impl Fn(usize) -> f64) -> Column {
+    let mut out = Column(SPARE.with_borrow_mut(Vec::pop).unwrap_or_default());
+    out.0.resize(len, 0.0);
+    out.0[..len].iter_mut().enumerate().for_each(|(i, out)| *out = term(i));
+    out
+}
+
+/// Each `mu^power`, or NaN where a mean that the variance depends on is not positive.
+#[inline(always)]
+fn variances(mu: &[f64], power: f64) -> Column {
+    let positive = |i: usize| if mu[i] > 0.0 { mu[i] } else { f64::NAN };
+    match power {
+        0.0 => by_row(mu.len(), |_| 1.0),
+        1.0 => by_row(mu.len(), positive),
+        2.0 => by_row(mu.len(), |i| positive(i) * mu[i]),
+        _ => by_row(mu.len(), |i| positive(i).powf(power)),
+    }
+}
+
+/// Each row's rise of the negative quasi-likelihood, `-integral (y - t) / t^power dt` from `old` to `new`.
+#[inline(always)]
+fn quasi_loss_changes(y: &[f64], old: &[f64], new: &[f64], logs: &[f64], power: f64) -> Column {
+    let len = y.len();
+    let (old, new, logs) = (&old[..len], &new[..len], &logs[..len]);
     // The integral of t^(k - 1).
-    let integral = |k: f64| match k {
-        0.0 => log_ratio,
-        1.0 => new - old,
-        -1.0 => (new - old) / (new * old),
-        _ => old.powf(k) * (k * log_ratio).exp_m1() / k,
-    };
-    integral(2.0 - power) - y * integral(1.0 - power)
+    let integral = |i: usize, k: f64| old[i].powf(k) * (k * logs[i]).exp_m1() / k;
+    match power {
+        0.0 => by_row(len, |i| (new[i] - old[i]) * (0.5 * ((new[i] - y[i]) + (old[i] - y[i])))),
+        1.0 => by_row(len, |i| if new[i] > 0.0 { new[i] - old[i] - y[i] * logs[i] } else { f64::NAN }),
+        2.0 => by_row(len, |i| logs[i] - y[i] * (new[i] - old[i]) / (new[i] * old[i])),
+        _ => by_row(len, |i| integral(i, 2.0 - power) - y[i] * integral(i, 1.0 - power)),
+    }
 }
 
 struct Fitter<'a> {
@@ -218,131 +257,150 @@ struct Fitter<'a> {
     settings: &'a Settings,
     power: f64,
     clip: f64,
-    mass: f64,
+    /// Each row's share of the total weight.
+    shares: &'a [f64],
     /// The size of a residual that is only rounding error, against a standard one.
     least: f64,
 }
 
+/// Each row's share times its `term`. A row without weight gives zero, even if its term is not a number.
+#[inline(always)]
+fn weighted(shares: &[f64], term: impl Fn(usize) -> f64) -> Column {
+    by_row(shares.len(), |i| {
+        let product = shares[i] * term(i);
+        if shares[i] > 0.0 { product } else { 0.0 }
+    })
+}
+
+#[inline(always)]
+fn weighted_mean(shares: &[f64], term: impl Fn(usize) -> f64) -> f64 {
+    let terms = weighted(shares, term);
+    lane_sum(terms.len(), |i| terms[i])
+}
+
 impl Fitter<'_> {
-    /// The responses with their residuals clipped, unless there is no limit.
-    fn clipped(&self) -> Option<Vec<f64>> {
-        let (table, mu, phi) = (self.mean.part.table, &self.mean.values, &self.dispersion.values);
-        let scales: Vec<f64> = self
-            .clip
-            .is_finite()
-            .then(|| (0..mu.len()).map(|i| (phi[i] * variance(mu[i], self.power)).sqrt()))?
-            .collect();
-        let kept = |i: usize| (table.y[i] - mu[i]).max(-self.clip * scales[i]).min(self.clip * scales[i]);
-        let (mut cut, mut total) = (0.0, 0.0);
-        for i in (0..mu.len()).filter(|&i| table.weight(i) > 0.0) {
-            let weight = table.weight(i) * self.mean.link.slope(mu[i]) / scales[i];
-            cut += weight * (table.y[i] - mu[i] - kept(i)) / scales[i];
-            total += weight;
-        }
-        Some((0..mu.len()).map(|i| mu[i] + kept(i) + scales[i] * cut / total).collect())
+    /// The responses with their residuals clipped, given their variances and the link's slopes.
+    #[inline(always)]
+    fn clipped(&self, variances: &[f64], slopes: &[f64]) -> Column {
+        let (shares, len, clip) = (self.shares, self.shares.len(), self.clip);
+        let (y, mu, variances, slopes) =
+            (&self.mean.part.table.y[..len], &self.mean.values[..len], &variances[..len], &slopes[..len]);
+        let scales = &by_row(len, |i| variances[i].sqrt())[..len];
+        let kept = &by_row(len, |i| (y[i] - mu[i]).max(-clip * scales[i]).min(clip * scales[i]))[..len];
+        let cut = weighted_mean(shares, |i| slopes[i] * (y[i] - mu[i] - kept[i]) / variances[i]);
+        let shift = cut / weighted_mean(shares, |i| slopes[i] / scales[i]);
+        by_row(len, |i| mu[i] + kept[i] + scales[i] * shift)
     }
 
     /// One step for the mean. Returns its size in standard deviations, and each row's leverage.
-    fn step_mean(&mut self, length: f64) -> Result<(f64, Vec<f64>, Factor)> {
-        let (table, power, phi) = (self.mean.part.table, self.power, &self.dispersion.values);
-        let clipped = self.clipped();
-        let y = clipped.as_deref().unwrap_or(table.y);
+    #[inline(always)]
+    fn step_mean(&mut self, length: f64) -> Result<(f64, Column, Factor)> {
+        let (table, power, shares, len) = (self.mean.part.table, self.power, self.shares, self.shares.len());
+        let (link, phi) = (self.mean.link, &self.dispersion.values[..len]);
         // The mean's penalty stands against a loss in the response's units, not in standard deviations.
-        let live = (0..table.len()).filter(|&i| table.weight(i) > 0.0);
-        self.mean.strength = live.map(|i| table.weight(i) / phi[i]).sum::<f64>() / self.mass;
-        let (link, mu) = (self.mean.link, &self.mean.values);
-        let term = |i: usize| {
-            let (slope, precision) = (link.slope(mu[i]), 1.0 / (phi[i] * variance(mu[i], power)));
-            (slope * slope * precision, slope * (y[i] - mu[i]) * precision)
-        };
-        let (direction, factor) = self.mean.newton(self.mass, term).solve()?;
+        let precisions = &weighted(shares, |i| 1.0 / phi[i])[..len];
+        self.mean.strength = lane_sum(len, |i| precisions[i]);
+        let mu = &self.mean.values[..len];
+        let (mut variance, slopes) = (variances(mu, power), &link.slopes(mu)[..len]);
+        variance.0.iter_mut().zip(phi).for_each(|(variance, phi)| *variance *= phi);
+        let variance = &variance[..len];
+        let clipped = self.clip.is_finite().then(|| self.clipped(variance, slopes));
+        let y = &clipped.as_deref().unwrap_or(table.y)[..len];
+        let curvatures = weighted(shares, |i| slopes[i] * slopes[i] / variance[i]);
+        let (direction, factor) =
+            self.mean.newton(&curvatures, &by_row(len, |i| (y[i] - mu[i]) / slopes[i])).solve()?;
         let leverage = |i: usize| {
             let centred = table.row(i).zip(&self.mean.centre.x).map(|(x, c)| x - c);
             let row: Vec<f64> = [1.0].into_iter().chain(centred).collect();
-            (term(i).0 * factor.leverage(&row) / self.mass).min(0.99)
+            if shares[i] > 0.0 { (curvatures[i] / table.weight(i) * factor.leverage(&row)).min(0.99) } else { 0.0 }
         };
-        let leverages = if self.settings.reml { (0..table.len()).map(leverage).collect() } else { Vec::new() };
-        let change = |i: usize, old, new| quasi_loss_change(y[i], old, new, power) / phi[i];
-        let Some(old) = self.mean.advance((&direction, length), self.mass, change) else {
+        let leverages = if self.settings.reml { by_row(len, leverage) } else { by_row(len, |_| 0.0) };
+        let rise = |old: &[f64], new: &[f64], logs: &[f64]| {
+            let changes = &quasi_loss_changes(y, old, new, logs, power)[..len];
+            weighted_mean(precisions, |i| changes[i])
+        };
+        let Some(old) = self.mean.advance((&direction, length), power != 0.0, rise) else {
             return Ok((0.0, leverages, factor));
         };
         // Against the mean variance, so that a mean on its way to zero can come to rest.
-        let (mut moved, mut noise) = (0.0, 0.0);
-        for (i, &mu) in self.mean.values.iter().enumerate().filter(|(i, _)| table.weight(*i) > 0.0) {
-            moved += table.weight(i) * (mu - old[i]).powi(2);
-            noise += table.weight(i) * phi[i] * variance(mu, power);
-        }
-        Ok(((moved / noise).sqrt() / length, leverages, factor))
+        let (old, mu) = (&old[..len], &self.mean.values[..len]);
+        let (moved, variance) = (weighted_mean(shares, |i| (mu[i] - old[i]).powi(2)), &variances(mu, power)[..len]);
+        Ok(((moved / weighted_mean(shares, |i| phi[i] * variance[i])).sqrt() / length, leverages, factor))
     }
 
     /// Each row's `|residual|^k` over the variance function, mixed with `floor` times their mean.
-    fn sizes(&self, leverages: &[f64], floor: f64) -> (Vec<f64>, f64) {
-        let table = self.mean.part.table;
-        let size = |(i, &mu): (usize, &f64)| {
-            let kept = 1.0 - leverages.get(i).unwrap_or(&0.0);
-            let square = (table.y[i] - mu).powi(2) / (variance(mu, self.power) * kept);
-            let square = square.min((1.5 * self.clip).powi(2) * self.dispersion.values[i]) + self.least * self.least;
-            if table.weight(i) == 0.0 {
-                0.0
-            } else if self.settings.robust {
-                square.sqrt()
-            } else {
-                square
-            }
-        };
-        let mut sizes: Vec<f64> = self.mean.values.iter().enumerate().map(size).collect();
-        let mean = sizes.iter().enumerate().map(|(i, size)| table.weight(i) * size).sum::<f64>() / self.mass;
-        sizes.iter_mut().for_each(|size| *size = (*size + floor * mean) / (1.0 + floor));
-        (sizes, if self.settings.robust { mean * mean } else { mean })
+    #[inline(always)]
+    fn sizes(&self, leverages: &[f64], floor: f64) -> (Column, f64) {
+        let (shares, len, robust) = (self.shares, self.shares.len(), self.settings.robust);
+        let (y, mu, phi) = (&self.mean.part.table.y[..len], &self.mean.values[..len], &self.dispersion.values[..len]);
+        let (variance, leverages) = (&variances(mu, self.power)[..len], &leverages[..len]);
+        let (most, least) = ((1.5 * self.clip).powi(2), self.least * self.least);
+        let mut sizes =
+            by_row(len, |i| ((y[i] - mu[i]).powi(2) / (variance[i] * (1.0 - leverages[i]))).min(most * phi[i]) + least);
+        if robust {
+            sizes.0.iter_mut().for_each(|size| *size = size.sqrt());
+        }
+        let (mean, own) = (weighted_mean(shares, |i| sizes[..len][i]), 1.0 / (1.0 + floor));
+        sizes.0.iter_mut().for_each(|size| *size = (*size + floor * mean) * own);
+        (sizes, if robust { mean * mean } else { mean })
     }
 
     /// One step on `ln(phi) / 2 + size / (k phi^(k/2))`. Returns the root mean square change of `ln phi`.
+    #[inline(always)]
     fn step_dispersion(&mut self, sizes: &[f64], leverages: &[f64], length: f64) -> Result<f64> {
-        let (robust, link, phi) = (self.settings.robust, self.dispersion.link, &self.dispersion.values);
+        let (shares, len, robust, link) = (self.shares, self.shares.len(), self.settings.robust, self.dispersion.link);
+        let (phi, sizes, leverages) = (&self.dispersion.values[..len], &sizes[..len], &leverages[..len]);
         let k = if robust { 1.0 } else { 2.0 };
-        let ratio = |i: usize, phi: f64| sizes[i] / if robust { phi.sqrt() } else { phi };
-        let kept = |i: usize| 1.0 - leverages.get(i).unwrap_or(&0.0);
+        let ratios = |phi: &[f64]| {
+            let phi = &phi[..len];
+            if robust { by_row(len, |i| sizes[i] / phi[i].sqrt()) } else { by_row(len, |i| sizes[i] / phi[i]) }
+        };
+        let (kept, u, slopes) =
+            (&weighted(shares, |i| 1.0 - leverages[i])[..len], &ratios(phi)[..len], &link.slopes(phi)[..len]);
+        // The first derivative of ln(phi) / 2 in the linear predictor. The second is `bend` times its square.
+        let first = &by_row(len, |i| 0.5 * slopes[i] / phi[i])[..len];
+        let bend =
+            [(Link::Identity, -2.0), (Link::Sqrt, -1.0)].iter().find(|pair| pair.0 == link).map_or(0.0, |pair| pair.1);
         let system = |observed: bool| {
-            self.dispersion.newton(self.mass, move |i| {
-                // The first two derivatives of ln(phi) / 2 in the linear predictor.
-                let first = 0.5 * link.slope(phi[i]) / phi[i];
-                let bend = [(Link::Identity, -2.0), (Link::Sqrt, -1.0)].iter().find(|pair| pair.0 == link);
-                let second = bend.map_or(0.0, |pair| pair.1) * first * first;
-                let u = ratio(i, phi[i]);
-                let curvature = if observed { second * (1.0 - u) + k * u * first * first } else { k * first * first };
-                (kept(i) * curvature, kept(i) * first * (u - 1.0))
-            })
+            let factor = |i: usize| if observed { bend * (1.0 - u[i]) + k * u[i] } else { k };
+            (
+                weighted(kept, |i| factor(i) * first[i] * first[i]),
+                by_row(len, |i| (u[i] - 1.0) / (factor(i) * first[i])),
+            )
         };
         // The observed curvature is faster, but only the expected one is sure to be positive.
-        let direction = match system(true).solve_quickly() {
+        let (curvatures, steps) = system(true);
+        let direction = match self.dispersion.newton(&curvatures, &steps).solve_quickly() {
             Some((direction, _)) => direction,
-            None => system(false).solve()?.0,
+            None => {
+                let (curvatures, steps) = system(false);
+                self.dispersion.newton(&curvatures, &steps).solve()?.0
+            }
         };
-        let change = |i: usize, old: f64, new: f64| {
-            let log_ratio = if new > 0.0 { (new / old).ln() } else { f64::NAN };
-            kept(i) * (0.5 * log_ratio + (ratio(i, new) - ratio(i, old)) / k)
+        let rise = |_: &[f64], new: &[f64], logs: &[f64]| {
+            let (ratios, logs) = (&ratios(new)[..len], &logs[..len]);
+            weighted_mean(kept, |i| 0.5 * logs[i] + (ratios[i] - u[i]) * (1.0 / k))
         };
-        let Some(old) = self.dispersion.advance((&direction, length), self.mass, change) else { return Ok(0.0) };
-        let table = self.dispersion.part.table;
-        let live = self.dispersion.values.iter().zip(old).enumerate().filter(|(i, _)| table.weight(*i) > 0.0);
-        let moved: f64 = live.map(|(i, (new, old))| table.weight(i) * (new / old - 1.0).powi(2)).sum();
-        Ok((moved / self.mass).sqrt() / length)
+        let Some(old) = self.dispersion.advance((&direction, length), true, rise) else { return Ok(0.0) };
+        let (old, new) = (&old[..len], &self.dispersion.values[..len]);
+        Ok(weighted_mean(shares, |i| (new[i] / old[i] - 1.0).powi(2)).sqrt() / length)
     }
 
     /// Whether some row's dispersion is a vanishing share of the typical one.
     ///
     /// The likelihood is unbounded where the mean passes through a row and its dispersion shrinks to zero.
+    #[inline(always)]
     fn is_collapsing(&self) -> bool {
-        let table = self.dispersion.part.table;
-        let live = || self.dispersion.values.iter().enumerate().filter(|(i, _)| table.weight(*i) > 0.0);
-        let precision = |(i, phi): (usize, &f64)| (i, table.weight(i) / phi);
-        let (row, largest) = live().map(precision).fold((0, 0.0), |a, b| if b.1 > a.1 { b } else { a });
-        let total: f64 = live().map(|pair| precision(pair).1).sum();
-        largest > 0.5 * total && largest / total > 5.0 * table.weight(row) / self.mass
+        let precisions = weighted(self.shares, |i| 1.0 / self.dispersion.values[i]);
+        let total = lane_sum(precisions.len(), |i| precisions[i]);
+        let is_dominant =
+            |(precision, share): (&f64, &f64)| *precision > 0.5 * total && precision / total > 5.0 * share;
+        precisions.iter().zip(self.shares).any(is_dominant)
     }
 }
 
 /// Fit the model. Both parts' tables hold the response and the weights.
+#[multiversion(targets("x86_64+avx2+fma"))]
 pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, control: &Control) -> Result<Fit> {
     let Noise { power, mut floor, clip } = noise;
     let table = mean.table;
@@ -353,16 +411,17 @@ pub fn fit(mean: Part, dispersion: Part, noise: Noise, settings: &Settings, cont
     if !level.is_finite() {
         return Err(if mass > 0.0 { Error::NotFinite } else { Error::NoRows });
     }
-    let unit = variance(level, power);
+    let unit = variances(&[level], power)[0];
     let least = (1e-14 * (average(&|y| y * y) / unit).sqrt()).max(1e-100);
     let spread = average(&|y| (y - level).powi(2)) / unit + least * least;
+    let shares = by_row(table.len(), |i| table.weight(i) / mass);
     let mut fitter = Fitter {
         mean: Predictor::constant(mean, settings.mean_link, level),
         dispersion: Predictor::constant(dispersion, settings.dispersion_link, spread),
         settings,
         power,
         clip: f64::INFINITY,
-        mass,
+        shares: &shares,
         least,
     };
     let (mut out, mut length) = (Fit::default(), 1.0);

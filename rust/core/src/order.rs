@@ -88,7 +88,10 @@ pub struct Distribution {
 
 impl Distribution {
     pub fn new(values: &[f64], weights: Option<&[f64]>) -> Self {
-        let mut out = Self { values: Vec::with_capacity(values.len()), mass: vec![0.0], sums: vec![0.0] };
+        let [values_kept, mut mass, mut sums] = [0; 3].map(|_| Vec::with_capacity(values.len() + 1));
+        mass.push(0.0);
+        sums.push(0.0);
+        let mut out = Self { values: values_kept, mass, sums };
         let (mut mass, mut sum) = (Sum::default(), Sum::default());
         for i in descending(values) {
             let (value, weight) = (values[i as usize], weights.map_or(1.0, |weights| weights[i as usize]));

@@ -174,6 +174,15 @@ impl<'a> Table<'a> {
     pub fn gram_with(&self, centre: &Centre, term: impl Fn(usize) -> (f64, f64) + Sync) -> Matrix {
         let size = self.width + 2;
         let parts = map_ranges(self.len(), size.min(16), |range| {
+            match size {
+                3 => return narrow_gram::<3>(self, range, &centre.x, &term),
+                4 => return narrow_gram::<4>(self, range, &centre.x, &term),
+                5 => return narrow_gram::<5>(self, range, &centre.x, &term),
+                6 => return narrow_gram::<6>(self, range, &centre.x, &term),
+                7 => return narrow_gram::<7>(self, range, &centre.x, &term),
+                8 => return narrow_gram::<8>(self, range, &centre.x, &term),
+                _ => {}
+            }
             let mut gram = Matrix::zeros(size, size);
             let mut plain = Matrix::zeros(BLOCK.min(range.len()), size);
             let mut weighted = plain.clone();
@@ -213,6 +222,31 @@ impl<'a> Table<'a> {
         });
         merge_triangles(size, parts)
     }
+}
+
+/// `gram_with` for `N` columns in all, whose sums stay in registers. A matrix product would mostly pack them.
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn narrow_gram<const N: usize>(
+    table: &Table,
+    rows: Range<usize>,
+    centre: &[f64],
+    term: &impl Fn(usize) -> (f64, f64),
+) -> Matrix {
+    let (mut sums, centre) = ([[0.0; N]; N], &centre[..N - 2]);
+    let (row_step, column_step) = if table.column_major { (1, table.len()) } else { (table.width, 1) };
+    for i in rows {
+        let (weight, extra) = term(i);
+        let entry = |j: usize| match j {
+            0 => 1.0,
+            _ if j < N - 1 => table.x[i * row_step + (j - 1) * column_step] - centre[j - 1],
+            _ => extra,
+        };
+        let row: [f64; N] = std::array::from_fn(entry);
+        for (sums, left) in sums.iter_mut().zip(row) {
+            sums.iter_mut().zip(row).for_each(|(sum, right)| *sum += weight * left * right);
+        }
+    }
+    Matrix { rows: N, cols: N, data: sums.concat() }
 }
 
 #[multiversion(targets("x86_64+avx2+fma"))]

@@ -140,7 +140,7 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Trial:
     fit = fit_pooled(fitter) if recipe.pooled else fit_alone(fitter)
     slopes, too_few_rows = fit.mean_and_spread.mean_coefs[:, 1:], fitter.standard.too_few_rows
     evidence = evidence_of(slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
-    precise = replace(data, weights=fit.residuals.noise_weights / fit.residuals.spread**2)
+    precise = replace(data, weights=fit.residuals.precisions)
     own = OwnKnowledge(fit.information, precise.mean(fit.residuals.z))
     residuals = fit.residuals
     scales = np.maximum(residuals.scale, _LEAST_SCALE_SHARE * data.per_row(data.mean(residuals.scale)))

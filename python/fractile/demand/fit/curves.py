@@ -6,6 +6,7 @@ To add a curve, write a subclass of `PriceCurve` and append it to `CURVES`.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -108,7 +109,7 @@ class Additive(PriceCurve):
 
     def price_effect(self, ratio: Floats, elasticity: Floats) -> PriceEffect:
         line = 1 + elasticity * (ratio - 1)
-        root = np.hypot(line, 2 * _LINE_FLOOR)
+        root = np.sqrt(line * line + (2 * _LINE_FLOOR) ** 2)
         return PriceEffect(np.log(np.maximum((line + root) / 2, _TINY)), (ratio - 1) / root)
 
 
@@ -164,7 +165,7 @@ class Exponential(Multiplicative):
         return super().transformed(x, np.where(np.arange(len(log_offset)) == PRICE, np.nan, log_offset), units)
 
     def price_effect(self, ratio: Floats, elasticity: Floats) -> PriceEffect:
-        return PriceEffect(elasticity * (ratio - 1), ratio - 1)
+        return PriceEffect(elasticity * (change := ratio - 1), change)
 
 
 CURVES: tuple[PriceCurve, ...] = (Additive(), Multiplicative(), Exponential())
@@ -178,9 +179,8 @@ def curve_for(form: str) -> PriceCurve | None:
     return None if form == "auto" else CURVES[CURVE_NAMES.index(form)]
 
 
-def by_curve(curve_index: Ints) -> Iterator[tuple[PriceCurve, Mask | slice]]:
+def by_curve(curve_index: Any) -> Iterator[tuple[PriceCurve, Ints | slice]]:
     """Each curve that `curve_index` has, with the entries that have it."""
     for index, curve in enumerate(CURVES):
-        entries = curve_index == index
-        if entries.any():
-            yield curve, slice(None) if entries.all() else entries
+        if (entries := curve_index == index).any():
+            yield curve, slice(None) if entries.all() else np.flatnonzero(entries)

@@ -90,14 +90,17 @@ class DeflatedAtPrices:
         return self._restored(self.around.superquantile(levels))
 
     def quantile_grid(self) -> QuantileGrid:
-        paths = self.around.quantile_grid()
-        return QuantileGrid(paths.levels, np.moveaxis(self._restored(np.moveaxis(paths.quantiles, -1, 0)), 0, -1))
+        return self.around.quantile_grid().stretched(*self._stretch())
 
     def uncertainty(self) -> PriceUncertainty:
         return self.around.uncertainty()
 
-    def _restored(self, demand: Floats) -> Floats:
-        """The last two axes are (row, k)."""
+    def _stretch(self) -> tuple[Floats, Floats, Floats]:
+        """Return the scale, the shift and the floor that put deflated demand back on its level, and widen it."""
         levels, mean = take(self.levels, np.s_[:, None]), self.around.mean
-        restored = (mean + levels.widening * (demand - mean) + levels.shift) * levels.level - levels.shift
-        return np.where(levels.nonnegative, np.maximum(restored, 0), restored)
+        shift = ((1 - levels.widening) * mean + levels.shift) * levels.level - levels.shift
+        return levels.widening * levels.level, shift, np.where(levels.nonnegative, 0, -np.inf)
+
+    def _restored(self, demand: Floats) -> Floats:
+        scale, shift, floor = self._stretch()
+        return np.maximum(scale * demand + shift, floor)

@@ -15,10 +15,8 @@ from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Coverage, Ev
 from fractile.demand.fit.protocol import FitSummary, FittedForecast
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.history.terms import PRICE
-from fractile.demand.protocol import PriceUncertainty, QuantileGrid
+from fractile.demand.protocol import ROUNDING, PriceUncertainty, QuantileGrid
 
-# Demand below this share of the base is rounding error, and counts as zero, so that an order of nothing reads as 0.
-_ROUNDING = 1e-9
 # Where a straight line nears zero, its error is taken as a share of no less than this much of typical demand.
 _LEAST_MEAN = 0.05
 _TINY = 1e-300
@@ -146,7 +144,9 @@ class FixedAtPrices:
     def quantile_grid(self) -> QuantileGrid:
         noise = np.repeat(self.parameters.tails.paths[:, None, QUANTILE], self.priced_z.shape[1], axis=1)
         noise[self._has_level_slopes] = self._level_specific_paths(QUANTILE)
-        return QuantileGrid(self.parameters.levels, self._demand(QUANTILE, noise))
+        return QuantileGrid(self.parameters.levels, noise).stretched(
+            self._scale(QUANTILE), self._moments.mean, self._floor
+        )
 
     def uncertainty(self) -> PriceUncertainty:
         evidence, moments = self.parameters.evidence, self._moments
@@ -186,14 +186,14 @@ class FixedAtPrices:
         if (rows := self._has_level_slopes).any():
             own_levels = Bracket(levels.below[rows], levels.share[rows])
             noise[rows] = own_levels.interpolate(self._level_specific_paths(statistic))
-        return self._demand(statistic, noise)
+        demand = self._moments.mean + self._scale(statistic) * noise
+        return np.where(demand < self._floor + ROUNDING * self._moments.base, 0.0, demand)
 
-    def _demand(self, statistic: int, noise: Floats) -> Floats:
-        """Turn noise of shape (row, k) or (row, k, level) into demand, in place."""
-        moments, over_levels = self._moments, (...,) if noise.ndim == 2 else (..., None)
-        scale = moments.base * moments.spread if self.parameters.tails.times_spread[statistic] else moments.base
-        least = np.where(self.parameters.coverage.nonnegative[:, None], _ROUNDING * moments.base, -np.inf)
-        noise *= scale[over_levels]
-        noise += moments.mean[over_levels]
-        noise[noise < least[over_levels]] = 0
-        return noise
+    def _scale(self, statistic: int) -> Floats:
+        """Return what the noise of the quantile or of the superquantile is multiplied by."""
+        moments = self._moments
+        return moments.base * moments.spread if self.parameters.tails.times_spread[statistic] else moments.base
+
+    @property
+    def _floor(self) -> Floats:
+        return np.where(self.parameters.coverage.nonnegative[:, None], 0, -np.inf)

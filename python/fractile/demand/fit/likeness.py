@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import constants
 
 from fractile._levels import bracket, smoothed_paths
+from fractile._records import take
 from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import QUANTILE
 from fractile.demand.fit.pools import Pools
@@ -18,10 +20,17 @@ _STANDARD_ERRORS = 1.0
 _MOST_LENT_ROWS = 500
 # Noise has a mean size of about one. A group far below that was fitted exactly, and has no shape to lend.
 _LEAST_NOISE = 0.5
+# The noise that all groups share is learnt from about this many rows. More would change nothing.
+_LENDING_ROWS = 200_000
 LARGEST_NOISE = 50
 """One slip of the keyboard must not set the tail of all the groups."""
 TIED_NOISE = 1e-9
 """Noise that differs by less than this is equal, as that of all the rows without a sale can be but for rounding."""
+
+
+def evenly_drawn(rows: int, shares: Floats | float) -> Mask:
+    """Mark about this share of so many rows. Multiples of the golden ratio spread evenly, and so follow no cycle."""
+    return np.modf(np.arange(rows) * (constants.golden - 1))[0] < shares
 
 
 def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) -> Floats:
@@ -48,8 +57,9 @@ def with_lent_tails(paths: Floats, noise: Data, is_smooth: Mask, levels: Floats)
     if lends.sum() < 2:
         return paths
     own, paths = noise.groups(lends), paths.copy()
-    lent = np.stack(replace(own, bounds=None).tails(np.clip(own.y, -LARGEST_NOISE, LARGEST_NOISE), levels), axis=1)
-    lent[:, QUANTILE] = smoothed_paths(lent[:, QUANTILE], levels, own.masses.sum(keepdims=True))
+    sample = take(replace(own, bounds=None), evenly_drawn(len(own.y), _LENDING_ROWS / len(own.y)))
+    lent = np.stack(sample.tails(np.clip(sample.y, -LARGEST_NOISE, LARGEST_NOISE), levels), axis=1)
+    lent[:, QUANTILE] = smoothed_paths(lent[:, QUANTILE], levels, sample.masses)
     everyone = Pools(np.zeros(lends.sum(), dtype=np.int64))
     shares = own_shares(own, np.repeat(lent[:, QUANTILE], lends.sum(), axis=0), levels, everyone)[:, None, None]
     paths[lends] = shares * paths[lends] + (1 - shares) * lent

@@ -59,7 +59,7 @@ class CurveFitter:
     def penalty_prior(self) -> Prior:
         """The user's penalties, on demand in standard deviations, and a weak ridge where one is needed."""
         data, penalties, is_driver = self.standard.data, self.recipe.penalties, self.recipe.roles.is_driver
-        deviations = np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
+        deviations = data.deviations() if penalties.l1 else 0 * data.masses
         weak_ridge = _WEAK_RIDGE_ROWS * (self.recipe.pooled | self.curve.is_fragile(self.intermittent)) / data.masses
         return Prior(np.outer(penalties.l1 * deviations, is_driver), np.outer(penalties.l2 + weak_ridge, is_driver))
 
@@ -113,8 +113,7 @@ class CurveFitter:
     def information(self, residuals: Residuals, noise_variance: Floats) -> Floats:
         """The Fisher information in each group's rows about the mean's slopes, once its intercept is fitted."""
         data, in_mean = self.standard.data, self.recipe.roles.in_mean
-        weights = residuals.noise_weights / (residuals.spread**2 * data.per_row(noise_variance))
-        grams = replace(data, weights=weights).grams()[:, :-1, :-1]
+        grams = replace(data, weights=residuals.precisions).grams()[:, :-1, :-1] / noise_variance[:, None, None]
         centred = grams[:, 1:, 1:] - grams[:, 1:, :1] * grams[:, :1, 1:] / grams[:, :1, :1]
         return centred * np.outer(in_mean, in_mean)
 

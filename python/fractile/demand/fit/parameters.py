@@ -59,15 +59,17 @@ class MeanAndSpread:
     intermittent: Mask
     converged: Mask
 
-    def moments(self, mean_eta: Floats, dispersion_eta: Floats, fits: Ints | slice = slice(None)) -> Moments:
-        """From the two linear predictors, of shape (row, k). `fits` says which fit each row has."""
-        units = self.scaling.units[fits, None]
-        mean, base = np.empty_like(mean_eta), np.empty_like(mean_eta)
-        for curve, rows in by_curve(self.scaling.curve_index[fits]):
-            mean[rows] = own_mean = curve.mean(mean_eta[rows], units[rows])
-            base[rows] = curve.base(own_mean, units[rows])
+    def moments(self, mean_eta: Floats, dispersion_eta: Floats, rows_each: Ints | int = 1) -> Moments:
+        """Return the moments at two linear predictors of shape (row, k), in which each fit has `rows_each` rows."""
+        ends = self.scaling.units, self.least_spread, self.most_spread
+        (units, least, most), (mean, base) = (np.repeat(one, rows_each) for one in ends), np.empty((2, *mean_eta.shape))
+        for curve, rows in by_curve(np.repeat(self.scaling.curve_index.astype(np.int8), rows_each)):
+            mean[rows] = own_mean = curve.mean(mean_eta[rows], units[rows, None])
+            base[rows] = curve.base(own_mean, units[rows, None])
         spread = np.sqrt(invert_link(self.dispersion_link, dispersion_eta))
-        return Moments(mean, base, np.clip(spread, self.least_spread[fits, None], self.most_spread[fits, None]))
+        return Moments(
+            mean, base, np.minimum(np.maximum(spread, least[:, None], out=spread), most[:, None], out=spread)
+        )
 
 
 @dataclass(frozen=True)

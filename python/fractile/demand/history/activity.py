@@ -66,7 +66,7 @@ class Activity:
         )
         if timeline is None:
             return activity
-        is_sale, periods = (rows.sales != 0) | sold_out, np.unique(rows.periods)
+        is_sale, periods = (rows.sales != 0) | sold_out, pl.Series(rows.periods).unique().sort().to_numpy()
         gaps = Gaps.between(rows.group_index[is_sale], np.searchsorted(periods, rows.periods[is_sale]))
         least = np.where(np.bincount(gaps.group_index, minlength=groups) < _MIN_GAPS, recent_periods(timeline), 0)
         if schedule:

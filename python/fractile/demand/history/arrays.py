@@ -125,7 +125,9 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
 
     sizes = np.bincount(rows.group_index)
     rows_used = np.bincount(rows.group_index[usable], minlength=len(sizes))
-    data = Data(x[usable], y[usable], None, np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])]))
+    data = Data(
+        x if usable.all() else x[usable], y[usable], None, np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])])
+    )
     _raise_on_huge_values(data, [*terms.names, spec.demand])
     latest_rows = _latest_rows(rows.frame, sizes, usability.priced, spec)
     check = remarks.check_whole_periods(rows.frame, rows.group_index, timeline, spec)
@@ -254,11 +256,14 @@ def _with_totalling(digest: HistoryDigest, totals: Totals, last_rows: Ints) -> H
 
 
 def _classify_usable_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:
-    missing, is_free = np.isnan(x), x[:, PRICE] <= 0
+    is_free = x[:, PRICE] <= 0
+    lacks_driver: Any = np.False_
+    lacks_lag: Any = np.False_
+    if (missing := np.isnan(x)).any():
+        lacks_driver, lacks_lag = missing[:, ~roles.is_lagged].any(axis=1), missing[:, roles.is_lagged].any(axis=1)
     # A term such as ln(price) is missing where the price is zero or less, so such a row is counted under that reason.
-    complete = has_outcome & (is_free | ~missing[:, ~roles.is_lagged].any(axis=1))
-    priced = complete & ~is_free
-    return _Usability(complete, priced, priced & ~missing[:, roles.is_lagged].any(axis=1))
+    complete = has_outcome & (is_free | ~lacks_driver)
+    return _Usability(complete, complete & ~is_free, complete & ~is_free & ~lacks_lag)
 
 
 def _count_left_out(usability: _Usability, total_rows: int, misdated: list[MisdatedRows]) -> dict[str, int]:
@@ -272,7 +277,7 @@ def _count_left_out(usability: _Usability, total_rows: int, misdated: list[Misda
 
 
 def _raise_on_huge_values(data: Data, names: list[str]) -> None:
-    if max(np.abs(data.x).max(), np.abs(data.y).max()) > _LARGEST_VALUE:
+    if max(data.x.max(), -data.x.min(), np.abs(data.y).max()) > _LARGEST_VALUE:
         name = names[np.abs(np.column_stack([data.x, data.y])).max(axis=0).argmax()]
         raise ValueError(f'"{name}" has a value above {_LARGEST_VALUE:g} in size, which cannot be right. Correct it.')
 

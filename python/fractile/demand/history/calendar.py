@@ -85,7 +85,7 @@ def calendar_columns(times: pl.Series, timeline: Timeline, spec: Spec) -> list[p
         half = (clock.dt.minute() >= 30) & (timeline.step >= _HALF_HOUR)
         columns.append(clock.dt.strftime("%H") + half.replace_strict({True: ":30", False: ":00"}, default=None))
     if "weekday" in spec.calendar:
-        columns.append(times.dt.strftime("%a"))
+        columns.append(pl.Series(["", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]).gather(times.dt.weekday()))
     if "season" in spec.calendar:
         angle = times.dt.ordinal_day() * (2 * np.pi / _DAYS_IN_YEAR)
         for harmonic in _HARMONICS:

@@ -12,8 +12,8 @@ from fractile.demand.history.groups import number_groups
 from fractile.demand.history.misdated import MisdatedRows, find_misdated
 from fractile.demand.history.schedule import Calendar, infer_calendar
 from fractile.demand.spec import Spec
+from fractile.tables.columns import unnamed
 from fractile.tables.frames import pick
-from fractile.tables.labels import as_labels
 
 
 @dataclass(frozen=True)
@@ -28,15 +28,16 @@ class OrderedRows:
 
 def sort_into_groups(frame: pl.DataFrame, spec: Spec) -> OrderedRows:
     has_group = np.ones(len(frame), dtype=bool)
-    for key in pick(frame, spec.by):
-        has_group &= as_labels(key).is_not_null().to_numpy()
+    for key in map(unnamed, pick(frame, spec.by)):
+        has_group &= (key.fill_nan(None) if key.dtype.is_float() else key).is_not_null().to_numpy()
     if not has_group.any():
         raise ValueError(f"No row can be used: none has a value in all of {quoted(spec.by)}.")
     frame = frame if has_group.all() else frame.filter(has_group)
     group_index, pool_of_group = number_groups(frame, spec)
     keys = pl.DataFrame({"group": group_index} | ({"time": frame[spec.time]} if spec.time else {}))
     order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
-    return OrderedRows(frame[order], np.flatnonzero(has_group)[order], group_index[order], pool_of_group)
+    frame = frame if np.all(np.diff(order.astype(np.int64)) == 1) else frame[order]
+    return OrderedRows(frame, np.flatnonzero(has_group)[order], group_index[order], pool_of_group)
 
 
 def _group_name(rows: OrderedRows, spec: Spec, group: int) -> str:

@@ -10,6 +10,7 @@ from fractile._types import Ints, Mask
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.periods import Timeline
 from fractile.demand.spec import Spec
+from fractile.tables.columns import is_text
 from fractile.tables.labels import as_labels, near_duplicates
 from fractile.tables.terms import Terms
 
@@ -28,7 +29,11 @@ _TOTALLING_ADVICE = (
 
 def spelling_warnings(digest: HistoryDigest, spec: Spec) -> list[str]:
     """Return a warning for each group key or categorical term with labels that differ only in case or spaces."""
-    labels = {name: as_labels(digest.latest_rows[name]).unique().to_list() for name in spec.by}
+    labels = {
+        name: as_labels(digest.latest_rows[name]).unique().to_list()
+        for name in spec.by
+        if is_text(digest.latest_rows[name])
+    }
     labels |= {term.text: term.categories for term in digest.terms.terms if term.categories}
     return [
         f'"{name}" has labels that differ only in letter case or spaces, such as {quoted(min(alike))}. '

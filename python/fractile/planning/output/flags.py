@@ -127,8 +127,8 @@ def flag_columns(flags: Flags) -> pl.DataFrame:
     """Return a plan's columns `flags` and `note`, each with the gravest first."""
     codes = np.array(sorted(flags.raised, key=list(NOTES).index))
     raised = np.column_stack([flags.raised[code] for code in codes])
-    patterns, rows = np.unique(raised, axis=0, return_inverse=True)
-    lists, rows = [codes[pattern].tolist() for pattern in patterns], rows.ravel()  # NumPy 2.0.0 gives a second axis.
+    _, firsts, rows = np.unique(raised @ (1 << np.arange(len(codes))), return_index=True, return_inverse=True)
+    lists = [codes[pattern].tolist() for pattern in raised[firsts]]
     table = {
         "flags": [" ".join(own) for own in lists],
         "note": [" ".join(map(NOTES.__getitem__, own)) for own in lists],

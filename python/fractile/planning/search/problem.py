@@ -19,7 +19,7 @@ from fractile.planning.value.valuation import Outcomes, Valuation
 
 Record = TypeVar("Record")
 # Rows are searched this many at a time: enough to keep NumPy busy, while their quantiles take some tens of megabytes.
-_CHUNK_ROWS = 1_000
+_CHUNK_ROWS = 2_000
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,11 @@ def _covered_shares(demand: QuantileGrid, stock: Floats) -> Floats:
 
 def expected_leftover(demand: QuantileGrid, stock: Floats) -> Floats:
     """Return the expected leftover of each stock, `E max(stock - demand, 0)`."""
-    quantiles = np.ascontiguousarray(demand.quantiles).reshape(stock.size, -1)
-    return _core.expected_leftovers(demand.levels, quantiles, np.ravel(stock)).reshape(stock.shape)
+    floors, stocks = ((amount - demand.shift + 0 * stock) / demand.scale for amount in (demand.floor, stock))
+    standard = np.ascontiguousarray(demand.standard).reshape(stock.size, -1)
+    return demand.scale * _core.expected_leftovers(demand.levels, standard, floors.ravel(), stocks.ravel()).reshape(
+        stock.shape
+    )
 
 
 def chance_in_stock(demand: QuantileGrid, stock: Floats) -> Floats:

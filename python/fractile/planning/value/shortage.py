@@ -1,6 +1,6 @@
 """The estimate of the demand that a stock leaves unmet. docs/maths.md has the formulas."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -67,16 +67,10 @@ class Shortage:
         # The integral is costly. No stock needs none, if demand is hardly ever negative.
         is_empty = (stocks <= 0) & (self.nonnegative[:, None] | ((level == LEVELS[0]) & (quantile >= 0)))
         needs_integral = ~is_empty & (np.abs(stocks - quantile) > _ROUNDING * stocks)
-        if (cells := needs_integral.any(axis=0)).any():
-            grid, level, quantile = (
-                replace(self.grid, quantiles=self.grid.quantiles[cells]),
-                level[cells],
-                quantile[cells],
-            )
-            at_quantile = expected_leftover(grid, quantile)
-            for stock, shortage, needed in zip(stocks, shortages, needs_integral, strict=True):
-                integral = expected_leftover(grid, stock[cells]) - at_quantile - level * (stock[cells] - quantile)
-                shortage[cells] += needed[cells] * np.maximum(integral, 0)
+        if needs_integral.any():
+            at_quantile = expected_leftover(self.grid, quantile)
+            leftovers = np.array([expected_leftover(self.grid, stock) for stock in stocks])
+            shortages += needs_integral * np.maximum(leftovers - at_quantile - level * (stocks - quantile), 0)
         return np.maximum(np.where(is_empty, self.demand.mean, shortages), 0)
 
     def _is_impossible(self, stocks: Floats, shortages: Floats) -> Mask:

@@ -108,17 +108,17 @@ class AveragedAtPrices:
         return self._averaged(self.demand.superquantile(levels))
 
     def quantile_grid(self) -> QuantileGrid:
-        grid = self.demand.quantile_grid()
-        return QuantileGrid(grid.levels, self._averaged(grid.quantiles))
+        return self.demand.quantile_grid().stretched(*self._stretch)
+
+    @cached_property
+    def _stretch(self) -> tuple[Floats, Floats, Floats]:
+        """Return the scale, the shift and the floor that take the model's own quantiles to the averaged ones."""
+        scale = (self.scale * self._mean_factor) ** self.noise_power * self._widening
+        return scale, self.mean - scale * self.demand.mean, np.where(self.nonnegative, 0, -np.inf)[:, None]
 
     def _averaged(self, demand: Floats) -> Floats:
-        """Shift and stretch the model's own quantiles, of shape (row, k) or (row, k, level), to the averaged ones."""
-        each = (..., *[None] * (demand.ndim - 2))
-        stretch = (self.scale * self._mean_factor) ** self.noise_power * self._widening
-        least = np.where(self.nonnegative, 0, -np.inf)[:, None]
-        averaged = stretch[each] * demand
-        averaged += (self.mean - stretch * self.demand.mean)[each]
-        return np.maximum(averaged, least[each], out=averaged)
+        scale, shift, floor = self._stretch
+        return np.maximum(scale * demand + shift, floor)
 
 
 def without_uncertainty(forecast: Forecast) -> Forecast:

@@ -1,5 +1,7 @@
 //! One period's demand at one price, from its quantiles. They are linear between their levels, and flat beyond.
 
+use crate::linalg::lane_sum;
+
 pub struct Demand<'a> {
     levels: &'a [f64],
     /// None is below zero: returns are not restocked.
@@ -72,15 +74,15 @@ impl<'a> Demand<'a> {
     }
 }
 
-/// `E max(stock - demand, 0)` for one stock, from rising quantiles that may be negative.
-pub fn expected_leftover(levels: &[f64], quantiles: &[f64], stock: f64) -> f64 {
-    let covered = quantiles.partition_point(|&quantile| quantile < stock);
+/// `E max(stock - demand, 0)` for one stock, from rising quantiles that are first raised to `floor`.
+pub fn expected_leftover(levels: &[f64], quantiles: &[f64], floor: f64, stock: f64) -> f64 {
+    let quantile = |i: usize| if quantiles[i] > floor { quantiles[i] } else { floor };
+    let covered = if stock > floor { quantiles.partition_point(|&quantile| quantile < stock) } else { 0 };
     let Some(last) = covered.checked_sub(1) else { return 0.0 };
-    let steps = levels.windows(2).zip(quantiles[..covered].windows(2));
-    let whole: f64 = steps.map(|(level, quantile)| (quantile[1] - quantile[0]) * (level[0] + level[1])).sum();
-    let (surplus, mut twice_chance) = (stock - quantiles[last], 2.0);
+    let whole = lane_sum(last, |i| (quantile(i + 1) - quantile(i)) * (levels[i] + levels[i + 1]));
+    let (surplus, mut twice_chance) = (stock - quantile(last), 2.0);
     if covered < levels.len() {
-        let share = surplus / (quantiles[covered] - quantiles[last]);
+        let share = surplus / (quantile(covered) - quantile(last));
         twice_chance = 2.0 * levels[last] + share * (levels[covered] - levels[last]);
     }
     (whole + surplus * twice_chance) / 2.0
@@ -97,7 +99,8 @@ mod tests {
         for stock in [20.0, 27.0, 45.0, 60.0] {
             assert!((demand.leftover(stock) - (stock - 20.0f64).powi(2) / 80.0).abs() < 1e-12);
             assert!(
-                (expected_leftover(demand.levels, &demand.quantiles, stock) - demand.leftover(stock)).abs() < 1e-12
+                (expected_leftover(demand.levels, &demand.quantiles, 0.0, stock) - demand.leftover(stock)).abs()
+                    < 1e-12
             );
             assert!((demand.chance(stock) - (stock - 20.0) / 40.0).abs() < 1e-12);
         }

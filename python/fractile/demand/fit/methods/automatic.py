@@ -29,7 +29,7 @@ class Automatic(Method):
     curves: ClassVar = {"additive": 0.0, "exponential": 5.0, "multiplicative": 7.0}
     dispersion_link = "log"
     robust = True
-    tolerance = 1e-3  # Far below the sampling error; absolute residuals converge slowly beyond it.
+    tolerance = 3e-3  # Far below the sampling error; absolute residuals converge slowly beyond it.
     steadying_rows = 30  # A spread fitted to fewer rows than this adds more error than it removes.
     price_variance_factor = 1.0
     mixes_levels = True

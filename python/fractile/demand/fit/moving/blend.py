@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.likeness import evenly_drawn
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.parameters import Blend, Level
 from fractile.demand.fit.moving.rows import ScaledRows
@@ -17,8 +18,6 @@ from fractile.solvers.problem import Data
 # A pool is fitted on about this many rows, and further ahead on a fifth of them. More would change nothing.
 _SAMPLE_ROWS = 30_000
 _FURTHER_SHARE = 0.2
-# Multiples of this fill the unit interval evenly, so a sample follows no cycle.
-_GOLDEN = (np.sqrt(5) - 1) / 2
 # A forecast below this share of typical demand, as out of season, says little of the errors when the group sells.
 _DORMANT_DEMAND = 0.1
 
@@ -150,7 +149,7 @@ def _sample(memory: Memory, rows: ScaledRows, roles: ColumnRoles, horizon: int) 
     row_pools = level.pool_index[rows.group_index]
     pool_rows = np.bincount(row_pools)
     shares = np.minimum(_SAMPLE_ROWS * (1 if horizon == 1 else _FURTHER_SHARE) / pool_rows, 1)
-    is_drawn = np.arange(len(row_pools)) * _GOLDEN % 1 < shares[row_pools]
+    is_drawn = evenly_drawn(len(row_pools), shares[row_pools])
     is_drawn[np.cumsum(pool_rows) - 1] = True  # No pool may be empty.
     drawn = np.flatnonzero(is_drawn)
 

@@ -20,10 +20,8 @@ from fractile.demand.fit.parameters import Coverage, Evidence
 from fractile.demand.fit.protocol import FitSummary
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.history.terms import PRICE
-from fractile.demand.protocol import PriceUncertainty, QuantileGrid
+from fractile.demand.protocol import ROUNDING, PriceUncertainty, QuantileGrid
 
-# Demand below this share of the typical is rounding error, and counts as zero.
-_ROUNDING = 1e-9
 _TINY = 1e-300
 
 
@@ -209,13 +207,13 @@ class MovingAtPrices:
         return np.maximum(fitted, np.maximum(self.quantile(levels), self.mean))
 
     def quantile_grid(self) -> QuantileGrid:
-        at, table = self._variation, self.forecast.noise[0]
-        rows = np.arange(len(table))[:, None]
-        noise = table[rows, at.below + 1]
-        noise -= (below := table[rows, at.below])
-        noise *= at.share[..., None]
-        noise += below
-        return QuantileGrid(self.forecast.grids[0], self._demand(noise))
+        at, table, outlook = self._variation, self.forecast.noise[0], self.forecast.outlook
+        below = np.arange(len(table))[:, None] * table.shape[1] + at.below
+        noise = table.reshape(-1, table.shape[2]).take(below, axis=0)
+        if np.any(self.forecast.pool_paths != self.forecast.pool_paths[:, :1]):
+            noise += at.share[..., None] * (table.reshape(-1, table.shape[2]).take(below + 1, axis=0) - noise)
+        grid = QuantileGrid(self.forecast.grids[0], noise).stretched(self.scale, self.scaled_mean, self._floor)
+        return grid.stretched(outlook.units[:, None], -outlook.effects.shift[:, None])
 
     def uncertainty(self) -> PriceUncertainty:
         return self.forecast.uncertainty(self.prices)
@@ -232,13 +230,12 @@ class MovingAtPrices:
         below, above = (low + levels.share * (high - low) for low, high in corners)
         return below + at.share * (above - below)
 
+    @property
+    def _floor(self) -> Floats:
+        return np.where(self.forecast.outlook.nonnegative[:, None], 0, -np.inf)
+
     def _demand(self, noise: Floats) -> Floats:
-        """Turn noise of shape (row, k) or (row, k, level) into demand, in place."""
-        outlook, by_row = self.forecast.outlook, (slice(None), *[None] * (noise.ndim - 1))
-        by_price = (..., *[None] * (noise.ndim - 2))
-        noise *= self.scale[by_price]
-        noise += self.scaled_mean[by_price]
-        noise[noise < np.where(outlook.nonnegative, _ROUNDING, -np.inf)[by_row]] = 0
-        noise *= outlook.units[by_row]
-        noise -= outlook.effects.shift[by_row]
-        return noise
+        """Turn noise of shape (row, k) into demand."""
+        outlook, scaled = self.forecast.outlook, self.scaled_mean + self.scale * noise
+        scaled = np.where(scaled < self._floor + ROUNDING, 0.0, scaled)
+        return outlook.units[:, None] * scaled - outlook.effects.shift[:, None]

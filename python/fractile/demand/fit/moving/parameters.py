@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.curves import CURVES, PriceEffect, by_curve
+from fractile.demand.fit.curves import CURVES, PriceEffect
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.parameters import Scaling
 from fractile.demand.history.terms import PRICE
@@ -25,12 +25,13 @@ class Effects:
 
     def price_effect(self, ratio: Floats, fits: Ints) -> PriceEffect:
         """`ratio` has a row for each of `fits`, and may have a second axis."""
-        effect = PriceEffect(np.empty_like(ratio), np.empty_like(ratio))
         elasticity = self.slopes[:, PRICE].take(fits).reshape(-1, *[1] * (ratio.ndim - 1))
-        if (self.curve_index == self.curve_index[0]).all():
-            return CURVES[self.curve_index[0]].price_effect(ratio, elasticity)
-        for curve, rows in by_curve(self.curve_index[fits]):
-            part = curve.price_effect(ratio[rows], elasticity[rows])
+        # The commonest curve is applied to every row, which is quicker than picking its rows out.
+        commonest = np.bincount(self.curve_index).argmax()
+        effect = CURVES[commonest].price_effect(ratio, elasticity)
+        for index in set(self.curve_index.tolist()) - {commonest}:
+            rows = np.flatnonzero((self.curve_index == index)[fits])
+            part = CURVES[index].price_effect(ratio[rows], elasticity[rows])
             effect.log_factor[rows], effect.gradient[rows] = part.log_factor, part.gradient
         return effect
 

@@ -126,12 +126,16 @@ def believed(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints
 
     A second high row in a run is believed. In a lumpy group it takes more: see `without_lumps`.
     """
-    group_index = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-    previous, ceiling = np.append(0, (demand / effect)[:-1]), smoothing.ceiling[group_index]
-    previous[offsets[:-1]], factor = 0, smoothing.constants.ceiling_factor
-    highest = effect * np.maximum(ceiling, factor * previous)
-    cut = np.clip(demand, -ceiling * effect / factor, highest)
+    ceiling, factor = (
+        np.repeat(smoothing.ceiling[: len(offsets) - 1], np.diff(offsets)),
+        smoothing.constants.ceiling_factor,
+    )
+    rows, cut = np.flatnonzero((demand > ceiling * effect) | (demand < 0)), demand.copy()
+    previous = np.where(np.isin(rows, offsets), 0, demand[rows - 1] / effect[rows - 1])
+    highest = np.maximum(ceiling[rows], factor * previous)
+    cut[rows] = np.clip(demand[rows], -ceiling[rows] * effect[rows] / factor, highest * effect[rows])
     if smoothing.is_lumpy.any():
-        rows = smoothing.is_lumpy[group_index]
+        group_index = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+        rows = np.flatnonzero(smoothing.is_lumpy[group_index])
         cut[rows] = without_lumps(demand[rows], effect[rows], ceiling[rows], group_index[rows], smoothing.constants)
     return cut

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import Level, Smoothing, Track
@@ -49,7 +50,9 @@ class Signals:
 def level_forecasts(track: Track, smoothing: Smoothing) -> OneStep:
     effect, groups = np.exp(track.log_effects), len(track.offsets) - 1
     weights = row_weights(track, smoothing)
-    series = Series(np.empty((len(effect), 0)), effect, track.demand, track.periods, weights, None, track.offsets)
+    series = Series(
+        np.empty((len(effect), 0)), effect, effect, track.demand, track.periods, weights, None, track.offsets
+    )
     return one_step(series, smoothing.half_life[:groups], smoothing.constants)
 
 
@@ -60,6 +63,11 @@ def row_weights(track: Track, smoothing: Smoothing) -> Floats:
 def has_forecast(track: Track) -> Mask:
     """For each row: a group's first period has no earlier one."""
     return track.periods > np.repeat(track.periods[track.offsets[:-1]], np.diff(track.offsets))
+
+
+def _distinct(values: Ints) -> Ints:
+    """Return the distinct values in order, several times as fast as NumPy does."""
+    return pl.Series(values).unique().sort().to_numpy()
 
 
 class _Lookup:
@@ -90,7 +98,7 @@ class Memory:
             self.constants.damping_share * np.minimum(level.smoothing.dispersion, 1) + self.constants.least_damping
         )
         self.group_index, self.effect = level.track.group_index, np.exp(level.track.log_effects)
-        self.periods = np.unique(level.track.periods)
+        self.periods = _distinct(level.track.periods)
 
     @cached_property
     def _own(self) -> _Lookup:
@@ -104,7 +112,7 @@ class Memory:
     def _shared(self) -> _Lookup:
         """The mean of that over each pool, with one more group that had no surprise."""
         keys = self.level.pool_index[self.group_index] * len(self.periods) + self._own.keys % len(self.periods)
-        distinct = np.unique(keys)
+        distinct = _distinct(keys)
         places = np.searchsorted(distinct, keys)
         return _Lookup(distinct, np.bincount(places, self._own.values) / (np.bincount(places) + 1), self.periods)
 

@@ -85,8 +85,8 @@ class _Step:
     prior: SlopePrior
     information: Blocks
     covariance: Blocks
-    log_evidence: Floats
-    """For each group: its log-likelihood, with the slopes integrated out."""
+    log_posterior: Floats
+    """For each group, at the end of the step."""
     squared_errors: Floats
     """The step's length, in standard errors."""
     rises_with_price: Mask
@@ -142,6 +142,7 @@ class _Search:
     """The fit so far. Each method improves one part of it."""
 
     effect: Floats
+    log_effect: Floats
     series: Series
     forecasts: OneStep
     step: _Step
@@ -162,11 +163,9 @@ class _Search:
         # The gradient has only the columns that each row's group can learn.
         self.columns = leading_columns(self.learns)
         is_whole = self.columns.shape[1] == data.width
-        self.gradient = (
-            data.x.copy() if is_whole else np.take_along_axis(data.x, self.columns[rows.group_index], axis=1)
-        )
+        self.gradient = data.x if is_whole else np.take_along_axis(data.x, self.columns[rows.group_index], axis=1)
         self.learns_column = np.take_along_axis(self.learns, self.columns, axis=1)
-        self.lasso_sizes = recipe.penalties.l1 * np.sqrt(data.mean((data.y - data.per_row(data.mean(data.y))) ** 2))
+        self.lasso_sizes = recipe.penalties.l1 * data.deviations()
         is_driver = recipe.roles.is_driver
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
         self.calendar_precisions = np.zeros_like(self.effects.slopes)
@@ -176,19 +175,21 @@ class _Search:
         self.is_done = np.zeros(groups, dtype=bool)
         self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
 
-    def _with_effects(self, effects: Effects) -> Floats:
-        """Each row's effect. It also leaves the gradient of its logarithm in `self.gradient`, which is large."""
-        price = effects.price_effect(self.price_ratio, self.rows.group_index)
-        self.gradient[:, PRICE] = price.gradient
-        return np.exp(
-            self.smoothing.bounded(price.log_factor + self._log_effects(effects, self.recipe.roles.is_driver))
+    def _price_and_drivers(self, effects: Effects) -> tuple[Floats, Floats]:
+        """Return the logarithm of each row's whole effect, and its derivative in the elasticity."""
+        price, logs = (
+            effects.price_effect(self.price_ratio, self.rows.group_index),
+            self._log_effects(effects, self.recipe.roles.is_driver),
         )
+        logs += price.log_factor
+        return self.smoothing.bounded(logs), price.gradient
 
     def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
         return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
 
     def take_effects(self) -> None:
-        self.effect = self._with_effects(self.effects)
+        self.log_effect, self.price_gradient = self._price_and_drivers(self.effects)
+        self.effect = np.exp(self.log_effect)
         self._renew_series()
 
     def _renew_series(self) -> None:
@@ -196,8 +197,17 @@ class _Search:
         demand = believed(self.filling.demand, self.effect, smoothing, data.offsets)
         if self.knows_patterns:
             demand = with_pauses_bridged(demand, self.effect, data.offsets, self.constants)
-        weights = self.effect ** data.per_row(1 - smoothing.variance_power)
-        self.series = Series(self.gradient, self.effect, demand, self.rows.periods, weights, data.weights, data.offsets)
+        weights = np.exp(self.log_effect * data.per_row(1 - smoothing.variance_power))
+        self.series = Series(
+            self.gradient,
+            self.price_gradient,
+            self.effect,
+            demand,
+            self.rows.periods,
+            weights,
+            data.weights,
+            data.offsets,
+        )
 
     def choose_ceilings(self) -> None:
         ceiling = ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
@@ -214,7 +224,7 @@ class _Search:
 
     def choose_variance_powers(self) -> None:
         """For each pool, the power under which Laplace errors are likeliest. The first wins a tie."""
-        data, log_effect = self.rows.data, np.log(self.effect)
+        data, log_effect = self.rows.data, self.log_effect
         errors = np.abs(self.series.demand - self.forecasts.levels * self.effect)
         misfits = [
             data.masses * np.log(data.mean(errors * np.exp(-power / 2 * log_effect)) + _TINY)
@@ -275,10 +285,10 @@ class _Search:
             move *= self.may_have_slope
         squared_errors = curvature.between(move, move)
         penalty = np.sum(precisions * (slopes - centres) ** 2 + 2 * l1 * np.abs(slopes) - np.log(precisions), axis=1)
-        log_evidence = (squared_errors - penalty - curvature.log_determinant()) / 2 - fit.loss / dispersion
+        log_posterior = (squared_errors - penalty) / 2 - fit.loss / dispersion
         shortening = np.maximum(np.abs(move / self.longest_step).max(axis=1, keepdims=True), 1)
         target = np.where(slopes + move == 0, 0, slopes + move / shortening)
-        return _Step(target, prior, information, covariance, log_evidence, squared_errors, rises)
+        return _Step(target, prior, information, covariance, log_posterior, squared_errors, rises)
 
     def advance(self, round_: int) -> Mask:
         """One step for the slopes and for the demand on sold-out rows. Returns the groups that have settled."""
@@ -327,12 +337,19 @@ class _Search:
             step = self.step
             for _ in range(0 if index == EXPONENTIAL else _RIVAL_STEPS):
                 rival = replace(self.effects, curve_index=np.full(len(self.stride), index), slopes=step.slopes)
+                logs, gradient = self._price_and_drivers(rival)
                 fit = one_step(
-                    replace(self.series, effect=self._with_effects(rival)), self.smoothing.half_life, self.constants
+                    replace(self.series, first=gradient, effect=np.exp(logs)),
+                    self.smoothing.half_life,
+                    self.constants,
                 )
                 step = self._newton(fit, step.slopes, step.prior, _RIVAL_PRIOR_STEPS)
             steps.append(step)
-        log_likelihoods = np.column_stack([step.log_evidence for step in steps]) * self.learns[:, [PRICE]]
+        # The slopes are integrated out by the method of Laplace.
+        log_likelihoods = (
+            np.column_stack([step.log_posterior + step.covariance.log_determinant() / 2 for step in steps])
+            * self.learns[:, [PRICE]]
+        )
         voted = votes.chances(log_likelihoods, _CURVE_VOTES, self.lenders)
         best: Ints = voted.argmax(axis=1)
         slopes = np.stack([step.slopes for step in steps])[best, np.arange(len(best))]
@@ -351,7 +368,7 @@ class _Search:
             track=Track(
                 self.rows.periods,
                 self.series.demand,
-                np.log(self.effect),
+                self.log_effect,
                 self.smoothing.bounded(offers),
                 self.rows.data.offsets,
             ),

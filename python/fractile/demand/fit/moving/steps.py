@@ -92,7 +92,7 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
     blend, sample = fit_blend(Memory(level), rows, fit, recipe)
     one_step = replace(sample.features, signals=replace(sample.features.signals, horizon=np.ones_like(sample.rows)))
     expected = expect(one_step, blend, sample.pools, level.typical_error[sample.fits])
-    noise = fit_noise(sample, expected, rows, fit, lenders, is_whole=every.total(sales.y % 1 != 0) == 0)
+    noise = fit_noise(sample, expected, rows, fit, lenders, is_whole=every.total(sales.y != sales.y.round()) == 0)
 
     # What a group borrows unasked improves its forecast, but only its own rows or a given pool may move its price.
     too_few_rows = has_too_few_rows(every, recipe.pools, free_slopes(rows.varies, recipe))
