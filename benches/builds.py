@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import polars as pl
 
 import fractile as fr
 from common import LEVEL, count_data, many_histories, regression_data, seconds, table, timed
@@ -29,7 +30,8 @@ def jobs(folder: Path) -> dict[str, Callable[[], object]]:
     pooled, published = fr.DemandModel(**named, pool=True), fr.DemandModel(**named, method="sqr")
     medium_history, packs = many_histories(1_000, 150), fr.Limits(pack_size=6)
     medium_history.write_csv(csv := folder / "history.csv")
-    model = fr.DemandModel(**named)
+    model, moving = fr.DemandModel(**named), fr.DemandModel(**named, time="date")
+    dated = history.with_columns(date=pl.date(2024, 1, 1) + pl.duration(days=pl.int_range(pl.len()).over("group")))
     return {
         "superquantile, 1,000,000 x 10": lambda: superquantile.fit(*tall),
         "superquantile, 100,000 x 200": lambda: superquantile.fit(*wide),
@@ -43,6 +45,7 @@ def jobs(folder: Path) -> dict[str, Callable[[], object]]:
         "lasso, 100,000 x 200": lambda: fr.SuperquantileRegressor(level=LEVEL, l1=0.01).fit(*wide),
         "mixed quantile, 9 slopes shared": lambda: mixed.fit(*medium),
         "fit and plan, 10,000 groups": lambda: fr.plan(model.fit(history), costs),
+        "fit and plan, 10,000 groups with dates": lambda: fr.plan(moving.fit(dated), costs),
         "pooled, in packs, 1,000 groups": lambda: fr.plan(pooled.fit(medium_history), costs, limits=packs),
         'method="sqr", 10 groups': lambda: fr.plan(published.fit(small_history), costs),
         "20 resamples, 10 groups": lambda: fr.bootstrap_plan(model, small_history, costs, resamples=20),

@@ -9,8 +9,8 @@ from rich.progress import track
 
 import fractile as fr
 from common import publish, table
-from fractile.planning.output.changes import Changes
 from fractile.planning.plan import plan_inputs
+from fractile.report.changes import Changes
 from shops import COSTS, SHOPS, Shop
 
 SEEDS = range(6)

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import fractile as fr
-from fractile.planning.output.flags import needs_attention
+from fractile.report.reading import needs_attention
 from histories import flags, model, shop
 
 COSTS, KEPT = fr.LostSales(cost=1), fr.Limits(keep_price=True)

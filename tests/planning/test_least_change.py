@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 import fractile as fr
-from fractile.planning.output.changes import shelf_changes
 from fractile.report.cells import formatted
+from fractile.report.changes import shelf_changes
 from histories import flags, model
 
 COSTS = fr.LostSales(cost=1)

@@ -44,12 +44,13 @@ from fractile.evaluation.backtest import backtest, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
 from fractile.planning.output.carried_values import about_carried_values
-from fractile.planning.output.changes import Changes
-from fractile.planning.output.table import for_reading, plan_table
+from fractile.planning.output.table import plan_table
 from fractile.planning.plan import rows_to_plan
 from fractile.planning.problem.risk import Risk
 from fractile.planning.problem.values import texts_in
 from fractile.planning.search.inputs import PlanInputs
+from fractile.report.changes import Changes
+from fractile.report.reading import for_reading
 from fractile.report.remarks import about_options
 from fractile.report.safety import SafetyCosts
 from fractile.tables.frames import require_columns

@@ -6,11 +6,10 @@ import numpy as np
 import polars as pl
 
 from fractile.cli.terminal import print_result, say, show
-from fractile.planning.output.changes import RANGE_CHANCE, Changes, shelf_changes
-from fractile.planning.output.flags import count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.output.notes import BARELY_MOVED, KEPT, NOTES
-from fractile.planning.output.table import for_reading, naming_columns
 from fractile.report.cells import formatted, formatted_like
+from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
+from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
 from fractile.tables.frames import pick
 
 # A terminal shows a plan in full up to about two screens. Of a longer one it shows only some rows that need attention.

@@ -12,9 +12,9 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import Spec, as_they_happen, build_history, fit_model, upcoming_rows
 from fractile.evaluation.baselines import BASELINES, Fold, Rule
 from fractile.evaluation.look_ahead import with_later_periods
-from fractile.planning.problem.bisection import bisect
 from fractile.planning.problem.costs import Costs, RowCosts
 from fractile.planning.problem.limits import Limits
+from fractile.planning.problem.numerics import bisect
 from fractile.planning.problem.orders import up_to_packs
 from fractile.planning.problem.values import RowValues
 from fractile.planning.search.inputs import PlanInputs

@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 import polars as pl
 
 from fractile.evaluation.backtest import METHODS, Backtest
-from fractile.planning.output.changes import RANGE_CHANCE
+from fractile.report.changes import RANGE_CHANCE
 from fractile.report.safety import SafetyCosts
 from fractile.report.series import Series
 

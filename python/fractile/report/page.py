@@ -15,13 +15,12 @@ from plotly.offline import get_plotlyjs
 from fractile._types import Floats, Ints
 from fractile.evaluation.backtest import Backtest, below_cost_remarks, sold_out_remarks
 from fractile.files.atomic import replacing
-from fractile.planning.output.changes import RANGE_CHANCE, Changes, shelf_changes
-from fractile.planning.output.flags import count_flags, gravest_first, needs_attention, own_words
 from fractile.planning.output.notes import NOTES
-from fractile.planning.output.table import for_reading, naming_columns
 from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
+from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
+from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
 from fractile.report.remarks import about_safety
 from fractile.report.series import AXES, PlanView, Series
 

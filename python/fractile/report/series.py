@@ -9,9 +9,9 @@ import polars as pl
 
 from fractile._types import Floats, Ints
 from fractile.demand.model import BAND_LEVELS, PastSales
-from fractile.planning.output.changes import RANGE_ERRORS, gains_at
 from fractile.planning.problem.prices import AllowedPrices
 from fractile.planning.search.inputs import PlanInputs, SolvedPlan
+from fractile.report.changes import RANGE_ERRORS, gains_at
 from fractile.report.safety import SafetyCosts
 
 # Enough prices for a curve to look smooth, and few enough for thousands of rows to fit in one page.

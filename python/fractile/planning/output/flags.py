@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
-from fractile.planning.output.changes import shelf_changes
-from fractile.planning.output.notes import ABOUT_PRICE_ONLY, AT_LIMIT, BARELY_MOVED, KEPT, NOTES
+from fractile.planning.output.notes import ABOUT_PRICE_ONLY, BARELY_MOVED, KEPT, NOTES
 from fractile.planning.output.price_tests import PriceTests
 from fractile.planning.output.price_text import price_text
 from fractile.planning.output.unusual import far_from_recent, is_overstocked
 from fractile.planning.problem.costs import RowCosts
+from fractile.planning.problem.numerics import ROUNDING
 from fractile.planning.search.inputs import SolvedPlan
 from fractile.planning.search.price_choice import PriceChoice
 
@@ -22,8 +22,6 @@ Details = dict[str, dict[int, str]]
 
 # A price may leave the range that was seen by this share, as rounding to a price point would, without a flag.
 _PRICE_MARGIN = 0.05
-# Levels that differ by less than this differ by rounding.
-_LEVEL_ROUNDING = 1e-9
 # A later period's service is a mean over the stocks that it may find, and remote ones may take this much from it.
 _SERVICE_ERROR = 1e-4
 _SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
@@ -69,7 +67,7 @@ def decision_flags(solution: SolvedPlan) -> Flags:
         "cost_above_price": inputs.plannable
         & (costs.cost[:, 0] >= np.where(is_markdown, prices.high, decisions.price)),
         "price_outside_history": below_seen | above_seen,
-        "often_sold_out": decisions.critical_level > upcoming.visible_level + _LEVEL_ROUNDING,
+        "often_sold_out": decisions.critical_level > upcoming.visible_level + ROUNDING,
         "level_beyond_history": rows_above_level < 1,
         "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held & ~stays_for_noise,
         "order_at_limit": held_down | held_up,
@@ -143,33 +141,3 @@ def _note(codes: list[str], row: int, flags: Flags) -> str:
     """Join the notes of one row's flags, their details and its remark."""
     parts = [part for code in codes for part in (NOTES[code], flags.details.get(code, {}).get(row))]
     return " ".join(filter(None, [*parts, flags.remarks.get(row)]))
-
-
-def own_words(plan: pl.DataFrame) -> pl.Series:
-    """Return what each row's note says beyond the standing words of its flags."""
-    return plan["note"].str.replace_many(list(NOTES.values()), [""]).str.replace_all(" +", " ").str.strip_chars()
-
-
-def needs_attention(plan: pl.DataFrame) -> pl.Series:
-    """Tell for each row whether a flag asks for a look at it before it is acted on.
-
-    A limit that has done its work does not, and nor does a warning about new prices in a row whose price stays.
-    """
-    doubts = plan["flags"].str.replace_many(list(AT_LIMIT), [""])
-    on_order = doubts.str.replace_many(list(ABOUT_PRICE_ONLY), [""])
-    has_new_price = pl.Series(shelf_changes(plan) != 0) | plan["current_price"].is_null()
-    return doubts.zip_with(has_new_price, on_order).str.strip_chars() != ""
-
-
-def gravest_first(plan: pl.DataFrame) -> Ints:
-    """Return the order in which to list a plan's rows: those that need attention, and then by their gravest flag."""
-    ranks = {code: rank for rank, code in enumerate(NOTES)}
-    gravest = np.array([ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]])
-    return np.lexsort((gravest, ~needs_attention(plan).to_numpy()))
-
-
-def count_flags(plan: pl.DataFrame) -> list[tuple[str, int]]:
-    """Return how many rows have each flag, with the gravest first."""
-    patterns = [(set(codes.split()), count) for codes, count in plan["flags"].value_counts().iter_rows()]
-    counts = [(code, sum(count for codes, count in patterns if code in codes)) for code in NOTES]
-    return [(code, count) for code, count in counts if count]

@@ -2,11 +2,12 @@
 
 import math
 
+from fractile.planning.problem.numerics import LAST_DIGITS
+
 # Cents are always shown, and at least this many digits.
 _CENTS, _DIGITS = 2, 3
 # A price that is exact with this many more decimals is shown whole, so that it never seems to break a limit.
 _EXTRA_DECIMALS = 2
-_ROUNDING = 1e-12
 
 
 def price_text(price: float) -> str:
@@ -18,5 +19,5 @@ def price_text(price: float) -> str:
     size = math.floor(math.log10(abs(price))) if price and math.isfinite(price) else 0
     usual = max(_CENTS, _DIGITS - 1 - size)
     tried = range(_CENTS, usual + _EXTRA_DECIMALS + 1)
-    decimals = next((one for one in tried if math.isclose(round(price, one), price, rel_tol=_ROUNDING)), usual)
+    decimals = next((one for one in tried if math.isclose(round(price, one), price, rel_tol=LAST_DIGITS)), usual)
     return f"{price:,.{decimals}f}"

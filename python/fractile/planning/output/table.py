@@ -28,26 +28,3 @@ def plan_table(
         **solution.columns,
     )
     return beside(pick(upcoming.frame, upcoming.shown_columns), table.fill_nan(None))
-
-
-def naming_columns(plan: pl.DataFrame) -> list[str]:
-    """Return as many of a plan's first columns as it takes to tell its rows apart."""
-    keys = plan.columns[: plan.columns.index("price")]
-    return next((keys[:k] for k in range(1, len(keys)) if not pick(plan, keys[:k]).is_duplicated().any()), keys)
-
-
-def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
-    """Reorder a plan's columns for a person: each beside what it is judged by, and none that says nothing."""
-    before = {
-        "current_price": "price",
-        "expected_gain": "order",
-        "gain_probability": "order",
-        "recent_demand": "expected_demand",
-    }
-    names = [name for name in plan.columns if name not in ("note", *before)]
-    has_changes = (plan["price"] != plan["current_price"]).any()
-    for name, follower in before.items():
-        if plan[name].count() and (has_changes or name == "recent_demand"):
-            names.insert(names.index(follower), name)
-    names.sort(key=lambda name: name == "flags")
-    return pick(plan, names)

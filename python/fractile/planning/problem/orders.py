@@ -10,10 +10,8 @@ from fractile._levels import LEVELS
 from fractile._types import Floats, Mask
 from fractile.demand.model import DemandAtPrices, UpcomingRows
 from fractile.planning.problem.costs import RowCosts
+from fractile.planning.problem.numerics import ROUNDING
 from fractile.planning.problem.values import RowValues
-
-# An order limit within this share of a pack from a multiple counts as that multiple: 0.3 / 0.1 is not quite 3.
-_PACK_ROUNDING = 1e-9
 
 
 def order_limit(bounds: Callable[[Floats, RowCosts], tuple[Floats | float, Floats | float]]) -> Any:
@@ -102,12 +100,12 @@ def check_service(level: float, where: str = "") -> None:
         )
 
 
-def down_to_packs(amounts: Floats, pack_size: Floats, *, slack: float = _PACK_ROUNDING) -> Floats:
-    """Round each amount down to whole packs, or leave it where `pack_size` is zero."""
+def down_to_packs(amounts: Floats, pack_size: Floats, *, slack: float = ROUNDING) -> Floats:
+    """Round each amount down to whole packs, or leave it where `pack_size` is zero. 0.3 is three packs of 0.1."""
     size = np.where(pack_size > 0, pack_size, 1)
     return np.where(pack_size > 0, np.floor(amounts / size + slack) * size, amounts)
 
 
-def up_to_packs(amounts: Floats, pack_size: Floats, *, slack: float = _PACK_ROUNDING) -> Floats:
+def up_to_packs(amounts: Floats, pack_size: Floats, *, slack: float = ROUNDING) -> Floats:
     """Round each amount up to whole packs, or leave it where `pack_size` is zero."""
     return 0.0 - down_to_packs(-amounts, pack_size, slack=slack)  # A plain minus would give -0.0.

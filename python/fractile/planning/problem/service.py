@@ -8,7 +8,7 @@ import numpy as np
 from fractile._records import take
 from fractile._types import Floats, Mask
 from fractile.demand.model import UpcomingRows
-from fractile.planning.problem.bisection import bisect
+from fractile.planning.problem.numerics import bisect
 from fractile.planning.problem.orders import AllowedOrders
 from fractile.planning.problem.prices import AllowedPrices
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from fractile._types import Floats
+from fractile.planning.problem.numerics import TINY
 from fractile.planning.search.problem import Problem
 from fractile.planning.value.uncertain_demand import AveragedForecast, Priors
 
@@ -23,7 +24,6 @@ _LEAST_NOISE_POWER = 0.5
 _RISE = 0.1
 # The errors of different rows' gains share this correlation: within one product, and across a whole plan.
 WITHIN_PRICE_GROUP, WITHIN_PLAN = 0.5, 0.05
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Gains:
 
 def _standard_score(gain: Floats, error: Floats) -> Floats:
     """Return the gain over its error, kept finite where the error is zero."""
-    return gain / np.maximum(error, _TINY + np.finfo(float).eps * np.abs(gain))
+    return gain / np.maximum(error, TINY + np.finfo(float).eps * np.abs(gain))
 
 
 def chance_of_gain(gain: Floats, error: Floats) -> Floats:

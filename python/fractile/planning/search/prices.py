@@ -7,22 +7,19 @@ import numpy as np
 
 from fractile._records import put, take, where
 from fractile._types import Floats, Ints
+from fractile.planning.problem.numerics import LAST_DIGITS, ROUNDING
 from fractile.planning.problem.price_groups import shares_price
 from fractile.planning.problem.prices import GRID_PRICES, PRICE_ROUNDING, AllowedPrices
 from fractile.planning.search.problem import Problem
 
 # This many of a grid's highest peaks are refined.
 _PEAKS = 4
-# Each zoom tries the prices at these steps around the best so far, nearest first, and then makes the step
-# five times smaller. Five zooms leave it below 1e-5 of the range.
-_ZOOM_STEPS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
-_ZOOM_FACTOR = 5
-_ZOOMS = 5
+# Each zoom makes the step this many times smaller, and tries the prices at those steps around the best so far, nearest
+# first. So many zooms leave it below 1e-5 of the range.
+_ZOOM_FACTOR, _ZOOMS = 5, 5
+_ZOOM_STEPS = np.array(sorted(range(1 - _ZOOM_FACTOR, _ZOOM_FACTOR), key=abs))
 # Prices are tried this many at a time, which bounds the memory that their quantiles take.
 _BLOCK = 64
-# Gains below these shares of profit are rounding error: for moving on by a pack, and for changing the price at all.
-_PACK_GAIN = 1e-9
-_PRICE_GAIN = 1e-12
 # Whole units get a search of their own only where they cost this share of the profit that fractions would earn.
 _WHOLE_LOSS = 1e-3
 
@@ -95,7 +92,7 @@ def _search(problem: Searched, current: Floats) -> Floats:
         part = _part(problem, rows)
         best = _scan_with_packs(part) if isinstance(part, Problem) else _scan(part)
         unchanged = part.prices.nearest(np.fmax(current[rows], part.prices.low))
-        is_as_good = part.values(unchanged[:, None])[:, 0] >= best.value - _PRICE_GAIN * (1 + np.abs(best.value))
+        is_as_good = part.values(unchanged[:, None])[:, 0] >= best.value - LAST_DIGITS * (1 + np.abs(best.value))
         prices[rows] = np.where(is_as_good, unchanged, best.price)
     return np.where(np.isclose(prices, current, rtol=PRICE_ROUNDING, atol=0), current, prices)
 
@@ -168,6 +165,6 @@ def _try_neighbouring_packs(problem: Problem, best: _Best, searched: Ints) -> No
             found = _scan(
                 replace(part, orders=part.orders.fixed_at(np.clip(order, part.orders.least, part.orders.most)))
             )
-            is_better = found.value - _PACK_GAIN * np.abs(found.value) > best.value[rows]
+            is_better = found.value - ROUNDING * np.abs(found.value) > best.value[rows]
             rows = rows[is_better]
             put(best, rows, take(found, is_better))

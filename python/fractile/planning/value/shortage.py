@@ -8,10 +8,8 @@ import numpy as np
 from fractile._levels import LEVELS
 from fractile._types import Floats, Mask
 from fractile.demand.model import DemandAtPrices, QuantileGrid, Safeguards
+from fractile.planning.problem.numerics import LAST_DIGITS
 from fractile.planning.value.quantiles import chance_in_stock, expected_leftover
-
-# A stock within this share of the quantile is the quantile, but for rounding.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ class Shortage:
         shortages = (1 - level) * (self.superquantile - stocks)
         # The integral is costly. No stock needs none, if demand is hardly ever negative.
         is_empty = (stocks <= 0) & (self.nonnegative[:, None] | ((level == LEVELS[0]) & (quantile >= 0)))
-        needs_integral = ~is_empty & (np.abs(stocks - quantile) > _ROUNDING * stocks)
+        needs_integral = ~is_empty & (np.abs(stocks - quantile) > LAST_DIGITS * stocks)
         if needs_integral.any():
             at_quantile = expected_leftover(self.grid, quantile)
             leftovers = np.array([expected_leftover(self.grid, stock) for stock in stocks])
@@ -76,7 +74,7 @@ class Shortage:
     def _is_impossible(self, stocks: Floats, shortages: Floats) -> Mask:
         """Tell where no demand of zero or more could have this mean, this superquantile and these shortages."""
         mean = self.demand.mean
-        sales, slack = mean - shortages, _ROUNDING * np.abs(mean)
+        sales, slack = mean - shortages, LAST_DIGITS * np.abs(mean)
         lower_part_is_negative = mean < (1 - self.level) * self.superquantile - slack
         is_out_of_range = (sales < -slack) | (sales > stocks + slack)
         return self.nonnegative[:, None] & (stocks > 0) & (lower_part_is_negative | is_out_of_range)

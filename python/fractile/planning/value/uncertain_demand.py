@@ -8,6 +8,7 @@ import numpy as np
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import DemandAtPrices, Forecast, PriceUncertainty, QuantileGrid
+from fractile.planning.problem.numerics import TINY
 
 # A share of demand. Beyond this a normal error in the logarithm means nothing.
 _LARGEST_ERROR = 1.0
@@ -19,7 +20,6 @@ _UNSEEN_SHARE = 1 / 3
 _MOST_WIDENING = 10
 # For normal noise, the mean of the upper half is this many standard deviations above the mean.
 _UPPER_HALF = np.sqrt(2 / np.pi)
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class AveragedAtPrices:
             "ikc,ic->ik", (uncertainty.factors - 1) ** 2, uncertainty.chances
         )
         error = np.abs(self.demand.mean) * np.minimum(np.sqrt(_UNSEEN_SHARE * variance), _LARGEST_ERROR)
-        return np.hypot(1, error / np.maximum(self.noise_deviation, error / _MOST_WIDENING + _TINY))
+        return np.hypot(1, error / np.maximum(self.noise_deviation, error / _MOST_WIDENING + TINY))
 
     @cached_property
     def mean(self) -> Floats:

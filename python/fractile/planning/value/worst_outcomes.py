@@ -9,8 +9,8 @@ import numpy as np
 from fractile._levels import bracket
 from fractile._types import Floats
 from fractile.demand.model import QuantileGrid
-from fractile.planning.problem.bisection import bisect
 from fractile.planning.problem.costs import RowCosts
+from fractile.planning.problem.numerics import bisect
 from fractile.planning.problem.risk import Risk
 from fractile.planning.value.quantiles import chance_in_stock, demand_up_to
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fractile._types import Floats, Mask
-from fractile.planning.problem.bisection import bisect
+from fractile.planning.problem.numerics import TINY, bisect
 from fractile.planning.problem.shared_limits import BUDGET, CAPACITY, SharedLimits
 from fractile.planning.search.problem import Problem
 
@@ -15,7 +15,6 @@ from fractile.planning.search.problem import Problem
 _LEAST_SHARE = 1e-9
 # A deterring charge passes what a unit can earn by this share of the price, so that rounding leaves no order.
 _DETERRING_MARGIN = 1e-6
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Responses:
         rows, knots = self.charges.shape
         below = np.arange(0, rows * knots, knots) + np.count_nonzero(self.charges[:, 1:-1] < charge[:, None], axis=1)
         charges, orders = self.charges.ravel(), self.orders.ravel()
-        width = np.maximum(charges[below + 1] - charges[below], _TINY)
+        width = np.maximum(charges[below + 1] - charges[below], TINY)
         share = np.minimum(charge - charges[below], width) / width
         share = np.maximum(share, 0)
         return np.where(share < 1, orders[below] + share * (orders[below + 1] - orders[below]), orders[below + 1])
@@ -63,7 +62,7 @@ class Responses:
         (start, end), (first, last), (own_first, own_last) = (
             [np.take_along_axis(values, before + side, axis=1) for side in (0, 1)] for values in (charges, orders, own)
         )
-        share = (inner_charges - start) / np.maximum(end - start, _TINY)
+        share = (inner_charges - start) / np.maximum(end - start, TINY)
         np.divide(own_first - inner_orders, own_first - own_last, out=share, where=own_first > own_last)
         is_used = keeps_shape | (before == 0) | (before == known.charges.shape[1])
         return replace(

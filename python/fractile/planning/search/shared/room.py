@@ -3,7 +3,7 @@
 import numpy as np
 
 from fractile._types import Floats, Mask
-from fractile.planning.problem.bisection import bisect
+from fractile.planning.problem.numerics import bisect
 from fractile.planning.problem.price_groups import over_price_groups
 from fractile.planning.problem.price_rules import PriceRules
 from fractile.planning.problem.prices import AllowedPrices, either

@@ -12,6 +12,7 @@ import numpy as np
 
 from fractile._records import put, take, where
 from fractile._types import Floats, Ints, Mask
+from fractile.planning.problem.numerics import ROUNDING
 from fractile.planning.problem.price_groups import over_price_groups
 from fractile.planning.problem.prices import GRID_PRICES, AllowedPrices, either
 from fractile.planning.problem.shared_limits import SharedLimits
@@ -26,8 +27,8 @@ from fractile.planning.search.shared.shadow_prices import find_shadow_prices
 SHADOW_COLUMNS = ("shadow_price", "capacity_shadow_price")
 # In a larger block no one price matters much, and the candidates keep the price that they have.
 _MOST_REPRICED_ROWS = 300
-# A gap below the first share of a block's profits is far less than their sampling error, and below the second rounding.
-_SMALL_GAP, _ROUNDING = 5e-4, 1e-9
+# A gap below this share of a block's profits is far less than their sampling error, and is left.
+_SMALL_GAP = 5e-4
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def decide_under_shared_limits(
         best.keep_if_better(part, unfit, fill_limits(part, choice, found.shadow_prices)[0])
     if len(open_rows := coupled.rows_in(best.has_gap(coupled, _SMALL_GAP))):
         _try_near_best(coupled.take(open_rows), open_rows, best, found.shadow_prices)
-    gaps = np.where(best.has_gap(coupled, _ROUNDING), best.bound - best.value, 0)[coupled.block_of_group]
+    gaps = np.where(best.has_gap(coupled, ROUNDING), best.bound - best.value, 0)[coupled.block_of_group]
     assert np.isfinite(gaps).all(), "the least orders fit, so every block has a plan"
     return take(best.decisions, np.argsort(in_order)), shadow_columns(limits, found.shadow_prices, gaps)
 

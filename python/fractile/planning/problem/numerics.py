@@ -1,4 +1,4 @@
-"""Bisection of many intervals at once."""
+"""Numerical tools that all of planning shares: tolerances, and the bisection of many intervals at once."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,10 @@ import numpy as np
 
 from fractile._types import Floats, Mask
 
+ROUNDING, LAST_DIGITS = 1e-9, 1e-12
+"""Numbers that differ by less than these shares are equal: after a long calculation, and after a few operations."""
+TINY = 1e-300
+"""It stands in for zero in a divisor."""
 # This many halvings place a point to four billionths of its interval.
 _HALVINGS = 28
 
