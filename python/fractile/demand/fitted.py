@@ -32,13 +32,13 @@ from fractile.tables.times import without_clock_change
 class FittedModel:
     spec: Spec
     penalties: Penalties
-    """As they were used, so with a number where `spec` has `"cv"`."""
+    """The penalties that were used, so with a number where `spec` has `"cv"`."""
     digest: HistoryDigest
     fit: Fit
 
     @cached_property
     def newcomer_fit_index(self) -> Ints:
-        """For each group, the fit for its pool's newcomers; -1 without pooling, or if the pool has no fitted group."""
+        """Return, for each group, the row of parameters for its pool's new groups, or -1 if there is none."""
         pool_index, is_fitted = self.digest.pool_index, self.digest.is_fitted
         fitted_pools = np.unique(pool_index[is_fitted])
         has_newcomer_fit = np.isin(pool_index, fitted_pools) & (self.spec.pool is not None)
@@ -46,13 +46,13 @@ class FittedModel:
 
     @cached_property
     def fit_index(self) -> Ints:
-        """For each group, its row of the parameters, or -1. A group without usable rows is a newcomer."""
+        """Return each group's row of the parameters, or -1. A group without usable rows counts as new to its pool."""
         is_fitted = self.digest.is_fitted
         return np.where(is_fitted, np.cumsum(is_fitted) - 1, self.newcomer_fit_index)
 
     @cached_property
     def peers(self) -> Ints:
-        """For each fit, how many other groups its slopes were learnt with."""
+        """Return, for each fit, how many other groups its slopes were learnt with."""
         _, pool_index, sizes = np.unique(
             self.digest.pool_index[self.digest.is_fitted], return_inverse=True, return_counts=True
         )
@@ -62,12 +62,12 @@ class FittedModel:
 
     @cached_property
     def driver_columns(self) -> list[str]:
-        """The columns that the terms need from a user, besides the price."""
+        """Return the columns that the terms need from a user, besides the price."""
         supplied = [self.spec.price, *computed_names(self.spec)]
         return [name for name in self.digest.terms.sources if name not in supplied]
 
     def clean(self, table: Any, what: str, values: Sequence[str] = ()) -> CleanTable:
-        """`clean_table`, with the time column read as the history's was."""
+        """Clean a table as `clean_table` does, reading its time column as the history's was read."""
         time, timeline = self.spec.time, self.digest.timeline
         if time is None or timeline is None:
             return clean_table(table, self.spec, what, values)
@@ -81,7 +81,7 @@ class FittedModel:
         return CleanTable(cleaned.frame.with_columns(without_clock_change(cleaned.frame[time], latest)))
 
     def group_index(self, rows: pl.DataFrame) -> Ints:
-        """Each row's group, or -1."""
+        """Return each row's group, or -1 if the history lacks it."""
         require_columns(rows, self.spec.by)
         return first_match(rows, self.digest.latest_rows, self.spec.by)
 
@@ -95,7 +95,7 @@ class Sales:
     periods: Ints | None
     cycles: list[int]
     has_fixed_options: bool
-    """Whether it asks for what only the fit with a fixed level offers, which then goes around the moving one."""
+    """Whether it asks for options that only a fixed-level fit has, which is then fitted to demand over the level."""
 
     @classmethod
     def of(cls, history: History) -> Self:
@@ -106,6 +106,7 @@ class Sales:
 
 
 def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
+    """Fit with a fixed level, a moving level, or a fixed fit around a moving level, as `sales` asks."""
     if sales.periods is None:
         return fit_parameters(sales.data, sales.sold_out, recipe, levels)
     if sales.has_fixed_options:

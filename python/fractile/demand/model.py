@@ -86,13 +86,25 @@ plain_pickles.install()
 class DemandModel:
     """The mean, quantiles and superquantiles of demand at any price, with no assumed distribution.
 
-    `drivers` are the mean's terms besides price, and `spread` those that the spread depends on; a
-    term is a column's name or a SQL expression. `by` names the groups, which by default borrow from
-    each other as far as they are alike. `pool` limits that to groups with the same values of those
-    columns, and lets new groups be planned; False keeps each strictly alone. With `time`, the default
-    follows a moving level and finds the `calendar` itself; `baseline="fixed"` keeps one level for all time.
-    `sold_out` marks rows whose sales are only a lower bound on demand. docs/reference.md describes every option.
+    Parameters
+    ----------
+    demand, price, time, sold_out : str
+        Columns. `time` is optional, as is `sold_out`, which is above zero where sales are a lower bound on demand.
+    drivers, spread, categorical : str or list of str, optional
+        Columns or SQL expressions: the mean's terms besides price, the spread's, and drivers whose numbers are labels.
+    by, pool : str or list of str, optional
+        The columns that name a group, and those within which groups borrow from each other, which lets new groups
+        be planned. `pool=True` is one pool, and False keeps each group alone. By default alike groups borrow.
+    lags, calendar : optional
+        Lags in periods, such as `{"units": [1, 7]}`, and any of "hour", "weekday", "season", "trend" and "length".
+    method, form, baseline : str, default "auto"
+        The estimator ("glr", "mqr", "sqr", "shortfall" or a `Mix`), the price curve ("additive", "multiplicative"
+        or "exponential"), and whether the level is "moving", as it usually is with `time`, or "fixed".
+    l1, l2, max_features : optional
+        Penalties on standardised drivers (a number or "cv"), and the most columns a group keeps, counting price.
 
+    Examples
+    --------
     >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
     >>> model = DemandModel(demand="units", price="price", form="additive").fit(history)
     >>> model.predict({"price": [2.5]})["mean"].round(6).to_list()
@@ -160,26 +172,30 @@ class DemandModel:
         return f"DemandModel({', '.join(f'{name}={value!r}' for name, value in given.items())})"
 
     def __getstate__(self) -> dict[str, Any]:
-        """The saved form, so that a pickle opens in later releases as a file does."""
+        """Return the saved form, so that a pickle opens in later releases as a file does."""
         others = {name: value for name, value in vars(self).items() if name not in ("_spec", "_fit")}
         return others | {"_saved": store.to_bytes(self._spec, self._fit)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if "_saved" in state:
-            archive = store.from_bytes(state.pop("_saved"))
-        else:
-            archive = plain_pickles.as_archive(state.pop("_spec"), state.pop("_fit"))
+        self._spec, self._fit = store.from_state(state)
         vars(self).update(state)
-        self._spec, self._fit = store.spec_in(archive), store.from_archive(archive) if archive.arrays else None
 
     def fit(self, history: Any, *, executor: Executor | None = None) -> Self:
-        """Fit to a polars or pandas frame. Rows that cannot be used are counted in a warning."""
+        """Fit the model in place and return it. Rows that cannot be used are counted in a warning.
+
+        Parameters
+        ----------
+        history : polars or pandas frame, or dict of columns
+            A row for each group and period.
+        executor : concurrent.futures.Executor, optional
+            Workers that share the fitting.
+        """
         self._fit = fit_and_warn(build_history(clean_table(history, self._spec, "history"), self._spec), executor)
         return self
 
     def update(self, history: Any) -> Self:
-        """Follow newer sales without fitting again.
+        """Follow newer sales in place, without fitting again, and return the model.
 
         Each group's level, recent sales, lags and latest price move on to the end of `history`, so the next plan is
         for the period after it. A level whose sales have clearly moved gets a shorter half-life. The effects of price,
@@ -191,16 +207,10 @@ class DemandModel:
             A row for each group and period, with the columns of the fitted history, in any order. It may overlap
             that history: a row that is not later than its group's last one is passed over.
 
-        Returns
-        -------
-        DemandModel
-            This model, updated in place.
-
         Raises
         ------
         ValueError
             If the model has no `time`, or if two newer rows are of one group and period. The model is then unchanged.
-
         Warns
         -----
         UserWarning
@@ -224,22 +234,30 @@ class DemandModel:
         return self
 
     def summary(self) -> pl.DataFrame:
-        """What was learned for each group: its level, its price elasticity with a standard error, and more.
+        """Return a row for each group, with its level, its price elasticity with a standard error, and more.
 
         `borrowed` is the share of the elasticity that rests on other groups. docs/reference.md has every column.
         """
         return summary_table(fit_of(self))
 
     def predict(self, upcoming: Any, *, level: float = 0.8) -> pl.DataFrame:
-        """`upcoming`'s rows, in order, with `mean`, `quantile` and `superquantile` at their prices.
+        """Return `upcoming`'s rows, with demand's `mean`, and its `quantile` and `superquantile` at `level`.
 
-        They are null for a row without a price, a driver or a known group. Such rows are counted in a
+        The three are null for a row without a price, a driver or a known group. Such rows are counted in a
         warning, as are those with a new group, a new category or a missing lag, which is taken as average.
+
+        Parameters
+        ----------
+        upcoming : polars or pandas frame, or dict of columns
+            The rows to predict, each with its price, drivers and group.
+        level : float, default 0.8
+            The probability level of the quantile and the superquantile.
         """
         level, frame, fitted = check_level(level), as_frame(upcoming, "upcoming"), fit_of(self)
         return beside(frame, prediction_table(fitted, fitted.clean(frame, "upcoming"), level))
 
     def _at_prices(self, rows: pl.DataFrame, prices: Floats) -> DemandAtPrices:
+        """Return the rows' demand at these prices, after checking both."""
         fitted = fit_of(self)
         upcoming = upcoming_rows(fitted, fitted.clean(rows, "rows"))
         if not upcoming.has_forecast.all():
@@ -260,15 +278,15 @@ class DemandModel:
         return getattr(demand, statistic)(np.broadcast_to(levels, demand.mean.shape))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
-        """As in `Demand`: `prices` has shape (len(rows), k)."""
+        """Return expected demand for each row at k prices. `prices` and the result have the shape (len(rows), k)."""
         return self._at_prices(rows, prices).mean
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """As in `Demand`; `levels` may also be one number."""
+        """Return demand's quantiles. `prices` and `levels` (or one level for all) have the shape (len(rows), k)."""
         return self._tail("quantile", rows, prices, levels)
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """As in `Demand`; `levels` may also be one number."""
+        """Return the mean of demand's quantiles above `levels`. The shapes are as in `quantile`."""
         return self._tail("superquantile", rows, prices, levels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -285,6 +303,7 @@ class DemandModel:
 
 
 def model_of(fitted: FittedModel, kind: type[_Model]) -> _Model:
+    """Wrap a fitted model in a `DemandModel`, or in the subclass `kind`."""
     model = kind.__new__(kind)
     model._spec, model._fit = fitted.spec, fitted
     return model
@@ -301,10 +320,9 @@ def fit_of(model: DemandModel) -> FittedModel:
 
 
 def fit_and_warn(history: History, executor: Executor | None) -> FittedModel:
-    """`fit_model`, with warnings for the user of the public function that calls this."""
-    if history.left_out:
-        warnings.warn(f"Rows left out: {describe_left_out(history.left_out)}.", stacklevel=3)
-    for remark in history.remarks:
+    """Fit a model, and issue the history's and the fit's warnings to the caller of the public function."""
+    left_out = [f"Rows left out: {describe_left_out(history.left_out)}."] if history.left_out else []
+    for remark in [*left_out, *history.remarks]:
         warnings.warn(remark, stacklevel=3)
     model = fit_model(history, executor)
     if unsettled := np.sum(~model.fit.converged[: history.digest.is_fitted.sum()]):

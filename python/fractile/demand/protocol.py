@@ -9,9 +9,8 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.tolerances import ROUNDING
 
-ROUNDING = 1e-9
-"""Demand below this share of its typical size counts as zero, so that an order of nothing reads as 0."""
 _LEAST_SCALE = 1e-50
 
 
@@ -24,15 +23,15 @@ class Demand(Protocol):
     """
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
-        """Expected demand at each price."""
+        """Return expected demand at each price."""
         ...
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """The demand that is not exceeded with the probability in `levels`."""
+        """Return the demand that is not exceeded with the probability in `levels`."""
         ...
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """The mean of the quantiles from each of `levels` to 1."""
+        """Return the mean of the quantiles from each of `levels` to 1."""
         ...
 
 
@@ -60,6 +59,7 @@ class QuantileGrid:
     def quantiles(self) -> Floats:
         scale, shift, floor = (np.expand_dims(one, -1) for one in (self.scale, self.shift, self.floor))
         quantiles = scale * self.standard + shift
+        # Rounding error above the floor is dropped, so that an order of nothing reads as 0.
         return np.where(quantiles < floor + ROUNDING * np.abs(shift), floor, quantiles)
 
 
@@ -88,7 +88,7 @@ class DemandAtPrices(Protocol):
     def quantile_grid(self) -> QuantileGrid: ...
 
     def uncertainty(self) -> PriceUncertainty:
-        """Only where `UpcomingRows.has_uncertainty`."""
+        """Return the uncertainty of the price's effect. Call it only if `UpcomingRows.has_uncertainty`."""
         ...
 
 
@@ -100,7 +100,7 @@ class Forecast(Protocol):
     def take(self, rows: Ints) -> Self: ...
 
     def at_average_terms(self) -> Self:
-        """As if the calendar and the drivers were average."""
+        """Return the forecast with the calendar and the drivers at their averages."""
         ...
 
 
@@ -124,7 +124,7 @@ class UpcomingRows:
 
     frame: pl.DataFrame
     shown_columns: list[str]
-    """Those that a plan repeats."""
+    """The columns of `frame` that a plan repeats."""
     forecast: Forecast
     has_forecast: Mask
     """False for a group without a history or a pool. All else about such a row is arbitrary."""
@@ -132,29 +132,27 @@ class UpcomingRows:
     current_price: Floats
     lowest_price_seen: Floats
     highest_price_seen: Floats
-    """Both leave out isolated prices."""
+    """The lowest and the highest price both leave out isolated prices."""
     has_uncertainty: bool
     """Whether the forecast can say how sure it is of other prices."""
     averages_over_uncertainty: bool
-    """Whether its method chooses prices under that doubt unasked."""
+    """Whether the method by default averages over that uncertainty when it chooses prices."""
     safeguards: Safeguards
     peers: Ints
     """How many other groups its slopes were learnt with."""
     price_effect_unknown: Mask
-    """Whether the history says nothing about other prices."""
     nonnegative: Mask
-    """Whether demand cannot be below zero."""
     visible_level: Floats
-    """The highest level that stock-outs leave visible."""
+    """The highest probability level that stock-outs leave observable."""
     tail_rows: Floats
     """How many rows of history are behind the tails."""
     recent_demand: Floats
     recent_price: Floats
-    """That at which the recent demand was sold."""
+    """The price at which the recent demand was sold."""
     quiet_demand: Floats
     """The lower quartile of its group's recent periods with a sale."""
     median_price: Floats
-    """Of its group's recent rows."""
+    """The median price of its group's recent rows."""
     price_unit: Floats
     """What its group's prices are multiples of: a cent, or a finer digit. Zero if they are tiny and not rounded."""
     counts_whole: Mask
@@ -164,16 +162,16 @@ class UpcomingRows:
     group_index: Ints
     """Each row's group, or -1 for one that the history lacks."""
     series_index: Ints
-    """The same for the rows of one group, even if the history lacks it."""
+    """A number shared by the rows of one group, even if the history lacks it."""
     period_index: Ints
-    """The same for the rows of one period. It rises with time, and is zero where the rows have none."""
+    """A number shared by the rows of one period. It rises with time, and is zero where the rows have none."""
     is_later_period: Mask
     """Whether it was made as the second or a later one of several periods."""
     flags: dict[str, Mask]
-    """The doubts that do not depend on the decision, by their codes in `planning/output/notes.py`."""
+    """The warnings that do not depend on the decision, by their codes in `planning/output/notes.py`."""
     unsteady_columns: dict[str, Mask]
     """By column, the rows that took its value from their group's latest row, although it often changes."""
 
     def flag(self, code: str) -> Mask:
-        """False throughout for one that this kind of model never raises."""
+        """Return which rows have the flag `code`; none do if this kind of model never raises it."""
         return self.flags.get(code, np.zeros_like(self.has_forecast))

@@ -76,12 +76,12 @@ class Spec:
 
     @property
     def borrows_unasked(self) -> bool:
-        """Whether groups that were given no pool borrow from each other, as far as they are alike."""
+        """Return whether groups that were given no pool borrow from each other, as far as they are alike."""
         return self.method == "auto" and self.pool is None and not self.strictly_alone
 
     @property
     def named_columns(self) -> list[str]:
-        """The columns that are named outside the terms."""
+        """Return the columns that the options name outside the terms."""
         named = [self.demand, self.price, *self.by, *(self.pool or []), *self.lags, self.time, self.sold_out]
         return [name for name in named if name]
 
@@ -90,13 +90,14 @@ class Spec:
         return [*self.drivers, *(self.spread or []), *self.categorical]
 
     def spread_terms(self, mean_terms: list[str]) -> list[str]:
-        """By default a published method's spread depends on price alone, as in its source."""
+        """Return the terms of the spread. A published method's default is the price alone, as in its source."""
         if self.spread is not None:
             return self.spread
         return mean_terms if self.method == "auto" else [self.price]
 
 
 def lag_lists(lags: Mapping[str, int | Sequence[int]] | None) -> dict[str, list[int]]:
+    """Check the option `lags`, and return a sorted list of lags for each column."""
     if not isinstance(lags, Mapping | None):
         raise ValueError(f'lags must look like {{"units": [1, 7]}}, not {lags!r}.')
     listed = {name: steps if isinstance(steps, Sequence) else [steps] for name, steps in (lags or {}).items()}

@@ -8,6 +8,7 @@ from fractile._types import Floats
 from fractile.demand.fit.mean_and_spread import SPREAD_ALLOWANCE, CurveFitter, InformedFit
 from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.pools import Pools
+from fractile.demand.tolerances import TINY, TINY_SPREAD
 from fractile.solvers import location_scale
 from fractile.solvers.blocks import Blocks
 from fractile.solvers.location_scale import Prior
@@ -35,9 +36,6 @@ _LEAST_SLOPE_VARIANCE = 1e-4
 _FARTHEST_SCORE = 3
 # The other groups must have learnt more than this, in groups' worth, for there to be anything to borrow.
 _LEAST_LEARNT = 1e-6
-# Guards against dividing by zero, and against the logarithm of it.
-_TINY = 1e-9
-_LEAST_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class SlopePrior:
 
     @property
     def tolerant_precisions(self) -> Floats:
-        """With which one unlike group is not overruled by many alike ones (after Efron and Morris)."""
+        """Return precisions loosened so that many alike groups do not overrule an unlike one (Efron and Morris)."""
         return self.precisions / self.leeway
 
 
@@ -65,8 +63,9 @@ def fit_pooled(fitter: CurveFitter) -> InformedFit:
     residuals = fitter.residuals(alone)
 
     # These are variances of `spread * noise`, which groups can compare; the spread is constant so far.
-    noise, squared_spread = fitter.noise_variance(alone, residuals), (alone.most_spread / SPREAD_ALLOWANCE) ** 2
-    variances = shrunk_variances(noise.variance * squared_spread, noise.degrees_of_freedom, pools)
+    noise_variance, freedom = fitter.noise_variance(alone, residuals)
+    squared_spread = (alone.most_spread / SPREAD_ALLOWANCE) ** 2
+    variances = shrunk_variances(noise_variance * squared_spread, freedom, pools)
     information = fitter.information(residuals, variances / squared_spread)
     prior = slope_prior(Blocks.of(information), alone.mean_coefs[:, 1:], pools)
 
@@ -79,7 +78,7 @@ def fit_pooled(fitter: CurveFitter) -> InformedFit:
 
 
 def _with_pools_spread(fitter: CurveFitter, fit: MeanAndSpread, variances: Floats) -> MeanAndSpread:
-    """The spread's slopes become the pool's, and its level the root of the group's `variances`."""
+    """Return the fit with its pool's slopes for the spread, scaled to the root of each group's `variances`."""
     data, pools, residuals = fitter.data, fitter.recipe.pools, fitter.residuals(fit)
     errors = (data.y - residuals.mean) / residuals.base / data.per_row(np.sqrt(variances))
     by_pool = pools.as_groups(Data(np.empty((len(errors), 0)), errors, residuals.noise_weights, data.bounds))
@@ -91,10 +90,10 @@ def _with_pools_spread(fitter: CurveFitter, fit: MeanAndSpread, variances: Float
 
 
 def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools) -> Floats:
-    """Each group's variance, moved in logarithms towards its pool's, as far as its own sampling error warrants."""
-    sampling = _LOG_VARIANCE_ERROR / np.maximum(degrees_of_freedom, _TINY)
+    """Shrink each group's log variance towards its pool's, as far as its own sampling error warrants."""
+    sampling = _LOG_VARIANCE_ERROR / np.maximum(degrees_of_freedom, TINY)
     # The logarithm of an estimated variance is too low by about one over its degrees of freedom.
-    logs = np.log(np.maximum(variances, _LEAST_VARIANCE)) + np.minimum(sampling / _LOG_VARIANCE_ERROR, 1)
+    logs = np.log(np.maximum(variances, TINY_SPREAD)) + np.minimum(sampling / _LOG_VARIANCE_ERROR, 1)
     weights = 1 / (sampling + _GUESSED_SCATTER)
     total = pools.sums(weights)
     typical = pools.sums(weights * logs) / total
@@ -106,23 +105,21 @@ def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools
 def slope_prior(
     information: Blocks, slopes: Floats, pools: Pools, start: SlopePrior | None = None, rounds: int = _ROUNDS
 ) -> SlopePrior:
-    """Each slope's prior, from its mean and variance over the pool by MacKay's fixed point; none for a lone group.
+    """Estimate each slope's normal prior over the pool by MacKay's fixed point. A lone group gets none.
 
     A group's log-likelihood of `b` is `-(b - slopes)' information (b - slopes) / 2`. Slopes are at most about 1.
     """
-    means, variances = (
-        (np.zeros_like(slopes), np.ones_like(slopes)) if start is None else (start.means, start.variances)
-    )
+    means, variances = (start.means, start.variances) if start else (np.zeros_like(slopes), np.ones_like(slopes))
     for _ in range(rounds):
         covariance = information.plus_diagonal(1 / variances).inverse()
         # How far each group's posterior mean is from the prior's, and the share of it that its own rows decide.
         departure = covariance.times(information.times(slopes - means))
         learnt = np.clip(1 - covariance.diagonal() / variances, 0, 1)
         pool_learnt = pools.sums(learnt)
-        shift = pools.sums(departure) / (pool_learnt + _TINY)
+        shift = pools.sums(departure) / (pool_learnt + TINY)
         means = means + _STEP * shift
         scatter = pools.sums((departure - learnt * shift) ** 2)
-        squared_scores = (departure - learnt * shift) ** 2 / (learnt * variances + _TINY**2)
+        squared_scores = (departure - learnt * shift) ** 2 / (learnt * variances + TINY**2)
         variances = (scatter + (_IMAGINED_DISTANCE * means) ** 2 + _LEAST_SLOPE_VARIANCE) / np.maximum(pool_learnt, 1)
     # What a group's squared distance has beyond that of `_FARTHEST_SCORE` is added to its variance.
     leeway = 1 + np.maximum(squared_scores - _FARTHEST_SCORE**2, 0) / np.maximum(learnt, _LEAST_LEARNT)

@@ -8,12 +8,12 @@ from scipy import special
 from fractile._records import where
 from fractile._types import Floats
 from fractile.demand.fit.borrowing import fit_pooled
-from fractile.demand.fit.curve_posterior import curve_chances, curve_posterior_of, elasticity_at
+from fractile.demand.fit.curve_posterior import curve_chances, elasticity_at, recentred_posterior
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES, PriceCurve
 from fractile.demand.fit.evidence import evidence_of
-from fractile.demand.fit.lending import OwnKnowledge, with_lent_slopes
+from fractile.demand.fit.lending import SlopeInformation, with_shrunk_slopes
 from fractile.demand.fit.mean_and_spread import CurveFitter, fit_alone
-from fractile.demand.fit.parameters import MeanAndSpread
+from fractile.demand.fit.parameters import CurvePosterior, MeanAndSpread
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.rising import without_rising_demand
@@ -40,63 +40,54 @@ _VOTING_ROUNDS = 30
 @dataclass(frozen=True)
 class _Candidate:
     fit: MeanFit
-    own: OwnKnowledge
+    own: SlopeInformation
     misfit: Floats
-    """Each group's negative log-likelihood."""
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """One curve on all groups."""
+    """One curve's fit to all groups, with each row's absolute error and the error size that the fit expects."""
 
     candidate: _Candidate
     errors: Floats
     scales: Floats
-    """For each row, the size of its error and that which the fit expects."""
 
 
 def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
+    """Choose each group's price curve, fit its mean and spread, and shrink its slopes towards the other groups'."""
     tried: dict[int, _Trial] = {}
     best = _best_curves(data, recipe, tried)
     chances = _shape_chances(best.fit.mean_and_spread, tried, data, recipe)
     if recipe.borrows and len(data.sizes) > 1:
         for index, trial in tried.items():
             best = where(chances[:, index] > _SURE_SHAPE, trial.candidate, best)
-        fit = with_lent_slopes(best.fit, best.own, data, recipe)
+        fit = with_shrunk_slopes(best.fit, best.own, data, recipe)
     else:
         fit = best.fit
     if recipe.method.demand_never_rises:
         fit = without_rising_demand(fit, best.own.information, data, recipe)
-    return _with_price_uncertainty(fit, chances, tried, data, recipe)
 
-
-def _with_price_uncertainty(
-    fit: MeanFit, chances: Floats, tried: dict[int, _Trial], data: Data, recipe: Recipe
-) -> MeanFit:
-    """With the curves that were `tried` as its rivals, and the covariance that a gain allows for."""
-    usual_price, elasticities, chosen = data.mean(data.x[:, PRICE]), np.zeros_like(chances), fit.mean_and_spread
+    # The curves that were not chosen remain as rivals, for the uncertainty of a gain from another price.
+    price, elasticities, chosen = data.mean(data.x[:, PRICE]), np.zeros_like(chances), fit.mean_and_spread
     for index, trial in tried.items():
-        elasticities[:, index] = elasticity_at(trial.candidate.fit.mean_and_spread, usual_price, recipe)
-    elasticity = elasticity_at(chosen, usual_price, recipe)
-    curves = curve_posterior_of(
-        chances, elasticities, chosen.scaling.curve_index, elasticity, usual_price, usual_price, recipe
-    )
+        elasticities[:, index] = elasticity_at(trial.candidate.fit.mean_and_spread, price, recipe)
+    compared, elasticity = CurvePosterior(chances, elasticities, price, price), elasticity_at(chosen, price, recipe)
+    curves = recentred_posterior(compared, chosen.scaling.curve_index, elasticity, recipe)
     assert fit.evidence.price_covariance is not None
     covariance = recipe.method.price_variance_factor * fit.evidence.price_covariance
     return replace(fit, evidence=replace(fit.evidence, price_covariance=covariance, curves=curves))
 
 
 def _shape_chances(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> Floats:
-    """Shape (group, curve). All are judged under the chosen curve's noise, so that only their shapes differ."""
+    """Return each curve's probability, of shape (group, curve), judging all under the chosen curve's noise."""
     curve_index, is_tried = chosen.scaling.curve_index, np.isin(np.arange(len(CURVES)), list(tried))
     scales = sum(data.per_row(curve_index == index) * trial.scales for index, trial in tried.items())
     log_likelihoods = np.full((len(curve_index), len(CURVES)), -np.inf)
     for index, trial in tried.items():
         is_open = CURVES[index].can_fit(data) & (recipe.curve is None) & ~chosen.intermittent
         squares = data.mean(np.minimum(trial.errors / scales, _LARGEST_SCALES) ** 2) + _LEAST_NOISE**2
-        log_likelihoods[:, index] = np.where(
-            is_open | (curve_index == index), -data.masses / 2 * np.log(squares), -np.inf
-        )
+        is_allowed = is_open | (curve_index == index)
+        log_likelihoods[:, index] = np.where(is_allowed, -data.masses / 2 * np.log(squares), -np.inf)
 
     has_vote = np.isfinite(log_likelihoods[:, is_tried]).all(axis=1, keepdims=True)
     own = np.where(has_vote & is_tried, log_likelihoods, 0)
@@ -106,7 +97,7 @@ def _shape_chances(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, 
 
 
 def _best_curves(data: Data, recipe: Recipe, tried: dict[int, _Trial]) -> _Candidate:
-    """A group that the curve asked for cannot fit gets the method's first. Each curve's fit is added to `tried`."""
+    """Return each group's fit under its best or requested curve, or the method's first, adding each to `tried`."""
 
     def fit(curve: PriceCurve) -> _Candidate:
         trial = tried[CURVES.index(curve)] = _fit_curve(data, curve, recipe)
@@ -124,9 +115,9 @@ def _best_curves(data: Data, recipe: Recipe, tried: dict[int, _Trial]) -> _Candi
     for curve in others:
         if (suited := curve.can_fit(data)).any():
             rival = fit(curve)
-            log_odds = _with_others(np.where(suited, best.misfit - rival.misfit, 0), recipe)
+            log_odds = _pooled_log_odds(np.where(suited, best.misfit - rival.misfit, 0), recipe)
             handicap = recipe.method.curves[curve.name]
-            takes_it = suited & ((log_odds > handicap - best_handicap) | (needs_another & curve.suits_many_zeros))
+            takes_it = suited & ((log_odds > handicap - best_handicap) | (needs_another & curve.has_proportional_noise))
             best, best_handicap = where(takes_it, rival, best), np.where(takes_it, handicap, best_handicap)
             needs_another &= ~takes_it
     return best
@@ -141,32 +132,23 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Trial:
     slopes, too_few_rows = fit.mean_and_spread.mean_coefs[:, 1:], fitter.standard.too_few_rows
     evidence = evidence_of(slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
     precise = replace(data, weights=fit.residuals.precisions)
-    own = OwnKnowledge(fit.information, precise.mean(fit.residuals.z))
+    own = SlopeInformation(fit.information, precise.mean(fit.residuals.z))
     residuals = fit.residuals
     scales = np.maximum(residuals.scale, _LEAST_SCALE_SHARE * data.per_row(data.mean(residuals.scale)))
     errors = np.abs(data.y - residuals.mean)
-    candidate = _Candidate(MeanFit(fit.mean_and_spread, evidence), own, _laplace_misfit(data, errors, scales))
-    return _Trial(candidate, errors, scales)
+    # The negative log-likelihood, up to a constant, under Laplace noise of the best size.
+    misfit = data.total(np.log(scales)) + data.masses * np.log(np.maximum(data.mean(errors / scales), _LEAST_NOISE))
+    return _Trial(_Candidate(MeanFit(fit.mean_and_spread, evidence), own, misfit), errors, scales)
 
 
-def _laplace_misfit(data: Data, errors: Floats, scales: Floats) -> Floats:
-    """Each group's negative log-likelihood, up to a constant, under Laplace noise of the best size."""
-    noise_size = np.maximum(data.mean(errors / scales), _LEAST_NOISE)
-    return data.total(np.log(scales)) + data.masses * np.log(noise_size)
-
-
-def _with_others(log_odds: Floats, recipe: Recipe) -> Floats:
-    """Each group's log odds for a curve against its best so far, with what the other groups add to its own."""
+def _pooled_log_odds(log_odds: Floats, recipe: Recipe) -> Floats:
+    """Return each group's log odds for a curve against its best so far, with the other groups' evidence added."""
     if recipe.pooled:
         # A pool's groups share their coefficients, and so add up their odds.
         return recipe.pools.sums(log_odds)
-    return _swayed(log_odds) if recipe.groups_vote else log_odds
-
-
-def _swayed(log_odds: Floats) -> Floats:
-    """Each group's log odds, with the share of the other groups that favour the curve as its prior."""
+    # Otherwise the share of the other groups that favour the curve is the prior, if groups vote.
     prior = np.zeros(len(log_odds))
-    for _ in range(_VOTING_ROUNDS):
+    for _ in range(_VOTING_ROUNDS if recipe.groups_vote else 0):
         chances = special.expit(log_odds + prior)
         # In place of its own vote, each group counts one that is undecided.
         prior = special.logit((chances.sum() - chances + 0.5) / len(chances))

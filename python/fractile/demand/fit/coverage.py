@@ -8,13 +8,13 @@ from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import Coverage
 from fractile.demand.fit.pools import Pools
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import TINY_SPREAD
 from fractile.solvers.problem import Data
 
 # Among fewer sales than this, one can hold most of the demand without being a mistake.
 _LEAST_SALES = 10
 # A return of this many usual sales is an outlier. Net demand with normal noise stays within about seven.
 _HUGE_RETURN = 10
-_WEIGHT_OF_ZERO = 1e-12
 # Prices are isolated beyond a gap of these factors. The first spares an offer of 40% off, even if it ran only once.
 _LOW_GAP, _HIGH_GAP = 1.7, 1.5
 # Where prices vary widely, the gap must also be this share of the spread between these outer levels, in logarithms.
@@ -28,8 +28,10 @@ _MANY_DAYS, _SLIP = 8, 8
 
 
 def coverage_of(sales: Data, visible_level: Floats, pools: Pools, periods_in_day: int) -> Coverage:
+    """Summarise the range of terms, prices and demand in each group's history."""
     lowest_terms, highest_terms = sales.extremes(sales.x)
     least_sales, _ = sales.extremes(sales.y)
+    unweighted = replace(sales, weights=None)
     return Coverage(
         lowest_terms=lowest_terms,
         highest_terms=highest_terms,
@@ -37,15 +39,13 @@ def coverage_of(sales: Data, visible_level: Floats, pools: Pools, periods_in_day
         tail_rows=pools.sums(sales.masses),
         visible_level=visible_level,
         nonnegative=least_sales >= 0,
-        has_outlier=_has_dominant_row(sales) | _has_huge_return(sales, least_sales),
-        ordinary_prices=_ordinary_prices(
-            replace(sales, weights=None), lowest_terms[:, PRICE], highest_terms[:, PRICE], periods_in_day
-        ),
+        has_outlier=_has_outlier(sales, least_sales),
+        ordinary_prices=_ordinary_prices(unweighted, lowest_terms[:, PRICE], highest_terms[:, PRICE], periods_in_day),
     )
 
 
 def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats, periods_in_day: int) -> Floats:
-    """Shape (group, 2): the range of each group's prices, less the few that a wide gap parts from the others."""
+    """Return each group's price range, of shape (group, 2), less the few prices that a wide gap isolates."""
     prices, ordinary = np.ascontiguousarray(sales.x[:, PRICE]), np.column_stack([lowest, highest])
     if not np.any(highest > _HIGH_GAP * lowest):
         return ordinary
@@ -68,25 +68,23 @@ def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats, periods_in_da
 
 
 def _charged_on_many_days(prices: Floats, among: Mask, periods_in_day: int) -> Floats:
-    """Those of these prices that are a regular tariff or offer, however far they are from the others."""
+    """Return the prices `among` these rows that were charged on enough days to be a regular tariff or offer."""
     rows = np.flatnonzero(among)
     price_days = np.unique(np.column_stack([prices[rows], rows // periods_in_day]), axis=0)
     distinct, days = np.unique(price_days[:, 0], return_counts=True)
     return distinct[days >= _MANY_DAYS]
 
 
-def _has_huge_return(sales: Data, least_sales: Floats) -> Mask:
-    """Whether a negative row dwarfs the usual sale, as a cancelled order does."""
-    if least_sales.min() >= 0:
-        return np.zeros(len(least_sales), dtype=bool)
-    # Zeros count for next to nothing, unless a group has only those.
-    weights = np.where(sales.y != 0, 1, _WEIGHT_OF_ZERO)
-    median_sale, _ = replace(sales, weights=weights).tails(np.abs(sales.y), [0.5])
-    return -least_sales > _HUGE_RETURN * median_sale[:, 0]
+def quantile_of_positive(data: Data, sizes: Floats, level: float) -> Floats:
+    """Return each group's quantile of its `sizes` above zero. The others count only if the group has no such size."""
+    return replace(data, weights=np.where(sizes > 0, 1, TINY_SPREAD)).tails(sizes, [level])[0][:, 0]
 
 
-def _has_dominant_row(sales: Data) -> Mask:
-    """Whether one of many rows holds most of a group's demand, as a slip of the keyboard would."""
+def _has_outlier(sales: Data, least_sales: Floats) -> Mask:
+    """Mark the groups in which one of many rows holds most demand (a typo), or a return dwarfs the usual sale."""
     sizes = np.abs(sales.y)
     _, largest = sales.extremes(sizes)
-    return (2 * largest > sales.total(sizes)) & (sales.total(sizes > 0) >= _LEAST_SALES)
+    has_dominant_row = (2 * largest > sales.total(sizes)) & (sales.total(sizes > 0) >= _LEAST_SALES)
+    if least_sales.min() >= 0:
+        return has_dominant_row
+    return has_dominant_row | (-least_sales > _HUGE_RETURN * quantile_of_positive(sales, sizes, 0.5))

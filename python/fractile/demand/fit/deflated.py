@@ -9,7 +9,7 @@ from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.fixed import FixedAtPrices, FixedFit, FixedForecast
 from fractile.demand.fit.moving.parameters import Level
-from fractile.demand.fit.moving.signals import Memory
+from fractile.demand.fit.moving.signals import TrackIndex
 from fractile.demand.fit.moving.update import updated_level
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.protocol import PriceUncertainty, QuantileGrid
@@ -27,9 +27,9 @@ class DeflatedFit(FixedFit):
         return cls(**{name: value for name, value in vars(fit).items() if name != "level"}, level=level)
 
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "DeflatedForecast":
-        memory, fits, as_of = Memory(self.level), terms.fit_index, terms.periods - 1
+        memory, fits, as_of = TrackIndex(self.level), terms.fit_index, terms.periods - 1
         level = np.maximum(memory.levels(fits, as_of), memory.constants.least_deflator)
-        levels = _Levels(
+        levels = _RowLevels(
             level=level if level_errors is None else level * np.exp(level_errors[fits]),
             shift=self.level.effects.shift[fits],
             widening=take(self.level.smoothing, fits).widening(memory.horizons(fits, terms.periods, as_of)),
@@ -45,8 +45,8 @@ class DeflatedFit(FixedFit):
 
 
 @dataclass(frozen=True)
-class _Levels:
-    """For each row."""
+class _RowLevels:
+    """Each row's moving level, the shift of its sales, and the factor by which its horizon widens its errors."""
 
     level: Floats
     shift: Floats
@@ -57,7 +57,7 @@ class _Levels:
 @dataclass(frozen=True)
 class DeflatedForecast:
     around: FixedForecast
-    levels: _Levels
+    levels: _RowLevels
 
     def take(self, rows: Ints) -> "DeflatedForecast":
         return DeflatedForecast(self.around.take(rows), take(self.levels, rows))
@@ -72,7 +72,7 @@ class DeflatedForecast:
 @dataclass(frozen=True)
 class DeflatedAtPrices:
     around: FixedAtPrices
-    levels: _Levels
+    levels: _RowLevels
 
     @property
     def unclipped_mean(self) -> Floats:
@@ -102,5 +102,6 @@ class DeflatedAtPrices:
         return levels.widening * levels.level, shift, np.where(levels.nonnegative, 0, -np.inf)
 
     def _restored(self, demand: Floats) -> Floats:
+        """Turn a statistic of demand over its level into one of demand."""
         scale, shift, floor = self._stretch()
         return np.maximum(scale * demand + shift, floor)

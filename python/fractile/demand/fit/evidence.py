@@ -7,12 +7,8 @@ from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import Evidence
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import JITTER, NEAR_UNDERFLOW
 from fractile.solvers.blocks import Blocks
-
-# A ridge of this share of the diagonal makes the information invertible, where columns are redundant or unused.
-_JITTER = 1e-9
-# Smaller p-values underflow. This one is 37 standard errors.
-_LEAST_P_VALUE = 1e-300
 
 
 def evidence_of(
@@ -23,9 +19,9 @@ def evidence_of(
     recipe: Recipe,
     factors: Floats | None = None,
 ) -> Evidence:
-    """`information` is from each group's own rows, and `prior_precisions` from the groups that it learns with.
+    """Return the slopes' standard errors, from each group's own `information` and its pool's `prior_precisions`.
 
-    Its slopes times its `factors` compare with theirs.
+    A group's slopes times its `factors` are comparable with the other groups'.
     """
     # A column that was left out as redundant still counts: if it moves with the price, the price's effect is unknown.
     is_selective = recipe.is_penalised or recipe.max_features is not None
@@ -60,12 +56,13 @@ def evidence_of(
 
 
 def _inverse(information: Floats, precisions: Floats) -> Floats:
-    ridge = precisions + _JITTER * (1 + np.einsum("gii->gi", information))
+    """Invert each group's information plus a diagonal of prior precisions."""
+    ridge = precisions + JITTER * (1 + np.einsum("gii->gi", information))
     return Blocks.of(information).plus_diagonal(ridge).inverse().whole()
 
 
 def _joint_score(slopes: Floats, covariance: Floats) -> Floats:
-    """Wald's test that all of a group's slopes are zero, as the normal score with the same two-sided p-value."""
+    """Return Wald's test that all of a group's slopes are zero, as the normal score with the same two-sided p-value."""
     statistic = np.einsum("gi,gi->g", slopes, np.linalg.solve(covariance, slopes[..., None])[..., 0])
     p_value = special.chdtrc(np.maximum(np.count_nonzero(slopes, axis=1), 1), np.abs(statistic))
-    return -special.ndtri(np.maximum(p_value, _LEAST_P_VALUE) / 2)
+    return -special.ndtri(np.maximum(p_value, NEAR_UNDERFLOW) / 2)  # At most 37 standard errors.

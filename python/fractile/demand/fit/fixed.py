@@ -15,11 +15,11 @@ from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Coverage, Ev
 from fractile.demand.fit.protocol import FitSummary, FittedForecast
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.history.terms import PRICE
-from fractile.demand.protocol import ROUNDING, PriceUncertainty, QuantileGrid
+from fractile.demand.protocol import PriceUncertainty, QuantileGrid
+from fractile.demand.tolerances import NEAR_UNDERFLOW, ROUNDING
 
 # Where a straight line nears zero, its error is taken as a share of no less than this much of typical demand.
 _LEAST_MEAN = 0.05
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class FixedFit:
         return {"fixed": self}
 
     def take(self, fits: Ints) -> "FixedFit":
-        """These fits, with just the level slopes that they need."""
+        """Return these fits, with just the level slopes that they need."""
         tails = take(self.tails, fits)
         needed = np.unique(tails.slopes_index[tails.slopes_index >= 0])
         renumbered = np.where(tails.slopes_index < 0, -1, np.searchsorted(needed, tails.slopes_index))
@@ -78,13 +78,13 @@ class FixedFit:
 
 @dataclass(frozen=True)
 class FixedForecast:
-    """From a fit with a fixed level."""
+    """Demand as a function of price for some rows, from a fit with a fixed level."""
 
     parameters: FixedFit
     terms: RowTerms
 
     def take(self, rows: Ints) -> "FixedForecast":
-        """These rows, with just the parameters that they need."""
+        """Return the forecast of these rows, with just the parameters that they need."""
         needed, fit_index = np.unique(self.terms.fit_index[rows], return_inverse=True)
         return FixedForecast(self.parameters.take(needed), replace(self.terms.take(rows), fit_index=fit_index))
 
@@ -103,25 +103,24 @@ class FixedForecast:
         return np.nan_to_num(z)
 
     def at(self, prices: Floats) -> "FixedAtPrices":
-        """A missing term is taken at its mean, where `z` is zero."""
+        """Return demand at these prices. A missing term is taken at its mean, where `z` is zero."""
         scaling, roles = self._row_parameters.mean_and_spread.scaling, self.terms.roles
         z = scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price)
-        return FixedAtPrices(
-            self._row_parameters, self._steady_z, prices, np.where(np.isnan(z), 0, z), roles.follows_price
-        )
+        z = np.where(np.isnan(z), 0, z)
+        return FixedAtPrices(self._row_parameters, self._steady_z, prices, z, roles.follows_price)
 
 
 @dataclass(frozen=True)
 class FixedAtPrices:
-    """No statistic crosses: both tails rise with the level, and superquantile >= max(quantile, mean)."""
+    """Demand at k prices a row. Both tails rise with the level, and superquantile >= max(quantile, mean)."""
 
     parameters: FixedFit
-    """With a row for each row."""
+    """The parameters, repeated so that each row has its own."""
     steady_z: Floats
     """The standardised terms, of shape (row, column), with zeros in the columns that follow the price."""
     prices: Floats
     priced_z: Floats
-    """Those columns, of shape (row, k, column)."""
+    """The standardised columns that follow the price, of shape (row, k, column)."""
     follows_price: Mask
 
     @cached_property
@@ -131,8 +130,7 @@ class FixedAtPrices:
 
     @cached_property
     def mean(self) -> Floats:
-        nonnegative = self.parameters.coverage.nonnegative[:, None]
-        return np.where(nonnegative, np.maximum(self.unclipped_mean, 0), self.unclipped_mean)
+        return np.maximum(self.unclipped_mean, self._floor)
 
     def quantile(self, levels: Floats) -> Floats:
         return self._statistic(QUANTILE, bracket(self.parameters.levels, levels))
@@ -144,22 +142,21 @@ class FixedAtPrices:
     def quantile_grid(self) -> QuantileGrid:
         noise = np.repeat(self.parameters.tails.paths[:, None, QUANTILE], self.priced_z.shape[1], axis=1)
         noise[self._has_level_slopes] = self._level_specific_paths(QUANTILE)
-        return QuantileGrid(self.parameters.levels, noise).stretched(
-            self._scale(QUANTILE), self._moments.mean, self._floor
-        )
+        grid = QuantileGrid(self.parameters.levels, noise)
+        return grid.stretched(self._scale(QUANTILE), self._moments.mean, self._floor)
 
     def uncertainty(self) -> PriceUncertainty:
         evidence, moments = self.parameters.evidence, self._moments
         assert evidence.curves is not None
         assert evidence.price_covariance is not None
         # A slope adds to the mean in units of the base, under every curve.
-        per_slope = moments.base / np.maximum(np.abs(moments.mean), _LEAST_MEAN * moments.base + _TINY)
+        per_slope = moments.base / np.maximum(np.abs(moments.mean), _LEAST_MEAN * moments.base + NEAR_UNDERFLOW)
         errors = self.priced_z @ covariance_root(evidence.price_covariance) * per_slope[..., None]
         factors = curve_factors(evidence.curves, self.parameters.curve_index, self.prices)
         return PriceUncertainty(evidence.curves.chances, factors, errors)
 
     def _linear(self, coefs: Floats) -> Floats:
-        """Each row's intercept plus its slopes times its terms, at each price."""
+        """Return each row's intercept plus its slopes times its terms, at each price."""
         intercepts, slopes = coefs[:, 0], coefs[:, 1:]
         steady = intercepts + np.einsum("ij,ij->i", self.steady_z, slopes)
         return steady[:, None] + np.einsum("ikj,ij->ik", self.priced_z, slopes[:, self.follows_price])
@@ -174,7 +171,7 @@ class FixedAtPrices:
         return self.parameters.tails.slopes_index >= 0
 
     def _level_specific_paths(self, statistic: int) -> Floats:
-        """The noise's paths, of shape (row, k, level), in the rows that have level slopes. Sorting uncrosses them."""
+        """Return the noise's sorted quantile grids, of shape (row, k, level), in the rows that have level slopes."""
         tails, rows = self.parameters.tails, self._has_level_slopes
         slopes = self.parameters.level_slopes[tails.slopes_index[rows], statistic]
         steady = tails.paths[rows, statistic] + np.einsum("ilj,ij->il", slopes, self.steady_z[rows])
@@ -182,6 +179,7 @@ class FixedAtPrices:
         return np.sort(steady[:, None] + priced)
 
     def _statistic(self, statistic: int, levels: Bracket) -> Floats:
+        """Return demand's `QUANTILE` or `SUPERQUANTILE`, interpolated at these probability levels."""
         noise = levels.interpolate(self.parameters.tails.paths[:, None, statistic])
         if (rows := self._has_level_slopes).any():
             own_levels = Bracket(levels.below[rows], levels.share[rows])

@@ -1,4 +1,4 @@
-"""Slopes that groups without a pool lend each other, where the level is fixed.
+"""Shrinkage of each group's slopes towards those of all groups, where the level is fixed and no pool is given.
 
 Each group keeps the curve and the scales of its own fit. Its slopes move to their posterior
 mean under a prior that all the groups' estimates give, which takes no further pass over the rows.
@@ -16,43 +16,45 @@ from fractile.demand.fit.parameters import MeanAndSpread, Scaling
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import FORWARD_STEP
 from fractile.solvers.blocks import Blocks
 from fractile.solvers.problem import Data
 
-# A change of this share gives a derivative to about six digits.
-_STEP = 1e-6
 # The sampling variance of a standardised slope of the log variance, times the rows: 2.3 for normal noise.
 _SPREAD_SLOPE_VARIANCE = 3
 # Fewer groups than this say less of such a slope than the steadying that each has had.
 _LEAST_SPREAD_LENDERS = 10
+# This share of the diagonal keeps the curvature invertible.
+_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
-class OwnKnowledge:
-    """What each group's own rows say of its slopes."""
+class SlopeInformation:
+    """The Fisher information in each group's own rows about its slopes."""
 
     information: Floats
     pivot: Floats
     """The standardised terms at which a change of the slopes leaves the fitted mean as it is."""
 
 
-def _comparable(scaling: Scaling, data: Data, recipe: Recipe) -> Floats:
-    """Factors that make the groups' slopes comparable: per unit of a driver, and per share of a price or a lag."""
+def _comparability_factors(scaling: Scaling, data: Data, recipe: Recipe) -> Floats:
+    """Return factors that make groups' slopes comparable: per unit of a driver, and per share of a price or a lag."""
     log_offset, usual = recipe.roles.log_offset, data.mean(data.x)
     factors, is_amount = scaling.scales.copy(), ~np.isnan(log_offset)
     for curve, groups in by_curve(scaling.curve_index):
         at, above = (
-            curve.transformed(usual[groups] * share, log_offset, scaling.units[groups]) for share in (1, 1 + _STEP)
+            curve.transformed(usual[groups] * share, log_offset, scaling.units[groups])
+            for share in (1, 1 + FORWARD_STEP)
         )
-        factors[groups] *= np.where(is_amount, np.abs(above - at) / _STEP, 1)
+        factors[groups] *= np.where(is_amount, np.abs(above - at) / FORWARD_STEP, 1)
     takes_part = factors > 0
     typical = np.exp(np.log(np.where(takes_part, factors, 1)).sum(axis=0) / np.maximum(takes_part.sum(axis=0), 1))
     return np.where(takes_part, factors / typical, 1)
 
 
-def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe) -> MeanFit:
-    """A slope that is exactly zero, because its column is unused or penalised away, stays so."""
-    coefs, factors = fit.mean_and_spread.mean_coefs, _comparable(fit.mean_and_spread.scaling, data, recipe)
+def with_shrunk_slopes(fit: MeanFit, own: SlopeInformation, data: Data, recipe: Recipe) -> MeanFit:
+    """Move the slopes to their posterior means. One that is exactly zero, as unused or penalised away, stays so."""
+    coefs, factors = fit.mean_and_spread.mean_coefs, _comparability_factors(fit.mean_and_spread.scaling, data, recipe)
     slopes = coefs[:, 1:]
     used = slopes != 0
     information = own.information * used[:, :, None] * used[:, None]
@@ -61,17 +63,17 @@ def with_lent_slopes(fit: MeanFit, own: OwnKnowledge, data: Data, recipe: Recipe
     )
     precisions, means = used * prior.tolerant_precisions * factors**2, prior.means / factors
 
-    diagonal = precisions + _STEP * (1 + np.einsum("gii->gi", information))
+    diagonal = precisions + _RIDGE * (1 + np.einsum("gii->gi", information))
     curvature = information + diagonal[:, :, None] * np.eye(data.width)
     change = np.linalg.solve(curvature, (precisions * (means - slopes))[..., None])[..., 0]
     moved = np.column_stack([coefs[:, 0] - np.einsum("gi,gi->g", own.pivot, change), slopes + change])
     evidence = evidence_of(moved[:, 1:], own.information, precisions, fit.evidence.too_few_rows, recipe, factors)
-    spread_coefs = _with_lent_price_spread(fit.mean_and_spread, factors[:, PRICE], data, recipe)
+    spread_coefs = _shrunk_dispersion_coefs(fit.mean_and_spread, factors[:, PRICE], data, recipe)
     return MeanFit(replace(fit.mean_and_spread, mean_coefs=moved, dispersion_coefs=spread_coefs), evidence)
 
 
-def _with_lent_price_spread(fit: MeanAndSpread, factors: Floats, data: Data, recipe: Recipe) -> Floats:
-    """The dispersion's coefficients, with the price's drawn to those of the groups that have the same curve.
+def _shrunk_dispersion_coefs(fit: MeanAndSpread, factors: Floats, data: Data, recipe: Recipe) -> Floats:
+    """Return the dispersion's coefficients, with the price's shrunk towards those of groups with the same curve.
 
     Left alone, its noise would send each price to where its history happened to be calm.
     """

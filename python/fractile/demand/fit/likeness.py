@@ -10,10 +10,11 @@ from fractile._records import take
 from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import QUANTILE
 from fractile.demand.fit.pools import Pools
+from fractile.demand.tolerances import ROUNDING
 from fractile.solvers.problem import Data
 
-# The shape is judged by the share of a group's rows below these quantiles of its pool: each tail, and the middle.
-_JUDGED_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+# A distribution's shape and spread are judged at these probability levels: each tail, and the middle.
+JUDGED_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 # Only a variance between groups of over this many of its own standard errors is believed.
 _STANDARD_ERRORS = 1.0
 # Far tails can differ unseen, so others never count for more than this many of a group's own rows.
@@ -24,8 +25,6 @@ _LEAST_NOISE = 0.5
 _LENDING_ROWS = 200_000
 LARGEST_NOISE = 50
 """One slip of the keyboard must not set the tail of all the groups."""
-TIED_NOISE = 1e-9
-"""Noise that differs by less than this is equal, as that of all the rows without a sale can be but for rounding."""
 
 
 def evenly_drawn(rows: int, shares: Floats | float) -> Mask:
@@ -34,15 +33,16 @@ def evenly_drawn(rows: int, shares: Floats | float) -> Mask:
 
 
 def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) -> Floats:
-    """For each group, the weight from 0 to 1 that its own quantiles deserve against the `lent_paths` of its pool.
+    """Return the weight, from 0 to 1, of each group's own quantiles against its pool's quantile grid, `lent_paths`.
 
     If the pool's fit it, a group's count of rows below each is binomial. What its squared score
     has beyond one is its rows times the variance between groups.
     """
-    quantiles = bracket(levels, _JUDGED_LEVELS).interpolate(np.ascontiguousarray(lent_paths)[:, None])
-    below = noise.mean(noise.y[:, None] <= noise.per_row(quantiles) + TIED_NOISE)
+    quantiles = bracket(levels, JUDGED_LEVELS).interpolate(np.ascontiguousarray(lent_paths)[:, None])
+    # The noise of all the rows without a sale can be equal but for rounding.
+    below = noise.mean(noise.y[:, None] <= noise.per_row(quantiles) + ROUNDING)
     rows = noise.masses
-    scores = rows * np.mean((below - _JUDGED_LEVELS) ** 2 / (_JUDGED_LEVELS * (1 - _JUDGED_LEVELS)), axis=1)
+    scores = rows * np.mean((below - JUDGED_LEVELS) ** 2 / (JUDGED_LEVELS * (1 - JUDGED_LEVELS)), axis=1)
     groups = pools.sums(np.minimum(rows, 1))
     between = np.maximum(pools.sums(scores) - groups - _STANDARD_ERRORS * np.sqrt(groups), 0) / pools.sums(rows)
     # One group that is unlike many others is as good as its own score says.
@@ -51,8 +51,8 @@ def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) ->
     return np.maximum(between * rows / (1 + between * rows), alone)
 
 
-def with_lent_tails(paths: Floats, noise: Data, is_smooth: Mask, levels: Floats) -> Floats:
-    """The paths of the groups with smooth noise, averaged with those of all such groups' noise together."""
+def with_shrunk_tails(paths: Floats, noise: Data, is_smooth: Mask, levels: Floats) -> Floats:
+    """Average the quantile grids (`paths`) of groups with smooth noise with the grid of all such groups' noise."""
     lends = is_smooth & (noise.mean(np.abs(noise.y)) > _LEAST_NOISE)
     if lends.sum() < 2:
         return paths

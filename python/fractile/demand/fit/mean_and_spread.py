@@ -13,6 +13,7 @@ from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.residuals import Residuals, residuals_of
 from fractile.demand.fit.slabs import by_slabs
 from fractile.demand.fit.standardise import StandardRows, standardise
+from fractile.demand.tolerances import LEAST_ERROR, TINY_SPREAD
 from fractile.solvers import location_scale
 from fractile.solvers.location_scale import Options, Prior, invert_link
 from fractile.solvers.problem import Data
@@ -23,17 +24,6 @@ SPREAD_ALLOWANCE = 2.0
 """Outside the history, the spread may go beyond its fitted range by this factor."""
 # A spread near zero would make one row's noise huge, so it stays above this share of the group's greatest.
 _LEAST_SPREAD_SHARE = 1e-3
-# Floors that keep an exact fit from dividing by zero. Both are in units of typical demand.
-_LEAST_SPREAD = 1e-12
-_LEAST_SUM_OF_SQUARES = 1e-6
-
-
-@dataclass(frozen=True)
-class NoiseVariance:
-    """For each group."""
-
-    variance: Floats
-    degrees_of_freedom: Floats
 
 
 @dataclass(frozen=True)
@@ -57,18 +47,18 @@ class CurveFitter:
         return Options(mean_link, method.dispersion_link, robust=method.robust, tol=method.tolerance)
 
     def penalty_prior(self) -> Prior:
-        """The user's penalties, on demand in standard deviations, and a weak ridge where one is needed."""
+        """Return the user's penalties, on demand in standard deviations, and a weak ridge where one is needed."""
         data, penalties, is_driver = self.standard.data, self.recipe.penalties, self.recipe.roles.is_driver
         deviations = data.deviations() if penalties.l1 else 0 * data.masses
-        weak_ridge = _WEAK_RIDGE_ROWS * (self.recipe.pooled | self.curve.is_fragile(self.intermittent)) / data.masses
+        weak_ridge = _WEAK_RIDGE_ROWS * (self.recipe.pooled | self.curve.may_diverge(self.intermittent)) / data.masses
         return Prior(np.outer(penalties.l1 * deviations, is_driver), np.outer(penalties.l2 + weak_ridge, is_driver))
 
     def fit(self, prior: Prior, steadying: Floats) -> MeanAndSpread:
-        """`prior` is on the mean's slopes. `steadying` draws each spread to a constant, as a share of its rows."""
+        """Fit with `prior` on the mean's slopes. `steadying`, a share of the rows, draws each spread to a constant."""
         data, roles = self.standard.data, self.recipe.roles
         mean_rows = data if roles.in_mean.all() else data.columns(roles.in_mean)
         spread_terms = data.x if roles.in_spread.all() else data.columns(roles.in_spread).x
-        if (fragile := self.curve.is_fragile(self.intermittent)).any():
+        if (fragile := self.curve.may_diverge(self.intermittent)).any():
             spread_terms = spread_terms * data.per_row(~fragile)[:, None]
         options, powers = self.solver_options(self.curve.link), self.curve.variance_power(self.intermittent)
         clips = np.where(self.intermittent, np.inf, self.recipe.method.clip(data.masses))
@@ -85,10 +75,10 @@ class CurveFitter:
         return self.assemble(mean_coefs, dispersion_coefs, fits.converged & self.standard.subset_proven)
 
     def assemble(self, mean_coefs: Floats, dispersion_coefs: Floats, converged: Mask) -> MeanAndSpread:
-        """The fit with these coefficients, and with limits on its spread from the range that the history shows."""
+        """Return the fit with these coefficients, with its spread limited by the range that the history shows."""
         data, link = self.standard.data, self.recipe.method.dispersion_link
         lowest, highest = (
-            np.maximum(np.sqrt(invert_link(link, eta)), _LEAST_SPREAD)
+            np.maximum(np.sqrt(invert_link(link, eta)), TINY_SPREAD)
             for eta in data.extremes(data.linear(dispersion_coefs))
         )
         return MeanAndSpread(
@@ -105,13 +95,14 @@ class CurveFitter:
     def residuals(self, fit: MeanAndSpread) -> Residuals:
         return residuals_of(fit, self.data, self.recipe.roles, self.standard.data.x)
 
-    def noise_variance(self, fit: MeanAndSpread, residuals: Residuals) -> NoiseVariance:
+    def noise_variance(self, fit: MeanAndSpread, residuals: Residuals) -> tuple[Floats, Floats]:
+        """Return each group's variance of the noise, and its degrees of freedom."""
         freedom = np.maximum(self.data.masses - 1 - np.count_nonzero(fit.mean_coefs[:, 1:], axis=1), 0)
         squares = replace(self.data, weights=residuals.noise_weights).total(residuals.noise**2)
-        return NoiseVariance(np.maximum(squares, _LEAST_SUM_OF_SQUARES) / np.maximum(freedom, 1), freedom)
+        return np.maximum(squares, LEAST_ERROR) / np.maximum(freedom, 1), freedom
 
     def information(self, residuals: Residuals, noise_variance: Floats) -> Floats:
-        """The Fisher information in each group's rows about the mean's slopes, once its intercept is fitted."""
+        """Return the Fisher information in each group's rows about the mean's slopes, once its intercept is fitted."""
         data, in_mean = self.standard.data, self.recipe.roles.in_mean
         grams = replace(data, weights=residuals.precisions).grams()[:, :-1, :-1] / noise_variance[:, None, None]
         centred = grams[:, 1:, 1:] - grams[:, 1:, :1] * grams[:, :1, 1:] / grams[:, :1, :1]
@@ -120,19 +111,17 @@ class CurveFitter:
 
 @dataclass(frozen=True)
 class InformedFit:
-    """A fit, with what its standard errors need."""
+    """A fit, with each group's information (group, column, column) and its pool's precisions (group, column)."""
 
     mean_and_spread: MeanAndSpread
     residuals: Residuals
     information: Floats
-    """From each group's own rows; shape (group, column, column)."""
     prior_precisions: Floats
-    """From its pool; shape (group, column)."""
 
 
 def fit_alone(fitter: CurveFitter) -> InformedFit:
-    """Each group from its own rows."""
+    """Fit each group from its own rows only."""
     fit = fitter.fit(fitter.penalty_prior(), fitter.recipe.method.steadying_rows / fitter.data.masses)
     residuals = fitter.residuals(fit)
-    information = fitter.information(residuals, fitter.noise_variance(fit, residuals).variance)
+    information = fitter.information(residuals, fitter.noise_variance(fit, residuals)[0])
     return InformedFit(fit, residuals, information, np.zeros(information.shape[:2]))

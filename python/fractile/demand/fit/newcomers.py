@@ -25,13 +25,13 @@ class Newcomers:
         self.weights, self.first_groups = (curve_index == commonest) / counts.max(axis=1), pools.first_groups
 
     def appended(self, values: Any) -> Any:
-        """An array with a row for each group, and then one for each pool."""
+        """Return `values`, which have a row for each group, followed by each pool's average for its new groups."""
         averages = np.add.reduceat((values.T * self.weights).T, self.first_groups)
         # Flags go by the majority. Indices are the same in all the groups that count.
         return np.concatenate([values, averages if values.dtype.kind == "f" else averages.round().astype(values.dtype)])
 
     def evidence(self, evidence: Evidence) -> Evidence:
-        """A newcomer has no rows of its own, so its doubt is the prior's: a group's own over the share it borrowed."""
+        """Append the new groups' evidence. Their variance is the prior's: a group's own over the share it borrowed."""
         own = evidence.price_covariance
         assert own is not None
         priors = self.appended(own / np.clip(evidence.borrowed, _LEAST_BORROWED, 1)[:, None, None])[len(own) :]
@@ -49,6 +49,7 @@ class Newcomers:
 
 
 def with_newcomers(parameters: FixedFit, pools: Pools) -> FixedFit:
+    """Append to the parameters one fit for each pool's new groups."""
     newcomers = Newcomers(parameters.curve_index, pools)
     return replace(
         parameters,

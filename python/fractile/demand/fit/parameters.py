@@ -10,7 +10,7 @@ from fractile.demand.history.terms import PRICE
 from fractile.solvers.location_scale import invert_link
 
 QUANTILE, SUPERQUANTILE = 0, 1
-"""Their places on the axis *statistic*."""
+"""The places of the two statistics on the axis *statistic*."""
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Scaling:
     """How a fit standardises its terms: `z = (transformed terms - centres) * scales`."""
 
     curve_index: Ints
-    """Its place in `CURVES`."""
+    """Each fit's place in `CURVES`."""
     units: Floats
     """Typical demand: the mean of its size."""
     centres: Floats
@@ -26,7 +26,7 @@ class Scaling:
     """Zero for a column that takes no part in the fit."""
 
     def standardised(self, x: Floats, log_offset: Floats, columns: Mask | slice = slice(None)) -> Floats:
-        """`z` for these columns. `x` has the shape (fit, k, column): k sets of terms for each fit."""
+        """Return `z` for these columns. `x` has the shape (fit, k, column): k sets of terms for each fit."""
         z = np.empty_like(x)
         for curve, fits in by_curve(self.curve_index):
             z[fits] = curve.transformed(x[fits], log_offset[columns], self.units[fits, None])
@@ -55,7 +55,6 @@ class MeanAndSpread:
     dispersion_link: str
     least_spread: Floats
     most_spread: Floats
-    """Outside the history, the spread is held between these two."""
     intermittent: Mask
     converged: Mask
 
@@ -67,22 +66,19 @@ class MeanAndSpread:
             mean[rows] = own_mean = curve.mean(mean_eta[rows], units[rows, None])
             base[rows] = curve.base(own_mean, units[rows, None])
         spread = np.sqrt(invert_link(self.dispersion_link, dispersion_eta))
-        return Moments(
-            mean, base, np.minimum(np.maximum(spread, least[:, None], out=spread), most[:, None], out=spread)
-        )
+        np.minimum(np.maximum(spread, least[:, None], out=spread), most[:, None], out=spread)
+        return Moments(mean, base, spread)
 
 
 @dataclass(frozen=True)
 class CurvePosterior:
-    """What each of `CURVES` would make of the same rows."""
+    """Each curve's probability and its elasticity at the usual price. Both have the shape (fit, curve)."""
 
     chances: Floats
-    """Shape (fit, curve)."""
     elasticities: Floats
-    """The same shape, at the usual price."""
     usual_price: Floats
     pivot_price: Floats
-    """That at which the level is best known, whatever the curve."""
+    """The price at which the level is best known, whatever the curve."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ class Evidence:
     """How well the history pins the mean down."""
 
     too_few_rows: Mask
-    """If so, the fit has no slopes."""
+    """Whether the history was too short for the fit to have slopes."""
     price_error: Floats
     """The standard error of the price's slope."""
     price_score: Floats
@@ -102,7 +98,7 @@ class Evidence:
     price_covariance: Floats | None = None
     """Shape (fit, column, column), of the slopes of the columns that follow the price."""
     curves: CurvePosterior | None = None
-    """A saved model may lack both, and then says nothing of gains."""
+    """A saved model may lack this and `price_covariance`, and then says nothing of gains."""
     rose_with_price: Mask | None = None
     """Whether the price's slope was above zero, and so was set to zero.
 
@@ -115,7 +111,7 @@ class Tails:
     """The quantile and superquantile of the noise at each level: `paths + level_slopes[slopes_index] . z`."""
 
     paths: Floats
-    """Shape (fit, statistic, level)."""
+    """A "path" is a grid of quantiles or superquantiles, one for each level. Shape (fit, statistic, level)."""
     slopes_index: Ints
     """The fit's row of `FixedFit.level_slopes`, or -1 if one noise distribution serves all its rows."""
     times_spread: tuple[bool, bool]
@@ -137,7 +133,7 @@ class Coverage:
     tail_rows: Floats
     """How many rows are behind the tails, the pool's included."""
     visible_level: Floats
-    """The highest level that stock-outs leave visible."""
+    """The highest probability level that stock-outs leave observable."""
     nonnegative: Mask
     """Whether demand was never negative, and so is never predicted to be."""
     has_outlier: Mask

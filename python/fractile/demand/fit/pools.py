@@ -8,6 +8,9 @@ import numpy as np
 from fractile._types import Floats, Ints, Mask
 from fractile.solvers.problem import Data
 
+# Where each group says little, the shares of a vote move by a few percent a round.
+_VOTING_ROUNDS = 100
+
 
 @dataclass(frozen=True)
 class Pools:
@@ -22,21 +25,33 @@ class Pools:
 
     @cached_property
     def index(self) -> Ints:
-        """Each group's pool, counted from 0 without gaps."""
+        """Return each group's pool, counted from 0 without gaps."""
         return np.cumsum(np.diff(self.labels, prepend=self.labels[0]) > 0)
 
     def sums(self, values: Floats) -> Floats:
-        """For each group, the sum of a value over the groups of its pool."""
+        """Return, for each group, the sum of a value over the groups of its pool."""
         return np.add.reduceat(values, self.first_groups)[self.index]
 
     @cached_property
     def sizes(self) -> Ints:
-        """How many groups each pool has."""
+        """Return how many groups each pool has."""
         return np.bincount(self.index)
 
     def as_groups(self, data: Data) -> Data:
-        """The same rows, with each pool as one group."""
+        """Return the rows of `data` with each pool as one group."""
         return replace(data, bounds=np.append(data.offsets[self.first_groups], len(data.y)))
 
     def among(self, groups: Mask) -> "Pools":
         return Pools(self.labels[groups])
+
+    def posterior(self, log_likelihoods: Floats, imagined_votes: Floats) -> Floats:
+        """Return each group's posterior probability of each option, of shape (group, option).
+
+        Its prior is the votes of its pool's other groups, plus the `imagined_votes`, which alone guide a lone group.
+        """
+        likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
+        posterior = np.zeros_like(likelihoods)
+        for _ in range(_VOTING_ROUNDS if self.sizes.max() > 1 else 1):
+            posterior = likelihoods * (self.sums(posterior) - posterior + imagined_votes)
+            posterior /= posterior.sum(axis=1, keepdims=True)
+        return posterior

@@ -50,7 +50,7 @@ class Fit(Protocol):
 
     @property
     def can_price(self) -> Mask:
-        """Tell which histories say enough of other prices to choose one."""
+        """Mark the fits whose history says enough of other prices to choose one."""
 
     @property
     def converged(self) -> Mask: ...

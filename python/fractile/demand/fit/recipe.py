@@ -34,9 +34,10 @@ class MeanFit:
 
 @dataclass(frozen=True)
 class TailFit:
+    """The fitted tails, and the slopes that `FixedFit.level_slopes` describes."""
+
     tails: Tails
     level_slopes: Floats
-    """As in `FixedFit`."""
 
 
 class Method(ABC):
@@ -49,28 +50,26 @@ class Method(ABC):
     robust: bool
     """Whether the spread follows absolute residuals, rather than squared ones."""
     tolerance: float
-    """Of the fit of mean and spread."""
+    """The convergence tolerance of the fit of mean and spread."""
     steadying_rows: float
     """The spread is drawn towards a constant with the weight of this many rows."""
     price_variance_factor: float
-    """On the variance of the price's slope in a gain, for what the spread and the tails add to it."""
+    """The factor on the variance of the price's slope in a gain, for what the spread and the tails add to it."""
     mixes_levels: bool
     """Whether a level's tail uses its neighbours', so that a fit cannot leave any level out."""
     demand_never_rises: bool
-    """Whether a higher price is never forecast to sell more, whatever the history showed."""
 
-    @abstractmethod
     def clip(self, group_rows: Floats) -> Floats:
-        """For each group, the most scales that a residual counts as in the mean's slopes."""
+        """Return, for each group, the number of scales at which residuals are clipped in the fit of the mean."""
+        return np.full(len(group_rows), np.inf)
 
     @abstractmethod
-    def fit_tails(
-        self, data: Data, fit: MeanFit, residuals: Residuals, recipe: "Recipe", levels: Floats
-    ) -> TailFit: ...
+    def fit_tails(self, data: Data, fit: MeanFit, residuals: Residuals, recipe: "Recipe", levels: Floats) -> TailFit:
+        """Fit the quantiles and superquantiles of the noise at these probability levels."""
 
     @abstractmethod
     def describe(self, level_specific: Floats) -> list[str]:
-        """For each group, the name that the summary shows."""
+        """Return, for each group, the method's name as the summary shows it."""
 
 
 @dataclass(frozen=True)
@@ -88,14 +87,14 @@ class Recipe:
     borrows: bool
     """Whether they also borrow from all the others, as far as they are alike."""
     learnable: Mask
-    """As in `History`."""
+    """Shape (group, column): whether the group's rows can show that column's effect."""
     periods_in_day: int
     """One, unless periods are shorter than a day."""
     executor: Executor | None = None
 
     @property
     def lenders(self) -> Pools:
-        """The groups that learn from each other, whether they were pooled or borrow unasked."""
+        """Return the sets of groups that learn from each other, whether they were pooled or borrow by default."""
         return Pools(np.zeros_like(self.pools.labels)) if self.borrows else self.pools
 
     @property
@@ -104,15 +103,15 @@ class Recipe:
 
     @property
     def bounds_price_slope(self) -> bool:
-        """Whether the fit keeps the price's slope from going above zero. `FallingForecast` serves other price terms."""
+        """Return whether the fit keeps the price's slope at most zero. `FallingForecast` serves other price terms."""
         return self.method.demand_never_rises and not self.roles.has_price_terms
 
     def free_slopes(self, varies: Mask) -> Ints:
-        """How many slopes each group's rows must pay for. Under a penalty only the price's is free."""
+        """Return how many slopes each group's rows must support. Under a penalty only the price's counts."""
         if self.is_penalised:
             return np.ones(len(varies), dtype=np.int64)
         return np.minimum(varies.sum(axis=1), self.max_features or varies.shape[1])
 
     def among(self, groups: Mask) -> "Recipe":
-        """For a fit of just these groups."""
+        """Return the recipe for a fit of just these groups."""
         return replace(self, pools=self.pools.among(groups), learnable=self.learnable[groups])

@@ -14,10 +14,9 @@ from fractile.solvers.problem import Data
 
 @dataclass(frozen=True)
 class Residuals:
-    """An entry for each row, whose demand is `mean + base * spread * noise`."""
+    """Each row's standardised terms `z`, and the parts of its demand, which is `mean + base * spread * noise`."""
 
     z: Floats
-    """The standardised terms."""
     mean: Floats
     base: Floats
     spread: Floats
@@ -36,7 +35,7 @@ class Residuals:
 
 
 def residuals_of(fit: MeanAndSpread, data: Data, roles: ColumnRoles, z: Floats | None = None) -> Residuals:
-    """`z` saves standardising the terms again, where they are at hand."""
+    """Evaluate a fit at the rows of `data`. Pass `z` if the standardised terms are at hand."""
     if z is None:
         z = map_arrays(data.per_row, fit.scaling).standardised(data.x[:, None], roles.log_offset)[:, 0]
     standard = replace(data, x=z)

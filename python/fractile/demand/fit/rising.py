@@ -11,10 +11,8 @@ from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.residuals import residuals_of
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import ROUNDING
 from fractile.solvers.problem import Data
-
-SLOPE_ROUNDING = 1e-9
-"""A standardised slope or an elasticity below this size is rounding error."""
 
 
 def without_rising_demand(fit: MeanFit, information: Floats, data: Data, recipe: Recipe) -> MeanFit:
@@ -24,13 +22,13 @@ def without_rising_demand(fit: MeanFit, information: Floats, data: Data, recipe:
     fitted afterwards, so they widen by whatever the price had seemed to explain.
     """
     old = fit.mean_and_spread
-    rose = (old.mean_coefs[:, 1 + PRICE] > SLOPE_ROUNDING) & recipe.bounds_price_slope
+    rose = (old.mean_coefs[:, 1 + PRICE] > ROUNDING) & recipe.bounds_price_slope
     evidence = replace(fit.evidence, rose_with_price=rose)
     if not rose.any():
         return MeanFit(old, evidence)
     coefs, scales, information = old.mean_coefs.copy(), old.scaling.scales.copy(), information[rose]
     is_free = (coefs[rose, 1:] != 0) & recipe.roles.is_driver
-    among_drivers = np.linalg.pinv(information * is_free[:, :, None] * is_free[:, None], rcond=SLOPE_ROUNDING)
+    among_drivers = np.linalg.pinv(information * is_free[:, :, None] * is_free[:, None], rcond=ROUNDING)
     price_on_drivers = np.einsum("gij,gj->gi", among_drivers, information[:, PRICE] * is_free) * is_free
     coefs[rose, 1:] += price_on_drivers * coefs[rose, 1 + PRICE, None]
     coefs[rose, 1 + PRICE] = scales[rose, PRICE] = 0
@@ -44,6 +42,6 @@ def without_rising_demand(fit: MeanFit, information: Floats, data: Data, recipe:
 
 
 def _mean_over_history(fit: MeanAndSpread, groups: Mask, data: Data, recipe: Recipe) -> Floats:
-    """Each of these groups' average fitted demand, as a multiple of its typical demand."""
+    """Return each of these groups' average fitted demand, as a multiple of its typical demand."""
     rows = data.groups(groups)
     return rows.mean(residuals_of(take(fit, groups), rows, recipe.roles).mean) / fit.scaling.units[groups]

@@ -24,7 +24,7 @@ class PriceTerms:
         return PriceTerms(self.terms, self.inputs[rows])
 
     def at(self, prices: Floats) -> Floats:
-        """Shape (row, k, column)."""
+        """Return the terms at k prices for each row, of shape (row, k, column)."""
         repeated = self.inputs[np.repeat(np.arange(len(prices)), prices.shape[1])]
         priced = repeated.with_columns(pl.Series(self.terms.terms[0].text, prices.ravel()))
         return self.terms.matrix(priced).reshape(*prices.shape, -1)
@@ -50,5 +50,5 @@ class RowTerms:
         return np.nan_to_num(take(scaling, self.fit_index).standardised(self.x[:, None], self.roles.log_offset)[:, 0])
 
     def priced(self, prices: Floats) -> Floats:
-        """The columns that follow the price, of shape (row, k, column)."""
+        """Return the columns that follow the price, of shape (row, k, column)."""
         return prices[:, :, None] if self.price_terms is None else self.price_terms.at(prices)

@@ -25,7 +25,7 @@ def by_slabs(
     arguments: Callable[[Mask], tuple[Any, ...]],
     executor: Executor | None,
 ) -> Record:
-    """`function(*arguments(groups))` for each slab's groups, with the results joined by group."""
+    """Run `function(*arguments(groups))` for each batch of consecutive groups, and join the results by group."""
     slab_rows = _SLAB_ROWS if executor is None else min(_SLAB_ROWS, len(data.y) // _LEAST_TASKS + 1)
     slab_index = data.offsets[:-1] // slab_rows
     tasks = [arguments(slab_index == slab) for slab in np.unique(slab_index)]

@@ -9,6 +9,7 @@ from fractile.demand.fit.curves import CURVE_NAMES, PriceCurve
 from fractile.demand.fit.parameters import Scaling
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import Recipe
+from fractile.demand.tolerances import FINE_ROUNDING
 from fractile.solvers.problem import Data, Settings
 from fractile.solvers.subset import DEFAULT_TIME_LIMIT, best_subset, squared_error
 
@@ -17,8 +18,6 @@ _LEAST_ROWS = 10
 _SPARE_ROWS = 6
 # One or two sales among zeros can be fitted exactly, by slopes that run off to infinity.
 _LEAST_SALES = 3
-# A column that varies by less than this share of its mean varies only by rounding.
-ROUNDING = 1e-12
 # The groups share one time limit for their searches of subsets, but each gets at least this many seconds.
 _LEAST_SEARCH_SECONDS = 1.0
 
@@ -34,20 +33,21 @@ class StandardRows:
 
 
 def has_too_few_rows(data: Data, pools: Pools, free_slopes: Ints) -> Mask:
-    """For each group, whether its pool has too few rows or sales to learn this many slopes."""
+    """Return, for each group, whether its pool has too few rows or sales to learn this many slopes."""
     sales = pools.sums(data.total(data.y != 0))
     is_short = pools.sums(data.masses) < np.maximum(_LEAST_ROWS, free_slopes + _SPARE_ROWS)
     return is_short | ((sales > 0) & (sales < _LEAST_SALES))
 
 
 def standardise(data: Data, curve: PriceCurve, recipe: Recipe) -> StandardRows:
+    """Centre and scale each group's terms and demand, and zero the columns that its rows cannot support."""
     units = data.mean(np.abs(data.y))
     units[units == 0] = 1
     z = curve.transformed(data.x, recipe.roles.log_offset, data.per_row(units))
     centres = data.mean(z)
     z -= data.per_row(centres)
     variances = data.mean(z * z)
-    varies = recipe.learnable & (variances > (ROUNDING * centres) ** 2)
+    varies = recipe.learnable & (variances > (FINE_ROUNDING * centres) ** 2)
     pool_rows = recipe.pools.sums(data.masses)
     if recipe.pooled:
         # A pool's groups share one scale, so that their coefficients can be compared.

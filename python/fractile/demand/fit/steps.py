@@ -39,7 +39,7 @@ def recipe_for(history: History, penalties: Penalties, executor: Executor | None
 
 
 def tuned_recipe(history: History, executor: Executor | None) -> Recipe:
-    """With each penalty as it was given, or by cross-validation if that was `"cv"`."""
+    """Return a history's recipe, with each penalty as it was given, or cross-validated if it was `"cv"`."""
     asked = {"l1": history.spec.l1, "l2": history.spec.l2}
     given = {name: float(size) for name, size in asked.items() if size != "cv"}
     recipe, to_choose = recipe_for(history, Penalties(**given), executor), [name for name in asked if name not in given]
@@ -48,15 +48,10 @@ def tuned_recipe(history: History, executor: Executor | None) -> Recipe:
 
 
 def fit_parameters(sales: Data, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> FixedFit:
-    demand = fit_demand(sales, sold_out, recipe)
-    residuals = residuals_of(demand.fit.mean_and_spread, demand.data, recipe.roles)
-    tail_fit = recipe.method.fit_tails(demand.data, demand.fit, residuals, recipe, levels)
-    parameters = FixedFit(
-        mean_and_spread=demand.fit.mean_and_spread,
-        evidence=demand.fit.evidence,
-        tails=tail_fit.tails,
-        coverage=coverage_of(sales, demand.visible_level, recipe.pools, recipe.periods_in_day),
-        levels=levels,
-        level_slopes=tail_fit.level_slopes,
-    )
+    """Fit demand with a fixed level: its mean and spread, and then its tails at these probability levels."""
+    demand, fit, visible_level = fit_demand(sales, sold_out, recipe)
+    residuals = residuals_of(fit.mean_and_spread, demand, recipe.roles)
+    tail_fit = recipe.method.fit_tails(demand, fit, residuals, recipe, levels)
+    coverage = coverage_of(sales, visible_level, recipe.pools, recipe.periods_in_day)
+    parameters = FixedFit(fit.mean_and_spread, fit.evidence, tail_fit.tails, coverage, levels, tail_fit.level_slopes)
     return with_newcomers(parameters, recipe.pools) if recipe.pooled else parameters

@@ -11,13 +11,13 @@ from scipy import special
 
 from fractile import _core
 from fractile._levels import LEVELS, bracket
-from fractile._types import Floats, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.choice import fit_mean_and_spread
 from fractile.demand.fit.curves import CURVES
-from fractile.demand.fit.parameters import MeanAndSpread
 from fractile.demand.fit.pools import Pools
 from fractile.demand.fit.recipe import MeanFit, Recipe
 from fractile.demand.fit.residuals import residuals_of
+from fractile.demand.tolerances import TINY
 from fractile.solvers.problem import Data
 
 # One value for a sold-out row would restore the mean but not the spread, so it becomes this many lighter rows.
@@ -25,9 +25,8 @@ _SLICES = 4
 # Groups may change their curve in the first rounds only, or they could swap for ever.
 _OPEN_ROUNDS = 3
 _MAX_ROUNDS = 50
-# The iteration ends in a small cycle. After the full steps, a step is 4 / (rounds beyond 8) of the way.
-_DAMPING_START = 8
-_DAMPING_ROUNDS = 4
+# After the first full steps, a step is 4 / (rounds beyond 8) of the way.
+_DAMPING_START, _DAMPING_ROUNDS = 8, 4
 # A group has settled when its rows move by less than this share of typical demand, on average.
 _SETTLED = 5e-4
 # A pool tells of the noise, but not of the level of a group that sells out this often.
@@ -35,20 +34,9 @@ _NEARLY_ALWAYS = 0.9
 # The hidden tail continues at the slope between these two distances below its start, in normal scores.
 _SLOPE_FROM, _SLOPE_TO = 1.0, 0.2
 # Levels are kept within these, where normal scores are finite and a slope can still be measured.
-_VISIBLE_RANGE = (0.05, 1 - 1e-9)
+_VISIBLE_RANGE = (0.05, 1 - TINY)
 _HIGHEST_START = 1 - 1e-6
 _GRID = np.concatenate([[0], LEVELS, [1]])
-
-
-@dataclass(frozen=True)
-class DemandFit:
-    """A fit to demand, rather than to sales."""
-
-    data: Data
-    """The rows, with each sold-out one replaced by its slices."""
-    fit: MeanFit
-    visible_level: Floats
-    """For each group, the highest level that rows which did not sell out tell anything of."""
 
 
 @dataclass(frozen=True)
@@ -58,31 +46,28 @@ class Imputed:
     visible_level: Floats
 
 
-@dataclass(frozen=True)
-class _Step:
-    fit: MeanAndSpread
-    """From before the rows moved."""
-    distance: Floats
-    """How far each group's rows moved on average, as a share of typical demand."""
+def step_damping(round_: int, start: int = _DAMPING_START) -> float:
+    """Return what this round's step is divided by. It grows, since an imputation can end in a small cycle."""
+    return max(1, (round_ - start) / _DAMPING_ROUNDS)
 
 
-def fit_demand(sales: Data, sold_out: Mask, recipe: Recipe) -> DemandFit:
+def fit_demand(sales: Data, sold_out: Mask, recipe: Recipe) -> tuple[Data, MeanFit, Floats]:
+    """Return the rows with each sold-out one replaced by its slices, their fit, and `Imputed.visible_level`."""
     if not sold_out.any():
-        return DemandFit(sales, fit_mean_and_spread(sales, recipe), np.ones(len(sales.sizes)))
+        return sales, fit_mean_and_spread(sales, recipe), np.ones(len(sales.sizes))
 
     iteration, moving = _Iteration(sales, sold_out), np.ones(len(sales.sizes), dtype=bool)
-    for _ in range(_OPEN_ROUNDS):
-        curve_index = iteration.step(moving, recipe, damping=1).fit.scaling.curve_index
+    for _round in range(_OPEN_ROUNDS):
+        curve_index, _ = iteration.step(moving, recipe, damping=1)
     for round_ in range(_OPEN_ROUNDS, _MAX_ROUNDS):
-        damping = max(1, (round_ - _DAMPING_START) / _DAMPING_ROUNDS)
         for index, curve in enumerate(CURVES):
             if (groups := moving & (curve_index == index)).any():
-                distance = iteration.step(groups, replace(recipe, curve=curve), damping).distance
+                _, distance = iteration.step(groups, replace(recipe, curve=curve), step_damping(round_))
                 moving[groups] = recipe.pools.among(groups).sums(distance - _SETTLED) > 0
 
     fit = fit_mean_and_spread(iteration.demand, recipe)
     settled = replace(fit.mean_and_spread, converged=fit.mean_and_spread.converged & ~moving)
-    return DemandFit(iteration.demand, replace(fit, mean_and_spread=settled), iteration.visible_level)
+    return iteration.demand, replace(fit, mean_and_spread=settled), iteration.visible_level
 
 
 class _Iteration:
@@ -97,8 +82,11 @@ class _Iteration:
         self.is_slice = sold_out[source]
         self.visible_level = np.ones(len(sales.sizes))
 
-    def step(self, groups: Mask, recipe: Recipe, damping: float) -> _Step:
-        """Fit these groups, and move their slices `1 / damping` of the way to what that fit expects."""
+    def step(self, groups: Mask, recipe: Recipe, damping: float) -> tuple[Ints, Floats]:
+        """Fit these groups, and move their slices `1 / damping` of the way to what that fit expects.
+
+        Return their curves, and how far their rows moved on average, as a share of typical demand.
+        """
         recipe, demand, rows = recipe.among(groups), self.demand.groups(groups), self.demand.rows_of(groups)
         fit = fit_mean_and_spread(demand, recipe).mean_and_spread
         sales, sold_out = self.sales.groups(groups), self.sold_out[self.sales.rows_of(groups)]
@@ -108,11 +96,11 @@ class _Iteration:
         change[is_slice] = (imputed.demand.ravel() - demand.y[is_slice]) / damping
         self.demand.y[rows] += change
         self.visible_level[groups] = imputed.visible_level
-        return _Step(fit, demand.mean(np.abs(change)) / fit.scaling.units)
+        return fit.scaling.curve_index, demand.mean(np.abs(change)) / fit.scaling.units
 
 
 def impute(sales: Data, sold_out: Mask, mean: Floats, scale: Floats, pools: Pools) -> Imputed:
-    """Demand on the sold-out rows, if each row's is `mean + scale * noise` with one noise for each pool."""
+    """Impute demand on the sold-out rows, if each row's is `mean + scale * noise` with one noise for each pool."""
     noise, pool_index = pools.as_groups(replace(sales, y=(sales.y - mean) / scale)), pools.index
     masses, level_of_sales = _core.product_limit(noise.y, sales.row_weights, sold_out, noise.offsets)
     visible_level = np.add.reduceat(masses * ~sold_out, noise.offsets[:-1])
@@ -127,7 +115,7 @@ def impute(sales: Data, sold_out: Mask, mean: Floats, scale: Floats, pools: Pool
 
 
 def _tail_integrals(noise: Data, visible_level: Floats) -> Floats:
-    """The integral of each pool's quantiles from each level of the grid to 1.
+    """Return the integral of each pool's quantiles from each level of the grid to 1.
 
     Beyond the visible level nothing is known. The quantiles go on there as a normal distribution's
     would, at the slope that they had just below it, which is a better guess than that demand stops.

@@ -9,6 +9,7 @@ from fractile._types import Floats, Mask
 from fractile.demand.fit.parameters import Tails
 from fractile.demand.fit.recipe import Recipe, TailFit
 from fractile.demand.fit.slabs import by_slabs
+from fractile.demand.tolerances import ROUNDING, TINY_SPREAD
 from fractile.solvers import exact
 from fractile.solvers.problem import Data, Settings
 
@@ -16,19 +17,14 @@ from fractile.solvers.problem import Data, Settings
 _POOL_ROWS = 60
 # Far finer than the sampling error of a tail, and quicker to prove than the solvers' default.
 _TOLERANCE = 1e-7
-# Keeps noise that is all zero from being divided by zero.
-_LEAST_NOISE = 1e-12
-# Noise below this share of its mean size is the rounding error of a row that the mean fits exactly, such as a
-# label's only row. Where most rows are so, a solver would take that for the scale, and the true noise for wild values.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class LevelFits:
+    """Regression coefficients, of shape (group, level, 1 + column), and whether each group's converged."""
+
     coefs: Floats
-    """Shape (group, level, 1 + column)."""
     converged: Mask
-    """For each group."""
 
 
 LevelEstimator = Callable[[Data, Floats, Mask, Settings], LevelFits]
@@ -43,9 +39,11 @@ def quantile_regression(data: Data, levels: Floats, _: Mask, settings: Settings)
 def fit_levels(estimator: LevelEstimator, noise: Data, levels: Floats, recipe: Recipe) -> LevelFits:
     """Regress each group's noise on its terms at each level, under the user's penalties."""
     # On noise of unit size, a penalty means the same for every group.
-    sizes = np.maximum(noise.mean(np.abs(noise.y)), _LEAST_NOISE)
+    sizes = np.maximum(noise.mean(np.abs(noise.y)), TINY_SPREAD)
     units, is_driver = noise.y / noise.per_row(sizes), recipe.roles.is_driver
-    scaled = replace(noise, y=np.where(np.abs(units) < _ROUNDING, 0.0, units))
+    # A row that the mean fits exactly, such as a label's only row, leaves rounding error. Where most rows are so,
+    # a solver would take that for the scale, and the true noise for wild values.
+    scaled = replace(noise, y=np.where(np.abs(units) < ROUNDING, 0.0, units))
     settings = Settings(is_driver * recipe.penalties.l1, is_driver * recipe.penalties.l2, tol=_TOLERANCE)
 
     def arguments(groups: Mask) -> tuple[object, ...]:
@@ -56,12 +54,12 @@ def fit_levels(estimator: LevelEstimator, noise: Data, levels: Floats, recipe: R
 
 
 def sample_paths(noise: Data, levels: Floats) -> Floats:
-    """The quantiles and superquantiles of each group's own noise, of shape (group, statistic, level)."""
+    """Return grids of the quantiles and superquantiles of each group's noise, of shape (group, statistic, level)."""
     return np.stack(noise.tails(noise.y, levels), axis=1)
 
 
 def borrowed_paths(noise: Data, pool_paths: Floats, levels: Floats, recipe: Recipe) -> Floats:
-    """Each group's `sample_paths`, averaged with its pool's."""
+    """Return each group's grids of quantiles and superquantiles, averaged with its pool's `pool_paths`."""
     paths = pool_paths[recipe.pools.index]
     if not recipe.pooled:
         return paths
@@ -71,18 +69,17 @@ def borrowed_paths(noise: Data, pool_paths: Floats, levels: Floats, recipe: Reci
 
 @dataclass(frozen=True)
 class LevelSpecific:
-    """What regressions at each level add to the paths, by pool."""
+    """What regressions at each probability level add to each pool's grids of quantiles and superquantiles."""
 
     weight: Floats
     """For each pool; zero if it has no such regressions."""
     coefs: Floats
     """Shape (pool with a weight, statistic, level, 1 + column), with the weight applied."""
     converged: Mask
-    """For each pool."""
 
 
 def assemble_tails(paths: Floats, added: LevelSpecific, times_spread: tuple[bool, bool], recipe: Recipe) -> TailFit:
-    """The regressions' intercepts join the groups' paths, and their slopes are kept apart."""
+    """Add the regressions' intercepts to the groups' quantile grids (`paths`), and keep their slopes apart."""
     pool_index, has_slopes = recipe.pools.index, added.weight > 0
     slopes_index = np.where(has_slopes, np.cumsum(has_slopes) - 1, -1)[pool_index]
     paths = paths.copy()

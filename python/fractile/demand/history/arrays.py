@@ -202,7 +202,7 @@ def _learnable_calendar(times: pl.Series, offsets: Ints, terms: Terms, timeline:
     has_term = np.ones((len(offsets) - 1, len(terms.names)), dtype=bool)
     for term in spec.calendar:
         stamps, names = times.dt.epoch("us").to_numpy(), calendar.calendar_names(replace(spec, calendar=[term]))
-        is_short = ~calendar.comes_round(term, stamps[offsets[1:] - 1] - stamps[offsets[:-1]], timeline)
+        is_short = ~calendar.spans_enough_cycles(term, stamps[offsets[1:] - 1] - stamps[offsets[:-1]], timeline)
         has_term[np.ix_(is_short, terms.by_column([known.text in names for known in terms.terms]))] = False
     return has_term
 

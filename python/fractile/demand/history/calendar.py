@@ -4,10 +4,12 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Ints, Mask
+from fractile.demand.history.date_rules import DAYS_IN_YEAR, MONTHS_IN_YEAR, WEEKDAYS
 from fractile.demand.history.periods import DAY, Timeline
 from fractile.demand.spec import Spec
+from fractile.tables.times import DAYS_IN_WEEK
+from fractile.tables.totals.periods import HOUR
 
-_DAYS_IN_YEAR = 365.25
 # Two waves, of a year and of half a year, allow a lopsided season at a cost of four coefficients.
 _HARMONICS = (1, 2)
 # Over less than nine months the waves are nearly collinear, and swing wildly just beyond the history.
@@ -15,12 +17,11 @@ _LEAST_SEASON_DAYS = 270
 # An automatic term needs its cycle to come round this often, or it could not be told from a moving level.
 _LEAST_CYCLES = 2
 # A year of whole weeks, so that the weekday is the same.
-_WEEKS_YEAR_DAYS = 364
-_CYCLE_DAYS = {"hour": 1, "weekday": 7, "season": _WEEKS_YEAR_DAYS}
-_HALF_HOUR = DAY / 48
+_WEEKS_IN_YEAR = 52
+_WEEKS_YEAR_DAYS = _WEEKS_IN_YEAR * DAYS_IN_WEEK
+_CYCLE_DAYS = {"hour": 1, "weekday": DAYS_IN_WEEK, "season": _WEEKS_YEAR_DAYS}
 # Numbers may count days, months or weeks. A fit finds which of these cycles there is.
-_CYCLES_OF_NUMBERS = [7, 12, 52]
-_MONTHS_IN_YEAR = 12
+_CYCLES_OF_NUMBERS = [DAYS_IN_WEEK, MONTHS_IN_YEAR, _WEEKS_IN_YEAR]
 _SUFFIXES = {
     "hour": ["hour"],
     "weekday": ["weekday"],
@@ -31,36 +32,36 @@ _SUFFIXES = {
 
 
 def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
-    """The terms that the period is short enough for, and the history long enough."""
+    """Return the calendar terms that the period is short enough for, and the history long enough."""
     if not timeline.has_dates:
         return []
     span = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy())
     terms = [term for term, days in _CYCLE_DAYS.items() if timeline.step_days <= days / 2]
     terms += ["length"] if timeline.cycle > 1 else []
-    return [term for term in terms if comes_round(term, np.array(span), timeline)]
+    return [term for term in terms if spans_enough_cycles(term, np.array(span), timeline)]
 
 
-def comes_round(term: str, spans: Ints, timeline: Timeline) -> Mask:
-    """Whether histories of these lengths, in microseconds from first row to last, can show an automatic term."""
+def spans_enough_cycles(term: str, spans: Ints, timeline: Timeline) -> Mask:
+    """Return whether histories of these `spans`, in microseconds, are long enough to show an automatic term."""
     cycle_days = timeline.cycle * timeline.step_days if term == "length" else _CYCLE_DAYS[term]
     return spans / DAY + timeline.step_days >= _LEAST_CYCLES * cycle_days
 
 
 def cycles_of(timeline: Timeline) -> list[int]:
-    """In periods: a day, a week and a year, as far as each is several periods long."""
+    """Return the lengths in periods of a day, a week and a year, as far as each is several periods long."""
     if not timeline.has_dates:
         return _CYCLES_OF_NUMBERS
     if timeline.unit == "months":
-        lengths = [_MONTHS_IN_YEAR / timeline.step]
+        lengths = [MONTHS_IN_YEAR / timeline.step]
     else:
         # Among days, some feasts keep their weekday and others their date.
-        days = [7, _WEEKS_YEAR_DAYS, 365] if timeline.step == DAY else [1, 7, _WEEKS_YEAR_DAYS]
+        days = [DAYS_IN_WEEK, _WEEKS_YEAR_DAYS, int(DAYS_IN_YEAR)] if timeline.step == DAY else [*_CYCLE_DAYS.values()]
         lengths = [length * DAY / timeline.step for length in days]
     return [round(length) for length in lengths if round(length) > 1]
 
 
 def calendar_names(spec: Spec) -> list[str]:
-    """The names of the columns that `spec.calendar` asks for, such as `date_sin1`."""
+    """Return the names of the columns that `spec.calendar` asks for, such as `date_sin1`."""
     return [f"{spec.time}_{suffix}" for term in _SUFFIXES if term in spec.calendar for suffix in _SUFFIXES[term]]
 
 
@@ -69,25 +70,25 @@ def season_names(spec: Spec) -> list[str]:
 
 
 def too_short_for_season(times: pl.Series, pool_index: Ints) -> Mask:
-    """For each row, whether its pool's rows span too little of a year for the season to be learnt."""
+    """Return, for each row, whether its pool's rows span too little of a year for the season to be learnt."""
     rows = pl.DataFrame({"pool": pool_index, "day": times.dt.epoch("d")})
     span = (pl.col("day").max() - pl.col("day").min()).over("pool")
     return rows.select(span < _LEAST_SEASON_DAYS).to_series().to_numpy()
 
 
 def calendar_columns(times: pl.Series, timeline: Timeline, spec: Spec) -> list[pl.Series]:
-    """The hour, or half hour, and the weekday are categories, and the trend counts periods."""
+    """Return the calendar's columns. The hour (or half hour) and weekday are categories; the trend counts periods."""
     if not timeline.has_dates and (dated := set(spec.calendar) - {"trend"}):
         raise ValueError(f'The calendar term "{min(dated)}" needs dates, but "{spec.time}" holds numbers.')
     times, columns = times.alias("time"), []
     if "hour" in spec.calendar:
         clock = times.cast(pl.Datetime) if times.dtype == pl.Date else times
-        half = (clock.dt.minute() >= 30) & (timeline.step >= _HALF_HOUR)
+        half = (clock.dt.minute() >= 30) & (timeline.step >= HOUR / 2)
         columns.append(clock.dt.strftime("%H") + half.replace_strict({True: ":30", False: ":00"}, default=None))
     if "weekday" in spec.calendar:
-        columns.append(pl.Series(["", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]).gather(times.dt.weekday()))
+        columns.append(pl.Series(["", *WEEKDAYS]).gather(times.dt.weekday()))
     if "season" in spec.calendar:
-        angle = times.dt.ordinal_day() * (2 * np.pi / _DAYS_IN_YEAR)
+        angle = times.dt.ordinal_day() * (2 * np.pi / DAYS_IN_YEAR)
         for harmonic in _HARMONICS:
             columns += [(harmonic * angle).sin(), (harmonic * angle).cos()]
     if "trend" in spec.calendar:

@@ -12,15 +12,16 @@ import numpy as np
 from fractile._types import Floats, Ints, Mask
 from fractile.tables.times import DAYS_IN_WEEK
 
-MONTHS_IN_YEAR = 12
-DAYS_IN_MONTH = 365.25 / MONTHS_IN_YEAR
+MONTHS_IN_YEAR, DAYS_IN_YEAR = 12, 365.25
+DAYS_IN_MONTH = DAYS_IN_YEAR / MONTHS_IN_YEAR
 # A rule is found from this many of the latest dates, and must match this share of them. Holidays may move the others.
 _LATEST_DATES, _MIN_MATCHED_SHARE = 25, 0.7
 # Retail quarters have three months of whole weeks. Such a cycle must occur twice to be recognised.
-_RETAIL_DAYS, _RETAIL_MONTHS = [28, 28, 35], 3
+_RETAIL_DAYS = [28, 28, 35]
+_RETAIL_MONTHS = len(_RETAIL_DAYS)
 # A month is cut into halves or into thirds of ten days, and no finer.
 _MAX_PERIODS_IN_MONTH = 3
-_WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _WEEKDAY_OF_1970 = 3
 _DATE = np.dtype("datetime64[D]")
 _ORDINALS = ["first", "second", "third", "fourth"]
@@ -124,7 +125,7 @@ def find_rule(days: Ints) -> DateRule | None:
     days = days[-_LATEST_DATES:]
     # The more usual rules are listed first, so that they win ties.
     dated = ["last day", *map(str, np.unique(days - _first_days_of_months(months_since_1970(days)) + 1)[::-1])]
-    weekday = _WEEKDAYS[commonest((days + _WEEKDAY_OF_1970) % DAYS_IN_WEEK)]
+    weekday = WEEKDAYS[commonest((days + _WEEKDAY_OF_1970) % DAYS_IN_WEEK)]
     moving = ["first business day", "last business day", *(f"{which} {weekday}" for which in [*_ORDINALS, "last"])]
     fits = [*_month_cycles(days, dated), *_day_cycles(days), *_month_cycles(days, dated + moving)]
     rule, share = max(fits, key=lambda fit: fit[1])

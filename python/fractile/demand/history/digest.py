@@ -33,7 +33,7 @@ class HistoryDigest:
     rows_left_out: Ints
     activity: Activity | None = None
     opening: Opening | None = None
-    """None without a time column. A saved model may lack both."""
+    """None without a time column. A saved model may lack this and `activity`."""
     schedule: Schedule | None = None
     """None unless some group's periods last a week or more. A saved model may lack it."""
     totalling: Totalling | None = None
@@ -46,11 +46,11 @@ class HistoryDigest:
 
     @property
     def passing_marks(self) -> list[str]:
-        """The columns of special days that are blank again in the next period, unless a list says otherwise."""
+        """Return the columns of special days that are blank again in the next period, unless a list says otherwise."""
         listed = [name for side in (self.totalling.lists if self.totalling else []) for name in side.frame.columns]
         return [name for name in self.terms.special_days if name in listed or name not in self.lasting_marks]
 
     @property
     def is_fitted(self) -> Mask:
-        """A group without a usable row is known by name, but has no fit of its own."""
+        """Mark the groups with a usable row. The others are known by name, but have no fit of their own."""
         return self.rows_used > 0

@@ -7,7 +7,7 @@ import polars as pl
 from fractile._types import Ints
 from fractile.demand.spec import Spec
 
-GROUP, PERIOD = "__group", "__period"
+GROUP, PERIOD = "__group", "__period"  # Saved models hold these names.
 
 
 @dataclass(frozen=True)
@@ -17,12 +17,12 @@ class Lag:
 
 
 def lags_by_name(spec: Spec) -> dict[str, Lag]:
-    """Such as `{"units_lag7": Lag("units", 7)}`."""
+    """Return the lags by their terms' names, such as `{"units_lag7": Lag("units", 7)}`."""
     return {f"{column}_lag{step}": Lag(column, step) for column, steps in spec.lags.items() for step in steps}
 
 
 def lag_sources(frame: pl.DataFrame, group_index: Ints, periods: pl.Series, spec: Spec) -> pl.DataFrame:
-    """`GROUP`, `PERIOD`, and those of the frame's columns that have lags. A price of zero or less is missing."""
+    """Return a table of `GROUP`, `PERIOD` and the columns that have lags. A price of zero or less is missing."""
     columns = {name: frame[name] for name in spec.lags if name in frame.columns}
     if spec.price in columns:
         prices = columns[spec.price].alias("price")
@@ -31,7 +31,7 @@ def lag_sources(frame: pl.DataFrame, group_index: Ints, periods: pl.Series, spec
 
 
 def lag_columns(rows: pl.DataFrame, sources: pl.DataFrame, spec: Spec) -> list[pl.Series]:
-    """Each lag for `rows`, from the last of the `sources` that has it. Both come from `lag_sources`."""
+    """Return each lag for `rows`, from the last of the `sources` that has it. Both come from `lag_sources`."""
     keys, columns = [GROUP, PERIOD], []
     for name, lag in lags_by_name(spec).items():
         earlier = sources.select(GROUP, pl.col(PERIOD) + lag.periods, value=sources[lag.column]).drop_nulls()
@@ -41,6 +41,6 @@ def lag_columns(rows: pl.DataFrame, sources: pl.DataFrame, spec: Spec) -> list[p
 
 
 def still_needed(sources: pl.DataFrame, spec: Spec) -> pl.DataFrame:
-    """The rows that lags of periods after each group's last can refer to."""
+    """Return the rows that lags of periods after each group's last can refer to."""
     longest = max(lag.periods for lag in lags_by_name(spec).values())
     return sources.filter(pl.col(PERIOD) > pl.col(PERIOD).max().over(GROUP) - longest)

@@ -9,11 +9,11 @@ from fractile._types import Ints
 from fractile.demand.history.date_rules import DAYS_IN_MONTH, MONTHS_IN_YEAR
 from fractile.tables.times import DAYS_IN_WEEK, on_the_clock_of, on_the_local_clock, starts_a_day
 from fractile.tables.totals.account import counted
-from fractile.tables.totals.periods import HOURS_IN_DAY
+from fractile.tables.totals.periods import HOUR, HOURS_IN_DAY
 
 Unit = Literal["number", "microseconds", "months"]
 # A day and a week, in microseconds.
-DAY = 86_400e6
+DAY = float(HOURS_IN_DAY * HOUR)
 WEEK = DAYS_IN_WEEK * int(DAY)
 # Four of each weekday, or a quarter's 13 weeks, are enough for a quantile, and short enough to follow a season.
 _RECENT_DAYS, _RECENT_PERIODS = 28, 13

@@ -22,7 +22,7 @@ _DEMAND_LOG_OFFSET = 0.1
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """An entry for each column of the terms' matrix."""
+    """The part that each column of the terms' matrix plays. `role` is the `Role` of the column's term."""
 
     in_mean: Mask
     in_spread: Mask
@@ -31,7 +31,6 @@ class ColumnRoles:
     follows_price: Mask
     """Whether the column changes with the row's own price."""
     role: Ints
-    """The `Role` of the column's term."""
 
     @cached_property
     def is_lagged(self) -> Mask:
@@ -43,22 +42,22 @@ class ColumnRoles:
 
     @cached_property
     def is_driver(self) -> Mask:
-        """Every column but the price. Only these are penalised."""
+        """Mark every column but the price. Only these are penalised."""
         return np.arange(len(self.in_mean)) != PRICE
 
     @cached_property
     def is_offer(self) -> Mask:
-        """The drivers that are not the calendar's."""
+        """Mark the drivers that are not the calendar's."""
         return self.is_driver & ~self.is_calendar
 
     @property
     def has_price_terms(self) -> bool:
-        """Whether the mean has a term such as `price * promotion`, so that the price has more than one slope."""
+        """Return whether the mean has a term such as `price * promotion`, which gives the price a further slope."""
         return bool(np.any(self.follows_price & self.in_mean & self.is_driver))
 
 
 def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[bool], offsets: Floats) -> ColumnRoles:
-    """From an entry for each term."""
+    """Return the columns' roles, from arguments that have an entry for each term."""
     # An expression of a lag is missing where the lag is, and so is a lag too.
     computed, lags = computed_names(spec), set(lags_by_name(spec))
     roles = [computed.get(one.text, Role.OFFER if lags.isdisjoint(one.sources) else Role.LAG) for one in terms.terms]
@@ -72,7 +71,7 @@ def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[
 
 
 def read_terms(frame: pl.DataFrame, spec: Spec) -> tuple[Terms, ColumnRoles]:
-    """The price, the drivers, the lags, the calendar, and then any terms of the spread alone."""
+    """Return the terms and their roles, in order: price, drivers, lags, calendar, and those of the spread alone."""
     lags = lags_by_name(spec)
     mean = list(dict.fromkeys(name for source in SOURCES for name in source.names(spec)))
     spread = spec.spread_terms(mean)

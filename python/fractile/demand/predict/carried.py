@@ -35,7 +35,7 @@ def with_costs_of_latest_sales(model: FittedModel, values: Sequence[str], given:
 def with_carried_values(
     model: FittedModel, frame: pl.DataFrame, group_index: Ints, columns: list[str], given: Sequence[str]
 ) -> tuple[pl.DataFrame, dict[str, Mask]]:
-    """`frame` with these columns, and by column the rows that took a latest value although it often changes."""
+    """Return `frame` with these columns, and by column the rows that took a latest value which often changes."""
     latest, rules = respelt(model.digest.latest_rows, columns), model.digest.totalling
     lacking = [name for name in columns if name not in frame.columns]
     require_columns(pl.DataFrame(schema={**latest.schema, **frame.schema}), lacking)

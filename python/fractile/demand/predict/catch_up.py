@@ -10,7 +10,7 @@ from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.activity import SalesRows
 from fractile.demand.history.opening import missing_periods
-from fractile.demand.history.periods import DAY, Timeline
+from fractile.demand.history.periods import DAY, WEEK, Timeline
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
@@ -34,7 +34,7 @@ class Update:
 
 
 def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None = None) -> Update:
-    """Follow the rows that are later than their groups' last. The others are passed over.
+    """Update a model with the rows that are later than their groups' last, and ignore the others.
 
     `file_end` is the period that the file behind the table ends in, which it may cover only in part.
     """
@@ -72,7 +72,9 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
         rows = rows[~is_stray]
     if len(rows):
         _refuse_shared_periods(rows, group_index, periods, spec.time)
-        warnings += _about_missing(missing_periods(last_seen, times.gather(rows), digest.opening, timeline), timeline)
+        warnings += _missing_period_warnings(
+            missing_periods(last_seen, times.gather(rows), digest.opening, timeline), timeline
+        )
         model, left_out = _having_seen(model, frame[rows], group_index[rows], periods[rows].astype(np.int64))
         if left_out:
             warnings.append(f"The level did not follow {counted(left_out, 'row')} without a price or a driver.")
@@ -101,7 +103,7 @@ def _with_times_like_history(frame: pl.DataFrame, model: FittedModel, time: str)
 
 
 def _refuse_shared_periods(rows: Ints, group_index: Ints, periods: Floats, time: str) -> None:
-    """The rows are in order of group and period."""
+    """Raise if two of these rows, which are in order of group and period, share both."""
     if np.any(repeats := (np.diff(group_index[rows]) == 0) & (np.diff(periods[rows]) == 0)):
         one, other = rows[repeats.argmax() :][:2] + 1
         raise ValueError(
@@ -110,11 +112,11 @@ def _refuse_shared_periods(rows: Ints, group_index: Ints, periods: Floats, time:
         )
 
 
-def _about_missing(runs: list[pl.Series], timeline: Timeline) -> list[str]:
+def _missing_period_warnings(runs: list[pl.Series], timeline: Timeline) -> list[str]:
     if not runs:
         return []
     named = [str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs[:_NAMED_RUNS]]
-    noun = {DAY: "day", 7 * DAY: "week"}.get(timeline.step, "period") if timeline.has_dates else "period"
+    noun = {DAY: "day", WEEK: "week"}.get(timeline.step, "period") if timeline.has_dates else "period"
     return [
         f"The newer history is missing {counted(sum(map(len, runs)), noun)} that the model has not seen either: "
         f"{', '.join(named)}{', and more' * (len(runs) > _NAMED_RUNS)}. Unless the shop was closed, the plan lacks "
@@ -123,7 +125,7 @@ def _about_missing(runs: list[pl.Series], timeline: Timeline) -> list[str]:
 
 
 def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, periods: Ints) -> tuple[FittedModel, int]:
-    """The model after these later rows, in order of group and time, and how many of them a fit could not have used."""
+    """Return the model after these later rows, in order of group and time, and the count that it could not use."""
     spec, digest, parameters = model.spec, model.digest, model.fit
     timeline = digest.timeline
     assert timeline is not None
@@ -149,7 +151,7 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
 
 
 def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index: Ints, periods: Floats) -> pl.DataFrame:
-    """Such as a cost that was not named when the model was fitted. Each group takes its last row's."""
+    """Add the columns that `latest` lacks, such as a cost not named at the fit, from each group's last of `rows`."""
     in_time, last = np.argsort(np.nan_to_num(periods, nan=-np.inf), kind="stable"), np.full(len(latest) + 1, -1)
     np.maximum.at(last, group_index[in_time], np.arange(len(rows)))
     further = pick(rows, [name for name in rows.columns if name not in latest.columns])
@@ -157,7 +159,7 @@ def _with_further_columns(latest: pl.DataFrame, rows: pl.DataFrame, group_index:
 
 
 def _latest_rows(old: pl.DataFrame, later: pl.DataFrame, group_index: Ints) -> pl.DataFrame:
-    """Each group's last of the `later` rows in place of its old one. A column that they lack keeps its values."""
+    """Replace each group's old row by its last of the `later` rows. A column that they lack keeps its values."""
     source = np.arange(len(old))
     np.maximum.at(source, group_index, len(old) + np.arange(len(later)))
     both = pl.concat([pick(old, later.columns), later], how="vertical_relaxed")

@@ -8,18 +8,17 @@ import numpy as np
 from fractile._types import Floats, Ints
 from fractile.demand.fit.protocol import Fit, FittedAtPrices, FittedForecast
 from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.tolerances import FINE_ROUNDING
 
 # Each row's curve is traced at this many prices, up to this factor beyond those seen, in steps of about 4%.
 _TRACED_PRICES, _REACH = 129, 10
 # So many rows are traced at a time, which takes some tens of megabytes.
 _CHUNK_ROWS = 2_000
-# A change in demand below this share of it is rounding error.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class FallingForecast:
-    """It follows the fitted curve over the stretch of prices where that falls the most, and is flat to each side."""
+    """A forecast that follows the fitted curve over the prices where that falls the most, and is flat to each side."""
 
     fitted: FittedForecast
     stretch: Floats
@@ -55,9 +54,9 @@ def forecast_for(fit: Fit, terms: RowTerms, level_errors: Floats | None = None) 
 
 
 def _falling_stretch(prices: Floats, demand: Floats, seen: Floats) -> Floats:
-    """The ends of each row's unbroken run of steps that falls the most among the prices seen; zeros if none falls."""
+    """Return the end prices of each row's unbroken run that falls the most among the prices seen; zeros if none."""
     drops, rows, steps = -np.diff(demand), np.arange(len(prices)), prices.shape[1] - 1
-    falls = drops >= -_ROUNDING * np.abs(demand[:, 1:])
+    falls = drops >= -FINE_ROUNDING * np.abs(demand[:, 1:])
     is_seen = (prices[:, 1:] >= seen[:, :1]) & (prices[:, :-1] <= seen[:, 1:])
     runs, totals = np.cumsum(~falls, axis=1), np.zeros_like(prices)
     np.add.at(totals, (rows[:, None], runs), drops * (falls & is_seen))

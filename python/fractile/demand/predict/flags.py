@@ -8,14 +8,10 @@ from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import NO_SHELF_PRICE
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import FINE_ROUNDING, FORWARD_STEP, ROUNDING
 
 # A driver is far outside the history when it lies beyond it by this share of its range.
 _FAR = 0.5
-# Differences below these shares of a driver and of typical demand are rounding error.
-_DRIVER_ROUNDING = 1e-9
-_DEMAND_ROUNDING = 1e-12
-# The higher of two compared prices is raised by this share, so that they differ even if the price never changed.
-_PRICE_NUDGE = 1e-6
 # A price effect is clear from this many standard errors on: about the 5% level.
 _CLEAR = 2
 # A group that has had fewer than this many weeks, or days of hours, may just not have come to a part of the calendar.
@@ -23,13 +19,10 @@ _YOUNG_CYCLES = 2
 
 
 def _known_labels(model: FittedModel, span: slice) -> Mask:
-    """Shape (fit, label): those that a group has had. A young one also knows its lenders' calendar."""
+    """Mark the labels that each fit has had, of shape (fit, label). A young one also knows its pool's calendar."""
     parameters, is_known = model.fit, model.fit.coverage.highest_terms[:, span] > 0
-    if (
-        parameters.level is None
-        or parameters.summary().level_specific is not None
-        or not model.digest.roles.is_calendar[span].any()
-    ):
+    is_calendar = model.digest.roles.is_calendar[span].any()
+    if parameters.level is None or parameters.summary().level_specific is not None or not is_calendar:
         return is_known
     level, pools_know = parameters.level, np.zeros_like(is_known)
     np.logical_or.at(pools_know, level.pool_index, is_known)
@@ -38,28 +31,29 @@ def _known_labels(model: FittedModel, span: slice) -> Mask:
 
 
 def _unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> list[tuple[Mask, slice]]:
-    """For each categorical term, the rows with a label that their group has never had, and the term's columns."""
+    """Return, for each categorical term, the rows with a label new to their group, and the term's columns."""
     terms = model.digest.terms
     spans = [span for term, span in zip(terms.terms, terms.spans, strict=True) if term.categories is not None]
     return [((x[:, span] * _known_labels(model, span)[fit_index]).sum(axis=1) == 0, span) for span in spans]
 
 
 def without_unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> Floats:
-    """The terms, with NaN for a category that the row's group has never had, so that it is taken as average."""
+    """Return the terms with NaN for a category that the row's group has never had, so that it is taken as average."""
     x = x.copy()
     for rows, columns in _unseen_categories(model, x, fit_index):
         x[rows, columns] = np.nan
     return x
 
 
-def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask]:
+def term_flags(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask]:
+    """Return, by code, the rows with a term that is missing, never seen, or far outside the history."""
     terms, roles, coverage = model.digest.terms, model.digest.roles, model.fit.coverage
     unseen = np.zeros(len(x), dtype=bool)
     for rows, _ in _unseen_categories(model, x, fit_index):
         unseen |= rows
     numeric = terms.by_column([term.categories is None for term in terms.terms]) & ~roles.follows_price
     lowest, highest = coverage.lowest_terms[:, numeric][fit_index], coverage.highest_terms[:, numeric][fit_index]
-    margin = _FAR * (highest - lowest) + _DRIVER_ROUNDING * np.abs(highest)
+    margin = _FAR * (highest - lowest) + ROUNDING * np.abs(highest)
     is_far = (x[:, numeric] < lowest - margin) | (x[:, numeric] > highest + margin)
     is_missing = np.isnan(x)
     return {
@@ -70,21 +64,20 @@ def about_terms(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mas
     }
 
 
-def about_fits(model: FittedModel, as_fitted: FittedForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
+def fit_flags(model: FittedModel, as_fitted: FittedForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
+    """Return, by code, the rows whose fit is doubtful, as from too few rows or an unclear price effect."""
     parameters = model.fit
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
     has_price_slope = parameters.can_price[fit_index]
     lowest, highest = coverage.price_range.T
-    at_lowest, at_highest = as_fitted.at(np.column_stack([lowest, highest * (1 + _PRICE_NUDGE)])).unclipped_mean.T
-    rises = has_price_slope & (at_highest - at_lowest > _DEMAND_ROUNDING * parameters.summary().units[fit_index])
+    # The higher price is raised a little, so that the two differ even if the price never changed.
+    at_lowest, at_highest = as_fitted.at(np.column_stack([lowest, highest * (1 + FORWARD_STEP)])).unclipped_mean.T
+    rises = has_price_slope & (at_highest - at_lowest > FINE_ROUNDING * parameters.summary().units[fit_index])
     if evidence.rose_with_price is not None:
         rises |= has_price_slope & evidence.rose_with_price
     latest = model.digest.latest_rows
-    is_weighed = (
-        latest[NO_SHELF_PRICE].to_numpy()
-        if model.digest.totalling and NO_SHELF_PRICE in latest
-        else np.zeros(len(latest), dtype=bool)
-    )
+    is_marked = model.digest.totalling and NO_SHELF_PRICE in latest
+    is_weighed = latest[NO_SHELF_PRICE].to_numpy() if is_marked else np.zeros(len(latest), dtype=bool)
     return {
         "no_shelf_price": np.append(is_weighed, False)[group_index],
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],

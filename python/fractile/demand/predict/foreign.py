@@ -1,24 +1,20 @@
 """A user's own model, which has the methods of `Demand` and no history, made ready for planning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fractile._levels import LEVELS
-from fractile._types import Floats, Ints
-from fractile.demand.protocol import (
-    Demand,
-    PriceUncertainty,
-    QuantileGrid,
-    Safeguards,
-    UpcomingRows,
-)
+from fractile._types import Floats, Ints, Mask
+from fractile.demand.protocol import Demand, PriceUncertainty, QuantileGrid, Safeguards, UpcomingRows
 from fractile.tables.columns import amounts
 
-# Such a model is exact at any level, so its paths are finer than a fitted one's and go further into the tails.
-_MORE_LEVELS = np.concatenate([[1e-5, 1e-4], np.arange(1, 200) / 200, [1 - 1e-4, 1 - 1e-5]])
-_PATH_LEVELS = np.unique(np.concatenate([LEVELS, _MORE_LEVELS]).round(12))
+# Such a model is exact at any level, so its quantile grid is finer than a fitted one's and has longer tails.
+_FAR_TAILS, _STEPS = np.array([1e-5, 1e-4]), 200
+_MORE_LEVELS = np.concatenate([_FAR_TAILS, np.arange(1, _STEPS) / _STEPS, 1 - _FAR_TAILS])
+_GRID_LEVELS = np.unique(np.concatenate([LEVELS, _MORE_LEVELS]).round(12))
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class _ForeignAtPrices:
     rows: pl.DataFrame
     prices: Floats
 
-    def _ask(self, method: str, prices: Floats, *levels: Floats) -> Floats:
+    def _call_model(self, method: str, prices: Floats, *levels: Floats) -> Floats:
         values = np.asarray(getattr(self.model, method)(self.rows, prices, *levels), dtype=float)
         if values.shape != prices.shape:
             raise ValueError(f"The model's {method} returned shape {values.shape} for prices of shape {prices.shape}.")
@@ -52,57 +48,43 @@ class _ForeignAtPrices:
 
     @property
     def mean(self) -> Floats:
-        return np.maximum(self._ask("mean", self.prices), 0)
+        return np.maximum(self._call_model("mean", self.prices), 0)
 
     def quantile(self, levels: Floats) -> Floats:
-        return self._ask("quantile", self.prices, levels)
+        return self._call_model("quantile", self.prices, levels)
 
     def superquantile(self, levels: Floats) -> Floats:
-        return self._ask("superquantile", self.prices, levels)
+        return self._call_model("superquantile", self.prices, levels)
 
     def quantile_grid(self) -> QuantileGrid:
-        prices = np.repeat(self.prices, len(_PATH_LEVELS), axis=1)
-        quantiles = self._ask("quantile", prices, np.tile(_PATH_LEVELS, self.prices.shape))
-        return QuantileGrid(_PATH_LEVELS, np.sort(quantiles.reshape(*self.prices.shape, -1)))
+        prices = np.repeat(self.prices, len(_GRID_LEVELS), axis=1)
+        quantiles = self._call_model("quantile", prices, np.tile(_GRID_LEVELS, self.prices.shape))
+        return QuantileGrid(_GRID_LEVELS, np.sort(quantiles.reshape(*self.prices.shape, -1)))
 
     def uncertainty(self) -> PriceUncertainty:
         raise TypeError("A user's own model does not say how sure it is.")
 
 
 def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
-    """A column named `price` is the current price. Without `upcoming` there is one row."""
+    """Prepare rows to plan with a user's model. A column `price` is the current price. By default there is one row."""
     if not isinstance(model, Demand):
         raise ValueError("The model must be a DemandModel, or have the methods mean, quantile and superquantile.")
     frame = pl.DataFrame({"row": [0]}) if upcoming is None else upcoming
-    unknown, never = np.full(len(frame), np.nan), np.zeros(len(frame), dtype=bool)
+    # Without a history, every other array holds its type's value for "unknown".
+    unknown: dict[Any, Any] = {Floats: np.nan, Mask: False, Ints: np.int64(0)}
+    arrays = {one.name: np.full(len(frame), unknown[one.type]) for one in fields(UpcomingRows) if one.type in unknown}
+    arrays |= {"has_forecast": np.ones(len(frame), dtype=bool), "group_index": np.full(len(frame), -1)}
+    if "price" in frame.columns:
+        arrays["current_price"] = amounts(frame["price"]).to_numpy()
     return UpcomingRows(
         frame=frame,
         shown_columns=[] if upcoming is None else [name for name in frame.columns if name != "price"],
         forecast=_ForeignForecast(model, frame),
-        has_forecast=~never,
         price_column="price",
-        current_price=amounts(frame["price"]).to_numpy() if "price" in frame.columns else unknown,
-        lowest_price_seen=unknown,
-        highest_price_seen=unknown,
         has_uncertainty=False,
         averages_over_uncertainty=False,
         safeguards=Safeguards.NONE,
-        peers=np.zeros(len(frame), dtype=np.int64),
-        price_effect_unknown=never,
-        nonnegative=never,
-        visible_level=unknown,
-        tail_rows=unknown,
-        recent_demand=unknown,
-        recent_price=unknown,
-        quiet_demand=unknown,
-        median_price=unknown,
-        price_unit=unknown,
-        counts_whole=never,
-        has_stopped=never,
-        group_index=np.full(len(frame), -1),
-        series_index=np.zeros(len(frame), dtype=np.int64),
-        period_index=np.zeros(len(frame), dtype=np.int64),
-        is_later_period=never,
         flags={},
         unsteady_columns={},
+        **arrays,
     )

@@ -13,7 +13,7 @@ MAX_PERIODS, MAX_ROWS = 1_008, 5_000_000
 
 
 def latest_without_outcomes(model: FittedModel) -> pl.DataFrame:
-    """Each group's latest row, without what is not yet known of the next."""
+    """Return each group's latest row, without the columns that are not yet known of the next period."""
     spec, latest, totalling = model.spec, model.digest.latest_rows, model.digest.totalling
     unknown = (spec.demand, spec.sold_out, spec.time, totalling and totalling.revenue)
     rows = pick(latest, [name for name in latest.columns if name == spec.price or name not in unknown])
@@ -23,7 +23,7 @@ def latest_without_outcomes(model: FittedModel) -> pl.DataFrame:
 
 
 def next_times(model: FittedModel, group_index: Ints, *, together: bool) -> pl.Series:
-    """Each row's next open period: after the whole history if `together`, and else after its group's last row."""
+    """Return each row's next open period: after the whole history if `together`, else after its group's last row."""
     digest, time = model.digest, model.spec.time
     assert digest.timeline is not None
     assert time is not None
@@ -38,6 +38,7 @@ def next_times(model: FittedModel, group_index: Ints, *, together: bool) -> pl.S
 
 
 def _following(model: FittedModel, times: pl.Series, group_index: Ints) -> pl.Series:
+    """Return the next open period after each of these times, by its group's calendar."""
     digest, time = model.digest, model.spec.time
     assert digest.timeline is not None
     assert time is not None
@@ -49,7 +50,7 @@ def _following(model: FittedModel, times: pl.Series, group_index: Ints) -> pl.Se
 
 
 def over_periods(model: FittedModel, rows: pl.DataFrame, group_index: Ints, periods: int) -> pl.DataFrame:
-    """Each row once for each of the next open periods."""
+    """Repeat each row once for each of the next open periods."""
     check_count(periods * len(rows), "periods times groups", most=max(MAX_ROWS, len(rows)))
     times = [next_times(model, group_index, together=True)]
     for _ in range(periods - 1):

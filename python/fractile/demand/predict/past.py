@@ -14,13 +14,13 @@ from fractile.tables.frames import require_columns
 from fractile.tables.times import on_the_local_clock
 
 BAND_LEVELS = (0.05, 0.95)
-# Each row holds its paths while it is forecast, so this many take some hundreds of megabytes.
+# Each row holds its quantile grid while it is forecast, so this many take some hundreds of megabytes.
 _CHUNK_ROWS = 25_000
 
 
 @dataclass(frozen=True)
 class PastSales:
-    """In order of group and time. Upcoming row `i` has those from `starts[i]` up to `ends[i]`."""
+    """Past rows in order of group and time. Upcoming row `i` has those from `starts[i]` up to `ends[i]`."""
 
     price: Floats
     demand: Floats
@@ -32,12 +32,11 @@ class PastSales:
     starts: Ints
     ends: Ints
     upcoming_time: Floats
-    """For each upcoming row."""
     has_dates: bool
 
 
 def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, latest: int = 0) -> PastSales:
-    """From the rows that have a price and sales. So many of each group's `latest` get a band."""
+    """Return the upcoming groups' past rows with a price and sales. Each group's `latest` rows get a forecast band."""
     spec, frame = model.spec, history.frame
     require_columns(frame, [spec.price, spec.demand])
     price, demand = (frame[name].to_numpy() for name in (spec.price, spec.demand))
@@ -73,7 +72,7 @@ def _as_numbers(times: pl.Series) -> Floats:
 
 
 def _band(model: FittedModel, frame: pl.DataFrame) -> Floats:
-    """Shape (end, row). A moving level is as it was known before each row."""
+    """Return demand's quantiles at `BAND_LEVELS`, of shape (2, row), from the level known before each row."""
     rows = upcoming_rows(model, CleanTable(frame))
     demand = rows.forecast.at(rows.current_price[:, None])
     ends = [demand.quantile(np.full((len(frame), 1), level))[:, 0] for level in BAND_LEVELS]

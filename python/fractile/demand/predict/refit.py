@@ -18,14 +18,15 @@ from fractile.solvers.problem import Data
 
 @dataclass(frozen=True)
 class Refit:
+    """A refitted forecast, and for each upcoming row whether its fit converged."""
+
     forecast: FittedForecast
     converged: Mask
-    """For each upcoming row."""
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """It keeps the penalties that were chosen for the whole history."""
+    """Refits a history under new row weights, with the penalties that were chosen for the whole history."""
 
     sales: Sales
     recipe: Recipe
@@ -41,17 +42,17 @@ class Refitter:
 
     @property
     def needs_all_levels(self) -> bool:
-        """If not, a refit to some of the levels gives the same tails there, and is quicker."""
+        """Return whether a refit needs every probability level. If not, fewer give the same tails there, sooner."""
         return self.recipe.method.mixes_levels
 
     @property
     def own_history_rows(self) -> Floats:
-        """For each upcoming row, how many rows its group has; infinite for a newcomer, which has its whole pool's."""
+        """Return how many rows each upcoming row's group has; infinite for a new group, which has its whole pool's."""
         sizes = np.append(self.data.sizes, np.inf)
         return sizes[np.minimum(self.terms.fit_index, len(sizes) - 1)]
 
     def refit(self, weights: Floats, levels: Floats, generator: np.random.Generator) -> Refit:
-        """A moving level still sees every row in order: the weights resample its errors, and its own doubt is drawn."""
+        """Refit under these weights. A moving level sees every row in order, and gets a random error of its own."""
         parameters = fit_any(replace(self.sales, data=replace(self.data, weights=weights)), self.recipe, levels)
         level_errors = None
         if parameters.level:

@@ -1,7 +1,7 @@
 """The two tables that a fitted model gives: its summary, and its predictions."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,11 @@ from fractile.demand.fitted import FittedModel
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict.falling import forecast_for
 from fractile.demand.predict.upcoming import upcoming_rows
+from fractile.demand.tolerances import CENTRAL_STEP
 from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, pick, require_columns
 
-# Half the step in the logarithm of price, for a central difference that is exact to about eight digits.
-_ELASTICITY_STEP = 1e-4
-# Each row holds its paths while it is predicted, so this many take some tens of megabytes.
+# Each row holds its quantile grid while it is predicted, so this many take some tens of megabytes.
 _CHUNK_ROWS = 50_000
 _WARNINGS = {
     "unseen_category": "with a category never seen, which is taken as average",
@@ -38,25 +37,25 @@ def summary_table(model: FittedModel) -> pl.DataFrame:
     if fitted.level_specific is not None:
         level_specific = fitted.level_specific[fit_index]
         methods = method_for(spec.method).describe(level_specific)
-    usual = _at_usual_terms(model, rows.terms)
+    usual_demand, elasticity = _at_usual_terms(model, rows.terms)
     has_elasticity = ~rows.price_effect_unknown | (parameters.evidence.borrowed[fit_index] > 0)
     fits: dict[str, Any] = {
         "form": np.array(CURVE_NAMES)[fitted.curve_index[fit_index]],
         "method": methods,
         "level_specific": level_specific,
-        "elasticity": np.where(has_elasticity, usual.elasticity, np.nan),
+        "elasticity": np.where(has_elasticity, elasticity, np.nan),
         "converged": parameters.converged[fit_index],
     }
     if spec.l1 or spec.l2 or spec.max_features:
         terms_used = [", ".join(np.array(digest.terms.names)[own != 0]) for own in slopes[fit_index]]
         fits |= {"l1": model.penalties.l1, "l2": model.penalties.l2, "terms": terms_used}
     price_slope = slopes[fit_index, PRICE]
-    per_slope = np.abs(usual.elasticity) / np.where(has_elasticity & (price_slope != 0), np.abs(price_slope), np.nan)
+    per_slope = np.abs(elasticity) / np.where(has_elasticity & (price_slope != 0), np.abs(price_slope), np.nan)
     fits |= {
         "elasticity_error": per_slope * parameters.evidence.price_error[fit_index],
         "borrowed": np.where(has_elasticity, parameters.evidence.borrowed[fit_index], np.nan),
         "baseline": "moving" if level else "fixed",
-        "level": usual.demand,
+        "level": usual_demand,
         "half_life": level.smoothing.half_life[fit_index] if level else np.nan,
     }
     table = pl.DataFrame(fits).fill_nan(None).select(pl.when(pl.Series(rows.has_forecast)).then(pl.all()))
@@ -64,24 +63,17 @@ def summary_table(model: FittedModel) -> pl.DataFrame:
     return beside(pick(digest.latest_rows, spec.by), counts.hstack(table))
 
 
-@dataclass(frozen=True)
-class _Usual:
-    demand: Floats
-    elasticity: Floats
-    """`d ln(mean) / d ln(price)`; NaN where the mean is not positive."""
-
-
-def _at_usual_terms(model: FittedModel, terms: RowTerms) -> _Usual:
-    """At each row's mean past price: demand with average drivers, and the elasticity with the row's own."""
+def _at_usual_terms(model: FittedModel, terms: RowTerms) -> tuple[Floats, Floats]:
+    """Return demand with average drivers, and the elasticity (NaN unless demand > 0), at each mean past price."""
     mean_price = model.fit.coverage.mean_terms[terms.fit_index][:, [PRICE]]
-    prices = mean_price * np.exp([-_ELASTICITY_STEP, 0, _ELASTICITY_STEP])
+    prices = mean_price * np.exp([-CENTRAL_STEP, 0, CENTRAL_STEP])
     below, at, above = forecast_for(model.fit, terms).at(prices).mean.T
     average = forecast_for(model.fit, replace(terms, x=np.full_like(terms.x, np.nan))).at(mean_price).mean
-    return _Usual(average[:, 0], (above - below) / (2 * _ELASTICITY_STEP) / np.where(at > 0, at, np.nan))
+    return average[:, 0], (above - below) / (2 * CENTRAL_STEP) / np.where(at > 0, at, np.nan)
 
 
 def prediction_table(model: FittedModel, table: CleanTable, level: float) -> pl.DataFrame:
-    """The columns `mean`, `quantile` and `superquantile`. It warns `DemandModel.predict`'s caller of doubtful rows."""
+    """Return the columns `mean`, `quantile` and `superquantile`, and warn `predict`'s caller of doubtful rows."""
     levels = model.fit.levels
     if not levels[0] <= level <= levels[-1]:
         raise ValueError(f"A demand model covers the levels from {levels[0]:g} to {levels[-1]:g}, not {level:g}.")

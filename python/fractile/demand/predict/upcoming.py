@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -40,7 +41,7 @@ class UpcomingInGroups(UpcomingRows):
 def upcoming_rows(
     model: FittedModel, table: CleanTable | None, values: Sequence[str] = (), periods: int = 1
 ) -> UpcomingInGroups:
-    """Without a table, each group's next open `periods`.
+    """Return the table's rows with their forecasts, or without a table each group's next open `periods`.
 
     The price, and the columns behind the `values` of costs and limits, carry over from the latest rows
     if the table lacks them.
@@ -63,34 +64,26 @@ def upcoming_rows(
     fit_index = _fit_index(model, frame, group_index)
     times = _times(model, frame, group_index)
     timeline, series_index = model.digest.timeline, _series_index(model, frame, group_index)
+    row_periods = np.zeros(len(frame), dtype=np.int64)
     if timeline and times is not None:
-        frame = frame.with_columns(
-            computed_columns(TimedRows(frame, series_index, times, timeline, model.digest.lag_sources), spec)
-        )
+        timed = TimedRows(frame, series_index, times, timeline, model.digest.lag_sources)
+        frame = frame.with_columns(computed_columns(timed, spec))
+        row_periods = timeline.periods(times).fill_null(0).to_numpy()
 
     # A row without a fit borrows the first, so that arrays keep their shape. `has_forecast` tells it apart.
     has_forecast, fit_index = fit_index >= 0, np.maximum(fit_index, 0)
     prices = frame[spec.price].to_numpy()
-    is_priced = prices > 0
-    priced = frame.with_columns(
-        pl.Series(spec.price, np.where(is_priced, prices, coverage.mean_terms[fit_index, PRICE]))
-    )
+    prices_or_mean = np.where(prices > 0, prices, coverage.mean_terms[fit_index, PRICE])
+    priced = frame.with_columns(pl.Series(spec.price, prices_or_mean))
     x = model.digest.terms.matrix(priced)
-    flags = model_flags.about_terms(model, x, fit_index)
+    flags = model_flags.term_flags(model, x, fit_index)
     x = model_flags.without_unseen_categories(model, x, fit_index)
-    row_periods = (
-        timeline.periods(times).fill_null(0).to_numpy()
-        if timeline and times is not None
-        else np.zeros(len(x), dtype=np.int64)
-    )
     terms = RowTerms(fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods)
     forecast = model.fit.forecast(terms)
-    flags |= model_flags.about_fits(model, forecast, fit_index, group_index)
+    flags |= model_flags.fit_flags(model, forecast, fit_index, group_index)
     flags = {"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()}
     if model.digest.totalling and NOT_IN_LIST in frame.columns:
         flags[NOT_IN_LIST] = frame[NOT_IN_LIST].fill_null(False).to_numpy()
-    lately = _lately(model, frame, group_index)
-
     shown = [name for name in (*spec.by, spec.time, *model.driver_columns) if name and name in frame.columns]
     return UpcomingInGroups(
         frame=frame,
@@ -99,7 +92,7 @@ def upcoming_rows(
         terms=terms,
         has_forecast=has_forecast,
         price_column=spec.price,
-        current_price=np.where(is_priced, prices, np.nan),
+        current_price=np.where(prices > 0, prices, np.nan),
         lowest_price_seen=coverage.price_range[fit_index, 0],
         highest_price_seen=coverage.price_range[fit_index, 1],
         has_uncertainty=(has_uncertainty := model.fit.evidence.curves is not None),
@@ -110,13 +103,7 @@ def upcoming_rows(
         nonnegative=coverage.nonnegative[fit_index],
         visible_level=coverage.visible_level[fit_index],
         tail_rows=coverage.tail_rows[fit_index],
-        recent_demand=lately.recent_demand,
-        recent_price=lately.recent_price,
-        quiet_demand=lately.quiet_demand,
-        median_price=lately.median_price,
-        price_unit=_price_units(lately.price_unit, prices),
-        counts_whole=lately.counts_whole,
-        has_stopped=lately.has_stopped,
+        **_recent_sales(model, frame, group_index),
         period_index=_period_index(model, frame, group_index),
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
@@ -129,7 +116,7 @@ def upcoming_rows(
 def as_they_happen(
     model: FittedModel, rows: UpcomingInGroups, sales: Floats, sold_out: Mask, usable: Mask
 ) -> UpcomingInGroups:
-    """The same later rows, each forecast from a level that has seen the `usable` ones of the periods before it.
+    """Forecast each of these later rows again, from a level that has seen the `usable` rows of earlier periods.
 
     No group counts as stopped: each row is of one that was on sale.
     """
@@ -138,42 +125,26 @@ def as_they_happen(
     return replace(rows, forecast=forecast_for(fit, rows.terms), has_stopped=np.zeros(len(sales), dtype=bool))
 
 
-@dataclass(frozen=True)
-class _Lately:
-    """As in `UpcomingRows`."""
-
-    recent_demand: Floats
-    recent_price: Floats
-    quiet_demand: Floats
-    median_price: Floats
-    price_unit: Floats
-    counts_whole: Mask
-    has_stopped: Mask
-
-
-def _lately(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> _Lately:
-    """A new group counts whole units if all the others do."""
+def _recent_sales(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> dict[str, Any]:
+    """Return the fields of `UpcomingRows` that describe each row's group's recent sales."""
     activity, timeline, time, is_known = model.digest.activity, model.digest.timeline, model.spec.time, group_index >= 0
-    has_stopped = np.zeros(len(frame), dtype=bool)
-    if activity is None:
-        unknown = np.full(len(frame), np.nan)
-        return _Lately(unknown, unknown, unknown, unknown, unknown, counts_whole=has_stopped, has_stopped=has_stopped)
-    if timeline:
-        is_timed = time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates
-        periods = (
-            timeline.periods(frame[time]).fill_null(np.iinfo(np.int64).max).to_numpy() if time and is_timed else None
-        )
-        has_stopped = is_known & activity.has_stopped(timeline, group_index, periods)
-    recent = np.where(is_known, activity.recent_demand[group_index], np.nan)
-    return _Lately(
-        recent_demand=np.where(has_stopped, np.nan_to_num(recent), recent),
-        recent_price=np.where(is_known, activity.recent_price[group_index], np.nan),
-        quiet_demand=np.where(is_known, activity.quiet_demand[group_index], np.nan),
-        median_price=np.where(is_known, activity.median_price[group_index], np.nan),
-        price_unit=np.where(is_known, activity.price_unit[group_index], np.nan),
-        counts_whole=np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all()),
-        has_stopped=has_stopped,
-    )
+    found: dict[str, Any] = {"has_stopped": np.zeros(len(frame), bool), "counts_whole": np.zeros(len(frame), bool)}
+    for name in ("recent_demand", "recent_price", "quiet_demand", "median_price", "price_unit"):
+        found[name] = np.where(is_known, getattr(activity, name)[group_index] if activity else np.nan, np.nan)
+    if activity:
+        # A new group counts whole units if all the others do.
+        found["counts_whole"] = np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all())
+    if activity and timeline:
+        periods = None
+        if time and time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates:
+            periods = timeline.periods(frame[time]).fill_null(np.iinfo(np.int64).max).to_numpy()
+        found["has_stopped"] = is_known & activity.has_stopped(timeline, group_index, periods)
+        found["recent_demand"][found["has_stopped"] & np.isnan(found["recent_demand"])] = 0
+    # A row whose group has no recent sale takes the unit of its current price.
+    prices, lacks_unit = frame[model.spec.price].to_numpy(), np.isnan(found["price_unit"])
+    rows = np.flatnonzero(lacks_unit & (prices > 0))
+    found["price_unit"][lacks_unit] = np.nan_to_num(price_units(rows, prices[rows], len(prices)), nan=CENT)[lacks_unit]
+    return found
 
 
 def _safeguards(model: FittedModel) -> Safeguards:
@@ -182,15 +153,8 @@ def _safeguards(model: FittedModel) -> Safeguards:
     return Safeguards.BASIC if model.fit.evidence.rose_with_price is None else Safeguards.ALL
 
 
-def _price_units(recent_units: Floats, current: Floats) -> Floats:
-    """A row whose group has no recent sale goes by its current price."""
-    rows = np.flatnonzero(np.isnan(recent_units) & (current > 0))
-    of_current = np.nan_to_num(price_units(rows, current[rows], len(current)), nan=CENT)
-    return np.where(np.isnan(recent_units), of_current, recent_units)
-
-
 def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
-    """Each row's fit: its group's, or for a new group its pool's newcomers'; else -1."""
+    """Return each row's fit: its group's, or for a new group its pool's fit for new groups; else -1."""
     fit_index, pool = np.where(group_index >= 0, model.fit_index[group_index], -1), model.spec.pool
     if pool is None or (group_index >= 0).all():
         return fit_index
@@ -200,7 +164,7 @@ def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> In
 
 
 def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Series | None:
-    """Each row's time, if the model depends on it. A row without one is of its group's next period."""
+    """Return each row's time, if the model depends on it. A row without one is of its group's next period."""
     spec, timeline, moves = model.spec, model.digest.timeline, model.fit.level is not None
     if timeline is None or spec.time is None or not (spec.lags or spec.calendar or moves):
         return None
@@ -217,14 +181,14 @@ def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Ser
 
 
 def _series_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
-    """Each row's group, with a negative number of its own for each new one."""
+    """Return each row's group, with a negative number of its own for each new one."""
     if (group_index >= 0).all():
         return group_index
     return np.where(group_index < 0, -2 - first_match(frame, frame, model.spec.by), group_index)
 
 
 def _period_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
-    """A row without a time is of the next period, and if no row has one they are all of one."""
+    """Rank the rows' periods. A row without a time is of the next period; if no row has one, all are zero."""
     timeline, time = model.digest.timeline, model.spec.time
     if timeline is None or time not in frame.columns or not frame[time].count():
         return np.zeros(len(frame), dtype=np.int64)

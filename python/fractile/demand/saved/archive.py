@@ -12,7 +12,7 @@ import polars as pl
 FORMAT = "fractile-demand-model"
 _HEADER = "model.json"
 # Far above any real model, and a guard against an archive that unpacks to fill the memory.
-_MAX_BYTES = 8 << 30
+_MAX_GIGABYTES = 8
 
 
 class Unreadable(ValueError):
@@ -21,7 +21,7 @@ class Unreadable(ValueError):
 
 @dataclass(frozen=True)
 class Archive:
-    """`arrays` and `tables` go by their members' names, without the suffix."""
+    """A saved model's content. `arrays` and `tables` go by their members' names, without the suffix."""
 
     header: dict[str, Any]
     arrays: dict[str, Any]
@@ -41,8 +41,8 @@ def write_archive(archive: Archive, file: BinaryIO) -> None:
 
 def read_archive(file: BinaryIO) -> Archive:
     with zipfile.ZipFile(file) as members:
-        if sum(member.file_size for member in members.infolist()) > _MAX_BYTES:
-            raise Unreadable(f"unpacks to more than the limit of {_MAX_BYTES >> 30} GB.")
+        if sum(member.file_size for member in members.infolist()) > _MAX_GIGABYTES << 30:
+            raise Unreadable(f"unpacks to more than the limit of {_MAX_GIGABYTES} GB.")
         archive = Archive(json.loads(members.read(_HEADER)), {}, {})
         for member in members.namelist():
             name, _, suffix = member.rpartition(".")

@@ -12,7 +12,7 @@ from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.saved.archive import Archive
-from fractile.demand.saved.members import Member, check_arrays, fields_of, read_digest
+from fractile.demand.saved.members import Member, check_arrays, fields_of, read_digest, read_spec
 from fractile.demand.spec import Mix, Spec
 
 VERSION = 1
@@ -52,20 +52,13 @@ _ARRAYS = {
 }
 _CLEAR_SCORE = 1e3
 """Far more standard errors than any test asks for."""
-_PLAIN_OPTIONS = (
-    *("demand", "price", "drivers", "spread", "categorical", "by", "pool", "time", "lags", "calendar"),
-    *("sold_out", "form", "l1", "l2", "max_features"),
-)
-"""Those that `Spec` holds under the same name, and as JSON does."""
 
 
 def read_options(header: dict[str, Any]) -> Spec:
     options = header["options"]
-    method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
-    plain = {name: options[name] for name in _PLAIN_OPTIONS}
     # The defaults of its time: one level for ever, and no borrowing without a pool.
     alone, no_calendar = options["pool"] is None, not options["calendar"]
-    return Spec(method=method, baseline="fixed", strictly_alone=alone, automatic_calendar=no_calendar, **plain)
+    return read_spec(options, baseline="fixed", strictly_alone=alone, automatic_calendar=no_calendar)
 
 
 def read(archive: Archive) -> FittedModel:
@@ -100,14 +93,14 @@ def _read_parameters(arrays: dict[str, Any], spec: Spec) -> FixedFit:
 
 
 def _price_score(arrays: dict[str, Any], digest: HistoryDigest) -> Any:
-    """For a file without one. Where several terms follow the price, their joint effect passes for clear."""
+    """Return the price's z-score, for a file without one. The joint effect of several price terms passes for clear."""
     slope, error = arrays["shapes/mean"][:, 1], arrays["shapes/price_error"]
     is_alone = np.sum(digest.roles.follows_price & digest.roles.in_mean) == 1
     return np.divide(np.abs(slope), error, out=np.full(len(error), _CLEAR_SCORE), where=is_alone & (error > 0))
 
 
 def _times_spread(spec: Spec) -> tuple[bool, bool]:
-    """The format does not store this: only the regressions of a published method, unpooled, leave the spread out."""
+    """Infer `Tails.times_spread`, which is not saved: only unpooled published regressions leave the spread out."""
     if spec.method in ("auto", "glr") or spec.pool is not None:
         return True, True
     if isinstance(spec.method, Mix):

@@ -5,6 +5,7 @@ A file has a fixed fit, a moving level with its blend, or a moving level with a 
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -24,14 +25,14 @@ from fractile.demand.fitted import FittedModel
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
 from fractile.demand.saved.format_2_extras import add_extras, with_extras
 from fractile.demand.saved.members import (
-    LAG_KEYS,
+    PLAIN_OPTIONS,
     Member,
-    Members,
     arrays_of,
     check_arrays,
     describe_history,
     fields_of,
     read_digest,
+    read_spec,
 )
 from fractile.demand.spec import Mix, Spec
 
@@ -128,28 +129,20 @@ _CURVE_ARRAYS = ("fixed/curve", "level/terms_curve", "level/curve")
 """They hold places in the header's list of curves."""
 _UNKNOWN = -1.0
 """Stands for NaN in `evidence/borrowed`, which a pooled model from format 1 cannot fill."""
-_PLAIN_OPTIONS = (
-    *("demand", "price", "drivers", "spread", "categorical", "by", "pool", "time", "lags", "calendar"),
-    *("sold_out", "form", "l1", "l2", "max_features", "baseline", "automatic_calendar", "strictly_alone"),
-)
-"""Those that `Spec` holds under the same name, and as JSON does."""
+_ADDED_OPTIONS = ("baseline", "automatic_calendar", "strictly_alone")
 
 _Fields = Callable[[str], dict[str, Any]]
 
 
 def write_options(spec: Spec) -> dict[str, Any]:
-    """The part of the header that a model has before it is fitted."""
-    method: Any = spec.method
-    if isinstance(method, Mix):
-        method = {"mean": method.mean, "quantile": method.quantile, "superquantile": method.superquantile}
-    options = {name: getattr(spec, name) for name in _PLAIN_OPTIONS} | {"method": method}
+    """Return the part of the header that a model has before it is fitted."""
+    method = asdict(spec.method) if isinstance(spec.method, Mix) else spec.method
+    options = {name: getattr(spec, name) for name in (*PLAIN_OPTIONS, *_ADDED_OPTIONS)} | {"method": method}
     return {"format": FORMAT, "version": VERSION, "options": options}
 
 
 def read_options(header: dict[str, Any]) -> Spec:
-    options = header["options"]
-    method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
-    return Spec(method=method, **{name: options[name] for name in _PLAIN_OPTIONS})
+    return read_spec(header["options"], **{name: header["options"][name] for name in _ADDED_OPTIONS})
 
 
 def write(model: FittedModel) -> Archive:
@@ -167,8 +160,7 @@ def write(model: FittedModel) -> Archive:
     if parameters.evidence.rose_with_price is not None:
         arrays |= arrays_of(parameters, _SAFEGUARDS)
     arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
-    lag_rows = digest.lag_sources.rename({name: saved for saved, name in LAG_KEYS.items()}, strict=False)
-    archive = Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, lag_rows), strict=True)))
+    archive = Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, digest.lag_sources), strict=True)))
     add_extras(archive, digest)
     return archive
 
@@ -192,6 +184,7 @@ def read(archive: Archive) -> FittedModel:
 
 
 def _as_in_memory(archive: Archive) -> dict[str, Any]:
+    """Return the arrays with this release's numbering of the curves, and with NaN restored."""
     arrays, names = dict(archive.arrays), np.array(archive.header["curves"])
     for member in set(_CURVE_ARRAYS) & set(arrays):
         if unknown := set(names[np.unique(arrays[member])]) - set(CURVE_NAMES):
@@ -206,7 +199,7 @@ def _as_in_memory(archive: Archive) -> dict[str, Any]:
 
 
 def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
-    def fields_in(members: Members) -> _Fields:
+    def fields_in(members: dict[str, Member]) -> _Fields:
         present = members | {name: member for name, member in (_PRICING | _SAFEGUARDS).items() if name in arrays}
         return partial(fields_of, members=present, arrays=arrays)
 

@@ -13,6 +13,7 @@ from fractile.demand.history.schedule import Schedule
 from fractile.demand.saved.archive import Archive
 from fractile.demand.saved.members import Member, arrays_of, check_arrays, fields_of
 from fractile.demand.spec import Spec
+from fractile.tables.times import DAYS_IN_WEEK
 from fractile.tables.totals.rules import SideList, Totalling
 
 _ACTIVITY = {
@@ -35,7 +36,7 @@ _LAST_TIME = "opening/last_time"
 _UNSTEADY = "groups/unsteady"
 _LEFT_OUT = "totals/left_out"
 _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start", "where", "averaged", "sold_out")
-"""Those that `Totalling` holds under the same name, and as JSON does."""
+"""The options that `Totalling` holds under the same name, and that need no conversion for JSON."""
 
 
 def add_extras(archive: Archive, digest: HistoryDigest) -> None:
@@ -92,7 +93,7 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
             SideList(side["name"], archive.tables[f"totals/list{k}"], side["keys"])
             for k, side in enumerate(entry["lists"])
         ]
-        closed = [int(weekday) % 7 for weekday in entry.get("closed_weekdays", [])]
+        closed = [int(weekday) % DAYS_IN_WEEK for weekday in entry.get("closed_weekdays", [])]
         later = {"day_start": entry.get("day_start"), "computed": dict(entry.get("computed", {}))}
         rules = Totalling(lists=lists, closed_weekdays=closed, **later, **{name: entry[name] for name in _RULES})
         digest = replace(digest, totalling=replace(rules, groups_left_out=archive.tables.get(_LEFT_OUT)))

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from fractile.demand.fitted import FittedModel
-from fractile.demand.history import lags
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.periods import Timeline
 from fractile.demand.history.terms import column_roles
 from fractile.demand.saved.archive import Archive
-from fractile.demand.spec import Spec
+from fractile.demand.spec import Mix, Spec
 from fractile.tables.terms import Term, Terms
 
-LAG_KEYS = {"__group": lags.GROUP, "__period": lags.PERIOD}
-"""The keys of the saved rows that lags need, and their names in memory."""
+PLAIN_OPTIONS = (
+    *("demand", "price", "drivers", "spread", "categorical", "by", "pool", "time", "lags", "calendar"),
+    *("sold_out", "form", "l1", "l2", "max_features"),
+)
+"""The options that every format saves under their names in `Spec`, with no conversion."""
 
 
 @dataclass(frozen=True)
@@ -24,25 +26,25 @@ class Member:
     kind: str
     """NumPy's code: `f` for fractions, `i` for whole numbers and `b` for flags."""
     axes: str
-    """Their names. Axes of one name have one length throughout a file."""
+    """The names of the axes. Axes of one name have one length throughout a file."""
     path: str | None = None
-    """Where the code holds it, unless it is converted."""
+    """The dotted attribute that holds the array in memory, unless it is converted."""
 
 
-Members = dict[str, Member]
-
-
-def arrays_of(record: Any, members: Members) -> dict[str, Any]:
+def arrays_of(record: Any, members: dict[str, Member]) -> dict[str, Any]:
+    """Return a record's arrays by the names that they are saved under."""
     return {name: attrgetter(member.path)(record) for name, member in members.items() if member.path}
 
 
-def fields_of(record: str, members: Members, arrays: dict[str, Any]) -> dict[str, Any]:
-    """The saved arrays that the record at this path holds, by the names of its fields."""
+def fields_of(record: str, members: dict[str, Member], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return the saved arrays that the record at this dotted path holds, by the names of its fields."""
     places = {name: member.path.rpartition(".") for name, member in members.items() if member.path}
     return {field: arrays[name] for name, (owner, _, field) in places.items() if owner == record}
 
 
-def check_arrays(arrays: dict[str, Any], members: Members, digest: HistoryDigest, spec: Spec, **lengths: int) -> None:
+def check_arrays(
+    arrays: dict[str, Any], members: dict[str, Member], digest: HistoryDigest, spec: Spec, **lengths: int
+) -> None:
     """Refuse an array of the wrong type or shape, or with a value that no fit gives."""
     columns, fitted_pools = len(digest.terms.names), digest.pool_index[digest.is_fitted]
     newcomers = 0 if spec.pool is None else len(np.unique(fitted_pools))
@@ -57,8 +59,14 @@ def check_arrays(arrays: dict[str, Any], members: Members, digest: HistoryDigest
             raise ValueError(f'The array "{name}" is not as the format describes it.')
 
 
+def read_spec(options: dict[str, Any], **others: Any) -> Spec:
+    """Return a `Spec` from the saved options that every format has, and the `others`."""
+    method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
+    return Spec(method=method, **{name: options[name] for name in PLAIN_OPTIONS}, **others)
+
+
 def describe_history(model: FittedModel) -> dict[str, Any]:
-    """The header's entries for the penalties, the terms and the period."""
+    """Return the header's entries for the penalties, the terms and the period."""
     terms, roles, timeline = model.digest.terms, model.digest.roles, model.digest.timeline
     return {
         "penalties": {"l1": model.penalties.l1, "l2": model.penalties.l2},
@@ -86,7 +94,7 @@ def _term(entry: dict[str, Any]) -> Term:
 
 
 def read_digest(archive: Archive, spec: Spec, tables: tuple[str, str], arrays: dict[str, Any]) -> HistoryDigest:
-    """`tables` names the latest rows and those for lags, and `arrays` holds the digest's other fields."""
+    """Read a history's digest. `tables` names the latest rows and those for lags; `arrays` has its other fields."""
     entries, timeline = archive.header["terms"], archive.header["timeline"]
     terms = Terms([_term(entry) for entry in entries])
     in_mean, in_spread, offsets = ([entry[key] for entry in entries] for key in ("in_mean", "in_spread", "log_offset"))
@@ -97,6 +105,6 @@ def read_digest(archive: Archive, spec: Spec, tables: tuple[str, str], arrays: d
         timeline=timeline
         and Timeline(timeline["unit"], timeline["step"], timeline["origin"], int(timeline.get("cycle", 1))),
         latest_rows=latest_rows,
-        lag_sources=lag_sources.rename(LAG_KEYS, strict=False),
+        lag_sources=lag_sources,
         **arrays,
     )

@@ -32,7 +32,7 @@ class _StandIn:
 
 
 def install() -> None:
-    """Pickle imports `DemandModel` before it looks for any of these, so that import is early enough."""
+    """Register the stand-in classes. Pickle imports `DemandModel` before it looks for them, which is early enough."""
     for short_name, classes in _OLD_CLASSES.items():
         name = f"fractile.demand.{short_name}"
         if name not in sys.modules and importlib.util.find_spec(name) is None:
@@ -41,7 +41,7 @@ def install() -> None:
 
 
 def as_archive(spec: Any, fit: Any) -> Archive:
-    """From the pickle's `_spec`, and its `_fit`, which is None if it was not fitted."""
+    """Convert an old pickle's `_spec` and `_fit`, which is None if it was not fitted, to a format 1 archive."""
     options = vars(spec) | ({"method": vars(spec.method)} if isinstance(spec.method, Mix) else {})
     archive = Archive({"format": FORMAT, "version": 1, "options": options}, {}, {})
     if fit is None:

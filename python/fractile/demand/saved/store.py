@@ -10,7 +10,7 @@ from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel
 from fractile.demand.predict.upcoming import upcoming_rows
-from fractile.demand.saved import format_1, format_2
+from fractile.demand.saved import format_1, format_2, plain_pickles
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable, read_archive, write_archive
 from fractile.demand.spec import Spec
 from fractile.files.atomic import replacing
@@ -27,8 +27,9 @@ def save(path: str | os.PathLike[str], model: FittedModel) -> None:
 def load(path: str | os.PathLike[str]) -> FittedModel:
     try:
         with open(path, "rb") as file:
-            model = from_archive(read_archive(file))
-        _try_out(model)
+            archive = read_archive(file)
+        model = _format_of(archive).read(archive)
+        _check_by_forecasting(model)
         return model
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise ValueError(f'Cannot read "{path}": {error.strerror}.') from error
@@ -39,22 +40,20 @@ def load(path: str | os.PathLike[str]) -> FittedModel:
 
 
 def to_bytes(spec: Spec, model: FittedModel | None) -> bytes:
-    """A saved model's content. Without a fit, it has the options alone."""
+    """Return a saved model's content. Without a fit, it has the options alone."""
     archive = Archive(_NEWEST.write_options(spec), {}, {}) if model is None else _NEWEST.write(model)
     write_archive(archive, content := io.BytesIO())
     return content.getvalue()
 
 
-def from_bytes(content: bytes) -> Archive:
-    return read_archive(io.BytesIO(content))
-
-
-def spec_in(archive: Archive) -> Spec:
-    return _format_of(archive).read_options(archive.header)
-
-
-def from_archive(archive: Archive) -> FittedModel:
-    return _format_of(archive).read(archive)
+def from_state(state: dict[str, Any]) -> tuple[Spec, FittedModel | None]:
+    """Remove a pickled model's own entries from its `state`, and return its options and any fit."""
+    if "_saved" in state:
+        archive = read_archive(io.BytesIO(state.pop("_saved")))
+    else:
+        archive = plain_pickles.as_archive(state.pop("_spec"), state.pop("_fit"))
+    reader = _format_of(archive)
+    return reader.read_options(archive.header), reader.read(archive) if archive.arrays else None
 
 
 def _format_of(archive: Archive) -> Any:
@@ -65,8 +64,8 @@ def _format_of(archive: Archive) -> Any:
     return _FORMATS[version]
 
 
-def _try_out(model: FittedModel) -> None:
-    """Using every part once shows that they fit together."""
+def _check_by_forecasting(model: FittedModel) -> None:
+    """Use every part of a loaded model once, which raises if they do not fit together."""
     method_for(model.spec.method)
     curve_for(model.spec.form)
     upcoming_rows(model, None).forecast.take(np.arange(1)).at(np.ones((1, 1))).superquantile(np.full((1, 1), 0.5))

@@ -8,7 +8,7 @@ import numpy as np
 from fractile._levels import mean_above, smoothed_paths
 from fractile._types import Floats
 from fractile.demand.fit import tails
-from fractile.demand.fit.likeness import with_lent_tails
+from fractile.demand.fit.likeness import with_shrunk_tails
 from fractile.demand.fit.methods.shape_test import level_specific_weight
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE
 from fractile.demand.fit.recipe import MeanFit, Method, Recipe, TailFit
@@ -39,7 +39,7 @@ class Automatic(Method):
         return _CLIP_SCALES * np.maximum(group_rows / _CLIP_ROWS, 1) ** _CLIP_GROWTH
 
     def fit_tails(self, data: Data, fit: MeanFit, residuals: Residuals, recipe: Recipe, levels: Floats) -> TailFit:
-        """The noise's own tails, widened and smoothed, plus as much of quantile regressions as the test warrants."""
+        """Return the noise's own tails, widened and smoothed, blended with quantile regressions as a test warrants."""
         intermittent = fit.mean_and_spread.intermittent
         inflation = np.where(intermittent, 1, _inflation(data.masses, fit.evidence.coefs_paid_for))
         # It widens about the median. Under a heavy tail the mean is far above most rows, and would push them to zero.
@@ -53,24 +53,23 @@ class Automatic(Method):
         smoothed = smoothed_paths(paths[:, QUANTILE], levels, pool_noise.masses[recipe.pools.index])
         paths[~intermittent, QUANTILE] = smoothed[~intermittent]
         if recipe.borrows:
-            paths = with_lent_tails(paths, noise, ~intermittent, levels)
+            paths = with_shrunk_tails(paths, noise, ~intermittent, levels)
         added = _level_specific(pool_noise, pool_paths[:, QUANTILE], levels, recipe)
         return tails.assemble_tails(paths, added, (True, True), recipe)
 
     def describe(self, level_specific: Floats) -> list[str]:
-        return np.select(
-            [level_specific == 0, level_specific < 1], ["location-scale", "blend"], "level-specific"
-        ).tolist()
+        names = np.select([level_specific == 0, level_specific < 1], ["location-scale", "blend"], "level-specific")
+        return names.tolist()
 
 
 def _inflation(rows: Floats, coefs: Floats) -> Floats:
-    """How much larger the errors on new rows are than the residuals."""
+    """Return the factor by which errors on new rows exceed the residuals."""
     coefs = np.minimum(coefs, _MOST_COEFS_SHARE * rows)
     return np.sqrt((rows + coefs) / (rows - coefs))
 
 
 def _level_specific(noise: Data, sample_quantiles: Floats, levels: Floats, recipe: Recipe) -> tails.LevelSpecific:
-    """How far quantile regressions on the price and the spread's terms depart from each pool's sample quantiles."""
+    """Return how far quantile regressions on the price and the spread's terms depart from each pool's quantiles."""
     columns = recipe.roles.in_spread | ~recipe.roles.is_driver
     weight = level_specific_weight(noise.columns(columns))
     chosen, converged = weight > 0, np.ones(len(weight), dtype=bool)

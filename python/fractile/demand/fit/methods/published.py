@@ -47,7 +47,7 @@ _REGRESSIONS: dict[str, tails.LevelEstimator] = {
     "mqr": _mixed_quantile_regression,
     "shortfall": _shortfall_regression,
 }
-"""By their names in a `Mix`. Its other name, "glr", takes the location-scale fit and its noise as they are."""
+"""The estimators by their names in a `Mix`. "glr" has none: it takes the location-scale fit as it is."""
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,8 @@ class Published(Method):
     mixes_levels = False
     demand_never_rises = False
 
-    def clip(self, group_rows: Floats) -> Floats:
-        return np.full(len(group_rows), np.inf)
-
     def fit_tails(self, data: Data, fit: MeanFit, residuals: Residuals, recipe: Recipe, levels: Floats) -> TailFit:
-        """Each statistic comes from the noise's own distribution ("glr"), or else from a regression at each level.
+        """Fit each statistic from the noise's own distribution ("glr"), or else by a regression at each level.
 
         `noise` is demand less its mean, over base and spread. `errors` is the same with the spread left in.
         """
@@ -86,7 +83,7 @@ class Published(Method):
         converged = np.ones(pools, dtype=bool)
         for statistic, regression in regressions.items():
             fits = tails.fit_levels(regression, regressed, levels, recipe)
-            # The regression's intercepts take the place of the noise's own path.
+            # The regression's intercepts take the place of the noise's own quantile grid.
             coefs[:, statistic], paths[:, statistic] = fits.coefs, 0
             converged &= fits.converged
         added = tails.LevelSpecific(np.full(pools, float(bool(regressions))), coefs, converged)
@@ -95,15 +92,13 @@ class Published(Method):
         return self._with_mean_shift(tails.assemble_tails(paths, added, times_spread, recipe), errors, recipe)
 
     def _with_mean_shift(self, fit: TailFit, errors: Data, recipe: Recipe) -> TailFit:
-        """The superquantile at level 0 is the mean, so a tail's estimator can correct the location-scale mean."""
+        """Correct the location-scale mean by the superquantile at level 0, if the mix names an estimator for it."""
         if self.mix.mean not in _REGRESSIONS:
             return fit
         rows = replace(errors, x=errors.x * recipe.roles.in_mean)
         shift = tails.fit_levels(_REGRESSIONS[self.mix.mean], rows, np.zeros(1), recipe)
-        shifted = replace(
-            fit.tails, mean_shift_coefs=shift.coefs[:, 0], converged=fit.tails.converged & shift.converged
-        )
-        return replace(fit, tails=shifted)
+        converged = fit.tails.converged & shift.converged
+        return replace(fit, tails=replace(fit.tails, mean_shift_coefs=shift.coefs[:, 0], converged=converged))
 
     def describe(self, level_specific: Floats) -> list[str]:
         return [self.name] * len(level_specific)

@@ -9,10 +9,11 @@ from fractile.demand.fit.likeness import evenly_drawn
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.parameters import Blend, Level
 from fractile.demand.fit.moving.rows import ScaledRows
-from fractile.demand.fit.moving.signals import Memory, Signals
+from fractile.demand.fit.moving.signals import Signals, TrackIndex
 from fractile.demand.fit.moving.slopes import SlopeFit
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.history.terms import ColumnRoles
+from fractile.demand.tolerances import TINY
 from fractile.solvers.problem import Data
 
 # A pool is fitted on about this many rows, and further ahead on a fifth of them. More would change nothing.
@@ -34,12 +35,11 @@ _LARGEST_SCALES = 10
 
 # The variance grows by at least this share a period, so a later row is always less sure.
 _LEAST_GROWTH = 0.003
-_TINY = 1e-9
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """For each row. A change of `d` in the log of its effect changes the log of the scale by `scale_power * d`."""
+    """Each row's log mean and log scale. Adding `d` to its log effect adds `scale_power * d` to its log scale."""
 
     log_mean: Floats
     log_scale: Floats
@@ -54,7 +54,7 @@ class ForecastFeatures:
     effect: Floats
     driver_effect: Floats
     calendar_effect: Floats
-    """Those two are parts of `effect` that the blend may weigh again. The price's part is never changed."""
+    """The drivers' and the calendar's parts of `effect` may be reweighted. The price's part is never changed."""
     constants: Constants
 
     @classmethod
@@ -69,7 +69,7 @@ class ForecastFeatures:
 
     @property
     def mean_terms(self) -> Floats:
-        """Those that correct the level, and then those that tell of the row's own period."""
+        """Return the mean's regressors: those that correct the level, then those about the row's own period."""
         return np.column_stack([*self._level_terms, *self._period_terms])
 
     @property
@@ -84,12 +84,13 @@ class ForecastFeatures:
 
     @property
     def is_shared(self) -> Mask:
-        """For each term of the mean, whether it is the same for all the groups of a pool."""
+        """Return, for each term of the mean, whether it is the same for all the groups of a pool."""
         signals, terms = self.signals, [*self._level_terms, *self._period_terms]
         widths = [term.size // len(self.effect) for term in terms]
         return np.repeat([term is signals.pools_surprise or term is signals.pools_cycles for term in terms], widths)
 
     def log_mean(self, coefs: Floats) -> Floats:
+        """Return the logarithm of each row's forecast, with its signals weighted by `coefs`."""
         level_terms, others = np.column_stack(self._level_terms), self.signals.other_levels
         level_coefs, period_coefs = np.split(coefs, [level_terms.shape[1]], axis=1)
         overshoot = self.constants.overshoot
@@ -98,7 +99,7 @@ class ForecastFeatures:
         return level + self.effect + _change(np.column_stack(self._period_terms), period_coefs, self.constants)
 
     def scale_terms(self, log_mean: Floats, typical_error: Floats) -> Floats:
-        """The first two follow the price."""
+        """Return the regressors of the error's scale. The first two follow the price."""
         signals = self.signals
         lift, unusual = self.effect - signals.recent_effect, signals.log_error - np.log(typical_error)
         youth = 1 / np.sqrt(np.maximum(signals.known_rows, 1))
@@ -108,7 +109,7 @@ class ForecastFeatures:
 _LOG_MEAN, _LIFT, _MIDDLING_ERRORS, _SCALE_INTERCEPT = 0, 1, 3, 5
 """Places among the scale's terms."""
 _REWEIGHED_EFFECTS = [-2, -1]
-"""And among the mean's."""
+"""Places among the mean's terms."""
 
 
 def _change(terms: Floats, coefs: Floats, constants: Constants) -> Floats:
@@ -117,7 +118,7 @@ def _change(terms: Floats, coefs: Floats, constants: Constants) -> Floats:
 
 
 def expect(features: ForecastFeatures, blend: Blend, pools: Ints, typical_error: Floats) -> Expectation:
-    """Between the fitted horizons the weights are interpolated, and so is the variance, which goes on growing."""
+    """Return each row's mean and scale. Weights and variance are interpolated by horizon; the variance grows beyond."""
     horizon, horizons = features.signals.horizon, np.array(features.constants.horizons)
     above = np.clip(np.searchsorted(horizons, horizon), 1, len(horizons) - 1)
     share = (horizon - horizons[above - 1]) / np.diff(horizons)[above - 1]
@@ -134,7 +135,7 @@ def expect(features: ForecastFeatures, blend: Blend, pools: Ints, typical_error:
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows of the history, by pool, as questions that were asked some periods before."""
+    """Rows of the history, by pool, with the features that were known some periods before each."""
 
     rows: Ints
     fits: Ints
@@ -144,7 +145,8 @@ class Sample:
     """Their demand and weights, with the pools as its groups."""
 
 
-def _sample(memory: Memory, rows: ScaledRows, roles: ColumnRoles, horizon: int) -> Sample:
+def _sample(memory: TrackIndex, rows: ScaledRows, roles: ColumnRoles, horizon: int) -> Sample:
+    """Draw an even sample of each pool's rows, with the signals that were known `horizon` periods before each."""
     level, track = memory.level, memory.track
     row_pools = level.pool_index[rows.group_index]
     pool_rows = np.bincount(row_pools)
@@ -162,11 +164,11 @@ def _sample(memory: Memory, rows: ScaledRows, roles: ColumnRoles, horizon: int) 
     is_telling = (signals.known_rows > 0) & rows.has_sales[fits]
     liveliness = np.minimum(np.exp(signals.log_level + effect) / _DORMANT_DEMAND, 1) ** 2
     weights = is_telling * liveliness * rows.data.row_weights[drawn]
-    return Sample(drawn, fits, pools, features, replace(data, weights=weights + _TINY))
+    return Sample(drawn, fits, pools, features, replace(data, weights=weights + TINY))
 
 
 def _log_linear(data: Data, offset: Floats, power: Floats, prior: Floats, precisions: Floats) -> Floats:
-    """For each group, `b` such that `y` is about `exp(offset + x . b)`, with a variance of that to the `power`."""
+    """Return each group's `b` such that `y` is about `exp(offset + x . b)`, with a variance of that to the `power`."""
     coefs, ridge = prior.copy(), precisions[:, :, None] * np.eye(data.width)
     for _ in range(_NEWTON_STEPS):
         mean = np.exp(offset + _change(data.x, data.per_row(coefs), Constants()))
@@ -174,26 +176,27 @@ def _log_linear(data: Data, offset: Floats, power: Floats, prior: Floats, precis
         grams = replace(data, y=working, weights=data.row_weights * mean ** (2 - power)).grams()
         # Few rows may fit by luck, so one more with an error as large as its mean counts in the dispersion.
         dispersion = (grams[:, -1, -1] + grams[:, 0, 0] / data.masses / np.maximum(data.masses, 1)) / (data.masses + 1)
-        grams = grams / np.maximum(dispersion, _TINY)[:, None, None]
+        grams = grams / np.maximum(dispersion, TINY)[:, None, None]
         downhill = grams[:, 1:-1, -1] - precisions * (coefs - prior)
         move = np.linalg.solve(grams[:, 1:-1, 1:-1] + ridge, downhill[..., None])[..., 0]
         coefs += move / np.maximum(np.abs(move).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
     return coefs
 
 
-def _overlap(sample: Sample, memory: Memory, share: float) -> Floats:
-    """For each pool, the factor on its priors: more for many groups, and less for a sample of their rows."""
+def _prior_inflation(sample: Sample, memory: TrackIndex, share: float) -> Floats:
+    """Return the factor on each pool's prior precisions: more for many groups, and less for a sample of their rows."""
     row_pools = memory.level.pool_index[: len(memory.track.offsets) - 1]
     drawn_share = sample.data.sizes / np.bincount(row_pools, np.diff(memory.track.offsets))
     return np.maximum((1 + share * (np.bincount(row_pools) - 1)) * drawn_share, 1)
 
 
-def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> Floats:
+def _fit_mean(sample: Sample, memory: TrackIndex, horizon: int, recipe: Recipe) -> Floats:
+    """Return each pool's weights of the signals in the forecast at this horizon."""
     features, smoothing, data = sample.features, memory.level.smoothing, sample.data
     terms = features.mean_terms
     if recipe.is_penalised:
         terms[:, _REWEIGHED_EFFECTS] = 0  # Weighing them again would undo the penalty.
-    own, shared = (_overlap(sample, memory, share)[:, None] for share in (_OWN_OVERLAP, _SHARED_OVERLAP))
+    own, shared = (_prior_inflation(sample, memory, share)[:, None] for share in (_OWN_OVERLAP, _SHARED_OVERLAP))
     # The errors of forecasts far ahead overlap in time.
     precisions = _MEAN_PRECISION * np.where(features.is_shared, shared, own) * np.sqrt(horizon)
     offset, power = features.signals.log_level + features.effect, smoothing.variance_power[sample.fits]
@@ -201,25 +204,26 @@ def _fit_mean(sample: Sample, memory: Memory, horizon: int, recipe: Recipe) -> F
 
 
 def _absolute_errors(sample: Sample, mean: Floats, rows: ScaledRows, fit: SlopeFit) -> Floats:
-    """On a sold-out row, the mean over its slices."""
+    """Return each sampled row's absolute error. A sold-out row's is the mean over its imputed values."""
     errors, sold_out = np.abs(sample.data.y - mean), rows.sold_out[sample.rows]
     slices = fit.hidden_demand[np.cumsum(rows.sold_out)[sample.rows[sold_out]] - 1]
     errors[sold_out] = np.abs(slices - mean[sold_out, None]).mean(axis=1)
     return errors
 
 
-def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: Memory) -> Floats:
+def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: TrackIndex) -> Floats:
+    """Return each pool's weights of the signals in the scale of the error."""
     terms = sample.features.scale_terms(log_mean, memory.level.typical_error[sample.fits])
     prior = np.zeros((len(sample.data.sizes), terms.shape[1]))
     prior[:, _LOG_MEAN], prior[:, _MIDDLING_ERRORS] = _PRIOR_ON_LOG_MEAN, _PRIOR_ON_MIDDLING_ERRORS
-    precisions = _SCALE_PRECISION * _overlap(sample, memory, _OWN_OVERLAP)[:, None] * np.ones_like(prior)
+    precisions = _SCALE_PRECISION * _prior_inflation(sample, memory, _OWN_OVERLAP)[:, None] * np.ones_like(prior)
     precisions[:, _SCALE_INTERCEPT] = 1
     offset = log_mean + sample.features.signals.log_error
     return _log_linear(replace(sample.data, x=terms, y=errors), offset, np.full(len(errors), 2), prior, precisions)
 
 
-def fit_blend(memory: Memory, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
-    """With the sample of one-step questions, which the noise is learnt from."""
+def fit_blend(memory: TrackIndex, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
+    """Fit the signals' weights. Return them with the sample of one-step forecasts, which the noise is learnt from."""
     level, horizons = memory.level, np.array(memory.constants.horizons)
     samples = [_sample(memory, rows, recipe.roles, horizon) for horizon in horizons]
     mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, horizons, strict=True)]

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from fractile._levels import LEVELS
 
+_HALF_LIVES = (*(2**power for power in range(-2, 7)), 256)
+
 
 class Constants(NamedTuple):
     """The defaults are those of a new fit. Demand is in units of a group's typical demand, and time in periods."""
@@ -13,7 +15,7 @@ class Constants(NamedTuple):
     horizons: tuple[int, ...] = (1, 4, 16, 64)
     variations: tuple[float, ...] = (0, 0.5, 1, 2, 4, 8)
     # The half-lives that a level may take: from nearly the last row, to nearly the mean of all.
-    half_lives: tuple[float, ...] = (0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256)
+    half_lives: tuple[float, ...] = _HALF_LIVES
     # Those of the other levels that serve as signals, beside the mean of all.
     signal_half_lives: tuple[float, ...] = (0.5, 2, 8, 32)
     # A level starts at one with the weight of this share of a row, so that zeros never forecast exactly nothing.

@@ -14,15 +14,14 @@ from fractile.demand.fit.moving.blend import Expectation, ForecastFeatures, expe
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.noise import scale_factor
 from fractile.demand.fit.moving.parameters import Blend, Effects, Level, Noise
-from fractile.demand.fit.moving.signals import Memory
+from fractile.demand.fit.moving.signals import TrackIndex
 from fractile.demand.fit.moving.update import updated_level
 from fractile.demand.fit.parameters import Coverage, Evidence
 from fractile.demand.fit.protocol import FitSummary
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.history.terms import PRICE
-from fractile.demand.protocol import ROUNDING, PriceUncertainty, QuantileGrid
-
-_TINY = 1e-300
+from fractile.demand.protocol import PriceUncertainty, QuantileGrid
+from fractile.demand.tolerances import NEAR_UNDERFLOW, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,8 @@ class MovingFit:
 
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "MovingForecast":
         level, noise, fits, roles = self.level, self.noise, terms.fit_index, terms.roles
-        signals, z = (
-            Memory(level).signals(fits, terms.periods, terms.periods - 1),
-            terms.standardised(level.effects.scaling),
-        )
+        signals = TrackIndex(level).signals(fits, terms.periods, terms.periods - 1)
+        z = terms.standardised(level.effects.scaling)
         if level_errors is not None:
             signals = replace(signals, log_level=signals.log_level + level_errors[fits])
         steady_effect = level.smoothing.bounded(level.effects.driver_effect(z, fits, ~roles.follows_price))
@@ -57,7 +54,7 @@ class MovingFit:
         # A lumpy group's quantiles are multiples of its level, which no signal corrects.
         log_level = signals.log_level + steady_effect
         in_proportion = Expectation(log_mean=log_level, log_scale=log_level, scale_power=np.ones(len(fits)))
-        outlook = _Outlook(
+        outlook = _RowState(
             effects=take(level.effects, fits),
             evidence=take(self.evidence, fits),
             steady_effect=steady_effect,
@@ -82,7 +79,7 @@ class MovingFit:
 
 
 @dataclass(frozen=True)
-class _Outlook:
+class _RowState:
     """All that is known of each row before its price is chosen."""
 
     effects: Effects
@@ -90,7 +87,7 @@ class _Outlook:
     steady_effect: Floats
     """The logarithm of the effect of the terms that do not follow the price."""
     expected: Expectation
-    """With no effect of the price."""
+    """The mean and scale before the price's effect."""
     pool_index: Ints
     own_paths: Floats
     units: Floats
@@ -101,20 +98,20 @@ class _Outlook:
 
 @dataclass(frozen=True)
 class MovingForecast:
+    """Demand as a function of price around a moving level. `pool_paths` and `beyond` are as in `Noise`."""
+
     terms: RowTerms
-    outlook: _Outlook
+    outlook: _RowState
     pool_paths: Floats
     beyond: Floats
-    """As in `Noise`."""
     constants: Constants
 
     def take(self, rows: Ints) -> "MovingForecast":
         outlook = take(self.outlook, rows)
         needed, pool_index = np.unique(outlook.pool_index, return_inverse=True)
         outlook = replace(outlook, pool_index=pool_index)
-        return MovingForecast(
-            self.terms.take(rows), outlook, self.pool_paths[needed], self.beyond[needed], self.constants
-        )
+        pool_paths, beyond = self.pool_paths[needed], self.beyond[needed]
+        return MovingForecast(self.terms.take(rows), outlook, pool_paths, beyond, self.constants)
 
     def at_average_terms(self) -> "MovingForecast":
         expected, effect = self.outlook.expected, self.outlook.steady_effect
@@ -145,31 +142,19 @@ class MovingForecast:
     def noise_superquantiles(self) -> Floats:
         """Return the means above the noise's quantiles, which take no demand below zero that cannot be."""
         (levels, variations), outlook = self.grids, self.outlook
-        least = np.where(outlook.nonnegative[:, None], -1 / np.maximum(variations, _TINY), -np.inf)
+        least = np.where(outlook.nonnegative[:, None], -1 / np.maximum(variations, NEAR_UNDERFLOW), -np.inf)
         integrals = np.maximum(self.noise[0], least[..., None]) @ mean_above(levels).T
         return integrals + self.beyond[outlook.pool_index, :, None] / (1 - levels)
 
-    def _priced_z(self, prices: Floats) -> Floats:
-        """The standardised columns that follow the price, of shape (row, k, column)."""
+    def priced_z(self, prices: Floats) -> Floats:
+        """Return the standardised columns that follow the price, of shape (row, k, column)."""
         roles, scaling = self.terms.roles, self.outlook.effects.scaling
         return np.nan_to_num(scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price))
-
-    def uncertainty(self, prices: Floats) -> PriceUncertainty:
-        """Another slope would have given another level, which leaves demand at the pivot as it is."""
-        effects, evidence = self.outlook.effects, self.outlook.evidence
-        assert evidence.curves is not None
-        assert evidence.price_covariance is not None
-        gradients = self._priced_z(np.column_stack([evidence.curves.pivot_price, prices]))
-        gradients[..., PRICE] = effects.price_effect(gradients[..., PRICE], np.arange(len(prices))).gradient
-        errors = (gradients[:, 1:] - gradients[:, :1]) @ covariance_root(evidence.price_covariance)
-        return PriceUncertainty(
-            evidence.curves.chances, curve_factors(evidence.curves, effects.curve_index, prices), errors
-        )
 
     def at(self, prices: Floats) -> "MovingAtPrices":
         outlook, columns = self.outlook, self.terms.roles.follows_price
         effects, expected = outlook.effects, outlook.expected
-        z = self._priced_z(prices)
+        z = self.priced_z(prices)
         change = effects.price_effect(z[..., PRICE], np.arange(len(z))).log_factor
         change += np.einsum("ikj,ij->ik", z[..., 1:], effects.slopes[:, columns][:, 1:])
         # Only a rise is bounded, so that demand goes on falling at a price far too high.
@@ -216,11 +201,19 @@ class MovingAtPrices:
         return grid.stretched(outlook.units[:, None], -outlook.effects.shift[:, None])
 
     def uncertainty(self) -> PriceUncertainty:
-        return self.forecast.uncertainty(self.prices)
+        # Another slope would have given another level, which leaves demand at the pivot price as it is.
+        effects, evidence = self.forecast.outlook.effects, self.forecast.outlook.evidence
+        assert evidence.curves is not None
+        assert evidence.price_covariance is not None
+        gradients = self.forecast.priced_z(np.column_stack([evidence.curves.pivot_price, self.prices]))
+        gradients[..., PRICE] = effects.price_effect(gradients[..., PRICE], np.arange(len(self.prices))).gradient
+        errors = (gradients[:, 1:] - gradients[:, :1]) @ covariance_root(evidence.price_covariance)
+        factors = curve_factors(evidence.curves, effects.curve_index, self.prices)
+        return PriceUncertainty(evidence.curves.chances, factors, errors)
 
     @cached_property
     def _variation(self) -> Bracket:
-        return bracket(self.forecast.grids[1], self.scale / np.maximum(self.scaled_mean, _TINY))
+        return bracket(self.forecast.grids[1], self.scale / np.maximum(self.scaled_mean, NEAR_UNDERFLOW))
 
     def _interpolate(self, table: Floats, levels: Bracket) -> Floats:
         """Interpolate a table of shape (row, variation, level) at each price's variation, and at these levels."""

@@ -4,8 +4,6 @@ A level that follows the mean of such sales jumps with each lump, and so would e
 follows its ordinary sales, and its quantiles are that level times those of its past sales over their levels.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 
@@ -23,18 +21,17 @@ _LUMPY_SHARE = 0.15
 _LEAST_SALES = 8
 # The share of lumps in a group's pool counts as this many sales of its own, once it has had this share itself.
 _LENT_SALES, _LEAST_OWN_SHARE = 30, 0.03
-_WEIGHT_OF_ZERO = 1e-12
 
 
 def _running_median(sizes: Floats, group_index: Ints, window: int, *, centred: bool) -> Floats:
-    """Of each sale and its neighbours in its group: those around it, or else those before it, once there are enough."""
+    """Return the median of each sale's window in its group: centred on it, or else ending with it (0 until full)."""
     median = pl.col("size").rolling_median(window, min_samples=1 if centred else None, center=centred)
     sales = pl.DataFrame({"size": sizes, "group": group_index})
     return sales.select(median.over("group")).to_series().fill_null(0).to_numpy()
 
 
 def find_lumpy(data: Data, effect: Floats, pools: Pools, constants: Constants) -> Mask:
-    """For each group. Sales are compared with their neighbours, so a season or a trend is no lump."""
+    """Mark the groups with lumpy demand. Sales are compared with their neighbours, so a season or trend is no lump."""
     groups, sizes = len(data.sizes), data.y / effect
     # One slip of the keyboard is not lumpy demand, so the largest sale counts as the second largest.
     _, largest = data.extremes(sizes)
@@ -43,10 +40,8 @@ def find_lumpy(data: Data, effect: Floats, pools: Pools, constants: Constants) -
     sizes, group_index = np.minimum(sizes, data.per_row(second))[is_sale], data.per_row(np.arange(groups))[is_sale]
     is_adjacent = np.diff(group_index) == 0
     beside = np.maximum(np.append(0, sizes[:-1] * is_adjacent), np.append(sizes[1:] * is_adjacent, 0))[: len(sizes)]
-    ordinary = np.maximum(
-        constants.ceiling_factor * _running_median(sizes, group_index, constants.neighbours, centred=True),
-        constants.run_factor * beside,
-    )
+    median = _running_median(sizes, group_index, constants.neighbours, centred=True)
+    ordinary = np.maximum(constants.ceiling_factor * median, constants.run_factor * beside)
     in_lumps = np.maximum(sizes - ordinary, 0)
     sales, volume, volume_in_lumps = (np.bincount(group_index, one, groups) for one in (None, sizes, in_lumps))
     share = volume_in_lumps / np.where(volume > 0, volume, 1)
@@ -56,14 +51,8 @@ def find_lumpy(data: Data, effect: Floats, pools: Pools, constants: Constants) -
     return (sales >= _LEAST_SALES) & (np.maximum(share, with_pool) > _LUMPY_SHARE)
 
 
-def lump_size(data: Data, effect: Floats, constants: Constants) -> Floats:
-    """For each group, the demand over its effect beyond which a sale is a lump."""
-    median, _ = replace(data, weights=np.where(data.y > 0, 1, _WEIGHT_OF_ZERO)).tails(data.y / effect, [0.5])
-    return constants.ceiling_factor * median[:, 0]
-
-
 def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: Ints, constants: Constants) -> Floats:
-    """Demand cut down to the row's `ceiling`, unless most of the latest sales have been as high."""
+    """Return demand cut down to each row's `ceiling`, unless most of the latest sales have been as high."""
     sales, highest = np.flatnonzero(demand > 0), ceiling.copy()
     lately = _running_median((demand / effect)[sales], group_index[sales], constants.neighbours, centred=False)
     highest[sales] = np.maximum(ceiling[sales], constants.run_factor * lately)
@@ -71,7 +60,7 @@ def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: 
 
 
 def ratio_paths(ratios: Data, pools: Pools) -> Floats:
-    """Each lumpy group's quantiles of demand over its level, shared with its pool's lumpy groups as far as alike."""
+    """Return each lumpy group's grid of quantiles of demand over its level, shrunk towards its pool's lumpy groups'."""
 
     def quantiles_of(rows: Data) -> Floats:
         return smoothed_paths(rows.tails(rows.y, LEVELS)[0], LEVELS, rows.masses)

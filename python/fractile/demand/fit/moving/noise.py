@@ -15,6 +15,7 @@ from fractile.demand.fit.moving.rows import ScaledRows
 from fractile.demand.fit.moving.signals import level_forecasts
 from fractile.demand.fit.moving.slopes import SlopeFit
 from fractile.demand.fit.pools import Pools
+from fractile.demand.tolerances import TINY
 from fractile.solvers.problem import Data
 
 # The mean of the errors beyond this level is kept, since the grid of quantiles ends short of the extremes.
@@ -29,12 +30,10 @@ _LONE_NOISE = 5
 # A level from few sales is mostly luck. So a lumpy group's ratio of demand to its level is not used until it has had
 # the first of these numbers of sales, and has its full weight from the second.
 _LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
-# The weight of a row that is not to count. It is above zero so that no group's weights sum to zero.
-_NO_WEIGHT = 1e-9
 
 
 def scale_factor(features: ForecastFeatures) -> Floats:
-    """From the mean absolute error to the scale. Rare sales of one size have a deviation of `error / sqrt(4 share)`."""
+    """Return the scale over the mean absolute error. Rare sales of one size deviate by `error / sqrt(4 share)`."""
     return np.sqrt(np.maximum(features.constants.sparse_share / features.signals.selling_share, 1))
 
 
@@ -48,10 +47,10 @@ def _standardised_errors(sample: Sample, expected: Expectation, rows: ScaledRows
 
     mean = np.exp(expected.log_mean)[source]
     scale = (np.exp(expected.log_scale) * scale_factor(sample.features))[source]
-    # Lumpy groups have tails of their own, which must not become the others'.
+    # Lumpy groups have tails of their own, which must not become the others'. No pool's weights may sum to zero.
     is_lent = ~fit.smoothing.is_lumpy[sample.fits[source]]
     noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE) * is_lent
-    weights = np.where(is_lent, (sample.data.row_weights / copies)[source], _NO_WEIGHT)
+    weights = np.where(is_lent, (sample.data.row_weights / copies)[source], TINY)
     bounds = np.append(0, np.cumsum(copies))[sample.data.offsets]
     data = Data(np.empty((len(noise), 0)), noise, weights, bounds)
     _, largest = data.extremes(noise)
@@ -69,25 +68,21 @@ def fit_noise(
     quantiles, superquantiles = errors.tails(errors.y, LEVELS)
     own_share, is_top = (errors.masses / (errors.masses + _NORMAL_ROWS))[:, None], LEVELS == _TOP_LEVEL
     paths = np.sort(own_share * smoothed_paths(quantiles, LEVELS, errors.masses) + (1 - own_share) * _NORMAL_PATH)
-    beyond = np.maximum(own_share * superquantiles[:, is_top] - paths @ mean_above(LEVELS)[is_top].T, 0) * (
-        1 - _TOP_LEVEL
-    )
+    excess = own_share * superquantiles[:, is_top] - paths @ mean_above(LEVELS)[is_top].T
+    beyond = np.maximum(excess, 0) * (1 - _TOP_LEVEL)
     own_paths = _departures_from_pool(errors, fits, paths, pools)
     paths = np.maximum(paths, _UPPER_INFLATION * paths)
     if (is_lumpy := fit.smoothing.is_lumpy).any():
         # A lumpy group's scale is its mean, so its noise is its ratio to that, less one.
-        own_paths[is_lumpy] = (
-            ratio_paths(_lumpy_ratios(rows, fit), pools.among(is_lumpy)) - 1 - paths[pools.index[is_lumpy]]
-        )
+        ratios = ratio_paths(_lumpy_ratios(rows, fit), pools.among(is_lumpy))
+        own_paths[is_lumpy] = ratios - 1 - paths[pools.index[is_lumpy]]
     # Saved models may have another shape at each variation. A new fit has one for all.
-    variations = len(fit.smoothing.constants.variations)
-    return Noise(
-        np.repeat(paths[:, None], variations, axis=1), np.repeat(beyond, variations, axis=1), own_paths, is_whole
-    )
+    paths, beyond = (np.repeat(one, len(fit.smoothing.constants.variations), 1) for one in (paths[:, None], beyond))
+    return Noise(paths, beyond, own_paths, is_whole)
 
 
 def _lumpy_ratios(rows: ScaledRows, fit: SlopeFit) -> Data:
-    """The lumpy groups' demand over its one-step forecast. A forecast from few sales counts for little."""
+    """Return the lumpy groups' demand over its one-step forecast. A forecast from few sales counts for little."""
     track, data = fit.track, rows.data
     demand = data.y.copy()
     demand[rows.sold_out] = fit.hidden_demand.mean(axis=1)
@@ -95,7 +90,7 @@ def _lumpy_ratios(rows: ScaledRows, fit: SlopeFit) -> Data:
     sales_before: Ints = np.cumsum(data.y > 0) - (data.y > 0)
     sales_before -= data.per_row(sales_before[data.offsets[:-1]])
     has_level = sales_before >= _LEAST_EARLIER_SALES
-    weights = has_level * data.row_weights * np.minimum(sales_before / _ENOUGH_EARLIER_SALES, 1) + _NO_WEIGHT
+    weights = has_level * data.row_weights * np.minimum(sales_before / _ENOUGH_EARLIER_SALES, 1) + TINY
     ratios = Data(np.empty((len(mean), 0)), has_level * demand / mean, weights, data.bounds)
     return ratios.groups(fit.smoothing.is_lumpy)
 

@@ -24,7 +24,7 @@ class Effects:
     """What is added to sales that are often negative, so that they can have a level."""
 
     def price_effect(self, ratio: Floats, fits: Ints) -> PriceEffect:
-        """`ratio` has a row for each of `fits`, and may have a second axis."""
+        """Return the effect of `ratio` times the usual price. It has a row for each of `fits`, and may be 2-D."""
         elasticity = self.slopes[:, PRICE].take(fits).reshape(-1, *[1] * (ratio.ndim - 1))
         # The commonest curve is applied to every row, which is quicker than picking its rows out.
         commonest = np.bincount(self.curve_index).argmax()
@@ -36,7 +36,7 @@ class Effects:
         return effect
 
     def driver_effect(self, z: Floats, fits: Ints, columns: Mask) -> Floats:
-        """The logarithm of the factor from these columns."""
+        """Return the logarithm of the factor by which these columns of `z` multiply each row's level."""
         if not columns.any():
             return np.zeros(len(z))
         return np.einsum("ij,ij->i", z[:, columns], self.slopes[:, columns][fits])
@@ -44,10 +44,9 @@ class Effects:
 
 @dataclass(frozen=True)
 class Smoothing:
-    """How each fit's level follows its rows."""
+    """How each fit's level follows its rows, by exponential smoothing with a half-life in periods."""
 
     half_life: Floats
-    """In periods."""
     variance_power: Floats
     """A row's variance follows its effect to this power."""
     dispersion: Floats
@@ -64,11 +63,11 @@ class Smoothing:
 
     @property
     def gain(self) -> Floats:
-        """The share of a surprise that enters the level."""
+        """Return the smoothing constant: the share of a forecast error that enters the level."""
         return 1 - 0.5 ** (1 / self.half_life)
 
     def widening(self, horizon: Ints | int) -> Floats:
-        """How much larger the errors are this far ahead, if the level is the random walk that its gain suits."""
+        """Return the factor on errors this far ahead, if the level is the random walk that its gain suits."""
         return np.sqrt(1 + (horizon - 1) * self.gain**2)
 
 
@@ -81,7 +80,7 @@ class Track:
     """With stock-outs and short pauses filled in, and lone extremes cut down."""
     log_effects: Floats
     log_offers: Floats
-    """The same without the calendar's."""
+    """The log effects of the price and drivers, without the calendar's."""
     offsets: Ints
     """Where each group's rows start, and then where the last one's end."""
 
@@ -103,7 +102,7 @@ class Blend:
 
 @dataclass(frozen=True)
 class Noise:
-    """The quantiles of a forecast's error over its scale."""
+    """Grids of quantiles ("paths") of a forecast's error over its scale."""
 
     pool_paths: Floats
     """Shape (pool, variation, level)."""
@@ -135,5 +134,5 @@ class Level:
 
     @property
     def standard_errors(self) -> Floats:
-        """Of the logarithm of each fit's latest level. Its variance is the gain times that of a one-step error."""
+        """Return the standard error of each fit's latest log level, whose variance is the gain times an error's."""
         return np.sqrt(self.smoothing.dispersion * np.maximum(self.smoothing.gain, 1 / self.fitted_rows))

@@ -1,18 +1,20 @@
-"""A history's rows on the scale of a moving level, and the demand that the level should believe."""
+"""A history's rows on the scale of a moving level, and their demand with outliers capped."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.coverage import quantile_of_positive
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.lumps import without_lumps
 from fractile.demand.fit.moving.parameters import Smoothing
 from fractile.demand.fit.parameters import Scaling
 from fractile.demand.fit.recipe import Recipe
-from fractile.demand.fit.standardise import ROUNDING, has_too_few_rows, standardise
+from fractile.demand.fit.standardise import has_too_few_rows, standardise
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import FINE_ROUNDING
 from fractile.solvers.problem import Data
 
 EXPONENTIAL = CURVE_NAMES.index("exponential")
@@ -27,7 +29,6 @@ _FAR_PRICE = 10
 _FAR_SHARE = 0.05
 # A group's ceiling is a multiple of this quantile of its sales, once their effects are taken out.
 _CEILING_LEVEL = 0.9
-_WEIGHT_OF_ZERO = 1e-12
 # In a group's typical demand, a row counts as at most this many ceilings. Beyond that it is a barcode, not a sale.
 _WILD_CEILINGS = 30
 
@@ -44,16 +45,15 @@ class ScaledRows:
     varies: Mask
     """Shape (group, column): whether the group's own rows can show that column's effect."""
     is_kept: Mask
-    """The same shape: whether the column is among the best `max_features`."""
+    """Shape (group, column): whether the column is among the best `max_features`."""
     subset_proven: Mask
-    """As in `StandardRows`."""
     has_slopes: Mask
     """For each group, whether there are rows enough, among those that it learns from."""
     has_sales: Mask
 
 
 def _is_net(sales: Data) -> Mask:
-    """For each group, whether its negative rows are part of its demand, and not the odd return."""
+    """Return, for each group, whether its negative rows are part of its demand, and not the odd return."""
     if sales.y.min() >= 0:
         return np.zeros(len(sales.sizes), dtype=bool)
     negative_share, is_continuous = sales.mean(sales.y < 0), sales.mean(sales.y == 0) < _NET_SHARE
@@ -63,7 +63,7 @@ def _is_net(sales: Data) -> Mask:
 
 
 def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> ScaledRows:
-    """The scales come from all the rows, whatever their weights, so that resamples share them."""
+    """Scale the terms and sales for a moving level. Scales ignore the rows' weights, so that resamples share them."""
     every, lenders = replace(sales, weights=None), recipe.lenders
     is_net = _is_net(every)
     shift = -2 * is_net * every.tails(every.y, [_LOW_LEVEL])[0][:, 0] if is_net.any() else np.zeros(len(is_net))
@@ -77,7 +77,7 @@ def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> Sc
     centres = every.mean(z)
     z -= every.per_row(centres)
     variances = every.mean(z * z)
-    varies = variances > (ROUNDING * centres) ** 2
+    varies = variances > (FINE_ROUNDING * centres) ** 2
     # Groups that learn together share one scale, so that their slopes can be compared.
     variances = lenders.sums(variances * varies * every.masses[:, None]) / lenders.sums(every.masses)[:, None]
     scales = (variances > 0) * recipe.roles.in_mean / np.sqrt(np.where(variances > 0, variances, 1))
@@ -110,26 +110,22 @@ def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> Sc
 
 
 def free_slopes(varies: Mask, recipe: Recipe) -> Ints:
-    """For each group. The calendar's are held by a prior, and do not count."""
+    """Return how many slopes each group's rows must support. The calendar's are held by a prior, and do not count."""
     return recipe.free_slopes(varies & ~recipe.roles.is_calendar)
 
 
 def ceilings(data: Data, effect: Floats) -> Floats:
-    """For each group. Zeros count for next to nothing, so that a slow seller's sales are not extremes."""
-    sizes = np.abs(data.y) / effect
-    high, _ = replace(data, weights=np.where(sizes > 0, 1, _WEIGHT_OF_ZERO)).tails(sizes, [_CEILING_LEVEL])
-    return Constants().ceiling_factor * high[:, 0]
+    """Return each group's cap on demand over its effect. Zeros are ignored, so a slow seller's sales are kept."""
+    return Constants().ceiling_factor * quantile_of_positive(data, np.abs(data.y) / effect, _CEILING_LEVEL)
 
 
-def believed(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints) -> Floats:
-    """Demand with lone extremes cut down to the group's ceiling.
+def capped_demand(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints) -> Floats:
+    """Return demand with lone extremes cut down to the group's ceiling.
 
-    A second high row in a run is believed. In a lumpy group it takes more: see `without_lumps`.
+    A second high row in a run is kept. In a lumpy group it takes more: see `without_lumps`.
     """
-    ceiling, factor = (
-        np.repeat(smoothing.ceiling[: len(offsets) - 1], np.diff(offsets)),
-        smoothing.constants.ceiling_factor,
-    )
+    ceiling = np.repeat(smoothing.ceiling[: len(offsets) - 1], np.diff(offsets))
+    factor = smoothing.constants.ceiling_factor
     rows, cut = np.flatnonzero((demand > ceiling * effect) | (demand < 0)), demand.copy()
     previous = np.where(np.isin(rows, offsets), 0, demand[rows - 1] / effect[rows - 1])
     highest = np.maximum(ceiling[rows], factor * previous)

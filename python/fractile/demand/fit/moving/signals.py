@@ -8,33 +8,33 @@ import polars as pl
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import Level, Smoothing, Track
+from fractile.demand.tolerances import LEAST_ERROR
 from fractile.solvers.filters import OneStep, Series, one_step, running_sums
 
 _LAST, _RECENT, _MIDDLING, _LONG, _ALL = range(5)
 """The places of the signals' half-lives."""
 MOST_CYCLES = 3
-_LEAST_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
 class Signals:
-    """A row for each features. Signals are logarithms of ratios, and zero where nothing is known."""
+    """The predictors of each row to forecast. They are logarithms of ratios, and zero where nothing is known."""
 
     log_level: Floats
-    """At the group's own half-life."""
+    """The level at the group's own half-life."""
     other_levels: Floats
-    """Shape (row, signal): those at the other half-lives, against it."""
+    """Shape (row, signal): the levels at the other half-lives, over that one."""
     state: Floats
     """The history's age, and the size of its errors."""
     pools_surprise: Floats
-    """For each row: the mean over its pool, in the last known period."""
+    """The mean log ratio of demand to forecast ("surprise") over the row's pool, in the last known period."""
     dips: Floats
     """The last rows' effects of price and drivers, against the usual. After a promotion, customers have stocked up."""
     own_cycles: Floats
     pools_cycles: Floats
     """The surprises at the same point of earlier cycles."""
     log_error: Floats
-    """Of the group's mean absolute error so far, as a share of demand."""
+    """The group's mean absolute error so far, as a share of demand."""
     error_changes: Floats
     """Shape (row, signal): how its recent errors compare with that."""
     recent_effect: Floats
@@ -48,20 +48,20 @@ class Signals:
 
 
 def level_forecasts(track: Track, smoothing: Smoothing) -> OneStep:
+    """Smooth each group's track, and return the level that was known before each row."""
     effect, groups = np.exp(track.log_effects), len(track.offsets) - 1
-    weights = row_weights(track, smoothing)
-    series = Series(
-        np.empty((len(effect), 0)), effect, effect, track.demand, track.periods, weights, None, track.offsets
-    )
+    weights, no_terms = row_weights(track, smoothing), np.empty((len(effect), 0))
+    series = Series(no_terms, effect, effect, track.demand, track.periods, weights, None, track.offsets)
     return one_step(series, smoothing.half_life[:groups], smoothing.constants)
 
 
 def row_weights(track: Track, smoothing: Smoothing) -> Floats:
+    """Return each row's weight in its level: its effect to the power of one less the variance power."""
     return np.exp((1 - smoothing.variance_power[track.group_index]) * track.log_effects)
 
 
 def has_forecast(track: Track) -> Mask:
-    """For each row: a group's first period has no earlier one."""
+    """Mark the rows that have an earlier period in their group to be forecast from."""
     return track.periods > np.repeat(track.periods[track.offsets[:-1]], np.diff(track.offsets))
 
 
@@ -77,32 +77,31 @@ class _Lookup:
         self.keys, self.values, self.periods = keys, values, periods
 
     def count_up_to(self, owners: Ints, periods: Ints) -> Ints:
-        """The place after each owner's last value of that period or an earlier one."""
+        """Return the index after each owner's last value of that period or an earlier one."""
         return np.searchsorted(self.keys, owners * len(self.periods) + np.searchsorted(self.periods, periods, "right"))
 
     def at(self, owners: Ints, periods: Ints) -> Floats:
-        """Zero where there is none."""
+        """Return each owner's value in that period, or zero where there is none."""
         ranks = np.minimum(np.searchsorted(self.periods, periods), len(self.periods) - 1)
         keys = owners * len(self.periods) + ranks
         places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where((self.periods[ranks] == periods) & (self.keys[places] == keys), self.values[places], 0)
 
 
-class Memory:
-    """A track, made ready for questions. An answer uses no row after the period that the features names."""
+class TrackIndex:
+    """Looks up the levels and signals of a track as of any period, without using a later row."""
 
     def __init__(self, level: Level) -> None:
         self.level, self.track, self.constants = level, level.track, level.smoothing.constants
         self.forecasts = level_forecasts(level.track, level.smoothing)
-        self.damping = (
-            self.constants.damping_share * np.minimum(level.smoothing.dispersion, 1) + self.constants.least_damping
-        )
+        dispersion = np.minimum(level.smoothing.dispersion, 1)
+        self.damping = self.constants.damping_share * dispersion + self.constants.least_damping
         self.group_index, self.effect = level.track.group_index, np.exp(level.track.log_effects)
         self.periods = _distinct(level.track.periods)
 
     @cached_property
     def _own(self) -> _Lookup:
-        """How far each row was from its forecast."""
+        """Return the log ratio of each row's demand to its forecast (its "surprise"), by group and period."""
         damping = self.damping[self.group_index]
         ratios = (np.maximum(self.track.demand, 0) / self.effect + damping) / (self.forecasts.levels + damping)
         keys = self.group_index * len(self.periods) + np.searchsorted(self.periods, self.track.periods)
@@ -110,14 +109,14 @@ class Memory:
 
     @cached_property
     def _shared(self) -> _Lookup:
-        """The mean of that over each pool, with one more group that had no surprise."""
+        """Return each pool's mean surprise by period, counting one more group that had none."""
         keys = self.level.pool_index[self.group_index] * len(self.periods) + self._own.keys % len(self.periods)
         distinct = _distinct(keys)
         places = np.searchsorted(distinct, keys)
         return _Lookup(distinct, np.bincount(places, self._own.values) / (np.bincount(places) + 1), self.periods)
 
     @cached_property
-    def _summed(self) -> Floats:
+    def _columns_to_smooth(self) -> Floats:
         weights, track = row_weights(self.track, self.level.smoothing), self.track
         mean, judged = self.forecasts.levels * self.effect, weights * has_forecast(track)
         errors = np.abs(track.demand - mean)
@@ -125,38 +124,41 @@ class Memory:
         return np.column_stack([*columns, np.ones(len(mean)), track.log_effects, track.log_offers, track.demand > 0])
 
     def known(self, fits: Ints, as_of: Ints) -> tuple[Ints, Ints]:
-        """How many rows each fit has up to that period, and the last of them."""
+        """Return how many rows each fit has up to the period `as_of`, and the index of the last of them."""
         groups = len(self.track.offsets) - 1
         owners = np.minimum(fits, groups - 1)
         ends = self._own.count_up_to(owners, as_of)
         return (ends - self.track.offsets[owners]) * (fits < groups), np.maximum(ends - 1, 0)
 
     def levels(self, fits: Ints, as_of: Ints) -> Floats:
+        """Return each fit's level after its rows up to the period `as_of`."""
         count, last = self.known(fits, as_of)
         after_each_row = np.append(self.forecasts.levels[1:], 0)
         after_each_row[self.track.offsets[1:] - 1] = self.forecasts.latest
         return np.where(count > 0, after_each_row[last], self.level.first_level[fits])
 
     def horizons(self, fits: Ints, periods: Ints, as_of: Ints) -> Ints:
+        """Return how far each of `periods` lies after its fit's last row up to `as_of`."""
         count, last = self.known(fits, as_of)
         # A newcomer's level is its pool's latest, which ages as theirs do.
         return periods - np.where(count > 0, self.track.periods[last], np.minimum(periods - 1, self.periods[-1]))
 
     def signals(self, fits: Ints, periods: Ints, as_of: Ints) -> Signals:
-        """For these fits' rows in `periods`, from the rows up to `as_of`."""
+        """Return the signals for these fits' rows in `periods`, from the rows up to `as_of`."""
         (count, last), level, track = self.known(fits, as_of), self.levels(fits, as_of)[:, None], self.track
         half_lives = [*self.constants.signal_half_lives, np.inf]
-        sums = running_sums(self._summed, track.periods, track.offsets, half_lives, last) * (count > 0)[:, None, None]
+        sums = (
+            running_sums(self._columns_to_smooth, track.periods, track.offsets, half_lives, last)
+            * (count > 0)[:, None, None]
+        )
         demand, effect, errors, expected, rows, log_effects, log_offers, sales = np.moveaxis(sums, -1, 0)
 
         damping = self.damping[fits, None]
-        other_levels = np.log(
-            np.maximum((demand + damping * level) / (effect + damping), self.constants.least_level) / level
-        )
+        smoothed = np.maximum((demand + damping * level) / (effect + damping), self.constants.least_level)
         mean_effects, mean_offers = log_effects / np.maximum(rows, 1), log_offers / np.maximum(rows, 1)
         dips = mean_offers[:, [_LAST, _RECENT]] - mean_offers[:, [_LONG]]
         # Each mean error starts from the wider one, with the weight of one row.
-        overall = np.maximum((errors[:, _ALL] + self.level.typical_error[fits]) / (expected[:, _ALL] + 1), _LEAST_ERROR)
+        overall = np.maximum((errors[:, _ALL] + self.level.typical_error[fits]) / (expected[:, _ALL] + 1), LEAST_ERROR)
         recent = (errors / overall[:, None] + level) / (expected + level)
 
         # Under a trend, the longer levels fall further behind as a history grows.
@@ -166,7 +168,7 @@ class Memory:
         horizon, pools = self.horizons(fits, periods, as_of), self.level.pool_index[fits]
         return Signals(
             log_level=np.log(level[:, 0]),
-            other_levels=other_levels,
+            other_levels=np.log(smoothed / level),
             state=np.column_stack([maturity, noisiness]),
             pools_surprise=self._shared.at(pools, periods - horizon),
             dips=dips,
@@ -182,7 +184,7 @@ class Memory:
         )
 
     def _cycles(self, surprises: _Lookup, owners: Ints, periods: Ints, horizon: Ints) -> Floats:
-        """For each cycle, the surprise at the same point of the last one that is known, and of those before it."""
+        """Return, for each cycle, the surprise at the same point of the last known one, and of those before it."""
         found, span = np.zeros((len(owners), MOST_CYCLES, 2)), periods.max(initial=0) - self.periods[0]
         for k, cycle in enumerate(self.level.cycles):
             same_point = periods + -horizon // cycle * cycle

@@ -10,21 +10,20 @@ import numpy as np
 
 from fractile._records import take, where
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit import votes
 from fractile.demand.fit.borrowing import SlopePrior, slope_prior
+from fractile.demand.fit.coverage import quantile_of_positive
 from fractile.demand.fit.curve_posterior import curve_chances
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.filling import Filling
-from fractile.demand.fit.moving.lasso import lasso_move
-from fractile.demand.fit.moving.lumps import find_lumpy, lump_size
+from fractile.demand.fit.moving.lumps import find_lumpy
 from fractile.demand.fit.moving.parameters import Effects, Smoothing, Track
-from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, believed, ceilings
+from fractile.demand.fit.moving.rows import EXPONENTIAL, ScaledRows, capped_demand, ceilings
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
 from fractile.demand.fit.recipe import Recipe
-from fractile.demand.fit.rising import SLOPE_ROUNDING
 from fractile.demand.fit.stock_outs import impute
 from fractile.demand.history.terms import PRICE
+from fractile.demand.tolerances import ROUNDING, TINY
 from fractile.solvers.blocks import Blocks, leading_columns
 from fractile.solvers.filters import OneStep, Series, one_step
 
@@ -57,7 +56,8 @@ _SETTLED_SQUARED_ERRORS = 0.1
 # A group's dispersion is drawn to its pool's with the weight of this many rows, against a short run of luck.
 _DISPERSION_ROWS = 3
 _LEAST_DISPERSION = 1e-8
-_TINY = 1e-9
+# Each round of the fit goes on from the last, so a step under a lasso need not be solved to the end.
+_LASSO_SWEEPS = 20
 
 
 @dataclass(frozen=True)
@@ -74,19 +74,18 @@ class SlopeFit:
     rose_with_price: Mask
     curve_chances: Floats
     curve_elasticities: Floats
-    """Both have the shape (group, curve), and are from when the curves were compared."""
+    """This and `curve_chances` have the shape (group, curve), and are from when the curves were compared."""
 
 
 @dataclass(frozen=True)
 class _Step:
-    """Where one Newton step leads."""
+    """The slopes after one Newton step, with each group's log posterior there."""
 
     slopes: Floats
     prior: SlopePrior
     information: Blocks
     covariance: Blocks
     log_posterior: Floats
-    """For each group, at the end of the step."""
     squared_errors: Floats
     """The step's length, in standard errors."""
     rises_with_price: Mask
@@ -94,19 +93,29 @@ class _Step:
 
 
 def _newton_move(curvature: Blocks, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
-    """The move to the minimum of the quadratic model, with any lasso penalty."""
+    """Return each group's `m` that minimises `m' curvature m / 2 - downhill . m + l1 . |slopes + m|`."""
     if not l1.any():
         return curvature.solve(downhill)
+    # Within the block, coordinate descent solves it.
+    start, residual, sizes = map(curvature.within, (slopes, downhill, l1))
+    moved, residual = start.copy(), residual.copy()
+    for _ in range(_LASSO_SWEEPS):
+        for column in range(start.shape[1]):
+            bend = curvature.inner[:, column, column]
+            best = _soft_threshold(bend * moved[:, column] + residual[:, column], sizes[:, column]) / bend
+            residual -= curvature.inner[:, column] * (best - moved[:, column])[:, None]
+            moved[:, column] = best
     # Outside the block each slope stands alone, and the lasso only shrinks it.
-    free = slopes + downhill / curvature.outer
-    shrunk = np.sign(free) * np.maximum(np.abs(free) - l1 / curvature.outer, 0)
-    return curvature.merged(
-        lasso_move(curvature.inner, *map(curvature.within, (downhill, slopes, l1))), shrunk - slopes
-    )
+    shrunk = _soft_threshold(slopes + downhill / curvature.outer, l1 / curvature.outer)
+    return curvature.merged(moved - start, shrunk - slopes)
+
+
+def _soft_threshold(values: Floats, threshold: Floats) -> Floats:
+    return np.sign(values) * np.maximum(np.abs(values) - threshold, 0)
 
 
 def _move_to_no_price_effect(curvature: Blocks, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
-    """The best Newton step among those that take the elasticity to zero. The price is first in every block."""
+    """Return the best Newton step that takes the elasticity to zero. The price is first in every block."""
     downhill, inner = downhill + curvature.times(slopes * (np.arange(slopes.shape[1]) == PRICE)), curvature.inner.copy()
     inner[:, PRICE] = inner[:, :, PRICE] = 0
     inner[:, PRICE, PRICE] = 1
@@ -116,10 +125,11 @@ def _move_to_no_price_effect(curvature: Blocks, downhill: Floats, slopes: Floats
 
 
 def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
-    search = _Search(rows, recipe)
+    """Fit each group's slopes, price curve and smoothing by Newton steps on the loss of one-step forecasts."""
+    search = _SlopeSearch(rows, recipe)
     for round_ in range(_MAX_ROUNDS):
         search.knows_patterns = round_ >= _FREE_ROUNDS
-        search.take_effects()
+        search.refresh_effects()
         if round_ in (0, _SMOOTHING_ROUND):
             search.choose_ceilings()
         if round_ == _SMOOTHING_ROUND:
@@ -138,7 +148,7 @@ def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
     return search.result(settled | search.is_done)
 
 
-class _Search:
+class _SlopeSearch:
     """The fit so far. Each method improves one part of it."""
 
     effect: Floats
@@ -177,24 +187,24 @@ class _Search:
 
     def _price_and_drivers(self, effects: Effects) -> tuple[Floats, Floats]:
         """Return the logarithm of each row's whole effect, and its derivative in the elasticity."""
-        price, logs = (
-            effects.price_effect(self.price_ratio, self.rows.group_index),
-            self._log_effects(effects, self.recipe.roles.is_driver),
-        )
+        price = effects.price_effect(self.price_ratio, self.rows.group_index)
+        logs = self._log_effects(effects, self.recipe.roles.is_driver)
         logs += price.log_factor
         return self.smoothing.bounded(logs), price.gradient
 
     def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
+        """Return the logarithm of each row's effect from these columns."""
         return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
 
-    def take_effects(self) -> None:
+    def refresh_effects(self) -> None:
         self.log_effect, self.price_gradient = self._price_and_drivers(self.effects)
         self.effect = np.exp(self.log_effect)
         self._renew_series()
 
     def _renew_series(self) -> None:
+        """Rebuild the series that the level is smoothed from, with outliers capped and pauses bridged."""
         data, smoothing = self.rows.data, self.smoothing
-        demand = believed(self.filling.demand, self.effect, smoothing, data.offsets)
+        demand = capped_demand(self.filling.demand, self.effect, smoothing, data.offsets)
         if self.knows_patterns:
             demand = with_pauses_bridged(demand, self.effect, data.offsets, self.constants)
         weights = np.exp(self.log_effect * data.per_row(1 - smoothing.variance_power))
@@ -215,19 +225,20 @@ class _Search:
         self._renew_series()
 
     def find_lumpy_groups(self) -> None:
-        """Their ceilings come down to the size of a lump. An offer looks like one until its effect is known."""
+        """Mark the lumpy groups and lower their ceilings. An offer looks like a lump until its effect is known."""
         data = replace(self.rows.data, y=self.filling.demand)
         if (is_lumpy := find_lumpy(data, self.effect, self.lenders, self.constants)).any():
-            ceiling = np.where(is_lumpy, lump_size(data, self.effect, self.constants), self.smoothing.ceiling)
+            lump_size = self.constants.ceiling_factor * quantile_of_positive(data, data.y / self.effect, 0.5)
+            ceiling = np.where(is_lumpy, lump_size, self.smoothing.ceiling)
             self.smoothing = replace(self.smoothing, ceiling=ceiling, is_lumpy=is_lumpy)
             self._renew_series()
 
     def choose_variance_powers(self) -> None:
-        """For each pool, the power under which Laplace errors are likeliest. The first wins a tie."""
+        """Give each pool the variance power under which Laplace errors are likeliest. The first wins a tie."""
         data, log_effect = self.rows.data, self.log_effect
         errors = np.abs(self.series.demand - self.forecasts.levels * self.effect)
         misfits = [
-            data.masses * np.log(data.mean(errors * np.exp(-power / 2 * log_effect)) + _TINY)
+            data.masses * np.log(data.mean(errors * np.exp(-power / 2 * log_effect)) + TINY)
             + power / 2 * data.total(log_effect)
             for power in _VARIANCE_POWERS
         ]
@@ -236,32 +247,30 @@ class _Search:
         self._renew_series()
 
     def choose_half_lives(self) -> None:
-        """Each group's posterior mean, in logarithms."""
+        """Set each group's half-life to its posterior mean, in logarithms."""
         plain, groups = replace(self.series, x=np.empty((len(self.effect), 0))), len(self.stride)
-        fits = (
-            one_step(plain, np.full(groups, float(half_life)), self.constants)
-            for half_life in self.constants.half_lives
-        )
+        half_lives = self.constants.half_lives
+        fits = (one_step(plain, np.full(groups, float(half_life)), self.constants) for half_life in half_lives)
         losses, dispersions = np.stack([(fit.loss, self._dispersion(fit)) for fit in fits], axis=-1)
         log_likelihoods = -losses / dispersions.min(axis=1, keepdims=True) * self.rows.has_sales[:, None]
-        chances = votes.chances(
-            log_likelihoods, np.full(len(self.constants.half_lives), _HALF_LIFE_VOTES), self.lenders
-        )
-        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(self.constants.half_lives)))
+        chances = self.lenders.posterior(log_likelihoods, np.full(len(half_lives), _HALF_LIFE_VOTES))
+        self.smoothing = replace(self.smoothing, half_life=np.exp(chances @ np.log(half_lives)))
 
     def _dispersion(self, fit: OneStep) -> Floats:
+        """Return each group's variance of one-step errors, shrunk towards its pool's."""
         data, sold_out, squares = self.rows.data, self.rows.sold_out, fit.squares
         if sold_out.any():
             # One value for a sold-out row has its mean, but not its spread.
             hidden = np.zeros(len(sold_out))
             hidden[sold_out] = self.filling.slices.var(axis=1)
             squares = squares + data.total(hidden * self.series.weights)
-        own = np.maximum(squares / np.maximum(fit.mass, _TINY), _LEAST_DISPERSION)
+        own = np.maximum(squares / np.maximum(fit.mass, TINY), _LEAST_DISPERSION)
         rows = (fit.mass > 0) * self.rows.has_sales * (data.masses - 1)
-        typical = np.exp(self.lenders.sums(rows * np.log(own)) / np.maximum(self.lenders.sums(rows), _TINY))
+        typical = np.exp(self.lenders.sums(rows * np.log(own)) / np.maximum(self.lenders.sums(rows), TINY))
         return (rows * own + _DISPERSION_ROWS * typical) / (rows + _DISPERSION_ROWS)
 
     def _newton(self, fit: OneStep, slopes: Floats, prior: SlopePrior | None, prior_steps: int) -> _Step:
+        """Update the pool's prior, and return one Newton step for the slopes under it."""
         dispersion, learns = self.smoothing.dispersion, self.learns_column
         inner = fit.information / dispersion[:, None, None] * learns[:, :, None] * learns[:, None]
         information = Blocks(self.columns, inner, np.zeros_like(slopes))
@@ -279,7 +288,7 @@ class _Search:
         covariance, downhill = curvature.inverse(), score - precisions * (slopes - centres)
         move = _newton_move(curvature, downhill, slopes, l1) if l1.any() else covariance.times(downhill)
         move *= self.may_have_slope
-        rises = ((slopes + move)[:, PRICE] > SLOPE_ROUNDING) & self.recipe.bounds_price_slope
+        rises = ((slopes + move)[:, PRICE] > ROUNDING) & self.recipe.bounds_price_slope
         if rises.any():
             move[rises] = _move_to_no_price_effect(take(curvature, rises), downhill[rises], slopes[rises], l1[rises])
             move *= self.may_have_slope
@@ -291,14 +300,14 @@ class _Search:
         return _Step(target, prior, information, covariance, log_posterior, squared_errors, rises)
 
     def advance(self, round_: int) -> Mask:
-        """One step for the slopes and for the demand on sold-out rows. Returns the groups that have settled."""
+        """Take one step for the slopes and for the demand on sold-out rows, and mark the groups that have settled."""
         self.forecasts, slopes = one_step(self.series, self.smoothing.half_life, self.constants), self.effects.slopes
         dispersion = np.where(self.is_done, self.smoothing.dispersion, self._dispersion(self.forecasts))
         self.smoothing = replace(self.smoothing, dispersion=dispersion)
         step = self._newton(self.forecasts, slopes, self.prior, _PRIOR_STEPS)
         self.step = where(self.is_done, self.step, step) if self.is_done.any() else step
         if self.knows_patterns:
-            self._judge_calendar()
+            self._update_calendar_prior()
         move = (self.step.slopes - slopes) * ~self.is_done[:, None]
         # A step that undoes most of the last one is swinging, and shorter ones follow.
         overlap = self.step.information.between(move, self.last_move)
@@ -311,8 +320,8 @@ class _Search:
             self._fill_stock_outs(round_)
         return (self.step.squared_errors * self.stride**2 < _SETTLED_SQUARED_ERRORS) & self.filling.settled
 
-    def _judge_calendar(self) -> None:
-        """One prior around zero for a group's calendar, as tight as its slopes are small (MacKay's update).
+    def _update_calendar_prior(self) -> None:
+        """Set one prior around zero for a group's calendar, as tight as its slopes are small (MacKay's update).
 
         Groups that learn together have their pool's prior for that, and share this one.
         """
@@ -331,26 +340,21 @@ class _Search:
         self.filling = self.filling.towards(imputed, self.rows, round_, moves=~self.is_done)
 
     def choose_curves(self) -> None:
-        """Each group takes its likeliest curve. All are judged with the same weights and half-lives."""
+        """Give each group its likeliest curve. All are judged with the same weights and half-lives."""
         steps = []
         for index in range(len(CURVES)):
             step = self.step
             for _ in range(0 if index == EXPONENTIAL else _RIVAL_STEPS):
                 rival = replace(self.effects, curve_index=np.full(len(self.stride), index), slopes=step.slopes)
                 logs, gradient = self._price_and_drivers(rival)
-                fit = one_step(
-                    replace(self.series, first=gradient, effect=np.exp(logs)),
-                    self.smoothing.half_life,
-                    self.constants,
-                )
+                series = replace(self.series, first=gradient, effect=np.exp(logs))
+                fit = one_step(series, self.smoothing.half_life, self.constants)
                 step = self._newton(fit, step.slopes, step.prior, _RIVAL_PRIOR_STEPS)
             steps.append(step)
         # The slopes are integrated out by the method of Laplace.
-        log_likelihoods = (
-            np.column_stack([step.log_posterior + step.covariance.log_determinant() / 2 for step in steps])
-            * self.learns[:, [PRICE]]
-        )
-        voted = votes.chances(log_likelihoods, _CURVE_VOTES, self.lenders)
+        marginals = [step.log_posterior + step.covariance.log_determinant() / 2 for step in steps]
+        log_likelihoods = np.column_stack(marginals) * self.learns[:, [PRICE]]
+        voted = self.lenders.posterior(log_likelihoods, _CURVE_VOTES)
         best: Ints = voted.argmax(axis=1)
         slopes = np.stack([step.slopes for step in steps])[best, np.arange(len(best))]
         self.effects = replace(self.effects, curve_index=best, slopes=slopes)
@@ -359,19 +363,13 @@ class _Search:
         self.curve_elasticities = np.column_stack([step.slopes[:, PRICE] for step in steps])
 
     def result(self, settled: Mask) -> SlopeFit:
-        self.take_effects()
+        self.refresh_effects()
         offers = self.effects.price_effect(self.price_ratio, self.rows.group_index).log_factor
-        offers += self._log_effects(self.effects, self.recipe.roles.is_offer)
+        offers = self.smoothing.bounded(offers + self._log_effects(self.effects, self.recipe.roles.is_offer))
         return SlopeFit(
             effects=self.effects,
             smoothing=self.smoothing,
-            track=Track(
-                self.rows.periods,
-                self.series.demand,
-                self.log_effect,
-                self.smoothing.bounded(offers),
-                self.rows.data.offsets,
-            ),
+            track=Track(self.rows.periods, self.series.demand, self.log_effect, offers, self.rows.data.offsets),
             information=self.step.information.whole(),
             prior_precisions=self.step.prior.tolerant_precisions,
             hidden_demand=self.filling.slices,

@@ -8,7 +8,7 @@ from fractile._levels import LEVELS
 from fractile._records import map_arrays
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.coverage import coverage_of
-from fractile.demand.fit.curve_posterior import curve_posterior_of
+from fractile.demand.fit.curve_posterior import recentred_posterior
 from fractile.demand.fit.deflated import DeflatedFit
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.moving.blend import expect, fit_blend
@@ -16,7 +16,7 @@ from fractile.demand.fit.moving.forecast import MovingFit
 from fractile.demand.fit.moving.noise import fit_noise
 from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.moving.rows import ScaledRows, free_slopes, scale_rows
-from fractile.demand.fit.moving.signals import Memory, has_forecast, level_forecasts, row_weights
+from fractile.demand.fit.moving.signals import TrackIndex, has_forecast, level_forecasts, row_weights
 from fractile.demand.fit.moving.slopes import SlopeFit, fit_slopes
 from fractile.demand.fit.moving.zeros import before_launch
 from fractile.demand.fit.newcomers import Newcomers
@@ -32,32 +32,25 @@ _GUESSED_ERROR, _GUESS_ROWS = 0.3, 0.01
 
 
 def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -> Level:
+    """Assemble the moving level from fitted slopes, with each pool's typical error and each group's average."""
     track, data, lenders = fit.track, replace(rows.data, weights=None), recipe.lenders
     mean = level_forecasts(track, fit.smoothing).levels * np.exp(track.log_effects)
     weights = row_weights(track, fit.smoothing) * has_forecast(track) * rows.has_sales[rows.group_index]
     errors, expected = (lenders.sums(data.total(weights * sizes)) for sizes in (np.abs(track.demand - mean), mean))
     typical_error = (errors + _GUESS_ROWS * _GUESSED_ERROR) / (expected + _GUESS_ROWS)
-    average = np.maximum(
-        data.total(track.demand) / data.total(np.exp(track.log_effects)), fit.smoothing.constants.least_level
-    )
+    average = data.total(track.demand) / data.total(np.exp(track.log_effects))
+    average = np.maximum(average, fit.smoothing.constants.least_level)
     return Level(fit.effects, fit.smoothing, track, lenders.index, typical_error, average, data.masses, cycles)
 
 
 def _curve_posterior(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> CurvePosterior:
-    """The level is best known at the prices of the rows that it remembers."""
+    """Return the curves' posterior. Its pivot is the mean price of the rows, as the level weights them."""
     data, usual_price = rows.data, 1 / rows.scaling.scales[:, PRICE]
     ages = data.per_row(rows.periods[data.offsets[1:] - 1]) - rows.periods
     remembered = replace(data, weights=0.5 ** (ages / data.per_row(fit.smoothing.half_life)))
     pivot_price, effects = usual_price * remembered.mean(data.x[:, PRICE]), fit.effects
-    return curve_posterior_of(
-        fit.curve_chances,
-        fit.curve_elasticities,
-        effects.curve_index,
-        effects.slopes[:, PRICE],
-        usual_price,
-        pivot_price,
-        recipe,
-    )
+    compared = CurvePosterior(fit.curve_chances, fit.curve_elasticities, usual_price, pivot_price)
+    return recentred_posterior(compared, effects.curve_index, effects.slopes[:, PRICE], recipe)
 
 
 def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
@@ -74,8 +67,8 @@ def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
     )
 
 
-def _only(sales: Data, keep: Mask) -> Data:
-    """Each group must keep a row. A resample's weights are scaled to them, and are even if it drew none."""
+def _keep_rows(sales: Data, keep: Mask) -> Data:
+    """Return these rows, at least one a group. A resample's weights are rescaled, and are even if it drew none."""
     kept = Data(sales.x[keep], sales.y[keep], None, np.append(0, np.cumsum(keep))[sales.offsets])
     if sales.weights is None:
         return kept
@@ -84,12 +77,13 @@ def _only(sales: Data, keep: Mask) -> Data:
 
 
 def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingFit:
+    """Fit the default method around a moving level: the slopes, the blend of signals, and then the noise."""
     if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
-        sales, periods, sold_out = _only(sales, on_sale), periods[on_sale], sold_out[on_sale]
+        sales, periods, sold_out = _keep_rows(sales, on_sale), periods[on_sale], sold_out[on_sale]
     rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
     fit, lenders = fit_slopes(rows, recipe), recipe.lenders
     level = _level(rows, fit, recipe, cycles)
-    blend, sample = fit_blend(Memory(level), rows, fit, recipe)
+    blend, sample = fit_blend(TrackIndex(level), rows, fit, recipe)
     one_step = replace(sample.features, signals=replace(sample.features.signals, horizon=np.ones_like(sample.rows)))
     expected = expect(one_step, blend, sample.pools, level.typical_error[sample.fits])
     noise = fit_noise(sample, expected, rows, fit, lenders, is_whole=every.total(sales.y != sales.y.round()) == 0)
@@ -131,14 +125,13 @@ def fit_deflated(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, lev
     fit = fit_slopes(rows, recipe)
     level, track = _level(rows, fit, recipe, cycles=[]), fit.track
     # The first period has only its own level.
-    deflators = Memory(level).levels(rows.group_index, track.periods - has_forecast(track))
+    deflators = TrackIndex(level).levels(rows.group_index, track.periods - has_forecast(track))
     deflators, shift = np.maximum(deflators, fit.smoothing.constants.least_deflator), sales.per_row(rows.shift)
     # A ratio to a level near zero says little.
     trust = np.minimum(deflators / sales.per_row(sales.mean(deflators)), 1)
     weights = sales.row_weights * trust / sales.per_row(sales.mean(trust))
-    around = fit_parameters(
-        replace(sales, y=(sales.y + shift) / deflators - shift, weights=weights), sold_out, recipe, levels
-    )
+    deflated = replace(sales, y=(sales.y + shift) / deflators - shift, weights=weights)
+    around = fit_parameters(deflated, sold_out, recipe, levels)
 
     converged = fit.converged
     if recipe.pooled:

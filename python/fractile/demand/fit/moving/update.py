@@ -8,7 +8,7 @@ from scipy import special
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.moving.parameters import Level, Track
-from fractile.demand.fit.moving.rows import believed
+from fractile.demand.fit.moving.rows import capped_demand
 from fractile.demand.fit.moving.signals import level_forecasts, row_weights
 from fractile.demand.fit.moving.zeros import with_pauses_bridged
 from fractile.demand.fit.row_terms import RowTerms
@@ -44,7 +44,7 @@ def _with_shorter_half_lives(level: Level) -> Level:
 
 
 def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> Level:
-    """The level after these rows too. Nothing else is learnt from them, and no row changes an earlier one."""
+    """Return the level with these rows added to its track. Nothing is refitted, and no row changes an earlier one."""
     old, smoothing = level.track, level.smoothing
     group_index = np.append(old.group_index, fits)
     order = np.lexsort((np.append(old.periods, later.periods), group_index))
@@ -61,7 +61,7 @@ def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> 
     )
     is_new, is_hidden = order >= len(old.periods), joined(np.zeros(len(old.periods), dtype=bool), sold_out)
     effect, group_index = np.exp(track.log_effects), group_index[order]
-    seen = np.where(is_new, believed(track.demand, effect, smoothing, track.offsets), track.demand)
+    seen = np.where(is_new, capped_demand(track.demand, effect, smoothing, track.offsets), track.demand)
     seen = np.where(is_new & ~is_hidden, with_pauses_bridged(seen, effect, track.offsets, smoothing.constants), seen)
     track = replace(track, demand=seen)
 

@@ -11,12 +11,12 @@ _LAUNCH_CHANCE = 1e-4
 
 
 def _log_choices(rows: Ints, sales: Ints) -> Floats:
-    """The logarithm of the number of ways to place so many sales among so many rows."""
+    """Return the logarithm of the number of ways to place so many sales among so many rows."""
     return special.gammaln(rows + 1) - special.gammaln(sales + 1) - special.gammaln(rows - sales + 1)
 
 
 def before_launch(demand: Floats, offsets: Ints) -> Mask:
-    """For each row, whether it is in an unlikely run of zeros that its group starts with."""
+    """Mark the rows in an unlikely run of zeros that their group starts with."""
     rows, starts, is_sale = np.arange(len(demand)), offsets[:-1], demand != 0
     first_sales = np.minimum(np.minimum.reduceat(np.where(is_sale, rows, len(rows)), starts), offsets[1:])
     sales, later_rows = np.add.reduceat(is_sale, starts), offsets[1:] - first_sales
@@ -26,7 +26,7 @@ def before_launch(demand: Floats, offsets: Ints) -> Mask:
 
 
 def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints, constants: Constants) -> Floats:
-    """Demand with the first zeros after steady sales at the mean of those sales. No row uses a later one."""
+    """Replace the first zeros after steady sales by the mean of those sales. No row uses a later one."""
     if demand.all():
         return demand
     rows = np.flatnonzero((demand != 0) | (effect > constants.closed_effect))
@@ -37,9 +37,8 @@ def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints, constants
     before = rows[starts[:, None] - np.arange(1, constants.steady_rows + 1)]
     sales = demand[before] / effect[before]
     usual, bridged = sales.mean(axis=1), demand.copy()
-    is_paused = (starts - constants.steady_rows >= bounds[groups]) & (
-        sales.min(axis=1) > constants.steady_share * usual
-    )
+    is_steady = sales.min(axis=1) > constants.steady_share * usual
+    is_paused = is_steady & (starts - constants.steady_rows >= bounds[groups])
     for step in range(constants.pause_rows):
         places = np.minimum(starts + step, len(rows) - 1)
         is_paused &= (starts + step < bounds[groups + 1]) & is_zero[places]
