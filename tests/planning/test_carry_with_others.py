@@ -137,3 +137,24 @@ def test_a_penalty_for_missing_the_service_floor_is_no_gain():
     plan = fr.plan(model, fr.LostSales(cost=2, holding_cost=0.05), limits=limits, periods=4)
     assert plan["flags"].str.contains("service_not_met").any()
     assert plan["expected_gain"].abs().max() < (plan["price"] * plan["expected_demand"]).max()
+
+
+@pytest.mark.parametrize("budget", [None, 100])
+def test_a_penalty_for_missing_the_service_floor_is_no_worst_profit_and_no_shadow_price(budget):
+    limits = fr.Limits(keep_price=True, min_service=0.8, max_order=42, budget=budget)
+    rows = upcoming([0, 0]).filter(store=0).with_columns(price=pl.Series([4.5, 3, 3]), cost=2.5)
+    first = fr.plan(fit(0), fr.LostSales(cost="cost", holding_cost=HOLDING), rows, limits, worst_share=0.2).row(
+        0, named=True
+    )
+    # No outcome loses more than the order and its holding, and no unit earns more than the highest price.
+    assert -(2.5 + HOLDING) * first["order"] < first["worst_profit"] < 4.5 * first["order"]
+    assert budget is None or 0 <= first["shadow_price"] * 2.5 < 4.5
+
+
+def test_a_backtest_goes_on_where_leftovers_leave_no_room_for_the_least_orders():
+    model, limits = fr.DemandModel(demand="units", price="price"), fr.Limits(capacity=30, min_order=12)
+    rng = np.random.default_rng(0)
+    history = pl.DataFrame({"price": rng.uniform(3, 4, 40), "units": rng.poisson(5, 40)})
+    with pytest.warns(UserWarning, match="exceed the capacity"):
+        result = fr.backtest(model, history, fr.LostSales(cost=1, holding_cost=HOLDING), 1, limits=limits)
+    assert result.rows.filter(method="fractile")["order"].to_list() == [12] * 20

@@ -82,3 +82,20 @@ def test_open_orders_share_what_the_given_ones_leave_of_a_budget():
 def test_a_bad_decision_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         fr.what_if(Normal(), COSTS, **{"upcoming": ROWS} | options)
+
+
+def test_given_orders_are_valued_though_no_plan_would_fit_the_budget():
+    rows, limits = ROWS.with_columns(price=3.0), fr.Limits(budget=1e-3, min_service=0.9)
+    with pytest.warns(UserWarning, match="exceed the budget"):
+        found = fr.what_if(Normal(), COSTS, rows, limits, order=5)
+    assert_frame_equal(found.select(NUMBERS), fr.what_if(Normal(), COSTS, rows, order=5).select(NUMBERS))
+    assert found["shadow_price"].is_null().all()
+
+
+def test_a_row_without_a_current_price_has_a_profit_chart_without_a_band():
+    fitted, costs = model().fit(shop()), fr.LostSales(cost=1)
+    rows = fr.plan(fitted, costs).select("store", "promotion", price="current_price")
+    rows = rows.with_columns(price=pl.when(pl.int_range(pl.len()) > 0).then("price"))
+    points = {trace.name: len(trace.x) for trace in fr.charts.profit(fitted, costs, rows).data}
+    assert points["With the best order"] > 1
+    assert points["90% range"] == 0

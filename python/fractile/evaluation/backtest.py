@@ -123,10 +123,8 @@ def backtest(
     ]
     methods = run_tasks("Backtesting", fit_fold, tasks, executor)
     for fold, fitted in enumerate(methods, start=1):
-        is_planned[fold_index == fold], is_below_cost[fold_index == fold] = (
-            fitted.policy.plannable,
-            fitted.critical_level == 0,
-        )
+        is_planned[fold_index == fold] = fitted.policy.plannable
+        is_below_cost[fold_index == fold] = fitted.critical_level == 0
 
     has_stopped &= is_planned
     tested = usable & is_planned & ~has_stopped
@@ -155,11 +153,8 @@ def backtest(
         moved = simulate(orderer.orders_for, start, demand, steps, successor)
         stock = moved.opening.on_hand + moved.order
         columns = {"fold": fold_index, "price": price, "demand": demand, "sold_out": sold_out, "order": moved.order}
-        columns |= {
-            "profit": _profit(row_costs, price, demand, moved),
-            "waste": moved.waste,
-            "shortage": moved.shortage,
-        }
+        profit = _profit(row_costs, price, demand, moved)
+        columns |= {"profit": profit, "waste": moved.waste, "shortage": moved.shortage}
         columns |= {"service_promised": orderer.promised(stock[:, 0]), "in_stock": demand <= stock}
         columns |= {"closing_stock": np.minimum(moved.closing.on_hand + moved.waste, stock)} if carries_over else {}
         columns = {key: one[rows].ravel() for key, one in (columns | {"below_cost": is_below_cost}).items()}
@@ -192,9 +187,8 @@ class _Orderer:
     def promised(self, stocks: Floats) -> Floats:
         """Return the method's own chance that each row's stock meets demand, once it has ordered for them all."""
         for index, fold in enumerate(self.folds if self.rule >= 0 else [], start=1):
-            self.chances[self.fold_index == index] = fold.rules[self.rule].chance_within(
-                stocks[self.fold_index == index]
-            )
+            rows = self.fold_index == index
+            self.chances[rows] = fold.rules[self.rule].chance_within(stocks[rows])
         return self.chances
 
 

@@ -1,5 +1,6 @@
 """One stretch of a backtest: a fit to the rows before it, and each method's orders within it."""
 
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -51,7 +52,13 @@ class FoldMethods:
     def planned_orders(self, rows: Ints, stock: StockState, executor: Executor | None) -> tuple[Floats, Floats]:
         """Return the plan's orders for these rows from this stock, and the chances that they meet demand."""
         shared, problem = self.policy.shared, self.policy.problem.take(rows).with_valuation(stock=stock)
-        policy = ProfitPolicy(problem, self.policy.plannable[rows], shared and shared.take(rows), None)
+        is_planned, shared = self.policy.plannable[rows], shared and shared.take(rows).with_stock(stock.on_hand)
+        if shared and shared.taken.any():
+            least = shared.used_by(problem.least_orders(problem.prices.low[:, None])[:, 0])
+            if np.any(overflows := (least <= shared.limits) & (least > shared.room)):
+                warnings.warn("In some periods leftovers and the least orders exceed the capacity.", stacklevel=1)
+                shared = replace(shared, limits=np.where(overflows, shared.taken + least, shared.limits))
+        policy = ProfitPolicy(problem, is_planned, shared, None)
         if self.periods_left is not None:
             policy = with_later_periods(policy, self.usual_price[rows], self.periods_left[rows])
         valuation, now = policy.problem.valuation, policy.chains.is_first if policy.chains else slice(None)
@@ -106,14 +113,11 @@ def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts:
     stretch = Fold(history, rows, sales, usable, facts.periods[past][history.source_rows], facts.periods[present])
 
     if limits.budget is not None or limits.capacity is not None:
-        periods = pl.DataFrame(
-            {"period": stretch.periods, "name": later.frame[spec.time] if spec.time else stretch.periods + 1}
-        )
+        times = later.frame[spec.time] if spec.time else stretch.periods + 1
+        periods = pl.DataFrame({"period": stretch.periods, "name": times})
         names = periods.select(pl.col("name").min().over("period").alias(_PERIOD))
-        rows, limits = (
-            replace(rows, frame=rows.frame.with_columns(names)),
-            replace(limits, limit_by=[*(limits.limit_by or ()), _PERIOD]),
-        )
+        rows = replace(rows, frame=rows.frame.with_columns(names))
+        limits = replace(limits, limit_by=[*(limits.limit_by or ()), _PERIOD])
     inputs = PlanInputs.of(rows, replace(costs, holding_cost=None), limits, prices=rows.current_price)
     row_costs = RowCosts.of(costs, RowValues(rows.frame, rows.price_column))
     is_planned = inputs.plannable & row_costs.valid & ~rows.flags["new_group"]

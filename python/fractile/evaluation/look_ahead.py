@@ -29,9 +29,8 @@ def with_later_periods(policy: ProfitPolicy, usual_price: Floats, periods_left: 
         costs=replace(valuation.costs, salvage=salvage),
         stock=StockState(valuation.stock.on_hand * is_now[:, None]),
     )
-    return ProfitPolicy(
-        problem, policy.plannable[rows], policy.shared and policy.shared.take(rows), chains, shows_later_periods=False
-    )
+    shared = policy.shared and policy.shared.take(rows)
+    return ProfitPolicy(problem, policy.plannable[rows], shared, chains, shows_later_periods=False)
 
 
 @dataclass(frozen=True)

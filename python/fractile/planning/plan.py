@@ -25,8 +25,10 @@ from fractile.planning.output.table import plan_table
 from fractile.planning.problem.costs import Costs, check_costs
 from fractile.planning.problem.limits import SHARED, Limits, check_limits
 from fractile.planning.problem.risk import Risk
+from fractile.planning.problem.shared_limits import NoRoom
 from fractile.planning.problem.values import RowValues, Value, check_value, texts_in
 from fractile.planning.search.inputs import PlanInputs
+from fractile.planning.search.shared.steps import shadow_columns
 from fractile.tables.frames import as_frame
 
 
@@ -99,12 +101,13 @@ def what_if(
         As for `plan`. The limits bind only the orders that are left open.
     price, order : float or str, optional
         A number, the name of a column, or an expression of the row. None, or an empty cell, stands for the current
-        price, and for the best order at the row's price.
+        price, and for the best order at the row's price. With a `holding_cost`, what is given for a later period holds
+        whatever stock that period finds, unlike a plan's later rows, which are means of decisions that react to it.
 
     Examples
     --------
     >>> import fractile as fr
-    >>> what_if(fr.markets.MARKETS["normal"], fr.markets.COSTS, price=3.32)["order"].round().to_list()
+    >>> what_if(fr.markets.MARKETS["normal"], fr.markets.COSTS, price=3.3)["order"].round().to_list()
     [106.0]
     """
     check_costs(costs)
@@ -117,10 +120,15 @@ def what_if(
     inputs = PlanInputs.of(rows, costs, limits, Risk.of(worst_share, risk_weight), prices)
     if (inputs.shared or inputs.chains) and not is_given.all():
         # The orders that are left open must allow for the others.
-        inputs = replace(
-            inputs, problem=replace(inputs.problem, orders=inputs.problem.orders.fixed_at(orders[:, None]))
-        )
-    solution = inputs.solve(orders=orders)
+        allowed = inputs.problem.orders.fixed_at(orders[:, None])
+        inputs = replace(inputs, problem=replace(inputs.problem, orders=allowed))
+    try:
+        solution = inputs.solve(orders=orders)
+    except NoRoom:
+        if not (inputs.shared and is_given.all()):
+            raise
+        solution = replace(inputs, shared=None).solve(orders=orders)
+        solution.columns.update(shadow_columns(inputs.shared, np.nan))
     if inputs.shared:
         solution.columns["profit_gap"] *= np.nan
         planned = np.flatnonzero(inputs.plannable)

@@ -146,7 +146,8 @@ def filled(figure: go.Figure, series: Series) -> go.Figure:
     A single value is repeated to match the other coordinate, and a trace without values is hidden.
     """
     for trace in figure.data:
-        x, y = np.broadcast_arrays(*(series[name] for name in trace.meta))
+        x, y = (series[name] for name in trace.meta)
+        x, y = np.broadcast_arrays(x, y) if len(x) and len(y) else (x[:0], y[:0])
         trace.update(x=x, y=y, visible=len(x) > 0)
     return figure
 

@@ -130,7 +130,12 @@ class PlanView:
         """Return each row's expected and worst profit at each weight on risk, and at the plan's own."""
         if (safety := self.safety) is None:
             return dict.fromkeys(AXES["safety"], np.empty((len(rows), 0)))
-        expected, worst, planned = safety.expected_profit[rows], safety.worst_profit[rows], [safety.planned]
+        # Stock that carries over earns in later periods, so each of a group's rows shows their sum.
+        first = self.inputs.chains.first if self.inputs.chains else np.arange(len(self.table))
+        expected, worst = np.zeros((2, *safety.worst_profit.shape))
+        np.add.at(expected, first, safety.expected_profit)
+        np.add.at(worst, first, safety.worst_profit)
+        expected, worst, planned = expected[first[rows]], worst[first[rows]], [safety.planned]
         return {
             "safe_expected": expected,
             "safe_worst": worst,

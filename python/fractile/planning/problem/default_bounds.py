@@ -51,10 +51,8 @@ class DefaultBounds:
         Where a group's bounds have no price in common, they widen to those in between. They also give way if they would
         leave only prices at or below cost, where the least change is above it.
         """
-        low, high = (
-            over_price_groups(np.fmax, self.low, price_group),
-            over_price_groups(np.fmin, self.high, price_group),
-        )
+        low = over_price_groups(np.fmax, self.low, price_group)
+        high = over_price_groups(np.fmin, self.high, price_group)
         within = allowed & AllowedPrices.between(*np.where(low > high, [high, low], [low, high]))
         without_holes = within & self.hole.common_to(price_group)
         within, cost = either(without_holes.valid, without_holes, within), over_price_groups(np.fmax, cost, price_group)

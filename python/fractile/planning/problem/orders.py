@@ -59,6 +59,11 @@ class AllowedOrders:
         is_counted = is_whole & upcoming.counts_whole & (pack_size[:, 0] > 0)
         return cls(least, most, pack_size, min_service[:, None], valid, is_counted)
 
+    @property
+    def may_miss_service(self) -> bool:
+        """Tell whether any row has both a `min_service` and a largest order, which may keep it from that."""
+        return bool(np.any((self.min_service > 0) & np.isfinite(self.most)))
+
     def neighbours(self, orders: Floats) -> Floats:
         """Return the allowed orders next to these, along a new first axis: with packs, one below and one above."""
         within = np.clip(orders, self.least, self.most)

@@ -58,10 +58,8 @@ class PricePolicy:
         default = DEFAULT_CONFIDENCE if upcoming.averages_over_uncertainty else 0
         confidence = RowValues(upcoming.frame, upcoming.price_column).of(limits.min_confidence, default)
         _check_confidence(confidence, upcoming, rules)
-        confidence, knows_effect = (
-            over_price_groups(np.maximum, confidence, price_group),
-            ~upcoming.price_effect_unknown,
-        )
+        confidence = over_price_groups(np.maximum, confidence, price_group)
+        knows_effect = ~upcoming.price_effect_unknown
         is_distrusted = (upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")) & (confidence > 0)
         has_sound_row = any_in_price_group(knows_effect & ~is_distrusted, price_group)
         has_clear_row = any_in_price_group(

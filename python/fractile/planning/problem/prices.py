@@ -42,10 +42,8 @@ class AllowedPrices:
     def between(cls, low: Floats, high: Floats) -> Self:
         """Allow each row the prices from `low` to `high`. An end that is NaN excludes nothing."""
         low, high = np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
-        is_empty, zeros = (
-            (low > high * (1 + PRICE_ROUNDING)) | (low < 0) | (high <= 0) | np.isinf(low),
-            np.zeros(len(low)),
-        )
+        is_empty = (low > high * (1 + PRICE_ROUNDING)) | (low < 0) | (high <= 0) | np.isinf(low)
+        zeros = np.zeros(len(low))
         ends = np.where(is_empty, np.nan, [np.minimum(low, high), high])
         return cls(
             ends[0], ends[1], np.full((len(low), 1), np.nan), zeros, zeros.copy(), zeros + np.nan, zeros + np.nan

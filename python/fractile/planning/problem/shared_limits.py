@@ -53,12 +53,8 @@ class SharedLimits:
         if not (given := tuple(kind for kind, name in enumerate(SHARED) if getattr(limits, name) is not None)):
             return None
         limit_group, keys = _limit_groups(rows, list(limits.limit_by or ()))
-        amounts = np.column_stack(
-            [
-                _amount_by_group(name, np.where(is_limited, rows.of(getattr(limits, name)), np.nan), limit_group, keys)
-                for name in SHARED
-            ]
-        )
+        by_row = {name: np.where(is_limited, rows.of(getattr(limits, name)), np.nan) for name in SHARED}
+        amounts = np.column_stack([_amount_by_group(name, by_row[name], limit_group, keys) for name in SHARED])
         size = rows.of(1 if limits.size is None else limits.size)
         # What a supplier pays for taking a unit does not add to the budget.
         uses = np.column_stack([np.maximum(cost, 0), np.where(size >= 0, size, np.nan)])

@@ -44,10 +44,8 @@ class Decisions:
     def of(cls, problem: Problem, choice: PriceChoice, order: Floats) -> Self:
         """Work out the outlook of one price and one order for each row."""
         valuation, orders, prices, order = problem.valuation, problem.orders, choice.price[:, None], order[:, None]
-        outcome, demand = (
-            take(valuation.outcomes(prices, order[None], problem.charge), 0),
-            valuation.forecast.at(prices),
-        )
+        outcome = take(valuation.outcomes(prices, order[None], problem.charge), 0)
+        demand = valuation.forecast.at(prices)
         level, unlimited = valuation.critical_fractile(prices, problem.charge)
         # A smooth distribution stands for counts, so a count of k is all of it up to k + 1/2.
         stock, fitted_level = order + valuation.stock.on_hand, np.clip(level, LEVELS[0], LEVELS[-1])

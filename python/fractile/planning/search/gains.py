@@ -43,11 +43,9 @@ class LocalElasticity:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """Measure the responses by central differences around each row's reference price."""
-        valuation, price, middle_price = (
-            problem.valuation,
-            problem.pricing.reference_price,
-            problem.pricing.middle_price,
-        )
+        valuation = problem.valuation
+        price = problem.pricing.reference_price
+        middle_price = problem.pricing.middle_price
         prices = price[:, None] * np.exp([-_STEP, _STEP])
         no_priors = Priors(learnt_share=0 * price, anchor=price, tilt=0 * price, noise_power=np.ones(len(price)))
         averaged = AveragedForecast(valuation.forecast, valuation.nonnegative, no_priors)
@@ -83,9 +81,8 @@ def with_uncertainty(problem: Problem) -> tuple[Problem, LocalElasticity]:
     learnt_share = pricing.peers / (pricing.peers + _HALF_LEARNT_PEERS)
     tilt = -slope * (1 - learnt_share) * variance / (variance + prior_variance)
     priors = Priors(learnt_share, pricing.reference_price, tilt, elasticity.noise_power)
-    return problem.with_valuation(
-        forecast=AveragedForecast(valuation.forecast, valuation.nonnegative, priors)
-    ), elasticity
+    averaged = AveragedForecast(valuation.forecast, valuation.nonnegative, priors)
+    return problem.with_valuation(forecast=averaged), elasticity
 
 
 @dataclass(frozen=True)

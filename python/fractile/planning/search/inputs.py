@@ -62,7 +62,7 @@ class PlanInputs:
         rules = (
             PriceRules.of(limits, upcoming, cost, takes_part) if prices is None else PriceRules.given(prices, upcoming)
         )
-        if orders.min_service.any() and np.isfinite(orders.most).any() and prices is None:
+        if orders.may_miss_service and prices is None:
             # Stock that is carried in may serve a later period.
             served = ServiceablePrices.of(upcoming, orders, stock.on_hand, rules.unbounded, takes_part & is_decision)
             rules = PriceRules.of(limits, upcoming, cost, takes_part, served)

@@ -36,10 +36,8 @@ class LaterPeriods:
         for rows in in_chunks(self.chain):
             part = replace(alone, pricing=problem.pricing).take(rows)
             self.bonuses[rows] = uncertainty_adjustment(part, self.prices[rows])
-            demand, stock = (
-                part.valuation.forecast.at(own_best[rows, None]),
-                part.best_orders(own_best[rows, None]).order,
-            )
+            demand = part.valuation.forecast.at(own_best[rows, None])
+            stock = part.best_orders(own_best[rows, None]).order
             put(self.lattice, rows, Lattice.around(demand, stock, take(problem.orders, rows)))
         self.choice, self.is_settled = PriceChoice.none(len(problem)), np.zeros_like(is_first)
         self.expected = self._solve(np.arange(len(problem)))
@@ -51,9 +49,8 @@ class LaterPeriods:
         problem, is_first, orders = self.problem, self.is_first, self.problem.orders
         opening = np.where(is_first, problem.valuation.stock.on_hand[:, 0], np.roll(self.expected.closing_stock, 1))
         fields: dict[str, Any] = vars(problem.valuation) | {"stock": StockState(opening[:, None])}
-        valuation = CarriedStock(
-            **fields, future=self.expected.future, is_counted=orders.is_counted, bears_risk=is_first
-        )
+        fields |= {"future": self.expected.future, "money_future": self.expected.money_future}
+        valuation = CarriedStock(**fields, is_counted=orders.is_counted, bears_risk=is_first)
         # A later period's order is a mean over the stocks that it may find, and so is not in packs.
         orders = replace(orders, pack_size=orders.pack_size * is_first[:, None])
         # A first period that shares its price with another group's later one keeps the price that they settled on.
@@ -76,14 +73,13 @@ class LaterPeriods:
         if len(later):
             arrays = take(self.choice, later), order[later]
             put(decisions, later, by_chunks(Decisions.of, later, self.executor, problem.take(later), *arrays))
+        # The valuation's profits include the later periods', and a plan shows each period's own.
+        worst = decisions.worst_profit - decisions.expected_profit + expected.profit
         return replace(
             decisions,
             expected_demand=expected.demand,
             expected_profit=expected.profit + 0.0,
-            # The valuation's profits include the later periods', and a plan shows each period's own.
-            worst_profit=np.where(
-                is_first, decisions.worst_profit - decisions.expected_profit + expected.profit, np.nan
-            ),
+            worst_profit=np.where(is_first, worst, np.nan),
             in_stock_probability=expected.in_stock_probability,
         )
 

@@ -61,11 +61,7 @@ class ProfitPolicy:
         rows = chains.in_order[self.plannable[chains.in_order]] if chains else np.flatnonzero(self.plannable)
         is_now = chains.is_first[rows] if chains else np.ones(len(rows), dtype=bool)
         problem = self.problem.with_valuation(forecast=forecast, stock=stock)
-        decisions, places, closing_stock = (
-            Decisions.none(count),
-            np.zeros(count, dtype=np.int64),
-            np.full(count, np.nan),
-        )
+        decisions, places, closing_stock = Decisions.none(count), np.zeros(count, np.int64), np.full(count, np.nan)
         columns = shadow_columns(shared) if shared else {}
         if len(rows):
             problem = problem.take(rows)
@@ -73,13 +69,15 @@ class ProfitPolicy:
             now = later.as_single_decisions().take(np.flatnonzero(is_now)) if later else problem
             if shared:
                 decided, columns = decide_under_shared_limits(now, shared, rows[is_now], executor)
+                if later and problem.orders.may_miss_service and decided.charge.any():
+                    # Shadow prices must be money, so under a limit that binds no stock is built ahead for service.
+                    decided, columns = decide_under_shared_limits(now.in_money(), shared, rows[is_now], executor)
             else:
                 decided = by_chunks(decide, now.pricing.price_group, executor, now)
-            if orders is not None:
-                given = np.where(np.isnan(orders[rows[is_now]]), decided.order, orders[rows[is_now]])
-                decided = by_chunks(
-                    Decisions.of, rows[is_now], executor, now.charged(decided.charge), decided.choice, given
-                )
+            if orders is not None or (later and problem.orders.may_miss_service):
+                given = np.nan if orders is None else orders[rows[is_now]]
+                now, given = now.charged(decided.charge).in_money(), np.where(np.isnan(given), decided.order, given)
+                decided = by_chunks(Decisions.of, rows[is_now], executor, now, decided.choice, given)
             if later and not self.shows_later_periods:
                 rows, problem = rows[is_now], now
             elif later:

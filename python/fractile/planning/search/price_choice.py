@@ -61,11 +61,9 @@ def choose_prices(problem: Problem, proposed: Floats | None = None) -> PriceChoi
     if proposed is not None:
         searched = replace(searched, prices=either(is_searched, searched.prices, AllowedPrices.only(proposed)))
     best = choice.price[:] = best_prices(searched)
-    can_tell, least, current = (
-        pricing.needs_uncertainty & pricing.knows_effect,
-        pricing.least_change,
-        pricing.current_price,
-    )
+    can_tell = pricing.needs_uncertainty & pricing.knows_effect
+    least = pricing.least_change
+    current = pricing.current_price
 
     goes_further = (best != least) & ~np.isnan(least)
     _record_gains(choice, uncertain, least, goes_further & can_tell)
@@ -90,9 +88,8 @@ def choose_prices(problem: Problem, proposed: Floats | None = None) -> PriceChoi
 
 def uncertainty_adjustment(problem: Problem, prices: Floats) -> Floats:
     """Return what averaging over the price curve's uncertainty adds to the value of each price, if that is done."""
-    if prices.shape[1] == 1 or not (
-        problem.pricing.averages_over_uncertainty and problem.pricing.needs_uncertainty.any()
-    ):
+    pricing = problem.pricing
+    if prices.shape[1] == 1 or not (pricing.averages_over_uncertainty and pricing.needs_uncertainty.any()):
         return np.zeros_like(prices)
     return with_uncertainty(problem)[0].best_orders(prices).value - problem.best_orders(prices).value
 

@@ -66,10 +66,8 @@ def best_prices(problem: Problem) -> Floats:
         prices[rows] = _search(_part(problem, rows), current[rows])
     if len(rows := np.flatnonzero(has_choice & is_shared & problem.pricing.influences_shared_price)):
         chosen, firsts, sizes = np.unique(groups[rows], return_index=True, return_counts=True)
-        shared, follows = (
-            _search(_PriceGroups(problem.take(rows), sizes), current[rows[firsts]]),
-            np.isin(groups, chosen),
-        )
+        shared = _search(_PriceGroups(problem.take(rows), sizes), current[rows[firsts]])
+        follows = np.isin(groups, chosen)
         prices[follows] = shared[np.searchsorted(chosen, groups[follows])]
     return np.where(~is_shared & np.isclose(prices, current, rtol=PRICE_ROUNDING, atol=0), current, prices)
 

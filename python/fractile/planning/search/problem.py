@@ -51,7 +51,7 @@ class Problem:
 
     def in_money(self) -> Self:
         """Return the problem with values that are money alone, as gains and charts need."""
-        return replace(self, valuation=self.valuation.in_money(self.orders))
+        return replace(self, valuation=self.valuation.in_money())
 
     def unconstrained(self) -> Self:
         """Return the problem for expected profit alone, from no stock and with any order allowed."""

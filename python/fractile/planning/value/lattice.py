@@ -22,6 +22,8 @@ _STEPS_FOR_DEVIATION = 6
 _SPREAD_LEVEL = 0.16
 # The lattice first reaches this factor above what the period would stock by itself, in at least this many steps.
 _HEADROOM, _LEAST_STEPS = 1.5, 48
+# A unit that `min_service` lacks counts as this many times the price, so earlier periods build stock if they can.
+_UNSERVED_PENALTY = 1e3
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class Expectations:
     in_stock_probability: Floats
     closing_stock: Floats
     future: FutureValue
+    money_future: FutureValue
+    """The `future` of periods that build no stock ahead for `min_service`, which holds no penalty for missing it."""
 
 
 def solve_chains(
@@ -74,9 +78,14 @@ def solve_chains(
     periods = _periods(valuation, demand, prices, orders, orders.stock_for_service(demand), lattice)
     periods.bonuses = np.ascontiguousarray(np.where(is_repeat, -np.inf, bonuses))
     on_hand, salvage = valuation.stock.on_hand[offsets[:-1], 0], valuation.costs.salvage[offsets[1:] - 1, 0]
-    table, bends = _core.plan_stock(periods, offsets, on_hand, salvage)
-    *means, slope, step = table.T
-    return Expectations(*means, FutureValue(slope, step, np.fromiter(bends, object)))  # type: ignore[call-arg]
+
+    def solve(penalty: float) -> list[Any]:
+        periods.unserved_penalty = penalty
+        table, bends = _core.plan_stock(periods, offsets, on_hand, salvage)
+        return [*table.T[:-2], FutureValue(table[:, -2], table[:, -1], np.fromiter(bends, object))]
+
+    found = solve(_UNSERVED_PENALTY)
+    return Expectations(*found, money_future=(solve(0) if orders.may_miss_service else found)[-1])  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
@@ -84,13 +93,15 @@ class CarriedStock(Valuation):
     """The valuation of a period whose leftovers carry over. Its profits include what those will earn later."""
 
     future: FutureValue
+    money_future: FutureValue
     is_counted: Mask
     bears_risk: Mask
     """False for the later periods of a chain, which maximise expected profit."""
 
     def take(self, rows: Ints) -> Self:
-        future, is_counted, bears_risk = take(self.future, rows), self.is_counted[rows], self.bears_risk[rows]
-        return replace(super().take(rows), future=future, is_counted=is_counted, bears_risk=bears_risk)
+        own: dict[str, Any] = {"is_counted": self.is_counted[rows], "bears_risk": self.bears_risk[rows]}
+        own |= {"future": take(self.future, rows), "money_future": take(self.money_future, rows)}
+        return replace(super().take(rows), **own)
 
     def outcomes(self, prices: Floats, orders: Floats, charge: Floats) -> Outcomes:
         return self._evaluate(prices, charge, self._any_order, orders)[0]
@@ -104,25 +115,18 @@ class CarriedStock(Valuation):
         level = chance_in_stock(self.forecast.at(prices).quantile_grid(), stock)
         return level * (stock > 0), np.where(stock > 0, stock - self.stock.on_hand, -np.inf)
 
-    def in_money(self, allowed: AllowedOrders) -> Self:
-        """Cap a leftover's worth at its cost where it may hold the program's penalty for missing `min_service`."""
-        bends = self.future.bends.copy()
-        for row in np.flatnonzero((allowed.min_service > 0) & np.isfinite(allowed.most)):
-            bends[row] = np.cumsum(np.minimum(np.diff(bends[row], prepend=0), 0))
-        return replace(self, future=replace(self.future, bends=bends))
+    def in_money(self) -> Self:
+        return replace(self, future=self.money_future)
 
     def highest_unit_profit(self, prices: Floats) -> Floats:
         later = self.future.slope + np.array([np.diff(bends).max() for bends in self.future.bends]) / self.future.step
-        return np.maximum(
-            super().highest_unit_profit(prices), later[:, None] - self.costs.holding_cost - self.costs.cost
-        )
+        if_carried = later[:, None] - self.costs.holding_cost - self.costs.cost
+        return np.maximum(super().highest_unit_profit(prices), if_carried)
 
     @property
     def _any_order(self) -> AllowedOrders:
-        nothing = np.zeros_like(self.stock.on_hand)
-        return AllowedOrders(
-            nothing, nothing + np.inf, nothing, nothing, np.ones_like(self.is_counted), self.is_counted
-        )
+        zeros = np.zeros_like(self.stock.on_hand)
+        return AllowedOrders(zeros, zeros + np.inf, zeros, zeros, np.ones_like(self.is_counted), self.is_counted)
 
     def _evaluate(
         self, prices: Floats, charge: Floats, allowed: AllowedOrders, orders: Floats | None = None
@@ -132,13 +136,11 @@ class CarriedStock(Valuation):
         floors, allowed = allowed.least + on_hand + 0 * prices, replace(allowed, least=0 * on_hand)
         periods = _periods(self, self.forecast.at(prices), prices, allowed, floors, Lattice(future.step, future.step))
         weights = self.bears_risk * (risk.weight if risk else 0.0)
-        aims = np.column_stack(
-            [on_hand, future.slope, charge, weights, self.bears_risk * (risk.worst_share if risk else 0)]
-        )
+        shares = self.bears_risk * (risk.worst_share if risk else 0.0)
+        aims = np.column_stack([on_hand, future.slope, charge, weights, shares])
         given = None if orders is None else np.moveaxis(orders + 0 * prices, 0, -1).reshape(len(prices), -1).copy()
-        order, expected, worst, stock = _core.value_orders(periods, aims, list(future.bends), given).transpose(
-            3, 2, 0, 1
-        )
+        found = _core.value_orders(periods, aims, list(future.bends), given)
+        order, expected, worst, stock = found.transpose(3, 2, 0, 1)
         return self._net_outcomes(order, expected, worst if risk else np.nan * worst, charge), stock[0]
 
 
@@ -163,6 +165,7 @@ def _periods(
     tables = {"prices": prices, "means": mean, "floors": floors, "bonuses": 0 * prices, "quantiles": quantiles}
     columns = vars(valuation.costs) | vars(orders) | vars(lattice) | {"levels": grid.levels}
     return SimpleNamespace(
+        unserved_penalty=0,
         **{name: np.ascontiguousarray(table).reshape(len(prices), -1) for name, table in tables.items()},
         **{name: np.ravel(column) if np.ndim(column) else column for name, column in columns.items()},
     )

@@ -53,7 +53,7 @@ class Valuation(ABC):
     def critical_fractile(self, prices: Floats, charge: Floats) -> tuple[Floats, Floats]:
         """Return the best chance of meeting demand without limits, and the order that has it, which can be negative."""
 
-    def in_money(self, allowed: AllowedOrders) -> Self:
+    def in_money(self) -> Self:
         """Return the valuation without any penalty that only steers a search, so that its values can be shown."""
         return self
 

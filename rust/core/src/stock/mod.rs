@@ -43,6 +43,8 @@ pub struct Period<'a> {
     /// Zero allows any amount.
     pub pack_size: f64,
     pub min_service: f64,
+    /// What each unit that the service floor lacks counts against a choice, as a multiple of the price.
+    pub unserved_penalty: f64,
     /// Whether demand's quantiles stand for counts, so that a stock of k meets all of it up to k + 1/2.
     pub is_counted: bool,
     /// The finest step between stocks that is worth its time, and a first guess of the highest stock.
@@ -266,6 +268,7 @@ mod tests {
             most: f64::INFINITY,
             pack_size: 0.0,
             min_service: 0.0,
+            unserved_penalty: 0.0,
             is_counted: false,
             step: 1.0,
             top: 10.0,

@@ -4,8 +4,6 @@ use super::{Period, demand::Demand, lattice::Lattice};
 
 /// Among equally good orders the smallest wins, by a cost on each unit of this share of the price.
 const TIE_COST: f64 = 1e-8;
-/// A unit that the service floor lacks costs this many times the price, so earlier periods build stock if they can.
-const UNSERVED_COST: f64 = 1e3;
 /// This many golden sections place the best stock to a millionth of a step.
 const SECTIONS: usize = 30;
 /// An amount within this share of a pack from a multiple counts as that multiple.
@@ -129,7 +127,7 @@ impl<'a> Offer<'a> {
             }
             last = order;
         }
-        let unserved = UNSERVED_COST * period.prices[slot] * (needed - period.most).max(0.0);
+        let unserved = period.unserved_penalty * period.prices[slot] * (needed - period.most).max(0.0);
         Choice { value: best.value + period.bonuses[slot] - unserved, ..best }
     }
 
