@@ -160,9 +160,10 @@ def _rsqr(problem: _Problem) -> _Rounds:
 
 
 def _unweighted_costs(rows: int, tail: float) -> tuple[Floats, Floats]:
-    """Return the published costs of the thresholds and of the excesses, for equally weighted rows.
+    """Return the objective's coefficients in the LP of superquantile regression, for equally weighted rows.
 
-    `tail` is `1 - level`. The paper's bound `W` on the largest residual is the first threshold.
+    One array is for the thresholds and one for the residuals' excesses over them, each with an entry for every rank in
+    the `tail`, which is `1 - level`. The first threshold bounds the largest residual.
     """
     shares = np.append(np.arange(np.ceil(rows * tail * (1 - 1e-14))) / rows, tail)
     return np.diff(shares) / tail, np.append(1, np.diff(np.log(shares[1:]))) / (rows * tail)

@@ -31,6 +31,7 @@ class FallingForecast:
         return replace(self, fitted=self.fitted.at_average_terms())
 
     def at(self, prices: Floats) -> FittedAtPrices:
+        """Return demand at these prices, each clipped to its row's `stretch`."""
         return self.fitted.at(np.clip(prices, self.stretch[:, :1], self.stretch[:, 1:]))
 
 

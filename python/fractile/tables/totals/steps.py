@@ -26,7 +26,7 @@ from fractile.tables.totals.other_columns import (
 from fractile.tables.totals.periods import DAY, Periods, as_moments
 from fractile.tables.totals.rules import Totalling
 from fractile.tables.totals.shops import Shops, closed_weekdays, open_periods
-from fractile.tables.totals.sums import sum_by_period
+from fractile.tables.totals.sums import clean_and_sum_by_period
 from fractile.tables.totals.zeros import add_zero_periods
 
 # If this share of lines lack a time or a label, the wrong column may have been named.
@@ -89,7 +89,7 @@ def make_history(
 
     summaries = [period_aggregate(lines.frame[name], alias, rules) for name, alias in aliases.items()]
     before = _earlier_groups(earlier, groups, aliases | {rules.price_name: "price"})
-    summed = sum_by_period(usable, summaries, before, periods, account, rules=rules)
+    summed = clean_and_sum_by_period(usable, summaries, before, periods, account, rules=rules)
     account.remarks += doubts.line_total_warnings(lines, groups.codes, costs, rules)
     account.remarks += doubts.overnight_trading_warnings(sales, rules)
     weighed = doubts.groups_sold_by_weight(usable, summed)

@@ -27,7 +27,7 @@ _FEW_LINES = 10
 _CORRECTION_FACTOR = 20
 
 
-def sum_by_period(
+def clean_and_sum_by_period(
     lines: pl.LazyFrame,
     others: list[pl.Expr],
     earlier: EarlierGroups | None,
@@ -37,6 +37,9 @@ def sum_by_period(
     rules: Totalling,
 ) -> pl.DataFrame:
     """Sum the lines into a row for each group and period that had a sale, in order of group and period.
+
+    First wrong prices are screened, with the help of `earlier` ones, refunds are netted, and discount lines and stock
+    corrections are dropped; `account` records all that. The means of price use only the prices that passed.
 
     The columns are `group`, `period`, `units`, `revenue`, `price` (the mean over units), `line_price` (the mean over
     lines) and the aggregates in `others`.
