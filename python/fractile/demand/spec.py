@@ -87,6 +87,7 @@ class Spec:
 
     @property
     def given_terms(self) -> list[str]:
+        """Return the terms listed in the options `drivers`, `spread` and `categorical`."""
         return [*self.drivers, *(self.spread or []), *self.categorical]
 
     def spread_terms(self, mean_terms: list[str]) -> list[str]:

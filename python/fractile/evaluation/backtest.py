@@ -117,10 +117,8 @@ def backtest(
     has_stopped, carries_over = _has_stopped_selling(whole, frame) & usable, costs.holding_cost is not None
     in_time = np.lexsort((periods, fold_index, groups))
     periods_left = _later_rows(in_time[(usable & ~has_stopped)[in_time]], groups)[0] if carries_over else None
-    tasks = [
-        (table, spec, costs, limits, RowFacts(fold_index, usable, sold_out, periods, periods_left), fold + 1)
-        for fold in range(folds)
-    ]
+    row_facts = RowFacts(fold_index, usable, sold_out, periods, periods_left)
+    tasks = [(table, spec, costs, limits, row_facts, fold + 1) for fold in range(folds)]
     methods = run_tasks("Backtesting", fit_fold, tasks, executor)
     for fold, fitted in enumerate(methods, start=1):
         is_planned[fold_index == fold] = fitted.policy.plannable

@@ -129,6 +129,7 @@ def _recent_sales(fold: Fold) -> Rule:
     keys = all_groups[order] * len(distinct) + np.searchsorted(distinct, all_periods)
 
     def first_from(periods: Ints) -> Ints:
+        """Return, for each period, the position of its group's first row in that period or later."""
         return np.searchsorted(keys, groups * len(distinct) + np.searchsorted(distinct, periods))
 
     ends = np.maximum(first_from(fold.periods), 1)

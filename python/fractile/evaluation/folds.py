@@ -75,6 +75,7 @@ class FoldMethods:
         limits = self.policy.shared.take(rows).with_stock(stock.on_hand)
 
         def cut_back(shares: Floats) -> Floats:
+            """Scale the orders by their limit group's share, and round them to the nearest allowed order."""
             return allowed.nearest(shares[limits.limit_group, None] * orders)
 
         def fits(shares: Floats) -> Mask:

@@ -62,6 +62,7 @@ class _EitherDemand:
     later: DemandAtPrices
 
     def _by_row(self, now: Floats, later: Floats) -> Floats:
+        """Take `now` for the rows marked `is_now`, and `later` for the others."""
         return np.where(self.is_now, now.T, later.T).T
 
     @property

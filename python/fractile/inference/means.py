@@ -26,6 +26,7 @@ class ShortfallEquations(Equations):
     """One over the tail's share for the rows above the quantile, and zero for the others."""
 
     def leverage_factors(self, *, is_dependent: bool) -> Floats:
+        """Return each row's factor for the leverage correction, which is zero outside the tail."""
         # The scores of independent rows already allow for the second step.
         return self.in_tail if is_dependent else (1 - self.tail_share) * self.in_tail
 

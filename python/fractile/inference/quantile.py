@@ -57,6 +57,7 @@ class IndependentEquations(Equations):
         return float(np.sqrt(low * (1 - high) / (high * (1 - low))))
 
     def leverage_factors(self, *, is_dependent: bool) -> Floats:
+        """Return zeros, because scores of known variance need no leverage correction."""
         return np.zeros(len(self.scores))
 
 

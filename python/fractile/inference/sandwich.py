@@ -57,6 +57,7 @@ def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: fl
         across_levels[terms] = [level_correlations * _cosines(rows) for rows in stacked]
 
     def across_terms(level: int) -> Floats:
+        """Return the correlations between the terms' coefficients at the level with this index."""
         return correlations(by_level[level], dependence, errors[level] / np.sqrt(share))
 
     return Uncertainty(errors, degrees_of_freedom, reasons, units, across_levels, across_terms)

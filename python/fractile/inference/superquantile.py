@@ -117,6 +117,7 @@ class RankEquations(Equations):
         return solve_with_bins
 
     def contrasts(self, block: slice) -> Floats:
+        """Return the columns that map the unknowns to `block`'s coefficients, with zeros for the bins' intercepts."""
         contrasts = self.columns.contrasts(block)
         if block.start == 0:
             # The intercept follows the slopes, so that the fit at the tail's mean row stays.
@@ -124,6 +125,7 @@ class RankEquations(Equations):
         return np.pad(contrasts, [(0, len(self.bins.floors)), (0, 0)])
 
     def bread(self, block: slice, steps: Floats) -> Floats:
+        """Return the sandwich's bread for `block`, with an extra term for the intercept, which is a superquantile."""
         bread = super().bread(block, steps)
         if block.start == 0:
             bread[0, 0] += self.intercept_loading**2 * self.total_curvature

@@ -14,10 +14,12 @@ class LevelBounds(Protocol):
     """What keeps a level positive: the weight, in rows, of its starting value of one, and the least that it may be."""
 
     @property
-    def anchor_rows(self) -> float: ...
+    def anchor_rows(self) -> float:
+        """Return the weight, in rows, with which the level is held to its starting value of one."""
 
     @property
-    def least_level(self) -> float: ...
+    def least_level(self) -> float:
+        """Return the lower bound that keeps the level positive when returns make demand negative."""
 
 
 @dataclass(frozen=True)

@@ -124,6 +124,7 @@ def _best_curves(data: Data, recipe: Recipe, tried: dict[int, _Trial]) -> _Candi
 
 
 def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Trial:
+    """Fit one price curve to every group, and measure its errors and misfit for the choice among curves."""
     # Groups that the curve cannot fit get a constant demand, to keep their place. Their fits are never used.
     if not (suited := curve.can_fit(data)).all():
         data = replace(data, y=np.where(data.per_row(suited), data.y, 1.0))

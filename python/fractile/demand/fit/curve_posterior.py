@@ -44,9 +44,8 @@ def elasticity_at(fit: MeanAndSpread, prices: Floats, recipe: Recipe) -> Floats:
     z = fit.scaling.standardised(x, recipe.roles.log_offset, slice(PRICE, PRICE + 1))[..., 0]
     eta = fit.mean_coefs[:, [0]] + fit.mean_coefs[:, [1 + PRICE]] * z
     below, above = fit.moments(eta, np.ones_like(eta)).mean.T
-    elasticity = np.divide(
-        above - below, CENTRAL_STEP * (above + below), out=np.zeros_like(above), where=above + below > 0
-    )
+    total = above + below
+    elasticity = np.divide(above - below, CENTRAL_STEP * total, out=np.zeros_like(above), where=total > 0)
     return np.clip(elasticity, -_LARGEST_ELASTICITY, _LARGEST_ELASTICITY)
 
 

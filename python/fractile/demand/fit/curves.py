@@ -113,9 +113,8 @@ class Multiplicative(PriceCurve):
     def transformed(self, x: Floats, log_offset: Floats, units: Floats) -> Floats:
         out = x.copy()
         for column in np.flatnonzero(~np.isnan(log_offset)):
-            out[..., column] = np.log(
-                np.maximum(np.maximum(x[..., column], 0) + log_offset[column] * units, NEAR_UNDERFLOW)
-            )
+            shifted = np.maximum(x[..., column], 0) + log_offset[column] * units
+            out[..., column] = np.log(np.maximum(shifted, NEAR_UNDERFLOW))
         return out
 
     def mean(self, eta: Floats, units: Floats) -> Floats:

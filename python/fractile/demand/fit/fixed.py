@@ -97,6 +97,7 @@ class FixedForecast:
 
     @cached_property
     def _steady_z(self) -> Floats:
+        """Return each row's standardised terms, with zero for those that follow the price or are missing."""
         x, roles = self.terms.x, self.terms.roles
         z = self._row_parameters.mean_and_spread.scaling.standardised(x[:, None], roles.log_offset)[:, 0]
         z[:, roles.follows_price] = 0
@@ -168,6 +169,7 @@ class FixedAtPrices:
 
     @cached_property
     def _has_level_slopes(self) -> Mask:
+        """Mark the rows whose tails have slopes of their own at each quantile level."""
         return self.parameters.tails.slopes_index >= 0
 
     def _level_specific_paths(self, statistic: int) -> Floats:
@@ -194,4 +196,5 @@ class FixedAtPrices:
 
     @property
     def _floor(self) -> Floats:
+        """Return each row's lower bound on demand: zero, or minus infinity where demand can be negative."""
         return np.where(self.parameters.coverage.nonnegative[:, None], 0, -np.inf)

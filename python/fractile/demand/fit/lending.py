@@ -58,9 +58,8 @@ def with_shrunk_slopes(fit: MeanFit, own: SlopeInformation, data: Data, recipe: 
     slopes = coefs[:, 1:]
     used = slopes != 0
     information = own.information * used[:, :, None] * used[:, None]
-    prior = slope_prior(
-        Blocks.of(information / (factors[:, :, None] * factors[:, None])), slopes * factors, recipe.lenders
-    )
+    comparable_information = Blocks.of(information / (factors[:, :, None] * factors[:, None]))
+    prior = slope_prior(comparable_information, slopes * factors, recipe.lenders)
     precisions, means = used * prior.tolerant_precisions * factors**2, prior.means / factors
 
     diagonal = precisions + _RIDGE * (1 + np.einsum("gii->gi", information))
@@ -86,7 +85,6 @@ def _shrunk_dispersion_coefs(fit: MeanAndSpread, factors: Floats, data: Data, re
             information = rows[groups] / _SPREAD_SLOPE_VARIANCE / factors[groups] ** 2
             prior = slope_prior(Blocks.of(information[:, None, None]), own[:, None], Pools(np.zeros_like(groups)))
             precision = prior.tolerant_precisions[:, 0]
-            coefs[groups, 1 + PRICE] = (
-                (information * own + precision * prior.means[:, 0]) / (information + precision) / factors[groups]
-            )
+            posterior_mean = (information * own + precision * prior.means[:, 0]) / (information + precision)
+            coefs[groups, 1 + PRICE] = posterior_mean / factors[groups]
     return coefs

@@ -36,10 +36,12 @@ class CurveFitter:
 
     @cached_property
     def standard(self) -> StandardRows:
+        """Return the rows with each group's terms and demand centred and scaled for this curve."""
         return standardise(self.data, self.curve, self.recipe)
 
     @cached_property
     def intermittent(self) -> Mask:
+        """Mark the groups whose zeros, or negative rows on some curves, make their noise far from smooth."""
         return self.curve.is_intermittent(self.data)
 
     def solver_options(self, mean_link: str) -> Options:
@@ -77,10 +79,8 @@ class CurveFitter:
     def assemble(self, mean_coefs: Floats, dispersion_coefs: Floats, converged: Mask) -> MeanAndSpread:
         """Return the fit with these coefficients, with its spread limited by the range that the history shows."""
         data, link = self.standard.data, self.recipe.method.dispersion_link
-        lowest, highest = (
-            np.maximum(np.sqrt(invert_link(link, eta)), TINY_SPREAD)
-            for eta in data.extremes(data.linear(dispersion_coefs))
-        )
+        extremes = data.extremes(data.linear(dispersion_coefs))
+        lowest, highest = (np.maximum(np.sqrt(invert_link(link, eta)), TINY_SPREAD) for eta in extremes)
         return MeanAndSpread(
             scaling=self.standard.scaling,
             mean_coefs=mean_coefs,

@@ -34,7 +34,6 @@ class Pools:
 
     @cached_property
     def sizes(self) -> Ints:
-        """Return how many groups each pool has."""
         return np.bincount(self.index)
 
     def as_groups(self, data: Data) -> Data:
@@ -42,6 +41,7 @@ class Pools:
         return replace(data, bounds=np.append(data.offsets[self.first_groups], len(data.y)))
 
     def among(self, groups: Mask) -> "Pools":
+        """Return the pools of just the marked groups."""
         return Pools(self.labels[groups])
 
     def posterior(self, log_likelihoods: Floats, imagined_votes: Floats) -> Floats:

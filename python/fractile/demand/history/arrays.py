@@ -125,9 +125,8 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
 
     sizes = np.bincount(rows.group_index)
     rows_used = np.bincount(rows.group_index[usable], minlength=len(sizes))
-    data = Data(
-        x if usable.all() else x[usable], y[usable], None, np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])])
-    )
+    group_offsets = np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])])
+    data = Data(x if usable.all() else x[usable], y[usable], None, group_offsets)
     _raise_on_huge_values(data, [*terms.names, spec.demand])
     latest_rows = _latest_rows(rows.frame, sizes, usability.priced, spec)
     check = remarks.check_whole_periods(rows.frame, rows.group_index, timeline, spec)
@@ -256,6 +255,7 @@ def _with_totalling(digest: HistoryDigest, totals: Totals, last_rows: Ints) -> H
 
 
 def _classify_usable_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:
+    """Mark the rows that are complete, those that also have a positive price, and those that also have their lags."""
     is_free = x[:, PRICE] <= 0
     lacks_driver: Any = np.False_
     lacks_lag: Any = np.False_

@@ -84,6 +84,7 @@ def next_rule_days(rule: DateRule, days: Ints) -> Ints:
 
 
 def are_off_rule(rule: DateRule, days: Ints) -> Mask:
+    """Mark the days that are not among the dates that the rule generates."""
     return next_rule_days(rule, days - 1) != days
 
 

@@ -30,9 +30,8 @@ def price_units(group_index: Ints, prices: Floats, groups: int) -> Floats:
     is_repeated = pl.DataFrame({"group": group_index, "price": prices}).is_duplicated().to_numpy()
     is_short = prices * 10.0**decimals < 10**_CHOSEN_DIGITS
     is_chosen = is_fine & (decimals <= _MAX_DECIMALS) & (is_repeated | is_short)
-    rows, fine, chosen, tiny = (
-        np.bincount(group_index, one, groups) for one in (None, is_fine, is_chosen, is_fine & (prices < _TINY_PRICE))
-    )
+    is_tiny = is_fine & (prices < _TINY_PRICE)
+    rows, fine, chosen, tiny = (np.bincount(group_index, one, groups) for one in (None, is_fine, is_chosen, is_tiny))
     finest = np.full(groups, _CENT_DECIMALS)
     np.maximum.at(finest, group_index[is_chosen], decimals[is_chosen])
     has_finer_digits = (chosen >= np.minimum(_MIN_CHOSEN, rows)) & (chosen >= _CHOSEN_SHARE * fine)

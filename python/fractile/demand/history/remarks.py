@@ -29,11 +29,8 @@ _TOTALLING_ADVICE = (
 
 def spelling_warnings(digest: HistoryDigest, spec: Spec) -> list[str]:
     """Return a warning for each group key or categorical term with labels that differ only in case or spaces."""
-    labels = {
-        name: as_labels(digest.latest_rows[name]).unique().to_list()
-        for name in spec.by
-        if is_text(digest.latest_rows[name])
-    }
+    text_keys = [name for name in spec.by if is_text(digest.latest_rows[name])]
+    labels = {name: as_labels(digest.latest_rows[name]).unique().to_list() for name in text_keys}
     labels |= {term.text: term.categories for term in digest.terms.terms if term.categories}
     return [
         f'"{name}" has labels that differ only in letter case or spaces, such as {quoted(min(alike))}. '

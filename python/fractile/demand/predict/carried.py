@@ -42,11 +42,8 @@ def with_carried_values(
     frame = frame.with_columns(*rows_at(pick(latest, lacking), group_index)) if lacking else frame
 
     by_name = {plain_name(name): groups for name, groups in model.digest.unsteady_columns.items()}
-    unsteady = {
-        name: np.append(by_name[plain_name(name)], False)[group_index]
-        for name in columns
-        if name not in given and plain_name(name) in by_name
-    }
+    carried_names = [name for name in columns if name not in given and plain_name(name) in by_name]
+    unsteady = {name: np.append(by_name[plain_name(name)], False)[group_index] for name in carried_names}
     if rules is None:
         return frame, unsteady
     if unsteady and rules.lists:

@@ -88,6 +88,7 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
 
 
 def _with_times_like_history(frame: pl.DataFrame, model: FittedModel, time: str) -> pl.DataFrame:
+    """Check the newer history's keys and times, and convert its dates to the fitted history's type and time zone."""
     require_columns(frame, [*model.spec.by, time], " in the newer history")
     if frame.is_empty():
         raise ValueError("The newer history has no rows.")

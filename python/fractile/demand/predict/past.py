@@ -65,6 +65,7 @@ def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, 
 
 
 def _as_numbers(times: pl.Series) -> Floats:
+    """Return the times as floats, with dates as days since 1970 on the local clock."""
     times = times.alias("time")
     if not times.dtype.is_temporal():
         return times.cast(pl.Float64).to_numpy()

@@ -148,6 +148,7 @@ def _recent_sales(model: FittedModel, frame: pl.DataFrame, group_index: Ints) ->
 
 
 def _safeguards(model: FittedModel) -> Safeguards:
+    """Return which safeguards a plan applies: none unless the method is "auto", and basic ones for an older fit."""
     if model.spec.method != "auto":
         return Safeguards.NONE
     return Safeguards.BASIC if model.fit.evidence.rose_with_price is None else Safeguards.ALL
@@ -201,5 +202,6 @@ def _period_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) ->
 
 
 def _price_terms(model: FittedModel, frame: pl.DataFrame) -> PriceTerms | None:
+    """Return the terms computed from the price, with their inputs, or None if the price itself is the only one."""
     terms = Terms([term for term in model.digest.terms.terms if model.spec.price in term.sources])
     return PriceTerms(terms, pick(frame, terms.sources)) if len(terms.terms) > 1 else None

@@ -40,6 +40,7 @@ _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start
 
 
 def add_extras(archive: Archive, digest: HistoryDigest) -> None:
+    """Write the digest's optional parts, such as opening times, schedule and totalling rules, to the archive."""
     archive.header["receipt_lines"] = digest.has_receipt_lines
     archive.header["lasting_marks"] = digest.lasting_marks
     if digest.activity:
@@ -66,6 +67,7 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
 
 
 def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryDigest:
+    """Return the digest with the optional parts that the archive holds, after checking their shapes."""
     arrays = archive.arrays
     digest = replace(digest, has_receipt_lines=bool(archive.header.get("receipt_lines")))
     digest = replace(digest, lasting_marks=list(archive.header.get("lasting_marks", [])))

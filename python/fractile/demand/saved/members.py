@@ -52,9 +52,8 @@ def check_arrays(
     lengths |= {"column": columns, "coef": 1 + columns, "pair": 2}
     for name, member in members.items():
         array = arrays[name]
-        shape = tuple(
-            lengths.setdefault(axis, size) for axis, size in zip(member.axes.split(), array.shape, strict=True)
-        )
+        axis_sizes = zip(member.axes.split(), array.shape, strict=True)
+        shape = tuple(lengths.setdefault(axis, size) for axis, size in axis_sizes)
         if array.dtype.kind != member.kind or array.shape != shape or not np.isfinite(array).all():
             raise ValueError(f'The array "{name}" is not as the format describes it.')
 

@@ -55,9 +55,8 @@ class PriceTests:
         prices = np.column_stack([allowed.nearest(_as_shelf_prices(one)) for one in wished])
         change = np.abs(np.log(prices / base[:, None])) * (prices > cost[:, None])
         with np.errstate(divide="ignore", invalid="ignore"):
-            periods = np.where(
-                change > _LEAST_CHANGE, 2 * (elasticity.variation[:, None] / (_WANTED_ERROR * change)) ** 2, np.inf
-            )
+            periods_needed = 2 * (elasticity.variation[:, None] / (_WANTED_ERROR * change)) ** 2
+            periods = np.where(change > _LEAST_CHANGE, periods_needed, np.inf)
         periods = np.maximum(np.ceil(np.where(np.isnan(periods), _MOST_PERIODS + 1, periods)), _LEAST_PERIODS)
         # The other direction is taken only if it is at least twice as quick.
         handicap = np.repeat([1, 2], len(_CHANGES))
@@ -70,10 +69,12 @@ class PriceTests:
 
 
 def _as_shelf_prices(prices: Floats) -> Floats:
+    """Round prices to three significant digits, and first to whole cents unless they are very small."""
     return pl.Series(np.where(prices < _IN_CENTS, prices, prices.round(2))).round_sig_figs(_DIGITS).to_numpy()
 
 
 def _advice(price: float, base_price: float, periods: float) -> str:
+    """Return the text that says which price to test and for how long, or that the limits allow no test."""
     if np.isinf(periods):
         return "The limits allow no small test."
     test = f"Test {price_text(price)} for about {periods:,.0f} periods, in turn with {price_text(base_price)}."

@@ -124,8 +124,5 @@ class RowCosts:
 
     def profit(self, prices: Floats, stock: Floats, demand: Floats, shortage: Floats) -> Floats:
         """Return one period's profit with all the stock paid for. Expected values give the expected profit."""
-        return (
-            (prices - self.salvage) * demand
-            - (self.cost - self.salvage) * stock
-            - self.underage_plus_overage(prices) * shortage
-        )
+        without_shortage = (prices - self.salvage) * demand - (self.cost - self.salvage) * stock
+        return without_shortage - self.underage_plus_overage(prices) * shortage

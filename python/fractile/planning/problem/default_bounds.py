@@ -30,9 +30,8 @@ class DefaultBounds:
     @classmethod
     def of(cls, limits: Limits, upcoming: UpcomingRows, has_points: Mask) -> Self:
         rows, current = RowValues(upcoming.frame, upcoming.price_column), upcoming.current_price
-        has_min, has_max, has_change = (
-            ~np.isnan(rows.of(limit)) for limit in (limits.min_price, limits.max_price, limits.max_change)
-        )
+        price_limits = (limits.min_price, limits.max_price, limits.max_change)
+        has_min, has_max, has_change = (~np.isnan(rows.of(limit)) for limit in price_limits)
         applies = ~has_change & ~has_points & (upcoming.safeguards is not Safeguards.NONE)
         lower, higher = np.fmin(current, upcoming.median_price), np.fmax(current, upcoming.median_price)
         high = np.fmin((1 + _LARGEST_MOVE) * higher, _LARGEST_FACTOR * current)

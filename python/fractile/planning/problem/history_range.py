@@ -61,9 +61,8 @@ class HistoryRange:
         anchor = np.where(np.isnan(current), _group_price(upcoming.highest_price_seen, cost, price_group), current)
         nearest = np.where(may_stay, current, _nearest_above_cost(either(is_gridded, searched, hard), anchor, cost))
         can_choose = any_in_price_group(is_known, price_group)
-        return cls(
-            either(can_choose, searched, AllowedPrices.only(nearest)), np.where(np.isnan(current), np.nan, nearest)
-        )
+        allowed_prices = either(can_choose, searched, AllowedPrices.only(nearest))
+        return cls(allowed_prices, np.where(np.isnan(current), np.nan, nearest))
 
 
 def nearest_to_current(allowed: AllowedPrices, upcoming: UpcomingRows, cost: Floats, price_group: Ints) -> Floats:

@@ -106,10 +106,8 @@ class Limits:
 
     def _check_shares(self) -> None:
         """Raise if min_service, min_margin or min_confidence is a number outside its range."""
-        margin, confidence, service = (
-            0 if isinstance(one, str | None) else one
-            for one in (self.min_margin, self.min_confidence, self.min_service)
-        )
+        minimums = (self.min_margin, self.min_confidence, self.min_service)
+        margin, confidence, service = (0 if isinstance(one, str | None) else one for one in minimums)
         check_service(service)
         if margin >= 1:
             raise ValueError(f"min_margin is a share of the price below 1, such as 0.2 for 20%, but it is {margin:g}.")

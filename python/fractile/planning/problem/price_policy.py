@@ -62,15 +62,13 @@ class PricePolicy:
         knows_effect = ~upcoming.price_effect_unknown
         is_distrusted = (upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")) & (confidence > 0)
         has_sound_row = any_in_price_group(knows_effect & ~is_distrusted, price_group)
-        has_clear_row = any_in_price_group(
-            knows_effect & ~is_distrusted & ~upcoming.flag("price_effect_unclear"), price_group
-        )
+        is_clear = knows_effect & ~is_distrusted & ~upcoming.flag("price_effect_unclear")
+        has_clear_row = any_in_price_group(is_clear, price_group)
         is_guarded = upcoming.safeguards is Safeguards.ALL
         is_noise = ~has_clear_row & is_guarded
         # Noise must not choose the price of a row that has no current one either, so that takes its usual one.
-        usual = over_price_groups(
-            np.fmin, np.where(np.isnan(upcoming.median_price), middle, upcoming.median_price), price_group
-        )
+        usual_by_row = np.where(np.isnan(upcoming.median_price), middle, upcoming.median_price)
+        usual = over_price_groups(np.fmin, usual_by_row, price_group)
         takes_usual = is_noise & (confidence > 0) & np.isnan(rules.least_change)
         return cls(
             current_price=current,

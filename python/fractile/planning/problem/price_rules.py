@@ -112,9 +112,8 @@ def _within_defaults(
     """Return the prices to search, in whole cents by default: without the default bounds, and with them."""
     rows, current = RowValues(upcoming.frame, upcoming.price_column), upcoming.current_price
     given_ends = ~np.isnan([rows.of(limits.min_price), rows.of(limits.max_price)]) | hard.has_points
-    is_shared = over_price_groups(np.minimum, current, price_group) == over_price_groups(
-        np.maximum, current, price_group
-    )
+    lowest_current = over_price_groups(np.minimum, current, price_group)
+    is_shared = lowest_current == over_price_groups(np.maximum, current, price_group)
     may_stay = hard.contains(current[:, None])[:, 0] & is_shared
     in_units = in_price_units(hard, upcoming, (hard.step == 0) & ~hard.has_points, price_group)
     least_change = np.where(may_stay, current, nearest_to_current(in_units, upcoming, cost, price_group))

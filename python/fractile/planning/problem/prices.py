@@ -45,12 +45,12 @@ class AllowedPrices:
         is_empty = (low > high * (1 + PRICE_ROUNDING)) | (low < 0) | (high <= 0) | np.isinf(low)
         zeros = np.zeros(len(low))
         ends = np.where(is_empty, np.nan, [np.minimum(low, high), high])
-        return cls(
-            ends[0], ends[1], np.full((len(low), 1), np.nan), zeros, zeros.copy(), zeros + np.nan, zeros + np.nan
-        )
+        no_points = np.full((len(low), 1), np.nan)
+        return cls(ends[0], ends[1], no_points, zeros, zeros.copy(), zeros + np.nan, zeros + np.nan)
 
     @classmethod
     def every(cls, rows: int) -> Self:
+        """Allow every price to each of this many rows."""
         return cls.between(np.zeros(rows), np.full(rows, np.inf))
 
     @classmethod
@@ -109,6 +109,7 @@ class AllowedPrices:
         return np.where(in_hole, np.where(prices - below <= above - prices, below, above), prices)
 
     def _in_hole(self, prices: Floats) -> Mask:
+        """Mark the prices that lie inside their row's excluded interval by more than rounding error."""
         above_low = prices * (1 - PRICE_ROUNDING) > self.hole_low[:, None]
         return above_low & (prices * (1 + PRICE_ROUNDING) < self.hole_high[:, None])
 
@@ -148,9 +149,8 @@ class AllowedPrices:
     @property
     def count(self) -> Floats:
         """Return how many prices each row may take, as if it had no hole; infinite for a range."""
-        steps = np.divide(
-            self.high - self.low, self.step, out=np.where(self.has_choice, np.inf, 0), where=self.step > 0
-        )
+        without_step = np.where(self.has_choice, np.inf, 0)
+        steps = np.divide(self.high - self.low, self.step, out=without_step, where=self.step > 0)
         return np.where(self.has_points, np.sum(~np.isnan(self.points), axis=1), 1 + steps.round())
 
     def __and__(self, other: "AllowedPrices") -> "AllowedPrices":
@@ -170,9 +170,8 @@ class AllowedPrices:
             return common
         own, others = _padded_alike(self, other)
         points = np.where(self.has_points[:, None], own.points, others.points)
-        return either(
-            is_listed, self.among(np.where(own.contains(points) & others.contains(points), points, np.nan)), common
-        )
+        in_both = own.contains(points) & others.contains(points)
+        return either(is_listed, self.among(np.where(in_both, points, np.nan)), common)
 
     def common_to(self, price_group: Ints) -> "AllowedPrices":
         """Return for each row the prices that all the rows of its price group allow."""
@@ -200,10 +199,8 @@ def _padded_alike(*sets: AllowedPrices) -> list[AllowedPrices]:
     """Pad the sets' lists of points to one width."""
     width = max(one.points.shape[1] for one in sets)
     pads = [((0, 0), (0, width - one.points.shape[1])) for one in sets]
-    return [
-        replace(one, points=np.pad(one.points, pad, constant_values=np.nan))
-        for one, pad in zip(sets, pads, strict=True)
-    ]
+    padded = [np.pad(one.points, pad, constant_values=np.nan) for one, pad in zip(sets, pads, strict=True)]
+    return [replace(one, points=points) for one, points in zip(sets, padded, strict=True)]
 
 
 def _common_grid(first: AllowedPrices, second: AllowedPrices) -> tuple[Floats, Floats]:

@@ -33,6 +33,7 @@ class ServiceablePrices:
         forecast, orders, allowed = upcoming.forecast.take(rows), take(orders, rows), take(allowed, rows)
 
         def excess(prices: Floats) -> Floats:
+            """Return how far the order that the service level needs at each price exceeds the largest allowed order."""
             return orders.for_service(forecast.at(prices), on_hand[rows]) - orders.most
 
         tried = AllowedPrices.between(allowed.low, allowed.high).grid()

@@ -106,8 +106,7 @@ def _price_group_probability(choice: PriceChoice, pricing: PricePolicy) -> Float
     """Return for each row the chance that the trusted rows of its price group gain as a whole; NaN if it has none."""
     is_sound = ~np.isnan(choice.expected_gain) & ~pricing.is_distrusted
     gain, error, own = np.where(is_sound, [choice.expected_gain, choice.gain_error, choice.gain_probability], 0)
-    size, total, errors, squares, of_one = (
-        over_price_groups(np.add, one, pricing.price_group) for one in (1.0 * is_sound, gain, error, error**2, own)
-    )
+    summands = (1.0 * is_sound, gain, error, error**2, own)
+    size, total, errors, squares, of_one = (over_price_groups(np.add, one, pricing.price_group) for one in summands)
     of_several = chance_of_gain(total, error_of_sum(errors, squares, WITHIN_PRICE_GROUP))
     return np.select([size == 1, size > 1], [of_one, of_several], np.nan)

@@ -160,9 +160,8 @@ def _try_neighbouring_packs(problem: Problem, best: _Best, searched: Ints) -> No
         while len(rows):
             part = problem.take(rows)
             order = part.best_orders(best.price[rows, None]).order + direction * part.orders.pack_size
-            found = _scan(
-                replace(part, orders=part.orders.fixed_at(np.clip(order, part.orders.least, part.orders.most)))
-            )
+            fixed_orders = part.orders.fixed_at(np.clip(order, part.orders.least, part.orders.most))
+            found = _scan(replace(part, orders=fixed_orders))
             is_better = found.value - ROUNDING * np.abs(found.value) > best.value[rows]
             rows = rows[is_better]
             put(best, rows, take(found, is_better))

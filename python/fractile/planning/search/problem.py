@@ -37,7 +37,6 @@ class Problem:
         return len(self.charge)
 
     def take(self, rows: Ints) -> Self:
-        """Select these rows."""
         limits = (take(record, rows) for record in (self.prices, self.orders, self.pricing))
         return type(self)(self.valuation.take(rows), *limits, self.charge[rows])  # type: ignore[call-arg, arg-type]
 

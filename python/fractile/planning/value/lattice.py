@@ -125,6 +125,7 @@ class CarriedStock(Valuation):
 
     @property
     def _any_order(self) -> AllowedOrders:
+        """Return order rules with no minimum, maximum, pack size or service level."""
         zeros = np.zeros_like(self.stock.on_hand)
         return AllowedOrders(zeros, zeros + np.inf, zeros, zeros, np.ones_like(self.is_counted), self.is_counted)
 

@@ -15,18 +15,16 @@ def _covered_shares(demand: QuantileGrid, stock: Floats) -> Floats:
     starts, steps = demand.quantiles[..., :-1], np.diff(demand.quantiles)
     surplus = stock[..., None] - starts
     is_crossed = (surplus > 0) & (surplus < steps)
-    return np.divide(
-        surplus, steps, out=(demand.quantiles[..., 1:] <= stock[..., None]).astype(float), where=is_crossed
-    )
+    fully_covered = (demand.quantiles[..., 1:] <= stock[..., None]).astype(float)
+    return np.divide(surplus, steps, out=fully_covered, where=is_crossed)
 
 
 def expected_leftover(demand: QuantileGrid, stock: Floats) -> Floats:
     """Return the expected leftover of each stock, `E max(stock - demand, 0)`."""
     floors, stocks = ((amount - demand.shift + 0 * stock) / demand.scale for amount in (demand.floor, stock))
     standard = np.ascontiguousarray(demand.standard).reshape(stock.size, -1)
-    return demand.scale * _core.expected_leftovers(demand.levels, standard, floors.ravel(), stocks.ravel()).reshape(
-        stock.shape
-    )
+    leftovers = _core.expected_leftovers(demand.levels, standard, floors.ravel(), stocks.ravel())
+    return demand.scale * leftovers.reshape(stock.shape)
 
 
 def chance_in_stock(demand: QuantileGrid, stock: Floats) -> Floats:

@@ -57,9 +57,8 @@ class AveragedForecast:
         tilted = np.clip(priors.tilt * np.log(prices / priors.anchor), -_LARGEST_ERROR, _LARGEST_ERROR)
         # A lognormal's mean is above its median. Without a learnt prior, that would only reward ignorance.
         lifted = priors.learnt_share * np.minimum(np.sum(uncertainty.errors**2, axis=-1), _LARGEST_LIFTED**2) / 2
-        return AveragedAtPrices(
-            demand, uncertainty, self.scale * np.exp(tilted + lifted), priors.noise_power, self.nonnegative
-        )
+        adjusted_scale = self.scale * np.exp(tilted + lifted)
+        return AveragedAtPrices(demand, uncertainty, adjusted_scale, priors.noise_power, self.nonnegative)
 
 
 @dataclass(frozen=True)
@@ -91,9 +90,8 @@ class AveragedAtPrices:
     def _widening(self) -> Floats:
         """Return the factor on the noise for the uncertainty, which is still there when the order is placed."""
         uncertainty = self.uncertainty()
-        variance = np.sum(uncertainty.errors**2, axis=-1) + np.einsum(
-            "ikc,ic->ik", (uncertainty.factors - 1) ** 2, uncertainty.chances
-        )
+        between_curves = np.einsum("ikc,ic->ik", (uncertainty.factors - 1) ** 2, uncertainty.chances)
+        variance = np.sum(uncertainty.errors**2, axis=-1) + between_curves
         error = np.abs(self.demand.mean) * np.minimum(np.sqrt(_UNSEEN_SHARE * variance), _LARGEST_ERROR)
         return np.hypot(1, error / np.maximum(self.noise_deviation, error / _MOST_WIDENING + TINY))
 
@@ -117,6 +115,7 @@ class AveragedAtPrices:
         return scale, self.mean - scale * self.demand.mean, np.where(self.nonnegative, 0, -np.inf)[:, None]
 
     def _averaged(self, demand: Floats) -> Floats:
+        """Convert a quantile or superquantile of the model's own demand to that of the averaged demand."""
         scale, shift, floor = self._stretch
         return np.maximum(scale * demand + shift, floor)
 

@@ -62,7 +62,6 @@ class Valuation(ABC):
         return self.costs.underage_plus_overage(prices) - (self.costs.cost - self.costs.salvage)
 
     def take(self, rows: Ints) -> Self:
-        """Select these rows."""
         forecast, costs, stock = self.forecast.take(rows), take(self.costs, rows), take(self.stock, rows)
         return replace(self, forecast=forecast, nonnegative=self.nonnegative[rows], costs=costs, stock=stock)
 

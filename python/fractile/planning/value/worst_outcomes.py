@@ -42,11 +42,8 @@ class WorstOutcomes:
         low_share = bisect(lambda low: self._balanced_stock(low) >= stock_for_mean(low), least, most)
         # Beyond the balanced stocks, all the worst outcomes lie in one tail.
         all_high, all_low = stock_for_mean(least), stock_for_mean(most)
-        return np.select(
-            [all_high < self._balanced_stock(least), all_low > self._balanced_stock(most)],
-            [all_high, all_low],
-            self._balanced_stock(low_share),
-        )
+        is_at_end = [all_high < self._balanced_stock(least), all_low > self._balanced_stock(most)]
+        return np.select(is_at_end, [all_high, all_low], self._balanced_stock(low_share))
 
     def profit(self, stock: Floats) -> Floats:
         """Return the mean profit of the worst outcomes with this stock, all of it paid for."""
@@ -81,4 +78,5 @@ class WorstOutcomes:
 
     @cached_property
     def _demand_up_to(self) -> Callable[[Floats], Floats]:
+        """Return the function that integrates demand's quantiles from level 0 to a given level."""
         return demand_up_to(self.grid)

@@ -35,6 +35,7 @@ def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -
     logs = logs.filter(pl.col("money").is_finite(), pl.col("quantity").is_finite())
 
     def spread(values: pl.Expr) -> float:
+        """Return the mean absolute deviation of the values from their group's median."""
         return float(logs.select((values - values.median().over("group")).abs().mean()).item())
 
     as_given = pl.col("money")

@@ -33,10 +33,8 @@ def _mixed_quantile_regression(data: Data, levels: Floats, shared: Mask, setting
 
 def _shortfall_regression(data: Data, levels: Floats, shared: Mask, settings: Settings) -> LevelFits:
     quantiles = tails.quantile_regression(data, levels, shared, settings)
-    means = [
-        location_scale.least_squares(surrogate(data, quantiles.coefs[:, k], level), settings)
-        for k, level in enumerate(levels)
-    ]
+    surrogates = (surrogate(data, quantiles.coefs[:, k], level) for k, level in enumerate(levels))
+    means = [location_scale.least_squares(one, settings) for one in surrogates]
     converged = quantiles.converged & np.all([mean.converged for mean in means], axis=0)
     return LevelFits(np.stack([mean.mean for mean in means], axis=1), converged)
 

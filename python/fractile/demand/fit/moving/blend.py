@@ -74,11 +74,13 @@ class ForecastFeatures:
 
     @property
     def _level_terms(self) -> list[Floats]:
+        """Return the regressors that correct the smoothed level, including the intercept."""
         signals = self.signals
         return [signals.pools_surprise, np.ones(len(self.effect)), signals.other_levels, signals.state]
 
     @property
     def _period_terms(self) -> list[Floats]:
+        """Return the regressors about the row's own period: dips, cycles, and the effects of drivers and calendar."""
         signals = self.signals
         return [signals.dips, signals.own_cycles, signals.pools_cycles, self.driver_effect, self.calendar_effect]
 
@@ -230,8 +232,7 @@ def fit_blend(memory: TrackIndex, rows: ScaledRows, fit: SlopeFit, recipe: Recip
     log_mean = samples[0].features.log_mean(mean_coefs[0][samples[0].pools])
     scale_coefs = _fit_scale(samples[0], log_mean, _absolute_errors(samples[0], np.exp(log_mean), rows, fit), memory)
     by_pool, least_growth = recipe.lenders.as_groups(replace(rows.data, weights=None)), _LEAST_GROWTH * (horizons - 1)
-    widening = np.column_stack(
-        [by_pool.mean(level.smoothing.widening(horizon)[rows.group_index]) for horizon in horizons]
-    )
+    by_horizon = [by_pool.mean(level.smoothing.widening(horizon)[rows.group_index]) for horizon in horizons]
+    widening = np.column_stack(by_horizon)
     variances = np.maximum.accumulate(widening**2 - least_growth, axis=1) + least_growth
     return Blend(np.stack(mean_coefs, axis=1), scale_coefs, np.sqrt(variances)), samples[0]

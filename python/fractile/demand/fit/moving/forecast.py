@@ -213,6 +213,7 @@ class MovingAtPrices:
 
     @cached_property
     def _variation(self) -> Bracket:
+        """Locate the ratio of the noise's scale to the mean, at each price, on the grid of the noise tables."""
         return bracket(self.forecast.grids[1], self.scale / np.maximum(self.scaled_mean, NEAR_UNDERFLOW))
 
     def _interpolate(self, table: Floats, levels: Bracket) -> Floats:
@@ -225,6 +226,7 @@ class MovingAtPrices:
 
     @property
     def _floor(self) -> Floats:
+        """Return each row's lower bound on demand: zero, or minus infinity where demand can be negative."""
         return np.where(self.forecast.outlook.nonnegative[:, None], 0, -np.inf)
 
     def _demand(self, noise: Floats) -> Floats:

@@ -147,10 +147,8 @@ class TrackIndex:
         """Return the signals for these fits' rows in `periods`, from the rows up to `as_of`."""
         (count, last), level, track = self.known(fits, as_of), self.levels(fits, as_of)[:, None], self.track
         half_lives = [*self.constants.signal_half_lives, np.inf]
-        sums = (
-            running_sums(self._columns_to_smooth, track.periods, track.offsets, half_lives, last)
-            * (count > 0)[:, None, None]
-        )
+        has_rows = (count > 0)[:, None, None]
+        sums = running_sums(self._columns_to_smooth, track.periods, track.offsets, half_lives, last) * has_rows
         demand, effect, errors, expected, rows, log_effects, log_offers, sales = np.moveaxis(sums, -1, 0)
 
         damping = self.damping[fits, None]

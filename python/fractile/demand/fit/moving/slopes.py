@@ -197,6 +197,7 @@ class _SlopeSearch:
         return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
 
     def refresh_effects(self) -> None:
+        """Recompute each row's demand multiplier and price gradient from the current slopes, and renew the series."""
         self.log_effect, self.price_gradient = self._price_and_drivers(self.effects)
         self.effect = np.exp(self.log_effect)
         self._renew_series()
@@ -220,6 +221,7 @@ class _SlopeSearch:
         )
 
     def choose_ceilings(self) -> None:
+        """Set each group's cap on lone high rows from the current demand and effects, and renew the series."""
         ceiling = ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
         self.smoothing = replace(self.smoothing, ceiling=ceiling)
         self._renew_series()

@@ -54,6 +54,7 @@ def _curve_posterior(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> CurvePo
 
 
 def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
+    """Append the fits for groups without history, each starting at its pool's latest level."""
     units, latest = level.effects.scaling.units, level_forecasts(level.track, level.smoothing).latest
     pools_latest = (newcomers.appended(units * latest) / newcomers.appended(units))[len(units) :]
     return replace(

@@ -43,9 +43,8 @@ class Candidates:
         orders = _orders_around(problem, prices, best_order, most[:, None])
         values = problem.valuation.outcomes(prices, np.concatenate([orders, best_order[None]]), problem.charge).value
         values, best, can_serve = values[:-1], values.max(axis=0), problem.service_orders(prices) <= problem.orders.most
-        of_group = over_price_groups(
-            np.add, np.where(can_serve, best + uncertainty, -np.inf), problem.pricing.price_group
-        )
+        of_row = np.where(can_serve, best + uncertainty, -np.inf)
+        of_group = over_price_groups(np.add, of_row, problem.pricing.price_group)
         price_losses = of_group.max(axis=1, keepdims=True) - of_group
         price_losses[:, 1:][np.diff(prices) == 0] = np.inf
 
@@ -82,9 +81,8 @@ class Candidates:
 def _orders_around(problem: Problem, prices: Floats, centre: Floats, most: Floats) -> Floats:
     """Return rising orders, of shape (order, row, k), from the least allowed to the best without a charge that fits."""
     least, pack_size = problem.least_orders(prices), problem.orders.pack_size
-    most = np.minimum(
-        down_to_packs(most, pack_size, slack=0), problem.charged(0 * most[:, 0]).best_orders(prices).order
-    )
+    best_uncharged = problem.charged(0 * most[:, 0]).best_orders(prices).order
+    most = np.minimum(down_to_packs(most, pack_size, slack=0), best_uncharged)
     most = np.maximum(most, least)
     steps = np.arange(1, _STEPS + 1)[:, None, None]
     reach = np.maximum(steps * pack_size, down_to_packs((most - least) * _STEP_FACTOR ** (steps - _STEPS), pack_size))

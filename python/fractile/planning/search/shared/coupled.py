@@ -59,6 +59,7 @@ class CoupledProblem:
         return self.sum_by_block(np.ones(len(self.problem)))
 
     def rows_in(self, blocks: Mask) -> Ints:
+        """Return the indices of the rows that belong to the marked blocks."""
         return np.flatnonzero(blocks[self.block_of_row])
 
     def sum_by_block(self, by_row: Floats) -> Floats:
@@ -70,9 +71,8 @@ class CoupledProblem:
 
     def dual_bound(self, net_values: Floats, shadow_prices: Floats) -> Floats:
         """Return each block's upper bound by weak duality, from each row's best value net of its charge."""
-        return self.sum_by_block(net_values) + np.bincount(
-            self.block_of_group, self.limits.value_of_room(shadow_prices)
-        )
+        room_values = np.bincount(self.block_of_group, self.limits.value_of_room(shadow_prices))
+        return self.sum_by_block(net_values) + room_values
 
     def has_room_for(self, orders: Floats) -> Mask:
         """Tell for each block whether these orders fit all its limits."""

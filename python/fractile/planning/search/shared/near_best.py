@@ -37,9 +37,8 @@ def pick_near_best(coupled: CoupledProblem, shadow_prices: Floats, so_far: Decis
     most = np.divide(all_room[limits.limit_group], uses, out=np.full_like(uses, np.inf), where=uses > 0).min(axis=1)
     chunks = in_chunks(pricing.price_group, _CHUNK_ROWS)
     candidates = concatenate([Candidates.of(charged.take(rows), prices[rows], most[rows]) for rows in chunks])
-    before = candidates.uncertainty_adjustment[
-        np.arange(len(prices)), np.argmax(prices == so_far.price[:, None], axis=1)
-    ]
+    slots_so_far = np.argmax(prices == so_far.price[:, None], axis=1)
+    before = candidates.uncertainty_adjustment[np.arange(len(prices)), slots_so_far]
     bounds = coupled.dual_bound(candidates.best_value - before, shadow_prices)
     gaps = bounds - coupled.sum_by_block(so_far.value)
     shares = bounds[coupled.block_of_row] / coupled.block_sizes[coupled.block_of_row]

@@ -51,9 +51,8 @@ class Responses:
         known = known._sorted()
         own_at_known = np.column_stack([self.at(charge) for charge in known.charges.T])
         at_zero = known.orders[:, :1] + self.orders[:, :1] - own_at_known[:, :1]
-        charges = np.hstack(
-            [self.charges[:, :1], known.charges, np.maximum(self.charges, known.charges[:, -1:])[:, -1:]]
-        )
+        highest_charge = np.maximum(self.charges, known.charges[:, -1:])[:, -1:]
+        charges = np.hstack([self.charges[:, :1], known.charges, highest_charge])
         orders = np.hstack([at_zero, known.orders, self.orders[:, -1:]])
         own = np.hstack([self.orders[:, :1], own_at_known, self.orders[:, -1:]])
 

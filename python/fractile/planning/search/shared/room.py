@@ -22,6 +22,7 @@ def prices_with_room(problem: Problem, rules: PriceRules, limits: SharedLimits, 
     part = problem.take(rows)
 
     def raised(shares: Floats) -> AllowedPrices:
+        """Move each highest price towards its value without the default bounds, by a share given per limit group."""
         share = over_price_groups(np.maximum, shares[limits.limit_group], rules.price_group)
         wider = unbounded & AllowedPrices.between(bounded.low, bounded.high + share * (unbounded.high - bounded.high))
         return either((share > 0) & (wider.high > bounded.high), wider, bounded)

@@ -49,9 +49,8 @@ def find_shadow_prices(coupled: CoupledProblem, least_orders: Floats, executor: 
     solved, feasible = _SubproblemSolutions(PriceChoice.none(count), *np.zeros((2, count))), PriceChoice.none(count)
     responses = rough = _rough_responses(coupled, least_orders, room)
     is_open, (shadow_prices, margin), tried = coupled.block_sizes > 0, np.zeros((2, *room.shape)), list[Responses]()
-    allowed_miss = (
-        np.clip(_MISS_FOR_ROW * coupled.block_sizes, _MISS_FOR_ROW, _TOLERANCE)[coupled.block_of_group, None] * room
-    )
+    miss_share = np.clip(_MISS_FOR_ROW * coupled.block_sizes, _MISS_FOR_ROW, _TOLERANCE)
+    allowed_miss = miss_share[coupled.block_of_group, None] * room
     for trial in range(_MOST_TRIALS):
         rows, groups, before = coupled.rows_in(is_open), is_open[coupled.block_of_group], shadow_prices.copy()
         aim = np.maximum(room - margin, least_room)
