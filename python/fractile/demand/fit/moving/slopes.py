@@ -175,6 +175,8 @@ class _SlopeSearch:
         is_whole = self.columns.shape[1] == data.width
         self.gradient = data.x if is_whole else np.take_along_axis(data.x, self.columns[rows.group_index], axis=1)
         self.learns_column = np.take_along_axis(self.learns, self.columns, axis=1)
+        # For a lumpy group, the share of its capped demand that lies in rows under its ceiling.
+        self.uncut_share = np.ones(groups)
         self.lasso_sizes = recipe.penalties.l1 * data.deviations()
         is_driver = recipe.roles.is_driver
         self.weak_precisions = np.where(is_driver, _DRIVER_PRECISION, _ELASTICITY_PRECISION)
@@ -208,6 +210,9 @@ class _SlopeSearch:
         demand = capped_demand(self.filling.demand, self.effect, smoothing, data.offsets)
         if self.knows_patterns:
             demand = with_pauses_bridged(demand, self.effect, data.offsets, self.constants)
+        if smoothing.is_lumpy.any():
+            volume, uncut = (data.total(np.abs(demand) * rows) + TINY for rows in (1, demand == self.filling.demand))
+            self.uncut_share = np.where(smoothing.is_lumpy, uncut / volume, 1)
         weights = np.exp(self.log_effect * data.per_row(1 - smoothing.variance_power))
         self.series = Series(
             self.gradient,
@@ -273,7 +278,8 @@ class _SlopeSearch:
 
     def _newton(self, fit: OneStep, slopes: Floats, prior: SlopePrior | None, prior_steps: int) -> _Step:
         """Update the pool's prior, and return one Newton step for the slopes under it."""
-        dispersion, learns = self.smoothing.dispersion, self.learns_column
+        # A row cut down to a multiple of its effect moves with it, and says less of it (`benches/lumpy.py`).
+        dispersion, learns = self.smoothing.dispersion, self.learns_column * self.uncut_share[:, None]
         inner = fit.information / dispersion[:, None, None] * learns[:, :, None] * learns[:, None]
         information = Blocks(self.columns, inner, np.zeros_like(slopes))
         score = information.merged(fit.score / dispersion[:, None] * learns, 0 * slopes)
