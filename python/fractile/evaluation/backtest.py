@@ -183,7 +183,7 @@ class _Orderer:
         return orders[:, None]
 
     def promised(self, stocks: Floats) -> Floats:
-        """Return the method's own chance that each row's stock meets demand, once it has ordered for them all."""
+        """Return the method's own chance that each row's stock meets demand. Call it after all `orders_for` calls."""
         for index, fold in enumerate(self.folds if self.rule >= 0 else [], start=1):
             rows = self.fold_index == index
             self.chances[rows] = fold.rules[self.rule].chance_within(stocks[rows])
@@ -191,14 +191,14 @@ class _Orderer:
 
 
 def _profit(costs: RowCosts, price: Floats, demand: Floats, moved: StockMovement) -> Floats:
-    """Return each period's money in less its money out. Opening stock is paid for, and closing stock not salvaged."""
+    """Return each period's cash profit. Opening stock was paid for earlier; what is carried on earns no salvage."""
     opening, closing = moved.opening.on_hand, moved.closing.on_hand
     profit = costs.profit(price, opening + moved.order, demand, moved.shortage) + costs.cost * opening
     return profit - costs.salvage * closing - costs.holding_cost * (closing + moved.waste)
 
 
 def _later_rows(in_time: Ints, groups: Ints) -> tuple[Ints, Ints]:
-    """Return for each of these rows, in order of group and time, how many follow in its group, and the next or -1."""
+    """Return, by row, how many of `in_time` (rows sorted by group and time) follow in its group, and the next or -1."""
     counts, successor = np.zeros_like(groups), np.full(len(groups), -1)
     counts[in_time] = np.searchsorted(groups[in_time], groups[in_time], side="right") - 1 - np.arange(len(in_time))
     successor[in_time] = np.where(counts[in_time] > 0, np.roll(in_time, -1), -1)
@@ -206,7 +206,7 @@ def _later_rows(in_time: Ints, groups: Ints) -> tuple[Ints, Ints]:
 
 
 def _turns(groups: Ints, periods: Ints) -> Ints:
-    """Rank the rows by period. Rows of one group in one period take turns, since each passes stock to the next."""
+    """Return each row's step in the simulation: its period's rank, with a group's rows in one period taken in turn."""
     turn = pl.struct("period", repeat=pl.int_range(pl.len()).over("group", "period")).rank("dense").cast(pl.Int64)
     return pl.DataFrame({"group": groups, "period": periods}).select(turn).to_series().to_numpy()
 

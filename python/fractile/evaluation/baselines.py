@@ -119,7 +119,7 @@ def _sample_quantile(fold: Fold) -> Rule:
 
 
 def _recent_sales(fold: Fold) -> Rule:
-    """Learn the quantiles of each group's sales in its last 28 days or 13 weeks, as those come in."""
+    """Take each row's demand to be like its group's latest 28 days or 13 weeks of sales before that row's period."""
     past, timeline, groups = fold.history.data, fold.history.digest.timeline, fold.group_index
     seen = fold.usable & fold.rows.has_forecast & ~fold.rows.flags["new_group"]
     all_groups = np.append(past.per_row(np.arange(len(past.sizes))), groups[seen])

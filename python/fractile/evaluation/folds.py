@@ -66,7 +66,7 @@ class FoldMethods:
         return decisions.order[now], decisions.in_stock_probability[now]
 
     def rule_orders(self, rule: int, rows: Ints, stock: StockState) -> Floats:
-        """Return a rule's nearest allowed orders to its quantile, cut back in proportion to fit any shared limits."""
+        """Return baseline number `rule`'s allowed orders up to its critical quantile, scaled to fit shared limits."""
         allowed, (target, for_service) = take(self.policy.problem.orders, rows), self._targets[rule][:, rows, None]
         floor = up_to_packs(for_service - stock.on_hand, allowed.pack_size)
         orders = np.clip(floor, allowed.nearest(target - stock.on_hand), allowed.most)
@@ -86,7 +86,7 @@ class FoldMethods:
 
     @cached_property
     def critical_level(self) -> Floats:
-        """Return the textbook's level for each row, in which a leftover that carries over saves its cost."""
+        """Return each row's critical ratio, at least `min_service`. A leftover that carries over is worth its cost."""
         problem = self.policy.problem
         costs, prices = problem.valuation.costs, problem.prices.low[:, None]
         if self.periods_left is not None:

@@ -181,7 +181,7 @@ def _resampled_results(
 
 
 def _needed_levels(inputs: PlanInputs) -> Floats:
-    """Return the levels that the allowed prices can call for; all, if anything can move an order from its quantile."""
+    """Return the quantile levels to refit: those near the critical ratios, or all if limits, stock or risk apply."""
     problem = inputs.problem.take(np.flatnonzero(inputs.plannable))
     valuation, orders = problem.valuation, problem.orders
     limits = orders.pack_size, orders.least, orders.min_service, np.isfinite(orders.most), valuation.stock.on_hand

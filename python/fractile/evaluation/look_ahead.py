@@ -17,7 +17,7 @@ _LATER_PERIODS = 7
 
 
 def with_later_periods(policy: ProfitPolicy, usual_price: Floats, periods_left: Ints) -> ProfitPolicy:
-    """Follow each row with those of its periods that are left, taken to be average ones at the usual price."""
+    """Return the policy with up to 7 of each row's `periods_left` added after it, as average ones at `usual_price`."""
     rows = np.repeat(np.arange(len(periods_left)), 1 + np.minimum(periods_left, _LATER_PERIODS))
     chains, problem = Chains.consecutive(rows), policy.problem.take(rows)
     is_now, valuation = chains.is_first, problem.valuation

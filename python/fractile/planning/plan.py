@@ -155,7 +155,7 @@ def _given_decisions(value: Value | None, name: str, rows: UpcomingRows) -> Floa
 def plan_inputs(
     model: Demand, costs: Costs, upcoming: Any, limits: Limits | None, periods: int = 1, risk: Risk | None = None
 ) -> PlanInputs:
-    """Check the arguments of `plan`, and put them together."""
+    """Check the arguments of `plan`, and build the rows to plan with their forecast, costs and allowed decisions."""
     check_costs(costs)
     limits = check_limits(limits)
     rows = _rows_of(model, upcoming, texts_in(costs, limits), periods)
@@ -169,7 +169,7 @@ def plan_inputs(
 
 
 def _rows_of(model: Demand, upcoming: Any, texts: list[str], periods: int) -> UpcomingRows:
-    """Return the rows to plan with a `DemandModel` or with a user's own model."""
+    """Return the rows to plan, with their forecast. `texts` are the column expressions in the costs and limits."""
     if isinstance(model, DemandModel):
         return rows_to_plan(fit_of(model), upcoming, texts, periods)
     if periods != 1:
@@ -178,7 +178,7 @@ def _rows_of(model: Demand, upcoming: Any, texts: list[str], periods: int) -> Up
 
 
 def rows_to_plan(model: FittedModel, upcoming: Any, texts: list[str], periods: int) -> UpcomingInGroups:
-    """Return the user's upcoming rows or else the next periods, with the columns that these expressions name."""
+    """Return `upcoming`, or else the next `periods`, with a forecast and the columns used by expressions `texts`."""
     frame = _as_rows(upcoming)
     return upcoming_rows(model, None if frame is None else model.clean(frame, "upcoming", texts), texts, periods)
 

@@ -10,10 +10,7 @@ from fractile.tables.expressions import mentioned_columns
 
 
 def about_carried_values(solution: SolvedPlan, costs: Costs) -> list[str]:
-    """Return a warning for each column that often changes, if the plan rests on its latest value.
-
-    A plan rests on every cost, and on the price where that is kept or a cost is worked out from it.
-    """
+    """Return a warning for each often-changing price or cost column whose latest value the plan relies on."""
     upcoming, sentences = solution.inputs.upcoming, []
     in_costs = set(map(plain_name, mentioned_columns(texts_in(costs))))
     in_costs |= {plain_name(upcoming.price_column)} if "price" in in_costs else set()

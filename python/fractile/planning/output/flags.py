@@ -40,7 +40,7 @@ class Flags:
 
 
 def decision_flags(solution: SolvedPlan) -> Flags:
-    """Raise all of a plan's flags, the model's included. A row without a plan has NaN, which fails every comparison."""
+    """Return the rows that have each of a plan's warning flags, the model's included, and the details for notes."""
     inputs, decisions, problem = solution.inputs, solution.decisions, solution.inputs.problem
     upcoming, costs, prices, orders = inputs.upcoming, problem.valuation.costs, problem.prices, problem.orders
     below_seen = decisions.price < (1 - _PRICE_MARGIN) * upcoming.lowest_price_seen
@@ -110,7 +110,10 @@ def _invalid_cost_sentences(costs: RowCosts) -> dict[int, str]:
 
 
 def _forgone_price_remarks(choice: PriceChoice, current: Floats, rows: Ints) -> dict[int, str]:
-    """Return for each of these rows a remark that its best price was passed over as too unsure."""
+    """Return by row a remark that a better price was too unsure, skipping `rows` whose `current` price is NaN.
+
+    The remark names that price and its chance of a gain, if the chance is known and the price differs as printed.
+    """
     remarks = {}
     for row in rows[~np.isnan(current[rows])].tolist():
         remarks[row] = KEPT if choice.price[row] == current[row] else BARELY_MOVED
@@ -122,7 +125,7 @@ def _forgone_price_remarks(choice: PriceChoice, current: Floats, rows: Ints) -> 
 
 
 def flag_columns(flags: Flags) -> pl.DataFrame:
-    """Return a plan's columns `flags` and `note`, each with the gravest first."""
+    """Return a plan's text columns: `flags`, each row's codes with the gravest first, and `note`, their meaning."""
     codes = np.array(sorted(flags.raised, key=list(NOTES).index))
     raised = np.column_stack([flags.raised[code] for code in codes])
     _, firsts, rows = np.unique(raised @ (1 << np.arange(len(codes))), return_index=True, return_inverse=True)

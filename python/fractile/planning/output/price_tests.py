@@ -42,7 +42,7 @@ class PriceTests:
 
     @classmethod
     def of(cls, upcoming: UpcomingRows, elasticity: LocalElasticity, rules: PriceRules, cost: Floats) -> Self:
-        """Choose the smallest change of price that would show the elasticity within a few periods."""
+        """For rows whose price varied too little, choose a test price and the periods needed to find the elasticity."""
         is_narrow = upcoming.highest_price_seen < _LEAST_SPAN * upcoming.lowest_price_seen
         is_wanted: Mask = (is_narrow | (elasticity.slope_error > _MOST_ERROR)) & ~np.isnan(elasticity.slope_error)
         rows = np.flatnonzero(is_wanted & (rules.least_change > 0) & ~upcoming.flag("too_few_rows"))

@@ -17,7 +17,7 @@ _GOOD_PERIOD = 0.95
 
 
 def is_overstocked(solution: SolvedPlan) -> Mask:
-    """Tell which rows hold far more than a good period would sell, or with carry-over all the planned periods."""
+    """Tell which rows have on hand over twice demand's 95% quantile, summed over the periods if stock carries over."""
     inputs, on_hand = solution.inputs, solution.inputs.problem.valuation.stock.on_hand[:, 0]
     first = inputs.chains.first if inputs.chains else np.arange(len(on_hand))
     if not len(rows := np.flatnonzero(inputs.plannable & (on_hand[first] > 0))):
@@ -30,7 +30,7 @@ def is_overstocked(solution: SolvedPlan) -> Mask:
 
 
 def far_from_recent(solution: SolvedPlan) -> dict[str, Mask]:
-    """Flag the orders far from recent sales, each by the step that explains most of it. Stock on hand is counted in."""
+    """Return, by flag code, the rows that order over twice recent sales or stock under half, split by main cause."""
     inputs, decisions = solution.inputs, solution.decisions
     upcoming, orders = inputs.upcoming, inputs.problem.orders
     on_hand = decisions.opening_stock

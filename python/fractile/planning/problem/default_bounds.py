@@ -47,8 +47,8 @@ class DefaultBounds:
     def narrowed(self, allowed: AllowedPrices, least_change: Floats, cost: Floats, price_group: Ints) -> AllowedPrices:
         """Return the `allowed` prices within the bounds of each row's whole price group, or else only `least_change`.
 
-        Where a group's bounds have no price in common, they widen to those in between. They also give way if they would
-        leave only prices at or below cost, where the least change is above it.
+        That is the allowed price nearest to the current one. It is also taken if it is above the unit `cost` and no
+        bounded price is. Where a group's bounds do not overlap, the prices between them are used.
         """
         low = over_price_groups(np.fmax, self.low, price_group)
         high = over_price_groups(np.fmin, self.high, price_group)

@@ -15,7 +15,7 @@ _HALVINGS = 28
 
 
 def bisect(holds: Callable[[Floats], Mask], fails_at: Floats, holds_at: Floats) -> Floats:
-    """Return the points nearest to `fails_at` at which a condition holds, or `holds_at` where none between does."""
+    """Bisect each interval from `fails_at` to `holds_at`, and return the point where `holds` turns true, or the end."""
     for _ in range(_HALVINGS):
         middle = (fails_at + holds_at) / 2
         fails_at, holds_at = np.where(holds(middle), [fails_at, middle], [middle, holds_at])

@@ -61,7 +61,7 @@ class AllowedOrders:
 
     @property
     def may_miss_service(self) -> bool:
-        """Tell whether any row has both a `min_service` and a largest order, which may keep it from that."""
+        """Tell whether any row has both a `min_service` and a cap on its order, so that the two may conflict."""
         return bool(np.any((self.min_service > 0) & np.isfinite(self.most)))
 
     def neighbours(self, orders: Floats) -> Floats:
@@ -88,11 +88,12 @@ class AllowedOrders:
         return up_to_packs(self.stock_for_service(demand) - on_hand, self.pack_size)
 
     def without_limits(self) -> Self:
+        """Allow any order of zero or more: drop the least, the most, the pack size and the service floor."""
         nothing = np.zeros_like(self.least)
         return replace(self, least=nothing, most=nothing + np.inf, pack_size=nothing, min_service=nothing)
 
     def fixed_at(self, orders: Floats) -> Self:
-        """Allow only these orders, whatever the limits were. A row with NaN keeps its limits."""
+        """Allow each row only its entry in `orders`, whatever its bounds and packs. NaN leaves a row as it is."""
         least, most = (np.where(np.isnan(orders), end, orders) for end in (self.least, self.most))
         return replace(self, least=least, most=most, pack_size=np.isnan(orders) * self.pack_size)
 

@@ -11,7 +11,7 @@ from fractile.planning.problem.values import RowValues
 
 
 def find_price_groups(keys: Sequence[str], upcoming: UpcomingRows, takes_part: Mask) -> Ints:
-    """Return for each row the first row with the same keys and period. A row that lacks a key is alone."""
+    """Label each row by the first row with its `keys` and period. One with a null key or not `takes_part` is alone."""
     rows, own = RowValues(upcoming.frame, upcoming.price_column), pl.col("row")
     labels = pl.DataFrame({f"key{k}": rows.column(key) for k, key in enumerate(keys)}).fill_nan(None)
     is_grouped = pl.lit(pl.Series(takes_part)) & pl.all_horizontal(pl.col(labels.columns).is_not_null())

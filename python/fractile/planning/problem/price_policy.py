@@ -94,7 +94,7 @@ class PricePolicy:
         return replace(self, min_confidence=np.where(rows, 0, self.min_confidence))
 
     def for_best_price(self) -> Self:
-        """Return the policy that takes the most profitable price, with no preference for the current one."""
+        """Return the policy with the current price forgotten, so that nothing holds or draws a price towards it."""
         nothing = np.zeros_like(self.needs_uncertainty)
         unknown = np.full(len(nothing), np.nan)
         needs_uncertainty = self.needs_uncertainty & self.averages_over_uncertainty

@@ -59,7 +59,10 @@ class PriceRules:
         takes_part: Mask,
         served: ServiceablePrices | None = None,
     ) -> Self:
-        """Apply the user's limits on price to the upcoming rows. Only those that `takes_part` marks share prices."""
+        """Work out each row's allowed prices. Only rows that `takes_part` marks are tied by `same_price`.
+
+        `cost` is per unit, and `served` holds the prices at which `max_order` lets `min_service` be met.
+        """
         rows = RowValues(upcoming.frame, upcoming.price_column)
         named, is_kept = _hard_limits(limits, rows, upcoming.current_price, cost), rows.of(limits.keep_price, 0) != 0
         current = AllowedPrices.only(upcoming.current_price)
@@ -109,7 +112,7 @@ class PriceRules:
 def _within_defaults(
     hard: AllowedPrices, limits: Limits, upcoming: UpcomingRows, cost: Floats, price_group: Ints
 ) -> tuple[HistoryRange, HistoryRange]:
-    """Return the prices to search, in whole cents by default: without the default bounds, and with them."""
+    """Narrow `hard` to prices that the history can judge, by default in cents: without, then with, `DefaultBounds`."""
     rows, current = RowValues(upcoming.frame, upcoming.price_column), upcoming.current_price
     given_ends = ~np.isnan([rows.of(limits.min_price), rows.of(limits.max_price)]) | hard.has_points
     lowest_current = over_price_groups(np.minimum, current, price_group)
@@ -130,7 +133,7 @@ def _for_rows(rows: Mask, sentence: str) -> dict[int, str]:
 
 
 def _hard_limits(limits: Limits, rows: RowValues, current: Floats, cost: Floats) -> dict[str, AllowedPrices]:
-    """Return, by name, the prices that each given limit allows by itself."""
+    """Return, by the name of each price limit that the user set, the prices which that limit alone allows."""
     none = np.full(len(rows), np.nan)
     change, margin, ending = (rows.of(limit) for limit in (limits.max_change, limits.min_margin, limits.price_ending))
     _check_units(change, ending, current)

@@ -72,7 +72,7 @@ class AllowedPrices:
 
     @classmethod
     def on_grid(cls, step: Floats, offset: Floats) -> Self:
-        """Allow `offset` plus the multiples of `step`. A step that is NaN excludes nothing."""
+        """Allow `offset` plus the multiples of `step`. A NaN step allows any price from `offset` up."""
         step, offset = np.nan_to_num(step), np.nan_to_num(offset)
         is_sound = (step >= 0) & (offset >= 0)
         step = np.where(is_sound, step.round(_DECIMALS), 0)
@@ -92,7 +92,7 @@ class AllowedPrices:
         return np.any(~np.isnan(self.points), axis=1)
 
     def rounded(self, prices: Floats, direction: int = 0) -> Floats:
-        """Round prices of shape (row, k) to the nearest step, or down for a `direction` of -1 and up for 1."""
+        """Round (row, k) prices to `offset` plus whole steps: to the nearest, or down (`direction` -1) or up (1)."""
         if not self.step.any():
             return prices
         step, offset = np.where(self.step > 0, self.step, 1)[:, None], self.offset[:, None]
@@ -101,7 +101,7 @@ class AllowedPrices:
         return np.where(self.step[:, None] > 0, (offset + whole * step).round(_DECIMALS), prices)
 
     def clipped(self, prices: Floats) -> Floats:
-        """Move prices of shape (row, k) to the nearest that are in range and on the step."""
+        """Move (row, k) prices to the nearest in range, on the step and outside the hole. `points` are ignored."""
         prices = np.clip(self.rounded(prices), self.low[:, None], self.high[:, None])
         if not (in_hole := self._in_hole(prices)).any():
             return prices
@@ -114,7 +114,7 @@ class AllowedPrices:
         return above_low & (prices * (1 + PRICE_ROUNDING) < self.hole_high[:, None])
 
     def is_at_an_end(self, prices: Floats) -> Mask:
-        """Tell for one price in each row whether the prices just above or just below it are not allowed."""
+        """Tell whether each row's price is its lowest or highest allowed, or an edge of its excluded interval."""
         return np.any(prices == np.array([self.low, self.high, self.hole_low, self.hole_high]), axis=0)
 
     def contains(self, prices: Floats) -> Mask:
@@ -136,7 +136,7 @@ class AllowedPrices:
         return np.where(np.isnan(listed), on_grid, listed)
 
     def grid(self, count: int = GRID_PRICES) -> Floats:
-        """Return `count` rising prices for each row: all that are allowed, some twice, or else spread over them."""
+        """Return `count` rising allowed prices per row, spread from lowest to highest, with repeats if too few."""
         listed = np.maximum(np.sum(~np.isnan(self.points), axis=1), 1)
         places = np.linspace(0, listed - 1, count, axis=1).round().astype(int)
         points = np.take_along_axis(np.sort(self.points), places, axis=1)
@@ -148,7 +148,7 @@ class AllowedPrices:
 
     @property
     def count(self) -> Floats:
-        """Return how many prices each row may take, as if it had no hole; infinite for a range."""
+        """Return how many prices each row allows, counting any in its hole; infinite for a range with no step."""
         without_step = np.where(self.has_choice, np.inf, 0)
         steps = np.divide(self.high - self.low, self.step, out=without_step, where=self.step > 0)
         return np.where(self.has_points, np.sum(~np.isnan(self.points), axis=1), 1 + steps.round())

@@ -63,12 +63,12 @@ class SharedLimits:
         return cls(limit_group, uses, amounts, np.zeros_like(amounts), keys, given, tuple(floors))
 
     def with_stock(self, on_hand: Floats) -> Self:
-        """Count this stock on hand, of shape (row, 1), against the capacity."""
+        """Set the capacity already taken to what `on_hand`, in units of shape (row, 1), fills. It uses no budget."""
         return replace(self, taken=replace(self, uses=np.nan_to_num(self.uses)).used_by(on_hand[:, 0]) * [0, 1])
 
     @property
     def has_size(self) -> Mask:
-        """Tell for each row whether it has a sound `size`, or needs none."""
+        """Tell for each row whether its `size`, the capacity that a unit takes, is zero or more, or is not needed."""
         return np.isfinite(self.uses[:, CAPACITY])
 
     @property
@@ -94,7 +94,7 @@ class SharedLimits:
         return self.room_with_rounding - self.used_by(orders)
 
     def charges(self, shadow_prices: Floats) -> Floats:
-        """Return what a unit of each row's order costs at these shadow prices, of shape (group, 2)."""
+        """Return each row's charge per unit ordered: the budget and capacity it uses, times their shadow prices."""
         return np.einsum("ik,ik->i", self.uses, shadow_prices[self.limit_group])
 
     def value_of_room(self, shadow_prices: Floats) -> Floats:
@@ -138,7 +138,7 @@ def _group_in_words(keys: pl.DataFrame, group: int) -> str:
 
 
 def _amount_by_group(name: str, values: Floats, limit_group: Ints, keys: pl.DataFrame) -> Floats:
-    """Return each group's amount of a limit. Any of its rows may give it, and those that do must agree."""
+    """Return each limit group's budget or capacity from its rows' `values`: infinite if none; raise if they differ."""
     lowest, highest = np.full((2, limit_group.max() + 1), np.nan)
     np.fmin.at(lowest, limit_group, values)
     np.fmax.at(highest, limit_group, values)

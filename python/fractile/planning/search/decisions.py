@@ -42,7 +42,7 @@ class Decisions:
 
     @classmethod
     def of(cls, problem: Problem, choice: PriceChoice, order: Floats) -> Self:
-        """Work out the outlook of one price and one order for each row."""
+        """Work out the expected demand, profit and service of each row's chosen price and given `order`."""
         valuation, orders, prices, order = problem.valuation, problem.orders, choice.price[:, None], order[:, None]
         outcome = take(valuation.outcomes(prices, order[None], problem.charge), 0)
         demand = valuation.forecast.at(prices)

@@ -42,7 +42,7 @@ class LocalElasticity:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """Measure the responses by central differences around each row's reference price."""
+        """Measure the responses by central differences around each row's current price, or its stand-in."""
         valuation = problem.valuation
         price = problem.pricing.reference_price
         middle_price = problem.pricing.middle_price
@@ -71,9 +71,9 @@ class LocalElasticity:
 def with_uncertainty(problem: Problem) -> tuple[Problem, LocalElasticity]:
     """Return the problem with demand averaged over the price curve's uncertainty, and the elasticities used.
 
-    Demand is also drawn towards what would make the current price right. That takes from a gain the part that comes of
-    picking the price which only looks best. Where a row has many peers, the prior that they lend it has done so
-    already.
+    Each elasticity is also shrunk towards the value at which the current price would be optimal, which offsets the
+    winner's curse of picking the price that only looks best. The more peer groups a row borrows a prior from, the less
+    it is shrunk here.
     """
     valuation, pricing, elasticity = problem.valuation, problem.pricing, LocalElasticity.of(problem)
     slope, variance = np.nan_to_num(elasticity.profit_slope) * pricing.is_within_history, elasticity.elasticity_error**2
@@ -130,5 +130,5 @@ def chance_of_gain(gain: Floats, error: Floats) -> Floats:
 
 
 def error_of_sum(sum_of_errors: Floats, sum_of_squares: Floats, correlation: float) -> Floats:
-    """Return the standard deviation of a sum of equally correlated terms, given sums of their deviations."""
+    """Return the standard deviation of a sum of equicorrelated terms, from their summed deviations and variances."""
     return np.sqrt(correlation * sum_of_errors**2 + (1 - correlation) * sum_of_squares)

@@ -92,7 +92,7 @@ class PlanInputs:
 
     @property
     def is_decision(self) -> Mask:
-        """Tell which rows are decisions: all but the later periods of carry-over, which are expectations."""
+        """Tell which rows are decided now: all, or with carry-over only each group's first period."""
         return self.chains.is_first if self.chains else np.ones_like(self.upcoming.has_forecast)
 
     @property

@@ -59,7 +59,7 @@ class LaterPeriods:
         return Problem(valuation, prices, orders, problem.pricing.without_min_confidence(is_tied), problem.charge)
 
     def following(self, first: Decisions, orders: Floats | None) -> Decisions:
-        """Return the decisions of the `first` periods, and the expectations that follow. Given `orders` are kept."""
+        """Fix the `first` periods' decisions and any `orders`, and return every row's: for later periods, the means."""
         is_first, decisions = self.is_first, Decisions.none(len(self.problem))
         put(decisions, is_first, first)
         self.prices[is_first] = first.price[:, None]
@@ -89,7 +89,7 @@ class LaterPeriods:
         return by_chunks(_solve_chunk, self.chain[rows], self.executor, self.problem.take(rows), *arrays)
 
     def _settle_prices(self) -> None:
-        """Fix each later price that is shared or too unsure, and solve again, until no more need fixing."""
+        """Fix each later period's price that is shared or fails `min_confidence`, solving again until none is left."""
         groups = self.problem.pricing.price_group
         is_shared, is_open = shares_price(groups), any_in_price_group(~self.is_first, groups) & ~self.is_settled
         while len(rows := np.flatnonzero(is_open)):

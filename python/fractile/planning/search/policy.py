@@ -56,7 +56,7 @@ class ProfitPolicy:
     def solve(
         self, forecast: Forecast, stock: StockState, executor: Executor | None = None, orders: Floats | None = None
     ) -> Solution:
-        """Decide the plannable rows. Any `orders` that are not NaN then take the place of those decided."""
+        """Choose each plannable row's price and order. Any `orders` that are not NaN then replace those chosen."""
         count, chains, shared = len(self.plannable), self.chains, self.shared and self.shared.with_stock(stock.on_hand)
         rows = chains.in_order[self.plannable[chains.in_order]] if chains else np.flatnonzero(self.plannable)
         is_now = chains.is_first[rows] if chains else np.ones(len(rows), dtype=bool)

@@ -87,7 +87,7 @@ def choose_prices(problem: Problem, proposed: Floats | None = None) -> PriceChoi
 
 
 def uncertainty_adjustment(problem: Problem, prices: Floats) -> Floats:
-    """Return what averaging over the price curve's uncertainty adds to the value of each price, if that is done."""
+    """Return each (row, k) price's value averaged over the price curve's uncertainty, less its plain value, or 0."""
     pricing = problem.pricing
     if prices.shape[1] == 1 or not (pricing.averages_over_uncertainty and pricing.needs_uncertainty.any()):
         return np.zeros_like(prices)
@@ -95,7 +95,7 @@ def uncertainty_adjustment(problem: Problem, prices: Floats) -> Floats:
 
 
 def _record_gains(choice: PriceChoice, uncertain: Problem, start: Floats, is_wanted: Mask) -> None:
-    """Write into `choice` the gains of its prices over the prices `start`, in the wanted rows."""
+    """Write into `choice` the mean, error and chance of its prices' gain over the prices `start`, where `is_wanted`."""
     if len(rows := np.flatnonzero(is_wanted)):
         gains = Gains.of(uncertain.take(rows), start[rows], choice.price[rows, None])
         choice.expected_gain[rows], choice.gain_error[rows] = gains.expected[:, 0], gains.error[:, 0]

@@ -78,7 +78,7 @@ def _part(problem: Searched, rows: Ints) -> Searched:
 
 
 def _search(problem: Searched, current: Floats) -> Floats:
-    """Try every allowed price where they are listed or no more than a scan would try, and else scan their range."""
+    """Return each row's best price, trying all if listed or few and else scanning. Ties favour the `current` price."""
     allowed, prices = problem.prices, problem.prices.low.copy()
     is_listed = allowed.has_points | (allowed.count < 2 * GRID_PRICES - 1)
     if len(rows := np.flatnonzero(is_listed)):
@@ -96,7 +96,7 @@ def _search(problem: Searched, current: Floats) -> Floats:
 
 
 def _scan_with_packs(problem: Problem) -> _Best:
-    """Scan each row's range of prices with whole units relaxed, and then search again where rounding costs much."""
+    """Return each row's best price: scan with single units taken as divisible, then refine where packs matter."""
     pack_size = problem.orders.pack_size
     in_units = pack_size == 1
     best = _scan(replace(problem, orders=replace(problem.orders, pack_size=np.where(in_units, 0, pack_size))))

@@ -45,20 +45,20 @@ class Problem:
         return replace(self, valuation=replace(self.valuation, **changes))
 
     def charged(self, charge: Floats) -> Self:
-        """Put this charge on a unit of each row's order."""
+        """Set each row's charge per unit ordered: the shadow cost of shared limits, which sways but is not paid."""
         return replace(self, charge=charge[:, None])
 
     def in_money(self) -> Self:
-        """Return the problem with values that are money alone, as gains and charts need."""
+        """Return the problem without the artificial penalty for missing `min_service` in later periods."""
         return replace(self, valuation=self.valuation.in_money())
 
     def unconstrained(self) -> Self:
-        """Return the problem for expected profit alone, from no stock and with any order allowed."""
+        """Return the problem with no limits on orders, no charge, no risk aversion and no stock. Price limits stay."""
         free = replace(self, orders=self.orders.without_limits(), charge=0 * self.charge)
         return free.with_valuation(risk=None, stock=StockState(0 * self.charge))
 
     def service_orders(self, prices: Floats) -> Floats:
-        """Return the least orders that meet `min_service`. That is a promise of the model's own forecast."""
+        """Return the least order that meets `min_service` at each price, by the forecast before any averaging."""
         if not self.orders.min_service.any():
             return np.zeros_like(prices)
         demand = without_uncertainty(self.valuation.forecast).at(prices)
@@ -79,7 +79,7 @@ class Problem:
 
 
 def in_chunks(labels: Ints, size: int | None = None) -> list[Ints]:
-    """Split the rows into chunks of about `size`, in order of their labels and with each label's rows in one."""
+    """Return chunks of about `size` row indices, in label order, with no label split. Size 1 gives a chunk a label."""
     rows = np.argsort(labels, kind="stable")
     starts = np.unique(np.searchsorted(labels[rows], labels[rows[:: size or _CHUNK_ROWS]]))
     return np.split(rows, starts[1:])
@@ -88,7 +88,7 @@ def in_chunks(labels: Ints, size: int | None = None) -> list[Ints]:
 def by_chunks(
     function: Callable[..., Record], labels: Ints, executor: Executor | None, problem: Problem, *others: Any
 ) -> Record:
-    """Call `function(problem, *others)` on each of `in_chunks`, and return its records in the rows' own order."""
+    """Call `function(problem, *others)` on row chunks that keep equal `labels` together; join results in row order."""
     chunks = in_chunks(labels)
     tasks = [
         (problem.take(rows), *(one[rows] if isinstance(one, np.ndarray) else take(one, rows) for one in others))

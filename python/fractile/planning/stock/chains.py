@@ -56,7 +56,7 @@ class Chains:
         return self.first == np.arange(len(self.first))
 
     def with_last_salvage(self, costs: RowCosts) -> RowCosts:
-        """Replace any missing or too high salvage before a chain's last period, since only that one's is used."""
+        """Before a chain's last period, where salvage is unused, make any missing or too high one a valid dummy."""
         is_kept = self.is_last[:, None] | (costs.salvage < costs.cost)
         return replace(costs, salvage=np.where(is_kept, costs.salvage, -np.abs(costs.cost) - 1))
 

@@ -27,7 +27,7 @@ class StockMovement:
 
 
 def step(opening: StockState, order: Floats, demand: Floats, carries_over: Mask) -> StockMovement:
-    """Receive the order, meet demand from stock, and carry over or discard the rest. Returns are never restocked."""
+    """Receive the order, meet demand, and keep the rest where `carries_over`. Returns (negative demand) are waste."""
     stock = opening.on_hand + order
     leftover = np.maximum(stock - demand, 0)
     carried = np.where(carries_over[:, None], np.minimum(leftover, stock), 0)

@@ -35,7 +35,7 @@ class Lattice:
 
     @classmethod
     def around(cls, demand: DemandAtPrices, stock: Floats, orders: AllowedOrders) -> Self:
-        """Choose lattices for rows with this demand, which would hold about this stock."""
+        """Choose each row's grid of stock levels: a step from demand's spread, and a top above its likely `stock`."""
         low, high = (demand.quantile(np.full_like(stock, level)) for level in (_SPREAD_LEVEL, 1 - _SPREAD_LEVEL))
         top = _HEADROOM * (np.maximum(np.maximum(stock, high), orders.least) + 2 * orders.pack_size)
         top = np.where(top > 0, top, 1)[:, 0]
@@ -72,7 +72,10 @@ class Expectations:
 def solve_chains(
     valuation: Valuation, orders: AllowedOrders, lattice: Lattice, is_first: Mask, prices: Floats, bonuses: Floats
 ) -> Expectations:
-    """Run the dynamic program on whole chains, in order. Each row picks among its prices, which `bonuses` sway."""
+    """Run the dynamic program over each group's consecutive periods, which start where `is_first` is true.
+
+    Each period picks among its (row, k) `prices`. `bonuses` add to their values for that choice, and are not earned.
+    """
     demand, offsets = valuation.forecast.at(prices), np.flatnonzero(np.append(is_first, True))
     is_repeat = np.any(np.tril(prices[:, :, None] == prices[:, None, :], -1), axis=2)
     periods = _periods(valuation, demand, prices, orders, orders.stock_for_service(demand), lattice)
@@ -153,7 +156,7 @@ def _periods(
     floors: Floats,
     lattice: Lattice,
 ) -> SimpleNamespace:
-    """Gather the arrays that `Period` in the core describes, with a row for each period."""
+    """Gather a row for each period of what the Rust core reads. `floors` is the least stock to hold at each price."""
     grid, mean = demand.quantile_grid(), np.maximum(demand.mean, 0)
     # Cutting a slow seller's quantiles off at zero raises their mean, which would sell more than is demanded.
     of_grid = grid.quantiles @ cell_widths(grid.levels)

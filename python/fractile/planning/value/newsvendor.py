@@ -21,7 +21,7 @@ class Newsvendor(Valuation):
         return self._outcomes(shortage, prices, orders, unmet, charge, self.risk is not None)
 
     def best_orders(self, prices: Floats, charge: Floats, allowed: AllowedOrders) -> Outcomes:
-        """Compare the allowed neighbours of the unlimited order, since the value is concave in the order."""
+        """Return the outcome of the best allowed order at each price: one next to the unlimited optimum, or zero."""
         shortage, on_hand = self._shortage(prices, charge), self.stock.on_hand
         orders = allowed.neighbours(self._unlimited_order(shortage, prices, charge))
         # Separate estimates of the mean and the tail can make a small order look worse than none at all.
@@ -44,7 +44,7 @@ class Newsvendor(Valuation):
         return self.risk is not None and self.risk.weight > 0
 
     def _shortage(self, prices: Floats, charge: Floats) -> Shortage:
-        """Forecast demand at these prices. Tails are not known beyond the fitted levels, so an order stops there."""
+        """Return the estimator of unmet demand at these prices, at the critical level clipped to the fitted levels."""
         level = np.clip(self.costs.critical_level(prices, charge), LEVELS[0], LEVELS[-1])
         return Shortage(self.forecast.at(prices), level, self.nonnegative, self.safeguards)
 

@@ -38,9 +38,9 @@ class Shortage:
         return self.demand.superquantile(self.level)
 
     def expected(self, stocks: Floats, is_rationed: Mask | None = None) -> Floats:
-        """Return `E max(demand - stock, 0)`.
+        """Return `E max(demand - stock, 0)`. `is_rationed` marks the rows whose stock a budget or capacity cuts.
 
-        The further a shared limit cuts a stock below the critical level, the less the anchor counts for it.
+        The further such a stock is below the critical level, the more the quantiles count against the superquantile.
         """
         if self.safeguards is Safeguards.ALL:
             return np.maximum(self._from_quantiles(stocks), 0)
@@ -55,7 +55,7 @@ class Shortage:
         )
 
     def _from_quantiles(self, stocks: Floats) -> Floats:
-        """Return mean demand less sales, which are the stock less its leftovers."""
+        """Return the expected shortage as mean demand less expected sales, which come from the quantile grid."""
         return self.demand.mean - np.array([stock - expected_leftover(self.grid, stock) for stock in stocks])
 
     def _from_superquantile(self, stocks: Floats) -> Floats:

@@ -88,7 +88,7 @@ class AveragedAtPrices:
 
     @cached_property
     def _widening(self) -> Floats:
-        """Return the factor on the noise for the uncertainty, which is still there when the order is placed."""
+        """Return the factor, at least 1, by which uncertainty about the price curve widens demand's spread."""
         uncertainty = self.uncertainty()
         between_curves = np.einsum("ikc,ic->ik", (uncertainty.factors - 1) ** 2, uncertainty.chances)
         variance = np.sum(uncertainty.errors**2, axis=-1) + between_curves

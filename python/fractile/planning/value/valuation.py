@@ -51,10 +51,10 @@ class Valuation(ABC):
 
     @abstractmethod
     def critical_fractile(self, prices: Floats, charge: Floats) -> tuple[Floats, Floats]:
-        """Return the best chance of meeting demand without limits, and the order that has it, which can be negative."""
+        """Return the optimal in-stock probability without order limits, and its order, which can be negative."""
 
     def in_money(self) -> Self:
-        """Return the valuation without any penalty that only steers a search, so that its values can be shown."""
+        """Return the valuation without the artificial penalty for missing `min_service` in later periods."""
         return self
 
     def highest_unit_profit(self, prices: Floats) -> Floats:

@@ -63,7 +63,7 @@ class WorstOutcomes:
         return self.costs.profit(self.prices, stock, demand / share, shortage / share)
 
     def _balanced_stock(self, low_share: Floats) -> Floats:
-        """Return the stock at which the inner ends of the two tails earn the same."""
+        """Return the stock that earns the same at demand's quantiles `low_share` and `1 - worst_share + low_share`."""
         low, high = self._quantile(low_share), self._quantile(1 - self.risk.worst_share + low_share)
         return low + self._shortage_weight * (high - low)
 

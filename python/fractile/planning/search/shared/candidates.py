@@ -69,7 +69,7 @@ class Candidates:
         return self.losses + self.price_losses[..., None]
 
     def undominated(self, is_lone_and_packed: Mask) -> tuple[Ints, Ints, Ints]:
-        """Return the places of the candidates worth trying. A lone row in packs needs only each order's best price."""
+        """Return (row, price, order) indices of finite loss. Marked rows keep only the best price for each order."""
         rows, slots, steps = np.nonzero(np.isfinite(losses := self.total_losses))
         orders = self.orders[rows, slots, steps]
         ranked = np.lexsort((losses[rows, slots, steps], orders, rows))
@@ -79,7 +79,7 @@ class Candidates:
 
 
 def _orders_around(problem: Problem, prices: Floats, centre: Floats, most: Floats) -> Floats:
-    """Return rising orders, of shape (order, row, k), from the least allowed to the best without a charge that fits."""
+    """Return rising (order, row, k) orders around `centre`, from the least allowed to the uncharged best or `most`."""
     least, pack_size = problem.least_orders(prices), problem.orders.pack_size
     best_uncharged = problem.charged(0 * most[:, 0]).best_orders(prices).order
     most = np.minimum(down_to_packs(most, pack_size, slack=0), best_uncharged)

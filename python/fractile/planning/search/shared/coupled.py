@@ -37,7 +37,7 @@ class CoupledProblem:
         return type(self)(self.problem.take(rows), self.limits.take(rows), self.block_of_group)
 
     def within(self, prices: AllowedPrices) -> Self:
-        """Allow only these prices. A price group that has no choice left ties nothing, so there may be more blocks."""
+        """Replace the allowed prices, and find the blocks again: a price group with one price ties no limits."""
         is_new = ~prices.has_choice | (np.diff(self.problem.pricing.price_group, prepend=-1) != 0)
         pricing = replace(self.problem.pricing, price_group=np.cumsum(is_new))
         return self.of(replace(self.problem, prices=prices, pricing=pricing), self.limits)
@@ -66,11 +66,11 @@ class CoupledProblem:
         return np.bincount(self.block_of_row, by_row, self.block_of_group.max() + 1).astype(float)
 
     def holds_in_block(self, by_limit: Mask) -> Mask:
-        """Tell for each block whether a condition of shape (limit group, 2) holds for all its limits."""
+        """Tell for each block whether `by_limit` is all true. Its shape is (limit group, 2): budget, capacity."""
         return np.bincount(self.block_of_group, np.sum(~by_limit, axis=1)) == 0
 
     def dual_bound(self, net_values: Floats, shadow_prices: Floats) -> Floats:
-        """Return each block's upper bound by weak duality, from each row's best value net of its charge."""
+        """Return a weak-duality bound on each block's value: its rows' best `net_values`, plus its room's worth."""
         room_values = np.bincount(self.block_of_group, self.limits.value_of_room(shadow_prices))
         return self.sum_by_block(net_values) + room_values
 

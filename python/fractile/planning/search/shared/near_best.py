@@ -31,7 +31,7 @@ class Picked:
 
 
 def pick_near_best(coupled: CoupledProblem, shadow_prices: Floats, so_far: Decisions, prices: Floats) -> Picked:
-    """Pick each block's best plan among these rising prices, which include those `so_far`, or else keep its plan."""
+    """Try to beat each block's plan `so_far`, by an integer program over `prices` (row, k) and near-best orders."""
     charged, limits, pricing = coupled.charged(shadow_prices), coupled.limits, coupled.problem.pricing
     all_room, uses = limits.room_with_rounding, limits.uses
     most = np.divide(all_room[limits.limit_group], uses, out=np.full_like(uses, np.inf), where=uses > 0).min(axis=1)

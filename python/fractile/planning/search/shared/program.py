@@ -98,7 +98,7 @@ class Block:
     def _links(
         self, listed: _Shortlist, offers_of_groups: sparse.csr_array, offer_slot: Ints
     ) -> tuple[sparse.sparray, sparse.sparray]:
-        """Return an equation for each row and offer: the row's candidates at that price add up to the offer."""
+        """Return the candidates' and the offers' matrices in: a row's candidate shares at a price sum to its offer."""
         rows, offers = offers_of_groups[self.price_group].nonzero()
         width = self.candidates.prices.shape[1]
         keys = rows * width + offer_slot[offers]

@@ -19,7 +19,7 @@ _DETERRING_MARGIN = 1e-6
 
 @dataclass(frozen=True)
 class Responses:
-    """Each row's best order at some rising charges, of shape (row, knot). Between two knots it is taken as linear."""
+    """Each row's best order as a piecewise linear function of its shadow charge per unit. Shapes are (row, knot)."""
 
     charges: Floats
     orders: Floats
@@ -44,9 +44,9 @@ class Responses:
         return np.where(share < 1, orders[below] + share * (orders[below + 1] - orders[below]), orders[below + 1])
 
     def through(self, known: "Responses", *, keeps_shape: bool) -> Self:
-        """Return this curve, bent to pass through the `known` orders. Its last order stays.
+        """Return these curves, corrected to pass through the `known` (charge, order) points. The last order stays.
 
-        Between two of those it keeps its own shape if asked to, and is else a straight line.
+        Between two known points a curve keeps its own shape, rescaled, if `keeps_shape`, and is else a straight line.
         """
         known = known._sorted()
         own_at_known = np.column_stack([self.at(charge) for charge in known.charges.T])
@@ -97,7 +97,7 @@ class Responses:
         return with_budget(_least_price(lambda price: fits(CAPACITY, with_budget(price)), *capacity_range))
 
     def _price_range(self, limits: SharedLimits, kind: int) -> tuple[Floats, Floats]:
-        """Return the logarithms between which each limit group's shadow price is sought. The higher deters orders."""
+        """Return each limit group's log bounds for the shadow price of `kind`, which is `BUDGET` or `CAPACITY`."""
         takes_some = (limits.uses[:, kind] > 0) & (self.charges[:, -1] > 0)
         at_last_knot = np.log(2 * self.charges[takes_some, -1] / limits.uses[takes_some, kind])
         lowest, highest = np.full((2, len(limits.limits)), np.nan)
@@ -107,12 +107,12 @@ class Responses:
 
 
 def _least_price(fits: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:
-    """Return the least shadow price at which orders fit: zero, or else one between two logarithms."""
+    """Return each group's least shadow price at which `fits` is true: zero, or from `exp(low)` to `exp(high)`."""
     is_free = fits(np.zeros(len(low)))
     return 0 * low if is_free.all() else np.where(is_free, 0, np.exp(bisect(lambda log: fits(np.exp(log)), low, high)))
 
 
 def deterring_charge(problem: Problem, prices: Floats) -> Floats:
-    """Return a charge for each row that is a little more than any unit can earn at the highest of its prices."""
+    """Return each row's charge per unit at which no order pays: just above a unit's most profit at its top price."""
     highest = prices.max(axis=1, keepdims=True)
     return np.maximum(problem.valuation.highest_unit_profit(highest), 0) + _DETERRING_MARGIN * highest

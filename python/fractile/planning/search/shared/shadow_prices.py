@@ -43,7 +43,7 @@ class _SubproblemSolutions:
 
 
 def find_shadow_prices(coupled: CoupledProblem, least_orders: Floats, executor: Executor | None) -> DualSearchResult:
-    """Plan the rows again and again, each time at the shadow prices that the earlier trials point to."""
+    """Find shadow prices at which the rows' own best orders nearly fill each binding limit, by repeated planning."""
     limits, count = coupled.limits, len(least_orders)
     room, least_room = limits.room_with_rounding, limits.used_by(least_orders)
     solved, feasible = _SubproblemSolutions(PriceChoice.none(count), *np.zeros((2, count))), PriceChoice.none(count)

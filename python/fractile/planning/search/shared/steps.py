@@ -47,7 +47,7 @@ class _Incumbent:
     def keep_if_better(
         self, part: CoupledProblem, rows: Ints, decisions: Decisions, adjustment: Floats | float = 0
     ) -> None:
-        """Adopt these rows' decisions in each block where they fit and, with this adjustment, are worth more."""
+        """Adopt `decisions` for `rows` in each block where they fit and their value plus `adjustment` is higher."""
         value, bonus = part.sum_by_block(decisions.value), part.sum_by_block(adjustment + np.zeros(len(rows)))
         wins = (part.block_sizes > 0) & part.has_room_for(decisions.order) & (value + bonus > self.value)
         put(self.decisions, rows[part.rows_in(wins)], take(decisions, part.rows_in(wins)))
@@ -68,7 +68,7 @@ def shadow_columns(
 def decide_under_shared_limits(
     problem: Problem, limits: SharedLimits, rows: Ints, executor: Executor | None
 ) -> tuple[Decisions, dict[str, Floats]]:
-    """Return the decisions of a problem whose rows are these `rows` of the limits, and the `shadow_columns`."""
+    """Choose prices and orders within the budget and capacity; also return `shadow_columns`. `rows` index `limits`."""
     in_order = np.argsort(problem.pricing.price_group, kind="stable")
     coupled = CoupledProblem.of(problem.take(in_order), limits.take(rows[in_order]))
     thrifty_prices, least_orders = _prices_with_smallest_orders(coupled)
@@ -108,13 +108,13 @@ def _prices_with_smallest_orders(coupled: CoupledProblem) -> tuple[Floats, Float
 
 
 def _with_gains(part: CoupledProblem, shadow_prices: Floats, prices: Floats) -> PriceChoice:
-    """Return these prices with their gains under the shadow prices, however unsure those are."""
+    """Return `prices` as a choice, with their gains over the current ones net of charges, ignoring `min_confidence`."""
     charged = part.charged(shadow_prices)
     return choose_prices(replace(charged, pricing=charged.pricing.without_min_confidence()), prices)
 
 
 def _try_near_best(part: CoupledProblem, rows: Ints, best: _Incumbent, shadow_prices: Floats) -> None:
-    """Improve `best` by an integer program. A price that has met `min_confidence`, or was held by it, stays."""
+    """Improve these `rows` of `best` in place by an integer program. Rows with a `min_confidence` keep their price."""
     so_far, orders = take(best.decisions, rows), part.problem.orders
     allowed = either(part.problem.pricing.min_confidence == 0, part.problem.prices, AllowedPrices.only(so_far.price))
     prices, is_small = so_far.price[:, None], (part.block_sizes <= _MOST_REPRICED_ROWS)[part.block_of_row]
