@@ -78,7 +78,7 @@ def fit_pooled(fitter: CurveFitter) -> InformedFit:
 
 
 def _with_pools_spread(fitter: CurveFitter, fit: MeanAndSpread, variances: Floats) -> MeanAndSpread:
-    """Return the fit with its pool's slopes for the spread, scaled to the root of each group's `variances`."""
+    """Refit the spread with slopes shared by each pool, sized by each group's `variances` of `spread * noise`."""
     data, pools, residuals = fitter.data, fitter.recipe.pools, fitter.residuals(fit)
     errors = (data.y - residuals.mean) / residuals.base / data.per_row(np.sqrt(variances))
     by_pool = pools.as_groups(Data(np.empty((len(errors), 0)), errors, residuals.noise_weights, data.bounds))
@@ -90,7 +90,7 @@ def _with_pools_spread(fitter: CurveFitter, fit: MeanAndSpread, variances: Float
 
 
 def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools) -> Floats:
-    """Shrink each group's log variance towards its pool's, as far as its own sampling error warrants."""
+    """Return the groups' variances, each shrunk in logarithms towards its pool's as its sampling error warrants."""
     sampling = _LOG_VARIANCE_ERROR / np.maximum(degrees_of_freedom, TINY)
     # The logarithm of an estimated variance is too low by about one over its degrees of freedom.
     logs = np.log(np.maximum(variances, TINY_SPREAD)) + np.minimum(sampling / _LOG_VARIANCE_ERROR, 1)
@@ -105,9 +105,11 @@ def shrunk_variances(variances: Floats, degrees_of_freedom: Floats, pools: Pools
 def slope_prior(
     information: Blocks, slopes: Floats, pools: Pools, start: SlopePrior | None = None, rounds: int = _ROUNDS
 ) -> SlopePrior:
-    """Estimate each slope's normal prior over the pool by MacKay's fixed point. A lone group gets none.
+    """Estimate each slope's normal prior over its pool by `rounds` of MacKay's fixed point, going on from any `start`.
 
-    A group's log-likelihood of `b` is `-(b - slopes)' information (b - slopes) / 2`. Slopes are at most about 1.
+    `slopes` (group, column) are the groups' own estimates, at most about 1, and `information` their inverse covariance.
+    A lone group gets zero precision. The result's `leeway` is a factor on the prior variance, which exceeds 1 only
+    where a group's estimate is over three standard deviations from the pool's mean, so that it is shrunk less.
     """
     means, variances = (start.means, start.variances) if start else (np.zeros_like(slopes), np.ones_like(slopes))
     for _ in range(rounds):

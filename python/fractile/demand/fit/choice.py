@@ -79,7 +79,7 @@ def fit_mean_and_spread(data: Data, recipe: Recipe) -> MeanFit:
 
 
 def _shape_chances(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, recipe: Recipe) -> Floats:
-    """Return each curve's probability, of shape (group, curve), judging all under the chosen curve's noise."""
+    """Return each group's posterior over `CURVES`, scaling all curves' errors by the `chosen` fit's error sizes."""
     curve_index, is_tried = chosen.scaling.curve_index, np.isin(np.arange(len(CURVES)), list(tried))
     scales = sum(data.per_row(curve_index == index) * trial.scales for index, trial in tried.items())
     log_likelihoods = np.full((len(curve_index), len(CURVES)), -np.inf)
@@ -97,7 +97,12 @@ def _shape_chances(chosen: MeanAndSpread, tried: dict[int, _Trial], data: Data, 
 
 
 def _best_curves(data: Data, recipe: Recipe, tried: dict[int, _Trial]) -> _Candidate:
-    """Return each group's fit under its best or requested curve, or the method's first, adding each to `tried`."""
+    """Return each group's fit under its price curve, and store every curve's fit in `tried` by its place in `CURVES`.
+
+    A curve that the user named is taken wherever it can fit; other groups get the first of `recipe.method.curves`.
+    With none named, a later curve of those replaces the best so far if its log odds exceed its extra handicap.
+    A group with over 30% zeros moves to a curve with proportional noise if one can fit it, whatever the odds.
+    """
 
     def fit(curve: PriceCurve) -> _Candidate:
         trial = tried[CURVES.index(curve)] = _fit_curve(data, curve, recipe)
@@ -143,7 +148,7 @@ def _fit_curve(data: Data, curve: PriceCurve, recipe: Recipe) -> _Trial:
 
 
 def _pooled_log_odds(log_odds: Floats, recipe: Recipe) -> Floats:
-    """Return each group's log odds for a curve against its best so far, with the other groups' evidence added."""
+    """Add other groups' evidence to each group's `log_odds` for a rival price curve against its best so far."""
     if recipe.pooled:
         # A pool's groups share their coefficients, and so add up their odds.
         return recipe.pools.sums(log_odds)

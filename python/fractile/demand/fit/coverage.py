@@ -68,7 +68,7 @@ def _ordinary_prices(sales: Data, lowest: Floats, highest: Floats, periods_in_da
 
 
 def _charged_on_many_days(prices: Floats, among: Mask, periods_in_day: int) -> Floats:
-    """Return the prices `among` these rows that were charged on enough days to be a regular tariff or offer."""
+    """Return the distinct prices that rows marked by `among` show on at least eight days. Rows are in time order."""
     rows = np.flatnonzero(among)
     price_days = np.unique(np.column_stack([prices[rows], rows // periods_in_day]), axis=0)
     distinct, days = np.unique(price_days[:, 0], return_counts=True)

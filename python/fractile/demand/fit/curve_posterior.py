@@ -20,17 +20,14 @@ _LARGEST_LOG_FACTOR = 1.5
 
 
 def curve_chances(log_likelihoods: Floats, expected: Floats) -> Floats:
-    """Return each group's posterior over the curves, from the probabilities `expected` without its own rows.
-
-    Only a group's own rows can rule a curve out. One that was not tried has a log-likelihood of minus infinity.
-    """
+    """Return posteriors over price curves, (group, curve). The prior is `expected`, normalised, with 3% made even."""
     prior = (1 - _OPEN_MIND) * expected / expected.sum(axis=1, keepdims=True) + _OPEN_MIND / expected.shape[1]
     posterior = prior * np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
     return posterior / posterior.sum(axis=1, keepdims=True)
 
 
 def recentred_posterior(curves: CurvePosterior, curve_index: Ints, final: Floats, recipe: Recipe) -> CurvePosterior:
-    """Shift all the curves' elasticities by as much as takes the chosen curve's to its `final` value."""
+    """Shift each group's elasticities under all curves alike, so that its chosen curve's becomes `final`."""
     is_chosen = np.arange(len(CURVES)) == curve_index[:, None]
     elasticities = curves.elasticities + (final - curves.elasticities[is_chosen])[:, None]
     # Further terms in the price bend the curve themselves, and their own errors hold the uncertainty of its shape.
@@ -50,7 +47,7 @@ def elasticity_at(fit: MeanAndSpread, prices: Floats, recipe: Recipe) -> Floats:
 
 
 def curve_factors(curves: CurvePosterior, curve_index: Ints, prices: Floats) -> Floats:
-    """Return each curve's demand over that of the row's own, of shape (row, k, curve). It is 1 at the pivot price."""
+    """Return demand under each curve over that under the chosen one, (row, price, curve); 1 at the pivot price."""
     ratios = np.column_stack([curves.pivot_price, prices]) / curves.usual_price[:, None]
     shapes = [curve.price_effect(ratios, curves.elasticities[:, [k]]).log_factor for k, curve in enumerate(CURVES)]
     logs = np.stack([shape[:, 1:] - shape[:, :1] for shape in shapes], axis=-1)
@@ -59,6 +56,5 @@ def curve_factors(curves: CurvePosterior, curve_index: Ints, prices: Floats) -> 
 
 
 def covariance_root(covariance: Floats) -> Floats:
-    """Return, for each row, a matrix that times its transpose is the covariance."""
     variances, directions = np.linalg.eigh(covariance)
     return directions * np.sqrt(np.maximum(variances, 0))[:, None]

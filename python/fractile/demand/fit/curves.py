@@ -45,7 +45,7 @@ class PriceCurve(ABC):
 
     @abstractmethod
     def transformed(self, x: Floats, log_offset: Floats, units: Floats) -> Floats:
-        """Return a copy of the terms as they enter `eta`. Columns are the last axis; `units` broadcasts over others."""
+        """Copy the terms `x`. A log curve takes `log(x + log_offset * units)` in columns whose offset is not NaN."""
 
     @abstractmethod
     def mean(self, eta: Floats, units: Floats) -> Floats: ...
@@ -69,11 +69,14 @@ class PriceCurve(ABC):
 
     @abstractmethod
     def straightened(self, y: Floats) -> Floats:
-        """Transform demand, given in `units`, to a scale where it is roughly linear in the terms."""
+        """Map `y`, which is demand over typical demand, to a scale where it is roughly linear in the terms."""
 
     @abstractmethod
     def price_effect(self, ratio: Floats, elasticity: Floats) -> "PriceEffect":
-        """Return the effect on a moving level of `ratio` times the usual price, given the elasticity at that price."""
+        """Return the log of demand at a price over demand at the usual price, and its derivative in `elasticity`.
+
+        `ratio` is that price over the usual price. `elasticity` holds at the usual price, and is normally negative.
+        """
 
     def is_intermittent(self, data: Data) -> Mask:
         """Mark the groups with so many zeros that their noise is far from smooth."""

@@ -23,7 +23,6 @@ class DeflatedFit(FixedFit):
 
     @classmethod
     def around(cls, level: Level, fit: FixedFit) -> Self:
-        """Put a moving level together with the fit to demand over that level."""
         return cls(**{name: value for name, value in vars(fit).items() if name != "level"}, level=level)
 
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "DeflatedForecast":
@@ -96,7 +95,7 @@ class DeflatedAtPrices:
         return self.around.uncertainty()
 
     def _stretch(self) -> tuple[Floats, Floats, Floats]:
-        """Return the scale, the shift and the floor that put deflated demand back on its level, and widen it."""
+        """Return `a, b, floor` so that `max(a * deflated + b, floor)` is demand, widened for the forecast horizon."""
         levels, mean = take(self.levels, np.s_[:, None]), self.around.mean
         shift = ((1 - levels.widening) * mean + levels.shift) * levels.level - levels.shift
         return levels.widening * levels.level, shift, np.where(levels.nonnegative, 0, -np.inf)

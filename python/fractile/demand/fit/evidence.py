@@ -19,9 +19,9 @@ def evidence_of(
     recipe: Recipe,
     factors: Floats | None = None,
 ) -> Evidence:
-    """Return the slopes' standard errors, from each group's own `information` and its pool's `prior_precisions`.
+    """Return the price slope's standard error, significance and borrowed share, and the degrees of freedom used.
 
-    A group's slopes times its `factors` are comparable with the other groups'.
+    `information` is each group's Fisher information on its `slopes`; times `factors`, slopes compare across groups.
     """
     # A column that was left out as redundant still counts: if it moves with the price, the price's effect is unknown.
     is_selective = recipe.is_penalised or recipe.max_features is not None

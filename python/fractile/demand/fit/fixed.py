@@ -84,7 +84,6 @@ class FixedForecast:
     terms: RowTerms
 
     def take(self, rows: Ints) -> "FixedForecast":
-        """Return the forecast of these rows, with just the parameters that they need."""
         needed, fit_index = np.unique(self.terms.fit_index[rows], return_inverse=True)
         return FixedForecast(self.parameters.take(needed), replace(self.terms.take(rows), fit_index=fit_index))
 
@@ -104,7 +103,7 @@ class FixedForecast:
         return np.nan_to_num(z)
 
     def at(self, prices: Floats) -> "FixedAtPrices":
-        """Return demand at these prices. A missing term is taken at its mean, where `z` is zero."""
+        """Return demand at `prices`, of shape (row, k). A missing term is taken at its mean over the history."""
         scaling, roles = self._row_parameters.mean_and_spread.scaling, self.terms.roles
         z = scaling.standardised(self.terms.priced(prices), roles.log_offset, roles.follows_price)
         z = np.where(np.isnan(z), 0, z)
@@ -157,7 +156,7 @@ class FixedAtPrices:
         return PriceUncertainty(evidence.curves.chances, factors, errors)
 
     def _linear(self, coefs: Floats) -> Floats:
-        """Return each row's intercept plus its slopes times its terms, at each price."""
+        """Return the linear predictor, of shape (row, price), from `coefs`: each row's intercept and then slopes."""
         intercepts, slopes = coefs[:, 0], coefs[:, 1:]
         steady = intercepts + np.einsum("ij,ij->i", self.steady_z, slopes)
         return steady[:, None] + np.einsum("ikj,ij->ik", self.priced_z, slopes[:, self.follows_price])
@@ -169,11 +168,10 @@ class FixedAtPrices:
 
     @cached_property
     def _has_level_slopes(self) -> Mask:
-        """Mark the rows whose tails have slopes of their own at each quantile level."""
         return self.parameters.tails.slopes_index >= 0
 
     def _level_specific_paths(self, statistic: int) -> Floats:
-        """Return the noise's sorted quantile grids, of shape (row, k, level), in the rows that have level slopes."""
+        """Return the noise's sorted `QUANTILE` or `SUPERQUANTILE` grids, (row, price, level), for rows with slopes."""
         tails, rows = self.parameters.tails, self._has_level_slopes
         slopes = self.parameters.level_slopes[tails.slopes_index[rows], statistic]
         steady = tails.paths[rows, statistic] + np.einsum("ilj,ij->il", slopes, self.steady_z[rows])
@@ -196,5 +194,4 @@ class FixedAtPrices:
 
     @property
     def _floor(self) -> Floats:
-        """Return each row's lower bound on demand: zero, or minus infinity where demand can be negative."""
         return np.where(self.parameters.coverage.nonnegative[:, None], 0, -np.inf)

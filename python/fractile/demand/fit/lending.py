@@ -38,7 +38,7 @@ class SlopeInformation:
 
 
 def _comparability_factors(scaling: Scaling, data: Data, recipe: Recipe) -> Floats:
-    """Return factors that make groups' slopes comparable: per unit of a driver, and per share of a price or a lag."""
+    """Return (group, column) factors that put slopes in common units: per unit of driver, per share of price or lag."""
     log_offset, usual = recipe.roles.log_offset, data.mean(data.x)
     factors, is_amount = scaling.scales.copy(), ~np.isnan(log_offset)
     for curve, groups in by_curve(scaling.curve_index):
@@ -53,7 +53,7 @@ def _comparability_factors(scaling: Scaling, data: Data, recipe: Recipe) -> Floa
 
 
 def with_shrunk_slopes(fit: MeanFit, own: SlopeInformation, data: Data, recipe: Recipe) -> MeanFit:
-    """Move the slopes to their posterior means. One that is exactly zero, as unused or penalised away, stays so."""
+    """Shrink the mean's nonzero slopes, and the spread's price slope, towards all groups', and renew the evidence."""
     coefs, factors = fit.mean_and_spread.mean_coefs, _comparability_factors(fit.mean_and_spread.scaling, data, recipe)
     slopes = coefs[:, 1:]
     used = slopes != 0

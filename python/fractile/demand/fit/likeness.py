@@ -35,8 +35,8 @@ def evenly_drawn(rows: int, shares: Floats | float) -> Mask:
 def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) -> Floats:
     """Return the weight, from 0 to 1, of each group's own quantiles against its pool's quantile grid, `lent_paths`.
 
-    If the pool's fit it, a group's count of rows below each is binomial. What its squared score
-    has beyond one is its rows times the variance between groups.
+    The weight grows with the group's rows, and as the shares of `noise` below the pool's quantiles depart from their
+    probability `levels` by more than binomial chance, in the pool as a whole or in this group alone.
     """
     quantiles = bracket(levels, JUDGED_LEVELS).interpolate(np.ascontiguousarray(lent_paths)[:, None])
     # The noise of all the rows without a sale can be equal but for rounding.
@@ -52,7 +52,7 @@ def own_shares(noise: Data, lent_paths: Floats, levels: Floats, pools: Pools) ->
 
 
 def with_shrunk_tails(paths: Floats, noise: Data, is_smooth: Mask, levels: Floats) -> Floats:
-    """Average the quantile grids (`paths`) of groups with smooth noise with the grid of all such groups' noise."""
+    """Shrink the quantile and superquantile grids (`paths`) of `is_smooth` groups to those of their joint noise."""
     lends = is_smooth & (noise.mean(np.abs(noise.y)) > _LEAST_NOISE)
     if lends.sum() < 2:
         return paths

@@ -36,12 +36,10 @@ class CurveFitter:
 
     @cached_property
     def standard(self) -> StandardRows:
-        """Return the rows with each group's terms and demand centred and scaled for this curve."""
         return standardise(self.data, self.curve, self.recipe)
 
     @cached_property
     def intermittent(self) -> Mask:
-        """Mark the groups whose zeros, or negative rows on some curves, make their noise far from smooth."""
         return self.curve.is_intermittent(self.data)
 
     def solver_options(self, mean_link: str) -> Options:
@@ -49,14 +47,14 @@ class CurveFitter:
         return Options(mean_link, method.dispersion_link, robust=method.robust, tol=method.tolerance)
 
     def penalty_prior(self) -> Prior:
-        """Return the user's penalties, on demand in standard deviations, and a weak ridge where one is needed."""
+        """Return the user's lasso and ridge on the drivers, plus a weak ridge where groups pool or may diverge."""
         data, penalties, is_driver = self.standard.data, self.recipe.penalties, self.recipe.roles.is_driver
         deviations = data.deviations() if penalties.l1 else 0 * data.masses
         weak_ridge = _WEAK_RIDGE_ROWS * (self.recipe.pooled | self.curve.may_diverge(self.intermittent)) / data.masses
         return Prior(np.outer(penalties.l1 * deviations, is_driver), np.outer(penalties.l2 + weak_ridge, is_driver))
 
     def fit(self, prior: Prior, steadying: Floats) -> MeanAndSpread:
-        """Fit with `prior` on the mean's slopes. `steadying`, a share of the rows, draws each spread to a constant."""
+        """Fit with `prior` on the mean's slopes, and a pull to constant spread worth `steadying` times the rows."""
         data, roles = self.standard.data, self.recipe.roles
         mean_rows = data if roles.in_mean.all() else data.columns(roles.in_mean)
         spread_terms = data.x if roles.in_spread.all() else data.columns(roles.in_spread).x

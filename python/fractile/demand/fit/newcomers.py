@@ -38,6 +38,7 @@ class Newcomers:
         return replace(map_arrays(self.appended, evidence), price_covariance=np.concatenate([own, priors]))
 
     def coverage(self, coverage: Coverage) -> Coverage:
+        """Append each pool's coverage for its new groups: the widest ranges of its groups, and averages otherwise."""
         lowest, highest, prices = coverage.lowest_terms, coverage.highest_terms, coverage.price_range
         pools_prices = [end.reduceat(prices[:, k], self.first_groups) for k, end in enumerate((np.minimum, np.maximum))]
         return replace(

@@ -59,7 +59,7 @@ class MeanAndSpread:
     converged: Mask
 
     def moments(self, mean_eta: Floats, dispersion_eta: Floats, rows_each: Ints | int = 1) -> Moments:
-        """Return the moments at two linear predictors of shape (row, k), in which each fit has `rows_each` rows."""
+        """Turn linear predictors (row, k) into the mean, base and bounded spread. Each fit has `rows_each` rows."""
         ends = self.scaling.units, self.least_spread, self.most_spread
         (units, least, most), (mean, base) = (np.repeat(one, rows_each) for one in ends), np.empty((2, *mean_eta.shape))
         for curve, rows in by_curve(np.repeat(self.scaling.curve_index.astype(np.int8), rows_each)):

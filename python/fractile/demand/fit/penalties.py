@@ -22,7 +22,7 @@ _CANDIDATES = {
 
 
 def choose_penalties(data: Data, recipe: Recipe, names: list[str], *, in_time: bool) -> Penalties:
-    """Return the recipe's penalties, with each of `names` cross-validated in turn. All groups share them."""
+    """Cross-validate each penalty in `names` ("l1", "l2") in turn, for all groups at once; `in_time` tests forwards."""
     penalties = recipe.penalties
     for name in names:
         candidates = [replace(penalties, **{name: value}) for value in _CANDIDATES[name]]
@@ -32,7 +32,7 @@ def choose_penalties(data: Data, recipe: Recipe, names: list[str], *, in_time: b
 
 
 def _folds(data: Data, in_time: bool) -> Iterator[tuple[Mask, Mask]]:
-    """Yield masks of training and test rows. If `in_time`, each later half is tested in stretches after a fit."""
+    """Yield five pairs of training and test masks. If `in_time`, each tests a tenth of the rows on all earlier ones."""
     places, sizes = np.arange(len(data.y)) - data.per_row(data.offsets[:-1]), data.per_row(data.sizes)
     if in_time:
         fold_index = places * 2 * _FOLDS // sizes - _FOLDS

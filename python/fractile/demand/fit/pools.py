@@ -41,13 +41,12 @@ class Pools:
         return replace(data, bounds=np.append(data.offsets[self.first_groups], len(data.y)))
 
     def among(self, groups: Mask) -> "Pools":
-        """Return the pools of just the marked groups."""
         return Pools(self.labels[groups])
 
     def posterior(self, log_likelihoods: Floats, imagined_votes: Floats) -> Floats:
-        """Return each group's posterior probability of each option, of shape (group, option).
+        """Return each group's posterior over some options, from its `log_likelihoods` of shape (group, option).
 
-        Its prior is the votes of its pool's other groups, plus the `imagined_votes`, which alone guide a lone group.
+        Its prior is the sum of its pool's other groups' posteriors, plus `imagined_votes`, a pseudo-count per option.
         """
         likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
         posterior = np.zeros_like(likelihoods)

@@ -56,7 +56,7 @@ class Fit(Protocol):
     def converged(self) -> Mask: ...
 
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> FittedForecast:
-        """Forecast these rows. Any `level_errors` are added to the logarithms of the moving levels."""
+        """Forecast these rows. Any `level_errors`, one for each fit, are added to the logs of the moving levels."""
 
     def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
         """Return the fit after its level has seen these later rows. If it `adapts`, a half-life may also shorten."""

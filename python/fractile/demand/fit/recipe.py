@@ -60,16 +60,16 @@ class Method(ABC):
     demand_never_rises: bool
 
     def clip(self, group_rows: Floats) -> Floats:
-        """Return, for each group, the number of scales at which residuals are clipped in the fit of the mean."""
+        """Return, from each group's number of rows, the error scales at which the mean's fit clips its residuals."""
         return np.full(len(group_rows), np.inf)
 
     @abstractmethod
     def fit_tails(self, data: Data, fit: MeanFit, residuals: Residuals, recipe: "Recipe", levels: Floats) -> TailFit:
-        """Fit the quantiles and superquantiles of the noise at these probability levels."""
+        """Fit the quantiles and superquantiles, at probabilities `levels`, of the noise that the mean `fit` leaves."""
 
     @abstractmethod
     def describe(self, level_specific: Floats) -> list[str]:
-        """Return, for each group, the method's name as the summary shows it."""
+        """Name each group's method for the summary, from the weight (0 to 1) of quantile regressions in its tails."""
 
 
 @dataclass(frozen=True)
@@ -103,15 +103,14 @@ class Recipe:
 
     @property
     def bounds_price_slope(self) -> bool:
-        """Return whether the fit keeps the price's slope at most zero. `FallingForecast` serves other price terms."""
+        """Return whether the price's slope is held at most zero: the method asks it, and no other term uses price."""
         return self.method.demand_never_rises and not self.roles.has_price_terms
 
     def free_slopes(self, varies: Mask) -> Ints:
-        """Return how many slopes each group's rows must support. Under a penalty only the price's counts."""
+        """Count each group's slopes: the columns it `varies` in, up to `max_features`, or just 1 under a penalty."""
         if self.is_penalised:
             return np.ones(len(varies), dtype=np.int64)
         return np.minimum(varies.sum(axis=1), self.max_features or varies.shape[1])
 
     def among(self, groups: Mask) -> "Recipe":
-        """Return the recipe for a fit of just these groups."""
         return replace(self, pools=self.pools.among(groups), learnable=self.learnable[groups])

@@ -33,7 +33,7 @@ class StandardRows:
 
 
 def has_too_few_rows(data: Data, pools: Pools, free_slopes: Ints) -> Mask:
-    """Return, for each group, whether its pool has too few rows or sales to learn this many slopes."""
+    """Mark the groups whose pool has too few rows to learn `free_slopes` slopes, or only one or two rows with sales."""
     sales = pools.sums(data.total(data.y != 0))
     is_short = pools.sums(data.masses) < np.maximum(_LEAST_ROWS, free_slopes + _SPARE_ROWS)
     return is_short | ((sales > 0) & (sales < _LEAST_SALES))

@@ -48,7 +48,7 @@ def tuned_recipe(history: History, executor: Executor | None) -> Recipe:
 
 
 def fit_parameters(sales: Data, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> FixedFit:
-    """Fit demand with a fixed level: its mean and spread, and then its tails at these probability levels."""
+    """Fit fixed-level demand, imputing it where `sold_out`: mean, spread, tails at `levels`, and pools' new groups."""
     demand, fit, visible_level = fit_demand(sales, sold_out, recipe)
     residuals = residuals_of(fit.mean_and_spread, demand, recipe.roles)
     tail_fit = recipe.method.fit_tails(demand, fit, residuals, recipe, levels)

@@ -47,12 +47,12 @@ class Imputed:
 
 
 def step_damping(round_: int, start: int = _DAMPING_START) -> float:
-    """Return what this round's step is divided by. It grows, since an imputation can end in a small cycle."""
+    """Return the divisor of an imputation's step: 1 until round `start + 4`, then growing, so that cycles die out."""
     return max(1, (round_ - start) / _DAMPING_ROUNDS)
 
 
 def fit_demand(sales: Data, sold_out: Mask, recipe: Recipe) -> tuple[Data, MeanFit, Floats]:
-    """Return the rows with each sold-out one replaced by its slices, their fit, and `Imputed.visible_level`."""
+    """Impute sold-out demand. Return the completed rows, their fit, and each group's highest uncensored probability."""
     if not sold_out.any():
         return sales, fit_mean_and_spread(sales, recipe), np.ones(len(sales.sizes))
 
@@ -100,7 +100,7 @@ class _Iteration:
 
 
 def impute(sales: Data, sold_out: Mask, mean: Floats, scale: Floats, pools: Pools) -> Imputed:
-    """Impute demand on the sold-out rows, if each row's is `mean + scale * noise` with one noise for each pool."""
+    """Impute sold-out rows' demand as `mean + scale * noise` above their sales, by each pool's Kaplan-Meier noise."""
     noise, pool_index = pools.as_groups(replace(sales, y=(sales.y - mean) / scale)), pools.index
     masses, level_of_sales = _core.product_limit(noise.y, sales.row_weights, sold_out, noise.offsets)
     visible_level = np.add.reduceat(masses * ~sold_out, noise.offsets[:-1])

@@ -59,7 +59,7 @@ def sample_paths(noise: Data, levels: Floats) -> Floats:
 
 
 def borrowed_paths(noise: Data, pool_paths: Floats, levels: Floats, recipe: Recipe) -> Floats:
-    """Return each group's grids of quantiles and superquantiles, averaged with its pool's `pool_paths`."""
+    """Return each group's quantile and superquantile grids: its pool's `pool_paths`, mixed with its own if pooled."""
     paths = pool_paths[recipe.pools.index]
     if not recipe.pooled:
         return paths
@@ -79,7 +79,7 @@ class LevelSpecific:
 
 
 def assemble_tails(paths: Floats, added: LevelSpecific, times_spread: tuple[bool, bool], recipe: Recipe) -> TailFit:
-    """Add the regressions' intercepts to the groups' quantile grids (`paths`), and keep their slopes apart."""
+    """Build tails from the noise's grids (`paths`) plus the `added` regressions. `times_spread` is as in `Tails`."""
     pool_index, has_slopes = recipe.pools.index, added.weight > 0
     slopes_index = np.where(has_slopes, np.cumsum(has_slopes) - 1, -1)[pool_index]
     paths = paths.copy()

@@ -58,12 +58,13 @@ class Automatic(Method):
         return tails.assemble_tails(paths, added, (True, True), recipe)
 
     def describe(self, level_specific: Floats) -> list[str]:
+        """Name each group's tails by `level_specific`, the weight of quantile regressions in them: 0, between, or 1."""
         names = np.select([level_specific == 0, level_specific < 1], ["location-scale", "blend"], "level-specific")
         return names.tolist()
 
 
 def _inflation(rows: Floats, coefs: Floats) -> Floats:
-    """Return the factor by which errors on new rows exceed the residuals."""
+    """Return the factor by which errors on new rows exceed the residuals of `coefs` coefficients fitted to `rows`."""
     coefs = np.minimum(coefs, _MOST_COEFS_SHARE * rows)
     return np.sqrt((rows + coefs) / (rows - coefs))
 

@@ -90,7 +90,7 @@ class Published(Method):
         return self._with_mean_shift(tails.assemble_tails(paths, added, times_spread, recipe), errors, recipe)
 
     def _with_mean_shift(self, fit: TailFit, errors: Data, recipe: Recipe) -> TailFit:
-        """Correct the location-scale mean by the superquantile at level 0, if the mix names an estimator for it."""
+        """If `mix.mean` names a regression, fit it to `errors` at level 0 (the mean), to correct the fitted mean."""
         if self.mix.mean not in _REGRESSIONS:
             return fit
         rows = replace(errors, x=errors.x * recipe.roles.in_mean)

@@ -61,6 +61,7 @@ class ForecastFeatures:
     def of(
         cls, signals: Signals, effect: Floats, z: Floats, fits: Ints, level: Level, roles: ColumnRoles
     ) -> "ForecastFeatures":
+        """Gather rows' features. `effect` is each row's log factor on demand, and `z` its standardised terms."""
         drivers = ~roles.follows_price & ~roles.is_calendar
         constants = level.smoothing.constants
         parts = [level.effects.driver_effect(z, fits, columns) for columns in (drivers, roles.is_calendar)]
@@ -74,13 +75,11 @@ class ForecastFeatures:
 
     @property
     def _level_terms(self) -> list[Floats]:
-        """Return the regressors that correct the smoothed level, including the intercept."""
         signals = self.signals
         return [signals.pools_surprise, np.ones(len(self.effect)), signals.other_levels, signals.state]
 
     @property
     def _period_terms(self) -> list[Floats]:
-        """Return the regressors about the row's own period: dips, cycles, and the effects of drivers and calendar."""
         signals = self.signals
         return [signals.dips, signals.own_cycles, signals.pools_cycles, self.driver_effect, self.calendar_effect]
 
@@ -101,7 +100,7 @@ class ForecastFeatures:
         return level + self.effect + _change(np.column_stack(self._period_terms), period_coefs, self.constants)
 
     def scale_terms(self, log_mean: Floats, typical_error: Floats) -> Floats:
-        """Return the regressors of the error's scale. The first two follow the price."""
+        """Return the regressors of the log error scale, given the log forecast and the pool's mean relative error."""
         signals = self.signals
         lift, unusual = self.effect - signals.recent_effect, signals.log_error - np.log(typical_error)
         youth = 1 / np.sqrt(np.maximum(signals.known_rows, 1))
@@ -120,7 +119,7 @@ def _change(terms: Floats, coefs: Floats, constants: Constants) -> Floats:
 
 
 def expect(features: ForecastFeatures, blend: Blend, pools: Ints, typical_error: Floats) -> Expectation:
-    """Return each row's mean and scale. Weights and variance are interpolated by horizon; the variance grows beyond."""
+    """Return each row's log forecast and log error scale, from its pool's `blend` interpolated at the row's horizon."""
     horizon, horizons = features.signals.horizon, np.array(features.constants.horizons)
     above = np.clip(np.searchsorted(horizons, horizon), 1, len(horizons) - 1)
     share = (horizon - horizons[above - 1]) / np.diff(horizons)[above - 1]
@@ -170,7 +169,7 @@ def _sample(memory: TrackIndex, rows: ScaledRows, roles: ColumnRoles, horizon: i
 
 
 def _log_linear(data: Data, offset: Floats, power: Floats, prior: Floats, precisions: Floats) -> Floats:
-    """Return each group's `b` such that `y` is about `exp(offset + x . b)`, with a variance of that to the `power`."""
+    """Fit each group's `b` in `y ~ exp(offset + x . b)`, with variance `mean ** power` and a ridge towards `prior`."""
     coefs, ridge = prior.copy(), precisions[:, :, None] * np.eye(data.width)
     for _ in range(_NEWTON_STEPS):
         mean = np.exp(offset + _change(data.x, data.per_row(coefs), Constants()))
@@ -186,7 +185,7 @@ def _log_linear(data: Data, offset: Floats, power: Floats, prior: Floats, precis
 
 
 def _prior_inflation(sample: Sample, memory: TrackIndex, share: float) -> Floats:
-    """Return the factor on each pool's prior precisions: more for many groups, and less for a sample of their rows."""
+    """Return each pool's factor on prior precisions: 1 plus `share` per extra group, times the share of rows drawn."""
     row_pools = memory.level.pool_index[: len(memory.track.offsets) - 1]
     drawn_share = sample.data.sizes / np.bincount(row_pools, np.diff(memory.track.offsets))
     return np.maximum((1 + share * (np.bincount(row_pools) - 1)) * drawn_share, 1)
@@ -225,7 +224,7 @@ def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: TrackIn
 
 
 def fit_blend(memory: TrackIndex, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
-    """Fit the signals' weights. Return them with the sample of one-step forecasts, which the noise is learnt from."""
+    """Fit each pool's signal weights for the forecast and its error's scale. Also return the one-step sample used."""
     level, horizons = memory.level, np.array(memory.constants.horizons)
     samples = [_sample(memory, rows, recipe.roles, horizon) for horizon in horizons]
     mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, horizons, strict=True)]

@@ -27,7 +27,6 @@ class Filling:
 
     @classmethod
     def of_sales(cls, rows: ScaledRows) -> "Filling":
-        """Take each row's sales as its demand, with no stock-out imputed."""
         sales, groups = rows.data.y, len(rows.shift)
         return cls(sales, sales[rows.sold_out, None], np.ones(groups), np.ones(groups, dtype=bool))
 

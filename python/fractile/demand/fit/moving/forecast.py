@@ -140,7 +140,7 @@ class MovingForecast:
 
     @cached_property
     def noise_superquantiles(self) -> Floats:
-        """Return the means above the noise's quantiles, which take no demand below zero that cannot be."""
+        """Return the noise's superquantiles, (row, variation, level), flooring nonnegative groups' demand at zero."""
         (levels, variations), outlook = self.grids, self.outlook
         least = np.where(outlook.nonnegative[:, None], -1 / np.maximum(variations, NEAR_UNDERFLOW), -np.inf)
         integrals = np.maximum(self.noise[0], least[..., None]) @ mean_above(levels).T
@@ -226,7 +226,6 @@ class MovingAtPrices:
 
     @property
     def _floor(self) -> Floats:
-        """Return each row's lower bound on demand: zero, or minus infinity where demand can be negative."""
         return np.where(self.forecast.outlook.nonnegative[:, None], 0, -np.inf)
 
     def _demand(self, noise: Floats) -> Floats:

@@ -31,7 +31,7 @@ def _running_median(sizes: Floats, group_index: Ints, window: int, *, centred: b
 
 
 def find_lumpy(data: Data, effect: Floats, pools: Pools, constants: Constants) -> Mask:
-    """Mark the groups with lumpy demand. Sales are compared with their neighbours, so a season or trend is no lump."""
+    """Mark the groups where spikes above neighbouring sales hold over 15% of demand, once divided by `effect`."""
     groups, sizes = len(data.sizes), data.y / effect
     # One slip of the keyboard is not lumpy demand, so the largest sale counts as the second largest.
     _, largest = data.extremes(sizes)
@@ -52,7 +52,7 @@ def find_lumpy(data: Data, effect: Floats, pools: Pools, constants: Constants) -
 
 
 def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: Ints, constants: Constants) -> Floats:
-    """Return demand cut down to each row's `ceiling`, unless most of the latest sales have been as high."""
+    """Cap demand at `ceiling * effect` (the row's multiplier), or higher if most of the latest sales were as high."""
     sales, highest = np.flatnonzero(demand > 0), ceiling.copy()
     lately = _running_median((demand / effect)[sales], group_index[sales], constants.neighbours, centred=False)
     highest[sales] = np.maximum(ceiling[sales], constants.run_factor * lately)
@@ -60,7 +60,7 @@ def without_lumps(demand: Floats, effect: Floats, ceiling: Floats, group_index: 
 
 
 def ratio_paths(ratios: Data, pools: Pools) -> Floats:
-    """Return each lumpy group's grid of quantiles of demand over its level, shrunk towards its pool's lumpy groups'."""
+    """Return each lumpy group's quantiles of `ratios`, its demand over its forecast, shrunk towards its pool's."""
 
     def quantiles_of(rows: Data) -> Floats:
         return smoothed_paths(rows.tails(rows.y, LEVELS)[0], LEVELS, rows.masses)

@@ -33,7 +33,7 @@ _LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
 
 
 def scale_factor(features: ForecastFeatures) -> Floats:
-    """Return the scale over the mean absolute error. Rare sales of one size deviate by `error / sqrt(4 share)`."""
+    """Return the factor, at least 1, that widens the error's scale for a group that sells in few of its periods."""
     return np.sqrt(np.maximum(features.constants.sparse_share / features.signals.selling_share, 1))
 
 
@@ -63,7 +63,7 @@ def _standardised_errors(sample: Sample, expected: Expectation, rows: ScaledRows
 def fit_noise(
     sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeFit, pools: Pools, is_whole: Mask
 ) -> Noise:
-    """Learn the distribution of the standardised one-step errors: each pool's, and each group's departure from it."""
+    """Learn the quantiles of scaled one-step errors, by pool and by group. `is_whole` marks groups that sell counts."""
     errors, fits = _standardised_errors(sample, expected, rows, fit)
     quantiles, superquantiles = errors.tails(errors.y, LEVELS)
     own_share, is_top = (errors.masses / (errors.masses + _NORMAL_ROWS))[:, None], LEVELS == _TOP_LEVEL

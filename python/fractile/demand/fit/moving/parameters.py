@@ -24,7 +24,10 @@ class Effects:
     """What is added to sales that are often negative, so that they can have a level."""
 
     def price_effect(self, ratio: Floats, fits: Ints) -> PriceEffect:
-        """Return the effect of `ratio` times the usual price. It has a row for each of `fits`, and may be 2-D."""
+        """Return the log of the factor by which each price multiplies demand, and its derivative in the elasticity.
+
+        `ratio`, of shape (row,) or (row, k), is price over usual price. Row i has the curve and slope of fit `fits[i]`.
+        """
         elasticity = self.slopes[:, PRICE].take(fits).reshape(-1, *[1] * (ratio.ndim - 1))
         # The commonest curve is applied to every row, which is quicker than picking its rows out.
         commonest = np.bincount(self.curve_index).argmax()
@@ -36,7 +39,7 @@ class Effects:
         return effect
 
     def driver_effect(self, z: Floats, fits: Ints, columns: Mask) -> Floats:
-        """Return the logarithm of the factor by which these columns of `z` multiply each row's level."""
+        """Return the log factor on demand from these `columns` of standardised terms `z`; row i uses fit `fits[i]`."""
         if not columns.any():
             return np.zeros(len(z))
         return np.einsum("ij,ij->i", z[:, columns], self.slopes[:, columns][fits])
@@ -58,7 +61,7 @@ class Smoothing:
     constants: Constants
 
     def bounded(self, log_effect: Floats) -> Floats:
-        """Clip the logarithm of an effect to the largest that is believed."""
+        """Clip the logarithm of a factor on demand to plus or minus `constants.largest_log_effect`."""
         return np.clip(log_effect, -self.constants.largest_log_effect, self.constants.largest_log_effect)
 
     @property
@@ -67,7 +70,7 @@ class Smoothing:
         return 1 - 0.5 ** (1 / self.half_life)
 
     def widening(self, horizon: Ints | int) -> Floats:
-        """Return the factor on errors this far ahead, if the level is the random walk that its gain suits."""
+        """Return the standard deviation of errors `horizon` periods ahead over that one ahead, under a random walk."""
         return np.sqrt(1 + (horizon - 1) * self.gain**2)
 
 

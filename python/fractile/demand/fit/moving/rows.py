@@ -115,12 +115,12 @@ def free_slopes(varies: Mask, recipe: Recipe) -> Ints:
 
 
 def ceilings(data: Data, effect: Floats) -> Floats:
-    """Return each group's cap on demand over its effect. Zeros are ignored, so a slow seller's sales are kept."""
+    """Return each group's cap on demand over `effect`, each row's multiplier: thrice the nonzero sizes' 9th decile."""
     return Constants().ceiling_factor * quantile_of_positive(data, np.abs(data.y) / effect, _CEILING_LEVEL)
 
 
 def capped_demand(demand: Floats, effect: Floats, smoothing: Smoothing, offsets: Ints) -> Floats:
-    """Return demand with lone extremes cut down to the group's ceiling.
+    """Return demand with lone highs cut to the group's ceiling times `effect` (the row's multiplier), and returns cut.
 
     A second high row in a run is kept. In a lumpy group it takes more: see `without_lumps`.
     """

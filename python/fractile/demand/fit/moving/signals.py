@@ -56,7 +56,7 @@ def level_forecasts(track: Track, smoothing: Smoothing) -> OneStep:
 
 
 def row_weights(track: Track, smoothing: Smoothing) -> Floats:
-    """Return each row's weight in its level: its effect to the power of one less the variance power."""
+    """Return each row's weight in smoothing: its terms' factor on demand, to the power of `1 - variance_power`."""
     return np.exp((1 - smoothing.variance_power[track.group_index]) * track.log_effects)
 
 
@@ -66,7 +66,6 @@ def has_forecast(track: Track) -> Mask:
 
 
 def _distinct(values: Ints) -> Ints:
-    """Return the distinct values in order, several times as fast as NumPy does."""
     return pl.Series(values).unique().sort().to_numpy()
 
 
@@ -77,7 +76,7 @@ class _Lookup:
         self.keys, self.values, self.periods = keys, values, periods
 
     def count_up_to(self, owners: Ints, periods: Ints) -> Ints:
-        """Return the index after each owner's last value of that period or an earlier one."""
+        """Return the index in `values` just past each owner's (group's or pool's) last entry up to its period."""
         return np.searchsorted(self.keys, owners * len(self.periods) + np.searchsorted(self.periods, periods, "right"))
 
     def at(self, owners: Ints, periods: Ints) -> Floats:
@@ -109,7 +108,7 @@ class TrackIndex:
 
     @cached_property
     def _shared(self) -> _Lookup:
-        """Return each pool's mean surprise by period, counting one more group that had none."""
+        """Return each pool's mean log ratio of demand to forecast by period, shrunk by counting one extra zero."""
         keys = self.level.pool_index[self.group_index] * len(self.periods) + self._own.keys % len(self.periods)
         distinct = _distinct(keys)
         places = np.searchsorted(distinct, keys)
@@ -117,6 +116,7 @@ class TrackIndex:
 
     @cached_property
     def _columns_to_smooth(self) -> Floats:
+        """Return by row: weighted demand, multiplier, error and forecast; 1; log effect; log offer; whether it sold."""
         weights, track = row_weights(self.track, self.level.smoothing), self.track
         mean, judged = self.forecasts.levels * self.effect, weights * has_forecast(track)
         errors = np.abs(track.demand - mean)
@@ -144,7 +144,7 @@ class TrackIndex:
         return periods - np.where(count > 0, self.track.periods[last], np.minimum(periods - 1, self.periods[-1]))
 
     def signals(self, fits: Ints, periods: Ints, as_of: Ints) -> Signals:
-        """Return the signals for these fits' rows in `periods`, from the rows up to `as_of`."""
+        """Return the predictors for forecasting fit `fits[i]` in `periods[i]`, from rows up to period `as_of[i]`."""
         (count, last), level, track = self.known(fits, as_of), self.levels(fits, as_of)[:, None], self.track
         half_lives = [*self.constants.signal_half_lives, np.inf]
         has_rows = (count > 0)[:, None, None]
@@ -182,7 +182,7 @@ class TrackIndex:
         )
 
     def _cycles(self, surprises: _Lookup, owners: Ints, periods: Ints, horizon: Ints) -> Floats:
-        """Return, for each cycle, the surprise at the same point of the last known one, and of those before it."""
+        """Return two columns per seasonal cycle: the last known surprise at this phase, and a scaled sum of earlier."""
         found, span = np.zeros((len(owners), MOST_CYCLES, 2)), periods.max(initial=0) - self.periods[0]
         for k, cycle in enumerate(self.level.cycles):
             same_point = periods + -horizon // cycle * cycle

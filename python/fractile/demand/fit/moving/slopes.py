@@ -115,7 +115,7 @@ def _soft_threshold(values: Floats, threshold: Floats) -> Floats:
 
 
 def _move_to_no_price_effect(curvature: Blocks, downhill: Floats, slopes: Floats, l1: Floats) -> Floats:
-    """Return the best Newton step that takes the elasticity to zero. The price is first in every block."""
+    """Return the step that `_newton_move` would, under the constraint that it takes the price's slope to zero."""
     downhill, inner = downhill + curvature.times(slopes * (np.arange(slopes.shape[1]) == PRICE)), curvature.inner.copy()
     inner[:, PRICE] = inner[:, :, PRICE] = 0
     inner[:, PRICE, PRICE] = 1
@@ -188,14 +188,14 @@ class _SlopeSearch:
         self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
 
     def _price_and_drivers(self, effects: Effects) -> tuple[Floats, Floats]:
-        """Return the logarithm of each row's whole effect, and its derivative in the elasticity."""
+        """Return each row's clipped log factor on demand from all its terms, and its derivative in the elasticity."""
         price = effects.price_effect(self.price_ratio, self.rows.group_index)
         logs = self._log_effects(effects, self.recipe.roles.is_driver)
         logs += price.log_factor
         return self.smoothing.bounded(logs), price.gradient
 
     def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
-        """Return the logarithm of each row's effect from these columns."""
+        """Return the log of the factor by which the terms marked in `columns` multiply each row's demand."""
         return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
 
     def refresh_effects(self) -> None:
@@ -232,7 +232,7 @@ class _SlopeSearch:
         self._renew_series()
 
     def find_lumpy_groups(self) -> None:
-        """Mark the lumpy groups and lower their ceilings. An offer looks like a lump until its effect is known."""
+        """Mark the groups where rare huge sales hold much of the volume, and cap those at a multiple of the median."""
         data = replace(self.rows.data, y=self.filling.demand)
         if (is_lumpy := find_lumpy(data, self.effect, self.lenders, self.constants)).any():
             lump_size = self.constants.ceiling_factor * quantile_of_positive(data, data.y / self.effect, 0.5)
@@ -241,7 +241,7 @@ class _SlopeSearch:
             self._renew_series()
 
     def choose_variance_powers(self) -> None:
-        """Give each pool the variance power under which Laplace errors are likeliest. The first wins a tie."""
+        """Choose for each pool the power (1, 1.5 or 2) of a row's demand multiplier that its error variance follows."""
         data, log_effect = self.rows.data, self.log_effect
         errors = np.abs(self.series.demand - self.forecasts.levels * self.effect)
         misfits = [
@@ -277,7 +277,7 @@ class _SlopeSearch:
         return (rows * own + _DISPERSION_ROWS * typical) / (rows + _DISPERSION_ROWS)
 
     def _newton(self, fit: OneStep, slopes: Floats, prior: SlopePrior | None, prior_steps: int) -> _Step:
-        """Update the pool's prior, and return one Newton step for the slopes under it."""
+        """Refit the pool's `prior` in `prior_steps` rounds, and take a penalised Newton step from `slopes` under it."""
         # A row cut down to a multiple of its effect moves with it, and says less of it (`benches/lumpy.py`).
         dispersion, learns = self.smoothing.dispersion, self.learns_column * self.uncut_share[:, None]
         inner = fit.information / dispersion[:, None, None] * learns[:, :, None] * learns[:, None]
@@ -341,6 +341,7 @@ class _SlopeSearch:
         self.calendar_precisions = columns * precisions[:, None]
 
     def _fill_stock_outs(self, round_: int) -> None:
+        """Move unfinished groups' demand on sold-out rows a damped step towards what the current forecasts impute."""
         data, mean = self.rows.data, self.forecasts.levels * self.effect
         scale = np.sqrt(data.per_row(self.smoothing.dispersion) * mean / self.series.weights)
         sales = replace(data, y=np.minimum(data.y, self.series.demand))
@@ -348,7 +349,7 @@ class _SlopeSearch:
         self.filling = self.filling.towards(imputed, self.rows, round_, moves=~self.is_done)
 
     def choose_curves(self) -> None:
-        """Give each group its likeliest curve. All are judged with the same weights and half-lives."""
+        """Refit the slopes under each price curve, and give each group the likeliest; its pool votes on the prior."""
         steps = []
         for index in range(len(CURVES)):
             step = self.step

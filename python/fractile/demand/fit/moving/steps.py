@@ -44,7 +44,7 @@ def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -
 
 
 def _curve_posterior(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> CurvePosterior:
-    """Return the curves' posterior. Its pivot is the mean price of the rows, as the level weights them."""
+    """Return each price curve's probability and elasticity, pivoting at the mean price with recent rows weighted up."""
     data, usual_price = rows.data, 1 / rows.scaling.scales[:, PRICE]
     ages = data.per_row(rows.periods[data.offsets[1:] - 1]) - rows.periods
     remembered = replace(data, weights=0.5 ** (ages / data.per_row(fit.smoothing.half_life)))
@@ -69,7 +69,7 @@ def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
 
 
 def _keep_rows(sales: Data, keep: Mask) -> Data:
-    """Return these rows, at least one a group. A resample's weights are rescaled, and are even if it drew none."""
+    """Keep the marked rows, which must include one of each group. Weights get mean 1, and are equal if all were 0."""
     kept = Data(sales.x[keep], sales.y[keep], None, np.append(0, np.cumsum(keep))[sales.offsets])
     if sales.weights is None:
         return kept
@@ -78,7 +78,7 @@ def _keep_rows(sales: Data, keep: Mask) -> Data:
 
 
 def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingFit:
-    """Fit the default method around a moving level: the slopes, the blend of signals, and then the noise."""
+    """Fit the default method's slopes, forecast blend and noise around a moving level. `cycles` are season lengths."""
     if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
         sales, periods, sold_out = _keep_rows(sales, on_sale), periods[on_sale], sold_out[on_sale]
     rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
@@ -121,7 +121,7 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
 
 
 def fit_deflated(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> DeflatedFit:
-    """Find the level as the default does, and fit the recipe's method to demand over the level before each row."""
+    """Fit a moving level, divide each row's sales by the level known before it, and fit the recipe's method to that."""
     rows = scale_rows(sales, periods, sold_out, recipe)
     fit = fit_slopes(rows, recipe)
     level, track = _level(rows, fit, recipe, cycles=[]), fit.track

@@ -16,7 +16,7 @@ from fractile.demand.history.terms import PRICE
 
 
 def updated_level(level: Level, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Level:
-    """Return the level after it has seen these later rows. If it `adapts`, its half-life may also shorten."""
+    """Add later rows to the level's track, imputing sold-out ones. If it `adapts`, half-lives may also shorten."""
     effects, fits, roles, z = level.effects, terms.fit_index, terms.roles, terms.standardised(level.effects.scaling)
     offers = effects.price_effect(z[:, PRICE], fits).log_factor + effects.driver_effect(z, fits, roles.is_offer)
     log_effects = level.smoothing.bounded(offers + effects.driver_effect(z, fits, roles.is_calendar))
@@ -44,7 +44,7 @@ def _with_shorter_half_lives(level: Level) -> Level:
 
 
 def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> Level:
-    """Return the level with these rows added to its track. Nothing is refitted, and no row changes an earlier one."""
+    """Add `later` rows of groups `fits` to the track: cap outliers, bridge pauses, impute stock-outs, refit nothing."""
     old, smoothing = level.track, level.smoothing
     group_index = np.append(old.group_index, fits)
     order = np.lexsort((np.append(old.periods, later.periods), group_index))

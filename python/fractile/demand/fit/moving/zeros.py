@@ -11,12 +11,11 @@ _LAUNCH_CHANCE = 1e-4
 
 
 def _log_choices(rows: Ints, sales: Ints) -> Floats:
-    """Return the logarithm of the number of ways to place so many sales among so many rows."""
     return special.gammaln(rows + 1) - special.gammaln(sales + 1) - special.gammaln(rows - sales + 1)
 
 
 def before_launch(demand: Floats, offsets: Ints) -> Mask:
-    """Mark the rows in an unlikely run of zeros that their group starts with."""
+    """Mark a group's leading zeros if too many for chance, as before a launch. `offsets` bound the groups' rows."""
     rows, starts, is_sale = np.arange(len(demand)), offsets[:-1], demand != 0
     first_sales = np.minimum(np.minimum.reduceat(np.where(is_sale, rows, len(rows)), starts), offsets[1:])
     sales, later_rows = np.add.reduceat(is_sale, starts), offsets[1:] - first_sales
@@ -26,7 +25,7 @@ def before_launch(demand: Floats, offsets: Ints) -> Mask:
 
 
 def with_pauses_bridged(demand: Floats, effect: Floats, offsets: Ints, constants: Constants) -> Floats:
-    """Replace the first zeros after steady sales by the mean of those sales. No row uses a later one."""
+    """Replace the first few zeros after steady sales by their level times `effect`, the row's factor on demand."""
     if demand.all():
         return demand
     rows = np.flatnonzero((demand != 0) | (effect > constants.closed_effect))
