@@ -35,9 +35,10 @@ def _number_pattern(decimal: str) -> str:
 
 @dataclass(frozen=True)
 class Conventions:
-    """Settings for parsing text cells. Column names in it are normalised by `plain_name`.
+    """Settings for parsing text cells. The column names in `keys` and `names` are normalised by `plain_name`.
 
-    `decimal` and `date_order` decide how to read a column whose own values are ambiguous.
+    `decimal` is the user's decimal mark, "." or ",", and `date_order` is "dmy", "mdy" or "ymd". Each is None if the
+    user gave none, and is then inferred from the cells.
     """
 
     decimal: str | None = None
@@ -223,9 +224,11 @@ def _add_currencies(columns: dict[str, pl.Series], name: str, signs: pl.Series, 
 
 
 def convert(frame: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
-    """Return the frame with each text column parsed to the type that all its cells share, or else as trimmed text.
+    """Return the frame with each text column parsed as numbers, 0/1 flags or dates if all its cells allow that.
 
-    A categorical column that remains text stays categorical.
+    Other text is trimmed, a categorical column that remains text stays categorical, and cells such as "n/a" become
+    null. Amounts in several currencies get a further column, "<name> currency". A column that can be read in two ways
+    raises `AmbiguousCell` if `conventions` says that it is used, and otherwise stays text.
     """
     columns = {column.name: column for column in frame}
 

@@ -61,9 +61,10 @@ def _candidate_orders(fields: pl.DataFrame, date_order: str | None, are_short_mo
 
 
 def _may_start_with_year(fields: pl.DataFrame, dates: pl.Series) -> bool:
-    """Return whether dates of three two-digit fields span less time than `dates` when read with the year first.
+    """Return whether dates such as 24-01-05 would span less time if they were read with the year first.
 
-    A date such as 24-01-05 is nearly always valid both ways, but the wrong way scatters a history over thirty years.
+    `fields` holds the three parts of each date as text, and `dates` their reading with the year last. Both readings are
+    nearly always valid, but the wrong one scatters a history over thirty years.
     """
     if not all(fields[field].str.contains(r"^\d\d$").fill_null(False).all() for field in "123"):
         return False
@@ -162,9 +163,10 @@ def parse_clocks(column: pl.Series) -> pl.Series:
 
 
 def _may_be_codes(cells: pl.Series, months: pl.Series) -> bool:
-    """Return whether cells that seem to name months in a foreign language are too few in kind to be trusted.
+    """Return whether `cells` seem to name non-English months, but too few different ones to be trusted as dates.
 
-    With so many languages, a code or two such as SET and Gen match month names by chance.
+    `months` holds the first field of each cell after translation to English. With so many languages, a code or two such
+    as SET and Gen match month names by chance.
     """
     is_foreign = months.is_in(MONTHS) & ~cells.str.to_lowercase().str.contains_any(MONTHS)
     return bool(is_foreign.any() and months.n_unique() < _MIN_FOREIGN_MONTHS)

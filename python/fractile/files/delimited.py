@@ -76,7 +76,10 @@ def column_names(header: Sequence[str | None]) -> list[str]:
 
 
 def _describe_malformed_line(content: bytes, separator: str, width: int, lines_before: int = 0) -> str:
-    """Return a phrase for an error message that describes the first line with too many cells or bad quoting."""
+    """Return a phrase for an error message on the first line with bad quoting or more than `width` cells.
+
+    `lines_before` is the number of the file's lines that precede `content`.
+    """
     reader = csv.reader(io.StringIO(content.decode(), newline="\n"), delimiter=separator, strict=True)
     try:
         for row in reader:
@@ -143,8 +146,8 @@ class Layout:
     def cells(self, body: bytes, lines_before: int, float_columns: Sequence[str] = ()) -> pl.DataFrame:
         """Parse `body`, which starts with a one-line header, into a frame of text columns.
 
-        The columns named in `fractions` are read as floats instead, if all of them parse as such. `lines_before`
-        offsets the line numbers in error messages.
+        The columns named in `float_columns` are read as floats instead, if all of them parse as such. `lines_before` is
+        the number of the file's lines above that header, and offsets the line numbers in error messages.
         """
         for numeric in (float_columns, ()):
             schema = {f"x{k}": pl.Float64 if name in numeric else pl.String for k, name in enumerate(self.names)}

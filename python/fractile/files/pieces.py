@@ -88,6 +88,7 @@ def read_delimited_pieces(
 
 
 def _count_lines(text: bytes) -> int:
+    """Return the number of line feeds in the text or, if there are none, the number of carriage returns."""
     return text.count(b"\n") or text.count(b"\r")
 
 

@@ -214,7 +214,11 @@ class Sheet:
 
 
 def _merge_stored_and_parsed(name: str, column: _Column, read: pl.Series, conventions: Conventions) -> pl.Series:
-    """Merge a column's stored numbers or dates with its text cells, parsed as `read`, into a series of one type."""
+    """Return one series of a single type from a sheet's column that may hold text cells among numbers or dates.
+
+    `read` holds the column's text cells after parsing. If their type does not agree with that of the other cells, the
+    whole column is returned as text. Raise a `ValueError` if a used column seems to have swapped days and months.
+    """
     read, typed = read.alias(""), column.typed_cells()
     if not column.holds(Kind.TEXT).any() or read.null_count() == len(read):
         return column.typed_cells_as_text() if conventions.keep_text(name) and typed.dtype.is_numeric() else typed

@@ -31,8 +31,11 @@ def clean(
 ) -> CleanTable:
     """Rename columns to their spelling in `names`, and convert the `numeric` and `time` columns that are present.
 
-    `known_times` is the dtype of the time column of an earlier history that these rows continue, if any. If it is
-    numeric, no number here is read as a date. If it has a time zone, that zone's midnights are also recognised when
+    Names match regardless of case and spacing. The `numeric` columns become floats, the `time` column becomes dates,
+    datetimes or period numbers, and columns of Python objects become text.
+
+    `known_times` is the dtype of the time column of an earlier history that these rows continue, if any. If that dtype
+    is numeric, no number here is read as a date. If it has a time zone, that zone's midnights are also recognised when
     they are stored here in UTC.
     """
     frame = respelt(

@@ -72,9 +72,9 @@ def mentioned_columns(texts: Sequence[str]) -> list[str]:
 
 
 def columns_behind(values: Sequence[str], columns: Sequence[str]) -> list[str]:
-    """Return the names of the `columns` that the names or expressions in `values` need, spelt as in `values`.
+    """Return the names of those `columns` that are needed to compute `values`, spelt as they are in `values`.
 
-    A value is read as an expression only if it is not itself a column's name.
+    Each of `values` is a column's name or, failing that, a SQL expression. Names match regardless of case and spacing.
     """
     known = set(map(plain_name, columns))
     needed = [name for text in values for name in ([text] if plain_name(text) in known else mentioned_columns([text]))]
@@ -91,9 +91,11 @@ def written_name(name: str) -> str:
 
 
 def evaluate(text: str, frame: pl.DataFrame, *, as_fractions: bool = True, check: bool = True) -> pl.Series:
-    """Compute an expression for each row. With `as_fractions`, integers are cast to floats, so as not to overflow.
+    """Compute the SQL expression `text` for each row of `frame`, and return a series that is named by that text.
 
-    An expression that depends on other rows is refused, unless `check` is off, as for a term that has been fitted.
+    With `as_fractions`, integer columns are cast to floats first, so that they cannot overflow. With `check`, an
+    expression that depends on other rows, such as `avg(x)`, raises a `ValueError`. Turn `check` off only for an
+    expression that has passed it before, such as a term of a fitted model.
     """
     operands = Operands({column.name: column for column in _input_columns(text, frame)})
     if check and _ACROSS_ROWS.search(QUOTED.sub(" ", text)):
@@ -177,7 +179,11 @@ def _unknown_column_error(name: str, text: str, columns: Sequence[str]) -> Value
 
 
 def _evaluate_with_blank_labels(text: str, expression: pl.Expr, inputs: pl.DataFrame, as_fractions: bool) -> pl.Series:
-    """Evaluate a parsed expression. A condition that a missing label leaves null is decided with '' for the label."""
+    """Evaluate `expression`, the parsed form of `text`, on the columns in `inputs`.
+
+    Where a condition comes out null because a text cell is missing, it is evaluated again with '' in that cell. So
+    `kind != 'void'` is true for a row without a kind. With `as_fractions`, integer columns are cast to floats.
+    """
     inputs = inputs.with_columns(*(one.cast(pl.String) for one in inputs if is_text(one)))
     values = _evaluate_with_casts(text, expression, inputs, as_fractions)
     blanks = [unnamed(one).fill_null("").alias(one.name) for one in inputs if is_text(one) and one.has_nulls()]

@@ -53,7 +53,7 @@ def _drop_fixed_offset(cell: Any) -> Any:
 
 
 def require_columns(frame: pl.DataFrame, names: Iterable[str], where: str = "") -> None:
-    """Raise if `frame` lacks any of the named columns. `where` is a phrase to add to the message."""
+    """Raise a `ValueError` if `frame` lacks a named column. `where`, such as ' in "costs.csv"', joins the message."""
     for name in names:
         if name not in frame.columns:
             raise unknown_column(name, frame.columns, where)

@@ -34,7 +34,9 @@ class Gaps:
     def are_long(self) -> Mask:
         """Return a mask of the gaps that are too long to be chance, given the other gaps of their group.
 
-        The test uses the beta-geometric probability of such a run, which allows for how few the other gaps are.
+        Each open period is taken to have a sale with a constant probability, which has a beta distribution fitted to
+        the group's other gaps. A gap is long if so many periods in a row without a sale have a probability below
+        `_GAP_SIGNIFICANCE`.
         """
         is_long, tested = np.zeros(len(self.lengths), dtype=bool), np.flatnonzero(self.lengths)
         groups, lengths = self.group_index[tested], self.lengths[tested]
@@ -48,8 +50,9 @@ class Gaps:
     def longest_silence(self, groups: int) -> Floats:
         """Return, for each group, the longest run of open periods without a sale that chance can still explain.
 
-        The probability of a period without a sale is estimated from the gaps that are not long: from all of them or
-        from the latest, whichever gives more.
+        `groups` is the number of groups. The result is the length n at which p ** n equals `_STOP_SIGNIFICANCE`, where
+        p is the probability of a period without a sale. It is estimated from the gaps that are not long: from all of
+        them or from the latest, whichever gives the higher p.
         """
         is_ordinary = ~self.are_long()
         from_end = np.cumsum(np.bincount(self.group_index))[self.group_index] - np.arange(len(self.lengths))

@@ -59,7 +59,12 @@ def _find_outlying_dates(days: pl.Series) -> Iterator[_OutlyingDates]:
 
 
 def mistyped_years(times: pl.Series, group_index: Ints | pl.Series) -> Mask:
-    """Return a mask of the rows whose year seems mistyped: a few far from all others that would fit another year."""
+    """Return a mask of the rows whose year seems mistyped, given each row's time and the index of its group.
+
+    Only the few earliest or latest dates are suspect, and only if a long gap separates them from the rest. They are
+    marked if a change of year would move them into holes in their groups' histories, or if they are scattered and too
+    far off for a seasonal closure to explain.
+    """
     is_stray = np.zeros(len(times), dtype=bool)
     if not times.dtype.is_temporal():
         return is_stray
@@ -81,7 +86,9 @@ def mistyped_years(times: pl.Series, group_index: Ints | pl.Series) -> Mask:
 def _fit_in_another_year(day: float, own_days: Floats, end: _OutlyingDates) -> str:
     """Move an outlying `day` by whole years to the near end of the history, and say how it fits its group's days.
 
-    Return "taken" if `own_days` already has that date, "hole" if it fills a hole among them, and else "neither".
+    `own_days` are the group's other days, all in days since 1970, and `end` describes the outlying dates that `day` is
+    among. Return "taken" if `own_days` already has the moved date, "hole" if that date lies close to one of them and on
+    a weekday that they include (any weekday for monthly data), and else "neither".
     """
     own = np.unique(own_days)
     if not len(own):

@@ -21,7 +21,11 @@ MAX_GROUP_CELLS = 1_000_000_000
 
 @dataclass(frozen=True)
 class Term:
-    """One model term: numeric, with one design column, or categorical, with an indicator column for each label."""
+    """One model term: numeric, with one design column, or categorical, with an indicator column for each label.
+
+    `text` is a SQL expression if `is_sql`, and else a column's name. `categories` lists the labels that were seen in
+    training, and is None for a numeric term.
+    """
 
     text: str
     is_sql: bool
@@ -33,7 +37,11 @@ class Term:
 
     @classmethod
     def read(cls, text: str, frame: pl.DataFrame, *, categorical: bool, special_days: Collection[str] = ()) -> Self:
-        """Build a term from a column name or expression, check it on the training rows, and list its categories."""
+        """Build a term from a column name or expression, check it on the training rows, and list its categories.
+
+        Text values make a categorical term, unless nearly all are numbers, and `categorical` makes one of numbers too.
+        `special_days` names the columns in which a blank means an ordinary day and not a missing value.
+        """
         term = cls(text, text not in frame.columns, [] if categorical else None)
         values = expressions.evaluate(text, frame, as_fractions=not categorical) if term.is_sql else frame[text]
         if special := tuple(name for name in term.sources if name in special_days):
@@ -152,7 +160,10 @@ class Terms:
             )
 
     def check_groups(self, groups: int) -> None:
-        """Raise if this many groups would take too much memory: a fit holds several square matrices for each."""
+        """Raise a `ValueError` if the number of `groups` times the squared number of design columns is too large.
+
+        A fit holds several square matrices for each group, so `MAX_GROUP_CELLS` bounds its memory.
+        """
         if groups * len(self.names) ** 2 > MAX_GROUP_CELLS:
             widest = max(self.terms, key=lambda term: len(term.names))
             raise ValueError(

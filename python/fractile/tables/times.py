@@ -56,8 +56,9 @@ def _may_be_in_utc(column: pl.Series) -> bool:
 def restore_midnight_zone(column: pl.Series, zone: str | None = None) -> pl.Series:
     """Convert local midnights that were stored in UTC back to their time zone, so that each falls on its own day.
 
-    Without a `zone` to try, they are recognised by their two times of day, for summer and winter, and a warning says
-    so. Any other times are returned as they are.
+    The column is converted to `zone`, such as "Europe/Berlin", if all its times start a day there. Without a `zone`,
+    common zones are tried if the column has exactly two times of day, for summer and winter, and a warning names the
+    zone that fits. Any other column is returned unchanged.
     """
     if not _may_be_in_utc(column):
         return column
@@ -86,9 +87,11 @@ def restore_midnight_zone(column: pl.Series, zone: str | None = None) -> pl.Seri
 
 
 def without_clock_change(column: pl.Series, earlier: pl.Series) -> pl.Series:
-    """Undo a daylight saving shift: align times that are an hour off the time of day of the last `earlier` one.
+    """Return the times in `column` with any shift of one hour from daylight saving time undone.
 
-    Local days that are stored in UTC shift in this way. Columns in any other zone are returned unchanged.
+    `earlier` holds the times of the history that `column` continues. A time whose time of day is exactly an hour off
+    that of the latest `earlier` one is moved to match it. Local days that are stored in UTC shift in this way, so
+    nothing is changed unless both columns are datetimes in UTC or without a zone.
     """
     if not (_may_be_in_utc(column) and _may_be_in_utc(earlier)):
         return column

@@ -74,7 +74,11 @@ class Operands:
         return self._derive(operand, _numbers_or_raise) if self.holds_text(operand) else operand
 
     def compare(self, left: str, operator: str, right: str) -> str:
-        """Return SQL that compares two operands which both vary from row to row."""
+        """Return SQL for `left operator right`, where both sides are SQL text and `right` is not a plain literal.
+
+        Two labels are equal regardless of case and spacing, and text that is compared with a number is parsed as
+        numbers. Raise an `ExpressionError` if a date is compared with a number.
+        """
         if operator in ("=", "!=") and self.holds_text(left) and self.holds_text(right):
             left, right = (self._derive(one, _normalised_categories) for one in (left, right))
         elif self.type_of(left).is_numeric() or self.type_of(right).is_numeric():
@@ -84,7 +88,12 @@ class Operands:
         return f"{self._without_nan(left)} {operator} {self._without_nan(right)}"
 
     def compare_with_values(self, operand: str, operator: str, values: Sequence[Token]) -> str:
-        """Return SQL that compares an operand with a literal. With `=` there may be several, and any may match."""
+        """Return SQL that compares an operand with literal `values`, each read to suit the operand's type.
+
+        With `=` any of several values may match, and with `!=` none may. The other operators take one value. Labels
+        match regardless of case and spacing, a written date stands for its whole day, month or year, a time such as
+        14:05 is compared with the time of day, and a number counts days if the operand is a duration.
+        """
         if operator == "!=":
             return f"(not {self.compare_with_values(operand, '=', values)})"
         if len({value.kind for value in values}) > 1:
@@ -236,9 +245,9 @@ def _numbers_or_null(labels: pl.Series) -> pl.Series:
 
 
 def _numbers_or_raise(labels: pl.Series) -> pl.Series:
-    """Parse labels as floats, with null for words.
+    """Parse labels as floats, with 1 and 0 for yes and no, and null for other words.
 
-    Raise if none is a number, or a number is in an unreadable format.
+    Raise a `ValueError` if there are only such other words, or if a number is in an unreadable format such as "1,5".
     """
     values = _numbers_or_null(labels)
     unread = unnamed(labels).filter(values.is_null()).drop_nulls()

@@ -15,9 +15,10 @@ _MOST_DIGITS = 6
 def recover_shelf_prices(group: pl.Series, period: pl.Series, quantity: pl.Series, price: pl.Series) -> pl.Series:
     """Return each line's unit price, with prices that differ only through rounding replaced by one shelf price.
 
-    `price` is the line's amount over its quantity, so the true price is within half a cent over the quantity of it. A
-    period's range is the intersection of the ranges of its lines, if that is not empty. The periods of a group whose
-    ranges overlap all get the common price with the fewest digits.
+    Each argument has one value per receipt line. `price` is the line's rounded amount divided by its quantity, so the
+    true price lies in the range `price` +/- 0.005 / `quantity`. The range of a group's period is the intersection of
+    the ranges of its lines; if that is empty, the lines keep their prices. The periods of a group whose ranges overlap
+    all get the common price with the fewest digits.
     """
     lines = pl.LazyFrame({"group": group, "period": period, "size": quantity.abs(), "price": price})
     each, size = pl.col("price"), pl.col("size")

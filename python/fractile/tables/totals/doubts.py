@@ -43,7 +43,10 @@ def is_for_whole_line(money: pl.Series, quantity: pl.Series, group: pl.Series) -
 
 
 def line_total_warnings(lines: Lines, group: pl.Series, costs: Sequence[str], rules: Totalling) -> list[str]:
-    """Return a warning for each price or cost column that seems to be for a whole line instead of one unit."""
+    """Return a warning for each price or cost column that seems to be for a whole line instead of one unit.
+
+    `group` is each line's group index, and `costs` names the columns that should hold a cost per unit.
+    """
     if rules.demand is None:
         return []
     frame = lines.frame
@@ -83,9 +86,9 @@ def sold_by_weight_warnings(weighed: pl.Series, keys: pl.DataFrame) -> list[str]
 
 
 def merged_key_warnings(lines: Lines, group: pl.Series, rules: Totalling) -> list[str]:
-    """Return a warning for each joined table that has several values for one group because its keys are finer.
+    """Return a warning for each side table that gives one group several values, because it has keys beyond `by`.
 
-    An example is a table of each size's cost, where the totals merge the sizes.
+    An example is a table of each size's cost, where the totals merge the sizes. `group` is each line's group index.
     """
     remarks = []
     for side in lines.lists:
@@ -151,7 +154,10 @@ def mixture_warnings(lines: Lines, group: pl.Series, rules: Totalling) -> list[s
 
 
 def usual_day_start(moments: pl.LazyFrame) -> str | None:
-    """Suggest a `day_start` such as "06:00", when the shop is closed, if it trades past midnight. Else return None."""
+    """Suggest a `day_start` such as "06:00", when the shop is closed, if it trades past midnight. Else return None.
+
+    `moments` has a row for each sale, in the file's order, with its local time in microseconds since 1970 as `moment`.
+    """
     # A line at exactly midnight may only lack its time of day.
     within = (pl.col("moment") % DAY).alias("hour")
     found = moments.select(within).filter(pl.col("hour") > 0).group_by(pl.col("hour") // HOUR).len()

@@ -34,7 +34,10 @@ _DIRECTIONS = {"first": -1, "last": 1}
 
 
 def plausible_day_range(sales: pl.LazyFrame) -> tuple[int, int]:
-    """Return the first and last day of sales, in days since 1970, ignoring a few sales far before or after the rest."""
+    """Return the first and last day of sales, in days since 1970, ignoring a few sales far before or after the rest.
+
+    `sales` has a row for each sale, with its local time in microseconds since 1970 as `moment`.
+    """
     counts = sales.group_by(day=pl.col("moment") // DAY).len().sort("day").collect(engine="streaming")
     days, so_far = counts["day"].to_numpy(), counts["len"].cum_sum().to_numpy()
     if not len(steps := np.diff(days)):
@@ -72,7 +75,11 @@ class _SalesBoundary:
 def without_partial_periods(
     opened: pl.DataFrame, sales: pl.LazyFrame, shops: Shops, rules: Totalling, account: Account
 ) -> pl.DataFrame:
-    """Return the open periods without a first or last one that is only partly covered, in the file or in one shop."""
+    """Return `opened` without any first or last period that the sales cover only in part, and report it in `account`.
+
+    `opened` has a row for each `shop` and `period` in which that shop was open, and `sales` has the `shop` and `moment`
+    of each sale. The ends of the whole file are tested first, and then the ends of each shop's own sales.
+    """
     periods = Periods.of(rules)
     ends, partial = _sales_boundaries(sales.with_columns(shop=0), periods), list[int]()
     for end in ends:
@@ -130,9 +137,9 @@ def _sales_boundaries(sales: pl.LazyFrame, periods: Periods) -> list[_SalesBound
 
 
 def _is_partial(end: _SalesBoundary, rules: Totalling, shops: int) -> bool:
-    """Return whether the sales cover only part of the period of this first or last sale.
+    """Return whether the period of a first or last sale is incomplete: its day is cut short, or it lacks open days.
 
-    Among many `shops` one is quiet by chance, so more lines must then be missing.
+    `shops` is the number of shops that are tested. Among many, one is quiet by chance, so more lines must be missing.
     """
     periods, least_lines = Periods.of(rules), _CUT_LINES + _LINES_FOR_SHOPS * np.log(shops)
     # A few hours are nothing in a month, and shops close early on 31 December.
@@ -143,7 +150,12 @@ def _is_partial(end: _SalesBoundary, rules: Totalling, shops: int) -> bool:
 
 
 def _is_cut_short(end: _SalesBoundary, periods: Periods, least_lines: float) -> bool:
-    """Return whether the first or last day (or hour) lacks significantly many lines that comparable ones have."""
+    """Return whether the day (or hour) of a first or last sale lacks many lines that comparable ones have.
+
+    Comparable ones have the same weekday (or hour of the day), if there are enough of those. `least_lines` is the mean
+    number of their lines, before the first sale's time or after the last's, that counts as more than chance. Without
+    times of day, the day is cut short if it has under half the lines of a quiet one.
+    """
     distances = end.ticks - end.moment // periods.tick
     is_other = distances != 0
     is_like = is_other & (distances % (HOURS_IN_DAY if periods.per == "hour" else DAYS_IN_WEEK) == 0)
@@ -159,7 +171,11 @@ def _is_cut_short(end: _SalesBoundary, periods: Periods, least_lines: float) -> 
 
 
 def _uncovered_open_days(end: _SalesBoundary, periods: Periods, known_closed: list[int]) -> int:
-    """Count the usually open days of this week or month that lie before the first sale or after the last, up to 7."""
+    """Count the usually open days of this week or month that lie before the first sale or after the last, up to 7.
+
+    `known_closed` lists the weekdays known to be closed, as days since 1970 modulo 7. Return 0 if no period has sales
+    on two days, since the rows are then totals already.
+    """
     days = end.ticks
     onwards = end.moment // DAY + _DIRECTIONS[end.side] * np.arange(1, DAYS_IN_WEEK + 1)
     beyond = onwards[periods.numbers(onwards * DAY) == end.period]

@@ -45,7 +45,8 @@ def fill_optional_keys(
 ) -> pl.DataFrame:
     """Return the lines with `BLANK` for the nulls of an optional key, such as a size that some products never have.
 
-    Nulls in the other keys stay null.
+    A column of `by` is optional if enough of its nulls, among the lines with `is_kept`, belong to products that never
+    have it, or if it holds `BLANK` in `earlier`, the history that these lines continue. Nulls in other keys stay null.
     """
     keys = [lines[name] for name in by if name in lines.columns]
     for key in (key for key in keys if len(keys) > 1 and key.has_nulls()):
@@ -77,7 +78,11 @@ class Groups:
 
 
 def assign_groups(lines: pl.DataFrame, by: list[str], earlier: pl.DataFrame | None, account: Account) -> Groups:
-    """Group the lines by their labels in `by`. The groups of `earlier` are included, and keep their spelling."""
+    """Group the lines by their labels in the columns `by`, merging labels that differ only in case or spacing.
+
+    `earlier` has rows of the history that these lines continue, if any. Its groups are included and keep their
+    spelling. Merged spellings are reported in `account`.
+    """
     if not by:
         zeros = pl.zeros(len(lines), pl.UInt32, eager=True)
         return Groups(pl.DataFrame(), zeros, None if earlier is None else zeros.head(1))

@@ -57,7 +57,9 @@ def prepare_lines(
 ) -> Lines:
     """Parse the lines' times, join the side tables, mark subtotals and filtered-out lines, and compute expressions.
 
-    `wanted` are the columns that will be used, and `conventions` says how the file writes its cells.
+    `wanted` names the columns that will be used. `earlier` has the latest row of each group in a history that these
+    lines continue, if any. `conventions` says how the file writes numbers and dates, and `account` records the lines
+    that are left out.
     """
     frame = respelt(frame.with_columns(*(objects_as_text(one) for one in frame if one.dtype == pl.Object)), wanted)
     if frame.is_empty():
@@ -95,7 +97,10 @@ def prepare_lines(
 
 
 def _line_sizes(frame: pl.DataFrame, rules: Totalling) -> pl.Series:
-    """Return each line's absolute quantity or amount, as far as that is known before any line is left out."""
+    """Return each line's absolute quantity, or else its price or revenue, by which to recognise rows of totals.
+
+    The first column that the quantity or money refers to is used, with null for text. Without any, every size is 1.
+    """
     sized = [name for name in (*rules.figures, *mentioned_columns([*rules.computed.values()])) if name in frame.columns]
     if not sized:
         return pl.ones(len(frame), eager=True)
@@ -104,9 +109,9 @@ def _line_sizes(frame: pl.DataFrame, rules: Totalling) -> pl.Series:
 
 
 def _early_filter(frame: pl.DataFrame, rules: Totalling) -> pl.Series | None:
-    """Return the filter's mask if it needs no time column and no side table, else None.
+    """Return which rows meet `rules.where`, or None if it is unset or needs a time column or a side table.
 
-    The times of the lines that fail it then need not be parsed.
+    The times of the lines that fail such a filter need not be parsed.
     """
     if not rules.where:
         return None
@@ -152,9 +157,10 @@ def _apply_filter(passes: pl.Series, is_kept: pl.Series, condition: str, account
 
 
 def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lines:
-    """Add a column, named by its text, for each cost that only a line can give, such as `total_cost / quantity`.
+    """Return the lines with a column, named by its text, for each expression in `costs` that must be computed by line.
 
-    `price` is always that of one unit, even if the revenue has that name.
+    These are the expressions that use a line's quantity or revenue, such as `total_cost / quantity`. The name `price`
+    does not count as such a use: it always means the price of one unit, even if the revenue column has that name.
     """
     own = [rules.computed.get(name, name) for name in (rules.demand, rules.revenue) if name]
     frame, of_line = lines.frame, set(map(plain_name, [*mentioned_columns(own), *rules.computed])) - {"price"}

@@ -67,9 +67,10 @@ def matches(side: SideList, rows: pl.DataFrame, rules: Totalling) -> pl.Series:
 
 
 def _align_time_keys(listed: pl.Series, sought: pl.Series, rules: Totalling) -> tuple[pl.Series, pl.Series]:
-    """Bring a time key of the side table and of the rows to the same resolution. Other keys keep their values.
+    """Return a key column of the side table (`listed`) and of the rows (`sought`), converted so that they can match.
 
-    Times match by their period if the side table has no more than one in each, and else a date matches its whole day.
+    Times become the starts of their periods, unless the side table's times are finer than the periods. Otherwise a date
+    in the side table matches its whole day. Keys that are not dates or times keep their values.
     """
     is_time = listed.name in rules.time[:1]
     listed, sought = unnamed(listed), unnamed(sought)
@@ -97,9 +98,10 @@ def _is_finer_than_periods(times: pl.Series, rules: Totalling) -> bool:
 
 
 def _normalise_key_pair(listed: pl.Series, sought: pl.Series, *, may_be_blank: bool) -> tuple[pl.Series, pl.Series]:
-    """Normalise the labels of a key in the side table and in the rows, so that they can be joined.
+    """Return a key's labels in the side table (`listed`) and in the rows (`sought`), normalised for joining.
 
-    A spreadsheet drops a code's leading zeros, so they count only where they tell two codes apart.
+    With `may_be_blank`, empty labels match each other. A spreadsheet drops a code's leading zeros, so these are
+    stripped unless they tell two codes apart.
     """
     listed, sought = normalise_labels(listed), normalise_labels(sought)
     if may_be_blank:
@@ -122,9 +124,10 @@ def values_at(side: SideList, found: pl.Series) -> list[pl.Series]:
 def join_list(
     lines: pl.DataFrame, side: SideList, is_sale: pl.Series, rules: Totalling, account: Account
 ) -> pl.DataFrame:
-    """Left-join a side table to the lines, and mark lines without a match in `NOT_IN_LIST`.
+    """Return the lines with a side table's columns left-joined, and with `NOT_IN_LIST` true where no row matches.
 
-    Of those, only the lines with `is_sale` are reported. A table of only some dates, such as holidays, marks none.
+    `account` gets a warning for the unmatched lines that the mask `is_sale` selects, and a `ValueError` is raised if no
+    line matches at all. A table of only some dates, such as holidays, neither marks nor reports unmatched lines.
     """
     found = matches(side, lines, rules)
     has_clock = any(side.frame[key].dtype == pl.Datetime for key in side.keys)
@@ -180,9 +183,10 @@ def _aggregate_to_periods(side: SideList, rules: Totalling) -> SideList:
 
 
 def with_listed_values(rows: pl.DataFrame, rules: Totalling, given: Sequence[str]) -> pl.DataFrame:
-    """Return upcoming rows with the side tables' values filled in.
+    """Return the `rows` of future periods with the values of the side tables that are keyed by group and time.
 
-    The `given` columns keep their values, as do the rows that a side table lacks.
+    The columns named in `given` keep their values, as do the rows that a side table lacks. Demand, revenue and the
+    sold-out mark are never filled in. `NOT_IN_LIST` marks the rows that a table keyed by group alone lacks.
     """
     missing = []
     for side in (side for side in lists_by_period(rules) if set(side.keys) <= set(rows.columns)):

@@ -59,7 +59,11 @@ class Mixture:
 
 @dataclass(frozen=True)
 class SampledLines:
-    """The first lines of a file, with the column names that a warning's advice should use (None if there is none)."""
+    """The first lines of a file: each one's group, whether it is a refund, and its unit price if known.
+
+    `demand` is the name of the quantity column, or None without one. It and `money` are used to word a warning's
+    advice.
+    """
 
     groups: pl.Series
     is_negative: pl.Series
@@ -165,7 +169,11 @@ def _currency_warning(name: str, kinds: list[str], lines: SampledLines) -> Mixtu
 
 
 def _price_factors(labels: pl.Series, kinds: list[str], lines: SampledLines) -> dict[str, float]:
-    """Return each label's price as a multiple of that of the commonest label, as the median ratio within groups."""
+    """Return each label's unit price as a multiple of that of the commonest label, or {} without prices.
+
+    `labels` has each line's label, and `kinds` the distinct ones with the commonest first. A multiple is the median,
+    over the groups that have both labels, of the ratio of their median prices.
+    """
     if lines.unit_prices is None:
         return {}
     rows = pl.DataFrame({"group": lines.groups, "label": labels, "price": lines.unit_prices})
@@ -176,7 +184,10 @@ def _price_factors(labels: pl.Series, kinds: list[str], lines: SampledLines) -> 
 
 
 def _unit_of_measure_warning(name: str, kinds: list[str], factors: dict[str, float], lines: SampledLines) -> Mixture:
-    """Return the warning for several units of measure, with expressions that convert them to single units."""
+    """Return the warning that column `name` mixes units of measure, with expressions that convert to single units.
+
+    `kinds` are the column's distinct labels, and `factors` their prices as multiples of that of the commonest label.
+    """
     singles = [kind for kind in kinds if re.fullmatch(_SINGLES, plain_name(kind))]
     smallest = min(factors, key=factors.__getitem__) if factors else (singles or kinds)[0]
     sizes = _factor_case_sql(name, {kind: "SIZE" for kind in kinds if kind != smallest})

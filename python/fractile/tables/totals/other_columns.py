@@ -24,9 +24,11 @@ class EarlierGroups:
 
 
 def period_aggregate(column: pl.Series, alias: str, rules: Totalling) -> pl.Expr:
-    """Return the expression that aggregates a column over a period: its maximum, mean or last value, as `rules` say.
+    """Return the expression that reduces a column to one value for a period.
 
-    The period's rows must be in order of time, and hold the column under the name `alias`.
+    The sold-out column takes its maximum, a numeric price or column of `rules.averaged` its mean, and any other its
+    last non-null value. `column` gives only the name and type. The rows that the expression runs on must be in order of
+    time, and hold the values under the name `alias`.
     """
     values = pl.col(alias)
     if column.name == rules.sold_out:
@@ -51,9 +53,11 @@ def fill_within_groups(rows: pl.DataFrame, name: str, earlier: EarlierGroups | N
 def fill_periods_without_sales(
     rows: pl.DataFrame, name: str, earlier: EarlierGroups | None, *, is_driver: bool
 ) -> pl.Series:
-    """Return a column with its nulls filled from the shop's other groups, or else from the group's own periods.
+    """Return the column `name` with nulls filled from the shop's other groups, or else from the group's own periods.
 
-    A driver that is blank even in periods that sold, as an event's name is, is never copied to another period.
+    `rows` has a row for each group and period, with `group`, `shop`, `period` and `units`. `earlier` gives each group's
+    last value before these rows. `is_driver` says that the column explains demand. A driver that is blank even in
+    periods that sold, as an event's name is, is filled only from other groups and never from another period.
     """
     if not (is_driver and _is_blank_on_ordinary_days(rows, name)):
         return fill_within_groups(rows.with_columns(fill_from_other_groups(rows, name)), name, earlier)
@@ -76,9 +80,11 @@ def _is_blank_on_ordinary_days(rows: pl.DataFrame, name: str) -> bool:
 
 
 def fill_from_other_groups(rows: pl.DataFrame, name: str) -> pl.Series:
-    """Fill a column's nulls from the shop's other groups in the same period, if it varies by period, as weather does.
+    """Return the column `name` with nulls filled from the shop's other groups in the same period, as suits weather.
 
-    A group that keeps closer to its own last value than to the others', as one that is never on offer, takes no part.
+    Nothing is filled unless the column differs less between the groups of a period than between a group's successive
+    periods. Floats take the other groups' mean, and other types their first value. A group that keeps closer to its own
+    last value than to the others', as one that is never on offer does, neither gives nor takes values.
     """
     if not rows[name].has_nulls():
         return rows[name]

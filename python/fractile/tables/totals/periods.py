@@ -103,10 +103,10 @@ def as_moments(times: pl.Series, rules: Totalling) -> pl.Series:
 
 
 def usual_weekdays(days: Ints, known_closed: list[int]) -> Ints:
-    """Return the weekdays that had a sale at least half of the time, given the sorted days with a sale.
+    """Return the weekdays that had a sale on at least half of their dates, given the sorted `days` with a sale.
 
-    A weekday is the day's number since 1970 modulo 7. One that never came round counts too, unless it is
-    `known_closed`.
+    Days are counted from 1970, and a weekday is that count modulo 7, so 0 is Thursday. A weekday that does not occur
+    between the first and last day is included too, unless it is in `known_closed`.
     """
     every = np.bincount(np.arange(days[0], days[-1] + 1) % DAYS_IN_WEEK, minlength=DAYS_IN_WEEK)
     every[known_closed] = np.maximum(every[known_closed], 1)

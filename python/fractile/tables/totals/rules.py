@@ -39,7 +39,13 @@ class SideList:
 
 @dataclass(frozen=True, kw_only=True)
 class Totalling:
-    """The options that turn rows into a history. A saved model keeps them, to treat new lines the same way."""
+    """The options that turn receipt lines into a history. A saved model keeps them, to treat new lines the same way.
+
+    `time` names the date column and perhaps a time-of-day column, and `by` the columns that identify a group. `demand`
+    is the quantity column, or None to count lines. `price` is a column or a number for one unit, and `revenue` a column
+    for the whole line; at most one is set. `shop` names the column of what opens and closes as one, and `sold_out` one
+    that is above zero where stock ran out. `lists` are tables to join, and `where` is a SQL filter on the lines.
+    """
 
     per: str | None
     """The period to total by. None if each row is a period already, and only needs joining, filtering or a price."""
@@ -115,9 +121,11 @@ class Totalling:
         return 60 * int(hours) + int(minutes or 0)
 
     def with_computed_figures(self, columns: Sequence[str]) -> "Totalling":
-        """Return a copy in which a quantity, price or revenue that is an expression has a name and is in `computed`.
+        """Return a copy in which a quantity, price or revenue that is an expression is replaced by a column name.
 
-        Its values replace any column of that name, so that `price` in a cost is the price that is planned.
+        `columns` are the names of the existing columns. The new name is "units", "price" or "revenue", and `computed`
+        maps it to the expression. The computed values later replace any column of that name, so that `price` in a cost
+        is the price that is planned.
         """
         known, rules = set(map(plain_name, columns)), self
         for option, name in _COMPUTED_NAMES.items():

@@ -50,7 +50,11 @@ class Shops:
 
 
 def open_periods(sales: pl.LazyFrame, shops: Shops, periods: Periods, account: Account) -> pl.DataFrame:
-    """Return a sorted frame of each `shop` and `period` in which that shop was open, and report the closures."""
+    """Return a sorted frame of each `shop` and `period` in which that shop was open, and report the closures.
+
+    `sales` has the `shop` and `moment` of each sale. A shop was open in a period if it sold anything in it. An hour
+    without a sale also counts if the shop sold on that day, and often sells in that hour on that weekday.
+    """
     ticks = sales.select("shop", tick=pl.col("moment") // periods.tick).unique().collect(engine="streaming")
     days = ticks.select("shop", day=pl.col("tick") // (HOURS_IN_DAY if periods.per == "hour" else 1))
     by_shop = days.unique().sort("shop", "day").partition_by("shop")

@@ -143,7 +143,8 @@ def _usable_lines(
 ) -> pl.LazyFrame:
     """Return the sales and refunds with a quantity, a plausible time and a group, and report the lines left out.
 
-    The columns are `group`, `moment`, `units`, `price`, `is_credit`, and the other columns under their `aliases`.
+    The columns are `group`, `moment`, `units`, `price`, `is_credit`, and those in `aliases`, which maps the user's name
+    of each further column to its internal one. Raise a `ValueError` if no line is a sale.
     """
     frame, line, is_kept = lines.frame, units_and_prices(lines.frame, rules), lines.is_kept
     moments = as_moments(frame[rules.time[0]], rules)
@@ -202,7 +203,12 @@ def _assemble_history(
     rules: Totalling,
     drivers: Sequence[str],
 ) -> pl.DataFrame:
-    """Return the history under the user's column names, with the values of periods without a sale filled in."""
+    """Return the history under the user's column names, with the values of periods without a sale filled in.
+
+    `rows` has the totals of each group and open period, and `aliases` maps the user's name of each further column to
+    its name there. A side table that is keyed by group and time is looked up for every period. `earlier` has each
+    group's last values before these rows, and `drivers` names the columns whose blanks may be ordinary days.
+    """
     columns = {rules.time[0]: Periods.of(rules).starts(rows["period"].to_numpy())}
     columns |= {key.name: unnamed(key).gather(rows["group"]) for key in groups.keys}
     counts = rules.demand is None or lines.frame[rules.demand].dtype.is_integer()

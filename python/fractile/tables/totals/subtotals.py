@@ -42,9 +42,10 @@ class TotalRows:
 
 
 def total_rows(lines: pl.DataFrame, sizes: pl.Series, times: pl.Series) -> TotalRows:
-    """Find the rows that are totals or subtotals of others.
+    """Find the rows that are totals or subtotals of others, by a label such as "Total" in any text column.
 
-    `sizes` are the lines' quantities, or else their amounts.
+    A label that could also be a product's name counts only if its rows are large enough to be sums, or else on rows
+    whose entry in `times` is null. `sizes` are the lines' quantities, or else their amounts.
     """
     suspects = [suspect for column in lines if is_text(column) for suspect in _candidate_totals(unnamed(column))]
     is_total, example = pl.repeat(False, len(lines), eager=True), ""
@@ -87,7 +88,11 @@ def _classify_label(label: str, known: set[str]) -> _LabelKind | None:
 
 
 def _are_sums(sizes: pl.Series, is_suspect: pl.Series, is_total: pl.Series, kind: _LabelKind) -> bool:
-    """Return whether the rows in `is_suspect` are large enough, beside the ordinary lines, to be sums of them."""
+    """Return whether the rows in `is_suspect` are large enough, beside the ordinary lines, to be sums of them.
+
+    `sizes` are the lines' quantities or amounts, and `is_total` marks the totals already found, which are not ordinary.
+    A `kind` of label other than "plain" needs more evidence. Suspect rows that have no size at all count as sums.
+    """
     own, others = sizes.filter(is_suspect), sizes.filter(~is_suspect & ~is_total)
     if not own.count() or not others.count():
         return not own.count()

@@ -79,7 +79,12 @@ def _batches(lines: pl.LazyFrame) -> Iterator[pl.DataFrame]:
 
 
 def _screen_prices(lines: pl.DataFrame, earlier: EarlierGroups | None, counts: Counter[str]) -> pl.DataFrame:
-    """Drop discount lines, and add `is_sound`, which is true where a price is plausible enough to enter the mean."""
+    """Drop discount lines, and add `is_sound`, which is true where a price is plausible enough to enter the mean.
+
+    A discount line has negative money that is small beside the group's median price. A sound price is within a wide
+    factor of the group's usual prices or, if the group has few lines, of its last price in `earlier`. The numbers of
+    mistyped, unpriced and discount lines are added to `counts`.
+    """
     price, is_sale = pl.col("price"), pl.col("units") > 0
     usual = (
         lines.lazy()

@@ -31,9 +31,9 @@ class _Spans:
     """One past the last place."""
 
     def without(self, holes: "_Spans") -> "_Spans":
-        """Return the ranges with `holes` cut out, sorted by group and place.
+        """Return these ranges with the ranges in `holes` cut out, sorted by group and place.
 
-        Each hole must lie in one of its group's.
+        Each hole must lie within a range of the same group.
         """
         groups = np.append(self.group_index, holes.group_index)
         starts, ends = np.append(self.starts, holes.ends), np.append(self.ends, holes.starts)
@@ -59,7 +59,10 @@ def add_zero_periods(
 ) -> pl.DataFrame:
     """Return the sums with a row of zero demand for each open period in which a group was on sale but sold nothing.
 
-    `opened` has each shop's open periods, and `shop_index` each group's shop. Other columns are null in the added rows.
+    A group is on sale from its first sale on, or from the start if it is in `earlier`, except in gaps so long that they
+    are taken for out of season and reported in `account`. `opened` has each shop's open periods, and sums of other
+    periods are dropped. `shop_index` gives each group's shop. Columns other than units, revenue and the keys are null
+    in the added rows.
     """
     opened = opened.with_row_index("place")
     sums = sums.with_columns(shop=pl.Series(shop_index[sums["group"]]).cast(opened["shop"].dtype))
@@ -100,7 +103,11 @@ def _on_sale_spans(sums: pl.DataFrame, opened: pl.DataFrame, shop_index: Ints, e
 
 
 def _out_of_season_spans(groups: Ints, places: Ints, period_at: Ints, periods: Periods, account: Account) -> _Spans:
-    """Return the gaps that are long enough to be out of season, given each sale's group and place, and report them."""
+    """Return the gaps between sales that are long enough to be out of season, and report them in `account`.
+
+    `groups` and `places` give the group and the row in the table of open periods for each period with a sale, in that
+    order. `period_at` gives the period number of each row of that table.
+    """
     gaps = Gaps.between(groups, places)
     before, after = places[gaps.later_sale - 1], places[gaps.later_sale]
     days = (period_at[after] - period_at[before] - 1) * periods.days
