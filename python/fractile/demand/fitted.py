@@ -38,7 +38,7 @@ class FittedModel:
 
     @cached_property
     def newcomer_fit_index(self) -> Ints:
-        """Return, for each group, the row of parameters for its pool's new groups, or -1 if there is none."""
+        """Return, for each group, the parameter row that a new group in the same pool would use, or -1 if none."""
         pool_index, is_fitted = self.digest.pool_index, self.digest.is_fitted
         fitted_pools = np.unique(pool_index[is_fitted])
         has_newcomer_fit = np.isin(pool_index, fitted_pools) & (self.spec.pool is not None)
@@ -52,7 +52,7 @@ class FittedModel:
 
     @cached_property
     def peers(self) -> Ints:
-        """Return, for each fit, how many other groups its slopes were learnt with."""
+        """Return, for each row of the parameters, how many other groups its slopes were estimated together with."""
         _, pool_index, sizes = np.unique(
             self.digest.pool_index[self.digest.is_fitted], return_inverse=True, return_counts=True
         )
@@ -106,7 +106,7 @@ class Sales:
 
 
 def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
-    """Fit with a fixed level, a moving level, or a fixed fit around a moving level, as `sales` asks."""
+    """Fit a constant or a time-varying baseline of demand, as `sales` asks. `levels` are the tails' probabilities."""
     if sales.periods is None:
         return fit_parameters(sales.data, sales.sold_out, recipe, levels)
     if sales.has_fixed_options:

@@ -257,7 +257,7 @@ class DemandModel:
         return beside(frame, prediction_table(fitted, fitted.clean(frame, "upcoming"), level))
 
     def _at_prices(self, rows: pl.DataFrame, prices: Floats) -> DemandAtPrices:
-        """Return the rows' demand at these prices, after checking both."""
+        """Return demand at `prices`, of shape (row, k) or (1, k). Raise for a bad price or a row with no forecast."""
         fitted = fit_of(self)
         upcoming = upcoming_rows(fitted, fitted.clean(rows, "rows"))
         if not upcoming.has_forecast.all():
@@ -303,7 +303,7 @@ class DemandModel:
 
 
 def model_of(fitted: FittedModel, kind: type[_Model]) -> _Model:
-    """Wrap a fitted model in a `DemandModel`, or in the subclass `kind`."""
+    """Wrap a fitted model in a new instance of `kind`, which is `DemandModel` or a subclass, skipping `__init__`."""
     model = kind.__new__(kind)
     model._spec, model._fit = fitted.spec, fitted
     return model

@@ -65,7 +65,7 @@ class QuantileGrid:
 
 @dataclass(frozen=True)
 class PriceUncertainty:
-    """True demand may be the forecast's times one curve's factor, and times e to the power of a normal error."""
+    """How wrong the price response may be: true demand is the forecast * a candidate curve's factor * exp(error)."""
 
     chances: Floats
     """Shape (row, curve)."""
@@ -88,7 +88,7 @@ class DemandAtPrices(Protocol):
     def quantile_grid(self) -> QuantileGrid: ...
 
     def uncertainty(self) -> PriceUncertainty:
-        """Return the uncertainty of the price's effect. Call it only if `UpcomingRows.has_uncertainty`."""
+        """Return how far demand at these prices may be misestimated. It needs `UpcomingRows.has_uncertainty`."""
         ...
 
 

@@ -76,12 +76,12 @@ class Spec:
 
     @property
     def borrows_unasked(self) -> bool:
-        """Return whether groups that were given no pool borrow from each other, as far as they are alike."""
+        """Return whether similar groups share estimates by default: the method is "auto" and `pool` was not given."""
         return self.method == "auto" and self.pool is None and not self.strictly_alone
 
     @property
     def named_columns(self) -> list[str]:
-        """Return the columns that the options name outside the terms."""
+        """Return the demand, price, `by`, `pool`, lagged, time and sold-out columns, as far as they are given."""
         named = [self.demand, self.price, *self.by, *(self.pool or []), *self.lags, self.time, self.sold_out]
         return [name for name in named if name]
 
@@ -91,7 +91,7 @@ class Spec:
         return [*self.drivers, *(self.spread or []), *self.categorical]
 
     def spread_terms(self, mean_terms: list[str]) -> list[str]:
-        """Return the terms of the spread. A published method's default is the price alone, as in its source."""
+        """Return the terms of demand's spread: `spread` if given, else `mean_terms` for "auto", else the price."""
         if self.spread is not None:
             return self.spread
         return mean_terms if self.method == "auto" else [self.price]

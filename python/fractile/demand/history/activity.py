@@ -54,7 +54,7 @@ class Activity:
     def of(
         cls, rows: SalesRows, sold_out: Mask, groups: int, timeline: Timeline | None, schedule: Schedule | None
     ) -> Self:
-        """Summarise the sales of each group. A sold-out row counts as a sale."""
+        """Summarise the sales of each of the `groups` groups. A row that `sold_out` marks counts as having a sale."""
         never = np.zeros(groups, dtype=np.int64)
         activity = cls(
             recent=_recent_rows(rows, timeline),
@@ -88,7 +88,7 @@ class Activity:
         return extended._reset_at_last_sales(later, (later.sales != 0) | sold_out, periods)
 
     def _reset_at_last_sales(self, rows: SalesRows, is_sale: Mask, periods: Ints) -> Self:
-        """Return a copy whose `last_sale`, `silence` and `zeros` count from each group's last sale in `rows`."""
+        """Count `last_sale`, `silence` and `zeros` anew from `rows`, whose sorted distinct periods are `periods`."""
         sales = np.flatnonzero(is_sale)
         last = sales[np.diff(rows.group_index[sales], append=-1) != 0]
         groups = rows.group_index[last]
@@ -105,10 +105,7 @@ class Activity:
 
     @property
     def recent_price(self) -> Floats:
-        """Estimate the constant price at which each group would have sold as much as it recently did.
-
-        That is about halfway between its mean price by period and its mean price by unit sold.
-        """
+        """Return each group's typical recent price: midway between its mean by period and its mean by unit sold."""
         prices, is_priced = self.recent.prices, 1.0 * (self.recent.prices > 0)
         by_unit = self._weighted_mean_by_group(prices, is_priced * np.maximum(self.recent.sales, 0))
         return (self._weighted_mean_by_group(prices, is_priced) + by_unit) / 2
@@ -143,7 +140,10 @@ class Activity:
         return sums / np.where(sizes > 0, sizes, np.nan)
 
     def has_stopped(self, timeline: Timeline, group_index: Ints, periods: Ints | None) -> Mask:
-        """Return whether each row's group is known to have stopped selling before the row's period."""
+        """Return whether each row's group had stopped selling before the row's period (None: the history's end).
+
+        It had if its last sale is followed by zeros or absent rows for longer than its usual gaps between sales.
+        """
         known = self.recent.periods.max() if periods is None else np.minimum(periods - 1, self.recent.periods.max())
         elapsed = known - self.last_sale[group_index]
         silence, zeros = self.silence[group_index], self.zeros[group_index]

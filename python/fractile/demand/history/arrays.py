@@ -197,7 +197,7 @@ def _automatic_calendar(frame: pl.DataFrame, timeline: Timeline | None, spec: Sp
 
 
 def _learnable_calendar(times: pl.Series, offsets: Ints, terms: Terms, timeline: Timeline, spec: Spec) -> Mask:
-    """Return a (group, column) mask that is false for calendar terms that the group's history is too short for."""
+    """Mark the (group, column) pairs that can be fitted: all but calendar terms whose cycle the group lacks twice."""
     has_term = np.ones((len(offsets) - 1, len(terms.names)), dtype=bool)
     for term in spec.calendar:
         stamps, names = times.dt.epoch("us").to_numpy(), calendar.calendar_names(replace(spec, calendar=[term]))
@@ -207,7 +207,7 @@ def _learnable_calendar(times: pl.Series, offsets: Ints, terms: Terms, timeline:
 
 
 def _time_terms(rows: OrderedRows, timeline: Timeline | None, spec: Spec) -> tuple[list[pl.Series], pl.DataFrame]:
-    """Return the calendar and lag columns, and the rows that the lags of later periods will refer to."""
+    """Return the calendar and lag columns, and the last rows, kept for future lags. Lags refuse a repeated period."""
     if timeline is None or spec.time is None:
         return [], pl.DataFrame()
     times = rows.frame[spec.time]
@@ -245,7 +245,7 @@ def _opening_times(rows: OrderedRows, latest: pl.DataFrame, timeline: Timeline |
 
 
 def _with_totalling(digest: HistoryDigest, totals: Totals, last_rows: Ints) -> HistoryDigest:
-    """Return the digest with how the history was totalled, where its file ends, and which groups sell by weight."""
+    """Add the totalling rules, the file's last period and sold-by-weight marks. `last_rows` has each group's last."""
     if digest.opening and totals.last_period is not None:
         digest = replace(digest, opening=replace(digest.opening, last_time=totals.last_period))
     if totals.is_weighed is not None and totals.is_weighed.any():
@@ -255,7 +255,7 @@ def _with_totalling(digest: HistoryDigest, totals: Totals, last_rows: Ints) -> H
 
 
 def _classify_usable_rows(x: Floats, has_outcome: Mask, roles: ColumnRoles) -> _Usability:
-    """Mark the rows that are complete, those that also have a positive price, and those that also have their lags."""
+    """Mark the rows of the term matrix `x` that a fit can use. `has_outcome` marks known sales, time and sold-out."""
     is_free = x[:, PRICE] <= 0
     lacks_driver: Any = np.False_
     lacks_lag: Any = np.False_

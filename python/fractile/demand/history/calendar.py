@@ -32,7 +32,7 @@ _SUFFIXES = {
 
 
 def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
-    """Return the calendar terms that the period is short enough for, and the history long enough."""
+    """Return the calendar terms, such as "weekday", whose cycle is two periods or more and fits twice in `times`."""
     if not timeline.has_dates:
         return []
     span = np.ptp(times.alias("time").drop_nulls().dt.epoch("us").to_numpy())
@@ -42,13 +42,13 @@ def suitable_calendar(times: pl.Series, timeline: Timeline) -> list[str]:
 
 
 def spans_enough_cycles(term: str, spans: Ints, timeline: Timeline) -> Mask:
-    """Return whether histories of these `spans`, in microseconds, are long enough to show an automatic term."""
+    """Return whether each history covers two cycles of a calendar `term`. `spans` are first-to-last microseconds."""
     cycle_days = timeline.cycle * timeline.step_days if term == "length" else _CYCLE_DAYS[term]
     return spans / DAY + timeline.step_days >= _LEAST_CYCLES * cycle_days
 
 
 def cycles_of(timeline: Timeline) -> list[int]:
-    """Return the lengths in periods of a day, a week and a year, as far as each is several periods long."""
+    """Return candidate seasonal cycles in periods: a day, week and year if over one, or 7, 12 and 52 if undated."""
     if not timeline.has_dates:
         return _CYCLES_OF_NUMBERS
     if timeline.unit == "months":
@@ -70,14 +70,14 @@ def season_names(spec: Spec) -> list[str]:
 
 
 def too_short_for_season(times: pl.Series, pool_index: Ints) -> Mask:
-    """Return, for each row, whether its pool's rows span too little of a year for the season to be learnt."""
+    """Return, for each row, whether its pool's dates span under 270 days, too few to fit a yearly season."""
     rows = pl.DataFrame({"pool": pool_index, "day": times.dt.epoch("d")})
     span = (pl.col("day").max() - pl.col("day").min()).over("pool")
     return rows.select(span < _LEAST_SEASON_DAYS).to_series().to_numpy()
 
 
 def calendar_columns(times: pl.Series, timeline: Timeline, spec: Spec) -> list[pl.Series]:
-    """Return the calendar's columns. The hour (or half hour) and weekday are categories; the trend counts periods."""
+    """Return the columns for `spec.calendar`: labels for hour, weekday and length, yearly waves, and a trend."""
     if not timeline.has_dates and (dated := set(spec.calendar) - {"trend"}):
         raise ValueError(f'The calendar term "{min(dated)}" needs dates, but "{spec.time}" holds numbers.')
     times, columns = times.alias("time"), []

@@ -67,7 +67,7 @@ DateRule = DayCycle | MonthCycle
 
 
 def rule_from(fields: dict[str, Any]) -> DateRule:
-    """Rebuild a date rule from its saved fields. Raise ValueError if it gives no date."""
+    """Rebuild a date rule from its saved dataclass fields. Raise ValueError if the rule generates no date."""
     if "days" in fields:
         rule: DateRule = MonthCycle(int(fields["length"]), int(fields["offset"]), tuple(fields["days"]))
     else:
@@ -84,7 +84,6 @@ def next_rule_days(rule: DateRule, days: Ints) -> Ints:
 
 
 def are_off_rule(rule: DateRule, days: Ints) -> Mask:
-    """Mark the days that are not among the dates that the rule generates."""
     return next_rule_days(rule, days - 1) != days
 
 
@@ -93,11 +92,12 @@ def months_since_1970(days: Ints) -> Ints:
 
 
 def _first_days_of_months(months: Ints) -> Ints:
+    """Return the first day of each month as days since 1970-01-01, given `months` as months since January 1970."""
     return months.astype("datetime64[M]").astype(_DATE).astype(np.int64)
 
 
 def _named_day(months: Ints, name: str) -> Ints:
-    """Return the day that `name`, such as "15", "last business day" or "first Mon", picks out in each month."""
+    """Return the day that `name` ("15", "last day", "first Mon") picks in each month. Both count from 1970."""
     first, last = _first_days_of_months(months), _first_days_of_months(months + 1) - 1
     if name.isdecimal():
         return np.minimum(first + int(name) - 1, last)
@@ -109,6 +109,7 @@ def _named_day(months: Ints, name: str) -> Ints:
 
 
 def share_a_day_of_month(days: Ints) -> bool:
+    """Return whether the days all have the same day number in their months, or are all the last of their months."""
     months = months_since_1970(days)
     return bool(np.ptp(days - _first_days_of_months(months)) == 0 or np.all(days == _named_day(months, "last day")))
 
@@ -134,7 +135,7 @@ def find_rule(days: Ints) -> DateRule | None:
 
 
 def _month_cycles(days: Ints, names: list[str]) -> Iterator[tuple[DateRule, float]]:
-    """Yield the best monthly rule made of these named days of the month, with the share of `days` that it matches."""
+    """Yield at most one monthly rule, built from the best of `names` such as "15", and the share of `days` on it."""
     months, gap = months_since_1970(days), np.median(np.diff(days))
     if (parts := max(round(DAYS_IN_MONTH / gap), 1)) > _MAX_PERIODS_IN_MONTH or len(days) < 2 * parts:
         return

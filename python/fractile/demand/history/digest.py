@@ -46,7 +46,7 @@ class HistoryDigest:
 
     @property
     def passing_marks(self) -> list[str]:
-        """Return the columns of special days that are blank again in the next period, unless a list says otherwise."""
+        """Return the special-day columns not to carry forward: those with brief marks, or that a side list supplies."""
         listed = [name for side in (self.totalling.lists if self.totalling else []) for name in side.frame.columns]
         return [name for name in self.terms.special_days if name in listed or name not in self.lasting_marks]
 

@@ -18,10 +18,7 @@ def _sort_keys(groups: pl.DataFrame, columns: list[str]) -> list[pl.Expr]:
 
 
 def number_groups(frame: pl.DataFrame, spec: Spec) -> tuple[Ints, Ints]:
-    """Return each row's group number and each group's pool number. Groups are numbered by pool, then by label.
-
-    A group whose pool columns change over time belongs to the pool of its latest values.
-    """
+    """Return each row's group number, and each group's pool by its latest values. Groups sort by pool, then label."""
     if not spec.by:
         return np.zeros(len(frame), dtype=np.int64), np.zeros(1, dtype=np.int64)
     aliases = {name: f"key{k}" for k, name in enumerate([*spec.by, *(spec.pool or [])])}

@@ -31,7 +31,7 @@ def lag_sources(frame: pl.DataFrame, group_index: Ints, periods: pl.Series, spec
 
 
 def lag_columns(rows: pl.DataFrame, sources: pl.DataFrame, spec: Spec) -> list[pl.Series]:
-    """Return each lag for `rows`, from the last of the `sources` that has it. Both come from `lag_sources`."""
+    """Return a column per lag for `rows`, looked up in `sources` by group and period. Both are `lag_sources` tables."""
     keys, columns = [GROUP, PERIOD], []
     for name, lag in lags_by_name(spec).items():
         earlier = sources.select(GROUP, pl.col(PERIOD) + lag.periods, value=sources[lag.column]).drop_nulls()

@@ -78,7 +78,7 @@ class _PeriodChange:
 
 
 def _groups_whose_gaps_change(dated: DistinctTimes, gaps: int) -> list[int]:
-    """Return the groups whose first few and last `gaps` gaps between rows differ, with the longer ones regular."""
+    """Return the groups whose first 4 and last `gaps` row spacings differ about twofold or more, the longer steady."""
     first, last = pl.col("gap").head(_MIN_GAPS), pl.col("gap").tail(gaps)
 
     def is_longer(one: pl.Expr, other: pl.Expr) -> pl.Expr:
@@ -93,7 +93,10 @@ def _share_of_gaps_near(gaps: Floats, length: float) -> float:
 
 
 def _change_of_period(days: Floats, sales: Floats, last_gaps: int) -> _PeriodChange | None:
-    """Return where one group's period changes length, or None if it does not or sales per row do not follow."""
+    """Return where one group's rows change period, as from weekly to daily, with sales per row to match; else None.
+
+    `days` are the rows' times in days. The new period is the median of the last `last_gaps` gaps between rows.
+    """
     gaps = np.diff(days)
     before, after = float(np.median(gaps[:_MIN_GAPS])), float(np.median(gaps[-last_gaps:]))
     is_like_before = (gaps > np.sqrt(before * after)) == (before > after)

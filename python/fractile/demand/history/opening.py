@@ -33,7 +33,7 @@ class Opening:
 
     @classmethod
     def of(cls, times: pl.Series, group_index: Ints, labels: list[Ints], groups: int, timeline: Timeline) -> Self:
-        """Infer opening times from the latest weeks. `labels` code the groups by each key, as any may name a shop."""
+        """Infer opening times from the last 8 weeks. `labels` has, per `by` column, each group's value as a code."""
         last_time, pattern_index = times.gather([times.arg_max() or 0]), np.zeros(groups, dtype=np.int64)
         if (slots := _count_slots(times, timeline)) == 1:
             return cls(last_time, np.zeros((1, 1), dtype=bool), pattern_index)
@@ -61,7 +61,7 @@ class Opening:
         return cls(last_time, by_slot[:, (ticks.max() - np.arange(slots)) % slots], pattern_index.ravel() + 1)
 
     def following(self, times: pl.Series, group_index: Ints, timeline: Timeline) -> pl.Series:
-        """Return the next period in which each row's group is open. A new group, -1, follows the whole history."""
+        """Return the first period after each time in which its group is open. Group -1 uses the overall pattern."""
         slots, patterns = self.closed.shape[1], np.append(self.pattern_index, 0)[group_index]
         steps = _slot_timeline(timeline, slots)
         name, times = times.name, steps.following(times.alias("time"))
@@ -73,7 +73,7 @@ class Opening:
 
 
 def missing_periods(last: pl.Series, later: pl.Series, opening: Opening | None, timeline: Timeline) -> list[pl.Series]:
-    """Return the unbroken runs of open periods that `later` lacks, between the single time `last` and its own end."""
+    """Return the runs of open periods after the single time `last`, up to the end of `later`, that `later` lacks."""
     closed = np.zeros(1, dtype=bool) if opening is None else opening.closed[0]
     slots, steps = len(closed), _slot_timeline(timeline, len(closed))
     present = steps.periods(later).to_numpy() - steps.periods(last)[0]
@@ -109,17 +109,17 @@ def _count_slots(times: pl.Series, timeline: Timeline) -> int:
 
 
 def _trading_periods(seen: Mask) -> Mask:
-    """Return an (owner, period) mask from each owner's first row to its last, except for weeks without a row."""
+    """Mark each shop's periods from its first row to its last, bar empty weeks. `seen` marks those with a row."""
     between = np.logical_or.accumulate(seen, axis=1) & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
     weeks = seen.reshape(len(seen), _RECENT_WEEKS, -1)
     return between & np.repeat(weeks.any(axis=2), weeks.shape[2], axis=1)
 
 
 def _closed_slots(seen: Mask, slots: int) -> Mask:
-    """Return whether each (owner, slot) is closed. Slots count back from the latest, as the periods of `seen` do.
+    """Return whether each (shop, slot of the week) is closed. `seen` marks each shop's periods with a row.
 
-    A slot is closed if it has occurred at least twice, and had no row the last time and most times.
-    A slot that has not yet occurred twice is judged by its time of day.
+    Periods and slots count back from the latest. A slot is closed if it has occurred at least twice, and had no row
+    the last time and most times. A slot that has not yet occurred twice is judged by its time of day.
     """
     trading, closed = _trading_periods(seen), np.zeros((len(seen), slots), dtype=bool)
     for cycle in (slots // DAYS_IN_WEEK, slots):

@@ -27,6 +27,7 @@ class OrderedRows:
 
 
 def sort_into_groups(frame: pl.DataFrame, spec: Spec) -> OrderedRows:
+    """Drop the rows with a missing `by` value, number the groups and pools, and sort by group and then time."""
     has_group = np.ones(len(frame), dtype=bool)
     for key in map(unnamed, pick(frame, spec.by)):
         has_group &= (key.fill_nan(None) if key.dtype.is_float() else key).is_not_null().to_numpy()
@@ -48,7 +49,7 @@ def _group_name(rows: OrderedRows, spec: Spec, group: int) -> str:
 def blank_misdated(
     rows: OrderedRows, frame: pl.DataFrame, spec: Spec, per: str | None
 ) -> tuple[OrderedRows, list[MisdatedRows]]:
-    """Return the rows with misdated times set to null, and what was found. Rows totalled `per` period have none."""
+    """Null misdated times in the unsorted `frame` and re-sort, unless totalled `per` period. Also return findings."""
     if spec.time is None or per:
         return rows, []
     sales, name_group = rows.frame[spec.demand].to_numpy(), partial(_group_name, rows, spec)

@@ -67,7 +67,7 @@ class Timeline:
         return ((_times_as_numbers(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
 
     def following(self, times: pl.Series, periods: int | pl.Series = 1) -> pl.Series:
-        """Return the times moved later by `periods`, which is one count for all or a count for each."""
+        """Return the times moved later by `periods` periods (one count, or one per time), ignoring opening times."""
         time, count = pl.col("time"), pl.lit(periods)
         # Whole days keep the time of day when the clocks change.
         is_local = self.unit == "months" or (self.has_dates and self.step % DAY == 0)
@@ -89,7 +89,7 @@ class Timeline:
 
 
 def _with_true_midnights(times: pl.Series) -> pl.Series:
-    """Return the times on the local clock. Where the clocks go forward at midnight, the day's start becomes 0:00."""
+    """Return local clock times, with a day's first moment as 0:00 even if daylight saving skipped that midnight."""
     local = on_the_local_clock(times)
     if getattr(times.dtype, "time_zone", None) is None:
         return local

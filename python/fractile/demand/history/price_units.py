@@ -19,10 +19,7 @@ _TINY_PRICE = 0.2
 
 
 def price_units(group_index: Ints, prices: Floats, groups: int) -> Floats:
-    """Return each group's price unit: a cent, unless its prices have finer digits by choice and not from averaging.
-
-    The unit is zero for tiny prices that are not rounded at all, and NaN for a group without any price.
-    """
+    """Return each group's price tick: a cent, finer if set so on purpose, 0 if tiny and unrounded, NaN if unpriced."""
     decimals = np.full(len(prices), _MAX_DECIMALS + 1)
     for count in range(_MAX_DECIMALS, _CENT_DECIMALS - 1, -1):
         decimals[np.abs(prices.round(count) - prices) <= _ROUNDING * prices] = count

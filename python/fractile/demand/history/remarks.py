@@ -59,10 +59,7 @@ class PeriodCheck:
 
 
 def check_whole_periods(frame: pl.DataFrame, group_index: Ints, timeline: Timeline | None, spec: Spec) -> PeriodCheck:
-    """Return warnings if rows repeat a group and time or come at odd moments, and whether they are receipt lines.
-
-    Each row is taken for a whole period's sales, so a plan from receipt lines would order for one customer.
-    """
+    """Return warnings if rows repeat a group and time or come at odd moments, and whether they are receipt lines."""
     dated = [frame[spec.time]] if spec.time else [one for one in frame if one.dtype in (pl.Date, pl.Datetime)]
     if not dated:
         return PeriodCheck([], False)

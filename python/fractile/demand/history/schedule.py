@@ -63,7 +63,7 @@ class Schedule:
         return Schedule(list(rules), rule_index)
 
     def following(self, times: pl.Series, group_index: Ints, last_times: pl.Series) -> pl.Series:
-        """Return the next date after each time by its group's rule, or null without one. `last_times` is by group."""
+        """Return each time's next date by its group's rule, or null if none. `last_times` has each group's last."""
         days, last_days = (np.nan_to_num(_local_epoch_days(one), nan=-np.inf) for one in (times, last_times))
         rule_index, steps = np.append(self.rule_index, 0)[group_index], np.full(len(days), np.nan)
         for k in np.unique(rule_index):
@@ -100,6 +100,7 @@ class DistinctTimes:
 
     @cached_property
     def offsets(self) -> Ints:
+        """Return where each group's entries start, followed by the total number of entries."""
         return np.searchsorted(self.group_index, np.arange(self.groups + 1))
 
     def distinct_days_of(self, group: int) -> Ints:
@@ -113,7 +114,7 @@ class DistinctTimes:
 
     @cached_property
     def gap_summary(self) -> pl.DataFrame:
-        """Return each `group`'s `count` of gaps, its median gap as `usual`, and the `share` about that long."""
+        """Return per `group` the `count` of gaps, the median gap in days (`usual`), and the `share` of gaps near it."""
         usual = pl.col("gap").quantile(0.5, "lower")
         found = self.gaps.with_columns(usual=usual.over("group")).group_by("group", maintain_order=True)
         return found.agg(pl.first("usual"), count=pl.len(), share=gaps_match(pl.col("gap"), pl.col("usual")).mean())
@@ -169,7 +170,7 @@ def infer_calendar(
 
 
 def _shortest_period(dated: DistinctTimes, commonest_gap: float) -> float:
-    """Return the commonest gap in days, or a group's much shorter regular gap, so that its rows share no period."""
+    """Return the period in days: `commonest_gap`, or the shortest regular gap of a group if at most half of that."""
     even = dated.gap_summary.filter(pl.col("count") >= 2 * _MIN_GAPS, pl.col("share") >= _EVEN_SHARE)
     shorter = even.filter(2 * pl.col("usual") <= commonest_gap)["usual"]
     return round(shorter.sort()[0] * DAY, -6) / DAY if len(shorter) else commonest_gap
@@ -193,7 +194,7 @@ def _has_one_row_per_month(dated: DistinctTimes, days: float) -> bool:
 
 
 def _opens_on_fixed_weekdays(dated: DistinctTimes, days: float) -> bool:
-    """Return whether rows fall on fixed weekdays, such as Tuesdays and Saturdays, and not on every second day, say."""
+    """Return whether rows, usually `days` days apart, keep to fixed weekdays rather than to a fixed interval."""
     gaps = dated.gaps["gap"].to_numpy()
     if not (1 < days < DAYS_IN_WEEK and days % 1 == 0 and np.mean(gaps % days == 0) < _REGULAR_SHARE):
         return False
@@ -217,7 +218,7 @@ def _longer_periods(dated: DistinctTimes, days: float) -> dict[int, float]:
 
 
 def _assign_rules(dated: DistinctTimes, shared: DateRule | None, days: float, longer: set[int]) -> Schedule | None:
-    """Assign date rules: a group gets its own if its periods are `longer` or are dated off the `shared` rule."""
+    """Give each group the `shared` rule (of `days` days), or its own if in `longer` or last dated off that rule."""
     off_rule = np.flatnonzero(are_off_rule(shared, dated.whole_days[dated.offsets[1:] - 1])).tolist() if shared else []
     rules, rule_index = {shared: 0}, np.zeros(dated.groups, dtype=np.int64)
     found: dict[bytes, DateRule | None] = {}

@@ -64,5 +64,5 @@ def computed_names(spec: Spec) -> dict[str, Role]:
 
 
 def computed_columns(rows: TimedRows, spec: Spec) -> list[pl.Series]:
-    """Compute those terms for these rows."""
+    """Return the lag and calendar columns that `spec` asks for, computed for these rows."""
     return [column for one in SOURCES if one.columns and one.names(spec) for column in one.columns(rows, spec)]

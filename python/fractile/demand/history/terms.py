@@ -47,17 +47,17 @@ class ColumnRoles:
 
     @cached_property
     def is_offer(self) -> Mask:
-        """Mark the drivers that are not the calendar's."""
+        """Mark the columns of the user's drivers and of lags: all but the price and the calendar terms."""
         return self.is_driver & ~self.is_calendar
 
     @property
     def has_price_terms(self) -> bool:
-        """Return whether the mean has a term such as `price * promotion`, which gives the price a further slope."""
+        """Return whether the mean has a price-dependent term besides the price itself, such as `price * promotion`."""
         return bool(np.any(self.follows_price & self.in_mean & self.is_driver))
 
 
 def column_roles(terms: Terms, spec: Spec, in_mean: list[bool], in_spread: list[bool], offsets: Floats) -> ColumnRoles:
-    """Return the columns' roles, from arguments that have an entry for each term."""
+    """Expand per-term settings to the matrix's columns. `offsets` are the terms' `ColumnRoles.log_offset` values."""
     # An expression of a lag is missing where the lag is, and so is a lag too.
     computed, lags = computed_names(spec), set(lags_by_name(spec))
     roles = [computed.get(one.text, Role.OFFER if lags.isdisjoint(one.sources) else Role.LAG) for one in terms.terms]

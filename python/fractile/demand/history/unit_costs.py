@@ -11,10 +11,7 @@ from fractile.tables.frames import require_columns, respelt
 
 
 def with_unit_costs(frame: pl.DataFrame, values: Iterable[str], spec: Spec) -> pl.DataFrame:
-    """Add a column, named by its text, for each expression in `values` that uses the demand column.
-
-    A row that sold nothing has no unit cost of its own, so it takes its group's previous one.
-    """
+    """Add a column per expression in `values` that uses demand. A row with no finite value takes its group's last."""
     for text in values:
         if spec.demand not in frame.columns or plain_name(text) in map(plain_name, frame.columns):
             continue

@@ -17,7 +17,10 @@ _CHANGE_TOLERANCE = 0.01
 def unsteady_columns(
     frame: pl.DataFrame, has_sales: Mask, rows_with_sales: SalesRows, groups: int, timeline: Timeline | None
 ) -> dict[str, Mask]:
-    """Map each numeric column that often changes to a mask of the groups in which it does."""
+    """Map numeric columns to a mask of the groups in which they recently changed by over 1% three times or more.
+
+    `has_sales` marks the rows of `frame` with known sales, which are `rows_with_sales`. `groups` counts the groups.
+    """
     is_recent = rows_with_sales.periods > rows_with_sales.periods.max() - _RECENT_SPANS * recent_periods(timeline)
     is_recent_in_frame, recent_groups = has_sales.copy(), rows_with_sales.group_index[is_recent]
     is_recent_in_frame[has_sales] = is_recent

@@ -16,9 +16,9 @@ from fractile.tables.totals.lists import with_listed_values
 
 
 def with_costs_of_latest_sales(model: FittedModel, values: Sequence[str], given: Sequence[str]) -> FittedModel:
-    """Give the latest rows a column for each cost such as `cogs / quantity`, which only a past row can give.
+    """Return the model with a column in its latest rows for each cost in `values` such as `cogs / quantity`.
 
-    One that names a `given` column other than the price is left to the upcoming rows, whose values must count.
+    A cost that uses one of the upcoming rows' `given` columns, besides the price, is left to be computed there.
     """
     own, latest = set(map(plain_name, given)) - {plain_name(model.spec.price)}, model.digest.latest_rows
     for text in values:
@@ -35,7 +35,10 @@ def with_costs_of_latest_sales(model: FittedModel, values: Sequence[str], given:
 def with_carried_values(
     model: FittedModel, frame: pl.DataFrame, group_index: Ints, columns: list[str], given: Sequence[str]
 ) -> tuple[pl.DataFrame, dict[str, Mask]]:
-    """Return `frame` with these columns, and by column the rows that took a latest value which often changes."""
+    """Fill in the `columns` that the user has not `given`, from side lists or else from each group's latest row.
+
+    Return the frame and, by column, a mask of the rows that took a latest value although it often changes.
+    """
     latest, rules = respelt(model.digest.latest_rows, columns), model.digest.totalling
     lacking = [name for name in columns if name not in frame.columns]
     require_columns(pl.DataFrame(schema={**latest.schema, **frame.schema}), lacking)

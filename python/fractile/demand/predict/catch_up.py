@@ -34,9 +34,9 @@ class Update:
 
 
 def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None = None) -> Update:
-    """Update a model with the rows that are later than their groups' last, and ignore the others.
+    """Advance a model's demand level, lags and latest rows over rows later than their groups' last, with no refit.
 
-    `file_end` is the period that the file behind the table ends in, which it may cover only in part.
+    Return it with any warnings. `file_end` is the last, perhaps partial, period of the file that was totalled.
     """
     spec, digest, timeline = model.spec, model.digest, model.digest.timeline
     if not (spec.time and timeline):
@@ -104,7 +104,6 @@ def _with_times_like_history(frame: pl.DataFrame, model: FittedModel, time: str)
 
 
 def _refuse_shared_periods(rows: Ints, group_index: Ints, periods: Floats, time: str) -> None:
-    """Raise if two of these rows, which are in order of group and period, share both."""
     if np.any(repeats := (np.diff(group_index[rows]) == 0) & (np.diff(periods[rows]) == 0)):
         one, other = rows[repeats.argmax() :][:2] + 1
         raise ValueError(
@@ -126,7 +125,7 @@ def _missing_period_warnings(runs: list[pl.Series], timeline: Timeline) -> list[
 
 
 def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, periods: Ints) -> tuple[FittedModel, int]:
-    """Return the model after these later rows, in order of group and time, and the count that it could not use."""
+    """Return the model advanced over these sorted later rows, and how many lacked a price or driver for the level."""
     spec, digest, parameters = model.spec, model.digest, model.fit
     timeline = digest.timeline
     assert timeline is not None

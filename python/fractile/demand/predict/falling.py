@@ -36,7 +36,7 @@ class FallingForecast:
 
 
 def never_rising(forecast: FittedForecast, fit: Fit, terms: RowTerms) -> FittedForecast:
-    """Keep a forecast from rising with the price, if its method asks for that and the fit alone could not ensure it."""
+    """Flatten the forecast outside the prices where it falls, if the default method has terms such as `price^2`."""
     if fit.evidence.rose_with_price is None or fit.evidence.curves is None or not terms.roles.has_price_terms:
         return forecast
     seen, usual_price = fit.coverage.price_range[terms.fit_index], fit.evidence.curves.pivot_price[terms.fit_index]
@@ -50,12 +50,15 @@ def never_rising(forecast: FittedForecast, fit: Fit, terms: RowTerms) -> FittedF
 
 
 def forecast_for(fit: Fit, terms: RowTerms, level_errors: Floats | None = None) -> FittedForecast:
-    """Return a fit's forecast of these rows, which does not rise with the price unless its method allows that."""
+    """Return the rows' forecast after `never_rising`. `level_errors` are added to each fit's log demand level."""
     return never_rising(fit.forecast(terms, level_errors), fit, terms)
 
 
 def _falling_stretch(prices: Floats, demand: Floats, seen: Floats) -> Floats:
-    """Return the end prices of each row's unbroken run that falls the most among the prices seen; zeros if none."""
+    """Return each row's (low, high) prices between which `demand` falls unbroken and the most; zeros if it never does.
+
+    `demand` is traced at rising `prices`. Only falls within `seen`, each row's range of past prices, are counted.
+    """
     drops, rows, steps = -np.diff(demand), np.arange(len(prices)), prices.shape[1] - 1
     falls = drops >= -FINE_ROUNDING * np.abs(demand[:, 1:])
     is_seen = (prices[:, 1:] >= seen[:, :1]) & (prices[:, :-1] <= seen[:, 1:])

@@ -19,7 +19,7 @@ _YOUNG_CYCLES = 2
 
 
 def _known_labels(model: FittedModel, span: slice) -> Mask:
-    """Mark the labels that each fit has had, of shape (fit, label). A young one also knows its pool's calendar."""
+    """Mark by (fit, label) the categories seen in the columns `span`. Short histories add their pool's calendar."""
     parameters, is_known = model.fit, model.fit.coverage.highest_terms[:, span] > 0
     is_calendar = model.digest.roles.is_calendar[span].any()
     if parameters.level is None or parameters.summary().level_specific is not None or not is_calendar:
@@ -31,14 +31,14 @@ def _known_labels(model: FittedModel, span: slice) -> Mask:
 
 
 def _unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> list[tuple[Mask, slice]]:
-    """Return, for each categorical term, the rows with a label new to their group, and the term's columns."""
+    """Return per categorical term a mask of the rows of `x` whose label is new to their fit, and the term's columns."""
     terms = model.digest.terms
     spans = [span for term, span in zip(terms.terms, terms.spans, strict=True) if term.categories is not None]
     return [((x[:, span] * _known_labels(model, span)[fit_index]).sum(axis=1) == 0, span) for span in spans]
 
 
 def without_unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) -> Floats:
-    """Return the terms with NaN for a category that the row's group has never had, so that it is taken as average."""
+    """Copy the term matrix `x`, with NaN (read as average) for categories new to each row's fit, `fit_index`."""
     x = x.copy()
     for rows, columns in _unseen_categories(model, x, fit_index):
         x[rows, columns] = np.nan
@@ -46,7 +46,7 @@ def without_unseen_categories(model: FittedModel, x: Floats, fit_index: Ints) ->
 
 
 def term_flags(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask]:
-    """Return, by code, the rows with a term that is missing, never seen, or far outside the history."""
+    """Map flag codes to masks of the rows of the term matrix `x` with a missing, unseen or far-out-of-range term."""
     terms, roles, coverage = model.digest.terms, model.digest.roles, model.fit.coverage
     unseen = np.zeros(len(x), dtype=bool)
     for rows, _ in _unseen_categories(model, x, fit_index):
@@ -65,7 +65,7 @@ def term_flags(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask
 
 
 def fit_flags(model: FittedModel, as_fitted: FittedForecast, fit_index: Ints, group_index: Ints) -> dict[str, Mask]:
-    """Return, by code, the rows whose fit is doubtful, as from too few rows or an unclear price effect."""
+    """Map flag codes to masks of the rows with a doubtful fit. `as_fitted` is the forecast before `never_rising`."""
     parameters = model.fit
     evidence, coverage = take(parameters.evidence, fit_index), take(parameters.coverage, fit_index)
     has_price_slope = parameters.can_price[fit_index]

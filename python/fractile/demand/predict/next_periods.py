@@ -13,7 +13,7 @@ MAX_PERIODS, MAX_ROWS = 1_008, 5_000_000
 
 
 def latest_without_outcomes(model: FittedModel) -> pl.DataFrame:
-    """Return each group's latest row, without the columns that are not yet known of the next period."""
+    """Return each group's latest row without sales, revenue, sold-out and time, and with brief special days blank."""
     spec, latest, totalling = model.spec, model.digest.latest_rows, model.digest.totalling
     unknown = (spec.demand, spec.sold_out, spec.time, totalling and totalling.revenue)
     rows = pick(latest, [name for name in latest.columns if name == spec.price or name not in unknown])
@@ -50,7 +50,7 @@ def _following(model: FittedModel, times: pl.Series, group_index: Ints) -> pl.Se
 
 
 def over_periods(model: FittedModel, rows: pl.DataFrame, group_index: Ints, periods: int) -> pl.DataFrame:
-    """Repeat each row once for each of the next open periods."""
+    """Repeat each row `periods` times, dated with its group's successive open periods after the history's end."""
     check_count(periods * len(rows), "periods times groups", most=max(MAX_ROWS, len(rows)))
     times = [next_times(model, group_index, together=True)]
     for _ in range(periods - 1):

@@ -36,7 +36,7 @@ class PastSales:
 
 
 def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, latest: int = 0) -> PastSales:
-    """Return the upcoming groups' past rows with a price and sales. Each group's `latest` rows get a forecast band."""
+    """Return the priced past sales of `upcoming`'s groups, with a 5-95% band for each one's last `latest` rows."""
     spec, frame = model.spec, history.frame
     require_columns(frame, [spec.price, spec.demand])
     price, demand = (frame[name].to_numpy() for name in (spec.price, spec.demand))

@@ -42,17 +42,17 @@ class Refitter:
 
     @property
     def needs_all_levels(self) -> bool:
-        """Return whether a refit needs every probability level. If not, fewer give the same tails there, sooner."""
+        """Return whether the method's tail at one probability level depends on others, so a refit cannot skip any."""
         return self.recipe.method.mixes_levels
 
     @property
     def own_history_rows(self) -> Floats:
-        """Return how many rows each upcoming row's group has; infinite for a new group, which has its whole pool's."""
+        """Return the number of history rows in each upcoming row's group, or infinity for a group that is new."""
         sizes = np.append(self.data.sizes, np.inf)
         return sizes[np.minimum(self.terms.fit_index, len(sizes) - 1)]
 
     def refit(self, weights: Floats, levels: Floats, generator: np.random.Generator) -> Refit:
-        """Refit under these weights. A moving level sees every row in order, and gets a random error of its own."""
+        """Refit with a weight per history row, at probability `levels`. A moving baseline gets a random error too."""
         parameters = fit_any(replace(self.sales, data=replace(self.data, weights=weights)), self.recipe, levels)
         level_errors = None
         if parameters.level:

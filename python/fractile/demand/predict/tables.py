@@ -64,7 +64,7 @@ def summary_table(model: FittedModel) -> pl.DataFrame:
 
 
 def _at_usual_terms(model: FittedModel, terms: RowTerms) -> tuple[Floats, Floats]:
-    """Return demand with average drivers, and the elasticity (NaN unless demand > 0), at each mean past price."""
+    """Return, at each mean past price, demand with average drivers and the price elasticity with the row's own."""
     mean_price = model.fit.coverage.mean_terms[terms.fit_index][:, [PRICE]]
     prices = mean_price * np.exp([-CENTRAL_STEP, 0, CENTRAL_STEP])
     below, at, above = forecast_for(model.fit, terms).at(prices).mean.T

@@ -116,9 +116,9 @@ def upcoming_rows(
 def as_they_happen(
     model: FittedModel, rows: UpcomingInGroups, sales: Floats, sold_out: Mask, usable: Mask
 ) -> UpcomingInGroups:
-    """Forecast each of these later rows again, from a level that has seen the `usable` rows of earlier periods.
+    """Forecast held-out rows one step ahead: each from a demand level updated with the `sales` of earlier periods.
 
-    No group counts as stopped: each row is of one that was on sale.
+    Only `usable` rows of known groups update the level. No group counts as stopped, since each row was on sale.
     """
     seen = np.flatnonzero(usable & rows.has_forecast & ~rows.flags["new_group"])
     fit = model.fit.updated(rows.terms.take(seen), sales[seen], sold_out[seen], adapts=False)
@@ -155,7 +155,7 @@ def _safeguards(model: FittedModel) -> Safeguards:
 
 
 def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
-    """Return each row's fit: its group's, or for a new group its pool's fit for new groups; else -1."""
+    """Return each row's index into the parameters: its group's, or if new its pool's for new groups, or else -1."""
     fit_index, pool = np.where(group_index >= 0, model.fit_index[group_index], -1), model.spec.pool
     if pool is None or (group_index >= 0).all():
         return fit_index
@@ -182,7 +182,7 @@ def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Ser
 
 
 def _series_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> Ints:
-    """Return each row's group, with a negative number of its own for each new one."""
+    """Return each row's group number, with a distinct negative number for each group that the history lacks."""
     if (group_index >= 0).all():
         return group_index
     return np.where(group_index < 0, -2 - first_match(frame, frame, model.spec.by), group_index)

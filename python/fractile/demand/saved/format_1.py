@@ -93,14 +93,14 @@ def _read_parameters(arrays: dict[str, Any], spec: Spec) -> FixedFit:
 
 
 def _price_score(arrays: dict[str, Any], digest: HistoryDigest) -> Any:
-    """Return the price's z-score, for a file without one. The joint effect of several price terms passes for clear."""
+    """Return each fit's |price slope| / standard error, or 1000 if there are several price terms or no error."""
     slope, error = arrays["shapes/mean"][:, 1], arrays["shapes/price_error"]
     is_alone = np.sum(digest.roles.follows_price & digest.roles.in_mean) == 1
     return np.divide(np.abs(slope), error, out=np.full(len(error), _CLEAR_SCORE), where=is_alone & (error > 0))
 
 
 def _times_spread(spec: Spec) -> tuple[bool, bool]:
-    """Infer `Tails.times_spread`, which is not saved: only unpooled published regressions leave the spread out."""
+    """Return whether the quantile and the superquantile terms scale with the spread, which format 1 did not save."""
     if spec.method in ("auto", "glr") or spec.pool is not None:
         return True, True
     if isinstance(spec.method, Mix):

@@ -239,7 +239,7 @@ def _read_fixed(entry: dict[str, Any], fields: _Fields) -> FixedFit:
 
 
 def _read_level(entry: dict[str, Any], fields: _Fields) -> Level:
-    """Read a moving level. A file from before its constants were saved has those of `format_2_constants.json`."""
+    """Rebuild the moving level of demand. Constants that the header lacks come from `format_2_constants.json`."""
     saved = json.loads((files(__package__) / "format_2_constants.json").read_text()) | entry.get("constants", {})
     constants: dict[str, Any] = {name: tuple(one) if isinstance(one, list) else one for name, one in saved.items()}
     if constants.keys() - set(Constants._fields):

@@ -40,7 +40,6 @@ _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start
 
 
 def add_extras(archive: Archive, digest: HistoryDigest) -> None:
-    """Write the digest's optional parts, such as opening times, schedule and totalling rules, to the archive."""
     archive.header["receipt_lines"] = digest.has_receipt_lines
     archive.header["lasting_marks"] = digest.lasting_marks
     if digest.activity:

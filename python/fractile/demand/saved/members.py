@@ -32,12 +32,12 @@ class Member:
 
 
 def arrays_of(record: Any, members: dict[str, Member]) -> dict[str, Any]:
-    """Return a record's arrays by the names that they are saved under."""
+    """Return the arrays of `record` that `members` lists, by the names that they are saved under."""
     return {name: attrgetter(member.path)(record) for name, member in members.items() if member.path}
 
 
 def fields_of(record: str, members: dict[str, Member], arrays: dict[str, Any]) -> dict[str, Any]:
-    """Return the saved arrays that the record at this dotted path holds, by the names of its fields."""
+    """Return `{field: array}` for the `members` that belong to the object at the dotted path `record` ("" for root)."""
     places = {name: member.path.rpartition(".") for name, member in members.items() if member.path}
     return {field: arrays[name] for name, (owner, _, field) in places.items() if owner == record}
 
@@ -45,7 +45,7 @@ def fields_of(record: str, members: dict[str, Member], arrays: dict[str, Any]) -
 def check_arrays(
     arrays: dict[str, Any], members: dict[str, Member], digest: HistoryDigest, spec: Spec, **lengths: int
 ) -> None:
-    """Refuse an array of the wrong type or shape, or with a value that no fit gives."""
+    """Raise ValueError if a member has the wrong dtype or shape, or is not finite. `lengths` sizes named axes."""
     columns, fitted_pools = len(digest.terms.names), digest.pool_index[digest.is_fitted]
     newcomers = 0 if spec.pool is None else len(np.unique(fitted_pools))
     lengths |= {"group": len(digest.latest_rows), "fit": len(fitted_pools) + newcomers}
@@ -59,7 +59,6 @@ def check_arrays(
 
 
 def read_spec(options: dict[str, Any], **others: Any) -> Spec:
-    """Return a `Spec` from the saved options that every format has, and the `others`."""
     method = Mix(**options["method"]) if isinstance(options["method"], dict) else options["method"]
     return Spec(method=method, **{name: options[name] for name in PLAIN_OPTIONS}, **others)
 

@@ -65,7 +65,7 @@ def _format_of(archive: Archive) -> Any:
 
 
 def _check_by_forecasting(model: FittedModel) -> None:
-    """Use every part of a loaded model once, which raises if they do not fit together."""
+    """Look up a loaded model's method and curve and forecast one row, so that inconsistent parts raise now."""
     method_for(model.spec.method)
     curve_for(model.spec.form)
     upcoming_rows(model, None).forecast.take(np.arange(1)).at(np.ones((1, 1))).superquantile(np.full((1, 1), 0.5))
