@@ -92,7 +92,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         raise ValueError(f"{type(self).__name__} needs its rows in memory. Call compute() on the Dask array.")
 
     def _set_extra_attributes(self, solutions: list[Solution]) -> None:
-        """Set the fitted attributes that are specific to a subclass, such as `gap_`."""
+        """Set the fitted attributes that are specific to a subclass, such as `gap_`. By default there are none."""
 
     def _tail_shares(self) -> list[float]:
         """Return, for each level, the share of the rows that carry information about the fit: by default 1 - level."""
@@ -107,7 +107,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         return self._upper_predictions(x), []
 
     def _short_panel_warnings(self, rows: Data | DaskPartitions) -> list[str]:
-        """Return a warning if categories have so few rows each that the other slopes are biased, or else no warning."""
+        """Return a list with a warning if categories have so few rows each that the other slopes are biased.
+
+        This is the incidental parameter bias. The list is always empty for a fit of the mean (level 0), or with a
+        penalty or subset selection.
+        """
         # Level 0 is the mean, whose slopes have no such bias. A penalty or a selection has a bias of its own.
         if not any(self._levels) or self._is_regularised():
             return []
@@ -322,7 +326,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         return self.predict(chunk) if len(chunk) else self._as_predictions(np.empty((0, len(self._levels))))
 
     def _scores(self, data: Data, upper: Floats) -> list[float]:
-        """Return `1 - loss / the best constant's loss` at each level, for the upper-tail predictions `upper`."""
+        """Return `1 - loss / the best constant's loss` at each level, for predictions `upper` of shape (row, level).
+
+        For a lower tail, both `upper` and `data.y` are negated. If `y` is constant, the score is 1 for an exact
+        prediction and otherwise 0.
+        """
         scores = []
         for level, predicted in zip(self._levels, upper.T, strict=True):
             loss, constant = (

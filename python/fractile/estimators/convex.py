@@ -35,7 +35,10 @@ class _ConvexRegressor(RegressorWithInference):
     """Base class for estimators with an objective and an optimality gap. Subclasses implement `_solve_path`."""
 
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
-        """Return the solution at each level. `rows` holds only the terms of X that the mask `columns` marks."""
+        """Minimise the subclass's loss plus the penalty, and return one solution for each of the upper-tail `levels`.
+
+        `rows` may hold only some of the terms of X. The mask `columns`, over all the terms, says which.
+        """
         raise NotImplementedError
 
     def _constant_fit(self, rows: Data | DaskPartitions, level: float) -> Solution:
@@ -59,6 +62,7 @@ class _ConvexRegressor(RegressorWithInference):
         self.status_ = self._squeeze_level_axis([solution.status for solution in solutions])
 
     def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        """Return the base class's warnings, and another if tied responses have made all of a level's slopes zero."""
         messages = super()._pitfall_warnings(rows, solutions)
         # Slopes of zero are expected from the lasso, or where all columns are excluded or redundant.
         if np.count_nonzero(self._settings.l1) or self.max_features == 0 or len(self._redundant) == rows.width:
@@ -234,6 +238,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
         return pl.DataFrame(self._history, schema=schema, orient="row").fill_nan(None)
 
     def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        """Return the inherited warnings, and another if the default solver had to finish for `"lp"` or `"rsqr"`."""
         return super()._pitfall_warnings(rows, solutions) + notices.solver_fallback_warnings(
             self.solver, self.level, solutions
         )
@@ -325,6 +330,11 @@ class QuantileRegressor(_PartitionedRegressor):
         return [quantile.tail_share(level) for level in self._levels]
 
     def _equations(self, columns: DesignMatrix, dependence: Dependence) -> list[Equations]:
+        """Return the estimating equations at each level, for the sandwich standard errors.
+
+        Independent rows without sampling weights get the method `nid` of R's quantreg, which refits at nearby levels to
+        estimate densities. All other samples get kernel densities and the observed scores.
+        """
         fits = zip(self._coefs, self._levels, strict=True)
         if not isinstance(dependence, Independent) or not columns.sample.are_counts:
             return [quantile.equations(columns, coef, level) for coef, level in fits]
@@ -432,6 +442,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         return False
 
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
+        """Return, for each level, the weighted mean of the quantile regressions at the quadrature nodes above it."""
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
         count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
         shared = terms_listed_in(self, "homoskedastic", default=False)[columns]

@@ -86,7 +86,10 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool, sample_weight: An
 def without_rounding_noise(
     estimator: BaseEstimator, x: Any, table: Floats | SparseTable, weights: Floats | None
 ) -> Floats | SparseTable:
-    """Return `table`, read from `x`, with float32 columns that are collinear up to rounding made exactly collinear."""
+    """Return `table` with any float32 columns that are collinear up to rounding made exactly collinear.
+
+    `table` is the float64 form of the caller's X, which is passed as `x` only to tell which columns were float32.
+    """
     if not np.any(marks := float32_columns(x)):
         return table
     width, has_constant = estimator.n_features_in_, estimator._has_intercept or bool(estimator._labels)
@@ -224,7 +227,11 @@ def as_response(y: Any, rows: int) -> Floats:
 
 
 def terms_listed_in(estimator: BaseEstimator, option: str, *, default: bool) -> Mask:
-    """Return a mask of the terms whose columns the estimator's `option` lists, or all `default` if it is None."""
+    """Return a mask over the slopes that marks those of the columns listed in the estimator's parameter `option`.
+
+    `option` is a parameter's name, such as `"mean_columns"`. A categorical column marks all its indicators. If the
+    parameter is None, every entry of the mask is `default`.
+    """
     chosen = _listed_columns(estimator, option, default=default)
     return np.repeat(chosen, term_counts(estimator._labels, len(chosen)))
 

@@ -66,7 +66,8 @@ class DistinctValues:
     def look_categorical(self) -> bool:
         """Return whether a text column should be treated as categorical, and not as numbers.
 
-        Strings of digits alone are codes, but other numbers are quantities, even with a few mistakes among them.
+        That is so if every value is a string of digits, as codes are, or if at least the share `MISTAKEN_SHARE` of the
+        non-missing rows cannot be read as numbers.
         """
         if all(name.strip().isdigit() for name in self.names):
             return bool(self.names)
@@ -213,9 +214,11 @@ def warn_of_unseen(column: DistinctValues, codes: Ints, label: str) -> None:
 
 
 def one_hot_encode(table: Floats | SparseTable, labels: Mapping[int, Labels], codes: Mapping[int, Ints]) -> SparseTable:
-    """Return `table` with each categorical column replaced by the indicators of its labels.
+    """Return `table` with each categorical column replaced by the indicators of its labels, except the baseline.
 
-    An unseen label is encoded as the mean of the known ones, weighted by their shares of the training rows.
+    `labels` and `codes` are keyed by column position. `codes` gives each row's index among that column's labels, or -1
+    for a label that the fit did not see. Such a label is encoded as the mean of the known ones, weighted by their
+    shares of the training rows.
     """
     counts = term_counts(labels, table.shape[1])
     has_labels = np.isin(np.arange(table.shape[1]), list(labels))

@@ -193,6 +193,7 @@ class LocationScaleRegressor(RegressorWithInference):
         return coefs, solution, bool(fits.floored[0])
 
     def _refit(self, data: Data, settings: Settings) -> list[Solution]:
+        """Fit a bootstrap resample, and return the mean's coefficients, as the same solution for each level."""
         return [self._estimate(data, settings)[1]] * len(self._levels)
 
     def _fit(self, rows: Data | DaskPartitions, settings: Settings) -> list[Solution]:
@@ -213,9 +214,9 @@ class LocationScaleRegressor(RegressorWithInference):
         return [solution] + [replace(solution, iterations=0)] * (len(self._levels) - 1)
 
     def _upper_tail_at(self, x: Floats, noise: Floats) -> Floats:
-        """Return `mean + scale * noise` for the upper tail, of shape (row, level).
+        """Return `mean + scale * noise` for the rows `x`, of shape (row, level). A lower tail negates the mean.
 
-        `noise` has a value for each level.
+        `noise` holds the quantile or the superquantile of the standardised residuals at each level.
         """
         mean, scale = self._mean_and_scale(x, self._parts)
         return self._sign * mean[:, None] + scale[:, None] * noise
@@ -256,12 +257,14 @@ class LocationScaleRegressor(RegressorWithInference):
         return fit._as_predictions(fit._upper_tail_at(fit._read_new_rows(X), fit._noise[0]))
 
     def _tail_shares(self) -> list[float]:
+        """Return 1 for each level, since all rows, and not just a tail, inform the mean and the dispersion."""
         return [1.0] * len(self._levels)
 
     def _free_terms(self) -> Mask:
         return super()._free_terms() & np.append(True, terms_listed_in(self, "mean_columns", default=True))
 
     def _equations(self, columns: DesignMatrix, dependence: Dependence) -> list[Equations]:
+        """Return the weighted least-squares estimating equations of the mean, repeated for each level."""
         data = columns.sample.data
         residuals, precisions = self._working_residuals_and_weights(replace(data, y=self._sign * data.y), self._parts)
         return [means.equations(columns, residuals, precisions, dependence)] * len(self._levels)

@@ -110,7 +110,11 @@ def short_panel_warnings(rows: Data | DaskPartitions, label_counts: Mapping[str,
 
 
 def crossing_warnings(shortfalls: Floats, quantiles: Floats, *, has_thin_tail: bool) -> list[str]:
-    """Return a warning if many predicted shortfalls do not exceed the quantile. Both arrays are (row, level)."""
+    """Return a warning if many predicted shortfalls do not exceed the quantile. Both arrays are (row, level).
+
+    `has_thin_tail` says that the fit had too few tail rows for its terms. Fewer crossings then bring the warning, and
+    it names that cause.
+    """
     # If no row lay beyond the quantile, the two lines differ only by the precision of their fits.
     tolerance = _ZERO_SLOPE_TOLERANCE * robust_spread(shortfalls[:, 0]) + residual_rounding_error(shortfalls)
     share = np.mean(shortfalls - quantiles <= tolerance, axis=0).max()

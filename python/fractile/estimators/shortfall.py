@@ -102,7 +102,10 @@ class ShortfallRegressor(RegressorWithInference):
         self.tol, self.max_iter = tol, max_iter
 
     def _first_step(self, data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
-        """Fit the quantile at each level, and return pairs of the second step's data and that quantile fit."""
+        """Fit the quantile `q` at each level, and return a pair for each: the second step's data, and that fit.
+
+        The second step's data have the response `q + max(y - q, 0) / (1 - level)`, whose mean is the shortfall.
+        """
         # Level 0 needs no quantile, and ignores the median that stands in for it.
         fit, fitted_levels = (
             partial(origin.quantiles, has_intercept=self._has_intercept),
@@ -115,6 +118,10 @@ class ShortfallRegressor(RegressorWithInference):
         return [(surrogate(data, q.coef[None], level), q) for level, q in zip(levels, quantiles, strict=True)]
 
     def _solve(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        """Fit the quantile and then the tail mean by least squares, and return the latter fit for each level.
+
+        Each solution holds its quantile fit as `first_step`, and its status and iterations cover both steps.
+        """
         solutions, least_squares = [], squared_error if self._has_intercept else origin.least_squares
         for rows, first in self._first_step(data, levels, settings):
             if self.max_features is not None and self._selects_subset(data.width):
@@ -133,6 +140,7 @@ class ShortfallRegressor(RegressorWithInference):
         return solutions
 
     def _set_extra_attributes(self, solutions: list[Solution]) -> None:
+        """Set `status_` from the quantile step, and store what `predict` needs to handle shortfalls below quantiles."""
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
         self.status_ = self._squeeze_level_axis([quantile.status for quantile in quantiles])
         self._quantile_coefs = None if self._is_regularised() else np.array([q.coef for q in quantiles])
@@ -157,6 +165,7 @@ class ShortfallRegressor(RegressorWithInference):
         )
 
     def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
+        """Return the upper-tail predictions, and a warning if many of them had to be raised to the fitted quantile."""
         if self._quantile_coefs is None or (self._is_exact and not self._has_thin_tail):
             return super()._predictions_with_warnings(x)
         quantiles = self._quantiles(x)

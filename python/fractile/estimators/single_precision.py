@@ -69,9 +69,10 @@ class _Combinations:
 
     @np.errstate(all="ignore")
     def made_exact(self, rows: Any, required: Ints | slice = slice(0)) -> Floats:
-        """Return a copy of the rows in which each combination cancels exactly, wherever it did so up to rounding.
+        """Return a float64 copy of `rows` with each dependent column set to the exact combination of the other columns.
 
-        A combination that fails in any of the `required` rows changes nothing.
+        A row is changed only if it already satisfies the combination up to float32 rounding. `required` indexes the
+        rows that must all do so, or else that column is left alone. By default no row is required.
         """
         x = np.array(as_floats(rows, "X"))
         for column, factors in self.factors.items() if x.shape[1:] == self.centre.shape else []:

@@ -192,7 +192,8 @@ class RegressorWithInference(TailRegressor):
     ) -> list[Uncertainty]:
         """Return the standard errors of each part, and warn about any that are missing or unreliable.
 
-        `data` is the fraction `share` of the training rows.
+        A part with estimating equations gets the sandwich formula, and any other gets `resamples` bootstrap refits.
+        `data` is the fraction `share` of the training rows, which is below 1 only for a sample of a Dask array.
         """
         resamples = check_count(resamples, "resamples", least=2, most=100_000)
         given, sample = sampling.dependence(data, self._row_index), sampling.sample(data)

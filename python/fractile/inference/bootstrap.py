@@ -142,9 +142,11 @@ def _centred_columns(sample: Sample) -> sparse.csc_array:
 
 
 def _effective_sizes(sample: Sample, dependence: Dependence, is_distinct: Mask) -> tuple[Floats, Floats, Floats]:
-    """Return each term's effective number of rows and of independent units, and its column's root mean square.
+    """Return each term's effective number of rows and of units, and its centred column's root mean square.
 
-    Each number is the lesser of that from the column alone, and that from the term's influences in least squares.
+    Units are clusters or windows of time, and are infinite for independent rows. Each count is the lesser of two
+    estimates: from the term's column alone, and from the rows' influence on it in least squares. `is_distinct` marks
+    the terms that were fitted and are not redundant.
     """
     with np.errstate(all="ignore"):
         rows, units, sizes = _column_effective_sizes(sample, dependence)

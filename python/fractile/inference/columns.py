@@ -68,7 +68,10 @@ class DesignMatrix:
         """The positions of the sparse terms whose standard errors would take too long."""
 
     def contrasts(self, block: slice) -> Floats:
-        """Return a column `c` for each of `terms[block]`, such that its coefficient is `c @ working coefficients`."""
+        """Return the matrix `C` for which `C.T @ b` gives the coefficients of `terms[block]`.
+
+        `b` holds the coefficients of the working columns, which are centred and perhaps rescaled or whitened.
+        """
         if block.start >= self.dense_terms:
             return np.eye(self.width, block.stop - block.start, self.rank - self.width - block.start)
         of_dense = self._dense.to_terms[block].T

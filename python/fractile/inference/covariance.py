@@ -23,7 +23,11 @@ _RANK_TOLERANCE = 1e-14
 
 
 def correlations(equations: Equations, dependence: Dependence, errors: Floats) -> Floats:
-    """Return the correlation matrix of all terms. A term whose entry of `errors` is NaN gets a row of zeros."""
+    """Return the correlation matrix of the coefficient estimates at one level, by the sandwich formula.
+
+    `errors` holds each term's final standard error, and the correlations are adjusted to be consistent with those. A
+    term whose error is NaN gets a row and a column of zeros.
+    """
     terms, linear = equations.columns.terms, _linear_covariance(equations, dependence)
     is_known = np.isfinite(errors[terms]) & (linear.diagonal() > 0)
     terms, sizes = terms[is_known], np.sqrt(linear.diagonal()[is_known])
@@ -53,9 +57,10 @@ def _adjust_to_variances(plain: Floats, variances: Floats) -> Floats:
 
 
 def _linear_covariance(equations: Equations, dependence: Dependence) -> Floats:
-    """Return the terms' sandwich covariance, without each term's own leverage correction.
+    """Return the sandwich covariance of the coefficients of `columns.terms`, without per-term leverage corrections.
 
-    The effects of as many blocks of terms as fit are kept in memory, while those of later blocks are computed in turn.
+    It sums the products of each row's, cluster's or window's influence on the coefficients. Terms are taken in blocks
+    to bound the memory.
     """
     waiting, count = term_blocks(equations.columns, dependence), len(equations.columns.terms)
     covariance = np.empty((count, count))

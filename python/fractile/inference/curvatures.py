@@ -43,9 +43,11 @@ def noise_scales(columns: DesignMatrix, sizes: Floats, is_tied: Mask) -> Floats:
 
 
 def reliability_weights(columns: DesignMatrix, informing_share: float) -> Floats | None:
-    """Return each row's weight, up to 1, for how well similar rows estimate its curvature; None if all are 1.
+    """Return each row's weight, from 0 to 1, on its raw curvature against a smoothed one, or None if all are 1.
 
-    `informing_share` is the share of the rows that carry information about the curvature.
+    A curvature is a second derivative of the expected loss, such as the density at a quantile. The weight is low in
+    rows of high leverage, such as those of a small category, where few similar rows estimate it. `informing_share` is
+    the share of all rows that the estimate uses, such as those near the quantile.
     """
     trusted_leverage = informing_share * columns.sample.effective_size / columns.sample.total_weight / _ENOUGH_ROWS
     if columns.least_squares_leverages.max() <= trusted_leverage:

@@ -84,7 +84,11 @@ Dependence = Independent | Clusters | Lags
 
 
 def nominal_degrees_of_freedom(dependence: Dependence, observations: float, terms: int) -> float:
-    """Return the degrees of freedom for Student's t if all rows, clusters or windows carried equal weight."""
+    """Return the degrees of freedom for Student's t if all rows, clusters or windows carried equal weight.
+
+    That is `observations - terms` for independent rows, and otherwise one less than the number of clusters or the
+    equivalent number of independent windows of time.
+    """
     if isinstance(dependence, Clusters):
         return dependence.count - 1
     return dependence.units_per_window * observations - 1 if isinstance(dependence, Lags) else observations - terms

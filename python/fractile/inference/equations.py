@@ -64,7 +64,11 @@ class Equations:
         return 1.0
 
     def leverage_factors(self, *, is_dependent: bool) -> Floats:
-        """Return how much each row's score falls as the fit rises, for the leverage correction of its unit."""
+        """Return each row's factor in the leverage by which its row's, cluster's or window's influence is corrected.
+
+        The factor is how fast the row's score falls as its fitted value rises, which by default is its curvature.
+        `is_dependent` says whether the rows are clustered or serially correlated, which matters only to subclasses.
+        """
         return self.curvatures
 
     @cached_property
@@ -97,20 +101,24 @@ class Equations:
         return self.columns.contrasts(block)
 
     def bread(self, block: slice, steps: Floats) -> Floats:
-        """Return the sandwich's bread for the terms in `block`, where `steps` is `solve(contrasts(block))`."""
+        """Return the inverse of the equations' derivative (the sandwich's bread), for the terms in `block` only.
+
+        `block` is a slice of `columns.terms`, and `steps` is `solve(contrasts(block))`.
+        """
         return self.contrasts(block).T @ steps
 
     def influences(self, block: slice) -> Influences:
-        """Return the rows' influence on the terms in `block`."""
+        """Return the factors that give how far each row moves the coefficients of `columns.terms[block]`."""
         steps = self.solve(self.contrasts(block))
         zeros = np.zeros((1, steps.shape[1]))
         return Influences(self.bread(block, steps), steps, zeros, zeros)
 
     def raw_curvature_correction(self, block: slice, bread: Floats, tail_rows: Floats) -> Floats | float:
-        """Return the factor for each term's standard error that replaces its smoothed bread by the unsmoothed one.
+        """Return the factor by which to multiply each standard error in `block` to undo the smoothing of curvatures.
 
-        Smoothed curvatures say which rows a term depends on. If those are many, their raw curvatures give the scale of
-        the error. A term with few tail rows gets a factor of 1.
+        `bread` is the diagonal of the sandwich's bread under smoothed curvatures, and `tail_rows` is each term's
+        effective number of rows in the tail. The factor is the unsmoothed diagonal over `bread` for a term with at
+        least `ample_tail_rows`, and otherwise 1.
         """
         if self.raw_curvatures is None or not (is_ample := tail_rows >= self.ample_tail_rows).any():
             return 1.0

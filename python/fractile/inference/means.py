@@ -26,7 +26,11 @@ class ShortfallEquations(Equations):
     """One over the tail's share for the rows above the quantile, and zero for the others."""
 
     def leverage_factors(self, *, is_dependent: bool) -> Floats:
-        """Return each row's factor for the leverage correction, which is zero outside the tail."""
+        """Return each row's factor for the leverage correction, which is zero outside the tail.
+
+        In the tail it is `1 / tail_share` if the rows are clustered or serially correlated (`is_dependent`). For
+        independent rows it is one less, since their HC3 scores already correct for the least-squares step.
+        """
         # The scores of independent rows already allow for the second step.
         return self.in_tail if is_dependent else (1 - self.tail_share) * self.in_tail
 

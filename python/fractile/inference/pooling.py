@@ -47,7 +47,7 @@ class Scores:
 
     @classmethod
     def of(cls, equations: Equations, influences: Influences, dependence: Dependence) -> "Scores":
-        """Gather the core's inputs from the equations and their influences."""
+        """Pack the rows' scores and the factors of their influences for the Rust core, which sums them by unit."""
         steps, shifts, offsets = map(np.ascontiguousarray, (influences.steps, influences.shifts, influences.offsets))
         pulls = equations.leverage_factors(is_dependent=not isinstance(dependence, Independent))
         slacks = np.zeros(len(pulls)) if equations.ties is None else equations.ties.slacks
@@ -79,10 +79,10 @@ class Tally:
 
     @property
     def rows(self) -> Floats:
-        """The effective number of rows behind each term.
+        """The effective number of rows that determine each term's coefficient.
 
-        A term contrasts the rows of positive and of negative loading, and depends on the side that carries most of its
-        variance. For a small category, that is the category's own rows.
+        A coefficient contrasts the rows that raise it with those that lower it, and the count mostly reflects the side
+        that carries more of its variance. For a small category, it is about the category's own number of rows.
         """
         sides = (self.positive_variance, self.positive_loadings), (self.negative_variance, self.negative_loadings)
         variance_of_a_row = sum(np.where(variance > 0, (variance / size) ** 2, 0) for variance, size in sides)
@@ -109,7 +109,11 @@ class UnitEffects:
 
 
 def term_blocks(columns: DesignMatrix, dependence: Dependence) -> list[slice]:
-    """Return slices of `columns.terms` to process together: the dense terms if memory allows, then a few at a time."""
+    """Split `columns.terms` into slices that are small enough to process at once, with the dense terms first.
+
+    No slice mixes dense with sparse terms. `dependence` sets the number of clusters or rows, and so the memory that
+    each term needs.
+    """
     units = dependence.count if isinstance(dependence, Clusters) else len(columns.sample.weights)
     size = max(_BLOCK_CELLS // units, 1)
     of_sparse = index_blocks(len(columns.terms), min(size, _MOST_SPARSE_BLOCK), start=columns.dense_terms)
@@ -117,7 +121,11 @@ def term_blocks(columns: DesignMatrix, dependence: Dependence) -> list[slice]:
 
 
 def tally_by_unit(equations: Equations, influences: Influences, dependence: Dependence) -> Tally:
-    """Return the sums of the rows' effects and loadings for each row, cluster or window of time."""
+    """Sum the rows' influence on a block of coefficients within each independent unit, before any correction.
+
+    A unit is a row, a cluster or an overlapping window of time, as `dependence` says. The result also has the sums from
+    which the units' leverages and the terms' effective numbers of rows are found.
+    """
     columns, scores = equations.columns, Scores.of(equations, influences, dependence)
     clusters = (dependence.codes, dependence.count) if isinstance(dependence, Clusters) else None
     tally = Tally(*_core.tally(columns.arrays, scores, clusters))
@@ -133,7 +141,12 @@ def tally_by_unit(equations: Equations, influences: Influences, dependence: Depe
 def jackknife_effects(
     equations: Equations, influences: Influences, dependence: Dependence, block: slice
 ) -> UnitEffects:
-    """Return each independent unit's leverage-corrected effect on the terms in `block`, and effective sample sizes."""
+    """Return how far each independent unit moves each coefficient in `block`, with effective sample sizes.
+
+    A unit is a row, a cluster or a window of time. Its influence is divided by one minus its leverage, which
+    approximates leaving it out of the fit. The squares of the resulting `effects` sum to the coefficient's variance.
+    `block` is the slice of `columns.terms` that `influences` describes.
+    """
     sample, tally = equations.columns.sample, tally_by_unit(equations, influences, dependence)
     is_independent = isinstance(dependence, Independent)
     copies = sample.data.weights if is_independent and sample.are_counts and sample.data.weights is not None else 1.0
@@ -175,7 +188,11 @@ def _concentration(parts: Floats, copies: Floats | float) -> Floats:
 def _joint_jackknife_correction(
     equations: Equations, influences: Influences, clusters: Clusters, effects: Floats
 ) -> Floats:
-    """Return the first-order change in each cluster's effects if all these terms were fitted without that cluster."""
+    """Return what to add to `effects` to approximate leaving each cluster out of the fit, to first order.
+
+    `effects` holds each cluster's uncorrected influence on each coefficient, of shape (term, cluster). Unlike a
+    correction term by term, this one allows for all these coefficients moving together.
+    """
     sizes = np.sqrt(np.where(influences.bread.diagonal() > 0, influences.bread.diagonal(), 1))[:, None]
     inverse = np.linalg.pinv(influences.bread / sizes / sizes.T, hermitian=True, rtol=_RANK_TOLERANCE)
     moves = np.ascontiguousarray((inverse @ (effects / sizes) / sizes).T)

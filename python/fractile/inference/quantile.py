@@ -30,7 +30,10 @@ _CHUNK_ROWS = 8192
 
 
 def bandwidth(level: float, observations: float) -> float:
-    """Return Hall and Sheather's bandwidth `h`, halved until `h < level < 1 - h`, as in R's quantreg."""
+    """Return Hall and Sheather's bandwidth `h` for estimating the density at a quantile from levels `level +/- h`.
+
+    It is in units of probability, and is halved until `h < level < 1 - h`, as in R's quantreg.
+    """
     z = special.ndtri(level)
     shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
     width = (special.ndtri(0.975) ** 2 * shape / observations) ** (1 / 3)
@@ -52,6 +55,7 @@ class IndependentEquations(Equations):
     has_known_variance = True
 
     def known_correlation(self, other: Equations) -> float:
+        """Return the correlation of the indicators that a row lies below its quantiles at this level and `other`'s."""
         assert isinstance(other, IndependentEquations)
         low, high = sorted([self.level, other.level])
         return float(np.sqrt(low * (1 - high) / (high * (1 - low))))
@@ -148,9 +152,9 @@ def _densities_between_fits(
 
 
 def _smallest_category_size(columns: DesignMatrix) -> float:
-    """Return the number of rows in the smallest category, including a baseline that has no indicator.
+    """Return the weighted number of rows in the smallest category, including a baseline that has no indicator.
 
-    The rows in which any column differs from its median count as a category.
+    For each column, the rows that differ from its median count as a category, so a mostly constant one is small too.
     """
     sample = columns.sample
     x, dense = sample.data.x, sample.dense_columns

@@ -82,7 +82,8 @@ def _term_errors(
 ) -> _TermErrors:
     """Return the standard errors of the terms in `block`, with NaN and a reason where the data cannot give one.
 
-    Errors are widened for ties, and scaled from the fraction `share` of the training rows to all of them.
+    `sums` holds each row's, cluster's or window's influence on these coefficients, and `bread` is the diagonal of the
+    sandwich's bread. Errors are widened for ties, and scaled from the fraction `share` of the training rows to all.
     """
     sample, terms = equations.columns.sample, equations.columns.rank
     errors = np.sqrt(np.einsum("ji,ji->j", sums.effects, sums.effects))

@@ -92,9 +92,10 @@ class RankEquations(Equations):
     min_tail_rows_per_term = _MIN_TAIL_ROWS_PER_TERM
 
     def solver(self, curvatures: Floats) -> Solve:
-        """Return a function that solves the system whose unknowns are the working columns and then the bins.
+        """Return a function that multiplies by the inverse of the equations' derivative under these row curvatures.
 
-        The bins are eliminated last, through their Schur complement.
+        The unknowns are the working columns' coefficients, followed by an intercept for each bin of residual ranks. The
+        bins are eliminated through their Schur complement.
         """
         columns, count = self.columns, len(self.bins.floors)
         factors = columns.sample.weighted(curvatures)
@@ -132,6 +133,10 @@ class RankEquations(Equations):
         return bread
 
     def influences(self, block: slice) -> Influences:
+        """Return the factors that give how far each row moves the coefficients of `columns.terms[block]`.
+
+        They allow for the residuals' ranks being estimated, and for the intercept being the residuals' superquantile.
+        """
         steps, bins = self.solve(self.contrasts(block)), self.bins
         bread, (of_columns, shifts) = self.bread(block, steps), np.split(steps, [-len(bins.floors)])
         # A row's `a` accrues in its own bin and all lower ones, and each part moves that bin's intercept.
@@ -189,7 +194,10 @@ def equations(columns: DesignMatrix, coef: Floats, level: float) -> RankEquation
 
 
 def _bin_starts(tail: Tail, observations: float) -> Ints:
-    """Return the first run of each bin, for bins of about equal weight in a tail of this many observations."""
+    """Split the tail into bins of about equal weight, and return the index of the first run of tied residuals in each.
+
+    `observations` is the effective number of rows in the tail, which sets the number of bins.
+    """
     count = int(np.clip(observations // _BIN_ROWS, 1, _MOST_BINS))
     # A tiny offset keeps rounding from deciding an edge that falls between two rows.
     firsts = np.searchsorted(-tail.above, np.arange(count) / count - 1 + 1e-9) - 1
@@ -197,7 +205,11 @@ def _bin_starts(tail: Tail, observations: float) -> Ints:
 
 
 def _hazards(tail: Tail, firsts: Ints) -> Floats:
-    """Return the residuals' hazard rate in each bin: the weight that ends in it, over the exposure within it."""
+    """Estimate the residuals' hazard rate, or density over survival probability, in each bin of the tail.
+
+    `firsts` holds the index of the first run of tied residuals in each bin. Rates are capped at `_MOST_HAZARD` times
+    that of the lowest third of the tail, and are all zero if the residuals there have no spread.
+    """
     lengths = np.add.reduceat(np.append(np.diff(tail.residuals) * tail.above[1:-1], 0), firsts)
     starts = np.minimum(tail.above[firsts], 1)
     masses, is_low = -np.diff(starts, append=0), starts > 1 - _LOW_SHARE
@@ -208,9 +220,9 @@ def _hazards(tail: Tail, firsts: Ints) -> Floats:
 
 
 def _ties(tail: Tail, columns: DesignMatrix, share: float) -> Ties:
-    """Return the ties of a superquantile fit: rows with equal residuals, which can swap their rank weights.
+    """Return the ties of a superquantile fit: tail rows with equal residuals, which can swap their rank weights.
 
-    A run whose rows also have equal columns is left out, since a swap within it changes nothing.
+    `share` is `1 - level`. Tied rows whose columns are all equal too are left out, since swapping them changes nothing.
     """
     is_shared = np.bincount(tail.runs)[tail.runs] > 1
     rows, runs = tail.rows[is_shared], tail.runs[is_shared]

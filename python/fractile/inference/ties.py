@@ -50,10 +50,11 @@ class Ties:
     def of(
         cls, columns: DesignMatrix, rows: Ints, slacks: Floats | float, informing: Ints, free_values: int = 0
     ) -> Self:
-        """Describe the tied `rows`, whose scores can vary over ranges of width `slacks`.
+        """Describe the ties of a fit, from the indices `rows` of the rows that lie on a kink of its loss.
 
-        `informing` are the rows that carry information about the fit. `free_values` is the number of values at which
-        rows are tied that are themselves free to move, each of which removes one equality.
+        `slacks` is the width of each such row's range of scores (its subgradient). `informing` indexes the rows near
+        the quantile or in the tail, which are checked for one dominant response. `free_values` is the number of groups
+        of rows that are tied to each other and not to zero: a group of `k` such rows makes only `k - 1` equalities.
         """
         sample = columns.sample
         equalities = sample.copies[rows].sum() - free_values

@@ -104,10 +104,11 @@ class Uncertainty:
 
 
 def lacks_rows_due_to_leverage(reasons: Ints, sample: Sample, tail_shares: Sequence[float], is_free: Mask) -> Mask:
-    """Return a mask, by level and term, of where a lack of tail rows is due to high leverage.
+    """Return a mask, by level and term, of the `FEW_ROWS` entries of `reasons` that are caused by high leverage.
 
-    The other causes are a small table, a small category, and ties. The slope of a numeric column depends on the rows
-    that are far from its mean, which are few if it is skewed.
+    These are terms of numeric columns, at levels that have no ties and enough tail rows for the fitted terms
+    (`is_free`). Such a slope rests on the rows far from its column's mean, which are few if the column is skewed.
+    `tail_shares` gives the share of the rows in the tail at each level.
     """
     has_few_rows = (reasons == Reason.FEW_ROWS) & ~np.any(reasons == Reason.TIES, axis=1, keepdims=True)
     if not has_few_rows.any() or not np.ptp(sample.data.y):

@@ -20,14 +20,20 @@ _ROUNDING_SHARE = 0.005
 
 
 def shelf_changes(plan: pl.DataFrame) -> Floats:
-    """Return each row's change of price as a share of the current one; zero if it is only rounded, or not known."""
+    """Return each row's relative change of price, `price / current_price - 1`.
+
+    It is zero if either price is missing, or if the new one is just the current one rounded to cents and within 0.5%.
+    """
     is_rounded = plan["price"].to_numpy() == plan["current_price"].to_numpy().round(2)
     share = np.nan_to_num((plan["price"] / plan["current_price"] - 1).to_numpy(), posinf=0, neginf=0)
     return np.where(is_rounded & (np.abs(share) < _ROUNDING_SHARE), 0, share)
 
 
 def gains_at(problem: Problem, prices: Floats) -> Gains:
-    """Return the gains of prices of shape (row, k) over the current ones, for a model that knows its uncertainty."""
+    """Return the expected gain in profit, and its standard error, of moving from current prices to `prices`.
+
+    `prices` has the shape (row, candidate). The demand model must have an estimate of its own uncertainty.
+    """
     return Gains.of(with_uncertainty(problem)[0], problem.pricing.reference_price, prices)
 
 
@@ -46,6 +52,11 @@ class Changes:
 
     @classmethod
     def of(cls, solution: SolvedPlan, plan: pl.DataFrame) -> Self:
+        """Count the price rises and cuts in the table `plan`, and total their expected gain in profit.
+
+        `low` and `high` bound the total with the chance `RANGE_CHANCE`, allowing for errors that rows have in common.
+        `solution` is the solved plan from which the table was made.
+        """
         price, change = plan["price"].to_numpy(), shelf_changes(plan)
         rises, cuts = int(np.sum(change > 0)), int(np.sum(change < 0))
         unknown = int(np.sum((change != 0) & plan["expected_gain"].is_null().to_numpy()))

@@ -41,7 +41,10 @@ def _figure(traces: list[Any], x: str, y: str) -> go.Figure:
 
 
 def _decision_traces(y: str, name: str) -> list[go.Scatter]:
-    """Return empty traces that mark the planned price against the series `y`, with any intervals of both."""
+    """Return three empty traces: the planned price's interval, the interval of `y`, and a marker at (price, `y`).
+
+    `y` names a chart series, such as `"stock"` or `"profit"`, and `name` is the marker's label in the legend.
+    """
     line = {
         "mode": "lines",
         "line": {"color": _ORANGE, "width": 2},

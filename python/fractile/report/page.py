@@ -140,7 +140,8 @@ def write_plan_page(
 ) -> None:
     """Write the HTML report of a plan, with its totals, a table of at most `MAX_ROWS` rows, and their charts.
 
-    `remarks` are notes on the plan, and `account` holds the sentences on how the sales file was read.
+    `view` holds the plan and its past sales, and `changes` sums up its price changes. `remarks` are notes on the plan,
+    and `account` holds the sentences on how the sales file was read.
     """
     plan, past = view.table, view.past
     change = shelf_changes(plan)

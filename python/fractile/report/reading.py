@@ -10,13 +10,17 @@ from fractile.tables.frames import pick
 
 
 def naming_columns(plan: pl.DataFrame) -> list[str]:
-    """Return as many of a plan's first columns as it takes to tell its rows apart."""
+    """Return the names of the fewest leading columns that identify each row of a plan, or all those before `price`."""
     keys = plan.columns[: plan.columns.index("price")]
     return next((keys[:k] for k in range(1, len(keys)) if not pick(plan, keys[:k]).is_duplicated().any()), keys)
 
 
 def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
-    """Reorder a plan's columns for a person: each beside what it is judged by, and none that says nothing."""
+    """Return a plan with its columns arranged for display: `note` is dropped, and `flags` comes last.
+
+    `current_price` goes before `price`, the two gain columns before `order`, and `recent_demand` before
+    `expected_demand`. Each of these four is dropped if it is all null, and the first three also if no price changes.
+    """
     before = {
         "current_price": "price",
         "expected_gain": "order",
@@ -38,9 +42,10 @@ def own_words(plan: pl.DataFrame) -> pl.Series:
 
 
 def needs_attention(plan: pl.DataFrame) -> pl.Series:
-    """Tell for each row whether a flag asks for a look at it before it is acted on.
+    """Return for each row whether it has a flag that a person should review before acting on the plan.
 
-    A limit that has done its work does not, and nor does a warning about new prices in a row whose price stays.
+    Flags that only say a limit was reached (`AT_LIMIT`) do not count. Flags that concern only a new price
+    (`ABOUT_PRICE_ONLY`) do not count in a row whose price is unchanged.
     """
     doubts = plan["flags"].str.replace_many(list(AT_LIMIT), [""])
     on_order = doubts.str.replace_many(list(ABOUT_PRICE_ONLY), [""])
@@ -49,7 +54,7 @@ def needs_attention(plan: pl.DataFrame) -> pl.Series:
 
 
 def gravest_first(plan: pl.DataFrame) -> Ints:
-    """Return the order in which to list a plan's rows: those that need attention, and then by their gravest flag."""
+    """Return the row indices in display order: rows that need attention first, and then by their most serious flag."""
     ranks = {code: rank for rank, code in enumerate(NOTES)}
     gravest = np.array([ranks.get(flags.partition(" ")[0], len(ranks)) for flags in plan["flags"]])
     return np.lexsort((gravest, ~needs_attention(plan).to_numpy()))

@@ -11,7 +11,7 @@ from fractile.report.safety import SafetyCosts
 
 
 def about_options(solution: SolvedPlan) -> list[str]:
-    """Return sentences on what carry-over and shared limits did to a plan."""
+    """Return sentences on how carry-over of leftover stock, and a shared budget or capacity, affected a plan."""
     limits, remarks = solution.inputs.shared, []
     if solution.inputs.chains:
         remarks.append("Leftovers carry over. Act on each group's first period: the later rows are expectations.")
@@ -23,7 +23,10 @@ def about_options(solution: SolvedPlan) -> list[str]:
 
 
 def _about_limit(solution: SolvedPlan, limits: SharedLimits, kind: int) -> str:
-    """Say how much of the budget or the capacity a plan takes, and what one more unit of it would earn."""
+    """Return sentences on how much of a shared limit the plan uses, and the profit that one more unit would add.
+
+    `kind` is the limit's index in `SHARED`, which selects the budget or the capacity.
+    """
     name, is_set, rows = SHARED[kind], np.isfinite(limits.limits[:, kind]), np.flatnonzero(solution.inputs.plannable)
     if not is_set.any():
         return f"The {name} is empty in every row, so it limits nothing."
@@ -48,7 +51,11 @@ def _about_limit(solution: SolvedPlan, limits: SharedLimits, kind: int) -> str:
 
 
 def _about_gains(solution: SolvedPlan) -> list[str]:
-    """Say how far a plan under shared limits can be from the best, and that its gains are net of shadow prices."""
+    """Return at most one remark on a plan under a shared budget or capacity.
+
+    It gives the largest optimality gap in profit, if there is one, and says that the gains from new prices are net of
+    the limits' shadow prices, if any gain was charged them.
+    """
     gap, is_charged = float(np.nanmax(solution.columns["profit_gap"])), solution.decisions.charge > 0
     sentences = (
         [f"No plan of the rows that share a limit could add more than {formatted_like([gap], 'gap')[0]}."]
@@ -61,7 +68,10 @@ def _about_gains(solution: SolvedPlan) -> list[str]:
 
 
 def about_safety(safety: SafetyCosts) -> str:
-    """Say what a plan with risk gives up in expected profit, and gains in its worst outcomes."""
+    """Return a sentence that compares a risk-averse plan with the one that maximises expected profit alone.
+
+    It gives the expected profit that is lost, and the rise in the mean profit of the worst outcomes.
+    """
     expected, worst = safety.totals
     cost, gain = formatted_like([expected[0] - expected[safety.planned], worst[safety.planned] - worst[0]], "expected")
     return (

@@ -28,7 +28,11 @@ class SafetyCosts:
 
     @classmethod
     def of(cls, solution: SolvedPlan, executor: Executor | None) -> Self:
-        """Plan again at each weight but the plan's own."""
+        """Solve a risk-averse plan again at several risk weights, and collect each row's expected and worst profit.
+
+        A risk weight is the objective's weight on the mean profit of the worst outcomes. Those used are `_WEIGHTS` and
+        the plan's own, for which `solution` is reused. `executor`, if given, runs the solves.
+        """
         inputs, risk = solution.inputs, solution.inputs.problem.valuation.risk
         assert risk is not None
         weights, plans = sorted({*_WEIGHTS, risk.weight}), []
@@ -45,5 +49,5 @@ class SafetyCosts:
 
     @property
     def totals(self) -> tuple[Floats, Floats]:
-        """Return the whole plan's expected profit and its worst profit, for each weight."""
+        """The sums over all rows of the expected profit and of the mean worst-outcome profit, by risk weight."""
         return np.nansum(self.expected_profit, axis=0), np.nansum(self.worst_profit, axis=0)

@@ -50,7 +50,10 @@ class PlanView:
 
     @property
     def aim(self) -> str:
-        """Return the name of what each row's price maximises, which is what its profit chart shows."""
+        """The title of the profit chart's y axis, which names the objective that each row's price maximises.
+
+        "Mixed profit" is the blend of expected and worst-outcome profit that a risk-averse plan maximises.
+        """
         problem = self.solution.problem
         profit = "Mixed profit" if problem.valuation.risk else _EXPECTED_PROFIT
         if self.inputs.chains:
@@ -58,7 +61,10 @@ class PlanView:
         return f"{profit}<br>less shadow prices" if problem.charge.any() else profit
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
-        """Return the arrays to draw for each of these planned rows, with at most `most_past` past sales each."""
+        """Return a dictionary of named chart series for each of the plan's `rows`, with the names that `AXES` lists.
+
+        A series that a row lacks is empty. `most_past` is the most past sales to plot against price for one row.
+        """
         columns = self._curves(rows) | self._choices(rows) | self._today(rows) | self._planned_period(rows)
         columns |= self._profit_band(rows, columns["prices"], columns["todays_profit"]) | self._safety(rows)
         # A series that a row lacks starts with NaN, and is drawn empty.
@@ -70,7 +76,12 @@ class PlanView:
         ]
 
     def _curves(self, rows: Ints) -> Series:
-        """Return demand and profit over the prices that are allowed or were seen, of shape (row, price)."""
+        """Return a grid of prices, with the mean and quantiles of demand and the best order's objective at each.
+
+        Each array has the shape (row, price). The grid spans the allowed, past and current prices. Where demand's
+        response to price is unknown, it spans only a sliver around the held price and the current one, and profits are
+        NaN.
+        """
         upcoming, problem = self.inputs.upcoming, self.solution.problem_of(rows)
         allowed, is_held = problem.prices, upcoming.price_effect_unknown[rows]
         low = np.where(is_held, (1 - _SLIVER) * allowed.low, np.fmin(allowed.low, upcoming.lowest_price_seen[rows]))
@@ -83,7 +94,11 @@ class PlanView:
         return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
 
     def _profit_band(self, rows: Ints, prices: Floats, todays_profit: Floats) -> Series:
-        """Return the band around the profit curve: today's profit, plus the range of each price's gain."""
+        """Return the lower and upper edges of the uncertainty band around the profit curve, of shape (row, price).
+
+        They are the profit at the current price plus the ends of the `RANGE_CHANCE` interval for the gain from moving
+        to each of `prices`. They are NaN if the model has no estimate of its uncertainty or of the response to price.
+        """
         upcoming, low, high = self.inputs.upcoming, *np.full((2, *prices.shape), np.nan)
         if upcoming.has_uncertainty:
             gains = gains_at(self.solution.problem_of(rows), prices)
@@ -106,11 +121,15 @@ class PlanView:
 
     @cached_property
     def origin(self) -> float:
-        """Return the time that others are counted from, so that a few digits hold them."""
+        """The time that is subtracted from all charted times to keep them small: the latest past time, rounded down."""
         return 0.0 if self.past is None or not len(self.past.time) else float(np.floor(self.past.time.max()))
 
     def _choices(self, rows: Ints) -> Series:
-        """Return the plan's own price, profit and stock, of shape (row, 1), and any intervals, of shape (row, 2)."""
+        """Return the plan's own price, profit and stock, of shape (row, 1), and any intervals, of shape (row, 2).
+
+        Stock is the order plus the stock on hand. Profit is the objective that `aim` names, and not always the expected
+        one.
+        """
         on_hand, columns = self.solution.decisions.opening_stock[rows, None], {}
         for series, result, added in (
             ("price", "price", 0),
@@ -127,7 +146,10 @@ class PlanView:
         return columns
 
     def _safety(self, rows: Ints) -> Series:
-        """Return each row's expected and worst profit at each weight on risk, and at the plan's own."""
+        """Return each row's expected and mean worst-outcome profit at every risk weight, and at the plan's own weight.
+
+        With carry-over, each row gets the sum over its group's periods. The series are empty for a plan without risk.
+        """
         if (safety := self.safety) is None:
             return dict.fromkeys(AXES["safety"], np.empty((len(rows), 0)))
         # Stock that carries over earns in later periods, so each of a group's rows shows their sum.
@@ -144,7 +166,11 @@ class PlanView:
         }
 
     def _past(self, row: int, most: int) -> Series:
-        """Return one row's past prices and sales, thinned to `most`, and its latest periods with their bands."""
+        """Return the chart series of past sales for the group of the plan's row `row`, or empty ones without a history.
+
+        `past_price` and `past_demand` are thinned to at most `most` points. The other series give the time, sales,
+        forecast band and price of the latest periods that have a band.
+        """
         if (past := self.past) is None:
             return dict.fromkeys(
                 ["past_price", "past_demand", "times", "sales", "sales_low", "sales_high", "charged"], np.empty(0)

@@ -17,9 +17,10 @@ _SMALL_SIZE = 64
 
 
 def leading_columns(is_own: Mask) -> Ints:
-    """Return the sorted columns of each group's block, of shape (group, block size).
+    """Return the sorted column indices of each group's dense block, of shape (group, block size).
 
-    They are column 0, those that `is_own` marks for the group, and enough others to make all blocks the same size.
+    `is_own`, of shape (group, column), marks the columns that each group uses. A block has those, column 0, and enough
+    others to make all blocks the same size.
     """
     is_own = is_own | (np.arange(is_own.shape[1]) == 0)
     return np.sort(np.argsort(~is_own, axis=1, kind="stable")[:, : is_own.sum(axis=1).max()], axis=1)

@@ -27,9 +27,9 @@ class Series:
     """Time series of demand by group, modelled as a moving level times the multiplier `effect`."""
 
     x: Floats
-    first: Floats
-    """It stands for the first column of `x`, so that a large `x` need not be rewritten when that changes."""
     """Each row's gradient of `ln(effect)` in the slopes."""
+    first: Floats
+    """The values to use in place of the first column of `x`, so that changing them needs no copy of a large `x`."""
     effect: Floats
     demand: Floats
     """Each row's demand, in units of its group's typical demand."""
@@ -62,9 +62,10 @@ class OneStep:
 
 
 def one_step(series: Series, half_lives: Floats, bounds: LevelBounds) -> OneStep:
-    """Return one-step-ahead forecasts and their loss, smoothing each group's level with its own half-life.
+    """Forecast each row's demand from earlier periods by exponential smoothing, and return the Poisson loss by group.
 
-    If the slopes' `covariance` is given for each group, the result has the rows' leverages too.
+    The forecast is the smoothed level times the row's multiplier `series.effect`. `half_lives` has one value for each
+    group, in periods. The result also has the levels, and the loss's negative gradient and expected Hessian.
     """
     return OneStep(*_core.one_step(series, half_lives, bounds.anchor_rows, bounds.least_level))
 
@@ -72,7 +73,8 @@ def one_step(series: Series, half_lives: Floats, bounds: LevelBounds) -> OneStep
 def running_sums(columns: Floats, periods: Ints, offsets: Ints, half_lives: Sequence[float], rows: Ints) -> Floats:
     """Return the exponentially discounted sums of `columns`, over each of `rows` and the earlier rows of its group.
 
-    The result has the shape (row, half-life, column).
+    `periods` is each row's time, in the units of `half_lives`. `offsets` holds the first row of each group and then the
+    number of rows. The result has the shape (row, half-life, column).
     """
     distinct, places = np.unique(rows, return_inverse=True)
     return _core.running_sums(columns, periods, offsets, list(half_lives), distinct)[places]

@@ -21,8 +21,9 @@ def minimise(
 ) -> tuple[Floats, Floats] | None:
     """Minimise `gradient . s + sum_i capacities[i] max(0, rows[i] . s[places[i]] - slacks[i])` for `|s| <= limits`.
 
-    Returns the step `s` and each kink's multiplier, or None when HiGHS finds none. HiGHS is given the
-    dual, which has a constraint for each variable rather than for each kink.
+    Each term of the sum is a kink: `places[i]` indexes the variables that it involves, and `rows[i]` holds their
+    coefficients. Return the step `s` and each kink's dual multiplier, from 0 to its capacity, or None if HiGHS finds no
+    optimum within `time_limit` seconds. HiGHS is given the dual, which has a constraint for each variable.
     """
     deadline = np.inf if time_limit is None else time.monotonic() + time_limit
     boxed = np.isfinite(limits)

@@ -170,9 +170,11 @@ def _unweighted_costs(rows: int, tail: float) -> tuple[Floats, Floats]:
 
 
 def _chord_costs(shares: Floats, rows: int, tail: float) -> tuple[Floats, Floats]:
-    """Return the costs of the thresholds and of the excesses for weighted rows, from chords of `rank_integral`.
+    """Return the LP's objective coefficients for weighted rows: those of the thresholds, and of excesses over them.
 
-    They give a lower bound, which is exact for orders of the rows whose cumulative weights are in `shares`.
+    `shares` holds increasing shares of the total weight, counted from the largest residual and ending at `tail`, which
+    is `1 - level`. Each has a threshold. The costs interpolate `rank_integral` linearly between them, so the LP gives a
+    lower bound, which is exact if the sorted residuals' cumulative weights are all in `shares`.
     """
     heights = np.diff(rank_integral(shares / tail), prepend=0) / np.diff(shares, prepend=0)
     drops = np.maximum(-np.diff(heights, append=0), 0)
@@ -201,7 +203,7 @@ def _rsqr_seconds(data: Data, level: float, max_iter: int) -> float:
 
 
 def _solver_rounds(solver: str, data: Data, level: float, settings: Settings) -> _Rounds:
-    """Yield the rounds of `"lp"` or `"rsqr"` on scaled data.
+    """Run `"lp"` or `"rsqr"` on scaled data, and yield the slopes, lower bound and constraint count after each LP.
 
     With unequal weights the costs depend on the order of the residuals. So the cumulative weights of each answer are
     added as breakpoints, and the program is solved again until none is new.
@@ -226,7 +228,10 @@ def _solver_rounds(solver: str, data: Data, level: float, settings: Settings) ->
 
 
 def _solve_scaled(solver: str, data: Data, level: float, settings: Settings) -> tuple[Floats, list[Round]]:
-    """Run the solver on standardised data, and return the best slopes and the record of each round."""
+    """Standardise the data, run `"lp"` or `"rsqr"`, and return the best slopes and each round, in the original units.
+
+    It stops when the gap closes or no longer shrinks, or at the limit on iterations or time.
+    """
     started = time.monotonic()
     x, y = data.x - data.x[0], data.y - np.median(data.y)
     x, y = x - np.average(x, axis=0, weights=data.weights), y - np.average(y, weights=data.weights)
@@ -270,7 +275,11 @@ def _without_wide_gaps(y: Floats) -> Floats:
 
 
 def solve(solver: str, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
-    """Fit each level by `"lp"` or `"rsqr"`, until the deadline of `settings`."""
+    """Fit a superquantile regression at each level by `solver`: `"lp"` (the full LP) or `"rsqr"` (cut generation).
+
+    The default solver verifies each answer, and improves it if needed. Raise if the problem is too large, and warn if
+    `"rsqr"` is likely to take minutes and has no time limit.
+    """
     rows = data.count_weighted()
     _check_size(solver, rows, int(np.ceil(rows * (1 - min(levels)))), data.width)
     seconds = sum(_rsqr_seconds(data, level, settings.max_iter) for level in levels)

@@ -69,12 +69,14 @@ def fit(
     floor: Floats | float = 0.0,
     clip: Floats | float = np.inf,
 ) -> Fits:
-    """Fit each group's mean on `data.x` and its dispersion on the columns `spread`, under their two `priors`.
+    """Fit each group's mean on `data.x` and its dispersion on the matrix `spread`, by quasi-likelihood.
 
-    The variance is the dispersion times the mean to the `power`. A mean link or a power needs a positive mean response.
+    The variance is the dispersion times the mean to the `power`. `priors` holds the penalties on the mean's slopes and
+    on the dispersion's. A mean link other than the identity, or a non-zero power, needs a positive mean response.
 
-    Each residual's size is mixed with `floor` times their mean, which shrinks the dispersion to a constant.
-    A residual pulls on the slopes as if it were at most `clip` scales, but on the mean's level in full.
+    Each residual's size is mixed with `floor` times the mean size, which shrinks the dispersion towards a constant. A
+    residual pulls on the slopes as if it were at most `clip` times its row's scale, but on the mean's level in full.
+    `power`, `floor` and `clip` may have a value for each group.
     """
     if (width := max(data.width, spread.shape[1])) > MAX_COLUMNS:
         raise ValueError(f"This fit has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Use fewer columns.")
@@ -102,7 +104,10 @@ def invert_link(link: str, eta: Floats) -> Floats:
 
 
 def times(link: str, coefs: Floats, factors: Floats) -> Floats:
-    """Return each group's coefficients, changed to multiply the mean or dispersion that they give by its factor."""
+    """Return coefficients whose fitted mean or dispersion is `factors` times that of `coefs`, under this link.
+
+    `coefs` has a row for each group, with the intercept first, and `factors` has a value for each group.
+    """
     if link == "log":
         return np.column_stack([coefs[:, 0] + np.log(factors), coefs[:, 1:]])
     return coefs * (factors if link == "identity" else np.sqrt(factors))[:, None]

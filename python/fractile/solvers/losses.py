@@ -35,7 +35,11 @@ def quantile_of(values: Floats, weights: Floats | None, level: float) -> float:
 
 
 def rank_integral(t: Floats) -> Floats:
-    """Return `G(t) = t - t ln t`, capped at one, which is the total rank weight of the top share `t` of the tail."""
+    """Return `G(t) = t - t ln t`, the integral of `-ln u` from 0 to `t`, with `t` clipped to between 0 and 1.
+
+    The mean of the superquantiles above a level is a weighted mean of the sorted values in the tail. `G(t)` is the
+    total weight that it gives to the top fraction `t` of that tail.
+    """
     t = np.clip(t, 1e-300, 1)
     return t - t * np.log(t)
 
@@ -57,9 +61,10 @@ def sort_top_residuals(residuals: Floats, weights: Floats | None, share: float =
 
 
 def _tail_integral(values: Floats, above: Floats, share: float) -> float:
-    """Return the sum of descending `values`, each times its rank weight within the top `share` of the weight.
+    """Return the mean of the superquantiles of `values` over all levels from `1 - share` to 1.
 
-    `above` holds their cumulative shares of the weight, as `sort_top_residuals` returns them.
+    `values` are in descending order, and `above` holds their cumulative shares of the weight, as `sort_top_residuals`
+    returns them.
     """
     count = min(int(np.searchsorted(above, share)), len(values))
     return float(np.sum(np.diff(rank_integral(above[: count + 1] / share)) * values[:count]))
@@ -76,9 +81,10 @@ def deviation(residuals: Floats, weights: Floats | None, level: float) -> float:
 
 
 def superquantile_error(residuals: Floats, weights: Floats | None, level: float) -> float:
-    """Return Rockafellar, Royset and Miranda's error: the deviation, and more if the intercept is wrong.
+    """Return Rockafellar, Royset and Miranda's superquantile error of the residuals.
 
-    It is `integral of max(0, superquantile at b) db / (1 - level) - mean`.
+    It is the integral over `b` from 0 to 1 of `max(0, superquantile at b) / (1 - level)`, less the mean residual. It
+    equals `deviation` if the residuals' superquantile at `level` is zero, and is otherwise at least as large.
     """
     # The superquantile is positive for the top `share` of the weight, which is the tail if the intercept is right.
     for sorted_share in (2 * (1 - level), 1.0):

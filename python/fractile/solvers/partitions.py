@@ -190,7 +190,10 @@ class DaskPartitions:
         return [task(work, reader, *block, *arguments(k)) for k, block in enumerate(zip(*chunks, strict=True))]
 
     def broadcast_request(self, request: Floats, add: bool) -> Floats:
-        """Send the core's request to every partition, and return the replies: summed if `add`, or else concatenated."""
+        """Have every partition compute its part of one pass of the Rust solver, which `request` encodes.
+
+        Return the replies summed if `add`, or else concatenated. Raise if the rows differ from those of earlier passes.
+        """
         import dask
 
         shared = dask.delayed(request, traverse=False, pure=False)

@@ -9,7 +9,11 @@ from fractile.solvers.problem import Data
 
 
 def surrogate(data: Data, quantile_coefs: Floats, level: float) -> Data:
-    """Return the data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile."""
+    """Return the data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile.
+
+    `q` is the fitted quantile, from `quantile_coefs`, which has a row of the intercept and slopes for each group. At
+    level 0 the data are returned unchanged.
+    """
     if level == 0:
         return data
     quantiles = data.linear(quantile_coefs)

@@ -24,7 +24,11 @@ Solver = Callable[[Data, Settings, Mask], Solution]
 
 
 def best_subset(solver: Solver, data: Data, settings: Settings, size: int, forced: Mask | None = None) -> Solution:
-    """Return the best fit with at most `size` columns, including the `forced` ones. The gap covers all subsets."""
+    """Return the fit by `solver` on the best subset of at most `size` columns, found by branch and bound.
+
+    The columns that `forced` marks are always in, and those left out get zero slopes. The gap is against the best of
+    all subsets, and `iterations` counts the fits. Without a time limit, it stops after `DEFAULT_TIME_LIMIT` seconds.
+    """
     deadline = min(settings.deadline, time.monotonic() + (settings.time_limit or DEFAULT_TIME_LIMIT))
     every, spreads = frozenset(range(data.width)), data.x.std(axis=0)
     required = frozenset(np.flatnonzero(forced).tolist() if forced is not None else [])

@@ -57,9 +57,10 @@ def refit(
     *,
     has_intercept: bool,
 ) -> Solution:
-    """Refit with the wide gaps between responses narrowed, and return that fit shifted back to the original data.
+    """Refit with extreme responses moved closer to the rest, and shift the intercept and objective back.
 
-    Return `first` if there are no such gaps, or if the new fitted values come near to spanning one. `fit` and
+    `first` is the fit to the original data. It is returned if no gap between sorted responses is wide enough to narrow,
+    or if the new fitted values range so widely that the narrowing could have changed the slopes. `fit` and
     `fit_constant` fit the model with and without slopes.
     """
     gap = _GAP_SPREADS * len(data.y) * robust_spread(data.y)
