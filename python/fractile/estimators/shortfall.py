@@ -152,6 +152,7 @@ class ShortfallRegressor(RegressorWithInference):
         ) * residual_rounding_error(self._rows.y)
 
     def _upper_predictions(self, x: Floats) -> Floats:
+        """Return the tail means by row and level, raised to the fitted quantiles unless the fit is regularised."""
         means = super()._upper_predictions(x)
         if self._quantile_coefs is None:
             return means

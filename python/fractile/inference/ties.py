@@ -65,7 +65,11 @@ class Ties:
         return cls(rows, of_all, 1 - columns.rank / max(equalities, columns.rank, 1), _is_plateau(sample, informing))
 
     def balance_scores(self, columns: DesignMatrix, scores: Floats) -> Floats:
-        """Adjust the tied rows' scores in place, by the least that satisfies the equations, and return `scores`."""
+        """Choose the tied rows' scores to bring the estimating equations nearer to zero, and return `scores`.
+
+        At a kink of the loss a score may take any value in a range. `scores` is changed in place by a bounded
+        least-squares step, unless a negligible share of the rows is tied.
+        """
         if len(self.rows) > _NEGLIGIBLE_SHARE * len(scores):
             weighted = columns.sample.weighted
             step = columns.solver(weighted(self.slacks))(columns.sums(weighted(scores)))

@@ -37,7 +37,7 @@ def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
 
 
 def own_words(plan: pl.DataFrame) -> pl.Series:
-    """Return what each row's note says beyond the standing words of its flags."""
+    """Return the text specific to each row: its `note` without the standard sentences of its flags."""
     return plan["note"].str.replace_many(list(NOTES.values()), [""]).str.replace_all(" +", " ").str.strip_chars()
 
 

@@ -219,9 +219,9 @@ class Solution:
         return self.status == "optimal"
 
     def no_worse_than(self, constant: "Solution") -> Self:
-        """Return this fit, or the fit `constant` without slopes if its objective is lower.
+        """Return this fit, with the coefficients and objective of the intercept-only fit `constant` if it is better.
 
-        This fit's lower bound holds for either, and gives the gap.
+        The slopes are then zero, the status is kept, and the gap is recomputed from this fit's lower bound.
         """
         if not constant.objective < self.objective:
             return self
