@@ -194,4 +194,5 @@ class FixedAtPrices:
 
     @property
     def _floor(self) -> Floats:
+        """Return a column with 0 where a row's demand cannot be negative, and minus infinity elsewhere."""
         return np.where(self.parameters.coverage.nonnegative[:, None], 0, -np.inf)

@@ -54,7 +54,7 @@ class Activity:
     def of(
         cls, rows: SalesRows, sold_out: Mask, groups: int, timeline: Timeline | None, schedule: Schedule | None
     ) -> Self:
-        """Summarise the sales of each of the `groups` groups. A row that `sold_out` marks counts as having a sale."""
+        """Record each group's recent sales, its last sale, and its spells without any. Sold-out rows are sales."""
         never = np.zeros(groups, dtype=np.int64)
         activity = cls(
             recent=_recent_rows(rows, timeline),

@@ -119,7 +119,7 @@ class RowCosts:
         return 1 - overage / np.maximum(self.underage_plus_overage(prices), overage)
 
     def with_leftover_value(self, value: Floats, prices: Floats) -> Self:
-        """Return the costs of a single period in which a leftover is worth `value`, less its holding cost."""
+        """Set salvage to `value` less the holding cost, capped a small share of `prices` below the unit cost."""
         return replace(self, salvage=np.minimum(value - self.holding_cost, self.cost - _LEAST_OVERAGE * prices))
 
     def profit(self, prices: Floats, stock: Floats, demand: Floats, shortage: Floats) -> Floats:

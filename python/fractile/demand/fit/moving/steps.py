@@ -44,7 +44,7 @@ def _level(rows: ScaledRows, fit: SlopeFit, recipe: Recipe, cycles: list[int]) -
 
 
 def _curve_posterior(rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> CurvePosterior:
-    """Return each price curve's probability and elasticity, pivoting at the mean price with recent rows weighted up."""
+    """Return the fit's curve probabilities and elasticities, centred on each group's recent mean price."""
     data, usual_price = rows.data, 1 / rows.scaling.scales[:, PRICE]
     ages = data.per_row(rows.periods[data.offsets[1:] - 1]) - rows.periods
     remembered = replace(data, weights=0.5 ** (ages / data.per_row(fit.smoothing.half_life)))
