@@ -10,7 +10,7 @@ export UNOPTIMISED := $(foreach crate,core bindings,--config profile.release.pac
 WITH_CLIPPY := RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test test-rust test-python lint lint-python test-installs bench
+.PHONY: demo test test-rust test-python lint lint-python test-installs docs wheel test-wheel check-targets bench
 
 demo: .venv/installed
 	@echo "A plan from an invented bakery's till export:"
@@ -38,6 +38,23 @@ lint: lint-python
 test-installs: .venv/installed .venv/lowest
 	bash .ci/installs
 
+# The docstrings are read from the source, so this needs no Rust. A broken link or docstring fails the build.
+docs: .venv/docs-tools
+	$(BIN)/zensical build --clean --strict
+	@echo "Open site/index.html in a browser."
+
+# zig links against glibc 2.28, whatever this machine has. numpy and scipy need nearly as much, so older is no use.
+wheel: .venv/wheel-tools
+	rm -rf wheelhouse
+	PATH="$(CURDIR)/$(BIN):$$PATH" maturin build --quiet --release --locked --zig --compatibility manylinux_2_28 --out wheelhouse
+	@ls wheelhouse/*.whl
+
+test-wheel: wheel
+	bash .ci/old-glibc wheelhouse/*.whl
+
+check-targets: $(BIN)/uv
+	bash .ci/other-targets
+
 bench: .venv/installed
 	$(INSTALL) --group bench
 	for name in speed labels shapes scaling till solvers proofs decisions; do $(BIN)/python benches/$$name.py || exit; done
@@ -48,6 +65,10 @@ $(BIN)/uv:
 
 .venv/test-tools: $(BIN)/uv pyproject.toml
 	$(INSTALL) -r pyproject.toml --group test
+	touch $@
+
+.venv/docs-tools .venv/wheel-tools: .venv/%-tools: $(BIN)/uv pyproject.toml
+	$(INSTALL) --group $*
 	touch $@
 
 # The dependencies at the lowest versions that pyproject.toml allows.

@@ -54,7 +54,7 @@ if __name__ == "__main__":
         [f"{rows:,}", level, f"{zeros:.0%}", *(reads(rows, width, level, zeros) for width in (10, 40))]
         for rows, level, zeros in READ_JOBS
     ]
-    publish("large-jobs.md", "reads", table(["rows", "level", "zeros", "reads of 10 columns", "of 40 columns"], counts))
+    publish("benchmarks.md", "reads", table(["rows", "level", "zeros", "reads of 10 columns", "of 40 columns"], counts))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **options) as cluster,
@@ -62,4 +62,4 @@ if __name__ == "__main__":
     ):
         lines = [measure(kind, chunks) for kind, chunks in JOBS]
     header = ["estimator", "rows", "time", "a plain sum of the array", "ratio", "gap"]
-    publish("large-jobs.md", "cluster", table(header, lines), machine("dask"))
+    publish("benchmarks.md", "cluster", table(header, lines), machine("dask"))

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 import fractile as fr
-from common import machine, publish, seconds, table, timed
+from common import machine, publish, table, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from samples import Drawn, clustered, in_time, independent, refitted_errors, surveyed
 
-PAGE = "standard-errors.md"
+PAGE = "benchmarks.md"
 SETS = 2000
 KINDS = {
     "quantile": fr.QuantileRegressor,
@@ -74,8 +74,9 @@ def speed(rows: int = 1_000_000) -> None:
     for width in (3, 10, 30):
         x = rng.normal(size=(rows, width))
         y = x.sum(axis=1) + rng.normal(size=rows) + rng.normal(size=1000)[cluster]
-        for name, kind in KINDS.items():
+        lines.append([width])
+        for kind in KINDS.values():
             fit, model = timed(partial(kind(level=0.9).fit, x, y), repeats=9)
             summary, _ = timed(partial(model.summary, cluster=cluster), repeats=9)
-            lines.append([width, name, seconds(fit), seconds(summary), f"**{summary / fit:.1f}**"])
-    publish(PAGE, "speed", table(["columns", "estimator", "fit", "summary", "ratio"], lines), machine())
+            lines[-1].append(f"**{summary / fit:.1f}**")
+    publish(PAGE, "speed", table(["columns", *KINDS], lines), machine())

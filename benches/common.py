@@ -103,7 +103,7 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
 
 def publish(page: str, name: str, *parts: str) -> None:
     """Print the parts, and put them between the page's markers for `name`."""
-    text, path = "\n\n".join(parts), DOCS / page
+    text, path = "\n\n".join(parts), DOCS / "explanations" / page
     print(text, end="\n\n", flush=True)
     before, rest = path.read_text().split(f"<!-- {name} -->")
     path.write_text(f"{before}<!-- {name} -->\n{text}\n{rest[rest.index('<!-- end -->') :]}")

@@ -73,7 +73,7 @@ def accuracy() -> None:
         demands = [known.Uniform(), known.Normal()]
         errors = [error(np.random.default_rng(k), demands[k % 2], COSTS[k % 3]) for k in range(CASES)]
         lines.append([name, CASES, f"**{max(*errors, 0):.3%}**"])
-    publish("benchmarks.md", "decision accuracy", table(["against the best", "cases", "largest"], lines))
+    publish("accuracy.md", "decision accuracy", table(["against the best", "cases", "largest"], lines))
 
 
 @dataclass(frozen=True)
@@ -194,7 +194,7 @@ def promises() -> None:
         [name, *(f"{x:.3f}" if x < 1 else f"{x:,.0f}" for x in row)] for name, *row in zip(names, *columns, strict=True)
     ]
     header = [f"{PRODUCTS} products", "the plan said", "on the model's demand", "on the true demand"]
-    publish("benchmarks.md", "decision promises", table(header, lines))
+    publish("accuracy.md", "decision promises", table(header, lines))
 
 
 def profits() -> None:
@@ -213,7 +213,7 @@ def profits() -> None:
         for name, row in zip(rules, results, strict=True)
     ]
     header = ["rule", "profit from no stock", "from 12 weeks of stock"]
-    publish("benchmarks.md", "decision profits", table(header, lines))
+    publish("accuracy.md", "decision profits", table(header, lines))
 
 
 def speed() -> None:

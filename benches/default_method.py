@@ -1,4 +1,4 @@
-"""The default method beside the published ones. Writes the tables of docs/methods.md.
+"""The default method beside the published ones.
 
 Give the path of the orange juice data (columns store, brand, week, units, price, feat, deal) to score it too.
 """
@@ -39,7 +39,7 @@ def markets() -> None:
     ]
     values = np.array(list(ratios.values()))
     lines.append(["geometric mean", *(f"**{value:.2f}**" for value in np.exp(np.log(values).mean(axis=0)))])
-    publish("methods.md", "markets", table(["market", "same form and terms", "only the two column names"], lines))
+    publish("accuracy.md", "markets", table(["market", "same form and terms", "only the two column names"], lines))
 
 
 def stock_outs() -> list[list[str]]:
@@ -112,12 +112,12 @@ def orange_juice(path: str) -> None:
     trees.fit(x[early], np.log(train["units"].to_numpy()), categorical_feature=[0, 1])
     quantiles["LightGBM's defaults, on log units"] = np.exp(trees.predict(x[~early]))
     lines = [[name, f"{mean_pinball_loss(test['units'], q, alpha=0.8):.2f}"] for name, q in quantiles.items()]
-    publish("methods.md", "juice", table(["model", "check loss"], lines))
+    publish("accuracy.md", "juice", table(["model", "check loss"], lines))
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "X does not have valid feature names")
     if len(sys.argv) > 1:
         orange_juice(sys.argv[1])
-    publish("methods.md", "options", table(["case", "regret without", "with", "ratio"], [*stock_outs(), *pooling()]))
+    publish("accuracy.md", "options", table(["case", "regret without", "with", "ratio"], [*stock_outs(), *pooling()]))
     markets()

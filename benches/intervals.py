@@ -1,4 +1,4 @@
-"""How often intervals hold the truth: for coefficients (docs/standard-errors.md) and for plans (docs/study.md)."""
+"""How often intervals hold the truth: for coefficients and for plans."""
 
 import numpy as np
 import polars as pl

@@ -60,13 +60,11 @@ def against_least_squares(folder: Path | None) -> None:
     rows, ratios = [], []
     for name, (x, y) in (tables | (real_tables.real(folder) if folder else {})).items():
         base = timed(lambda x=x, y=y: np.linalg.lstsq(x, y), 15, 2)[0]
-        time, model = timed(lambda x=x, y=y: proven(fr.SuperquantileRegressor, x, y), 15, 2)
+        time = timed(lambda x=x, y=y: proven(fr.SuperquantileRegressor, x, y), 15, 2)[0]
         ratios.append(time / base)
-        rows.append(
-            [name, f"{len(x):,} x {x.shape[1]}", seconds(time), seconds(base), f"{time / base:.2f}", model.n_iter_]
-        )
-    rows.append(["geometric mean", "", "", "", f"**{np.exp(np.mean(np.log(ratios))):.2f}**", ""])
-    publish("benchmarks.md", "real tables", table(["table", "size", "fractile", "`lstsq`", "ratio", "passes"], rows))
+        rows.append([name, f"{len(x):,} x {x.shape[1]}", seconds(time), f"{time / base:.2f}"])
+    rows.append(["geometric mean", "", "", f"**{np.exp(np.mean(np.log(ratios))):.2f}**"])
+    publish("benchmarks.md", "real tables", table(["table", "size", "fractile", "ratio"], rows))
 
 
 def against_quantreg(folder: Path | None) -> None:

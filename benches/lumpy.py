@@ -1,4 +1,4 @@
-"""What orders earn where a few huge periods hold much of the demand. Writes a table of docs/methods.md."""
+"""What orders earn where a few huge periods hold much of the demand."""
 
 import datetime
 import warnings
@@ -59,4 +59,4 @@ def cell(draw: Draw, products: int, weeks: int, drift: float) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rows = [[name, *(cell(draw, *shop) for shop in SHOPS.values())] for name, draw in DEMANDS.items()]
-    publish("methods.md", "lumpy", table(["weekly demand", *SHOPS], rows))
+    publish("accuracy.md", "lumpy", table(["weekly demand", *SHOPS], rows))

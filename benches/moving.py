@@ -1,4 +1,4 @@
-"""The default on demand that moves: orders, prices, speed and memory. Writes the tables of docs/methods.md.
+"""The default on demand that moves: orders, prices, speed and memory.
 
 Give a folder with orange_juice.csv and fresh_retail.csv to score those real sales too.
 """
@@ -134,14 +134,14 @@ def scaling() -> None:
         ]
         lines.append([f"{products:,} x {periods:,}", *measured])
     header = ["products x weeks", "time", "ratio", "peak memory", "ratio"]
-    publish("methods.md", "moving scaling", table(header, lines), machine("lightgbm"))
+    publish("benchmarks.md", "moving scaling", table(header, lines), machine("lightgbm"))
 
 
 if __name__ == "__main__":
     scaling()
     header = ["shop", "regret", "with a fixed level", "with the price kept", "promised over true profit"]
-    publish("methods.md", "moving prices", table(header, [prices(*entry) for entry in SHOPS.items()]))
+    publish("accuracy.md", "moving prices", table(header, [prices(*entry) for entry in SHOPS.items()]))
     panels = {name: shop.history() for name, shop in SHOPS.items()}
     panels |= real_sales(Path(sys.argv[1])) if len(sys.argv) > 1 else {}
     header = ["sales", "loss over a fixed level's", "over LightGBM's", "service at 25 / 50 / 75 / 90%", "times as fast"]
-    publish("methods.md", "moving orders", table(header, [orders(*entry) for entry in panels.items()]))
+    publish("accuracy.md", "moving orders", table(header, [orders(*entry) for entry in panels.items()]))

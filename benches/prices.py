@@ -1,4 +1,4 @@
-"""Whether new prices gain what they promise, in simulated shops. Writes the tables of docs/prices.md."""
+"""Whether new prices gain what they promise, in simulated shops."""
 
 import warnings
 from dataclasses import replace
@@ -48,13 +48,10 @@ def outcomes(shop: Shop, seed: int, limits: fr.Limits, **options: object) -> pl.
 
 
 def line(name: str, rows: pl.DataFrame) -> list[str]:
-    """A single shop's regret is left to moving.py."""
-    regret = 1 - rows["earned"].sum() / rows["best"].sum()
     return [
         name,
         f"{rows['gain'].count() / len(rows):.0%}",
         f"{(rows['gain'] < -HARM * rows['at_current']).sum() / len(rows):.1%}",
-        "" if name in PRICED_SHOPS else f"{regret:.1%}",
         f"{rows['gain'].sum() / rows['at_current'].sum():.1%}",
         f"**{rows['expected_gain'].sum() / rows['gain'].sum():.2f}**",
     ]
@@ -71,14 +68,19 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     shops = over_shops(SEEDS, fr.Limits())
     every = pl.concat(shops.values())
-    lines = [line(name, rows) for name, rows in shops.items()] + [line("all six", every)]
-    lines.append(
-        line("all six, `min_confidence=0`", pl.concat(over_shops(SEEDS, fr.Limits(min_confidence=0)).values()))
+    variants = {
+        "all six": every,
+        "all six, `min_confidence=0`": pl.concat(over_shops(SEEDS, fr.Limits(min_confidence=0)).values()),
+        "all six, `pool=False`": pl.concat(over_shops(SEEDS[:2], fr.Limits(), pool=False).values()),
+    }
+    lines = [line(name, rows) for name, rows in (shops | variants).items()]
+    header = ["shop", "prices changed", "harmed", "true gain", "promised over true gain"]
+    regrets = [1 - rows["earned"].sum() / rows["best"].sum() for rows in variants.values()]
+    remarks = (
+        "The last three rows have regrets of {:.1%}, {:.1%} and {:.1%}. ".format(*regrets)
+        + f"The 90% range of a plan's total gain held the truth in {every['is_in_range'].mean():.0%} of the plans."
     )
-    lines.append(line("all six, `pool=False`", pl.concat(over_shops(SEEDS[:2], fr.Limits(), pool=False).values())))
-    header = ["shop", "prices changed", "harmed", "regret", "true gain", "promised over true gain"]
-    in_range = f"The 90% range of a plan's total gain held the truth in {every['is_in_range'].mean():.0%} of the plans."
-    publish("prices.md", "shops", table(header, lines), in_range)
+    publish("accuracy.md", "shops", table(header, lines), remarks)
 
     bins = {name: every.filter(pl.col("gain_probability").is_between(*ends)) for name, ends in CHANCES.items()}
     bins["above 0.98"] = every.filter(pl.col("gain_probability") > 0.98)
@@ -86,4 +88,4 @@ if __name__ == "__main__":
         [name, f"{len(rows):,}", f"{rows['gain_probability'].mean():.3f}", f"{(rows['gain'] > 0).mean():.3f}"]
         for name, rows in bins.items()
     ]
-    publish("prices.md", "chances", table(["`gain_probability`", "changes", "its mean", "share that gained"], lines))
+    publish("accuracy.md", "chances", table(["`gain_probability`", "changes", "its mean", "share that gained"], lines))

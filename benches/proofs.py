@@ -1,6 +1,6 @@
 """Twenty thousand hard problems against the full LP: `python benches/proofs.py [--print]`.
 
-It writes its table in docs/benchmarks.md. With `--print` it only prints it, as when trying another build.
+It writes its table in docs/explanations/benchmarks.md. With `--print` it only prints it, as when trying another build.
 """
 
 import multiprocessing
@@ -37,15 +37,11 @@ if __name__ == "__main__":
         findings = list(pool.map(finding, range(PROBLEMS), chunksize=20))
     for seed, one in enumerate(findings):
         if one.false or not one.proven:
-            print(seed, one, file=sys.stderr)
-    by_design: dict[str, list[Finding]] = {}
-    for seed, one in enumerate(findings):
-        by_design.setdefault(design_of(seed).__name__.replace("_", " "), []).append(one)
-    rows = [[name, *counts(group)] for name, group in by_design.items()]
-    header = ["design", "problems", "false proofs", "other false claims", "crashes", "unproven", "confirmed by the LP"]
+            print(seed, design_of(seed).__name__, one, file=sys.stderr)
+    header = ["problems", "false proofs", "other false claims", "crashes", "unproven", "confirmed by the LP"]
     statuses = sorted({one.status for one in findings if not one.proven and not one.crashed})
     text = [
-        table(header, [*rows, ["**all**", *counts(findings)]]),
+        table(header, [counts(findings)]),
         f"The unproven fits have the status {' or '.join(f'`{status}`' for status in statuses) or 'none'}. "
         f"{sum(one.on_kept_columns for one in findings)} were judged without their redundant columns.",
     ]

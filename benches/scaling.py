@@ -3,7 +3,7 @@
 import multiprocessing
 
 import fractile as fr
-from common import LEVEL, peak_bytes, publish, regression_data, seconds, table, timed
+from common import LEVEL, peak_bytes, publish, regression_data, table, timed
 
 
 def measure(name: str, rows: int) -> tuple[float, float]:
@@ -19,6 +19,6 @@ if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name in ("SuperquantileRegressor", "QuantileRegressor"):
             (small, _), (large, extra) = (pool.apply(measure, (name, rows)) for rows in (10**6, 10**7))
-            lines.append([f"`{name}`", seconds(small), seconds(large), f"**{large / small:.1f}**", f"**{extra:.1f}**"])
-    header = ["estimator", "1,000,000 x 10", "10,000,000 x 10", "ratio", "bytes a row beyond the input"]
+            lines.append([f"`{name}`", f"**{large / small:.1f}**", f"**{extra:.1f}**"])
+    header = ["estimator", "time, as a ratio", "bytes a row beyond the input"]
     publish("benchmarks.md", "scaling", table(header, lines))

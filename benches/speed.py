@@ -1,4 +1,4 @@
-"""Speed and memory beside least squares and other tools. Writes the tables and chart of docs/benchmarks.md."""
+"""Speed and memory beside least squares and other tools."""
 
 import tempfile
 import warnings
@@ -135,10 +135,8 @@ def other_jobs() -> None:
                 timed(lambda: pl.read_csv(path))[0],
             ]
         )
-    lines = [
-        [job, seconds(time), baseline, seconds(base), f"**{time / base:.3g}**"] for job, time, baseline, base in rows
-    ]
-    publish("benchmarks.md", "jobs", table(["job", "time", "baseline", "its time", "ratio"], lines), machine("polars"))
+    lines = [[job, seconds(time), baseline, f"**{time / base:.3g}**"] for job, time, baseline, base in rows]
+    publish("benchmarks.md", "jobs", table(["job", "time", "baseline", "ratio"], lines), machine("polars"))
 
 
 def chart(bars: Bars) -> None:

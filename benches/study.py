@@ -1,8 +1,7 @@
-"""The simulation study of Harsha, Natarajan and Subramanian. Writes the tables and charts of docs/study.md."""
+"""The simulation study of Harsha, Natarajan and Subramanian."""
 
 import itertools
 import time
-import warnings
 
 import numpy as np
 from matplotlib import pyplot
@@ -48,18 +47,18 @@ def optima() -> str:
 
 def cell(name: str, mean: str, rows: int) -> tuple[list[object], np.ndarray]:
     """A line of the table, and GLR's estimates of the best profit."""
-    history, market, plans, settled = samples(name, rows), MARKETS[name], [], []
+    history, market, plans = samples(name, rows), MARKETS[name], []
     for method in METHODS:
         mix = fr.Mix(mean=mean, quantile="glr" if method == "glr" else "qr", superquantile=method)
         model = market_model(by="set", form="additive", spread=SPREAD, method=mix).fit(history)
         plans.append(fr.plan(model, COSTS, limits=LIMITS))
-        settled.append(model.summary()["converged"].sum())
+        assert model.summary()["converged"].all(), "The page says that every fit converged."
     alone = [100 * market.regret(plan["price"]) for plan in plans]
     both = [100 * market.regret(plan["price"], plan["order"]) for plan in plans]
-    shown = [" / ".join(f"{regrets.mean():.3f}" for regrets in kind) for kind in (alone, both)]
-    printed = PRINTED[name, mean].split()[SIZES.index(rows)].replace("/", " / ")
-    label = name if name != "g2" else f"g2, mean by {mean.upper()}"
-    line = [label, rows, printed, *shown, f"{both[0].std() / np.sqrt(len(both[0])):.3f}", min(settled)]
+    shown = ["/".join(f"{regrets.mean():.3f}" for regrets in kind) for kind in (alone, both)]
+    printed = PRINTED[name, mean].split()[SIZES.index(rows)]
+    label = name if name != "g2" else mean.upper()
+    line = [label, rows, printed, *shown, f"{both[0].std() / np.sqrt(len(both[0])):.3f}"]
     return line, plans[0]["expected_profit"].to_numpy()
 
 
@@ -97,13 +96,12 @@ def densities(profits: dict[tuple[str, int], np.ndarray]) -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The fit did not converge")  # The tables count these.
     start = time.perf_counter()
     cells = {(*key, rows): cell(*key, rows) for key, rows in track(list(itertools.product(PRINTED, SIZES)), "Cells")}
-    header = ["market", "rows", "printed", "price alone", "price and order", "GLR's s.e.", "converged"]
+    header = ["rows", "printed", "price alone", "price and order", "GLR's s.e."]
     publish("study.md", "optima", optima())
-    publish("study.md", "g1", table(header, [line for key, (line, _) in cells.items() if key[0] != "g2"]))
-    publish("study.md", "g2", table(header, [line for key, (line, _) in cells.items() if key[0] == "g2"]))
+    publish("study.md", "g1", table(["market", *header], [line for key, (line, _) in cells.items() if key[0] != "g2"]))
+    publish("study.md", "g2", table(["mean", *header], [line for key, (line, _) in cells.items() if key[0] == "g2"]))
     run_times()
     densities({(name, rows): profits for (name, mean, rows), (_, profits) in cells.items() if mean == "glr"})
     publish(

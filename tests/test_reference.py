@@ -1,92 +1,126 @@
-"""docs/reference.md says what the code does."""
+"""The docstrings of the public names, and the reference that is generated from them, say what the code does."""
 
+import doctest
 import inspect
 import re
+import shlex
 from pathlib import Path
 
+import griffe
 import numpy as np
 import pytest
 
 import fractile as fr
+import generate
 from fractile.cli.parser import build_parser
-from fractile.planning.output.notes import NOTES
 from histories import model, shop
 
-DOCS = Path(__file__).parents[1] / "docs"
-REFERENCE = (DOCS / "reference.md").read_text()
-PROSE = re.sub(r"```.*?```", "", REFERENCE + (DOCS / "files.md").read_text(), flags=re.DOTALL)
+REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
 REGRESSORS = [name for name in fr.__all__ if name.endswith("Regressor")]
-# A function's leading arguments say what they are; these classes and functions have options to explain.
-WITH_OPTIONS = [*REGRESSORS, "DemandModel", "LostSales", "EmergencyOrder", "Limits", "read_table"]
-WITH_OPTIONS += ["totals", "plan", "bootstrap_plan", "backtest"]
 
 
-def signature(function):
-    parameters = [one for one in inspect.signature(function).parameters.values() if one.name != "self"]
-    return str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))
+def public_objects():
+    """Each public module, class, function and method that fractile defines, by its name."""
+    found = {name: getattr(fr, name) for name in fr.__all__}
+    for name, module in list(found.items()):
+        if inspect.ismodule(module):
+            members = {f"{name}.{inner}": getattr(module, inner) for inner in module.__all__}
+            found |= {inner: value for inner, value in members.items() if callable(value)}
+    for name, kind in list(found.items()):
+        for inner, method in inspect.getmembers(kind, inspect.isroutine) if inspect.isclass(kind) else []:
+            is_own = not inner.startswith("_") and getattr(method, "__module__", "").startswith("fractile")
+            if is_own and method not in found.values():
+                found[f"{name}.{inner}"] = method
+    return found
 
 
-def own_methods(kind):
-    """The public ones that fractile defines, but for those of the protocol `Demand`, which are listed once."""
-    for name, method in inspect.getmembers(kind, inspect.isroutine):
-        is_own = not name.startswith("_") and getattr(method, "__module__", "").startswith("fractile")
-        if is_own and (kind is fr.Demand or not hasattr(fr.Demand, name)):
-            yield name, method
+PUBLIC = public_objects()
 
 
-def public_names():
-    for name in fr.__all__:
-        value = getattr(fr, name)
-        if inspect.ismodule(value):
-            yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
-        else:
-            yield name, value
+def entries(value, kind):
+    """The entries of one section of a docstring, as the site's parser reads them."""
+    sections = griffe.Docstring(inspect.getdoc(value)).parse("numpy", warnings=False)
+    return [entry for section in sections if section.kind.value == kind for entry in section.value]
 
 
-def public_signatures():
-    for name, value in public_names():
-        if callable(value) and value not in (fr.Demand, fr.markets.Market):
-            yield name + signature(value)
-        if inspect.isclass(value):
-            for method_name, method in own_methods(value):
-                is_shared = name in REGRESSORS and hasattr(fr.QuantileRegressor, method_name)
-                yield f"{'Regressor' if is_shared else name}.{method_name}{signature(method)}"
+def parameters(value):
+    if inspect.ismodule(value) or value is fr.Demand:
+        return []
+    return [one for name, one in inspect.signature(value).parameters.items() if name != "self" and name[0] != "_"]
 
 
-def unexplained(names):
-    return [name for name in names if f"`{name}`" not in PROSE]
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_parameter_and_result_has_its_entry(name):
+    value = PUBLIC[name]
+    described = entries(value, "parameters")
+    assert [entry.name for entry in described] == [one.name for one in parameters(value)]
+    assert all(entry.annotation and entry.description.strip().endswith(".") for entry in described)
+    if inspect.isroutine(value) and inspect.signature(value).return_annotation is not None:
+        assert [bool(entry.description) for entry in entries(value, "returns")] == [True]
 
 
-def test_the_signatures_are_the_codes():
-    blocks = "".join(re.findall(r"```text\n(.*?)```", REFERENCE, re.DOTALL))
-    assert sorted(re.sub(r"\n +", " ", blocks).splitlines()) == sorted(set(public_signatures()))
+@pytest.mark.parametrize("name", PUBLIC)
+def test_stated_defaults_are_the_signatures(name):
+    stated = dict(re.findall(r"(?m)^(\w+) : .*default[= ](.*)$", inspect.getdoc(PUBLIC[name])))
+    defaults = {one.name: one.default for one in parameters(PUBLIC[name]) if one.default not in (None, one.empty)}
+    assert {option: eval(text) for option, text in stated.items()} == defaults
 
 
-def test_constants_options_and_flags_are_explained():
-    assert unexplained(name for name, value in public_names() if not callable(value)) == []
-    assert unexplained(NOTES) == []
-    for name in WITH_OPTIONS:
-        parameters = inspect.signature(getattr(fr, name)).parameters.values()
-        assert unexplained(one.name for one in parameters if one.kind == one.KEYWORD_ONLY) == []
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_name_has_an_example_that_runs_as_it_is_pasted(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, heading, examples = inspect.getdoc(PUBLIC[name]).partition("Examples\n--------\n")
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(examples, {}, name, None, None))
+    assert heading
+    assert result.attempted
+    assert not result.failed
 
 
 @pytest.mark.parametrize("name", REGRESSORS)
-def test_fitted_attributes_are_listed(name):
-    fitted = getattr(fr, name)().fit(shop().select("price"), np.log(shop()["units"]))
-    assert unexplained(name for name in vars(fitted) if name.endswith("_") and not name.startswith("_")) == []
+def test_fitted_attributes_have_their_entries(name):
+    kind = getattr(fr, name)
+    fitted = kind().fit(shop().select("price"), np.log(shop()["units"]))
+    attributes = {one for one in dir(fitted) if one.endswith("_") and not one.startswith("_")}
+    assert {entry.name for entry in entries(kind, "attributes")} == attributes
 
 
-def test_the_columns_of_each_result_are_listed():
-    history, costs = shop(weeks=30), fr.LostSales(cost="cost")
-    fitted, result = model(l1=0.01).fit(history), fr.backtest(model(), history, costs)
-    plan = fr.bootstrap_plan(model(), history, costs, resamples=2)
-    for table in (fitted.summary(), fitted.predict(history), plan, result.rows, result.summary):
-        assert unexplained(name for name in table.columns if name not in history.columns) == []
+def test_a_modules_constants_have_their_entries():
+    constants = {name for name in fr.markets.__all__ if not callable(getattr(fr.markets, name))}
+    assert {entry.name for entry in entries(fr.markets, "attributes")} == constants
+
+
+def test_the_columns_of_each_result_are_described():
+    history, costs = shop(weeks=30), fr.LostSales(cost="cost", holding_cost=0.1)
+    fitted, result = model(l1=0.01, time="week").fit(history), fr.backtest(model(), history, costs)
+    plan = fr.plan(fitted, costs, limits=fr.Limits(budget=1e6, capacity=1e6), periods=2, worst_share=0.1)
+    intervals = fr.bootstrap_plan(model(), history, fr.LostSales(cost="cost"), resamples=2)
+    regression = fr.QuantileRegressor(level=[0.4, 0.6]).fit(history.select("price"), np.log(history["units"]))
+    results = {
+        fr.DemandModel.summary: fitted.summary().columns,
+        fr.DemandModel.predict: fitted.predict(history).columns,
+        fr.plan: plan.columns,
+        fr.bootstrap_plan: set(intervals.columns) - set(plan.columns),
+        fr.backtest: result.rows.columns + result.summary.columns,
+        fr.QuantileRegressor.summary: regression.summary().columns,
+    }
+    for function, columns in results.items():
+        (returned,) = entries(function, "returns")
+        assert [name for name in columns if name not in history and f"`{name}`" not in returned.description] == []
+
+
+def test_the_reference_shows_every_public_name():
+    shown = re.findall(r"(?m)^::: fractile\.(\w+)$", "".join(page.read_text() for page in REFERENCE.glob("*.md")))
+    assert sorted(shown) == sorted(fr.__all__)
+
+
+def test_the_generated_pages_are_current():
+    for name, text in generate.pages().items():
+        assert (REFERENCE / name).read_text(encoding="utf-8") == text, "Run python docs/generate.py."
 
 
 @pytest.mark.parametrize("command", ["plan", "fit", "backtest", "totals", "regress"])
-def test_each_flag_is_listed_or_has_the_name_of_an_option(command, capsys):
+def test_help_opens_with_one_example_that_parses(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])
-    flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)
-    assert [flag for flag in unexplained(flags) if unexplained([flag[2:].replace("-", "_")])] == []
+    (example,) = re.findall(r"(?s)example:\n  fractile (.*?)\n\n", capsys.readouterr().out)
+    assert build_parser().parse_args(shlex.split(example.replace("\\\n", ""))).command == command

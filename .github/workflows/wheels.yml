@@ -23,19 +23,26 @@ jobs:
       - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
-      - uses: PyO3/maturin-action@v1
+      - name: Install Rust
+        run: rustup toolchain install stable --profile minimal --no-self-update && rustup default stable
+      - name: Build the manylinux_2_28 wheel
+        if: runner.os == 'Linux'
+        run: make wheel
+      - name: Build the wheel for macOS or Windows
+        if: runner.os != 'Linux'
+        uses: PyO3/maturin-action@v1
         with:
-          args: --release --locked --out dist
-          manylinux: "2_28"
-      - name: Run the main job from the wheel
+          args: --release --locked --out wheelhouse
+      - name: Run a plan and a fit from the wheel
         run: |
-          python -m pip install dist/*.whl
+          python -m pip install wheelhouse/*.whl
           fractile plan examples/simulated_sales.csv --demand units --price price --drivers promotion \
             --by store product --cost cost --out plan.xlsx --report plan.html
+          fractile regress examples/simulated_sales.csv --response units --drivers price promotion
       - uses: actions/upload-artifact@v7
         with:
           name: wheel-${{ matrix.os }}
-          path: dist
+          path: wheelhouse
 
   source:
     runs-on: ubuntu-latest

@@ -1,4 +1,8 @@
-"""Exact superquantile and quantile regression, and price and order plans from a sales history."""
+"""Exact superquantile and quantile regression, and price and order plans from a sales history.
+
+For regression, start with `SuperquantileRegressor` or `QuantileRegressor`. For a plan, fit a `DemandModel` and pass it
+to `plan`. Only the names in `__all__` are public, as `fractile.NAME`; the modules behind them may change.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

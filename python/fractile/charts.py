@@ -1,4 +1,10 @@
-"""The report's charts, as Plotly figures for a notebook."""
+"""The report's charts, as Plotly figures for a notebook.
+
+Examples
+--------
+>>> import fractile as fr
+>>> figure = fr.charts.profit(fr.markets.MARKETS["normal"], fr.markets.COSTS, limits=fr.markets.LIMITS)
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -73,14 +79,32 @@ def demand(
 
     Parameters
     ----------
-    model, costs, upcoming, limits
-        As for `fractile.plan`.
+    model : DemandModel or Demand
+        The fitted model of demand.
     history : polars or pandas frame, or None
         The past sales to show.
-    row : int, default 0
-        The row of the plan, counted from zero.
+    costs : LostSales or EmergencyOrder
+        The costs, as for `plan`.
+    upcoming : polars or pandas frame, or dict of columns, optional
+        The rows to plan, as for `plan`.
+    limits : Limits, optional
+        The limits, as for `plan`.
+    row : int, default=0
+        The row of the plan to draw, counted from 0.
     plan : polars.DataFrame, optional
-        The plan, if you have it already, or one from `bootstrap_plan` whose intervals are to be shown.
+        The plan, if you have it already. Give it to show its `periods`, or the intervals of `bootstrap_plan`.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        The chart. In a script, call its `show` or `write_html`.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> history = fr.markets.MARKETS["normal"].sample(200)
+    >>> model = fr.DemandModel(demand="demand", price="price").fit(history)
+    >>> fr.charts.demand(model, history, fr.markets.COSTS).write_html("demand.html")
     """
     view = _view(model, costs, upcoming, limits, plan)
     return figures.filled(figures.demand_figure(), _series(view, model, history, row))
@@ -101,25 +125,81 @@ def profit(
 
     Parameters
     ----------
-    model, costs, upcoming, limits
-        As for `fractile.plan`.
-    row : int, default 0
-        The row of the plan, counted from zero.
+    model : DemandModel or Demand
+        The fitted model of demand.
+    costs : LostSales or EmergencyOrder
+        The costs, as for `plan`.
+    upcoming : polars or pandas frame, or dict of columns, optional
+        The rows to plan, as for `plan`.
+    limits : Limits, optional
+        The limits, as for `plan`.
+    row : int, default=0
+        The row of the plan to draw, counted from 0.
     plan : polars.DataFrame, optional
         The plan, if you have it already.
-    worst_share, risk_weight : float, optional
-        With these, the curve is the mixed profit that a plan with risk maximises. Without them it is the expected
-        profit, and the mark of a plan with risk lies below it by what that plan gives up.
+    worst_share : float, optional
+        As for `plan`. With it, the curve is the mixed profit that such a plan maximises. Without it, the curve is the
+        expected profit, and the mark of a plan with risk lies below it by what that plan gives up.
+    risk_weight : float, optional
+        The weight of the worst outcomes, as for `plan`.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        The chart. In a script, call its `show` or `write_html`.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> history = fr.markets.MARKETS["normal"].sample(200)
+    >>> model = fr.DemandModel(demand="demand", price="price").fit(history)
+    >>> fr.charts.profit(model, fr.markets.COSTS).write_html("profit.html")
     """
     view = _view(model, costs, upcoming, limits, plan, Risk.of(worst_share, risk_weight))
     return figures.filled(figures.profit_figure(view.aim), _series(view, model, None, row))
 
 
 def service(result: Backtest) -> go.Figure:
-    """Draw each method's achieved service level in a backtest against the one that it promised."""
+    """Draw each method's achieved service level in a backtest against the one that it promised.
+
+    Parameters
+    ----------
+    result : Backtest
+        What `backtest` returned.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        The chart. In a script, call its `show` or `write_html`.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> history = fr.markets.MARKETS["normal"].sample(200)
+    >>> result = fr.backtest(fr.DemandModel(demand="demand", price="price"), history, fr.markets.COSTS)
+    >>> fr.charts.service(result).write_html("service.html")
+    """
     return figures.service_figure(result)
 
 
 def baselines(result: Backtest) -> go.Figure:
-    """Draw each method's realised profit in each fold of a backtest."""
+    """Draw each method's realised profit in each fold of a backtest.
+
+    Parameters
+    ----------
+    result : Backtest
+        What `backtest` returned.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        The chart. In a script, call its `show` or `write_html`.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> history = fr.markets.MARKETS["normal"].sample(200)
+    >>> result = fr.backtest(fr.DemandModel(demand="demand", price="price"), history, fr.markets.COSTS)
+    >>> fr.charts.baselines(result).write_html("baselines.html")
+    """
     return figures.baselines_figure(result)

@@ -2,6 +2,17 @@
 
 Each is a `fractile.Demand`, so it can be planned with, and it scores any plan made from its samples.
 
+Attributes
+----------
+MARKETS : mapping of str to Market
+    The markets by name: "normal", "gamma", "lognormal", "student", "mixture" and "g2".
+COSTS : LostSales
+    Their costs: a unit costs 1, a leftover fetches 0.5, and a lost sale costs 1 of goodwill.
+LIMITS : Limits
+    Their range of prices, from 1.5 to 4.
+
+Examples
+--------
 >>> import fractile as fr
 >>> market = fr.markets.MARKETS["normal"]
 >>> model = fr.DemandModel(demand="demand", price="price").fit(market.sample(500, seed=0))
@@ -83,8 +94,9 @@ class Market:
 
     Examples
     --------
-    >>> MARKETS["normal"].sample(100).columns
-    ['price', 'demand']
+    >>> import fractile as fr
+    >>> fr.plan(fr.markets.MARKETS["gamma"], fr.markets.COSTS, limits=fr.markets.LIMITS)["price"].round(2).to_list()
+    [3.28]
     """
 
     _noise: _Noise
@@ -102,17 +114,84 @@ class Market:
         return np.where(above >= 0, upper * excess(above / upper), below)
 
     def mean(self, rows: pl.DataFrame | None, prices: Floats) -> Floats:
-        """Return the exact mean demand at each price. `rows` is ignored."""
+        """Return the exact mean of demand at each candidate price.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame or None
+            Ignored, since a market has no drivers.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The expected demands.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> market = fr.markets.MARKETS["normal"]
+        >>> market.mean(None, np.array([[2.0, 3.0]])).round(1).tolist()
+        [[130.0, 95.0]]
+        """
         centre, lower, upper = self._centre_and_scales(prices)
         return centre + (upper - lower) * self._noise.excess(np.zeros(1))
 
     def quantile(self, rows: pl.DataFrame | None, prices: Floats, levels: Floats) -> Floats:
-        """Return the exact quantile of demand at each price and level. `rows` is ignored."""
+        """Return the exact quantile of demand at each candidate price and level.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame or None
+            Ignored, since a market has no drivers.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+        levels : ndarray of shape (n, k)
+            The probability level for each candidate.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The demands that are not exceeded with those probabilities.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> market = fr.markets.MARKETS["normal"]
+        >>> market.quantile(None, np.array([[2.0]]), np.array([[0.9]])).round(1).tolist()
+        [[156.1]]
+        """
         (centre, lower, upper), noise = self._centre_and_scales(prices), self._noise.quantile(levels)
         return centre + np.where(noise < 0, lower, upper) * noise
 
     def superquantile(self, rows: pl.DataFrame | None, prices: Floats, levels: Floats) -> Floats:
-        """Return the exact superquantile (CVaR) of demand at each price and level. `rows` is ignored."""
+        """Return the exact superquantile (CVaR) of demand at each candidate price and level.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame or None
+            Ignored, since a market has no drivers.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+        levels : ndarray of shape (n, k)
+            The probability level for each candidate.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The means of the quantiles from each level to 1.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> market = fr.markets.MARKETS["normal"]
+        >>> market.superquantile(None, np.array([[2.0]]), np.array([[0.9]])).round(1).tolist()
+        [[165.8]]
+        """
         quantiles = self.quantile(rows, prices, levels)
         return quantiles + self._expected_shortage(prices, quantiles) / (1 - levels)
 
@@ -130,6 +209,12 @@ class Market:
         -------
         polars.DataFrame
             The columns `price`, which is uniform within `LIMITS`, and `demand`.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> fr.markets.MARKETS["normal"].sample(100).shape
+        (100, 2)
         """
         generator = np.random.default_rng(seed)
         prices = generator.uniform(_LOW, _HIGH, rows)
@@ -149,6 +234,12 @@ class Market:
         -------
         numpy.ndarray
             The expected profits, in the shape that `price` and `order` broadcast to.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> fr.markets.MARKETS["normal"].expected_profit([3.32]).round(1).tolist()
+        [178.7]
         """
         prices = np.asarray(price, dtype=float)
         loss = prices - _SALVAGE + _GOODWILL
@@ -176,6 +267,12 @@ class Market:
         -------
         numpy.ndarray
             One minus the expected profit over the best that is possible within `LIMITS`.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> fr.markets.MARKETS["normal"].regret([3.32, 3.0]).round(2).tolist()
+        [0.0, 0.02]
         """
         return 1 - self.expected_profit(price, order) / self._best_profit
 

@@ -50,7 +50,8 @@ def quantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = N
 
     Examples
     --------
-    >>> quantile([1, 2, 3, 4], 0.5)
+    >>> import fractile as fr
+    >>> fr.quantile([1, 2, 3, 4], 0.5)
     2.0
     """
     return _tail_statistic(x, level, weights, mean=False)
@@ -81,7 +82,8 @@ def superquantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | Non
 
     Examples
     --------
-    >>> superquantile([1, 2, 3, 4], 0.5)
+    >>> import fractile as fr
+    >>> fr.superquantile([1, 2, 3, 4], 0.5)
     3.5
     """
     return _tail_statistic(x, level, weights, mean=True)

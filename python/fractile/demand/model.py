@@ -84,29 +84,92 @@ plain_pickles.install()
 
 
 class DemandModel:
-    """The mean, quantiles and superquantiles of demand at any price, with no assumed distribution.
+    """A model of demand's mean, quantiles and superquantiles at any price, with no assumed distribution.
+
+    Only `demand` and `price` are required. Name `time` too if the history has dates, and `by` if it has several
+    products. Column names match in any letter case.
 
     Parameters
     ----------
-    demand, price, time, sold_out : str
-        Columns. `time` is optional, as is `sold_out`, which is above zero where sales are a lower bound on demand.
-    drivers, spread, categorical : str or list of str, optional
-        Columns or SQL expressions: the mean's terms besides price, the spread's, and drivers whose numbers are labels.
-    by, pool : str or list of str, optional
-        The columns that name a group, and those within which groups borrow from each other, which lets new groups
-        be planned. `pool=True` is one pool, and False keeps each group alone. By default alike groups borrow.
-    lags, calendar : optional
-        Lags in periods, such as `{"units": [1, 7]}`, and any of "hour", "weekday", "season", "trend" and "length".
-    method, form, baseline : str, default "auto"
-        The estimator ("glr", "mqr", "sqr", "shortfall" or a `Mix`), the price curve ("additive", "multiplicative"
-        or "exponential"), and whether the level is "moving", as it usually is with `time`, or "fixed".
-    l1, l2, max_features : optional
-        Penalties on standardised drivers (a number or "cv"), and the most columns a group keeps, counting price.
+    demand : str
+        The column of units sold. Negative values, such as returns, are kept.
+    price : str
+        The column of the price that was charged for one unit.
+    drivers : str or list of str, optional
+        What else moves demand: columns, or expressions such as `"price * promotion"` or `"price^2"`. Text is a
+        category. A column that marks special days may be blank on the others.
+    spread : str or list of str, optional
+        The terms that the spread of demand depends on. By default these are all the mean's terms under `method="auto"`,
+        and the price under a published method. With a moving level, giving them selects a plainer model, which
+        forecasts less well.
+    categorical : str or list of str, optional
+        Further drivers, whose numbers are only labels, such as a shelf's number.
+    by : str or list of str, optional
+        The columns that name a group, such as the store and the product. Each group has its own level of demand.
+    pool : str, list of str or bool, optional
+        Which groups borrow strength from each other. By default all do, as far as they are alike, but a price that a
+        group has never changed is not moved. Columns restrict borrowing to the groups that agree in them, and True
+        makes one pool of all; either way, new groups and unchanged prices are then planned from their pool. False keeps
+        each group alone. The published methods borrow only within a given pool.
+    time : str, optional
+        The column of dates, times or period numbers. With it, the rows may be in any order, and the model follows
+        recent demand. Without it, all past rows count alike.
+    lags : dict, optional
+        Earlier values to use as drivers, in periods. `{"units": [1, 7]}` adds the terms `units_lag1` and `units_lag7`.
+    calendar : str or list of str, optional
+        Any of `"hour"`, `"weekday"`, `"season"` (two harmonics of the year, given nine months of history), `"trend"`,
+        and `"length"` (for months of 4, 4 and 5 weeks). By default a moving level finds its own patterns. A list
+        replaces all of those, and `[]` turns them off.
+    sold_out : str, optional
+        A column that is above zero where stock ran out, so that the sales are only a lower bound on demand.
+    method : {"auto", "glr", "sqr", "mqr", "shortfall"} or Mix, default="auto"
+        The estimator. The others are the published methods. All take the mean from a location-scale regression, and
+        `"glr"` takes the tails from its residuals. The rest use quantile regression, with superquantile, mixed-quantile
+        or shortfall regression. They fit each group at 47 levels, and are far slower than the default.
+    form : {"auto", "additive", "exponential", "multiplicative"}, default="auto"
+        How demand falls with price: along a straight line, by the same share for each cent, or with a constant
+        elasticity. `"auto"` chooses by likelihood.
+    l1 : float or "cv", default=0.0
+        The lasso penalty on the standardised drivers. `"cv"` chooses one for all groups by five-fold cross-validation,
+        forwards in time if there is a `time`. The price is never penalised.
+    l2 : float or "cv", default=0.0
+        The ridge penalty, given in the same way.
+    max_features : int, optional
+        Keep only each group's best columns, by least squares. The count includes the price, which always stays.
+    baseline : {"auto", "moving", "fixed"}, default="auto"
+        Whether the level of demand follows recent sales, which needs `time`, or is one for all time. `"auto"` lets it
+        move under the default method, if some group has 10 periods.
+
+    Notes
+    -----
+    **Periods.** Each group's rule for its dates is found from `time`, and the next periods follow it.
+
+    - Hours and days: the next in which the shop opens, judged from the last eight weeks.
+    - Weeks, or every so many days: that far apart, from the group's own dates.
+    - Months, quarters and years: on the same day, the last day, the first or last business day (Monday to Friday), or a
+      weekday such as the second Tuesday. Half months and thirds of a month keep their days.
+    - Retail months of 4, 4 and 5 weeks: in that cycle, once it has come round twice. A 53rd week is followed, but not
+      foreseen.
+    - Where no rule gives 70% of the last 25 dates: the commonest gap apart, with a warning.
+
+    Groups with periods of different lengths are better planned apart, since lags and recent sales go by the shortest.
+    Numbers from 29,221 to 58,441 are read as a spreadsheet's serial dates, and other numbers as counts of periods, so
+    `202405` gets a warning that it jumps at each new year.
+
+    **Dates that do not fit** get a warning. Up to three with a mistyped year are left out, and so are a group's rows
+    from before a change of period, as from weeks to days. Local midnights that were stored in UTC are recognised across
+    a change of the clocks; without one they keep their UTC date.
+
+    **Blank drivers.** A blank is an ordinary day in a column whose other cells all hold one label or the number 1, or
+    that is mostly blank and otherwise holds labels, up to ten different numbers, or rare and scattered ones. A period
+    to come is then ordinary too, unless the column usually stays filled for over three periods at a time. Any other
+    blank is a missing value. To make it zero, write the driver as `coalesce(discount, 0)`.
 
     Examples
     --------
+    >>> import fractile as fr
     >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
-    >>> model = DemandModel(demand="units", price="price", form="additive").fit(history)
+    >>> model = fr.DemandModel(demand="units", price="price", form="additive").fit(history)
     >>> model.predict({"price": [2.5]})["mean"].round(6).to_list()
     [25.0]
     """
@@ -182,14 +245,30 @@ class DemandModel:
         vars(self).update(state)
 
     def fit(self, history: Any, *, executor: Executor | None = None) -> Self:
-        """Fit the model in place and return it. Rows that cannot be used are counted in a warning.
+        """Fit the model to a sales history.
+
+        A row is left out, and counted in a warning, if it lacks a value that the model uses, if its price is zero or
+        less, or if a period that a lag needs is absent. Messages count rows from 1, below the header.
 
         Parameters
         ----------
         history : polars or pandas frame, or dict of columns
-            A row for each group and period.
+            A row for each group and period. Receipt lines must go through `totals` first.
         executor : concurrent.futures.Executor, optional
-            Workers that share the fitting.
+            Workers to share the groups among. The result is the same as without them.
+
+        Returns
+        -------
+        DemandModel
+            This model, fitted in place.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
+        >>> model = fr.DemandModel(demand="units", price="price", form="additive").fit(history)
+        >>> model.summary()["rows"].to_list()
+        [20]
         """
         self._fit = fit_and_warn(build_history(clean_table(history, self._spec, "history"), self._spec), executor)
         return self
@@ -207,10 +286,16 @@ class DemandModel:
             A row for each group and period, with the columns of the fitted history, in any order. It may overlap
             that history: a row that is not later than its group's last one is passed over.
 
+        Returns
+        -------
+        DemandModel
+            This model, updated in place. A group that it was not fitted to still gets no forecast.
+
         Raises
         ------
         ValueError
             If the model has no `time`, or if two newer rows are of one group and period. The model is then unchanged.
+
         Warns
         -----
         UserWarning
@@ -219,8 +304,10 @@ class DemandModel:
 
         Examples
         --------
+        >>> import polars as pl
+        >>> import fractile as fr
         >>> history = pl.DataFrame({"week": range(30), "price": 2.0, "units": [10, 12] * 15})
-        >>> model = DemandModel(demand="units", price="price", time="week").fit(history)
+        >>> model = fr.DemandModel(demand="units", price="price", time="week").fit(history)
         >>> newer = pl.DataFrame({"week": range(30, 40), "price": 2.0, "units": 20})
         >>> before = model.summary()["level"][0]
         >>> model.update(newer).summary()["level"][0] > before
@@ -234,24 +321,59 @@ class DemandModel:
         return self
 
     def summary(self) -> pl.DataFrame:
-        """Return a row for each group, with its level, its price elasticity with a standard error, and more.
+        """Return what the model has learnt about each group.
 
-        `borrowed` is the share of the elasticity that rests on other groups. docs/reference.md has every column.
+        Returns
+        -------
+        polars.DataFrame
+            A row for each group, with its keys and these columns:
+
+            - `rows`, `rows_left_out`, `converged`: what was fitted, and whether the fit settled.
+            - `form`, `method`, `baseline`: what was chosen.
+            - `level`: the next period's mean demand, at the mean past price and with average drivers and calendar.
+            - `half_life`: the number of periods after which a row counts half in a moving level.
+            - `elasticity`, `elasticity_error`: the percent by which demand changes for 1% more price, at the mean past
+              price, and its standard error. Under `method="auto"`, one that would be positive is 0, with a null error.
+            - `borrowed`: the share of the elasticity, from 0 to 1, that rests on other groups.
+            - `level_specific`: the weight, from 0 to 1, of quantile regressions in the tails, beside one shape of noise
+              for all rows.
+            - `l1`, `l2`, `terms`: with a penalty, its size and the terms that it kept.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
+        >>> model = fr.DemandModel(demand="units", price="price", form="additive").fit(history)
+        >>> model.summary()["elasticity"].round(3).to_list()
+        [-1.0]
         """
         return summary_table(fit_of(self))
 
     def predict(self, upcoming: Any, *, level: float = 0.8) -> pl.DataFrame:
-        """Return `upcoming`'s rows, with demand's `mean`, and its `quantile` and `superquantile` at `level`.
-
-        The three are null for a row without a price, a driver or a known group. Such rows are counted in a
-        warning, as are those with a new group, a new category or a missing lag, which is taken as average.
+        """Predict the mean, a quantile and a superquantile of demand for each upcoming row.
 
         Parameters
         ----------
         upcoming : polars or pandas frame, or dict of columns
-            The rows to predict, each with its price, drivers and group.
-        level : float, default 0.8
+            The rows to predict, each with its group, price and drivers. With a moving level, a row without a time is
+            its group's next period, and one that is dated inside the history uses the level that was known before it.
+        level : float, default=0.8
             The probability level of the quantile and the superquantile.
+
+        Returns
+        -------
+        polars.DataFrame
+            The rows, with the columns `mean`, `quantile` and `superquantile`. These are null for a row without a price,
+            a driver or a known group. Such rows are counted in a warning, as are those with a new category or a missing
+            lag, which is taken as average.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
+        >>> model = fr.DemandModel(demand="units", price="price", form="additive").fit(history)
+        >>> model.predict({"price": [2.0, 2.5]}, level=0.9)["mean"].round(6).to_list()
+        [30.0, 25.0]
         """
         level, frame, fitted = check_level(level), as_frame(upcoming, "upcoming"), fit_of(self)
         return beside(frame, prediction_table(fitted, fitted.clean(frame, "upcoming"), level))
@@ -278,24 +400,143 @@ class DemandModel:
         return getattr(demand, statistic)(np.broadcast_to(levels, demand.mean.shape))
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
-        """Return expected demand for each row at k prices. `prices` and the result have the shape (len(rows), k)."""
+        """Return the mean of demand at each candidate price.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame
+            The n rows to forecast, with the columns that the model needs.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The expected demands.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import polars as pl
+        >>> import fractile as fr
+        >>> history = fr.markets.MARKETS["normal"].sample(5000)
+        >>> model = fr.DemandModel(demand="demand", price="price").fit(history)
+        >>> rows, prices = pl.DataFrame({"price": [3.0]}), np.array([[2.0, 3.0]])
+        >>> model.mean(rows, prices).shape
+        (1, 2)
+        """
         return self._at_prices(rows, prices).mean
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """Return demand's quantiles. `prices` and `levels` (or one level for all) have the shape (len(rows), k)."""
+        """Return the quantile of demand at each candidate price and level.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame
+            The n rows to forecast, with the columns that the model needs.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+        levels : ndarray of shape (n, k)
+            The probability level for each candidate.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The demands that are not exceeded with those probabilities.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import polars as pl
+        >>> import fractile as fr
+        >>> history = fr.markets.MARKETS["normal"].sample(5000)
+        >>> model = fr.DemandModel(demand="demand", price="price").fit(history)
+        >>> rows, prices = pl.DataFrame({"price": [3.0]}), np.array([[2.0, 3.0]])
+        >>> (model.quantile(rows, prices, np.array([[0.9, 0.9]])) > model.mean(rows, prices)).tolist()
+        [[True, True]]
+        """
         return self._tail("quantile", rows, prices, levels)
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """Return the mean of demand's quantiles above `levels`. The shapes are as in `quantile`."""
+        """Return the superquantile (CVaR) of demand at each candidate price and level.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame
+            The n rows to forecast, with the columns that the model needs.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+        levels : ndarray of shape (n, k)
+            The probability level for each candidate.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The means of the quantiles from each level to 1.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import polars as pl
+        >>> import fractile as fr
+        >>> history = fr.markets.MARKETS["normal"].sample(5000)
+        >>> model = fr.DemandModel(demand="demand", price="price").fit(history)
+        >>> rows, prices = pl.DataFrame({"price": [3.0]}), np.array([[2.0, 3.0]])
+        >>> levels = np.array([[0.9, 0.9]])
+        >>> (model.superquantile(rows, prices, levels) > model.quantile(rows, prices, levels)).tolist()
+        [[True, True]]
+        """
         return self._tail("superquantile", rows, prices, levels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model, whole or not at all. It includes each group's latest row."""
+        """Write the fitted model to a file, whole or not at all.
+
+        The file is a zip archive of data, which every later release will open. It holds each group's latest row and
+        recent sales, and with a moving level all past sales, so treat it as you treat the history. A pickled model
+        holds the same archive.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing one is replaced.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
+        >>> model = fr.DemandModel(demand="units", price="price", form="additive").fit(history)
+        >>> model.save("sales.model")
+        """
         store.save(path, fit_of(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model that this or an earlier release saved. The file is data, and runs no code."""
+        """Read a model that this or an earlier release saved. The file is data, and opening it runs no code.
+
+        Parameters
+        ----------
+        path : str or path
+            The file that `save` or `fractile fit --save` wrote.
+
+        Returns
+        -------
+        DemandModel
+            The fitted model, which predicts as it did when it was saved.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, or is from a newer release.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> history = {"price": [2, 3] * 10, "units": [30, 20] * 10}
+        >>> model = fr.DemandModel(demand="units", price="price", form="additive").fit(history)
+        >>> model.save("sales.model")
+        >>> fr.DemandModel.load("sales.model").predict({"price": [2.5]})["mean"].round(6).to_list()
+        [25.0]
+        """
         return model_of(store.load(path), cls)
 
 

@@ -16,22 +16,105 @@ _LEAST_SCALE = 1e-50
 
 @runtime_checkable
 class Demand(Protocol):
-    """Anything that can be planned with.
+    """The protocol for a demand model of your own: any object with these three methods can be planned with.
 
-    `rows` is a frame with a row for each decision. `prices` and `levels` have shape (len(rows), k):
-    k candidates for each row. Each method returns an array of that shape.
+    Such a model has no history of prices, so `Limits` must give their range. Its plans have no `expected_gain`, and its
+    upcoming rows are one group, in order.
+
+    Examples
+    --------
+    Demand is uniform from 0 to `100 - 10 * price`.
+
+    >>> import fractile as fr
+    >>> class Uniform:
+    ...     def mean(self, rows, prices):
+    ...         return (100 - 10 * prices) / 2
+    ...     def quantile(self, rows, prices, levels):
+    ...         return (100 - 10 * prices) * levels
+    ...     def superquantile(self, rows, prices, levels):
+    ...         return (100 - 10 * prices) * (1 + levels) / 2
+    >>> plan = fr.plan(Uniform(), fr.LostSales(cost=1), limits=fr.Limits(price_points=[4, 5]))
+    >>> plan["price"][0], round(plan["order"][0], 6)
+    (5.0, 40.0)
     """
 
     def mean(self, rows: pl.DataFrame, prices: Floats) -> Floats:
-        """Return expected demand at each price."""
+        """Return the mean of demand at each candidate price.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame
+            The n rows to forecast, with the columns that the model needs.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The expected demands.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> model = fr.markets.MARKETS["normal"]  # One model that follows the protocol.
+        >>> model.mean(None, np.array([[2.0, 3.0]])).round(1).tolist()
+        [[130.0, 95.0]]
+        """
         ...
 
     def quantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """Return the demand that is not exceeded with the probability in `levels`."""
+        """Return the quantile of demand at each candidate price and level.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame
+            The n rows to forecast, with the columns that the model needs.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+        levels : ndarray of shape (n, k)
+            The probability level for each candidate.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The demands that are not exceeded with those probabilities.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> model = fr.markets.MARKETS["normal"]  # One model that follows the protocol.
+        >>> model.quantile(None, np.array([[2.0]]), np.array([[0.9]])).round(1).tolist()
+        [[156.1]]
+        """
         ...
 
     def superquantile(self, rows: pl.DataFrame, prices: Floats, levels: Floats) -> Floats:
-        """Return the mean of the quantiles from each of `levels` to 1."""
+        """Return the superquantile (CVaR) of demand at each candidate price and level.
+
+        Parameters
+        ----------
+        rows : polars.DataFrame
+            The n rows to forecast, with the columns that the model needs.
+        prices : ndarray of shape (n, k)
+            The k candidate prices of each row.
+        levels : ndarray of shape (n, k)
+            The probability level for each candidate.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The means of the quantiles from each level to 1.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> model = fr.markets.MARKETS["normal"]  # One model that follows the protocol.
+        >>> model.superquantile(None, np.array([[2.0]]), np.array([[0.9]])).round(1).tolist()
+        [[165.8]]
+        """
         ...
 
 
@@ -105,7 +188,7 @@ class Forecast(Protocol):
 
 
 class Safeguards(Enum):
-    """What a plan does unasked to stay sensible where the fitted numbers are not. docs/prices.md has the rules."""
+    """What a plan does unasked to stay sensible where the fitted numbers are not. `Limits` has the rules."""
 
     NONE = auto()
     """For a published method or a user's own model: the published formula for profit, and any price that was seen."""

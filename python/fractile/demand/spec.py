@@ -13,10 +13,26 @@ MAX_LAG = 100_000
 
 @dataclass(frozen=True, kw_only=True)
 class Mix:
-    """An estimator for each of the three things that a plan needs.
+    """A method for `DemandModel` that names an estimator for each of the three statistics that a plan needs.
 
-    `"glr"` is the location-scale model and its residuals, and `"qr"` quantile regression. As a mean,
-    `"mqr"` and `"sqr"` are those estimators at level 0; `"sqr"` is then biased if the spread varies.
+    Parameters
+    ----------
+    mean : {"glr", "mqr", "sqr"}, default="glr"
+        The location-scale model, or mixed-quantile or superquantile regression at level 0. `"sqr"` is biased where the
+        spread of demand varies.
+    quantile : {"qr", "glr"}, default="qr"
+        Quantile regression, or the quantiles of the location-scale model's residuals.
+    superquantile : {"sqr", "mqr", "shortfall", "glr"}, default="sqr"
+        Superquantile, mixed-quantile or shortfall regression, or the location-scale model's residuals. `"mqr"` shares
+        the slopes of the terms outside `spread` among its nodes, and then takes 8 Gauss-Legendre nodes for each level
+        in place of midpoints 0.01 apart.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> model = fr.DemandModel(demand="demand", price="price", method=fr.Mix(mean="mqr", superquantile="mqr"))
+    >>> model.fit(fr.markets.MARKETS["g2"].sample(100)).summary()["converged"].to_list()
+    [True]
     """
 
     mean: str = "glr"

@@ -182,13 +182,11 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to `X` and `y`.
 
-        Rows are matched by position, and a pandas index that is in another order than that of `X` is refused. If either
-        index is 0, 1, 2, ..., as after a reset, it gets a warning instead.
-
         Parameters
         ----------
         X : array, sparse matrix or frame of shape (n, d)
-            The predictors. A frame may be from polars, pandas, Dask or Arrow.
+            The predictors. A polars `LazyFrame`, a Dask frame and an Arrow table are brought into memory, and read as
+            polars and pandas frames are. A Dask array stays on its workers, for quantile and superquantile fits.
         y : array-like of shape (n,)
             The response.
         sample_weight : array-like of shape (n,), optional
@@ -197,7 +195,51 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         Returns
         -------
         self
-            The fitted estimator.
+            The fitted estimator. Its results are those of this fit, whatever `set_params` changes later.
+
+        Raises
+        ------
+        ValueError
+            If a value is missing or infinite. The message names its column and its row, counting from 0.
+
+        Notes
+        -----
+        **Columns of a frame.** Dates and durations are fitted per unit of their type, and `predict` converts other
+        units. Categorical columns, text and digits as text are categories. Other numbers as text, such as "1.5", are
+        fitted as numbers.
+
+        **Categories.** The baseline is the first in the order that the column's type declares, or else in that of its
+        numbers or its text. They are compared as text, so 7, 7.0 and "7" are one. Quantile, superquantile and shortfall
+        fits hold them as codes, and keep sparse input sparse. The other two estimators, `max_features`, `solver="lp"`
+        and `"rsqr"` make a dense column of each term. scikit-learn's `SelectFromModel` and `RFE` need one slope for
+        each column, and so refuse a model with categories.
+
+        **Redundant columns.** A column that the intercept and earlier columns determine, to ten digits or to float32's
+        rounding, gets a slope of zero and a warning. One that they determine to six digits is named as nearly
+        redundant. The test for float32 looks at about 1,000 rows, and skips mostly-zero sparse columns and tables of
+        over 1,000 columns.
+
+        **Extreme values.** Scales and offsets do not matter. One huge response moves a quantile or superquantile fit no
+        more than any largest response does (on Dask, up to about 1e20 times the others), but the shortfall and
+        location-scale fits are means, and follow it. A row of `X` that is wild in several columns, such as a code for
+        "missing", can stall a fit: remove it.
+
+        **The order of rows.** Rows are matched by position. A pandas index that has the labels of that of `X` in
+        another order is refused; if either index is 0, 1, 2, ..., as after a reset, it gets a warning instead. Pass
+        `y.to_numpy()` if the positions are right, or else `y.loc[X.index]`. A lazy query is run twice, and refused if
+        its rows differ; collect it first to avoid that.
+
+        **Memory.** A float64 array in C or Fortran order is not copied unless its columns are ill conditioned. Results
+        do not depend on the number of threads.
+
+        Examples
+        --------
+        >>> import polars as pl
+        >>> import fractile as fr
+        >>> X = pl.DataFrame({"shop": ["north", "north", "north", "south", "south", "south"]})
+        >>> model = fr.QuantileRegressor().fit(X, [1, 2, 3, 4, 6, 9])
+        >>> model.term_names_, model.coef_.round(6).tolist()
+        (['shop=south'], [4.0])
         """
         before = dict(vars(self))
         try:
@@ -304,12 +346,20 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         Parameters
         ----------
         X : array, sparse matrix or frame of shape (n, d)
-            The rows to predict, with the columns of the fit.
+            The rows to predict, with the columns of the fit. A category that the fit did not see gets the weighted
+            mean effect of its column's categories, and a warning.
 
         Returns
         -------
         ndarray of shape (n,), or (n, k) for k levels
             The predictions. A higher level never has a lower one. A Dask array gives a Dask array.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> model = fr.QuantileRegressor(level=[0.1, 0.9]).fit([[0], [0], [1], [1]], [1, 2, 3, 6])
+        >>> model.predict([[2]]).round(6).tolist()
+        [[5.0, 10.0]]
         """
         fit = self._as_fitted()
         if is_dask_array(X):
@@ -360,6 +410,13 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         float
             The score, which is 1 for a perfect fit. The best constant fits one row exactly, so one row has a score of
             NaN and a warning, as in scikit-learn.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> X, y = [[0], [1], [2], [3], [4]], [0, 1, 2, 3, 8]
+        >>> round(fr.QuantileRegressor().fit(X, y).score(X, y), 6)
+        0.6
         """
         fit, (X, y, sample_weight) = self._as_fitted(), materialise_arguments(X, y, sample_weight)
         common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=2)

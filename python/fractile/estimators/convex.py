@@ -129,21 +129,27 @@ class SuperquantileRegressor(_PartitionedRegressor):
         The probability at which the tail starts. A list gives results a leading axis, and predictions a column for each
         level.
     solver : {"auto", "rsqr", "lp"}, default="auto"
-        The algorithm. `"rsqr"` (constraint generation) and `"lp"` (the full linear program) are for small problems.
+        The algorithm. `"rsqr"` (constraint generation) and `"lp"` (the full linear program) are those of Harsha,
+        Natarajan and Subramanian. They are for comparison on small problems, and refuse large ones.
     tail : {"upper", "lower"}, default="upper"
-        Whether to estimate the mean above the quantile or the mean below it.
+        Whether to estimate the mean above the quantile or the mean below it. The mean of the lowest 5% is
+        `level=0.05, tail="lower"`.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1, l2 : float, default=0.0
-        The strengths of the lasso and ridge penalties on the slopes.
+    l1 : float, default=0.0
+        The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
+    l2 : float, default=0.0
+        The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
     max_features : int, optional
-        Fit the best subset of at most this many terms, found by branch and bound.
+        Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
+        `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
     tol : float, default=1e-9
         Stop when the relative optimality gap is at most this.
     max_iter : int, default=50000
         The maximum number of iterations at each level.
     time_limit : float, optional
-        The maximum number of seconds for the whole fit.
+        The maximum number of seconds for the whole fit. It is checked between steps, so a fit can overrun it by one
+        step, or by the factorisation of its columns.
 
     Attributes
     ----------
@@ -156,14 +162,15 @@ class SuperquantileRegressor(_PartitionedRegressor):
     objective_ : float or ndarray of shape (n_levels,)
         The loss plus the penalty at the solution.
     gap_ : float or ndarray of shape (n_levels,)
-        The proven relative optimality gap, `(objective_ - lower bound) / objective_`.
+        The proven relative optimality gap, `(objective_ - lower bound) / objective_`. It is 1 until there is a bound.
     status_ : str or ndarray of shape (n_levels,)
         Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
     solver_ : str or ndarray of shape (n_levels,)
         The solver that reached the answer: `"auto"`, with a warning, if the default solver had to improve on another's
         slopes.
     history_ : polars.DataFrame
-        The rounds of `"rsqr"` or `"lp"`.
+        A row for each round of `"rsqr"` or `"lp"`: its `level` and `round`, the `seconds` since that level began, the
+        best `objective` so far, the solver's own `lower_bound`, and its number of `cuts`, or constraints.
     n_iter_ : int
         The number of iterations, summed over the levels.
     converged_ : bool
@@ -173,9 +180,22 @@ class SuperquantileRegressor(_PartitionedRegressor):
     feature_names_in_ : ndarray of str
         The column names, if `X` was a frame.
 
+    Notes
+    -----
+    These points concern `solver="rsqr"` and `"lp"`, which run on HiGHS.
+
+    - The checker judges their answers, and the default solver goes on from one that falls short. If that lowers the
+      objective by more than 1e-6 of it, `solver_` is `"auto"`.
+    - `max_iter` limits their rounds. If the default solver goes on, it has as many passes, and `n_iter_` counts both.
+    - A fit that `time_limit` or `max_iter` stops keeps its own slopes. Its `gap_` is from HiGHS' bound, which has about
+      eight digits, and not from the checker's.
+    - A response that is wildly far from all others is brought closer for them, which seldom changes the optimum. Unless
+      the fit then ends as their own proven one, `history_` has nulls for the objective and the bound.
+
     Examples
     --------
-    >>> model = SuperquantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 5])
+    >>> import fractile as fr
+    >>> model = fr.SuperquantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 5])
     >>> model.predict([[0], [1]]).round(9).tolist()
     [2.0, 5.0]
     """
@@ -259,19 +279,24 @@ class QuantileRegressor(_PartitionedRegressor):
         The probability of the quantile, strictly between 0 and 1. A list gives results a leading axis, and predictions
         a column for each level.
     fit_intercept : bool, default=True
-        Whether to fit an intercept. If False, the fit passes through the origin.
+        Whether to fit an intercept. If False, the fit passes through the origin, and the first categorical column has
+        a term for every category. Such a fit copies `X`, and takes a few times as long.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1, l2 : float, default=0.0
-        The strengths of the lasso and ridge penalties on the slopes.
+    l1 : float, default=0.0
+        The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
+    l2 : float, default=0.0
+        The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
     max_features : int, optional
-        Fit the best subset of at most this many terms, found by branch and bound.
+        Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
+        `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
     tol : float, default=1e-9
         Stop when the relative optimality gap is at most this.
     max_iter : int, default=50000
         The maximum number of iterations at each level.
     time_limit : float, optional
-        The maximum number of seconds for the whole fit.
+        The maximum number of seconds for the whole fit. It is checked between steps, so a fit can overrun it by one
+        step, or by the factorisation of its columns.
 
     Attributes
     ----------
@@ -284,7 +309,7 @@ class QuantileRegressor(_PartitionedRegressor):
     objective_ : float or ndarray of shape (n_levels,)
         The loss plus the penalty at the solution.
     gap_ : float or ndarray of shape (n_levels,)
-        The proven relative optimality gap, `(objective_ - lower bound) / objective_`.
+        The proven relative optimality gap, `(objective_ - lower bound) / objective_`. It is 1 until there is a bound.
     status_ : str or ndarray of shape (n_levels,)
         Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
     n_iter_ : int
@@ -298,7 +323,8 @@ class QuantileRegressor(_PartitionedRegressor):
 
     Examples
     --------
-    >>> model = QuantileRegressor(level=0.5).fit([[0], [1], [2], [3], [4]], [1, 3, 90, 7, 9])
+    >>> import fractile as fr
+    >>> model = fr.QuantileRegressor(level=0.5).fit([[0], [1], [2], [3], [4]], [1, 3, 90, 7, 9])
     >>> round(model.intercept_, 9), model.coef_.round(9).tolist()
     (1.0, [2.0])
     """
@@ -369,19 +395,24 @@ class MixedQuantileRegressor(_ConvexRegressor):
     n_nodes : int, optional
         The number of nodes. By default they are about 0.01 apart.
     tail : {"upper", "lower"}, default="upper"
-        Whether to estimate the mean above the quantile or the mean below it.
+        Whether to estimate the mean above the quantile or the mean below it. The mean of the lowest 5% is
+        `level=0.05, tail="lower"`.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1, l2 : float, default=0.0
-        The strengths of the lasso and ridge penalties on the slopes.
+    l1 : float, default=0.0
+        The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
+    l2 : float, default=0.0
+        The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
     max_features : int, optional
-        Fit the best subset of at most this many terms, found by branch and bound.
+        Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
+        `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
     tol : float, default=1e-9
         Stop when the relative optimality gap is at most this.
     max_iter : int, default=50000
         The maximum number of iterations at each level.
     time_limit : float, optional
-        The maximum number of seconds for the whole fit.
+        The maximum number of seconds for the whole fit. It is checked between steps, so a fit can overrun it by one
+        step, or by the factorisation of its columns.
 
     Attributes
     ----------
@@ -394,7 +425,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
     objective_ : float or ndarray of shape (n_levels,)
         The loss plus the penalty at the solution.
     gap_ : float or ndarray of shape (n_levels,)
-        The proven relative optimality gap, `(objective_ - lower bound) / objective_`.
+        The proven relative optimality gap, `(objective_ - lower bound) / objective_`. It is 1 until there is a bound.
     status_ : str or ndarray of shape (n_levels,)
         Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
     n_iter_ : int
@@ -408,7 +439,8 @@ class MixedQuantileRegressor(_ConvexRegressor):
 
     Examples
     --------
-    >>> model = MixedQuantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
+    >>> import fractile as fr
+    >>> model = fr.MixedQuantileRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
     >>> model.predict([[0], [1]]).round(9).tolist()
     [2.0, 9.0]
     """

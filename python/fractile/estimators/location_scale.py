@@ -42,22 +42,27 @@ class LocationScaleRegressor(RegressorWithInference):
         The link function of the dispersion.
     variance_power : float, default=0.0
         The variance is the dispersion times the mean to this power.
-    mean_columns, dispersion_columns : sequence of int or str, optional
-        The columns of each part of the model, by position or name; all by default.
+    mean_columns : sequence of int or str, optional
+        The columns that the mean depends on, by position or name. By default it depends on all.
+    dispersion_columns : sequence of int or str, optional
+        The columns that the dispersion depends on, by position or name. By default it depends on all.
     robust : bool, default=False
         Fit the scale to absolute rather than squared residuals, which is better under heavy tails.
     reml : bool, default=False
         Correct the residuals for their leverage, which matters in small samples.
     tail : {"upper", "lower"}, default="upper"
-        Whether to estimate the mean above the quantile or the mean below it.
+        Whether to estimate the mean above the quantile or the mean below it. The mean of the lowest 5% is
+        `level=0.05, tail="lower"`.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1, l2 : float, default=0.0
-        The strengths of the lasso and ridge penalties on the mean's slopes, against half the mean deviance.
+    l1 : float, default=0.0
+        The strength of the lasso penalty on the mean's slopes, against half the mean deviance.
+    l2 : float, default=0.0
+        The strength of the ridge penalty on the mean's slopes.
     max_features : int, optional
         Fit the mean on the best subset of at most this many terms.
     tol : float, default=1e-8
-        The convergence tolerance.
+        The convergence tolerance. The problem is not convex, so there is no optimality gap.
     max_iter : int, default=500
         The maximum number of iterations.
 
@@ -84,9 +89,10 @@ class LocationScaleRegressor(RegressorWithInference):
 
     Examples
     --------
-    >>> model = LocationScaleRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
-    >>> model.predict_mean([[0], [1]]).round(6).tolist(), model.predict([[0], [1]]).round(6).tolist()
-    ([1.0, 6.0], [2.0, 9.0])
+    >>> import fractile as fr
+    >>> model = fr.LocationScaleRegressor(level=0.5).fit([[0], [0], [1], [1]], [0, 2, 3, 9])
+    >>> model.predict([[0], [1]]).round(6).tolist()
+    [2.0, 9.0]
     """
 
     def __init__(
@@ -236,6 +242,13 @@ class LocationScaleRegressor(RegressorWithInference):
         -------
         ndarray of shape (n,)
             The means, which do not depend on `level`.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> model = fr.LocationScaleRegressor().fit([[0], [0], [1], [1]], [0, 2, 3, 9])
+        >>> model.predict_mean([[0], [1]]).round(6).tolist()
+        [1.0, 6.0]
         """
         fit = self._as_fitted()
         return fit._mean_and_scale(fit._read_new_rows(X), fit._parts)[0]
@@ -252,6 +265,13 @@ class LocationScaleRegressor(RegressorWithInference):
         -------
         ndarray of shape (n,), or (n, k) for k levels
             The quantiles, in the shape that `predict` returns.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> model = fr.LocationScaleRegressor(level=0.25).fit([[0], [0], [1], [1]], [1, 3, 4, 10])
+        >>> model.predict_quantile([[0], [1]]).round(6).tolist()
+        [1.0, 4.0]
         """
         fit = self._as_fitted()
         return fit._as_predictions(fit._upper_tail_at(fit._read_new_rows(X), fit._noise[0]))

@@ -35,14 +35,18 @@ class ShortfallRegressor(RegressorWithInference):
         The probability at which the tail starts. A list gives results a leading axis, and predictions a column for each
         level.
     tail : {"upper", "lower"}, default="upper"
-        Whether to estimate the mean above the quantile or the mean below it.
+        Whether to estimate the mean above the quantile or the mean below it. The mean of the lowest 5% is
+        `level=0.05, tail="lower"`.
     fit_intercept : bool, default=True
-        Whether to fit an intercept. If False, the fit passes through the origin.
+        Whether to fit an intercept. If False, the fit passes through the origin, and the first categorical column has
+        a term for every category. Such a fit copies `X`, and takes a few times as long.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1, l2 : float, default=0.0
-        The strengths of the lasso and ridge penalties. They act on both steps: against the mean check loss, and against
-        half the mean squared residual.
+    l1 : float, default=0.0
+        The strength of the lasso penalty. It acts on both steps: against the mean check loss, and against half the mean
+        squared residual.
+    l2 : float, default=0.0
+        The strength of the ridge penalty, which acts on both steps too.
     max_features : int, optional
         Fit the second step on the best subset of at most this many terms.
     tol : float, default=1e-9
@@ -69,10 +73,17 @@ class ShortfallRegressor(RegressorWithInference):
     feature_names_in_ : ndarray of str
         The column names, if `X` was a frame.
 
+    Notes
+    -----
+    The two steps are separate lines, which can cross: at outlying rows, or at many rows if the truth is curved. There
+    `predict` departs from `intercept_ + X @ coef_`. It warns if that is so for most of the rows that it is given, and
+    for ten or more. After a fit with under three tail rows for each term, it warns sooner.
+
     Examples
     --------
+    >>> import fractile as fr
     >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
-    >>> ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
+    >>> fr.ShortfallRegressor(level=0.5).fit(x, y).predict([[0], [1]]).round(9).tolist()
     [3.0, 6.0]
     """
 

@@ -104,11 +104,15 @@ class RegressorWithInference(TailRegressor):
         confidence : float, default=0.95
             The coverage of the intervals.
         cluster : array-like of shape (n,), optional
-            A label for each row of the fit. Rows with the same label may be dependent in any way.
+            A label for each row of the fit. Rows with the same label may be dependent in any way. Fewer than 20
+            clusters get a warning. It cannot be combined with `hac_lags`.
         hac_lags : int or "auto", optional
-            Allow for dependence between rows up to this far apart (Newey-West). The rows must be in time order.
+            Allow for dependence between rows up to this many rows apart (Newey-West). The rows must be in time order,
+            and gaps in time are not seen. `"auto"` takes twice the lags of Andrews's rule for the most persistent
+            term, up to a quarter of the rows.
         weight_kind : {"sampling", "frequency"}, optional
-            Whether the weights are sampling weights or counts of repeated rows. By default whole numbers are counts.
+            Whether the weights are sampling weights or counts of repeated rows. By default whole numbers are counts,
+            with a warning if they could be a survey's rounded weights.
         resamples : int, default=200
             The number of bootstrap resamples, which are used only where no formula is valid.
         seed : int, default=0
@@ -122,6 +126,46 @@ class RegressorWithInference(TailRegressor):
             the training rows. With several levels there is a `level` column, and `p_same_slope` tests whether a term's
             slope is the same at all those where it has an error. A location-scale fit lists the terms of its dispersion
             last, with names such as `"dispersion: price"`.
+
+        Notes
+        -----
+        The fit keeps a reference to its rows for this. Pickling drops it, and rows that were changed since the fit are
+        refused. A Dask array's errors come from a sample, of 100,000 rows or more for a thin tail, so `cluster` and
+        `hac_lags` are refused there.
+
+        **Methods.** The sandwiches have a jackknife's correction, and each term has its own degrees of freedom for
+        Student's t, so an interval can be wider than two standard errors suggest.
+
+        - A quantile of independent rows without sampling weights: Hendricks and Koenker's sandwich (`nid` in R's
+          quantreg), which takes two more fits and assumes that the line is right.
+        - Any other quantile: Powell's kernel sandwich.
+        - A superquantile: the influence function of a rank estimator.
+        - A shortfall or a location-scale fit: the sandwich of least squares, which at level 0 is HC3. The dispersion
+          has the sandwich of its own loss, or the bootstrap where that cannot allow for the mean's error.
+        - A mixed quantile, any penalty, or `max_features`: the bootstrap of rows, whole clusters or circular blocks. Of
+          many independent rows it resamples 50,000 or more, so a rare category may have too few. Its only correction
+          for few clusters is `G / (G - 1)`, and it does not show the bias of a penalty or a selection.
+
+        **A term has no standard error** if it is redundant, or for one of these reasons:
+
+        - Under 3 of its rows are expected in the tail: at level 0.9, a category of under about 30 rows. So too if the
+          whole table has under one tail row for each term, or two for a superquantile.
+        - Its slope rests on a few rows far from its column's mean. If the column is skewed, take its logarithm.
+        - It rests on the equivalent of under 2.5 clusters, as a store's own term does when stores are the clusters.
+        - Its estimate is stuck on a tied response, or the fit is exact. That is usual for a quantile or superquantile
+          of counts on categories; use a shortfall. Milder ties widen the error instead.
+        - Most resamples give it one value, as for a slope that the lasso sets to zero.
+        - It is a category of a fit with more of them than the limit on size.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(5000, 1))
+        >>> table = fr.QuantileRegressor().fit(X, 2 * X[:, 0] + rng.normal(size=5000)).summary()
+        >>> round(table["estimate"][1], 1), round(table["std_error"][1], 2)
+        (2.0, 0.02)
         """
         import polars as pl
 
@@ -146,13 +190,13 @@ class RegressorWithInference(TailRegressor):
         Parameters
         ----------
         cluster : array-like of shape (n,), optional
-            A label for each row of the fit. Rows with the same label may be dependent in any way.
+            Each row's cluster, as for `summary`.
         hac_lags : int or "auto", optional
-            Allow for dependence between rows up to this far apart (Newey-West). The rows must be in time order.
+            The lags of a time series, as for `summary`.
         weight_kind : {"sampling", "frequency"}, optional
-            Whether the weights are sampling weights or counts of repeated rows. By default whole numbers are counts.
+            What the weights stand for, as for `summary`.
         resamples : int, default=200
-            The number of bootstrap resamples, which are used only where no formula is valid.
+            The number of bootstrap resamples, as for `summary`.
         seed : int, default=0
             The seed of the bootstrap.
 
@@ -161,6 +205,19 @@ class RegressorWithInference(TailRegressor):
         ndarray of shape (terms, terms), or (k, terms, terms) for k levels
             A term without a standard error has a row and a column of NaN. The terms of a location-scale fit's
             dispersion are not included.
+
+        Notes
+        -----
+        The error of a sum of terms can be too large when a few outliers make up the variance. For one prediction's
+        error, centre the columns on its row, and read the intercept's.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> X = np.random.default_rng(0).normal(size=(500, 3))
+        >>> fr.QuantileRegressor().fit(X[:, :2], X[:, 2]).covariance().shape
+        (3, 3)
         """
         fit = self._as_fitted()
         if (count := fit._coefs.size * fit._coefs.shape[1]) > MAX_COVARIANCES:

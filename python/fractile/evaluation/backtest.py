@@ -79,28 +79,62 @@ def backtest(
 ) -> Backtest:
     """Order for the later half of the history as `plan` would have, beside three simple rules.
 
-    The rules are least squares with a normal safety stock, and the quantiles of all and of recent sales. Prices stay as
-    they were charged, since what others would have sold is unknown. On a sold-out row the sales stand in for demand.
-    Rows of a group that has stopped selling are left out, with a warning.
+    Prices stay as they were charged, since what other prices would have sold is unknown. The methods are `fractile`;
+    `least squares`, with a normal safety stock; the `sample quantile` of all sales before the fold; and the quantile of
+    `recent sales`, which are those of the last 28 days, or of the last 13 periods of a week or more.
 
     Parameters
     ----------
     model : DemandModel
-        Its options are fitted to the rows before each fold. Between fits, a moving level sees each period as it ends.
-    history : polars or pandas frame
+        The options to fit with. It need not be fitted, and is not changed.
+    history : polars or pandas frame, or dict of columns
+        The sales history. The rows of a group that has stopped selling are left out, with a warning, since their zeros
+        would flatter every method.
     costs : LostSales or EmergencyOrder
-        With a `holding_cost`, each method carries its own leftovers through the tested rows.
-    folds : int, default 4
-        How many times to fit.
+        The costs, as for `plan`. With a `holding_cost`, each method carries its own leftovers.
+    folds : int, default=4
+        How many times to fit, each time to the rows before that fold. Between fits, a moving level sees each period
+        once it has been ordered for.
     limits : Limits, optional
-        Those on orders bind every method. Each period has the whole `budget` and `capacity`, and a rule that needs
-        more is cut back in proportion.
+        The limits on orders, which bind every method. Each period has the whole `budget` and `capacity`, and a simple
+        rule that needs more is cut back in proportion. Limits on price have no effect.
     executor : concurrent.futures.Executor, optional
+        Workers to share the folds among.
 
     Returns
     -------
     Backtest
-        Its `summary` has a row for each method. A method's promised service is its own chance that its stock suffices.
+        An object with two polars frames. Its `rows` has a row for each `method` and tested row of the history:
+
+        - `fold`, `price`, `demand`, `sold_out`, `order`, `profit`: what was ordered, and what it earned. On a sold-out
+          row the sales stand in for demand, so a larger order that would have sold counts as waste.
+        - `waste`, `shortage`: the units left over, and the units short.
+        - `service_promised`, `in_stock`: the method's own chance that its stock would meet demand, and whether it did.
+        - `below_cost`: whether a sale was not worth its cost.
+        - `closing_stock`, with a `holding_cost`: the units carried into the next period.
+
+        Its `summary` totals those for each method, and adds:
+
+        - `rows`, `sold_out_rows`, `rows_without_order`: how many were tested, sold out, and got no order.
+        - `service_achieved`: the share of the rows in which the stock met demand.
+
+    Notes
+    -----
+    With a `holding_cost`, stock starts from the `on_hand` of a group's first tested row, and passes untouched through a
+    row that is left out. The plan looks up to seven periods ahead, and takes them to be average ones at the recent
+    price. The simple rules order up to their quantile at `(price - cost) / (price - cost + holding_cost)`. `waste` is
+    then the returns, and what is left at the very end.
+
+    If the least allowed orders of a period exceed a budget or a capacity, the error names that period. If they would
+    fit but for leftover stock, they are placed with a warning.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> history = fr.markets.MARKETS["normal"].sample(400)
+    >>> result = fr.backtest(fr.DemandModel(demand="demand", price="price"), history, fr.markets.COSTS)
+    >>> result.summary["method"].to_list()
+    ['fractile', 'least squares', 'sample quantile', 'recent sales']
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")

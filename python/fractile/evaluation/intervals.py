@@ -71,20 +71,56 @@ def bootstrap_plan(
     risk_weight: float | None = None,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
-    """Return the plan from `model`'s options and `history`, with `_low` and `_high` for price, order and profit.
+    """Make a plan, with bootstrap intervals for its price, order and expected profit.
 
-    The intervals are for the best decision and its expected profit, not for one period's outcome. A row's failed
-    resamples are left out, and counted in its note.
+    The intervals say how well the history pins down the best decision, and not how much one period's profit will vary.
+    So a price that is kept for `min_confidence` can lie outside its interval.
 
     Parameters
     ----------
-    model, costs, upcoming, limits, periods, worst_share, risk_weight, executor
-        As for `plan`. The model must be a `DemandModel`, and need not be fitted.
-    history : polars or pandas frame
-    resamples, confidence, seed : default 200, 0.95 and 0
-        How often to fit and plan again, the intervals' level, and the seed that alone decides the draws.
-    block : int, default 1
-        How many consecutive rows to draw together, for a time series.
+    model : DemandModel
+        The options to fit with. It need not be fitted, and is not changed.
+    history : polars or pandas frame, or dict of columns
+        The sales history to resample. With `time` its rows keep their order: their errors are resampled, and the
+        uncertainty of the latest level is added.
+    costs : LostSales or EmergencyOrder
+        The costs, as for `plan`.
+    upcoming : polars or pandas frame, or dict of columns, optional
+        The rows to plan, as for `plan`.
+    limits : Limits, optional
+        The limits, as for `plan`.
+    resamples : int, default=200
+        How often to fit and plan again.
+    confidence : float, default=0.95
+        The coverage of the intervals.
+    seed : int, default=0
+        The seed, which alone decides the draws.
+    block : int, default=1
+        How many consecutive rows to draw together. Raise it if neighbouring errors are alike.
+    periods : int, default=1
+        How many periods to plan, as for `plan`.
+    worst_share : float, optional
+        The share of outcomes to guard against, as for `plan`.
+    risk_weight : float, optional
+        The weight of those outcomes, as for `plan`.
+    executor : concurrent.futures.Executor, optional
+        Workers to share the resamples among.
+
+    Returns
+    -------
+    polars.DataFrame
+        The plan, with `price_low`, `price_high`, `order_low`, `order_high`, `expected_profit_low` and
+        `expected_profit_high`. A resample that does not converge, or whose least orders do not fit a shared limit, is
+        left out and counted in the row's note.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> history = fr.markets.MARKETS["normal"].sample(200)
+    >>> model = fr.DemandModel(demand="demand", price="price")
+    >>> plan = fr.bootstrap_plan(model, history, fr.markets.COSTS, resamples=20)
+    >>> plan["order_low"][0] < plan["order_high"][0]
+    True
     """
     if not isinstance(model, DemandModel):
         raise ValueError("bootstrap_plan fits the model again, so it needs a DemandModel.")

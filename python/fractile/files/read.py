@@ -157,7 +157,8 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark, for numbers such as 1,234 that can be read in two ways.
     encoding : str, optional
-        The encoding of a text file, such as "utf-8" or "cp1252".
+        The encoding of a text file, such as "utf-8" or "cp1252". UTF-8, UTF-16 and Western text in Windows-1252 are
+        recognised. Another Windows code page is guessed from the words, and a warning states the guess.
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year, for dates such as 01/02/2024 that can be read in two ways.
     sheet : str or int, optional
@@ -176,15 +177,34 @@ def read_table(
         If the file cannot be read, or a column can be read in two ways. In the second case, the message names the
         option that decides between them.
 
+    Notes
+    -----
+    **Rows.** A title above the header, empty rows, repeated headers and closing notes are skipped. A closing total and
+    a spreadsheet's subtotals are left out with a warning.
+
+    **Numbers** may have thousands separators, decimal commas, a currency on either side, brackets or a percent sign. A
+    column with several currencies gets a warning, and its signs are kept in a further column, such as `price currency`.
+    A lone `1.234` is a fraction in a file that is separated by commas; in other files, but for those with semicolons,
+    it is one if every cell of its column has the point.
+
+    **Text.** `NA`, `N/A`, `NULL`, `NaN`, `-` and a spreadsheet's errors are missing, but `NA` among codes such as `EU`
+    is kept. A column with codes such as `007` or `1E5` stays text. Keys that a spreadsheet has rounded, such as
+    `4.00638E+12`, get a warning.
+
+    **Dates** may be spelt as `20240131`, `2024-W05`, `2024-05`, `Jan-24` or `2025年3月1日`, with a weekday beside
+    them, or with the months of 21 European languages. Times are read as written, and a zone's offset is ignored.
+
+    **Workbooks.** Hidden sheets and sheets of notes are passed over. A formula gives its saved result, and one that was
+    never calculated is empty, with a warning. A label or date that is merged over several rows belongs to each, and a
+    merged amount to the first. A workbook with a password is refused, and so is a column whose days and months a
+    spreadsheet has half swapped: use the original export.
+
     Examples
     --------
-    >>> import tempfile
-    >>> from pathlib import Path
     >>> import fractile as fr
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = Path(folder) / "sales.csv"
-    ...     _ = path.write_text("product;price\\n101;2,50\\n102;3,75\\n")
-    ...     fr.read_table(path, text=["product"]).rows()
+    >>> from pathlib import Path
+    >>> _ = Path("sales.csv").write_text("product;price\\n101;2,50\\n102;3,75\\n")
+    >>> fr.read_table("sales.csv", text=["product"]).rows()
     [('101', 2.5), ('102', 3.75)]
     """
     return read_file(

@@ -1,1 +1,4 @@
-"""From a forecast, costs and limits to each row's price and order. docs/architecture.md explains the layers."""
+"""From a forecast, costs and limits to each row's price and order.
+
+docs/explanations/architecture.md explains the layers.
+"""

@@ -45,33 +45,79 @@ def plan(
 ) -> pl.DataFrame:
     """Choose the price and the order that maximise each row's expected profit, within the limits.
 
-    By default a price changes only where its gain is likely, in whole cents, and by at most a quarter.
+    By default a price changes only where its gain is likely, in whole cents, and by a bounded step; `Limits` has those
+    rules.
 
     Parameters
     ----------
-    model : DemandModel, or any object with the methods of `Demand`
+    model : DemandModel or Demand
+        The fitted model of demand.
     costs : LostSales or EmergencyOrder
-    upcoming : polars or pandas frame, optional
-        The rows to plan. By default each group's latest row is taken on to the next open period.
+        What a unit costs, and what happens when too few or too many are ordered.
+    upcoming : polars or pandas frame, or dict of columns, optional
+        The rows to plan, with their drivers, costs and limits. By default every group is planned for the next period in
+        which its shop opens. The current price, and any other column that is needed and not given, come from the
+        group's latest row.
     limits : Limits, optional
-    periods : int, default 1
-        How many of the next open periods to plan.
-    worst_share, risk_weight : float, optional
-        With these, each row maximises `(1 - risk_weight) * expected_profit + risk_weight * worst_profit`, where that is
-        the mean profit of the worst share of its outcomes. The weight is 1 unless it is given.
+        The allowed prices and orders, and the stock on hand.
+    periods : int, default=1
+        How many of the next open periods to plan. Each stands alone unless there is a `holding_cost`, and `on_hand`
+        serves the first. With more than one, `upcoming` must have no time column.
+    worst_share : float, optional
+        The share of each row's outcomes to guard against, from 0.001 to 1. The row then maximises `(1 - risk_weight) *
+        expected_profit + risk_weight * worst_profit`.
+    risk_weight : float, optional
+        The weight of the worst outcomes, from 0 to 1. It needs `worst_share`, and is 1 unless it is given.
     executor : concurrent.futures.Executor, optional
-        Workers to share the rows among.
+        Workers to share the rows among. The result is the same as without them.
 
     Returns
     -------
     polars.DataFrame
-        Each row's `price` and `order`, what to expect of them, and the gain over the `current_price`. A row that cannot
-        be planned has nulls, and any row to be doubted has `flags` and a `note`.
+        A row for each decision, with its group, time and drivers. An input column that has one of the names below gets
+        the suffix `_input`. A row that cannot be planned has nulls.
+
+        - `price`, `order`: the decision. The order excludes the stock on hand.
+        - `expected_demand`, `expected_profit`: their means at that price and order.
+        - `in_stock_probability`: the chance that the order and the stock on hand meet all demand.
+        - `flags`: codes for the reasons to doubt the row, separated by spaces, with the gravest first.
+        - `note`: what the flags mean, and what to do.
+        - `recent_demand`: the mean of the group's sales in the history's last 28 days, or in its last 13 periods of a
+          week or more.
+        - `current_price`: the upcoming row's price, or else its group's latest.
+        - `expected_gain`: the profit over keeping that price, each price with its own best order. It allows for the
+          uncertainty of demand, and so is not simply the difference of two plans. Under a budget or a capacity it is
+          net of the shadow prices.
+        - `gain_probability`: the chance that the change gains at all. It is null for a price that stays. Both are null
+          where the history says nothing to be trusted of other prices, and for a model of your own.
+
+        Some options add columns.
+
+        - `worst_profit`, with `worst_share`: the mean profit of that share of outcomes. Gains, shadow prices and gaps
+          are then of the mixed profit.
+        - `shadow_price`, `capacity_shadow_price`, with a budget or a capacity: the profit from one more unit of it.
+        - `profit_gap`, with either: no plan of the rows that share the limit earns more than this beyond this one.
+          Under `min_confidence` it compares plans at these prices. With a few large packs it is a loose bound.
+        - `expected_stock`, with a `holding_cost`: the mean stock at the period's end.
+
+    Notes
+    -----
+    With a `holding_cost`, a group's rows are its consecutive periods, and only the first one's price and order are the
+    decision. Later rows are means over the stock that they may find. A row's `expected_profit` is its money in less its
+    money out, so judge a group by its sum. If one of its periods has no plan, none has.
+
+    - A budget, a capacity and risk bind the first period alone. Its `worst_profit` counts what the leftovers of its
+      worst outcomes will earn later.
+    - If `max_order` would keep a later period from `min_service`, earlier ones build stock for it, unless a budget or a
+      capacity binds. Later rows that then fall short are flagged.
+    - `same_price` holds in every period, and a later shared price does not react to the stock that is found.
+      `max_change` is from each row's current price, and not from the period before.
+    - Returns are not restocked.
 
     Examples
     --------
     >>> import fractile as fr
-    >>> best = plan(fr.markets.MARKETS["normal"], fr.markets.COSTS, limits=fr.markets.LIMITS)
+    >>> best = fr.plan(fr.markets.MARKETS["normal"], fr.markets.COSTS, limits=fr.markets.LIMITS)
     >>> round(best["price"][0], 2), round(best["order"][0], 1)
     (3.32, 105.6)
     """
@@ -93,21 +139,50 @@ def what_if(
     worst_share: float | None = None,
     risk_weight: float | None = None,
 ) -> pl.DataFrame:
-    """Return a plan's columns for given prices and orders, valued as `plan` values its own.
+    """Value prices and orders of your own, as `plan` values its own.
 
     Parameters
     ----------
-    model, costs, upcoming, limits, periods, worst_share, risk_weight
-        As for `plan`. The limits bind only the orders that are left open.
-    price, order : float or str, optional
-        A number, the name of a column, or an expression of the row. None, or an empty cell, stands for the current
-        price, and for the best order at the row's price. With a `holding_cost`, what is given for a later period holds
-        whatever stock that period finds, unlike a plan's later rows, which are means of decisions that react to it.
+    model : DemandModel or Demand
+        The fitted model of demand.
+    costs : LostSales or EmergencyOrder
+        The costs, as for `plan`.
+    upcoming : polars or pandas frame, or dict of columns, optional
+        The rows to plan, as for `plan`.
+    limits : Limits, optional
+        The stock on hand, and the limits on the orders that are left open. A given price or order is valued whatever
+        the limits say, with a warning if the orders exceed a budget or a capacity.
+    price : float or str, optional
+        The price to value: a number, a column, or an expression such as `"1.05 * price"`. None, or an empty cell,
+        stands for the current price.
+    order : float or str, optional
+        The order to value, given in the same way. None, or an empty cell, stands for the best order at the row's price.
+    periods : int, default=1
+        How many periods to plan, as for `plan`.
+    worst_share : float, optional
+        The share of outcomes to guard against, as for `plan`.
+    risk_weight : float, optional
+        The weight of those outcomes, as for `plan`.
+
+    Returns
+    -------
+    polars.DataFrame
+        The columns of a plan. `expected_gain` is that of the price alone, with the best order at both prices.
+        `profit_gap` is null, since the decisions are not claimed to be the best.
+
+    Notes
+    -----
+    Under a budget or a capacity, the shadow prices are found again at the given prices. They and the gains can then
+    differ from a plan's, most of all with packs.
+
+    With a `holding_cost`, what is given for a later period holds whatever stock that period finds, while a plan's later
+    rows are means of decisions that react to it. To get a plan's numbers back, give its first period's orders and leave
+    the others empty. Unless the price is kept, the later rows then still match only approximately.
 
     Examples
     --------
     >>> import fractile as fr
-    >>> what_if(fr.markets.MARKETS["normal"], fr.markets.COSTS, price=3.3)["order"].round().to_list()
+    >>> fr.what_if(fr.markets.MARKETS["normal"], fr.markets.COSTS, price=3.3)["order"].round().to_list()
     [106.0]
     """
     check_costs(costs)

@@ -4,6 +4,9 @@ Both minimise `sum_k threshold_cost[k] U_k + excess_cost[k] sum_i w_i max(r_i - 
 slopes and one threshold `U_k` for each rank in the tail. The full LP has a variable for each term
 of the double sum. RSQR has one for each inner sum, and adds the constraints that it finds violated.
 The core then has their slopes checked, and goes on from them if HiGHS stopped short.
+
+This RSQR drops cuts that have been slack for some rounds, and adds fewer while its program is large and its bound
+stands still. Both make it faster than keeping every cut.
 """
 
 import time

@@ -1,4 +1,13 @@
-"""Exact fits to Dask arrays, one partition at a time. Only a summary of each pass over the rows leaves a worker."""
+"""Exact fits to Dask arrays, one partition at a time. Only a summary of each pass over the rows leaves a worker.
+
+What travels is one sample of the rows, and then sums. A quantile fit also fetches its narrow band. A superquantile fit
+fetches its tail if that is small enough, and treats it as in memory. Otherwise rows in the same bin of residuals share
+that bin's mean rank weight. Those weights are still allowed, and the Cauchy-Schwarz inequality within each bin bounds
+the deviation from above, so the objective that is reported is that upper bound. One more read gives finer sums and the
+highest rows, whose transfers are the proof. If the top of such a tail has heavy ties or lacks a rare category, the
+proof needs two reads for each of more steps than there are columns, and the bins may be too coarse for the default
+tolerance.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,13 @@
-"""Each group's mean and spread, under the price curve that was asked for or that fits it best."""
+"""Each group's mean and spread, under the price curve that was asked for or that fits it best.
+
+Each curve is scored by its likelihood under Laplace noise, and must beat the additive one by the log odds that its
+method asks for. Those odds are the group's own under `pool=False`. Without a pool, they gain the logit of the share of
+the other groups that favour the curve. In a given pool they are summed, so that the pool has one curve. A group that
+often sells nothing takes the first curve that is not additive, and one whose mean demand is not positive is additive.
+
+That score judges a curve's noise with its shape. So the shapes are also compared under one noise, which gives each
+curve's chance, and a group that borrows unasked takes one that is very likely.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""A fit with a fixed level, and its forecasts. docs/demand-model.md has the equations."""
+"""A fit with a fixed level, and its forecasts. docs/explanations/demand-model.md has the equations."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,4 +1,14 @@
-"""The location-scale fit of every group under one price curve."""
+"""The location-scale fit of every group under one price curve.
+
+With the scale `s = base * spread` and the residual `e = (demand - mean) / s`, two steps alternate until both settle:
+
+    b:  sum over rows of  clip(e) / s * d mean / d b = 0
+    c:  minimise the sum of  ln(spread) + |e|^k / k
+
+The published methods have `k = 2` and no clip. The default has `k = 1` and a clip that widens with the number of rows;
+what is cut off is shared among all rows, so the mean keeps its level. A group with many zeros is *intermittent*. It is
+not clipped, and unless its form is additive it has one spread, and a variance in proportion to its mean.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,6 +1,19 @@
-"""Format 2. Its names and meanings are fixed here, whatever the code calls them. docs/files.md describes it.
+"""Format 2 of saved models. Its names and meanings are fixed here, whatever the code calls them.
 
-A file has a fixed fit, a moving level with its blend, or a moving level with a fixed fit around it.
+A file is a zip archive. It has a fixed fit, a moving level with its blend, or a moving level with a fixed fit around
+it. Arrays are `.npy` files, most with a row for each fitted group, and then one for each pool's newcomers.
+
+- `model.json`: `format`, `version`, the options, the chosen penalties, the terms with their categories, the period, and
+  the names of the curves.
+- `groups/`: each group's latest row and the rows that lags need (Parquet), and its pool and row counts.
+- `evidence/`, `seen/`: the errors of the price's effect, and the range of each term in each group's history.
+- `fixed/`, `tails/`: a fixed fit's curve, scaling and coefficients, and its noise's quantiles and superquantiles.
+- `level/`, `track/`: a moving level's curve, slopes and half-life, and the period, demand and effect of each row that
+  it has seen.
+- `blend/`, `noise/`, `moving/`: the default's forecast around that level, which is the signals' weights and the errors'
+  quantiles.
+
+`format_2_extras.py` lists the optional members.
 """
 
 import json

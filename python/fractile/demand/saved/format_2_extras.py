@@ -1,4 +1,23 @@
-"""The optional members of format 2. A file without one opens with that feature off."""
+"""The optional members of format 2. A file without one opens with that feature off.
+
+- `activity/`: recent sales and prices, the silence since each group's last sale, and whether it counts whole units.
+  Without it, orders are fractions and `recent_demand` is null.
+- `opening/`: the history's last period, and the periods of the week in which each group is closed. Without it, each
+  group is planned for the period after its own last row.
+- `schedule` in `model.json`, and `schedule/`: the rules for the dates of periods of a week or more, and each group's.
+- `pricing/`: the covariance of the price's slopes, each curve's chance and elasticity, and the range without isolated
+  prices. Without it, gains are null, and prices are chosen by the best fit alone.
+- `pricing/rose_with_price`: where the price's slope was stopped at zero. Without it, a model of the default method
+  keeps its earlier rules for prices and for profit.
+- `level.constants` in `model.json`: the numbers that a moving level forecasts and updates by. Without it, they are
+  those of `format_2_constants.json`.
+- `level/lumpy`: which groups have lumpy demand.
+- `groups/unsteady`: which columns often change in each group (Parquet).
+- In the terms of `model.json`: their columns of special days, which of those last, and whether their expressions were
+  checked. Without that, terms keep the reading that they were fitted to.
+- `totals` in `model.json`, and `totals/`: how the lines were totalled, the joined lists, and the groups that `--where`
+  left out (Parquet).
+"""
 
 from dataclasses import asdict, replace
 

@@ -1,6 +1,6 @@
 """Each flag's stable code, for scripts, and its note: what was found, and what to do about it.
 
-To add a flag, give it a note here and a row in docs/reference.md. Then raise it in `flags.py`, or in
+To add a flag, give it a note here, and run docs/generate.py. Then raise it in `flags.py`, or in
 `demand/predict/flags.py` if it does not depend on the decision.
 """
 

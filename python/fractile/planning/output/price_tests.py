@@ -1,4 +1,8 @@
-"""The small test that would show the effect of a price which has varied too little."""
+"""The small test that would show the effect of a price which has varied too little.
+
+A test alternates `2 (v / (e d))^2` periods at the new price with as many at the current one, for noise of the share `v`
+of demand, a change `d` in the logarithm of the price, and a wanted error `e` in the elasticity.
+"""
 
 from dataclasses import dataclass
 from typing import Self

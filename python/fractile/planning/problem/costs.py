@@ -30,18 +30,27 @@ class _Costs:
 class LostSales(_Costs):
     """The costs of a shop in which unmet demand is lost.
 
-    Each is a number, the name of a column, or an expression of the row.
+    Each is a number, the name of a column, or an expression such as `"0.4 * price"`, in which `price` is the current
+    price. Costs and prices must agree on tax.
 
     Parameters
     ----------
     cost : float or str
-        What one ordered unit costs.
-    salvage : float or str, default 0
-        What a leftover unit fetches. It may be negative.
+        What one ordered unit costs. It may be negative, as for wholesale power.
+    salvage : float or str, default=0.0
+        What a leftover unit fetches, which must be below its cost. It is negative if disposal costs money.
     holding_cost : float or str, optional
-        What a unit left at a period's end costs. Leftovers then carry over, and only the last period's are salvaged.
-    goodwill : float or str, default 0
-        What a lost sale costs beyond its margin.
+        What it costs to keep one unit from a period's end into the next. If it is given, leftovers carry over, and only
+        the last planned period's are salvaged, after they too have paid it.
+    goodwill : float or str, default=0.0
+        What a lost sale costs beyond its margin, as when customers stay away afterwards.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> costs = fr.LostSales(cost="0.4 * price", salvage=0.1)
+    >>> fr.what_if(fr.markets.MARKETS["normal"], costs, {"price": [3.0]})["in_stock_probability"].round(3).to_list()
+    [0.621]
     """
 
     goodwill: Value = 0.0
@@ -55,12 +64,26 @@ class LostSales(_Costs):
 class EmergencyOrder(_Costs):
     """The costs of a seller who meets all demand, and buys late what the order lacks.
 
+    Each is a number, the name of a column, or an expression.
+
     Parameters
     ----------
-    cost, salvage, holding_cost : float or str
-        As for `LostSales`.
+    cost : float or str
+        What one unit costs when it is ordered in advance.
+    salvage : float or str, default=0.0
+        What a leftover unit fetches, as for `LostSales`.
+    holding_cost : float or str, optional
+        What it costs to carry a leftover into the next period, as for `LostSales`.
     emergency_cost : float or str
-        What a unit costs when it is bought late. It must be above `cost`.
+        What a unit costs when it is bought late. It must be above `cost`. Such units count against no budget or
+        capacity.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> costs = fr.EmergencyOrder(cost=1, emergency_cost=4)
+    >>> fr.what_if(fr.markets.MARKETS["normal"], costs, price=3)["in_stock_probability"].round(3).to_list()
+    [0.75]
     """
 
     emergency_cost: Value

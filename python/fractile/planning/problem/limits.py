@@ -1,7 +1,7 @@
 """The limits that a user can set. `orders.py`, `price_rules.py` and `shared_limits.py` apply them to rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -30,40 +30,92 @@ MAX_PRICE_POINTS = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """The limits on a plan's prices and orders.
+    """The limits on a plan's prices and orders, and the stock on hand.
 
-    Most are a number, the name of a column, or an expression of the row. An empty cell means no limit. A row that the
-    limits leave no price keeps its current one, and is flagged.
+    A limit of type "float or str" is a number, the name of a column, or an expression such as `"1.1 * price"`, in which
+    `price` is the current price. An empty cell means no limit. A plan keeps to all its limits at once.
 
     Parameters
     ----------
-    min_price, max_price : float or str, optional
-        By default a price stays within those that its group has had. Under `method="auto"` it is also in whole cents,
-        and within 25% of the current or the median recent price unless these, `max_change` or `price_points` differ.
+    min_price : float or str, optional
+        The lowest price. By default it is the lowest that the group has seen, within the default bounds (see Notes).
+    max_price : float or str, optional
+        The highest price. By default it is the highest that the group has seen, within the default bounds.
     price_points : sequence of float, or str, optional
-        The only prices allowed.
-    keep_price : bool or str, default False
-        Plan only the order, at the current price. It overrules all other limits on price.
-    pack_size, min_order, max_order : float or str, optional
-        The order is a multiple of the first, from the second to the third.
+        The only prices allowed, even outside the history. A column holds lists, or text such as `1.99 2.49`.
+    keep_price : bool or str, default=False
+        Plan only the order, at the current price: in every row, or where a yes/no column says so. It overrules all
+        other limits on price.
+    pack_size : float or str, optional
+        The order is a multiple of this.
+    min_order : float or str, optional
+        The smallest order. An order of nothing is then not allowed.
+    max_order : float or str, optional
+        The largest order.
     on_hand : float or str, optional
         Stock that is already paid for, which the order excludes. Below zero it counts as none.
     whole_units : bool or str, optional
-        Whether orders are whole. By default they are for a group whose sales all were.
-    max_change, min_margin : float or str, optional
-        The largest change as a share of the current price, and the least margin as a share of the new one.
-    price_step, price_ending : float or str, optional
-        The price is a multiple of the first, such as 0.05, and ends in the second, such as 0.99.
+        Whether orders are whole numbers. By default they are for a group whose sales all were. `pack_size` overrules
+        it.
+    max_change : float or str, optional
+        The largest change up or down, as a share of the current price, such as 0.1.
+    min_margin : float or str, optional
+        The least `(price - cost) / price`, such as 0.2.
+    price_step : float or str, optional
+        The price is a multiple of this, such as 0.05.
+    price_ending : float or str, optional
+        How the price ends: 0.99 allows 0.99, 1.99 and so on, 9 allows 9, 19 and so on, and 0 allows whole prices. An
+        ending below `price_step` is added to each multiple of it, so a step of 0.1 and an ending of 0.09 allow 1.09 and
+        1.19.
     same_price : str or sequence of str, optional
-        The rows of a period that agree in these columns get one price.
+        The rows of a period that agree in these columns get one price, each with its own order.
     min_confidence : float or str, optional
-        The price stays unless a gain is this likely: by default 0.7 under `method="auto"`, and else 0.
+        The price stays unless a gain is at least this likely. By default it is 0.7 under `method="auto"`, and else 0.
+        With 0, a price also moves on an effect that is unclear, and by less than 0.5%.
     min_service : float or str, optional
-        The least chance that the order and the stock on hand meet demand.
-    budget, capacity, size : float or str, optional
-        The most for cost times order, and the most for `size` times stock, each summed over the rows.
+        The least chance, up to 0.999, that the order and the stock on hand meet demand. Where `max_order` is too small
+        for it, the price rises until it is not; if no allowed price will do, the row has no plan.
+    budget : float or str, optional
+        The most for cost times order, summed over the rows. A negative cost adds nothing. It covers all the planned
+        periods together, unless `limit_by` names the time column or there is a `holding_cost`.
+    capacity : float or str, optional
+        The most for `size` times stock, summed in the same way. Stock is the order plus `on_hand`, also in rows without
+        a plan.
+    size : float or str, optional
+        What one unit takes of the capacity, by default 1. A row with an empty one has no plan.
     limit_by : str or sequence of str, optional
-        The rows that agree in these columns have a budget and a capacity of their own.
+        The rows that agree in these columns have a budget and a capacity of their own, which a column can give.
+
+    Notes
+    -----
+    **Default bounds.** Under `method="auto"`, a price stays within 25% of the current price or of the group's median
+    recent price, and at most doubles. `min_price` replaces the lower bound, `max_price` the upper, and `max_change` or
+    `price_points` both. A new price is in whole cents, unless the group's recent prices really have finer digits. The
+    published methods and a model of your own have none of these rules, and a model saved by a release without them has
+    only the bounds.
+
+    **The prices seen** exclude isolated ones, which are a few rows far from all others. An offer of 40% off counts even
+    if it ran once, and so does a price that was charged on eight days or more. This range and the default bounds give
+    way, as little as they must, to any limit that you set.
+
+    **Conflicts.** A limit that the current price breaks overrules `min_confidence`: the price moves to the nearest that
+    is allowed, though not down to its cost, so its gain can be negative. So does a budget or a capacity that no surer
+    prices fit. A row that the limits leave no price keeps its own, still gets an order, and is flagged
+    `price_limits_conflict`. A product that has stopped selling keeps its price whatever the limits. If `min_order`,
+    `min_service` and `on_hand` need more than a budget or a capacity, an error says by how much.
+
+    **Shared prices.** Under `same_price` the price maximises the rows' total profit, within the prices that any of them
+    has seen and the default bounds of all. They take the middle one of their current prices above cost, unless their
+    total is sure enough to gain from another; one row's gain can be negative. A row with `keep_price` holds the others
+    to its price if their limits allow it, and else all are flagged `price_not_shared`.
+
+    Examples
+    --------
+    >>> import fractile as fr
+    >>> limits = fr.Limits(min_price=2, max_price=4, price_ending=0.99, pack_size=12)
+    >>> plan = fr.plan(fr.markets.MARKETS["normal"], fr.markets.COSTS, limits=limits)
+    >>> plan["price"][0], plan["order"][0]
+    (2.99, 120.0)
     """
 
     min_price: Value | None = None
@@ -71,8 +123,8 @@ class Limits:
     price_points: Sequence[float] | str | None = None
     keep_price: bool | str = False
     pack_size: Value | None = None
-    min_order: Value | None = order_limit(lambda amount, _: (amount, np.nan))
-    max_order: Value | None = order_limit(lambda amount, _: (np.nan, amount))
+    min_order: Value | None = field(default=None, metadata=order_limit(lambda amount, _: (amount, np.nan)))
+    max_order: Value | None = field(default=None, metadata=order_limit(lambda amount, _: (np.nan, amount)))
     on_hand: Value | None = None
     whole_units: bool | str | None = None
     max_change: Value | None = None
@@ -88,7 +140,7 @@ class Limits:
     limit_by: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
+        for name in (one.name for one in fields(self)):
             if name not in ("price_points", "keep_price", "whole_units", *_KEYS) and getattr(self, name) is not None:
                 is_positive = name in ("max_price", "pack_size", "price_step")
                 check_value(getattr(self, name), name, signed=name == "on_hand", positive=is_positive)

@@ -1,7 +1,7 @@
 """The orders that each row's limits allow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +14,12 @@ from fractile.planning.problem.numerics import ROUNDING
 from fractile.planning.problem.values import RowValues
 
 
-def order_limit(bounds: Callable[[Floats, RowCosts], tuple[Floats | float, Floats | float]]) -> Any:
-    """Declare a field of `Limits` that bounds the order.
+def order_limit(bounds: Callable[[Floats, RowCosts], tuple[Floats | float, Floats | float]]) -> dict[str, Any]:
+    """Return the metadata that marks a field of `Limits` as a bound on the order.
 
     `bounds` gets the limit's values, of shape (row, 1), and returns the least and the most to order; NaN is no bound.
     """
-    return field(default=None, metadata={"order_bounds": bounds})
+    return {"order_bounds": bounds}
 
 
 @dataclass(frozen=True)

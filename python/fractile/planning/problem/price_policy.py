@@ -12,7 +12,7 @@ from fractile.planning.problem.price_groups import any_in_price_group, over_pric
 from fractile.planning.problem.price_rules import PriceRules
 from fractile.planning.problem.values import RowValues
 
-# At seven chances in ten, few products are harmed and little profit is forgone. docs/prices.md has the figures.
+# At seven chances in ten, few products are harmed and little profit is forgone. benches/prices.py measures that.
 DEFAULT_CONFIDENCE = 0.7
 # A current price this share outside the ordinary ones is a slip or a clearance, and no hint of the right price.
 _ORDINARY_MARGIN = 0.1

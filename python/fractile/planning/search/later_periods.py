@@ -1,7 +1,10 @@
-"""The periods after the first, where leftovers carry over. docs/maths.md has the method.
+"""The periods after the first, where leftovers carry over. docs/explanations/maths.md has the method.
 
 A dynamic program over all the periods tells what the first one's leftovers are worth. The first period is then decided
 like any other problem, and the program runs again from that decision, to find what to expect of the later ones.
+
+A later row's gain and its chance are valued from its expected opening stock. A later price whose gain is not sure
+enough is held, and one that rows share is fixed at their best common price.
 """
 
 from concurrent.futures import Executor

@@ -1,4 +1,10 @@
-"""Stock that carries over, valued by a dynamic program on a lattice. The loops are in `rust/core/src/stock`."""
+"""Stock that carries over, valued by a dynamic program on a lattice. The loops are in `rust/core/src/stock`.
+
+Orders are not held to the lattice: at each price, the order is the allowed one that is best near the best stock. After
+a period that stocks hundreds of times as much, the lattice is coarser, and the expectations are rough. Where a fitted
+model's quantiles have a higher mean than the model's own, they are scaled down to it; the default method does that only
+for slow sellers, whose median is zero.
+"""
 
 from dataclasses import dataclass, replace
 from types import SimpleNamespace

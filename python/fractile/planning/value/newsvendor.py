@@ -1,4 +1,7 @@
-"""The newsvendor's profit in closed form: one period, whose leftovers are salvaged. docs/maths.md has the formula."""
+"""The newsvendor's profit in closed form: one period, whose leftovers are salvaged.
+
+docs/explanations/maths.md has the formula.
+"""
 
 import numpy as np
 

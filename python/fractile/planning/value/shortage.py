@@ -1,4 +1,8 @@
-"""The estimate of the demand that a stock leaves unmet. docs/maths.md has the formulas."""
+"""The estimate of the demand that a stock leaves unmet. docs/explanations/maths.md has the formulas.
+
+A default model that was saved by a release without the estimate from quantiles chooses its price by the published
+formula. It uses the quantiles only where demand cannot be negative and that formula contradicts this.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Demand averaged over the uncertainty about its price curve. docs/prices.md has the reasoning."""
+"""Demand averaged over the uncertainty about its price curve. docs/explanations/maths.md has the reasoning."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,4 +1,7 @@
-"""The mean profit of the worst share of outcomes, and the stock that is best for it. docs/maths.md has the formulas."""
+"""The mean profit of the worst share of outcomes, and the stock that is best for it.
+
+docs/explanations/maths.md has the formulas.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -51,9 +51,9 @@ def totals(
     revenue : str, optional
         The money for the whole line, as a column or an expression, in place of `price`.
     shop : str, optional
-        The column of what opens and closes as one. By default that is the whole table.
+        The column of what opens and closes as one, which `by` must name too. By default that is the whole table.
     week_start : str, default "monday"
-        The first day of a week.
+        The weekday on which a week starts, under `per="week"`.
     sold_out : str, optional
         A column that is above zero where stock ran out. It takes its maximum.
     last : str or list of str, optional
@@ -64,12 +64,47 @@ def totals(
     Returns
     -------
     polars.DataFrame
-        The start of each period, the group's keys, its demand and price, and the other columns.
+        The start of each period, the group's keys, its demand and price, and the other columns. The price is the mean
+        over the period's units; amounts that differ only by rounding to cents count as one price. Where a product
+        sold nothing, its last values stand, but for a column that belongs to the day, as the weather does.
+
+    Notes
+    -----
+    **Which periods count.**
+
+    - A period in which others sold, and this product did not, is a zero at its last price. So are those after its last
+      sale.
+    - A day on which the shop sold nothing is closed, and has no row. An hour without a sale is open if the shop sells
+      in it on a quarter of such weekdays.
+    - A product has no rows before its first sale, or in a gap of 28 days and 3 periods or more that its other gaps put
+      at under one in a million.
+    - A first or last week or month that lacks a usual open day is partial, and is left out. So is a first or last day
+      whose sales start late or end early. The command still plans the period after it; in Python that takes
+      `periods=2`.
+
+    **Which lines count.**
+
+    - A refund, which has a negative quantity or amount, comes off the sale that it undoes, on that sale's day. That is
+      the latest sale of the same rare quantity, or one period's large lines that add up to it, or else the latest that
+      is large enough, if possible at the same price.
+    - A free line, or one whose price is beyond 8 times or an eighth of the median, is demand but does not set the
+      price.
+    - `Rye`, `rye` and `Rye ` are one product, under its commonest spelling. A missing size or variant is the label
+      `(blank)`.
+    - These are left out: a refund of no sale in the file; a discount; a stock correction (a huge free line, or a
+      negative quantity for no money); a line without a quantity, time or product; a stray date far from all others; and
+      totals and subtotals, whose labels are known in English and German.
+    - Drafts, cancellations, and several currencies or units of measure are counted, but pointed out. They are judged
+      from the first 100,000 lines, and in a large file only from columns with up to 12 labels.
+    - A product column whose cells list whole baskets, such as `1 x Bun, 2 x Rye`, is refused.
+
+    For a large file, pass a `polars.LazyFrame` of just the columns that are needed.
 
     Examples
     --------
+    >>> import fractile as fr
     >>> lines = {"at": [f"2025-03-{day:02}" for day in (3, 3, 4, 5, 6)], "item": ["Rye", "Rye", "Oat", "Rye", "Oat"]}
-    >>> totals(lines, time="at", per="day", by="item").filter(item="Rye")["units"].to_list()
+    >>> fr.totals(lines, time="at", per="day", by="item").filter(item="Rye")["units"].to_list()
     [2, 0, 1, 0]
     """
     if per is None:

@@ -134,7 +134,7 @@ impl Ranking {
     ///
     /// Residuals thin out towards the top, so the pairs narrow there, down to neighbours.
     /// Each row gives in one pair at most and takes in one at most, so any amounts within the
-    /// capacities can be moved together (docs/maths.md has the argument).
+    /// capacities can be moved together (docs/explanations/maths.md has the argument).
     pub fn transfers(
         &self,
         stride: usize,

@@ -5,6 +5,10 @@
 //! dual goes to the checker. Where that fails, a mixture of cuts is the proof. If that stalls too,
 //! the fit goes on by the [`sure`] route.
 //!
+//! A *support* is a linear function below the loss that touches it at one point, and each pass over the rows gives one.
+//! A *move* changes a support's row weights within what the loss allows. The small program sees it as a *kink*, and its
+//! dual says how far to make it. A *route* is how a fit is searched, and a *stage* is one method within a route.
+//!
 //! Tables with labels have too many columns for that, and take the route of [`fit_sparse`].
 
 mod answer;

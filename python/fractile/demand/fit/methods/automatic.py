@@ -1,4 +1,9 @@
-"""The default method: a fit that resists outliers, with tails that depend on the terms only if a test says so."""
+"""The default method: a fit that resists outliers, with tails that depend on the terms only if a test says so.
+
+The quantiles of the noise are the residuals', widened about their median by `sqrt((n + p) / (n - p))` for `n` rows and
+`p` coefficients, and smoothed over levels by a beta kernel. Quantile regressions of the noise are blended in as far as
+a score test rejects one shape of noise for all rows.
+"""
 
 from dataclasses import replace
 from typing import ClassVar

@@ -1,1 +1,4 @@
-"""The fit around a level that moves. `steps.py` has the order of the work, and docs/demand-model.md the equations."""
+"""The fit around a level that moves.
+
+`steps.py` has the order of the work, and docs/explanations/demand-model.md the equations.
+"""

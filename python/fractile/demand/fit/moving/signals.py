@@ -1,4 +1,13 @@
-"""What the earlier rows say about a period: levels at several half-lives, recent errors, and past surprises."""
+"""What the earlier rows say about a period: levels at several half-lives, recent errors, and past surprises.
+
+The signals of the mean are those levels; the effects of drivers and the calendar; the last rows' price and drivers, for
+the dip after a promotion; the history's age; the size of its errors; all groups' latest surprise, which is the
+logarithm of demand over its one-step forecast; and the surprises at the same point of earlier cycles. None follows the
+row's own price: that could improve a forecast, but would spoil the choice of a price.
+
+The signals of the error's scale are the mean, the effect against recent ones, recent errors against all, and how few
+rows are known.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,8 +1,12 @@
-"""Prices and orders under shared limits. docs/maths.md has the method.
+"""Prices and orders under shared limits. docs/explanations/maths.md has the method.
 
 1. Search for shadow prices at which the rows, each planning for itself, nearly fill the limits.
 2. At the prices so chosen, fit the orders to the limits.
 3. Where that leaves a gap to the bound that the shadow prices prove, pick among near-best candidates.
+
+A published method's mean and superquantiles are not quite those of its quantiles, and the bound is only as exact as the
+two agree. The *charge* of a unit is each shadow price times what the unit takes of that limit. A *block* is a set of
+limit groups that shared prices tie together.
 """
 
 from concurrent.futures import Executor

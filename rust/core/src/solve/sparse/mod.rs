@@ -2,6 +2,11 @@
 //!
 //! Each round smooths the objective around the last round's scores, more sharply than before, and [`newton`]
 //! minimises that. The scores are always ones that the loss allows, so once they pull on no column they are a proof.
+//!
+//! With the rows' shares `p`, the last scores `s0` and the sharpness `c`, a round minimises the largest value, over the
+//! allowed scores `s`, of `sum_i p_i (s_i r_i - (s_i - s0_i)^2 / (2 c))`. The best `s` is the allowed one nearest to
+//! `s0 + c r`. Only rows that are not clipped, or that share a pool, have curvature, and near the optimum they are about
+//! as many as the columns. A step factors their sparse Gram matrix, and adds the pools by conjugate gradients.
 
 mod damping;
 mod newton;

@@ -1,0 +1,185 @@
+"""The command line's flags, in the groups that `--help` shows. Each function adds one group to a command's parser.
+
+A flag that is not given stays None, so the library's default holds.
+"""
+
+from argparse import ArgumentParser
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+TABLE_FORMATS = "as .csv, .tsv, .xlsx, .parquet or .json"
+
+
+def _number_or_text(text: str) -> float | str:
+    """Return an argument as a float if it is a number, and otherwise unchanged, as a column name or expression."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _bool_or_text(text: str) -> bool | str:
+    """Return True or False for yes/true or no/false, and any other argument unchanged, as a column name."""
+    return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
+
+
+def _integer_or_text(text: str) -> int | str:
+    """Return the argument of --hac-lags as an integer if it is one, and otherwise unchanged (such as "auto")."""
+    return int(text) if text.isdecimal() else text
+
+
+def columns(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("your file's columns (give only FILE to have them suggested)").add_argument
+    add("--demand", metavar="COLUMN", help="the units sold, or an expression; without it, --per counts the lines")
+    add("--price", metavar="COLUMN", help="the price of one unit, or an expression or a number")
+    add("--revenue", metavar="COLUMN", help="the money for the whole row, or an expression, in place of --price")
+    add("--by", nargs="+", metavar="COLUMN", help="the columns that name a group, such as store and product")
+    add("--time", nargs="+", metavar="COLUMN", help="a date, time or period number; or a date and a time of day")
+    add("--per", metavar="PERIOD", help="the rows are receipt lines: total them for each hour, day, week or month")
+    add("--drivers", nargs="+", metavar="TERM", help="what else moves demand, such as a column that marks promotions")
+    add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
+
+
+def lists_and_tills(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("lists, filters and opening times").add_argument
+    join = "join a list, such as of costs, on the columns that it shares with FILE; may be repeated"
+    add("--with", dest="lists", action="append", metavar="LIST", help=join)
+    add("--where", metavar="CONDITION", help="use only the rows that meet it, such as \"country = 'UK'\"")
+    add("--shop", metavar="COLUMN", help="what opens and closes as one; name it in --by too (default: the whole file)")
+    add("--week-start", type=str.lower, metavar="DAY", help="the first day of a week (default: monday)")
+    add("--day-start", metavar="TIME", help="earlier lines belong to the day before, such as 06:00 for a bar")
+
+
+def costs(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group('costs of one unit (each a number, a column, or such as "0.4 * price")')
+    value = partial(group.add_argument, type=_number_or_text, metavar="MONEY")
+    value("--cost", help="what it costs to buy or make (required)")
+    value("--salvage", help="what a leftover fetches (default: 0)")
+    value("--holding-cost", help="what it costs to keep for a period; leftovers then carry into the next one")
+    value = partial(group.add_mutually_exclusive_group().add_argument, type=_number_or_text, metavar="MONEY")
+    value("--goodwill", help="what a lost sale costs beyond its margin (default: 0)")
+    value("--emergency-cost", help="what it costs to buy late, if all demand must be met")
+
+
+def order_limits(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("limits on orders (each a number, a column or an expression)").add_argument
+    value = partial(add, type=_number_or_text)
+    value("--on-hand", metavar="UNITS", help="stock that is already there, which the order excludes")
+    value("--pack-size", metavar="UNITS", help="order in multiples of this")
+    value("--min-service", metavar="CHANCE", help="the least chance of not running out, such as 0.95")
+    value("--min-order", metavar="UNITS", help="the smallest order")
+    value("--max-order", metavar="UNITS", help="the largest order")
+    whole = "order whole units (default: where the history counts them)"
+    add("--whole-units", type=_bool_or_text, nargs="?", const=True, metavar="COLUMN", help=whole)
+    add("--no-whole-units", dest="whole_units", action="store_const", const=False, help="allow fractions")
+
+
+def price_limits(parser: ArgumentParser, remark: str = "each a number, a column or an expression") -> None:
+    add = parser.add_argument_group(f"limits on prices ({remark})").add_argument
+    value = partial(add, type=_number_or_text)
+    keep = "plan only the order, at the current price; with a yes/no column, only in the rows that say yes"
+    add("--keep-price", nargs="?", const=True, metavar="COLUMN", help=keep)
+    value("--max-change", metavar="SHARE", help="the largest change from the current price, such as 0.1")
+    value("--price-step", metavar="PRICE", help="allow only multiples of this, such as 0.05")
+    value("--price-ending", metavar="PRICE", help="allow only this ending, such as 0.99, or 0.09 with a step of 0.1")
+    value(
+        "--min-price", metavar="PRICE", help="the lowest price (default: the lowest seen, within 25%% of recent ones)"
+    )
+    value("--max-price", metavar="PRICE", help="the highest price (default: the highest seen, within the same bound)")
+    value("--price-points", nargs="+", metavar="PRICE", help="the only prices allowed")
+    value("--min-margin", metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
+    add("--same-price", nargs="+", metavar="COLUMN", help="one price for the rows of a period that agree in these")
+    sure = "keep the price unless a gain is this likely (default: 0.7 for the default method; 0 turns it off)"
+    value("--min-confidence", metavar="CHANCE", help=sure)
+
+
+def shared_limits(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("limits that products share").add_argument
+    value = partial(add, type=_number_or_text)
+    value("--budget", metavar="MONEY", help="the most for cost times order, summed over the rows")
+    value("--capacity", metavar="ROOM", help="the most for size times stock, summed over the rows")
+    value("--size", metavar="ROOM", help="what one unit takes of the capacity (default: 1)")
+    add("--limit-by", nargs="+", metavar="COLUMN", help="rows that agree in these have their own budget and capacity")
+
+
+def risk_and_intervals(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("risk and intervals").add_argument
+    add(
+        "--worst-share", type=float, metavar="SHARE", help="guard the profit of the worst outcomes, such as 0.1 of them"
+    )
+    add("--risk-weight", type=float, metavar="SHARE", help="their weight beside expected profit, 0 to 1 (default: 1)")
+    add("--intervals", action="store_true", help="add bootstrap intervals for price, order and profit")
+    add("--resamples", type=int, metavar="N", help="how often the bootstrap plans again (default: 200)")
+    add("--confidence", type=float, metavar="LEVEL", help="the coverage of the intervals (default: 0.95)")
+    add("--block", type=int, metavar="ROWS", help="resample runs of this many rows, if neighbouring errors are alike")
+    add("--seed", type=int, metavar="N", help="the seed of the bootstrap (default: 0)")
+
+
+def demand_model(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the demand model (the defaults suit most files)")
+    add, pooling = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    pool = "plan new groups from those that agree in these columns, or from all; only such groups then borrow"
+    pooling("--pool", nargs="*", metavar="COLUMN", help=pool)
+    pooling("--no-pool", dest="pool", action="store_const", const=False, help="learn each group strictly alone")
+    add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
+    calendar = "any of hour, weekday, season, trend and length, or none (default: found from the dates)"
+    add("--calendar", nargs="*", metavar="TERM", help=calendar)
+    add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
+    add("--baseline", help="auto (default), moving or fixed: whether the level of demand follows recent sales")
+    add("--form", help="auto (default), additive, exponential or multiplicative: how demand falls with price")
+    add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
+    add("--spread", nargs="*", metavar="TERM", help="what the spread of demand depends on (default: chosen)")
+    _penalties(add, _number_or_text, ', or "cv" to choose it')
+
+
+def _penalties(add: Callable[..., Any], kind: Callable[[str], Any], hint: str) -> None:
+    """Add --l1, --l2 and --max-features through `add`. `kind` parses a penalty, and `hint` ends its help text."""
+    add("--l1", type=kind, metavar="SIZE", help=f"the lasso penalty{hint}")
+    add("--l2", type=kind, metavar="SIZE", help=f"the ridge penalty{hint}")
+    add("--max-features", type=int, metavar="K", help="keep only the best K columns")
+
+
+def regression(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the regression").add_argument
+    add("--response", required=True, metavar="COLUMN", help="what to explain (required)")
+    add("--drivers", nargs="+", required=True, metavar="TERM", help="columns or SQL expressions (required)")
+    add("--level", type=float, nargs="+", help="one or more probability levels (default: 0.9; for qr 0.5)")
+    methods = "sqr (superquantile; default), qr (quantile), shortfall, mqr (mixed quantile) or glr (location-scale)"
+    add("--method", default="sqr", help=methods)
+    add("--tail", help="upper (default) for the mean above the quantile, or lower for the mean below it")
+    add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    origin = "fit through the origin (qr and shortfall)"
+    add("--no-intercept", dest="fit_intercept", action="store_const", const=False, help=origin)
+
+
+def standard_errors(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("standard errors (by default, rows are taken to be independent)").add_argument
+    add("--cluster", metavar="COLUMN", help="rows with the same label may be related, such as those of one store")
+    lags = 'rows are in time order, and related this far apart; or "auto"'
+    add("--hac-lags", type=_integer_or_text, metavar="N", help=lags)
+    add("--weight-kind", metavar="KIND", help="sampling for a survey's weights, or frequency for counts of rows")
+
+
+def penalties_and_solver(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("penalties and the solver").add_argument
+    _penalties(add, float, "")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, and report the gap")
+    add("--solver", help="for sqr: auto (default), or for comparison on small tables rsqr or lp")
+
+
+def reading(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files (worked out unless given)").add_argument
+    add("--separator", metavar="CHARACTER", help='what stands between the cells, such as ";" or "tab"')
+    add("--decimal", metavar="MARK", help='the decimal mark: "." or ","')
+    add("--encoding", help="the encoding of the text, such as utf-8 or cp1252")
+    add("--date-order", metavar="ORDER", help="the order of day, month and year: dmy, mdy or ymd")
+    add("--sheet", help="a workbook's sheet, by name or number")
+
+
+def workers(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("large jobs (by default, threads use every core)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--jobs", type=int, metavar="N", help="share the work among N workers on this machine")
+    add("--scheduler", metavar="ADDRESS", help="share it on the Dask cluster at this address")
