@@ -38,7 +38,7 @@ lint: lint-python
 test-installs: .venv/installed .venv/lowest
 	bash .ci/installs
 
-# The docstrings are read from the source, so this needs no Rust. A broken link or docstring fails the build.
+# The docstrings are read from the source, so this needs no Rust. A broken link fails the build; the tests check docstrings.
 docs: .venv/docs-tools
 	$(BIN)/zensical build --clean --strict
 	@echo "Open site/index.html in a browser."

@@ -37,17 +37,17 @@ def _command_sections() -> Iterator[str]:
     (commands,) = (one for one in build_parser()._actions if isinstance(one, argparse._SubParsersAction))
     first_command: dict[str, str] = {}
     for name, parser in commands.choices.items():
-        purpose, example = parser.description.split("\n\nexample:\n")
-        yield from (f"## {name}", purpose, f"```text\n{example.strip()}\n```")
+        (file,), example = parser._action_groups[0]._group_actions, parser.epilog.removeprefix("example:").strip()
+        yield from (f"## {name}", f"{parser.description} `FILE` is {file.help}.", f"```text\n{example}\n```")
         shared = []
         for group in parser._action_groups[2:]:  # The first two are argparse's own, for FILE and --help.
             entries = "\n".join(map(_flag_entry, group._group_actions))
             if first_command.setdefault(entries, name) == name:
                 yield from (f"**{group.title[0].upper()}{group.title[1:]}**", entries)
             else:
-                shared.append(group.title.split(" (")[0])
+                shared.append(f"- {group.title}")
         if shared:
-            yield f"It also takes these groups of flags from above: {'; '.join(shared)}."
+            yield from ("It also takes these groups of flags from above:", "\n".join(shared))
 
 
 def pages() -> dict[str, str]:

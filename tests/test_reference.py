@@ -60,6 +60,12 @@ def test_every_parameter_and_result_has_its_entry(name):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+def test_the_sites_parser_finds_no_fault(name, caplog):
+    griffe.Docstring(inspect.getdoc(PUBLIC[name])).parse("numpy")
+    assert caplog.messages == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
 def test_stated_defaults_are_the_signatures(name):
     stated = dict(re.findall(r"(?m)^(\w+) : .*default[= ](.*)$", inspect.getdoc(PUBLIC[name])))
     defaults = {one.name: one.default for one in parameters(PUBLIC[name]) if one.default not in (None, one.empty)}
@@ -119,8 +125,8 @@ def test_the_generated_pages_are_current():
 
 
 @pytest.mark.parametrize("command", ["plan", "fit", "backtest", "totals", "regress"])
-def test_help_opens_with_one_example_that_parses(command, capsys):
+def test_help_has_one_example_that_parses(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])
-    (example,) = re.findall(r"(?s)example:\n  fractile (.*?)\n\n", capsys.readouterr().out)
+    (example,) = re.findall(r"(?s)example:\n  fractile (.*?)(?:\n\n|\Z)", capsys.readouterr().out)
     assert build_parser().parse_args(shlex.split(example.replace("\\\n", ""))).command == command

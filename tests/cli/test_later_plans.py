@@ -41,3 +41,10 @@ def test_a_row_without_sales_takes_the_last_unit_cost(run):
     for command in ("plan", "backtest"):
         printed = [run(f"{command} sales.csv {COLUMNS} --cost '{cost}'").out for cost in ("cogs / units", 1.25)]
         assert printed[0] == printed[1]
+
+
+@pytest.mark.parametrize(("column", "is_unused"), [("Preis", True), ("Price", False), ("buy", False)])
+def test_coming_prices_under_another_name_are_pointed_out(run, column, is_unused):
+    pl.DataFrame({"store": [1], column: 2.5}).write_csv("next.csv")
+    printed = run(f"plan sales.csv {COLUMNS} --for next.csv --cost {'buy' if column == 'buy' else 1}").err
+    assert (f'Nothing uses "{column}"' in printed) == is_unused

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import polars as pl
 
+from fractile._checks import plain_name, quoted
 from fractile.cli.options import (
     MODEL_OPTIONS,
     check_outputs,
@@ -53,6 +54,7 @@ from fractile.report.changes import Changes
 from fractile.report.reading import for_reading
 from fractile.report.remarks import about_options
 from fractile.report.safety import SafetyCosts
+from fractile.tables.expressions import columns_behind
 from fractile.tables.frames import require_columns
 from fractile.tables.terms import Term
 
@@ -139,7 +141,10 @@ def _plan(options: Namespace) -> None:
         else:
             table = plan_table(solution)
         safety = SafetyCosts.of(solution, executor) if risk and options.report else None
-    remarks = [] if upcoming is not None else _about_next_periods(fitted, rows.frame)
+    texts = texts_in(costs, limits)
+    remarks = (
+        _about_next_periods(fitted, rows.frame) if upcoming is None else _about_unread_prices(fitted, upcoming, texts)
+    )
     remarks += about_carried_values(solution, costs) + about_options(solution)
     changes = Changes.of(solution, table)
     if options.report:
@@ -174,6 +179,19 @@ def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
             "If they will differ, as after a promotion, give the coming values with --for."
         )
     return remarks
+
+
+def _about_unread_prices(model: FittedModel, upcoming: pl.DataFrame, texts: list[str]) -> list[str]:
+    """Return a warning if the upcoming rows lack the price, and have unused numbers that may be meant for it."""
+    used = [*model.spec.named_columns, *model.driver_columns, *columns_behind(texts, upcoming.columns)]
+    numeric = {plain_name(column.name): column.name for column in upcoming if column.dtype.is_float()}
+    unused = [name for plain, name in numeric.items() if plain not in map(plain_name, used)]
+    if not unused or plain_name(model.spec.price) in map(plain_name, upcoming.columns):
+        return []
+    return [
+        f"warning: Nothing uses {quoted(unused)} in the file of --for, and each price is the group's latest. "
+        f'To give the coming prices, name their column "{model.spec.price}".'
+    ]
 
 
 def _deliver_plan(table: pl.DataFrame, options: Namespace) -> None:

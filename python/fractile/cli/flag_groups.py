@@ -123,7 +123,7 @@ def demand_model(parser: ArgumentParser) -> None:
     pooling("--pool", nargs="*", metavar="COLUMN", help=pool)
     pooling("--no-pool", dest="pool", action="store_const", const=False, help="learn each group strictly alone")
     add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
-    calendar = "any of hour, weekday, season, trend and length, or none (default: found from the dates)"
+    calendar = "any of hour, weekday, season, trend and length; the bare flag turns all off (default: chosen)"
     add("--calendar", nargs="*", metavar="TERM", help=calendar)
     add("--lags", nargs="+", metavar="COLUMN=N", help="earlier values as drivers, such as units=1,7")
     add("--baseline", help="auto (default), moving or fixed: whether the level of demand follows recent sales")
@@ -145,9 +145,12 @@ def regression(parser: ArgumentParser) -> None:
     add("--response", required=True, metavar="COLUMN", help="what to explain (required)")
     add("--drivers", nargs="+", required=True, metavar="TERM", help="columns or SQL expressions (required)")
     add("--level", type=float, nargs="+", help="one or more probability levels (default: 0.9; for qr 0.5)")
-    methods = "sqr (superquantile; default), qr (quantile), shortfall, mqr (mixed quantile) or glr (location-scale)"
+    methods = (
+        "sqr (superquantile; the default), qr (quantile), shortfall (expected shortfall given the drivers), "
+        "mqr (mixed quantile) or glr (location-scale)"
+    )
     add("--method", default="sqr", help=methods)
-    add("--tail", help="upper (default) for the mean above the quantile, or lower for the mean below it")
+    add("--tail", help="upper (default) for the mean above the quantile, or lower for the mean below it; not for qr")
     add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
     add("--weights", metavar="COLUMN", help="each row's weight")
     origin = "fit through the origin (qr and shortfall)"

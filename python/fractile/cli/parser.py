@@ -32,11 +32,12 @@ class _Version(argparse.Action):
 
 
 def _add_command(commands: Any, name: str, purpose: str, example: str) -> argparse.ArgumentParser:
-    """Add a command whose help opens with its purpose and its example's arguments, and return its parser."""
+    """Add a command whose help has its purpose and an example with these arguments, and return its parser."""
     return commands.add_parser(
         name,
         help=purpose,
-        description=f"{purpose.capitalize()}.\n\nexample:\n  fractile {name} {example}",
+        description=f"{purpose[0].upper()}{purpose[1:]}.",
+        epilog=f"example:\n  fractile {name} {example}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
         usage=f"fractile {name} FILE [options]",
@@ -54,7 +55,7 @@ def _add_plan(commands: Any) -> None:
     add("--out", metavar="FILE", help=f"write the plan, {TABLE_FORMATS}")
     add("--report", metavar="FILE", help="write a web page of the plan, with charts")
     add("--periods", type=int, metavar="N", help="plan the next N open periods (default: 1)")
-    upcoming = "the rows to plan, with their prices and drivers (default: the next open period)"
+    upcoming = "a file of the rows to plan, with their prices and drivers; without dates, they serve each of --periods"
     add("--for", dest="upcoming", metavar="FILE", help=upcoming)
     add("--model", metavar="FILE", help="plan from a saved model, which follows any newer sales in the history")
     flag_groups.price_limits(parser)

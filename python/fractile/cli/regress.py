@@ -209,6 +209,7 @@ def regress(options: Namespace) -> None:
     facts = {
         "method": options.method,
         "level": estimator.level,
+        **({"tail": estimator.tail} if hasattr(estimator, "tail") else {}),
         "rows": len(rows.y),
         "converged": estimator.converged_,
     }

@@ -289,7 +289,7 @@ class DemandModel:
         Returns
         -------
         DemandModel
-            This model, updated in place. A group that it was not fitted to still gets no forecast.
+            This model, updated in place. Nothing is learnt about a group that it was not fitted to.
 
         Raises
         ------
@@ -363,8 +363,9 @@ class DemandModel:
         Returns
         -------
         polars.DataFrame
-            The rows, with the columns `mean`, `quantile` and `superquantile`. These are null for a row without a price,
-            a driver or a known group. Such rows are counted in a warning, as are those with a new category or a missing
+            The rows, with the columns `mean`, `quantile` and `superquantile`. These are null for a row without a price
+            or a driver, or of a new group that has no `pool`. Such rows are counted in a warning, as are those with a
+            new category or a missing
             lag, which is taken as average.
 
         Examples

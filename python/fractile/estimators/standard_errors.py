@@ -111,8 +111,8 @@ class RegressorWithInference(TailRegressor):
             and gaps in time are not seen. `"auto"` takes twice the lags of Andrews's rule for the most persistent
             term, up to a quarter of the rows.
         weight_kind : {"sampling", "frequency"}, optional
-            Whether the weights are sampling weights or counts of repeated rows. By default whole numbers are counts,
-            with a warning if they could be a survey's rounded weights.
+            Whether the weights are sampling weights or counts of repeated rows. By default fractions are sampling
+            weights and whole numbers are counts, with a warning if they could be a survey's rounded weights.
         resamples : int, default=200
             The number of bootstrap resamples, which are used only where no formula is valid.
         seed : int, default=0

@@ -84,7 +84,8 @@ def plan(
         - `note`: what the flags mean, and what to do.
         - `recent_demand`: the mean of the group's sales in the history's last 28 days, or in its last 13 periods of a
           week or more.
-        - `current_price`: the upcoming row's price, or else its group's latest.
+        - `current_price`: the upcoming row's price, or its group's latest if the rows have no such column. A blank
+          price stays null, and under `keep_price` or in `what_if` such a row has no plan.
         - `expected_gain`: the profit over keeping that price, each price with its own best order. It allows for the
           uncertainty of demand, and so is not simply the difference of two plans. Under a budget or a capacity it is
           net of the shadow prices.

@@ -49,7 +49,7 @@ class Limits:
     pack_size : float or str, optional
         The order is a multiple of this.
     min_order : float or str, optional
-        The smallest order. An order of nothing is then not allowed.
+        The smallest order. Only a product that has stopped selling then orders nothing.
     max_order : float or str, optional
         The largest order.
     on_hand : float or str, optional
