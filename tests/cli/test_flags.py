@@ -421,6 +421,14 @@ def test_jobs_and_scheduler_share_a_folders_regression(table, scheduler, monkeyp
         assert printed["estimate"].to_numpy() == pytest.approx(estimates(fr.QuantileRegressor()))
 
 
+def test_a_backtest_orders_ahead_beside_ones_own_orders_and_says_how_far(table, run):
+    flags = "--time week --periods 3 --gap 2 --since 20 --own-orders cost"
+    options = {"periods": 3, "gap": 2, "since": 20, "own_orders": "cost"}
+    model, costs = fr.DemandModel(**NAMED, time="week"), fr.LostSales(cost="cost")
+    assert_frame_equal(table("backtest", flags), fr.backtest(model, history(), costs, 2, **options).rows)
+    assert "3 to 5 periods ahead" in run(f"backtest sales.csv {REQUIRED['backtest']} {flags} --report page.html").err
+
+
 def test_version(run):
     assert run("--version").out == f"fractile {fr.__version__}\n"
 
@@ -429,11 +437,11 @@ def test_version(run):
 def test_no_flag_is_left_untested(command, capsys):
     everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
     in_test_tills = "--per --revenue --shop --week-start --day-start --with --where"
-    with_costs = [*MODEL, *COSTS, *LIMITS, in_test_tills, "--holding-cost --report"]
+    with_costs = [*MODEL, *COSTS, *LIMITS, in_test_tills, "--holding-cost --price-block --report"]
     tested = {
         "plan": [*with_costs, *INTERVALS, "--model --for --periods --worst-share --risk-weight"],
         "fit": [*MODEL, in_test_tills, "--save"],
-        "backtest": with_costs,
+        "backtest": [*with_costs, "--periods --gap --since --own-orders"],
         "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --solver --report"],
     }
     with pytest.raises(SystemExit):

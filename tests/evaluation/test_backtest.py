@@ -46,7 +46,9 @@ def test_the_baselines_are_least_squares_and_the_sample_quantile():
 def test_recent_sales_are_the_quantile_of_the_last_13_weeks_or_28_days(time, window):
     history = shop(stores=2).with_columns(day=pl.date(2024, 1, 1) + pl.duration(days="week"))
     result = fr.backtest(model(time=time), history, fr.EmergencyOrder(cost=1, emergency_cost=5))
-    assert result.summary["method"].to_list() == ["fractile", "least squares", "sample quantile", "recent sales"]
+    assert result.summary["method"].to_list() == ["fractile", "least squares", "sample quantile", "recent sales"] + [
+        "same time"
+    ] * (time == "day")
     sales = history.filter(store=2)["units"].to_numpy()
     expected = [np.quantile(sales[now - window : now], 0.8, method="inverted_cdf") for now in range(40, 80)]
     assert result.rows.filter(method="recent sales", store=2)["order"].to_list() == expected

@@ -209,3 +209,16 @@ def test_a_chart_of_carry_over_stands_on_the_stock_that_is_expected():
     plan = fr.plan(fitted, costs, periods=2)
     marker = fr.charts.demand(fitted, None, costs, row=1, plan=plan).data[-1]
     assert marker.y[0] == pytest.approx(plan["expected_stock"][0] + plan["order"][1])
+
+
+@pytest.mark.parametrize("width", [1300, 390])
+def test_a_plan_of_several_periods_opens_with_a_chart_of_them(report, width):
+    page, plan, _ = report("plan", width, "--time", "week", "--periods", "5", "--price-block", "store")
+    assert page.locator("section:visible").first.get_attribute("id") == "planned"
+    page.select_option("#planned-group", label=HOSTILE)
+    traces = page.evaluate("Object.fromEntries(periods.data.map((trace) => [trace.meta[1], [trace.x, trace.y]]))")
+    own = plan.filter(store=HOSTILE)
+    for name in ("order", "price"):
+        assert traces[name] == [own["week"].to_list(), pytest.approx(own[name].to_list(), rel=1e-4)]
+    assert np.all(np.diff([traces[name][1] for name in ("low", "mean", "high")], axis=0) > 0)
+    assert report("plan", width, "--time", "week")[0].locator("#planned").is_hidden()

@@ -41,7 +41,7 @@ from fractile.demand.model import (
     past_sales,
     spec_of,
 )
-from fractile.evaluation.backtest import backtest, sold_out_remarks
+from fractile.evaluation.backtest import backtest, horizon_remark, sold_out_remarks
 from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
 from fractile.planning.output.carried_values import about_carried_values
@@ -143,9 +143,11 @@ def _plan(options: Namespace) -> None:
         safety = SafetyCosts.of(solution, executor) if risk and options.report else None
     texts = texts_in(costs, limits)
     remarks = (
-        _about_next_periods(fitted, rows.frame) if upcoming is None else _about_unread_prices(fitted, upcoming, texts)
+        _about_next_periods(fitted, rows.frame, texts)
+        if upcoming is None
+        else _about_unread_prices(fitted, upcoming, texts)
     )
-    remarks += about_carried_values(solution, costs) + about_options(solution)
+    remarks += solution.inputs.remarks + about_carried_values(solution, costs) + about_options(solution)
     changes = Changes.of(solution, table)
     if options.report:
         from fractile.report.page import periods_to_show, write_plan_page
@@ -153,7 +155,7 @@ def _plan(options: Namespace) -> None:
 
         past = past_sales(fitted, cleaned, rows.frame, periods_to_show(len(rows.frame))) if cleaned else None
         view = PlanView(solution, table, past, safety)
-        write_plan_page(options.report, view, changes, remarks, sales.account if sales else [])
+        write_plan_page(options.report, view, changes, remarks, sales.account if sales else [], fitted.spec)
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver_plan(table, options)
     explain_prices(table, changes)
@@ -161,18 +163,27 @@ def _plan(options: Namespace) -> None:
         say(remark)
 
 
-def _about_next_periods(model: FittedModel, rows: pl.DataFrame) -> list[str]:
+def _about_next_periods(model: FittedModel, rows: pl.DataFrame, texts: list[str]) -> list[str]:
     """Return remarks that name the planned periods, and say where their drivers' values came from."""
     rules = model.digest.totalling
     remarks = [name_periods(rows[model.spec.time], rules.per if rules else None)] if model.spec.time else []
     listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
-    if special := [name for name in model.digest.passing_marks if name in model.driver_columns]:
+    patterns = [] if model.digest.repeating is None else model.digest.repeating.columns
+    if repeated := [
+        name for name in patterns if name in (model.spec.price, *model.driver_columns, *columns_behind(texts, patterns))
+    ]:
+        remarks.append(
+            f"{', '.join(repeated)}: continued as in the last day or week, in each group where that pattern repeats. "
+            "In any other, the latest value stands. To change them, give the coming values with --for."
+        )
+    drivers = [name for name in model.driver_columns if name not in repeated]
+    if special := [name for name in model.digest.passing_marks if name in drivers]:
         remarks.append(
             f"{', '.join(special)}: blank in the coming periods, as in any ordinary one"
             f"{', unless a list has their dates' if set(listed).intersection(special) else ''}. "
             "To plan a special one, give its value with --for."
         )
-    if carried := [name for name in model.driver_columns if name not in special]:
+    if carried := [name for name in drivers if name not in special]:
         remarks.append(
             f"{', '.join(carried)}: carried over from each group's latest row"
             f"{'' if set(listed).isdisjoint(carried) else ', unless a list has the coming values'}. "
@@ -243,13 +254,23 @@ def _backtest(options: Namespace) -> None:
     costs, limits = costs_from(options), limits_from(options)
     model, sales = _model_and_sales(options)
     with executor_from(options) as executor:
-        result = backtest(model, sales.frame, costs, limits=limits, executor=executor, **given(options, ["folds"]))
+        result = backtest(
+            model,
+            sales.frame,
+            costs,
+            limits=limits,
+            executor=executor,
+            **given(options, ["folds", "periods", "gap", "since", "own_orders"]),
+        )
     if options.report:
         from fractile.report.page import write_backtest_page
 
         write_backtest_page(options.report, result, sales.account)
     _deliver(result.rows, options, result.summary)
+    say(horizon_remark(result))
     say("Prices are those that were charged; only the orders differ between the methods.")
+    if options.own_orders and options.per:
+        say(f"Your own orders are not summed: each {options.per} has its last value of {quoted([options.own_orders])}.")
     for remark in sold_out_remarks(result):
         say(remark)
     if options.time is None:

@@ -90,6 +90,7 @@ def price_limits(parser: ArgumentParser, remark: str = "each a number, a column 
     value("--price-points", nargs="+", metavar="PRICE", help="the only prices allowed")
     value("--min-margin", metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
     add("--same-price", nargs="+", metavar="COLUMN", help="one price for the rows of a period that agree in these")
+    add("--price-block", nargs="+", metavar="COLUMN", help="one price for a group's periods that agree in these")
     sure = "keep the price unless a gain is this likely (default: 0.7 for the default method; 0 turns it off)"
     value("--min-confidence", metavar="CHANCE", help=sure)
 

@@ -22,7 +22,7 @@ MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"]
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
-_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last"]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last", "own_orders"]
 """The options that can name a column, apart from those of the demand model."""
 
 

@@ -77,6 +77,10 @@ def _add_backtest(commands: Any) -> None:
     add = parser.add_argument_group("the test, and where to write it").add_argument
     add("--report", metavar="FILE", help="write a web page of the results, with charts")
     add("--out", metavar="FILE", help=f"write every tested row, {TABLE_FORMATS}")
+    add("--periods", type=int, metavar="N", help="order for this many open periods at once (default: 1)")
+    add("--gap", type=int, metavar="N", help="this many further periods are not yet known at the order (default: 0)")
+    add("--since", metavar="TIME", help="the first period to test, such as 2024-03-01 (default: the history's middle)")
+    add("--own-orders", metavar="COLUMN", help="what you really ordered, to compare it too")
     add("--folds", type=int, metavar="N", help="how often to fit again (default: 4)")
     flag_groups.order_limits(parser)
     flag_groups.lists_and_tills(parser)

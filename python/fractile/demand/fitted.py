@@ -93,6 +93,7 @@ class Sales:
     data: Data
     sold_out: Mask
     periods: Ints | None
+    clock: Ints | None
     cycles: list[int]
     has_fixed_options: bool
     """Whether it asks for options that only a fixed-level fit has, which is then fitted to demand over the level."""
@@ -102,7 +103,7 @@ class Sales:
         spec, timeline = history.spec, history.digest.timeline
         cycles = cycles_of(timeline) if timeline and spec.automatic_calendar else []
         has_fixed_options = spec.method != "auto" or spec.spread is not None
-        return cls(history.data, history.sold_out, history.periods, cycles, has_fixed_options)
+        return cls(history.data, history.sold_out, history.periods, history.clock, cycles, has_fixed_options)
 
 
 def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
@@ -111,7 +112,7 @@ def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
         return fit_parameters(sales.data, sales.sold_out, recipe, levels)
     if sales.has_fixed_options:
         return fit_deflated(sales.data, sales.periods, sales.sold_out, recipe, levels)
-    return fit_moving(sales.data, sales.periods, sales.sold_out, recipe, sales.cycles)
+    return fit_moving(sales.data, sales.periods, sales.sold_out, recipe, sales.cycles, sales.clock)
 
 
 def fit_model(history: History, executor: Executor | None = None) -> FittedModel:

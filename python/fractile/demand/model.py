@@ -23,7 +23,7 @@ from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel, fit_model
 from fractile.demand.history.activity import in_long_silence
 from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
-from fractile.demand.history.periods import recent_periods
+from fractile.demand.history.periods import Timeline, recent_periods
 from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.foreign import foreign_rows
 from fractile.demand.predict.past import BAND_LEVELS, PastSales, past_sales
@@ -58,6 +58,7 @@ __all__ = [
     "Refitter",
     "Safeguards",
     "Spec",
+    "Timeline",
     "UpcomingInGroups",
     "UpcomingRows",
     "as_they_happen",

@@ -1,7 +1,7 @@
 """What a user asks of a demand model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fractile._checks import check_choice, check_count, check_number
 
@@ -71,6 +71,8 @@ class Spec:
     baseline: str = "auto"
     automatic_calendar: bool = False
     """Whether `calendar` was not given. A history's own `Spec` then lists there the terms that were chosen for it."""
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    """In a history's own `Spec`, the knots of each driver that was found to have a curved effect."""
 
     def __post_init__(self) -> None:
         for term in self.calendar:

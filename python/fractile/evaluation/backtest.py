@@ -1,5 +1,6 @@
 """Rolling-origin backtests of the order, at the prices that were really charged."""
 
+import datetime as dt
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fractile._checks import check_count
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import (
@@ -21,8 +21,10 @@ from fractile.demand.model import (
     in_long_silence,
     spec_of,
 )
-from fractile.evaluation.baselines import BASELINES
-from fractile.evaluation.folds import FoldMethods, RowFacts, fit_fold
+from fractile.evaluation.baselines import BASELINES, baselines_for
+from fractile.evaluation.folds import RowFacts, fit_fold
+from fractile.evaluation.orderers import FittedOrderer, GivenOrderer, Orderer
+from fractile.evaluation.schedule import OrderSchedule, Timing
 from fractile.evaluation.simulate import simulate
 from fractile.planning.problem.costs import Costs, RowCosts, check_costs
 from fractile.planning.problem.limits import ON_PRICE, Limits, check_limits
@@ -31,9 +33,8 @@ from fractile.planning.search.problem import in_chunks
 from fractile.planning.stock.state import StockMovement, StockState
 from fractile.tables.frames import beside, first_alike, pick
 
-METHODS = ["fractile", *BASELINES]
-# Each fold is a whole fit. This many allow a refit for every day of the later half of five years.
-MAX_FOLDS = 1_000
+OWN_ORDERS = "own orders"
+METHODS = ["fractile", *BASELINES, OWN_ORDERS]
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,15 @@ class Backtest:
 
     summary: pl.DataFrame
     rows: pl.DataFrame
+
+
+def horizon_remark(result: Backtest) -> str:
+    """Return a sentence that says how far ahead the orders were made."""
+    nearest, furthest = result.rows["periods_ahead"].min(), result.rows["periods_ahead"].max()
+    if furthest == 1:
+        return "Each order was made one period ahead, knowing the sales of the period before."
+    span = f"{furthest!s}" if nearest == furthest else f"{nearest!s} to {furthest!s}"
+    return f"The orders were made {span} periods ahead, and no method knew the sales in between."
 
 
 def sold_out_remarks(result: Backtest) -> list[str]:
@@ -76,12 +86,18 @@ def backtest(
     *,
     limits: Limits | None = None,
     executor: Executor | None = None,
+    periods: int | None = None,
+    gap: int = 0,
+    since: str | dt.date | float | None = None,
+    own_orders: str | None = None,
 ) -> Backtest:
-    """Order for the later half of the history as `plan` would have, beside three simple rules.
+    """Order for the later half of the history as `plan` would have, beside simple rules.
 
     Prices stay as they were charged, since what other prices would have sold is unknown. The methods are `fractile`;
     `least squares`, with a normal safety stock; the `sample quantile` of all sales before the fold; and the quantile of
     `recent sales`, which are those of the last 28 days, or of the last 13 periods of a week or more.
+    Periods of a day or less add `same time`: the sales at the same time of the last known day or week, whichever has
+    done better, plus a margin from its recent errors. All have the same information.
 
     Parameters
     ----------
@@ -100,6 +116,17 @@ def backtest(
         rule that needs more is cut back in proportion. Limits on price have no effect.
     executor : concurrent.futures.Executor, optional
         Workers to share the folds among.
+    periods : int, optional
+        How many open periods are ordered for at once, from what was known before the first of them. By default it is
+        one. A block that makes whole days or weeks starts where they do, at midnight or on Monday.
+    gap : int, default=0
+        How many further open periods before each block are not yet known. Half-hours that are bought at noon for the
+        next day are `periods=48, gap=24`.
+    since : str, date or number, optional
+        The first period to test, such as `"2024-03-01"`. By default it is the middle of the history.
+    own_orders : str, optional
+        A column of what was really ordered, which becomes the method `own orders`. No limit binds it, and it promises
+        no service. Rows without a value are left out for every method.
 
     Returns
     -------
@@ -111,6 +138,7 @@ def backtest(
         - `waste`, `shortage`: the units left over, and the units short.
         - `service_promised`, `in_stock`: the method's own chance that its stock would meet demand, and whether it did.
         - `below_cost`: whether a sale was not worth its cost.
+        - `periods_ahead`: how many open periods before this one the last known sales were. The summary has the most.
         - `closing_stock`, with a `holding_cost`: the units carried into the next period.
 
         Its `summary` totals those for each method, and adds:
@@ -124,6 +152,7 @@ def backtest(
     row that is left out. The plan looks up to seven periods ahead, and takes them to be average ones at the recent
     price. The simple rules order up to their quantile at `(price - cost) / (price - cost + holding_cost)`. `waste` is
     then the returns, and what is left at the very end.
+    Where `periods` or `gap` hide the stock that an order will find, each method projects it from its own forecast.
 
     If the least allowed orders of a period exceed a budget or a capacity, the error names that period. If they would
     fit but for leftover stock, they are placed with a warning.
@@ -138,21 +167,22 @@ def backtest(
     """
     if not isinstance(model, DemandModel):
         raise ValueError("backtest fits the model again, so it needs a DemandModel.")
-    folds, spec = check_count(folds, "folds", most=MAX_FOLDS), spec_of(model)
+    timing, spec = Timing(folds, periods, gap, since), spec_of(model)
     check_costs(costs)
     limits = _without_price_limits(check_limits(limits))
-    table = clean_table(history, spec, "history", texts_in(costs, limits))
+    if not isinstance(own_orders, str | None):
+        raise ValueError(f"own_orders must be the name of a column, not {own_orders!r}.")
+    table = clean_table(history, spec, "history", [*texts_in(costs, limits), *filter(None, [own_orders])])
     whole, frame, groups = build_history(table, spec), table.frame, first_alike(_group_keys(table.frame, spec))
-    fold_index, periods = _fold_index(frame, spec, folds), _periods(frame, whole)
+    schedule, values = OrderSchedule.of(frame, whole, groups, timing), RowValues(frame, spec.price)
+    fold_index, given_orders = schedule.fold_index, _given_orders(values, own_orders)
     usable, sold_out, is_planned, is_below_cost = np.zeros((4, len(frame)), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
-    if len(np.unique(fold_index[usable])) <= folds:
-        raise ValueError(f"The history has too few periods for {folds} fold(s). Use fewer folds, or more history.")
     has_stopped, carries_over = _has_stopped_selling(whole, frame) & usable, costs.holding_cost is not None
-    in_time = np.lexsort((periods, fold_index, groups))
+    in_time = np.lexsort((schedule.periods, fold_index, groups))
     periods_left = _later_rows(in_time[(usable & ~has_stopped)[in_time]], groups)[0] if carries_over else None
-    row_facts = RowFacts(fold_index, usable, sold_out, periods, periods_left)
-    tasks = [(table, spec, costs, limits, row_facts, fold + 1) for fold in range(folds)]
+    row_facts = RowFacts(schedule, usable, sold_out, periods_left)
+    tasks = [(table, spec, costs, limits, row_facts, fold + 1) for fold in range(fold_index.max())]
     methods = run_tasks("Backtesting", fit_fold, tasks, executor)
     for fold, fitted in enumerate(methods, start=1):
         is_planned[fold_index == fold] = fitted.policy.plannable
@@ -165,23 +195,29 @@ def backtest(
         left_out["no earlier history or no valid costs and limits"] = untested
     if has_stopped.any():
         left_out["a group that had stopped selling"] = int(has_stopped.sum())
+    if (lacks_order := tested & np.isnan(given_orders)).any():
+        left_out[f'no order in "{own_orders}"'], tested = int(lacks_order.sum()), tested & ~lacks_order
     if left_out:
         warnings.warn(f"Rows left out: {describe_left_out(left_out)}.", stacklevel=2)
     for remark in whole.remarks:
         warnings.warn(remark, stacklevel=2)
+    if periods is None and len(schedule.cycles) > 1:
+        warnings.warn(_about_whole_days(schedule), stacklevel=2)
     if not tested.any():
-        raise ValueError(
-            "No row could be tested: none has valid costs and limits, and an earlier row of a group that sells."
-        )
-    values, successor, turn = RowValues(frame, spec.price), np.full(len(frame), -1), 0 * periods
+        needs = "valid costs and limits" + ", an order of your own" * (own_orders is not None)
+        raise ValueError(f"No row could be tested: none has {needs}, and an earlier row of a group that sells.")
+    successor, turn = np.full(len(frame), -1), np.zeros_like(fold_index)
     if carries_over:
-        successor, turn = _later_rows(in_time[tested[in_time]], groups)[1], _turns(groups, periods)
+        successor, turn = _later_rows(in_time[tested[in_time]], groups)[1], _turns(groups, schedule.periods)
     rows, start = np.flatnonzero(tested), StockState(np.maximum(values.of(limits.on_hand, 0), 0)[:, None])
     steps = [rows[step] for step in in_chunks(fold_index[rows] * (turn.max() + 1) + turn[rows], 1)]
     price, demand = (frame[name].to_numpy()[:, None] for name in (spec.price, spec.demand))
     by_method, row_costs = [], RowCosts.of(costs, values)
-    for method, name in enumerate(METHODS):
-        orderer = _Orderer(method, methods, fold_index, executor)
+    orderers: dict[str, Orderer] = {METHODS[0]: FittedOrderer(None, methods, schedule, successor, executor)}
+    for rule, name in enumerate(baselines_for(schedule.cycles)):
+        orderers[name] = FittedOrderer(rule, methods, schedule, successor, executor)
+    orderers |= {OWN_ORDERS: GivenOrderer(given_orders)} if own_orders else {}
+    for name, orderer in orderers.items():
         moved = simulate(orderer.orders_for, start, demand, steps, successor)
         stock = moved.opening.on_hand + moved.order
         columns = {"fold": fold_index, "price": price, "demand": demand, "sold_out": sold_out, "order": moved.order}
@@ -189,9 +225,12 @@ def backtest(
         columns |= {"profit": profit, "waste": moved.waste, "shortage": moved.shortage}
         columns |= {"service_promised": orderer.promised(stock[:, 0]), "in_stock": demand <= stock}
         columns |= {"closing_stock": np.minimum(moved.closing.on_hand + moved.waste, stock)} if carries_over else {}
-        columns = {key: one[rows].ravel() for key, one in (columns | {"below_cost": is_below_cost}).items()}
+        columns |= {"below_cost": is_below_cost, "periods_ahead": schedule.periods_ahead}
+        columns = {key: one[rows].ravel() for key, one in columns.items()}
         keys = pick(frame, [*spec.by, *filter(None, [spec.time])])
-        by_method.append(beside(keys[rows] if keys.width else keys, pl.DataFrame({"method": name} | columns)))
+        by_method.append(
+            beside(keys[rows] if keys.width else keys, pl.DataFrame({"method": name} | columns, nan_to_null=True))
+        )
     tested_rows = pl.concat(by_method)
     result = Backtest(_summary(tested_rows), tested_rows)
     for remark in below_cost_remarks(result):
@@ -199,29 +238,25 @@ def backtest(
     return result
 
 
-class _Orderer:
-    """One of `METHODS` across all the folds, for rows that are numbered as in the history."""
+def _given_orders(values: RowValues, name: str | None) -> Floats:
+    """Return the user's own order for each row, with NaN where there is none. Without a `name`, return zeros."""
+    orders = values.of(name or 0)
+    for row in np.flatnonzero((orders < 0) | np.isinf(orders))[:1].tolist():
+        raise ValueError(
+            f'own_orders: "{name}" is {orders[row]:g} in row {row + 1}. Correct it, or leave the cell empty.'
+        )
+    return orders
 
-    def __init__(self, method: int, folds: list[FoldMethods], fold_index: Ints, executor: Executor | None) -> None:
-        self.rule, self.folds, self.fold_index, self.executor = method - 1, folds, fold_index, executor
-        self.chances, self.place_in_fold = np.zeros(len(fold_index)), np.zeros_like(fold_index)
-        for rows in in_chunks(fold_index, 1):
-            self.place_in_fold[rows] = np.arange(len(rows))
 
-    def orders_for(self, rows: Ints, stock: StockState) -> Floats:
-        """Return the method's orders for some rows of one fold."""
-        fold, places = self.folds[self.fold_index[rows[0]] - 1], self.place_in_fold[rows]
-        if self.rule >= 0:
-            return fold.rule_orders(self.rule, places, stock)
-        orders, self.chances[rows] = fold.planned_orders(places, stock, self.executor)
-        return orders[:, None]
-
-    def promised(self, stocks: Floats) -> Floats:
-        """Return the method's own chance that each row's stock meets demand. Call it after all `orders_for` calls."""
-        for index, fold in enumerate(self.folds if self.rule >= 0 else [], start=1):
-            rows = self.fold_index == index
-            self.chances[rows] = fold.rules[self.rule].chance_within(stocks[rows])
-        return self.chances
+def _about_whole_days(schedule: OrderSchedule) -> str:
+    """Return the warning for periods shorter than a day that were ordered for one by one."""
+    days = np.unique(schedule.clock) // schedule.cycles[0]
+    usual = np.bincount(np.unique(days, return_counts=True)[1]).argmax()
+    return (
+        "Each period was ordered for by itself, from the sales just before it. If you order a whole day ahead, that "
+        f"flatters every method: give periods={usual} (--periods {usual}), and gap (--gap) for the periods between "
+        "the order and the day. periods=1 turns this warning off."
+    )
 
 
 def _profit(costs: RowCosts, price: Floats, demand: Floats, moved: StockMovement) -> Floats:
@@ -243,14 +278,6 @@ def _turns(groups: Ints, periods: Ints) -> Ints:
     """Return each row's step in the simulation: its period's rank, with a group's rows in one period taken in turn."""
     turn = pl.struct("period", repeat=pl.int_range(pl.len()).over("group", "period")).rank("dense").cast(pl.Int64)
     return pl.DataFrame({"group": groups, "period": periods}).select(turn).to_series().to_numpy()
-
-
-def _periods(frame: pl.DataFrame, whole: History) -> Ints:
-    """Return each row's period, or without a time column its place in its group."""
-    if whole.spec.time and whole.digest.timeline:
-        return whole.digest.timeline.periods(frame[whole.spec.time]).fill_null(0).to_numpy()
-    keys = _group_keys(frame, whole.spec)
-    return keys.select(pl.int_range(pl.len()).over(keys.columns)).to_series().to_numpy()
 
 
 def _has_stopped_selling(whole: History, frame: pl.DataFrame) -> Mask:
@@ -275,21 +302,6 @@ def _without_price_limits(limits: Limits) -> Limits:
     return replace(limits, keep_price=False, **dict.fromkeys(ON_PRICE))
 
 
-def _fold_index(frame: pl.DataFrame, spec: Spec, folds: int) -> Ints:
-    """Return the fold in which each row is tested; 0 for the first half, which is only learnt from.
-
-    With a time column all groups share the folds. Without one, each group's rows are taken to be in order.
-    """
-    if spec.time:
-        keys = pl.DataFrame({"time": frame[spec.time]})
-        place, count = pl.col("time").rank("dense") - 1, pl.col("time").drop_nulls().n_unique()
-    else:
-        keys = _group_keys(frame, spec)
-        place, count = pl.int_range(pl.len()).over(keys.columns), pl.len().over(keys.columns)
-    fold = (place.cast(pl.Int64) * 2 * folds // count - folds + 1).clip(0)
-    return keys.select(fold.fill_null(0)).to_series().to_numpy()
-
-
 def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     return pl.DataFrame({"all": np.zeros(len(frame))} | {f"key{k}": frame[key] for k, key in enumerate(spec.by)})
 
@@ -303,4 +315,5 @@ def _summary(rows: pl.DataFrame) -> pl.DataFrame:
         pl.col("in_stock").mean().alias("service_achieved"),
         pl.col("sold_out").sum().cast(pl.Int64).alias("sold_out_rows"),
         (pl.col("order") == 0).sum().cast(pl.Int64).alias("rows_without_order"),
+        pl.col("periods_ahead").max(),
     )

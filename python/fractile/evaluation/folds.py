@@ -10,9 +10,10 @@ import polars as pl
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import Spec, as_they_happen, build_history, fit_model, upcoming_rows
-from fractile.evaluation.baselines import BASELINES, Fold, Rule
+from fractile.demand.model import Spec, as_they_happen, build_history, fit_model
+from fractile.evaluation.baselines import BASELINES, Fold, Moments, Rule, baselines_for
 from fractile.evaluation.look_ahead import with_later_periods
+from fractile.evaluation.schedule import OrderSchedule
 from fractile.planning.problem.costs import Costs, RowCosts
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.numerics import bisect
@@ -31,11 +32,9 @@ _PERIOD = "the period"
 class RowFacts:
     """What a backtest knows of each row of the history before any fit."""
 
-    fold_index: Ints
+    schedule: OrderSchedule
     usable: Mask
     sold_out: Mask
-    periods: Ints
-    """Without a time column, they count each group's rows."""
     periods_left: Ints | None
     """How many usable rows follow in the row's group; None unless leftovers carry over."""
 
@@ -84,6 +83,13 @@ class FoldMethods:
         whole = np.ones(len(limits.limits))
         return cut_back(bisect(fits, whole, 1.0 * fits(whole)))
 
+    def typical_demand(self, rule: int | None) -> Floats:
+        """Return each row's mean demand by the model, or its median by a simple rule, for projecting the stock."""
+        problem = self.policy.problem
+        if rule is None:
+            return problem.valuation.forecast.at(np.nan_to_num(problem.prices.low[:, None], nan=1, posinf=1)).mean[:, 0]
+        return self.rules[rule].quantile(np.full(len(problem), 0.5))
+
     @cached_property
     def critical_level(self) -> Floats:
         """Return each row's critical ratio, at least `min_service`. A leftover that carries over is worth its cost."""
@@ -106,16 +112,27 @@ class FoldMethods:
 
 def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts: RowFacts, fold: int) -> FoldMethods:
     """Fit the model and the simple rules to the rows before a fold, and make them ready to order for its rows."""
-    past, present = facts.fold_index < fold, facts.fold_index == fold
-    history, later = build_history(table.filter(past), spec), table.filter(present)
-    model, sales, usable = fit_model(history), later.frame[spec.demand].to_numpy(), facts.usable[present]
-    # A lag looks back from each row to what had happened by then, and never to the row itself.
-    rows = as_they_happen(model, upcoming_rows(model, later), sales, facts.sold_out[present], usable)
-    stretch = Fold(history, rows, sales, usable, facts.periods[past][history.source_rows], facts.periods[present])
+    schedule = facts.schedule
+    past, present = schedule.known_before(fold), schedule.fold_index == fold
+    history, is_later = build_history(table.filter(past), spec), ~past & (schedule.fold_index <= fold)
+    later, ages = table.filter(is_later), (schedule.periods - schedule.as_of)[is_later]
+    rows, fits = as_they_happen(
+        fit_model(history), later, facts.sold_out[is_later], facts.usable[is_later], present[is_later], ages
+    )
+
+    def moments(group_index: Ints, index: Ints | Mask) -> Moments:
+        return Moments(group_index, schedule.periods[index], schedule.as_of[index], schedule.clock[index])
+
+    groups = len(history.data.sizes)
+    seen = np.append(np.flatnonzero(past)[history.source_rows], np.flatnonzero(is_later)[fits >= 0])
+    seen_groups = np.append(history.data.per_row(np.arange(groups)), fits[fits >= 0])
+    order, sales = np.lexsort((schedule.periods[seen], seen_groups)), table.frame[spec.demand].to_numpy()[seen]
+    ordered = moments(np.minimum(rows.terms.fit_index, groups - 1), present)
+    stretch = Fold(history, rows, ordered, moments(seen_groups[order], seen[order]), sales[order], schedule.cycles)
 
     if limits.budget is not None or limits.capacity is not None:
-        times = later.frame[spec.time] if spec.time else stretch.periods + 1
-        periods = pl.DataFrame({"period": stretch.periods, "name": times})
+        times = rows.frame[spec.time] if spec.time else ordered.periods + 1
+        periods = pl.DataFrame({"period": ordered.periods, "name": times})
         names = periods.select(pl.col("name").min().over("period").alias(_PERIOD))
         rows = replace(rows, frame=rows.frame.with_columns(names))
         limits = replace(limits, limit_by=[*(limits.limit_by or ()), _PERIOD])
@@ -124,4 +141,5 @@ def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts:
     is_planned = inputs.plannable & row_costs.valid & ~rows.flags["new_group"]
     policy = ProfitPolicy(inputs.problem.with_valuation(costs=row_costs), is_planned, inputs.shared, None)
     periods_left = None if facts.periods_left is None else facts.periods_left[present]
-    return FoldMethods(policy, [learn(stretch) for learn in BASELINES.values()], rows.recent_price, periods_left)
+    rules = [BASELINES[name](stretch) for name in baselines_for(schedule.cycles)]
+    return FoldMethods(policy, rules, rows.recent_price, periods_left)

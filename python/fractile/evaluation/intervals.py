@@ -131,7 +131,7 @@ def bootstrap_plan(
     fitted = fit_and_warn(arrays, executor)
     rows = rows_to_plan(fitted, upcoming, texts, periods)
     solution = PlanInputs.of(rows, costs, limits, risk).solve(executor)
-    for message in about_carried_values(solution, costs):
+    for message in solution.inputs.remarks + about_carried_values(solution, costs):
         warnings.warn(message, stacklevel=2)
     return plan_with_intervals(solution, Refitter.of(arrays, fitted, rows.terms), options, executor)
 

@@ -123,7 +123,7 @@ def plan(
     (3.32, 105.6)
     """
     solution = plan_inputs(model, costs, upcoming, limits, periods, Risk.of(worst_share, risk_weight)).solve(executor)
-    for message in about_carried_values(solution, costs):
+    for message in solution.inputs.remarks + about_carried_values(solution, costs):
         warnings.warn(message, stacklevel=2)
     return plan_table(solution)
 

@@ -16,7 +16,7 @@ from fractile.report.safety import SafetyCosts
 from fractile.report.series import Series
 
 _BLUE, _ORANGE, _GREY, _GREEN, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#1c2530"
-_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN], strict=True))
+_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN, "#8a55b5", _INK], strict=True))
 _PLANNED = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
 # A proportion estimated from this many rows has a standard error of at most 3.5 percentage points. More points than the
 # maximum would crowd the chart.
@@ -136,7 +136,32 @@ def time_figure(x: str) -> go.Figure:
         go.Scatter(meta=["planned_time", "price"], yaxis="y2", showlegend=False, **diamond),
         go.Scatter(meta=["planned_time", "planned_demand"], **diamond),
     ]
-    figure = _figure(traces, x, "Sales")
+    return _with_price_strip(_figure(traces, x, "Sales"))
+
+
+def periods_figure() -> go.Figure:
+    """Return an empty chart of a group's planned periods: the forecast with its band, the orders and the prices."""
+    steps = {"mode": "lines", "yaxis": "y2"}
+    traces = [
+        *_band_traces("time", "low", "high", "Demand, middle 90%", 0.18),
+        go.Scatter(meta=["time", "mean"], name="Expected demand", mode="lines", line={"color": _BLUE, "width": 1.5}),
+        go.Scatter(
+            meta=["time", "order"],
+            name="Order",
+            mode="markers",
+            marker={"color": _ORANGE, "symbol": "diamond", "size": 7},
+            cliponaxis=False,
+        ),
+        go.Scatter(
+            meta=["time", "today"], name="Current price", line={"color": _GREY, "shape": "hvh", "dash": "dot"}, **steps
+        ),
+        go.Scatter(meta=["time", "price"], name="Planned price", line={"color": _GREEN, "shape": "hvh"}, **steps),
+    ]
+    return _with_price_strip(_figure(traces, "", "Units")).update_layout(hovermode="x unified")
+
+
+def _with_price_strip(figure: go.Figure) -> go.Figure:
+    """Return a chart over time with room below it for the traces of price, which are on the axis `y2`."""
     strip = figure.layout.yaxis.to_plotly_json() | {"title": "Price", "domain": [0, 0.27], "nticks": 6}
     return figure.update_layout(
         xaxis={"anchor": "y2"}, yaxis={"domain": [0.33, 1], "rangemode": "tozero"}, yaxis2=strip
@@ -162,13 +187,14 @@ def service_figure(result: Backtest) -> go.Figure:
     """
     count = min(_MAX_POINTS, max(1, result.summary["rows"][0] // _ROWS_PER_POINT))
     part = ((pl.col("service_promised").rank("min") - 1) * count // pl.len()).over("method").alias("part")
-    points = result.rows.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
+    promising = result.rows.drop_nulls("service_promised")
+    points = promising.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
     values = points.select("service_promised", "in_stock").to_numpy()
     ends = [max(0, values.min() - 0.05), min(1, values.max() + 0.05)]
     traces = [
         go.Scatter(x=ends, y=ends, name="As promised", mode="lines", line={"color": _INK, "dash": "dot", "width": 1})
     ]
-    for method in result.summary["method"]:
+    for method in promising["method"].unique(maintain_order=True):
         x, y = values[(points["method"] == method).to_numpy()].T
         traces.append(
             go.Scatter(

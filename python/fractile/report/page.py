@@ -13,13 +13,15 @@ import polars as pl
 from plotly.offline import get_plotlyjs
 
 from fractile._types import Floats, Ints
-from fractile.evaluation.backtest import Backtest, below_cost_remarks, sold_out_remarks
+from fractile.demand.model import Spec
+from fractile.evaluation.backtest import Backtest, below_cost_remarks, horizon_remark, sold_out_remarks
 from fractile.files.atomic import replacing
 from fractile.planning.output.notes import NOTES
 from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
+from fractile.report.periods import planned_periods
 from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
 from fractile.report.remarks import about_safety
 from fractile.report.series import AXES, PlanView, Series
@@ -136,12 +138,12 @@ def _constant_limit_columns(plan: pl.DataFrame) -> list[str]:
 
 
 def write_plan_page(
-    path: str | os.PathLike[str], view: PlanView, changes: Changes, remarks: list[str], account: list[str]
+    path: str | os.PathLike[str], view: PlanView, changes: Changes, remarks: list[str], account: list[str], spec: Spec
 ) -> None:
     """Write the HTML report of a plan, with its totals, a table of at most `MAX_ROWS` rows, and their charts.
 
     `view` holds the plan and its past sales, and `changes` sums up its price changes. `remarks` are notes on the plan,
-    and `account` holds the sentences on how the sales file was read.
+    and `account` holds the sentences on how the sales file was read. `spec` names the groups' columns and the time.
     """
     plan, past = view.table, view.past
     change = shelf_changes(plan)
@@ -183,6 +185,8 @@ def write_plan_page(
             "demand": figures.demand_figure().to_dict(),
         },
     }
+    if periods := planned_periods(view, rows, spec.by, spec.time):
+        data["periods"], data["figures"]["periods"] = periods, figures.periods_figure().to_dict()
     if view.safety:
         data["safety"] = about_safety(view.safety)
         data["figures"] |= {
@@ -204,9 +208,9 @@ def write_backtest_page(path: str | os.PathLike[str], result: Backtest, account:
     ]
     data = {
         "totals": totals,
-        "remarks": below_cost_remarks(result) + sold_out_remarks(result),
+        "remarks": [horizon_remark(result), *below_cost_remarks(result), *sold_out_remarks(result)],
         "account": account,
-        "table": page_table(result.summary.drop("sold_out_rows")),
+        "table": page_table(result.summary.drop("sold_out_rows", "periods_ahead")),
         "figures": {
             "service": figures.service_figure(result).to_dict(),
             "baselines": figures.baselines_figure(result).to_dict(),

@@ -26,7 +26,7 @@ class DeflatedFit(FixedFit):
         return cls(**{name: value for name, value in vars(fit).items() if name != "level"}, level=level)
 
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "DeflatedForecast":
-        memory, fits, as_of = TrackIndex(self.level), terms.fit_index, terms.periods - 1
+        memory, fits, as_of = TrackIndex(self.level), terms.fit_index, terms.as_of
         level = np.maximum(memory.levels(fits, as_of), memory.constants.least_deflator)
         levels = _RowLevels(
             level=level if level_errors is None else level * np.exp(level_errors[fits]),

@@ -64,4 +64,4 @@ class Fit(Protocol):
     def summary(self) -> FitSummary: ...
 
     def saved_parts(self) -> dict[str, Any]:
-        """Return the records that a saved model holds, by the names `level`, `fixed` and `moving`."""
+        """Return the records that a saved model holds, by the names `level`, `fixed`, `moving` and `intraday`."""

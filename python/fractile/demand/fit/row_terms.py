@@ -40,10 +40,15 @@ class RowTerms:
     """None if no term but the price itself follows the price."""
     periods: Ints
     """Zeros, for a model without a time column."""
+    as_of: Ints
+    """The last period whose sales each row's forecast may use."""
+    clock: Ints
+    """Each row's period on the local clock, as `Timeline.clock` counts them."""
 
     def take(self, rows: Ints) -> "RowTerms":
         price_terms = self.price_terms and self.price_terms.take(rows)
-        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, self.periods[rows])
+        times = self.periods[rows], self.as_of[rows], self.clock[rows]
+        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, *times)
 
     def standardised(self, scaling: Scaling) -> Floats:
         """Return each row's terms on its fit's scale, with a missing one at its mean."""

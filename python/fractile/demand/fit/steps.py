@@ -16,7 +16,7 @@ from fractile.demand.fit.recipe import Penalties, Recipe
 from fractile.demand.fit.residuals import residuals_of
 from fractile.demand.fit.stock_outs import fit_demand
 from fractile.demand.history.arrays import History
-from fractile.demand.history.periods import periods_in_days
+from fractile.demand.history.periods import periods_in_day
 from fractile.solvers.problem import Data
 
 
@@ -33,7 +33,7 @@ def recipe_for(history: History, penalties: Penalties, executor: Executor | None
         groups_vote=not spec.strictly_alone,
         borrows=spec.borrows_unasked,
         learnable=history.learnable,
-        periods_in_day=max(round(periods_in_days(digest.timeline, 1)), 1) if digest.timeline else 1,
+        periods_in_day=periods_in_day(digest.timeline),
         executor=executor,
     )
 

@@ -9,13 +9,14 @@ import polars as pl
 
 from fractile._checks import plain_name
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.history import calendar, lags, remarks
+from fractile.demand.history import calendar, curves, lags, remarks
 from fractile.demand.history.activity import Activity, SalesRows
 from fractile.demand.history.digest import NO_SHELF_PRICE, HistoryDigest
 from fractile.demand.history.misdated import MisdatedRows
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.ordered import OrderedRows, blank_misdated, calendar_from_rows, sort_into_groups
-from fractile.demand.history.periods import Timeline
+from fractile.demand.history.periods import Timeline, periods_in_day
+from fractile.demand.history.repeating import repeating_columns
 from fractile.demand.history.sources import TimedRows, computed_columns
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
@@ -37,6 +38,9 @@ _LARGEST_VALUE = 1e50
 _MIN_MOVING_PERIODS = 10
 # A special-day marker that lasts more periods than this on average is likelier to continue than to end.
 _MAX_TRANSIENT_PERIODS = 3
+# A daily shape is held on a grid of all days, groups and times of day. If that would be both large and nearly empty, as
+# for thousands of groups that each last a few days, one fixed shape serves.
+_SMALL_GRID, _MOST_CELLS_PER_ROW = 10_000_000, 20
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class History:
     sold_out: Mask
     periods: Ints | None
     """Each row's period, or None if the baseline of demand is fixed."""
+    clock: Ints | None
+    """Each row's period on the local clock, or None unless the daily shape of demand is to be followed."""
     source_rows: Ints
     """Each row's index in the table that it came from."""
     left_out: dict[str, int]
@@ -109,6 +115,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
     periods = _moving_baseline_periods(rows, timeline, spec)
     if spec.automatic_calendar:
         spec = replace(spec, calendar=[] if periods is None else _automatic_calendar(rows.frame, timeline, spec))
+    spec = replace(spec, curves={})
     time_columns, lag_sources = _time_terms(rows, timeline, spec)
     with_time_terms = rows.frame.with_columns(time_columns)
     terms, roles = read_terms(with_time_terms, spec)
@@ -128,6 +135,12 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
     group_offsets = np.concatenate([[0], np.cumsum(rows_used[rows_used > 0])])
     data = Data(x if usable.all() else x[usable], y[usable], None, group_offsets)
     _raise_on_huge_values(data, [*terms.names, spec.demand])
+    clock = _daily_clock(rows, usable, timeline, spec)
+    if periods is not None and (knots := _curved_drivers(data, terms, clock, timeline, with_time_terms.columns, spec)):
+        spec = replace(spec, curves=knots)
+        with_time_terms = with_time_terms.with_columns(curves.curve_columns(with_time_terms, spec))
+        terms, roles = read_terms(with_time_terms, spec)
+        data = replace(data, x=terms.matrix(with_time_terms)[usable])
     latest_rows = _latest_rows(rows.frame, sizes, usability.priced, spec)
     check = remarks.check_whole_periods(rows.frame, rows.group_index, timeline, spec)
     sold = _sales_rows(rows, has_outcome, timeline, spec)
@@ -146,6 +159,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         lasting_marks=[name for name in terms.special_days if mean_run(with_time_terms[name]) > _MAX_TRANSIENT_PERIODS],
         has_receipt_lines=check.are_receipt_lines,
         unsteady_columns=unsteady_columns(rows.frame, has_outcome, sold, len(sizes), timeline),
+        repeating=_repeating_columns(rows, usability.priced, timeline, spec),
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
     # Receipt lines also look like uneven periods, so the warning about them replaces the calendar's.
@@ -165,6 +179,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         data=data,
         sold_out=sold_out[usable] > 0,
         periods=None if periods is None else periods[usable],
+        clock=clock,
         source_rows=rows.source_rows[usable],
         left_out=left_out,
         learnable=learnable,
@@ -194,6 +209,44 @@ def _automatic_calendar(frame: pl.DataFrame, timeline: Timeline | None, spec: Sp
         return []
     terms, taken = calendar.suitable_calendar(frame[spec.time], timeline), set(frame.columns)
     return [term for term in terms if taken.isdisjoint(calendar.calendar_names(replace(spec, calendar=[term])))]
+
+
+def _daily_clock(rows: OrderedRows, usable: Mask, timeline: Timeline | None, spec: Spec) -> Ints | None:
+    """Return the usable rows' periods on the local clock, if the model is to follow their daily shape."""
+    if not (spec.time and timeline and timeline.divides_a_day and spec.automatic_calendar and "hour" in spec.calendar):
+        return None
+    clock, slots = timeline.clock(rows.frame[spec.time])[usable], periods_in_day(timeline)
+    cells = np.count_nonzero(np.bincount(clock // slots - clock.min() // slots)) * slots * len(rows.pool_of_group)
+    return clock if cells <= max(_SMALL_GRID, _MOST_CELLS_PER_ROW * len(clock)) else None
+
+
+def _curved_drivers(
+    data: Data, terms: Terms, clock: Ints | None, timeline: Timeline | None, taken: list[str], spec: Spec
+) -> dict[str, list[float]]:
+    """Return the knots of the drivers that get a curve. A published method, or a choice among columns, gets none."""
+    if spec.method != "auto" or spec.l1 or spec.max_features is not None:
+        return {}
+    candidates = {
+        term.text: span.start
+        for term, span in zip(terms.terms, terms.spans, strict=True)
+        if term.text in spec.drivers
+        and term.text != spec.price
+        and not term.is_sql
+        and term.categories is None
+        and not term.special_days
+        and not any(name.startswith(f"{term.text}_curve") for name in taken)
+    }
+    slots = np.zeros(len(data.y), dtype=np.int64) if clock is None else clock % periods_in_day(timeline)
+    return curves.helpful_curves(data, candidates, slots)
+
+
+def _repeating_columns(rows: OrderedRows, is_valid: Mask, timeline: Timeline | None, spec: Spec) -> pl.DataFrame | None:
+    """Return the latest weeks of the columns, other than outcomes and keys, that repeat each day or week."""
+    if not (spec.time and timeline and timeline.cycles):
+        return None
+    frame = rows.frame if is_valid.all() else rows.frame.filter(is_valid)
+    names = [name for name in frame.columns if name not in (spec.demand, spec.sold_out, spec.time, *spec.by)]
+    return repeating_columns(pick(frame, names), rows.group_index[is_valid], timeline.clock(frame[spec.time]), timeline)
 
 
 def _learnable_calendar(times: pl.Series, offsets: Ints, terms: Terms, timeline: Timeline, spec: Spec) -> Mask:

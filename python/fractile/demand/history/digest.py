@@ -41,6 +41,8 @@ class HistoryDigest:
     has_receipt_lines: bool = False
     unsteady_columns: dict[str, Mask] = field(default_factory=dict)
     """By column, the groups in which it often changes."""
+    repeating: pl.DataFrame | None = None
+    """The latest weeks of the columns that repeat each day or week, if any do."""
     lasting_marks: list[str] = field(default_factory=list)
     """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from fractile._types import Ints
@@ -44,3 +45,15 @@ def still_needed(sources: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     """Return the rows that lags of periods after each group's last can refer to."""
     longest = max(lag.periods for lag in lags_by_name(spec).values())
     return sources.filter(pl.col(PERIOD) > pl.col(PERIOD).max().over(GROUP) - longest)
+
+
+def without_unknown(frame: pl.DataFrame, ages: Ints | int, known_ahead: list[str], spec: Spec) -> pl.DataFrame:
+    """Blank each lag that is shorter than its row's `ages`, unless its column is among those `known_ahead`."""
+    is_hidden = {
+        name: np.broadcast_to(lag.periods < ages, len(frame))
+        for name, lag in lags_by_name(spec).items()
+        if lag.column not in known_ahead
+    }
+    return frame.with_columns(
+        *(pl.when(pl.Series(~rows)).then(frame[name]).alias(name) for name, rows in is_hidden.items())
+    )

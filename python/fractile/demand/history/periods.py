@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, Self
 
+import numpy as np
 import polars as pl
 
 from fractile._types import Ints
@@ -15,6 +16,8 @@ Unit = Literal["number", "microseconds", "months"]
 # A day and a week, in microseconds.
 DAY = float(HOURS_IN_DAY * HOUR)
 WEEK = DAYS_IN_WEEK * int(DAY)
+# 1 January 1970 was this long after a Monday.
+_FIRST_MONDAY = 3 * int(DAY)
 # Four of each weekday, or a quarter's 13 weeks, are enough for a quantile, and short enough to follow a season.
 _RECENT_DAYS, _RECENT_PERIODS = 28, 13
 # Steps between fractional times agree only to rounding, so they are compared to this many digits.
@@ -65,6 +68,30 @@ class Timeline:
     def periods(self, times: pl.Series) -> pl.Series:
         """Return the number of the period nearest to each time."""
         return ((_times_as_numbers(times, self.unit) - self.origin) / self.step + 0.5).floor().cast(pl.Int64)
+
+    @property
+    def divides_a_day(self) -> bool:
+        """Return whether a day is a whole number of periods, and more than one."""
+        return self.unit == "microseconds" and self.step < DAY and DAY % self.step == 0
+
+    def clock(self, times: pl.Series) -> Ints:
+        """Count periods on the local clock since a Monday's midnight. Without `cycles`, return zeros."""
+        if not self.cycles:
+            return np.zeros(len(times), dtype=np.int64)
+        local = on_the_local_clock(
+            times.alias("time").cast(pl.Datetime) if times.dtype == pl.Date else times.alias("time")
+        )
+        since_monday = local.dt.epoch("us").fill_null(0).to_numpy() + _FIRST_MONDAY
+        # A reading that is a little early, or is dated by its period's middle, still gets a slot of its own.
+        rounding = int(self.step / 2 - self.origin % self.step) if self.divides_a_day else 0
+        return (since_monday + rounding) // int(self.step)
+
+    @property
+    def cycles(self) -> list[int]:
+        """Return the periods in a day and in a week, of those that are a whole number above one."""
+        if self.divides_a_day:
+            return [round(DAY / self.step), round(WEEK / self.step)]
+        return [DAYS_IN_WEEK] if self.unit == "microseconds" and self.step == DAY else []
 
     def following(self, times: pl.Series, periods: int | pl.Series = 1) -> pl.Series:
         """Return the times moved later by `periods` periods (one count, or one per time), ignoring opening times."""
@@ -120,3 +147,8 @@ def recent_periods(timeline: Timeline | None) -> int:
     if timeline is None or timeline.unit != "microseconds" or timeline.step >= WEEK:
         return _RECENT_PERIODS
     return round(_RECENT_DAYS * DAY / timeline.step)
+
+
+def periods_in_day(timeline: Timeline | None) -> int:
+    """Return how many periods a day has, which is one unless they are shorter."""
+    return max(round(periods_in_days(timeline, 1)), 1) if timeline else 1

@@ -7,7 +7,7 @@ from enum import IntEnum, auto
 import polars as pl
 
 from fractile._types import Ints
-from fractile.demand.history import calendar, lags
+from fractile.demand.history import calendar, curves, lags
 from fractile.demand.history.periods import Timeline
 from fractile.demand.spec import Spec
 
@@ -19,6 +19,8 @@ class Role(IntEnum):
     """The price, or a driver that the user gives."""
     LAG = auto()
     CALENDAR = auto()
+    CURVE = auto()
+    """A part of a numeric driver's curved effect."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ SOURCES = (
         calendar.calendar_names,
         lambda rows, spec: calendar.calendar_columns(rows.times, rows.timeline, spec),
     ),
+    TermSource(Role.CURVE, curves.curve_names, lambda rows, spec: curves.curve_columns(rows.frame, spec)),
 )
 
 
@@ -64,5 +67,5 @@ def computed_names(spec: Spec) -> dict[str, Role]:
 
 
 def computed_columns(rows: TimedRows, spec: Spec) -> list[pl.Series]:
-    """Return the lag and calendar columns that `spec` asks for, computed for these rows."""
+    """Return the lag, calendar and curve columns that `spec` asks for, computed for these rows."""
     return [column for one in SOURCES if one.columns and one.names(spec) for column in one.columns(rows, spec)]

@@ -7,11 +7,11 @@ import polars as pl
 
 from fractile._types import Floats, Ints
 from fractile.demand.fitted import FittedModel
-from fractile.demand.history import lags
+from fractile.demand.history import repeating
 from fractile.demand.history.activity import SalesRows
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, WEEK, Timeline
-from fractile.demand.predict.upcoming import upcoming_rows
+from fractile.demand.predict.upcoming import upcoming_rows, with_lag_sources
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
 from fractile.tables.frames import pick, require_columns, rows_at
@@ -135,12 +135,13 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     is_sound = (prices > 0) & ~upcoming.flags["missing_driver"]
     if len(rows := np.flatnonzero(is_sound)):
         parameters = parameters.updated(upcoming.terms.take(rows), sales[rows], sold_out[rows], adapts=True)
-    if spec.lags:
-        sources = [digest.lag_sources, lags.lag_sources(frame, group_index, pl.Series(periods), spec)]
-        digest = replace(digest, lag_sources=lags.still_needed(pl.concat(sources, how="diagonal_relaxed"), spec))
+    digest = with_lag_sources(model, frame, group_index).digest
     if digest.activity:
         sold = SalesRows(group_index, periods, sales, prices)
         digest = replace(digest, activity=digest.activity.having_seen(sold, sold_out, timeline))
+    if digest.repeating is not None and spec.time:
+        seen = frame.filter(is_sound), group_index[is_sound], timeline.clock(frame[spec.time].filter(is_sound))
+        digest = replace(digest, repeating=repeating.having_seen(digest.repeating, *seen, timeline))
     if digest.schedule and spec.time:
         schedule = digest.schedule.having_seen(digest.latest_rows[spec.time], frame[spec.time], group_index)
         digest = replace(digest, schedule=schedule)

@@ -7,6 +7,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import NO_SHELF_PRICE
+from fractile.demand.history.sources import Role
 from fractile.demand.history.terms import PRICE
 from fractile.demand.tolerances import FINE_ROUNDING, FORWARD_STEP, ROUNDING
 
@@ -52,6 +53,7 @@ def term_flags(model: FittedModel, x: Floats, fit_index: Ints) -> dict[str, Mask
     for rows, _ in _unseen_categories(model, x, fit_index):
         unseen |= rows
     numeric = terms.by_column([term.categories is None for term in terms.terms]) & ~roles.follows_price
+    numeric &= roles.role != Role.CURVE
     lowest, highest = coverage.lowest_terms[:, numeric][fit_index], coverage.highest_terms[:, numeric][fit_index]
     margin = _FAR * (highest - lowest) + ROUNDING * np.abs(highest)
     is_far = (x[:, numeric] < lowest - margin) | (x[:, numeric] > highest + margin)

@@ -8,10 +8,11 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Ints, Mask
 from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fit.row_terms import PriceTerms, RowTerms
 from fractile.demand.fitted import FittedModel
+from fractile.demand.history import lags
 from fractile.demand.history.price_units import CENT, price_units
 from fractile.demand.history.sources import TimedRows, computed_columns
 from fractile.demand.history.terms import PRICE
@@ -39,12 +40,12 @@ class UpcomingInGroups(UpcomingRows):
 
 
 def upcoming_rows(
-    model: FittedModel, table: CleanTable | None, values: Sequence[str] = (), periods: int = 1
+    model: FittedModel, table: CleanTable | None, values: Sequence[str] = (), periods: int = 1, ages: Ints | int = 1
 ) -> UpcomingInGroups:
     """Return the table's rows with their forecasts, or without a table each group's next open `periods`.
 
     The price, and the columns behind the `values` of costs and limits, carry over from the latest rows
-    if the table lacks them.
+    if the table lacks them. Each row is forecast from the periods that lie at least its `ages` before its own.
     """
     spec, coverage = model.spec, model.fit.coverage
     check_periods(model, table.frame if table else None, periods)
@@ -64,11 +65,12 @@ def upcoming_rows(
     fit_index = _fit_index(model, frame, group_index)
     times = _times(model, frame, group_index)
     timeline, series_index = model.digest.timeline, _series_index(model, frame, group_index)
-    row_periods = np.zeros(len(frame), dtype=np.int64)
+    row_periods = clock = np.zeros(len(frame), dtype=np.int64)
     if timeline and times is not None:
         timed = TimedRows(frame, series_index, times, timeline, model.digest.lag_sources)
         frame = frame.with_columns(computed_columns(timed, spec))
-        row_periods = timeline.periods(times).fill_null(0).to_numpy()
+        frame = lags.without_unknown(frame, ages, [spec.price, *model.driver_columns], spec)
+        row_periods, clock = timeline.periods(times).fill_null(0).to_numpy(), timeline.clock(times)
 
     # A row without a fit borrows the first, so that arrays keep their shape. `has_forecast` tells it apart.
     has_forecast, fit_index = fit_index >= 0, np.maximum(fit_index, 0)
@@ -78,7 +80,9 @@ def upcoming_rows(
     x = model.digest.terms.matrix(priced)
     flags = model_flags.term_flags(model, x, fit_index)
     x = model_flags.without_unseen_categories(model, x, fit_index)
-    terms = RowTerms(fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods)
+    terms = RowTerms(
+        fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods, row_periods - ages, clock
+    )
     forecast = model.fit.forecast(terms)
     flags |= model_flags.fit_flags(model, forecast, fit_index, group_index)
     flags = {"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()}
@@ -114,15 +118,34 @@ def upcoming_rows(
 
 
 def as_they_happen(
-    model: FittedModel, rows: UpcomingInGroups, sales: Floats, sold_out: Mask, usable: Mask
-) -> UpcomingInGroups:
-    """Forecast held-out rows one step ahead: each from a demand level updated with the `sales` of earlier periods.
+    model: FittedModel, later: CleanTable, sold_out: Mask, usable: Mask, ordered: Mask, ages: Ints
+) -> tuple[UpcomingInGroups, Ints]:
+    """Forecast the `ordered` ones of some held-out rows, each from the sales at least its `ages` periods before it.
 
-    Only `usable` rows of known groups update the level. No group counts as stopped, since each row was on sale.
+    Only `usable` rows of known groups update the level. No group counts as stopped, since each row was on sale. Also
+    return each held-out row's fit if it updated the level, and else -1.
     """
-    seen = np.flatnonzero(usable & rows.has_forecast & ~rows.flags["new_group"])
-    fit = model.fit.updated(rows.terms.take(seen), sales[seen], sold_out[seen], adapts=False)
-    return replace(rows, forecast=forecast_for(fit, rows.terms), has_stopped=np.zeros(len(sales), dtype=bool))
+    rows, sales = upcoming_rows(model, later), later.frame[model.spec.demand].to_numpy()
+    is_seen = usable & rows.has_forecast & ~rows.flags["new_group"]
+    fit = model.fit.updated(rows.terms.take(np.flatnonzero(is_seen)), sales[is_seen], sold_out[is_seen], adapts=False)
+    fits = np.where(is_seen, rows.terms.fit_index, -1)
+    if not ordered.all():
+        # Lags of the first ordered rows may reach back into the others.
+        model = with_lag_sources(model, later.frame.filter(~ordered), rows.group_index[~ordered])
+    if np.any(ages > 1) or not ordered.all():
+        rows = upcoming_rows(model, later.filter(ordered), ages=ages[ordered])
+    forecast = forecast_for(fit, rows.terms)
+    return replace(rows, forecast=forecast, has_stopped=np.zeros_like(rows.has_stopped)), fits
+
+
+def with_lag_sources(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> FittedModel:
+    """Return the model with these later rows among those that its lags can refer to."""
+    spec, digest = model.spec, model.digest
+    if not (spec.lags and spec.time and digest.timeline):
+        return model
+    later = lags.lag_sources(frame, group_index, digest.timeline.periods(frame[spec.time]), spec)
+    sources = lags.still_needed(pl.concat([digest.lag_sources, later], how="diagonal_relaxed"), spec)
+    return replace(model, digest=replace(digest, lag_sources=sources))
 
 
 def _recent_sales(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> dict[str, Any]:

@@ -12,6 +12,8 @@ it. Arrays are `.npy` files, most with a row for each fitted group, and then one
   it has seen.
 - `blend/`, `noise/`, `moving/`: the default's forecast around that level, which is the signals' weights and the errors'
   quantiles.
+- `intraday/`, in the place of `blend/` for periods shorter than a day: the track's clock and effects, and the weights
+  of the daily shape. `intraday` in `model.json` has the periods in a day, and the windows that the signals sum.
 
 `format_2_extras.py` lists the optional members.
 """
@@ -28,6 +30,9 @@ import numpy as np
 from fractile.demand.fit.curves import CURVE_NAMES
 from fractile.demand.fit.deflated import DeflatedFit
 from fractile.demand.fit.fixed import FixedFit
+from fractile.demand.fit.intraday.forecast import IntradayFit
+from fractile.demand.fit.intraday.grid import Window
+from fractile.demand.fit.intraday.parameters import DailyShape, DayTrack, DayWeights, Windows
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.forecast import MovingFit
 from fractile.demand.fit.moving.parameters import Blend, Effects, Level, Noise, Smoothing, Track
@@ -48,6 +53,7 @@ from fractile.demand.saved.members import (
     read_spec,
 )
 from fractile.demand.spec import Mix, Spec
+from fractile.tables.times import DAYS_IN_WEEK
 
 VERSION = 2
 
@@ -125,11 +131,7 @@ _LEVEL = {
     "track/log_offers": Member("f", "row", "track.log_offers"),
     "track/offsets": Member("i", "bound", "track.offsets"),
 }
-_MOVING = _KNOWLEDGE | {
-    # The signals are in the order of `ForecastFeatures.mean_terms` and `scale_terms`, which is thus part of the format.
-    "blend/mean": Member("f", "pool horizon signal", "blend.mean_coefs"),
-    "blend/scale": Member("f", "pool scale_signal", "blend.scale_coefs"),
-    "blend/widening": Member("f", "pool horizon", "blend.widening"),
+_AROUND_LEVEL = _KNOWLEDGE | {
     "noise/paths": Member("f", "pool variation level", "noise.pool_paths"),
     "noise/beyond": Member("f", "pool variation", "noise.beyond"),
     "noise/own_paths": Member("f", "fit level", "noise.own_paths"),
@@ -138,6 +140,24 @@ _MOVING = _KNOWLEDGE | {
     "moving/has_sales": Member("b", "fit", "has_sales"),
     "moving/converged": Member("b", "fit", "converged"),
 }
+_MOVING = _AROUND_LEVEL | {
+    # The signals are in the order of `ForecastFeatures.mean_terms` and `scale_terms`, which is thus part of the format.
+    "blend/mean": Member("f", "pool horizon signal", "blend.mean_coefs"),
+    "blend/scale": Member("f", "pool scale_signal", "blend.scale_coefs"),
+    "blend/widening": Member("f", "pool horizon", "blend.widening"),
+}
+_INTRADAY = _AROUND_LEVEL | {
+    # Likewise, these signals are in the order of `PastDays.day_signals` and of `DayFeatures`.
+    "intraday/clock": Member("i", "row", "shape.track.clock"),
+    "intraday/log_effects": Member("f", "row", "shape.track.log_effects"),
+    "intraday/log_drivers": Member("f", "row", "shape.track.log_drivers"),
+    "intraday/drivers": Member("f", "fit column wave", "shape.weights.drivers"),
+    "intraday/weekdays": Member("f", "fit period_of_week", "shape.weights.weekdays"),
+    "intraday/days": Member("f", "fit day_signal", "shape.weights.days"),
+    "intraday/means": Member("f", "fit horizon signal", "shape.weights.means"),
+    "intraday/scales": Member("f", "fit horizon scale_signal", "shape.weights.scales"),
+}
+_PARTS = {"level": _LEVEL, "fixed": _FIXED, "intraday": _INTRADAY, "moving": _MOVING}
 _CURVE_ARRAYS = ("fixed/curve", "level/terms_curve", "level/curve")
 """They hold places in the header's list of curves."""
 _UNKNOWN = -1.0
@@ -151,11 +171,14 @@ def write_options(spec: Spec) -> dict[str, Any]:
     """Return the part of the header that a model has before it is fitted."""
     method = asdict(spec.method) if isinstance(spec.method, Mix) else spec.method
     options = {name: getattr(spec, name) for name in (*PLAIN_OPTIONS, *_ADDED_OPTIONS)} | {"method": method}
+    options |= {"curves": spec.curves} if spec.curves else {}
     return {"format": FORMAT, "version": VERSION, "options": options}
 
 
 def read_options(header: dict[str, Any]) -> Spec:
-    return read_spec(header["options"], **{name: header["options"][name] for name in _ADDED_OPTIONS})
+    options = header["options"]
+    curves = {name: [float(knot) for knot in knots] for name, knots in options.get("curves", {}).items()}
+    return read_spec(options, curves=curves, **{name: options[name] for name in _ADDED_OPTIONS})
 
 
 def write(model: FittedModel) -> Archive:
@@ -163,9 +186,11 @@ def write(model: FittedModel) -> Archive:
     header = write_options(model.spec) | describe_history(model) | {"curves": CURVE_NAMES}
     arrays = arrays_of(digest, _GROUPS)
     for name, part in (parts := parameters.saved_parts()).items():
-        arrays |= arrays_of(part, {"level": _LEVEL, "moving": _MOVING, "fixed": _FIXED}[name])
+        arrays |= arrays_of(part, _PARTS[name])
     if level := parts.get("level"):
         header["level"] = {"cycles": level.cycles, "constants": level.smoothing.constants._asdict()}
+    if intraday := parts.get("intraday"):
+        header["intraday"] = {"slots": intraday.shape.slots, "windows": intraday.shape.windows._asdict()}
     if fixed := parts.get("fixed"):
         header["fixed"] = {"link": fixed.mean_and_spread.dispersion_link, "times_spread": fixed.tails.times_spread}
     if parameters.evidence.curves is not None:
@@ -183,7 +208,8 @@ def read(archive: Archive) -> FittedModel:
     if "level" in header:
         archive.arrays.setdefault("level/lumpy", np.zeros(len(archive.arrays["level/units"]), dtype=bool))
     digest = with_extras(read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays)), archive, spec)
-    members = _GROUPS | (_LEVEL if "level" in header else {}) | (_FIXED if "fixed" in header else _MOVING)
+    members = _GROUPS | (_LEVEL if "level" in header else {})
+    members |= _FIXED if "fixed" in header else _INTRADAY if "intraday" in header else _MOVING
     for optional in (_PRICING, _SAFEGUARDS):
         members |= {} if archive.arrays.keys().isdisjoint(optional) else optional
     lengths = {
@@ -224,15 +250,28 @@ def _read_parameters(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
         raise ValueError("The track does not have each group's rows.")
     if "fixed" in header:
         return DeflatedFit.around(level, _read_fixed(header["fixed"], fields_in(_FIXED)))
-    fields = fields_in(_MOVING)
-    return MovingFit(
-        level=level,
-        blend=Blend(**fields("blend")),
-        noise=Noise(**fields("noise")),
-        evidence=_read_evidence(fields),
-        coverage=Coverage(**fields("coverage")),
-        **fields(""),
-    )
+    fields = fields_in(_INTRADAY if "intraday" in header else _MOVING)
+    shared: dict[str, Any] = fields("") | {"level": level, "noise": Noise(**fields("noise"))}
+    shared |= {"evidence": _read_evidence(fields), "coverage": Coverage(**fields("coverage"))}
+    if "intraday" in header:
+        return IntradayFit(shape=_read_daily_shape(header["intraday"], fields), **shared)
+    return MovingFit(blend=Blend(**fields("blend")), **shared)
+
+
+def _read_daily_shape(entry: dict[str, Any], fields: _Fields) -> DailyShape:
+    def restored(value: Any) -> Any:
+        """Turn JSON's lists back into windows, which start with a name, and into tuples."""
+        if not isinstance(value, list):
+            return value
+        return Window(*value) if isinstance(value[0], str) else tuple(map(restored, value))
+
+    if entry["windows"].keys() - set(Windows._fields):
+        raise Unreadable("has constants from a newer release. Upgrade fractile to open it.")
+    windows = Windows(**{name: restored(entry["windows"][name]) for name in Windows._fields})
+    weights, slots = DayWeights(**fields("shape.weights")), int(entry["slots"])
+    if weights.weekdays.shape[1] != DAYS_IN_WEEK * slots:
+        raise ValueError("The weekdays' shapes do not have the periods of a week.")
+    return DailyShape(slots, windows, DayTrack(**fields("shape.track")), weights)
 
 
 def _read_evidence(fields: _Fields) -> Evidence:

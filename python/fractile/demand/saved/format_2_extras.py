@@ -13,6 +13,8 @@
   those of `format_2_constants.json`.
 - `level/lumpy`: which groups have lumpy demand.
 - `groups/unsteady`: which columns often change in each group (Parquet).
+- `groups/repeating`: the latest weeks of the columns that repeat each day or week (Parquet).
+- `curves` among the options of `model.json`: the knots of each driver with a curved effect.
 - In the terms of `model.json`: their columns of special days, which of those last, and whether their expressions were
   checked. Without that, terms keep the reading that they were fitted to.
 - `totals` in `model.json`, and `totals/`: how the lines were totalled, the joined lists, and the groups that `--where`
@@ -53,6 +55,7 @@ _OPENING = {
 _SCHEDULE = {"schedule/rule": Member("i", "group", "rule_index")}
 _LAST_TIME = "opening/last_time"
 _UNSTEADY = "groups/unsteady"
+_REPEATING = "groups/repeating"
 _LEFT_OUT = "totals/left_out"
 _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start", "where", "averaged", "sold_out")
 """The options that `Totalling` holds under the same name, and that need no conversion for JSON."""
@@ -65,6 +68,8 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
         archive.arrays.update(arrays_of(digest.activity, _ACTIVITY))
     if digest.unsteady_columns:
         archive.tables[_UNSTEADY] = pl.DataFrame(digest.unsteady_columns)
+    if digest.repeating is not None:
+        archive.tables[_REPEATING] = digest.repeating
     if digest.opening:
         archive.arrays.update(arrays_of(digest.opening, _OPENING))
         archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
@@ -89,6 +94,7 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
     arrays = archive.arrays
     digest = replace(digest, has_receipt_lines=bool(archive.header.get("receipt_lines")))
     digest = replace(digest, lasting_marks=list(archive.header.get("lasting_marks", [])))
+    digest = replace(digest, repeating=archive.tables.get(_REPEATING))
     if not arrays.keys().isdisjoint(_ACTIVITY):
         check_arrays(arrays, _ACTIVITY, digest, spec)
         recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))

@@ -34,7 +34,7 @@ NOTES = {
         "Trust no new price until you add what drove both as a driver, or vary the price on purpose."
     ),
     "price_not_shared": (
-        "same_price is not met: a price in its family is kept, and the others cannot match it. "
+        "same_price or price_block is not met: one of the prices is kept, and the others cannot match it. "
         "Free that price, or relax the others' limits."
     ),
     "not_converged": "The fit did not converge. Check the order by hand, and try fewer drivers or more history.",

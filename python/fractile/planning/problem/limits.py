@@ -19,11 +19,14 @@ ON_PRICE = (
     "price_ending",
     "same_price",
     "min_confidence",
+    "price_block",
 )
 """The limits that `keep_price` overrules."""
 SHARED = ("budget", "capacity")
 """The limits on a sum over rows."""
-_KEYS = ("same_price", "limit_by")
+TIES = ("same_price", "price_block")
+"""The limits that give several rows one price."""
+_KEYS = (*TIES, "limit_by")
 # Every point is tried for every row. This many cover 100 units of money in cents.
 MAX_PRICE_POINTS = 10_000
 
@@ -85,6 +88,9 @@ class Limits:
         What one unit takes of the capacity, by default 1. A row with an empty one has no plan.
     limit_by : str or sequence of str, optional
         The rows that agree in these columns have a budget and a capacity of their own, which a column can give.
+    price_block : str or sequence of str, optional
+        A group's rows that agree in these columns get one price across periods, as a tariff's band does, each with its
+        own order. To give all its planned periods one price, name a column of `by`.
 
     Notes
     -----
@@ -104,8 +110,9 @@ class Limits:
     `price_limits_conflict`. A product that has stopped selling keeps its price whatever the limits. If `min_order`,
     `min_service` and `on_hand` need more than a budget or a capacity, an error says by how much.
 
-    **Shared prices.** Under `same_price` the price maximises the rows' total profit, within the prices that any of them
-    has seen and the default bounds of all. They take the middle one of their current prices above cost, unless their
+    **Shared prices.** Under `same_price` or `price_block`, or both, the price maximises the rows' total profit,
+    within the prices that any of them has seen and the default bounds of all. They take the middle one of their current
+    prices above cost, unless their
     total is sure enough to gain from another; one row's gain can be negative. A row with `keep_price` holds the others
     to its price if their limits allow it, and else all are flagged `price_not_shared`.
 
@@ -138,6 +145,7 @@ class Limits:
     capacity: Value | None = None
     size: Value | None = None
     limit_by: Sequence[str] | str | None = None
+    price_block: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
         for name in (one.name for one in fields(self)):

@@ -1,23 +1,62 @@
-"""A *price group* is the rows that `same_price` gives one price, such as one product's in all its stores."""
+"""A *price group* is rows with one price: by `same_price` within a period, and by `price_block` across periods."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
+from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.values import RowValues
 
 
-def find_price_groups(keys: Sequence[str], upcoming: UpcomingRows, takes_part: Mask) -> Ints:
-    """Label each row by the first row with its `keys` and period. One with a null key or not `takes_part` is alone."""
+def find_price_groups(limits: Limits, upcoming: UpcomingRows, takes_part: Mask) -> Ints:
+    """Label each row by the first row that it is tied to, directly or through others. Only `takes_part` rows are."""
+    ties = [(limits.same_price, upcoming.period_index), (limits.price_block, upcoming.series_index)]
+    firsts = [first_alike_within(keys, within, upcoming, takes_part) for keys, within in ties if keys]
+    if len(firsts) == 1:
+        return firsts[0]
+    from scipy.sparse.csgraph import connected_components
+
+    rows = np.arange(len(takes_part))
+    links = sparse.coo_array(
+        (np.ones(2 * len(rows)), (np.tile(rows, 2), np.concatenate(firsts))), shape=(len(rows), len(rows))
+    )
+    labels = connected_components(links, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def first_alike_within(keys: Sequence[str], within: Ints, upcoming: UpcomingRows, takes_part: Mask) -> Ints:
+    """Label each row by the first with its `keys` and its `within`. One with a null key, or no part, is alone."""
     rows, own = RowValues(upcoming.frame, upcoming.price_column), pl.col("row")
     labels = pl.DataFrame({f"key{k}": rows.column(key) for k, key in enumerate(keys)}).fill_nan(None)
     is_grouped = pl.lit(pl.Series(takes_part)) & pl.all_horizontal(pl.col(labels.columns).is_not_null())
-    table = labels.with_columns(is_grouped=is_grouped, period=upcoming.period_index)
+    table = labels.with_columns(is_grouped=is_grouped, within=within)
     first = pl.when("is_grouped").then(own.min().over(table.columns)).otherwise(own)
     return table.with_row_index("row").select(first).to_series().to_numpy().astype(np.int64)
+
+
+def about_idle_ties(limits: Limits, upcoming: UpcomingRows) -> list[str]:
+    """Return a warning for each of `same_price` and `price_block` that is given, and joins no rows."""
+    every = np.ones(len(upcoming.frame), dtype=bool)
+
+    def is_idle(keys: Sequence[str] | str | None, within: Ints) -> bool:
+        return keys is not None and not shares_price(first_alike_within(keys, within, upcoming, every)).any()
+
+    sentences = []
+    if is_idle(limits.same_price, upcoming.period_index):
+        sentences.append(
+            "same_price joins no rows, since no two rows of one period agree in its columns. "
+            "For one price across periods, use price_block (--price-block)."
+        )
+    if is_idle(limits.price_block, upcoming.series_index):
+        sentences.append(
+            "price_block joins no rows, since no two rows of one group agree in its columns. "
+            "Plan several periods, or for one price across groups use same_price (--same-price)."
+        )
+    return sentences
 
 
 def over_price_groups(combine: np.ufunc, values: Floats, price_group: Ints) -> Floats:

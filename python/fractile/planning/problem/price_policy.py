@@ -35,6 +35,8 @@ class PricePolicy:
     """The geometric mean of the lowest and the highest price seen."""
     peers: Ints
     price_group: Ints
+    series_index: Ints
+    """Rows with the same number are of one group, and so rest on one slope."""
     knows_effect: Mask
     is_distrusted: Mask
     """Where confidence is asked for, but the history's prices cannot have caused its sales."""
@@ -79,6 +81,7 @@ class PricePolicy:
             middle_price=middle,
             peers=upcoming.peers,
             price_group=price_group,
+            series_index=upcoming.series_index,
             knows_effect=knows_effect,
             is_distrusted=is_distrusted,
             is_noise=is_noise,

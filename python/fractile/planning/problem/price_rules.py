@@ -16,7 +16,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.problem.default_bounds import DefaultBounds, in_price_units
 from fractile.planning.problem.history_range import HistoryRange, nearest_to_current
-from fractile.planning.problem.limits import MAX_PRICE_POINTS, Limits
+from fractile.planning.problem.limits import MAX_PRICE_POINTS, TIES, Limits
 from fractile.planning.problem.price_groups import any_in_price_group, find_price_groups, over_price_groups
 from fractile.planning.problem.prices import AllowedPrices, either, without_rounding_error
 from fractile.planning.problem.service import ServiceablePrices
@@ -46,7 +46,7 @@ class PriceRules:
     has_conflict: Mask
     """Whether the price stays because the limits allow none at all."""
     is_not_shared: Mask
-    """Whether kept prices make the row's `same_price` impossible."""
+    """Whether kept prices make it impossible for the row to share its price group's."""
     conflicts: dict[int, str]
     """For each row that its limits leave no price, a sentence that names the fewest that do so."""
 
@@ -59,7 +59,7 @@ class PriceRules:
         takes_part: Mask,
         served: ServiceablePrices | None = None,
     ) -> Self:
-        """Work out each row's allowed prices. Only rows that `takes_part` marks are tied by `same_price`.
+        """Work out each row's allowed prices. Only rows that `takes_part` marks are tied to others.
 
         `cost` is per unit, and `served` holds the prices at which `max_order` lets `min_service` be met.
         """
@@ -70,17 +70,17 @@ class PriceRules:
             named["min_service under max_order"], current = served.prices, current & served.prices
         if_alone = either(is_kept, current, _intersection(list(named.values()), len(rows)))
         hard, price_group, is_not_shared = if_alone, np.arange(len(rows)), np.zeros_like(is_kept)
-        if limits.same_price:
+        if ties := " and ".join(name for name in TIES if getattr(limits, name)):
             # A kept price holds its price group's too, unless that leaves them none.
-            with_kept = find_price_groups(limits.same_price, upcoming, takes_part & if_alone.valid)
-            price_group = find_price_groups(limits.same_price, upcoming, takes_part & if_alone.valid & ~is_kept)
+            with_kept = find_price_groups(limits, upcoming, takes_part & if_alone.valid)
+            price_group = find_price_groups(limits, upcoming, takes_part & if_alone.valid & ~is_kept)
             shared_with_kept = if_alone.common_to(with_kept)
             hard = either(shared_with_kept.valid, shared_with_kept, if_alone.common_to(price_group))
             is_not_shared = hard.valid & ~shared_with_kept.valid & any_in_price_group(~is_kept, with_kept)
 
         conflicts = _for_rows(is_kept & ~if_alone.valid, "keep_price needs a current price.")
         conflicts |= _conflicts(named, np.flatnonzero(~if_alone.valid & ~is_kept), None)
-        conflicts |= _conflicts(named, np.flatnonzero(if_alone.valid & ~hard.valid), price_group)
+        conflicts |= _conflicts(named, np.flatnonzero(if_alone.valid & ~hard.valid), price_group, ties)
         has_conflict = ~hard.valid & current.valid
         hard, price_group = either(has_conflict, current, hard), np.where(hard.valid, price_group, np.arange(len(rows)))
         is_kept |= (hard.low == upcoming.current_price) & (hard.high == upcoming.current_price)
@@ -179,10 +179,11 @@ def _intersection(sets: list[AllowedPrices], rows: int) -> AllowedPrices:
     return reduce(operator.and_, sets, AllowedPrices.every(rows))
 
 
-def _conflicts(named: dict[str, AllowedPrices], rows: Ints, price_group: Ints | None) -> dict[int, str]:
+def _conflicts(named: dict[str, AllowedPrices], rows: Ints, price_group: Ints | None, ties: str = "") -> dict[int, str]:
     """Return by row a sentence that names the fewest limits which together allow no price.
 
-    With `price_group`, the rows are those that have a price of their own, but none in common with the others.
+    With `price_group`, the rows are those that have a price of their own, but none in common with the others that
+    the options `ties` join them to.
     """
     found: dict[int, str] = {}
     for names in (names for count in range(len(named)) for names in combinations(named, count + 1)):
@@ -190,7 +191,7 @@ def _conflicts(named: dict[str, AllowedPrices], rows: Ints, price_group: Ints | 
             break
         allowed = _intersection([take(named[name], rows) for name in names], len(rows))
         is_valid = (allowed if price_group is None else allowed.common_to(price_group[rows])).valid
-        *others, last = names if price_group is None else [*names, "same_price"]
+        *others, last = names if price_group is None else [*names, ties]
         sentence = f"No price meets {', '.join(others)} and {last} together." if others else f"No price meets {last}."
         found |= dict.fromkeys(rows[~is_valid].tolist(), sentence)
         rows = rows[is_valid]

@@ -11,6 +11,7 @@ from fractile.demand.model import UpcomingRows
 from fractile.planning.problem.costs import Costs, RowCosts
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.problem.price_groups import about_idle_ties
 from fractile.planning.problem.price_policy import PricePolicy
 from fractile.planning.problem.price_rules import PriceRules
 from fractile.planning.problem.risk import Risk
@@ -37,6 +38,8 @@ class PlanInputs:
     """None unless leftovers carry over."""
     has_negative_stock: Mask
     """Whether a row's stock on hand was given as below zero, and so is taken as none."""
+    remarks: list[str]
+    """Warnings about limits that have no effect."""
 
     @classmethod
     def of(
@@ -71,7 +74,15 @@ class PlanInputs:
         if shared:
             takes_part &= rules.searched.valid & is_decision
             problem = replace(problem, prices=prices_with_room(problem, rules, shared, takes_part))
-        return cls(upcoming, problem, rules, shared, chains, on_hand < 0)
+        return cls(
+            upcoming,
+            problem,
+            rules,
+            shared,
+            chains,
+            on_hand < 0,
+            about_idle_ties(limits, upcoming) if prices is None else [],
+        )
 
     @property
     def policy(self) -> ProfitPolicy:

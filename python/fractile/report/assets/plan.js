@@ -73,7 +73,7 @@ function showDetail() {
   byId("decision").textContent = describe(row);
   const series = unpack(packed);
   byId("history").hidden = !series.times.length;
-  for (const [id, figure] of Object.entries(data.figures)) charts[id] = figure.data.map((trace) => fill(trace, series));
+  for (const [id, figure] of Object.entries(data.figures)) if (id !== "periods") charts[id] = figure.data.map((trace) => fill(trace, series));
   drawCharts();
 }
 
@@ -139,6 +139,18 @@ for (const [code, count] of data.flagCounts) {
   button.value = code;
   button.onclick = () => showTable({ flag: state.flag === code ? null : code, page: 0 });
   byId("flags").append(button);
+}
+function showPeriods() {
+  charts.periods = data.figures.periods.data.map((trace) => fill(trace, data.periods[byId("planned-group").selectedIndex]));
+  drawCharts();
+}
+
+byId("planned").hidden = !data.periods;
+if (data.periods) {
+  byId("planned-group").append(...data.periods.map((group) => element("option", [group.name])));
+  byId("planned-group").hidden = !data.periods[0].name;
+  byId("planned-group").onchange = showPeriods;
+  showPeriods();
 }
 byId("risk").hidden = byId("row-risk").hidden = !data.safety;
 byId("safety-words").textContent = data.safety ?? "";

@@ -204,10 +204,10 @@ def _fit_mean(sample: Sample, memory: TrackIndex, horizon: int, recipe: Recipe) 
     return _log_linear(replace(data, x=terms), offset, power, np.zeros_like(precisions), precisions)
 
 
-def _absolute_errors(sample: Sample, mean: Floats, rows: ScaledRows, fit: SlopeFit) -> Floats:
-    """Return each sampled row's absolute error. A sold-out row's is the mean over its imputed values."""
-    errors, sold_out = np.abs(sample.data.y - mean), rows.sold_out[sample.rows]
-    slices = fit.hidden_demand[np.cumsum(rows.sold_out)[sample.rows[sold_out]] - 1]
+def absolute_errors(drawn: Ints, demand: Floats, mean: Floats, rows: ScaledRows, fit: SlopeFit) -> Floats:
+    """Return the absolute error of each of the `drawn` rows. A sold-out row's is the mean over its imputed values."""
+    errors, sold_out = np.abs(demand - mean), rows.sold_out[drawn]
+    slices = fit.hidden_demand[np.cumsum(rows.sold_out)[drawn[sold_out]] - 1]
     errors[sold_out] = np.abs(slices - mean[sold_out, None]).mean(axis=1)
     return errors
 
@@ -229,7 +229,8 @@ def fit_blend(memory: TrackIndex, rows: ScaledRows, fit: SlopeFit, recipe: Recip
     samples = [_sample(memory, rows, recipe.roles, horizon) for horizon in horizons]
     mean_coefs = [_fit_mean(sample, memory, horizon, recipe) for sample, horizon in zip(samples, horizons, strict=True)]
     log_mean = samples[0].features.log_mean(mean_coefs[0][samples[0].pools])
-    scale_coefs = _fit_scale(samples[0], log_mean, _absolute_errors(samples[0], np.exp(log_mean), rows, fit), memory)
+    errors = absolute_errors(samples[0].rows, samples[0].data.y, np.exp(log_mean), rows, fit)
+    scale_coefs = _fit_scale(samples[0], log_mean, errors, memory)
     by_pool, least_growth = recipe.lenders.as_groups(replace(rows.data, weights=None)), _LEAST_GROWTH * (horizons - 1)
     by_horizon = [by_pool.mean(level.smoothing.widening(horizon)[rows.group_index]) for horizon in horizons]
     widening = np.column_stack(by_horizon)

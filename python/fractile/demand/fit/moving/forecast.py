@@ -1,5 +1,6 @@
 """A fit around a moving level, and its forecasts from the level that the rows before each upcoming row have left."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -25,11 +26,10 @@ from fractile.demand.tolerances import NEAR_UNDERFLOW, ROUNDING
 
 
 @dataclass(frozen=True)
-class MovingFit:
-    """The default `Fit` of a history with a time column."""
+class LevelFit(ABC):
+    """What the default method's fits around a moving level share. Each kind has its own forecast of that level."""
 
     level: Level
-    blend: Blend
     noise: Noise
     evidence: Evidence
     coverage: Coverage
@@ -41,27 +41,32 @@ class MovingFit:
     def levels(self) -> Floats:
         return np.array(self.level.smoothing.constants.levels)
 
+    @abstractmethod
+    def _expect(
+        self, terms: RowTerms, z: Floats, steady_effect: Floats, level_errors: Floats
+    ) -> tuple[Expectation, Floats, Mask]:
+        """Return each row's mean and scale before the price's effect, its log effect, and whether it has ever sold.
+
+        `z` has the rows' standardised terms, and `steady_effect` is the log effect of those that do not follow the
+        price. `level_errors` are added to the rows' log levels.
+        """
+
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "MovingForecast":
-        level, noise, fits, roles = self.level, self.noise, terms.fit_index, terms.roles
-        signals = TrackIndex(level).signals(fits, terms.periods, terms.periods - 1)
-        z = terms.standardised(level.effects.scaling)
-        if level_errors is not None:
-            signals = replace(signals, log_level=signals.log_level + level_errors[fits])
-        steady_effect = level.smoothing.bounded(level.effects.driver_effect(z, fits, ~roles.follows_price))
-        features, pools = ForecastFeatures.of(signals, steady_effect, z, fits, level, roles), level.pool_index[fits]
-        expected = expect(features, self.blend, pools, level.typical_error[fits])
-        expected = replace(expected, log_scale=expected.log_scale + np.log(scale_factor(features)))
-        # A lumpy group's quantiles are multiples of its level, which no signal corrects.
-        log_level = signals.log_level + steady_effect
-        in_proportion = Expectation(log_mean=log_level, log_scale=log_level, scale_power=np.ones(len(fits)))
+        level, noise, fits = self.level, self.noise, terms.fit_index
+        z, errors = (
+            terms.standardised(level.effects.scaling),
+            np.zeros(len(fits)) if level_errors is None else level_errors[fits],
+        )
+        steady_effect = level.smoothing.bounded(level.effects.driver_effect(z, fits, ~terms.roles.follows_price))
+        expected, steady_effect, has_sold = self._expect(terms, z, steady_effect, errors)
         outlook = _RowState(
             effects=take(level.effects, fits),
             evidence=take(self.evidence, fits),
             steady_effect=steady_effect,
-            expected=where(level.smoothing.is_lumpy[fits], in_proportion, expected),
-            pool_index=pools,
+            expected=expected,
+            pool_index=level.pool_index[fits],
             own_paths=noise.own_paths[fits],
-            units=level.effects.scaling.units[fits] * (self.has_sales[fits] | signals.has_sold),
+            units=level.effects.scaling.units[fits] * (self.has_sales[fits] | has_sold),
             nonnegative=self.coverage.nonnegative[fits],
             is_whole=noise.is_whole[fits],
         )
@@ -73,6 +78,30 @@ class MovingFit:
     def summary(self) -> FitSummary:
         effects = self.level.effects
         return FitSummary(effects.slopes, effects.curve_index, effects.scaling.units, None)
+
+    @abstractmethod
+    def saved_parts(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class MovingFit(LevelFit):
+    """The default `Fit` of a history of days or longer periods, whose level is corrected by a blend of signals."""
+
+    blend: Blend
+
+    def _expect(
+        self, terms: RowTerms, z: Floats, steady_effect: Floats, level_errors: Floats
+    ) -> tuple[Expectation, Floats, Mask]:
+        level, fits = self.level, terms.fit_index
+        signals = TrackIndex(level).signals(fits, terms.periods, terms.as_of)
+        signals = replace(signals, log_level=signals.log_level + level_errors)
+        features = ForecastFeatures.of(signals, steady_effect, z, fits, level, terms.roles)
+        expected = expect(features, self.blend, level.pool_index[fits], level.typical_error[fits])
+        expected = replace(expected, log_scale=expected.log_scale + np.log(scale_factor(features)))
+        # A lumpy group's quantiles are multiples of its level, which no signal corrects.
+        log_level = signals.log_level + steady_effect
+        in_proportion = Expectation(log_mean=log_level, log_scale=log_level, scale_power=np.ones(len(fits)))
+        return where(level.smoothing.is_lumpy[fits], in_proportion, expected), steady_effect, signals.has_sold
 
     def saved_parts(self) -> dict[str, Any]:
         return {"level": self.level, "moving": self}

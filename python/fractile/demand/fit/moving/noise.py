@@ -1,6 +1,6 @@
 """The tails of demand, from the errors of one-step forecasts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -8,7 +8,7 @@ from scipy import special
 from fractile._levels import LEVELS, mean_above, smoothed_paths
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.likeness import LARGEST_NOISE, own_shares
-from fractile.demand.fit.moving.blend import Expectation, ForecastFeatures, Sample
+from fractile.demand.fit.moving.blend import ForecastFeatures
 from fractile.demand.fit.moving.lumps import ratio_paths
 from fractile.demand.fit.moving.parameters import Noise
 from fractile.demand.fit.moving.rows import ScaledRows
@@ -37,34 +37,40 @@ def scale_factor(features: ForecastFeatures) -> Floats:
     return np.sqrt(np.maximum(features.constants.sparse_share / features.signals.selling_share, 1))
 
 
-def _standardised_errors(sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeFit) -> tuple[Data, Ints]:
+@dataclass(frozen=True)
+class PastForecasts:
+    """Forecasts of some rows of the history, in order of group, whose errors give the tails."""
+
+    rows: Ints
+    mean: Floats
+    scale: Floats
+    weights: Floats
+
+
+def _standardised_errors(past: PastForecasts, rows: ScaledRows, fit: SlopeFit, pools: Pools) -> tuple[Data, Ints]:
     """Return the errors over their scales, by pool, and each one's group. A sold-out row has one for each slice."""
-    sold_out, slices = rows.sold_out[sample.rows], fit.hidden_demand.shape[1]
+    sold_out, slices = rows.sold_out[past.rows], fit.hidden_demand.shape[1]
     copies = np.where(sold_out, slices, 1)
     source = np.repeat(np.arange(len(copies)), copies)
-    demand = rows.data.y[sample.rows[source]]
-    demand[sold_out[source]] = fit.hidden_demand[np.cumsum(rows.sold_out)[sample.rows[sold_out]] - 1].ravel()
+    demand, fits = rows.data.y[past.rows[source]], rows.group_index[past.rows[source]]
+    demand[sold_out[source]] = fit.hidden_demand[np.cumsum(rows.sold_out)[past.rows[sold_out]] - 1].ravel()
 
-    mean = np.exp(expected.log_mean)[source]
-    scale = (np.exp(expected.log_scale) * scale_factor(sample.features))[source]
     # Lumpy groups have tails of their own, which must not become the others'. No pool's weights may sum to zero.
-    is_lent = ~fit.smoothing.is_lumpy[sample.fits[source]]
-    noise = np.clip((demand - mean) / scale, -LARGEST_NOISE, LARGEST_NOISE) * is_lent
-    weights = np.where(is_lent, (sample.data.row_weights / copies)[source], TINY)
-    bounds = np.append(0, np.cumsum(copies))[sample.data.offsets]
+    is_lent = ~fit.smoothing.is_lumpy[fits]
+    noise = np.clip((demand - past.mean[source]) / past.scale[source], -LARGEST_NOISE, LARGEST_NOISE) * is_lent
+    weights = np.where(is_lent, (past.weights / copies)[source], TINY)
+    bounds = np.append(0, np.cumsum(np.bincount(pools.index[fits])))
     data = Data(np.empty((len(noise), 0)), noise, weights, bounds)
     _, largest = data.extremes(noise)
     _, second = data.extremes(np.where(noise < data.per_row(largest), noise, 0))
     is_lone = np.add.reduceat(noise == data.per_row(largest), bounds[:-1]) == 1
     highest = np.where(is_lone, np.maximum(second, _LONE_NOISE), largest)
-    return replace(data, y=np.minimum(noise, data.per_row(highest))), sample.fits[source]
+    return replace(data, y=np.minimum(noise, data.per_row(highest))), fits
 
 
-def fit_noise(
-    sample: Sample, expected: Expectation, rows: ScaledRows, fit: SlopeFit, pools: Pools, is_whole: Mask
-) -> Noise:
-    """Learn the quantiles of scaled one-step errors, by pool and by group. `is_whole` marks groups that sell counts."""
-    errors, fits = _standardised_errors(sample, expected, rows, fit)
+def fit_noise(past: PastForecasts, rows: ScaledRows, fit: SlopeFit, pools: Pools, is_whole: Mask) -> Noise:
+    """Learn the quantiles of scaled errors, by pool and by group. `is_whole` marks groups that sell counts."""
+    errors, fits = _standardised_errors(past, rows, fit, pools)
     quantiles, superquantiles = errors.tails(errors.y, LEVELS)
     own_share, is_top = (errors.masses / (errors.masses + _NORMAL_ROWS))[:, None], LEVELS == _TOP_LEVEL
     paths = np.sort(own_share * smoothed_paths(quantiles, LEVELS, errors.masses) + (1 - own_share) * _NORMAL_PATH)

@@ -1,6 +1,8 @@
 """A fit around a moving level from start to end: the slopes, the blend of signals, and then the noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +13,12 @@ from fractile.demand.fit.coverage import coverage_of
 from fractile.demand.fit.curve_posterior import recentred_posterior
 from fractile.demand.fit.deflated import DeflatedFit
 from fractile.demand.fit.evidence import evidence_of
+from fractile.demand.fit.intraday.forecast import IntradayFit
+from fractile.demand.fit.intraday.stages import fit_daily_shape
 from fractile.demand.fit.moving.blend import expect, fit_blend
-from fractile.demand.fit.moving.forecast import MovingFit
-from fractile.demand.fit.moving.noise import fit_noise
-from fractile.demand.fit.moving.parameters import Level
+from fractile.demand.fit.moving.forecast import LevelFit, MovingFit
+from fractile.demand.fit.moving.noise import PastForecasts, fit_noise, scale_factor
+from fractile.demand.fit.moving.parameters import Blend, Level
 from fractile.demand.fit.moving.rows import ScaledRows, free_slopes, scale_rows
 from fractile.demand.fit.moving.signals import TrackIndex, has_forecast, level_forecasts, row_weights
 from fractile.demand.fit.moving.slopes import SlopeFit, fit_slopes
@@ -77,25 +81,47 @@ def _keep_rows(sales: Data, keep: Mask) -> Data:
     return replace(kept, weights=weights / kept.per_row(kept.mean(weights)))
 
 
-def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int]) -> MovingFit:
-    """Fit the default method's slopes, forecast blend and noise around a moving level. `cycles` are season lengths."""
+def _fit_blend(level: Level, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, PastForecasts]:
+    """Fit the blend of signals, and return it with its one-step forecasts of a sample of the history."""
+    blend, sample = fit_blend(TrackIndex(level), rows, fit, recipe)
+    one_step = replace(sample.features, signals=replace(sample.features.signals, horizon=np.ones_like(sample.rows)))
+    expected = expect(one_step, blend, sample.pools, level.typical_error[sample.fits])
+    scale = np.exp(expected.log_scale) * scale_factor(sample.features)
+    return blend, PastForecasts(sample.rows, np.exp(expected.log_mean), scale, sample.data.row_weights)
+
+
+def fit_moving(
+    sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int], clock: Ints | None
+) -> LevelFit:
+    """Fit the default method's slopes, forecast and noise around a moving level.
+
+    `cycles` are the lengths of seasons. With each row's `clock`, the forecast follows the daily shape of demand.
+    """
     if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
         sales, periods, sold_out = _keep_rows(sales, on_sale), periods[on_sale], sold_out[on_sale]
     rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
     fit, lenders = fit_slopes(rows, recipe), recipe.lenders
     level = _level(rows, fit, recipe, cycles)
-    blend, sample = fit_blend(TrackIndex(level), rows, fit, recipe)
-    one_step = replace(sample.features, signals=replace(sample.features.signals, horizon=np.ones_like(sample.rows)))
-    expected = expect(one_step, blend, sample.pools, level.typical_error[sample.fits])
-    noise = fit_noise(sample, expected, rows, fit, lenders, is_whole=every.total(sales.y != sales.y.round()) == 0)
+    newcomers = Newcomers(level.effects.curve_index, recipe.pools)
+    is_whole = every.total(sales.y != sales.y.round()) == 0
+    kind: Callable[..., LevelFit]
+    if clock is None:
+        blend, forecasts = _fit_blend(level, rows, fit, recipe)
+        kind = partial(MovingFit, blend=blend)
+    else:
+        shape, forecasts = fit_daily_shape(level, rows, fit, clock[on_sale], is_whole, recipe)
+        weights = map_arrays(newcomers.appended, shape.weights) if recipe.pooled else shape.weights
+        kind = partial(IntradayFit, shape=replace(shape, weights=weights))
+        # A lumpy group follows its daily shape too, so its tails come from the same errors as the others'.
+        fit = replace(fit, smoothing=replace(fit.smoothing, is_lumpy=np.zeros_like(is_whole)))
+    noise = fit_noise(forecasts, rows, fit, lenders, is_whole)
 
     # What a group borrows unasked improves its forecast, but only its own rows or a given pool may move its price.
     too_few_rows = has_too_few_rows(every, recipe.pools, free_slopes(rows.varies, recipe))
     price_varies = recipe.pools.sums(1.0 * rows.varies[:, PRICE]) > 0
     evidence = evidence_of(fit.effects.slopes, fit.information, fit.prior_precisions, too_few_rows, recipe)
-    parameters = MovingFit(
+    parameters = kind(
         level=level,
-        blend=blend,
         noise=noise,
         evidence=replace(evidence, curves=_curve_posterior(rows, fit, recipe), rose_with_price=fit.rose_with_price),
         coverage=coverage_of(sales, fit.visible_level, lenders, recipe.periods_in_day),
@@ -105,7 +131,6 @@ def fit_moving(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycle
     )
     if not recipe.pooled:
         return parameters
-    newcomers = Newcomers(level.effects.curve_index, recipe.pools)
     return replace(
         parameters,
         level=_with_newcomers(level, newcomers),

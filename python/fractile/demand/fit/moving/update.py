@@ -15,13 +15,24 @@ from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.history.terms import PRICE
 
 
-def updated_level(level: Level, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Level:
-    """Add later rows to the level's track, imputing sold-out ones. If it `adapts`, half-lives may also shorten."""
+def log_effects_of(level: Level, terms: RowTerms) -> tuple[Floats, Floats]:
+    """Return the logarithm of each row's effect, and of that of its price and drivers alone."""
     effects, fits, roles, z = level.effects, terms.fit_index, terms.roles, terms.standardised(level.effects.scaling)
     offers = effects.price_effect(z[:, PRICE], fits).log_factor + effects.driver_effect(z, fits, roles.is_offer)
-    log_effects = level.smoothing.bounded(offers + effects.driver_effect(z, fits, roles.is_calendar))
+    whole = offers + effects.driver_effect(z, fits, roles.is_calendar)
+    return level.smoothing.bounded(whole), level.smoothing.bounded(offers)
+
+
+def track_order(track: Track, fits: Ints, periods: Ints) -> Ints:
+    """Return the order, by group and time, of a track's rows followed by later ones of these fits and periods."""
+    return np.lexsort((np.append(track.periods, periods), np.append(track.group_index, fits)))
+
+
+def updated_level(level: Level, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Level:
+    """Add later rows to the level's track, imputing sold-out ones. If it `adapts`, half-lives may also shorten."""
+    effects, fits = level.effects, terms.fit_index
     demand = (sales + effects.shift[fits]) / effects.scaling.units[fits]
-    later = Track(terms.periods, demand, log_effects, level.smoothing.bounded(offers), level.track.offsets)
+    later = Track(terms.periods, demand, *log_effects_of(level, terms), level.track.offsets)
     level = _with_later_rows(level, later, fits, sold_out)
     return _with_shorter_half_lives(level) if adapts else level
 
@@ -47,7 +58,7 @@ def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> 
     """Add `later` rows of groups `fits` to the track: cap outliers, bridge pauses, impute stock-outs, refit nothing."""
     old, smoothing = level.track, level.smoothing
     group_index = np.append(old.group_index, fits)
-    order = np.lexsort((np.append(old.periods, later.periods), group_index))
+    order = track_order(old, fits, later.periods)
 
     def joined(before: Any, after: Any) -> Any:
         return np.append(before, after)[order]

@@ -1,0 +1,60 @@
+"""Prices and other columns that repeat each day or week are continued."""
+
+import datetime as dt
+
+import numpy as np
+import polars as pl
+import pytest
+
+import fractile as fr
+from days import KEPT, POWER, load_model, meter, split
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+IS_PEAK = pl.col("time").dt.hour().is_between(17, 19)
+TARIFFS = {
+    "daily": pl.when(IS_PEAK).then(0.3).otherwise(0.1),
+    "not at weekends": pl.when(IS_PEAK, pl.col("time").dt.weekday() < 6).then(0.3).otherwise(0.1),
+    "raised three days ago": pl.when(IS_PEAK).then(0.3).otherwise(0.1) + 0.02 * (pl.int_range(pl.len()) >= 25 * 24),
+}
+
+
+def planned(history, periods, **options):
+    return fr.plan(load_model(**options).fit(history), POWER, limits=KEPT, periods=periods)
+
+
+@pytest.mark.parametrize("tariff", TARIFFS)
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_a_tariff_is_continued_on_the_local_clock(tariff, zone):
+    past, week = split(meter(35, start=dt.datetime(2024, 2, 28), zone=zone).with_columns(price=TARIFFS[tariff]), 7)
+    assert planned(past, len(week))["price"].to_list() == week["price"].to_list()
+
+
+def test_a_weekend_price_of_daily_sales_is_continued_only_where_it_repeats():
+    days = meter(63, slots=1).with_columns(pl.col("time").dt.date())
+    weekend = days.with_columns(shop=0, price=2.0 + (pl.col("time").dt.weekday() > 5))
+    erratic = days.with_columns(shop=1, price=np.random.default_rng(0).choice([2.0, 2.5, 3.0], 63))
+    past, week = split(pl.concat([weekend, erratic]), 7)
+    plan = planned(past, 7, by="shop")
+    assert plan.filter(shop=0)["price"].to_list() == week.filter(shop=0)["price"].to_list()
+    assert set(plan.filter(shop=1)["price"]) == {past["price"][-1]}
+
+
+def test_one_offer_is_not_a_pattern():
+    history = meter(28).with_columns(
+        price=pl.when(pl.int_range(pl.len()).is_between(655, 660)).then(0.1).otherwise(0.2)
+    )
+    assert set(planned(history, 48)["price"]) == {0.2}
+
+
+def test_a_saved_model_follows_a_new_tariff_and_continues_its_bands_and_costs(tmp_path):
+    rows = meter(40).with_columns(
+        price=TARIFFS["daily"], band=pl.when(IS_PEAK).then(pl.lit("peak")).otherwise(pl.lit("base"))
+    )
+    rows = rows.with_columns(buy=pl.col("price") / 2)
+    load_model().fit(rows[: 28 * 24]).save(tmp_path / "model")
+    newer = rows.with_columns(pl.col("price") * 1.5)
+    fitted = fr.DemandModel.load(tmp_path / "model").update(newer)
+    limits = fr.Limits(price_block="band", min_price="2 * price", max_price="2 * price")
+    plan = fr.plan(fitted, fr.EmergencyOrder(cost="buy", emergency_cost=0.2), limits=limits, periods=24)
+    assert plan["price"].to_numpy() == pytest.approx(2 * newer["price"][:24].to_numpy())
+    assert plan["in_stock_probability"].to_numpy() == pytest.approx(1 - rows["buy"][:24].to_numpy() / 0.2, abs=0.01)
