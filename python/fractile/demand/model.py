@@ -99,6 +99,7 @@ class DemandModel:
     drivers : str or list of str, optional
         What else moves demand: columns, or expressions such as `"price * promotion"` or `"price^2"`. Text is a
         category. A column that marks special days may be blank on the others.
+        Around the default moving level, a numeric column gets a curved effect where the history shows that it helps.
     spread : str or list of str, optional
         The terms that the spread of demand depends on. By default these are all the mean's terms under `method="auto"`,
         and the price under a published method. With a moving level, giving them selects a plainer model, which
@@ -119,7 +120,8 @@ class DemandModel:
         Earlier values to use as drivers, in periods. `{"units": [1, 7]}` adds the terms `units_lag1` and `units_lag7`.
     calendar : str or list of str, optional
         Any of `"hour"`, `"weekday"`, `"season"` (two harmonics of the year, given nine months of history), `"trend"`,
-        and `"length"` (for months of 4, 4 and 5 weeks). By default a moving level finds its own patterns. A list
+        and `"length"` (for months of 4, 4 and 5 weeks). By default a moving level finds its own patterns,
+        and for periods under a day a shape that follows recent days. A list
         replaces all of those, and `[]` turns them off.
     sold_out : str, optional
         A column that is above zero where stock ran out, so that the sales are only a lower bound on demand.

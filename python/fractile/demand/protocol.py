@@ -234,6 +234,8 @@ class UpcomingRows:
     """The price at which the recent demand was sold."""
     quiet_demand: Floats
     """The lower quartile of its group's recent periods with a sale."""
+    time_of_day_factor: Floats
+    """Its group's recent demand at its time of day, over that at all times. It is 1 for days and longer periods."""
     median_price: Floats
     """The median price of its group's recent rows."""
     price_unit: Floats

@@ -57,7 +57,8 @@ def plan(
     upcoming : polars or pandas frame, or dict of columns, optional
         The rows to plan, with their drivers, costs and limits. By default every group is planned for the next period in
         which its shop opens. The current price, and any other column that is needed and not given, come from the
-        group's latest row.
+        group's latest row, or
+        are continued if they repeat each day or week.
     limits : Limits, optional
         The allowed prices and orders, and the stock on hand.
     periods : int, default=1

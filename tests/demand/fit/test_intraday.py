@@ -132,6 +132,12 @@ def test_short_constant_and_negative_histories_get_sensible_orders(days, load):
     )
 
 
+def test_an_ordinary_busy_or_quiet_hour_is_not_flagged():
+    plan = fr.plan(load_model(by="product").fit(bakery(28, size=40)), fr.LostSales(cost=1), limits=KEPT, periods=12)
+    assert (plan["order"] > 2 * plan["recent_demand"]).any()
+    assert set(plan["flags"]) == {""}
+
+
 def test_intervals_hold_the_planned_orders():
     plan = fr.bootstrap_plan(load_model(), meter(28), POWER, limits=KEPT, periods=6, resamples=20)
     assert (plan["order_low"] < plan["order"]).all()

@@ -120,6 +120,17 @@ class Activity:
         """Return the lower quartile of each group's recent sales above zero, or NaN if it has none."""
         return self._recent_quantile(self.recent.sales, 0.25)
 
+    def time_of_day_factors(self, group_index: Ints, periods: Ints, slots: int) -> Floats:
+        """Return each row's group's recent sales at its time of day over their mean, in days of so many periods."""
+        cells, size = self.recent.group_index * slots + self.recent.periods % slots, len(self.zeros) * slots
+        sales, rows = (
+            np.bincount(cells, one, size)[group_index * slots + periods % slots] for one in (self.recent.sales, None)
+        )
+        expected = rows * self.recent_demand[group_index]
+        return np.divide(
+            np.maximum(sales, 0), expected, out=np.ones(len(rows)), where=(expected > 0) & (group_index >= 0)
+        )
+
     def _recent_quantile(self, values: Floats, level: float) -> Floats:
         """Return each group's quantile of the positive `values`, which have an entry for each recent row."""
         rows = pl.DataFrame({"group": self.recent.group_index, "value": values}).filter(pl.col("value") > 0)

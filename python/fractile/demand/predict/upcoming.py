@@ -154,6 +154,7 @@ def _recent_sales(model: FittedModel, frame: pl.DataFrame, group_index: Ints) ->
     found: dict[str, Any] = {"has_stopped": np.zeros(len(frame), bool), "counts_whole": np.zeros(len(frame), bool)}
     for name in ("recent_demand", "recent_price", "quiet_demand", "median_price", "price_unit"):
         found[name] = np.where(is_known, getattr(activity, name)[group_index] if activity else np.nan, np.nan)
+    found["time_of_day_factor"] = np.ones(len(frame))
     if activity:
         # A new group counts whole units if all the others do.
         found["counts_whole"] = np.where(is_known, activity.counts_whole[group_index], activity.counts_whole.all())
@@ -161,6 +162,8 @@ def _recent_sales(model: FittedModel, frame: pl.DataFrame, group_index: Ints) ->
         periods = None
         if time and time in frame.columns and frame[time].dtype.is_temporal() == timeline.has_dates:
             periods = timeline.periods(frame[time]).fill_null(np.iinfo(np.int64).max).to_numpy()
+            if timeline.divides_a_day:
+                found["time_of_day_factor"] = activity.time_of_day_factors(group_index, periods, timeline.cycles[0])
         found["has_stopped"] = is_known & activity.has_stopped(timeline, group_index, periods)
         found["recent_demand"][found["has_stopped"] & np.isnan(found["recent_demand"])] = 0
     # A row whose group has no recent sale takes the unit of its current price.

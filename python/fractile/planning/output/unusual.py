@@ -34,11 +34,13 @@ def far_from_recent(solution: SolvedPlan) -> dict[str, Mask]:
     inputs, decisions = solution.inputs, solution.decisions
     upcoming, orders = inputs.upcoming, inputs.problem.orders
     on_hand = decisions.opening_stock
-    recent, order, stock = upcoming.recent_demand, decisions.order, decisions.order + on_hand
+    # A busy hour is compared with the same hour of recent days.
+    factor, order, stock = upcoming.time_of_day_factor, decisions.order, decisions.order + on_hand
+    recent = factor * upcoming.recent_demand
     slack = np.where(upcoming.counts_whole, _FAR_UNITS, 0)
     is_high = (order > _FAR_FACTOR * recent) & (order >= recent + slack) & (order > 0)
     # Offers and bulk orders lift the mean far above an ordinary period, so a low order must be below a quiet one too.
-    is_low = (_FAR_FACTOR * stock < np.fmin(recent, upcoming.quiet_demand)) & (stock <= recent - slack)
+    is_low = (_FAR_FACTOR * stock < np.fmin(recent, factor * upcoming.quiet_demand)) & (stock <= recent - slack)
     has_limits = ((orders.least > 0) | (orders.most < np.inf) | (orders.pack_size > 1) | (orders.min_service > 0))[:, 0]
     is_charged = decisions.charge > 0
     reason = np.full(len(order), -1)
@@ -52,7 +54,7 @@ def far_from_recent(solution: SolvedPlan) -> dict[str, Mask]:
             unlimited_stock = np.where(is_charged[rows], uncharged + on_hand[rows], unlimited_stock)
         stages: list[Floats] = [
             recent[rows],
-            forecast.at_average_terms().at(past_price).mean[:, 0],
+            factor[rows] * forecast.at_average_terms().at(past_price).mean[:, 0],
             forecast.at(past_price).mean[:, 0],
             decisions.expected_demand[rows],
             unlimited_stock,
