@@ -84,7 +84,7 @@ def test_the_orders_are_those_of_real_plans_made_at_noon(options):
         (meter(20)[5:], 24, pl.col("time").dt.hour() == 0),
         (meter(12, start=dt.datetime(2024, 3, 22), zone="Europe/Berlin"), 24, pl.col("time").dt.hour() == 0),
         (bakery(20, 1), 12, pl.col("time").dt.hour() == 7),
-        (bakery(20, 1), 24, pl.col("time").dt.hour() == 7),
+        (meter(60, 1).filter(pl.col("time").dt.weekday() > 1), 7, pl.col("time").dt.weekday() == 2),
         (meter(60, 1)[3:], 7, pl.col("time").dt.weekday() == 1),
         (meter(60, 1).filter(pl.col("time").dt.weekday() > 1), 6, pl.col("time").dt.weekday() == 2),
     ],

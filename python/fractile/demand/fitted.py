@@ -74,7 +74,12 @@ class FittedModel:
         latest = self.digest.latest_rows[time]
         if timeline.unit == "microseconds" and timeline.step < DAY:
             # The zone is not passed on: among hourly times, one that is a local midnight in UTC is no sign of UTC.
-            return clean_table(table, self.spec, what, values, known_times=pl.Datetime())
+            frame = clean_table(table, self.spec, what, values, known_times=pl.Datetime()).frame
+            zone, own_zone = (getattr(kind, "time_zone", None) for kind in (latest.dtype, frame.schema.get(time)))
+            # The daily shape is on the history's clock.
+            return CleanTable(
+                frame.with_columns(frame[time].dt.convert_time_zone(zone)) if zone and own_zone else frame
+            )
         cleaned = clean_table(table, self.spec, what, values, known_times=latest.dtype)
         if timeline.unit != "microseconds" or time not in cleaned.frame.columns:
             return cleaned

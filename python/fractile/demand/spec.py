@@ -108,6 +108,11 @@ class Spec:
         """Return the terms listed in the options `drivers`, `spread` and `categorical`."""
         return [*self.drivers, *(self.spread or []), *self.categorical]
 
+    @property
+    def never_continued(self) -> list[str | None]:
+        """Return the columns of outcomes, time and keys, in which no daily or weekly pattern is sought."""
+        return [self.demand, self.sold_out, self.time, *self.by]
+
     def spread_terms(self, mean_terms: list[str]) -> list[str]:
         """Return the terms of demand's spread: `spread` if given, else `mean_terms` for "auto", else the price."""
         if self.spread is not None:

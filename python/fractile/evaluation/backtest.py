@@ -180,7 +180,7 @@ def backtest(
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
     has_stopped, carries_over = _has_stopped_selling(whole, frame) & usable, costs.holding_cost is not None
     in_time = np.lexsort((schedule.periods, fold_index, groups))
-    periods_left = _later_rows(in_time[(usable & ~has_stopped)[in_time]], groups)[0] if carries_over else None
+    periods_left = _later_rows(in_time[usable[in_time]], groups)[0] if carries_over else None
     row_facts = RowFacts(schedule, usable, sold_out, periods_left)
     tasks = [(table, spec, costs, limits, row_facts, fold + 1) for fold in range(fold_index.max())]
     methods = run_tasks("Backtesting", fit_fold, tasks, executor)

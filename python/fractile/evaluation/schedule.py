@@ -121,11 +121,12 @@ def _block_starts(clock: Ints, size: int, first: int, cycles: list[int]) -> Ints
     """
     places = np.arange(len(clock))
     blocks = (places - first) // size
-    for cycle in cycles if size > 1 else []:
-        numbers = np.maximum.accumulate(clock // cycle)
-        usual = int(np.bincount(np.unique(numbers, return_counts=True)[1]).argmax())
-        if whole := [size // length for length in (cycle, usual) if size % length == 0]:
-            blocks = (numbers - numbers[min(first, len(clock) - 1)]) // whole[0]
+    units = [np.maximum.accumulate(clock // cycle) for cycle in cycles]
+    usual = [int(np.bincount(np.unique(numbers, return_counts=True)[1]).argmax()) for numbers in units]
+    # The last that fits is taken: open periods before the clock's, and weeks before days.
+    for numbers, length in zip(2 * units, [*cycles, *usual], strict=True):
+        if size > 1 and size % length == 0:
+            blocks = (numbers - numbers[min(first, len(clock) - 1)]) // (size // length)
     return np.searchsorted(blocks, blocks)
 
 

@@ -185,7 +185,7 @@ def write_plan_page(
             "demand": figures.demand_figure().to_dict(),
         },
     }
-    if periods := planned_periods(view, rows, spec.by, spec.time):
+    if periods := planned_periods(view, MAX_ROWS, spec.by, spec.time):
         data["periods"], data["figures"]["periods"] = periods, figures.periods_figure().to_dict()
     if view.safety:
         data["safety"] = about_safety(view.safety)

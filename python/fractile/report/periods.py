@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fractile._types import Ints
 from fractile.demand.model import BAND_LEVELS
 from fractile.planning.search.problem import in_chunks
 from fractile.report.series import PlanView
@@ -17,15 +16,16 @@ from fractile.tables.times import on_the_local_clock
 _DIGITS = 5
 
 
-def planned_periods(view: PlanView, listed: Ints, by: list[str], time: str | None) -> list[dict[str, Any]]:
-    """Return the chart series of each group that has several periods among the `listed` rows of a plan."""
+def planned_periods(view: PlanView, most_rows: int, by: list[str], time: str | None) -> list[dict[str, Any]]:
+    """Return the chart series of a plan's groups, if any has several periods; of whole ones up to `most_rows`."""
     upcoming, table = view.inputs.upcoming, view.table
-    rows = listed[view.inputs.plannable[listed]]
+    rows = np.flatnonzero(view.inputs.plannable)
     if time is None or time not in upcoming.frame.columns or not len(rows):
         return []
     rows = rows[np.lexsort((upcoming.period_index[rows], upcoming.series_index[rows]))]
     if not np.any((np.diff(upcoming.series_index[rows]) == 0) & (np.diff(upcoming.period_index[rows]) > 0)):
         return []
+    rows = rows[upcoming.series_index[rows] <= upcoming.series_index[rows[:most_rows][-1]]]
     prices, band = table["price"].to_numpy(), np.empty((len(table), len(BAND_LEVELS)))
     for part in (rows[chunk] for chunk in in_chunks(np.arange(len(rows)))):
         demand = upcoming.forecast.take(part).at(np.repeat(prices[part, None], len(BAND_LEVELS), axis=1))

@@ -126,8 +126,9 @@ def test_a_saved_model_predicts_and_follows_newer_hours_as_the_fitted_one_does(t
 @pytest.mark.parametrize("load", [pl.col("load"), pl.col("load") - 120, pl.lit(5.0), pl.lit(0.0)], ids=str)
 def test_short_constant_and_negative_histories_get_sensible_orders(days, load):
     past, tomorrow = split(meter(days + 1).with_columns(load=load), 1)
-    plan = fr.plan(load_model().fit(past), POWER, limits=KEPT, periods=24)
-    assert plan["expected_demand"].to_numpy() == pytest.approx(
+    fitted = load_model().fit(past)
+    assert fr.plan(fitted, POWER, limits=KEPT, periods=24)["order"].is_finite().all()
+    assert fitted.predict(tomorrow)["mean"].to_numpy() == pytest.approx(
         tomorrow["load"].to_numpy(), abs=0.01 + past["load"].std()
     )
 
@@ -136,6 +137,41 @@ def test_an_ordinary_busy_or_quiet_hour_is_not_flagged():
     plan = fr.plan(load_model(by="product").fit(bakery(28, size=40)), fr.LostSales(cost=1), limits=KEPT, periods=12)
     assert (plan["order"] > 2 * plan["recent_demand"]).any()
     assert set(plan["flags"]) == {""}
+
+
+@pytest.mark.parametrize("is_fitted", [True, False])
+def test_one_wild_reading_of_a_driver_leaves_tomorrow_alone(is_fitted):
+    warmth = np.random.default_rng(0).normal(15, 5, 24 * 57)
+    rows = meter(57, memory=0.5).with_columns(pl.col("usual", "load") * pl.Series(np.exp((warmth - 15) / 50)))
+    warmth[-40] = 999
+    past, tomorrow = split(rows.with_columns(warmth=warmth), 1)
+    fitted = load_model(drivers="warmth").fit(past if is_fitted else past[:-48]).update(past)
+    assert relative_errors(fitted, tomorrow).mean() < 0.06
+
+
+@pytest.mark.parametrize(("factor", "days"), [(0.3, 2), (3.0, 2), (3.0, 7)])
+def test_a_step_in_demand_is_followed_after_two_days(factor, days):
+    rows = meter(63)
+    step = pl.Series(np.where(np.arange(len(rows)) >= 24 * (56 - days), factor, 1))
+    past, week = split(rows.with_columns(pl.col("usual", "load") * step), 7)
+    assert load_model().fit(past).predict(week, level=0.5)["quantile"].sum() == pytest.approx(
+        week["usual"].sum(), rel=0.25
+    )
+
+
+@pytest.mark.parametrize("hours", [3, 24])
+def test_up_to_a_day_of_zeros_after_a_steady_load_is_a_pause(hours):
+    past, tomorrow = split(meter(57), 1)
+    past = past.with_columns(pl.col("load") * (pl.int_range(pl.len()) < pl.len() - hours))
+    assert relative_errors(load_model().fit(past), tomorrow).mean() < 0.1
+
+
+def test_upcoming_times_in_another_zone_are_read_on_the_historys_clock():
+    past, tomorrow = split(meter(29, zone="America/New_York", memory=0.3), 1)
+    assert (
+        relative_errors(load_model().fit(past), tomorrow.with_columns(pl.col("time").dt.convert_time_zone("UTC"))).max()
+        < 0.06
+    )
 
 
 def test_intervals_hold_the_planned_orders():

@@ -64,3 +64,12 @@ def test_a_missing_driver_is_flagged_and_the_curve_adds_no_column_to_a_plan():
         "",
         True,
     ]
+
+
+def test_an_effect_that_levels_off_does_not_turn_back_beyond_the_history():
+    rng = np.random.default_rng(0)
+    rain = rng.exponential(4, 400) * (rng.random(400) < 0.3)
+    history = sales(np.ones_like, 400).with_columns(pl.col("units") * pl.Series(0.6 + 0.4 * np.exp(-rain)), warmth=rain)
+    mean = model().fit(history).predict(pl.DataFrame({"shop": 0, "price": 2.0, "warmth": [0.0, 5, 40, 100]}))["mean"]
+    assert mean[:2].to_list() == pytest.approx([200, 121], rel=0.1)
+    assert mean[2:].max() < 140

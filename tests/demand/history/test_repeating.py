@@ -58,3 +58,28 @@ def test_a_saved_model_follows_a_new_tariff_and_continues_its_bands_and_costs(tm
     plan = fr.plan(fitted, fr.EmergencyOrder(cost="buy", emergency_cost=0.2), limits=limits, periods=24)
     assert plan["price"].to_numpy() == pytest.approx(2 * newer["price"][:24].to_numpy())
     assert plan["in_stock_probability"].to_numpy() == pytest.approx(1 - rows["buy"][:24].to_numpy() / 0.2, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("days_ago", "expected"), [(3, [2.4] * 4), (9, [2.4, 3.4, 3.4, 2.4]), (12, [2.4, 3.4, 3.4, 2.4])]
+)
+def test_a_rise_in_price_is_never_undone(days_ago, expected):
+    is_raised = pl.int_range(pl.len()) >= pl.len() - days_ago
+    history = meter(60, slots=1).with_columns(price=2.0 + (pl.col("time").dt.weekday() > 5) + 0.4 * is_raised)
+    assert planned(history, 4)["price"].to_list() == pytest.approx(expected)
+
+
+def test_offers_that_fall_at_random_are_hardly_ever_taken_for_a_pattern():
+    rng = np.random.default_rng(0)
+    history = pl.concat(
+        meter(42, 1, shop).with_columns(shop=shop, price=2 - 0.5 * (rng.random(42) < 0.3)) for shop in range(200)
+    )
+    assert (planned(history, 7, by="shop").group_by("shop").n_unique()["price"] > 1).sum() <= 2
+
+
+def test_an_update_finds_a_new_pattern():
+    rows = meter(42).with_columns(
+        price=pl.when(pl.int_range(pl.len()) >= 28 * 24).then(TARIFFS["daily"]).otherwise(0.1)
+    )
+    plan = fr.plan(load_model().fit(rows[: 28 * 24]).update(rows), POWER, limits=KEPT, periods=24)
+    assert plan["price"].to_list() == rows["price"][-24:].to_list()

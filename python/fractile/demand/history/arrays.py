@@ -159,6 +159,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         lasting_marks=[name for name in terms.special_days if mean_run(with_time_terms[name]) > _MAX_TRANSIENT_PERIODS],
         has_receipt_lines=check.are_receipt_lines,
         unsteady_columns=unsteady_columns(rows.frame, has_outcome, sold, len(sizes), timeline),
+        continues_patterns=True,
         repeating=_repeating_columns(rows, usability.priced, timeline, spec),
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
@@ -245,7 +246,7 @@ def _repeating_columns(rows: OrderedRows, is_valid: Mask, timeline: Timeline | N
     if not (spec.time and timeline and timeline.cycles):
         return None
     frame = rows.frame if is_valid.all() else rows.frame.filter(is_valid)
-    names = [name for name in frame.columns if name not in (spec.demand, spec.sold_out, spec.time, *spec.by)]
+    names = [name for name in frame.columns if name not in spec.never_continued]
     return repeating_columns(pick(frame, names), rows.group_index[is_valid], timeline.clock(frame[spec.time]), timeline)
 
 

@@ -1,6 +1,6 @@
 """Curved effects of numeric drivers, such as temperature: which drivers need one, and the columns that give it.
 
-A curve is a natural cubic spline, which goes on as a straight line beyond its outer knots. The driver's own term is the
+A curve is a natural cubic spline, which goes on straight for a way beyond its outer knots. The driver's own term is the
 line through those two knots, and each inner knot has a column for the curve's distance from that line.
 """
 
@@ -15,6 +15,8 @@ from fractile.solvers.problem import Data
 
 # The knots are these quantiles of the driver. Three inner ones allow a lopsided U.
 _KNOT_LEVELS = [0.02, 0.25, 0.5, 0.75, 0.98]
+# Beyond its outer knots, a curve goes on for this share of their range. After that only the driver's own line does.
+_REACH = 0.3
 # A driver with fewer values is a marker or a score, and a group with fewer rows cannot show a curve.
 _LEAST_VALUES, _LEAST_ROWS = 10, 30
 # Demand and terms are measured from their means over about this many earlier rows, as a moving level would be.
@@ -50,7 +52,8 @@ def _basis(values: Floats, knots: list[float]) -> Floats:
 
     spline = CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
     inside = np.clip(values, knots[0], knots[-1])
-    return spline(inside) + spline(inside, 1) * (values - inside)[:, None]
+    reach = _REACH * (knots[-1] - knots[0])
+    return spline(inside) + spline(inside, 1) * np.clip(values - inside, -reach, reach)[:, None]
 
 
 def helpful_curves(data: Data, candidates: dict[str, int], slots: Ints) -> dict[str, list[float]]:
@@ -66,10 +69,13 @@ def helpful_curves(data: Data, candidates: dict[str, int], slots: Ints) -> dict[
         return {}
     sample, found = data.groups(is_drawn), {}
     for name, column in candidates.items():
-        values = sample.x[:, column]
-        knots = np.unique(np.quantile(values, _KNOT_LEVELS)).tolist()
-        if len(knots) > 2 and len(np.unique(values)) >= _LEAST_VALUES:
+        values, distinct = sample.x[:, column], np.unique(sample.x[:, column])
+        if len(distinct) >= _LEAST_VALUES:
+            # A driver that often has one value, as rain is often zero, gets its knots from its distinct values.
+            knots = np.quantile(values, _KNOT_LEVELS)
+            knots = (knots if np.all(np.diff(knots) > 0) else np.quantile(distinct, [0, *_KNOT_LEVELS[1:]])).tolist()
             curved = Data(np.hstack([sample.x, _basis(values, knots)]), sample.y, None, sample.offsets)
+            curved.x[:, column] = np.clip(values, 2 * knots[0] - knots[-1], 2 * knots[-1] - knots[0])
             line, curve = _held_out_errors(curved, slots[data.rows_of(is_drawn)], sample.width)
             if curve.sum() < (1 - _LEAST_GAIN) * line.sum() and np.sum(curve > line) <= 1:
                 found[name], sample = knots, curved

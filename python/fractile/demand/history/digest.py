@@ -43,6 +43,8 @@ class HistoryDigest:
     """By column, the groups in which it often changes."""
     repeating: pl.DataFrame | None = None
     """The latest weeks of the columns that repeat each day or week, if any do."""
+    continues_patterns: bool = False
+    """False for a model that was saved by a release which continued no patterns."""
     lasting_marks: list[str] = field(default_factory=list)
     """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
 

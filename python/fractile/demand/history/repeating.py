@@ -3,38 +3,35 @@
 import numpy as np
 import polars as pl
 
-from fractile._types import Ints, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.lags import GROUP
 from fractile.demand.history.periods import Timeline
+from fractile.tables.times import DAYS_IN_WEEK
 
 CLOCK = "__clock"  # Saved models hold this name.
 # A pattern is judged on this many of each group's latest weeks.
 _WEEKS = 4
-# It repeats if this share of its changes lead to the value of one cycle before, which leaves room for a new tariff,
-# and if there are this many such changes: two cycles of a rise and a fall.
-_LEAST_SHARE, _LEAST_CHANGES = 0.6, 4
+# A change must have been seen in this many earlier cycles.
+_LEAST_REPEATS = 2
 # Numbers that differ by less than this share are the same, as the mean prices of a till's periods are.
 _TOLERANCE = 0.01
 
 
-def repeating_columns(columns: pl.DataFrame, group_index: Ints, clock: Ints, timeline: Timeline) -> pl.DataFrame | None:
-    """Return the latest weeks of those `columns` that repeat in some group, or None. Rows are by group and time."""
-    recent = _latest_weeks(columns.with_columns(pl.Series(GROUP, group_index), pl.Series(CLOCK, clock)), timeline)
-    cycles = {name: cycle for name in columns.columns if (cycle := _cycles(recent, name, timeline)).any()}
-    if not cycles:
-        return None
-    return recent[[GROUP, CLOCK, *cycles]].filter(np.any([*cycles.values()], axis=0))
+def repeating_columns(
+    columns: pl.DataFrame, group_index: Ints, clock: Ints, timeline: Timeline, known: pl.DataFrame | None = None
+) -> pl.DataFrame | None:
+    """Return the latest weeks of those `columns` that repeat in some group, or None. Rows are by group and time.
 
-
-def having_seen(
-    recent: pl.DataFrame, later: pl.DataFrame, group_index: Ints, clock: Ints, timeline: Timeline
-) -> pl.DataFrame:
-    """Return `repeating_columns` moved on over some later rows. A column that those lack keeps no pattern."""
-    later = later.with_columns(pl.Series(GROUP, group_index), pl.Series(CLOCK, clock))
-    names = [name for name in recent.columns if name in later.columns]
-    later = later[names].filter(np.isin(group_index, recent[GROUP].to_numpy()))
-    both = pl.concat([recent[names], later], how="vertical_relaxed")
-    return _latest_weeks(both.sort(GROUP, maintain_order=True), timeline)
+    `known` is the result for earlier rows. Its groups and columns are kept, since a pattern may pause and return.
+    """
+    rows, kept_groups = columns.with_columns(pl.Series(GROUP, group_index), pl.Series(CLOCK, clock)), np.zeros(0)
+    if known is not None:
+        rows, kept_groups = pl.concat([known, rows], how="diagonal_relaxed"), known[GROUP].to_numpy()
+    recent = _latest_weeks(rows.sort(GROUP, maintain_order=True), timeline)
+    cycles = {name: _cycles(recent, name, timeline) > 0 for name in columns.columns}
+    names = [name for name, repeats in cycles.items() if repeats.any() or (known is not None and name in known.columns)]
+    is_kept = np.any([np.isin(recent[GROUP].to_numpy(), kept_groups), *cycles.values()], axis=0)
+    return recent[[GROUP, CLOCK, *names]].filter(is_kept) if names else None
 
 
 def continued(
@@ -64,27 +61,39 @@ def _last_match(keys: Ints, wanted: Ints) -> Ints:
 
 
 def _cycles(recent: pl.DataFrame, name: str, timeline: Timeline) -> Ints:
-    """Return, for each row, the number of periods after which a column repeats in its group; 0 if it does not."""
+    """Return, for each row, the number of periods after which a column repeats in its group; 0 if it does not.
+
+    It repeats if it changes within the last cycle and ends that where it began, and if each of those changes came at
+    the same time and in the same direction in all the earlier weeks, or in the last week's days. So a pattern outlasts
+    a new price level, while offers that fall at random, or one that is under way, make none.
+    """
     groups, clock, column = recent[GROUP].to_numpy(), recent[CLOCK].to_numpy(), recent[name].alias("value")
+    best = np.zeros_like(groups)
     if column.dtype.is_nested() or column.dtype == pl.Object:
-        return np.zeros_like(groups)
-    is_number = column.dtype.is_float()
-    values = (column if is_number else column.cast(pl.String).rank("dense")).cast(pl.Float64).to_numpy()
+        return best
+    tolerance = _TOLERANCE * column.dtype.is_float()
+    values = (column if column.dtype.is_numeric() else column.cast(pl.String).rank("dense")).cast(pl.Float64).to_numpy()
+    values = np.nan_to_num(values, nan=np.finfo(float).min / 4, posinf=0, neginf=0)
 
-    def same_as(rows: Ints) -> Mask:
-        return np.isclose(values, values[rows], rtol=_TOLERANCE * is_number, atol=0, equal_nan=True)
-
-    changes = ~same_as(np.arange(len(values)) - 1) & (np.diff(groups, prepend=-1) == 0)
-    keys = groups * (np.ptp(clock) + timeline.cycles[-1] + 1) + clock
-    best, fewest = np.zeros_like(groups), np.full(len(groups), np.inf)
-    for cycle in timeline.cycles if changes.any() else []:
-        earlier = _last_match(keys, keys - cycle)
-        is_judged, agrees = earlier >= 0, same_as(earlier) & (earlier >= 0)
-        judged, misses, changed, repeated = (
-            np.bincount(groups, rows)[groups]
-            for rows in (is_judged, is_judged & ~agrees, changes & is_judged, changes & agrees)
+    def direction(rows: Ints | slice, earlier: Ints) -> Floats:
+        return np.sign(values[rows] - values[earlier]) * ~np.isclose(
+            values[rows], values[earlier], rtol=tolerance, atol=0
         )
-        miss_share = misses / np.maximum(judged, 1)
-        is_better = (repeated >= np.maximum(_LEAST_SHARE * changed, _LEAST_CHANGES)) & (miss_share < fewest)
-        best, fewest = np.where(is_better, cycle, best), np.where(is_better, miss_share, fewest)
+
+    is_first, last = np.diff(groups, prepend=-1) != 0, np.flatnonzero(np.diff(groups, append=-1))
+    changes, owner = direction(np.s_[:], np.arange(len(values)) - 1) * ~is_first, np.cumsum(is_first) - 1
+    keys = groups * (np.ptp(clock) + _WEEKS * timeline.cycles[-1] + 1) + clock
+    for cycle in timeline.cycles if changes.any() else []:
+        rows = np.flatnonzero((changes != 0) & (clock > clock[last][owner] - cycle))
+        back = cycle * np.arange(1, _WEEKS if cycle == timeline.cycles[-1] else DAYS_IN_WEEK + 1)
+        earlier = _last_match(keys, keys[rows, None] - back)
+        is_judged = (earlier >= 0) & ~is_first[earlier]
+        is_sound = np.all((changes[earlier] == changes[rows, None]) | ~is_judged, axis=1) & (
+            is_judged.sum(axis=1) >= _LEAST_REPEATS
+        )
+        start = _last_match(keys, keys[last] - cycle)
+        repeats = np.isin(groups[last], np.setdiff1d(groups[rows], groups[rows[~is_sound]])) & (
+            (start < 0) | (direction(last, start) == 0)
+        )
+        best = np.where(repeats[owner], cycle, best)
     return best

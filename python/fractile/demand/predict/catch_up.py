@@ -139,9 +139,10 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     if digest.activity:
         sold = SalesRows(group_index, periods, sales, prices)
         digest = replace(digest, activity=digest.activity.having_seen(sold, sold_out, timeline))
-    if digest.repeating is not None and spec.time:
-        seen = frame.filter(is_sound), group_index[is_sound], timeline.clock(frame[spec.time].filter(is_sound))
-        digest = replace(digest, repeating=repeating.having_seen(digest.repeating, *seen, timeline))
+    if timeline.cycles and spec.time and is_sound.any() and digest.continues_patterns:
+        sound, names = frame.filter(is_sound), [name for name in frame.columns if name not in spec.never_continued]
+        seen = pick(sound, names), group_index[is_sound], timeline.clock(sound[spec.time])
+        digest = replace(digest, repeating=repeating.repeating_columns(*seen, timeline, digest.repeating))
     if digest.schedule and spec.time:
         schedule = digest.schedule.having_seen(digest.latest_rows[spec.time], frame[spec.time], group_index)
         digest = replace(digest, schedule=schedule)

@@ -13,7 +13,8 @@
   those of `format_2_constants.json`.
 - `level/lumpy`: which groups have lumpy demand.
 - `groups/unsteady`: which columns often change in each group (Parquet).
-- `groups/repeating`: the latest weeks of the columns that repeat each day or week (Parquet).
+- `continues_patterns` in `model.json`, and `groups/repeating`: the latest weeks of the columns that repeat each day or
+  week (Parquet).
 - `curves` among the options of `model.json`: the knots of each driver with a curved effect.
 - In the terms of `model.json`: their columns of special days, which of those last, and whether their expressions were
   checked. Without that, terms keep the reading that they were fitted to.
@@ -64,6 +65,7 @@ _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start
 def add_extras(archive: Archive, digest: HistoryDigest) -> None:
     archive.header["receipt_lines"] = digest.has_receipt_lines
     archive.header["lasting_marks"] = digest.lasting_marks
+    archive.header["continues_patterns"] = digest.continues_patterns
     if digest.activity:
         archive.arrays.update(arrays_of(digest.activity, _ACTIVITY))
     if digest.unsteady_columns:
@@ -94,7 +96,8 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
     arrays = archive.arrays
     digest = replace(digest, has_receipt_lines=bool(archive.header.get("receipt_lines")))
     digest = replace(digest, lasting_marks=list(archive.header.get("lasting_marks", [])))
-    digest = replace(digest, repeating=archive.tables.get(_REPEATING))
+    continues = bool(archive.header.get("continues_patterns"))
+    digest = replace(digest, repeating=archive.tables.get(_REPEATING), continues_patterns=continues)
     if not arrays.keys().isdisjoint(_ACTIVITY):
         check_arrays(arrays, _ACTIVITY, digest, spec)
         recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))

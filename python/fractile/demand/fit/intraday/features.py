@@ -7,7 +7,7 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.intraday.grid import Targets
-from fractile.demand.fit.intraday.parameters import LARGEST_CHANGE, WAVES, DayTrack
+from fractile.demand.fit.intraday.parameters import LARGEST_CHANGE, WAVES, DayTrack, Windows
 from fractile.demand.fit.intraday.signals import PastDays
 from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.moving.signals import TrackIndex
@@ -32,6 +32,18 @@ def driver_effects(
     return correction, correction + level.effects.driver_effect(z, fits, roles.is_offer & ~roles.follows_price)
 
 
+def without_false_drivers(rows: DayTrack, level: Level, windows: Windows) -> DayTrack:
+    """Take out of each past row a large effect of its drivers that its demand contradicts, as a faulty sensor has."""
+    fits, drivers = level.track.group_index, rows.log_drivers
+    damping, demand = windows.damping(level.smoothing.dispersion)[fits], np.maximum(level.track.demand, 0)
+    with_them, without = (
+        np.abs(np.log((demand + damping) / (level.first_level[fits] * np.exp(logs) + damping)))
+        for logs in (rows.log_effects, rows.log_effects - drivers)
+    )
+    is_false = with_them > without + windows.false_effect
+    return DayTrack(rows.clock, rows.log_effects - drivers * is_false, drivers * ~is_false)
+
+
 def weighed(signals: Floats, coefs: Floats) -> Floats:
     """Return the logarithm of each row's correction, from its signals and its weights."""
     return np.clip(np.einsum("ij,ij->i", signals, coefs), -LARGEST_CHANGE, LARGEST_CHANGE)
@@ -47,6 +59,8 @@ class DayFeatures:
     log_level: Floats
     log_effect: Floats
     mean_signals: Floats
+    correction_range: Floats
+    """Shape (row, 2): the least and the most that the signals may add to the log level."""
     log_error: Floats
     """The group's mean error, as a share of demand."""
     error_signals: Floats
@@ -60,7 +74,8 @@ class DayFeatures:
         return near + (self.horizon_place - below)[:, None] * (far - near)
 
     def log_mean(self, coefs: Floats) -> Floats:
-        return self.log_level + self.log_effect + weighed(self.mean_signals, self.at_horizons(coefs))
+        correction = weighed(self.mean_signals, self.at_horizons(coefs))
+        return self.log_level + self.log_effect + np.clip(correction, *self.correction_range.T)
 
     def scale_signals(self, log_mean: Floats) -> Floats:
         """Return the regressors of the error's scale: the forecast over the level, the others, and a constant."""
@@ -105,12 +120,14 @@ class DayMemory:
             days[:, len(past.windows.days)],
         )
         sparse_mean = np.log(past.windows.sparse_count / past.level.effects.scaling.units)
+        latest = past.latest_ratios(past.demand, self.expected, fits, last)
         return DayFeatures(
             fits=fits,
             horizon_place=np.interp(np.log(horizon), np.log(self.horizons), np.arange(len(self.horizons))),
             log_level=np.log(level),
             log_effect=rows.log_effects,
-            mean_signals=np.column_stack([days, past.latest_ratios(past.demand, self.expected, fits, last)]),
+            mean_signals=np.column_stack([days, latest]),
+            correction_range=past.correction_range(targets, latest),
             log_error=np.log(error),
             error_signals=np.column_stack([errors, rows.log_drivers, np.abs(driver_change)]),
             log_sparse_mean=np.where(self.is_whole, sparse_mean, -np.inf)[fits],

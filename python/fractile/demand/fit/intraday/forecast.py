@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from fractile._records import concatenate, take
+from fractile._records import concatenate, take, where
 from fractile._types import Floats, Mask
-from fractile.demand.fit.intraday.features import DayMemory, day_waves, driver_effects, weighed
+from fractile.demand.fit.intraday.features import DayMemory, day_waves, driver_effects, weighed, without_false_drivers
 from fractile.demand.fit.intraday.parameters import DailyShape, DayTrack
 from fractile.demand.fit.intraday.signals import PastDays
 from fractile.demand.fit.moving.blend import Expectation
@@ -54,8 +54,14 @@ class IntradayFit(LevelFit):
     def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
         z, (log_effects, _) = terms.standardised(self.level.effects.scaling), log_effects_of(self.level, terms)
         both = concatenate([self.shape.track, self._corrected(terms, z, log_effects)])
-        shape = replace(self.shape, track=take(both, track_order(self.level.track, terms.fit_index, terms.periods)))
-        return replace(super().updated(terms, sales, sold_out, adapts=adapts), shape=shape)
+        order, fit = (
+            track_order(self.level.track, terms.fit_index, terms.periods),
+            super().updated(terms, sales, sold_out, adapts=adapts),
+        )
+        track = without_false_drivers(take(both, order), fit.level, self.shape.windows)
+        return replace(
+            fit, shape=replace(self.shape, track=where(order < len(self.shape.track.clock), take(both, order), track))
+        )
 
     def saved_parts(self) -> dict[str, Any]:
         return {"level": self.level, "intraday": self}

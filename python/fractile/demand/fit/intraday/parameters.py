@@ -51,6 +51,16 @@ class Windows(NamedTuple):
     """A ratio has this share of a row's variance, and this constant, added to both its sums."""
     sparse_count: float = 0.5
     """Below this mean, the scale of a count's error follows the root of the mean."""
+    false_effect: float = 0.5
+    """A past row's drivers are not believed if they take its expectation this much further from its demand, in logs."""
+    last_day: Window = Window("all", NEAR, 0.1)
+    margin: float = 0.1
+    margin_errors: float = 2.0
+    """A forecast's level stays within this, and this many typical errors, of those of the last two days at its time."""
+
+    def damping(self, dispersion: Floats) -> Floats:
+        """Return the expected demand that a ratio needs before it is half believed, for rows of this variance."""
+        return self.damping_share * dispersion + self.least_damping
 
 
 @dataclass(frozen=True)

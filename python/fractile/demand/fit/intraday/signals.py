@@ -1,6 +1,6 @@
 """What earlier rows say about a period of the day: ratios of their demand to its expectation, in logarithms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,8 +37,7 @@ class PastDays:
 
     @cached_property
     def damping(self) -> Floats:
-        """Return, for each fit, the expected demand that a ratio needs before it is half believed."""
-        return self.windows.damping_share * self.level.smoothing.dispersion + self.windows.least_damping
+        return self.windows.damping(self.level.smoothing.dispersion)
 
     @cached_property
     def each_row(self) -> Targets:
@@ -98,6 +97,24 @@ class PastDays:
         if self.has_pools:
             shared = np.log(self._ratios(self._others_days, self.windows.pool_days, targets, 1.0))
         return whole, np.column_stack([*np.log(relative), *(drivers - earlier), *shared, np.ones(len(whole))])
+
+    def correction_range(self, targets: Targets, latest: Floats) -> Floats:
+        """Return bounds on what the signals add to each target's log level, of shape (target, 2).
+
+        Weights from a steady history expect a return to the old level, and would take weeks to follow a step. So a
+        forecast stays near the levels of the last two days, as far as the `latest` errors do not lead elsewhere.
+        """
+        window, day_before = (self.windows.last_day,), replace(targets, origin=targets.origin - self.grid.slots)
+        (level, last), (earlier_level, earlier) = (
+            self.levels(self.effect, window, one) for one in (targets, day_before)
+        )
+        ends = np.log([last[0], earlier[0] * earlier_level / level])
+        margin = self.windows.margin + self.windows.margin_errors * self.level.typical_error[targets.groups]
+        lowest, highest = (
+            ends.min(axis=0) + latest.min(axis=1, initial=0),
+            ends.max(axis=0) + latest.max(axis=1, initial=0),
+        )
+        return np.column_stack([lowest - margin, highest + margin])
 
     def latest_ratios(
         self, values: Floats, expected: Floats, groups: Ints, last_rows: Ints, prior: Floats | float = 1.0

@@ -6,7 +6,13 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.intraday.features import DayFeatures, DayMemory, day_waves, driver_effects
+from fractile.demand.fit.intraday.features import (
+    DayFeatures,
+    DayMemory,
+    day_waves,
+    driver_effects,
+    without_false_drivers,
+)
 from fractile.demand.fit.intraday.grid import Window
 from fractile.demand.fit.intraday.parameters import OWN, WAVES, DailyShape, DayTrack, DayWeights, Windows
 from fractile.demand.fit.intraday.regression import Rows, fit_corrections, log_factors
@@ -26,6 +32,8 @@ from fractile.demand.tolerances import TINY
 _DRIVER_WINDOW = Window("all", OWN, 3)
 # With more columns than this, which are then categories, each keeps one effect for the whole day.
 _MOST_DRIVER_COLUMNS = 20
+# A driver's ordinary range leaves out this share of the rows at each end.
+_WILD_SHARE = 0.005
 # The priors' standard deviations: of the correction to a standardised driver's slope, and of each of its waves;
 _DRIVER_DEVIATION, _WAVE_DEVIATION = 0.1, 0.02
 # of a signal's weight in the mean; and of one in the scale, and of the scale's constant.
@@ -53,6 +61,9 @@ def _fit_drivers(past: PastDays, learnt: Rows, rows: ScaledRows, waves: Floats, 
     if not 0 < len(columns) <= _MOST_DRIVER_COLUMNS or recipe.is_penalised or recipe.max_features is not None:
         return coefs
     z = rows.data.x[:, columns]
+    # One wild reading must not set a slope. A rare marker has no ordinary range, and is left as it is.
+    low, high = np.quantile(z, [_WILD_SHARE, 1 - _WILD_SHARE], axis=0)
+    z = np.where(high > low, np.clip(z, 2 * low - high, 2 * high - low), z)
     changes = z - past.past_means(z, (_DRIVER_WINDOW,), past.each_row)[0]
     signals, base = (changes[:, :, None] * waves[:, None]).reshape(len(z), -1), past.slot_levels(_DRIVER_WINDOW)
     deviations = np.tile(np.where(np.arange(WAVES) == 0, _DRIVER_DEVIATION, _WAVE_DEVIATION), len(columns))
@@ -104,8 +115,14 @@ def fit_daily_shape(
         rows.group_index,
         recipe.lenders,
     )
-    past = PastDays.of(level, DayTrack(clock, track.log_effects, 0 * track.log_effects), slots, windows)
     day, waves = clock // slots, day_waves(clock, slots)
+
+    def with_drivers(coefs: Floats) -> PastDays:
+        correction, log_drivers = driver_effects(level, coefs, rows.data.x, groups, waves, recipe.roles)
+        corrected = DayTrack(clock, track.log_effects + correction, log_drivers)
+        return PastDays.of(level, without_false_drivers(corrected, level, windows), slots, windows)
+
+    past = with_drivers(np.zeros((*rows.varies.shape, WAVES)))
     every = Rows(
         groups, day, past.demand, level.smoothing.variance_power[groups], rows.data.row_weights * rows.has_sales[groups]
     )
@@ -113,13 +130,12 @@ def fit_daily_shape(
     learnt = replace(every, weights=every.weights * maturity)
 
     drivers = _fit_drivers(past, learnt, rows, waves, recipe)
-    correction, log_drivers = driver_effects(level, drivers, rows.data.x, groups, waves, recipe.roles)
-    past = replace(past, track=DayTrack(clock, track.log_effects + correction, log_drivers))
+    past = with_drivers(drivers)
 
     weekdays, of_rows = fit_weekdays(past, every, pools)
     past = replace(past, track=replace(past.track, log_effects=past.track.log_effects + of_rows))
 
-    recent, signals = past.day_signals(past.each_row, log_drivers)
+    recent, signals = past.day_signals(past.each_row, past.track.log_drivers)
     base = recent * past.effect
     days = fit_corrections(learnt, signals, base, pools, _leading(_USUAL_DAY_WEIGHTS, signals), _MEAN_DEVIATION)
     memory = DayMemory(past, base * np.exp(log_factors(learnt.data(signals), days)), is_whole)

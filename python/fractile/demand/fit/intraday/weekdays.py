@@ -1,5 +1,7 @@
 """How each weekday's shape departs from the usual one, judged from the same time in the history's other weeks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fractile._types import Floats, Ints
@@ -20,18 +22,32 @@ _POOL_WINDOWS = windows_of("weekday", (OWN, NEAR), (np.inf,))
 _TOTAL_WEIGHT, _DEVIATION = 0.85, 0.15
 # Seven rows say little of a sparse slot's level, so it takes this many times the usual damping.
 _LEVEL_DAMPING = 10
+# A week's level has a step if it changes by over this many times its usual change, and this much more.
+_STEP_CHANGES, _LEAST_STEP = 3, 0.05
 
 
-def _level_of_the_week(past: PastDays) -> Floats:
-    """Return each row's level at its time of day in the seven days around it, which is the same for any weekday."""
-    grid, values = past.grid, past.grid.spread_out(past.demand, past.effect)
-    first = np.clip(grid.days - DAYS_IN_WEEK // 2, grid.days[0], max(grid.days[-1] + 1 - DAYS_IN_WEEK, grid.days[0]))
-    totals = np.concatenate([0 * values[:1], np.cumsum(values, axis=0)])
-    around = totals[np.searchsorted(grid.days, first + DAYS_IN_WEEK)] - totals[np.searchsorted(grid.days, first)]
-    damping, whole = past.damping[:, None], around.sum(axis=2, keepdims=True)
-    whole = (whole[..., 0] + damping * past.level.first_level[:, None]) / (whole[..., 1] + damping)
+def _level_of_the_week(past: PastDays) -> tuple[Floats, Floats]:
+    """Return each row's level at its time of day in the seven days around it, which is the same for any weekday.
+
+    Also return its weight, which is small near a step in demand, where that level is too high or too low.
+    """
+    grid, values, damping = past.grid, past.grid.spread_out(past.demand, past.effect), past.damping[:, None]
+    totals, half_week = np.concatenate([0 * values[:1], np.cumsum(values, axis=0)]), DAYS_IN_WEEK // 2
+    latest = max(grid.days[-1] + 1 - DAYS_IN_WEEK, grid.days[0])
+
+    def week_from(days: Ints, totals: Floats) -> Floats:
+        first = np.clip(days, grid.days[0], latest)
+        return totals[np.searchsorted(grid.days, first + DAYS_IN_WEEK)] - totals[np.searchsorted(grid.days, first)]
+
+    first, of_days = np.clip(grid.days - half_week, grid.days[0], latest), totals.sum(axis=2, keepdims=True)
+    sums = np.array([week_from(first + shift, of_days) for shift in (-half_week, 0, half_week)])
+    before, whole, after = (sums[..., 0] + damping * past.level.first_level[:, None]) / (sums[..., 1] + damping)
+    around = week_from(first, totals)
     levels = (around[..., 0] + _LEVEL_DAMPING * damping * whole) / (around[..., 1] + _LEVEL_DAMPING * damping)
-    return levels[np.searchsorted(grid.days, grid.clock // grid.slots), grid.group_index, grid.clock % grid.slots]
+    change = np.abs(np.log(after / before))[..., 0]
+    weights = 1 / (1 + (change / (_STEP_CHANGES * np.median(change, axis=0) + _LEAST_STEP)) ** 4)
+    day = np.searchsorted(grid.days, grid.clock // grid.slots)
+    return levels[day, grid.group_index, grid.clock % grid.slots], weights[day, grid.group_index]
 
 
 def _log_ratios(by_week: Floats, weeks: Ints, window: Window, damping: Floats) -> Floats:
@@ -53,10 +69,11 @@ def fit_weekdays(past: PastDays, rows: Rows, pools: Pools) -> tuple[Floats, Floa
 
     A row's own shape leaves its week out, so that the errors that later steps learn from are honest.
     """
-    grid, expected = past.grid, past.effect * _level_of_the_week(past)
+    levels, weights = _level_of_the_week(past)
+    grid, expected, rows = past.grid, past.effect * levels, replace(rows, weights=rows.weights * weights)
     weeks, week_of_day = np.unique(grid.days // DAYS_IN_WEEK, return_inverse=True)
     week, weekday = np.searchsorted(weeks, rows.days // DAYS_IN_WEEK), rows.days % DAYS_IN_WEEK
-    own, slot = grid.spread_out(past.demand, expected), grid.clock % grid.slots
+    own, slot = grid.spread_out(weights * past.demand, weights * expected), grid.clock % grid.slots
     of_rows, coming = [], []
     for values, windows in [
         (own, _OWN_WINDOWS),

@@ -27,6 +27,8 @@ _NORMAL_ROWS = 2
 _NORMAL_PATH = special.ndtri(LEVELS) * np.sqrt(np.pi / 2)
 # A pool's one largest error counts as its second largest, or as this many scales. Extremes must recur to make a tail.
 _LONE_NOISE = 5
+# Where the shape of the noise follows its size, the common shape counts as this many rows.
+_COMMON_ROWS = 100
 # A level from few sales is mostly luck. So a lumpy group's ratio of demand to its level is not used until it has had
 # the first of these numbers of sales, and has its full weight from the second.
 _LEAST_EARLIER_SALES, _ENOUGH_EARLIER_SALES = 3, 20
@@ -48,7 +50,7 @@ class PastForecasts:
 
 
 def _standardised_errors(past: PastForecasts, rows: ScaledRows, fit: SlopeFit, pools: Pools) -> tuple[Data, Ints]:
-    """Return the errors over their scales, by pool, and each one's group. A sold-out row has one for each slice."""
+    """Return the errors over their scales, by pool, and each one's place in `past`. A sold-out row has several."""
     sold_out, slices = rows.sold_out[past.rows], fit.hidden_demand.shape[1]
     copies = np.where(sold_out, slices, 1)
     source = np.repeat(np.arange(len(copies)), copies)
@@ -65,12 +67,19 @@ def _standardised_errors(past: PastForecasts, rows: ScaledRows, fit: SlopeFit, p
     _, second = data.extremes(np.where(noise < data.per_row(largest), noise, 0))
     is_lone = np.add.reduceat(noise == data.per_row(largest), bounds[:-1]) == 1
     highest = np.where(is_lone, np.maximum(second, _LONE_NOISE), largest)
-    return replace(data, y=np.minimum(noise, data.per_row(highest))), fits
+    return replace(data, y=np.minimum(noise, data.per_row(highest))), source
 
 
-def fit_noise(past: PastForecasts, rows: ScaledRows, fit: SlopeFit, pools: Pools, is_whole: Mask) -> Noise:
-    """Learn the quantiles of scaled errors, by pool and by group. `is_whole` marks groups that sell counts."""
-    errors, fits = _standardised_errors(past, rows, fit, pools)
+def fit_noise(
+    past: PastForecasts, rows: ScaledRows, fit: SlopeFit, pools: Pools, is_whole: Mask, *, by_variation: bool
+) -> Noise:
+    """Learn the quantiles of scaled errors, by pool and by group.
+
+    `is_whole` marks groups that sell counts. With `by_variation`, the shape follows the ratio of scale to mean, which
+    differs widely between a day's busy and quiet hours.
+    """
+    errors, source = _standardised_errors(past, rows, fit, pools)
+    fits = rows.group_index[past.rows[source]]
     quantiles, superquantiles = errors.tails(errors.y, LEVELS)
     own_share, is_top = (errors.masses / (errors.masses + _NORMAL_ROWS))[:, None], LEVELS == _TOP_LEVEL
     paths = np.sort(own_share * smoothed_paths(quantiles, LEVELS, errors.masses) + (1 - own_share) * _NORMAL_PATH)
@@ -82,9 +91,21 @@ def fit_noise(past: PastForecasts, rows: ScaledRows, fit: SlopeFit, pools: Pools
         # A lumpy group's scale is its mean, so its noise is its ratio to that, less one.
         ratios = ratio_paths(_lumpy_ratios(rows, fit), pools.among(is_lumpy))
         own_paths[is_lumpy] = ratios - 1 - paths[pools.index[is_lumpy]]
-    # Saved models may have another shape at each variation. A new fit has one for all.
     paths, beyond = (np.repeat(one, len(fit.smoothing.constants.variations), 1) for one in (paths[:, None], beyond))
+    if by_variation:
+        paths = _paths_by_variation(errors, (past.scale / past.mean)[source], paths, fit.smoothing.constants.variations)
     return Noise(paths, beyond, own_paths, is_whole)
+
+
+def _paths_by_variation(errors: Data, variation: Floats, common: Floats, grid: tuple[float, ...]) -> Floats:
+    """Return each pool's quantiles at each ratio of scale to mean on the `grid`, drawn towards its `common` ones."""
+    places, paths = np.interp(variation, grid, np.arange(len(grid))), common.copy()
+    for k in range(len(grid)):
+        near = replace(errors, weights=errors.row_weights * np.maximum(1 - np.abs(places - k), 0) + TINY)
+        own = smoothed_paths(near.tails(near.y, LEVELS)[0], LEVELS, near.masses)
+        share = (near.masses / (near.masses + _COMMON_ROWS))[:, None]
+        paths[:, k] += share * (np.maximum(own, _UPPER_INFLATION * own) - common[:, k])
+    return paths
 
 
 def _lumpy_ratios(rows: ScaledRows, fit: SlopeFit) -> Data:

@@ -159,6 +159,8 @@ class _SlopeSearch:
 
     def __init__(self, rows: ScaledRows, recipe: Recipe) -> None:
         self.rows, self.recipe, self.lenders, self.constants = rows, recipe, recipe.lenders, Constants()
+        # Zeros are bridged for a whole day, as when a shop closes for it or a meter's readings are late.
+        self.constants = self.constants._replace(pause_rows=max(self.constants.pause_rows, recipe.periods_in_day))
         data, groups = rows.data, len(rows.shift)
         curve = EXPONENTIAL if recipe.curve is None else CURVE_NAMES.index(recipe.curve.name)
         self.effects = Effects(rows.scaling, np.full(groups, curve), np.zeros((groups, data.width)), rows.shift)

@@ -114,7 +114,7 @@ def fit_moving(
         kind = partial(IntradayFit, shape=replace(shape, weights=weights))
         # A lumpy group follows its daily shape too, so its tails come from the same errors as the others'.
         fit = replace(fit, smoothing=replace(fit.smoothing, is_lumpy=np.zeros_like(is_whole)))
-    noise = fit_noise(forecasts, rows, fit, lenders, is_whole)
+    noise = fit_noise(forecasts, rows, fit, lenders, is_whole, by_variation=clock is not None)
 
     # What a group borrows unasked improves its forecast, but only its own rows or a given pool may move its price.
     too_few_rows = has_too_few_rows(every, recipe.pools, free_slopes(rows.varies, recipe))
