@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.intraday.grid import Targets
-from fractile.demand.fit.intraday.parameters import LARGEST_CHANGE, WAVES, DayTrack, Windows
+from fractile.demand.fit.intraday.parameters import DAY, LARGEST_CHANGE, WAVES, DayTrack, Windows
 from fractile.demand.fit.intraday.signals import PastDays
 from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.moving.signals import TrackIndex
@@ -93,8 +94,23 @@ class DayMemory:
 
     past: PastDays
     expected: Floats
+    whole_day_coefs: Floats
+    """Shape (fit, signal): the weights in `expected` of the signals that are the same for all of a day."""
+    whole_day_parts: Floats
+    """What those and the level make up of each row's log expectation."""
     is_whole: Mask
     """For each fit, whether its sales are counts."""
+
+    @classmethod
+    def of(cls, past: PastDays, level: Floats, signals: Floats, coefs: Floats, is_whole: Mask) -> Self:
+        """Remember a track, from what `PastDays.day_signals` gives for each of its rows, and each fit's weights."""
+        is_whole_day = [window.hours == DAY for window in past.windows.days]
+        whole_day_coefs, fits = (
+            coefs * np.pad(is_whole_day, (0, coefs.shape[1] - len(is_whole_day))),
+            past.grid.group_index,
+        )
+        expected = level * past.effect * np.exp(weighed(signals, coefs[fits]))
+        return cls(past, expected, whole_day_coefs, np.log(level) + weighed(signals, whole_day_coefs[fits]), is_whole)
 
     @cached_property
     def index(self) -> TrackIndex:
@@ -121,6 +137,9 @@ class DayMemory:
         )
         sparse_mean = np.log(past.windows.sparse_count / past.level.effects.scaling.units)
         latest = past.latest_ratios(past.demand, self.expected, fits, last)
+        # Once a day has ended, its errors are in the signals of whole days, and must not count a second time.
+        absorbed = np.log(level) + weighed(days, self.whole_day_coefs[fits]) - self.whole_day_parts[last]
+        latest -= (absorbed * (count > 0))[:, None]
         return DayFeatures(
             fits=fits,
             horizon_place=np.interp(np.log(horizon), np.log(self.horizons), np.arange(len(self.horizons))),

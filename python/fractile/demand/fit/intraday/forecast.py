@@ -8,7 +8,7 @@ import numpy as np
 
 from fractile._records import concatenate, take, where
 from fractile._types import Floats, Mask
-from fractile.demand.fit.intraday.features import DayMemory, day_waves, driver_effects, weighed, without_false_drivers
+from fractile.demand.fit.intraday.features import DayMemory, day_waves, driver_effects, without_false_drivers
 from fractile.demand.fit.intraday.parameters import DailyShape, DayTrack
 from fractile.demand.fit.intraday.signals import PastDays
 from fractile.demand.fit.moving.blend import Expectation
@@ -28,8 +28,7 @@ class IntradayFit(LevelFit):
         shape = self.shape
         past = PastDays.of(self.level, shape.track, shape.slots, shape.windows)
         level, signals = past.day_signals(past.each_row, shape.track.log_drivers)
-        correction = weighed(signals, shape.weights.days[past.grid.group_index])
-        return DayMemory(past, level * past.effect * np.exp(correction), self.noise.is_whole)
+        return DayMemory.of(past, level, signals, shape.weights.days, self.noise.is_whole)
 
     def _corrected(self, terms: RowTerms, z: Floats, log_effects: Floats) -> DayTrack:
         """Return rows with the weekday's shape, and the drivers' correction for the time of day, in their effects."""

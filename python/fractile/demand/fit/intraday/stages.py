@@ -15,7 +15,7 @@ from fractile.demand.fit.intraday.features import (
 )
 from fractile.demand.fit.intraday.grid import Window
 from fractile.demand.fit.intraday.parameters import OWN, WAVES, DailyShape, DayTrack, DayWeights, Windows
-from fractile.demand.fit.intraday.regression import Rows, fit_corrections, log_factors
+from fractile.demand.fit.intraday.regression import Rows, fit_corrections
 from fractile.demand.fit.intraday.signals import PastDays
 from fractile.demand.fit.intraday.weekdays import fit_weekdays
 from fractile.demand.fit.likeness import evenly_drawn
@@ -138,7 +138,7 @@ def fit_daily_shape(
     recent, signals = past.day_signals(past.each_row, past.track.log_drivers)
     base = recent * past.effect
     days = fit_corrections(learnt, signals, base, pools, _leading(_USUAL_DAY_WEIGHTS, signals), _MEAN_DEVIATION)
-    memory = DayMemory(past, base * np.exp(log_factors(learnt.data(signals), days)), is_whole)
+    memory = DayMemory.of(past, recent, signals, days, is_whole)
 
     drawn, features = _sample(memory)
     learnt, signals = learnt.take(drawn), features.mean_signals
