@@ -186,7 +186,7 @@ def service_figure(result: Backtest) -> go.Figure:
     Rows are binned by their promised service level, with a point for each bin.
     """
     count = min(_MAX_POINTS, max(1, result.summary["rows"][0] // _ROWS_PER_POINT))
-    part = ((pl.col("service_promised").rank("min") - 1) * count // pl.len()).over("method").alias("part")
+    part = ((pl.col("service_promised").round(2).rank("min") - 1) * count // pl.len()).over("method").alias("part")
     promising = result.rows.drop_nulls("service_promised")
     points = promising.group_by("method", part).agg(pl.col("service_promised", "in_stock").mean()).sort("part")
     values = points.select("service_promised", "in_stock").to_numpy()

@@ -83,3 +83,26 @@ def test_an_update_finds_a_new_pattern():
     )
     plan = fr.plan(load_model().fit(rows[: 28 * 24]).update(rows), POWER, limits=KEPT, periods=24)
     assert plan["price"].to_list() == rows["price"][-24:].to_list()
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pl.duration(hours=pl.col("time").dt.weekday()),
+        pl.lit(b"\xff"),
+        pl.col("time").dt.weekday().cast(pl.String).cast(pl.Categorical),
+        pl.col("time").dt.weekday().cast(pl.Decimal(8, 2)),
+        pl.col("time").dt.weekday() > 5,
+        pl.when(pl.col("time").dt.weekday() > 5).then(float("inf")),
+        pl.concat_list("price", "price"),
+        pl.col("time").dt.time(),
+        pl.lit(None),
+    ],
+)
+@pytest.mark.parametrize("name", ["other", "^.*$"])
+def test_any_further_column_may_be_in_the_history(column, name, tmp_path):
+    rows = meter(63, slots=1).with_columns(price=2.0 + (pl.col("time").dt.weekday() > 5))
+    rows = rows.hstack([rows.select(column.alias("x"), "time")["x"].alias(name)])
+    load_model().fit(rows[:49]).update(rows[:56]).save(tmp_path / "model")
+    plan = fr.plan(fr.DemandModel.load(tmp_path / "model"), POWER, limits=KEPT, periods=7)
+    assert plan["price"].to_list() == rows["price"][56:].to_list()

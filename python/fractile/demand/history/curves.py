@@ -12,6 +12,7 @@ from fractile.demand.spec import Spec
 from fractile.demand.tolerances import TINY
 from fractile.solvers.filters import running_sums
 from fractile.solvers.problem import Data
+from fractile.tables.columns import numbers
 
 # The knots are these quantiles of the driver. Three inner ones allow a lopsided U.
 _KNOT_LEVELS = [0.02, 0.25, 0.5, 0.75, 0.98]
@@ -37,9 +38,7 @@ def curve_names(spec: Spec) -> list[str]:
 
 def curve_columns(frame: pl.DataFrame, spec: Spec) -> list[pl.Series]:
     """Return the columns of `spec.curves` for these rows. They are null where their driver is."""
-    bases = [
-        _basis(frame[name].cast(pl.Float64, strict=False).to_numpy(), knots) for name, knots in spec.curves.items()
-    ]
+    bases = [_basis(numbers(frame[name]).to_numpy(), knots) for name, knots in spec.curves.items()]
     return [
         pl.Series(name, values, nan_to_null=True)
         for name, values in zip(curve_names(spec), np.hstack(bases).T, strict=True)

@@ -6,6 +6,7 @@ import polars as pl
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.lags import GROUP
 from fractile.demand.history.periods import Timeline
+from fractile.tables.frames import pick
 from fractile.tables.times import DAYS_IN_WEEK
 
 CLOCK = "__clock"  # Saved models hold this name.
@@ -15,6 +16,7 @@ _WEEKS = 4
 _LEAST_REPEATS = 2
 # Numbers that differ by less than this share are the same, as the mean prices of a till's periods are.
 _TOLERANCE = 0.01
+_LABEL_TYPES = (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
 
 
 def repeating_columns(
@@ -24,6 +26,7 @@ def repeating_columns(
 
     `known` is the result for earlier rows. Its groups and columns are kept, since a pattern may pause and return.
     """
+    columns = pick(columns, [one.name for one in columns if one.dtype.is_numeric() or one.dtype in _LABEL_TYPES])
     rows, kept_groups = columns.with_columns(pl.Series(GROUP, group_index), pl.Series(CLOCK, clock)), np.zeros(0)
     if known is not None:
         rows, kept_groups = pl.concat([known, rows], how="diagonal_relaxed"), known[GROUP].to_numpy()
@@ -31,7 +34,7 @@ def repeating_columns(
     cycles = {name: _cycles(recent, name, timeline) > 0 for name in columns.columns}
     names = [name for name, repeats in cycles.items() if repeats.any() or (known is not None and name in known.columns)]
     is_kept = np.any([np.isin(recent[GROUP].to_numpy(), kept_groups), *cycles.values()], axis=0)
-    return recent[[GROUP, CLOCK, *names]].filter(is_kept) if names else None
+    return pick(recent, [GROUP, CLOCK, *names]).filter(is_kept) if names else None
 
 
 def continued(
@@ -69,8 +72,6 @@ def _cycles(recent: pl.DataFrame, name: str, timeline: Timeline) -> Ints:
     """
     groups, clock, column = recent[GROUP].to_numpy(), recent[CLOCK].to_numpy(), recent[name].alias("value")
     best = np.zeros_like(groups)
-    if column.dtype.is_nested() or column.dtype == pl.Object:
-        return best
     tolerance = _TOLERANCE * column.dtype.is_float()
     values = (column if column.dtype.is_numeric() else column.cast(pl.String).rank("dense")).cast(pl.Float64).to_numpy()
     values = np.nan_to_num(values, nan=np.finfo(float).min / 4, posinf=0, neginf=0)
