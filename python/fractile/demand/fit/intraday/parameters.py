@@ -54,7 +54,7 @@ class Windows(NamedTuple):
     false_effect: float = 0.5
     """A past row's drivers are not believed if they take its expectation this much further from its demand, in logs."""
     last_day: Window = Window("all", NEAR, 0.1)
-    margin: float = 0.1
+    margin: float = 0.03
     margin_errors: float = 2.0
     """A forecast's level stays within this, and this many typical errors, of those of the last two days at its time."""
 

@@ -30,7 +30,7 @@ class Effects:
         """
         elasticity = self.slopes[:, PRICE].take(fits).reshape(-1, *[1] * (ratio.ndim - 1))
         # The commonest curve is applied to every row, which is quicker than picking its rows out.
-        commonest = np.bincount(self.curve_index).argmax()
+        commonest = np.bincount(self.curve_index, minlength=1).argmax()
         effect = CURVES[commonest].price_effect(ratio, elasticity)
         for index in set(self.curve_index.tolist()) - {commonest}:
             rows = np.flatnonzero((self.curve_index == index)[fits])
