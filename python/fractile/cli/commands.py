@@ -39,6 +39,7 @@ from fractile.demand.model import (
     fit_of,
     model_of,
     past_sales,
+    skipped_days,
     spec_of,
 )
 from fractile.evaluation.backtest import backtest, horizon_remark, sold_out_remarks
@@ -155,7 +156,7 @@ def _plan(options: Namespace) -> None:
 
         past = past_sales(fitted, cleaned, rows.frame, periods_to_show(len(rows.frame))) if cleaned else None
         view = PlanView(solution, table, past, safety)
-        write_plan_page(options.report, view, changes, remarks, sales.account if sales else [], fitted.spec)
+        write_plan_page(options.report, view, changes, remarks, sales.account if sales else [], fitted)
         remarks.append(f'Wrote the report to "{options.report}".')
     _deliver_plan(table, options)
     explain_prices(table, changes)
@@ -167,6 +168,8 @@ def _about_next_periods(model: FittedModel, rows: pl.DataFrame, texts: list[str]
     """Return remarks that name the planned periods, and say where their drivers' values came from."""
     rules = model.digest.totalling
     remarks = [name_periods(rows[model.spec.time], rules.per if rules else None)] if model.spec.time else []
+    if model.spec.time and (closed := skipped_days(model, rows[model.spec.time])):
+        remarks.append(f"Not planned where the shop has always been closed then: {', '.join(closed)}.")
     listed = [name for side in (rules.lists if rules else []) for name in side.frame.columns]
     patterns = [] if model.digest.repeating is None else model.digest.repeating.columns
     if repeated := [

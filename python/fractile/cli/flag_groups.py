@@ -41,6 +41,13 @@ def columns(parser: ArgumentParser) -> None:
     add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
 
 
+def special_days(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("holidays and events (their effects are learnt from the history)").add_argument
+    add("--holidays", metavar="COUNTRY", help="the public holidays of a country or a region, such as FR or DE-SH")
+    events = "your own special days, past and future: the time column, and optionally event, end and columns of --by"
+    add("--events", metavar="FILE", help=events)
+
+
 def lists_and_tills(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("lists, filters and opening times").add_argument
     join = "join a list, such as of costs, on the columns that it shares with FILE; may be repeated"

@@ -65,6 +65,11 @@ def model_from(options: Namespace, rules: Totalling | None = None) -> DemandMode
         chosen["time"] = options.time[0]
     if "lags" in chosen:
         chosen["lags"] = _parse_lags(chosen["lags"])
+    if "events" in chosen and options.time:
+        # Such a list seldom comes from the till's system, so of the file options only the order of dates applies.
+        chosen["events"] = read_file(
+            options.events, None, date_order=options.date_order, text=["event", *(options.by or [])]
+        )
     if chosen.get("pool") == []:
         chosen["pool"] = True
     if len(parts := chosen.get("method", "").split("/")) == 3:
@@ -125,7 +130,10 @@ def check_outputs(options: Namespace) -> None:
     """
     if sys.stdout is None and not given(options, ["out", "report", "save"]):
         raise ValueError("Standard output is closed, so the result would be lost. Name a file for it with --out.")
-    inputs = [*given(options, ["file", "upcoming", "model"]).values(), *(getattr(options, "lists", None) or [])]
+    inputs = [
+        *given(options, ["file", "upcoming", "model", "events"]).values(),
+        *(getattr(options, "lists", None) or []),
+    ]
     taken = {Path(path): "an input" for path in inputs}
     for name, text in given(options, ["out", "report", "save"]).items():
         path = Path(text)

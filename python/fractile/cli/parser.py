@@ -60,6 +60,7 @@ def _add_plan(commands: Any) -> None:
     add("--model", metavar="FILE", help="plan from a saved model, which follows any newer sales in the history")
     flag_groups.price_limits(parser)
     flag_groups.order_limits(parser)
+    flag_groups.special_days(parser)
     flag_groups.lists_and_tills(parser)
     flag_groups.shared_limits(parser)
     flag_groups.risk_and_intervals(parser)
@@ -83,6 +84,7 @@ def _add_backtest(commands: Any) -> None:
     add("--own-orders", metavar="COLUMN", help="what you really ordered, to compare it too")
     add("--folds", type=int, metavar="N", help="how often to fit again (default: 4)")
     flag_groups.order_limits(parser)
+    flag_groups.special_days(parser)
     flag_groups.lists_and_tills(parser)
     flag_groups.shared_limits(parser)
     flag_groups.demand_model(parser)
@@ -111,6 +113,7 @@ def _add_fit(commands: Any) -> None:
     add = parser.add_argument_group("where to write the model").add_argument
     add("--save", metavar="FILE", help="write the model, for fractile plan --model")
     add("--out", metavar="FILE", help=f"write its summary, {TABLE_FORMATS}")
+    flag_groups.special_days(parser)
     flag_groups.lists_and_tills(parser)
     flag_groups.demand_model(parser)
     flag_groups.reading(parser)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,13 +10,16 @@ import numpy as np
 import polars as pl
 
 from fractile._levels import LEVELS
+from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.moving.steps import fit_deflated, fit_moving
+from fractile.demand.fit.dated import DatedFit
+from fractile.demand.fit.moving.steps import fit_dates, fit_deflated, fit_moving, keep_rows
 from fractile.demand.fit.protocol import Fit
 from fractile.demand.fit.recipe import Penalties, Recipe
 from fractile.demand.fit.steps import fit_parameters, tuned_recipe
 from fractile.demand.history.arrays import History, clean_table
 from fractile.demand.history.calendar import cycles_of
+from fractile.demand.history.dates import RowDates
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.periods import DAY
 from fractile.demand.history.sources import computed_names
@@ -66,6 +69,11 @@ class FittedModel:
         supplied = [self.spec.price, *computed_names(self.spec)]
         return [name for name in self.digest.terms.sources if name not in supplied]
 
+    @property
+    def goes_by_date(self) -> bool:
+        """Return whether the model has a learnt season, holidays, events or seasonal products."""
+        return bool(self.fit.dates or self.digest.events or self.digest.spells)
+
     def clean(self, table: Any, what: str, values: Sequence[str] = ()) -> CleanTable:
         """Clean a table as `clean_table` does, reading its time column as the history's was read."""
         time, timeline = self.spec.time, self.digest.timeline
@@ -99,6 +107,7 @@ class Sales:
     sold_out: Mask
     periods: Ints | None
     clock: Ints | None
+    dates: RowDates | None
     cycles: list[int]
     has_fixed_options: bool
     """Whether it asks for options that only a fixed-level fit has, which is then fitted to demand over the level."""
@@ -108,16 +117,34 @@ class Sales:
         spec, timeline = history.spec, history.digest.timeline
         cycles = cycles_of(timeline) if timeline and spec.automatic_calendar else []
         has_fixed_options = spec.method != "auto" or spec.spread is not None
-        return cls(history.data, history.sold_out, history.periods, history.clock, cycles, has_fixed_options)
+        return cls(
+            history.data, history.sold_out, history.periods, history.clock, history.dates, cycles, has_fixed_options
+        )
+
+    def while_open(self) -> Self:
+        """Return the sales without the rows of special days on which the shop was shut. A group keeps some row."""
+        if self.dates is None or not self.dates.is_shut.any():
+            return self
+        every = replace(self.data, weights=None)
+        keep = ~self.dates.is_shut | every.per_row(every.total(~self.dates.is_shut) == 0)
+        periods, clock = (None if one is None else one[keep] for one in (self.periods, self.clock))
+        dates = replace(take(self.dates, keep), is_shut=np.zeros(keep.sum(), dtype=bool))
+        data, sold_out = keep_rows(self.data, keep), self.sold_out[keep]
+        return replace(self, data=data, sold_out=sold_out, periods=periods, clock=clock, dates=dates)
 
 
 def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
     """Fit a constant or a time-varying baseline of demand, as `sales` asks. `levels` are the tails' probabilities."""
+    sales = sales.while_open()
+    if (dates := sales.dates) and (sales.periods is None or sales.has_fixed_options):
+        periods = dates.days // dates.period_days if sales.periods is None else sales.periods
+        data, effects, dispersion = fit_dates(sales.data, periods, sales.sold_out, recipe, dates)
+        return DatedFit(fit_any(replace(sales, data=data, dates=None), recipe, levels), effects, dispersion)
     if sales.periods is None:
         return fit_parameters(sales.data, sales.sold_out, recipe, levels)
     if sales.has_fixed_options:
         return fit_deflated(sales.data, sales.periods, sales.sold_out, recipe, levels)
-    return fit_moving(sales.data, sales.periods, sales.sold_out, recipe, sales.cycles, sales.clock)
+    return fit_moving(sales.data, sales.periods, sales.sold_out, recipe, sales.cycles, sales.clock, sales.dates)
 
 
 def fit_model(history: History, executor: Executor | None = None) -> FittedModel:

@@ -23,8 +23,11 @@ from fractile.demand.fit.methods import method_for
 from fractile.demand.fitted import FittedModel, fit_model
 from fractile.demand.history.activity import in_long_silence
 from fractile.demand.history.arrays import History, build_history, clean_table, describe_left_out
+from fractile.demand.history.events.own import check_events
+from fractile.demand.history.events.public import check_country
 from fractile.demand.history.periods import Timeline, recent_periods
 from fractile.demand.predict.catch_up import caught_up
+from fractile.demand.predict.events import skipped_days, special_days
 from fractile.demand.predict.foreign import foreign_rows
 from fractile.demand.predict.past import BAND_LEVELS, PastSales, past_sales
 from fractile.demand.predict.refit import Refitter
@@ -74,7 +77,9 @@ __all__ = [
     "model_of",
     "past_sales",
     "recent_periods",
+    "skipped_days",
     "spec_of",
+    "special_days",
     "upcoming_rows",
 ]
 
@@ -120,9 +125,9 @@ class DemandModel:
         Earlier values to use as drivers, in periods. `{"units": [1, 7]}` adds the terms `units_lag1` and `units_lag7`.
     calendar : str or list of str, optional
         Any of `"hour"`, `"weekday"`, `"season"` (two harmonics of the year, given nine months of history), `"trend"`,
-        and `"length"` (for months of 4, 4 and 5 weeks). By default a moving level finds its own patterns,
-        and for periods under a day a shape that follows recent days. A list
-        replaces all of those, and `[]` turns them off.
+        and `"length"` (for months of 4, 4 and 5 weeks). By default a moving level finds its own patterns: the weekday,
+        last year's season from 13 months of history on, and for periods under a day a shape that follows recent days.
+        A list replaces all of those, and `[]` turns them off.
     sold_out : str, optional
         A column that is above zero where stock ran out, so that the sales are only a lower bound on demand.
     method : {"auto", "glr", "sqr", "mqr", "shortfall"} or Mix, default="auto"
@@ -142,6 +147,16 @@ class DemandModel:
     baseline : {"auto", "moving", "fixed"}, default="auto"
         Whether the level of demand follows recent sales, which needs `time`, or is one for all time. `"auto"` lets it
         move under the default method, if some group has 10 periods.
+    holidays : str, optional
+        The country whose public holidays move demand, as an ISO code with an optional region: `"FR"` or `"DE-SH"`.
+        Where they are kept, Easter Sunday, Christmas Eve, New Year's Eve, Valentine's Day and Black Friday count too.
+        The effects are learnt from the history, for the two days before and the day after as well. A holiday on which
+        the shop has always been closed is not planned. It needs dates in `time`.
+    events : polars or pandas frame, or dict of columns, optional
+        The shop's own special days, past and future, such as fairs or school holidays. It has the `time` column, and
+        optionally `event` (a name: days of one name have one effect), `end` (the last day) and any of the `by` columns
+        (an empty cell stands for all groups). A period longer than a day has the events that fall in it, counted from
+        its own date on.
 
     Notes
     -----
@@ -197,6 +212,8 @@ class DemandModel:
         l2: float | str = 0.0,
         max_features: int | None = None,
         baseline: str = "auto",
+        holidays: str | None = None,
+        events: Any = None,
     ) -> None:
         for option, value in {"demand": demand, "price": price, "time": time, "sold_out": sold_out}.items():
             if not isinstance(value, str) and (value is not None or option in ("demand", "price")):
@@ -223,6 +240,8 @@ class DemandModel:
             strictly_alone=pool is False,
             baseline=baseline,
             automatic_calendar=calendar is None,
+            holidays=None if holidays is None else check_country(holidays),
+            events=check_events(events, time, names(by, "by")) if events is not None and time else events,
         )
         self._fit: FittedModel | None = None
 
@@ -234,8 +253,10 @@ class DemandModel:
             **{name: getattr(spec, name) or None for name in ("drivers", "categorical", "by", "lags")},
         }
         parameters = inspect.signature(DemandModel).parameters
-        given = {name: options[name] for name, one in parameters.items() if options[name] != one.default}
-        return f"DemandModel({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+        shown = {name: repr(options[name]) for name in parameters if name != "events"}
+        given = [f"{name}={text}" for name, text in shown.items() if options[name] != parameters[name].default]
+        events = [] if spec.events is None else [f"events=<table of {len(spec.events):,} rows>"]
+        return f"DemandModel({', '.join(given + events)})"
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the saved form, so that a pickle opens in later releases as a file does."""

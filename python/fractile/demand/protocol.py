@@ -243,7 +243,7 @@ class UpcomingRows:
     counts_whole: Mask
     """Whether its group's sales were all whole numbers."""
     has_stopped: Mask
-    """Whether its group is no longer on sale."""
+    """Whether its group is no longer on sale, or its shop is closed that day."""
     group_index: Ints
     """Each row's group, or -1 for one that the history lacks."""
     series_index: Ints
@@ -256,6 +256,10 @@ class UpcomingRows:
     """The warnings that do not depend on the decision, by their codes in `planning/output/notes.py`."""
     unsteady_columns: dict[str, Mask]
     """By column, the rows that took its value from their group's latest row, although it often changes."""
+
+    def reasons(self) -> dict[int, str]:
+        """Return, by row, sentences on why its demand is unusual, such as a holiday."""
+        return {}
 
     def flag(self, code: str) -> Mask:
         """Return which rows have the flag `code`; none do if this kind of model never raises it."""

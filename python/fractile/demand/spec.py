@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import polars as pl
+
 from fractile._checks import check_choice, check_count, check_number
 
 CALENDAR = ("hour", "weekday", "season", "trend", "length")
@@ -73,6 +75,8 @@ class Spec:
     """Whether `calendar` was not given. A history's own `Spec` then lists there the terms that were chosen for it."""
     curves: dict[str, list[float]] = field(default_factory=dict)
     """In a history's own `Spec`, the knots of each driver that was found to have a curved effect."""
+    holidays: str | None = None
+    events: pl.DataFrame | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for term in self.calendar:
@@ -84,6 +88,8 @@ class Spec:
             check_count(self.max_features, "max_features")
         if self.time is None and (self.lags or self.calendar):
             raise ValueError("Lags and calendar terms need a time column. Name it with time= (--time).")
+        if self.time is None and self.has_events:
+            raise ValueError("Holidays and events need a time column. Name it with time= (--time).")
         if check_choice(self.baseline, "baseline", BASELINES) == "moving" and self.time is None:
             raise ValueError("A moving baseline needs a time column. Name it with time= (--time).")
         if self.pool is not None and not self.by:
@@ -91,6 +97,11 @@ class Spec:
         roles = [self.demand, self.price, *self.by, *filter(None, [self.time, self.sold_out])]
         if repeated := [name for name in roles if roles.count(name) > 1]:
             raise ValueError(f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.')
+
+    @property
+    def has_events(self) -> bool:
+        """Return whether public holidays or the user's own events were given."""
+        return self.holidays is not None or self.events is not None
 
     @property
     def borrows_unasked(self) -> bool:

@@ -257,7 +257,10 @@ def _rows_of(model: Demand, upcoming: Any, texts: list[str], periods: int) -> Up
 def rows_to_plan(model: FittedModel, upcoming: Any, texts: list[str], periods: int) -> UpcomingInGroups:
     """Return `upcoming`, or else the next `periods`, with a forecast and the columns used by expressions `texts`."""
     frame = _as_rows(upcoming)
-    return upcoming_rows(model, None if frame is None else model.clean(frame, "upcoming", texts), texts, periods)
+    rows = upcoming_rows(model, None if frame is None else model.clean(frame, "upcoming", texts), texts, periods)
+    for message in rows.warnings:
+        warnings.warn(message, stacklevel=2)
+    return rows
 
 
 def _as_rows(upcoming: Any) -> pl.DataFrame | None:

@@ -15,8 +15,8 @@ from fractile.report.changes import RANGE_CHANCE
 from fractile.report.safety import SafetyCosts
 from fractile.report.series import Series
 
-_BLUE, _ORANGE, _GREY, _GREEN, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#1c2530"
-_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN, "#8a55b5", _INK], strict=True))
+_BLUE, _ORANGE, _GREY, _GREEN, _PURPLE, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#8a55b5", "#1c2530"
+_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN, _PURPLE, _INK], strict=True))
 _PLANNED = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
 # A proportion estimated from this many rows has a standard error of at most 3.5 percentage points. More points than the
 # maximum would crowd the chart.
@@ -66,6 +66,9 @@ def demand_figure() -> go.Figure:
     ]
     dots = {"color": "#59626c", "size": 5, "opacity": 0.5}
     traces.append(go.Scatter(meta=["past_price", "past_demand"], name="Past sales", mode="markers", marker=dots))
+    stars = {"color": _PURPLE, "size": 8, "symbol": "star"}
+    special = ["special_price", "special_demand"]
+    traces.append(go.Scatter(meta=special, name="Holidays and events", mode="markers", marker=stars))
     traces.append(go.Scatter(meta=["prices", "mean"], name="Mean", mode="lines", line={"color": _BLUE}))
     return _figure([*traces, *_decision_traces("stock", "Planned stock")], "Price", "Demand")
 

@@ -13,7 +13,7 @@ import polars as pl
 from plotly.offline import get_plotlyjs
 
 from fractile._types import Floats, Ints
-from fractile.demand.model import Spec
+from fractile.demand.model import FittedModel
 from fractile.evaluation.backtest import Backtest, below_cost_remarks, horizon_remark, sold_out_remarks
 from fractile.files.atomic import replacing
 from fractile.planning.output.notes import NOTES
@@ -21,6 +21,7 @@ from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
+from fractile.report.marks import chart_marks
 from fractile.report.periods import planned_periods
 from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
 from fractile.report.remarks import about_safety
@@ -138,12 +139,17 @@ def _constant_limit_columns(plan: pl.DataFrame) -> list[str]:
 
 
 def write_plan_page(
-    path: str | os.PathLike[str], view: PlanView, changes: Changes, remarks: list[str], account: list[str], spec: Spec
+    path: str | os.PathLike[str],
+    view: PlanView,
+    changes: Changes,
+    remarks: list[str],
+    account: list[str],
+    model: FittedModel,
 ) -> None:
     """Write the HTML report of a plan, with its totals, a table of at most `MAX_ROWS` rows, and their charts.
 
     `view` holds the plan and its past sales, and `changes` sums up its price changes. `remarks` are notes on the plan,
-    and `account` holds the sentences on how the sales file was read. `spec` names the groups' columns and the time.
+    and `account` holds the sentences on how the sales file was read. `model` is the one that was planned with.
     """
     plan, past = view.table, view.past
     change = shelf_changes(plan)
@@ -174,7 +180,7 @@ def write_plan_page(
         "largest": [int(np.argmax(rows == row)) for row in largest],
         "isDecision": is_decision[rows].astype(int).tolist(),
         "ownWords": own_words(plan[rows]).to_list(),
-        "time": {"origin": view.origin, "hasDates": bool(past and past.has_dates)},
+        "time": {"origin": view.origin, "hasDates": bool(model.digest.timeline and model.digest.timeline.has_dates)},
         "flags": plan["flags"][rows].to_list(),
         "needsAttention": needs_attention(plan[rows]).cast(pl.Int8).to_list(),
         "axes": list(AXES.values()),
@@ -185,7 +191,9 @@ def write_plan_page(
             "demand": figures.demand_figure().to_dict(),
         },
     }
-    if periods := planned_periods(view, MAX_ROWS, spec.by, spec.time):
+    if marks := chart_marks(view, model):
+        data["marks"], data["groups"] = marks, view.inputs.upcoming.series_index[rows].tolist()
+    if periods := planned_periods(view, MAX_ROWS, model.spec.by, model.spec.time):
         data["periods"], data["figures"]["periods"] = periods, figures.periods_figure().to_dict()
     if view.safety:
         data["safety"] = about_safety(view.safety)

@@ -39,4 +39,4 @@ def planned_periods(view: PlanView, most_rows: int, by: list[str], time: str | N
         name=pl.Series([" ".join(parts) for parts in zip(*names, strict=True)] or [""] * len(rows)),
         group=upcoming.series_index[rows],
     )
-    return series.group_by("group", "name", maintain_order=True).all().drop("group").to_dicts()
+    return series.group_by("group", "name", maintain_order=True).all().to_dicts()

@@ -25,8 +25,8 @@ Series = dict[str, Floats]
 """Named arrays for one row of a plan; a chart's traces refer to them by name."""
 
 AXES = {
-    "price": ["prices", "past_price", "price", "price_interval", "today"],
-    "demand": ["mean", *_BANDS, "past_demand", "stock", "stock_interval"],
+    "price": ["prices", "past_price", "special_price", "price", "price_interval", "today"],
+    "demand": ["mean", *_BANDS, "past_demand", "special_demand", "stock", "stock_interval"],
     "profit": ["profits", "profit", "profit_interval", "todays_profit", "profits_low", "profits_high"],
     "safety": ["safe_expected", "safe_worst", "expected", "worst"],
     "time": ["times", "planned_time"],
@@ -168,19 +168,22 @@ class PlanView:
     def _past(self, row: int, most: int) -> Series:
         """Return the chart series of past sales for the group of the plan's row `row`, or empty ones without a history.
 
-        `past_price` and `past_demand` are thinned to at most `most` points. The other series give the time, sales,
+        The sales against price, of ordinary and of special days, are thinned to at most `most` points.
+        The other series give the time, sales,
         forecast band and price of the latest periods that have a band.
         """
         if (past := self.past) is None:
-            return dict.fromkeys(
-                ["past_price", "past_demand", "times", "sales", "sales_low", "sales_high", "charged"], np.empty(0)
-            )
+            against_price = ["past_price", "past_demand", "special_price", "special_demand"]
+            return dict.fromkeys([*against_price, "times", "sales", "sales_low", "sales_high", "charged"], np.empty(0))
         start, end = past.starts[row], past.ends[row]
-        thinned = slice(start, end, max(1, math.ceil((end - start) / most)))
+        thinned = np.arange(start, end, max(1, math.ceil((end - start) / most)))
+        thinned, special = thinned[~past.is_special[thinned]], thinned[past.is_special[thinned]]
         latest = start + np.flatnonzero(~np.isnan(past.low[start:end]))
         return {
             "past_price": past.price[thinned],
             "past_demand": past.demand[thinned],
+            "special_price": past.price[special],
+            "special_demand": past.demand[special],
             "times": past.time[latest] - self.origin,
             "sales": past.demand[latest],
             "sales_low": past.low[latest],

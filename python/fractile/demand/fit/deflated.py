@@ -7,10 +7,11 @@ import numpy as np
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.fixed import FixedAtPrices, FixedFit, FixedForecast
+from fractile.demand.fit.fixed import FixedFit, FixedForecast
 from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.moving.signals import TrackIndex
 from fractile.demand.fit.moving.update import updated_level
+from fractile.demand.fit.protocol import FittedAtPrices
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.protocol import PriceUncertainty, QuantileGrid
 
@@ -28,7 +29,7 @@ class DeflatedFit(FixedFit):
     def forecast(self, terms: RowTerms, level_errors: Floats | None = None) -> "DeflatedForecast":
         memory, fits, as_of = TrackIndex(self.level), terms.fit_index, terms.as_of
         level = np.maximum(memory.levels(fits, as_of), memory.constants.least_deflator)
-        levels = _RowLevels(
+        levels = RowLevels(
             level=level if level_errors is None else level * np.exp(level_errors[fits]),
             shift=self.level.effects.shift[fits],
             widening=take(self.level.smoothing, fits).widening(memory.horizons(fits, terms.periods, as_of)),
@@ -37,14 +38,14 @@ class DeflatedFit(FixedFit):
         return DeflatedForecast(FixedForecast(self, terms), levels)
 
     def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
-        return replace(self, level=updated_level(self.level, terms, sales, sold_out, adapts=adapts))
+        return replace(self, level=updated_level(self.level, None, terms, sales, sold_out, adapts=adapts))
 
     def saved_parts(self) -> dict[str, Any]:
         return {"level": self.level, "fixed": self}
 
 
 @dataclass(frozen=True)
-class _RowLevels:
+class RowLevels:
     """Each row's moving level, the shift of its sales, and the factor by which its horizon widens its errors."""
 
     level: Floats
@@ -56,7 +57,7 @@ class _RowLevels:
 @dataclass(frozen=True)
 class DeflatedForecast:
     around: FixedForecast
-    levels: _RowLevels
+    levels: RowLevels
 
     def take(self, rows: Ints) -> "DeflatedForecast":
         return DeflatedForecast(self.around.take(rows), take(self.levels, rows))
@@ -70,8 +71,8 @@ class DeflatedForecast:
 
 @dataclass(frozen=True)
 class DeflatedAtPrices:
-    around: FixedAtPrices
-    levels: _RowLevels
+    around: FittedAtPrices
+    levels: RowLevels
 
     @property
     def unclipped_mean(self) -> Floats:

@@ -10,6 +10,7 @@ from fractile._levels import Bracket, bracket
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curve_posterior import covariance_root, curve_factors
+from fractile.demand.fit.dates.parameters import DateEffects
 from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Coverage, Evidence, MeanAndSpread, Moments, Tails
 from fractile.demand.fit.protocol import FitSummary, FittedForecast
@@ -34,6 +35,10 @@ class FixedFit:
     level_slopes: Floats
     """Shape (`Tails.slopes_index`, statistic, level, column). A pool's fits share one row, and most fits have none."""
     level: Level | None = None
+
+    @property
+    def dates(self) -> DateEffects | None:
+        return None
 
     @property
     def converged(self) -> Mask:

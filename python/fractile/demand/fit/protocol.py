@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.dates.parameters import DateEffects
 from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.parameters import Coverage, Evidence
 from fractile.demand.fit.row_terms import RowTerms
@@ -47,6 +48,10 @@ class Fit(Protocol):
     @property
     def level(self) -> Level | None:
         """Return the moving level of demand, or None if that is fixed."""
+
+    @property
+    def dates(self) -> DateEffects | None:
+        """Return the effects of the season, holidays and events, or None if there are none."""
 
     @property
     def can_price(self) -> Mask:

@@ -90,6 +90,8 @@ class Recipe:
     """Shape (group, column): whether the group's rows can show that column's effect."""
     periods_in_day: int
     """One, unless periods are shorter than a day."""
+    has_season: bool
+    """Whether a moving level learns a season from earlier years."""
     executor: Executor | None = None
 
     @property

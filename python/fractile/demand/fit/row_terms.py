@@ -7,7 +7,9 @@ import polars as pl
 
 from fractile._records import take
 from fractile._types import Floats, Ints
+from fractile.demand.fit.dates.parameters import DateEffects, RowEffects
 from fractile.demand.fit.parameters import Scaling
+from fractile.demand.history.dates import RowDates
 from fractile.demand.history.terms import ColumnRoles
 from fractile.tables.terms import Terms
 
@@ -44,11 +46,20 @@ class RowTerms:
     """The last period whose sales each row's forecast may use."""
     clock: Ints
     """Each row's period on the local clock, as `Timeline.clock` counts them."""
+    dates: RowDates | None = None
+    """None unless the fit has effects of dates."""
 
     def take(self, rows: Ints) -> "RowTerms":
         price_terms = self.price_terms and self.price_terms.take(rows)
+        dates = self.dates and take(self.dates, rows)
         times = self.periods[rows], self.as_of[rows], self.clock[rows]
-        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, *times)
+        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, *times, dates)
+
+    def date_effects(self, effects: DateEffects | None) -> RowEffects:
+        """Return what the season, holidays and events do to these rows, which is nothing for a fit without them."""
+        if effects is None or self.dates is None:
+            return RowEffects(*np.zeros((3, len(self.fit_index))))
+        return effects.of(self.fit_index, self.dates)
 
     def standardised(self, scaling: Scaling) -> Floats:
         """Return each row's terms on its fit's scale, with a missing one at its mean."""

@@ -34,6 +34,7 @@ def recipe_for(history: History, penalties: Penalties, executor: Executor | None
         borrows=spec.borrows_unasked,
         learnable=history.learnable,
         periods_in_day=periods_in_day(digest.timeline),
+        has_season=history.has_season,
         executor=executor,
     )
 

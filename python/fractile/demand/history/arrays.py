@@ -11,12 +11,14 @@ from fractile._checks import plain_name
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history import calendar, curves, lags, remarks
 from fractile.demand.history.activity import Activity, SalesRows
+from fractile.demand.history.dates import RowDates, first_days, history_dates, period_days
 from fractile.demand.history.digest import NO_SHELF_PRICE, HistoryDigest
 from fractile.demand.history.misdated import MisdatedRows
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.ordered import OrderedRows, blank_misdated, calendar_from_rows, sort_into_groups
 from fractile.demand.history.periods import Timeline, periods_in_day
 from fractile.demand.history.repeating import repeating_columns
+from fractile.demand.history.returning import Spells
 from fractile.demand.history.sources import TimedRows, computed_columns
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
@@ -56,6 +58,9 @@ class History:
     """Each row's period, or None if the baseline of demand is fixed."""
     clock: Ints | None
     """Each row's period on the local clock, or None unless the daily shape of demand is to be followed."""
+    dates: RowDates | None
+    """None unless a season, holidays or events are to be learnt."""
+    has_season: bool
     source_rows: Ints
     """Each row's index in the table that it came from."""
     left_out: dict[str, int]
@@ -113,8 +118,12 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
     inferred = calendar_from_rows(rows, spec, per)
     timeline, schedule = (inferred.timeline, inferred.schedule) if inferred else (None, None)
     periods = _moving_baseline_periods(rows, timeline, spec)
+    has_season = _has_season(rows.frame, periods, timeline, spec)
     if spec.automatic_calendar:
-        spec = replace(spec, calendar=[] if periods is None else _automatic_calendar(rows.frame, timeline, spec))
+        suited = [] if periods is None else _automatic_calendar(rows.frame, timeline, spec)
+        # The learnt season takes the place of the harmonics, unless a term of the user's is made from those.
+        needs_harmonics = not has_season or set(mentioned_columns(spec.given_terms)) & {*calendar.season_names(spec)}
+        spec = replace(spec, calendar=[term for term in suited if term != "season" or needs_harmonics])
     spec = replace(spec, curves={})
     time_columns, lag_sources = _time_terms(rows, timeline, spec)
     with_time_terms = rows.frame.with_columns(time_columns)
@@ -144,6 +153,11 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
     latest_rows = _latest_rows(rows.frame, sizes, usability.priced, spec)
     check = remarks.check_whole_periods(rows.frame, rows.group_index, timeline, spec)
     sold = _sales_rows(rows, has_outcome, timeline, spec)
+    shops = [as_labels(key).rank("dense").to_numpy().astype(np.int64) - 1 for key in pick(latest_rows, spec.by)]
+    dates, events, about_events = None, None, list[str]()
+    if spec.time and timeline and (has_season or spec.has_events):
+        used = pick(rows.frame, [spec.time, spec.demand]).filter(usable), rows.group_index[usable]
+        dates, events, about_events = history_dates(*used, latest_rows, shops, timeline, spec)
     digest = HistoryDigest(
         terms=terms,
         roles=roles,
@@ -154,7 +168,9 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         rows_used=rows_used,
         rows_left_out=sizes - rows_used,
         activity=Activity.of(sold, sold_out[has_outcome] > 0, len(sizes), timeline, schedule),
-        opening=_opening_times(rows, latest_rows, timeline, spec),
+        opening=_opening_times(rows, shops, timeline, spec),
+        events=events,
+        spells=_spells(rows, sold, has_outcome, timeline, spec),
         schedule=schedule,
         lasting_marks=[name for name in terms.special_days if mean_run(with_time_terms[name]) > _MAX_TRANSIENT_PERIODS],
         has_receipt_lines=check.are_receipt_lines,
@@ -165,7 +181,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
     # Receipt lines also look like uneven periods, so the warning about them replaces the calendar's.
     notes = remarks.spelling_warnings(digest, spec) + (check.remarks or (inferred.remarks if inferred else []))
-    notes += [one.remark for one in misdated] + remarks.blank_special_day_warnings(terms)
+    notes += [one.remark for one in misdated] + remarks.blank_special_day_warnings(terms) + about_events
     if spec.time and "season" in spec.calendar:
         times = rows.frame[spec.time].alias("time").filter(usable)
         is_short = calendar.too_short_for_season(times, rows.pool_of_group[rows.group_index[usable]])
@@ -181,6 +197,8 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         sold_out=sold_out[usable] > 0,
         periods=None if periods is None else periods[usable],
         clock=clock,
+        dates=dates,
+        has_season=has_season,
         source_rows=rows.source_rows[usable],
         left_out=left_out,
         learnable=learnable,
@@ -202,6 +220,15 @@ def _moving_baseline_periods(rows: OrderedRows, timeline: Timeline | None, spec:
     starts_period = np.append(True, (np.diff(periods) != 0) | (np.diff(rows.group_index) != 0))
     is_short = np.bincount(rows.group_index[starts_period]).max() < _MIN_MOVING_PERIODS
     return None if is_default and is_short else periods
+
+
+def _has_season(frame: pl.DataFrame, periods: Ints | None, timeline: Timeline | None, spec: Spec) -> bool:
+    """Return whether to learn a season from last year. That is for the default model, from days to quarters."""
+    if periods is None or timeline is None or spec.time is None or not (spec.automatic_calendar and timeline.has_dates):
+        return False
+    dated = periods[frame[spec.time].alias("time").is_not_null().to_numpy()]
+    is_long = len(dated) > 0 and (int(np.ptp(dated)) + 1) * timeline.step_days >= calendar.LEARNT_SEASON_DAYS
+    return is_long and 1 <= timeline.step_days < 100 and spec.method == "auto" and spec.spread is None
 
 
 def _automatic_calendar(frame: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> list[str]:
@@ -289,13 +316,22 @@ def _sales_rows(rows: OrderedRows, known: Mask, timeline: Timeline | None, spec:
     return SalesRows(group_index, periods, sales, np.nan_to_num(prices))
 
 
-def _opening_times(rows: OrderedRows, latest: pl.DataFrame, timeline: Timeline | None, spec: Spec) -> Opening | None:
+def _spells(rows: OrderedRows, sold: SalesRows, known: Mask, timeline: Timeline | None, spec: Spec) -> Spells | None:
+    """Return the spells of seasonal products, if there are any. `sold` has the rows that are `known`."""
+    if not (spec.time and timeline and timeline.has_dates):
+        return None
+    spells = Spells.of(
+        sold.group_index, first_days(rows.frame[spec.time], timeline)[known], sold.sales, period_days(timeline)
+    )
+    return spells if len(spells.group_index) else None
+
+
+def _opening_times(rows: OrderedRows, shops: list[Ints], timeline: Timeline | None, spec: Spec) -> Opening | None:
     if timeline is None or spec.time is None:
         return None
     times = rows.frame[spec.time].alias("time")
-    labels = [as_labels(key).rank("dense").to_numpy().astype(np.int64) - 1 for key in pick(latest, spec.by)]
     group_index = rows.group_index[times.is_not_null().to_numpy()]
-    return Opening.of(times.drop_nulls(), group_index, labels, len(latest), timeline)
+    return Opening.of(times.drop_nulls(), group_index, shops, len(rows.pool_of_group), timeline)
 
 
 def _with_totalling(digest: HistoryDigest, totals: Totals, last_rows: Ints) -> HistoryDigest:

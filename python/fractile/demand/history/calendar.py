@@ -14,6 +14,8 @@ from fractile.tables.totals.periods import HOUR
 _HARMONICS = (1, 2)
 # Over less than nine months the waves are nearly collinear, and swing wildly just beyond the history.
 _LEAST_SEASON_DAYS = 270
+LEARNT_SEASON_DAYS = 390
+"""The default model's season needs thirteen months: a year, and a month in which to see whether it repeats."""
 # An automatic term needs its cycle to come round this often, or it could not be told from a moving level.
 _LEAST_CYCLES = 2
 # A year of whole weeks, so that the weekday is the same.

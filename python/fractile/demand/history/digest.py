@@ -6,8 +6,10 @@ import polars as pl
 
 from fractile._types import Ints, Mask
 from fractile.demand.history.activity import Activity
+from fractile.demand.history.events.calendar import EventCalendar
 from fractile.demand.history.opening import Opening
 from fractile.demand.history.periods import Timeline
+from fractile.demand.history.returning import Spells
 from fractile.demand.history.schedule import Schedule
 from fractile.demand.history.terms import ColumnRoles
 from fractile.tables.terms import Terms
@@ -45,6 +47,10 @@ class HistoryDigest:
     """The latest weeks of the columns that repeat each day or week, if any do."""
     continues_patterns: bool = False
     """False for a model that was saved by a release which continued no patterns."""
+    events: EventCalendar | None = None
+    """The holidays and events, past and future, if any were asked for."""
+    spells: Spells | None = None
+    """When seasonal products were on sale, if there are any."""
     lasting_marks: list[str] = field(default_factory=list)
     """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
 

@@ -9,6 +9,7 @@ from fractile._types import Floats, Ints
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import repeating
 from fractile.demand.history.activity import SalesRows
+from fractile.demand.history.dates import first_days
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, WEEK, Timeline
 from fractile.demand.predict.upcoming import upcoming_rows, with_lag_sources
@@ -72,9 +73,10 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
         rows = rows[~is_stray]
     if len(rows):
         _refuse_shared_periods(rows, group_index, periods, spec.time)
-        warnings += _missing_period_warnings(
-            missing_periods(last_seen, times.gather(rows), digest.opening, timeline), timeline
-        )
+        runs = missing_periods(last_seen, times.gather(rows), digest.opening, timeline)
+        if digest.events:
+            runs = [run.filter(~digest.events.closes_any(first_days(run, timeline))) for run in runs]
+        warnings += _missing_period_warnings([run for run in runs if len(run)], timeline)
         model, left_out = _having_seen(model, frame[rows], group_index[rows], periods[rows].astype(np.int64))
         if left_out:
             warnings.append(f"The level did not follow {counted(left_out, 'row')} without a price or a driver.")
@@ -133,7 +135,7 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     sold_out = numbers(frame[spec.sold_out]).to_numpy() > 0 if spec.sold_out else np.zeros(len(frame), dtype=bool)
     upcoming = upcoming_rows(model, CleanTable(frame))
     is_sound = (prices > 0) & ~upcoming.flags["missing_driver"]
-    if len(rows := np.flatnonzero(is_sound)):
+    if len(rows := np.flatnonzero(is_sound & ~upcoming.is_shut)):
         parameters = parameters.updated(upcoming.terms.take(rows), sales[rows], sold_out[rows], adapts=True)
     digest = with_lag_sources(model, frame, group_index).digest
     if digest.activity:

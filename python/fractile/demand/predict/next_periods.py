@@ -6,10 +6,13 @@ import polars as pl
 from fractile._checks import check_count
 from fractile._types import Ints
 from fractile.demand.fitted import FittedModel
+from fractile.demand.history.dates import first_days
+from fractile.demand.history.periods import periods_in_day
 from fractile.tables.frames import pick
 
 # Six weeks of hours, and as many rows as a few gigabytes can plan.
 MAX_PERIODS, MAX_ROWS = 1_008, 5_000_000
+_LONGEST_CLOSURE_DAYS = 366
 
 
 def latest_without_outcomes(model: FittedModel) -> pl.DataFrame:
@@ -38,7 +41,23 @@ def next_times(model: FittedModel, group_index: Ints, *, together: bool) -> pl.S
 
 
 def _following(model: FittedModel, times: pl.Series, group_index: Ints) -> pl.Series:
-    """Return the next open period after each of these times, by its group's calendar."""
+    """Return the next open period after each of these times, past any special days on which its shop is closed."""
+    later, calendar, timeline = (
+        _following_by_rule(model, times, group_index),
+        model.digest.events,
+        model.digest.timeline,
+    )
+    for _ in range(_LONGEST_CLOSURE_DAYS * periods_in_day(timeline) if calendar else 0):
+        assert calendar is not None
+        assert timeline is not None
+        if not (is_closed := calendar.is_closed(first_days(later, timeline), group_index)).any():
+            break
+        later = _following_by_rule(model, later, group_index).zip_with(pl.Series(is_closed), later)
+    return later
+
+
+def _following_by_rule(model: FittedModel, times: pl.Series, group_index: Ints) -> pl.Series:
+    """Return the next period after each of these times, by its group's opening times or its rule for dates."""
     digest, time = model.digest, model.spec.time
     assert digest.timeline is not None
     assert time is not None

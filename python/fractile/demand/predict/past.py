@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.fitted import FittedModel
+from fractile.demand.history.dates import first_days
+from fractile.demand.history.events.calendar import is_own_day
 from fractile.demand.history.periods import DAY
 from fractile.demand.predict.upcoming import upcoming_rows
 from fractile.tables.clean import CleanTable
@@ -29,6 +31,8 @@ class PastSales:
     low: Floats
     high: Floats
     """What the model expects of each at `BAND_LEVELS`; NaN for all but the latest."""
+    is_special: Mask
+    """Whether a holiday or an event falls in the row's period."""
     starts: Ints
     ends: Ints
     upcoming_time: Floats
@@ -61,7 +65,13 @@ def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, 
     if spec.time and is_timed and spec.time in upcoming.columns:
         given = _as_numbers(upcoming[spec.time])
         upcoming_time = np.where(np.isnan(given), upcoming_time, given)
-    return PastSales(price[rows], demand[rows], times, low, high, starts, ends, upcoming_time, has_dates)
+    is_special = np.zeros(len(rows), dtype=bool)
+    if spec.time and is_timed and (calendar := model.digest.events) and model.digest.timeline:
+        marks = calendar.marks(
+            first_days(frame[spec.time], model.digest.timeline)[rows], model.digest.latest_rows, groups
+        )
+        is_special = is_own_day(marks)
+    return PastSales(price[rows], demand[rows], times, low, high, is_special, starts, ends, upcoming_time, has_dates)
 
 
 def _as_numbers(times: pl.Series) -> Floats:

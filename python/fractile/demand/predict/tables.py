@@ -25,6 +25,7 @@ _WARNINGS = {
     "unseen_category": "with a category never seen, which is taken as average",
     "missing_lag": "without the earlier period that a lag needs, which is taken as average",
     "new_group": "of a group without a history, which is taken as the average of its pool",
+    "holidays_unknown": "beyond the model's calendar, which are taken as ordinary days",
 }
 """The flags that a prediction warns of, since its table has no column for them."""
 
@@ -68,7 +69,7 @@ def _at_usual_terms(model: FittedModel, terms: RowTerms) -> tuple[Floats, Floats
     mean_price = model.fit.coverage.mean_terms[terms.fit_index][:, [PRICE]]
     prices = mean_price * np.exp([-CENTRAL_STEP, 0, CENTRAL_STEP])
     below, at, above = forecast_for(model.fit, terms).at(prices).mean.T
-    average = forecast_for(model.fit, replace(terms, x=np.full_like(terms.x, np.nan))).at(mean_price).mean
+    average = forecast_for(model.fit, replace(terms, x=np.full_like(terms.x, np.nan), dates=None)).at(mean_price).mean
     return average[:, 0], (above - below) / (2 * CENTRAL_STEP) / np.where(at > 0, at, np.nan)
 
 
@@ -90,7 +91,9 @@ def prediction_table(model: FittedModel, table: CleanTable, level: float) -> pl.
         superquantile[chunk] = demand.superquantile(levels)[:, 0]
 
     doubts = {"without a price, a driver or a known group, and so without a prediction": ~usable}
-    doubts |= {reason: usable & rows.flags[code] for code, reason in _WARNINGS.items()}
+    doubts |= {reason: usable & rows.flag(code) for code, reason in _WARNINGS.items()}
+    for message in rows.warnings:
+        warnings.warn(message, stacklevel=3)
     if found := [f"{doubted.sum():,} row(s) {reason}" for reason, doubted in doubts.items() if doubted.any()]:
         warnings.warn("; ".join(found) + ".", stacklevel=3)
     return pl.DataFrame({"mean": mean, "quantile": quantile, "superquantile": superquantile}).fill_nan(None)

@@ -18,6 +18,7 @@ from fractile.demand.history.sources import TimedRows, computed_columns
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict import flags as model_flags
 from fractile.demand.predict.carried import with_carried_values, with_costs_of_latest_sales
+from fractile.demand.predict.events import DatedRows, upcoming_dates
 from fractile.demand.predict.falling import forecast_for, never_rising
 from fractile.demand.predict.next_periods import check_periods, latest_without_outcomes, next_times, over_periods
 from fractile.demand.protocol import Safeguards, UpcomingRows
@@ -37,6 +38,20 @@ class UpcomingInGroups(UpcomingRows):
 
     forecast: FittedForecast
     terms: RowTerms
+    dated: DatedRows | None
+    """None unless the model has anything that goes by the date."""
+
+    def reasons(self) -> dict[int, str]:
+        return self.dated.reasons(self.flags) if self.dated else {}
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.dated.warnings() if self.dated else []
+
+    @property
+    def is_shut(self) -> Mask:
+        """Mark the rows of days on which the shop has always sold nothing, which say nothing of the level."""
+        return self.dated.dates.is_shut if self.dated else np.zeros_like(self.has_forecast)
 
 
 def upcoming_rows(
@@ -66,7 +81,9 @@ def upcoming_rows(
     times = _times(model, frame, group_index)
     timeline, series_index = model.digest.timeline, _series_index(model, frame, group_index)
     row_periods = clock = np.zeros(len(frame), dtype=np.int64)
+    dates = None
     if timeline and times is not None:
+        dates = upcoming_dates(model, frame, times, group_index) if model.goes_by_date else None
         timed = TimedRows(frame, series_index, times, timeline, model.digest.lag_sources)
         frame = frame.with_columns(computed_columns(timed, spec))
         frame = lags.without_unknown(frame, ages, [spec.price, *model.driver_columns], spec)
@@ -81,8 +98,17 @@ def upcoming_rows(
     flags = model_flags.term_flags(model, x, fit_index)
     x = model_flags.without_unseen_categories(model, x, fit_index)
     terms = RowTerms(
-        fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods, row_periods - ages, clock
+        fit_index, x, model.digest.roles, _price_terms(model, priced), row_periods, row_periods - ages, clock, dates
     )
+    recent, dated = _recent_sales(model, frame, group_index), None
+    if dates:
+        dated = DatedRows(model, frame, group_index, terms, dates)
+        date_flags, recent["has_stopped"] = dated.flags(recent["has_stopped"])
+        flags |= date_flags
+        if activity := model.digest.activity:
+            # A returning product starts from the level that its last season left, and not from the zeros since.
+            last_sale = np.minimum(activity.last_sale[group_index], terms.as_of)
+            terms = replace(terms, as_of=np.where(flags["season_returning"], last_sale, terms.as_of))
     forecast = model.fit.forecast(terms)
     flags |= model_flags.fit_flags(model, forecast, fit_index, group_index)
     flags = {"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()}
@@ -107,7 +133,8 @@ def upcoming_rows(
         nonnegative=coverage.nonnegative[fit_index],
         visible_level=coverage.visible_level[fit_index],
         tail_rows=coverage.tail_rows[fit_index],
-        **_recent_sales(model, frame, group_index),
+        **recent,
+        dated=dated,
         period_index=_period_index(model, frame, group_index),
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
@@ -126,7 +153,7 @@ def as_they_happen(
     return each held-out row's fit if it updated the level, and else -1.
     """
     rows, sales = upcoming_rows(model, later), later.frame[model.spec.demand].to_numpy()
-    is_seen = usable & rows.has_forecast & ~rows.flags["new_group"]
+    is_seen = usable & rows.has_forecast & ~rows.flags["new_group"] & ~rows.is_shut
     fit = model.fit.updated(rows.terms.take(np.flatnonzero(is_seen)), sales[is_seen], sold_out[is_seen], adapts=False)
     fits = np.where(is_seen, rows.terms.fit_index, -1)
     if not ordered.all():
@@ -134,7 +161,7 @@ def as_they_happen(
         model = with_lag_sources(model, later.frame.filter(~ordered), rows.group_index[~ordered])
     if np.any(ages > 1) or not ordered.all():
         rows = upcoming_rows(model, later.filter(ordered), ages=ages[ordered])
-    forecast = forecast_for(fit, rows.terms)
+    forecast = forecast_for(fit, replace(rows.terms, as_of=rows.terms.periods - ages[ordered]))
     return replace(rows, forecast=forecast, has_stopped=np.zeros_like(rows.has_stopped)), fits
 
 
@@ -193,7 +220,7 @@ def _fit_index(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> In
 def _times(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> pl.Series | None:
     """Return each row's time, if the model depends on it. A row without one is of its group's next period."""
     spec, timeline, moves = model.spec, model.digest.timeline, model.fit.level is not None
-    if timeline is None or spec.time is None or not (spec.lags or spec.calendar or moves):
+    if timeline is None or spec.time is None or not (spec.lags or spec.calendar or model.goes_by_date or moves):
         return None
     has_times = spec.time in frame.columns and frame[spec.time].count() > 0
     if has_times and frame[spec.time].dtype.is_numeric() == timeline.has_dates:

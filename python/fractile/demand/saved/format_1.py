@@ -54,15 +54,15 @@ _CLEAR_SCORE = 1e3
 """Far more standard errors than any test asks for."""
 
 
-def read_options(header: dict[str, Any]) -> Spec:
-    options = header["options"]
+def read_options(archive: Archive) -> Spec:
+    options = archive.header["options"]
     # The defaults of its time: one level for ever, and no borrowing without a pool.
     alone, no_calendar = options["pool"] is None, not options["calendar"]
     return read_spec(options, baseline="fixed", strictly_alone=alone, automatic_calendar=no_calendar)
 
 
 def read(archive: Archive) -> FittedModel:
-    spec, penalties = read_options(archive.header), archive.header["penalties"]
+    spec, penalties = read_options(archive), archive.header["penalties"]
     tables = ("catalogue/latest", "catalogue/recent")
     digest = read_digest(archive, spec, tables, fields_of("digest", _ARRAYS, archive.arrays))
     arrays = {"optional/price_score": _price_score(archive.arrays, digest)} | archive.arrays

@@ -15,7 +15,7 @@ it. Arrays are `.npy` files, most with a row for each fitted group, and then one
 - `intraday/`, in the place of `blend/` for periods shorter than a day: the track's clock and effects, and the weights
   of the daily shape. `intraday` in `model.json` has the periods in a day, and the windows that the signals sum.
 
-`format_2_extras.py` lists the optional members.
+`format_2_extras.py` and `format_2_dates.py` list the optional members.
 """
 
 import json
@@ -41,6 +41,7 @@ from fractile.demand.fit.protocol import Fit
 from fractile.demand.fit.recipe import Penalties
 from fractile.demand.fitted import FittedModel
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
+from fractile.demand.saved.format_2_dates import DIVIDED_OUT, GIVEN_EVENTS, add_dates, with_dates
 from fractile.demand.saved.format_2_extras import add_extras, with_extras
 from fractile.demand.saved.members import (
     PLAIN_OPTIONS,
@@ -157,7 +158,7 @@ _INTRADAY = _AROUND_LEVEL | {
     "intraday/means": Member("f", "fit horizon signal", "shape.weights.means"),
     "intraday/scales": Member("f", "fit horizon scale_signal", "shape.weights.scales"),
 }
-_PARTS = {"level": _LEVEL, "fixed": _FIXED, "intraday": _INTRADAY, "moving": _MOVING}
+_PARTS = {"level": _LEVEL, "fixed": _FIXED, "intraday": _INTRADAY, "moving": _MOVING, "dated": DIVIDED_OUT}
 _CURVE_ARRAYS = ("fixed/curve", "level/terms_curve", "level/curve")
 """They hold places in the header's list of curves."""
 _UNKNOWN = -1.0
@@ -167,23 +168,26 @@ _ADDED_OPTIONS = ("baseline", "automatic_calendar", "strictly_alone")
 _Fields = Callable[[str], dict[str, Any]]
 
 
-def write_options(spec: Spec) -> dict[str, Any]:
-    """Return the part of the header that a model has before it is fitted."""
+def write_options(spec: Spec) -> Archive:
+    """Return what a model holds before it is fitted."""
     method = asdict(spec.method) if isinstance(spec.method, Mix) else spec.method
     options = {name: getattr(spec, name) for name in (*PLAIN_OPTIONS, *_ADDED_OPTIONS)} | {"method": method}
-    options |= {"curves": spec.curves} if spec.curves else {}
-    return {"format": FORMAT, "version": VERSION, "options": options}
+    options |= {name: value for name in ("curves", "holidays") if (value := getattr(spec, name))}
+    tables = {} if spec.events is None else {GIVEN_EVENTS: spec.events}
+    return Archive({"format": FORMAT, "version": VERSION, "options": options}, {}, tables)
 
 
-def read_options(header: dict[str, Any]) -> Spec:
-    options = header["options"]
+def read_options(archive: Archive) -> Spec:
+    options = archive.header["options"]
     curves = {name: [float(knot) for knot in knots] for name, knots in options.get("curves", {}).items()}
-    return read_spec(options, curves=curves, **{name: options[name] for name in _ADDED_OPTIONS})
+    special = {"holidays": options.get("holidays"), "events": archive.tables.get(GIVEN_EVENTS)}
+    return read_spec(options, curves=curves, **special, **{name: options[name] for name in _ADDED_OPTIONS})
 
 
 def write(model: FittedModel) -> Archive:
     parameters, digest = model.fit, model.digest
-    header = write_options(model.spec) | describe_history(model) | {"curves": CURVE_NAMES}
+    unfitted = write_options(model.spec)
+    header = unfitted.header | describe_history(model) | {"curves": CURVE_NAMES}
     arrays = arrays_of(digest, _GROUPS)
     for name, part in (parts := parameters.saved_parts()).items():
         arrays |= arrays_of(part, _PARTS[name])
@@ -198,13 +202,16 @@ def write(model: FittedModel) -> Archive:
     if parameters.evidence.rose_with_price is not None:
         arrays |= arrays_of(parameters, _SAFEGUARDS)
     arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
-    archive = Archive(header, arrays, dict(zip(_TABLES, (digest.latest_rows, digest.lag_sources), strict=True)))
+    archive = Archive(
+        header, arrays, dict(zip(_TABLES, (digest.latest_rows, digest.lag_sources), strict=True)) | unfitted.tables
+    )
     add_extras(archive, digest)
+    add_dates(archive, model)
     return archive
 
 
 def read(archive: Archive) -> FittedModel:
-    header, spec = archive.header, read_options(archive.header)
+    header, spec = archive.header, read_options(archive)
     if "level" in header:
         archive.arrays.setdefault("level/lumpy", np.zeros(len(archive.arrays["level/units"]), dtype=bool))
     digest = with_extras(read_digest(archive, spec, _TABLES, fields_of("", _GROUPS, archive.arrays)), archive, spec)
@@ -219,7 +226,7 @@ def read(archive: Archive) -> FittedModel:
     }
     check_arrays(archive.arrays, members, digest, spec, **lengths)
     penalties = Penalties(float(header["penalties"]["l1"]), float(header["penalties"]["l2"]))
-    return FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive)))
+    return with_dates(FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive))), archive)
 
 
 def _as_in_memory(archive: Archive) -> dict[str, Any]:

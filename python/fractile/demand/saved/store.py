@@ -41,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> FittedModel:
 
 def to_bytes(spec: Spec, model: FittedModel | None) -> bytes:
     """Return a saved model's content. Without a fit, it has the options alone."""
-    archive = Archive(_NEWEST.write_options(spec), {}, {}) if model is None else _NEWEST.write(model)
+    archive = _NEWEST.write_options(spec) if model is None else _NEWEST.write(model)
     write_archive(archive, content := io.BytesIO())
     return content.getvalue()
 
@@ -53,7 +53,7 @@ def from_state(state: dict[str, Any]) -> tuple[Spec, FittedModel | None]:
     else:
         archive = plain_pickles.as_archive(state.pop("_spec"), state.pop("_fit"))
     reader = _format_of(archive)
-    return reader.read_options(archive.header), reader.read(archive) if archive.arrays else None
+    return reader.read_options(archive), reader.read(archive) if archive.arrays else None
 
 
 def _format_of(archive: Archive) -> Any:

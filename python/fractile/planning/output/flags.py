@@ -26,6 +26,7 @@ _PRICE_MARGIN = 0.05
 _SERVICE_ERROR = 1e-4
 _SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
 _BOUNDED_TO_COST = "Here the default bound on a rise stands in the way, and max_change or max_price would lift it."
+_WHY_NO_ORDER = ("closed", "season_may_return")
 _NO_SIZE = "Its size is missing or negative."
 
 
@@ -72,11 +73,15 @@ def decision_flags(solution: SolvedPlan) -> Flags:
         "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held & ~stays_for_noise,
         "order_at_limit": held_down | held_up,
     }
-    flags |= far_from_recent(solution)
+    # A returning product has no recent sales to be far from.
+    flags |= {code: rows & ~upcoming.flag("season_returning") for code, rows in far_from_recent(solution).items()}
     chooses_price = inputs.plannable & ~inputs.rules.is_kept
     flags |= {code: flags[code] & chooses_price for code in ABOUT_PRICE_ONLY if code in flags}
     # Nothing else matters to an order of nothing, unless the history itself is misread.
-    flags = {code: rows if code == "receipt_lines" else rows & ~upcoming.has_stopped for code, rows in flags.items()}
+    flags = {
+        code: rows if code in ("receipt_lines", *_WHY_NO_ORDER) else rows & ~upcoming.has_stopped
+        for code, rows in flags.items()
+    }
     is_far_out = (
         ~problem.pricing.is_within_history & ~np.isnan(upcoming.current_price) & upcoming.flag("isolated_price")
     )
@@ -94,7 +99,10 @@ def decision_flags(solution: SolvedPlan) -> Flags:
     is_slight = np.abs(decisions.choice.forgone_price / decisions.price - 1) < problem.pricing.smallest_move
     is_slight &= np.isnan(decisions.choice.forgone_probability)
     remarks = _forgone_price_remarks(decisions.choice, upcoming.current_price, np.flatnonzero(is_held & ~is_slight))
-    return Flags(flags | {"inactive": upcoming.has_stopped}, details, remarks)
+    for row, reason in upcoming.reasons().items():
+        remarks[row] = f"{reason} {remarks.get(row, '')}".strip()
+    is_explained = np.any([upcoming.flag(code) for code in _WHY_NO_ORDER], axis=0)
+    return Flags(flags | {"inactive": upcoming.has_stopped & ~is_explained}, details, remarks)
 
 
 def _invalid_cost_sentences(costs: RowCosts) -> dict[int, str]:

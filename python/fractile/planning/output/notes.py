@@ -20,6 +20,14 @@ NOTES = {
         "Far more is on hand than will sell, and the rest is taken to be thrown away or salvaged. "
         "Check the count, and then mark it down or move it; if it keeps, plan more periods with holding_cost."
     ),
+    "season_may_return": (
+        "This group has stopped selling, but it sold at this time last year. Nothing is ordered, since it has had only "
+        "one such season. If it is to be sold again, order by hand."
+    ),
+    "season_returning": (
+        "This group is out of season now, but it sold at this time in both of the last two years, so it is planned. "
+        "Check that it is to be sold again, and compare the order with last year's sales."
+    ),
     "new_group": "This group has no history, so it is planned as an average of its pool. Check the order by hand.",
     "too_few_rows": "There are too few rows or sales to learn from, so the order is rough. Check it by hand.",
     "price_never_changed": "The price never changed, so this group's own history cannot show its effect. Try another.",
@@ -61,6 +69,12 @@ NOTES = {
     "far_from_recent_limits": (
         "The order is far from recent sales, mainly because of its pack size or limits. Check that those are right."
     ),
+    "new_event": (
+        "The history has no such holiday or event, so its effect is that of the others, with a wider spread. "
+        "Check the order by hand."
+    ),
+    "holidays_unknown": "The model's calendar ends before this period, which is taken as ordinary. Fit it again.",
+    "closed": "The shop has always been closed on this day, so nothing is ordered. If it is to open, order by hand.",
     "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
     "price_effect_unclear": "The effect of price is too weak to tell from noise. Vary it on purpose to learn more.",
     "price_varied_little": "The price has varied too little to learn its effect from. Try another.",

@@ -56,7 +56,8 @@ class PlanInputs:
         row_costs = chains.with_last_salvage(RowCosts.of(costs, rows)) if chains else RowCosts.of(costs, rows)
         is_decision = chains.is_first if chains else np.ones(len(rows), dtype=bool)
         # What is left after the first of several periods is not known.
-        on_hand = np.where(is_decision if chains else ~upcoming.is_later_period, rows.of(limits.on_hand, 0), 0)
+        on_hand = rows.of(limits.on_hand, 0)[chains.earliest if chains else slice(None)]
+        on_hand = np.where(is_decision if chains else ~upcoming.is_later_period, on_hand, 0)
         stock, cost = StockState(np.maximum(on_hand, 0)[:, None]), row_costs.cost[:, 0]
         orders, shared = AllowedOrders.of(limits, upcoming, row_costs), SharedLimits.of(limits, rows, cost, is_decision)
         if shared:
@@ -98,7 +99,9 @@ class PlanInputs:
             nothing[stopped] = 0
         decisions.choice.expected_gain[stopped & ~np.isnan(decisions.price)] = 0
         if self.chains:
-            solution.columns["expected_stock"][stopped] = stock.on_hand[self.chains.first[stopped], 0]
+            # The stock on a closed day between open ones is not worked out.
+            kept = stopped & stopped[self.chains.first]
+            solution.columns["expected_stock"][kept] = stock.on_hand[self.chains.first[kept], 0]
         return SolvedPlan(**vars(solution), inputs=self)
 
     @property

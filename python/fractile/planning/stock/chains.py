@@ -18,7 +18,9 @@ class Chains:
     """All the rows, one chain after another."""
     first: Ints
     last: Ints
-    """`first` and `last` hold, for each row, the first and the last row of its chain."""
+    """`first` and `last` hold, for each row, the first and the last row of its chain that is on sale, if any is."""
+    earliest: Ints
+    """Each row's chain's first row, even if its shop is closed then. That row gives the stock on hand."""
 
     @classmethod
     def of(cls, upcoming: UpcomingRows) -> Self:
@@ -37,15 +39,19 @@ class Chains:
                 f"holding_cost needs one row for each group and period, but upcoming rows {one} and {other} "
                 "are of the same. A row without a time is of the next period."
             )
-        starts, ends = np.searchsorted(series[in_order], series), np.searchsorted(series[in_order], series, "right")
-        return cls(in_order, first=in_order[starts], last=in_order[ends - 1])
+        earliest = in_order[np.searchsorted(series[in_order], series)]
+        is_on_sale = ~upcoming.has_stopped | ~np.isin(series, series[~upcoming.has_stopped])
+        on_sale = in_order[is_on_sale[in_order]]
+        starts, ends = np.searchsorted(series[on_sale], series), np.searchsorted(series[on_sale], series, "right")
+        return cls(in_order, on_sale[starts], on_sale[ends - 1], earliest)
 
     @classmethod
     def consecutive(cls, labels: Ints) -> Self:
         """Make a chain of each run of rows with one label."""
         starts = np.flatnonzero(np.diff(labels, prepend=labels[0] - 1))
         sizes = np.diff(starts, append=len(labels))
-        return cls(np.arange(len(labels)), np.repeat(starts, sizes), np.repeat(starts + sizes - 1, sizes))
+        first = np.repeat(starts, sizes)
+        return cls(np.arange(len(labels)), first, np.repeat(starts + sizes - 1, sizes), first)
 
     @property
     def is_last(self) -> Mask:

@@ -16,6 +16,8 @@ function tableRow(tag, cells) {
 }
 
 const charts = {};
+// By chart, the shapes and annotations that go with its present traces.
+const overlays = {};
 
 const PRINTED_WIDTH = 660;
 const PRINTED_HEIGHT = 250;
@@ -23,7 +25,7 @@ const PRINTED_HEIGHT = 250;
 function drawCharts(width) {
   if (!window.Plotly) return;
   for (const [id, traces] of Object.entries(charts)) {
-    const layout = { ...structuredClone(data.figures[id].layout), dragmode: false };
+    const layout = { ...structuredClone({ ...data.figures[id].layout, ...overlays[id] }), dragmode: false };
     if (width) Object.assign(layout, { width, height: PRINTED_HEIGHT, font: { ...layout.font, size: 10 } });
     Plotly.react(id, traces, layout, { responsive: true, displayModeBar: false });
   }

@@ -8,6 +8,10 @@ const cell = (row, name) => rows[row][columns.findLastIndex((column) => column.n
 const percent = (text) => (text ? `${Math.min(Math.round(100 * text), 99)}%` : "");
 const QUARTER_HOURS_IN_DAY = 96;
 const QUARTER_HOUR = 900000;
+const DAY = QUARTER_HOURS_IN_DAY * QUARTER_HOUR;
+const [MARK_SHADE, MARK_INK] = ["rgba(138,85,181,0.16)", "#6b3d94"];
+// As shares of a chart's span: how far outside it a mark is still shown, and the room that a mark's name needs.
+const [MARK_REACH, NAME_ROOM] = [0.01, 0.025];
 // Packing blurs a time by a share of its distance back, so one within this many days of midnight, and that share, is a date.
 const NEAR_MIDNIGHT = 0.02;
 const BLURRED_SHARE = 1 / 50000;
@@ -42,6 +46,34 @@ function fill(trace, series) {
   return { ...trace, x: along(x), y: along(y), visible: length > 0 };
 }
 
+// Shades a group's holidays and events between two charted times. Where names would crowd, they show on hovering.
+function overlay(group, first, last) {
+  const place = (time) => (data.time.hasDates ? Date.parse(`${time.replace(" ", "T").slice(0, 16)}${time.length > 10 ? "Z" : ""}`) / DAY : time) - data.time.origin;
+  const onAxis = (time) => (data.time.hasDates ? new Date((data.time.origin + time) * DAY).toISOString().slice(0, 16) : data.time.origin + time);
+  if (!data.marks || first === undefined) return {};
+  const [from, to] = [place(first), place(last ?? first)];
+  const reach = (to - from) * MARK_REACH;
+  const marks = data.marks
+    .filter((mark) => mark.ends > from - reach && mark.starts <= to + reach && (!mark.groups || mark.groups.includes(group)))
+    .map((mark) => ({ text: mark.text, starts: Math.max(mark.starts, from - 0.5), ends: Math.max(Math.min(mark.ends, to + 0.5), mark.starts) }));
+  const band = { type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", fillcolor: MARK_SHADE, line: { width: 1, color: MARK_SHADE } };
+  const label = { yref: "paper", y: 1, yanchor: "top", showarrow: false, font: { size: 10, color: MARK_INK } };
+  const names = [];
+  for (const mark of marks) {
+    // Plotly reads tags in text, and names are the user's.
+    const text = mark.text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+    const [middle, previous] = [(mark.starts + mark.ends) / 2, names.at(-1)];
+    if (previous && Math.abs(middle - previous.middle) < (to - from) * NAME_ROOM) previous.texts.push(text);
+    else names.push({ middle, texts: [text] });
+  }
+  return {
+    shapes: marks.map((mark) => ({ ...band, x0: onAxis(mark.starts), x1: onAxis(mark.ends) })),
+    annotations: names.map(({ middle, texts }) => ({
+      ...label, x: onAxis(middle), textangle: -90, text: texts[0] + (texts.length > 1 ? ` +${texts.length - 1}` : ""), hovertext: texts.join("<br>"),
+    })),
+  };
+}
+
 function describe(row) {
   const withInterval = (name) => cell(row, name) + (cell(row, `${name} low`) && ` (${cell(row, `${name} low`)} to ${cell(row, `${name} high`)})`);
   const price = data.changes[row]
@@ -74,6 +106,7 @@ function showDetail() {
   const series = unpack(packed);
   byId("history").hidden = !series.times.length;
   for (const [id, figure] of Object.entries(data.figures)) if (id !== "periods") charts[id] = figure.data.map((trace) => fill(trace, series));
+  overlays.time = overlay(data.groups?.[row], series.times[0], series.planned_time[0] ?? series.times.at(-1));
   drawCharts();
 }
 
@@ -141,7 +174,9 @@ for (const [code, count] of data.flagCounts) {
   byId("flags").append(button);
 }
 function showPeriods() {
-  charts.periods = data.figures.periods.data.map((trace) => fill(trace, data.periods[byId("planned-group").selectedIndex]));
+  const series = data.periods[byId("planned-group").selectedIndex];
+  charts.periods = data.figures.periods.data.map((trace) => fill(trace, series));
+  overlays.periods = overlay(series.group, series.time[0], series.time.at(-1));
   drawCharts();
 }
 

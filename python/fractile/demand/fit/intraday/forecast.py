@@ -51,7 +51,10 @@ class IntradayFit(LevelFit):
         return Expectation(log_mean + level_errors, log_scale + level_errors, scale_power), rows.log_effects, has_sold
 
     def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
-        z, (log_effects, _) = terms.standardised(self.level.effects.scaling), log_effects_of(self.level, terms)
+        z, (log_effects, _) = (
+            terms.standardised(self.level.effects.scaling),
+            log_effects_of(self.level, self.dates, terms),
+        )
         both = concatenate([self.shape.track, self._corrected(terms, z, log_effects)])
         order, fit = (
             track_order(self.level.track, terms.fit_index, terms.periods),

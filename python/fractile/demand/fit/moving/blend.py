@@ -33,6 +33,8 @@ _LONGEST_STEP = 1.0
 # An error counts as at most this many scales in the fit of the scale.
 _LARGEST_SCALES = 10
 
+# How errors grow with the horizon is measured. A random walk's growth counts as this many stretches of that length.
+_THEORY_STRETCHES = 10
 # The variance grows by at least this share a period, so a later row is always less sure.
 _LEAST_GROWTH = 0.003
 
@@ -223,6 +225,17 @@ def _fit_scale(sample: Sample, log_mean: Floats, errors: Floats, memory: TrackIn
     return _log_linear(replace(sample.data, x=terms, y=errors), offset, np.full(len(errors), 2), prior, precisions)
 
 
+def _error_size(
+    sample: Sample, mean_coefs: Floats, scale_coefs: Floats, memory: TrackIndex, rows: ScaledRows, fit: SlopeFit
+) -> Floats:
+    """Return each pool's mean absolute error in a sample, over the scale for one period ahead. It is 0 without rows."""
+    features, log_mean = sample.features, sample.features.log_mean(mean_coefs[sample.pools])
+    terms = features.scale_terms(log_mean, memory.level.typical_error[sample.fits])
+    log_scale = log_mean + features.signals.log_error + _change(terms, scale_coefs[sample.pools], features.constants)
+    errors = absolute_errors(sample.rows, sample.data.y, np.exp(log_mean), rows, fit)
+    return sample.data.mean(np.minimum(errors / np.exp(log_scale), _LARGEST_SCALES)) * (sample.data.masses > 1)
+
+
 def fit_blend(memory: TrackIndex, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) -> tuple[Blend, Sample]:
     """Fit each pool's signal weights for the forecast and its error's scale. Also return the one-step sample used."""
     level, horizons = memory.level, np.array(memory.constants.horizons)
@@ -232,7 +245,12 @@ def fit_blend(memory: TrackIndex, rows: ScaledRows, fit: SlopeFit, recipe: Recip
     errors = absolute_errors(samples[0].rows, samples[0].data.y, np.exp(log_mean), rows, fit)
     scale_coefs = _fit_scale(samples[0], log_mean, errors, memory)
     by_pool, least_growth = recipe.lenders.as_groups(replace(rows.data, weights=None)), _LEAST_GROWTH * (horizons - 1)
-    by_horizon = [by_pool.mean(level.smoothing.widening(horizon)[rows.group_index]) for horizon in horizons]
-    widening = np.column_stack(by_horizon)
+    sizes = [_error_size(*one, scale_coefs, memory, rows, fit) for one in zip(samples, mean_coefs, strict=True)]
+    widening = np.ones((len(scale_coefs), len(horizons)))
+    for k, horizon in enumerate(horizons):
+        in_theory = by_pool.mean(level.smoothing.widening(horizon)[rows.group_index])
+        stretches = by_pool.masses / horizon / (1 + _OWN_OVERLAP * (recipe.lenders.sizes - 1))
+        trust = stretches / (stretches + _THEORY_STRETCHES) * (sizes[k] > 0)
+        widening[:, k] = in_theory ** (1 - trust) * np.maximum(sizes[k] / np.maximum(sizes[0], TINY), 1) ** trust
     variances = np.maximum.accumulate(widening**2 - least_growth, axis=1) + least_growth
     return Blend(np.stack(mean_coefs, axis=1), scale_coefs, np.sqrt(variances)), samples[0]

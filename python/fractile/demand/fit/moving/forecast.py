@@ -1,7 +1,7 @@
 """A fit around a moving level, and its forecasts from the level that the rows before each upcoming row have left."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from fractile._levels import Bracket, bracket, cell_widths, mean_above
 from fractile._records import take, where
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.curve_posterior import covariance_root, curve_factors
+from fractile.demand.fit.dates.parameters import DateEffects
 from fractile.demand.fit.moving.blend import Expectation, ForecastFeatures, expect
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.noise import scale_factor
@@ -36,6 +37,7 @@ class LevelFit(ABC):
     can_price: Mask
     has_sales: Mask
     converged: Mask
+    dates: DateEffects | None = field(default=None, kw_only=True)
 
     @property
     def levels(self) -> Floats:
@@ -57,8 +59,13 @@ class LevelFit(ABC):
             terms.standardised(level.effects.scaling),
             np.zeros(len(fits)) if level_errors is None else level_errors[fits],
         )
-        steady_effect = level.smoothing.bounded(level.effects.driver_effect(z, fits, ~terms.roles.follows_price))
-        expected, steady_effect, has_sold = self._expect(terms, z, steady_effect, errors)
+        of_dates = terms.date_effects(self.dates)
+        steady_effect: Floats = level.effects.driver_effect(z, fits, ~terms.roles.follows_price) + of_dates.total
+        expected, steady_effect, has_sold = self._expect(terms, z, level.smoothing.bounded(steady_effect), errors)
+        if of_dates.variance.any():
+            # The scale is a mean absolute error, which for a normal one is this share of the standard deviation.
+            added = 2 / np.pi * of_dates.variance * np.exp(2 * (expected.log_mean - expected.log_scale))
+            expected = replace(expected, log_scale=expected.log_scale + np.log1p(added) / 2)
         outlook = _RowState(
             effects=take(level.effects, fits),
             evidence=take(self.evidence, fits),
@@ -73,7 +80,7 @@ class LevelFit(ABC):
         return MovingForecast(terms, outlook, noise.pool_paths, noise.beyond, level.smoothing.constants)
 
     def updated(self, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Self:
-        return replace(self, level=updated_level(self.level, terms, sales, sold_out, adapts=adapts))
+        return replace(self, level=updated_level(self.level, self.dates, terms, sales, sold_out, adapts=adapts))
 
     def summary(self) -> FitSummary:
         effects = self.level.effects

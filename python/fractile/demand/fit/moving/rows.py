@@ -13,6 +13,7 @@ from fractile.demand.fit.moving.parameters import Smoothing
 from fractile.demand.fit.parameters import Scaling
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.standardise import has_too_few_rows, standardise
+from fractile.demand.history.dates import RowDates
 from fractile.demand.history.terms import PRICE
 from fractile.demand.tolerances import FINE_ROUNDING
 from fractile.solvers.problem import Data
@@ -50,6 +51,7 @@ class ScaledRows:
     has_slopes: Mask
     """For each group, whether there are rows enough, among those that it learns from."""
     has_sales: Mask
+    dates: RowDates | None
 
 
 def _is_net(sales: Data) -> Mask:
@@ -62,7 +64,7 @@ def _is_net(sales: Data) -> Mask:
     return (negative_share > _NET_SHARE) | (is_recurring & is_weighty & is_continuous)
 
 
-def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> ScaledRows:
+def scale_rows(sales: Data, periods: Ints, sold_out: Mask, dates: RowDates | None, recipe: Recipe) -> ScaledRows:
     """Scale the terms and sales for a moving level. Scales ignore the rows' weights, so that resamples share them."""
     every, lenders = replace(sales, weights=None), recipe.lenders
     is_net = _is_net(every)
@@ -106,6 +108,7 @@ def scale_rows(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe) -> Sc
         subset_proven=subset_proven,
         has_slopes=has_sales & ~has_too_few_rows(every, lenders, free_slopes(varies, recipe)),
         has_sales=has_sales,
+        dates=dates,
     )
 
 

@@ -14,6 +14,7 @@ from fractile.demand.fit.borrowing import SlopePrior, slope_prior
 from fractile.demand.fit.coverage import quantile_of_positive
 from fractile.demand.fit.curve_posterior import curve_chances
 from fractile.demand.fit.curves import CURVE_NAMES, CURVES
+from fractile.demand.fit.dates.learning import Explained, LearntDates, learn_dates
 from fractile.demand.fit.moving.constants import Constants
 from fractile.demand.fit.moving.filling import Filling
 from fractile.demand.fit.moving.lumps import find_lumpy
@@ -75,6 +76,7 @@ class SlopeFit:
     curve_chances: Floats
     curve_elasticities: Floats
     """This and `curve_chances` have the shape (group, curve), and are from when the curves were compared."""
+    dates: LearntDates | None
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,8 @@ def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
     for round_ in range(_MAX_ROUNDS):
         search.knows_patterns = round_ >= _FREE_ROUNDS
         search.refresh_effects()
+        if round_ in (_SMOOTHING_ROUND, _CURVE_ROUND):
+            search.learn_dates()
         if round_ in (0, _SMOOTHING_ROUND):
             search.choose_ceilings()
         if round_ == _SMOOTHING_ROUND:
@@ -167,6 +171,7 @@ class _SlopeSearch:
         start = (_FIRST_HALF_LIFE, _VARIANCE_POWERS[0], 1.0, np.inf, False)
         self.smoothing = Smoothing(*(np.full(groups, value) for value in start), self.constants)  # type: ignore[call-arg, arg-type]
         self.prior: SlopePrior | None = None
+        self.dates: LearntDates | None = None
         self.price_ratio = data.x[:, PRICE].copy()
         self.filling = Filling.of_sales(rows)
         self.last_move, self.stride = np.zeros_like(self.effects.slopes), np.ones(groups)
@@ -194,6 +199,8 @@ class _SlopeSearch:
         price = effects.price_effect(self.price_ratio, self.rows.group_index)
         logs = self._log_effects(effects, self.recipe.roles.is_driver)
         logs += price.log_factor
+        if self.dates:
+            logs += self.dates.log_effect
         return self.smoothing.bounded(logs), price.gradient
 
     def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
@@ -206,14 +213,29 @@ class _SlopeSearch:
         self.effect = np.exp(self.log_effect)
         self._renew_series()
 
+    @property
+    def demand(self) -> Floats:
+        """Return each row's demand, with stock-outs filled in and the errors of special days tempered."""
+        return self.dates.tempered(self.filling.demand) if self.dates else self.filling.demand
+
+    def learn_dates(self) -> None:
+        """Learn the season and the effects of special days, given the current slopes, and renew the series."""
+        if (dates := self.rows.dates) is None:
+            return
+        of_terms = self.log_effect - (self.dates.log_effect if self.dates else 0)
+        of_calendar = self._log_effects(self.effects, self.recipe.roles.is_calendar)
+        rows = Explained(self.rows.group_index, dates, self.filling.demand, self.series.demand, of_terms, of_calendar)
+        self.dates = learn_dates(rows, self.lenders, self.dates, has_season=self.recipe.has_season)
+        self.refresh_effects()
+
     def _renew_series(self) -> None:
         """Rebuild the series that the level is smoothed from, with outliers capped and pauses bridged."""
         data, smoothing = self.rows.data, self.smoothing
-        demand = capped_demand(self.filling.demand, self.effect, smoothing, data.offsets)
+        demand = capped_demand(self.demand, self.effect, smoothing, data.offsets)
         if self.knows_patterns:
             demand = with_pauses_bridged(demand, self.effect, data.offsets, self.constants)
         if smoothing.is_lumpy.any():
-            volume, uncut = (data.total(np.abs(demand) * rows) + TINY for rows in (1, demand == self.filling.demand))
+            volume, uncut = (data.total(np.abs(demand) * rows) + TINY for rows in (1, demand == self.demand))
             self.uncut_share = np.where(smoothing.is_lumpy, uncut / volume, 1)
         weights = np.exp(self.log_effect * data.per_row(1 - smoothing.variance_power))
         self.series = Series(
@@ -229,13 +251,13 @@ class _SlopeSearch:
 
     def choose_ceilings(self) -> None:
         """Set each group's cap on lone high rows from the current demand and effects, and renew the series."""
-        ceiling = ceilings(replace(self.rows.data, y=self.filling.demand), self.effect)
+        ceiling = ceilings(replace(self.rows.data, y=self.demand), self.effect)
         self.smoothing = replace(self.smoothing, ceiling=ceiling)
         self._renew_series()
 
     def find_lumpy_groups(self) -> None:
         """Mark the groups where rare huge sales hold much of the volume, and cap those at a multiple of the median."""
-        data = replace(self.rows.data, y=self.filling.demand)
+        data = replace(self.rows.data, y=self.demand)
         if (is_lumpy := find_lumpy(data, self.effect, self.lenders, self.constants)).any():
             lump_size = self.constants.ceiling_factor * quantile_of_positive(data, data.y / self.effect, 0.5)
             ceiling = np.where(is_lumpy, lump_size, self.smoothing.ceiling)
@@ -389,4 +411,5 @@ class _SlopeSearch:
             rose_with_price=self.step.rises_with_price,
             curve_chances=self.curve_chances,
             curve_elasticities=self.curve_elasticities,
+            dates=self.dates,
         )

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from fractile._levels import LEVELS
-from fractile._records import map_arrays
+from fractile._records import map_arrays, take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.coverage import coverage_of
 from fractile.demand.fit.curve_posterior import recentred_posterior
+from fractile.demand.fit.dates.parameters import DateEffects
 from fractile.demand.fit.deflated import DeflatedFit
 from fractile.demand.fit.evidence import evidence_of
 from fractile.demand.fit.intraday.forecast import IntradayFit
@@ -28,6 +29,7 @@ from fractile.demand.fit.parameters import CurvePosterior
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.standardise import has_too_few_rows
 from fractile.demand.fit.steps import fit_parameters
+from fractile.demand.history.dates import RowDates
 from fractile.demand.history.terms import PRICE
 from fractile.solvers.problem import Data
 
@@ -72,7 +74,15 @@ def _with_newcomers(level: Level, newcomers: Newcomers) -> Level:
     )
 
 
-def _keep_rows(sales: Data, keep: Mask) -> Data:
+def _date_effects(fit: SlopeFit, recipe: Recipe) -> DateEffects | None:
+    """Return what the fit has learnt of dates, with a pool for each fit of new groups too."""
+    if fit.dates is None or not (fit.dates.effects.season or fit.dates.effects.events):
+        return None
+    pools = recipe.lenders.index
+    return replace(fit.dates.effects, pool_index=np.append(pools, np.unique(pools)) if recipe.pooled else pools)
+
+
+def keep_rows(sales: Data, keep: Mask) -> Data:
     """Keep the marked rows, which must include one of each group. Weights get mean 1, and are equal if all were 0."""
     kept = Data(sales.x[keep], sales.y[keep], None, np.append(0, np.cumsum(keep))[sales.offsets])
     if sales.weights is None:
@@ -91,16 +101,25 @@ def _fit_blend(level: Level, rows: ScaledRows, fit: SlopeFit, recipe: Recipe) ->
 
 
 def fit_moving(
-    sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, cycles: list[int], clock: Ints | None
+    sales: Data,
+    periods: Ints,
+    sold_out: Mask,
+    recipe: Recipe,
+    cycles: list[int],
+    clock: Ints | None,
+    dates: RowDates | None,
 ) -> LevelFit:
     """Fit the default method's slopes, forecast and noise around a moving level.
 
     `cycles` are the lengths of seasons. With each row's `clock`, the forecast follows the daily shape of demand.
     """
     if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
-        sales, periods, sold_out = _keep_rows(sales, on_sale), periods[on_sale], sold_out[on_sale]
-    rows, every = scale_rows(sales, periods, sold_out, recipe), replace(sales, weights=None)
+        sales, periods, sold_out = keep_rows(sales, on_sale), periods[on_sale], sold_out[on_sale]
+        dates = take(dates, on_sale) if dates else None
+    rows, every = scale_rows(sales, periods, sold_out, dates, recipe), replace(sales, weights=None)
     fit, lenders = fit_slopes(rows, recipe), recipe.lenders
+    if fit.dates:
+        rows = replace(rows, data=replace(rows.data, y=fit.dates.tempered(rows.data.y)))
     level = _level(rows, fit, recipe, cycles)
     newcomers = Newcomers(level.effects.curve_index, recipe.pools)
     is_whole = every.total(sales.y != sales.y.round()) == 0
@@ -128,6 +147,7 @@ def fit_moving(
         can_price=price_varies & rows.has_slopes & ~too_few_rows,
         has_sales=rows.has_sales,
         converged=fit.converged,
+        dates=_date_effects(fit, recipe),
     )
     if not recipe.pooled:
         return parameters
@@ -147,7 +167,7 @@ def fit_moving(
 
 def fit_deflated(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, levels: Floats = LEVELS) -> DeflatedFit:
     """Fit a moving level, divide each row's sales by the level known before it, and fit the recipe's method to that."""
-    rows = scale_rows(sales, periods, sold_out, recipe)
+    rows = scale_rows(sales, periods, sold_out, None, recipe)
     fit = fit_slopes(rows, recipe)
     level, track = _level(rows, fit, recipe, cycles=[]), fit.track
     # The first period has only its own level.
@@ -165,3 +185,22 @@ def fit_deflated(sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, lev
         level, converged = _with_newcomers(level, newcomers), newcomers.appended(converged)
     tails = replace(around.tails, converged=around.tails.converged & converged)
     return DeflatedFit.around(level, replace(around, tails=tails))
+
+
+def fit_dates(
+    sales: Data, periods: Ints, sold_out: Mask, recipe: Recipe, dates: RowDates
+) -> tuple[Data, DateEffects, Floats]:
+    """Learn the effects of holidays and events around a moving level, for a fit of another kind.
+
+    Return the sales as they would have been on ordinary days, the effects, and each fit's dispersion.
+    """
+    rows = scale_rows(sales, periods, sold_out, dates, recipe)
+    fit, units, shift = fit_slopes(rows, recipe), sales.per_row(rows.scaling.units), sales.per_row(rows.shift)
+    effects, dispersion = _date_effects(fit, recipe), fit.smoothing.dispersion
+    assert fit.dates is not None
+    assert effects is not None
+    tempered = sales.y.copy()
+    tempered[fit.dates.special_rows] = (fit.dates.tempered(rows.data.y) * units - shift)[fit.dates.special_rows]
+    if recipe.pooled:
+        dispersion = Newcomers(fit.effects.curve_index, recipe.pools).appended(dispersion)
+    return replace(sales, y=tempered / np.exp(fit.dates.log_effect)), effects, dispersion

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.fit.dates.parameters import DateEffects, tempered
 from fractile.demand.fit.moving.parameters import Level, Track
 from fractile.demand.fit.moving.rows import capped_demand
 from fractile.demand.fit.moving.signals import level_forecasts, row_weights
@@ -15,11 +16,11 @@ from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.history.terms import PRICE
 
 
-def log_effects_of(level: Level, terms: RowTerms) -> tuple[Floats, Floats]:
+def log_effects_of(level: Level, dates: DateEffects | None, terms: RowTerms) -> tuple[Floats, Floats]:
     """Return the logarithm of each row's effect, and of that of its price and drivers alone."""
     effects, fits, roles, z = level.effects, terms.fit_index, terms.roles, terms.standardised(level.effects.scaling)
     offers = effects.price_effect(z[:, PRICE], fits).log_factor + effects.driver_effect(z, fits, roles.is_offer)
-    whole = offers + effects.driver_effect(z, fits, roles.is_calendar)
+    whole = offers + effects.driver_effect(z, fits, roles.is_calendar) + terms.date_effects(dates).total
     return level.smoothing.bounded(whole), level.smoothing.bounded(offers)
 
 
@@ -28,12 +29,14 @@ def track_order(track: Track, fits: Ints, periods: Ints) -> Ints:
     return np.lexsort((np.append(track.periods, periods), np.append(track.group_index, fits)))
 
 
-def updated_level(level: Level, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool) -> Level:
+def updated_level(
+    level: Level, dates: DateEffects | None, terms: RowTerms, sales: Floats, sold_out: Mask, *, adapts: bool
+) -> Level:
     """Add later rows to the level's track, imputing sold-out ones. If it `adapts`, half-lives may also shorten."""
     effects, fits = level.effects, terms.fit_index
     demand = (sales + effects.shift[fits]) / effects.scaling.units[fits]
-    later = Track(terms.periods, demand, *log_effects_of(level, terms), level.track.offsets)
-    level = _with_later_rows(level, later, fits, sold_out)
+    later = Track(terms.periods, demand, *log_effects_of(level, dates, terms), level.track.offsets)
+    level = _with_later_rows(level, later, fits, sold_out, terms.date_effects(dates).variance)
     return _with_shorter_half_lives(level) if adapts else level
 
 
@@ -54,8 +57,11 @@ def _with_shorter_half_lives(level: Level) -> Level:
     return replace(level, smoothing=replace(smoothing, half_life=half_life))
 
 
-def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> Level:
-    """Add `later` rows of groups `fits` to the track: cap outliers, bridge pauses, impute stock-outs, refit nothing."""
+def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask, variance: Floats) -> Level:
+    """Add `later` rows of groups `fits` to the track: cap outliers, bridge pauses, impute stock-outs, refit nothing.
+
+    The errors of special days, whose effects have some `variance`, are tempered.
+    """
     old, smoothing = level.track, level.smoothing
     group_index = np.append(old.group_index, fits)
     order = track_order(old, fits, later.periods)
@@ -76,10 +82,14 @@ def _with_later_rows(level: Level, later: Track, fits: Ints, sold_out: Mask) -> 
     seen = np.where(is_new & ~is_hidden, with_pauses_bridged(seen, effect, track.offsets, smoothing.constants), seen)
     track = replace(track, demand=seen)
 
-    for _ in range(smoothing.constants.update_rounds if is_hidden.any() else 0):
+    variance = joined(np.zeros(len(old.periods)), variance)
+    marked = np.flatnonzero(variance)
+    for _ in range(smoothing.constants.update_rounds if is_hidden.any() or len(marked) else 0):
         # The noise's own distribution would have to be learnt from later rows too, so a normal one stands in.
         mean = level_forecasts(track, smoothing).levels * effect
         scale = np.sqrt(smoothing.dispersion[group_index] * mean / row_weights(track, smoothing))
         mean_above = np.sqrt(2 / np.pi) / special.erfcx((seen - mean) / scale / np.sqrt(2))
-        track = replace(track, demand=np.where(is_hidden, mean + scale * mean_above, seen))
+        demand = np.where(is_hidden, mean + scale * mean_above, seen)
+        demand[marked] = tempered(demand[marked], mean[marked], (scale / mean)[marked] ** 2, variance[marked])
+        track = replace(track, demand=demand)
     return replace(level, track=track)

@@ -1,0 +1,169 @@
+"""The yearly season of each pool and of each group, as far as the years repeat each other.
+
+Demand is totalled in bins of a few days, and its logarithm is taken for a Gaussian process with three parts: a slow one
+that wanders, a quick one that lasts about a week, and noise. A share of each of the first two repeats every year, and
+that is the season. The shares are averaged over their posterior, so a history that only wanders gets next to none.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from fractile._types import Floats, Ints
+from fractile.demand.fit.dates.parameters import YEAR, Season
+from fractile.demand.fit.pools import Pools
+from fractile.demand.history.calendar import LEARNT_SEASON_DAYS
+from fractile.demand.tolerances import TINY
+
+# Days are totalled in fours, which keeps a peak of a week. Older bins than these add little, and cost their cube.
+_BIN_DAYS, _MOST_BINS, _MOST_YEARS = 4, 280, 6
+_QUICK_DAYS = 8.0
+_TIMES_OF_YEAR = 122
+# The options that are averaged over, each with its prior chance: the repeating shares of the slow and the quick part;
+_SLOW_SHARES = {0.0: 0.55, 0.85: 0.2, 0.99: 0.25}
+_QUICK_SHARES = {0.0: 0.7, 0.8: 0.3}
+# and the variances of the quick part and of the noise, over what the slow part gains in a year.
+_QUICK_VARIANCES = (0.03, 0.3, 3.0)
+_NOISE_VARIANCES = np.geomspace(0.001, 100, 11)
+# A steady trend has this variance after a year, over that of the slow part which does not repeat.
+_TREND_VARIANCE = 2.0
+# Series are cut to one of these lengths in years, or left whole, so that they can share their matrices.
+_WINDOW_YEARS = (1.07, 1.3, 1.6, 2.0, 2.5)
+# A series needs this share of its window's bins. The others are interpolated.
+_LEAST_PRESENT = 0.7
+# The pool's votes for an option are added to its prior, which counts as this many groups.
+_PRIOR_GROUPS = 3.0
+# Real sales have gaps and spikes that a Gaussian process does not expect, so only this share of its evidence counts.
+_EVIDENCE_SHARE = 0.5
+_INDEX_ROUNDS = 4
+_TP = 1
+# This share of a series' mean is added before its logarithm is taken, and as much as its noise calls for.
+_LEAST_DAMPING = 0.02
+_OPTIONS = list(itertools.product(_SLOW_SHARES, _QUICK_SHARES, _QUICK_VARIANCES))
+_PRIOR = np.array([_SLOW_SHARES[slow] * _QUICK_SHARES[quick] / len(_QUICK_VARIANCES) for slow, quick, _ in _OPTIONS])
+
+
+@dataclass(frozen=True)
+class _Bins:
+    """Totals of the shape (series, bin), for the bins in which any group has a row."""
+
+    demand: Floats
+    effect: Floats
+    days: Floats
+    """The middle of each bin, in days since 1970."""
+
+
+def _repeating(lags: Floats, slow: float, quick: float) -> Floats:
+    """Return the season's covariance at `lags` in days. The slow part's is a Brownian bridge's, up to a constant."""
+    lags = np.abs((lags + YEAR / 2) % YEAR - YEAR / 2)
+    return -slow * lags / YEAR * (1 - lags / YEAR) / 2 + quick * np.maximum(1 - lags / _QUICK_DAYS, 0)
+
+
+@lru_cache(maxsize=len(_WINDOW_YEARS) + 2)
+def _spectra(days: tuple[float, ...]) -> list[tuple[Floats, Floats]]:
+    """Return each option's eigenvalues and eigenvectors of the covariance of bins on these days, less their mean."""
+    from scipy.linalg import helmert
+
+    times, contrasts = np.array(days), helmert(len(days)).T
+    lags, spectra = np.abs(times[:, None] - times), []
+    for slow, quick, variance in _OPTIONS:
+        passing = -(1 - slow) * lags / YEAR / 2 + (1 - quick) * variance * np.maximum(1 - lags / _QUICK_DAYS, 0)
+        covariance = (
+            _repeating(lags, slow, quick * variance)
+            + passing
+            + _TREND_VARIANCE * (1 - slow) ** _TP * np.outer(times, times) / YEAR**2
+        )
+        values, vectors = np.linalg.eigh(contrasts.T @ covariance @ contrasts)
+        spectra.append((np.maximum(values, 0), contrasts @ vectors))
+    return spectra
+
+
+def _seasons(logs: Floats, days: Floats, pools: Pools) -> Floats:
+    """Return the posterior mean of each series' season through the year. The series of a pool vote on the options."""
+    spectra, evidence, noise_chances = _spectra(tuple((days - days[-1]).tolist())), [], []
+    for values, vectors in spectra:
+        variances = values[:, None] + _NOISE_VARIANCES
+        squares = (logs @ vectors) ** 2 @ (1 / variances) + TINY
+        log_likelihoods = -(len(values) * np.log(squares) + np.log(variances).sum(axis=0)) / 2
+        evidence.append(np.logaddexp.reduce(log_likelihoods, axis=1))
+        noise_chances.append(np.exp(log_likelihoods - evidence[-1][:, None]))
+    chances = pools.posterior(_EVIDENCE_SHARE * np.column_stack(evidence), _PRIOR_GROUPS * _PRIOR)
+    slow_weights, quick_weights = np.zeros((2, *logs.shape))
+    for k, ((slow, quick, variance), (values, vectors)) in enumerate(zip(_OPTIONS, spectra, strict=True)):
+        if slow or quick:
+            inverse = (chances[:, [k]] * noise_chances[k]) @ (1 / (values[:, None] + _NOISE_VARIANCES)).T
+            weights = (logs @ vectors * inverse) @ vectors.T
+            slow_weights += slow * weights
+            quick_weights += quick * variance * weights
+    lags = days[:, None] - np.arange(_TIMES_OF_YEAR) * YEAR / _TIMES_OF_YEAR
+    return slow_weights @ _repeating(lags, 1, 0) + quick_weights @ _repeating(lags, 0, 1)
+
+
+def _fit(bins: _Bins, pools: Pools, bin_days: int) -> Floats:
+    """Return each series' season, which is zero for one that is too short, has stopped, or has too many gaps."""
+    is_present, found = bins.effect > 0, np.zeros((len(bins.effect), _TIMES_OF_YEAR))
+    ratios = np.maximum(bins.demand, 0) / np.maximum(bins.effect, TINY)
+    ratios /= np.maximum(ratios.sum(axis=1) / np.maximum(is_present.sum(axis=1), 1), TINY)[:, None]
+    places = np.arange(len(bins.days))
+    before = np.maximum.accumulate(np.where(is_present, places, -1), axis=1)
+    after = np.minimum.accumulate(np.where(is_present, places, len(places))[:, ::-1], axis=1)[:, ::-1]
+    neighbours = [np.where(before < 0, after, before), np.where(after == len(places), before, after)]
+    ratios = np.mean([np.take_along_axis(ratios, one.clip(0, places[-1]), axis=1) for one in neighbours], axis=0)
+    damping = _LEAST_DAMPING + np.minimum(np.mean(np.abs(np.diff(ratios)), axis=1, keepdims=True) ** 2, 1)
+    logs, ages = np.log(ratios + damping), bins.days[-1] - bins.days + bin_days
+    is_left = ratios.any(axis=1)
+    for years in (np.inf, *reversed(_WINDOW_YEARS)):
+        window = np.flatnonzero(ages <= years * YEAR + bin_days)
+        is_whole = (before[:, window[0]] >= 0) & (is_present[:, window].mean(axis=1) >= _LEAST_PRESENT)
+        if ages[window[0]] >= LEARNT_SEASON_DAYS and (chosen := is_left & is_whole).any():
+            own, shift = logs[np.ix_(chosen, window)], damping[chosen]
+            seasons = _seasons(own, bins.days[window], pools.among(chosen))
+            seasons += own.mean(axis=1, keepdims=True) - seasons.mean(axis=1, keepdims=True)
+            factors = np.maximum(np.exp(seasons) - shift, shift / 10)
+            found[chosen], is_left = np.log(factors / factors.mean(axis=1, keepdims=True)), is_left & ~chosen
+    return found
+
+
+def _pool_index(bins: _Bins, pools: Pools) -> _Bins:
+    """Return each pool's demand beside what its groups' sizes expect. A group that goes its own way counts less."""
+    index, weights = np.ones_like(bins.demand), np.ones((len(bins.demand), 1))
+    for _ in range(_INDEX_ROUNDS):
+        sizes = bins.demand.sum(axis=1, keepdims=True) / ((bins.effect * index).sum(axis=1, keepdims=True) + TINY)
+        demand, effect = (
+            np.add.reduceat(weights * one, pools.first_groups) for one in (bins.demand, sizes * bins.effect)
+        )
+        index = (np.maximum(demand, 0) / np.maximum(effect, TINY))[pools.index]
+        expected = sizes * bins.effect * index
+        misfits = np.sum((bins.demand - expected) ** 2, axis=1) / (expected.sum(axis=1) + TINY)
+        typical = np.exp(
+            pools.sums(np.log(misfits + TINY) * (misfits > 0)) / np.maximum(pools.sums(1.0 * (misfits > 0)), 1)
+        )
+        weights = (typical / (misfits + typical))[:, None]
+    return _Bins(demand, effect, bins.days)
+
+
+def fit_season(
+    demand: Floats, effect: Floats, groups: Ints, days: Ints, period_days: int, pools: Pools
+) -> Season | None:
+    """Fit the season of rows with this `demand` and this `effect` of all else, or return None if they have none."""
+    bin_days = _BIN_DAYS // period_days * period_days or period_days
+    back = (days.max() - days + (period_days - 1) // 2) // bin_days
+    rows = np.flatnonzero(back < min(_MOST_BINS, _MOST_YEARS * YEAR / bin_days))
+    counts = np.bincount(back[rows])
+    used = np.flatnonzero(counts)[::-1]
+    cells, shape = groups[rows] * len(counts) + back[rows], (len(pools.index), len(counts))
+    totals = [np.bincount(cells, one[rows], shape[0] * shape[1]).reshape(shape)[:, used] for one in (demand, effect)]
+    middles = days.max() + (period_days - 1) / 2 - (bin_days - period_days) / 2 - used * bin_days
+    bins = _Bins(totals[0].astype(float), totals[1].astype(float), middles)
+    if len(used) < 3:
+        return None
+    common = _fit(_pool_index(bins, pools), Pools(np.arange(len(pools.sizes))), bin_days)
+    own = np.zeros((len(pools.index), _TIMES_OF_YEAR))
+    if (has_fellows := pools.sizes[pools.index] > 1).any():
+        each_pool = np.arange(len(common))[:, None]
+        factors = np.exp(Season(common, 0 * common).at(each_pool, each_pool, middles))[pools.index]
+        departures = _Bins(bins.demand[has_fellows], (bins.effect * factors)[has_fellows], middles)
+        own[has_fellows] = _fit(departures, pools.among(has_fellows), bin_days)
+    return Season(common, own) if common.any() or own.any() else None
