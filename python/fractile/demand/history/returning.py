@@ -66,5 +66,9 @@ class Spells:
         # Two days allow for a leap year, and for a season that starts on a weekday.
         spell = self._holding(group_index, days - _YEAR_DAYS, 2)
         is_due = (spell >= 0) & (self.first_day[spell] + _YEAR_DAYS + _SLACK_DAYS > today)
-        came_twice = self._holding(group_index, days - 2 * _YEAR_DAYS, _SLACK_DAYS) >= 0
+        # Spells between long stock-outs may overlap by chance, but seldom start and end together. The earlier one may
+        # have been cut short by the start of the history.
+        earlier = self._holding(group_index, days - 2 * _YEAR_DAYS, _SLACK_DAYS)
+        starts, ends = (one[spell] - one[earlier] - _YEAR_DAYS for one in (self.first_day, self.last_day))
+        came_twice = (earlier >= 0) & (np.maximum(starts, np.abs(ends)) <= 2 * _SLACK_DAYS)
         return np.where(is_due, self.mean_sales[spell], np.nan), is_due & came_twice

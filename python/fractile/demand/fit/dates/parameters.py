@@ -19,6 +19,7 @@ _FIRST_WEEKDAY = 3
 _SHUT_EFFECT = -30.0
 # Errors on special days have tails as heavy as Student's, with these degrees of freedom.
 TAIL_FREEDOM = 3
+_FAR_DEVIATIONS = 4
 
 
 def weekdays(days: Ints) -> Ints:
@@ -136,5 +137,5 @@ def tempered(demand: Floats, mean: Floats, noise: Floats, variance: Floats) -> F
     """
     share, squares = variance / (noise + variance), (demand / mean - 1) ** 2 / (noise + variance)
     # An error far beyond both variances is the special day's doing, and says next to nothing of the level.
-    surprise = share * np.maximum(squares - 1, 0) / (TAIL_FREEDOM + 1)
+    surprise = share * np.maximum(squares - _FAR_DEVIATIONS**2, 0) / (TAIL_FREEDOM + 1)
     return mean + (demand - mean) * np.sqrt(1 - share) / (1 + surprise)

@@ -22,12 +22,13 @@ _BIN_DAYS, _MOST_BINS, _MOST_YEARS = 4, 280, 6
 _QUICK_DAYS = 8.0
 _TIMES_OF_YEAR = 122
 # The options that are averaged over, each with its prior chance: the repeating shares of the slow and the quick part;
-_SLOW_SHARES = {0.0: 0.55, 0.85: 0.2, 0.99: 0.25}
+_STEADY_SHARE = 0.995
+_SLOW_SHARES = {0.0: 0.55, 0.85: 0.15, 0.98: 0.1, _STEADY_SHARE: 0.2}
 _QUICK_SHARES = {0.0: 0.7, 0.8: 0.3}
 # and the variances of the quick part and of the noise, over what the slow part gains in a year.
 _QUICK_VARIANCES = (0.03, 0.3, 3.0)
 _NOISE_VARIANCES = np.geomspace(0.001, 100, 11)
-# A steady trend has this variance after a year, over that of the slow part which does not repeat.
+# A steady trend has this variance after a year, on the same scale. Where the slow part is steady, it is as small.
 _TREND_VARIANCE = 2.0
 # Series are cut to one of these lengths in years, or left whole, so that they can share their matrices.
 _WINDOW_YEARS = (1.07, 1.3, 1.6, 2.0, 2.5)
@@ -38,7 +39,6 @@ _PRIOR_GROUPS = 3.0
 # Real sales have gaps and spikes that a Gaussian process does not expect, so only this share of its evidence counts.
 _EVIDENCE_SHARE = 0.5
 _INDEX_ROUNDS = 4
-_TP = 1
 # This share of a series' mean is added before its logarithm is taken, and as much as its noise calls for.
 _LEAST_DAMPING = 0.02
 _OPTIONS = list(itertools.product(_SLOW_SHARES, _QUICK_SHARES, _QUICK_VARIANCES))
@@ -73,7 +73,7 @@ def _spectra(days: tuple[float, ...]) -> list[tuple[Floats, Floats]]:
         covariance = (
             _repeating(lags, slow, quick * variance)
             + passing
-            + _TREND_VARIANCE * (1 - slow) ** _TP * np.outer(times, times) / YEAR**2
+            + _TREND_VARIANCE * (1 if slow < _STEADY_SHARE else 1 - slow) * np.outer(times, times) / YEAR**2
         )
         values, vectors = np.linalg.eigh(contrasts.T @ covariance @ contrasts)
         spectra.append((np.maximum(values, 0), contrasts @ vectors))
