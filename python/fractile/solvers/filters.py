@@ -70,11 +70,15 @@ def one_step(series: Series, half_lives: Floats, bounds: LevelBounds) -> OneStep
     return OneStep(*_core.one_step(series, half_lives, bounds.anchor_rows, bounds.least_level))
 
 
-def running_sums(columns: Floats, periods: Ints, offsets: Ints, half_lives: Sequence[float], rows: Ints) -> Floats:
+def running_sums(
+    columns: Floats, periods: Ints, offsets: Ints, half_lives: Sequence[float], rows: Ints | None
+) -> Floats:
     """Return the exponentially discounted sums of `columns`, over each of `rows` and the earlier rows of its group.
 
     `periods` is each row's time, in the units of `half_lives`. `offsets` holds the first row of each group and then the
-    number of rows. The result has the shape (row, half-life, column).
+    number of rows. With `rows` None, all are wanted. The result has the shape (row, half-life, column).
     """
+    if rows is None:
+        return _core.running_sums(columns, periods, offsets, list(half_lives), np.arange(len(periods)))
     distinct, places = np.unique(rows, return_inverse=True)
     return _core.running_sums(columns, periods, offsets, list(half_lives), distinct)[places]
