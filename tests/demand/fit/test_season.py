@@ -42,6 +42,15 @@ def test_a_new_product_has_its_fellows_season_and_an_old_one_keeps_its_own():
         ).mean() == pytest.approx(1, abs=0.15)
 
 
+def test_a_steep_season_that_comes_early_does_not_rise_twice():
+    def short_summer(day, _):
+        return np.exp(-(((day.timetuple().tm_yday - (180 if day.year == 2023 else 200)) / 25) ** 2))
+
+    rows = weekly(shop("2020-01-01", "2023-08-31", short_summer, products=1))
+    later = between(rows, "2023-06-12", "2023-08-06")
+    assert model().fit(before(rows, "2023-06-12")).predict(later)["mean"].max() < 2.5 * later["usual"].max()
+
+
 def test_a_level_that_only_wanders_gets_no_season():
     rows = shop("2021-06-01", "2023-02-28", products=30, wander=0.02)
     past, later = before(rows, "2023-01-01"), between(rows, "2023-01-01", "2023-02-28")

@@ -44,12 +44,18 @@ def test_a_given_calendar_replaces_the_automatic_one():
     assert worst_error(forecasts(sales(*PATTERNS["weekdays"]), 7, calendar="trend")) > 0.3
 
 
-def test_a_feast_of_one_week_is_remembered_from_last_year():
-    is_feast = TIME.dt.week() == 51
-    rows = sales(datetime.timedelta(weeks=1), 52 * 3 + 51, 1 + is_feast, stores=20)
-    feast = forecasts(rows, 1)
-    assert feast["truth"].min() == 200
-    assert feast["mean"].mean() == pytest.approx(200, rel=0.15)
+def test_a_feast_of_one_week_is_forecast_better_than_by_the_same_week_last_year():
+    """A year is a day or two longer than 52 weeks, so now and then the feast moves to the next week."""
+    week, errors, naive_errors = datetime.timedelta(weeks=1), [], []
+    for day in range(14, 21):
+        is_feast = (pl.datetime(TIME.dt.year(), 12, day) - TIME).dt.total_days().is_between(0, 6)
+        rows = sales(week, 52 * 4, 1 + is_feast, stores=20)
+        for step in (-1, 0, 1):
+            time = rows.filter(is_feast)["time"].max() + step * week
+            found = forecasts(rows.filter(time >= TIME), 1)
+            errors.append(found["mean"] - found["truth"])
+            naive_errors.append(rows.filter(time=time - 52 * week)["units"] - found["truth"])
+    assert np.mean(np.square(errors)) < 0.8 * np.mean(np.square(naive_errors))
 
 
 def test_a_users_column_keeps_its_name():

@@ -20,6 +20,8 @@ _SHUT_EFFECT = -30.0
 # Errors on special days have tails as heavy as Student's, with these degrees of freedom.
 TAIL_FREEDOM = 3
 _FAR_DEVIATIONS = 4
+# A level up to this many times its long-run mean may be growth, which the season multiplies in full.
+_ORDINARY_LEAP = 1.3
 
 
 def weekdays(days: Ints) -> Ints:
@@ -128,6 +130,19 @@ class DateEffects:
             found = self.events.of_marks(*marks, np.array(dates.kinds, dtype=np.int64))
             events, variance = (1.0 * np.bincount(rows, one, len(fits)) for one in found)
         return RowEffects(season, np.where(dates.is_shut, _SHUT_EFFECT, events), variance)
+
+    def early_season(self, fits: Ints, dates: RowDates, horizon: Ints, leap: Floats) -> Floats:
+        """Return what to take from the log forecasts of rows `horizon` periods ahead, lest a rise count twice.
+
+        A level may `leap` far above its long-run mean, in logarithms, because the season has come early. The rise that
+        the season has in the next half-year then adds to that level, and does not multiply it.
+        """
+        assert self.season is not None
+        days, pools = dates.days + (dates.period_days - 1) / 2, self.pool_index[fits]
+        rise = self.season.at(fits, pools, days) - self.season.at(fits, pools, days - horizon * dates.period_days)
+        rise = np.where(horizon * dates.period_days < YEAR / 2, np.maximum(rise, 0), 0)
+        present_share, excess = np.exp(-rise), np.maximum(leap - np.log(_ORDINARY_LEAP), 0)
+        return -np.log(present_share + (1 - present_share) * np.exp(-excess))
 
 
 def tempered(demand: Floats, mean: Floats, noise: Floats, variance: Floats) -> Floats:

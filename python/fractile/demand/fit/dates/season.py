@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.dates.parameters import YEAR, Season
 from fractile.demand.fit.pools import Pools
 from fractile.demand.history.calendar import LEARNT_SEASON_DAYS
@@ -30,8 +30,10 @@ _QUICK_VARIANCES = (0.03, 0.3, 3.0)
 _NOISE_VARIANCES = np.geomspace(0.001, 100, 11)
 # A steady trend has this variance after a year, on the same scale. Where the slow part is steady, it is as small.
 _TREND_VARIANCE = 2.0
-# Series are cut to one of these lengths in years, or left whole, so that they can share their matrices.
-_WINDOW_YEARS = (1.07, 1.3, 1.6, 2.0, 2.5)
+# Series are cut to one of these lengths, so that they can share their matrices. Each reaches a tenth further into the
+# year before than the last. Those younger than their pool's oldest take only every so many, so that more vote together.
+_WINDOW_DAYS = YEAR + (LEARNT_SEASON_DAYS - YEAR) * 1.1 ** np.arange(48)
+_WINDOW_STRIDE, _FEWEST_BINS = 8, 3
 # A series needs this share of its window's bins. The others are interpolated.
 _LEAST_PRESENT = 0.7
 # The pool's votes for an option are added to its prior, which counts as this many groups.
@@ -61,7 +63,7 @@ def _repeating(lags: Floats, slow: float, quick: float) -> Floats:
     return -slow * lags / YEAR * (1 - lags / YEAR) / 2 + quick * np.maximum(1 - lags / _QUICK_DAYS, 0)
 
 
-@lru_cache(maxsize=len(_WINDOW_YEARS) + 2)
+@lru_cache(maxsize=len(_WINDOW_DAYS) // _WINDOW_STRIDE + 1)
 def _spectra(days: tuple[float, ...]) -> list[tuple[Floats, Floats]]:
     """Return each option's eigenvalues and eigenvectors of the covariance of bins on these days, less their mean."""
     from scipy.linalg import helmert
@@ -101,29 +103,46 @@ def _seasons(logs: Floats, days: Floats, pools: Pools) -> Floats:
     return slow_weights @ _repeating(lags, 1, 0) + quick_weights @ _repeating(lags, 0, 1)
 
 
-def _fit(bins: _Bins, pools: Pools, bin_days: int) -> Floats:
-    """Return each series' season, which is zero for one that is too short, has stopped, or has too many gaps."""
-    is_present, found = bins.effect > 0, np.zeros((len(bins.effect), _TIMES_OF_YEAR))
-    ratios = np.maximum(bins.demand, 0) / np.maximum(bins.effect, TINY)
-    ratios /= np.maximum(ratios.sum(axis=1) / np.maximum(is_present.sum(axis=1), 1), TINY)[:, None]
-    places = np.arange(len(bins.days))
+def _filled(values: Floats, is_present: Mask) -> Floats:
+    """Return each series' values, with each gap filled by the mean of those on its two sides."""
+    places = np.arange(values.shape[1])
     before = np.maximum.accumulate(np.where(is_present, places, -1), axis=1)
     after = np.minimum.accumulate(np.where(is_present, places, len(places))[:, ::-1], axis=1)[:, ::-1]
     neighbours = [np.where(before < 0, after, before), np.where(after == len(places), before, after)]
-    ratios = np.mean([np.take_along_axis(ratios, one.clip(0, places[-1]), axis=1) for one in neighbours], axis=0)
-    damping = _LEAST_DAMPING + np.minimum(np.mean(np.abs(np.diff(ratios)), axis=1, keepdims=True) ** 2, 1)
-    logs, ages = np.log(ratios + damping), bins.days[-1] - bins.days + bin_days
-    is_left = ratios.any(axis=1)
-    for years in (np.inf, *reversed(_WINDOW_YEARS)):
-        window = np.flatnonzero(ages <= years * YEAR + bin_days)
-        is_whole = (before[:, window[0]] >= 0) & (is_present[:, window].mean(axis=1) >= _LEAST_PRESENT)
-        if ages[window[0]] >= LEARNT_SEASON_DAYS and (chosen := is_left & is_whole).any():
-            own, shift = logs[np.ix_(chosen, window)], damping[chosen]
-            seasons = _seasons(own, bins.days[window], pools.among(chosen))
-            seasons += own.mean(axis=1, keepdims=True) - seasons.mean(axis=1, keepdims=True)
-            factors = np.maximum(np.exp(seasons) - shift, shift / 10)
-            found[chosen], is_left = np.log(factors / factors.mean(axis=1, keepdims=True)), is_left & ~chosen
+    return np.mean([np.take_along_axis(values, one.clip(0, places[-1]), axis=1) for one in neighbours], axis=0)
+
+
+def _fit(bins: _Bins, pools: Pools, bin_days: int) -> Floats:
+    """Return each series' season, which is zero for one that is too short, has stopped, or has too many gaps."""
+    is_present, found = bins.effect > 0, np.zeros((len(bins.effect), _TIMES_OF_YEAR))
+    all_ratios = _filled(np.maximum(bins.demand, 0) / np.maximum(bins.effect, TINY), is_present)
+    ages = bins.days[-1] - bins.days + bin_days
+    own_ages, oldest = np.max(is_present * ages, axis=1), np.zeros(len(pools.sizes))
+    np.maximum.at(oldest, pools.index, own_ages)
+    longest = (np.searchsorted(_WINDOW_DAYS, oldest, "right") - 1)[pools.index]
+    is_left = np.ones(len(found), dtype=bool)
+    for place, days in reversed(list(enumerate(_WINDOW_DAYS))):
+        window = np.flatnonzero(ages < days + bin_days)
+        chosen = is_left & (own_ages >= days) & ((longest == place) | (place % _WINDOW_STRIDE == 0))
+        if len(window) < _FEWEST_BINS or not chosen.any():
+            continue
+        cells = np.ix_(chosen, window)
+        chosen[chosen] = (is_present[cells].mean(axis=1) >= _LEAST_PRESENT) & all_ratios[cells].any(axis=1)
+        if chosen.any():
+            ratios = all_ratios[np.ix_(chosen, window)]
+            found[chosen], is_left = _of_ratios(ratios, bins.days[window], pools.among(chosen)), is_left & ~chosen
     return found
+
+
+def _of_ratios(ratios: Floats, days: Floats, pools: Pools) -> Floats:
+    """Return the seasons of series without gaps, as logarithms of factors whose mean is one."""
+    ratios = ratios / ratios.mean(axis=1, keepdims=True)
+    damping = _LEAST_DAMPING + np.minimum(np.mean(np.abs(np.diff(ratios)), axis=1, keepdims=True) ** 2, 1)
+    logs = np.log(ratios + damping)
+    seasons = _seasons(logs, days, pools)
+    seasons += logs.mean(axis=1, keepdims=True) - seasons.mean(axis=1, keepdims=True)
+    factors = np.maximum(np.exp(seasons) - damping, damping)
+    return np.log(factors / factors.mean(axis=1, keepdims=True))
 
 
 def _pool_index(bins: _Bins, pools: Pools) -> _Bins:
@@ -157,7 +176,7 @@ def fit_season(
     totals = [np.bincount(cells, one[rows], shape[0] * shape[1]).reshape(shape)[:, used] for one in (demand, effect)]
     middles = days.max() + (period_days - 1) / 2 - (bin_days - period_days) / 2 - used * bin_days
     bins = _Bins(totals[0].astype(float), totals[1].astype(float), middles)
-    if len(used) < 3:
+    if len(used) < _FEWEST_BINS:
         return None
     common = _fit(_pool_index(bins, pools), Pools(np.arange(len(pools.sizes))), bin_days)
     own = np.zeros((len(pools.index), _TIMES_OF_YEAR))

@@ -108,7 +108,12 @@ class MovingFit(LevelFit):
         # A lumpy group's quantiles are multiples of its level, which no signal corrects.
         log_level = signals.log_level + steady_effect
         in_proportion = Expectation(log_mean=log_level, log_scale=log_level, scale_power=np.ones(len(fits)))
-        return where(level.smoothing.is_lumpy[fits], in_proportion, expected), steady_effect, signals.has_sold
+        expected = where(level.smoothing.is_lumpy[fits], in_proportion, expected)
+        if self.dates and self.dates.season and terms.dates:
+            leap = expected.log_mean - log_level - signals.other_levels[:, -1]
+            excess = self.dates.early_season(fits, terms.dates, signals.horizon, leap)
+            expected = replace(expected, log_mean=expected.log_mean - excess, log_scale=expected.log_scale - excess)
+        return expected, steady_effect, signals.has_sold
 
     def saved_parts(self) -> dict[str, Any]:
         return {"level": self.level, "moving": self}
