@@ -54,6 +54,8 @@ MODEL = {
     "--drivers shelf --l2 cv": {"drivers": ["shelf"], "l2": "cv"},
     "--drivers promotion --max-features 1": {"drivers": ["promotion"], "max_features": 1},
 }
+EVENTS = pl.DataFrame({"date": ["2024-03-04", "2024-09-02", "2025-02-24"], "event": "fair"})
+DATES = {"--holidays de-sh": {"holidays": "DE-SH"}, "--events events.csv": {"events": EVENTS}}
 COSTS = {
     "--salvage 0.5": fr.LostSales(cost="cost", salvage=0.5),
     "--goodwill promotion": fr.LostSales(cost="cost", goodwill="promotion"),
@@ -159,6 +161,14 @@ def table(run):
 def test_model_flags(table, command, flags):
     options = MODEL[flags]
     assert_gives(table(command, flags), library(command, **options), library(command, **without_last(options)))
+
+
+@pytest.mark.parametrize("command", ["plan", "fit", "backtest"])
+@pytest.mark.parametrize("flags", DATES)
+def test_date_flags(table, command, flags):
+    EVENTS.write_csv("events.csv")
+    expected, without = (library(command, time="date", **options) for options in (DATES[flags], {}))
+    assert_gives(table(command, f"--time date {flags}"), expected, without)
 
 
 @pytest.mark.parametrize("command", ["plan", "backtest"])
@@ -437,10 +447,10 @@ def test_version(run):
 def test_no_flag_is_left_untested(command, capsys):
     everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
     in_test_tills = "--per --revenue --shop --week-start --day-start --with --where"
-    with_costs = [*MODEL, *COSTS, *LIMITS, in_test_tills, "--holding-cost --price-block --report"]
+    with_costs = [*MODEL, *DATES, *COSTS, *LIMITS, in_test_tills, "--holding-cost --price-block --report"]
     tested = {
         "plan": [*with_costs, *INTERVALS, "--model --for --periods --worst-share --risk-weight"],
-        "fit": [*MODEL, in_test_tills, "--save"],
+        "fit": [*MODEL, *DATES, in_test_tills, "--save"],
         "backtest": [*with_costs, "--periods --gap --since --own-orders"],
         "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --solver --report"],
     }

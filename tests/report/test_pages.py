@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import fractile as fr
+import special_days
 from fractile.cli import main
 from histories import model, shop
 
@@ -222,3 +223,33 @@ def test_a_plan_of_several_periods_opens_with_a_chart_of_them(report, width):
         assert traces[name] == [own["week"].to_list(), pytest.approx(own[name].to_list(), rel=1e-4)]
     assert np.all(np.diff([traces[name][1] for name in ("low", "mean", "high")], axis=0) > 0)
     assert report("plan", width, "--time", "week")[0].locator("#planned").is_hidden()
+
+
+def test_holidays_and_a_groups_own_events_are_marked_as_text(browser, tmp_path):
+    special_days.shop("2023-09-01", "2023-12-20", products=2).write_csv(tmp_path / "sales.csv")
+    events = {"date": ["2023-10-05", "2023-12-22"], "event": [HOSTILE, "Tasting"], "product": [None, 1]}
+    pl.DataFrame(events).write_csv(tmp_path / "events.csv")
+    columns = ["--time", "date", "--by", "product", "--demand", "units", "--price", "price", "--cost", "1"]
+    options = [
+        "--holidays",
+        "FR",
+        "--events",
+        tmp_path / "events.csv",
+        "--periods",
+        7,
+        "--report",
+        tmp_path / "page.html",
+    ]
+    assert main(["plan", *map(str, [tmp_path / "sales.csv", *columns, *options])]) == 0
+    page = browser.new_page(offline=True)
+    page.goto((tmp_path / "page.html").as_uri())
+
+    def names(chart):
+        return page.locator(f"#{chart} .annotation-text").all_text_contents()
+
+    assert {HOSTILE, "Armistice Day"} <= set(names("time"))
+    assert names("periods") == ["Christmas Eve", "Christmas Day"]
+    page.select_option("#planned-group", index=1)
+    assert names("periods") == ["Tasting", "Christmas Eve", "Christmas Day"]
+    assert "Holidays and events" in page.locator("#demand .legendtext").all_text_contents()
+    page.close()

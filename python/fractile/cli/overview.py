@@ -51,6 +51,8 @@ def explain_flags(plan: pl.DataFrame) -> None:
         say(f"{count:,} of {len(plan):,} rows, {code}: {NOTES[code]}")
     words = own_words(plan).str.replace(BARELY_MOVED, KEPT, literal=True).str.split(KEPT).list.first().str.strip_chars()
     keys, rows = pick(plan, naming_columns(plan)), np.flatnonzero(words != "")
+    # What a flag goes on to say comes before remarks on holidays.
+    rows = rows[gravest_first(plan[rows])] if len(rows) else rows
     for row in rows[:_MAX_ROW_NOTES].tolist():
         say(f"{' '.join(formatted(column[[row]])[0] for column in keys) or 'The plan'}: {words[row]}")
     if len(rows) > _MAX_ROW_NOTES:

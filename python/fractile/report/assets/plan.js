@@ -10,8 +10,8 @@ const QUARTER_HOURS_IN_DAY = 96;
 const QUARTER_HOUR = 900000;
 const DAY = QUARTER_HOURS_IN_DAY * QUARTER_HOUR;
 const [MARK_SHADE, MARK_INK] = ["rgba(138,85,181,0.16)", "#6b3d94"];
-// As shares of a chart's span: how far outside it a mark is still shown, and the room that a mark's name needs.
-const [MARK_REACH, NAME_ROOM] = [0.01, 0.025];
+// As shares of a chart's span: how far beyond it a mark is still shown, and the room that a mark's name needs.
+const [MARK_REACH, NAME_ROOM] = [0.01, Math.max(0.025, 24 / window.innerWidth)];
 // Packing blurs a time by a share of its distance back, so one within this many days of midnight, and that share, is a date.
 const NEAR_MIDNIGHT = 0.02;
 const BLURRED_SHARE = 1 / 50000;
@@ -54,10 +54,10 @@ function overlay(group, first, last) {
   const [from, to] = [place(first), place(last ?? first)];
   const reach = (to - from) * MARK_REACH;
   const marks = data.marks
-    .filter((mark) => mark.ends > from - reach && mark.starts <= to + reach && (!mark.groups || mark.groups.includes(group)))
-    .map((mark) => ({ text: mark.text, starts: Math.max(mark.starts, from - 0.5), ends: Math.max(Math.min(mark.ends, to + 0.5), mark.starts) }));
+    .filter((mark) => mark.ends > from - 0.5 && mark.starts <= to + reach && (!mark.groups || mark.groups.includes(group)))
+    .map((mark) => ({ text: mark.text, starts: Math.max(mark.starts, from - 0.5), ends: Math.min(mark.ends, to + reach + 1) }));
   const band = { type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", fillcolor: MARK_SHADE, line: { width: 1, color: MARK_SHADE } };
-  const label = { yref: "paper", y: 1, yanchor: "top", showarrow: false, font: { size: 10, color: MARK_INK } };
+  const label = { yref: "paper", y: data.figures.time.layout.yaxis.domain[0], yanchor: "bottom", showarrow: false, font: { size: 10, color: MARK_INK } };
   const names = [];
   for (const mark of marks) {
     // Plotly reads tags in text, and names are the user's.
@@ -69,7 +69,7 @@ function overlay(group, first, last) {
   return {
     shapes: marks.map((mark) => ({ ...band, x0: onAxis(mark.starts), x1: onAxis(mark.ends) })),
     annotations: names.map(({ middle, texts }) => ({
-      ...label, x: onAxis(middle), textangle: -90, text: texts[0] + (texts.length > 1 ? ` +${texts.length - 1}` : ""), hovertext: texts.join("<br>"),
+      ...label, x: onAxis(middle), textangle: -90, text: texts[0] + (texts.length > 1 ? ` and ${texts.length - 1} more` : ""), hovertext: texts.join("<br>"),
     })),
   };
 }
