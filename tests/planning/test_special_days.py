@@ -117,3 +117,48 @@ def test_a_saved_model_holds_its_own_calendar(tmp_path, monkeypatch):
     assert repr(loaded) == repr(fitted)
     far = {"product": [0], "date": [dt.date(2060, 1, 5)]}
     assert "holidays_unknown" in fr.plan(loaded, COSTS, far, KEPT)["flags"][0]
+
+
+@pytest.mark.parametrize("size", [0.05, 0.15])
+def test_a_country_leaves_slow_sellers_as_they_were(size):
+    rows = shop("2023-05-01", "2023-11-20", products=30, size=size, seed=2)
+    without, told = (next_days(model(holidays=one).fit(rows), 7)["expected_demand"].sum() for one in (None, "FR"))
+    assert told == pytest.approx(without, rel=0.1)
+
+
+def test_a_long_season_returns_at_its_own_level_after_rows_of_zeros():
+    rows = shop("2022-01-01", "2024-04-30", lambda day, product: product or day.month in (5, 6), products=2)
+    assert next_days(model().fit(rows), 7).filter(product=0)["expected_demand"].mean() == pytest.approx(100, rel=0.1)
+
+
+@pytest.mark.parametrize("fitted_until", ["2023-08-01", "2023-08-22"])
+def test_a_shop_orders_again_after_its_summer_break(fitted_until):
+    rows = shop("2022-01-01", "2023-08-21", lambda day, _: day.month != 8 or day.day > 21, products=3)
+    events = {"date": ["2022-08-01", "2023-08-01"], "end": ["2022-08-21", "2023-08-21"], "event": ["break"] * 2}
+    fitted = model(events=events).fit(before(rows, fitted_until)).update(rows)
+    assert next_days(fitted, 1)["expected_demand"].mean() == pytest.approx(90, rel=0.15)
+
+
+def test_a_closure_of_the_latest_years_holds_for_old_and_new_products():
+    christmases = [dt.date(year, 12, 25) for year in (2021, 2022)]
+    fitted = model(holidays="FR", pool=True).fit(shop("2020-06-01", "2023-12-24", lifted(christmases, 0), products=3))
+    plan = fr.plan(fitted, COSTS, {"product": [0, 9], "price": [2.0] * 2, "date": [dt.date(2023, 12, 25)] * 2}, KEPT)
+    assert plan.select("order", "flags").rows() == [(0, "closed")] * 2
+
+
+def test_events_without_a_name_close_no_later_day():
+    days = [dt.date(2023, 5, 10), dt.date(2023, 12, 9)]
+    fitted = model(events={"date": days}).fit(shop("2023-01-01", "2023-12-08", lifted(days, 0), products=3))
+    assert next_days(fitted, 1)["date"].unique().to_list() == days[1:]
+
+
+def test_a_product_for_market_days_alone_is_pointed_out():
+    days = [dt.date(2023, month, 10) for month in range(1, 13)]
+    rows = shop("2023-01-01", "2023-12-09", lambda day, product: product or day in days, products=3)
+    assert "event_only" in next_days(model(events={"date": days}).fit(rows), 1)["flags"][0]
+
+
+def test_an_event_for_an_unknown_group_gets_a_warning():
+    events = {"date": ["2023-02-01", "2023-03-01"], "product": ["0", "O"]}
+    with pytest.warns(UserWarning, match='"product" has "O", which the history lacks'):
+        model(events=events).fit(shop("2023-01-01", "2023-04-01"))

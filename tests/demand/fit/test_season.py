@@ -1,5 +1,6 @@
 """The season that is learnt from earlier years, and the spread of forecasts far ahead."""
 
+import datetime as dt
 import pickle
 
 import numpy as np
@@ -73,3 +74,17 @@ def test_forecasts_eight_weeks_ahead_keep_their_level():
             found = fitted.predict(between(rows, week), level=level)
             below = (found["units"] < found["quantile"]) + (found["units"] == found["quantile"]) / 2
             assert below.mean() == pytest.approx(level, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "last_spring",
+    [
+        lambda day: not dt.date(2023, 3, 15) <= day <= dt.date(2023, 4, 25),
+        lambda day: 1 + 1.5 * (day >= dt.date(2023, 3, 20)),
+    ],
+    ids=["stock-out", "step"],
+)
+def test_last_springs_stock_out_or_step_is_no_season(last_spring):
+    rows = shop("2023-01-15", "2024-04-08", lambda day, product: product or last_spring(day), products=3, size=30)
+    fitted, spring = model().fit(before(rows, "2024-03-10")), between(rows, "2024-03-25", "2024-04-08")
+    assert of_truth(fitted, spring.filter(product=0)).mean() == pytest.approx(1, abs=0.2)

@@ -48,12 +48,15 @@ class RowTerms:
     """Each row's period on the local clock, as `Timeline.clock` counts them."""
     dates: RowDates | None = None
     """None unless the fit has effects of dates."""
+    log_correction: Floats | None = None
+    """What a moving level adds to the logarithm of each row's forecast, as for a product whose season returns."""
 
     def take(self, rows: Ints) -> "RowTerms":
         price_terms = self.price_terms and self.price_terms.take(rows)
         dates = self.dates and take(self.dates, rows)
         times = self.periods[rows], self.as_of[rows], self.clock[rows]
-        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, *times, dates)
+        correction = None if self.log_correction is None else self.log_correction[rows]
+        return RowTerms(self.fit_index[rows], self.x[rows], self.roles, price_terms, *times, dates, correction)
 
     def date_effects(self, effects: DateEffects | None) -> RowEffects:
         """Return what the season, holidays and events do to these rows, which is nothing for a fit without them."""

@@ -152,12 +152,15 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         data = replace(data, x=terms.matrix(with_time_terms)[usable])
     latest_rows = _latest_rows(rows.frame, sizes, usability.priced, spec)
     check = remarks.check_whole_periods(rows.frame, rows.group_index, timeline, spec)
-    sold = _sales_rows(rows, has_outcome, timeline, spec)
     shops = [as_labels(key).rank("dense").to_numpy().astype(np.int64) - 1 for key in pick(latest_rows, spec.by)]
     dates, events, about_events = None, None, list[str]()
     if spec.time and timeline and (has_season or spec.has_events):
         used = pick(rows.frame, [spec.time, spec.demand]).filter(usable), rows.group_index[usable]
         dates, events, about_events = history_dates(*used, latest_rows, shops, timeline, spec)
+        # A day on which the shop was shut is no sign that a product has stopped selling.
+        has_outcome = has_outcome.copy()
+        has_outcome[np.flatnonzero(usable)[dates.is_shut]] = False
+    sold = _sales_rows(rows, has_outcome, timeline, spec)
     digest = HistoryDigest(
         terms=terms,
         roles=roles,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from fractile._checks import quoted
 from fractile._types import Ints, Mask
 from fractile.demand.history.events.calendar import DISTANCES, EventCalendar
 from fractile.demand.history.events.closures import with_closures
@@ -14,7 +15,8 @@ from fractile.demand.history.periods import Timeline
 from fractile.demand.spec import Spec
 
 NO_EVENT_MATCHES = (
-    "No row of the events is of a past or a planned period, so they change nothing. Check their dates and their groups."
+    "No row of the events is of a past or a planned period, so they change nothing yet. If one should be, check its "
+    "date and its groups."
 )
 # Events that start within this many days after the history may still be planned for.
 _PLANNING_DAYS = 366
@@ -82,6 +84,12 @@ def history_dates(
         everyone, sales = np.zeros(len(groups), dtype=np.int64), rows[spec.demand].to_numpy()
         calendar, was_shut = with_closures(calendar, days, group_index, sales, [everyone, *shops])
         dates = replace(dates, is_shut=was_shut)
+    for column in calendar.keys:
+        of_entries, of_groups = calendar.key_codes(groups, column.name)
+        unknown = column.filter((of_entries >= 0) & ~np.isin(of_entries, of_groups)).unique(maintain_order=True)
+        if len(unknown):
+            lacking = f'In the events, "{column.name}" has {quoted(unknown[:3].to_list())}, which the history lacks.'
+            remarks = [*remarks, f"{lacking} Check the spelling."]
     if spec.events is not None and not dates.has_event.any():
         calendar, starts = (
             replace(calendar, has_past_event=False),

@@ -138,9 +138,9 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     if len(rows := np.flatnonzero(is_sound & ~upcoming.is_shut)):
         parameters = parameters.updated(upcoming.terms.take(rows), sales[rows], sold_out[rows], adapts=True)
     digest = with_lag_sources(model, frame, group_index).digest
-    if digest.activity:
-        sold = SalesRows(group_index, periods, sales, prices)
-        digest = replace(digest, activity=digest.activity.having_seen(sold, sold_out, timeline))
+    if digest.activity and (is_open := ~upcoming.is_shut).any():
+        sold = SalesRows(group_index[is_open], periods[is_open], sales[is_open], prices[is_open])
+        digest = replace(digest, activity=digest.activity.having_seen(sold, sold_out[is_open], timeline))
     if timeline.cycles and spec.time and is_sound.any() and digest.continues_patterns:
         sound, names = frame.filter(is_sound), [name for name in frame.columns if name not in spec.never_continued]
         seen = pick(sound, names), group_index[is_sound], timeline.clock(sound[spec.time])

@@ -6,13 +6,14 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.fit.dates.parameters import weekdays
+from fractile.demand.fit.dates.parameters import LARGEST_EFFECT, weekdays
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.dates import NO_EVENT_MATCHES, RowDates, first_days, row_dates
 from fractile.demand.history.events.calendar import DISTANCES, is_own_day
 from fractile.demand.history.events.public import Source
 from fractile.demand.history.periods import period_name
+from fractile.demand.history.terms import PRICE
 from fractile.demand.protocol import UpcomingRows
 from fractile.tables.totals.rules import WEEKDAYS
 
@@ -71,6 +72,7 @@ class DatedRows:
             source, distance = np.divmod(kinds[labels], len(DISTANCES))
             is_new &= (distance == 0) & (source != Source.OBSERVANCE)
             flags["new_event"] = np.bincount(rows, is_new, len(days)) > 0
+            flags["event_only"] = self.terms.date_effects(effects).events >= LARGEST_EFFECT
         return flags, has_stopped
 
     @property
@@ -78,6 +80,18 @@ class DatedRows:
         if (spells := self.model.digest.spells) is None:
             return np.full(len(self.frame), np.nan), np.zeros(len(self.frame), dtype=bool)
         return spells.returning(self.group_index, self.dates.days + self.dates.period_days // 2, last_day(self.model))
+
+    def resumed(self, is_returning: Mask) -> RowTerms:
+        """Return the terms with returning products at the mean of their last season, and not at the zeros since."""
+        fit, activity, terms = self.model.fit, self.model.digest.activity, self.terms
+        if activity is None or not len(rows := np.flatnonzero(is_returning)):
+            return terms
+        last_sale, correction = np.minimum(activity.last_sale[self.group_index], terms.as_of), np.zeros(len(terms.x))
+        terms = replace(terms, as_of=np.where(is_returning, last_sale, terms.as_of))
+        usual_price = fit.coverage.mean_terms[terms.fit_index[rows], PRICE, None]
+        means = fit.forecast(terms.take(rows)).at_average_terms().at(usual_price).mean[:, 0]
+        correction[rows] = np.log(np.divide(self._returning[0][rows], means, out=np.ones(len(rows)), where=means > 0))
+        return replace(terms, log_correction=correction)
 
     def warnings(self) -> list[str]:
         calendar = self.model.digest.events

@@ -105,10 +105,7 @@ def upcoming_rows(
         dated = DatedRows(model, frame, group_index, terms, dates)
         date_flags, recent["has_stopped"] = dated.flags(recent["has_stopped"])
         flags |= date_flags
-        if activity := model.digest.activity:
-            # A returning product starts from the level that its last season left, and not from the zeros since.
-            last_sale = np.minimum(activity.last_sale[group_index], terms.as_of)
-            terms = replace(terms, as_of=np.where(flags["season_returning"], last_sale, terms.as_of))
+        terms = dated.resumed(flags["season_returning"])
     forecast = model.fit.forecast(terms)
     flags |= model_flags.fit_flags(model, forecast, fit_index, group_index)
     flags = {"no_history": ~has_forecast} | {code: rows & has_forecast for code, rows in flags.items()}

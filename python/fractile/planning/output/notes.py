@@ -28,6 +28,10 @@ NOTES = {
         "This group is out of season now, but it sold at this time in both of the last two years, so it is planned. "
         "Check that it is to be sold again, and compare the order with last year's sales."
     ),
+    "event_only": (
+        "This group sells next to nothing except on such days, which no factor on an ordinary day describes. "
+        "Order by hand, from what it sold on the last ones."
+    ),
     "new_group": "This group has no history, so it is planned as an average of its pool. Check the order by hand.",
     "too_few_rows": "There are too few rows or sales to learn from, so the order is rough. Check it by hand.",
     "price_never_changed": "The price never changed, so this group's own history cannot show its effect. Try another.",
@@ -70,11 +74,11 @@ NOTES = {
         "The order is far from recent sales, mainly because of its pack size or limits. Check that those are right."
     ),
     "new_event": (
-        "The history has no such holiday or event, so its effect is that of the others, with a wider spread. "
-        "Check the order by hand."
+        "The history has no sales on such a holiday or event, so its effect is that of those that had some, with a "
+        "wider spread. Check the order by hand, and that the shop is open."
     ),
     "holidays_unknown": "The model's calendar ends before this period, which is taken as ordinary. Fit it again.",
-    "closed": "The shop has always been closed on this day, so nothing is ordered. If it is to open, order by hand.",
+    "closed": "The shop has been closed on this day before, so nothing is ordered. If it is to open, order by hand.",
     "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
     "price_effect_unclear": "The effect of price is too weak to tell from noise. Vary it on purpose to learn more.",
     "price_varied_little": "The price has varied too little to learn its effect from. Try another.",

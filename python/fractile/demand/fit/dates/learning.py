@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.dates.events import MarkedDays, fit_events
 from fractile.demand.fit.dates.ordinary import Days, OrdinaryDays
 from fractile.demand.fit.dates.parameters import DateEffects, tempered, weekdays
@@ -27,6 +27,8 @@ class Explained:
     demand: Floats
     capped_demand: Floats
     """The same with lone extremes cut down."""
+    has_sale: Mask
+    """Whether anything was really sold."""
     log_effect: Floats
     """The effect of the price, the drivers and the calendar terms."""
     log_calendar: Floats
@@ -66,7 +68,9 @@ def learn_dates(rows: Explained, pools: Pools, earlier: LearntDates | None, *, h
     demand = rows.capped_demand.copy()
     demand[learnt.special_rows] = learnt.tempered(rows.demand)[learnt.special_rows]
     log_events = learnt.log_effect
-    season = fit_season(demand, np.exp(rows.log_effect + log_events), groups, dates.days, dates.period_days, pools)
+    season = fit_season(
+        demand, np.exp(rows.log_effect + log_events), rows.has_sale, groups, dates.days, dates.period_days, pools
+    )
     log_season = DateEffects(pools.index, season, None).of(groups, dates).season
     return replace(learnt, effects=replace(learnt.effects, season=season), log_effect=log_events + log_season)
 

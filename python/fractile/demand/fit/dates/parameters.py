@@ -20,6 +20,11 @@ _SHUT_EFFECT = -30.0
 # Errors on special days have tails as heavy as Student's, with these degrees of freedom.
 TAIL_FREEDOM = 3
 _FAR_DEVIATIONS = 4
+# Tempering turns a zero into a sliver of a sale, which misleads all that tells zeros from sales. So it is left out
+# where an ordinary day has this relative variance, as those of slow sellers do.
+_MOST_TEMPERED_NOISE = 0.5
+# Beyond a factor of 30, an effect says only that ordinary days sell next to nothing.
+LARGEST_EFFECT = np.log(30)
 # A level up to this many times its long-run mean may be growth, which the season multiplies in full.
 _ORDINARY_LEAP = 1.3
 
@@ -129,7 +134,7 @@ class DateEffects:
             marks = fits[rows], self.pool_index[fits[rows]], dates.labels[rows, places], dates.days[rows]
             found = self.events.of_marks(*marks, np.array(dates.kinds, dtype=np.int64))
             events, variance = (1.0 * np.bincount(rows, one, len(fits)) for one in found)
-        return RowEffects(season, np.where(dates.is_shut, _SHUT_EFFECT, events), variance)
+        return RowEffects(season, np.where(dates.is_shut, _SHUT_EFFECT, np.minimum(events, LARGEST_EFFECT)), variance)
 
     def early_season(self, fits: Ints, dates: RowDates, horizon: Ints, leap: Floats) -> Floats:
         """Return what to take from the log forecasts of rows `horizon` periods ahead, lest a rise count twice.
@@ -153,4 +158,5 @@ def tempered(demand: Floats, mean: Floats, noise: Floats, variance: Floats) -> F
     share, squares = variance / (noise + variance), (demand / mean - 1) ** 2 / (noise + variance)
     # An error far beyond both variances is the special day's doing, and says next to nothing of the level.
     surprise = share * np.maximum(squares - _FAR_DEVIATIONS**2, 0) / (TAIL_FREEDOM + 1)
-    return mean + (demand - mean) * np.sqrt(1 - share) / (1 + surprise)
+    kept = np.sqrt(1 - share) / (1 + surprise)
+    return np.where(noise < _MOST_TEMPERED_NOISE, mean + (demand - mean) * kept, demand)

@@ -40,6 +40,8 @@ _LEAST_PRESENT = 0.7
 _PRIOR_GROUPS = 3.0
 # Real sales have gaps and spikes that a Gaussian process does not expect, so only this share of its evidence counts.
 _EVIDENCE_SHARE = 0.5
+# A run without a sale that is less likely than this is a stock-out or a time off sale, which no factor describes.
+_PAUSE_CHANCE = 1e-3
 _INDEX_ROUNDS = 4
 # This share of a series' mean is added before its logarithm is taken, and as much as its noise calls for.
 _LEAST_DAMPING = 0.02
@@ -140,9 +142,23 @@ def _of_ratios(ratios: Floats, days: Floats, pools: Pools) -> Floats:
     damping = _LEAST_DAMPING + np.minimum(np.mean(np.abs(np.diff(ratios)), axis=1, keepdims=True) ** 2, 1)
     logs = np.log(ratios + damping)
     seasons = _seasons(logs, days, pools)
+    if np.ptp(days) < 2 * YEAR:
+        # A lasting step, seen once, looks like a season on a trend. It shows in the times of year that came twice.
+        twice = max(int(np.sum(days >= days[0] + YEAR)), 1)
+        step = np.abs(logs[:, -twice:].mean(axis=1) - logs[:, :twice].mean(axis=1))
+        seasons *= 1 - (step / np.maximum(np.ptp(seasons, axis=1), step + TINY))[:, None] ** 2
     seasons += logs.mean(axis=1, keepdims=True) - seasons.mean(axis=1, keepdims=True)
     factors = np.maximum(np.exp(seasons) - damping, damping)
     return np.log(factors / factors.mean(axis=1, keepdims=True))
+
+
+def _in_pauses(has_sale: Mask, is_present: Mask) -> Mask:
+    """Mark the runs of bins without a sale that are too long for chance, in which a product was not on sale."""
+    places, after_sale = np.arange(has_sale.shape[1]), has_sale[:, :-1] & is_present[:, 1:]
+    before = np.maximum.accumulate(np.where(has_sale, places, -1), axis=1)
+    after = np.minimum.accumulate(np.where(has_sale, places, len(places))[:, ::-1], axis=1)[:, ::-1]
+    chance_of_none = (np.sum(after_sale & ~has_sale[:, 1:], axis=1) + 1) / (after_sale.sum(axis=1) + 1)
+    return (after - before - 1) * np.log(chance_of_none)[:, None] < np.log(_PAUSE_CHANCE)
 
 
 def _pool_index(bins: _Bins, pools: Pools) -> _Bins:
@@ -164,7 +180,7 @@ def _pool_index(bins: _Bins, pools: Pools) -> _Bins:
 
 
 def fit_season(
-    demand: Floats, effect: Floats, groups: Ints, days: Ints, period_days: int, pools: Pools
+    demand: Floats, effect: Floats, has_sale: Mask, groups: Ints, days: Ints, period_days: int, pools: Pools
 ) -> Season | None:
     """Fit the season of rows with this `demand` and this `effect` of all else, or return None if they have none."""
     bin_days = _BIN_DAYS // period_days * period_days or period_days
@@ -173,9 +189,12 @@ def fit_season(
     counts = np.bincount(back[rows])
     used = np.flatnonzero(counts)[::-1]
     cells, shape = groups[rows] * len(counts) + back[rows], (len(pools.index), len(counts))
-    totals = [np.bincount(cells, one[rows], shape[0] * shape[1]).reshape(shape)[:, used] for one in (demand, effect)]
+    totals = [
+        np.bincount(cells, one[rows], shape[0] * shape[1]).reshape(shape)[:, used] for one in (demand, effect, has_sale)
+    ]
     middles = days.max() + (period_days - 1) / 2 - (bin_days - period_days) / 2 - used * bin_days
-    bins = _Bins(totals[0].astype(float), totals[1].astype(float), middles)
+    is_on_sale = 1.0 * ~_in_pauses(totals[2] > 0, totals[1] > 0)
+    bins = _Bins(totals[0] * is_on_sale, totals[1] * is_on_sale, middles)
     if len(used) < _FEWEST_BINS:
         return None
     common = _fit(_pool_index(bins, pools), Pools(np.arange(len(pools.sizes))), bin_days)

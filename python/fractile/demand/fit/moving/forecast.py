@@ -62,6 +62,10 @@ class LevelFit(ABC):
         of_dates = terms.date_effects(self.dates)
         steady_effect: Floats = level.effects.driver_effect(z, fits, ~terms.roles.follows_price) + of_dates.total
         expected, steady_effect, has_sold = self._expect(terms, z, level.smoothing.bounded(steady_effect), errors)
+        if (correction := terms.log_correction) is not None:
+            expected = replace(
+                expected, log_mean=expected.log_mean + correction, log_scale=expected.log_scale + correction
+            )
         if of_dates.variance.any():
             # The scale is a mean absolute error, which for a normal one is this share of the standard deviation.
             added = 2 / np.pi * of_dates.variance * np.exp(2 * (expected.log_mean - expected.log_scale))

@@ -224,7 +224,15 @@ class _SlopeSearch:
             return
         of_terms = self.log_effect - (self.dates.log_effect if self.dates else 0)
         of_calendar = self._log_effects(self.effects, self.recipe.roles.is_calendar)
-        rows = Explained(self.rows.group_index, dates, self.filling.demand, self.series.demand, of_terms, of_calendar)
+        rows = Explained(
+            self.rows.group_index,
+            dates,
+            self.filling.demand,
+            self.series.demand,
+            self.rows.data.y > 0,
+            of_terms,
+            of_calendar,
+        )
         self.dates = learn_dates(rows, self.lenders, self.dates, has_season=self.recipe.has_season)
         self.refresh_effects()
 

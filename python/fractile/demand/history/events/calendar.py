@@ -141,7 +141,7 @@ class EventCalendar:
         return pl.concat(parts)
 
     def is_closed(self, days: Ints, group_index: Ints, *, with_zeros: bool = False) -> Mask:
-        """Mark the rows whose shop has always been closed on that special day. A new group (-1) is never closed."""
+        """Mark the rows whose shop has always been closed on that special day."""
         closed, is_closed = self.closed_with_zeros if with_zeros else self.closed, np.zeros(len(days), dtype=bool)
         for first, last, name in self.closures_within(days).select("first", "last", "name").rows():
             rows = np.flatnonzero((first <= days) & (days <= last))

@@ -6,6 +6,7 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.events.calendar import EventCalendar
+from fractile.demand.history.events.own import UNNAMED
 from fractile.tables.times import DAYS_IN_WEEK
 
 # A shop is shut on a day with under this share of its mean sales, which allows for a few stray lines.
@@ -36,6 +37,10 @@ def with_closures(
     special, names = np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2).T
     is_ordinary = ~np.isin(np.arange(span), special)
     of_name, weekday = 1.0 * (names[:, None] == np.unique(names)), np.arange(span) % DAYS_IN_WEEK
+    name_places = np.searchsorted(np.unique(names), names)
+    is_first_day = np.array([(day - 1, name) not in pairs for day, name in sorted(pairs)], dtype=bool)
+    # Events without a name have nothing in common that a closure could follow.
+    is_named = ~np.isin(np.unique(names), calendar.entries.filter(text=UNNAMED)["name"])
     rows = np.flatnonzero(~is_ordinary[days - start])
     is_closed, was_shut = np.zeros((len(shops[0]), of_name.shape[1]), dtype=bool), np.zeros(len(days), dtype=bool)
     for k, shop_of_group in enumerate(shops):
@@ -54,15 +59,22 @@ def with_closures(
         of_weekday = 1.0 * (is_ordinary[:, None] & (weekday[:, None] == np.arange(DAYS_IN_WEEK)))
         chances = (is_shut @ of_weekday + _IMAGINED_SHUT_DAYS) / (trades @ of_weekday + 1)
         came, shut = trades[:, special], is_shut[:, special]
+        # Only the days since a shop last opened on such a day count, and then it must have been shut twice.
+        opened = np.zeros((len(sizes), of_name.shape[1]))
+        np.maximum.at(opened.T, name_places, ((came & ~shut) * (special + 1)).T)
+        came = came & (special >= opened @ of_name.T)
         chance = np.exp((came * np.log(chances[:, weekday[special]])) @ of_name)
         # One product's one day without a sale is likelier to be a stock-out.
         is_shop = (sizes > 1) | (k == 0)
-        always = ((came & ~shut) @ of_name == 0) & (is_shop[:, None] | (came @ of_name > 1))
+        occasions = (came & is_first_day) @ of_name
+        always = ((opened == 0) | (occasions > 1)) & is_named & (is_shop[:, None] | (came @ of_name > 1))
         always &= chance < (_CHANCE_FOR_PART if k else _CHANCE_FOR_ALL)
         is_closed |= always[shop_of_group]
         is_shut &= is_shop[:, None] & (chances[:, weekday] < _CHANCE_FOR_ALL)
         was_shut[rows] |= is_shut.ravel()[cells[rows]]
-    groups, places = np.nonzero(is_closed)
+    # A new group, whose index is -1, is closed when all the others are.
+    groups, places = np.nonzero(np.vstack([is_closed.all(axis=0), is_closed]))
+    groups -= 1
     calendar = replace(calendar, closed=groups * calendar.names + np.unique(names)[places])
     on_closed_day = rows[calendar.is_closed(days[rows], group_index[rows])]
     was_shut[on_closed_day] = True

@@ -11,7 +11,7 @@ from fractile.tables.labels import as_labels, normalise_label
 from fractile.tables.times import on_the_local_clock, times
 
 NAME, END = "event", "end"
-_UNNAMED = "the event"
+UNNAMED = "the event"
 
 
 def check_events(events: Any, time: str, by: list[str]) -> pl.DataFrame:
@@ -60,7 +60,7 @@ def event_entries(
     for is_wrong, fault in ((first.is_null(), f'has no "{time}"'), (last < first, "ends before it starts")):
         if len(rows := (is_wrong & is_filled).arg_true()):
             raise ValueError(f"Row {rows[0] + 1} of the events {fault}. Correct it.")
-    texts = labels[NAME].fill_null(_UNNAMED) if NAME in labels else pl.Series([_UNNAMED] * len(events), dtype=pl.String)
+    texts = labels[NAME].fill_null(UNNAMED) if NAME in labels else pl.Series([UNNAMED] * len(events), dtype=pl.String)
     names = pl.Series([normalise_label(text) for text in texts], dtype=pl.String)
     keys = pl.DataFrame({name: labels[name] for name in by if name in labels})
     entries = pl.DataFrame({"first": first, "last": last, "text": texts, "name": names})
