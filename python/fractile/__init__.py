@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fractile.planning.plan import plan, what_if
     from fractile.planning.problem.costs import EmergencyOrder, LostSales
     from fractile.planning.problem.limits import Limits
+    from fractile.planning.problem.supply import Supply
     from fractile.risk import quantile, superquantile
     from fractile.tables.totals.public import totals
 
@@ -34,6 +35,7 @@ __all__ = [
     "QuantileRegressor",
     "ShortfallRegressor",
     "SuperquantileRegressor",
+    "Supply",
     "backtest",
     "bootstrap_plan",
     "charts",
@@ -57,6 +59,7 @@ _HOMES = {
     "planning.problem.costs": ["EmergencyOrder", "LostSales"],
     "evaluation.intervals": ["bootstrap_plan"],
     "planning.problem.limits": ["Limits"],
+    "planning.problem.supply": ["Supply"],
     "planning.plan": ["plan", "what_if"],
     "risk": ["quantile", "superquantile"],
     "tables.totals.public": ["totals"],

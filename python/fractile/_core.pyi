@@ -113,6 +113,21 @@ def one_step(series: object, half_lives: _Floats, anchor_rows: float, least_leve
 def plan_stock(periods: object, offsets: _Ints, on_hand: _Floats, salvage: _Floats) -> tuple[_Floats, list[_Floats]]:
     """Return a column for each field of `planning.value.lattice.Expectations`, and each row's bends."""
 
+def supply_rules(products: object) -> _Floats:
+    """Return each product's best rule for later orders: its safety factor, its weight on the stock, and its profit."""
+
+def supply_orders(products: object, offers: object, aims: _Floats, bounds: _Floats) -> _Floats:
+    """Return, for each row and offer, the best order between each pair of `bounds`, with its mean and worst profit.
+
+    A row of `aims` has the charge, the risk weight, the worst share and the pack size.
+    """
+
+def supply_service_orders(products: object, offers: object, levels: _Floats, pack_sizes: _Floats) -> _Floats:
+    """Return, for each row and offer, the least order that meets the row's service level after its arrival."""
+
+def supply_expectations(products: object, offers: object, orders: _Floats) -> _Floats:
+    """Return, for each row and offer, the fields of `planning.value.simulation.Projection` in each period."""
+
 def expected_leftovers(levels: _Floats, quantiles: _Floats, floors: _Floats, stocks: _Floats) -> _Floats:
     """Return `E max(stock - demand, 0)` for each stock, whose demand has that row of rising quantiles."""
 

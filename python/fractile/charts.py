@@ -48,7 +48,7 @@ def _view(
     if plan is not None and not (inputs.shared or inputs.chains):
         rows = np.arange(len(inputs.problem))
         decisions = replace(Decisions.none(len(rows)), opening_stock=inputs.problem.valuation.stock.on_hand[:, 0])
-        return PlanView(SolvedPlan(decisions, {}, inputs.problem, rows, inputs), plan, None)
+        return PlanView(SolvedPlan(decisions, {}, inputs.problem, rows, inputs=inputs), plan, None)
     solution = inputs.solve()
     return PlanView(solution, plan_table(solution) if plan is None else plan, None)
 

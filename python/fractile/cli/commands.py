@@ -16,6 +16,7 @@ from fractile.cli.options import (
     limits_from,
     model_from,
     read,
+    supply_from,
 )
 from fractile.cli.overview import explain_flags, explain_prices, is_too_long, name_periods, show_overview
 from fractile.cli.sales import (
@@ -23,6 +24,7 @@ from fractile.cli.sales import (
     Sales,
     read_sales,
     read_sales_for,
+    supply_within_filter,
     with_newer_lists,
     with_totalling,
     within_filter,
@@ -33,7 +35,6 @@ from fractile.cli.workers import executor_from
 from fractile.demand.model import (
     DemandModel,
     FittedModel,
-    Refitter,
     caught_up,
     fit_and_warn,
     fit_of,
@@ -47,9 +48,8 @@ from fractile.evaluation.intervals import Bootstrap, plan_with_intervals
 from fractile.files.write import write_table
 from fractile.planning.output.carried_values import about_carried_values
 from fractile.planning.output.table import plan_table
-from fractile.planning.plan import rows_to_plan
+from fractile.planning.plan import outlook_of, rows_to_plan, texts_of
 from fractile.planning.problem.risk import Risk
-from fractile.planning.problem.values import texts_in
 from fractile.planning.search.inputs import PlanInputs
 from fractile.report.changes import Changes
 from fractile.report.reading import for_reading
@@ -122,6 +122,8 @@ def _plan(options: Namespace) -> None:
     else:
         model, sales = _model_and_sales(options)
         spec = spec_of(model)
+    supply = supply_from(options, spec)
+    texts = texts_of(costs, limits, supply)
     cleaned = sales.clean(spec, cost_texts(options)) if sales else None
     upcoming = read(options.upcoming, options, spec) if options.upcoming else None
     # A saved model is not fitted again, unless its options are to be fitted to the history for resampling.
@@ -133,16 +135,14 @@ def _plan(options: Namespace) -> None:
             assert saved
             fitted = _brought_up_to_date(saved, sales, cost_texts(options))
         upcoming = None if upcoming is None else within_filter(upcoming, fitted)
-        rows = rows_to_plan(
-            fitted, upcoming, texts_in(costs, limits), 1 if options.periods is None else options.periods
-        )
-        solution = PlanInputs.of(rows, costs, limits, risk).solve(executor)
+        rows = rows_to_plan(fitted, upcoming, texts, 1 if options.periods is None else options.periods)
+        outlook = outlook_of(fitted, rows, limits, supply_within_filter(supply, fitted))
+        solution = PlanInputs.of(rows, costs, limits, risk, outlook=outlook).solve(executor)
         if history and options.intervals:
-            table = plan_with_intervals(solution, Refitter.of(history, fitted, rows.terms), bootstrap, executor)
+            table = plan_with_intervals(solution, history, fitted, bootstrap, executor)
         else:
             table = plan_table(solution)
         safety = SafetyCosts.of(solution, executor) if risk and options.report else None
-    texts = texts_in(costs, limits)
     remarks = (
         _about_next_periods(fitted, rows.frame, texts)
         if upcoming is None
@@ -262,6 +262,7 @@ def _backtest(options: Namespace) -> None:
             sales.frame,
             costs,
             limits=limits,
+            supply=supply_from(options, spec_of(model)),
             executor=executor,
             **given(options, ["folds", "periods", "gap", "since", "own_orders"]),
         )

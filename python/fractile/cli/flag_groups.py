@@ -77,9 +77,29 @@ def order_limits(parser: ArgumentParser) -> None:
     value("--min-service", metavar="CHANCE", help="the least chance of not running out, such as 0.95")
     value("--min-order", metavar="UNITS", help="the smallest order")
     value("--max-order", metavar="UNITS", help="the largest order")
+    value("--moq", metavar="UNITS", help="the minimum order quantity: order nothing, or at least this")
+    value("--min-order-value", metavar="MONEY", help="a supplier's order is nothing, or costs at least this")
+    add("--supplier", nargs="+", metavar="COLUMN", help="the rows that agree in these are one order (default: all)")
     whole = "order whole units (default: where the history counts them)"
     add("--whole-units", type=_bool_or_text, nargs="?", const=True, metavar="COLUMN", help=whole)
     add("--no-whole-units", dest="whole_units", action="store_const", const=False, help="allow fractions")
+
+
+def supply(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("deliveries and shelf life (each N a number of periods, or a column)").add_argument
+    value = partial(add, type=_number_or_text, metavar="N")
+    value("--lead-time", help="an order goes on sale this many periods later, closed ones included (default: 0)")
+    value("--shelf-life", help="a unit is on sale this long, counting its arrival (default: for ever)")
+    add(
+        "--on-order",
+        metavar="FILE",
+        help="open orders: the columns of --by, the due period in that of --time, quantity",
+    )
+    add("--expiring", metavar="FILE", help="the same for stock on hand, with its last period of sale")
+    add("--delivery-days", nargs="+", metavar="DAY", help="deliveries come only on these, such as mon thu; or a column")
+    value("--order-every", help="order only every so many periods, from the first planned one (default: 1)")
+    add("--sells-first", metavar="UNITS", help="oldest (default) or newest: which units customers take")
+    add("--season-end", metavar="TIME", help="the last period of sale, after which leftovers fetch the salvage")
 
 
 def price_limits(parser: ArgumentParser, remark: str = "each a number, a column or an expression") -> None:

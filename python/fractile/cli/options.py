@@ -15,14 +15,18 @@ from fractile.files.read import read_file
 from fractile.files.write import check_format
 from fractile.planning.problem.costs import Costs, EmergencyOrder, LostSales
 from fractile.planning.problem.limits import Limits
+from fractile.planning.problem.supply import TABLES, Supply
 from fractile.tables.expressions import mentioned_columns
+from fractile.tables.times import times
 from fractile.tables.totals.rules import Totalling
 
 MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"]
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
+_SUPPLY_OPTIONS = [field.name for field in dataclasses.fields(Supply)]
+_SUPPLY_COLUMNS = ["lead_time", "shelf_life", "order_every", "delivery_days"]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
-_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_REGRESSION_COLUMNS, "last", "own_orders"]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_SUPPLY_COLUMNS, *_REGRESSION_COLUMNS, "last", "own_orders"]
 """The options that can name a column, apart from those of the demand model."""
 
 
@@ -100,6 +104,23 @@ def limits_from(options: Namespace) -> Limits:
     return Limits(**chosen)
 
 
+def supply_from(options: Namespace, spec: Spec) -> Supply | None:
+    """Return the `Supply` that the options give, with its tables read from their files; None if there are none."""
+    if not (chosen := given(options, _SUPPLY_OPTIONS)):
+        return None
+    if len(days := chosen.get("delivery_days", [])) == 1:
+        chosen["delivery_days"] = days[0]
+    for name in given(options, TABLES):
+        # Such a list seldom comes from the till's system, so of the file options only the order of dates applies.
+        used = [*spec.by, spec.time or "period", "quantity"]
+        chosen[name] = read_file(chosen[name], used, date_order=options.date_order, text=spec.by)
+    if "season_end" in chosen:
+        chosen["season_end"] = times(
+            pl.Series("--season-end", [chosen["season_end"]]), counts_periods=True, date_order=options.date_order
+        )[0]
+    return Supply(**chosen)
+
+
 def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
     """Return the names of the columns that the model `spec` and the cost, limit and regression options may use."""
     mentioned = [*spec.named_columns, *spec.given_terms] if spec else []
@@ -131,7 +152,7 @@ def check_outputs(options: Namespace) -> None:
     if sys.stdout is None and not given(options, ["out", "report", "save"]):
         raise ValueError("Standard output is closed, so the result would be lost. Name a file for it with --out.")
     inputs = [
-        *given(options, ["file", "upcoming", "model", "events"]).values(),
+        *given(options, ["file", "upcoming", "model", "events", *TABLES]).values(),
         *(getattr(options, "lists", None) or []),
     ]
     taken = {Path(path): "an input" for path in inputs}

@@ -10,11 +10,13 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name
+from fractile._types import Mask
 from fractile.cli.options import columns_named, cost_texts, flag, given, read, reading_options
 from fractile.cli.terminal import say
 from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table
 from fractile.files.cells import Conventions
 from fractile.files.read import read_file
+from fractile.planning.problem.supply import TABLES, Supply
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import mentioned_columns, rows_where
 from fractile.tables.frames import pick, respelt
@@ -207,22 +209,35 @@ def within_filter(upcoming: pl.DataFrame, model: FittedModel) -> pl.DataFrame:
 
     Such groups would otherwise be taken for new ones. Raise a `ValueError` if no row is left.
     """
-    rules, by = model.digest.totalling, model.spec.by
-    keys = pick(spelt := respelt(upcoming, by), [name for name in by if name in spelt.columns])
-    if not (rules and rules.where and by and keys.width == len(by)):
+    if not (is_outside := _outside_filter(upcoming, model)).any():
         return upcoming
-    is_outside = np.zeros(len(keys), dtype=bool)
+    where = model.digest.totalling and model.digest.totalling.where
+    if is_outside.all():
+        raise ValueError(f"No upcoming row is of a group that meets the condition {where}.")
+    say(f"Left out {counted(int(is_outside.sum()), 'upcoming row')} of groups outside the filter {where}.")
+    return upcoming.filter(~is_outside)
+
+
+def supply_within_filter(supply: Supply | None, model: FittedModel) -> Supply | None:
+    """Return the supply without the lines of groups that the filter excluded, which would be taken for unknown ones."""
+    tables = {name: table for name in TABLES if supply and (table := getattr(supply, name)) is not None}
+    return supply and replace(
+        supply, **{name: one.filter(~_outside_filter(one, model)) for name, one in tables.items()}
+    )
+
+
+def _outside_filter(rows: pl.DataFrame, model: FittedModel) -> Mask:
+    """Mark the rows of groups that the model's `--where` filter excluded."""
+    rules, by, is_outside = model.digest.totalling, model.spec.by, np.zeros(len(rows), dtype=bool)
+    keys = pick(spelt := respelt(rows, by), [name for name in by if name in spelt.columns])
+    if not (rules and rules.where and by and keys.width == len(by)):
+        return is_outside
     if rules.groups_left_out is not None:
         is_outside = first_match(keys, rules.groups_left_out, by) >= 0
     if set(map(plain_name, mentioned_columns([rules.where])[1:] or [rules.where])) <= set(map(plain_name, by)):
         with suppress(ValueError):  # A key may be a number in the sales, and text here.
             is_outside |= ~rows_where(rules.where, keys).fill_null(False).to_numpy()
-    is_outside &= model.group_index(keys) < 0
-    if is_outside.all():
-        raise ValueError(f"No upcoming row is of a group that meets the condition {rules.where}.")
-    if is_outside.any():
-        say(f"Left out {counted(int(is_outside.sum()), 'upcoming row')} of groups outside the filter {rules.where}.")
-    return upcoming.filter(~is_outside)
+    return is_outside & (model.group_index(keys) < 0)
 
 
 def with_totalling(model: FittedModel, rules: Totalling) -> FittedModel:

@@ -22,7 +22,7 @@ from fractile.demand.history.calendar import cycles_of
 from fractile.demand.history.dates import RowDates
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.periods import DAY
-from fractile.demand.history.sources import computed_names
+from fractile.demand.history.sources import given_drivers
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable
@@ -66,8 +66,7 @@ class FittedModel:
     @cached_property
     def driver_columns(self) -> list[str]:
         """Return the columns that the terms need from a user, besides the price."""
-        supplied = [self.spec.price, *computed_names(self.spec)]
-        return [name for name in self.digest.terms.sources if name not in supplied]
+        return given_drivers(self.digest.terms, self.spec)
 
     @property
     def goes_by_date(self) -> bool:

@@ -29,7 +29,8 @@ from fractile.demand.history.periods import Timeline, recent_periods
 from fractile.demand.predict.catch_up import caught_up
 from fractile.demand.predict.events import skipped_days, special_days
 from fractile.demand.predict.foreign import foreign_rows
-from fractile.demand.predict.past import BAND_LEVELS, PastSales, past_sales
+from fractile.demand.predict.future import FittedFuture, ForeignFuture, Future, PeriodGrid
+from fractile.demand.predict.past import BAND_LEVELS, PastSales, chart_times, past_sales
 from fractile.demand.predict.refit import Refitter
 from fractile.demand.predict.tables import prediction_table, summary_table
 from fractile.demand.predict.upcoming import UpcomingInGroups, as_they_happen, upcoming_rows
@@ -51,11 +52,15 @@ __all__ = [
     "Demand",
     "DemandAtPrices",
     "DemandModel",
+    "FittedFuture",
     "FittedModel",
     "Forecast",
+    "ForeignFuture",
+    "Future",
     "History",
     "Mix",
     "PastSales",
+    "PeriodGrid",
     "PriceUncertainty",
     "QuantileGrid",
     "Refitter",
@@ -67,6 +72,7 @@ __all__ = [
     "as_they_happen",
     "build_history",
     "caught_up",
+    "chart_times",
     "clean_table",
     "describe_left_out",
     "fit_and_warn",

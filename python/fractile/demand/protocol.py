@@ -12,14 +12,18 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.tolerances import ROUNDING
 
 _LEAST_SCALE = 1e-50
+CORRELATED_PERIODS = 8
+"""A forecast's error is compared with those of this many later periods."""
 
 
 @runtime_checkable
 class Demand(Protocol):
     """The protocol for a demand model of your own: any object with these three methods can be planned with.
 
-    Such a model has no history of prices, so `Limits` must give their range. Its plans have no `expected_gain`, and its
-    upcoming rows are one group, in order.
+    Such a model has no history of prices, so `Limits` must give their range. Its plans have no `expected_gain`. Its
+    upcoming rows are one group, in order, unless it has the attributes `by` (columns) and `time` (a column): rows that
+    agree in `by` are then one group, in order of `time`. Under `Supply` it also gets each group's last row again with
+    the time advanced, period numbers by 1, and its errors are taken to be independent.
 
     Examples
     --------

@@ -13,6 +13,7 @@ from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import (
     DemandModel,
+    FittedFuture,
     History,
     Spec,
     build_history,
@@ -20,21 +21,27 @@ from fractile.demand.model import (
     describe_left_out,
     in_long_silence,
     spec_of,
+    upcoming_rows,
 )
 from fractile.evaluation.baselines import BASELINES, baselines_for
 from fractile.evaluation.folds import RowFacts, fit_fold
+from fractile.evaluation.ledger import TestedSupply
 from fractile.evaluation.orderers import FittedOrderer, GivenOrderer, Orderer
 from fractile.evaluation.schedule import OrderSchedule, Timing
 from fractile.evaluation.simulate import simulate
+from fractile.evaluation.supply_methods import WEEKS_OF_COVER, SupplyTest
+from fractile.planning.plan import texts_of
 from fractile.planning.problem.costs import Costs, RowCosts, check_costs
 from fractile.planning.problem.limits import ON_PRICE, Limits, check_limits
-from fractile.planning.problem.values import RowValues, texts_in
+from fractile.planning.problem.supply import Supply
+from fractile.planning.problem.values import RowValues
 from fractile.planning.search.problem import in_chunks
 from fractile.planning.stock.state import StockMovement, StockState
+from fractile.tables.clean import CleanTable
 from fractile.tables.frames import beside, first_alike, pick
 
 OWN_ORDERS = "own orders"
-METHODS = ["fractile", *BASELINES, OWN_ORDERS]
+METHODS = ["fractile", *BASELINES, WEEKS_OF_COVER, OWN_ORDERS]
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,7 @@ def backtest(
     gap: int = 0,
     since: str | dt.date | float | None = None,
     own_orders: str | None = None,
+    supply: Supply | None = None,
 ) -> Backtest:
     """Order for the later half of the history as `plan` would have, beside simple rules.
 
@@ -127,6 +135,10 @@ def backtest(
     own_orders : str, optional
         A column of what was really ordered, which becomes the method `own orders`. No limit binds it, and it promises
         no service. Rows without a value are left out for every method.
+    supply : Supply, optional
+        The supply, as for `plan`, which is the same for every method. Its tables, its columns and `on_hand` are those
+        of each group's first tested row. It adds the method `weeks of cover`, which orders up to the mean recent sales
+        of the lead time and two order intervals, or of as long as the goods last.
 
     Returns
     -------
@@ -139,7 +151,7 @@ def backtest(
         - `service_promised`, `in_stock`: the method's own chance that its stock would meet demand, and whether it did.
         - `below_cost`: whether a sale was not worth its cost.
         - `periods_ahead`: how many open periods before this one the last known sales were. The summary has the most.
-        - `closing_stock`, with a `holding_cost`: the units carried into the next period.
+        - `closing_stock`, with a `holding_cost` or `supply`: the units carried into the next period.
 
         Its `summary` totals those for each method, and adds:
 
@@ -154,6 +166,12 @@ def backtest(
     then the returns, and what is left at the very end.
     Where `periods` or `gap` hide the stock that an order will find, each method projects it from its own forecast.
 
+    With `supply`, `fractile` makes a whole plan in each period, from a model that has followed the sales so far. It
+    knows that period's price and drivers, and takes later ones to be usual. `order` is what was placed in a row's
+    period, and `profit` is its revenue less the cost of what it sold, held and discarded. The simple rules order up to
+    their quantile of demand until the next delivery. Nothing is on its way at first, unless `on_order` says so.
+
+    A simple rule scales its orders up to `min_order_value` if they make half of it, and otherwise puts them off.
     If the least allowed orders of a period exceed a budget or a capacity, the error names that period. If they would
     fit but for leftover stock, they are placed with a warning.
 
@@ -172,16 +190,19 @@ def backtest(
     limits = _without_price_limits(check_limits(limits))
     if not isinstance(own_orders, str | None):
         raise ValueError(f"own_orders must be the name of a column, not {own_orders!r}.")
-    table = clean_table(history, spec, "history", [*texts_in(costs, limits), *filter(None, [own_orders])])
+    table = clean_table(history, spec, "history", [*texts_of(costs, limits, supply), *filter(None, [own_orders])])
     whole, frame, groups = build_history(table, spec), table.frame, first_alike(_group_keys(table.frame, spec))
     schedule, values = OrderSchedule.of(frame, whole, groups, timing), RowValues(frame, spec.price)
     fold_index, given_orders = schedule.fold_index, _given_orders(values, own_orders)
     usable, sold_out, is_planned, is_below_cost = np.zeros((4, len(frame)), dtype=bool)
     usable[whole.source_rows], sold_out[whole.source_rows] = True, whole.sold_out
-    has_stopped, carries_over = _has_stopped_selling(whole, frame) & usable, costs.holding_cost is not None
+    has_stopped, carries_over = (
+        _has_stopped_selling(whole, frame) & usable,
+        costs.holding_cost is not None and not supply,
+    )
     in_time = np.lexsort((schedule.periods, fold_index, groups))
     periods_left = _later_rows(in_time[usable[in_time]], groups)[0] if carries_over else None
-    row_facts = RowFacts(schedule, usable, sold_out, periods_left)
+    row_facts = RowFacts(schedule, usable, sold_out, periods_left, supply is not None)
     tasks = [(table, spec, costs, limits, row_facts, fold + 1) for fold in range(fold_index.max())]
     methods = run_tasks("Backtesting", fit_fold, tasks, executor)
     for fold, fitted in enumerate(methods, start=1):
@@ -207,27 +228,38 @@ def backtest(
         needs = "valid costs and limits" + ", an order of your own" * (own_orders is not None)
         raise ValueError(f"No row could be tested: none has {needs}, and an earlier row of a group that sells.")
     successor, turn = np.full(len(frame), -1), np.zeros_like(fold_index)
-    if carries_over:
+    if carries_over or supply:
         successor, turn = _later_rows(in_time[tested[in_time]], groups)[1], _turns(groups, schedule.periods)
-    rows, start = np.flatnonzero(tested), StockState(np.maximum(values.of(limits.on_hand, 0), 0)[:, None])
-    steps = [rows[step] for step in in_chunks(fold_index[rows] * (turn.max() + 1) + turn[rows], 1)]
-    price, demand = (frame[name].to_numpy()[:, None] for name in (spec.price, spec.demand))
-    by_method, row_costs = [], RowCosts.of(costs, values)
-    orderers: dict[str, Orderer] = {METHODS[0]: FittedOrderer(None, methods, schedule, successor, executor)}
-    for rule, name in enumerate(baselines_for(schedule.cycles)):
-        orderers[name] = FittedOrderer(rule, methods, schedule, successor, executor)
-    orderers |= {OWN_ORDERS: GivenOrderer(given_orders)} if own_orders else {}
-    for name, orderer in orderers.items():
-        moved = simulate(orderer.orders_for, start, demand, steps, successor)
-        stock = moved.opening.on_hand + moved.order
-        columns = {"fold": fold_index, "price": price, "demand": demand, "sold_out": sold_out, "order": moved.order}
-        profit = _profit(row_costs, price, demand, moved)
-        columns |= {"profit": profit, "waste": moved.waste, "shortage": moved.shortage}
-        columns |= {"service_promised": orderer.promised(stock[:, 0]), "in_stock": demand <= stock}
-        columns |= {"closing_stock": np.minimum(moved.closing.on_hand + moved.waste, stock)} if carries_over else {}
+    price, demand = (frame[name].to_numpy() for name in (spec.price, spec.demand))
+    names, row_costs = [METHODS[0], *baselines_for(schedule.cycles)], RowCosts.of(costs, values)
+    given = given_orders if own_orders else None
+    if supply:
+        model_at_end, rows = methods[-1].model, in_time[tested[in_time]]
+        assert model_at_end is not None
+        future = FittedFuture.of(model_at_end, upcoming_rows(model_at_end, CleanTable(frame[rows])))
+        layout = TestedSupply.of(supply, limits, future, rows, groups, schedule.periods)
+        tested &= layout.step <= layout.last_step[layout.group]
+    rows = np.flatnonzero(tested)
+    turns = [rows[step] for step in in_chunks(fold_index[rows] * (turn.max() + 1) + turn[rows], 1)]
+    if supply:
+        test = SupplyTest(table, costs, row_costs, limits, supply, layout, schedule, methods, turns, price, demand)
+        names, outcomes = [*names, WEEKS_OF_COVER], test.outcomes(given, executor)
+    else:
+        rules = [None, *range(len(names) - 1)]
+        orderers: list[Orderer] = [FittedOrderer(rule, methods, schedule, successor, executor) for rule in rules]
+        orderers += [] if given is None else [GivenOrderer(given)]
+        start = StockState(np.maximum(values.of(limits.on_hand, 0), 0)[:, None])
+        outcomes = (
+            _outcomes(orderer, start, turns, successor, row_costs, price[:, None], demand[:, None])
+            for orderer in orderers
+        )
+    by_method, keys = [], pick(frame, [*spec.by, *filter(None, [spec.time])])
+    for name, own in zip(names + [OWN_ORDERS] * (given is not None), outcomes, strict=True):
+        columns = {"fold": fold_index, "price": price, "demand": demand, "sold_out": sold_out} | own
         columns |= {"below_cost": is_below_cost, "periods_ahead": schedule.periods_ahead}
-        columns = {key: one[rows].ravel() for key, one in columns.items()}
-        keys = pick(frame, [*spec.by, *filter(None, [spec.time])])
+        columns = {
+            key: one[rows].ravel() for key, one in columns.items() if key != "closing_stock" or carries_over or supply
+        }
         by_method.append(
             beside(keys[rows] if keys.width else keys, pl.DataFrame({"method": name} | columns, nan_to_null=True))
         )
@@ -257,6 +289,29 @@ def _about_whole_days(schedule: OrderSchedule) -> str:
         f"flatters every method: give periods={usual} (--periods {usual}), and gap (--gap) for the periods between "
         "the order and the day. periods=1 turns this warning off."
     )
+
+
+def _outcomes(
+    orderer: Orderer,
+    start: StockState,
+    turns: list[Ints],
+    successor: Ints,
+    costs: RowCosts,
+    price: Floats,
+    demand: Floats,
+) -> dict[str, Any]:
+    """Return the columns of one method's rows, where orders arrive at once."""
+    moved = simulate(orderer.orders_for, start, demand, turns, successor)
+    stock = moved.opening.on_hand + moved.order
+    return {
+        "order": moved.order,
+        "profit": _profit(costs, price, demand, moved),
+        "waste": moved.waste,
+        "shortage": moved.shortage,
+        "service_promised": orderer.promised(stock[:, 0]),
+        "in_stock": demand <= stock,
+        "closing_stock": np.minimum(moved.closing.on_hand + moved.waste, stock),
+    }
 
 
 def _profit(costs: RowCosts, price: Floats, demand: Floats, moved: StockMovement) -> Floats:

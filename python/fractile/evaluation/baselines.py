@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from fractile._levels import LEVELS, bracket
+from fractile._levels import LEVELS, bracket, cell_widths
 from fractile._types import Floats, Ints
 from fractile.demand.model import History, QuantileGrid, UpcomingInGroups, recent_periods
 from fractile.planning.value.quantiles import chance_in_stock
@@ -68,6 +68,9 @@ def _places_after(owners: Ints, periods: Ints, wanted_owners: Ints, wanted_perio
 class Rule(Protocol):
     """What a simple rule believes of each row's demand. Arrays have an entry for each row of its fold."""
 
+    @property
+    def means(self) -> Floats: ...
+
     def quantile(self, levels: Floats) -> Floats: ...
 
     def chance_within(self, stocks: Floats) -> Floats:
@@ -95,6 +98,10 @@ class _GroupQuantiles:
     """Shape (group, level)."""
     group_index: Ints
 
+    @property
+    def means(self) -> Floats:
+        return (self.quantiles @ cell_widths(LEVELS))[self.group_index]
+
     def quantile(self, levels: Floats) -> Floats:
         return bracket(LEVELS, levels).interpolate(self.quantiles[self.group_index])
 
@@ -110,6 +117,11 @@ class _Windows:
     starts: Ints
     ends: Ints
     base: Floats
+
+    @property
+    def means(self) -> Floats:
+        totals = np.append(0, np.cumsum(self.sales))
+        return self.base + (totals[self.ends] - totals[self.starts]) / (self.ends - self.starts)
 
     def _chunks(self) -> Iterator[tuple[Ints, Floats]]:
         """Yield some rows at a time, with their windows of sales padded by infinity."""

@@ -10,14 +10,14 @@ import polars as pl
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import Spec, as_they_happen, build_history, fit_model
+from fractile.demand.model import FittedModel, Spec, as_they_happen, build_history, fit_model
 from fractile.evaluation.baselines import BASELINES, Fold, Moments, Rule, baselines_for
 from fractile.evaluation.look_ahead import with_later_periods
 from fractile.evaluation.schedule import OrderSchedule
 from fractile.planning.problem.costs import Costs, RowCosts
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.numerics import bisect
-from fractile.planning.problem.orders import up_to_packs
+from fractile.planning.problem.orders import AllowedOrders, up_to_packs
 from fractile.planning.problem.values import RowValues
 from fractile.planning.search.inputs import PlanInputs
 from fractile.planning.search.policy import ProfitPolicy
@@ -26,6 +26,8 @@ from fractile.tables.clean import CleanTable
 
 _PERIOD = "the period"
 """The key by which each tested period gets its own budget and capacity, as messages name it."""
+# Orders that make half of a minimum reach it within this factor, however they are rounded to packs.
+_MOST_TOP_UP = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class RowFacts:
     sold_out: Mask
     periods_left: Ints | None
     """How many usable rows follow in the row's group; None unless leftovers carry over."""
+    has_supply: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class FoldMethods:
     rules: list[Rule]
     usual_price: Floats
     periods_left: Ints | None
+    model: FittedModel | None
+    """The fit, where a backtest plans from it period by period."""
 
     def planned_orders(self, rows: Ints, stock: StockState, executor: Executor | None) -> tuple[Floats, Floats]:
         """Return the plan's orders for these rows from this stock, and the chances that they meet demand."""
@@ -57,7 +62,7 @@ class FoldMethods:
             if np.any(overflows := (least <= shared.limits) & (least > shared.room)):
                 warnings.warn("In some periods leftovers and the least orders exceed the capacity.", stacklevel=1)
                 shared = replace(shared, limits=np.where(overflows, shared.taken + least, shared.limits))
-        policy = ProfitPolicy(problem, is_planned, shared, None)
+        policy = ProfitPolicy(problem, is_planned, shared, None, take(self.policy.suppliers, rows))
         if self.periods_left is not None:
             policy = with_later_periods(policy, self.usual_price[rows], self.periods_left[rows])
         valuation, now = policy.problem.valuation, policy.chains.is_first if policy.chains else slice(None)
@@ -69,6 +74,26 @@ class FoldMethods:
         allowed, (target, for_service) = take(self.policy.problem.orders, rows), self._targets[rule][:, rows, None]
         floor = up_to_packs(for_service - stock.on_hand, allowed.pack_size)
         orders = np.clip(floor, allowed.nearest(target - stock.on_hand), allowed.most)
+        return self.within_limits(rows, allowed.at_least_moq(orders), allowed, stock)
+
+    def within_limits(self, rows: Ints, orders: Floats, allowed: AllowedOrders, stock: StockState) -> Floats:
+        """Scale a simple rule's orders up to their supplier's minimum, if they make half of it, and down to fit limits.
+
+        A supplier's orders that then fall short of the minimum are put off.
+        """
+        suppliers = take(self.policy.suppliers, rows)
+
+        def scaled_up(factors: Floats) -> Floats:
+            return allowed.nearest(factors[:, None] * orders)
+
+        if suppliers.minimum.any():
+            is_near = 2 * suppliers.total(suppliers.cost * orders[:, 0]) >= suppliers.minimum
+            ones, most = np.ones(len(rows)), np.where(is_near & suppliers.fall_short(orders[:, 0]), _MOST_TOP_UP, 1.0)
+            orders = scaled_up(bisect(lambda factors: ~suppliers.fall_short(scaled_up(factors)[:, 0]), ones, most))
+        orders = self._cut_back(rows, orders, allowed, stock)
+        return np.where(suppliers.fall_short(orders[:, 0])[:, None], allowed.at_least_moq(allowed.least), orders)
+
+    def _cut_back(self, rows: Ints, orders: Floats, allowed: AllowedOrders, stock: StockState) -> Floats:
         if self.policy.shared is None:
             return orders
         limits = self.policy.shared.take(rows).with_stock(stock.on_hand)
@@ -116,9 +141,8 @@ def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts:
     past, present = schedule.known_before(fold), schedule.fold_index == fold
     history, is_later = build_history(table.filter(past), spec), ~past & (schedule.fold_index <= fold)
     later, ages = table.filter(is_later), (schedule.periods - schedule.as_of)[is_later]
-    rows, fits = as_they_happen(
-        fit_model(history), later, facts.sold_out[is_later], facts.usable[is_later], present[is_later], ages
-    )
+    model = fit_model(history)
+    rows, fits = as_they_happen(model, later, facts.sold_out[is_later], facts.usable[is_later], present[is_later], ages)
 
     def moments(group_index: Ints, index: Ints | Mask) -> Moments:
         return Moments(group_index, schedule.periods[index], schedule.as_of[index], schedule.clock[index])
@@ -130,6 +154,8 @@ def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts:
     ordered = moments(np.minimum(rows.terms.fit_index, groups - 1), present)
     stretch = Fold(history, rows, ordered, moments(seen_groups[order], seen[order]), sales[order], schedule.cycles)
 
+    if not spec.time:
+        rows = replace(rows, period_index=ordered.periods)
     if limits.budget is not None or limits.capacity is not None:
         times = rows.frame[spec.time] if spec.time else ordered.periods + 1
         periods = pl.DataFrame({"period": ordered.periods, "name": times})
@@ -139,7 +165,9 @@ def fit_fold(table: CleanTable, spec: Spec, costs: Costs, limits: Limits, facts:
     inputs = PlanInputs.of(rows, replace(costs, holding_cost=None), limits, prices=rows.current_price)
     row_costs = RowCosts.of(costs, RowValues(rows.frame, rows.price_column))
     is_planned = inputs.plannable & row_costs.valid & ~rows.flags["new_group"]
-    policy = ProfitPolicy(inputs.problem.with_valuation(costs=row_costs), is_planned, inputs.shared, None)
+    policy = ProfitPolicy(
+        inputs.problem.with_valuation(costs=row_costs), is_planned, inputs.shared, None, inputs.suppliers
+    )
     periods_left = None if facts.periods_left is None else facts.periods_left[present]
     rules = [BASELINES[name](stretch) for name in baselines_for(schedule.cycles)]
-    return FoldMethods(policy, rules, rows.recent_price, periods_left)
+    return FoldMethods(policy, rules, rows.recent_price, periods_left, model if facts.has_supply else None)

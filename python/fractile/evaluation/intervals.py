@@ -13,16 +13,26 @@ from fractile._checks import check_count, check_level
 from fractile._levels import LEVELS
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Mask
-from fractile.demand.model import DemandModel, Refitter, build_history, clean_table, fit_and_warn, spec_of
+from fractile.demand.model import (
+    DemandModel,
+    FittedModel,
+    History,
+    Refitter,
+    UpcomingInGroups,
+    build_history,
+    clean_table,
+    fit_and_warn,
+    spec_of,
+)
 from fractile.planning.output.carried_values import about_carried_values
 from fractile.planning.output.flags import decision_flags
 from fractile.planning.output.table import plan_table
-from fractile.planning.plan import rows_to_plan
+from fractile.planning.plan import outlook_of, rows_to_plan, texts_of
 from fractile.planning.problem.costs import Costs, check_costs
 from fractile.planning.problem.limits import Limits, check_limits
 from fractile.planning.problem.risk import Risk
 from fractile.planning.problem.shared_limits import NoRoom
-from fractile.planning.problem.values import texts_in
+from fractile.planning.problem.supply import Supply
 from fractile.planning.search.inputs import PlanInputs, SolvedPlan
 from fractile.planning.search.policy import Policy
 from fractile.planning.stock.state import StockState
@@ -69,6 +79,7 @@ def bootstrap_plan(
     periods: int = 1,
     worst_share: float | None = None,
     risk_weight: float | None = None,
+    supply: Supply | None = None,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """Make a plan, with bootstrap intervals for its price, order and expected profit.
@@ -103,6 +114,8 @@ def bootstrap_plan(
         The share of outcomes to guard against, as for `plan`.
     risk_weight : float, optional
         The weight of those outcomes, as for `plan`.
+    supply : Supply, optional
+        The supply, as for `plan`.
     executor : concurrent.futures.Executor, optional
         Workers to share the resamples among.
 
@@ -126,21 +139,25 @@ def bootstrap_plan(
         raise ValueError("bootstrap_plan fits the model again, so it needs a DemandModel.")
     options, spec, limits = Bootstrap(resamples, confidence, seed, block), spec_of(model), check_limits(limits)
     check_costs(costs)
-    risk, texts = Risk.of(worst_share, risk_weight), texts_in(costs, limits)
+    risk, texts = Risk.of(worst_share, risk_weight), texts_of(costs, limits, supply)
     arrays = build_history(clean_table(history, spec, "history", texts), spec)
     fitted = fit_and_warn(arrays, executor)
     rows = rows_to_plan(fitted, upcoming, texts, periods)
-    solution = PlanInputs.of(rows, costs, limits, risk).solve(executor)
+    solution = PlanInputs.of(rows, costs, limits, risk, outlook=outlook_of(fitted, rows, limits, supply)).solve(
+        executor
+    )
     for message in solution.inputs.remarks + about_carried_values(solution, costs):
         warnings.warn(message, stacklevel=2)
-    return plan_with_intervals(solution, Refitter.of(arrays, fitted, rows.terms), options, executor)
+    return plan_with_intervals(solution, arrays, fitted, options, executor)
 
 
 def plan_with_intervals(
-    solution: SolvedPlan, refitter: Refitter, options: Bootstrap, executor: Executor | None
+    solution: SolvedPlan, history: History, model: FittedModel, options: Bootstrap, executor: Executor | None
 ) -> pl.DataFrame:
     """Return a plan's table with intervals, from running its policy again on fits to resamples."""
-    inputs = solution.inputs
+    inputs, forecast_rows = solution.inputs, solution.inputs.forecast_rows
+    assert isinstance(forecast_rows, UpcomingInGroups)
+    refitter = Refitter.of(history, model, forecast_rows.terms)
     plannable, longest = inputs.plannable, refitter.data.sizes.max()
     check_count(int(options.resamples) * len(plannable), "Resamples times planned rows", most=MAX_RESAMPLED_ROWS)
     if options.block > 1 and 2 * options.block > longest:
@@ -149,7 +166,8 @@ def plan_with_intervals(
     draws = _resampled_results(inputs, refitter, options, executor)
     failures = np.isnan(draws["price"]).sum(axis=0) * plannable
     # A group of one row, or within one block, is the same in every resample, which is no interval.
-    has_interval = plannable & (failures <= options.resamples / 2) & (refitter.own_history_rows >= 2 * options.block)
+    has_rows = refitter.own_history_rows[: len(plannable)] >= 2 * options.block
+    has_interval = plannable & (failures <= options.resamples / 2) & has_rows
     intervals = {name: _interval(draws[name], has_interval, options.confidence) for name in _BOUNDED}
 
     flags, failed = decision_flags(solution), np.flatnonzero(failures)
@@ -196,7 +214,7 @@ class _Replanner:
             with suppress(NoRoom):
                 decisions = self.policy(refit.forecast, self.stock)
                 for name in _BOUNDED:
-                    draws[name][k] = np.where(refit.converged, getattr(decisions, name), np.nan)
+                    draws[name][k] = np.where(refit.converged[: len(decisions.order)], getattr(decisions, name), np.nan)
         return draws
 
 
@@ -220,8 +238,15 @@ def _needed_levels(inputs: PlanInputs) -> Floats:
     """Return the quantile levels to refit: those near the critical ratios, or all if limits, stock or risk apply."""
     problem = inputs.problem.take(np.flatnonzero(inputs.plannable))
     valuation, orders = problem.valuation, problem.orders
-    limits = orders.pack_size, orders.least, orders.min_service, np.isfinite(orders.most), valuation.stock.on_hand
-    if inputs.shared or inputs.chains or valuation.risk or np.any(limits):
+    limits = (
+        orders.pack_size,
+        orders.least,
+        orders.min_service,
+        np.isfinite(orders.most),
+        valuation.stock.on_hand,
+        orders.moq,
+    )
+    if inputs.shared or inputs.chains or valuation.risk or np.any(limits) or inputs.suppliers.minimum.any():
         return LEVELS
     critical = valuation.costs.critical_level(np.column_stack([problem.prices.low, problem.prices.high]))
     first, last = np.searchsorted(LEVELS, [critical.min(), critical.max()])

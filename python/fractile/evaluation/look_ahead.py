@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import DemandAtPrices, Forecast, PriceUncertainty, QuantileGrid
 from fractile.planning.problem.prices import AllowedPrices
@@ -30,7 +31,9 @@ def with_later_periods(policy: ProfitPolicy, usual_price: Floats, periods_left: 
         stock=StockState(valuation.stock.on_hand * is_now[:, None]),
     )
     shared = policy.shared and policy.shared.take(rows)
-    return ProfitPolicy(problem, policy.plannable[rows], shared, chains, shows_later_periods=False)
+    return ProfitPolicy(
+        problem, policy.plannable[rows], shared, chains, take(policy.suppliers, rows), shows_later_periods=False
+    )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,9 @@ from fractile._types import Floats
 from fractile.demand.model import (
     Demand,
     DemandModel,
+    FittedFuture,
     FittedModel,
+    ForeignFuture,
     UpcomingInGroups,
     UpcomingRows,
     fit_of,
@@ -26,9 +28,11 @@ from fractile.planning.problem.costs import Costs, check_costs
 from fractile.planning.problem.limits import SHARED, Limits, check_limits
 from fractile.planning.problem.risk import Risk
 from fractile.planning.problem.shared_limits import NoRoom
+from fractile.planning.problem.supply import Supply, check_supply, supply_texts
 from fractile.planning.problem.values import RowValues, Value, check_value, texts_in
 from fractile.planning.search.inputs import PlanInputs
 from fractile.planning.search.shared.steps import shadow_columns
+from fractile.planning.stock.outlook import Outlook
 from fractile.tables.frames import as_frame
 
 
@@ -41,6 +45,7 @@ def plan(
     periods: int = 1,
     worst_share: float | None = None,
     risk_weight: float | None = None,
+    supply: Supply | None = None,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """Choose the price and the order that maximise each row's expected profit, within the limits.
@@ -69,6 +74,9 @@ def plan(
         expected_profit + risk_weight * worst_profit`.
     risk_weight : float, optional
         The weight of the worst outcomes, from 0 to 1. It needs `worst_share`, and is 1 unless it is given.
+    supply : Supply, optional
+        The lead time, the orders on their way and the shelf life. Leftovers then carry over, and selling goes on after
+        the planned periods.
     executor : concurrent.futures.Executor, optional
         Workers to share the rows among. The result is the same as without them.
 
@@ -101,6 +109,10 @@ def plan(
         - `profit_gap`, with either: no plan of the rows that share the limit earns more than this beyond this one.
           Under `min_confidence` it compares plans at these prices. With a few large packs it is a loose bound.
         - `expected_stock`, with a `holding_cost`: the mean stock at the period's end.
+        - `arrives`, with `supply`: the period in which the order goes on sale. It is null where none can be placed.
+        - `expected_waste`: how much of the stock, of what arrives before this order, and of this order will be
+          discarded in the end.
+        - `service_after_arrival`: the chance of meeting all demand from this order's arrival until the next one's.
 
     Notes
     -----
@@ -116,6 +128,11 @@ def plan(
       `max_change` is from each row's current price, and not from the period before.
     - Returns are not restocked.
 
+    With `supply` too, the first period is the decision and later rows are means, but a row's `expected_profit` is its
+    revenue less the cost of what it sells, holds and discards. `order` is what to place in the row's period, while
+    `in_stock_probability` is of that period itself. Risk is that of the periods until the next order's arrival, and
+    `profit_gap` is null.
+
     Examples
     --------
     >>> import fractile as fr
@@ -123,7 +140,8 @@ def plan(
     >>> round(best["price"][0], 2), round(best["order"][0], 1)
     (3.32, 105.6)
     """
-    solution = plan_inputs(model, costs, upcoming, limits, periods, Risk.of(worst_share, risk_weight)).solve(executor)
+    risk = Risk.of(worst_share, risk_weight)
+    solution = plan_inputs(model, costs, upcoming, limits, periods, risk, supply).solve(executor)
     for message in solution.inputs.remarks + about_carried_values(solution, costs):
         warnings.warn(message, stacklevel=2)
     return plan_table(solution)
@@ -140,6 +158,7 @@ def what_if(
     periods: int = 1,
     worst_share: float | None = None,
     risk_weight: float | None = None,
+    supply: Supply | None = None,
 ) -> pl.DataFrame:
     """Value prices and orders of your own, as `plan` values its own.
 
@@ -153,7 +172,8 @@ def what_if(
         The rows to plan, as for `plan`.
     limits : Limits, optional
         The stock on hand, and the limits on the orders that are left open. A given price or order is valued whatever
-        the limits say, with a warning if the orders exceed a budget or a capacity.
+        the limits say, with a warning if the orders exceed a budget or a capacity, and a flag if they fall short of
+        `min_order_value`.
     price : float or str, optional
         The price to value: a number, a column, or an expression such as `"1.05 * price"`. None, or an empty cell,
         stands for the current price.
@@ -165,6 +185,9 @@ def what_if(
         The share of outcomes to guard against, as for `plan`.
     risk_weight : float, optional
         The weight of those outcomes, as for `plan`.
+    supply : Supply, optional
+        The supply, as for `plan`. A given price holds in its own period alone, and a given order is placed even on a
+        day that has no delivery.
 
     Returns
     -------
@@ -189,13 +212,14 @@ def what_if(
     """
     check_costs(costs)
     limits, texts = check_limits(limits), [value for value in (price, order) if isinstance(value, str)]
-    rows = _rows_of(model, upcoming, [*texts_in(costs, limits), *texts], periods)
+    rows = _rows_of(model, upcoming, [*texts_of(costs, limits, supply), *texts], periods)
     prices, orders = _given_decisions(price, "price", rows), _given_decisions(order, "order", rows)
     prices, is_given = np.where(np.isnan(prices), rows.current_price, prices), ~np.isnan(orders)
     if np.isnan(prices).all():
         raise ValueError('No row has a price. Give price, or upcoming rows with a column "price".')
-    inputs = PlanInputs.of(rows, costs, limits, Risk.of(worst_share, risk_weight), prices)
-    if (inputs.shared or inputs.chains) and not is_given.all():
+    outlook = outlook_of(fit_of(model) if isinstance(model, DemandModel) else model, rows, limits, supply)
+    inputs = PlanInputs.of(rows, costs, limits, Risk.of(worst_share, risk_weight), prices, outlook)
+    if ((inputs.shared or inputs.chains) and not is_given.all()) or inputs.suppliers.minimum.any():
         # The orders that are left open must allow for the others.
         allowed = inputs.problem.orders.fixed_at(orders[:, None])
         inputs = replace(inputs, problem=replace(inputs.problem, orders=allowed))
@@ -209,7 +233,7 @@ def what_if(
     if inputs.shared:
         solution.columns["profit_gap"] *= np.nan
         planned = np.flatnonzero(inputs.plannable)
-        excess = -inputs.shared.take(planned).spare(solution.decisions.order[planned]).min(axis=0)
+        excess = -(solution.shared or inputs.shared).take(planned).spare(solution.decisions.order[planned]).min(axis=0)
         for kind in np.flatnonzero(excess > 0):
             warnings.warn(f"These orders exceed the {SHARED[kind]} by {excess[kind]:,.6g}.", stacklevel=2)
     flags = decision_flags(solution)
@@ -230,19 +254,42 @@ def _given_decisions(value: Value | None, name: str, rows: UpcomingRows) -> Floa
 
 
 def plan_inputs(
-    model: Demand, costs: Costs, upcoming: Any, limits: Limits | None, periods: int = 1, risk: Risk | None = None
+    model: Demand,
+    costs: Costs,
+    upcoming: Any,
+    limits: Limits | None,
+    periods: int = 1,
+    risk: Risk | None = None,
+    supply: Supply | None = None,
 ) -> PlanInputs:
     """Check the arguments of `plan`, and build the rows to plan with their forecast, costs and allowed decisions."""
     check_costs(costs)
     limits = check_limits(limits)
-    rows = _rows_of(model, upcoming, texts_in(costs, limits), periods)
+    rows = _rows_of(model, upcoming, texts_of(costs, limits, supply), periods)
     if not isinstance(model, DemandModel):
         has_range = None not in (limits.min_price, limits.max_price) or limits.max_change is not None
         if not (has_range or limits.price_points or limits.keep_price):
             raise ValueError("This model has no history of prices. Give min_price and max_price, or price_points.")
         if limits.max_change is not None and rows.price_column not in rows.frame.columns:
             raise ValueError('max_change needs the current price, in a column "price" of the upcoming rows.')
-    return PlanInputs.of(rows, costs, limits, risk)
+    outlook = outlook_of(fit_of(model) if isinstance(model, DemandModel) else model, rows, limits, supply)
+    return PlanInputs.of(rows, costs, limits, risk, outlook=outlook)
+
+
+def texts_of(costs: Costs, limits: Limits, supply: Supply | None) -> list[str]:
+    """Check the type of `supply`, and return the column names and expressions among all the options."""
+    check_supply(supply)
+    return [*texts_in(costs, limits), *supply_texts(supply)]
+
+
+def outlook_of(
+    model: FittedModel | Demand, rows: UpcomingRows, limits: Limits, supply: Supply | None
+) -> Outlook | None:
+    """Return what lies ahead of the rows, or None without `supply`."""
+    if supply is None:
+        return None
+    future = FittedFuture.of(model, rows) if isinstance(model, FittedModel) else ForeignFuture.of(model, rows)
+    return Outlook.of(supply, limits, future)
 
 
 def _rows_of(model: Demand, upcoming: Any, texts: list[str], periods: int) -> UpcomingRows:

@@ -38,10 +38,14 @@ def formatted(column: pl.Series) -> list[str]:
         ]
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     decimals = max(0, 2 - math.floor(math.log10(sizes[len(sizes) // 2]))) if len(sizes) else 0
-    if name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
+    if name == "expected_waste":
+        decimals = min(max(decimals, 1), 2)
+    elif name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
         decimals = min(decimals, 2)
     elif name.startswith(("order", "expected", "recent", "worst")):
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
+    elif name == "service_after_arrival":
+        decimals = 3
     elif name == "gain_probability":
         column, decimals = column.clip(0.01, 0.99), 2  # No estimate is certain.
     pattern = ".6g" if name in _SIGNIFICANT_DIGIT_COLUMNS or decimals > 8 else f",.{decimals}f"

@@ -63,7 +63,9 @@ class Changes:
         if not len(rows := np.flatnonzero(plan["gain_probability"].is_not_null())):
             return cls(rises, cuts, unknown, None, np.nan, np.nan)
         parts = (rows[chunk] for chunk in in_chunks(rows))
-        errors = np.concatenate([gains_at(solution.problem_of(part), price[part, None]).error[:, 0] for part in parts])
+        errors = solution.decisions.choice.gain_error[rows]
+        if not solution.inputs.simulated:
+            errors = np.concatenate([gains_at(solution.problem_of(one), price[one, None]).error[:, 0] for one in parts])
         # A group's periods all rest on one slope.
         by_group: Floats = np.bincount(solution.inputs.upcoming.group_index[rows] + 1, errors).astype(float)
         gain = float(plan["expected_gain"].sum())

@@ -16,7 +16,7 @@ from fractile.report.safety import SafetyCosts
 from fractile.report.series import Series
 
 _BLUE, _ORANGE, _GREY, _GREEN, _PURPLE, _INK = "#1f62a8", "#d9590f", "#8b939c", "#2d8a4e", "#8a55b5", "#1c2530"
-_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN, _PURPLE, _INK], strict=True))
+_METHOD_COLOURS = dict(zip(METHODS, [_BLUE, _ORANGE, _GREY, _GREEN, _PURPLE, "#b08a00", _INK], strict=True))
 _PLANNED = {"color": _ORANGE, "size": 13, "symbol": "diamond", "line": {"color": "white", "width": 1.5}}
 # A proportion estimated from this many rows has a standard error of at most 3.5 percentage points. More points than the
 # maximum would crowd the chart.
@@ -161,6 +161,27 @@ def periods_figure() -> go.Figure:
         go.Scatter(meta=["time", "price"], name="Planned price", line={"color": _GREEN, "shape": "hvh"}, **steps),
     ]
     return _with_price_strip(_figure(traces, "", "Units")).update_layout(hovermode="x unified")
+
+
+def stock_figure() -> go.Figure:
+    """Return an empty chart of a group's projected stock and deliveries, with the chance of running out below."""
+    deliveries = {
+        "on_order": ("Already ordered", _GREY),
+        "this_order": ("This order", _ORANGE),
+        "later_orders": ("Later orders", "#f3cdb5"),
+    }
+    lines = {"closing_stock": ("Stock at the close", _BLUE), "discarded": ("Discarded", _PURPLE)}
+    traces = [
+        *(go.Bar(meta=["times_ahead", y], name=name, marker_color=colour) for y, (name, colour) in deliveries.items()),
+        *(
+            go.Scatter(meta=["times_ahead", y], name=name, mode="lines+markers", line={"color": colour})
+            for y, (name, colour) in lines.items()
+        ),
+        go.Bar(meta=["times_ahead", "runs_out"], name="Chance of running out", marker_color="#b3261e", yaxis="y2"),
+    ]
+    figure = _with_price_strip(_figure(traces, "", "Units")).update_layout(barmode="stack", hovermode="x unified")
+    chances = {"title": "Runs out", "tickformat": ".0%", "nticks": 4, "autorangeoptions": {"include": [0, 0.1]}}
+    return figure.update_layout(yaxis={"hoverformat": ",.1f"}, yaxis2=chances)
 
 
 def _with_price_strip(figure: go.Figure) -> go.Figure:

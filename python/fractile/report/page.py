@@ -195,6 +195,8 @@ def write_plan_page(
         data["marks"], data["groups"] = marks, view.inputs.upcoming.series_index[rows].tolist()
     if periods := planned_periods(view, MAX_ROWS, model.spec.by, model.spec.time):
         data["periods"], data["figures"]["periods"] = periods, figures.periods_figure().to_dict()
+    if view.inputs.simulated:
+        data["figures"]["stock"] = figures.stock_figure().to_dict()
     if view.safety:
         data["safety"] = about_safety(view.safety)
         data["figures"] |= {

@@ -12,8 +12,8 @@ from fractile.report.safety import SafetyCosts
 
 def about_options(solution: SolvedPlan) -> list[str]:
     """Return sentences on how carry-over of leftover stock, and a shared budget or capacity, affected a plan."""
-    limits, remarks = solution.inputs.shared, []
-    if solution.inputs.chains:
+    limits, remarks = solution.shared or solution.inputs.shared, []
+    if solution.inputs.chains and not solution.inputs.is_decision.all():
         remarks.append("Leftovers carry over. Act on each group's first period: the later rows are expectations.")
         if limits or solution.problem.valuation.risk:
             remarks[0] += " A budget, a capacity or risk binds the first period alone."
@@ -56,7 +56,7 @@ def _about_gains(solution: SolvedPlan) -> list[str]:
     It gives the largest optimality gap in profit, if there is one, and says that the gains from new prices are net of
     the limits' shadow prices, if any gain was charged them.
     """
-    gap, is_charged = float(np.nanmax(solution.columns["profit_gap"])), solution.decisions.charge > 0
+    gap, is_charged = float(np.nan_to_num(solution.columns["profit_gap"]).max()), solution.decisions.charge > 0
     sentences = (
         [f"No plan of the rows that share a limit could add more than {formatted_like([gap], 'gap')[0]}."]
         if gap

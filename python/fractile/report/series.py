@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from fractile._records import take
 from fractile._types import Floats, Ints
-from fractile.demand.model import BAND_LEVELS, PastSales
+from fractile.demand.model import BAND_LEVELS, PastSales, chart_times
 from fractile.planning.problem.prices import AllowedPrices
 from fractile.planning.search.inputs import PlanInputs, SolvedPlan
 from fractile.report.changes import RANGE_ERRORS, gains_at
@@ -32,6 +33,9 @@ AXES = {
     "time": ["times", "planned_time"],
     "sales": ["sales", "sales_low", "sales_high", "planned_demand", "planned_band"],
     "charged": ["charged"],
+    "ahead": ["times_ahead"],
+    "units": ["on_order", "this_order", "later_orders", "closing_stock", "discarded"],
+    "chance": ["runs_out"],
 }
 
 
@@ -65,6 +69,9 @@ class PlanView:
 
         A series that a row lacks is empty. `most_past` is the most past sales to plot against price for one row.
         """
+        if self.inputs.simulated:
+            # Only a group's first period has a valuation.
+            rows = self.inputs.simulated.chains.first[rows]
         columns = self._curves(rows) | self._choices(rows) | self._today(rows) | self._planned_period(rows)
         columns |= self._profit_band(rows, columns["prices"], columns["todays_profit"]) | self._safety(rows)
         # A series that a row lacks starts with NaN, and is drawn empty.
@@ -72,6 +79,7 @@ class PlanView:
         return [
             {name: values[k] if is_drawn[name][k] else values[k, :0] for name, values in columns.items()}
             | self._past(row, most_past)
+            | self._stock(row)
             for k, row in enumerate(rows)
         ]
 
@@ -163,6 +171,27 @@ class PlanView:
             "safe_worst": worst,
             "expected": expected[:, planned],
             "worst": worst[:, planned],
+        }
+
+    def _stock(self, row: int) -> Series:
+        """Return a group's expected deliveries, stock, waste and chance of running out in the periods ahead, if any."""
+        if (outlook := self.inputs.simulated) is None or self.solution.projection is None:
+            return dict.fromkeys([*AXES["ahead"], *AXES["units"], *AXES["chance"]], np.empty(0))
+        group, groups = outlook.group[row], outlook.groups
+        steps = np.arange(groups.periods[group])
+        own, arrival = (
+            take(self.solution.projection, (self.solution.places[row], steps)),
+            groups.deliveries.arrival[group, steps],
+        )
+        due = np.append(groups.stock.pipeline.due[group], 0 * steps)[steps]
+        return {
+            "times_ahead": chart_times(outlook.grid.at(0 * steps + group, steps)) - self.origin,
+            "on_order": due,
+            "this_order": own.order[0] * (steps == arrival[0]),
+            "later_orders": np.bincount(arrival[1:], own.order[1:], len(steps))[steps].astype(float),
+            "closing_stock": own.closing_stock,
+            "discarded": own.discarded,
+            "runs_out": np.maximum(1 - own.in_stock, 0).round(6),
         }
 
     def _past(self, row: int, most: int) -> Series:

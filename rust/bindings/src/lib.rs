@@ -10,6 +10,7 @@ mod refunds;
 mod samples;
 mod signals;
 mod stock;
+mod supply;
 mod workbook;
 
 use pyo3::prelude::*;
@@ -31,6 +32,7 @@ mod _core {
         samples::{checksum, grams, inverses, linear, most_violated_sets, product_limit, tails},
         set_serial,
         stock::{expected_leftovers, plan_stock, value_orders},
+        supply::{supply_expectations, supply_orders, supply_rules, supply_service_orders},
         workbook::Workbook,
     };
 }

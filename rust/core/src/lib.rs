@@ -4,6 +4,7 @@
 //! [`solve`] searches for a fit and its proof, which [`proof`] checks. [`location_scale`] is the one
 //! estimator that is not convex. [`sparse`] is the table and the basis for labels and other sparse columns.
 //! [`influence`] has the passes of standard errors, and [`stock`] the dynamic program for leftovers that carry over.
+//! [`supply`] simulates stock that has a lead time or a shelf life.
 
 pub mod basis;
 pub mod checksum;
@@ -32,4 +33,5 @@ pub mod simplex;
 pub mod solve;
 pub mod sparse;
 pub mod stock;
+pub mod supply;
 pub mod table;

@@ -19,10 +19,11 @@ from fractile.demand.history.ordered import OrderedRows, blank_misdated, calenda
 from fractile.demand.history.periods import Timeline, periods_in_day
 from fractile.demand.history.repeating import repeating_columns
 from fractile.demand.history.returning import Spells
-from fractile.demand.history.sources import TimedRows, computed_columns
+from fractile.demand.history.sources import TimedRows, computed_columns, given_drivers
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
 from fractile.demand.history.unsteady import unsteady_columns
+from fractile.demand.history.usual_drivers import recent_drivers
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
 from fractile.tables.clean import CleanTable, clean
@@ -180,6 +181,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         unsteady_columns=unsteady_columns(rows.frame, has_outcome, sold, len(sizes), timeline),
         continues_patterns=True,
         repeating=_repeating_columns(rows, usability.priced, timeline, spec),
+        recent_drivers=_recent_drivers(rows, usable, terms, timeline, spec),
     )
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
     # Receipt lines also look like uneven periods, so the warning about them replaces the calendar's.
@@ -278,6 +280,16 @@ def _repeating_columns(rows: OrderedRows, is_valid: Mask, timeline: Timeline | N
     frame = rows.frame if is_valid.all() else rows.frame.filter(is_valid)
     names = [name for name in frame.columns if name not in spec.never_continued]
     return repeating_columns(pick(frame, names), rows.group_index[is_valid], timeline.clock(frame[spec.time]), timeline)
+
+
+def _recent_drivers(
+    rows: OrderedRows, usable: Mask, terms: Terms, timeline: Timeline | None, spec: Spec
+) -> pl.DataFrame | None:
+    """Return the drivers of each group's recent rows, or None without drivers or a time column."""
+    if not (spec.time and timeline and (names := given_drivers(terms, spec))):
+        return None
+    periods = timeline.periods(rows.frame[spec.time]).fill_null(0).to_numpy()[usable]
+    return recent_drivers(pick(rows.frame, names).filter(usable), rows.group_index[usable], periods, timeline)
 
 
 def _learnable_calendar(times: pl.Series, offsets: Ints, terms: Terms, timeline: Timeline, spec: Spec) -> Mask:

@@ -51,6 +51,8 @@ class HistoryDigest:
     """The holidays and events, past and future, if any were asked for."""
     spells: Spells | None = None
     """When seasonal products were on sale, if there are any."""
+    recent_drivers: pl.DataFrame | None = None
+    """The drivers of each group's recent rows, if it has any and a time column. A saved model may lack them."""
     lasting_marks: list[str] = field(default_factory=list)
     """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
 

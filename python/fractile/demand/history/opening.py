@@ -60,13 +60,18 @@ class Opening:
         by_slot = np.vstack([overall, np.unpackbits(patterns, axis=1, count=slots) > 0])
         return cls(last_time, by_slot[:, (ticks.max() - np.arange(slots)) % slots], pattern_index.ravel() + 1)
 
+    def is_closed(self, times: pl.Series, group_index: Ints) -> Mask:
+        """Tell whether each group is closed at its time of the week. Group -1 uses the overall pattern."""
+        slots, patterns = self.closed.shape[1], np.append(self.pattern_index, 0)[group_index]
+        return self.closed[patterns, _slot_numbers(times, slots) % slots if slots > 1 else 0]
+
     def following(self, times: pl.Series, group_index: Ints, timeline: Timeline) -> pl.Series:
         """Return the first period after each time in which its group is open. Group -1 uses the overall pattern."""
-        slots, patterns = self.closed.shape[1], np.append(self.pattern_index, 0)[group_index]
+        slots = self.closed.shape[1]
         steps = _slot_timeline(timeline, slots)
         name, times = times.name, steps.following(times.alias("time"))
         for _ in range(slots - 1):
-            if not (is_closed := self.closed[patterns, _slot_numbers(times, slots) % slots]).any():
+            if not (is_closed := self.is_closed(times, group_index)).any():
                 break
             times = steps.following(times).zip_with(pl.Series(is_closed), times)
         return times.alias(name)

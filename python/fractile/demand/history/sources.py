@@ -10,6 +10,7 @@ from fractile._types import Ints
 from fractile.demand.history import calendar, curves, lags
 from fractile.demand.history.periods import Timeline
 from fractile.demand.spec import Spec
+from fractile.tables.terms import Terms
 
 
 class Role(IntEnum):
@@ -69,3 +70,8 @@ def computed_names(spec: Spec) -> dict[str, Role]:
 def computed_columns(rows: TimedRows, spec: Spec) -> list[pl.Series]:
     """Return the lag, calendar and curve columns that `spec` asks for, computed for these rows."""
     return [column for one in SOURCES if one.columns and one.names(spec) for column in one.columns(rows, spec)]
+
+
+def given_drivers(terms: Terms, spec: Spec) -> list[str]:
+    """Return the columns that the terms need from a user, besides the price."""
+    return [name for name in terms.sources if name not in (spec.price, *computed_names(spec))]

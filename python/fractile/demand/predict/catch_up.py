@@ -12,6 +12,7 @@ from fractile.demand.history.activity import SalesRows
 from fractile.demand.history.dates import first_days
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, WEEK, Timeline
+from fractile.demand.history.usual_drivers import recent_drivers
 from fractile.demand.predict.upcoming import upcoming_rows, with_lag_sources
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
@@ -145,6 +146,9 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
         sound, names = frame.filter(is_sound), [name for name in frame.columns if name not in spec.never_continued]
         seen = pick(sound, names), group_index[is_sound], timeline.clock(sound[spec.time])
         digest = replace(digest, repeating=repeating.repeating_columns(*seen, timeline, digest.repeating))
+    if digest.recent_drivers is not None:
+        drivers = pick(frame, model.driver_columns).filter(is_sound), group_index[is_sound], periods[is_sound]
+        digest = replace(digest, recent_drivers=recent_drivers(*drivers, timeline, digest.recent_drivers))
     if digest.schedule and spec.time:
         schedule = digest.schedule.having_seen(digest.latest_rows[spec.time], frame[spec.time], group_index)
         digest = replace(digest, schedule=schedule)

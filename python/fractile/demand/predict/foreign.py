@@ -10,6 +10,8 @@ from fractile._levels import LEVELS
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.protocol import Demand, PriceUncertainty, QuantileGrid, Safeguards, UpcomingRows
 from fractile.tables.columns import amounts
+from fractile.tables.frames import first_alike
+from fractile.tables.times import times
 
 # Such a model is exact at any level, so its quantile grid is finer than a fitted one's and has longer tails.
 _FAR_TAILS, _STEPS = np.array([1e-5, 1e-4]), 200
@@ -65,6 +67,18 @@ class _ForeignAtPrices:
         raise TypeError("A user's own model does not say how sure it is.")
 
 
+def own_keys(model: Demand) -> tuple[list[str], str | None]:
+    """Return the model's attributes `by` and `time`, as far as it has them and they are names."""
+    by, time = getattr(model, "by", None), getattr(model, "time", None)
+    by = list(by) if isinstance(by, list | tuple) else [by]
+    return by if all(isinstance(name, str) for name in by) else [], time if isinstance(time, str) else None
+
+
+def own_times(frame: pl.DataFrame, time: str) -> pl.Series:
+    """Return the column of times as dates or as period numbers."""
+    return times(frame[time], counts_periods=True)
+
+
 def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
     """Prepare rows to plan with a user's model. A column `price` is the current price. By default there is one row."""
     if not isinstance(model, Demand):
@@ -74,6 +88,11 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
     unknown: dict[Any, Any] = {Floats: np.nan, Mask: False, Ints: np.int64(0)}
     arrays = {one.name: np.full(len(frame), unknown[one.type]) for one in fields(UpcomingRows) if one.type in unknown}
     arrays |= {"has_forecast": np.ones(len(frame), dtype=bool), "group_index": np.full(len(frame), -1)}
+    by, time = own_keys(model)
+    if by and set(by) <= set(frame.columns):
+        arrays["series_index"] = first_alike(pl.DataFrame({f"key{k}": frame[key] for k, key in enumerate(by)}))
+    if time and time in frame.columns:
+        arrays["period_index"] = own_times(frame, time).alias("time").rank("dense").fill_null(0).to_numpy().astype(int)
     if "price" in frame.columns:
         arrays["current_price"] = amounts(frame["price"]).to_numpy()
     return UpcomingRows(

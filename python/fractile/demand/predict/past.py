@@ -46,7 +46,7 @@ def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, 
     price, demand = (frame[name].to_numpy() for name in (spec.price, spec.demand))
     groups, wanted = model.group_index(frame), model.group_index(upcoming)
     is_timed = spec.time is not None and spec.time in frame.columns
-    times = _as_numbers(frame[spec.time]) if spec.time and is_timed else np.arange(len(frame), dtype=float)
+    times = chart_times(frame[spec.time]) if spec.time and is_timed else np.arange(len(frame), dtype=float)
     rows = np.flatnonzero((price > 0) & ~np.isnan(demand + times) & (groups >= 0) & np.isin(groups, wanted))
     rows = rows[np.lexsort((times[rows], groups[rows]))]
     groups = groups[rows]
@@ -63,7 +63,7 @@ def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, 
     last_two = np.append(times, [np.nan, np.nan])[np.where(ends - starts > 1, [ends - 2, ends - 1], -1)]
     upcoming_time = 2 * last_two[1] - last_two[0]
     if spec.time and is_timed and spec.time in upcoming.columns:
-        given = _as_numbers(upcoming[spec.time])
+        given = chart_times(upcoming[spec.time])
         upcoming_time = np.where(np.isnan(given), upcoming_time, given)
     is_special = np.zeros(len(rows), dtype=bool)
     if spec.time and is_timed and (calendar := model.digest.events) and model.digest.timeline:
@@ -74,7 +74,7 @@ def past_sales(model: FittedModel, history: CleanTable, upcoming: pl.DataFrame, 
     return PastSales(price[rows], demand[rows], times, low, high, is_special, starts, ends, upcoming_time, has_dates)
 
 
-def _as_numbers(times: pl.Series) -> Floats:
+def chart_times(times: pl.Series) -> Floats:
     """Return the times as floats, with dates as days since 1970 on the local clock."""
     times = times.alias("time")
     if not times.dtype.is_temporal():

@@ -15,6 +15,8 @@
 - `groups/unsteady`: which columns often change in each group (Parquet).
 - `continues_patterns` in `model.json`, and `groups/repeating`: the latest weeks of the columns that repeat each day or
   week (Parquet).
+- `groups/recent_drivers`: the drivers of each group's recent rows (Parquet). Without it, the periods that a plan looks
+  ahead to have those of its last planned row.
 - `curves` among the options of `model.json`: the knots of each driver with a curved effect.
 - In the terms of `model.json`: their columns of special days, which of those last, and whether their expressions were
   checked. Without that, terms keep the reading that they were fitted to.
@@ -57,6 +59,7 @@ _SCHEDULE = {"schedule/rule": Member("i", "group", "rule_index")}
 _LAST_TIME = "opening/last_time"
 _UNSTEADY = "groups/unsteady"
 _REPEATING = "groups/repeating"
+_RECENT_DRIVERS = "groups/recent_drivers"
 _LEFT_OUT = "totals/left_out"
 _RULES = ("per", "time", "by", "demand", "price", "revenue", "shop", "week_start", "where", "averaged", "sold_out")
 """The options that `Totalling` holds under the same name, and that need no conversion for JSON."""
@@ -72,6 +75,8 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
         archive.tables[_UNSTEADY] = pl.DataFrame(digest.unsteady_columns)
     if digest.repeating is not None:
         archive.tables[_REPEATING] = digest.repeating
+    if digest.recent_drivers is not None:
+        archive.tables[_RECENT_DRIVERS] = digest.recent_drivers
     if digest.opening:
         archive.arrays.update(arrays_of(digest.opening, _OPENING))
         archive.tables[_LAST_TIME] = digest.opening.last_time.to_frame("time")
@@ -98,6 +103,7 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
     digest = replace(digest, lasting_marks=list(archive.header.get("lasting_marks", [])))
     continues = bool(archive.header.get("continues_patterns"))
     digest = replace(digest, repeating=archive.tables.get(_REPEATING), continues_patterns=continues)
+    digest = replace(digest, recent_drivers=archive.tables.get(_RECENT_DRIVERS))
     if not arrays.keys().isdisjoint(_ACTIVITY):
         check_arrays(arrays, _ACTIVITY, digest, spec)
         recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))

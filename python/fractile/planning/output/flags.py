@@ -12,7 +12,9 @@ from fractile.planning.output.price_text import price_text
 from fractile.planning.output.unusual import far_from_recent, is_overstocked
 from fractile.planning.problem.costs import RowCosts
 from fractile.planning.problem.numerics import ROUNDING
+from fractile.planning.search.decisions import Decisions
 from fractile.planning.search.inputs import SolvedPlan
+from fractile.planning.search.minimums import Settlement
 from fractile.planning.search.price_choice import PriceChoice
 
 _CURRENT_IS_ISOLATED = "The current price is as far out. Check it, since the gain and max_change start from it."
@@ -26,7 +28,14 @@ _PRICE_MARGIN = 0.05
 _SERVICE_ERROR = 1e-4
 _SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
 _BOUNDED_TO_COST = "Here the default bound on a rise stands in the way, and max_change or max_price would lift it."
-_WHY_NO_ORDER = ("closed", "season_may_return")
+_WHY_NO_ORDER = ("closed", "season_over", "season_may_return")
+_STOCK_IS_FREE = "Here stock is free, since it has no holding cost and no shelf life."
+_LIFE_TOO_SHORT = "Here the goods expire before the next delivery, so no order can meet it."
+_SETTLEMENTS = {
+    "topped_up": Settlement.TOPPED_UP,
+    "put_off": Settlement.PUT_OFF,
+    "below_supplier_minimum": Settlement.NOT_MET,
+}
 _NO_SIZE = "Its size is missing or negative."
 
 
@@ -46,8 +55,16 @@ def decision_flags(solution: SolvedPlan) -> Flags:
     upcoming, costs, prices, orders = inputs.upcoming, problem.valuation.costs, problem.prices, problem.orders
     below_seen = decisions.price < (1 - _PRICE_MARGIN) * upcoming.lowest_price_seen
     above_seen = decisions.price > (1 + _PRICE_MARGIN) * upcoming.highest_price_seen
-    held_down = decisions.unlimited_order > orders.most[:, 0]
+    can_order = inputs.simulated.can_order if inputs.simulated else inputs.plannable
+    held_down = (decisions.unlimited_order > orders.most[:, 0]) & can_order
     held_up = (decisions.unlimited_order < orders.least[:, 0]) & (orders.least[:, 0] > 0)
+    moq, is_settled = orders.moq[:, 0], decisions.settlement > 0
+    below_moq = (decisions.unlimited_order > orders.pack_size[:, 0] / 2) & (decisions.unlimited_order < moq)
+    below_moq &= inputs.is_decision & ~is_settled & (decisions.order <= moq)
+    service = decisions.in_stock_probability
+    if inputs.simulated:
+        service = np.where(inputs.is_decision, solution.columns["service_after_arrival"], np.nan)
+    is_in_basket = (decisions.order > 0) | (decisions.wanted_order > 0)
     rows_above_level = (1 - decisions.critical_level) * upcoming.tail_rows
     is_held = ~np.isnan(decisions.choice.forgone_price)
     stays_for_noise = problem.pricing.is_noise & (problem.pricing.min_confidence > 0)
@@ -63,7 +80,7 @@ def decision_flags(solution: SolvedPlan) -> Flags:
         "invalid_costs": upcoming.has_forecast & ~inputs.has_valid_costs,
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
         "other_period_invalid": inputs.is_sound & ~inputs.plannable,
-        "service_not_met": decisions.in_stock_probability < orders.min_service[:, 0] - _SERVICE_ERROR,
+        "service_not_met": service < orders.min_service[:, 0] - _SERVICE_ERROR,
         "price_not_shared": inputs.rules.is_not_shared,
         "cost_above_price": inputs.plannable
         & (costs.cost[:, 0] >= np.where(is_markdown, prices.high, decisions.price)),
@@ -71,7 +88,8 @@ def decision_flags(solution: SolvedPlan) -> Flags:
         "often_sold_out": decisions.critical_level > upcoming.visible_level + ROUNDING,
         "level_beyond_history": rows_above_level < 1,
         "price_at_limit": prices.has_choice & prices.is_at_an_end(decisions.price) & ~is_held & ~stays_for_noise,
-        "order_at_limit": held_down | held_up,
+        "order_at_limit": held_down | held_up | below_moq,
+        **{code: is_in_basket & (decisions.settlement == kind) for code, kind in _SETTLEMENTS.items()},
     }
     # A returning product has no recent sales to be far from.
     flags |= {code: rows & ~upcoming.flag("season_returning") for code, rows in far_from_recent(solution).items()}
@@ -88,9 +106,19 @@ def decision_flags(solution: SolvedPlan) -> Flags:
     without_size = np.flatnonzero(~inputs.shared.has_size).tolist() if inputs.shared else []
     salvage_pays = np.flatnonzero(costs.valid & ~inputs.has_valid_costs).tolist()
     is_bounded_to_cost = (prices.high <= costs.cost[:, 0]) & (inputs.rules.unbounded.high > costs.cost[:, 0])
+    expires_early = decisions.order < orders.most[:, 0] if inputs.simulated else False
     details = {
-        "invalid_costs": _invalid_cost_sentences(costs) | dict.fromkeys(salvage_pays, _SALVAGE_PAYS),
+        "invalid_costs": _invalid_cost_sentences(costs)
+        | dict.fromkeys(salvage_pays, _STOCK_IS_FREE if inputs.outlook else _SALVAGE_PAYS),
         "price_limits_conflict": inputs.rules.conflicts,
+        "service_not_met": dict.fromkeys(
+            np.flatnonzero(flags["service_not_met"] & expires_early).tolist(), _LIFE_TOO_SHORT
+        ),
+        "order_at_limit": {
+            row: f"Without its moq it would be {decisions.unlimited_order[row]:,.3g}."
+            for row in np.flatnonzero(below_moq).tolist()
+        },
+        **dict.fromkeys(["topped_up", "put_off"], _without_minimum(decisions)),
         "cost_above_price": dict.fromkeys(np.flatnonzero(is_bounded_to_cost).tolist(), _BOUNDED_TO_COST),
         "invalid_limits": inputs.rules.conflicts | dict.fromkeys(without_size, _NO_SIZE),
         "isolated_price": dict.fromkeys(np.flatnonzero(is_far_out).tolist(), _CURRENT_IS_ISOLATED),
@@ -103,6 +131,13 @@ def decision_flags(solution: SolvedPlan) -> Flags:
         remarks[row] = f"{reason} {remarks.get(row, '')}".strip()
     is_explained = np.any([upcoming.flag(code) for code in _WHY_NO_ORDER], axis=0)
     return Flags(flags | {"inactive": upcoming.has_stopped & ~is_explained}, details, remarks)
+
+
+def _without_minimum(decisions: Decisions) -> dict[int, str]:
+    """Return a sentence for each row whose order was changed by its supplier's minimum."""
+    wanted = decisions.wanted_order
+    rows = np.flatnonzero((decisions.settlement > 0) & ~np.isclose(decisions.order, wanted, rtol=1e-3))
+    return {row: f"This row would otherwise order {wanted[row]:,.6g}." for row in rows.tolist()}
 
 
 def _invalid_cost_sentences(costs: RowCosts) -> dict[int, str]:

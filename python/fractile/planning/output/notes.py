@@ -15,6 +15,13 @@ NOTES = {
     "other_period_invalid": "No plan: its stock is tied to another period of its group, which has none. Correct that.",
     "price_limits_conflict": "The limits leave no price, so the current one is kept. Relax one of them.",
     "service_not_met": "min_service is not met, since max_order allows too little. Raise that, or accept running out.",
+    "below_supplier_minimum": (
+        "This supplier's order is below min_order_value, and the other limits let it be neither topped up nor put off. "
+        "Relax one of them."
+    ),
+    "no_lead_time": "The lead time is missing, so the order is taken to arrive at once. Give it.",
+    "order_overdue": "An open order is overdue, and is taken to arrive now. Ask the supplier, or remove it if it came.",
+    "stock_expired": "Some of the stock is past its last period of sale, and counts as waste. Take it off the shelf.",
     "negative_stock": "The stock on hand is below zero, and is taken as none. Count it.",
     "overstock": (
         "Far more is on hand than will sell, and the rest is taken to be thrown away or salvaged. "
@@ -79,6 +86,7 @@ NOTES = {
     ),
     "holidays_unknown": "The model's calendar ends before this period, which is taken as ordinary. Fit it again.",
     "closed": "The shop has been closed on this day before, so nothing is ordered. If it is to open, order by hand.",
+    "season_over": "This period is after season_end, so nothing is ordered or sold.",
     "inactive": "This group has stopped selling, so nothing is ordered. If it is to be sold again, order by hand.",
     "price_effect_unclear": "The effect of price is too weak to tell from noise. Vary it on purpose to learn more.",
     "price_varied_little": "The price has varied too little to learn its effect from. Try another.",
@@ -96,6 +104,8 @@ NOTES = {
     ),
     "price_at_limit": "The best price is at a limit. To go beyond it, give min_price or max_price, or relax a limit.",
     "order_at_limit": "The order is at its smallest or largest allowed size. Relax that limit if you can.",
+    "topped_up": "This supplier's order is topped up to min_order_value, which earns more than putting it off.",
+    "put_off": "This supplier's order is put off, which earns more than topping it up to min_order_value.",
     "resamples_failed": "Some resamples failed, and the intervals leave them out. Take the intervals as too narrow.",
 }
 """The gravest come first."""
@@ -108,7 +118,7 @@ ABOUT_PRICE_ONLY = (
     "price_varied_little",
 )
 """The flags that cast doubt on a new price, and none on an order at the current one."""
-AT_LIMIT = ("price_at_limit", "order_at_limit")
+AT_LIMIT = ("price_at_limit", "order_at_limit", "topped_up", "put_off")
 """The flags that only say that a limit has done its work."""
 KEPT = "The price is kept, since a gain from changing it is not as sure as min_confidence asks."
 BARELY_MOVED = "The price moves only as far as its limits need, since more is not as sure as min_confidence asks."

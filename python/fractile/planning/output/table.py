@@ -4,6 +4,7 @@ import polars as pl
 
 from fractile._types import Floats
 from fractile.planning.output.flags import Flags, decision_flags, flag_columns
+from fractile.planning.output.supply_columns import added_columns
 from fractile.planning.search.inputs import SolvedPlan
 from fractile.tables.frames import beside, pick
 
@@ -25,6 +26,6 @@ def plan_table(
         current_price=upcoming.current_price,
         expected_gain=decisions.choice.expected_gain,
         gain_probability=decisions.choice.gain_probability,
-        **solution.columns,
+        **added_columns(solution),
     )
     return beside(pick(upcoming.frame, upcoming.shown_columns), table.fill_nan(None))

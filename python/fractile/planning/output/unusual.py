@@ -20,7 +20,8 @@ def is_overstocked(solution: SolvedPlan) -> Mask:
     """Tell which rows have on hand over twice demand's 95% quantile, summed over the periods if stock carries over."""
     inputs, on_hand = solution.inputs, solution.inputs.problem.valuation.stock.on_hand[:, 0]
     first = inputs.chains.first if inputs.chains else np.arange(len(on_hand))
-    if not len(rows := np.flatnonzero(inputs.plannable & (on_hand[first] > 0))):
+    # A simulation knows what will become of the stock, and `expected_waste` says so.
+    if inputs.simulated or not len(rows := np.flatnonzero(inputs.plannable & (on_hand[first] > 0))):
         return np.zeros(len(on_hand), dtype=bool)
     demand = inputs.upcoming.forecast.take(rows).at(solution.decisions.price[rows, None])
     good_period = np.maximum(demand.quantile(np.full((len(rows), 1), _GOOD_PERIOD))[:, 0], 0)
@@ -35,14 +36,18 @@ def far_from_recent(solution: SolvedPlan) -> dict[str, Mask]:
     upcoming, orders = inputs.upcoming, inputs.problem.orders
     on_hand = decisions.opening_stock
     # A busy hour is compared with the same hour of recent days.
-    factor, order, stock = upcoming.time_of_day_factor, decisions.order, decisions.order + on_hand
+    factor = upcoming.time_of_day_factor
+    # A simulated order is for other periods than its own, so only the forecast can be set against recent sales.
+    order = decisions.expected_demand if inputs.simulated else decisions.order
+    stock = order if inputs.simulated else order + on_hand
     recent = factor * upcoming.recent_demand
     slack = np.where(upcoming.counts_whole, _FAR_UNITS, 0)
     is_high = (order > _FAR_FACTOR * recent) & (order >= recent + slack) & (order > 0)
     # Offers and bulk orders lift the mean far above an ordinary period, so a low order must be below a quiet one too.
     is_low = (_FAR_FACTOR * stock < np.fmin(recent, factor * upcoming.quiet_demand)) & (stock <= recent - slack)
     has_limits = ((orders.least > 0) | (orders.most < np.inf) | (orders.pack_size > 1) | (orders.min_service > 0))[:, 0]
-    is_charged = decisions.charge > 0
+    has_limits = (has_limits | (orders.moq[:, 0] > 0) | (decisions.settlement > 0)) & (inputs.simulated is None)
+    is_charged = (decisions.charge > 0) & (inputs.simulated is None)
     reason = np.full(len(order), -1)
     if len(rows := np.flatnonzero((is_high | is_low) & inputs.plannable & inputs.is_decision)):
         forecast = upcoming.forecast.take(rows)

@@ -145,6 +145,12 @@ class RowCosts:
         """Set salvage to `value` less the holding cost, capped a small share of `prices` below the unit cost."""
         return replace(self, salvage=np.minimum(value - self.holding_cost, self.cost - _LEAST_OVERAGE * prices))
 
+    def kept_over(self, interval: Floats, shelf_life: Floats) -> Self:
+        """Return the costs of one order whose leftovers are held for `interval`, and lose that part of their life."""
+        spoilage = np.minimum(interval / shelf_life, 1) * (self.cost - self.salvage)
+        overage = spoilage + self.holding_cost * np.minimum(interval, shelf_life - 1)
+        return replace(self, salvage=self.cost - np.maximum(overage, _LEAST_OVERAGE * (self.cost - self.salvage)))
+
     def profit(self, prices: Floats, stock: Floats, demand: Floats, shortage: Floats) -> Floats:
         """Return one period's profit with all the stock paid for. Expected values give the expected profit."""
         without_shortage = (prices - self.salvage) * demand - (self.cost - self.salvage) * stock

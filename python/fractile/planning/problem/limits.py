@@ -26,7 +26,7 @@ SHARED = ("budget", "capacity")
 """The limits on a sum over rows."""
 TIES = ("same_price", "price_block")
 """The limits that give several rows one price."""
-_KEYS = (*TIES, "limit_by")
+_KEYS = (*TIES, "limit_by", "supplier")
 # Every point is tried for every row. This many cover 100 units of money in cents.
 MAX_PRICE_POINTS = 10_000
 
@@ -77,13 +77,14 @@ class Limits:
         With 0, a price also moves on an effect that is unclear, and by less than 0.5%.
     min_service : float or str, optional
         The least chance, up to 0.999, that the order and the stock on hand meet demand. Where `max_order` is too small
-        for it, the price rises until it is not; if no allowed price will do, the row has no plan.
+        for it, the price rises until it is not; if no allowed price will do, the row has no plan. Under `Supply` it
+        bounds `service_after_arrival`, and a row that cannot reach it is flagged.
     budget : float or str, optional
         The most for cost times order, summed over the rows. A negative cost adds nothing. It covers all the planned
         periods together, unless `limit_by` names the time column or there is a `holding_cost`.
     capacity : float or str, optional
         The most for `size` times stock, summed in the same way. Stock is the order plus `on_hand`, also in rows without
-        a plan.
+        a plan. Under `Supply` it is the order plus the stock that is expected at its arrival.
     size : float or str, optional
         What one unit takes of the capacity, by default 1. A row with an empty one has no plan.
     limit_by : str or sequence of str, optional
@@ -91,6 +92,13 @@ class Limits:
     price_block : str or sequence of str, optional
         A group's rows that agree in these columns get one price across periods, as a tariff's band does, each with its
         own order. To give all its planned periods one price, name a column of `by`.
+    moq : float or str, optional
+        The minimum order quantity: the order is nothing, or at least this.
+    min_order_value : float or str, optional
+        The orders of one period and `supplier` are all nothing, or together cost at least this. Orders that fall short
+        are topped up with what loses least, or put off, whichever earns more.
+    supplier : str or sequence of str, optional
+        The rows that agree in these columns are ordered together. By default all are.
 
     Notes
     -----
@@ -146,6 +154,9 @@ class Limits:
     size: Value | None = None
     limit_by: Sequence[str] | str | None = None
     price_block: Sequence[str] | str | None = None
+    moq: Value | None = None
+    min_order_value: Value | None = None
+    supplier: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
         for name in (one.name for one in fields(self)):
@@ -158,6 +169,7 @@ class Limits:
         self._check_shared()
         check_below(self, "min_price", "max_price", "", equal=True)
         check_below(self, "min_order", "max_order", "", equal=True)
+        check_below(self, "moq", "max_order", "", equal=True)
         for name, switch in {"keep_price": self.keep_price, "whole_units": self.whole_units}.items():
             if not isinstance(switch, bool | np.bool_ | str) and (switch is not None or name == "keep_price"):
                 raise ValueError(f"{name} must be True, False or the name of a column, not {switch!r}.")

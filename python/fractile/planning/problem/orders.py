@@ -24,7 +24,10 @@ def order_limit(bounds: Callable[[Floats, RowCosts], tuple[Floats | float, Float
 
 @dataclass(frozen=True)
 class AllowedOrders:
-    """Each row may order the multiples of `pack_size` from `least` to `most`. Floats have the shape (row, 1)."""
+    """Each row may order the multiples of `pack_size` from `least` to `most`, but none between zero and `moq`.
+
+    Floats have the shape (row, 1). A valuation sees no `moq`: `Problem.best_orders` asks it about each side.
+    """
 
     least: Floats
     most: Floats
@@ -36,6 +39,14 @@ class AllowedOrders:
     """Whether any order is allowed."""
     is_counted: Mask
     """Whether both the sales and the order are whole units."""
+    moq: Floats
+    """In whole packs, and at most `most`; zero for none."""
+
+    @classmethod
+    def unlimited(cls, is_counted: Mask) -> Self:
+        """Allow any order of zero or more."""
+        zeros = np.zeros((len(is_counted), 1))
+        return cls(zeros, zeros + np.inf, zeros, zeros, np.ones_like(is_counted), is_counted, zeros)
 
     @classmethod
     def of(cls, limits: Any, upcoming: UpcomingRows, costs: RowCosts) -> Self:
@@ -55,9 +66,11 @@ class AllowedOrders:
         least, most = up_to_packs(least, pack_size), down_to_packs(most, pack_size)
         for row in (min_service.argmax(), min_service.argmin()):
             check_service(min_service[row], f" in row {row + 1}")
-        valid &= ((pack_size >= 0) & (least <= most))[:, 0]
+        moq = up_to_packs(rows.of(limits.moq, 0)[:, None], pack_size)
+        moq = np.where(most == 0, 0, moq)
+        valid &= ((pack_size >= 0) & (least <= most) & (moq >= 0) & (moq <= most))[:, 0]
         is_counted = is_whole & upcoming.counts_whole & (pack_size[:, 0] > 0)
-        return cls(least, most, pack_size, min_service[:, None], valid, is_counted)
+        return cls(least, most, pack_size, min_service[:, None], valid, is_counted, moq)
 
     @property
     def may_miss_service(self) -> bool:
@@ -74,7 +87,14 @@ class AllowedOrders:
 
     def nearest(self, orders: Floats) -> Floats:
         """Return the allowed order that is nearest to each of these."""
-        return np.clip(down_to_packs(orders + self.pack_size / 2, self.pack_size), self.least, self.most)
+        orders = np.where((orders < self.moq / 2) & (self.moq > 0), 0, orders)
+        return self.at_least_moq(
+            np.clip(down_to_packs(orders + self.pack_size / 2, self.pack_size), self.least, self.most)
+        )
+
+    def at_least_moq(self, orders: Floats) -> Floats:
+        """Raise each order that is above zero to its `moq`."""
+        return np.where(orders > 0, np.maximum(orders, self.moq), orders)
 
     def stock_for_service(self, demand: DemandAtPrices) -> Floats:
         """Return the least stock that meets `min_service` at each price; zero where none is asked for."""
@@ -88,14 +108,14 @@ class AllowedOrders:
         return up_to_packs(self.stock_for_service(demand) - on_hand, self.pack_size)
 
     def without_limits(self) -> Self:
-        """Allow any order of zero or more: drop the least, the most, the pack size and the service floor."""
-        nothing = np.zeros_like(self.least)
-        return replace(self, least=nothing, most=nothing + np.inf, pack_size=nothing, min_service=nothing)
+        """Allow any order of zero or more: drop the bounds, the pack size and the service floor."""
+        return replace(self.unlimited(self.is_counted), valid=self.valid)
 
     def fixed_at(self, orders: Floats) -> Self:
         """Allow each row only its entry in `orders`, whatever its bounds and packs. NaN leaves a row as it is."""
         least, most = (np.where(np.isnan(orders), end, orders) for end in (self.least, self.most))
-        return replace(self, least=least, most=most, pack_size=np.isnan(orders) * self.pack_size)
+        is_free = np.isnan(orders)
+        return replace(self, least=least, most=most, pack_size=is_free * self.pack_size, moq=is_free * self.moq)
 
 
 def check_service(level: float, where: str = "") -> None:

@@ -52,9 +52,9 @@ class SharedLimits:
         """Read the user's budget and capacity for the rows that `is_limited` marks; None if neither is given."""
         if not (given := tuple(kind for kind, name in enumerate(SHARED) if getattr(limits, name) is not None)):
             return None
-        limit_group, keys = _limit_groups(rows, list(limits.limit_by or ()))
+        limit_group, keys = limit_groups(rows, list(limits.limit_by or ()))
         by_row = {name: np.where(is_limited, rows.of(getattr(limits, name)), np.nan) for name in SHARED}
-        amounts = np.column_stack([_amount_by_group(name, by_row[name], limit_group, keys) for name in SHARED])
+        amounts = np.column_stack([amount_by_group(name, by_row[name], limit_group, keys) for name in SHARED])
         size = rows.of(1 if limits.size is None else limits.size)
         # What a supplier pays for taking a unit does not add to the budget.
         uses = np.column_stack([np.maximum(cost, 0), np.where(size >= 0, size, np.nan)])
@@ -117,7 +117,7 @@ class SharedLimits:
             raise NoRoom(" ".join(sentences))
 
 
-def _limit_groups(rows: RowValues, limit_by: list[str]) -> tuple[Ints, pl.DataFrame]:
+def limit_groups(rows: RowValues, limit_by: list[str]) -> tuple[Ints, pl.DataFrame]:
     """Return each row's limit group, and each group's keys. An empty cell is a key like any other."""
     if not limit_by:
         return np.zeros(len(rows), dtype=np.int64), pl.DataFrame()
@@ -137,8 +137,8 @@ def _group_in_words(keys: pl.DataFrame, group: int) -> str:
     return f" for {', '.join(f'{name} {value}' for name, value in values.items())}" if values else ""
 
 
-def _amount_by_group(name: str, values: Floats, limit_group: Ints, keys: pl.DataFrame) -> Floats:
-    """Return each limit group's budget or capacity from its rows' `values`: infinite if none; raise if they differ."""
+def amount_by_group(name: str, values: Floats, limit_group: Ints, keys: pl.DataFrame, by: str = "limit_by") -> Floats:
+    """Return each group's amount of a limit from its rows' `values`: infinite if none; raise if they differ."""
     lowest, highest = np.full((2, limit_group.max() + 1), np.nan)
     np.fmin.at(lowest, limit_group, values)
     np.fmax.at(highest, limit_group, values)
@@ -146,6 +146,6 @@ def _amount_by_group(name: str, values: Floats, limit_group: Ints, keys: pl.Data
         group = int(differs.argmax())
         raise ValueError(
             f"{name} is one amount for all the rows that share it, but{_group_in_words(keys, group)} it is both "
-            f"{lowest[group]:,.8g} and {highest[group]:,.8g}. To give some rows their own, name them with limit_by."
+            f"{lowest[group]:,.8g} and {highest[group]:,.8g}. To give some rows their own, name them with {by}."
         )
     return np.where(np.isnan(lowest), np.inf, lowest)

@@ -34,6 +34,9 @@ class Decisions:
     """The order that would be best at this price without limits; it can be negative."""
     opening_stock: Floats
     charge: Floats
+    settlement: Floats
+    wanted_order: Floats
+    """What `min_order_value` did to the row's basket, as a `Settlement`, and the order without it."""
 
     @classmethod
     def none(cls, rows: int) -> Self:
@@ -64,6 +67,8 @@ class Decisions:
             "unlimited_order": unlimited,
             "opening_stock": valuation.stock.on_hand,
             "charge": problem.charge,
+            "settlement": np.zeros_like(order),
+            "wanted_order": order.copy(),
         }
         return cls(choice, **{name: column[:, 0] for name, column in columns.items()})
 

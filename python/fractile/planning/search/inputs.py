@@ -17,11 +17,13 @@ from fractile.planning.problem.price_rules import PriceRules
 from fractile.planning.problem.risk import Risk
 from fractile.planning.problem.service import ServiceablePrices
 from fractile.planning.problem.shared_limits import SharedLimits
+from fractile.planning.problem.suppliers import Suppliers
 from fractile.planning.problem.values import RowValues
-from fractile.planning.search.policy import ProfitPolicy, Solution
+from fractile.planning.search.policy import ProfitPolicy, Solution, SupplyPolicy
 from fractile.planning.search.problem import Problem
 from fractile.planning.search.shared.room import prices_with_room
 from fractile.planning.stock.chains import Chains
+from fractile.planning.stock.outlook import Outlook
 from fractile.planning.stock.state import StockState
 from fractile.planning.value.newsvendor import Newsvendor
 
@@ -40,6 +42,12 @@ class PlanInputs:
     """Whether a row's stock on hand was given as below zero, and so is taken as none."""
     remarks: list[str]
     """Warnings about limits that have no effect."""
+    suppliers: Suppliers
+    outlook: Outlook | None
+    """None without `Supply`. If it is that of a plain newsvendor, there are no `chains`, and nothing is simulated."""
+    usual_orders: AllowedOrders
+    """Each row's limits on a day on which it can order."""
+    has_holding_cost: bool
 
     @classmethod
     def of(
@@ -49,11 +57,21 @@ class PlanInputs:
         limits: Limits,
         risk: Risk | None = None,
         prices: Floats | None = None,
+        outlook: Outlook | None = None,
     ) -> Self:
         """Read the costs and limits from the rows. Given `prices` take the place of all the limits on price."""
-        rows = RowValues(upcoming.frame, upcoming.price_column)
-        chains = None if costs.holding_cost is None else Chains.of(upcoming)
-        row_costs = chains.with_last_salvage(RowCosts.of(costs, rows)) if chains else RowCosts.of(costs, rows)
+        rows, chains = RowValues(upcoming.frame, upcoming.price_column), None
+        row_costs, simulated = RowCosts.of(costs, rows), outlook if outlook and not outlook.is_newsvendor else None
+        if outlook:
+            upcoming, chains = outlook.upcoming, outlook.chains if simulated else None
+            if np.all(outlook.is_free(row_costs)):
+                raise ValueError(
+                    "supply needs a holding_cost above 0, a shelf_life or a season_end. Otherwise stock is free, and "
+                    "no order is too large."
+                )
+        elif costs.holding_cost is not None:
+            chains = Chains.of(upcoming)
+            row_costs = chains.with_last_salvage(row_costs)
         is_decision = chains.is_first if chains else np.ones(len(rows), dtype=bool)
         # What is left after the first of several periods is not known.
         on_hand = rows.of(limits.on_hand, 0)[chains.earliest if chains else slice(None)]
@@ -66,13 +84,16 @@ class PlanInputs:
         rules = (
             PriceRules.of(limits, upcoming, cost, takes_part) if prices is None else PriceRules.given(prices, upcoming)
         )
-        if orders.may_miss_service and prices is None:
+        usual_orders = orders
+        if simulated:
+            orders = orders.fixed_at(np.where(simulated.can_order, np.nan, 0)[:, None])
+        elif orders.may_miss_service and prices is None:
             # Stock that is carried in may serve a later period.
             served = ServiceablePrices.of(upcoming, orders, stock.on_hand, rules.unbounded, takes_part & is_decision)
             rules = PriceRules.of(limits, upcoming, cost, takes_part, served)
         valuation = Newsvendor(upcoming.forecast, upcoming.nonnegative, upcoming.safeguards, row_costs, risk, stock)
         problem = Problem(valuation, rules.searched, orders, PricePolicy.of(limits, upcoming, rules), 0 * stock.on_hand)
-        if shared:
+        if shared and not simulated:
             takes_part &= rules.searched.valid & is_decision
             problem = replace(problem, prices=prices_with_room(problem, rules, shared, takes_part))
         return cls(
@@ -83,16 +104,33 @@ class PlanInputs:
             chains,
             on_hand < 0,
             about_idle_ties(limits, upcoming) if prices is None else [],
+            Suppliers.of(limits, rows, cost, upcoming.period_index),
+            outlook,
+            usual_orders,
+            costs.holding_cost is not None,
         )
 
     @property
+    def simulated(self) -> Outlook | None:
+        """Return the outlook, if the plan is valued by simulating it."""
+        return self.outlook if self.chains else None
+
+    @property
+    def forecast_rows(self) -> UpcomingRows:
+        """Return the rows whose forecast the policy takes: the planned ones, and any that it looks ahead to."""
+        return self.simulated.rows if self.simulated else self.upcoming
+
+    @property
     def policy(self) -> ProfitPolicy:
-        return ProfitPolicy(self.problem, self.plannable, self.shared, self.chains)
+        parts = self.problem, self.plannable, self.shared, self.chains, self.suppliers
+        if self.simulated:
+            return SupplyPolicy(*parts, outlook=self.simulated, usual_orders=self.usual_orders)
+        return ProfitPolicy(*parts)
 
     def solve(self, executor: Executor | None = None, orders: Floats | None = None) -> "SolvedPlan":
         """Run the policy. A group that has stopped selling keeps its price and its stock, and orders nothing."""
         stock, stopped = self.problem.valuation.stock, self.upcoming.has_stopped
-        solution = self.policy.solve(self.upcoming.forecast, stock, executor, orders)
+        solution = self.policy.solve(self.forecast_rows.forecast, stock, executor, orders)
         decisions = solution.decisions
         decisions.price[stopped], decisions.in_stock_probability[stopped] = self.upcoming.current_price[stopped], 1
         for nothing in (decisions.order, decisions.expected_demand, decisions.expected_profit, decisions.worst_profit):
@@ -116,6 +154,8 @@ class PlanInputs:
     @property
     def has_valid_costs(self) -> Mask:
         costs = self.problem.valuation.costs
+        if self.outlook:
+            return costs.valid & ~self.outlook.is_free(costs)
         return costs.valid & ~self.chains.gains_by_salvage(costs) if self.chains else costs.valid
 
     @property
@@ -133,7 +173,7 @@ class PlanInputs:
         return is_on_sale & is_sound
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SolvedPlan(Solution):
     """A solution, with the inputs that it was made from."""
 

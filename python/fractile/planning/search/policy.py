@@ -2,22 +2,29 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fractile._records import put
+from fractile._records import put, take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import Forecast
-from fractile.planning.problem.shared_limits import SharedLimits
+from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.problem.shared_limits import CAPACITY, SharedLimits
+from fractile.planning.problem.suppliers import Suppliers
 from fractile.planning.search.decisions import Decisions, decide
 from fractile.planning.search.later_periods import LaterPeriods
+from fractile.planning.search.minimums import decide_with_minimums
 from fractile.planning.search.problem import Problem, by_chunks
 from fractile.planning.search.shared.steps import decide_under_shared_limits, shadow_columns
+from fractile.planning.search.supplied_periods import SuppliedPeriods
 from fractile.planning.stock.chains import Chains
+from fractile.planning.stock.outlook import Outlook
 from fractile.planning.stock.state import StockState
+from fractile.planning.value.simulation import Projection
 
 Policy = Callable[[Forecast, StockState], Decisions]
+SUPPLY_COLUMNS = ("expected_stock", "expected_waste", "service_after_arrival")
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,11 @@ class Solution:
     problem: Problem
     """Each planned row as a problem of its own, with its opening stock and its charge for shared limits."""
     places: Ints
-    """Each planned row's place in `problem`."""
+    """Each planned row's place in `problem`. Under `Supply`, a later period has that of its group's first."""
+    shared: SharedLimits | None = None
+    """The budget and the capacity, with what the stock takes."""
+    projection: Projection | None = None
+    """Under `Supply`, what to expect of the periods ahead of each row of `problem`."""
 
     def problem_of(self, rows: Ints) -> Problem:
         """Return the problem of these planned rows."""
@@ -47,6 +58,7 @@ class ProfitPolicy:
     shared: SharedLimits | None
     chains: Chains | None
     """None unless leftovers carry over."""
+    suppliers: Suppliers
     shows_later_periods: bool = True
     """If not, only each chain's first row gets a decision, and its profit includes what its leftovers will earn."""
 
@@ -67,17 +79,15 @@ class ProfitPolicy:
             problem = problem.take(rows)
             later = LaterPeriods(problem, is_now, executor) if chains else None
             now = later.as_single_decisions().take(np.flatnonzero(is_now)) if later else problem
-            if shared:
-                decided, columns = decide_under_shared_limits(now, shared, rows[is_now], executor)
-                if later and problem.orders.may_miss_service and decided.charge.any():
-                    # Shadow prices must be money, so under a limit that binds no stock is built ahead for service.
-                    decided, columns = decide_under_shared_limits(now.in_money(), shared, rows[is_now], executor)
-            else:
-                decided = by_chunks(decide, now.pricing.price_group, executor, now)
+            decided, columns = self._decide(now, rows[is_now], shared, executor)
+            if later and problem.orders.may_miss_service and decided.charge.any():
+                # Shadow prices must be money, so under a limit that binds no stock is built ahead for service.
+                decided, columns = self._decide(now.in_money(), rows[is_now], shared, executor)
             if orders is not None or (later and problem.orders.may_miss_service):
                 given = np.nan if orders is None else orders[rows[is_now]]
                 now, given = now.charged(decided.charge).in_money(), np.where(np.isnan(given), decided.order, given)
-                decided = by_chunks(Decisions.of, rows[is_now], executor, now, decided.choice, given)
+                valued = by_chunks(Decisions.of, rows[is_now], executor, now, decided.choice, given)
+                decided = replace(valued, settlement=decided.settlement, wanted_order=decided.wanted_order)
             if later and not self.shows_later_periods:
                 rows, problem = rows[is_now], now
             elif later:
@@ -87,7 +97,65 @@ class ProfitPolicy:
             problem, places[rows] = problem.charged(decided.charge).in_money(), np.arange(len(rows))
         elif shared:
             shared.take(rows).check_room_for(np.zeros(0))
-        if chains:
-            columns = {name: np.where(chains.is_first, column, np.nan) for name, column in columns.items()}
-        columns = ({"worst_profit": decisions.worst_profit} if problem.valuation.risk else {}) | columns
-        return Solution(decisions, columns | ({"expected_stock": closing_stock} if chains else {}), problem, places)
+        columns = self._with_risk(columns, decisions) | ({"expected_stock": closing_stock} if chains else {})
+        return Solution(decisions, columns, problem, places, shared)
+
+    def _decide(
+        self, problem: Problem, rows: Ints, shared: SharedLimits | None, executor: Executor | None
+    ) -> tuple[Decisions, dict[str, Floats]]:
+        """Decide these rows, whose `problem` is given, within the limits that they share and their minimums."""
+
+        def without_minimums(part: Problem) -> tuple[Decisions, dict[str, Floats]]:
+            if shared:
+                return decide_under_shared_limits(part, shared, rows, executor)
+            return by_chunks(decide, part.pricing.price_group, executor, part), {}
+
+        suppliers = take(self.suppliers, rows)
+        return decide_with_minimums(problem, suppliers, shared and shared.take(rows), without_minimums)
+
+    def _with_risk(self, columns: dict[str, Floats], decisions: Decisions) -> dict[str, Floats]:
+        """Return the columns of shared limits, which are empty in later periods, after any column of worst profits."""
+        if self.chains:
+            columns = {name: np.where(self.chains.is_first, column, np.nan) for name, column in columns.items()}
+        return ({"worst_profit": decisions.worst_profit} if self.problem.valuation.risk else {}) | columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class SupplyPolicy(ProfitPolicy):
+    """The same policy under `Supply`. Its forecast is of `outlook.rows`, and its stock is that of `outlook`."""
+
+    outlook: Outlook
+    usual_orders: AllowedOrders
+    """Each row's limits on a day on which it can order."""
+
+    def solve(
+        self, forecast: Forecast, stock: StockState, executor: Executor | None = None, orders: Floats | None = None
+    ) -> Solution:
+        assert self.chains is not None
+        count, shared, in_order = len(self.plannable), self.shared, self.chains.in_order
+        problem = self.problem.with_valuation(forecast=forecast.take(np.arange(count)))
+        if orders is not None:
+            problem = replace(problem, orders=problem.orders.fixed_at(orders[:, None]))
+        decisions, places, projection = Decisions.none(count), np.zeros(count, np.int64), None
+        columns, added = (
+            shadow_columns(shared) if shared else {},
+            {name: np.full(count, np.nan) for name in SUPPLY_COLUMNS},
+        )
+        if len(rows := in_order[self.plannable[in_order]]):
+            periods = SuppliedPeriods(
+                problem, rows, self.outlook, forecast, self.usual_orders, self.suppliers, executor
+            )
+            if shared and CAPACITY in shared.given:
+                held = stock.on_hand.copy()
+                held[periods.firsts, 0] = periods.stock_at_arrival()
+                shared = shared.with_stock(held)
+            problem = periods.first_periods()
+            decided, columns = self._decide(problem, periods.firsts, shared, executor)
+            problem, places[rows] = problem.charged(decided.charge), periods.chain
+            decided, found, projection = periods.following(decided)
+            put(decisions, rows, decided)
+            for name, column in found.items():
+                added[name][rows] = column
+        # A simulation proves no bound.
+        columns |= {"profit_gap": np.full(count, np.nan)} if shared else {}
+        return Solution(decisions, self._with_risk(columns, decisions) | added, problem, places, shared, projection)

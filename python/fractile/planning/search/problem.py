@@ -7,14 +7,12 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from fractile._records import concatenate, take
+from fractile._records import concatenate, map_arrays, take
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints
 from fractile.planning.problem.orders import AllowedOrders
 from fractile.planning.problem.price_policy import PricePolicy
 from fractile.planning.problem.prices import AllowedPrices
-from fractile.planning.stock.state import StockState
-from fractile.planning.value.uncertain_demand import without_uncertainty
 from fractile.planning.value.valuation import Outcomes, Valuation
 
 Record = TypeVar("Record")
@@ -54,23 +52,28 @@ class Problem:
 
     def unconstrained(self) -> Self:
         """Return the problem with no limits on orders, no charge, no risk aversion and no stock. Price limits stay."""
-        free = replace(self, orders=self.orders.without_limits(), charge=0 * self.charge)
-        return free.with_valuation(risk=None, stock=StockState(0 * self.charge))
+        valuation, orders = self.valuation.without_stock(), self.orders.without_limits()
+        return replace(self, valuation=valuation, orders=orders, charge=0 * self.charge)
 
     def service_orders(self, prices: Floats) -> Floats:
         """Return the least order that meets `min_service` at each price, by the forecast before any averaging."""
         if not self.orders.min_service.any():
             return np.zeros_like(prices)
-        demand = without_uncertainty(self.valuation.forecast).at(prices)
-        return self.orders.for_service(demand, self.valuation.stock.on_hand)
+        return self.valuation.service_orders(prices, self.orders)
 
     def least_orders(self, prices: Floats) -> Floats:
         """Return the least allowed order at each price, which `min_service` raises as far as `max_order` lets it."""
-        return np.clip(self.service_orders(prices), self.orders.least, self.orders.most)
+        return self.orders.at_least_moq(np.clip(self.service_orders(prices), self.orders.least, self.orders.most))
 
     def best_orders(self, prices: Floats) -> Outcomes:
-        """Return the outcome of the best allowed order at each price."""
-        return self.valuation.best_orders(prices, self.charge, replace(self.orders, least=self.least_orders(prices)))
+        """Return the outcome of the best allowed order at each price. Under a `moq`, nothing is a candidate apart."""
+        least, orders = self.least_orders(prices), self.orders
+        best = self.valuation.best_orders(prices, self.charge, replace(orders, least=np.maximum(least, orders.moq)))
+        if not orders.moq.any():
+            return best
+        nothing = self.valuation.best_orders(prices, self.charge, orders.fixed_at(0 * orders.moq))
+        is_nothing = (orders.moq > 0) & (least == 0) & (nothing.value >= best.value)
+        return map_arrays(lambda one, other: np.where(is_nothing, one, other), nothing, best)
 
     def values(self, prices: Floats) -> Floats:
         """Return the value of each price with its best order, or minus infinity if no order meets `min_service`."""

@@ -23,20 +23,21 @@ class Chains:
     """Each row's chain's first row, even if its shop is closed then. That row gives the stock on hand."""
 
     @classmethod
-    def of(cls, upcoming: UpcomingRows) -> Self:
-        """Link each group's upcoming rows. Raise if no group has several periods, or if one has a period twice."""
+    def of(cls, upcoming: UpcomingRows, option: str = "holding_cost") -> Self:
+        """Link each group's rows for this `option`. Raise if one has a period twice, or if none has several to link."""
         series, periods = upcoming.series_index, upcoming.period_index
         in_order = np.lexsort((periods, series))
         continues = np.diff(series[in_order]) == 0
-        if not continues.any():
+        if option == "holding_cost" and not continues.any():
             raise ValueError(
                 "holding_cost carries leftovers into a group's next period, but each group has only one. "
-                "Plan several with periods (--periods), or give each group an upcoming row for each."
+                "Plan several with periods (--periods), or give each group an upcoming row for each. "
+                "If selling goes on, give supply (--lead-time, which may be 0), and the plan looks ahead by itself."
             )
         if np.any(repeats := continues & (np.diff(periods[in_order]) == 0) & (periods[in_order[1:]] > 0)):
             one, other = in_order[repeats.argmax() :][:2] + 1
             raise ValueError(
-                f"holding_cost needs one row for each group and period, but upcoming rows {one} and {other} "
+                f"{option} needs one row for each group and period, but upcoming rows {one} and {other} "
                 "are of the same. A row without a time is of the next period."
             )
         earliest = in_order[np.searchsorted(series[in_order], series)]

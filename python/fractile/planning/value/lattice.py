@@ -1,9 +1,7 @@
 """Stock that carries over, valued by a dynamic program on a lattice. The loops are in `rust/core/src/stock`.
 
 Orders are not held to the lattice: at each price, the order is the allowed one that is best near the best stock. After
-a period that stocks hundreds of times as much, the lattice is coarser, and the expectations are rough. Where a fitted
-model's quantiles have a higher mean than the model's own, they are scaled down to it; the default method does that only
-for slow sellers, whose median is zero.
+a period that stocks hundreds of times as much, the lattice is coarser, and the expectations are rough.
 """
 
 from dataclasses import dataclass, replace
@@ -13,12 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from fractile import _core
-from fractile._levels import cell_widths
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import DemandAtPrices, Safeguards
+from fractile.demand.model import DemandAtPrices
 from fractile.planning.problem.orders import AllowedOrders
-from fractile.planning.value.quantiles import chance_in_stock
+from fractile.planning.value.quantiles import chance_in_stock, stocked_quantiles
 from fractile.planning.value.valuation import Outcomes, Valuation
 
 # The lattice has about this many steps to a standard deviation of demand. Orders are not held to it, so its error
@@ -135,8 +132,7 @@ class CarriedStock(Valuation):
     @property
     def _any_order(self) -> AllowedOrders:
         """Return order rules with no minimum, maximum, pack size or service level."""
-        zeros = np.zeros_like(self.stock.on_hand)
-        return AllowedOrders(zeros, zeros + np.inf, zeros, zeros, np.ones_like(self.is_counted), self.is_counted)
+        return AllowedOrders.unlimited(self.is_counted)
 
     def _evaluate(
         self, prices: Floats, charge: Floats, allowed: AllowedOrders, orders: Floats | None = None
@@ -163,17 +159,9 @@ def _periods(
     lattice: Lattice,
 ) -> SimpleNamespace:
     """Gather a row for each period of what the Rust core reads. `floors` is the least stock to hold at each price."""
-    grid, mean = demand.quantile_grid(), np.maximum(demand.mean, 0)
-    # Cutting a slow seller's quantiles off at zero raises their mean, which would sell more than is demanded.
-    of_grid = grid.quantiles @ cell_widths(grid.levels)
-    is_too_high = valuation.nonnegative[:, None] & (of_grid > mean)
-    if valuation.safeguards is Safeguards.ALL:
-        # Where most periods have sales, the excess lies in a heavy upper tail, which must not shrink the order.
-        median = grid.quantiles[..., np.searchsorted(grid.levels, 0.5)]
-        is_too_high &= np.where(orders.is_counted[:, None], median.round(), median) == 0
-    quantiles = grid.quantiles * np.divide(mean, of_grid, out=np.ones_like(mean), where=is_too_high)[..., None]
+    levels, quantiles, mean = stocked_quantiles(demand, valuation.nonnegative, valuation.safeguards, orders.is_counted)
     tables = {"prices": prices, "means": mean, "floors": floors, "bonuses": 0 * prices, "quantiles": quantiles}
-    columns = vars(valuation.costs) | vars(orders) | vars(lattice) | {"levels": grid.levels}
+    columns = vars(valuation.costs) | vars(orders) | vars(lattice) | {"levels": levels}
     return SimpleNamespace(
         unserved_penalty=0,
         **{name: np.ascontiguousarray(table).reshape(len(prices), -1) for name, table in tables.items()},

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fractile import _core
-from fractile._levels import bracket
-from fractile._types import Floats
-from fractile.demand.model import QuantileGrid
+from fractile._levels import bracket, cell_widths
+from fractile._types import Floats, Mask
+from fractile.demand.model import DemandAtPrices, QuantileGrid, Safeguards
 
 
 def _covered_shares(demand: QuantileGrid, stock: Floats) -> Floats:
@@ -46,3 +46,22 @@ def demand_up_to(demand: QuantileGrid) -> Callable[[Floats], Floats]:
         return so_far + (within - grid[place.below]) * (start + end) / 2 + (levels - within) * end
 
     return integral
+
+
+def stocked_quantiles(
+    demand: DemandAtPrices, nonnegative: Mask, safeguards: Safeguards, is_counted: Mask
+) -> tuple[Floats, Floats, Floats]:
+    """Return the levels, the quantiles and the mean of the demand that a stock is run against, period after period.
+
+    Cutting a slow seller's quantiles off at zero raises their mean, which would sell more than is demanded. So they are
+    scaled down to the model's own mean; the default method does that only where the median is zero.
+    """
+    grid, mean = demand.quantile_grid(), np.maximum(demand.mean, 0)
+    of_grid = grid.quantiles @ cell_widths(grid.levels)
+    is_too_high = nonnegative[:, None] & (of_grid > mean)
+    if safeguards is Safeguards.ALL:
+        # Where most periods have sales, the excess lies in a heavy upper tail, which must not shrink the order.
+        median = grid.quantiles[..., np.searchsorted(grid.levels, 0.5)]
+        is_too_high &= np.where(is_counted[:, None], median.round(), median) == 0
+    factor = np.divide(mean, of_grid, out=np.ones_like(mean), where=is_too_high)
+    return grid.levels, grid.quantiles * factor[..., None], mean

@@ -11,6 +11,7 @@ from fractile.planning.problem.costs import RowCosts
 from fractile.planning.problem.orders import AllowedOrders
 from fractile.planning.problem.risk import Risk
 from fractile.planning.stock.state import StockState
+from fractile.planning.value.uncertain_demand import without_uncertainty
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,14 @@ class Valuation(ABC):
     @abstractmethod
     def critical_fractile(self, prices: Floats, charge: Floats) -> tuple[Floats, Floats]:
         """Return the optimal in-stock probability without order limits, and its order, which can be negative."""
+
+    def service_orders(self, prices: Floats, allowed: AllowedOrders) -> Floats:
+        """Return the least order that meets `min_service` at each price, by the forecast before any averaging."""
+        return allowed.for_service(without_uncertainty(self.forecast).at(prices), self.stock.on_hand)
+
+    def without_stock(self) -> "Valuation":
+        """Return the valuation of the same rows with nothing on hand, and no aversion to risk."""
+        return replace(self, risk=None, stock=StockState(0 * self.stock.on_hand))
 
     def in_money(self) -> Self:
         """Return the valuation without the artificial penalty for missing `min_service` in later periods."""

@@ -34,7 +34,7 @@ function unpack(text) {
     const value = () => Number((low + (next() * (high - low)) / 65535).toPrecision(6));
     names.map(next).forEach((length, k) => (series[names[k]] = Array.from({ length }, value)));
   });
-  for (const name of ["times", "planned_time"]) series[name] = series[name].map(asTime);
+  for (const name of ["times", "planned_time", "times_ahead"]) series[name] = series[name].map(asTime);
   return series;
 }
 
@@ -84,11 +84,15 @@ function describe(row) {
     : "";
   const worst = cell(row, "worst profit") && ` The worst outcomes earn ${cell(row, "worst profit")} on average.`;
   const stock = cell(row, "expected stock") && ` The period should close with ${cell(row, "expected stock")} in stock.`;
+  const arrival = cell(row, "arrives")
+    ? ` The order is on sale from ${cell(row, "arrives")}, and the chance that it lasts until the next is ${percent(cell(row, "service after arrival"))}.`
+    : cell(row, "expected waste") && " No order can be placed in this period.";
+  const waste = cell(row, "expected waste") && ` Of the stock and the order, ${cell(row, "expected waste")} should go to waste.`;
   const decision = data.isDecision[row]
     ? `${price}, and order ${withInterval("order")}.`
     : `Decide this period when it comes. On average its price will be ${cell(row, "price")}, and its order ${cell(row, "order")}.`;
   return (
-    `${decision}${gain} The expected profit is ${withInterval("expected profit")}, ` +
+    `${decision}${arrival}${waste}${gain} ${waste ? "This period's" : "The"} expected profit is ${withInterval("expected profit")}, ` +
     `and the chance of not running out is ${percent(cell(row, "in stock probability"))}.${worst}${stock}`
   );
 }
@@ -104,9 +108,11 @@ function showDetail() {
   if (!packed) return;
   byId("decision").textContent = describe(row);
   const series = unpack(packed);
+  byId("projected").hidden = !data.figures.stock;
   byId("history").hidden = !series.times.length;
   for (const [id, figure] of Object.entries(data.figures)) if (id !== "periods") charts[id] = figure.data.map((trace) => fill(trace, series));
   overlays.time = overlay(data.groups?.[row], series.times[0], series.planned_time[0] ?? series.times.at(-1));
+  if (data.figures.stock) overlays.stock = overlay(data.groups?.[row], series.times_ahead[0], series.times_ahead.at(-1));
   drawCharts();
 }
 

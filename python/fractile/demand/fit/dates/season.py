@@ -35,7 +35,7 @@ _TREND_VARIANCE = 2.0
 _WINDOW_DAYS = YEAR + (LEARNT_SEASON_DAYS - YEAR) * 1.1 ** np.arange(48)
 _WINDOW_STRIDE, _FEWEST_BINS = 8, 3
 # A series needs this share of its window's bins. The others are interpolated.
-_LEAST_PRESENT = 0.7
+_LEAST_PRESENT = 0.8
 # The pool's votes for an option are added to its prior, which counts as this many groups.
 _PRIOR_GROUPS = 3.0
 # Real sales have gaps and spikes that a Gaussian process does not expect, so only this share of its evidence counts.

@@ -169,6 +169,11 @@ class MovingForecast:
         return np.array(self.constants.levels), np.array(self.constants.variations)
 
     @cached_property
+    def has_variations(self) -> bool:
+        """Tell whether the shape of the noise follows the ratio of its scale to the mean."""
+        return bool(np.any(self.pool_paths != self.pool_paths[:, :1]))
+
+    @cached_property
     def noise(self) -> tuple[Floats, Floats]:
         """Return the noise's quantiles, of shape (row, variation, level), and its mean at the usual price.
 
@@ -176,8 +181,11 @@ class MovingForecast:
         noise, but not its mean, or that would add to the price's effect.
         """
         (levels, variations), expected = self.grids, self.outlook.expected
-        quantiles = self.pool_paths[self.outlook.pool_index] + self.outlook.own_paths[:, None]
+        paths = self.pool_paths if self.has_variations else self.pool_paths[:, :1]
+        quantiles = paths[self.outlook.pool_index] + self.outlook.own_paths[:, None]
         quantiles.sort()
+        if not self.has_variations:
+            return np.repeat(quantiles, len(variations), axis=1), quantiles[:, 0] @ cell_widths(levels)
         means = quantiles @ cell_widths(levels)
         mean = bracket(variations, np.exp(expected.log_scale - expected.log_mean)).interpolate(means)
         quantiles += (mean[:, None] - means)[..., None]
@@ -240,7 +248,7 @@ class MovingAtPrices:
         at, table, outlook = self._variation, self.forecast.noise[0], self.forecast.outlook
         below = np.arange(len(table))[:, None] * table.shape[1] + at.below
         noise = table.reshape(-1, table.shape[2]).take(below, axis=0)
-        if np.any(self.forecast.pool_paths != self.forecast.pool_paths[:, :1]):
+        if self.forecast.has_variations:
             noise += at.share[..., None] * (table.reshape(-1, table.shape[2]).take(below + 1, axis=0) - noise)
         grid = QuantileGrid(self.forecast.grids[0], noise).stretched(self.scale, self.scaled_mean, self._floor)
         return grid.stretched(outlook.units[:, None], -outlook.effects.shift[:, None])

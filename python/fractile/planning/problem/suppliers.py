@@ -1,0 +1,48 @@
+"""Which rows are ordered together, and the least that such an order may cost."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.planning.problem.limits import Limits
+from fractile.planning.problem.numerics import ROUNDING
+from fractile.planning.problem.shared_limits import amount_by_group, limit_groups
+from fractile.planning.problem.values import RowValues, check_value
+
+
+@dataclass(frozen=True)
+class Suppliers:
+    """A *basket* is the rows of one period that agree in `supplier`. Arrays have an entry for each row."""
+
+    basket: Ints
+    cost: Floats
+    """What a unit adds to its basket's value, which is nothing if its cost is negative."""
+    minimum: Floats
+    """That of the row's basket; zero for none."""
+
+    @classmethod
+    def of(cls, limits: Limits, rows: RowValues, cost: Floats, period_index: Ints) -> Self:
+        """Read the user's `min_order_value`, and raise if it is negative or differs within a basket."""
+        basket: Ints = np.arange(len(rows))
+        minimum: Floats = np.zeros(len(rows))
+        if limits.min_order_value is not None:
+            (supplier, keys), values = limit_groups(rows, list(limits.supplier or ())), rows.of(limits.min_order_value)
+            for row in np.flatnonzero(values < 0)[:1]:
+                check_value(float(values[row]), f"min_order_value in row {row + 1}")
+            pairs = period_index * (supplier.max() + 1) + supplier
+            firsts, basket = np.unique(pairs, return_index=True, return_inverse=True)[1:]
+            keys = keys[supplier[firsts]] if keys.width else keys
+            minimum = np.nan_to_num(amount_by_group("min_order_value", values, basket, keys, "supplier"), posinf=0)[
+                basket
+            ]
+        return cls(basket, np.fmax(cost, 0), minimum)
+
+    def total(self, by_row: Floats | Mask) -> Floats:
+        """Return for each row the sum over its basket."""
+        return np.bincount(self.basket, by_row).astype(float)[self.basket]
+
+    def fall_short(self, orders: Floats) -> Mask:
+        """Tell for each row whether its basket orders something, but for less than its minimum."""
+        return (self.total(orders) > 0) & (self.total(self.cost * orders) < (1 - ROUNDING) * self.minimum)
