@@ -83,6 +83,18 @@ LIMITS = {
     "--min-service 0.95": {"min_service": 0.95},
     "--budget 50 --limit-by region": {"budget": 50, "limit_by": ["region"]},
     "--capacity 90 --size cost": {"capacity": 90, "size": "cost"},
+    "--moq 90": {"moq": 90},
+    "--min-order-value 500 --supplier region": {"min_order_value": 500, "supplier": ["region"]},
+}
+LOTS = pl.DataFrame({"store": ["1", "2"], "week": 61, "quantity": [150, 40]})
+SUPPLY = {
+    "--lead-time 'region + 1'": {"lead_time": "region + 1"},
+    "--shelf-life 2": {"shelf_life": 2},
+    "--order-every 3": {"order_every": 3},
+    "--season-end 61": {"season_end": 61},
+    "--lead-time 2 --on-order lots.csv": {"lead_time": 2, "on_order": LOTS},
+    "--lead-time 2 --expiring lots.csv": {"lead_time": 2, "expiring": LOTS},
+    "--shelf-life 2 --sells-first newest": {"shelf_life": 2, "sells_first": "newest"},
 }
 INTERVALS = {
     "--intervals --resamples 5": {"resamples": 5},
@@ -208,6 +220,31 @@ def test_holding_cost(table):
     model, costs = fr.DemandModel(**NAMED, time="week").fit(history()), fr.LostSales(cost="cost", holding_cost=0.1)
     assert_frame_equal(table("plan", "--time week --periods 2 --holding-cost 0.1"), fr.plan(model, costs, periods=2))
     assert_frame_equal(table("backtest", "--holding-cost 0.1"), library("backtest", costs))
+
+
+@pytest.mark.parametrize("flags", SUPPLY)
+@pytest.mark.sweep
+def test_supply_flags(table, flags):
+    LOTS.write_csv("lots.csv")
+    model, costs = fr.DemandModel(**NAMED, time="week").fit(history()), fr.LostSales(cost="cost", holding_cost=0.1)
+    expected, without = (
+        fr.plan(model, costs, limits=fr.Limits(on_hand=150), supply=fr.Supply(**options))
+        for options in (SUPPLY[flags], without_last(SUPPLY[flags]))
+    )
+    assert_gives(table("plan", f"--time week --holding-cost 0.1 --on-hand 150 {flags}"), expected, without)
+
+
+def test_delivery_days_and_a_backtest_with_supply(table, run):
+    rows = history().with_columns(date=pl.date(2024, 1, 1) + pl.duration(days="week"))
+    rows.write_csv("sales.csv")
+    flags = "--time date --since 2024-02-22 --shelf-life 4 --lead-time 1 --delivery-days mon thu"
+    model, supply = fr.DemandModel(**NAMED, time="date"), {"shelf_life": 4, "lead_time": 1}
+    expected, without = (
+        fr.backtest(model, rows, fr.LostSales(cost="cost"), 2, since="2024-02-22", supply=fr.Supply(**options)).rows
+        for options in (supply | {"delivery_days": ["mon", "thu"]}, supply)
+    )
+    assert_gives(table("backtest", flags), expected, without)
+    assert "lead time came on top" in run(f"backtest sales.csv {REQUIRED['backtest']} {flags}").err
 
 
 def test_save_model_and_for(run, table):
@@ -447,7 +484,8 @@ def test_version(run):
 def test_no_flag_is_left_untested(command, capsys):
     everywhere = [*READING, "--date-order --jobs --scheduler --out --help"]
     in_test_tills = "--per --revenue --shop --week-start --day-start --with --where"
-    with_costs = [*MODEL, *DATES, *COSTS, *LIMITS, in_test_tills, "--holding-cost --price-block --report"]
+    with_costs = [*MODEL, *DATES, *COSTS, *LIMITS, *SUPPLY, in_test_tills]
+    with_costs += ["--holding-cost --delivery-days --price-block --report"]
     tested = {
         "plan": [*with_costs, *INTERVALS, "--model --for --periods --worst-share --risk-weight"],
         "fit": [*MODEL, *DATES, in_test_tills, "--save"],

@@ -124,6 +124,22 @@ def test_sales_are_drawn_by_date_within_their_band_beside_the_price(report):
 
 
 @pytest.mark.once
+def test_the_projected_stock_adds_up_from_the_deliveries(report):
+    supply = ["--time", "week", "--lead-time", "2", "--holding-cost", "0.05", "--on-hand", "90"]
+    page, plan, _ = report("plan", 375, *supply)
+    page.fill("#search", "south")
+    page.click("#table tbody tr")
+    row, traces = plan.filter(store="south").row(0, named=True), page.evaluate("byId('stock').data")
+    series = {trace["meta"][1]: trace["y"] for trace in traces}
+    assert series["this_order"][:4] == pytest.approx([0, 0, row["order"], 0], abs=0.1)
+    assert traces[0]["x"][2] == pytest.approx(row["arrives"])
+    assert series["closing_stock"][0] == pytest.approx(row["expected_stock"], abs=0.1)
+    assert series["runs_out"][2] == pytest.approx(1 - row["service_after_arrival"], abs=0.01)
+    on_sale = next(trace for trace in page.evaluate("byId('demand').data") if trace["meta"][1] == "stock")
+    assert on_sale["y"] == pytest.approx([90], abs=0.1)
+
+
+@pytest.mark.once
 def test_printing_lists_every_row_that_matches(report, tmp_path):
     page, plan, _ = report("plan", 1280, "--time", "date", "--periods", "12")
     assert page.locator("#table tbody tr").count() == 10

@@ -55,10 +55,16 @@ class Backtest:
 def horizon_remark(result: Backtest) -> str:
     """Return a sentence that says how far ahead the orders were made."""
     nearest, furthest = result.rows["periods_ahead"].min(), result.rows["periods_ahead"].max()
-    if furthest == 1:
-        return "Each order was made one period ahead, knowing the sales of the period before."
     span = f"{furthest!s}" if nearest == furthest else f"{nearest!s} to {furthest!s}"
-    return f"The orders were made {span} periods ahead, and no method knew the sales in between."
+    remark = f"The orders were made {span} periods ahead, and no method knew the sales in between."
+    if furthest == 1:
+        remark = "Each order was made one period ahead, knowing the sales of the period before."
+    if WEEKS_OF_COVER in result.summary["method"]:
+        remark += (
+            " Any lead time came on top of that. No method knew the later prices and drivers, so offers lower the"
+            " service that is achieved."
+        )
+    return remark
 
 
 def sold_out_remarks(result: Backtest) -> list[str]:

@@ -135,8 +135,8 @@ class PlanView:
     def _choices(self, rows: Ints) -> Series:
         """Return the plan's own price, profit and stock, of shape (row, 1), and any intervals, of shape (row, 2).
 
-        Stock is the order plus the stock on hand. Profit is the objective that `aim` names, and not always the expected
-        one.
+        Stock is what is on sale in the row's own period. Profit is the objective that `aim` names, and not always the
+        expected one.
         """
         on_hand, columns = self.solution.decisions.opening_stock[rows, None], {}
         for series, result, added in (
@@ -151,6 +151,11 @@ class PlanView:
         if self.aim != _EXPECTED_PROFIT:
             problem, orders = self.solution.problem_of(rows), (columns["stock"] - on_hand)[None]
             columns["profit"] = problem.valuation.outcomes(columns["price"], orders, problem.charge).value[0]
+        if outlook := self.inputs.simulated:
+            groups, own = outlook.groups, outlook.group[rows]
+            due, is_later = groups.stock.pipeline.due[own, :1], groups.deliveries.arrival[own, :1] > 0
+            for series in ("stock", "stock_interval"):
+                columns[series] = due + np.where(is_later, on_hand, columns[series])
         return columns
 
     def _safety(self, rows: Ints) -> Series:

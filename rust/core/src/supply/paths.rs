@@ -5,6 +5,8 @@ use super::{PATHS, Product};
 use std::ops::Range;
 
 pub const BLOCKS: usize = PATHS / LANES;
+// This many place a stock to within a hundredth of a pack.
+const PACK_HALVINGS: usize = 7;
 
 pub struct Paths {
     /// By block and then by period.
@@ -108,10 +110,26 @@ impl Paths {
         (squares.sum() / PATHS as f64).sqrt()
     }
 
+    fn totals(&self, periods: Range<usize>) -> Vec<f32> {
+        (0..BLOCKS).flat_map(|block| self.total(block, periods.clone()).0).collect()
+    }
+
     /// A quantile of the total demand in these periods.
     pub fn quantile(&self, periods: Range<usize>, level: f64) -> f64 {
-        let mut totals: Vec<f32> = (0..BLOCKS).flat_map(|block| self.total(block, periods.clone()).0).collect();
         let rank = ((level * PATHS as f64) as usize).min(PATHS - 1);
-        f64::from(*totals.select_nth_unstable_by(rank, f32::total_cmp).1)
+        f64::from(*self.totals(periods).select_nth_unstable_by(rank, f32::total_cmp).1)
+    }
+
+    /// The stock at which these periods are expected to leave the share `level` of one more pack unsold.
+    pub fn stock_for_last_pack(&self, periods: Range<usize>, level: f64, pack_size: f64) -> f64 {
+        let (totals, pack) = (self.totals(periods.clone()), pack_size as f32);
+        let unsold = |stock: f32| totals.iter().map(|total| (stock + pack - total).clamp(0.0, pack)).sum::<f32>();
+        let mut high = self.quantile(periods, level) as f32;
+        let mut low = high - pack;
+        for _ in 0..PACK_HALVINGS {
+            let middle = (low + high) / 2.0;
+            *(if unsold(middle) < level as f32 * pack * PATHS as f32 { &mut low } else { &mut high }) = middle;
+        }
+        f64::from(high)
     }
 }

@@ -110,7 +110,18 @@ impl<'a> Rollout<'a> {
                 product.shortage_cost[arrival] + if product.loses_sale { product.price[arrival] } else { 0.0 };
             let overage = product.cost[t] - product.salvage[last] + product.holding_cost[last];
             let underage = (of_sale - product.cost[t]).max(0.0);
-            paths.quantile(arrival..periods, (underage / (underage + overage)).max(product.min_service))
+            let (level, pack) = (underage / (underage + overage), product.pack_size);
+            let best = if pack > 0.0 {
+                // The rule rounds its need up to packs, after half a unit's grace.
+                paths.stock_for_last_pack(arrival..periods, level, pack) + pack.min(1.0) / 2.0
+            } else {
+                paths.quantile(arrival..periods, level)
+            };
+            if product.min_service > 0.0 {
+                best.max(paths.quantile(arrival..periods, product.min_service))
+            } else {
+                best
+            }
         };
         let last_targets =
             (0..periods).map(|t| if product.ends && product.can_order(t) { last_target(t) } else { f64::INFINITY });
