@@ -35,7 +35,10 @@ def promises(demand: dict, supply: dict) -> list[str]:
     history, since = shop(PRODUCTS, DAYS, **demand), MONDAY - dt.timedelta(TESTED_DAYS)
     lead_time, life, every = supply["lead_time"], supply["shelf_life"], supply.get("order_every", 1)
     result = fr.backtest(model(), history, COSTS, 1, since=since, supply=fr.Supply(**supply))
-    rows = result.rows.filter(method="fractile").sort("date", "item")
+    # The backtest leaves out the last rows of a product that seems to have stopped selling.
+    tested = history.filter(pl.col("date") >= since).select("date", "item")
+    rows = tested.join(result.rows.filter(method="fractile"), ["date", "item"], "left", maintain_order="left")
+    rows = rows.fill_null(0).fill_null(True)
     order, sales, waste, in_stock = (
         rows[name].to_numpy().reshape(-1, PRODUCTS) for name in ("order", "demand", "waste", "in_stock")
     )

@@ -135,7 +135,7 @@ def test_the_projected_stock_adds_up_from_the_deliveries(report):
     assert traces[0]["x"][2] == pytest.approx(row["arrives"])
     assert series["closing_stock"][0] == pytest.approx(row["expected_stock"], abs=0.1)
     assert series["runs_out"][2] == pytest.approx(1 - row["service_after_arrival"], abs=0.01)
-    on_sale = next(trace for trace in page.evaluate("byId('demand').data") if trace["meta"][1] == "stock")
+    on_sale = next(trace for trace in page.evaluate("byId('demand').data") if trace["meta"] == ["price", "stock"])
     assert on_sale["y"] == pytest.approx([90], abs=0.1)
 
 

@@ -14,9 +14,9 @@ from fractile._types import Floats, Ints
 
 PATHS = 768
 """As in the Rust core. It is one less than a prime."""
-PERSISTENCES = np.array(
-    list(itertools.product((0, 0.03, 0.07, 0.12, 0.2, 0.3, 0.5, 0.75), (0, 0.15, 0.3, 0.5, 0.7, 0.85)))
-)
+# The lasting shares are close together near zero, since one of 0.03 already adds a tenth to a steady seller's waste.
+_LASTING = (0, 0.01, 0.02, 0.035, 0.05, 0.08, 0.12, 0.16, 0.2, 0.3, 0.4, 0.5, 0.75)
+PERSISTENCES = np.array(list(itertools.product(_LASTING, (0, 0.15, 0.3, 0.5, 0.7, 0.85))))
 """The pairs of `lasting` and `fading` that a group can have."""
 # The shocks of so many periods are the points of a Korobov lattice with this multiplier, which fill the unit cube more
 # evenly than random ones. Each later stretch takes the same points in another order.
