@@ -28,6 +28,8 @@ from fractile.tables.clean import CleanTable
 
 WEEKS_OF_COVER = "weeks of cover"
 _ON_HAND = "the stock on hand"
+# A rule that follows offers is averaged over this many weeks, or longer periods, to give its usual demand.
+_USUAL_CYCLES = 13
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,7 @@ class _Plans(_Method):
 class _SimpleRule(_Method):
     """Raise the stock and what is on order to a quantile of all demand until the next delivery.
 
-    That demand has the rule's mean in each open period, and a margin that grows with the root of their number.
+    That demand has the rule's usual mean in each open period, and a margin that grows with the root of their number.
     """
 
     def __init__(self, test: SupplyTest, rule: int) -> None:
@@ -179,18 +181,20 @@ class _SimpleRule(_Method):
         tested, self.rule = self.tested, rule
         self.means = np.maximum(test.by_row(lambda fold, _: fold.rules[rule].means), 0)
         self.place_in_fold = test.by_row(lambda _, rows: 1.0 * np.arange(len(rows))).astype(np.int64)
-        # A rule may tell a Saturday from a Monday, so later periods get its mean over the last week.
-        rows = np.concatenate(test.turns)
-        week = pl.col("mean").rolling_mean(max(test.schedule.cycles, default=1), min_samples=1).over("group")
+        # A rule may tell a Saturday from a Monday, and one an offer from an ordinary week, so its means are averaged.
+        rows, cycles = np.concatenate(test.turns), test.schedule.cycles
+        follows_offers = baselines_for(cycles)[rule] == "least squares"
+        window = max(cycles, default=1) * (_USUAL_CYCLES if follows_offers else 1)
+        usual = pl.col("mean").rolling_mean(window, min_samples=1).over("group")
         self.usual = np.zeros(len(self.means))
-        self.usual[rows] = (
-            pl.DataFrame({"group": tested.group[rows], "mean": self.means[rows]}).select(week).to_series()
-        )
+        self.usual[rows] = pl.DataFrame({"group": tested.group[rows], "mean": self.means[rows]}).select(usual)["mean"]
         self.open_before = np.pad(np.cumsum(tested.grid.is_open, axis=1), ((0, 0), (1, 0)))
         at, self.positions = (tested.group, tested.step), np.full(len(self.means), np.nan)
         self.arrival, self.next_arrival = tested.deliveries.arrival[at], tested.deliveries.next_arrival[at]
         life = tested.terms.shelf_life[tested.group]
         self.spoilt = np.minimum(self.arrival + life, tested.last_step[tested.group] + 1)
+        # An order that comes later can do nothing about today's own demand.
+        self.todays = np.where(self.arrival == tested.step, self.means, self.usual)
         self.targets = self._targets()
 
     def _open_periods(self, rows: Ints, until: Ints | Floats) -> Floats:
@@ -208,7 +212,7 @@ class _SimpleRule(_Method):
         levels = np.maximum(levels, floors).clip(0, LEVELS[-1])
         quantiles = test.by_row(lambda fold, rows: fold.rules[self.rule].quantile(levels[rows]))
         periods = self._open_periods(np.arange(len(levels)), until)
-        return (levels > 0) * (self.means + (periods - 1) * self.usual + np.sqrt(periods) * (quantiles - self.means))
+        return (levels > 0) * (self.todays + (periods - 1) * self.usual + np.sqrt(periods) * (quantiles - self.means))
 
     def orders_for(self, rows: Ints, stock: Pipeline) -> tuple[Floats, Ints]:
         fold, places = self.test.folds[self.test.schedule.fold_index[rows[0]] - 1], self.place_in_fold[rows]
@@ -236,7 +240,7 @@ class _SimpleRule(_Method):
         found = np.maximum.accumulate(covering, axis=1)[tested.group, tested.step]
         source = np.append(placed, 0)[found]
         periods = self._open_periods(source, tested.step + 1)
-        margin = (self.positions[source] - self.means[source] - (periods - 1) * self.usual[source]) / np.sqrt(periods)
+        margin = (self.positions[source] - self.todays[source] - (periods - 1) * self.usual[source]) / np.sqrt(periods)
         stocks = np.nan_to_num(self.means + margin)
         return np.where(
             found >= 0, self.test.by_row(lambda fold, rows: fold.rules[self.rule].chance_within(stocks[rows])), np.nan
