@@ -87,3 +87,16 @@ def test_the_promised_service_comes_true_and_the_plan_beats_the_rules():
     own, *others = result.summary.to_dicts()
     assert own["service_promised"] == pytest.approx(own["service_achieved"], abs=0.03)
     assert own["profit"] > max(other["profit"] for other in others)
+
+
+@pytest.mark.parametrize("supply", [None, fr.Supply(lead_time=1)])
+@pytest.mark.parametrize("minimum", ["moq", "min_order_value"])
+def test_every_method_tops_up_for_an_empty_shelf(supply, minimum):
+    summary = run(shop(1, 90, level=6), fr.Limits(**{minimum: 50}), supply=supply).summary
+    assert (summary["service_achieved"] > 0.3).all()
+
+
+def test_a_missing_row_does_not_move_a_product_to_another_order_day():
+    history = HISTORY.filter((pl.col("item") == 0) | (pl.col("date") != SINCE))
+    rows = run(history, supply=fr.Supply(lead_time=1, order_every=7)).rows.filter(pl.col("order") > 0)
+    assert set(rows["date"]) == {SINCE, SINCE + dt.timedelta(7)}

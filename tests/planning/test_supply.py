@@ -97,11 +97,11 @@ def test_a_shelf_life_of_one_is_the_newsvendor_even_beside_goods_that_keep(risk)
         assert mixed[name].to_list()[:3] == pytest.approx(alone[name].to_list()[:3], rel=error)
 
 
-def price_with(on_hand, **supply):
+def price_with(on_hand, holding_cost=0.001, **supply):
     limits = fr.Limits(min_price=1, max_price=5, on_hand=on_hand)
-    return fr.plan(LINEAR, cost_model({}, holding_cost=0.001), ITEMS[:1], limits, supply=fr.Supply(**supply))["price"][
-        0
-    ]
+    return fr.plan(LINEAR, cost_model({}, holding_cost=holding_cost), ITEMS[:1], limits, supply=fr.Supply(**supply))[
+        "price"
+    ][0]
 
 
 def test_the_price_follows_the_stock():
@@ -249,3 +249,69 @@ def test_a_model_without_keys_is_one_group_of_numbered_periods():
     rows, supply = products(1).select(pl.all().repeat_by(2).explode()), fr.Supply(lead_time=2)
     plan = fr.plan(Uniform(), cost_model({}, holding_cost=0.1), rows, fr.Limits(**KEPT), supply=supply)
     assert plan["arrives"].to_list() == [3, 4]
+
+
+@pytest.mark.parametrize(
+    ("level", "limits", "life", "lot"),
+    [
+        (0.56, {"pack_size": 12}, 21, 12),
+        (0.2, {"pack_size": 24}, None, 24),
+        (0.1, {}, 14, 1),
+        (20, {"min_order_value": 160}, 7, 160),
+        (20, {"min_order_value": 100}, 4, 100),
+        (20, {"moq": 900}, None, 900),
+        (0.3, {"pack_size": 24}, 21, 0),
+    ],
+)
+def test_a_large_lot_is_ordered_for_an_empty_shelf_if_it_pays_and_not_for_a_full_one(level, limits, life, lot):
+    rows = pl.DataFrame(
+        {"item": [0, 1], "period": 1, "level": 1.0 * level, "price": 2.0, "stock": [0.0, 20.0 * level + 4]}
+    )
+    costs, supply = fr.LostSales(cost=1, holding_cost=0.002), fr.Supply(lead_time=1, shelf_life=life)
+    limits = fr.Limits(
+        **KEPT, **limits, on_hand="stock", whole_units=True, supplier=["item"] if "min_order_value" in limits else None
+    )
+    assert fr.plan(Poisson(), costs, rows, limits, supply=supply)["order"].to_list() == [lot, 0]
+
+
+@pytest.mark.parametrize(("stock", "days"), [(3000, "mon-sun"), (0, "fri")])
+def test_one_product_can_carry_a_minimum_that_the_others_cannot_share(fitted, stock, days):
+    rows = {"item": [0, 1, 2], "stock": [0, stock, stock], "days": ["mon-sun", days, days]}
+    costs, supply = fr.LostSales(cost=1, holding_cost=0.01), fr.Supply(lead_time=1, delivery_days="days")
+    plan = fr.plan(fitted, costs, rows, fr.Limits(on_hand="stock", min_order_value=400), supply=supply)
+    assert plan["order"].to_list() == [400, 0, 0]
+
+
+@pytest.mark.parametrize("supply", [{"shelf_life": 7}, {"shelf_life": 28}, {"shelf_life": 90}, {"season_end": 200}])
+def test_a_lasting_surplus_gets_the_one_price_that_clears_it(supply):
+    base, slope, cost = ITEMS.select("base", "slope", "cost").row(0)
+    price, (periods,) = (base / slope + cost / 2) / 2, supply.values()
+    assert price_with(periods * (base - slope * price), 0, lead_time=2, **supply) == pytest.approx(price, rel=0.02)
+
+
+@pytest.mark.parametrize("life", [40, 60, 365])
+def test_the_waste_of_a_long_life_is_the_stock_less_its_demand(life):
+    plan = steady(fr.Supply(lead_time=2, shelf_life=life), on_hand=15 * life)
+    assert plan["expected_waste"][0] == pytest.approx(5 * life, rel=0.01)
+
+
+def test_what_arrives_after_the_season_is_waste():
+    plan = steady(fr.Supply(lead_time=1, season_end=3, on_order=lines("milk", (9, 100))), on_hand=30)
+    assert plan["expected_waste"][0] == pytest.approx(100, abs=1e-3)
+
+
+def test_the_stock_on_hand_is_paid_for_with_a_life_of_one_too():
+    assert steady(fr.Supply(shelf_life=1), on_hand=4)["expected_profit"][0] == pytest.approx(10 * (2 - 1))
+
+
+def test_a_date_means_its_whole_day_and_the_month_that_holds_it():
+    def planned(times, **tables):
+        rows = pl.DataFrame({"item": "milk", "period": times, "level": 10.0, "price": 2.0})
+        supply = fr.Supply(lead_time=30, **{name: lines("milk", line) for name, line in tables.items()})
+        return steady(supply, rows=rows, on_hand=50)
+
+    hours = planned([dt.datetime(2026, 3, 2, hour) for hour in (21, 22)], expiring=(MONDAY, 50), on_order=(MONDAY, 5))
+    assert (hours["expected_waste"][0], hours["flags"][0]) == (pytest.approx(50 - 3 * 10), "")
+    ends = [dt.date(2026, 2, 28), dt.date(2026, 3, 31), dt.date(2026, 4, 30)]
+    months = planned(ends, on_order=(dt.date(2026, 3, 15), 7))
+    assert months["expected_stock"].to_list() == pytest.approx([40, 37, 27])

@@ -177,7 +177,8 @@ def backtest(
     period, and `profit` is its revenue less the cost of what it sold, held and discarded. The simple rules order up to
     their quantile of demand until the next delivery. Nothing is on its way at first, unless `on_order` says so.
 
-    A simple rule scales its orders up to `min_order_value` if they make half of it, and otherwise puts them off.
+    A simple rule scales its orders up to `min_order_value` if they make half of it, or if it is running out of goods
+    that last long enough. Otherwise it puts them off.
     If the least allowed orders of a period exceed a budget or a capacity, the error names that period. If they would
     fit but for leftover stock, they are placed with a warning.
 

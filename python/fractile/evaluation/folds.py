@@ -26,8 +26,10 @@ from fractile.tables.clean import CleanTable
 
 _PERIOD = "the period"
 """The key by which each tested period gets its own budget and capacity, as messages name it."""
-# Orders that make half of a minimum reach it within this factor, however they are rounded to packs.
-_MOST_TOP_UP = 4
+LONGEST_COVER = 366
+"""A simple rule that is running out buys for up to so many periods, to meet a minimum."""
+# However orders are rounded to packs, they reach a minimum within this factor of what they lack.
+_MOST_TOP_UP = 2
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,21 @@ class FoldMethods:
         """Return baseline number `rule`'s allowed orders up to its critical quantile, scaled to fit shared limits."""
         allowed, (target, for_service) = take(self.policy.problem.orders, rows), self._targets[rule][:, rows, None]
         floor = up_to_packs(for_service - stock.on_hand, allowed.pack_size)
-        orders = np.clip(floor, allowed.nearest(target - stock.on_hand), allowed.most)
-        return self.within_limits(rows, allowed.at_least_moq(orders), allowed, stock)
+        need, could_sell = (
+            target - stock.on_hand,
+            target * (0 if self.periods_left is None else self.periods_left[rows, None]),
+        )
+        need = np.where((stock.on_hand < need) & (2 * could_sell >= allowed.moq), allowed.at_least_moq(need), need)
+        orders = np.clip(floor, allowed.nearest(need), allowed.most)
+        return self.within_limits(rows, allowed.at_least_moq(orders), allowed, stock, could_sell[:, 0])
 
-    def within_limits(self, rows: Ints, orders: Floats, allowed: AllowedOrders, stock: StockState) -> Floats:
+    def within_limits(
+        self, rows: Ints, orders: Floats, allowed: AllowedOrders, stock: StockState, could_sell: Floats
+    ) -> Floats:
         """Scale a simple rule's orders up to their supplier's minimum, if they make half of it, and down to fit limits.
 
-        A supplier's orders that then fall short of the minimum are put off.
+        A row whose stock is less than its order counts with all that it `could_sell` before that spoils. A supplier's
+        orders that then fall short of the minimum are put off.
         """
         suppliers = take(self.policy.suppliers, rows)
 
@@ -87,8 +97,12 @@ class FoldMethods:
             return allowed.nearest(factors[:, None] * orders)
 
         if suppliers.minimum.any():
-            is_near = 2 * suppliers.total(suppliers.cost * orders[:, 0]) >= suppliers.minimum
-            ones, most = np.ones(len(rows)), np.where(is_near & suppliers.fall_short(orders[:, 0]), _MOST_TOP_UP, 1.0)
+            useful = np.maximum(orders[:, 0], could_sell * (stock.on_hand < orders)[:, 0])
+            is_raised = (2 * suppliers.total(suppliers.cost * useful) >= suppliers.minimum) & suppliers.fall_short(
+                orders[:, 0]
+            )
+            ones, value = np.ones(len(rows)), suppliers.total(suppliers.cost * orders[:, 0])
+            most = np.divide(_MOST_TOP_UP * suppliers.minimum, value, out=ones.copy(), where=is_raised & (value > 0))
             orders = scaled_up(bisect(lambda factors: ~suppliers.fall_short(scaled_up(factors)[:, 0]), ones, most))
         orders = self._cut_back(rows, orders, allowed, stock)
         return np.where(suppliers.fall_short(orders[:, 0])[:, None], allowed.at_least_moq(allowed.least), orders)

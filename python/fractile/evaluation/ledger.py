@@ -29,6 +29,8 @@ class TestedSupply:
     group: Ints
     step: Ints
     """These two place each row of the history that is tested."""
+    delay: Ints
+    """The periods from the first tested row of all to each group's own, since `order_every` counts from the former."""
     terms: GroupSupply
     grid: PeriodGrid
     deliveries: Deliveries
@@ -56,7 +58,8 @@ class TestedSupply:
         grid, last_step = replace(grid, is_open=is_open), np.full(len(firsts), NEVER)
         if (end := season_end(supply, future)) is not None:
             last_step = grid.steps_of(every, end.new_from_index(0, len(firsts)))
-        deliveries = Deliveries.of(terms, grid, last_step, 0 * firsts)
+        delay = (periods[rows][firsts] - periods[rows].min()) * (future.time is not None)
+        deliveries = Deliveries.of(terms, grid, last_step, delay)
         on_hand = np.maximum(values.of(limits.on_hand, 0)[firsts], 0)
         stock = ListedStock.of(supply, future, firsts, grid, on_hand, terms.shelf_life).pipeline
         # Each period moves these arrays along, so they are cut to what can be used.
@@ -69,7 +72,7 @@ class TestedSupply:
         group, step = np.zeros((2, len(groups)), dtype=np.int64)
         group[rows], step[rows] = own, steps
         start = Pipeline(stock.on_hand, due, expiring)
-        return cls(group, step, terms, grid, deliveries, last_step, start, supply.sells_first == "newest")
+        return cls(group, step, delay, terms, grid, deliveries, last_step, start, supply.sells_first == "newest")
 
     def at(self, rows: Ints) -> tuple[Ints, Ints]:
         """Return the index of these rows in an array by group and step."""

@@ -13,7 +13,7 @@ from fractile._records import take
 from fractile._types import Floats, Ints
 from fractile.demand.model import FittedFuture, FittedModel, caught_up, upcoming_rows
 from fractile.evaluation.baselines import baselines_for
-from fractile.evaluation.folds import FoldMethods
+from fractile.evaluation.folds import LONGEST_COVER, FoldMethods
 from fractile.evaluation.ledger import Movements, TestedSupply, run_with_supply
 from fractile.evaluation.schedule import OrderSchedule
 from fractile.planning.problem.costs import Costs, RowCosts
@@ -149,7 +149,7 @@ class _Plans(_Method):
         supply, limits = test.supply, replace(test.limits, on_hand=_ON_HAND)
         if supply.season_end is not None and not model.spec.time:
             supply = replace(supply, season_end=int(np.max(self.tested.last_step[groups] - steps)) + 1)
-        resumed = Resumed(stock, take(self.tested.terms, groups), steps)
+        resumed = Resumed(stock, take(self.tested.terms, groups), steps + self.tested.delay[groups])
         outlook = Outlook.of(supply, limits, FittedFuture.of(model, upcoming), resumed)
         inputs = PlanInputs.of(upcoming, test.costs, limits, prices=upcoming.current_price, outlook=outlook)
         solution, deliveries = inputs.solve(self.executor), outlook.groups.deliveries
@@ -223,7 +223,8 @@ class _SimpleRule(_Method):
         need = (self.targets[rows] - position)[:, None] - np.minimum(allowed.pack_size, 1) / 2
         orders = allowed.at_least_moq(np.clip(up_to_packs(need, allowed.pack_size), allowed.least, allowed.most))
         before = (self._open_periods(rows, self.arrival[rows] + 1) - 1) * self.usual[rows]
-        orders = fold.within_limits(places, orders, allowed, StockState(np.maximum(position - before, 0)[:, None]))[
+        left, life = StockState(np.maximum(position - before, 0)[:, None]), self.spoilt[rows] - self.arrival[rows]
+        orders = fold.within_limits(places, orders, allowed, left, self.usual[rows] * np.minimum(life, LONGEST_COVER))[
             :, 0
         ]
         self.positions[rows] = np.where(can_order, position + orders, np.nan)

@@ -1,5 +1,6 @@
 """The periods from the planned ones on, closed ones included, for a plan that must look further ahead than its rows."""
 
+import datetime as dt
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
@@ -87,13 +88,21 @@ class Future(ABC):
         """Return the periods in a week, or None unless each lies within one day."""
         return self.timeline.cycles[-1] if self.timeline.cycles else None
 
-    def read_times(self, column: pl.Series) -> pl.Series:
-        """Parse a column of times, and put it on the upcoming rows' clock. Raise if it is of the other kind."""
+    def read_times(self, column: pl.Series, *, at_end: bool = False) -> pl.Series:
+        """Parse a column of times, and put it on the upcoming rows' clock. Raise if it is of the other kind.
+
+        Where a day has several periods, a plain date means its first one, or with `at_end` its last.
+        """
         has_dates, kind = self.timeline.has_dates, self.times.dtype
         found = times(column, counts_periods=not has_dates).alias("time")
         if found.dtype.is_temporal() != has_dates:
             kinds = ("numbers", "dates") if has_dates else ("dates", "period numbers")
             raise ValueError(f'"{column.name}" holds {kinds[0]}, but the planned periods are {kinds[1]}.')
+        if at_end and found.dtype == pl.Date and self.timeline.divides_a_day:
+            found = found.cast(pl.Datetime) + dt.timedelta(days=1, microseconds=-self.timeline.step)
+        if self.timeline.unit == "months" and (self.times.dt.day() == self.times.dt.month_end().dt.day()).all():
+            # Months that are named by their last day hold the days before it.
+            found = found.dt.month_end()
         if not has_dates or (getattr(kind, "time_zone", None) and getattr(found.dtype, "time_zone", None)):
             return found
         return on_the_clock_of(on_the_local_clock(found), kind)

@@ -29,7 +29,7 @@ _SERVICE_ERROR = 1e-4
 _SALVAGE_PAYS = "Here the last period's salvage, less the holding until then, is not below this period's cost."
 _BOUNDED_TO_COST = "Here the default bound on a rise stands in the way, and max_change or max_price would lift it."
 _WHY_NO_ORDER = ("closed", "season_over", "season_may_return")
-_STOCK_IS_FREE = "Here stock is free, since it has no holding cost and no shelf life."
+_STOCK_IS_FREE = "Here the holding_cost is missing: without it or a shelf life, stock is free."
 _LIFE_TOO_SHORT = "Here the goods expire before the next delivery, so no order can meet it."
 _SETTLEMENTS = {
     "topped_up": Settlement.TOPPED_UP,

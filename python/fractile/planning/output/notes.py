@@ -14,7 +14,7 @@ NOTES = {
     "invalid_limits": "No plan: no price or no order meets this row's limits. Correct or relax them.",
     "other_period_invalid": "No plan: its stock is tied to another period of its group, which has none. Correct that.",
     "price_limits_conflict": "The limits leave no price, so the current one is kept. Relax one of them.",
-    "service_not_met": "min_service is not met, since max_order allows too little. Raise that, or accept running out.",
+    "service_not_met": "min_service is not met by any allowed order. Raise any max_order, or accept running out.",
     "below_supplier_minimum": (
         "This supplier's order is below min_order_value, and the other limits let it be neither topped up nor put off. "
         "Relax one of them."
@@ -105,7 +105,7 @@ NOTES = {
     "price_at_limit": "The best price is at a limit. To go beyond it, give min_price or max_price, or relax a limit.",
     "order_at_limit": "The order is at its smallest or largest allowed size. Relax that limit if you can.",
     "topped_up": "This supplier's order is topped up to min_order_value, which earns more than putting it off.",
-    "put_off": "This supplier's order is put off, which earns more than topping it up to min_order_value.",
+    "put_off": "This supplier's order is put off, which earns more than any allowed way to reach min_order_value.",
     "resamples_failed": "Some resamples failed, and the intervals leave them out. Take the intervals as too narrow.",
 }
 """The gravest come first."""

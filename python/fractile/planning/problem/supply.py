@@ -41,9 +41,11 @@ class Supply:
     on_order : polars or pandas frame, or dict of columns, optional
         The orders on their way: the group's columns, the period in which each is due in the time column, and
         `quantity`. `Limits.on_hand` excludes them. An overdue one is taken as due in the first planned period.
+        A date belongs to the last period that starts by then, unless months are named by their last day.
     delivery_days : sequence of str, or str, optional
         An order is placed only if it would arrive on one of these weekdays, such as `["mon", "thu"]`. A column holds
-        text such as `mon thu` or `mon-fri`. An order that would fall on a closed day is placed on the open one before.
+        text such as `mon thu` or `mon-fri`. An order that would fall on a closed day is placed on the open one before,
+        and one that arrives on a holiday goes on sale after it.
     order_every : int or str, default=1
         An order is placed only every so many periods, counted from the first planned one. It is at most 366.
     shelf_life : int or str, optional
@@ -51,7 +53,7 @@ class Supply:
         A life of 1 with no lead time is the plain newsvendor.
     expiring : polars or pandas frame, or dict of columns, optional
         A table like `on_order`, of the part of `on_hand` whose last period of sale is known. The rest counts as just
-        delivered.
+        delivered, and so does a lot that would outlast `shelf_life`, or that lasts over 120 more periods.
     sells_first : {"oldest", "newest"}, default="oldest"
         Which units customers take.
     season_end : str, date or number, optional
@@ -60,9 +62,13 @@ class Supply:
     Notes
     -----
     The plan looks beyond its rows by itself. Those later periods have their calendar and events, each group's median
-    recent price and drivers, and the costs and limits of its last planned row. To tell it of a coming promotion, plan
-    the periods up to then. Without a time column, each group's rows are periods 1, 2, 3 and so on, and the tables name
-    them in a column `period`.
+    recent price and drivers, and the costs and limits of its last planned row. If the plan itself moves a regular
+    price, the new one is taken to stay; a price that is given to `what_if` is not. To tell it of a coming promotion,
+    plan the periods up to then.
+
+    Where a day has several periods, a plain date in `expiring` or `season_end` includes all of that day.
+    Without a time column, each group's rows are periods 1, 2, 3 and so on, and the tables name them in a column
+    `period`.
 
     Examples
     --------

@@ -136,6 +136,10 @@ class PlanInputs:
         for nothing in (decisions.order, decisions.expected_demand, decisions.expected_profit, decisions.worst_profit):
             nothing[stopped] = 0
         decisions.choice.expected_gain[stopped & ~np.isnan(decisions.price)] = 0
+        if self.outlook and not self.simulated:
+            # With a supply, the stock on hand is charged as it is sold or discarded.
+            for profit in (decisions.expected_profit, decisions.worst_profit):
+                profit[~stopped] -= (self.problem.valuation.costs.cost * stock.on_hand)[~stopped, 0]
         if self.chains:
             # The stock on a closed day between open ones is not worked out.
             kept = stopped & stopped[self.chains.first]

@@ -167,7 +167,7 @@ def _pick(candidates: _Candidates, suppliers: Suppliers, is_packed: Mask, room: 
     count, minimum, put_off = (
         len(basket),
         suppliers.minimum[firsts],
-        np.bincount(basket, candidates.losses[:, 0]).astype(float),
+        np.bincount(basket, candidates.losses[:, 0] + suppliers.delay_cost).astype(float),
     )
     row, slot = _shortlist(candidates, suppliers, None if room else put_off[basket])
     orders, losses = candidates.orders[row, slot], candidates.losses[row, slot]
@@ -178,6 +178,8 @@ def _pick(candidates: _Candidates, suppliers: Suppliers, is_packed: Mask, room: 
 
     # The variables are the candidates, the baskets, each basket's surplus, and what is left of each limit.
     shares = orders * suppliers.cost[row] / np.where(minimum > 0, minimum, np.inf)[basket[row]]
+    # Whole packs may meet a minimum exactly, even beside fractions.
+    shares *= 1 + _INSIDE * (is_packed[row] & ~is_packed.all())
     must = sparse.eye_array(len(firsts), format="csr")[np.flatnonzero(np.isinf(put_off))]
     blocks = [
         [summed(row, np.ones(len(row)), count), -summed(basket, np.ones(count), len(firsts)).T, None],
@@ -221,7 +223,7 @@ def _shortlist(candidates: _Candidates, suppliers: Suppliers, most_loss: Floats 
     if most_loss is not None:
         # An order in fractions can go part of the way to the first candidate that loses too much.
         before = np.maximum.accumulate(np.where(is_kept & (added > 0), losses, 0), axis=1)
-        is_kept &= (added >= 0) & (np.roll(before, 1, axis=1) * (added > 0) <= most_loss[:, None])
+        is_kept &= (added >= 0) & (np.minimum(np.roll(before, 1, axis=1) * (added > 0), losses) <= most_loss[:, None])
     is_larger = is_kept & (added > 0) & (orders < orders[:, -1:])
     loss_for_money = np.where(is_larger, losses, 0) / np.maximum(added * suppliers.cost[:, None], ROUNDING)
     is_kept &= loss_for_money <= np.sort(loss_for_money[is_larger])[_MOST_CANDIDATES:].min(initial=np.inf)

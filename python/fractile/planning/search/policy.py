@@ -148,9 +148,13 @@ class SupplyPolicy(ProfitPolicy):
             if shared and CAPACITY in shared.given:
                 held = stock.on_hand.copy()
                 held[periods.firsts, 0] = periods.stock_at_arrival()
-                shared = shared.with_stock(held)
+                floors = tuple(names.replace("on_hand", "the stock at the arrival") for names in shared.floors)
+                shared = replace(shared.with_stock(held), floors=floors)
             problem = periods.first_periods()
-            decided, columns = self._decide(problem, periods.firsts, shared, executor)
+            delay_cost = np.zeros(count)
+            delay_cost[periods.firsts] = periods.today.basket_delay_cost
+            policy = replace(self, suppliers=replace(self.suppliers, delay_cost=delay_cost))
+            decided, columns = policy._decide(problem, periods.firsts, shared, executor)
             problem, places[rows] = problem.charged(decided.charge), periods.chain
             decided, found, projection = periods.following(decided)
             put(decisions, rows, decided)

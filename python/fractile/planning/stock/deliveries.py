@@ -37,7 +37,7 @@ class Deliveries:
         arrival = steps + supply.lead_time[:, None]
         is_due = (steps + elapsed[:, None]) % supply.order_every[:, None] == 0
         if supply.has_delivery_days.any():
-            takes_delivery = np.take_along_axis(supply.delivery_days, grid.weekdays, axis=1) & is_open
+            takes_delivery = np.take_along_axis(supply.delivery_days, grid.weekdays, axis=1)
             arrives_then = np.take_along_axis(takes_delivery, np.minimum(arrival, steps[-1]), 1) & (
                 arrival <= steps[-1]
             )

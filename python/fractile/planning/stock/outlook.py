@@ -105,7 +105,8 @@ class Outlook:
             if (width := 2 * width) > _MOST_PERIODS:
                 raise ValueError(
                     f"No further order{group_in_words(future, firsts[is_beyond.argmax()])} can be placed: order_every "
-                    "never falls in an open period whose order arrives on one of the delivery_days. Give only one."
+                    "counts from the first planned period, and never falls in one that is open and whose order "
+                    "arrives on a day of delivery. Start from another period, or give delivery_days alone."
                 )
 
         if resumed is None:
@@ -189,7 +190,7 @@ def season_end(supply: Supply, future: Future) -> pl.Series | None:
     """Return the season's last period as one time, and raise if it is before all the planned ones."""
     if supply.season_end is None:
         return None
-    end = future.read_times(pl.Series("season_end", [supply.season_end]))
+    end = future.read_times(pl.Series("season_end", [supply.season_end]), at_end=True)
     if end.has_nulls() or future.timeline.periods(end)[0] < future.timeline.periods(future.times).min():
         raise ValueError(f"season_end is {supply.season_end}, which is before the first planned period.")
     return end

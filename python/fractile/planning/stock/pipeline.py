@@ -105,7 +105,7 @@ def _by_step(
         # A line of nothing needs no period.
         if not np.any(is_used := is_filled & (quantities != 0)):
             return totals[:, 0], totals[:, 1:]
-        times = future.read_times(table[future.time_column])
+        times, ends = (future.read_times(table[future.time_column], at_end=end) for end in (False, True))
     except ValueError as error:
         raise ValueError(f"In {name}: {error}") from error
     groups = first_match(table, future.upcoming.frame[rows], future.by)
@@ -122,5 +122,8 @@ def _by_step(
             keys = _keys_in_words(table, future.by, row)
             raise ValueError(f"Row {row + 1} of {name}{f',{keys},' if keys else ''} {fault}.")
     lines = np.flatnonzero(is_used & (groups >= 0))
-    np.add.at(totals, (groups[lines], 1 + grid.steps_of(groups[lines], times.gather(lines))), quantities[lines])
+    first, last = (grid.steps_of(groups[lines], one.gather(lines)) for one in (times, ends))
+    # Within its day, a delivery comes as early as it still can, and a lot expires as late.
+    steps = last if name == "expiring" else np.maximum(first, np.minimum(last, 0))
+    np.add.at(totals, (groups[lines], 1 + steps), quantities[lines])
     return totals[:, 0], totals[:, 1:]

@@ -10,14 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fractile._types import Floats, Mask
+from fractile._records import take
+from fractile._types import Floats, Ints, Mask
 from fractile.planning.problem.costs import RowCosts
 
-_SLICES = 16
-# The slices reach at least this many periods' demand. A unit beyond them is worth its salvage.
-_PERIODS_OF_DEMAND = 16
+# So many slices grow in a fixed ratio, up to at least this many periods' demand.
+_EVEN_SLICES, _PERIODS_OF_DEMAND = 12, 16
+# Further ones end at these multiples of that, for buying far ahead. A unit beyond them is worth its salvage.
+_FAR_MULTIPLES = (2, 4, 8, 16)
+# Others end where it matters most: at these quantiles of what sells in time, and these shares of the expected stock.
+_SELLING_LEVELS, _STOCK_SHARES = (0.05, 0.5, 0.95), (0.8, 0.93, 1.05)
 # No unit is taken to wait longer than this many periods, and no demand to be below this many units.
-_LONGEST_WAIT, _LEAST_DEMAND = 1e6, 1e-9
+LONGEST_WAIT, LEAST_DEMAND = 1e6, 1e-9
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,9 @@ class LaterDemand:
 
     def _gamma(self, periods: Floats) -> tuple[Floats, Floats]:
         """Return the shape and the scale of the total demand in so many periods."""
-        mean, independent = periods * np.maximum(self.mean, _LEAST_DEMAND), periods * self.variance
+        mean, independent = periods * np.maximum(self.mean, LEAST_DEMAND), periods * self.variance
         variance = np.minimum(independent * (1 + self.lasting * (periods - 1) / 2) ** 2, independent + mean**2)
-        variance = np.maximum(variance, _LEAST_DEMAND * mean**2)
+        variance = np.maximum(variance, LEAST_DEMAND * mean**2)
         return mean**2 / variance, variance / mean
 
     def chance_below(self, units: Floats, periods: Floats) -> Floats:
@@ -44,6 +48,42 @@ class LaterDemand:
         shape, scale = self._gamma(periods)
         return special.gammaincinv(shape, level) * scale
 
+    def sales(self, units: Floats, periods: Floats) -> Floats:
+        """Return how many of these units are expected to sell in so many periods."""
+        shape, scale = self._gamma(periods)
+        return units * special.gammaincc(shape, units / scale) + shape * scale * special.gammainc(
+            shape + 1, units / scale
+        )
+
+    def unsold_shares(self, edges: Floats, periods: Floats) -> Floats:
+        """Return the share of the units between each two rising `edges` that is expected to stay unsold."""
+        return np.clip(1 - np.diff(self.sales(edges, periods)) / np.diff(edges), 0, 1)
+
+
+@dataclass(frozen=True)
+class Markdowns:
+    """Ever lower prices for the `rows` that have a surplus. The first column is their usual price."""
+
+    rows: Ints
+    prices: Floats
+    demands: Floats
+    """As multiples of the usual demand. They never fall."""
+    elapsed: Floats
+    """The periods that were simulated at the usual price, though a markdown would have been spread over them too."""
+
+    def clear(self, demand: LaterDemand, edges: Floats, life: Floats, salvage: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each slice's unsold share without markdowns and with them, and what they add to a unit's salvage."""
+        edges, life = edges + self.elapsed * demand.mean, life + self.elapsed
+        # Each cut sells more units, which fetch its marginal revenue.
+        added, more = np.diff(self.prices * self.demands), np.diff(self.demands)
+        gains = np.minimum.accumulate(np.divide(added, more, out=0 * more + salvage, where=more > 0) - salvage, axis=1)
+        surplus = demand.unsold_shares(edges, life)
+        unsold, fetched = surplus, np.zeros_like(surplus)
+        for gain, factor in zip(gains.T[..., None], self.demands.T[1:, :, None], strict=True):
+            after = np.where(gain > 0, demand.unsold_shares(edges / factor, life), unsold)
+            fetched, unsold = fetched + gain * (unsold - after), after
+        return surplus, unsold, fetched
+
 
 @dataclass(frozen=True)
 class EndStock:
@@ -53,34 +93,61 @@ class EndStock:
     worths: Floats
     waste_chances: Floats
 
+    def after_waste(self, units: Floats, salvage: Floats) -> "EndStock":
+        """Return the same with a first slice of so many units, which are discarded."""
+        parts = (0 * units, self.slices + units), (salvage, self.worths), (0 * units + 1, self.waste_chances)
+        return EndStock(*map(np.hstack, parts))
+
+
+def _slices(demand: LaterDemand, life: Floats, stock: Floats, lot: Floats, is_counted: Mask) -> Floats:
+    """Return the rising edges of the slices, from zero."""
+    first = np.maximum(np.sqrt(demand.variance) / 2, np.maximum(is_counted[:, None], demand.mean / _PERIODS_OF_DEMAND))
+    first = np.maximum(first, LEAST_DEMAND)
+    top = np.maximum(2 * (stock + lot), _PERIODS_OF_DEMAND * (demand.mean + first))
+    near = np.hstack([demand.quantile(np.array(_SELLING_LEVELS), life), stock * _STOCK_SHARES])
+    far = top * _FAR_MULTIPLES
+    edges = np.hstack(
+        [0 * first, np.geomspace(first[:, 0], top[:, 0], _EVEN_SLICES, axis=1), near.clip(first, top), far]
+    )
+    edges = np.sort(np.where(is_counted[:, None], edges.round(), edges))
+    # No slice is narrower than a unit of goods that are counted, or than a share of the first.
+    least = np.where(is_counted[:, None], 1, first / _EVEN_SLICES) * np.arange(edges.shape[1])
+    return np.maximum.accumulate(edges - least, axis=1) + least
+
 
 def end_stock(
     demand: LaterDemand,
     costs: RowCosts,
     price: Floats,
+    markdowns: Markdowns,
     *,
     life_left: Floats,
     lead_time: Floats,
     interval: Floats,
-    most_stock: Floats,
+    stock: Floats,
+    lot: Floats,
+    replacement_cost: Floats,
     is_counted: Mask,
 ) -> EndStock:
-    """Value a stock of up to `most_stock` that lasts `life_left` more periods, with orders at every `interval`."""
-    first = np.maximum(np.sqrt(demand.variance) / 2, np.maximum(is_counted[:, None], demand.mean / _PERIODS_OF_DEMAND))
-    first = np.maximum(first, _LEAST_DEMAND)
-    top = np.maximum(2 * most_stock, _PERIODS_OF_DEMAND * (demand.mean + first))
-    edges = np.geomspace(first[:, 0], top[:, 0], _SLICES - 1, axis=1)
-    edges = np.where(is_counted[:, None], np.maximum(edges.round(), np.arange(1, _SLICES)), edges)
-    slices = np.hstack([0 * first, edges])
-    middles, life = (slices[:, 1:] + slices[:, :-1]) / 2, np.clip(life_left, 1, _LONGEST_WAIT)
-    waste = np.where(life_left > 0, demand.chance_below(middles, life), 1) * np.isfinite(life_left)
+    """Value about this `stock`, which lasts `life_left` more periods, with orders of a `lot` at every `interval`."""
+    life, mean = np.clip(life_left, 1, LONGEST_WAIT), np.maximum(demand.mean, LEAST_DEMAND)
+    slices, perishes = _slices(demand, life, stock, lot, is_counted), np.isfinite(life_left)
+    middles = (slices[:, 1:] + slices[:, :-1]) / 2
+    surplus = np.where(life_left > 0, demand.unsold_shares(slices, life), 1) * perishes
+    rows, waste, of_markdowns = markdowns.rows, surplus.copy(), np.zeros_like(surplus)
+    surplus[rows], waste[rows], of_markdowns[rows] = markdowns.clear(
+        take(demand, rows), slices[rows], life[rows], costs.salvage[rows]
+    )
 
-    of_sale, mean = costs.loses_sale * price + costs.shortage_cost, np.maximum(demand.mean, _LEAST_DEMAND)
-    fetches = of_sale - waste * (of_sale - costs.salvage) - costs.holding_cost * np.minimum(middles / mean, life)
+    def worth(if_needed: Floats, waits: Floats) -> Floats:
+        return (
+            if_needed - surplus * (if_needed - costs.salvage) + of_markdowns - costs.holding_cost * waits.clip(0, life)
+        )
+
     # Any policy would hold its safety stock, so only the units beyond that wait longer than those bought later.
     level = costs.kept_over(interval, life).critical_level(price)
     usual = np.maximum(demand.quantile(level, lead_time + interval) - lead_time * mean, 0)
-    waits = np.clip((middles - usual) / mean, 0, life)
-    replaces = costs.cost - waste * (costs.cost - costs.salvage) - costs.holding_cost * waits
-    worths = np.maximum(np.minimum.accumulate(np.minimum(fetches, replaces), axis=1), costs.salvage)
-    return EndStock(slices, np.hstack([worths, costs.salvage]), np.hstack([waste, 1.0 * np.isfinite(life_left)]))
+    fetches = worth(costs.loses_sale * price + costs.shortage_cost, middles / mean)
+    worths = np.minimum.accumulate(np.minimum(fetches, worth(replacement_cost, (middles - usual) / mean)), axis=1)
+    worths = np.hstack([np.maximum(worths, costs.salvage), costs.salvage])
+    return EndStock(slices, worths, np.hstack([waste, 1.0 * perishes]))

@@ -40,6 +40,8 @@ class Products:
     ends: Mask
     pack_size: Floats
     smallest_order: Floats
+    delay_cost: Floats
+    lasting_periods: Ints
     min_service: Floats
     is_counted: Mask
     quantiles: NDArray[np.float32]
@@ -94,7 +96,7 @@ class Simulated(Valuation):
     rules: Floats
     baseline: Floats
     lasting_from: Floats | None = None
-    """If given, today's mean demand at `products.price`. Later prices and demands then move with today's."""
+    """If given, today's mean demand at `products.price`. The `lasting_periods` then move with today's price."""
 
     def take(self, rows: Ints) -> Self:
         lasting_from = None if self.lasting_from is None else self.lasting_from[rows]

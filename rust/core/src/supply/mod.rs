@@ -44,6 +44,10 @@ pub struct Product<'a> {
     pub pack_size: f64,
     /// A later order is nothing, or at least this.
     pub smallest_order: f64,
+    /// What ordering nothing today loses beyond these periods.
+    pub delay_cost: f64,
+    /// The periods for which an [`Offer`]'s factors hold.
+    pub lasting_periods: usize,
     pub min_service: f64,
     /// Whether demand is in whole units.
     pub is_counted: bool,
@@ -73,7 +77,7 @@ pub struct Offer<'a> {
     pub price: f64,
     pub mean: f64,
     pub quantiles: &'a [f64],
-    /// Factors on all later prices and demands, which are 1 unless the price is to last.
+    /// Factors on later prices and demands, which are 1 unless the price is to last.
     pub later_price: f64,
     pub later_demand: f64,
 }

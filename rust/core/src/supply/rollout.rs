@@ -126,7 +126,7 @@ impl<'a> Rollout<'a> {
         let last_targets =
             (0..periods).map(|t| if product.ends && product.can_order(t) { last_target(t) } else { f64::INFINITY });
         let (prices, targets) = (product.price.to_vec(), vec![0.0; periods]);
-        let course = Course { order: 0.0, prices, targets, means, stock_weight: 1.0, later_demand: 1.0 };
+        let course = Course { order: 0.0, prices, targets, means, factors: vec![1.0; periods], stock_weight: 1.0 };
         let last_targets = last_targets.collect();
         Self { product, paths, run: Run::of(product), course, covered, last_targets, far_tail: 0.0 }
     }
@@ -137,11 +137,13 @@ impl<'a> Rollout<'a> {
         set_today(&mut self.paths, product, offer.quantiles);
         let of_short = if product.loses_sale { 0.0 } else { offer.price } - product.shortage_cost[0];
         self.far_tail = of_short * (offer.mean - self.paths.means[0]);
-        self.course.later_demand = offer.later_demand;
         for t in 0..product.periods() {
-            self.course.prices[t] = if t == 0 { offer.price } else { offer.later_price * product.price[t] };
-            self.course.means[t] = self.paths.means[t] * if t == 0 { 1.0 } else { offer.later_demand };
+            let lasts = t > 0 && t < product.lasting_periods;
+            self.course.prices[t] = product.price[t] * if lasts { offer.later_price } else { 1.0 };
+            self.course.factors[t] = if lasts { offer.later_demand } else { 1.0 };
+            self.course.means[t] = self.paths.means[t] * self.course.factors[t];
         }
+        self.course.prices[0] = offer.price;
         self.set_rule(rule);
     }
 
@@ -152,7 +154,7 @@ impl<'a> Rollout<'a> {
             let is_last = product.ends && product.fresh_cover(t).end == product.periods();
             let target = if mean > 0.0 { mean + rule.safety * deviation } else { 0.0 };
             let target = if is_last && rule.safety > NEVER_ORDER { last } else { target.min(last) };
-            self.course.targets[t] = target * self.course.later_demand;
+            self.course.targets[t] = target * self.course.factors[product.cover(t).end.max(1) - 1];
         }
     }
 
@@ -170,7 +172,7 @@ impl<'a> Rollout<'a> {
     }
 
     fn simulate(&mut self, order: f64, look: impl FnMut(&Run, &[Lanes])) -> f64 {
-        self.simulate_blocks(BLOCKS, order, look)
+        self.simulate_blocks(BLOCKS, order, look) - if order == 0.0 { self.product.delay_cost } else { 0.0 }
     }
 
     /// Runs so many blocks of paths with this order today, shows each to `look`, and returns the mean profit.

@@ -26,8 +26,9 @@ pub struct Course {
     pub prices: Vec<f64>,
     pub targets: Vec<f64>,
     pub means: Vec<f64>,
+    /// For each period, the factor on its paths of demand.
+    pub factors: Vec<f64>,
     pub stock_weight: f64,
-    pub later_demand: f64,
 }
 
 pub struct Run {
@@ -142,7 +143,7 @@ impl Run {
             }
             self.extend(product, &mut known, t);
             let (arrived, price) = (self.steps[t].arrived, course.prices[t]);
-            let demand = if t > 0 { demand * Lanes::all(course.later_demand) } else { demand };
+            let demand = demand * Lanes::all(course.factors[t]);
             let sold = demand.min(arrived - gone);
             gone = gone + sold;
             let discarded = if product.sells_newest {

@@ -23,6 +23,8 @@ fn with_steady_product<T>(shelf_life: usize, sells_newest: bool, task: impl Fn(&
         ends: true,
         pack_size: 1.0,
         smallest_order: 0.0,
+        delay_cost: 0.0,
+        lasting_periods: 4,
         min_service: 0.0,
         is_counted: true,
         quantiles: &[3.0; 8],
