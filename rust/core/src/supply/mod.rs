@@ -66,7 +66,7 @@ pub struct Product<'a> {
 /// Later orders raise the stock that is projected for their arrival to a target.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule {
-    /// The target is the mean demand until the next arrival, plus this many standard deviations of all demand until then.
+    /// The target is the mean demand until the next arrival, plus so many standard deviations of demand until then.
     pub safety: f64,
     /// How far the projected stock counts. Where customers take the newest units, old ones are of less use.
     pub stock_weight: f64,

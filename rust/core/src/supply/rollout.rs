@@ -186,7 +186,7 @@ impl<'a> Rollout<'a> {
         total / (blocks * LANES) as f64 + self.far_tail
     }
 
-    /// The profit of an order. Its risk is that of the periods until the next arrival, with the worth of their leftovers.
+    /// The profit of an order. Its risk is that of the periods until the next arrival, with their leftovers' worth.
     pub fn outcome(&mut self, order: f64, aim: Aim) -> Outcome {
         if aim.worst_share == 0.0 {
             return Outcome { order, expected: self.simulate(order, |_, _| ()), worst: f64::NAN };

@@ -22,7 +22,7 @@ impl Interval {
 const MOST_MOVES: usize = 60;
 const STEP_DIVISOR: f64 = 4.0;
 
-/// Climbs from `start` until both neighbours are lower, tries the top of their parabola, and repeats with shorter steps.
+/// Climbs from `start` until both neighbours are lower, tries the top of their parabola, and repeats more finely.
 ///
 /// It ends at a step of one pack or of `finest`, and tries the least amount too. Among equals the lower amount wins.
 pub fn maximise(mut value: impl FnMut(f64) -> f64, within: Interval, start: f64, mut step: f64, finest: f64) -> f64 {
