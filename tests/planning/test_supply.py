@@ -315,3 +315,27 @@ def test_a_date_means_its_whole_day_and_the_month_that_holds_it():
     ends = [dt.date(2026, 2, 28), dt.date(2026, 3, 31), dt.date(2026, 4, 30)]
     months = planned(ends, on_order=(dt.date(2026, 3, 15), 7))
     assert months["expected_stock"].to_list() == pytest.approx([40, 37, 27])
+
+
+def test_a_large_lot_waits_for_a_delivery_or_a_lower_cost_but_not_for_the_seasons_end():
+    def order(supply, costs=(1.0,), **limits):
+        rows = pl.DataFrame(
+            {"item": "milk", "period": range(1, len(costs) + 1), "level": 5.0, "price": 2.0, "cost": costs}
+        )
+        limits, costs = fr.Limits(**KEPT, **limits, whole_units=True), fr.LostSales(cost="cost", holding_cost=0.002)
+        return fr.plan(Poisson(), costs, rows, limits, supply=fr.Supply(lead_time=1, **supply))["order"][0]
+
+    assert order({"shelf_life": 25}, on_hand=5, pack_size=100) == 100
+    assert order({"shelf_life": 25, "on_order": lines("milk", (3, 100))}, on_hand=5, pack_size=100) == 0
+    assert order({"shelf_life": 25}, (1.5, 1.0), on_hand=5, pack_size=100) == 0
+    assert order({"season_end": 43}, min_order_value=200) >= 200
+
+
+def test_waste_counts_on_no_markdown_that_a_shared_price_rules_out():
+    base, slope, cost = ITEMS.select("base", "slope", "cost").row(0)
+    rows = pl.concat([ITEMS[:1]] * 8).with_columns(item=pl.int_range(8), brand=1)
+    limits = fr.Limits(
+        min_price=1, max_price=5, same_price=["brand"], on_hand=f"(item = 0) * {30 * (base - slope * cost)}"
+    )
+    plan = fr.plan(LINEAR, cost_model({}), rows, limits, supply=fr.Supply(shelf_life=40))
+    assert plan["expected_waste"][0] == pytest.approx(10 * (base - slope * cost), rel=0.1)

@@ -27,6 +27,8 @@ from fractile.tables.times import on_the_clock_of, on_the_local_clock, times
 # Without a time column, each group's rows are periods 1, 2, 3, ..., and other tables name them in this column.
 _COUNTED = "period"
 _COUNTING = Timeline("number", 1.0, 0.0)
+# Fractional times agree only to rounding, and a reading may be early by this share of a period.
+_EARLY_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ class PeriodGrid:
         """Return the step in which each group's time falls: -1 before the first, and the last one after that."""
         known, sought = (_as_numbers(one) for one in (self.times, wanted))
         known, steps = known.reshape(-1, self.is_open.shape[1]), np.empty(len(groups), dtype=np.int64)
-        # Fractional times agree only to rounding, and a reading may be a little early.
-        sought = sought + 1e-3 * (known[:, 1] - known[:, 0]).min()
+        sought = sought + _EARLY_SHARE * (known[:, 1] - known[:, 0]).min()
         for calendar in np.unique(self.calendar[groups]):
             rows = self.calendar[groups] == calendar
             steps[rows] = np.searchsorted(known[calendar], sought[rows], "right") - 1
@@ -98,8 +99,10 @@ class Future(ABC):
         if found.dtype.is_temporal() != has_dates:
             kinds = ("numbers", "dates") if has_dates else ("dates", "period numbers")
             raise ValueError(f'"{column.name}" holds {kinds[0]}, but the planned periods are {kinds[1]}.')
-        if at_end and found.dtype == pl.Date and self.timeline.divides_a_day:
-            found = found.cast(pl.Datetime) + dt.timedelta(days=1, microseconds=-self.timeline.step)
+        if found.dtype == pl.Date and self.timeline.divides_a_day:
+            # This moment lies in that period, wherever in the day the periods start.
+            span = dt.timedelta(days=1) if at_end else dt.timedelta(microseconds=self.timeline.step)
+            found = found.cast(pl.Datetime) + (span - dt.timedelta(microseconds=2 * _EARLY_SHARE * self.timeline.step))
         if self.timeline.unit == "months" and (self.times.dt.day() == self.times.dt.month_end().dt.day()).all():
             # Months that are named by their last day hold the days before it.
             found = found.dt.month_end()

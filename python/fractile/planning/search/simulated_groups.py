@@ -11,6 +11,7 @@ from fractile._records import map_arrays, take
 from fractile._types import Floats, Mask
 from fractile.demand.model import Forecast
 from fractile.planning.problem.orders import AllowedOrders, up_to_packs
+from fractile.planning.problem.price_groups import any_in_price_group
 from fractile.planning.problem.suppliers import Suppliers
 from fractile.planning.search.problem import Problem, in_chunks
 from fractile.planning.stock.deliveries import SHORT_LIFE
@@ -67,8 +68,11 @@ class GroupLayout:
 
     def markdowns(self, price: Floats, has_surplus: Mask) -> Markdowns:
         """Return the prices from this one down to the lowest allowed, for the marked groups that can go lower."""
-        allowed = self.first.prices
-        rows = np.flatnonzero(has_surplus & allowed.has_choice & (allowed.low > 0) & (allowed.low < price))
+        allowed, pricing = self.first.prices, self.first.pricing
+        is_held = (pricing.is_noise & (pricing.min_confidence > 0)) | pricing.is_distrusted | ~allowed.has_choice
+        # A shared price comes down only for a surplus that is shared too.
+        is_held |= any_in_price_group(~has_surplus, pricing.price_group)
+        rows = np.flatnonzero(~is_held & (allowed.low > 0) & (allowed.low < price))
         prices = np.geomspace(price[rows], allowed.low[rows], _MARKDOWN_STEPS, axis=1)
         means = self.first.valuation.forecast.take(rows).at(prices).mean if len(rows) else prices
         factors = np.divide(means, means[:, :1], out=np.ones_like(means), where=means[:, :1] > 0)
@@ -175,8 +179,11 @@ class SimulatedGroups:
         """Charge for ordering nothing, where a large order is due by `Lots` and the simulation gains less by it."""
         products, allowed, suppliers = self.valuation.products, layout.first.orders, layout.suppliers
         can_order, mean = (allowed.most[:, 0] > 0) & ~products.ends, self.later.mean[:, 0]
+        # Where a delivery or a lower cost is coming, there is a real reason to wait, and it will pass.
+        is_later, cost = np.arange(products.due.shape[1]) > products.arrival[:, :1], products.costs.cost
+        may_wait = (np.sum(products.due * is_later, axis=1) > mean) | (cost.min(axis=1) < cost[:, 0])
         lot = np.maximum(allowed.moq, allowed.pack_size)
-        is_tried = can_order & (is_large(lot, self.later, layout.interval) & (lot <= allowed.most))[:, 0]
+        is_tried = can_order & ~may_wait & (is_large(lot, self.later, layout.interval) & (lot <= allowed.most))[:, 0]
         gain, profit, simulated = self._gains(layout, lot * is_tried[:, None], np.ones_like(lot))
         delay_cost = ((gain > 0) & (profit > 0)) * np.maximum(gain - simulated, 0)
         charged = replace(self, valuation=replace(self.valuation, products=replace(products, delay_cost=delay_cost)))
@@ -190,7 +197,9 @@ class SimulatedGroups:
         )
         in_stock = suppliers.in_stock_shares(cover)[:, None]
         gain, profit, simulated = (suppliers.total(one) for one in charged._gains(layout, lot, in_stock))
-        of_basket = ((gain > 0) & (profit > 0)) * np.maximum(gain - simulated, 0)
+        of_basket = ((gain > 0) & (profit > 0) & (suppliers.total(may_wait & (lot[:, 0] > 0)) == 0)) * np.maximum(
+            gain - simulated, 0
+        )
         return replace(charged, basket_delay_cost=of_basket / suppliers.total(np.ones(len(mean))))
 
     def _gains(self, layout: GroupLayout, lot: Floats, in_stock_share: Floats) -> Floats:

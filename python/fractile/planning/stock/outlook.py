@@ -14,7 +14,14 @@ from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.supply import GroupSupply, Supply
 from fractile.planning.problem.values import RowValues
 from fractile.planning.stock.chains import Chains
-from fractile.planning.stock.deliveries import FURTHEST_END, NEVER, Deliveries, closed_delivery_day, first_open
+from fractile.planning.stock.deliveries import (
+    FURTHEST_END,
+    NEVER,
+    SHORT_LIFE,
+    Deliveries,
+    closed_delivery_day,
+    first_open,
+)
 from fractile.planning.stock.pipeline import ListedStock, Pipeline, group_in_words
 
 # A first grid has this many periods beyond the last arrival, and is doubled until it holds all that is needed.
@@ -85,7 +92,7 @@ class Outlook:
 
         follows_ends = end is not None or supply.expiring is not None or resumed is not None
         width = int(np.max(periods - periods[chains.first]) + terms.lead_time.max()) + _SPARE_PERIODS
-        width += FURTHEST_END * follows_ends
+        width += FURTHEST_END if follows_ends else SHORT_LIFE * (supply.on_order is not None)
         while True:
             check_count(width * len(firsts), "The periods to look ahead, times groups,", most=4 * _MOST_GROUP_PERIODS)
             grid = future.periods(firsts, width)
@@ -197,9 +204,13 @@ def season_end(supply: Supply, future: Future) -> pl.Series | None:
 
 
 def _last_lot(stock: Pipeline, shelf_life: Floats) -> Ints:
-    """Return the last step, up to `FURTHEST_END`, in which a lot expires that is older than a fresh one."""
+    """Return the last step in which an open order arrives, a short-lived one expires, or an older lot on hand does."""
     steps = np.arange(min(stock.expiring.shape[1], FURTHEST_END))
-    return np.max(steps * ((stock.expiring[:, steps] > 0) & (steps < shelf_life[:, None] - 1)), axis=1)
+    of_stock = np.max(steps * ((stock.expiring[:, steps] > 0) & (steps < shelf_life[:, None] - 1)), axis=1)
+    # The last step of `due` can stand for any later one.
+    steps, life = np.arange(stock.due.shape[1] - 1), np.where(shelf_life <= SHORT_LIFE, shelf_life, 1).astype(np.int64)
+    of_orders = np.max((steps + life[:, None] - 1) * (stock.due[:, steps] > 0), axis=1, initial=0)
+    return np.maximum(of_stock, np.minimum(of_orders, min(len(steps), FURTHEST_END) - 1))
 
 
 def check_delivery_days(supply: GroupSupply, future: Future, firsts: Ints) -> None:

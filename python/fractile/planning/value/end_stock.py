@@ -92,11 +92,13 @@ class EndStock:
     slices: Floats
     worths: Floats
     waste_chances: Floats
+    waste_after_markdowns: Floats
 
     def after_waste(self, units: Floats, salvage: Floats) -> "EndStock":
         """Return the same with a first slice of so many units, which are discarded."""
-        parts = (0 * units, self.slices + units), (salvage, self.worths), (0 * units + 1, self.waste_chances)
-        return EndStock(*map(np.hstack, parts))
+        firsts = 0 * units, salvage, 0 * units + 1, 0 * units + 1
+        others = self.slices + units, self.worths, self.waste_chances, self.waste_after_markdowns
+        return EndStock(*map(np.hstack, zip(firsts, others, strict=True)))
 
 
 def _slices(demand: LaterDemand, life: Floats, stock: Floats, lot: Floats, is_counted: Mask) -> Floats:
@@ -150,4 +152,4 @@ def end_stock(
     fetches = worth(costs.loses_sale * price + costs.shortage_cost, middles / mean)
     worths = np.minimum.accumulate(np.minimum(fetches, worth(replacement_cost, (middles - usual) / mean)), axis=1)
     worths = np.hstack([np.maximum(worths, costs.salvage), costs.salvage])
-    return EndStock(slices, worths, np.hstack([waste, 1.0 * perishes]))
+    return EndStock(slices, worths, *(np.hstack([shares, 1.0 * perishes]) for shares in (surplus, waste)))

@@ -136,7 +136,11 @@ class Simulated(Valuation):
 
     def projection(self, prices: Floats, orders: Floats) -> Projection:
         """Return what to expect of every period, with one price and one order for each row today."""
-        found = _core.supply_expectations(self._products, self._offers(self.forecast, prices[:, None]), orders.copy())
+        # Later markdowns are counted on only where today's price has begun them.
+        products, end = self._products, self.products.end
+        is_cut = prices[:, None] < self.products.price[:, :1]
+        products.waste_chances = np.where(is_cut, end.waste_after_markdowns, end.waste_chances)
+        found = _core.supply_expectations(products, self._offers(self.forecast, prices[:, None]), orders.copy())
         return Projection(*np.moveaxis(found.reshape(len(prices), -1, len(fields(Projection))), -1, 0))
 
     @property

@@ -104,7 +104,8 @@ impl<'a> Rollout<'a> {
     pub fn of(product: &'a Product<'a>) -> Self {
         let (paths, covered) = paths_of(product);
         let (periods, means) = (product.periods(), paths.means.clone());
-        let last_target = |t: usize| {
+        // The best stock if no other order followed in the season, and the most at which the smallest one pays.
+        let last_levels = |t: usize| {
             let (arrival, last) = (product.arrival[t] as usize, periods - 1);
             let of_sale =
                 product.shortage_cost[arrival] + if product.loses_sale { product.price[arrival] } else { 0.0 };
@@ -117,17 +118,24 @@ impl<'a> Rollout<'a> {
             } else {
                 paths.quantile(arrival..periods, level)
             };
-            if product.min_service > 0.0 {
-                best.max(paths.quantile(arrival..periods, product.min_service))
+            let for_service = if product.min_service > 0.0 {
+                paths.quantile(arrival..periods, product.min_service)
             } else {
-                best
-            }
+                f64::MIN
+            };
+            let trigger = if product.smallest_order > pack {
+                paths.stock_for_last_pack(arrival..periods, level, product.smallest_order)
+            } else {
+                f64::INFINITY
+            };
+            (best.max(for_service), trigger.max(for_service))
         };
-        let last_targets =
-            (0..periods).map(|t| if product.ends && product.can_order(t) { last_target(t) } else { f64::INFINITY });
+        let (last_targets, triggers) = (0..periods)
+            .map(|t| if product.ends && product.can_order(t) { last_levels(t) } else { (f64::INFINITY, f64::INFINITY) })
+            .unzip();
         let (prices, targets) = (product.price.to_vec(), vec![0.0; periods]);
-        let course = Course { order: 0.0, prices, targets, means, factors: vec![1.0; periods], stock_weight: 1.0 };
-        let last_targets = last_targets.collect();
+        let course =
+            Course { order: 0.0, prices, targets, triggers, means, factors: vec![1.0; periods], stock_weight: 1.0 };
         Self { product, paths, run: Run::of(product), course, covered, last_targets, far_tail: 0.0 }
     }
 

@@ -26,6 +26,8 @@ pub struct Course {
     pub prices: Vec<f64>,
     pub targets: Vec<f64>,
     pub means: Vec<f64>,
+    /// For each period, the projected stock from which it orders nothing.
+    pub triggers: Vec<f64>,
     /// For each period, the factor on its paths of demand.
     pub factors: Vec<f64>,
     pub stock_weight: f64,
@@ -102,7 +104,9 @@ impl Run {
         }
         if product.smallest_order > 0.0 {
             let smallest = product.smallest_order as f32;
-            need = need.map(|need| if need > 0.0 && need < smallest { smallest } else { need });
+            let trigger = (course.triggers[t] * course.factors[arrival]) as f32;
+            need = need
+                .with(projected, |need, stock| if need > 0.0 && stock < trigger { need.max(smallest) } else { 0.0 });
         }
         need.max(Lanes::all(product.least[t])).min(Lanes::all(product.most[t]))
     }

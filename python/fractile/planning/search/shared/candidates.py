@@ -81,7 +81,7 @@ class Candidates:
 def _orders_around(problem: Problem, prices: Floats, centre: Floats, most: Floats) -> Floats:
     """Return rising (order, row, k) orders around `centre`, from the least allowed to the uncharged best or `most`."""
     least, pack_size = problem.least_orders(prices), problem.orders.pack_size
-    best_uncharged = problem.charged(0 * most[:, 0]).best_orders(prices).order
+    best_uncharged = problem.charged(np.zeros(len(most))).best_orders(prices).order
     most = np.minimum(down_to_packs(most, pack_size, slack=0), best_uncharged)
     most = np.maximum(most, least)
     steps = np.arange(1, _STEPS + 1)[:, None, None]
