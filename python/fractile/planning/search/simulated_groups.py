@@ -212,18 +212,21 @@ class SimulatedGroups:
             products, steps = valuation.products, np.arange(self.means.shape[1])
             arrival, price, orders = products.arrival[:, :1], products.price[:, :1], np.array([0 * size, size])
             is_covered = (steps >= arrival) & (steps < products.next_arrival[:, :1])
-            without, with_lot = (
-                np.sum(valuation.projection(price[:, 0], order[:, 0]).sold * is_covered, axis=1, keepdims=True)
-                for order in orders
-            )
+            waiting, ordering = (valuation.projection(price[:, 0], order[:, 0]) for order in orders)
+            old_sales, sales = (np.sum(one.sold * is_covered, axis=1, keepdims=True) for one in (waiting, ordering))
+            # This is the old stock's mean over the paths that have any.
+            left = np.sum((waiting.closing_stock + waiting.sold) * (steps == arrival), axis=1, keepdims=True)
+            ahead = left * sales / np.maximum(old_sales, LEAST_DEMAND)
             to_end = (groups.periods + groups.periods_after)[rows, None] - arrival
             life, costs = np.minimum(products.shelf_life[:, None], to_end), take(products.costs, np.s_[:, :1])
-            lots = Lots.of(size, take(self.later, rows), costs, life, products.is_counted)
+            later = take(self.later, rows)
+            lots = Lots.of(size, later, costs, life, products.is_counted)
             # The lot sells over many periods, so an offer in one of them does not make it pay.
             usual_price = np.sum(products.price * self.means[rows], axis=1, keepdims=True)
             usual_price /= np.maximum(self.means[rows].sum(axis=1, keepdims=True), LEAST_DEMAND)
             sale = costs.loses_sale * usual_price + costs.shortage_cost
             values = valuation.outcomes(price, orders, 0 * price).expected_profit
-            gain = lots.gain_over_waiting(sale, in_stock_share[rows] * with_lot, without)
+            gain = (in_stock_share[rows] * sales - old_sales) * (sale - lots.unit_cost)
+            gain -= old_sales * lots.waiting_cost(size, ahead, later, costs, life)
             found[:, rows] = np.hstack([gain, lots.sales * (sale - lots.unit_cost), values[1] - values[0]]).T
         return found

@@ -29,8 +29,6 @@ class Lots:
     sales: Floats
     unit_cost: Floats
     """The cost of buying, holding and discarding the lot, for each unit that it sells."""
-    waiting_cost: Floats
-    """The further cost, for each unit of older stock that is sold before the lot."""
 
     @classmethod
     def of(cls, size: Floats, demand: LaterDemand, costs: RowCosts, life: Floats, is_counted: Mask) -> Self:
@@ -44,10 +42,9 @@ class Lots:
             - costs.salvage * (size - sales)
             + costs.holding_cost * periods * (held - mean * periods / 2)
         )
-        unit_cost = outlay / sales
-        ageing = demand.chance_below(size, life) * (unit_cost - costs.salvage)
-        return cls(sales, unit_cost, costs.holding_cost * size / mean + ageing)
+        return cls(sales, outlay / sales)
 
-    def gain_over_waiting(self, sale: Floats, sales: Floats, old_sales: Floats) -> Floats:
-        """Return the gain from ordering now, if lots make these `sales` on average, and the old stock `old_sales`."""
-        return (sales - old_sales) * (sale - self.unit_cost) - old_sales * self.waiting_cost
+    def waiting_cost(self, size: Floats, ahead: Floats, demand: LaterDemand, costs: RowCosts, life: Floats) -> Floats:
+        """Return what a lot costs more for each unit of older stock that is sold first, with so many `ahead` of it."""
+        ageing = demand.chance_below(size + ahead, np.clip(life, 1, LONGEST_WAIT)) * (self.unit_cost - costs.salvage)
+        return costs.holding_cost * size / np.maximum(demand.mean, LEAST_DEMAND) + ageing

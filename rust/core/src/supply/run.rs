@@ -47,7 +47,8 @@ pub struct Run {
 #[inline(always)]
 pub fn over_slices(stock: Lanes, slices: &[f64], values: &[f64]) -> Lanes {
     let (mut total, mut before) = (Lanes::default(), 0.0);
-    for (&start, &value) in slices.iter().zip(values) {
+    let most = f64::from(stock.0.into_iter().fold(0.0, |most: f32, units| if units > most { units } else { most }));
+    for (&start, &value) in slices.iter().zip(values).take_while(|slice| *slice.0 < most) {
         if value != before {
             total = total + Lanes::all(value - before) * (stock - Lanes::all(start)).positive();
         }

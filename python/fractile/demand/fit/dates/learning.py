@@ -1,6 +1,7 @@
 """One round of learning the effects of dates, given what the price, the drivers and the weekday explain."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -78,7 +79,10 @@ def learn_dates(rows: Explained, pools: Pools, earlier: LearntDates | None, *, h
 def _with_events(rows: Explained, effects: DateEffects, pools: Pools) -> LearntDates:
     """Fit the events anew. The result's `log_effect` is theirs alone."""
     dates, known = rows.dates, effects.of(rows.groups, rows.dates)
-    effect, is_special = np.exp(rows.log_effect + known.season), np.count_nonzero(dates.labels >= 0, axis=1) > 0
+    effect, is_special = (
+        np.exp(rows.log_effect + known.season),
+        reduce(np.maximum, dates.labels.T, -1 + 0 * rows.groups) >= 0,
+    )
     weights = np.where(dates.has_event, _EVENT_WEIGHT, np.where(is_special, _HOLIDAY_WEIGHT, 1))
     days = Days(
         rows.groups, dates.days, rows.demand, rows.capped_demand, effect, effect * np.exp(known.events), weights

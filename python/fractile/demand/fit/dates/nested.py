@@ -81,26 +81,31 @@ class _Posterior:
 
     def __init__(self, observed: Observed, tree: _Tree, of_roots: Floats, between: Floats, yearly: Floats) -> None:
         node, root, size, value = tree.node, tree.root, observed.sizes, observed.values
-        weights = 1 / (observed.noise + yearly[node])
-        precision, score = (_sums(node, weights * size * one, len(root)) for one in (size + 0 * value, value))
+        of_day = yearly[node]
+        weights = 1 / (observed.noise + of_day)
+        sized = weights * size
+        precision, score = (_sums(node, sized * one, len(root)) for one in (size, value))
         borrowed = 1 / (1 + between * precision)
         self.root_variance = 1 / (1 / of_roots + _sums(root, borrowed * precision, len(of_roots)))
         self.root_mean = self.root_variance * _sums(root, borrowed * score, len(of_roots))
-        departure = between * borrowed * (score - precision * self.root_mean[root])
-        self.mean = self.root_mean[root] + departure
-        self.variance = borrowed * (between + borrowed * self.root_variance[root])
+        root_mean, root_variance = self.root_mean[root], borrowed * self.root_variance[root]
+        departure = between * borrowed * (score - precision * root_mean)
+        self.mean, self.variance = root_mean + departure, borrowed * (between + root_variance)
 
         self.label_squares = departure**2
-        self.label_counts = (1 - borrowed) * (1 - borrowed * precision * self.root_variance[root])
-        own_share, leverage = yearly[node] * weights, size**2 * self.variance[node] * weights
+        self.label_counts = (1 - borrowed) * (1 - precision * root_variance)
+        own_share, leverage = of_day * weights, size * sized * self.variance[node]
         self.day_squares = _sums(node, (own_share * (value - size * self.mean[node])) ** 2, len(root))
         self.day_counts = _sums(node, own_share * np.maximum(1 - leverage, TINY), len(root))
+        self._weights, self._borrowed, self._score = weights, borrowed, score
 
-        of_values = np.log(weights * observed.noise) + value**2 * (1 / observed.noise - weights)
-        of_nodes = _sums(node, of_values, len(root)) + np.log(borrowed) + between * borrowed * score**2
+    def log_odds(self, observed: Observed, tree: _Tree, of_roots: Floats, between: Floats) -> Floats:
+        """Return each root's log odds of its values under these variances, against their having no effects at all."""
+        weights, borrowed = self._weights, self._borrowed
+        of_values = np.log(weights * observed.noise) + observed.values**2 * (1 / observed.noise - weights)
+        of_nodes = _sums(tree.node, of_values, len(tree.root)) + np.log(borrowed) + between * borrowed * self._score**2
         of_root = np.log(self.root_variance / of_roots) + self.root_mean**2 / self.root_variance
-        # For each root, the log odds of its values under these variances, against their having no effects at all.
-        self.log_odds = (_sums(root, of_nodes, len(of_roots)) + of_root) / 2
+        return (_sums(tree.root, of_nodes, len(of_roots)) + of_root) / 2
 
 
 def fit_nested(observed: Observed, pools: Ints, kinds: Ints, prior: Floats, yearly_share: float) -> NestedEffects:
@@ -113,7 +118,8 @@ def fit_nested(observed: Observed, pools: Ints, kinds: Ints, prior: Floats, year
     days = replace(labels, of_families=yearly_share * prior)
     for _ in range(_ROUNDS):
         of_roots, between, yearly = of_kinds[tree.family_of_root], labels.of_nodes(tree), days.of_nodes(tree)
-        found = _Posterior(observed, tree, of_roots, tails * between, tails * yearly)
+        of_labels = tails * between
+        found = _Posterior(observed, tree, of_roots, of_labels, tails * yearly)
         # One owner's effect may be far larger than its fellows', as that of lamb is at Easter.
         squares = found.label_squares / between + found.day_squares / yearly
         tails = (TAIL_FREEDOM + 1 + squares) / (TAIL_FREEDOM + 1 + found.label_counts + found.day_counts)
@@ -126,7 +132,7 @@ def fit_nested(observed: Observed, pools: Ints, kinds: Ints, prior: Floats, year
         days = days.refitted(
             found.day_squares / tails, found.day_counts, tree, yearly_share * labels.of_families, _PRIOR_DAYS
         )
-    log_odds = _sums(tree.family_of_root, found.log_odds, len(prior))
+    log_odds = _sums(tree.family_of_root, found.log_odds(observed, tree, of_roots, of_labels), len(prior))
     by_source = log_odds.reshape(-1, len(Source), len(DISTANCES)).sum(axis=2) - [_HANDICAPS[one] for one in Source]
     belief = special.expit(by_source.repeat(len(DISTANCES))) * special.expit(log_odds)
     unseen = found.root_variance + (labels.of_families + days.of_families)[tree.family_of_root]

@@ -87,7 +87,9 @@ def _levels(days: Days, starts: Ints, sizes: Ints, half_life: float) -> Floats:
     sums += running_sums(columns[::-1].copy(), -days.days[::-1], len(columns) - offsets[::-1], [half_life], None)[
         ::-1, 0
     ]
-    sums += np.repeat(_MEAN_DAYS * means, sizes, axis=0) - 2 * columns
+    columns *= 2
+    sums -= columns
+    sums += np.repeat(_MEAN_DAYS * means, sizes, axis=0)
     return np.maximum(sums[:, 0] / sums[:, 1], np.repeat(_LEAST_LEVEL * means[:, 0] / means[:, 1], sizes))
 
 
