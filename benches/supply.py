@@ -18,15 +18,15 @@ COSTS, PRODUCTS, DAYS, TESTED_DAYS = fr.LostSales(cost=1, holding_cost=0.005), 3
 SHOPS = {
     "20 a day; lead time 1, life 2": ({}, {"lead_time": 1, "shelf_life": 2}),
     "the same, newest first": ({}, {"lead_time": 1, "shelf_life": 2, "sells_first": "newest"}),
-    "3 a day, wandering; 3 and 4, every other day": (
+    "3 a day, wandering; lead time 3, life 4, orders every 2 days": (
         {"level": 3, "drift": 0.03},
         {"lead_time": 3, "shelf_life": 4, "order_every": 2},
     ),
-    "50 a day, errors that persist; 2 and 3, every third": (
+    "50 a day, errors that persist; lead time 2, life 3, orders every 3 days": (
         {"level": 50, "fading": 0.6},
         {"lead_time": 2, "shelf_life": 3, "order_every": 3},
     ),
-    "0.4 a day; 2 and 7": ({"level": 0.4}, {"lead_time": 2, "shelf_life": 7}),
+    "0.4 a day; lead time 2, life 7": ({"level": 0.4}, {"lead_time": 2, "shelf_life": 7}),
 }
 
 

@@ -26,8 +26,6 @@ from fractile.tables.clean import CleanTable
 
 _PERIOD = "the period"
 """The key by which each tested period gets its own budget and capacity, as messages name it."""
-LONGEST_COVER = 366
-"""A simple rule that is running out buys for up to so many periods, to meet a minimum."""
 # However orders are rounded to packs, they reach a minimum within this factor of what they lack.
 _MOST_TOP_UP = 2
 

@@ -13,7 +13,7 @@ from fractile._records import take
 from fractile._types import Floats, Ints
 from fractile.demand.model import FittedFuture, FittedModel, caught_up, upcoming_rows
 from fractile.evaluation.baselines import baselines_for
-from fractile.evaluation.folds import LONGEST_COVER, FoldMethods
+from fractile.evaluation.folds import FoldMethods
 from fractile.evaluation.ledger import Movements, TestedSupply, run_with_supply
 from fractile.evaluation.schedule import OrderSchedule
 from fractile.planning.problem.costs import Costs, RowCosts
@@ -30,6 +30,8 @@ WEEKS_OF_COVER = "weeks of cover"
 _ON_HAND = "the stock on hand"
 # A rule that follows offers is averaged over this many weeks, or longer periods, to give its usual demand.
 _USUAL_CYCLES = 13
+# A simple rule that is running out buys for up to so many periods, to meet a minimum.
+_LONGEST_TOP_UP = 366
 
 
 @dataclass(frozen=True)
@@ -224,9 +226,8 @@ class _SimpleRule(_Method):
         orders = allowed.at_least_moq(np.clip(up_to_packs(need, allowed.pack_size), allowed.least, allowed.most))
         before = (self._open_periods(rows, self.arrival[rows] + 1) - 1) * self.usual[rows]
         left, life = StockState(np.maximum(position - before, 0)[:, None]), self.spoilt[rows] - self.arrival[rows]
-        orders = fold.within_limits(places, orders, allowed, left, self.usual[rows] * np.minimum(life, LONGEST_COVER))[
-            :, 0
-        ]
+        could_sell = self.usual[rows] * np.minimum(life, _LONGEST_TOP_UP)
+        orders = fold.within_limits(places, orders, allowed, left, could_sell)[:, 0]
         self.positions[rows] = np.where(can_order, position + orders, np.nan)
         return orders, waits
 

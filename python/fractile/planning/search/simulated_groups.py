@@ -129,6 +129,7 @@ class SimulatedGroups:
         # What is left of a large lot has the waste of that lot still to come, whatever its age.
         lots, has_lots = Lots.of(lot, later, last_costs, life, is_counted), is_large(lot, later, layout.interval)
         life_left = np.where(has_lots & is_renewed, groups.periods_after[:, None], life_left)
+        whole_minimum = layout.suppliers.minimum[:, None] / np.where(costs.cost > 0, costs.cost, np.inf)[:, :1]
         end = end_stock(
             later,
             last_costs,
@@ -138,9 +139,7 @@ class SimulatedGroups:
             lead_time=1.0 * supply.lead_time[:, None],
             interval=layout.interval,
             stock=left,
-            lot=lot
-            + least[:, :1]
-            + layout.suppliers.minimum[:, None] / np.where(costs.cost > 0, costs.cost, np.inf)[:, :1],
+            lot=lot + least[:, :1] + whole_minimum,
             replacement_cost=np.where(has_lots, lots.unit_cost, last_costs.cost),
             is_counted=is_counted,
         )
@@ -184,22 +183,17 @@ class SimulatedGroups:
         may_wait = (np.sum(products.due * is_later, axis=1) > mean) | (cost.min(axis=1) < cost[:, 0])
         lot = np.maximum(allowed.moq, allowed.pack_size)
         is_tried = can_order & ~may_wait & (is_large(lot, self.later, layout.interval) & (lot <= allowed.most))[:, 0]
-        gain, profit, simulated = self._gains(layout, lot * is_tried[:, None], np.ones_like(lot))
-        delay_cost = ((gain > 0) & (profit > 0)) * np.maximum(gain - simulated, 0)
+        delay_cost = _unseen_gain(*self._gains(layout, lot * is_tried[:, None], np.ones_like(lot)))
         charged = replace(self, valuation=replace(self.valuation, products=replace(products, delay_cost=delay_cost)))
 
         stock = np.maximum(products.on_hand + products.due.sum(axis=1) - mean * layout.groups.supply.lead_time, 0)
         shares = suppliers.shares(mean * can_order, stock, products.shelf_life)[:, None]
         lot = np.minimum(allowed.at_least_moq(up_to_packs(shares, allowed.pack_size)), allowed.most)
         # Goods that expire before the basket is due again are sold out for the rest of each cycle.
-        cover = np.minimum((stock + shares[:, 0]) / np.maximum(mean, LEAST_DEMAND), products.shelf_life) * (
-            lot[:, 0] > 0
-        )
-        in_stock = suppliers.in_stock_shares(cover)[:, None]
-        gain, profit, simulated = (suppliers.total(one) for one in charged._gains(layout, lot, in_stock))
-        of_basket = ((gain > 0) & (profit > 0) & (suppliers.total(may_wait & (lot[:, 0] > 0)) == 0)) * np.maximum(
-            gain - simulated, 0
-        )
+        is_ordered = lot[:, 0] > 0
+        cover = is_ordered * np.minimum((stock + shares[:, 0]) / np.maximum(mean, LEAST_DEMAND), products.shelf_life)
+        gains = charged._gains(layout, lot, suppliers.in_stock_shares(cover)[:, None])
+        of_basket = _unseen_gain(*map(suppliers.total, gains)) * (suppliers.total(may_wait & is_ordered) == 0)
         return replace(charged, basket_delay_cost=of_basket / suppliers.total(np.ones(len(mean))))
 
     def _gains(self, layout: GroupLayout, lot: Floats, in_stock_share: Floats) -> Floats:
@@ -230,3 +224,8 @@ class SimulatedGroups:
             gain -= old_sales * lots.waiting_cost(size, ahead, later, costs, life)
             found[:, rows] = np.hstack([gain, lots.sales * (sale - lots.unit_cost), values[1] - values[0]]).T
         return found
+
+
+def _unseen_gain(gain: Floats, profit: Floats, simulated_gain: Floats) -> Floats:
+    """Return the part of an order's gain over waiting that the simulation misses, if the order is due and pays."""
+    return np.where((gain > 0) & (profit > 0), np.maximum(gain - simulated_gain, 0), 0)

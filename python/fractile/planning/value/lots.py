@@ -19,6 +19,7 @@ _LARGE_INTERVALS = 2
 
 
 def is_large(lot: Floats, demand: LaterDemand, interval: Floats) -> Mask:
+    """Tell which lots last so long that a simulation holds only a few of them."""
     return lot > _LARGE_INTERVALS * demand.mean * interval
 
 
