@@ -46,9 +46,9 @@ def _view(
     periods = 1 if plan is None else len(plan) // len(plan_inputs(model, apart, upcoming, limits).plannable)
     inputs = plan_inputs(model, costs, upcoming, limits, max(periods, 1), risk)
     if plan is not None and not (inputs.shared or inputs.chains):
-        rows = np.arange(len(inputs.problem))
-        decisions = replace(Decisions.none(len(rows)), opening_stock=inputs.problem.valuation.stock.on_hand[:, 0])
-        return PlanView(SolvedPlan(decisions, {}, inputs.problem, rows, inputs=inputs), plan, None)
+        problem = inputs.problem.given(plan["price"].to_numpy()).take(np.flatnonzero(inputs.plannable))
+        decisions = replace(Decisions.none(len(plan)), opening_stock=inputs.problem.valuation.stock.on_hand[:, 0])
+        return PlanView(SolvedPlan(decisions, {}, problem, np.cumsum(inputs.plannable) - 1, inputs=inputs), plan, None)
     solution = inputs.solve()
     return PlanView(solution, plan_table(solution) if plan is None else plan, None)
 
@@ -122,6 +122,8 @@ def profit(
     risk_weight: float | None = None,
 ) -> go.Figure:
     """Draw profit against price for one row of a plan, with the plan's choice marked.
+
+    Under `compete_within`, the curve also counts what the row's rivals gain or lose, at their planned prices.
 
     Parameters
     ----------

@@ -269,3 +269,14 @@ def test_holidays_and_a_groups_own_events_are_marked_as_text(browser, tmp_path):
     assert names("periods") == ["Tasting", "Christmas Eve", "Christmas Day"]
     assert "Holidays and events" in page.locator("#demand .legendtext").all_text_contents()
     page.close()
+
+
+@pytest.mark.parametrize("width", [1280, 375])
+def test_the_page_shows_who_takes_sales_from_whom(report, width):
+    page, _, history = report("plan", width, "--time", "week", "--compete-within")
+    effects = model(time="week", drivers=None, compete_within=True).fit(history).cross_effects()
+    names = page.locator("#rivals .ytick text").all_text_contents()
+    assert sorted(names) == sorted(["north", "south", f"{HOSTILE[:23]}…"])
+    shares = page.evaluate("rivals.data[0].z")[names.index("north")][names.index("south")]
+    assert shares == pytest.approx(100 * effects.filter(store="north", store_rival="south")["diversion"][0], abs=0.06)
+    assert report("plan", width, "--time", "week")[0].locator("#competition").is_hidden()

@@ -116,6 +116,7 @@ def price_limits(parser: ArgumentParser, remark: str = "each a number, a column 
     value("--max-price", metavar="PRICE", help="the highest price (default: the highest seen, within the same bound)")
     value("--price-points", nargs="+", metavar="PRICE", help="the only prices allowed")
     value("--min-margin", metavar="SHARE", help="the least (price - cost) / price, such as 0.2")
+    value("--max-average-rise", metavar="SHARE", help="the largest rise of the mean price, by sales; 0 only rearranges")
     add("--same-price", nargs="+", metavar="COLUMN", help="one price for the rows of a period that agree in these")
     add("--price-block", nargs="+", metavar="COLUMN", help="one price for a group's periods that agree in these")
     sure = "keep the price unless a gain is this likely (default: 0.7 for the default method; 0 turns it off)"
@@ -150,6 +151,10 @@ def demand_model(parser: ArgumentParser) -> None:
     pool = "plan new groups from those that agree in these columns, or from all; only such groups then borrow"
     pooling("--pool", nargs="*", metavar="COLUMN", help=pool)
     pooling("--no-pool", dest="pool", action="store_const", const=False, help="learn each group strictly alone")
+    compete = "the groups that agree in these columns, or all, take sales from each other, and are priced together"
+    add("--compete-within", nargs="*", metavar="COLUMN", help=compete)
+    instruments = "what moves the price but not demand, such as the wholesale cost, if past prices followed demand"
+    add("--instruments", nargs="+", metavar="TERM", help=instruments)
     add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
     calendar = "any of hour, weekday, season, trend and length; the bare flag turns all off (default: chosen)"
     add("--calendar", nargs="*", metavar="TERM", help=calendar)

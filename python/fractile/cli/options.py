@@ -74,8 +74,7 @@ def model_from(options: Namespace, rules: Totalling | None = None) -> DemandMode
         chosen["events"] = read_file(
             options.events, None, date_order=options.date_order, text=["event", *(options.by or [])]
         )
-    if chosen.get("pool") == []:
-        chosen["pool"] = True
+    chosen |= {name: True for name in ("pool", "compete_within") if chosen.get(name) == []}
     if len(parts := chosen.get("method", "").split("/")) == 3:
         chosen["method"] = Mix(mean=parts[0], quantile=parts[1], superquantile=parts[2])
     return DemandModel(**chosen)
@@ -123,7 +122,7 @@ def supply_from(options: Namespace, spec: Spec) -> Supply | None:
 
 def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
     """Return the names of the columns that the model `spec` and the cost, limit and regression options may use."""
-    mentioned = [*spec.named_columns, *spec.given_terms] if spec else []
+    mentioned = [*spec.named_columns, *spec.given_terms, *spec.instruments] if spec else []
     for value in given(options, _COLUMN_OPTIONS).values():
         mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]
     return mentioned_columns(mentioned)
@@ -138,7 +137,7 @@ def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
 
 def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
     """Read a table with the command's file options. Only the columns that the options mention must be unambiguous."""
-    keys = [*spec.by, *(spec.pool or [])] if spec else []
+    keys = spec.labels if spec else []
     if (cluster := getattr(options, "cluster", None)) and cluster not in [options.response, *options.drivers]:
         keys.append(cluster)
     return read_file(path, columns_named(options, spec), **reading_options(options, keys))

@@ -101,7 +101,7 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
         if not any(is_expression(text, known) for text in given(options, ["demand", "price"]).values()):
             return Sales(frame, None)
 
-    labels = [*by, *(spec.pool or [] if spec else [])]
+    labels = [*by, *(spec.labels if spec else [])]
     rules = Totalling(
         time=time,
         by=by,
@@ -139,7 +139,7 @@ def _total_sales(
     """
     # A model that is saved must keep the columns that a later plan may name as costs.
     keeps_all, named = options.command == "fit", columns_named(options, spec)
-    keys = [*rules.by, *(spec.pool or [] if spec else [])]
+    keys = [*rules.by, *(spec.labels if spec else [])]
     if lines is None:
         lines = read_file(
             options.file,

@@ -13,15 +13,19 @@ from fractile._levels import LEVELS
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.dated import DatedFit
+from fractile.demand.fit.moving.rows import scale_rows
 from fractile.demand.fit.moving.steps import fit_dates, fit_deflated, fit_moving, keep_rows
 from fractile.demand.fit.protocol import Fit
 from fractile.demand.fit.recipe import Penalties, Recipe
+from fractile.demand.fit.rivals.effects import RivalEffects
+from fractile.demand.fit.rivals.learning import learn_rivals
 from fractile.demand.fit.steps import fit_parameters, tuned_recipe
 from fractile.demand.history.arrays import History, clean_table
 from fractile.demand.history.calendar import cycles_of
 from fractile.demand.history.dates import RowDates
 from fractile.demand.history.digest import HistoryDigest
 from fractile.demand.history.periods import DAY
+from fractile.demand.history.rivals import RivalLabels
 from fractile.demand.history.sources import given_drivers
 from fractile.demand.spec import Spec
 from fractile.solvers.problem import Data
@@ -38,6 +42,8 @@ class FittedModel:
     """The penalties that were used, so with a number where `spec` has `"cv"`."""
     digest: HistoryDigest
     fit: Fit
+    """With rivals, it is of the demand while those make their usual offers."""
+    rivals: RivalEffects | None = None
 
     @cached_property
     def newcomer_fit_index(self) -> Ints:
@@ -110,14 +116,28 @@ class Sales:
     cycles: list[int]
     has_fixed_options: bool
     """Whether it asks for options that only a fixed-level fit has, which is then fitted to demand over the level."""
+    is_whole: Mask
+    """For each group, whether its sales are counts."""
+    rivals: RivalLabels | None
+    rival_periods: Ints | None
 
     @classmethod
     def of(cls, history: History) -> Self:
         spec, timeline = history.spec, history.digest.timeline
         cycles = cycles_of(timeline) if timeline and spec.automatic_calendar else []
         has_fixed_options = spec.method != "auto" or spec.spread is not None
+        data = history.data
         return cls(
-            history.data, history.sold_out, history.periods, history.clock, history.dates, cycles, has_fixed_options
+            data=data,
+            sold_out=history.sold_out,
+            periods=history.periods,
+            clock=history.clock,
+            dates=history.dates,
+            cycles=cycles,
+            has_fixed_options=has_fixed_options,
+            is_whole=data.total(data.y != data.y.round()) == 0,
+            rivals=history.rivals,
+            rival_periods=history.rival_periods,
         )
 
     def while_open(self) -> Self:
@@ -126,15 +146,28 @@ class Sales:
             return self
         every = replace(self.data, weights=None)
         keep = ~self.dates.is_shut | every.per_row(every.total(~self.dates.is_shut) == 0)
-        periods, clock = (None if one is None else one[keep] for one in (self.periods, self.clock))
+        times = self.periods, self.clock, self.rival_periods
+        periods, clock, rival_periods = (None if one is None else one[keep] for one in times)
         dates = replace(take(self.dates, keep), is_shut=np.zeros(keep.sum(), dtype=bool))
         data, sold_out = keep_rows(self.data, keep), self.sold_out[keep]
-        return replace(self, data=data, sold_out=sold_out, periods=periods, clock=clock, dates=dates)
+        return replace(
+            self, data=data, sold_out=sold_out, periods=periods, clock=clock, dates=dates, rival_periods=rival_periods
+        )
+
+
+def fit_with_rivals(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> tuple[Fit, RivalEffects | None]:
+    """Learn the effects of any rivals, and fit the demand that is left when those are divided out."""
+    sales = sales.while_open()
+    if sales.rivals and sales.rival_periods is not None:
+        rows = scale_rows(sales.data, sales.rival_periods, sales.sold_out, sales.dates, recipe)
+        if learnt := learn_rivals(sales.data, rows, sales.rivals, recipe):
+            alone = replace(sales.data, y=sales.data.y / np.exp(learnt[1]))
+            return fit_any(replace(sales, data=alone), recipe, levels), learnt[0]
+    return fit_any(sales, recipe, levels), None
 
 
 def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
     """Fit a constant or a time-varying baseline of demand, as `sales` asks. `levels` are the tails' probabilities."""
-    sales = sales.while_open()
     if (dates := sales.dates) and (sales.periods is None or sales.has_fixed_options):
         periods = dates.days // dates.period_days if sales.periods is None else sales.periods
         data, effects, dispersion = fit_dates(sales.data, periods, sales.sold_out, recipe, dates)
@@ -143,9 +176,11 @@ def fit_any(sales: Sales, recipe: Recipe, levels: Floats = LEVELS) -> Fit:
         return fit_parameters(sales.data, sales.sold_out, recipe, levels)
     if sales.has_fixed_options:
         return fit_deflated(sales.data, sales.periods, sales.sold_out, recipe, levels)
-    return fit_moving(sales.data, sales.periods, sales.sold_out, recipe, sales.cycles, sales.clock, sales.dates)
+    return fit_moving(
+        sales.data, sales.periods, sales.sold_out, recipe, sales.cycles, sales.clock, sales.dates, sales.is_whole
+    )
 
 
 def fit_model(history: History, executor: Executor | None = None) -> FittedModel:
     recipe = tuned_recipe(history, executor)
-    return FittedModel(history.spec, recipe.penalties, history.digest, fit_any(Sales.of(history), recipe))
+    return FittedModel(history.spec, recipe.penalties, history.digest, *fit_with_rivals(Sales.of(history), recipe))

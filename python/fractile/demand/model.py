@@ -27,9 +27,11 @@ from fractile.demand.history.events.own import check_events
 from fractile.demand.history.events.public import check_country
 from fractile.demand.history.periods import Timeline, recent_periods
 from fractile.demand.predict.catch_up import caught_up
+from fractile.demand.predict.cross_effects import cross_effects_of, cross_effects_table
 from fractile.demand.predict.events import skipped_days, special_days
 from fractile.demand.predict.foreign import foreign_rows
 from fractile.demand.predict.future import FittedFuture, ForeignFuture, Future, PeriodGrid
+from fractile.demand.predict.markets import Markets, RivalForecast
 from fractile.demand.predict.past import BAND_LEVELS, PastSales, chart_times, past_sales
 from fractile.demand.predict.refit import Refitter
 from fractile.demand.predict.tables import prediction_table, summary_table
@@ -58,12 +60,14 @@ __all__ = [
     "ForeignFuture",
     "Future",
     "History",
+    "Markets",
     "Mix",
     "PastSales",
     "PeriodGrid",
     "PriceUncertainty",
     "QuantileGrid",
     "Refitter",
+    "RivalForecast",
     "Safeguards",
     "Spec",
     "Timeline",
@@ -74,6 +78,7 @@ __all__ = [
     "caught_up",
     "chart_times",
     "clean_table",
+    "cross_effects_of",
     "describe_left_out",
     "fit_and_warn",
     "fit_model",
@@ -163,6 +168,16 @@ class DemandModel:
         optionally `event` (a name: days of one name have one effect), `end` (the last day) and any of the `by` columns
         (an empty cell stands for all groups). A period longer than a day has the events that fall in it, counted from
         its own date on.
+    compete_within : str, list of str or bool, optional
+        The groups that agree in these columns form a set, such as the brands of one category in one store, and take
+        sales from each other within a period. True makes one set of all. Each group's demand then depends on its
+        rivals' prices and on those of their drivers that differ within the set, such as promotions, and a plan chooses
+        a set's prices together. It needs `by` and `time`. A set may have up to 1,000 groups.
+    instruments : str or list of str, optional
+        Columns or expressions that move the price but not demand, such as the wholesale cost. The effect of price is
+        then learnt from the changes that they caused, which is right even where past prices followed demand. Only the
+        history needs them, and a blank counts as the group's mean. Where they are weak, a plan keeps the price,
+        unless the group borrows its elasticity from others whose instruments are strong.
 
     Notes
     -----
@@ -220,6 +235,8 @@ class DemandModel:
         baseline: str = "auto",
         holidays: str | None = None,
         events: Any = None,
+        compete_within: _Names | bool = None,
+        instruments: _Names = None,
     ) -> None:
         for option, value in {"demand": demand, "price": price, "time": time, "sold_out": sold_out}.items():
             if not isinstance(value, str) and (value is not None or option in ("demand", "price")):
@@ -248,6 +265,8 @@ class DemandModel:
             automatic_calendar=calendar is None,
             holidays=None if holidays is None else check_country(holidays),
             events=check_events(events, time, names(by, "by")) if events is not None and time else events,
+            compete_within=[] if compete_within is True else names(compete_within or None, "compete_within") or None,
+            instruments=names(instruments, "instruments"),
         )
         self._fit: FittedModel | None = None
 
@@ -256,7 +275,8 @@ class DemandModel:
         options = vars(spec) | {
             "pool": False if spec.strictly_alone else True if spec.pool == [] else spec.pool,
             "calendar": None if spec.automatic_calendar else spec.calendar,
-            **{name: getattr(spec, name) or None for name in ("drivers", "categorical", "by", "lags")},
+            **{name: getattr(spec, name) or None for name in ("drivers", "categorical", "by", "lags", "instruments")},
+            "compete_within": True if spec.compete_within == [] else spec.compete_within,
         }
         parameters = inspect.signature(DemandModel).parameters
         shown = {name: repr(options[name]) for name in parameters if name != "events"}
@@ -368,6 +388,7 @@ class DemandModel:
             - `level_specific`: the weight, from 0 to 1, of quantile regressions in the tails, beside one shape of noise
               for all rows.
             - `l1`, `l2`, `terms`: with a penalty, its size and the terms that it kept.
+            - `instrument_f`: with instruments, the F statistic for their effect on the price. Below 10 they are weak.
 
         Examples
         --------
@@ -379,6 +400,42 @@ class DemandModel:
         """
         return summary_table(fit_of(self))
 
+    def cross_effects(self) -> pl.DataFrame:
+        """Return how each group's price moves the sales of each of its rivals, at their latest prices and drivers.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each group and rival that are both on sale. It has the group's keys, the rival's with the suffix
+            `_rival`, and these columns:
+
+            - `elasticity`, `elasticity_error`: the percent by which the rival's demand rises when the group's price
+              rises by 1%, and its standard error. It is never below zero.
+            - `diversion`: the share of the units that the group loses to its own price rise which this rival gains. A
+              group's shares add up to at most 1, and the rest is lost to the set.
+
+        Raises
+        ------
+        ValueError
+            If the model has no `compete_within`.
+
+        Examples
+        --------
+        Half of the customers that one tea loses buy the other.
+
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> prices = np.random.default_rng(0).uniform(2.7, 3.3, (200, 2))
+        >>> units = 100 - 60 * (prices - 3) + 30 * (prices[:, ::-1] - 3)
+        >>> history = {"week": np.repeat(range(200), 2), "tea": ["black", "green"] * 200}
+        >>> history |= {"price": prices.ravel(), "units": units.ravel()}
+        >>> model = fr.DemandModel(demand="units", price="price", by="tea", time="week", compete_within=True)
+        >>> effects = model.fit(history).cross_effects()
+        >>> effects["tea_rival"].to_list(), effects["diversion"].round(1).to_list()
+        (['green', 'black'], [0.5, 0.5])
+        """
+        return cross_effects_table(fit_of(self))
+
     def predict(self, upcoming: Any, *, level: float = 0.8) -> pl.DataFrame:
         """Predict the mean, a quantile and a superquantile of demand for each upcoming row.
 
@@ -387,6 +444,8 @@ class DemandModel:
         upcoming : polars or pandas frame, or dict of columns
             The rows to predict, each with its group, price and drivers. With a moving level, a row without a time is
             its group's next period, and one that is dated inside the history uses the level that was known before it.
+            Under `compete_within`, the rows of one period are each other's rivals, and a rival without a row keeps its
+            latest price and drivers.
         level : float, default=0.8
             The probability level of the quantile and the superquantile.
 

@@ -260,6 +260,12 @@ class UpcomingRows:
     """The warnings that do not depend on the decision, by their codes in `planning/output/notes.py`."""
     unsteady_columns: dict[str, Mask]
     """By column, the rows that took its value from their group's latest row, although it often changes."""
+    has_sets: bool
+    """Whether the model was given `compete_within`."""
+    rests_on_weak_instruments: Mask
+    """Whether its elasticity does, so that it is no ground for a new price."""
+    telling_columns: dict[str, list[float]]
+    """The history's unused columns that would be strong instruments, each with the elasticity without and with it."""
 
     def reasons(self) -> dict[int, str]:
         """Return, by row, sentences on why its demand is unusual, such as a holiday."""

@@ -77,6 +77,9 @@ class Spec:
     """In a history's own `Spec`, the knots of each driver that was found to have a curved effect."""
     holidays: str | None = None
     events: pl.DataFrame | None = field(default=None, compare=False)
+    instruments: list[str] = field(default_factory=list)
+    compete_within: list[str] | None = None
+    """None where no groups compete; empty where all do."""
 
     def __post_init__(self) -> None:
         for term in self.calendar:
@@ -94,6 +97,17 @@ class Spec:
             raise ValueError("A moving baseline needs a time column. Name it with time= (--time).")
         if self.pool is not None and not self.by:
             raise ValueError("Pooling shares between groups, so it needs by= (--by).")
+        if self.compete_within is not None and not self.by:
+            raise ValueError("Only groups can compete, so compete_within needs by= (--by), such as the product.")
+        if self.compete_within is not None and self.time is None:
+            raise ValueError(
+                "Groups compete within a period, so compete_within needs a time column. Name it with time= (--time)."
+            )
+        if both := [name for name in self.instruments if name in self.given_terms]:
+            raise ValueError(
+                f'"{both[0]}" is both a driver and an instrument. An instrument moves the price but not demand, so '
+                "choose one of the two."
+            )
         roles = [self.demand, self.price, *self.by, *filter(None, [self.time, self.sold_out])]
         if repeated := [name for name in roles if roles.count(name) > 1]:
             raise ValueError(f'Column "{repeated[0]}" has two roles among demand, price, by, time and sold_out.')
@@ -109,9 +123,14 @@ class Spec:
         return self.method == "auto" and self.pool is None and not self.strictly_alone
 
     @property
+    def labels(self) -> list[str]:
+        """Return the columns that name a group, its pool, and the set in which it competes."""
+        return list(dict.fromkeys([*self.by, *(self.pool or []), *(self.compete_within or [])]))
+
+    @property
     def named_columns(self) -> list[str]:
-        """Return the demand, price, `by`, `pool`, lagged, time and sold-out columns, as far as they are given."""
-        named = [self.demand, self.price, *self.by, *(self.pool or []), *self.lags, self.time, self.sold_out]
+        """Return the demand, price, label, lagged, time and sold-out columns, as far as they are given."""
+        named = [self.demand, self.price, *self.labels, *self.lags, self.time, self.sold_out]
         return [name for name in named if name]
 
     @property

@@ -361,7 +361,8 @@ def _without_price_limits(limits: Limits) -> Limits:
     """Drop the limits on price, with a warning if any was given."""
     if any(getattr(limits, name) is not None for name in ON_PRICE):
         warnings.warn("A backtest keeps the prices that were charged, so limits on price have no effect.", stacklevel=3)
-    return replace(limits, keep_price=False, **dict.fromkeys(ON_PRICE))
+    limit_by = None if limits.budget is None and limits.capacity is None else limits.limit_by
+    return replace(limits, keep_price=False, limit_by=limit_by, **dict.fromkeys(ON_PRICE))
 
 
 def _group_keys(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:

@@ -157,7 +157,7 @@ def plan_with_intervals(
     """Return a plan's table with intervals, from running its policy again on fits to resamples."""
     inputs, forecast_rows = solution.inputs, solution.inputs.forecast_rows
     assert isinstance(forecast_rows, UpcomingInGroups)
-    refitter = Refitter.of(history, model, forecast_rows.terms)
+    refitter = Refitter.of(history, model, forecast_rows)
     plannable, longest = inputs.plannable, refitter.data.sizes.max()
     check_count(int(options.resamples) * len(plannable), "Resamples times planned rows", most=MAX_RESAMPLED_ROWS)
     if options.block > 1 and 2 * options.block > longest:

@@ -64,7 +64,7 @@ class Changes:
             return cls(rises, cuts, unknown, None, np.nan, np.nan)
         parts = (rows[chunk] for chunk in in_chunks(rows))
         errors = solution.decisions.choice.gain_error[rows]
-        if not solution.inputs.simulated:
+        if not (solution.inputs.simulated or solution.inputs.problem.links):
             errors = np.concatenate([gains_at(solution.problem_of(one), price[one, None]).error[:, 0] for one in parts])
         # A group's periods all rest on one slope.
         by_group: Floats = np.bincount(solution.inputs.upcoming.group_index[rows] + 1, errors).astype(float)

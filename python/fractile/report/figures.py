@@ -184,6 +184,22 @@ def stock_figure() -> go.Figure:
     return figure.update_layout(yaxis={"hoverformat": ",.1f"}, yaxis2=chances)
 
 
+def rivals_figure() -> go.Figure:
+    """Return an empty chart of the percent of each group's lost sales that goes to each of its rivals."""
+    heatmap = go.Heatmap(
+        colorscale=[[0, "#f5f8fc"], [1, _BLUE]],
+        zmin=0,
+        showscale=False,
+        xgap=2,
+        ygap=2,
+        hoverongaps=False,
+        hoverinfo="text",
+        texttemplate="%{text}",
+    )
+    figure = _figure([heatmap], "The rival that gains them", "The product that loses sales").update_layout(height=460)
+    return figure.update_xaxes(showgrid=False, tickangle=-35).update_yaxes(showgrid=False, autorange="reversed")
+
+
 def _with_price_strip(figure: go.Figure) -> go.Figure:
     """Return a chart over time with room below it for the traces of price, which are on the axis `y2`."""
     strip = figure.layout.yaxis.to_plotly_json() | {"title": "Price", "domain": [0, 0.27], "nticks": 6}

@@ -25,6 +25,7 @@ from fractile.report.marks import chart_marks
 from fractile.report.periods import planned_periods
 from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
 from fractile.report.remarks import about_safety
+from fractile.report.rivals import diversions
 from fractile.report.series import AXES, PlanView, Series
 
 # More rows would make the page too heavy to send or to open.
@@ -179,6 +180,9 @@ def write_plan_page(
         "changes": [f"{share:+.1%}" if share else "" for share in change[rows]],
         "largest": [int(np.argmax(rows == row)) for row in largest],
         "isDecision": is_decision[rows].astype(int).tolist(),
+        "isLinked": (links.has_rivals if (links := view.inputs.problem.links) else 0 * is_decision)[rows]
+        .astype(int)
+        .tolist(),
         "ownWords": own_words(plan[rows]).to_list(),
         "time": {"origin": view.origin, "hasDates": bool(model.digest.timeline and model.digest.timeline.has_dates)},
         "flags": plan["flags"][rows].to_list(),
@@ -197,6 +201,8 @@ def write_plan_page(
         data["periods"], data["figures"]["periods"] = periods, figures.periods_figure().to_dict()
     if view.inputs.simulated:
         data["figures"]["stock"] = figures.stock_figure().to_dict()
+    if rivals := diversions(model, view.inputs.upcoming.group_index[rows]):
+        data["rivals"], data["figures"]["rivals"] = rivals, figures.rivals_figure().to_dict()
     if view.safety:
         data["safety"] = about_safety(view.safety)
         data["figures"] |= {

@@ -11,7 +11,7 @@ from fractile.report.safety import SafetyCosts
 
 
 def about_options(solution: SolvedPlan) -> list[str]:
-    """Return sentences on how carry-over of leftover stock, and a shared budget or capacity, affected a plan."""
+    """Return sentences on how carry-over, a shared budget or capacity, and linked prices affected a plan."""
     limits, remarks = solution.shared or solution.inputs.shared, []
     if solution.inputs.chains and not solution.inputs.is_decision.all():
         remarks.append("Leftovers carry over. Act on each group's first period: the later rows are expectations.")
@@ -19,6 +19,21 @@ def about_options(solution: SolvedPlan) -> list[str]:
             remarks[0] += " A budget, a capacity or risk binds the first period alone."
     if limits:
         remarks += [*(_about_limit(solution, limits, kind) for kind in limits.given), *_about_gains(solution)]
+    return remarks + _about_links(solution)
+
+
+def _about_links(solution: SolvedPlan) -> list[str]:
+    """Return sentences on prices that were chosen together, and on how their mean moves under `max_average_rise`."""
+    links, remarks = solution.inputs.problem.links, []
+    if links and links.has_rivals.any():
+        remarks.append("Rivals are priced together. A row's gain is its own part, and its chance is the whole set's.")
+    if links and (is_capped := links.sales > 0).any():
+        prices = solution.decisions.price, solution.inputs.upcoming.current_price
+        new, old = (links.sales[is_capped] @ np.where(np.isnan(one), prices[1], one)[is_capped] for one in prices)
+        remarks.append(
+            f"The mean price changes by {np.round(new / old - 1, 3) + 0.0:+.1%}. "
+            "Under max_average_rise, some prices may fall so that others can rise."
+        )
     return remarks
 
 

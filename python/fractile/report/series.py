@@ -13,6 +13,7 @@ from fractile.demand.model import BAND_LEVELS, PastSales, chart_times
 from fractile.planning.problem.prices import AllowedPrices
 from fractile.planning.search.inputs import PlanInputs, SolvedPlan
 from fractile.report.changes import RANGE_ERRORS, gains_at
+from fractile.report.rivals import RivalsProfit
 from fractile.report.safety import SafetyCosts
 
 # Enough prices for a curve to look smooth, and few enough for thousands of rows to fit in one page.
@@ -62,7 +63,24 @@ class PlanView:
         profit = "Mixed profit" if problem.valuation.risk else _EXPECTED_PROFIT
         if self.inputs.chains:
             profit = f"{'Mixed profit' if problem.valuation.risk else 'Profit'} and worth of leftovers"
+        if self._rivals:
+            profit = f"{profit}<br>plus the rivals' change"
         return f"{profit}<br>less shadow prices" if problem.charge.any() else profit
+
+    @cached_property
+    def _rivals(self) -> RivalsProfit | None:
+        """How the profit of each row's rivals follows its price, if any prices were chosen for that."""
+        solution, links = self.solution, self.inputs.problem.links
+        if not (links and links.has_rivals.any()):
+            return None
+        rows = np.flatnonzero(self.inputs.plannable & (self.inputs.is_decision | (self.inputs.simulated is None)))
+        prices = np.empty(len(solution.problem))
+        prices[solution.places[rows]] = self.table["price"].to_numpy()[rows]
+        return RivalsProfit.of(solution.problem, prices)
+
+    def _for_rivals(self, rows: Ints, prices: Floats) -> Floats:
+        """Return what each row's rivals earn at its prices of shape (row, k), beyond that at its planned one."""
+        return self._rivals.gains(self.solution.places[rows], prices) if self._rivals else np.zeros_like(prices)
 
     def series(self, rows: Ints, most_past: int) -> list[Series]:
         """Return a dictionary of named chart series for each of the plan's `rows`, with the names that `AXES` lists.
@@ -97,7 +115,7 @@ class PlanView:
         current = upcoming.current_price[rows]
         prices = AllowedPrices.between(np.fmin(low, current), np.fmax(high, current)).grid(_POINTS)
         demand = problem.valuation.forecast.at(prices)
-        profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).value)
+        profits = np.where(is_held[:, None], np.nan, problem.best_orders(prices).value + self._for_rivals(rows, prices))
         bands = {name: demand.quantile(np.full(prices.shape, level)) for name, level in _BANDS.items()}
         return {"prices": prices, "mean": demand.mean, "profits": profits, **bands}
 
@@ -111,6 +129,7 @@ class PlanView:
         if upcoming.has_uncertainty:
             gains = gains_at(self.solution.problem_of(rows), prices)
             middle = np.where(upcoming.price_effect_unknown[rows, None], np.nan, todays_profit + gains.expected)
+            middle += self._for_rivals(rows, prices) - self._for_rivals(rows, upcoming.current_price[rows, None])
             low, high = middle - RANGE_ERRORS * gains.error, middle + RANGE_ERRORS * gains.error
         return {"profits_low": low, "profits_high": high}
 
@@ -118,11 +137,15 @@ class PlanView:
         """Return each row's current price, and its profit with the best order."""
         current, problem = self.inputs.upcoming.current_price[rows, None], self.solution.problem_of(rows)
         profit = problem.best_orders(np.where(current > 0, current, problem.prices.low[:, None])).value
-        return {"today": current, "todays_profit": np.where(current > 0, profit, np.nan)}
+        return {
+            "today": current,
+            "todays_profit": np.where(current > 0, profit + self._for_rivals(rows, current), np.nan),
+        }
 
     def _planned_period(self, rows: Ints) -> Series:
         """Return the planned period's time, with its mean demand and band at the plan's price."""
-        demand = self.inputs.problem.valuation.forecast.take(rows).at(self.table["price"].to_numpy()[rows, None])
+        prices = self.table["price"].to_numpy()
+        demand = self.inputs.problem.given(prices).valuation.forecast.take(rows).at(prices[rows, None])
         band = np.hstack([demand.quantile(np.full((len(rows), 1), level)) for level in BAND_LEVELS])
         times = np.full(len(rows), np.nan) if self.past is None else self.past.upcoming_time[rows] - self.origin
         return {"planned_time": times[:, None], "planned_demand": demand.mean, "planned_band": band}

@@ -13,6 +13,7 @@ from fractile.demand.fit.moving.signals import TrackIndex
 from fractile.demand.fit.moving.update import updated_level
 from fractile.demand.fit.protocol import FittedAtPrices
 from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.fit.scaled import ScaledAtPrices
 from fractile.demand.protocol import PriceUncertainty, QuantileGrid
 
 
@@ -82,6 +83,9 @@ class DeflatedAtPrices:
     @property
     def mean(self) -> Floats:
         return self._restored(self.around.mean)
+
+    def times(self, factors: Floats) -> ScaledAtPrices:
+        return ScaledAtPrices(self, factors)
 
     def quantile(self, levels: Floats) -> Floats:
         return self._restored(self.around.quantile(levels))

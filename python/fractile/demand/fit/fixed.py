@@ -15,6 +15,7 @@ from fractile.demand.fit.moving.parameters import Level
 from fractile.demand.fit.parameters import QUANTILE, SUPERQUANTILE, Coverage, Evidence, MeanAndSpread, Moments, Tails
 from fractile.demand.fit.protocol import FitSummary, FittedForecast
 from fractile.demand.fit.row_terms import RowTerms
+from fractile.demand.fit.scaled import ScaledAtPrices
 from fractile.demand.history.terms import PRICE
 from fractile.demand.protocol import PriceUncertainty, QuantileGrid
 from fractile.demand.tolerances import NEAR_UNDERFLOW, ROUNDING
@@ -136,6 +137,9 @@ class FixedAtPrices:
     @cached_property
     def mean(self) -> Floats:
         return np.maximum(self.unclipped_mean, self._floor)
+
+    def times(self, factors: Floats) -> ScaledAtPrices:
+        return ScaledAtPrices(self, factors)
 
     def quantile(self, levels: Floats) -> Floats:
         return self._statistic(QUANTILE, bracket(self.parameters.levels, levels))

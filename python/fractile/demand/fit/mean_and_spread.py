@@ -58,10 +58,10 @@ class CurveFitter:
 
     def penalty_prior(self) -> Prior:
         """Return the user's lasso and ridge on the drivers, plus a weak ridge where groups pool or may diverge."""
-        data, penalties, is_driver = self.standard.data, self.recipe.penalties, self.recipe.roles.is_driver
+        data, penalties, columns = self.standard.data, self.recipe.penalties, self.recipe.roles.is_penalised
         deviations = data.deviations() if penalties.l1 else 0 * data.masses
         weak_ridge = _WEAK_RIDGE_ROWS * (self.recipe.pooled | self.curve.may_diverge(self.intermittent)) / data.masses
-        return Prior(np.outer(penalties.l1 * deviations, is_driver), np.outer(penalties.l2 + weak_ridge, is_driver))
+        return Prior(np.outer(penalties.l1 * deviations, columns), np.outer(penalties.l2 + weak_ridge, columns))
 
     def fit(self, prior: Prior, steadying: Floats) -> MeanAndSpread:
         """Fit with `prior` on the mean's slopes, and a pull to constant spread worth `steadying` times the rows."""

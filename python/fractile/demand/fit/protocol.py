@@ -16,6 +16,9 @@ class FittedAtPrices(DemandAtPrices, Protocol):
     def unclipped_mean(self) -> Floats:
         """Return the mean, even where a straight line has taken it below zero."""
 
+    def times(self, factors: Floats) -> "FittedAtPrices":
+        """Return the demand with its mean multiplied by these factors, of shape (row, k)."""
+
 
 class FittedForecast(Forecast, Protocol):
     def at(self, prices: Floats) -> FittedAtPrices: ...

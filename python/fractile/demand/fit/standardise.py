@@ -75,7 +75,8 @@ def _with_best_columns(rows: StandardRows, count: int, curve: PriceCurve, recipe
     """Keep each group's best `count` columns of the mean by least squares, the price among them."""
     data, in_mean, groups = rows.data, recipe.roles.in_mean, len(rows.too_few_rows)
     candidates = replace(data, y=curve.straightened(data.y)).columns(in_mean)
-    is_price = ~recipe.roles.is_driver[in_mean]
+    # The price's control stays with it, and is not counted.
+    is_price, count = ~recipe.roles.is_penalised[in_mean], count + recipe.roles.is_control.sum()
     settings = Settings(time_limit=max(_LEAST_SEARCH_SECONDS, DEFAULT_TIME_LIMIT / groups))
     kept, proven = np.ones((groups, data.width), dtype=bool), np.ones(groups, dtype=bool)
     for group in range(groups):

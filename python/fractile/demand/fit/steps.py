@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from fractile._levels import LEVELS
 from fractile._types import Floats, Mask
+from fractile.demand.fit.control import with_control_as_noise
 from fractile.demand.fit.coverage import coverage_of
 from fractile.demand.fit.curves import curve_for
 from fractile.demand.fit.fixed import FixedFit
@@ -55,4 +56,6 @@ def fit_parameters(sales: Data, sold_out: Mask, recipe: Recipe, levels: Floats =
     tail_fit = recipe.method.fit_tails(demand, fit, residuals, recipe, levels)
     coverage = coverage_of(sales, visible_level, recipe.pools, recipe.periods_in_day)
     parameters = FixedFit(fit.mean_and_spread, fit.evidence, tail_fit.tails, coverage, levels, tail_fit.level_slopes)
+    if recipe.roles.is_control.any():
+        parameters = with_control_as_noise(parameters, residuals, demand, recipe.roles)
     return with_newcomers(parameters, recipe.pools) if recipe.pooled else parameters

@@ -40,11 +40,11 @@ def fit_levels(estimator: LevelEstimator, noise: Data, levels: Floats, recipe: R
     """Regress each group's noise on its terms at each level, under the user's penalties."""
     # On noise of unit size, a penalty means the same for every group.
     sizes = np.maximum(noise.mean(np.abs(noise.y)), TINY_SPREAD)
-    units, is_driver = noise.y / noise.per_row(sizes), recipe.roles.is_driver
+    units, is_penalised = noise.y / noise.per_row(sizes), recipe.roles.is_penalised
     # A row that the mean fits exactly, such as a label's only row, leaves rounding error. Where most rows are so,
     # a solver would take that for the scale, and the true noise for wild values.
     scaled = replace(noise, y=np.where(np.abs(units) < ROUNDING, 0.0, units))
-    settings = Settings(is_driver * recipe.penalties.l1, is_driver * recipe.penalties.l2, tol=_TOLERANCE)
+    settings = Settings(is_penalised * recipe.penalties.l1, is_penalised * recipe.penalties.l2, tol=_TOLERANCE)
 
     def arguments(groups: Mask) -> tuple[object, ...]:
         return scaled.groups(groups), levels, ~recipe.roles.in_spread, settings

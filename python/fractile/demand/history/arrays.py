@@ -9,7 +9,7 @@ import polars as pl
 
 from fractile._checks import plain_name
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.history import calendar, curves, lags, remarks
+from fractile.demand.history import calendar, curves, instruments, lags, remarks
 from fractile.demand.history.activity import Activity, SalesRows
 from fractile.demand.history.dates import RowDates, first_days, history_dates, period_days
 from fractile.demand.history.digest import NO_SHELF_PRICE, HistoryDigest
@@ -19,7 +19,8 @@ from fractile.demand.history.ordered import OrderedRows, blank_misdated, calenda
 from fractile.demand.history.periods import Timeline, periods_in_day
 from fractile.demand.history.repeating import repeating_columns
 from fractile.demand.history.returning import Spells
-from fractile.demand.history.sources import TimedRows, computed_columns, given_drivers
+from fractile.demand.history.rivals import RivalLabels
+from fractile.demand.history.sources import TimedRows, computed_columns, given_drivers, with_blank_control
 from fractile.demand.history.terms import PRICE, ColumnRoles, read_terms
 from fractile.demand.history.unit_costs import with_unit_costs
 from fractile.demand.history.unsteady import unsteady_columns
@@ -61,6 +62,9 @@ class History:
     """Each row's period on the local clock, or None unless the daily shape of demand is to be followed."""
     dates: RowDates | None
     """None unless a season, holidays or events are to be learnt."""
+    rivals: RivalLabels | None
+    rival_periods: Ints | None
+    """Each row's period, even if the baseline is fixed. This and `rivals` are None without `compete_within`."""
     has_season: bool
     source_rows: Ints
     """Each row's index in the table that it came from."""
@@ -89,7 +93,7 @@ def clean_table(
     `what` names the table in messages. `values` are the names or expressions of costs and limits.
     `known_times` is the type of a fitted model's times.
     """
-    names = [*spec.named_columns, *mentioned_columns(spec.given_terms)]
+    names = [*spec.named_columns, *mentioned_columns([*spec.given_terms, *spec.instruments])]
     frame = as_frame(table, what)
     own = set(map(plain_name, names))
     cleaned = clean(
@@ -110,7 +114,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         raise ValueError("The history has no rows.")
     # Error messages give a row's number in the file, so these checks come before any reordering.
     sold_out = numbers(frame[spec.sold_out]).to_numpy() if spec.sold_out else np.zeros(len(frame))
-    for name in [*spec.given_terms, *spec.lags]:
+    for name in [*spec.given_terms, *spec.lags, *spec.instruments]:
         if name in frame.columns and name not in spec.categorical:
             refuse_text_among_numbers(frame[name])
 
@@ -127,7 +131,7 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         spec = replace(spec, calendar=[term for term in suited if term != "season" or needs_harmonics])
     spec = replace(spec, curves={})
     time_columns, lag_sources = _time_terms(rows, timeline, spec)
-    with_time_terms = rows.frame.with_columns(time_columns)
+    with_time_terms = with_blank_control(rows.frame.with_columns(time_columns), spec)
     terms, roles = read_terms(with_time_terms, spec)
     terms.check_groups(len(rows.pool_of_group))
     x, y, sold_out = terms.matrix(with_time_terms), rows.frame[spec.demand].to_numpy(), sold_out[rows.source_rows]
@@ -183,10 +187,17 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         repeating=_repeating_columns(rows, usability.priced, timeline, spec),
         recent_drivers=_recent_drivers(rows, usable, terms, timeline, spec),
     )
+    periods = None if periods is None else periods[usable]
+    data, digest, about_instruments = _with_first_stage(data, digest, with_time_terms, usable, periods, spec)
     learnable = np.ones((len(data.sizes), data.width), dtype=bool)
     # Receipt lines also look like uneven periods, so the warning about them replaces the calendar's.
     notes = remarks.spelling_warnings(digest, spec) + (check.remarks or (inferred.remarks if inferred else []))
     notes += [one.remark for one in misdated] + remarks.blank_special_day_warnings(terms) + about_events
+    notes += about_instruments
+    rivals = rival_periods = None
+    if spec.compete_within is not None and spec.time and timeline:
+        rivals, about_rivals = RivalLabels.of(rows.frame, rows.group_index, digest.is_fitted, spec)
+        rival_periods, notes = timeline.periods(rows.frame[spec.time]).filter(usable).to_numpy(), notes + about_rivals
     if spec.time and "season" in spec.calendar:
         times = rows.frame[spec.time].alias("time").filter(usable)
         is_short = calendar.too_short_for_season(times, rows.pool_of_group[rows.group_index[usable]])
@@ -200,9 +211,11 @@ def build_history(table: CleanTable, spec: Spec, totals: Totals | None = None) -
         digest=_with_totalling(digest, totals, rows.source_rows[np.cumsum(sizes) - 1]) if totals else digest,
         data=data,
         sold_out=sold_out[usable] > 0,
-        periods=None if periods is None else periods[usable],
+        periods=periods,
         clock=clock,
         dates=dates,
+        rivals=rivals,
+        rival_periods=rival_periods,
         has_season=has_season,
         source_rows=rows.source_rows[usable],
         left_out=left_out,
@@ -271,6 +284,28 @@ def _curved_drivers(
     }
     slots = np.zeros(len(data.y), dtype=np.int64) if clock is None else clock % periods_in_day(timeline)
     return curves.helpful_curves(data, candidates, slots)
+
+
+def _with_first_stage(
+    data: Data, digest: HistoryDigest, frame: pl.DataFrame, usable: Mask, periods: Ints | None, spec: Spec
+) -> tuple[Data, HistoryDigest, list[str]]:
+    """Fill in the control, and record the instruments' strength. Without any, look for columns that would do."""
+    roles, is_fitted = digest.roles, digest.is_fitted
+    if not spec.instruments:
+        used = {*spec.named_columns, *digest.terms.sources}
+        unused = [column for column in frame if column.name not in used]
+        found = instruments.telling_columns(unused, np.flatnonzero(usable), data, roles, periods)
+        return data, replace(digest, telling_columns=found), []
+    stage = instruments.FirstStage.of(data, instruments.instrument_values(frame, spec)[usable], roles, periods)
+    control = stage.usable_control(data, digest.pool_index[is_fitted] * (not spec.borrows_unasked))
+    f_statistic = np.zeros(len(is_fitted))
+    f_statistic[is_fitted] = stage.f_statistic
+    data = replace(data, x=np.where(roles.is_control, control[:, None], data.x))
+    return (
+        data,
+        replace(digest, instrument_f=f_statistic),
+        instruments.weak_instrument_warnings(stage.f_statistic, spec),
+    )
 
 
 def _repeating_columns(rows: OrderedRows, is_valid: Mask, timeline: Timeline | None, spec: Spec) -> pl.DataFrame | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from fractile._types import Ints, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.activity import Activity
 from fractile.demand.history.events.calendar import EventCalendar
 from fractile.demand.history.opening import Opening
@@ -55,6 +55,10 @@ class HistoryDigest:
     """The drivers of each group's recent rows, if it has any and a time column. A saved model may lack them."""
     lasting_marks: list[str] = field(default_factory=list)
     """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
+    instrument_f: Floats | None = None
+    """Each group's first-stage F statistic, which is 0 without a usable row. None without instruments."""
+    telling_columns: dict[str, list[float]] = field(default_factory=dict)
+    """The unused columns that would be strong instruments and change the elasticity: by name, from what to what."""
 
     @property
     def passing_marks(self) -> list[str]:

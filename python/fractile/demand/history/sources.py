@@ -22,6 +22,12 @@ class Role(IntEnum):
     CALENDAR = auto()
     CURVE = auto()
     """A part of a numeric driver's curved effect."""
+    CONTROL = auto()
+    """The part of a past price that its instruments do not explain. It is zero for a price that a plan chooses."""
+
+
+CONTROL = "unexplained price"
+"""The name of the control's term."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class TimedRows:
 
 @dataclass(frozen=True)
 class TermSource:
-    """One kind of term: the names that a model's options ask for, and their columns unless the user gives those."""
+    """One kind of term: the names that a model's options ask for, and their columns if those go by the time."""
 
     role: Role
     names: Callable[[Spec], Iterable[str]]
@@ -59,17 +65,23 @@ SOURCES = (
         lambda rows, spec: calendar.calendar_columns(rows.times, rows.timeline, spec),
     ),
     TermSource(Role.CURVE, curves.curve_names, lambda rows, spec: curves.curve_columns(rows.frame, spec)),
+    TermSource(Role.CONTROL, lambda spec: [CONTROL] if spec.instruments else []),
 )
 
 
 def computed_names(spec: Spec) -> dict[str, Role]:
     """Return the role of each term that the model computes for itself."""
-    return {name: source.role for source in SOURCES if source.columns for name in source.names(spec)}
+    return {name: source.role for source in SOURCES if source.role != Role.OFFER for name in source.names(spec)}
 
 
 def computed_columns(rows: TimedRows, spec: Spec) -> list[pl.Series]:
     """Return the lag, calendar and curve columns that `spec` asks for, computed for these rows."""
     return [column for one in SOURCES if one.columns and one.names(spec) for column in one.columns(rows, spec)]
+
+
+def with_blank_control(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
+    """Add the control's column, as zeros, if the model has instruments."""
+    return frame.with_columns(pl.lit(0.0).alias(CONTROL)) if spec.instruments else frame
 
 
 def given_drivers(terms: Terms, spec: Spec) -> list[str]:

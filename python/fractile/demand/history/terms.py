@@ -8,7 +8,7 @@ import polars as pl
 
 from fractile._types import Floats, Ints, Mask
 from fractile.demand.history.lags import lags_by_name
-from fractile.demand.history.sources import SOURCES, Role, computed_names
+from fractile.demand.history.sources import CONTROL, SOURCES, Role, computed_names
 from fractile.demand.spec import Spec
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.special_days import marks_special_days
@@ -42,13 +42,22 @@ class ColumnRoles:
 
     @cached_property
     def is_driver(self) -> Mask:
-        """Mark every column but the price. Only these are penalised."""
+        """Mark every column but the price."""
         return np.arange(len(self.in_mean)) != PRICE
 
     @cached_property
+    def is_control(self) -> Mask:
+        return self.role == Role.CONTROL
+
+    @cached_property
+    def is_penalised(self) -> Mask:
+        """Mark the columns that a penalty or `max_features` may shrink or drop: all but the price and its control."""
+        return self.is_driver & ~self.is_control
+
+    @cached_property
     def is_offer(self) -> Mask:
-        """Mark the columns of the user's drivers and of lags: all but the price and the calendar terms."""
-        return self.is_driver & ~self.is_calendar
+        """Mark the columns of the user's drivers and of lags: all but the price, its control and the calendar."""
+        return self.is_penalised & ~self.is_calendar
 
     @property
     def has_price_terms(self) -> bool:
@@ -74,7 +83,7 @@ def read_terms(frame: pl.DataFrame, spec: Spec) -> tuple[Terms, ColumnRoles]:
     """Return the terms and their roles, in order: price, drivers, lags, calendar, and those of the spread alone."""
     lags = lags_by_name(spec)
     mean = list(dict.fromkeys(name for source in SOURCES for name in source.names(spec)))
-    spread = spec.spread_terms(mean)
+    spread = spec.spread_terms([text for text in mean if text != CONTROL])
     log_offsets = {spec.price: 0.0, spec.demand: _DEMAND_LOG_OFFSET}
     texts, listed, offsets = list(dict.fromkeys(mean + spread)), [], []
     named = set(mentioned_columns([*spec.given_terms, *spec.lags])) - {spec.demand, spec.price, spec.time, *lags}

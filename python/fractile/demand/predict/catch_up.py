@@ -13,6 +13,7 @@ from fractile.demand.history.dates import first_days
 from fractile.demand.history.opening import missing_periods
 from fractile.demand.history.periods import DAY, WEEK, Timeline
 from fractile.demand.history.usual_drivers import recent_drivers
+from fractile.demand.predict.markets import without_rivals
 from fractile.demand.predict.upcoming import upcoming_rows, with_lag_sources
 from fractile.tables.clean import CleanTable
 from fractile.tables.columns import numbers
@@ -60,7 +61,8 @@ def caught_up(model: FittedModel, table: CleanTable, file_end: pl.Series | None 
     model, rows = replace(model, digest=digest), np.flatnonzero(is_later & is_known)
     if len(rows):
         rows = rows[np.lexsort((periods[rows], group_index[rows]))]
-        require_columns(frame, [*spec.named_columns, *model.driver_columns], " in the newer history")
+        needed = [name for name in spec.named_columns if name not in (spec.compete_within or [])]
+        require_columns(frame, [*needed, *model.driver_columns], " in the newer history")
         has_sales = ~np.isnan(periods + frame[spec.demand].to_numpy())[rows]
         if not has_sales.all():
             warnings.append(f"Rows left out: {np.sum(~has_sales):,} with no time or no demand.")
@@ -137,7 +139,10 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     upcoming = upcoming_rows(model, CleanTable(frame))
     is_sound = (prices > 0) & ~upcoming.flags["missing_driver"]
     if len(rows := np.flatnonzero(is_sound & ~upcoming.is_shut)):
-        parameters = parameters.updated(upcoming.terms.take(rows), sales[rows], sold_out[rows], adapts=True)
+        alone = without_rivals(sales, upcoming.markets)[rows]
+        parameters = parameters.updated(upcoming.terms.take(rows), alone, sold_out[rows], adapts=True)
+        if upcoming.markets:
+            model = replace(model, rivals=upcoming.markets.take(rows).effects_after(prices[rows], parameters.level))
     digest = with_lag_sources(model, frame, group_index).digest
     if digest.activity and (is_open := ~upcoming.is_shut).any():
         sold = SalesRows(group_index[is_open], periods[is_open], sales[is_open], prices[is_open])
@@ -152,7 +157,7 @@ def _having_seen(model: FittedModel, frame: pl.DataFrame, group_index: Ints, per
     if digest.schedule and spec.time:
         schedule = digest.schedule.having_seen(digest.latest_rows[spec.time], frame[spec.time], group_index)
         digest = replace(digest, schedule=schedule)
-    values = pick(frame, [name for name in frame.columns if name not in (*spec.by, *(spec.pool or []))])
+    values = pick(frame, [name for name in frame.columns if name not in spec.labels])
     latest = _latest_rows(digest.latest_rows, values.filter(is_sound), group_index[is_sound])
     latest = _latest_rows(latest, pick(frame, filter(None, [spec.time])), group_index)
     return replace(model, digest=replace(digest, latest_rows=latest), fit=parameters), int(np.sum(~is_sound))

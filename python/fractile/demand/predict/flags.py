@@ -7,6 +7,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history.digest import NO_SHELF_PRICE
+from fractile.demand.history.instruments import WEAK_F
 from fractile.demand.history.sources import Role
 from fractile.demand.history.terms import PRICE
 from fractile.demand.tolerances import FINE_ROUNDING, FORWARD_STEP, ROUNDING
@@ -81,6 +82,7 @@ def fit_flags(model: FittedModel, as_fitted: FittedForecast, fit_index: Ints, gr
     is_marked = model.digest.totalling and NO_SHELF_PRICE in latest
     is_weighed = latest[NO_SHELF_PRICE].to_numpy() if is_marked else np.zeros(len(latest), dtype=bool)
     return {
+        "weak_instruments": _by_group(_has_weak_instruments(model), group_index),
         "no_shelf_price": np.append(is_weighed, False)[group_index],
         "new_group": (group_index < 0) | ~model.digest.is_fitted[group_index],
         "receipt_lines": np.full(len(fit_index), model.digest.has_receipt_lines),
@@ -92,3 +94,21 @@ def fit_flags(model: FittedModel, as_fitted: FittedForecast, fit_index: Ints, gr
         "demand_outlier": coverage.has_outlier,
         "not_converged": ~parameters.converged[fit_index],
     }
+
+
+def _has_weak_instruments(model: FittedModel) -> Mask:
+    strengths = model.digest.instrument_f
+    return np.zeros_like(model.digest.is_fitted) if strengths is None else strengths < WEAK_F
+
+
+def _by_group(marks: Mask, group_index: Ints) -> Mask:
+    """Return each row's group's mark. A new group has that of most others."""
+    return np.append(marks, marks.mean() > 1 / 2)[group_index]
+
+
+def rest_on_weak_instruments(model: FittedModel, fit_index: Ints, group_index: Ints) -> Mask:
+    """Mark the rows with weak instruments, unless their elasticity is mostly borrowed from mostly strong groups."""
+    is_weak, lenders = _has_weak_instruments(model), model.digest.pool_index * (not model.spec.borrows_unasked)
+    are_lenders_weak = (2 * np.bincount(lenders, is_weak) >= np.bincount(lenders))[lenders]
+    is_own = model.fit.evidence.borrowed[fit_index] < 1 / 2
+    return _by_group(is_weak, group_index) & (is_own | _by_group(are_lenders_weak, group_index))

@@ -105,5 +105,7 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         safeguards=Safeguards.NONE,
         flags={},
         unsteady_columns={},
+        has_sets=False,
+        telling_columns={},
         **arrays,
     )

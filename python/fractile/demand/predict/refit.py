@@ -10,9 +10,11 @@ from fractile.demand.fit.protocol import FittedForecast
 from fractile.demand.fit.recipe import Recipe
 from fractile.demand.fit.row_terms import RowTerms
 from fractile.demand.fit.steps import recipe_for
-from fractile.demand.fitted import FittedModel, Sales, fit_any
+from fractile.demand.fitted import FittedModel, Sales, fit_with_rivals
 from fractile.demand.history.arrays import History
 from fractile.demand.predict.falling import forecast_for
+from fractile.demand.predict.markets import Markets, Scene, among_rivals
+from fractile.demand.predict.upcoming import UpcomingInGroups
 from fractile.solvers.problem import Data
 
 
@@ -31,10 +33,11 @@ class Refitter:
     sales: Sales
     recipe: Recipe
     terms: RowTerms
+    scene: Scene | None
 
     @classmethod
-    def of(cls, history: History, model: FittedModel, terms: RowTerms) -> Self:
-        return cls(Sales.of(history), recipe_for(history, model.penalties), terms)
+    def of(cls, history: History, model: FittedModel, rows: UpcomingInGroups) -> Self:
+        return cls(Sales.of(history), recipe_for(history, model.penalties), rows.terms, rows.scene)
 
     @property
     def data(self) -> Data:
@@ -53,8 +56,11 @@ class Refitter:
 
     def refit(self, weights: Floats, levels: Floats, generator: np.random.Generator) -> Refit:
         """Refit with a weight per history row, at probability `levels`. A moving baseline gets a random error too."""
-        parameters = fit_any(replace(self.sales, data=replace(self.data, weights=weights)), self.recipe, levels)
+        sales = replace(self.sales, data=replace(self.data, weights=weights))
+        parameters, rivals = fit_with_rivals(sales, self.recipe, levels)
+        markets = Markets.of(rivals, self.scene) if rivals and self.scene else None
         level_errors = None
         if parameters.level:
             level_errors = generator.normal(0, np.minimum(parameters.level.standard_errors, 1))
-        return Refit(forecast_for(parameters, self.terms, level_errors), parameters.converged[self.terms.fit_index])
+        forecast = among_rivals(forecast_for(parameters, self.terms, level_errors), markets)
+        return Refit(forecast, parameters.converged[self.terms.fit_index])

@@ -59,6 +59,7 @@ def summary_table(model: FittedModel) -> pl.DataFrame:
         "level": usual_demand,
         "half_life": level.smoothing.half_life[fit_index] if level else np.nan,
     }
+    fits |= {} if digest.instrument_f is None else {"instrument_f": digest.instrument_f}
     table = pl.DataFrame(fits).fill_nan(None).select(pl.when(pl.Series(rows.has_forecast)).then(pl.all()))
     counts = pl.DataFrame({"rows": digest.rows_used, "rows_left_out": digest.rows_left_out})
     return beside(pick(digest.latest_rows, spec.by), counts.hstack(table))

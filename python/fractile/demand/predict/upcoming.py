@@ -14,12 +14,13 @@ from fractile.demand.fit.row_terms import PriceTerms, RowTerms
 from fractile.demand.fitted import FittedModel
 from fractile.demand.history import lags
 from fractile.demand.history.price_units import CENT, price_units
-from fractile.demand.history.sources import TimedRows, computed_columns
+from fractile.demand.history.sources import TimedRows, computed_columns, with_blank_control
 from fractile.demand.history.terms import PRICE
 from fractile.demand.predict import flags as model_flags
 from fractile.demand.predict.carried import with_carried_values, with_costs_of_latest_sales
 from fractile.demand.predict.events import DatedRows, upcoming_dates
 from fractile.demand.predict.falling import forecast_for, never_rising
+from fractile.demand.predict.markets import Markets, Scene, among_rivals, without_rivals
 from fractile.demand.predict.next_periods import check_periods, latest_without_outcomes, next_times, over_periods
 from fractile.demand.protocol import Safeguards, UpcomingRows
 from fractile.tables.clean import CleanTable
@@ -40,6 +41,9 @@ class UpcomingInGroups(UpcomingRows):
     terms: RowTerms
     dated: DatedRows | None
     """None unless the model has anything that goes by the date."""
+    scene: Scene | None
+    markets: Markets | None
+    """Both are None unless the model has rivals."""
 
     def reasons(self) -> dict[int, str]:
         return self.dated.reasons(self.flags) if self.dated else {}
@@ -93,7 +97,7 @@ def upcoming_rows(
     has_forecast, fit_index = fit_index >= 0, np.maximum(fit_index, 0)
     prices = frame[spec.price].to_numpy()
     prices_or_mean = np.where(prices > 0, prices, coverage.mean_terms[fit_index, PRICE])
-    priced = frame.with_columns(pl.Series(spec.price, prices_or_mean))
+    priced = with_blank_control(frame.with_columns(pl.Series(spec.price, prices_or_mean)), spec)
     x = model.digest.terms.matrix(priced)
     flags = model_flags.term_flags(model, x, fit_index)
     x = model_flags.without_unseen_categories(model, x, fit_index)
@@ -112,14 +116,22 @@ def upcoming_rows(
     if model.digest.totalling and NOT_IN_LIST in frame.columns:
         flags[NOT_IN_LIST] = frame[NOT_IN_LIST].fill_null(False).to_numpy()
     shown = [name for name in (*spec.by, spec.time, *model.driver_columns) if name and name in frame.columns]
+    current_price, period_index = np.where(prices > 0, prices, np.nan), _period_index(model, frame, group_index)
+    scene = markets = None
+    if model.rivals:
+        groups = np.where(flags["no_history"] | flags["new_group"], -1, fit_index)
+        scene = Scene(terms, groups, period_index, current_price, recent["has_stopped"], _dropped_groups(model))
+        markets = Markets.of(model.rivals, scene)
     return UpcomingInGroups(
         frame=frame,
         shown_columns=list(dict.fromkeys(shown)),
-        forecast=never_rising(forecast, model.fit, terms),
+        forecast=among_rivals(never_rising(forecast, model.fit, terms), markets),
+        scene=scene,
+        markets=markets,
         terms=terms,
         has_forecast=has_forecast,
         price_column=spec.price,
-        current_price=np.where(prices > 0, prices, np.nan),
+        current_price=current_price,
         lowest_price_seen=coverage.price_range[fit_index, 0],
         highest_price_seen=coverage.price_range[fit_index, 1],
         has_uncertainty=(has_uncertainty := model.fit.evidence.curves is not None),
@@ -132,12 +144,15 @@ def upcoming_rows(
         tail_rows=coverage.tail_rows[fit_index],
         **recent,
         dated=dated,
-        period_index=_period_index(model, frame, group_index),
+        period_index=period_index,
         is_later_period=np.arange(len(frame)) % periods > 0,
         flags=flags,
         unsteady_columns=unsteady,
         group_index=group_index,
         series_index=series_index,
+        has_sets=spec.compete_within is not None,
+        rests_on_weak_instruments=model_flags.rest_on_weak_instruments(model, fit_index, group_index),
+        telling_columns=model.digest.telling_columns,
     )
 
 
@@ -149,7 +164,8 @@ def as_they_happen(
     Only `usable` rows of known groups update the level. No group counts as stopped, since each row was on sale. Also
     return each held-out row's fit if it updated the level, and else -1.
     """
-    rows, sales = upcoming_rows(model, later), later.frame[model.spec.demand].to_numpy()
+    rows = upcoming_rows(model, later)
+    sales = without_rivals(later.frame[model.spec.demand].to_numpy(), rows.markets)
     is_seen = usable & rows.has_forecast & ~rows.flags["new_group"] & ~rows.is_shut
     fit = model.fit.updated(rows.terms.take(np.flatnonzero(is_seen)), sales[is_seen], sold_out[is_seen], adapts=False)
     fits = np.where(is_seen, rows.terms.fit_index, -1)
@@ -159,7 +175,9 @@ def as_they_happen(
     if np.any(ages > 1) or not ordered.all():
         rows = upcoming_rows(model, later.filter(ordered), ages=ages[ordered])
     forecast = forecast_for(fit, replace(rows.terms, as_of=rows.terms.periods - ages[ordered]))
-    return replace(rows, forecast=forecast, has_stopped=np.zeros_like(rows.has_stopped)), fits
+    return replace(
+        rows, forecast=among_rivals(forecast, rows.markets), has_stopped=np.zeros_like(rows.has_stopped)
+    ), fits
 
 
 def with_lag_sources(model: FittedModel, frame: pl.DataFrame, group_index: Ints) -> FittedModel:
@@ -195,6 +213,14 @@ def _recent_sales(model: FittedModel, frame: pl.DataFrame, group_index: Ints) ->
     rows = np.flatnonzero(lacks_unit & (prices > 0))
     found["price_unit"][lacks_unit] = np.nan_to_num(price_units(rows, prices[rows], len(prices)), nan=CENT)[lacks_unit]
     return found
+
+
+def _dropped_groups(model: FittedModel) -> Mask:
+    """Mark the fitted groups that had stopped selling by the history's end."""
+    digest = model.digest
+    assert digest.activity is not None
+    assert digest.timeline is not None
+    return digest.activity.has_stopped(digest.timeline, np.flatnonzero(digest.is_fitted), None)
 
 
 def _safeguards(model: FittedModel) -> Safeguards:

@@ -15,7 +15,7 @@ it. Arrays are `.npy` files, most with a row for each fitted group, and then one
 - `intraday/`, in the place of `blend/` for periods shorter than a day: the track's clock and effects, and the weights
   of the daily shape. `intraday` in `model.json` has the periods in a day, and the windows that the signals sum.
 
-`format_2_extras.py` and `format_2_dates.py` list the optional members.
+`format_2_extras.py`, `format_2_dates.py` and `format_2_rivals.py` list the optional members.
 """
 
 import json
@@ -43,6 +43,7 @@ from fractile.demand.fitted import FittedModel
 from fractile.demand.saved.archive import FORMAT, Archive, Unreadable
 from fractile.demand.saved.format_2_dates import DIVIDED_OUT, GIVEN_EVENTS, add_dates, with_dates
 from fractile.demand.saved.format_2_extras import add_extras, with_extras
+from fractile.demand.saved.format_2_rivals import RIVALS, with_rivals
 from fractile.demand.saved.members import (
     PLAIN_OPTIONS,
     Member,
@@ -159,7 +160,7 @@ _INTRADAY = _AROUND_LEVEL | {
     "intraday/scales": Member("f", "fit horizon scale_signal", "shape.weights.scales"),
 }
 _PARTS = {"level": _LEVEL, "fixed": _FIXED, "intraday": _INTRADAY, "moving": _MOVING, "dated": DIVIDED_OUT}
-_CURVE_ARRAYS = ("fixed/curve", "level/terms_curve", "level/curve")
+_CURVE_ARRAYS = ("fixed/curve", "level/terms_curve", "level/curve", "rivals/terms_curve", "rivals/curve")
 """They hold places in the header's list of curves."""
 _UNKNOWN = -1.0
 """Stands for NaN in `evidence/borrowed`, which a pooled model from format 1 cannot fill."""
@@ -172,7 +173,8 @@ def write_options(spec: Spec) -> Archive:
     """Return what a model holds before it is fitted."""
     method = asdict(spec.method) if isinstance(spec.method, Mix) else spec.method
     options = {name: getattr(spec, name) for name in (*PLAIN_OPTIONS, *_ADDED_OPTIONS)} | {"method": method}
-    options |= {name: value for name in ("curves", "holidays") if (value := getattr(spec, name))}
+    options |= {name: value for name in ("curves", "holidays", "instruments") if (value := getattr(spec, name))}
+    options |= {} if spec.compete_within is None else {"compete_within": spec.compete_within}
     tables = {} if spec.events is None else {GIVEN_EVENTS: spec.events}
     return Archive({"format": FORMAT, "version": VERSION, "options": options}, {}, tables)
 
@@ -181,6 +183,7 @@ def read_options(archive: Archive) -> Spec:
     options = archive.header["options"]
     curves = {name: [float(knot) for knot in knots] for name, knots in options.get("curves", {}).items()}
     special = {"holidays": options.get("holidays"), "events": archive.tables.get(GIVEN_EVENTS)}
+    special |= {"instruments": list(options.get("instruments", [])), "compete_within": options.get("compete_within")}
     return read_spec(options, curves=curves, **special, **{name: options[name] for name in _ADDED_OPTIONS})
 
 
@@ -201,6 +204,8 @@ def write(model: FittedModel) -> Archive:
         arrays |= arrays_of(parameters, _PRICING)
     if parameters.evidence.rose_with_price is not None:
         arrays |= arrays_of(parameters, _SAFEGUARDS)
+    if model.rivals:
+        arrays |= arrays_of(model.rivals, RIVALS)
     arrays["evidence/borrowed"] = np.nan_to_num(arrays["evidence/borrowed"], nan=_UNKNOWN)
     archive = Archive(
         header, arrays, dict(zip(_TABLES, (digest.latest_rows, digest.lag_sources), strict=True)) | unfitted.tables
@@ -226,7 +231,9 @@ def read(archive: Archive) -> FittedModel:
     }
     check_arrays(archive.arrays, members, digest, spec, **lengths)
     penalties = Penalties(float(header["penalties"]["l1"]), float(header["penalties"]["l2"]))
-    return with_dates(FittedModel(spec, penalties, digest, _read_parameters(header, _as_in_memory(archive))), archive)
+    arrays = _as_in_memory(archive)
+    model = FittedModel(spec, penalties, digest, _read_parameters(header, arrays))
+    return with_rivals(with_dates(model, archive), arrays)
 
 
 def _as_in_memory(archive: Archive) -> dict[str, Any]:

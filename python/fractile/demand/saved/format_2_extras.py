@@ -18,6 +18,8 @@
 - `groups/recent_drivers`: the drivers of each group's recent rows (Parquet). Without it, the periods that a plan looks
   ahead to have those of its last planned row.
 - `curves` among the options of `model.json`: the knots of each driver with a curved effect.
+- `instruments` among those options, and `groups/instrument_f`: the instruments, and their strength in each group.
+- `telling_columns` in `model.json`: the unused columns that would change the elasticity as instruments.
 - In the terms of `model.json`: their columns of special days, which of those last, and whether their expressions were
   checked. Without that, terms keep the reading that they were fitted to.
 - `totals` in `model.json`, and `totals/`: how the lines were totalled, the joined lists, and the groups that `--where`
@@ -56,6 +58,7 @@ _OPENING = {
     "opening/pattern": Member("i", "group", "pattern_index"),
 }
 _SCHEDULE = {"schedule/rule": Member("i", "group", "rule_index")}
+_INSTRUMENTS = {"groups/instrument_f": Member("f", "group", "instrument_f")}
 _LAST_TIME = "opening/last_time"
 _UNSTEADY = "groups/unsteady"
 _REPEATING = "groups/repeating"
@@ -69,6 +72,10 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
     archive.header["receipt_lines"] = digest.has_receipt_lines
     archive.header["lasting_marks"] = digest.lasting_marks
     archive.header["continues_patterns"] = digest.continues_patterns
+    if digest.telling_columns:
+        archive.header["telling_columns"] = digest.telling_columns
+    if digest.instrument_f is not None:
+        archive.arrays.update(arrays_of(digest, _INSTRUMENTS))
     if digest.activity:
         archive.arrays.update(arrays_of(digest.activity, _ACTIVITY))
     if digest.unsteady_columns:
@@ -104,6 +111,11 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
     continues = bool(archive.header.get("continues_patterns"))
     digest = replace(digest, repeating=archive.tables.get(_REPEATING), continues_patterns=continues)
     digest = replace(digest, recent_drivers=archive.tables.get(_RECENT_DRIVERS))
+    telling = archive.header.get("telling_columns", {}).items()
+    digest = replace(digest, telling_columns={name: [float(plain), float(new)] for name, (plain, new) in telling})
+    if spec.instruments:
+        check_arrays(arrays, _INSTRUMENTS, digest, spec)
+        digest = replace(digest, **fields_of("", _INSTRUMENTS, arrays))
     if not arrays.keys().isdisjoint(_ACTIVITY):
         check_arrays(arrays, _ACTIVITY, digest, spec)
         recent = SalesRows(**fields_of("recent", _ACTIVITY, arrays))

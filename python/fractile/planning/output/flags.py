@@ -81,6 +81,8 @@ def decision_flags(solution: SolvedPlan) -> Flags:
         "invalid_limits": upcoming.has_forecast & ~inputs.has_valid_limits,
         "other_period_invalid": inputs.is_sound & ~inputs.plannable,
         "service_not_met": service < orders.min_service[:, 0] - _SERVICE_ERROR,
+        "average_rise_exceeded": inputs.plannable
+        & (problem.links.spare(decisions.price) < 0 if problem.links else False),
         "price_not_shared": inputs.rules.is_not_shared,
         "cost_above_price": inputs.plannable
         & (costs.cost[:, 0] >= np.where(is_markdown, prices.high, decisions.price)),

@@ -14,6 +14,7 @@ NOTES = {
     "invalid_limits": "No plan: no price or no order meets this row's limits. Correct or relax them.",
     "other_period_invalid": "No plan: its stock is tied to another period of its group, which has none. Correct that.",
     "price_limits_conflict": "The limits leave no price, so the current one is kept. Relax one of them.",
+    "average_rise_exceeded": "max_average_rise is not met, since other limits need higher prices. Relax one of them.",
     "service_not_met": "min_service is not met by any allowed order. Raise any max_order, or accept running out.",
     "below_supplier_minimum": (
         "This supplier's order is below min_order_value, and the other limits let it be neither topped up nor put off. "
@@ -51,6 +52,14 @@ NOTES = {
     "demand_rises_with_price": (
         "Demand rose with price, so price probably followed demand. "
         "Trust no new price until you add what drove both as a driver, or vary the price on purpose."
+    ),
+    "weak_instruments": (
+        "The instruments explain too little of this group's price to show its effect. "
+        "A new price can rest only on other groups. Find a stronger instrument, or vary the price on purpose."
+    ),
+    "instrument_advised": (
+        "The price changes that the cost caused show another elasticity than the rest, so prices may have followed "
+        "demand. Before you trust a new price, name the cost in instruments (--instruments)."
     ),
     "price_not_shared": (
         "same_price or price_block is not met: one of the prices is kept, and the others cannot match it. "
@@ -114,6 +123,8 @@ ABOUT_PRICE_ONLY = (
     "no_shelf_price",
     "isolated_price",
     "demand_rises_with_price",
+    "weak_instruments",
+    "instrument_advised",
     "price_effect_unclear",
     "price_varied_little",
 )

@@ -20,6 +20,7 @@ ON_PRICE = (
     "same_price",
     "min_confidence",
     "price_block",
+    "max_average_rise",
 )
 """The limits that `keep_price` overrules."""
 SHARED = ("budget", "capacity")
@@ -99,6 +100,11 @@ class Limits:
         are topped up with what loses least, or put off, whichever earns more.
     supplier : str or sequence of str, optional
         The rows that agree in these columns are ordered together. By default all are.
+    max_average_rise : float or str, optional
+        The largest rise of the mean price, as a share, with each row weighted by its expected demand at the current
+        prices. With 0, prices are rearranged but the shop gets no dearer. It holds for each set of `compete_within` in
+        each period. Without those, it holds for each set of `limit_by` or for the whole plan, over all its periods
+        unless stock carries over. Where the other limits leave no way to keep it, the prices stay, and are flagged.
 
     Notes
     -----
@@ -123,6 +129,9 @@ class Limits:
     prices above cost, unless their
     total is sure enough to gain from another; one row's gain can be negative. A row with `keep_price` holds the others
     to its price if their limits allow it, and else all are flagged `price_not_shared`.
+
+    **Prices that are chosen together.** The prices of a set of rivals, or under a `max_average_rise` that binds, all
+    stay unless their total gain is as likely as `min_confidence` asks. Sets that share a price count as one.
 
     Examples
     --------
@@ -157,12 +166,15 @@ class Limits:
     moq: Value | None = None
     min_order_value: Value | None = None
     supplier: Sequence[str] | str | None = None
+    max_average_rise: Value | None = None
 
     def __post_init__(self) -> None:
         for name in (one.name for one in fields(self)):
             if name not in ("price_points", "keep_price", "whole_units", *_KEYS) and getattr(self, name) is not None:
                 is_positive = name in ("max_price", "pack_size", "price_step")
-                check_value(getattr(self, name), name, signed=name == "on_hand", positive=is_positive)
+                check_value(
+                    getattr(self, name), name, signed=name in ("on_hand", "max_average_rise"), positive=is_positive
+                )
         for name in _KEYS:
             object.__setattr__(self, name, tuple(names(getattr(self, name), name)) or None)
         self._check_shares()
@@ -190,8 +202,10 @@ class Limits:
         """Raise if size or limit_by is given without the shared limit that it describes."""
         if self.size is not None and self.capacity is None:
             raise ValueError("size is what a unit takes of a capacity, so it needs capacity.")
-        if self.limit_by and self.budget is None and self.capacity is None:
-            raise ValueError("limit_by says which rows share a limit, so it needs budget or capacity.")
+        if self.limit_by and self.budget is None and self.capacity is None and self.max_average_rise is None:
+            raise ValueError(
+                "limit_by says which rows share a limit, so it needs budget or capacity, or max_average_rise."
+            )
 
     def _check_price_points(self) -> None:
         if isinstance(self.price_points, str | None):

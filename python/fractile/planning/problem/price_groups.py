@@ -16,13 +16,19 @@ def find_price_groups(limits: Limits, upcoming: UpcomingRows, takes_part: Mask) 
     """Label each row by the first row that it is tied to, directly or through others. Only `takes_part` rows are."""
     ties = [(limits.same_price, upcoming.period_index), (limits.price_block, upcoming.series_index)]
     firsts = [first_alike_within(keys, within, upcoming, takes_part) for keys, within in ties if keys]
+    return connected(firsts)
+
+
+def connected(firsts: list[Ints]) -> Ints:
+    """Label each row by the first that it is joined to, directly or through others, by any of these lists of rows."""
     if len(firsts) == 1:
         return firsts[0]
     from scipy.sparse.csgraph import connected_components
 
-    rows = np.arange(len(takes_part))
+    rows = np.arange(len(firsts[0]))
     links = sparse.coo_array(
-        (np.ones(2 * len(rows)), (np.tile(rows, 2), np.concatenate(firsts))), shape=(len(rows), len(rows))
+        (np.ones(len(firsts) * len(rows)), (np.tile(rows, len(firsts)), np.concatenate(firsts))),
+        shape=(len(rows), len(rows)),
     )
     labels = connected_components(links, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]
@@ -31,9 +37,11 @@ def find_price_groups(limits: Limits, upcoming: UpcomingRows, takes_part: Mask) 
 def first_alike_within(keys: Sequence[str], within: Ints, upcoming: UpcomingRows, takes_part: Mask) -> Ints:
     """Label each row by the first with its `keys` and its `within`. One with a null key, or no part, is alone."""
     rows, own = RowValues(upcoming.frame, upcoming.price_column), pl.col("row")
-    labels = pl.DataFrame({f"key{k}": rows.column(key) for k, key in enumerate(keys)}).fill_nan(None)
+    labels = pl.DataFrame({f"key{k}": rows.column(key) for k, key in enumerate(keys)} | {"within": within}).fill_nan(
+        None
+    )
     is_grouped = pl.lit(pl.Series(takes_part)) & pl.all_horizontal(pl.col(labels.columns).is_not_null())
-    table = labels.with_columns(is_grouped=is_grouped, within=within)
+    table = labels.with_columns(is_grouped=is_grouped)
     first = pl.when("is_grouped").then(own.min().over(table.columns)).otherwise(own)
     return table.with_row_index("row").select(first).to_series().to_numpy().astype(np.int64)
 

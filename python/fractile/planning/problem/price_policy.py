@@ -62,7 +62,8 @@ class PricePolicy:
         _check_confidence(confidence, upcoming, rules)
         confidence = over_price_groups(np.maximum, confidence, price_group)
         knows_effect = ~upcoming.price_effect_unknown
-        is_distrusted = (upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")) & (confidence > 0)
+        is_distrusted = upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")
+        is_distrusted = (is_distrusted | upcoming.rests_on_weak_instruments) & (confidence > 0)
         has_sound_row = any_in_price_group(knows_effect & ~is_distrusted, price_group)
         is_clear = knows_effect & ~is_distrusted & ~upcoming.flag("price_effect_unclear")
         has_clear_row = any_in_price_group(is_clear, price_group)
@@ -95,6 +96,11 @@ class PricePolicy:
     def without_min_confidence(self, rows: Mask | bool = True) -> Self:
         """Return the policy with no confidence asked of these rows; by default, of any row."""
         return replace(self, min_confidence=np.where(rows, 0, self.min_confidence))
+
+    def settled_at(self, prices: Floats) -> Self:
+        """Return the policy for prices that are already chosen, so that no gain is worked out and none is held."""
+        nothing = np.zeros_like(self.needs_uncertainty)
+        return replace(self, least_change=prices, needs_uncertainty=nothing).without_min_confidence()
 
     def for_best_price(self) -> Self:
         """Return the policy with the current price forgotten, so that nothing holds or draws a price towards it."""

@@ -135,6 +135,11 @@ class AllowedPrices:
         listed = np.take_along_axis(self.points, distances.argmin(axis=1)[:, None], axis=1)[:, 0]
         return np.where(np.isnan(listed), on_grid, listed)
 
+    def at_most(self, prices: Floats) -> Floats:
+        """Return the highest allowed price that is not above one price for each row, or else the lowest."""
+        below = (self & AllowedPrices.between(0 * prices, prices)).high
+        return np.where(np.isnan(below), self.low, below)
+
     def grid(self, count: int = GRID_PRICES) -> Floats:
         """Return `count` rising allowed prices per row, spread from lowest to highest, with repeats if too few."""
         listed = np.maximum(np.sum(~np.isnan(self.points), axis=1), 1)

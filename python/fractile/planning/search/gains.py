@@ -8,6 +8,8 @@ from scipy import special
 
 from fractile._types import Floats
 from fractile.planning.problem.numerics import TINY
+from fractile.planning.problem.price_groups import over_price_groups
+from fractile.planning.problem.price_policy import PricePolicy
 from fractile.planning.search.problem import Problem
 from fractile.planning.value.uncertain_demand import AveragedForecast, Priors
 
@@ -68,15 +70,18 @@ class LocalElasticity:
         )
 
 
-def with_uncertainty(problem: Problem) -> tuple[Problem, LocalElasticity]:
+def with_uncertainty(problem: Problem, through_rivals: Floats | float = 0) -> tuple[Problem, LocalElasticity]:
     """Return the problem with demand averaged over the price curve's uncertainty, and the elasticities used.
 
     Each elasticity is also shrunk towards the value at which the current price would be optimal, which offsets the
     winner's curse of picking the price that only looks best. The more peer groups a row borrows a prior from, the less
-    it is shrunk here.
+    it is shrunk here. `through_rivals` is what its rivals' profits add to the elasticity of its own.
     """
     valuation, pricing, elasticity = problem.valuation, problem.pricing, LocalElasticity.of(problem)
-    slope, variance = np.nan_to_num(elasticity.profit_slope) * pricing.is_within_history, elasticity.elasticity_error**2
+    slope, variance = (
+        np.nan_to_num(elasticity.profit_slope + through_rivals) * pricing.is_within_history,
+        elasticity.elasticity_error**2,
+    )
     prior_variance = (_PRIOR_FREEDOM * _PRIOR_SCALE**2 + slope**2) / (_PRIOR_FREEDOM + 1)
     learnt_share = pricing.peers / (pricing.peers + _HALF_LEARNT_PEERS)
     tilt = -slope * (1 - learnt_share) * variance / (variance + prior_variance)
@@ -132,3 +137,12 @@ def chance_of_gain(gain: Floats, error: Floats) -> Floats:
 def error_of_sum(sum_of_errors: Floats, sum_of_squares: Floats, correlation: float) -> Floats:
     """Return the standard deviation of a sum of equicorrelated terms, from their summed deviations and variances."""
     return np.sqrt(correlation * sum_of_errors**2 + (1 - correlation) * sum_of_squares)
+
+
+def price_group_error(errors: Floats, pricing: PricePolicy) -> Floats:
+    """Return for each row the standard deviation of its price group's total gain, from those of the rows' gains."""
+    # A group's periods rest on one slope, so their errors add up in full.
+    pairs = pricing.price_group * (np.ptp(pricing.series_index) + 1) + pricing.series_index
+    summands = errors, errors * over_price_groups(np.add, errors, pairs)
+    total, squares = (over_price_groups(np.add, one, pricing.price_group) for one in summands)
+    return error_of_sum(total, squares, WITHIN_PRICE_GROUP)

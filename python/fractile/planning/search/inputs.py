@@ -9,9 +9,11 @@ import numpy as np
 from fractile._types import Floats, Mask
 from fractile.demand.model import UpcomingRows
 from fractile.planning.problem.costs import Costs, RowCosts
+from fractile.planning.problem.instrument_advice import about_unused_instruments
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.orders import AllowedOrders
 from fractile.planning.problem.price_groups import about_idle_ties
+from fractile.planning.problem.price_links import PriceLinks, about_missing_rivals
 from fractile.planning.problem.price_policy import PricePolicy
 from fractile.planning.problem.price_rules import PriceRules
 from fractile.planning.problem.risk import Risk
@@ -41,7 +43,7 @@ class PlanInputs:
     has_negative_stock: Mask
     """Whether a row's stock on hand was given as below zero, and so is taken as none."""
     remarks: list[str]
-    """Warnings about limits that have no effect."""
+    """Warnings about limits that have no effect, rivals without a plan, and an instrument that should be used."""
     suppliers: Suppliers
     outlook: Outlook | None
     """None without `Supply`. If it is that of a plain newsvendor, there are no `chains`, and nothing is simulated."""
@@ -84,7 +86,12 @@ class PlanInputs:
         rules = (
             PriceRules.of(limits, upcoming, cost, takes_part) if prices is None else PriceRules.given(prices, upcoming)
         )
-        usual_orders = orders
+        usual_orders, remarks = orders, about_idle_ties(limits, upcoming) if prices is None else []
+        if np.any(takes_part & ~rules.is_kept) and (advice := about_unused_instruments(upcoming, costs)):
+            upcoming, remarks = (
+                replace(upcoming, flags=upcoming.flags | {"instrument_advised": takes_part}),
+                remarks + advice,
+            )
         if simulated:
             orders = orders.fixed_at(np.where(simulated.can_order, np.nan, 0)[:, None])
         elif orders.may_miss_service and prices is None:
@@ -92,7 +99,13 @@ class PlanInputs:
             served = ServiceablePrices.of(upcoming, orders, stock.on_hand, rules.unbounded, takes_part & is_decision)
             rules = PriceRules.of(limits, upcoming, cost, takes_part, served)
         valuation = Newsvendor(upcoming.forecast, upcoming.nonnegative, upcoming.safeguards, row_costs, risk, stock)
-        problem = Problem(valuation, rules.searched, orders, PricePolicy.of(limits, upcoming, rules), 0 * stock.on_hand)
+        is_priced = takes_part & rules.searched.valid
+        links = PriceLinks.of(
+            limits if prices is None else None, upcoming, rules, is_priced, carries_stock=bool(chains)
+        )
+        remarks += about_missing_rivals(upcoming, is_priced, rules.is_kept)
+        pricing = PricePolicy.of(limits, upcoming, rules)
+        problem = Problem(valuation, rules.searched, orders, pricing, 0 * stock.on_hand, links)
         if shared and not simulated:
             takes_part &= rules.searched.valid & is_decision
             problem = replace(problem, prices=prices_with_room(problem, rules, shared, takes_part))
@@ -103,7 +116,7 @@ class PlanInputs:
             shared,
             chains,
             on_hand < 0,
-            about_idle_ties(limits, upcoming) if prices is None else [],
+            remarks,
             Suppliers.of(limits, rows, cost, upcoming.period_index),
             outlook,
             usual_orders,

@@ -13,10 +13,12 @@ from fractile.planning.problem.orders import AllowedOrders
 from fractile.planning.problem.shared_limits import CAPACITY, SharedLimits
 from fractile.planning.problem.suppliers import Suppliers
 from fractile.planning.search.decisions import Decisions, decide
+from fractile.planning.search.joint.choice import choose_all_prices
+from fractile.planning.search.joint.later_periods import LinkedLaterPeriods
 from fractile.planning.search.later_periods import LaterPeriods
 from fractile.planning.search.minimums import decide_with_minimums
 from fractile.planning.search.problem import Problem, by_chunks
-from fractile.planning.search.shared.steps import decide_under_shared_limits, shadow_columns
+from fractile.planning.search.shared.steps import decide_under_shared_limits, prices_under_shared_limits, shadow_columns
 from fractile.planning.search.supplied_periods import SuppliedPeriods
 from fractile.planning.stock.chains import Chains
 from fractile.planning.stock.outlook import Outlook
@@ -77,20 +79,23 @@ class ProfitPolicy:
         columns = shadow_columns(shared) if shared else {}
         if len(rows):
             problem = problem.take(rows)
-            later = LaterPeriods(problem, is_now, executor) if chains else None
+            later = (
+                (LinkedLaterPeriods if problem.links else LaterPeriods)(problem, is_now, executor) if chains else None
+            )
             now = later.as_single_decisions().take(np.flatnonzero(is_now)) if later else problem
             decided, columns = self._decide(now, rows[is_now], shared, executor)
             if later and problem.orders.may_miss_service and decided.charge.any():
                 # Shadow prices must be money, so under a limit that binds no stock is built ahead for service.
                 decided, columns = self._decide(now.in_money(), rows[is_now], shared, executor)
+            now = now.given(decided.price)
             if orders is not None or (later and problem.orders.may_miss_service):
                 given = np.nan if orders is None else orders[rows[is_now]]
                 now, given = now.charged(decided.charge).in_money(), np.where(np.isnan(given), decided.order, given)
                 valued = by_chunks(Decisions.of, rows[is_now], executor, now, decided.choice, given)
                 decided = replace(valued, settlement=decided.settlement, wanted_order=decided.wanted_order)
-            if later and not self.shows_later_periods:
+            if not (later and self.shows_later_periods):
                 rows, problem = rows[is_now], now
-            elif later:
+            else:
                 decided = later.following(decided, None if orders is None else orders[rows])
                 problem, closing_stock[rows] = later.as_single_decisions(), later.expected.closing_stock
             put(decisions, rows, decided)
@@ -104,6 +109,16 @@ class ProfitPolicy:
         self, problem: Problem, rows: Ints, shared: SharedLimits | None, executor: Executor | None
     ) -> tuple[Decisions, dict[str, Floats]]:
         """Decide these rows, whose `problem` is given, within the limits that they share and their minimums."""
+        if problem.links:
+            if shared:
+                choice = prices_under_shared_limits(problem, shared, rows, executor)
+            else:
+                choice = choose_all_prices(problem, executor)
+            decided, columns = self._decide(problem.at_prices(choice.price), rows, shared, executor)
+            # A search by turns proves no bound.
+            return replace(decided, choice=choice), columns | (
+                {"profit_gap": np.nan * columns["profit_gap"]} if shared else {}
+            )
 
         def without_minimums(part: Problem) -> tuple[Decisions, dict[str, Floats]]:
             if shared:
@@ -155,7 +170,7 @@ class SupplyPolicy(ProfitPolicy):
             delay_cost[periods.firsts] = periods.today.basket_delay_cost
             policy = replace(self, suppliers=replace(self.suppliers, delay_cost=delay_cost))
             decided, columns = policy._decide(problem, periods.firsts, shared, executor)
-            problem, places[rows] = problem.charged(decided.charge), periods.chain
+            problem, places[rows] = problem.given(decided.price).charged(decided.charge), periods.chain
             decided, found, projection = periods.following(decided)
             put(decisions, rows, decided)
             for name, column in found.items():

@@ -12,11 +12,10 @@ from fractile.planning.problem.price_groups import over_price_groups
 from fractile.planning.problem.price_policy import PricePolicy
 from fractile.planning.problem.prices import AllowedPrices, either
 from fractile.planning.search.gains import (
-    WITHIN_PRICE_GROUP,
     Gains,
     LocalElasticity,
     chance_of_gain,
-    error_of_sum,
+    price_group_error,
     with_uncertainty,
 )
 from fractile.planning.search.prices import best_prices
@@ -106,9 +105,6 @@ def _price_group_probability(choice: PriceChoice, pricing: PricePolicy) -> Float
     """Return for each row the chance that the trusted rows of its price group gain as a whole; NaN if it has none."""
     is_sound = ~np.isnan(choice.expected_gain) & ~pricing.is_distrusted
     gain, error, own = np.where(is_sound, [choice.expected_gain, choice.gain_error, choice.gain_probability], 0)
-    # A group's periods rest on one slope, so their errors add up in full.
-    pairs = pricing.price_group * (np.ptp(pricing.series_index) + 1) + pricing.series_index
-    summands = (1.0 * is_sound, gain, error, error * over_price_groups(np.add, error, pairs), own)
-    size, total, errors, squares, of_one = (over_price_groups(np.add, one, pricing.price_group) for one in summands)
-    of_several = chance_of_gain(total, error_of_sum(errors, squares, WITHIN_PRICE_GROUP))
+    size, total, of_one = (over_price_groups(np.add, one, pricing.price_group) for one in (1.0 * is_sound, gain, own))
+    of_several = chance_of_gain(total, price_group_error(error, pricing))
     return np.select([size == 1, size > 1], [of_one, of_several], np.nan)

@@ -11,6 +11,7 @@ from fractile._records import concatenate, map_arrays, take
 from fractile._tasks import run_tasks
 from fractile._types import Floats, Ints
 from fractile.planning.problem.orders import AllowedOrders
+from fractile.planning.problem.price_links import PriceLinks
 from fractile.planning.problem.price_policy import PricePolicy
 from fractile.planning.problem.prices import AllowedPrices
 from fractile.planning.value.valuation import Outcomes, Valuation
@@ -30,13 +31,30 @@ class Problem:
     pricing: PricePolicy
     charge: Floats
     """Shape (row, 1): what an ordered unit takes of shared limits, at their shadow prices."""
+    links: PriceLinks | None = None
+    """None unless some prices must be chosen together with others."""
 
     def __len__(self) -> int:
         return len(self.charge)
 
     def take(self, rows: Ints) -> Self:
         limits = (take(record, rows) for record in (self.prices, self.orders, self.pricing))
-        return type(self)(self.valuation.take(rows), *limits, self.charge[rows])  # type: ignore[call-arg, arg-type]
+        links = self.links and take(self.links, rows)
+        return type(self)(self.valuation.take(rows), *limits, self.charge[rows], links)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def linked(self) -> Ints:
+        """Return a label that is shared by the rows whose prices depend on each other."""
+        return self.links.linked if self.links else self.pricing.price_group
+
+    def given(self, prices: Floats) -> Self:
+        """Return the problem in which each row's rivals charge their entries of `prices`."""
+        return replace(self, valuation=self.valuation.given(prices))
+
+    def at_prices(self, prices: Floats) -> Self:
+        """Return the problem of the orders alone, once all the prices are settled."""
+        pricing = self.pricing.settled_at(prices)
+        return replace(self.given(prices), prices=AllowedPrices.only(prices), pricing=pricing, links=None)
 
     def with_valuation(self, **changes: Any) -> Self:
         """Replace these fields of the valuation, such as its forecast or its stock."""

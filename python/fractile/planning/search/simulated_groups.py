@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fractile._levels import cell_widths
 from fractile._records import map_arrays, take
 from fractile._types import Floats, Mask
-from fractile.demand.model import Forecast
+from fractile.demand.model import Forecast, RivalForecast
 from fractile.planning.problem.orders import AllowedOrders, up_to_packs
 from fractile.planning.problem.price_groups import any_in_price_group
 from fractile.planning.problem.suppliers import Suppliers
@@ -44,6 +44,14 @@ class GroupLayout:
     interval: Floats
     """The mean periods from one order to the next, of shape (group, 1)."""
     sells_newest: bool
+
+    def given(self, prices: Floats) -> Self:
+        """Return the layout for when each group's rivals charge their `prices`, of shape (group, step)."""
+        if not isinstance(self.forecast, RivalForecast):
+            return self
+        by_row, has_row = np.full(len(self.forecast.markets.standing.market), np.nan), self.groups.row >= 0
+        by_row[self.groups.row[has_row]] = prices[has_row]
+        return replace(self, forecast=self.forecast.given(by_row), first=self.first.given(prices[:, 0]))
 
     def quantiles(self, prices: Floats) -> tuple[Floats, NDArray[np.float32]]:
         """Return the levels, and demand's quantiles of shape (group, step, level), which are zero while closed."""
@@ -92,6 +100,7 @@ class SimulatedGroups:
 
     @classmethod
     def of(cls, layout: GroupLayout, prices: Floats) -> Self:
+        layout = layout.given(prices)
         groups, first, (count, width) = layout.groups, layout.first, prices.shape
         supply, deliveries, stock, periods = (
             groups.supply,

@@ -17,8 +17,9 @@ from fractile.planning.problem.price_groups import any_in_price_group, over_pric
 from fractile.planning.problem.prices import AllowedPrices, either
 from fractile.planning.problem.suppliers import Suppliers
 from fractile.planning.search.decisions import Decisions
-from fractile.planning.search.price_choice import PriceChoice, choose_prices
-from fractile.planning.search.problem import Problem, by_chunks, in_chunks
+from fractile.planning.search.joint.choice import choose_all_prices
+from fractile.planning.search.price_choice import PriceChoice
+from fractile.planning.search.problem import Problem, in_chunks
 from fractile.planning.search.simulated_groups import GroupLayout, SimulatedGroups
 from fractile.planning.stock.outlook import Outlook
 from fractile.planning.value.simulation import Projection, Simulated
@@ -52,8 +53,8 @@ class SuppliedPeriods:
         costs = planned.valuation.costs.kept_over(interval[self.chain], supply.shelf_life[:, None])
         self.planned = planned.with_valuation(costs=costs)
         alone = self.planned.unconstrained()
-        self.standing = by_chunks(choose_prices, alone.pricing.price_group, executor, alone)
-        self.is_tied = any_in_price_group(~self.is_first, alone.pricing.price_group)[self.is_first]
+        self.standing = choose_all_prices(alone, executor)
+        self.is_tied = any_in_price_group(~self.is_first, alone.linked)[self.is_first]
         self.usual_factor = np.ones(len(self.firsts))
         self.first = self.planned.take(np.flatnonzero(self.is_first))
         self.layout = GroupLayout(
@@ -84,6 +85,7 @@ class SuppliedPeriods:
 
     def following(self, first: Decisions) -> tuple[Decisions, dict[str, Floats], Projection]:
         """Return all rows' decisions, which for later periods are means; the plan's further columns; the projection."""
+        self.today = replace(self.today, valuation=self._valuation.given(first.price))
         parts = [(self._valuation.take(rows), rows) for rows in in_chunks(np.arange(len(self.firsts)))]
         projections = [valuation.projection(first.price[rows], first.order[rows]) for valuation, rows in parts]
         projection = map_arrays(lambda *arrays: np.concatenate(arrays), *projections)
@@ -95,11 +97,9 @@ class SuppliedPeriods:
         choice = where(self.is_tied, take(self.standing, self.is_first), first.choice)
         put(decisions, self.is_first, replace(first, choice=choice, unlimited_order=self._unlimited_orders(first)))
         price, order = decisions.price, np.where(self.is_first, decisions.order, own.order)
+        forecast = self.planned.valuation.given(price).forecast
         demand = np.concatenate(
-            [
-                self.planned.valuation.forecast.take(rows).at(price[rows, None]).mean[:, 0]
-                for rows in in_chunks(self.chain)
-            ]
+            [forecast.take(rows).at(price[rows, None]).mean[:, 0] for rows in in_chunks(self.chain)]
         )
         demand, is_last = (
             np.maximum(demand, 0),
@@ -184,15 +184,18 @@ class SuppliedPeriods:
     def _clear_stock(self) -> None:
         """Scale the standing prices of the periods through which a group's first price is to last."""
         lasting, products = self._lasting_periods(), self._valuation.products
-        lasts = any_in_price_group(
-            ((lasting > 1) | self.is_tied) & self.first.prices.has_choice, self.first.pricing.price_group
-        )
+        if self.first.links:
+            # Linked prices are weighed against each other, and so must all be valued over the same periods.
+            lasting = np.minimum(
+                over_price_groups(np.maximum, 1.0 * lasting, self.first.linked), products.periods
+            ).astype(np.int64)
+        lasts = any_in_price_group(((lasting > 1) | self.is_tied) & self.first.prices.has_choice, self.first.linked)
         if not len(groups := np.flatnonzero(lasts)):
             return
         today = self._first_problem.with_valuation(products=replace(products, lasting_periods=lasting))
         part, before = today.take(groups), self.standing.price[self.is_first]
         part = part.with_valuation(lasting_from=part.valuation.forecast.at(before[groups, None]).mean)
-        choice = by_chunks(choose_prices, part.pricing.price_group, self.executor, part)
+        choice = choose_all_prices(part, self.executor)
         self.usual_factor[groups] = choice.price / before[groups]
         factor = np.where(self.step < lasting[self.chain], self.usual_factor[self.chain], 1)
         prices = np.where(factor != 1, self.planned.prices.nearest(factor * self.standing.price), np.nan)

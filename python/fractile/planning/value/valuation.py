@@ -6,12 +6,12 @@ from typing import Self
 
 from fractile._records import take
 from fractile._types import Floats, Ints, Mask
-from fractile.demand.model import Forecast, Safeguards
+from fractile.demand.model import Forecast, Markets, RivalForecast, Safeguards
 from fractile.planning.problem.costs import RowCosts
 from fractile.planning.problem.orders import AllowedOrders
 from fractile.planning.problem.risk import Risk
 from fractile.planning.stock.state import StockState
-from fractile.planning.value.uncertain_demand import without_uncertainty
+from fractile.planning.value.uncertain_demand import AveragedForecast, without_uncertainty
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,25 @@ class Valuation(ABC):
     def service_orders(self, prices: Floats, allowed: AllowedOrders) -> Floats:
         """Return the least order that meets `min_service` at each price, by the forecast before any averaging."""
         return allowed.for_service(without_uncertainty(self.forecast).at(prices), self.stock.on_hand)
+
+    @property
+    def markets(self) -> Markets | None:
+        """Return how the rows compete, or None if the forecast knows no rivals."""
+        forecast = without_uncertainty(self.forecast)
+        return forecast.markets if isinstance(forecast, RivalForecast) else None
+
+    def among(self, markets: Markets, scale: float = 1.0) -> Self:
+        """Return the valuation of rows that compete as in `markets`, with all their demand multiplied by `scale`."""
+        own = without_uncertainty(self.forecast)
+        assert isinstance(own, RivalForecast)
+        own = RivalForecast(own.alone, markets, scale)
+        return replace(
+            self, forecast=replace(self.forecast, forecast=own) if isinstance(self.forecast, AveragedForecast) else own
+        )
+
+    def given(self, prices: Floats) -> Self:
+        """Return the valuation for when each row's rivals charge their entries of `prices`, or as before for NaN."""
+        return self.among(self.markets.given(prices)) if self.markets else self
 
     def without_stock(self) -> "Valuation":
         """Return the valuation of the same rows with nothing on hand, and no aversion to risk."""

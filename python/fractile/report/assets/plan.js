@@ -6,6 +6,9 @@ const names = rows.map((row) => row.slice(0, data.keyCount).join(" ").toLowerCas
 const cell = (row, name) => rows[row][columns.findLastIndex((column) => column.name === name)] ?? "";
 // No estimate is certain, so none reads as 100%.
 const percent = (text) => (text ? `${Math.min(Math.round(100 * text), 99)}%` : "");
+// Plotly reads tags in text, and names are the user's.
+const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+const LONGEST_NAME = 24;
 const QUARTER_HOURS_IN_DAY = 96;
 const QUARTER_HOUR = 900000;
 const DAY = QUARTER_HOURS_IN_DAY * QUARTER_HOUR;
@@ -60,8 +63,7 @@ function overlay(group, first, last) {
   const label = { yref: "paper", y: data.figures.time.layout.yaxis.domain[0], yanchor: "bottom", showarrow: false, font: { size: 10, color: MARK_INK } };
   const names = [];
   for (const mark of marks) {
-    // Plotly reads tags in text, and names are the user's.
-    const text = mark.text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+    const text = asText(mark.text);
     const [middle, previous] = [(mark.starts + mark.ends) / 2, names.at(-1)];
     if (previous && Math.abs(middle - previous.middle) < (to - from) * NAME_ROOM) previous.texts.push(text);
     else names.push({ middle, texts: [text] });
@@ -74,14 +76,33 @@ function overlay(group, first, last) {
   };
 }
 
+// Fills the chart of diversions for a group and its main rivals, and tells whether it has any.
+function fillRivals(group) {
+  const { names, losses } = data.rivals;
+  if (!losses[group]) return false;
+  const shown = [group, ...Object.keys(losses[group]).sort((one, other) => losses[group][other] - losses[group][one])];
+  const shares = shown.map((from) => shown.map((to) => losses[from]?.[to] ?? null));
+  const words = (from, to, share) => `${share}% of what ${asText(names[from])} loses goes to ${asText(names[to])}`;
+  const text = shares.map((line) => line.map((share) => (share === null ? "" : `${Math.round(share)}%`)));
+  const hovertext = shares.map((line, k) => line.map((share, j) => words(shown[k], shown[j], share)));
+  const ticktext = shown.map((one) => asText(names[one].length > LONGEST_NAME ? `${names[one].slice(0, LONGEST_NAME - 1)}…` : names[one]));
+  const { data: [trace], layout } = data.figures.rivals;
+  // A set with next to no rivalry must not look as dark as one with much.
+  charts.rivals = [{ ...trace, z: shares, zmax: Math.max(25, ...shares.flat()), text, hovertext }];
+  const ticks = { tickvals: [...shown.keys()], ticktext };
+  overlays.rivals = { xaxis: { ...layout.xaxis, ...ticks }, yaxis: { ...layout.yaxis, ...ticks } };
+  return true;
+}
+
 function describe(row) {
   const withInterval = (name) => cell(row, name) + (cell(row, `${name} low`) && ` (${cell(row, `${name} low`)} to ${cell(row, `${name} high`)})`);
   const price = data.changes[row]
     ? `Change the price from ${cell(row, "current price")} to ${withInterval("price")}`
     : `Charge ${withInterval("price")}`;
-  const gain = cell(row, "gain probability")
-    ? ` The new price should add ${cell(row, "expected gain")}, and the chance that it gains at all is ${percent(cell(row, "gain probability"))}.`
-    : "";
+  const [part, chance] = [cell(row, "expected gain"), percent(cell(row, "gain probability"))];
+  const gain = chance && (data.isLinked[row]
+    ? ` It is priced together with others. Its part of their gain is ${part}, and the chance that they gain in all is ${chance}.`
+    : ` The new price should add ${part}, and the chance that it gains at all is ${chance}.`);
   const worst = cell(row, "worst profit") && ` The worst outcomes earn ${cell(row, "worst profit")} on average.`;
   const stock = cell(row, "expected stock") && ` The period should close with ${cell(row, "expected stock")} in stock.`;
   const arrival = cell(row, "arrives")
@@ -110,7 +131,8 @@ function showDetail() {
   const series = unpack(packed);
   byId("projected").hidden = !data.figures.stock;
   byId("history").hidden = !series.times.length;
-  for (const [id, figure] of Object.entries(data.figures)) if (id !== "periods") charts[id] = figure.data.map((trace) => fill(trace, series));
+  for (const [id, figure] of Object.entries(data.figures)) if (!["periods", "rivals"].includes(id)) charts[id] = figure.data.map((trace) => fill(trace, series));
+  byId("competition").hidden = !(data.rivals && fillRivals(data.rivals.groups[row]));
   overlays.time = overlay(data.groups?.[row], series.times[0], series.planned_time[0] ?? series.times.at(-1));
   if (data.figures.stock) overlays.stock = overlay(data.groups?.[row], series.times_ahead[0], series.times_ahead.at(-1));
   drawCharts();

@@ -234,6 +234,11 @@ class MovingAtPrices:
     def unclipped_mean(self) -> Floats:
         return self.mean
 
+    def times(self, factors: Floats) -> Self:
+        mean = self.scaled_mean * factors
+        scale = self.scale * factors ** self.forecast.outlook.expected.scale_power[:, None]
+        return replace(self, scaled_mean=mean, scale=np.minimum(scale, self.forecast.constants.variations[-1] * mean))
+
     def quantile(self, levels: Floats) -> Floats:
         quantile = self._demand(self._interpolate(self.forecast.noise[0], bracket(self.forecast.grids[0], levels)))
         is_small = self.forecast.outlook.is_whole[:, None] & (np.abs(quantile) < self.forecast.constants.small_count)

@@ -95,7 +95,7 @@ def scale_rows(sales: Data, periods: Ints, sold_out: Mask, dates: RowDates | Non
     is_kept, subset_proven = np.ones_like(varies), np.ones_like(has_sales)
     if recipe.max_features is not None:
         chosen = standardise(replace(sales, y=shifted), CURVES[EXPONENTIAL], recipe)
-        is_kept, subset_proven = (chosen.scaling.scales != 0) | ~recipe.roles.is_driver, chosen.subset_proven
+        is_kept, subset_proven = (chosen.scaling.scales != 0) | ~recipe.roles.is_penalised, chosen.subset_proven
     return ScaledRows(
         data=replace(sales, x=z, y=shifted / every.per_row(units)),
         group_index=every.per_row(np.arange(len(units))),

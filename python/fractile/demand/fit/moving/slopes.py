@@ -128,22 +128,9 @@ def _move_to_no_price_effect(curvature: Blocks, downhill: Floats, slopes: Floats
 
 def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
     """Fit each group's slopes, price curve and smoothing by Newton steps on the loss of one-step forecasts."""
-    search = _SlopeSearch(rows, recipe)
+    search = SlopeSearch(rows, recipe)
     for round_ in range(_MAX_ROUNDS):
-        search.knows_patterns = round_ >= _FREE_ROUNDS
-        search.refresh_effects()
-        if round_ in (_SMOOTHING_ROUND, _CURVE_ROUND):
-            search.learn_dates()
-        if round_ in (0, _SMOOTHING_ROUND):
-            search.choose_ceilings()
-        if round_ == _SMOOTHING_ROUND:
-            search.find_lumpy_groups()
-            search.choose_variance_powers()
-        if round_ == _FREE_ROUNDS:
-            search.choose_half_lives()
-        settled = search.advance(round_)
-        if round_ == _CURVE_ROUND and recipe.curve is None:
-            search.choose_curves()
+        settled = search.run_round(round_)
         if round_ > _CURVE_ROUND:
             # Groups that learn together stop together, and others' slowness does not move them on.
             search.is_done |= recipe.lenders.sums(1.0 * ~settled) == 0
@@ -152,7 +139,7 @@ def fit_slopes(rows: ScaledRows, recipe: Recipe) -> SlopeFit:
     return search.result(settled | search.is_done)
 
 
-class _SlopeSearch:
+class SlopeSearch:
     """The fit so far. Each method improves one part of it."""
 
     effect: Floats
@@ -172,6 +159,8 @@ class _SlopeSearch:
         self.smoothing = Smoothing(*(np.full(groups, value) for value in start), self.constants)  # type: ignore[call-arg, arg-type]
         self.prior: SlopePrior | None = None
         self.dates: LearntDates | None = None
+        # What each row's log effect has besides those of its terms and its date, as from its rivals' offers.
+        self.offset: Floats | None = None
         self.price_ratio = data.x[:, PRICE].copy()
         self.filling = Filling.of_sales(rows)
         self.last_move, self.stride = np.zeros_like(self.effects.slopes), np.ones(groups)
@@ -194,16 +183,36 @@ class _SlopeSearch:
         self.is_done = np.zeros(groups, dtype=bool)
         self.longest_step = np.where(is_driver, _LONGEST_DRIVER_STEP, _LONGEST_ELASTICITY_STEP)
 
+    def run_round(self, round_: int) -> Mask:
+        """Make the choices that are due in this round, take a step, and mark the groups that have settled."""
+        self.knows_patterns = round_ >= _FREE_ROUNDS
+        self.refresh_effects()
+        if round_ in (_SMOOTHING_ROUND, _CURVE_ROUND):
+            self.learn_dates()
+        if round_ in (0, _SMOOTHING_ROUND):
+            self.choose_ceilings()
+        if round_ == _SMOOTHING_ROUND:
+            self.find_lumpy_groups()
+            self.choose_variance_powers()
+        if round_ == _FREE_ROUNDS:
+            self.choose_half_lives()
+        settled = self.advance(round_)
+        if round_ == _CURVE_ROUND and self.recipe.curve is None:
+            self.choose_curves()
+        return settled
+
     def _price_and_drivers(self, effects: Effects) -> tuple[Floats, Floats]:
         """Return each row's clipped log factor on demand from all its terms, and its derivative in the elasticity."""
         price = effects.price_effect(self.price_ratio, self.rows.group_index)
-        logs = self._log_effects(effects, self.recipe.roles.is_driver)
+        logs = self.log_effects(effects, self.recipe.roles.is_driver)
         logs += price.log_factor
         if self.dates:
             logs += self.dates.log_effect
+        if self.offset is not None:
+            logs += self.offset
         return self.smoothing.bounded(logs), price.gradient
 
-    def _log_effects(self, effects: Effects, columns: Mask) -> Floats:
+    def log_effects(self, effects: Effects, columns: Mask) -> Floats:
         """Return the log of the factor by which the terms marked in `columns` multiply each row's demand."""
         return self.rows.data.linear(np.insert(effects.slopes * columns, 0, 0, axis=1))
 
@@ -223,7 +232,7 @@ class _SlopeSearch:
         if (dates := self.rows.dates) is None:
             return
         of_terms = self.log_effect - (self.dates.log_effect if self.dates else 0)
-        of_calendar = self._log_effects(self.effects, self.recipe.roles.is_calendar)
+        of_calendar = self.log_effects(self.effects, self.recipe.roles.is_calendar)
         rows = Explained(
             self.rows.group_index,
             dates,
@@ -320,7 +329,7 @@ class _SlopeSearch:
             prior = slope_prior(information, alone, self.lenders, prior, prior_steps)
 
         # The user's penalties are on a mean over the rows, as where the level is fixed.
-        strength = np.outer(fit.mass / dispersion, self.recipe.roles.is_driver)
+        strength = np.outer(fit.mass / dispersion, self.recipe.roles.is_penalised)
         lent = prior.tolerant_precisions * (self.knows_patterns | ~self.recipe.roles.is_calendar)
         precisions = lent + self.weak_precisions + self.calendar_precisions + self.recipe.penalties.l2 * strength
         centres, l1 = lent * prior.means / precisions, self.lasso_sizes[:, None] * strength
@@ -403,15 +412,30 @@ class _SlopeSearch:
         self.curve_chances = curve_chances(log_likelihoods, self.lenders.sums(voted) - voted + _CURVE_VOTES)
         self.curve_elasticities = np.column_stack([step.slopes[:, PRICE] for step in steps])
 
+    def _drop_control(self) -> Floats:
+        """Remove the effect of any control, and return the factor by which that raises each group's dispersion.
+
+        What past prices foresaw is not known of later periods, so it belongs to the level and to the noise.
+        """
+        is_control, before = self.recipe.roles.is_control, self.smoothing.dispersion
+        if not is_control.any():
+            return np.ones_like(before)
+        self.effects = replace(self.effects, slopes=self.effects.slopes * ~is_control)
+        self.refresh_effects()
+        after = np.maximum(self._dispersion(one_step(self.series, self.smoothing.half_life, self.constants)), before)
+        self.smoothing = replace(self.smoothing, dispersion=after)
+        return after / before
+
     def result(self, settled: Mask) -> SlopeFit:
+        widening = self._drop_control()
         self.refresh_effects()
         offers = self.effects.price_effect(self.price_ratio, self.rows.group_index).log_factor
-        offers = self.smoothing.bounded(offers + self._log_effects(self.effects, self.recipe.roles.is_offer))
+        offers = self.smoothing.bounded(offers + self.log_effects(self.effects, self.recipe.roles.is_offer))
         return SlopeFit(
             effects=self.effects,
             smoothing=self.smoothing,
             track=Track(self.rows.periods, self.series.demand, self.log_effect, offers, self.rows.data.offsets),
-            information=self.step.information.whole(),
+            information=self.step.information.whole() / widening[:, None, None],
             prior_precisions=self.step.prior.tolerant_precisions,
             hidden_demand=self.filling.slices,
             visible_level=self.filling.visible_level,

@@ -108,10 +108,12 @@ def fit_moving(
     cycles: list[int],
     clock: Ints | None,
     dates: RowDates | None,
+    is_whole: Mask,
 ) -> LevelFit:
     """Fit the default method's slopes, forecast and noise around a moving level.
 
     `cycles` are the lengths of seasons. With each row's `clock`, the forecast follows the daily shape of demand.
+    `is_whole` marks the groups that sell counts.
     """
     if not (on_sale := ~before_launch(sales.y, sales.offsets)).all():
         sales, periods, sold_out = keep_rows(sales, on_sale), periods[on_sale], sold_out[on_sale]
@@ -122,7 +124,6 @@ def fit_moving(
         rows = replace(rows, data=replace(rows.data, y=fit.dates.tempered(rows.data.y)))
     level = _level(rows, fit, recipe, cycles)
     newcomers = Newcomers(level.effects.curve_index, recipe.pools)
-    is_whole = every.total(sales.y != sales.y.round()) == 0
     kind: Callable[..., LevelFit]
     if clock is None:
         blend, forecasts = _fit_blend(level, rows, fit, recipe)

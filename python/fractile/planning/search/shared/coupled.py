@@ -15,9 +15,9 @@ from fractile.planning.search.problem import Problem, in_chunks
 
 @dataclass(frozen=True)
 class CoupledProblem:
-    """Rows that share limits, in order of price group.
+    """Rows that share limits, in order of `Problem.linked`.
 
-    Limit groups that a shared price ties together are a *block*, and each block can be solved by itself.
+    Limit groups that shared or linked prices tie together are a *block*, and each block can be solved by itself.
     """
 
     problem: Problem
@@ -27,8 +27,8 @@ class CoupledProblem:
     @classmethod
     def of(cls, problem: Problem, limits: SharedLimits) -> Self:
         """Find the blocks, as the connected components of limit groups that share a price."""
-        groups, price_groups, count = limits.limit_group, problem.pricing.price_group, len(limits.limits)
-        group_of_first = groups[np.searchsorted(price_groups, price_groups)]
+        groups, linked, count = limits.limit_group, problem.linked, len(limits.limits)
+        group_of_first = groups[np.searchsorted(linked, linked)]
         ties = sparse.csr_matrix((np.ones(len(groups)), (groups, group_of_first)), shape=(count, count))
         return cls(problem, limits, csgraph.connected_components(ties, directed=False)[1])
 
@@ -48,7 +48,7 @@ class CoupledProblem:
 
     def chunks(self) -> list[Ints]:
         """Split the rows, in order, into runs of whole price groups that bound the memory."""
-        return in_chunks(self.problem.pricing.price_group)
+        return in_chunks(self.problem.linked)
 
     @property
     def block_of_row(self) -> Ints:

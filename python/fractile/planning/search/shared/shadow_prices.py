@@ -7,7 +7,8 @@ import numpy as np
 
 from fractile._records import concatenate, map_arrays, put, take
 from fractile._types import Floats
-from fractile.planning.search.price_choice import PriceChoice, choose_prices
+from fractile.planning.search.joint.choice import choose_all_prices
+from fractile.planning.search.price_choice import PriceChoice
 from fractile.planning.search.problem import Problem, by_chunks
 from fractile.planning.search.shared.coupled import CoupledProblem
 from fractile.planning.search.shared.responses import Responses, deterring_charge
@@ -56,7 +57,7 @@ def find_shadow_prices(coupled: CoupledProblem, least_orders: Floats, executor: 
         aim = np.maximum(room - margin, least_room)
         shadow_prices[groups] = take(responses, rows).shadow_prices(limits.take(rows), aim)[groups]
         charged = coupled.charged(shadow_prices).take(rows)
-        put(solved, rows, by_chunks(_solve_subproblems, charged.pricing.price_group, executor, charged))
+        put(solved, rows, by_chunks(_solve_subproblems, charged.linked, executor, charged))
         rows = coupled.rows_in(is_open & coupled.has_room_for(solved.least_order))
         put(feasible, rows, take(solved.choice, rows))
 
@@ -79,9 +80,9 @@ def find_shadow_prices(coupled: CoupledProblem, least_orders: Floats, executor: 
 
 
 def _solve_subproblems(charged: Problem) -> _SubproblemSolutions:
-    """Let each row, or price group, take its own best decision under its charge."""
-    choice = choose_prices(charged)
-    prices = choice.price[:, None]
+    """Let each row, or all that are linked, take the best decision under the charge."""
+    choice = choose_all_prices(charged, None)
+    prices, charged = choice.price[:, None], charged.given(choice.price)
     return _SubproblemSolutions(choice, charged.best_orders(prices).order[:, 0], charged.least_orders(prices)[:, 0])
 
 

@@ -21,12 +21,13 @@ from fractile.planning.problem.price_groups import over_price_groups
 from fractile.planning.problem.prices import GRID_PRICES, AllowedPrices, either
 from fractile.planning.problem.shared_limits import SharedLimits
 from fractile.planning.search.decisions import Decisions
-from fractile.planning.search.price_choice import PriceChoice, choose_prices
+from fractile.planning.search.joint.choice import choose_all_prices
+from fractile.planning.search.price_choice import PriceChoice
 from fractile.planning.search.problem import Problem
 from fractile.planning.search.shared.coupled import CoupledProblem
 from fractile.planning.search.shared.filling import fill_limits
 from fractile.planning.search.shared.near_best import pick_near_best
-from fractile.planning.search.shared.shadow_prices import find_shadow_prices
+from fractile.planning.search.shared.shadow_prices import DualSearchResult, find_shadow_prices
 
 SHADOW_COLUMNS = ("shadow_price", "capacity_shadow_price")
 # In a larger block no one price matters much, and the candidates keep the price that they have.
@@ -69,12 +70,11 @@ def shadow_columns(
     return {name: values[limits.limit_group] for name, values in by_group.items()}
 
 
-def decide_under_shared_limits(
-    problem: Problem, limits: SharedLimits, rows: Ints, executor: Executor | None
-) -> tuple[Decisions, dict[str, Floats]]:
-    """Choose prices and orders within the budget and capacity; also return `shadow_columns`. `rows` index `limits`."""
-    in_order = np.argsort(problem.pricing.price_group, kind="stable")
-    coupled = CoupledProblem.of(problem.take(in_order), limits.take(rows[in_order]))
+def _search(
+    problem: Problem, limits: SharedLimits, executor: Executor | None
+) -> tuple[CoupledProblem, DualSearchResult, Floats]:
+    """Search for the shadow prices of rows in order of `Problem.linked`, and for the prices that need least room."""
+    coupled = CoupledProblem.of(problem, limits)
     thrifty_prices, least_orders = _prices_with_smallest_orders(coupled)
     coupled.limits.check_room_for(least_orders)
     found = find_shadow_prices(coupled, least_orders, executor)
@@ -83,7 +83,30 @@ def decide_under_shared_limits(
         pricing = coupled.problem.pricing.without_min_confidence(lacks_room)
         coupled = replace(coupled, problem=replace(coupled.problem, pricing=pricing))
         found = find_shadow_prices(coupled, least_orders, executor)
+    return coupled, found, thrifty_prices
 
+
+def prices_under_shared_limits(
+    problem: Problem, limits: SharedLimits, rows: Ints, executor: Executor | None
+) -> PriceChoice:
+    """Choose the prices alone, at which some orders fit the budget and capacity. `rows` index `limits`."""
+    in_order = np.argsort(problem.linked, kind="stable")
+    coupled, found, thrifty_prices = _search(problem.take(in_order), limits.take(rows[in_order]), executor)
+    choice = found.latest_feasible
+    if (lacks_room := np.isnan(choice.price)).any():
+        choice = where(lacks_room, _with_gains(coupled, found.shadow_prices, thrifty_prices), choice)
+        if links := coupled.problem.links:
+            # A cap on the mean price does not give way. The search for the orders then says how much room they lack.
+            choice = where(lacks_room & links.breaks_a_cap(choice.price), found.latest, choice)
+    return take(choice, np.argsort(in_order))
+
+
+def decide_under_shared_limits(
+    problem: Problem, limits: SharedLimits, rows: Ints, executor: Executor | None
+) -> tuple[Decisions, dict[str, Floats]]:
+    """Choose prices and orders within the budget and capacity; also return `shadow_columns`. `rows` index `limits`."""
+    in_order = np.argsort(problem.linked, kind="stable")
+    coupled, found, thrifty_prices = _search(problem.take(in_order), limits.take(rows[in_order]), executor)
     decisions, bound = fill_limits(coupled, found.latest, found.shadow_prices)
     best = _Incumbent(Decisions.none(len(rows)), np.full_like(bound, -np.inf), bound)
     best.keep_if_better(coupled, np.arange(len(rows)), decisions)
@@ -114,7 +137,7 @@ def _prices_with_smallest_orders(coupled: CoupledProblem) -> tuple[Floats, Float
 def _with_gains(part: CoupledProblem, shadow_prices: Floats, prices: Floats) -> PriceChoice:
     """Return `prices` as a choice, with their gains over the current ones net of charges, ignoring `min_confidence`."""
     charged = part.charged(shadow_prices)
-    return choose_prices(replace(charged, pricing=charged.pricing.without_min_confidence()), prices)
+    return choose_all_prices(replace(charged, pricing=charged.pricing.without_min_confidence()), None, prices)
 
 
 def _try_near_best(part: CoupledProblem, rows: Ints, best: _Incumbent, shadow_prices: Floats) -> None:
