@@ -266,3 +266,17 @@ def test_a_budget_that_needs_higher_prices_than_the_cap_allows_is_refused():
     assert (fr.plan(fitted(), COSTS, limits=fr.Limits(**limits))["order"] * SHOP.upcoming["cost"]).sum() <= 1150
     with pytest.raises(ValueError, match=r"The budget of 1,150 is .* too small"):
         fr.plan(fitted(), COSTS, limits=fr.Limits(max_average_rise=0, **limits))
+
+
+@pytest.mark.parametrize("within", ["store", None])
+@pytest.mark.parametrize("lead_time", [0, 1])
+def test_the_price_of_an_empty_shelf_stays_and_pays_for_no_rise(within, lead_time):
+    is_empty = pl.col("brand") == 1
+    rows = SHOP.upcoming.with_columns(cost=0.8 * pl.col("price"), most=pl.when(is_empty).then(0), stock=400 * ~is_empty)
+    fit, limits = fitted(compete_within=within), fr.Limits(max_average_rise=0, max_order="most", min_confidence=0)
+    if lead_time:
+        limits = fr.Limits(max_average_rise=0, on_hand="stock", min_confidence=0)
+    costs = fr.LostSales(cost="cost", holding_cost=0.02) if lead_time else COSTS
+    plan = fr.plan(fit, costs, rows, limits, supply=fr.Supply(lead_time=1) if lead_time else None)
+    assert plan.filter(is_empty)["price"].to_list() == rows.filter(is_empty)["price"].to_list()
+    assert (plan["price"] - rows["price"]).to_numpy() @ fit.predict(rows)["mean"].to_numpy() < 1e-3

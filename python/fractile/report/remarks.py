@@ -25,7 +25,7 @@ def about_options(solution: SolvedPlan) -> list[str]:
 def _about_links(solution: SolvedPlan) -> list[str]:
     """Return sentences on prices that were chosen together, and on how their mean moves under `max_average_rise`."""
     links, remarks = solution.inputs.problem.links, []
-    if links and links.has_rivals.any():
+    if links and (links.has_rivals & ~solution.inputs.problem.pricing.is_distrusted).any():
         remarks.append("Rivals are priced together. A row's gain is its own part, and its chance is the whole set's.")
     if links and (is_capped := links.sales > 0).any():
         prices = solution.decisions.price, solution.inputs.upcoming.current_price

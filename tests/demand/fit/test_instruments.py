@@ -126,10 +126,11 @@ def test_a_plan_says_when_the_cost_would_change_the_elasticity(tmp_path):
     with pytest.warns(UserWarning, match=r'"cost" caused show an elasticity of about -2\.\d.*instruments="cost"'):
         assert "instrument_advised" in fr.plan(model, COSTS, {"cost": [2.0]})["flags"][0]
     with warnings.catch_warnings(action="error"):
-        fr.plan(model, COSTS, {"cost": [2.0]}, fr.Limits(keep_price=True))
-        fr.plan(fit(history(300), instruments="cost"), COSTS, {"cost": [2.0]})
+        row = {"cost": [2.0], "price": [3.4]}
+        fr.plan(model, COSTS, row, fr.Limits(keep_price=True))
+        fr.plan(fit(history(300), instruments="cost"), COSTS, row)
         for seed in range(20):
-            fr.plan(fit(history(300, seed=seed, follows=0)), COSTS, {"cost": [2.0]})
+            fr.plan(fit(history(300, seed=seed, follows=0)), COSTS, row)
 
 
 def test_a_saved_model_keeps_its_instruments_and_updates_without_them(tmp_path):
@@ -139,3 +140,17 @@ def test_a_saved_model_keeps_its_instruments_and_updates_without_them(tmp_path):
     again = fr.DemandModel.load(tmp_path / "model")
     assert repr(again) == repr(model)
     assert_frame_equal(again.update(table.drop("cost")).summary(), model.update(table).summary())
+
+
+def test_a_cost_that_was_recorded_as_zero_counts_as_unknown():
+    table, is_lost = history(150, 10), pl.col("week") == 70
+    zero, blank = (table.with_columns(cost=pl.when(~is_lost).then("cost").otherwise(mark)) for mark in (0.0, None))
+    assert_frame_equal(*(fit(one, by="item", instruments="cost").summary() for one in (zero, blank)))
+    assert fit(zero, by="item", instruments="cost").summary()["elasticity"].mean() == pytest.approx(-2.5, abs=0.2)
+
+
+def test_a_weak_instrument_promises_no_gain_even_where_prices_may_move():
+    with pytest.warns(UserWarning, match="is weak"):
+        model = fit(history(150), instruments="noise")
+    plan = fr.plan(model, COSTS, {"cost": [2.0], "price": [3.4]}, fr.Limits(min_confidence=0))
+    assert plan["gain_probability"][0] is None

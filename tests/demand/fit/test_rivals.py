@@ -163,3 +163,15 @@ def test_what_cannot_compete_is_refused():
         fitted(compete_within=None).cross_effects()
     with pytest.raises(ValueError, match='"0" has 1,001 competing groups, and the limit is 1,000'):
         model().fit(category((0,) * 1001, 1, 0.0, 12).history)
+
+
+def test_a_rival_that_is_off_the_shelf_no_longer_makes_its_last_offer():
+    is_cleared, others = pl.col("brand") == 0, SHOP.upcoming.filter(pl.col("brand") != 0)
+    offer = pl.when(is_cleared, week=148).then(0.65 * pl.col("price")).otherwise("price")
+    history = SHOP.history.with_columns(price=offer)
+    withdrawn = model().fit(history.filter(~is_cleared | (pl.col("week") < 149)))
+    np.testing.assert_allclose(means(withdrawn, others), SHOP.sizes[:, 1:].ravel(), rtol=0.1)
+    # Its next row is days away, as for a product that is sold only at weekends.
+    resting = model().fit(history.filter(pl.col("week") < 149))
+    rows = SHOP.upcoming.with_columns(week=149 + 5 * is_cleared)
+    np.testing.assert_allclose(means(resting, rows).reshape(2, 3)[:, 1:], SHOP.sizes[:, 1:], rtol=0.1)

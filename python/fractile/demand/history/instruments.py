@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from fractile._checks import quoted
+from fractile._checks import MISTAKEN_SHARE, quoted
 from fractile._types import Floats, Ints, Mask
+from fractile.demand.history.sources import CONTROL
 from fractile.demand.history.terms import PRICE, ColumnRoles
 from fractile.demand.spec import Spec
 from fractile.demand.tolerances import FINE_ROUNDING, TINY
@@ -41,7 +42,7 @@ _SALES_OFFSET = 0.05
 
 def instrument_values(frame: pl.DataFrame, spec: Spec) -> Floats:
     """Return the instruments' columns, with NaN where a value is missing. Raise for one that cannot be valid."""
-    terms = Terms([Term.read(text, frame, categorical=False) for text in spec.instruments])
+    terms = Terms([Term.read(text, frame.drop(CONTROL, strict=False), categorical=False) for text in spec.instruments])
     for term in terms.terms:
         if own := {spec.demand, spec.price, spec.sold_out}.intersection(term.sources):
             raise ValueError(
@@ -49,7 +50,14 @@ def instrument_values(frame: pl.DataFrame, spec: Spec) -> Floats:
                 "the price that was chosen. Name a column such as the wholesale cost."
             )
     terms.check_size(len(frame))
-    return terms.matrix(frame)
+    values = terms.matrix(frame)
+    for column in values.T:
+        # Exports write an unknown cost as 0, and one such row would outweigh all the cost's real changes.
+        is_zero, is_positive = column == 0, column > 0
+        is_rare = 0 < is_zero.sum() < MISTAKEN_SHARE * is_positive.sum()
+        if is_rare and not np.any(column < 0) and np.ptp(column[is_positive]):
+            column[is_zero] = np.nan
+    return values
 
 
 @dataclass(frozen=True)
@@ -174,13 +182,14 @@ def weak_instrument_warnings(f_statistic: Floats, spec: Spec) -> list[str]:
     if not f_statistic.any():
         return [
             f"The instrument {names} never varies within a group, or only as the drivers do, or the price never does. "
-            "So it cannot show the effect of price, and plans keep their prices. Name another, or leave it out."
+            "So it cannot show the effect of price, and plans keep their prices. Name another, or leave it out. "
+            "A blank counts as unknown, so write 0 where a test did not run."
         ]
     if 2 * is_weak.sum() <= len(is_weak):
         return []
     return [
         f"The instrument {names} is weak for {is_weak.sum():,} of {len(is_weak):,} groups: it explains too little of "
-        f"their prices (instrument_f is below {WEAK_F:g}). Plans keep those prices."
+        f"their prices (instrument_f is below {WEAK_F:g}). Plans keep those prices, unless min_confidence is 0."
     ]
 
 

@@ -60,14 +60,16 @@ class Markets:
         share, own, rivals, pull, rivals_pull = by_row = np.zeros((5, count))
         pull[:], curvature = 1, Curvature(*effects.curvature)
         for panel in effects.sets.panels(scene.groups, market):
-            # A rival with fewer rows in a period repeats its last. One with none makes its latest offer.
+            # A rival with fewer rows in a period repeats its last. One with none makes its latest offer, unless it is
+            # off the shelf: it was missing at the history's end, or has rows only in other periods.
             rows, periods = panel.carried(panel.rows, panel.is_present), scene.periods[panel.rows.max(axis=2)]
             has_row, members = (rows >= 0) & (scene.periods[rows] == periods[..., None]), panel.members[:, None]
             sizes = effects.sizes[members] * ~np.where(has_row, scene.has_stopped[rows], scene.is_dropped[members])
             totals = sizes.sum(axis=2, keepdims=True)
             shares = np.divide(sizes, totals, out=np.zeros_like(sizes), where=totals > 0)
             weights = Weights.of(panel, effects.closeness, shares, curvature)
-            pulls = weights.pulls(np.where(has_row, offers[rows], effects.latest_offers[members]))
+            is_away = scene.was_missing[members] | panel.is_present.any(axis=1, keepdims=True)
+            pulls = weights.pulls(np.where(has_row, offers[rows], effects.latest_offers[members] * ~is_away))
             others = panel.over_rivals(effects.closeness, shares * pulls)
             for column, by_cell in zip(by_row, (shares, weights.own, weights.rivals, pulls, others), strict=True):
                 panel.put(column, by_cell)
@@ -139,6 +141,8 @@ class Scene:
     has_stopped: Mask
     is_dropped: Mask
     """By fitted group, whether it had stopped selling by the history's end."""
+    was_missing: Mask
+    """By fitted group, whether it had no row in the last period in which its set had any."""
 
 
 @dataclass(frozen=True)

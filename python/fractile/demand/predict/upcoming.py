@@ -120,7 +120,8 @@ def upcoming_rows(
     scene = markets = None
     if model.rivals:
         groups = np.where(flags["no_history"] | flags["new_group"], -1, fit_index)
-        scene = Scene(terms, groups, period_index, current_price, recent["has_stopped"], _dropped_groups(model))
+        absences = recent["has_stopped"], _dropped_groups(model), _missing_groups(model)
+        scene = Scene(terms, groups, period_index, current_price, *absences)
         markets = Markets.of(model.rivals, scene)
     return UpcomingInGroups(
         frame=frame,
@@ -221,6 +222,18 @@ def _dropped_groups(model: FittedModel) -> Mask:
     assert digest.activity is not None
     assert digest.timeline is not None
     return digest.activity.has_stopped(digest.timeline, np.flatnonzero(digest.is_fitted), None)
+
+
+def _missing_groups(model: FittedModel) -> Mask:
+    """Mark the fitted groups whose last row is older than that of one of their rivals."""
+    digest = model.digest
+    assert digest.timeline is not None
+    assert model.rivals is not None
+    last, sets = digest.timeline.periods(digest.latest_rows[model.spec.time or ""]), model.rivals.sets.index + 1
+    periods = last.to_numpy()[digest.is_fitted]
+    latest = np.full(sets.max() + 1, periods.min())
+    np.maximum.at(latest, sets, periods)
+    return periods < latest[sets]
 
 
 def _safeguards(model: FittedModel) -> Safeguards:

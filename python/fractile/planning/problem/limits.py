@@ -105,6 +105,7 @@ class Limits:
         prices. With 0, prices are rearranged but the shop gets no dearer. It holds for each set of `compete_within` in
         each period. Without those, it holds for each set of `limit_by` or for the whole plan, over all its periods
         unless stock carries over. Where the other limits leave no way to keep it, the prices stay, and are flagged.
+        A row that would have nothing to sell keeps its price, and one without a current price is not counted.
 
     Notes
     -----

@@ -63,7 +63,7 @@ class PricePolicy:
         confidence = over_price_groups(np.maximum, confidence, price_group)
         knows_effect = ~upcoming.price_effect_unknown
         is_distrusted = upcoming.flag("demand_rises_with_price") | upcoming.flag("no_shelf_price")
-        is_distrusted = (is_distrusted | upcoming.rests_on_weak_instruments) & (confidence > 0)
+        is_distrusted = (is_distrusted & (confidence > 0)) | upcoming.rests_on_weak_instruments
         has_sound_row = any_in_price_group(knows_effect & ~is_distrusted, price_group)
         is_clear = knows_effect & ~is_distrusted & ~upcoming.flag("price_effect_unclear")
         has_clear_row = any_in_price_group(is_clear, price_group)

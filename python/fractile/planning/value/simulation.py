@@ -123,6 +123,9 @@ class Simulated(Valuation):
         found = _core.supply_service_orders(self._products, offers, levels.ravel(), allowed.pack_size.ravel())
         return np.minimum(found[..., 0], allowed.most)
 
+    def sells_nothing(self, prices: Floats, orders: Floats) -> Mask:
+        return self.projection(prices[:, 0], orders[:, 0]).sold[:, 0] <= 0
+
     def without_stock(self) -> Valuation:
         stock = StockState(0 * self.stock.on_hand)
         return Newsvendor(self.forecast, self.nonnegative, self.safeguards, self.costs, None, stock)

@@ -77,6 +77,10 @@ class Valuation(ABC):
         """Return the valuation for when each row's rivals charge their entries of `prices`, or as before for NaN."""
         return self.among(self.markets.given(prices)) if self.markets else self
 
+    def sells_nothing(self, prices: Floats, orders: Floats) -> Mask:
+        """Mark the rows that have nothing to sell in their own period, at one price and one order for each."""
+        return ((self.stock.on_hand + orders <= 0) & self.costs.loses_sale)[:, 0]
+
     def without_stock(self) -> "Valuation":
         """Return the valuation of the same rows with nothing on hand, and no aversion to risk."""
         return replace(self, risk=None, stock=StockState(0 * self.stock.on_hand))

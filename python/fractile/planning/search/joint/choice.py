@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from fractile._records import put, take
-from fractile._types import Floats, Mask
+from fractile._types import Floats, Ints, Mask
 from fractile.planning.problem.price_groups import any_in_price_group, over_price_groups
 from fractile.planning.problem.prices import AllowedPrices, either
-from fractile.planning.search.gains import with_uncertainty
+from fractile.planning.search.gains import WITHIN_PLAN, error_of_sum, with_uncertainty
 from fractile.planning.search.joint.gains import LinkedGains, slopes_through_rivals
 from fractile.planning.search.joint.prices import best_linked_prices
 from fractile.planning.search.price_choice import PriceChoice, choose_prices
@@ -42,8 +42,8 @@ def _choose_linked(problem: Problem, proposed: Floats, may_hold: Mask) -> PriceC
     if pricing.needs_uncertainty.any():
         uncertain, elasticity = with_uncertainty(problem, slopes_through_rivals(problem))
         put(choice.elasticity, pricing.needs_uncertainty, take(elasticity, pricing.needs_uncertainty))
-    searched = _within_reach(uncertain if uncertain and pricing.averages_over_uncertainty else problem, proposed)
-    best = choice.price[:] = best_linked_prices(searched)
+    searched, best = _search(uncertain if uncertain and pricing.averages_over_uncertainty else problem, proposed)
+    choice.price[:] = best
     links, current = searched.links, pricing.current_price
     assert links is not None
     is_sound = pricing.knows_effect & ~pricing.is_distrusted
@@ -67,13 +67,41 @@ def _choose_linked(problem: Problem, proposed: Floats, may_hold: Mask) -> PriceC
         ):
             gains = LinkedGains.of(uncertain, start, choice.price, is_known)
         is_known &= has_moved & ~np.isnan(current) & (links.has_rivals | (choice.price != current))
-        # The rows' errors are only ever added up again, so each takes an equal part of the variance.
-        error = gains.error / np.sqrt(np.maximum(over_price_groups(np.add, 1.0 * is_known, links.linked), 1))
+        error = gains.error / _error_of_equal_parts(is_known, pricing.series_index, links.linked)
         found = np.where(is_known, [gains.own, error, gains.probability], np.nan)
         choice.expected_gain[:], choice.gain_error[:], choice.gain_probability[:] = found
     is_unaffected = (choice.price == current) & ~(has_moved & links.has_rivals)
     choice.expected_gain[is_unaffected] = choice.gain_error[is_unaffected] = 0
     return choice
+
+
+def _search(problem: Problem, proposed: Floats) -> tuple[Problem, Floats]:
+    """Return the problem as it was searched, and its best prices. A price at which nothing would be sold stays.
+
+    Nobody can pay such a price, so it can neither send customers to rivals nor make room under a cap.
+    """
+    pricing = problem.pricing
+    while True:
+        searched = _within_reach(problem, proposed)
+        best = best_linked_prices(searched)
+        has_moved = np.isnan(proposed) & (np.abs(best - pricing.least_change) > 0)
+        if not has_moved.any():
+            return searched, best
+        at_best = searched.given(best)
+        is_empty = at_best.valuation.sells_nothing(best[:, None], at_best.best_orders(best[:, None]).order)
+        if not (stays := has_moved & ~any_in_price_group(~is_empty, pricing.price_group)).any():
+            return searched, best
+        proposed = np.where(stays, pricing.least_change, proposed)
+
+
+def _error_of_equal_parts(is_known: Mask, series_index: Ints, linked: Ints) -> Floats:
+    """Return the error of each linked part's total if each of its known rows had an error of one.
+
+    The rows' errors are only ever added up again, so each takes an equal part. Those of one group add up in full.
+    """
+    rows = over_price_groups(np.add, 1.0 * is_known, linked * (np.ptp(series_index) + 1) + series_index)
+    total, squares = (over_price_groups(np.add, is_known * one, linked) for one in (1.0, rows))
+    return np.maximum(error_of_sum(total, squares, WITHIN_PLAN), 1)
 
 
 def _within_reach(problem: Problem, proposed: Floats) -> Problem:

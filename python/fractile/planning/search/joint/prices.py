@@ -34,7 +34,8 @@ def best_linked_prices(problem: Problem) -> Floats:
         for start in (1, grid.shape[1], 0) if round_ == 0 else (0,):
             ascent.climb_from(np.full(len(problem), start))
         ascent.keep_caps()
-        ascent.try_all(search.turn_of_row, is_listed)
+        # A search for the shadow prices of shared limits comes here many times, and is itself not exact.
+        ascent.try_all(search.turn_of_row, is_listed & (problem.charge[:, 0] == 0))
         if not search.accept(ascent.best_prices) or problem.valuation.markets is None:
             break
     step = np.diff(grid).max(axis=1) * ~is_listed
