@@ -35,3 +35,11 @@ def test_a_level_whose_product_rounds_upwards_keeps_its_rank():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         fr.quantile(*arguments)
+
+
+def test_a_lower_tail_is_the_mean_of_the_lowest_values():
+    x = np.random.default_rng(0).permutation(100).astype(float)
+    assert fr.superquantile(x, [0.05, 0.025, 1], tail="lower") == pytest.approx([2, (0 + 1 + 2 / 2) / 2.5, 49.5])
+    assert fr.superquantile([1, 2, 3], 0.5, [1, 3, 4], tail="lower") == pytest.approx(1.75)
+    with pytest.raises(ValueError, match="level"):
+        fr.superquantile(x, 0, tail="lower")

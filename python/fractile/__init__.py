@@ -12,8 +12,11 @@ if TYPE_CHECKING:
     from fractile.demand.model import Demand, DemandModel, Mix
     from fractile.estimators.convex import MixedQuantileRegressor, QuantileRegressor, SuperquantileRegressor
     from fractile.estimators.location_scale import LocationScaleRegressor
+    from fractile.estimators.regress import regress
+    from fractile.estimators.rolling import rolling_forecast
     from fractile.estimators.shortfall import ShortfallRegressor
     from fractile.evaluation.backtest import backtest
+    from fractile.evaluation.coverage import coverage_tests
     from fractile.evaluation.intervals import bootstrap_plan
     from fractile.files.read import read_table
     from fractile.planning.plan import plan, what_if
@@ -39,10 +42,13 @@ __all__ = [
     "backtest",
     "bootstrap_plan",
     "charts",
+    "coverage_tests",
     "markets",
     "plan",
     "quantile",
     "read_table",
+    "regress",
+    "rolling_forecast",
     "superquantile",
     "totals",
     "what_if",
@@ -53,6 +59,9 @@ _HOMES = {
     "demand.model": ["Demand", "DemandModel", "Mix"],
     "estimators.convex": ["MixedQuantileRegressor", "QuantileRegressor", "SuperquantileRegressor"],
     "estimators.location_scale": ["LocationScaleRegressor"],
+    "estimators.regress": ["regress"],
+    "estimators.rolling": ["rolling_forecast"],
+    "evaluation.coverage": ["coverage_tests"],
     "estimators.shortfall": ["ShortfallRegressor"],
     "files.read": ["read_table"],
     "evaluation.backtest": ["backtest"],

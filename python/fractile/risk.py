@@ -1,27 +1,37 @@
 """The quantile and the superquantile of a sample."""
 
+import math
 from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fractile import _core
-from fractile._checks import check_finite, check_level, check_weights
+from fractile._checks import check_choice, check_finite, check_level, check_weights
 from fractile._numbers import as_floats
 from fractile._types import Floats
 
 _Levels = list[float] | tuple[float, ...] | Floats
 
 
-def _tail_statistic(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool) -> float | Floats:
-    """Check the arguments and return the sample's quantile at each level, or its superquantile if `mean` is set."""
+def _tail_statistic(
+    x: ArrayLike, level: float | _Levels, weights: ArrayLike | None, *, mean: bool, lower: bool = False
+) -> float | Floats:
+    """Check the arguments and return the sample's quantile at each level, or its superquantile if `mean` is set.
+
+    With `lower`, the superquantile is the mean below the quantile, which is the upper tail of `-x`.
+    """
     sample = np.require(as_floats(x, "x"), requirements=["C", "A", "E"])
     if sample.ndim != 1 or not len(sample):
         raise ValueError(f"x must be a list of at least one number, but its shape is {sample.shape}.")
     check_finite(sample, ["x"])
-    levels = [check_level(one, zero=mean) for one in np.atleast_1d(np.asarray(level, dtype=object))]
+    given = np.atleast_1d(np.asarray(level, dtype=object))
+    levels = [check_level(one, zero=mean and not lower, one=lower) for one in given]
+    if lower:
+        sample, levels = -sample, [min(1 - one, math.nextafter(1, 0)) for one in levels]
     offsets = np.array([0, len(sample)], dtype=np.int64)
     values = _core.tails(sample, check_weights(weights, len(sample), "weights"), offsets, levels)[mean][0]
+    values = 0.0 - values if lower else values
     return values if np.ndim(level) else float(values[0])
 
 
@@ -58,10 +68,12 @@ def quantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = N
 
 
 @overload
-def superquantile(x: ArrayLike, level: float, weights: ArrayLike | None = None) -> float: ...
+def superquantile(x: ArrayLike, level: float, weights: ArrayLike | None = None, *, tail: str = "upper") -> float: ...
 @overload
-def superquantile(x: ArrayLike, level: _Levels, weights: ArrayLike | None = None) -> Floats: ...
-def superquantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = None) -> float | Floats:
+def superquantile(x: ArrayLike, level: _Levels, weights: ArrayLike | None = None, *, tail: str = "upper") -> Floats: ...
+def superquantile(
+    x: ArrayLike, level: float | _Levels, weights: ArrayLike | None = None, *, tail: str = "upper"
+) -> float | Floats:
     """Return the superquantile (CVaR) of a sample: the mean of the top `1 - level` of its weight.
 
     Level 0 gives the mean of the whole sample.
@@ -71,9 +83,12 @@ def superquantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | Non
     x : array-like of shape (n,)
         The sample, which must be finite and not empty.
     level : float or list of float
-        One or more probabilities, at least 0 and below 1.
+        One or more probabilities, at least 0 and below 1. For a lower tail they are above 0 and at most 1.
     weights : array-like of shape (n,), optional
         Non-negative weights of the values. By default they are equal.
+    tail : {"upper", "lower"}, default="upper"
+        Whether to take the mean above the quantile or the mean below it. The mean of the lowest 5% is
+        `level=0.05, tail="lower"`.
 
     Returns
     -------
@@ -85,5 +100,8 @@ def superquantile(x: ArrayLike, level: float | _Levels, weights: ArrayLike | Non
     >>> import fractile as fr
     >>> fr.superquantile([1, 2, 3, 4], 0.5)
     3.5
+    >>> fr.superquantile([1, 2, 3, 4], 0.5, tail="lower")
+    1.5
     """
-    return _tail_statistic(x, level, weights, mean=True)
+    lower = check_choice(tail, "tail", ("upper", "lower")) == "lower"
+    return _tail_statistic(x, level, weights, mean=True, lower=lower)

@@ -175,8 +175,9 @@ def _penalties(add: Callable[..., Any], kind: Callable[[str], Any], hint: str) -
 
 def regression(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the regression").add_argument
-    add("--response", required=True, metavar="COLUMN", help="what to explain (required)")
-    add("--drivers", nargs="+", required=True, metavar="TERM", help="columns or SQL expressions (required)")
+    add("--response", metavar="TERM", help="what to explain: a column or a SQL expression")
+    add("--drivers", nargs="+", metavar="TERM", help="what explains it: columns or SQL expressions")
+    add("--formula", help='both of these as in R, such as "log(wage) ~ age * sex | firm"; it is run as Python')
     add("--level", type=float, nargs="+", help="one or more probability levels (default: 0.9; for qr 0.5)")
     methods = (
         "sqr (superquantile; the default), qr (quantile), shortfall (expected shortfall given the drivers), "

@@ -138,7 +138,7 @@ def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
 def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
     """Read a table with the command's file options. Only the columns that the options mention must be unambiguous."""
     keys = spec.labels if spec else []
-    if (cluster := getattr(options, "cluster", None)) and cluster not in [options.response, *options.drivers]:
+    if (cluster := getattr(options, "cluster", None)) and cluster not in [options.response, *(options.drivers or [])]:
         keys.append(cluster)
     return read_file(path, columns_named(options, spec), **reading_options(options, keys))
 

@@ -8,40 +8,34 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-import fractile
 from fractile._checks import check_choice, check_count
-from fractile.cli.options import flag, given, read
+from fractile.cli.options import flag, given, read, reading_options
 from fractile.cli.terminal import print_result, progress_of_fit, say, show
 from fractile.cli.workers import MAX_JOBS, cluster
+from fractile.estimators import regress as formulas
 from fractile.estimators.collecting import NamedDaskArray
+from fractile.estimators.design import ParsedFormula, complete_rows
 from fractile.estimators.frames import is_frame
 from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
+from fractile.files.read import read_file
 from fractile.files.write import write_table
 from fractile.tables.columns import numbers
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import require_columns, respelt
-from fractile.tables.terms import Term
+from fractile.tables.terms import Term, refuse_text_among_numbers
 
-
-class _Method(NamedTuple):
-    """A choice of --method: the name of its estimator class, and its name in a report's title."""
-
-    estimator: str
-    title: str
-
-
-_ESTIMATORS = {
-    "sqr": _Method("SuperquantileRegressor", "Superquantile"),
-    "qr": _Method("QuantileRegressor", "Quantile"),
-    "mqr": _Method("MixedQuantileRegressor", "Mixed-quantile"),
-    "shortfall": _Method("ShortfallRegressor", "Shortfall"),
-    "glr": _Method("LocationScaleRegressor", "Location-scale"),
+_TITLES = {
+    "sqr": "Superquantile",
+    "qr": "Quantile",
+    "mqr": "Mixed-quantile",
+    "shortfall": "Shortfall",
+    "glr": "Location-scale",
 }
 # Patterns that respell Python arguments in messages as flags. A name in quotes is the user's column, and is left alone.
 _FLAG_SPELLINGS = {
@@ -50,6 +44,7 @@ _FLAG_SPELLINGS = {
     r'(?<!")\bhac_lags\b': "--hac-lags",
     r"^(Give )?cluster\b": r"\1--cluster",
     r'solver="(\w+)"': r"--solver \1",
+    r'method="(\w+)"': r"--method \1",
     r"^solver\b": "--solver",
     r"time_limit=(\S+) seconds": r"--time-limit \1",
     r'(?<!")\btime_limit\b': "--time-limit",
@@ -60,7 +55,7 @@ _FLAG_SPELLINGS = {
 
 def _build_estimator(options: Namespace) -> Any:
     """Return the unfitted estimator that --method selects. Raise a `ValueError` for an option that it lacks."""
-    estimator = getattr(fractile, _ESTIMATORS[check_choice(options.method, "--method", _ESTIMATORS)].estimator)()
+    estimator = formulas.ESTIMATORS[check_choice(options.method, "--method", formulas.ESTIMATORS)]()
     settings = given(options, ["level", "tail", "solver", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
     if unknown := [name for name in settings if name not in estimator.get_params()]:
         raise ValueError(f"--method {options.method} does not take {flag(unknown[0])}.")
@@ -86,7 +81,12 @@ def _data_from_file(options: Namespace, outcomes: list[str]) -> _RegressionData:
     """
     categorical, clustering = options.categorical or [], [options.cluster] if options.cluster else []
     texts = list(dict.fromkeys(options.drivers + categorical))
-    frame = respelt(read(options.file, options), outcomes + mentioned_columns(texts + clustering))
+    named = outcomes + mentioned_columns([options.response, *texts, *clustering])
+    frame = respelt(read(options.file, options), named)
+    if options.response not in frame.columns and mentioned_columns([options.response]) != [options.response]:
+        frame = frame.with_columns(
+            Term.read(options.response, frame, categorical=False).values(frame).alias(options.response)
+        )
     require_columns(frame, outcomes)
     columns = [Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts]
     clusters = [Term.read(text, frame, categorical=True).column(frame) for text in clustering]
@@ -126,6 +126,28 @@ def _data_from_folder(options: Namespace, outcomes: list[str], workers: ExitStac
     return _RegressionData(x, array[:, len(names)], array[:, -1] if options.weights else None)
 
 
+def _fit_formula(options: Namespace, unfitted: Any) -> tuple[Any, _RegressionData]:
+    """Fit --formula to one file, with the settings of the estimator `unfitted`. Return the fit and its data."""
+    if replaced := given(options, ["response", "drivers", "categorical", "fit_intercept"]):
+        raise ValueError(f"--formula says what {flag(next(iter(replaced)))} would. Give only one of them.")
+    if Path(options.file).is_dir():
+        raise ValueError("--formula needs the rows in memory, so give one file and not a folder.")
+    used, others = ParsedFormula.of(options.formula).sources, list(given(options, ["weights", "cluster"]).values())
+    labels = [options.cluster] if options.cluster and options.cluster not in used else []
+    frame = respelt(read_file(options.file, used + others, **reading_options(options, labels)), used + others)
+    for name in used:
+        require_columns(frame, [name])
+        refuse_text_among_numbers(frame[name])
+    if not (is_complete := complete_rows(frame, used + others)).all():
+        warnings.warn(f"Rows left out: {np.sum(~is_complete):,} with a missing value.", stacklevel=1)
+    frame = frame.filter(is_complete)
+    settings = unfitted.get_params()
+    settings = {name: value for name, value in settings.items() if name not in ("categorical", "fit_intercept")}
+    with progress_of_fit():
+        fitted = formulas.regress(options.formula, frame, method=options.method, weights=options.weights, **settings)
+    return fitted, _RegressionData(None, fitted._rows.y, None, frame[options.cluster] if options.cluster else None)
+
+
 def _respell_as_flags(message: str) -> str:
     """Return the message with Python argument names replaced by their command-line flags."""
     for pattern, spelling in _FLAG_SPELLINGS.items():
@@ -160,16 +182,21 @@ def _collect_warnings() -> Iterator[list[str]]:
 def _fit_regression(options: Namespace) -> tuple[Any, _RegressionData, pl.DataFrame]:
     """Read the data and fit the regression. Return the estimator, the data and the table of coefficients."""
     estimator, outcomes = _build_estimator(options), [options.response, *filter(None, [options.weights])]
-    if options.response in options.drivers:
+    if options.formula is None and not (options.response and options.drivers):
+        raise ValueError("Give both --response and --drivers, or a --formula.")
+    if options.response in (options.drivers or []):
         raise ValueError(f'"{options.response}" is the response, so it cannot be a driver too.')
     if options.weight_kind and not options.weights:
         raise ValueError("--weight-kind needs --weights.")
     Sampling(options.cluster, options.hac_lags, options.weight_kind)  # A mistake in these need not wait for the fit.
     is_folder = Path(options.file).is_dir()
     with ExitStack() as workers:
-        rows = _data_from_folder(options, outcomes, workers) if is_folder else _data_from_file(options, outcomes)
-        with progress_of_fit():
-            estimator.fit(rows.x, rows.y, rows.weights)
+        if options.formula is not None:
+            estimator, rows = _fit_formula(options, estimator)
+        else:
+            rows = _data_from_folder(options, outcomes, workers) if is_folder else _data_from_file(options, outcomes)
+            with progress_of_fit():
+                estimator.fit(rows.x, rows.y, rows.weights)
         table = estimator.summary(cluster=rows.cluster, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
     return estimator, rows, table
 
@@ -190,8 +217,9 @@ def _write_report(
     elif options.hac_lags:
         related = f"allow for rows that are related in time (lags: {options.hac_lags})"
     weighted = f" The weights are taken as {options.weight_kind} weights." if options.weight_kind else ""
+    response = options.response or options.formula.partition("~")[0].strip()
     regression = Regression(
-        title=f"{_ESTIMATORS[options.method].title} regression of {options.response}",
+        title=f"{_TITLES[options.method]} regression of {response}",
         summary=table,
         levels=np.atleast_1d(estimator.level).tolist(),
         totals=totals,

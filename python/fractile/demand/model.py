@@ -445,7 +445,7 @@ class DemandModel:
             The rows to predict, each with its group, price and drivers. With a moving level, a row without a time is
             its group's next period, and one that is dated inside the history uses the level that was known before it.
             Under `compete_within`, the rows of one period are each other's rivals, and a rival without a row keeps its
-            latest price and drivers.
+            latest price and drivers, unless it was missing from the history's last period or has rows in other periods.
         level : float, default=0.8
             The probability level of the quantile and the superquantile.
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -23,6 +23,7 @@ from fractile._checks import (
 from fractile._types import Floats
 from fractile.estimators import notices, pitfalls
 from fractile.estimators.collecting import NamedDaskArray, materialise, materialise_arguments
+from fractile.estimators.design import Design, FittedRows
 from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import (
     as_dense,
@@ -39,6 +40,7 @@ from fractile.estimators.labels import Labels
 from fractile.estimators.row_order import RowIndex, common_index
 from fractile.estimators.single_precision import dask_with_exact_combinations
 from fractile.estimators.state import CoefDescriptor, StatefulEstimator
+from fractile.estimators.terms import penalty_factors
 from fractile.solvers.losses import deviation, superquantile_error
 from fractile.solvers.partitions import DaskPartitions, checked_rechunk, is_dask_array
 from fractile.solvers.problem import Data, Settings, Solution
@@ -66,6 +68,10 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     _has_intercept: bool = True
     _row_index: RowIndex | None = None
     """The pandas index of the training rows, if they had one."""
+    _formula: Design | None = None
+    """How raw rows become the columns of X, if the fit came from a formula."""
+    _frame: FittedRows | None = None
+    """The rows of a formula's frame that were fitted, with all their columns."""
     coef_ = CoefDescriptor()
 
     def __sklearn_tags__(self) -> Tags:
@@ -242,6 +248,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         (['shop=south'], [4.0])
         """
         before = dict(vars(self))
+        self._formula = self._frame = None
         try:
             solutions = self._read_and_fit(X, y, sample_weight)
         except BaseException:
@@ -274,6 +281,9 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
         else:
             rows = self._read_data(X, y, sample_weight, sign, reset=True)
+        if (penalty_weights := getattr(self, "penalty_weights", None)) is not None:
+            factors = penalty_factors(self, penalty_weights)
+            settings, running = settings.weighted(factors), running.weighted(factors)
         self._levels, self._sign, self._settings = levels, sign, settings
         try:
             solutions = self._fit(rows, running)
@@ -329,6 +339,18 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         check_finite_cells(self, x)
         return x
 
+    def _read_held_out_rows(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        """Check rows and responses on which to judge the fit, and return them with `y` negated for a lower tail."""
+        X, y, sample_weight = materialise_arguments(X, y, sample_weight)
+        common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=3)
+        if self._formula is not None:
+            X, is_complete = self._formula.columns_of(X)
+            if not is_complete.all():
+                raise ValueError(f"Row {np.argmin(is_complete):,} (counting from 0) has a missing value. Leave it out.")
+        data = self._read_data(X, y, sample_weight, self._sign, reset=False)
+        check_finite_cells(self, data.x)
+        return data
+
     def _sort_across_levels(self, upper: Floats) -> Floats:
         """Return each row's predictions sorted to rise with the level, which removes quantile crossing.
 
@@ -336,9 +358,14 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         """
         return np.sort(upper, axis=1)[:, np.argsort(np.argsort(self._levels))] if self._many else upper
 
+    def _final_predictions(self, upper: Floats) -> Floats:
+        """Return the fitted lines' values, of shape (row, level), as they are predicted and scored: in order."""
+        return self._sort_across_levels(upper)
+
     def _as_predictions(self, upper: Floats) -> Floats:
         """Convert upper-tail predictions of shape (row, level) to the sign, order and shape that `predict` returns."""
-        return self._sign * (self._sort_across_levels(upper) if self._many else upper[:, 0])
+        final = self._final_predictions(upper)
+        return self._sign * (final if self._many else final[:, 0])
 
     def predict(self, X: Any) -> Floats:
         """Predict the conditional quantile or tail mean of each row.
@@ -362,6 +389,8 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         [[5.0, 10.0]]
         """
         fit = self._as_fitted()
+        if fit._formula is not None:
+            return fit._predict_raw_rows(TailRegressor.predict, X)
         if is_dask_array(X):
             shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
             rows = checked_rechunk(X, (X.chunks[0], (X.shape[1],)), "X")
@@ -370,6 +399,17 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         for message in messages:
             warnings.warn(message, UserWarning, stacklevel=2)
         return fit._as_predictions(upper)
+
+    def _predict_raw_rows(self, method: Callable[[Any, Any], Floats], frame: Any) -> Floats:
+        """Apply a prediction method to the columns that the formula makes of a frame. An incomplete row gets NaN."""
+        assert self._formula is not None
+        columns, is_complete = self._formula.columns_of(frame)
+        if not is_complete.any():
+            raise ValueError("No row has all the columns that the formula uses.")
+        known = method(self._with_state(vars(self) | {"_formula": None}), columns)
+        predictions = np.full((len(is_complete), *known.shape[1:]), np.nan)
+        predictions[is_complete] = known
+        return predictions
 
     def _predict_chunk(self, chunk: Any) -> Floats:
         """Return the predictions for one chunk of a Dask array, which may be empty."""
@@ -418,14 +458,12 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         >>> round(fr.QuantileRegressor().fit(X, y).score(X, y), 6)
         0.6
         """
-        fit, (X, y, sample_weight) = self._as_fitted(), materialise_arguments(X, y, sample_weight)
-        common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=2)
-        data = fit._read_data(X, y, sample_weight, fit._sign, reset=False)
-        check_finite_cells(fit, data.x)
+        fit = self._as_fitted()
+        data = fit._read_held_out_rows(X, y, sample_weight)
         if len(data.y) < 2:
             message = (
                 "The score is not defined for fewer than two rows. Score more rows at once, or use another metric."
             )
             warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
             return math.nan
-        return float(np.mean(fit._scores(data, fit._sort_across_levels(fit._upper_predictions(data.x)))))
+        return float(np.mean(fit._scores(data, fit._final_predictions(fit._upper_predictions(data.x)))))

@@ -1,15 +1,15 @@
 """The estimators that minimise a convex loss, and prove a bound on their distance from the optimum."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
-from fractile.estimators import notices, pitfalls
+from fractile.estimators import conformal, notices, pitfalls
 from fractile.estimators.inputs import term_names, terms_listed_in
 from fractile.estimators.standard_errors import RegressorWithInference
 from fractile.inference import quantile, superquantile
@@ -140,6 +140,9 @@ class SuperquantileRegressor(_PartitionedRegressor):
         The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
     l2 : float, default=0.0
         The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
+    penalty_weights : sequence of float or mapping, optional
+        A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
+        A factor of 0 leaves that slope free, and the default is 1.
     max_features : int, optional
         Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
         `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
@@ -211,6 +214,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
         categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
+        penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -218,7 +222,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
     ) -> None:
         self.level, self.solver, self.tail = level, solver, tail
         self.categorical = categorical
-        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _reason_for_dense_columns(self, width: int) -> str | None:
@@ -287,6 +291,9 @@ class QuantileRegressor(_PartitionedRegressor):
         The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
     l2 : float, default=0.0
         The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
+    penalty_weights : sequence of float or mapping, optional
+        A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
+        A factor of 0 leaves that slope free, and the default is 1.
     max_features : int, optional
         Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
         `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
@@ -330,6 +337,8 @@ class QuantileRegressor(_PartitionedRegressor):
     """
 
     _allows_level_zero = False
+    _shifts: Floats | None = None
+    """What `calibrate` adds to the predictions at each level, or None if the fit was not calibrated."""
 
     def __init__(
         self,
@@ -339,6 +348,7 @@ class QuantileRegressor(_PartitionedRegressor):
         categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
+        penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -346,11 +356,54 @@ class QuantileRegressor(_PartitionedRegressor):
     ) -> None:
         self.level, self.fit_intercept = level, fit_intercept
         self.categorical = categorical
-        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         return origin.quantiles(rows, levels, settings, has_intercept=self._has_intercept)
+
+    def _set_extra_attributes(self, solutions: list[Solution]) -> None:
+        super()._set_extra_attributes(solutions)
+        self._shifts = None
+
+    def calibrate(self, X: Any, y: Any) -> Self:
+        """Shift the predictions so that they keep their level on new rows, even if the fitted line is wrong.
+
+        This is split conformal prediction (Romano, Patterson and Candès). If new rows are drawn as these `n` were, the
+        share of them below a prediction is within `1 / (n + 1)` of `level`, on average over all rows and over such
+        samples. The error is away from the median, so that an interval between two levels is not too narrow.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n, d)
+            Rows that the fit has not seen.
+        y : array-like of shape (n,)
+            Their responses.
+
+        Returns
+        -------
+        self
+            The estimator, whose `predict` and `score` now include the shift. `intercept_` and `summary` still describe
+            the fit. Calibrating again replaces the shift, and fitting again removes it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> model = fr.QuantileRegressor(level=0.9).fit([[0], [1], [2]], [0, 1, 2])
+        >>> model.calibrate(np.zeros((19, 1)), np.arange(1, 20)).predict([[0], [1]]).round(6).tolist()
+        [18.0, 19.0]
+        """
+        fit = self._as_fitted()
+        data = fit._read_held_out_rows(X, y, None)
+        residuals = data.y[:, None] - fit._sort_across_levels(fit._upper_predictions(data.x))
+        self._shifts = conformal.shifts(residuals, fit._levels)
+        return self
+
+    def _final_predictions(self, upper: Floats) -> Floats:
+        """Return the predictions in the order of their levels, with any shift from `calibrate`."""
+        ordered = self._sort_across_levels(upper)
+        return ordered if self._shifts is None else self._sort_across_levels(ordered + self._shifts)
 
     def _tail_shares(self) -> list[float]:
         return [quantile.tail_share(level) for level in self._levels]
@@ -403,6 +456,9 @@ class MixedQuantileRegressor(_ConvexRegressor):
         The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
     l2 : float, default=0.0
         The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
+    penalty_weights : sequence of float or mapping, optional
+        A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
+        A factor of 0 leaves that slope free, and the default is 1.
     max_features : int, optional
         Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
         `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
@@ -456,6 +512,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
+        penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -464,7 +521,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         self.level, self.tail = level, tail
         self.homoskedastic, self.quadrature, self.n_nodes = homoskedastic, quadrature, n_nodes
         self.categorical = categorical
-        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _reason_for_dense_columns(self, width: int) -> str:

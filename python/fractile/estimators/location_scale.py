@@ -251,6 +251,8 @@ class LocationScaleRegressor(RegressorWithInference):
         [1.0, 6.0]
         """
         fit = self._as_fitted()
+        if fit._formula is not None:
+            return fit._predict_raw_rows(LocationScaleRegressor.predict_mean, X)
         return fit._mean_and_scale(fit._read_new_rows(X), fit._parts)[0]
 
     def predict_quantile(self, X: Any) -> Floats:
@@ -274,6 +276,8 @@ class LocationScaleRegressor(RegressorWithInference):
         [1.0, 4.0]
         """
         fit = self._as_fitted()
+        if fit._formula is not None:
+            return fit._predict_raw_rows(LocationScaleRegressor.predict_quantile, X)
         return fit._as_predictions(fit._upper_tail_at(fit._read_new_rows(X), fit._noise[0]))
 
     def _tail_shares(self) -> list[float]:

@@ -1,8 +1,9 @@
 """Expected-shortfall regression in two steps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,9 @@ class ShortfallRegressor(RegressorWithInference):
         squared residual.
     l2 : float, default=0.0
         The strength of the ridge penalty, which acts on both steps too.
+    penalty_weights : sequence of float or mapping, optional
+        A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
+        A factor of 0 leaves that slope free, and the default is 1.
     max_features : int, optional
         Fit the second step on the best subset of at most this many terms.
     tol : float, default=1e-9
@@ -88,7 +92,7 @@ class ShortfallRegressor(RegressorWithInference):
     """
 
     _quantile_coefs: Floats | None = None
-    """The quantile step's coefficients at each level, or None if a penalty or subset selection acted on the fit."""
+    """The quantile step's coefficients at each level. Old pickles of regularised fits have none."""
     _has_thin_tail: bool = False
     """Whether some level had too few rows in its tail for the terms of the second step."""
     _is_exact: bool = False
@@ -103,13 +107,14 @@ class ShortfallRegressor(RegressorWithInference):
         categorical: Sequence[int | str] | None = None,
         l1: float = 0.0,
         l2: float = 0.0,
+        penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
     ) -> None:
         self.level, self.tail, self.fit_intercept = level, tail, fit_intercept
         self.categorical = categorical
-        self.l1, self.l2, self.max_features = l1, l2, max_features
+        self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
         self.tol, self.max_iter = tol, max_iter
 
     def _first_step(self, data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
@@ -154,7 +159,7 @@ class ShortfallRegressor(RegressorWithInference):
         """Set `status_` from the quantile step, and store what `predict` needs to handle shortfalls below quantiles."""
         quantiles = [solution.first_step for solution in solutions if solution.first_step is not None]
         self.status_ = self._squeeze_level_axis([quantile.status for quantile in quantiles])
-        self._quantile_coefs = None if self._is_regularised() else np.array([q.coef for q in quantiles])
+        self._quantile_coefs = np.array([q.coef for q in quantiles])
         assert isinstance(self._rows, Data)
         tail_rows = self._rows.count_weighted() * min(self._tail_shares())
         self._has_thin_tail = tail_rows < LEAST_TAIL_ROWS * self._coefs.shape[1]
@@ -165,9 +170,37 @@ class ShortfallRegressor(RegressorWithInference):
     def _upper_predictions(self, x: Floats) -> Floats:
         """Return the tail means by row and level, raised to the fitted quantiles unless the fit is regularised."""
         means = super()._upper_predictions(x)
-        if self._quantile_coefs is None:
-            return means
-        return np.maximum(means, self._quantiles(x))
+        return means if self._is_regularised() else np.maximum(means, self._quantiles(x))
+
+    def predict_quantile(self, X: Any) -> Floats:
+        """Predict the conditional quantile of each row at `level`, which is where the tail of `predict` starts.
+
+        One fit thus gives both the value at risk and the expected shortfall.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n, d)
+            The rows to predict, with the columns of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, k) for k levels
+            The quantiles, in the shape that `predict` returns. They are infinite where the tail is the whole
+            distribution, as at level 0.
+
+        Examples
+        --------
+        >>> import fractile as fr
+        >>> x, y = [[0], [0], [0], [1], [1], [1]], [0, 1, 4, 0, 2, 8]
+        >>> fr.ShortfallRegressor(level=0.5).fit(x, y).predict_quantile([[0], [1]]).round(9).tolist()
+        [1.0, 2.0]
+        """
+        fit = self._as_fitted()
+        if fit._formula is not None:
+            return fit._predict_raw_rows(ShortfallRegressor.predict_quantile, X)
+        if fit._quantile_coefs is None:
+            raise ValueError("This model was pickled by a version that did not keep its quantiles. Fit it again.")
+        return fit._as_predictions(fit._quantiles(fit._read_new_rows(X)))
 
     def _quantiles(self, x: Floats) -> Floats:
         """Return the fitted quantiles by row and level. Level 0 has no quantile to exceed, and gets minus infinity."""
@@ -178,7 +211,7 @@ class ShortfallRegressor(RegressorWithInference):
 
     def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
         """Return the upper-tail predictions, and a warning if many of them had to be raised to the fitted quantile."""
-        if self._quantile_coefs is None or (self._is_exact and not self._has_thin_tail):
+        if self._is_regularised() or (self._is_exact and not self._has_thin_tail):
             return super()._predictions_with_warnings(x)
         quantiles = self._quantiles(x)
         upper = np.maximum(super()._upper_predictions(x), quantiles)

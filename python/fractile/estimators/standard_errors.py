@@ -1,4 +1,4 @@
-"""The methods `summary` and `covariance`, which give the standard errors of all five estimators."""
+"""The methods `summary`, `covariance` and `wald_test`, which rest on the standard errors of all five estimators."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from fractile._checks import check_count, check_level
+from fractile._checks import check_count, check_level, check_switch
 from fractile._types import Floats, Ints, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.sampling import Sampling
-from fractile.estimators.summary import Coefficients, coefficient_table, standard_error_warnings
+from fractile.estimators.summary import Coefficients, coefficient_table, standard_error_warnings, wald_table
+from fractile.estimators.terms import chosen_terms, cluster_labels
 from fractile.inference import bootstrap, sandwich
 from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence, Lags
@@ -33,6 +34,7 @@ _SAMPLED_TAIL_ROWS, _MOST_SAMPLED_NUMBERS = 100, 20_000_000
 _RESAMPLE_TOL = 1e-7
 # The most entries that `covariance` returns, which take 800 MB.
 MAX_COVARIANCES = 100_000_000
+MAX_TESTED_TERMS = 1_000
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class RegressorWithInference(TailRegressor):
     def _main_part(self) -> ModelPart:
         """Return the intercept and slopes, with what is needed to find their standard errors."""
         levels = np.array(self.level, dtype=float) if self._many else None
-        shown = slice(0 if self._has_intercept else 1, None)
+        shown = np.arange(0 if self._has_intercept else 1, self._coefs.shape[1])
         coefficients = Coefficients(["intercept", *self.term_names_], self._sign * self._coefs + 0.0, levels, shown)
         equations = self._equations if self._has_sandwich_formula() else None
         return ModelPart(coefficients, self._free_terms(), self._redundant, equations, self._refit)
@@ -87,9 +89,24 @@ class RegressorWithInference(TailRegressor):
         """
         return []
 
+    def _parts_showing(self, terms: str | Sequence[str] | None, parts: list[ModelPart]) -> list[ModelPart]:
+        """Return the parts, main one first, with only `terms` to be shown. A part that has none is left out."""
+        further = [part.coefficients.names[j] for part in parts[1:] for j in part.coefficients.shown]
+        is_chosen, width, narrowed = chosen_terms(self, terms, further), self._coefs.shape[1], []
+        for part in parts:
+            names, shown = part.coefficients.names, part.coefficients.shown
+            if part is parts[0] or terms is None:
+                shown = shown[is_chosen[shown]]
+            else:
+                shown = shown[[is_chosen[width + further.index(names[j])] for j in shown]]
+            if len(shown):
+                narrowed.append(replace(part, coefficients=replace(part.coefficients, shown=shown)))
+        return narrowed
+
     def summary(
         self,
         *,
+        terms: str | Sequence[str] | None = None,
         confidence: float = 0.95,
         cluster: Any = None,
         hac_lags: int | str | None = None,
@@ -101,11 +118,16 @@ class RegressorWithInference(TailRegressor):
 
         Parameters
         ----------
+        terms : str or sequence of str, optional
+            The terms to list, in the model's own order. The name of a categorical column, or of a formula's term,
+            stands for all its slopes. By default all are listed, except the labels after the bar of a formula. Leaving
+            out many labels saves time.
         confidence : float, default=0.95
             The coverage of the intervals.
-        cluster : array-like of shape (n,), optional
-            A label for each row of the fit. Rows with the same label may be dependent in any way. Fewer than 20
-            clusters get a warning. It cannot be combined with `hac_lags`.
+        cluster : array-like of shape (n,) or str, optional
+            A label for each row of the fit, or the name of a column of X or of a formula's frame. Rows with the same
+            label may be dependent in any way. Fewer than 20 clusters get a warning. It cannot be combined with
+            `hac_lags`.
         hac_lags : int or "auto", optional
             Allow for dependence between rows up to this many rows apart (Newey-West). The rows must be in time order,
             and gaps in time are not seen. `"auto"` takes twice the lags of Andrews's rule for the most persistent
@@ -172,7 +194,8 @@ class RegressorWithInference(TailRegressor):
         fit = self._as_fitted()
         confidence, sampling = check_level(confidence, name="confidence"), Sampling(cluster, hac_lags, weight_kind)
         data, share = fit._training_rows(sampling)
-        parts, scores = [fit._main_part(), *fit._further_parts(data)], fit._scores(data, fit._upper_predictions(data.x))
+        parts = fit._parts_showing(terms, [fit._main_part(), *fit._further_parts(data)])
+        scores = fit._scores(data, fit._upper_predictions(data.x))
         found = zip(parts, fit._uncertainties(parts, data, share, sampling, resamples, seed), strict=True)
         return pl.concat(coefficient_table(part.coefficients, errors, scores, confidence) for part, errors in found)
 
@@ -189,7 +212,7 @@ class RegressorWithInference(TailRegressor):
 
         Parameters
         ----------
-        cluster : array-like of shape (n,), optional
+        cluster : array-like of shape (n,) or str, optional
             Each row's cluster, as for `summary`.
         hac_lags : int or "auto", optional
             The lags of a time series, as for `summary`.
@@ -204,7 +227,7 @@ class RegressorWithInference(TailRegressor):
         -------
         ndarray of shape (terms, terms), or (k, terms, terms) for k levels
             A term without a standard error has a row and a column of NaN. The terms of a location-scale fit's
-            dispersion are not included.
+            dispersion are not included, and nor are the labels after the bar of a formula.
 
         Notes
         -----
@@ -225,10 +248,75 @@ class RegressorWithInference(TailRegressor):
                 f"covariance() would hold {count:,} numbers, and the limit is {MAX_COVARIANCES:,}. "
                 "summary() gives the standard errors."
             )
-        sampling, part = Sampling(cluster, hac_lags, weight_kind), fit._main_part()
+        sampling, (part,) = Sampling(cluster, hac_lags, weight_kind), fit._parts_showing(None, [fit._main_part()])
         (uncertainty,) = fit._uncertainties([part], *fit._training_rows(sampling), sampling, resamples, seed)
-        shown = part.coefficients.shown
-        return fit._squeeze_level_axis([uncertainty.covariance(k)[shown, shown] for k in range(len(fit._levels))])
+        shown = np.ix_(part.coefficients.shown, part.coefficients.shown)
+        return fit._squeeze_level_axis([uncertainty.covariance(k)[shown] for k in range(len(fit._levels))])
+
+    def wald_test(
+        self,
+        terms: str | Sequence[str] | None = None,
+        across_levels: bool = False,
+        *,
+        cluster: Any = None,
+        hac_lags: int | str | None = None,
+        weight_kind: str | None = None,
+        resamples: int = 200,
+        seed: int = 0,
+    ) -> "pl.DataFrame":
+        """Test that several terms are all zero, or that each is the same at all levels.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            The terms to test, named as for `summary`. By default they are all the slopes, except the labels after the
+            bar of a formula. Redundant terms are left out.
+        across_levels : bool, default=False
+            Whether to test that the terms do not change with the level, as the `anova` of R's quantreg does.
+        cluster : array-like of shape (n,) or str, optional
+            Each row's cluster, as for `summary`.
+        hac_lags : int or "auto", optional
+            The lags of a time series, as for `summary`.
+        weight_kind : {"sampling", "frequency"}, optional
+            What the weights stand for, as for `summary`.
+        resamples : int, default=200
+            The number of bootstrap resamples, as for `summary`.
+        seed : int, default=0
+            The seed of the bootstrap.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row with Wald's `statistic`, its degrees of freedom `df`, and the `p_value`. With several levels there is
+            a row for each `level`, unless the test is across them. A test that the rows cannot give is null, with a
+            warning that says why.
+
+        Notes
+        -----
+        The statistic is chi-squared in large samples; R's quantreg prints it divided by `df`. The p-value is from
+        Hotelling's F, which allows for the covariance being an estimate, and so is larger where clusters are few.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fractile as fr
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 3))
+        >>> test = fr.QuantileRegressor().fit(X, X[:, 0] + rng.normal(size=2000)).wald_test(["x0", "x1"])
+        >>> test["df"][0], test["p_value"][0] < 0.001
+        (2, True)
+        """
+        fit, sampling = self._as_fitted(), Sampling(cluster, hac_lags, weight_kind)
+        if check_switch(across_levels, "across_levels") and len(set(fit._levels)) < 2:
+            raise ValueError("across_levels needs a fit at several levels, such as level=[0.25, 0.75].")
+        part, is_chosen = fit._main_part(), chosen_terms(fit, terms)
+        is_chosen[0] &= terms is not None
+        tested = np.flatnonzero(is_chosen & part.is_free)
+        if not 0 < len(tested) <= MAX_TESTED_TERMS:
+            raise ValueError(f"A test needs 1 to {MAX_TESTED_TERMS:,} fitted terms, but there are {len(tested):,}.")
+        part = replace(part, coefficients=replace(part.coefficients, shown=tested))
+        (uncertainty,) = fit._uncertainties([part], *fit._training_rows(sampling), sampling, resamples, seed)
+        return wald_table(part.coefficients, uncertainty, across_levels=across_levels)
 
     def _training_rows(self, sampling: Sampling) -> tuple[Data, float]:
         """Return the training rows, or a sample of a Dask array's, and the share of all rows that they make up.
@@ -253,6 +341,7 @@ class RegressorWithInference(TailRegressor):
         `data` is the fraction `share` of the training rows, which is below 1 only for a sample of a Dask array.
         """
         resamples = check_count(resamples, "resamples", least=2, most=100_000)
+        sampling = replace(sampling, cluster=cluster_labels(self, sampling.cluster, data))
         given, sample = sampling.dependence(data, self._row_index), sampling.sample(data)
         uncertainties, messages = [], self._short_panel_warnings(data)
         for part in parts:
@@ -260,7 +349,8 @@ class RegressorWithInference(TailRegressor):
                 # Any lags give the same equations.
                 by_level = part.equations(DesignMatrix(sample, part.is_free), given or Lags(1))
                 dependence = given or sandwich.choose_lags(by_level)
-                uncertainty = sandwich.uncertainty(by_level, dependence, share)
+                is_shown = np.isin(np.arange(len(part.is_free)), part.coefficients.shown)
+                uncertainty = sandwich.uncertainty(by_level, dependence, share, is_shown)
             else:
                 rows = sample.data
                 dependence = given or bootstrap.choose_lags(sample, rows.y - self._upper_predictions(rows.x)[:, 0])

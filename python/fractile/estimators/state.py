@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 # These attributes refer to the rows of the fit. A copy shares them, and a pickle leaves them out.
-_ROW_ATTRIBUTES = ("_rows", "_row_index")
+_ROW_ATTRIBUTES = ("_rows", "_row_index", "_frame")
 
 
 @cache
@@ -34,7 +34,7 @@ class StatefulEstimator(BaseEstimator):
         names = _parameter_names(type(self).__mro__)
         # A list of levels or columns may be changed in place.
         self._fitted_parameters = {
-            name: copy.copy(value) if isinstance(value, list | set | np.ndarray) else value
+            name: copy.copy(value) if isinstance(value, list | set | dict | np.ndarray) else value
             for name, value in vars(self).items()
             if name in names
         }

@@ -1,5 +1,6 @@
-"""The table of coefficients that `summary` returns, and the warnings about its standard errors."""
+"""The tables that `summary` and `wald_test` return, and the warnings about their standard errors."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -58,7 +59,7 @@ class Coefficients:
     """The coefficients, of shape (level, term)."""
     levels: Floats | None
     """The levels as the user gave them, or None if `level` was a single number."""
-    shown: slice | Ints
+    shown: Ints
     """The terms that the table lists."""
 
 
@@ -83,11 +84,29 @@ def coefficient_table(
         "r_squared": np.repeat(scores, len(names)),
     }
     if fit.levels is not None:
-        tests = [np.nan, *(uncertainty.same_slope_p_value(j, fit.estimates[:, j]) for j in range(1, len(fit.names)))]
-        same_slope = np.tile(np.array(tests)[fit.shown], len(fit.levels))
+        tests = [uncertainty.same_slope_p_value(j, fit.estimates[:, j]) if j else np.nan for j in fit.shown]
+        same_slope = np.tile(tests, len(fit.levels))
         columns = {"level": np.repeat(fit.levels, len(names)), **columns, "p_same_slope": same_slope}
     columns["p_value"] = 2 * special.stdtr(degrees_of_freedom, -np.abs(estimates / errors))
     return pl.DataFrame(columns).fill_nan(None)
+
+
+def wald_table(fit: Coefficients, uncertainty: Uncertainty, *, across_levels: bool) -> "pl.DataFrame":
+    """Return the test that the shown terms are equal `across_levels`, or else that they are zero, for each level."""
+    import polars as pl
+
+    if across_levels:
+        tests = [uncertainty.test_of_same_slopes(fit.shown, fit.estimates)]
+    else:
+        tests = [uncertainty.test_of_zeros(k, fit.shown, fit.estimates) for k in range(len(fit.estimates))]
+    table = pl.DataFrame(tests, schema={"statistic": float, "df": int, "p_value": float}, orient="row").fill_nan(None)
+    if table["p_value"].has_nulls():
+        message = (
+            "A test is null, since one of its terms has no standard error, or since the terms outnumber the "
+            "independent clusters or tail rows that they rest on. Test fewer terms."
+        )
+        warnings.warn(message, UserWarning, stacklevel=3)
+    return table if across_levels or fit.levels is None else table.insert_column(0, pl.Series("level", fit.levels))
 
 
 def standard_error_warnings(
@@ -98,10 +117,10 @@ def standard_error_warnings(
     The errors came from `rows` rows, which are the fraction `share` of the training rows.
     """
     units = "clusters" if isinstance(dependence, Clusters) else "stretches of time"
-    messages = []
+    messages, is_shown = [], np.isin(np.arange(len(fit.names)), fit.shown)
     of_sample = dict.fromkeys((Reason.FEW_ROWS, Reason.LEVERAGE), _SMALL_SAMPLE) if share < 1 else {}
     for reason, explanation in (_EXPLANATIONS | of_sample).items():
-        if (found := uncertainty.reasons == reason).any():
+        if (found := (uncertainty.reasons == reason) & is_shown).any():
             where = ""
             if fit.levels is not None and not found.any(axis=1).all():
                 where = f" at level {', '.join(f'{level:g}' for level in fit.levels[found.any(axis=1)])}"
@@ -109,6 +128,7 @@ def standard_error_warnings(
             messages.append(f"No standard error{where} for {listed}: {explanation.format(units=units, rows=rows)}.")
     caution = "so the intervals may be too narrow, even with their correction for that"
     is_thin = ((uncertainty.reasons == Reason.NONE) & (uncertainty.units < _FEW_EFFECTIVE_UNITS)).any(axis=0)
+    is_thin &= is_shown
     if isinstance(dependence, Clusters) and dependence.count < _FEW_UNITS:
         messages.append(f"There are too few clusters ({dependence.count}, where {_FEW_UNITS} are needed), {caution}.")
     elif isinstance(dependence, Lags) and rows < _FEW_UNITS / 2 * dependence.window_length:

@@ -81,6 +81,7 @@ def uncertainty(sample: Sample, dependence: Dependence, share: float, resampling
         support.units,
         np.einsum("kjr,ljr->jkl", draws, draws),
         lambda level: draws[level] @ draws[level].T,
+        lambda terms: (chosen := np.concatenate(draws[:, terms])) @ chosen.T,
     )
 
 

@@ -5,9 +5,12 @@ term's variance separately would upset that cancellation. So the correlations co
 corrections, and are changed as little as possible to give each term its corrected error.
 """
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
-from fractile._types import Floats
+from fractile._types import Floats, Ints, Mask
 from fractile.inference.dependence import Dependence
 from fractile.inference.equations import Equations
 from fractile.inference.pooling import jackknife_effects, term_blocks
@@ -28,7 +31,8 @@ def correlations(equations: Equations, dependence: Dependence, errors: Floats) -
     `errors` holds each term's final standard error, and the correlations are adjusted to be consistent with those. A
     term whose error is NaN gets a row and a column of zeros.
     """
-    terms, linear = equations.columns.terms, _linear_covariance(equations, dependence)
+    terms = equations.columns.terms
+    linear = _linear_covariance(equations, dependence, np.isfinite(errors[terms]))
     is_known = np.isfinite(errors[terms]) & (linear.diagonal() > 0)
     terms, sizes = terms[is_known], np.sqrt(linear.diagonal()[is_known])
     out = np.zeros((len(errors), len(errors)))
@@ -36,6 +40,34 @@ def correlations(equations: Equations, dependence: Dependence, errors: Floats) -
         plain = linear[np.ix_(is_known, is_known)] / sizes / sizes[:, None]
         out[np.ix_(terms, terms)] = _adjust_to_variances(plain, (errors[terms] / sizes) ** 2)
     return out
+
+
+def correlations_across_levels(
+    by_level: Sequence[Equations], dependence: Dependence, terms: Ints, errors: Floats, level_correlations: Floats
+) -> Floats:
+    """Return the correlation matrix of these terms' estimates at all levels, in the order of level and then term.
+
+    `errors` holds their final standard errors, by level and term. `level_correlations` has each pair of levels' value
+    of `Equations.known_correlation`.
+    """
+    columns, effects = by_level[0].columns, []
+    for equations in by_level:
+        by_term: dict[int, Floats] = {}
+        for block in term_blocks(columns, dependence):
+            if (is_chosen := np.isin(columns.terms[block], terms)).any():
+                found = _linear_effects(equations, dependence, block)[is_chosen]
+                by_term |= dict(zip(columns.terms[block][is_chosen], found, strict=True))
+        effects += [by_term[term] for term in terms]
+    stacked = np.array(effects)
+    linear = stacked @ stacked.T * np.kron(level_correlations, np.ones((len(terms), len(terms))))
+    sizes = np.sqrt(linear.diagonal())
+    return _adjust_to_variances(linear / np.outer(sizes, sizes), (errors.ravel() / sizes) ** 2)
+
+
+def _linear_effects(equations: Equations, dependence: Dependence, block: slice) -> Floats:
+    """Return each unit's effect on the terms in `block`, without their own leverage corrections."""
+    with np.errstate(all="ignore"):
+        return jackknife_effects(equations, equations.influences(block), dependence, block).linear_effects
 
 
 def _adjust_to_variances(plain: Floats, variances: Floats) -> Floats:
@@ -56,26 +88,23 @@ def _adjust_to_variances(plain: Floats, variances: Floats) -> Floats:
     return (covariance + covariance.T) / 2 / np.outer(sizes, sizes)
 
 
-def _linear_covariance(equations: Equations, dependence: Dependence) -> Floats:
+def _linear_covariance(equations: Equations, dependence: Dependence, is_needed: Mask) -> Floats:
     """Return the sandwich covariance of the coefficients of `columns.terms`, without per-term leverage corrections.
 
     It sums the products of each row's, cluster's or window's influence on the coefficients. Terms are taken in blocks
-    to bound the memory.
+    to bound the memory, and a block without any term that `is_needed` marks is left at zero.
     """
-    waiting, count = term_blocks(equations.columns, dependence), len(equations.columns.terms)
-    covariance = np.empty((count, count))
-
-    def effects(block: slice) -> Floats:
-        with np.errstate(all="ignore"):
-            return jackknife_effects(equations, equations.influences(block), dependence, block).linear_effects
-
+    waiting = [block for block in term_blocks(equations.columns, dependence) if is_needed[block].any()]
+    covariance, positions = np.zeros((len(is_needed), len(is_needed))), np.arange(len(is_needed))
+    effects = partial(_linear_effects, equations, dependence)
     while waiting:
-        start, parts = waiting[0].start, [effects(waiting.pop(0))]
+        blocks = [waiting.pop(0)]
+        parts = [effects(blocks[0])]
         while waiting and sum(part.size for part in parts) < _MAX_CELLS_IN_MEMORY:
-            parts.append(effects(waiting.pop(0)))
-        held = np.concatenate(parts)
-        own = slice(start, start + len(held))
-        covariance[own, own] = held @ held.T
+            blocks.append(waiting.pop(0))
+            parts.append(effects(blocks[-1]))
+        held, own = np.concatenate(parts), np.concatenate([positions[block] for block in blocks])
+        covariance[np.ix_(own, own)] = held @ held.T
         for block in waiting:
             covariance[own, block] = held @ effects(block).T
             covariance[block, own] = covariance[own, block].T

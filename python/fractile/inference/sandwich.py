@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fractile._types import Floats, Ints
+from fractile._types import Floats, Ints, Mask
 from fractile.inference.columns import RIDGE_SHARE
-from fractile.inference.covariance import correlations
+from fractile.inference.covariance import correlations, correlations_across_levels
 from fractile.inference.dependence import Dependence, Independent, Lags, nominal_degrees_of_freedom
 from fractile.inference.equations import Equations
 from fractile.inference.pooling import UnitEffects, jackknife_effects, tally_by_unit, term_blocks
@@ -31,10 +31,11 @@ class _TermErrors:
     units: Floats
 
 
-def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: float) -> Uncertainty:
+def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: float, is_wanted: Mask) -> Uncertainty:
     """Return sandwich standard errors and correlations, from the estimating equations at each level.
 
-    The equations' rows are the fraction `share` of the training rows, and the errors are scaled to all of them.
+    The equations' rows are the fraction `share` of the training rows, and the errors are scaled to all of them. Labels
+    that `is_wanted` does not mark may be left without errors, which saves most of the time where there are many.
     """
     level_correlations = np.array([[one.known_correlation(other) for other in by_level] for one in by_level])
     columns, levels = by_level[0].columns, len(by_level)
@@ -44,6 +45,8 @@ def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: fl
     reasons[:, columns.skipped_terms] = Reason.TOO_WIDE
     for block in term_blocks(columns, dependence):
         terms, effects = columns.terms[block], []
+        if block.start >= columns.dense_terms and not is_wanted[terms].any():
+            continue
         for k, equations in enumerate(by_level):
             with np.errstate(all="ignore"):
                 influences = equations.influences(block)
@@ -60,7 +63,12 @@ def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: fl
         """Return the correlations between the terms' coefficients at the level with this index."""
         return correlations(by_level[level], dependence, errors[level] / np.sqrt(share))
 
-    return Uncertainty(errors, degrees_of_freedom, reasons, units, across_levels, across_terms)
+    def across_both(terms: Ints) -> Floats:
+        """Return the correlations between the coefficients of these terms at all the levels."""
+        final = errors[:, terms] / np.sqrt(share)
+        return correlations_across_levels(by_level, dependence, terms, final, level_correlations)
+
+    return Uncertainty(errors, degrees_of_freedom, reasons, units, across_levels, across_terms, across_both)
 
 
 def choose_lags(by_level: Sequence[Equations]) -> Lags:

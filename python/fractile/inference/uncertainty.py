@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fractile._types import Floats, Ints, Mask
 from fractile.inference.sample import Sample
+from fractile.inference.wald import WaldTest, wald_test
 from fractile.solvers.sparse import SparseTable
 
 
@@ -74,6 +75,8 @@ class Uncertainty:
     """Each term's correlations between levels, of shape (term, level, level)."""
     across_terms: Callable[[int], Floats]
     """Computes the correlation matrix of the terms, given the index of a level."""
+    across_both: Callable[[Ints], Floats]
+    """Computes the correlation matrix of the given terms at all the levels, in the order of level and then term."""
 
     def covariance(self, level: int) -> Floats:
         """Return the covariance matrix of the terms at the level with this index."""
@@ -92,15 +95,30 @@ class Uncertainty:
         if len(estimates) < 2 or not np.isfinite(covariance).all():
             return np.nan
         contrasts = np.diff(np.eye(len(estimates)), axis=0)
-        spread, differences = contrasts @ covariance @ contrasts.T, contrasts @ estimates
-        rank = np.linalg.matrix_rank(spread, tol=1e-10 * np.trace(covariance), hermitian=True)
-        # Hotelling's F, since the covariance is itself an estimate.
-        units = self.units[known, term].mean()
-        freedom = max(self.degrees_of_freedom[known, term].mean(), units - 1 if np.isfinite(units) else 0)
-        if not 0 < rank <= freedom:
-            return np.nan
-        wald = differences @ np.linalg.pinv(spread, rtol=1e-10) @ differences
-        return float(special.fdtrc(rank, freedom - rank + 1, wald * (freedom - rank + 1) / (freedom * rank)))
+        return wald_test(estimates, covariance, contrasts, self._joint_freedom((known, term))).p_value
+
+    def test_of_zeros(self, level: int, terms: Ints, estimates: Floats) -> WaldTest:
+        """Test that these terms are all zero at the level with this index. `estimates` is by level and term."""
+        if np.isnan(self.errors[level, terms]).any():
+            return WaldTest(np.nan, len(terms), np.nan)
+        # One term alone has the p-value of its own t-test.
+        freedom = self._joint_freedom((level, terms)) if len(terms) > 1 else self.degrees_of_freedom[level, terms[0]]
+        covariance = self.covariance(level)[np.ix_(terms, terms)]
+        return wald_test(estimates[level, terms], covariance, np.eye(len(terms)), freedom)
+
+    def test_of_same_slopes(self, terms: Ints, estimates: Floats) -> WaldTest:
+        """Test that each of these terms is the same at all levels. `estimates` is by level and term."""
+        errors = self.errors[:, terms].ravel()
+        contrasts = np.kron(np.diff(np.eye(len(estimates)), axis=0), np.eye(len(terms)))
+        if np.isnan(errors).any():
+            return WaldTest(np.nan, len(contrasts), np.nan)
+        covariance = self.across_both(terms) * np.outer(errors, errors)
+        return wald_test(estimates[:, terms].ravel(), covariance, contrasts, self._joint_freedom((slice(None), terms)))
+
+    def _joint_freedom(self, entries: tuple[Any, Any]) -> float:
+        """Return the degrees of freedom of the covariance of the estimates at this index of levels and terms."""
+        units = self.units[entries].mean()
+        return float(max(self.degrees_of_freedom[entries].mean(), units - 1 if np.isfinite(units) else 0))
 
 
 def lacks_rows_due_to_leverage(reasons: Ints, sample: Sample, tail_shares: Sequence[float], is_free: Mask) -> Mask:

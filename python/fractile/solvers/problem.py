@@ -180,6 +180,10 @@ class Settings:
         """Return the lasso plus ridge penalty of these slopes."""
         return float(np.sum(self.l1 * np.abs(slopes) + self.l2 * slopes**2 / 2))
 
+    def weighted(self, factors: Floats) -> Self:
+        """Return the settings with each column's penalties multiplied by its factor."""
+        return replace(self, l1=self.l1 * factors, l2=self.l2 * factors)
+
     def columns(self, keep: Mask) -> Self:
         """Return the settings with the penalties of only the columns that `keep` marks."""
         l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))

@@ -1,0 +1,109 @@
+"""Regression from a formula and a frame."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fractile._checks import check_choice, quoted
+from fractile._numbers import as_floats
+from fractile.estimators.convex import MixedQuantileRegressor, QuantileRegressor, SuperquantileRegressor
+from fractile.estimators.design import Design, FittedRows, ParsedFormula, as_frame, complete_rows, take_rows
+from fractile.estimators.location_scale import LocationScaleRegressor
+from fractile.estimators.row_order import common_index
+from fractile.estimators.shortfall import ShortfallRegressor
+
+ESTIMATORS: dict[str, type[Any]] = {
+    "sqr": SuperquantileRegressor,
+    "qr": QuantileRegressor,
+    "mqr": MixedQuantileRegressor,
+    "shortfall": ShortfallRegressor,
+    "glr": LocationScaleRegressor,
+}
+"""The estimator that each name of a method stands for."""
+
+
+def regress(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "sqr",
+    level: float | Sequence[float] | None = None,
+    weights: Any = None,
+    **options: Any,
+) -> Any:
+    """Fit a regression that a formula describes, such as `"log(wage) ~ bs(age, df=5) + school * sex | firm"`.
+
+    This needs the extra `formula`. A formula is run as Python, so take it only from a source that you trust.
+
+    Parameters
+    ----------
+    formula : str
+        The response, `~`, and the terms, in the syntax of formulaic, which follows R. Columns after `|` are labels
+        (fixed effects). They are held as codes, so there may be tens of thousands, and `summary` leaves them out
+        unless its `terms` names them. Names are those of columns, and never of your variables.
+    data : frame
+        A pandas or polars frame, or a table that `fit` would bring into memory. Rows with a missing value in a column
+        that is used are left out, with a warning that counts them.
+    method : {"sqr", "qr", "shortfall", "mqr", "glr"}, default="sqr"
+        The estimator: `SuperquantileRegressor`, `QuantileRegressor`, `ShortfallRegressor`, `MixedQuantileRegressor` or
+        `LocationScaleRegressor`.
+    level : float or sequence of float, optional
+        The level or levels. The default is the estimator's own.
+    weights : str or array-like of shape (n,), optional
+        The name of a column of row weights, or the weights themselves.
+    **options : dict
+        Other parameters of the estimator, such as `tail` or `l1`.
+
+    Returns
+    -------
+    estimator
+        The fitted estimator. Its methods take raw frames for `X`, and a prediction is NaN for a row with a missing
+        value. Predictions, and the `y` of `score` and `calibrate`, are on the scale of the formula's response.
+
+    Notes
+    -----
+    Beyond the range of the fit, `bs` continues its outermost polynomial, which soon goes astray; `cr` continues as a
+    line. A category that the fit did not see is refused before the bar, and gets the mean effect after it.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import fractile as fr
+    >>> data = pl.DataFrame({"area": [1.0, 2, 4, 8], "rent": [3.0, 6, 12, 24]})
+    >>> model = fr.regress("log(rent) ~ log(area)", data, method="qr")
+    >>> model.term_names_, model.coef_.round(6).tolist()
+    (['log(area)'], [1.0])
+    """
+    estimator = ESTIMATORS[check_choice(method, "method", ESTIMATORS)]()
+    parsed, frame = ParsedFormula.of(formula), as_frame(data, "data")
+    allowed = sorted(set(estimator.get_params()) - {"categorical", "fit_intercept", "level"})
+    if unknown := [name for name in options if name not in allowed]:
+        raise ValueError(f'method="{method}" does not take {unknown[0]} with a formula. It takes {quoted(allowed)}.')
+    if not parsed.has_intercept:
+        if "fit_intercept" not in estimator.get_params():
+            raise ValueError(f'method="{method}" needs an intercept, so the formula cannot leave it out.')
+        options["fit_intercept"] = False
+    if level is not None:
+        options["level"] = level
+
+    kept = complete_rows(frame, parsed.sources + ([weights] if isinstance(weights, str) else []))
+    if weights is not None:
+        common_index({"data": frame, "weights": weights}, stacklevel=2)
+        weights = as_floats(frame[weights] if isinstance(weights, str) else weights, "weights")
+        if weights.shape != kept.shape:
+            raise ValueError(f"data has {len(kept):,} rows, but weights has the shape {weights.shape}.")
+    if not kept.any():
+        raise ValueError("No row has all the columns that the formula uses.")
+    if not kept.all():
+        warnings.warn(f"Rows left out: {np.sum(~kept):,} with a missing value.", UserWarning, stacklevel=2)
+    design, columns, response = Design.learn(parsed, frame, kept)
+    if isinstance(factors := options.get("penalty_weights"), Mapping):
+        by_term = design.columns_by_term
+        options["penalty_weights"] = {one: factors[name] for name in factors for one in by_term.get(name, [name])}
+    estimator.set_params(categorical=parsed.labels or None, **options)
+    estimator.fit(columns, response, None if weights is None else weights[kept])
+    estimator._formula, estimator._frame = design, FittedRows(take_rows(frame, kept), kept)
+    estimator._row_index = common_index({"data": estimator._frame.frame}, stacklevel=2)
+    return estimator

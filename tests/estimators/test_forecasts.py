@@ -1,0 +1,89 @@
+"""Calibration, rolling forecasts, and a shortfall's own quantile."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
+
+import fractile as fr
+
+
+def series(rows=260, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(rows, 2))
+    return X, X[:, 0] + np.exp(X[:, 1] / 3) * rng.standard_t(5, rows)
+
+
+@pytest.mark.parametrize("l1", [0, 0.01])
+@pytest.mark.parametrize(("level", "tail"), [(0.07, "lower"), ([0.93, 0.81], "upper")])
+def test_a_shortfall_fit_gives_the_quantile_regression(level, tail, l1):
+    X, y = series(501)
+    model = fr.ShortfallRegressor(level=level, tail=tail, l1=l1).fit(X, y)
+    assert model.predict_quantile(X) == pytest.approx(fr.QuantileRegressor(level=level, l1=l1).fit(X, y).predict(X))
+
+
+def test_calibration_keeps_the_level_of_a_wrong_line():
+    # Each of 40 exchangeable rows is predicted after calibrating on the other 39, so the shares are exact.
+    X, y = series(40)
+    model = fr.QuantileRegressor(level=[0.9, 0.11]).fit(*series(seed=1))
+    y = y + X[:, 0] ** 2 + 3
+    others = ~np.eye(40, dtype=bool)
+    predicted = np.array([model.calibrate(X[others[i]], y[others[i]]).predict(X[[i]])[0] for i in range(40)])
+    assert (y[:, None] < predicted).sum(axis=0).tolist() == [36, 4]
+
+
+def test_a_new_fit_is_not_calibrated_and_too_few_rows_are_refused():
+    X, y = series()
+    model = fr.QuantileRegressor(level=0.95).fit(X, y)
+    before = model.predict(X)
+    with pytest.raises(ValueError, match="needs at least 19 rows, but there are 18"):
+        model.calibrate(X[:18], y[:18])
+    assert (model.calibrate(X[:19], y[:19] + 100).predict(X) > before + 90).all()
+    assert model.fit(X, y).predict(X) == pytest.approx(before)
+
+
+@pytest.mark.parametrize("window", [201, None])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        fr.QuantileRegressor(level=[0.1, 0.85]),
+        fr.QuantileRegressor(level=0.3, fit_intercept=False),
+        fr.QuantileRegressor(level=0.3, l1=0.05, penalty_weights=[0, 1]),
+        fr.SuperquantileRegressor(level=0.1, tail="lower"),
+        fr.ShortfallRegressor(level=0.1, tail="lower"),
+        fr.ShortfallRegressor(level=[0.8, 0.9], l2=0.1),
+        fr.LocationScaleRegressor(),
+        LinearRegression(),
+    ],
+    ids=repr,
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_rolling_forecast_is_that_of_separate_fits_to_earlier_rows(estimator, window):
+    X, y = series()
+    forecasts = fr.rolling_forecast(estimator, X, np.append(y[:-1], np.nan), window)
+    for row in (201, 202, 233, 259):
+        rows = slice(row - (window or row), row)
+        assert forecasts[row] == pytest.approx(clone(estimator).fit(X[rows], y[rows]).predict(X[[row]])[0], abs=1e-4)
+    assert np.isnan(forecasts[: window or 6]).all()
+    assert np.isfinite(forecasts[window or 30 :]).all()
+
+
+def test_a_rolling_forecast_takes_labels_and_warns_once_of_a_column_that_goes_flat():
+    X, y = series()
+    frame = pd.DataFrame({"x": X[:, 0], "day": np.tile(list("abcde"), 52)}, index=np.arange(260)[::-1])
+    expected = fr.ShortfallRegressor(level=0).fit(frame[59:259], y[59:259]).predict(frame[259:])
+    assert fr.rolling_forecast(fr.ShortfallRegressor(level=0), frame, y, 200)[-1] == pytest.approx(expected[0])
+    X[100:, 1] = 0
+    with pytest.warns(UserWarning, match="First for row 200") as caught:
+        fr.rolling_forecast(fr.QuantileRegressor(), X, y, 100)
+    assert len(caught) == 1
+
+
+def test_a_rolling_forecast_names_bad_input():
+    X, y = series()
+    with pytest.raises(ValueError, match="needs 260 earlier rows"):
+        fr.rolling_forecast(fr.QuantileRegressor(), X, y, 260)
+    X[255, 1] = np.nan
+    with pytest.raises(ValueError, match=r"Column 1 of X.*255"):
+        fr.rolling_forecast(fr.QuantileRegressor(), X, y)

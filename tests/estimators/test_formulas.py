@@ -1,0 +1,164 @@
+"""Regression from a formula: the same fits as from hand-made columns, and none of formulaic's silent surprises."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+
+import fractile as fr
+from fractile.cli import main
+
+
+def workers(rows=1500):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "age": rng.uniform(20, 60, rows),
+            "school": rng.integers(8, 19, rows),
+            "sector": rng.choice(["farm", "mill", "shop"], rows),
+            "firm": rng.integers(25, size=rows),
+            "size": rng.uniform(0.5, 2, rows),
+        }
+    )
+    log_wage = np.sin(frame["age"] / 15) + 0.08 * frame["school"] + 0.02 * frame["firm"] + 0.3 * rng.normal(size=rows)
+    return frame.assign(wage=np.exp(log_wage))
+
+
+def as_polars(frame):
+    return pl.DataFrame(frame.to_dict("list"), nan_to_null=True)
+
+
+FORMS = pytest.mark.parametrize("form", [pd.DataFrame, as_polars, lambda frame: as_polars(frame).lazy()])
+
+
+@FORMS
+def test_a_formula_gives_the_quantile_fit_of_statsmodels(form):
+    data = workers()
+    ours = fr.regress("log(wage) ~ bs(age, df=5) + school * sector | firm", form(data), method="qr", level=0.7)
+    peer = smf.quantreg("np.log(wage) ~ bs(age, df=5) + school * sector + C(firm)", data)
+    peer = peer.fit(0.7, max_iter=20_000, p_tol=1e-9)
+    assert ours.objective_ == pytest.approx(np.mean(peer.resid * (0.7 - (peer.resid < 0))), rel=1e-5)
+    assert np.median(np.abs(ours.predict(form(data)) - peer.fittedvalues)) < 2e-3
+
+
+def test_a_weighted_mean_has_the_estimates_of_statsmodels():
+    data = workers()
+    ours = fr.regress("wage ~ age + I(age**2) + C(school)", data, method="shortfall", level=0, weights="size")
+    peer = smf.wls("wage ~ age + I(age**2) + C(school)", data, weights=data["size"]).fit()
+    assert ours.predict(data) == pytest.approx(peer.fittedvalues.to_numpy())
+    assert ours.coef_[ours.term_names_.index("C(school)[T.12]")] == pytest.approx(peer.params["C(school)[T.12]"])
+
+
+@FORMS
+@pytest.mark.parametrize("method", ["qr", "sqr", "shortfall", "mqr", "glr"])
+def test_incomplete_rows_are_counted_and_keep_their_place_in_predictions(form, method):
+    data = workers(600)
+    gappy = data.assign(age=data["age"].mask(data.index % 100 == 3))
+    with pytest.warns(UserWarning, match="Rows left out: 6 with a missing value"):
+        model = fr.regress("wage ~ age + sector", form(gappy), method=method, level=[0.513, 0.827])
+    complete = gappy.dropna()
+    plain = type(model)(level=[0.513, 0.827]).fit(complete[["age", "sector"]], complete["wage"])
+    for name in {"predict", "predict_quantile", "predict_mean"} & set(dir(model)):
+        predicted = getattr(model, name)(form(gappy.drop(columns="wage")))
+        assert np.isnan(predicted[3::100]).all()
+        expected = getattr(plain, name)(complete[["age", "sector"]])
+        assert predicted[gappy["age"].notna()] == pytest.approx(expected, rel=1e-5)
+
+
+def test_new_rows_get_the_knots_and_categories_of_the_fit_even_after_pickling():
+    data = workers()
+    model = fr.regress("wage ~ bs(age, df=4) + center(school) + sector", data, method="qr")
+    few = data[data["sector"] == "shop"].head(3).astype({"sector": "category"})
+    assert pickle.loads(pickle.dumps(model)).predict(few) == pytest.approx(model.predict(data)[few.index])
+    edge = few.assign(age=data["age"].max())
+    assert model.predict(edge.assign(age=edge["age"] + 1e-6)) == pytest.approx(model.predict(edge), abs=1e-4)
+
+
+def test_a_column_may_have_spaces_or_the_name_of_a_function():
+    data = workers()
+    renamed = data.rename(columns={"age": "age in years", "school": "scale", "wage": "pay (net)"})
+    model = fr.regress("log(`pay (net)`) ~ center(`age in years`) + log(scale)", renamed, method="qr")
+    assert model.coef_ == pytest.approx(fr.regress("log(wage) ~ age + log(school)", data, method="qr").coef_, rel=1e-4)
+
+
+def test_products_of_small_integers_do_not_overflow():
+    data = workers().assign(a=lambda frame: (frame["school"] * 6).astype("int8"), b=np.int8(100) - np.arange(1500) % 7)
+    data = data.astype({"b": "int8"}).assign(y=lambda frame: frame["a"].astype(float) * frame["b"] * 2)
+    assert fr.regress("y ~ a:b", data, method="qr").coef_ == pytest.approx([2])
+
+
+def test_labels_are_left_out_of_the_summary_until_they_are_named():
+    model = fr.regress("wage ~ school + bs(age, df=3) | firm", workers(), method="qr")
+    assert len(model.summary()) == len(model.covariance()) == 5
+    assert model.summary(terms="firm")["term"].to_list() == [f"firm={k}" for k in range(1, 25)]
+    assert model.wald_test()["df"][0] == 4
+    assert model.wald_test("bs(age,df=3)")["df"][0] == 3
+
+
+def test_clusters_follow_the_rows_that_were_kept():
+    data = workers().assign(age=lambda frame: frame["age"].mask(frame.index < 40))
+    with pytest.warns(UserWarning, match="Rows left out: 40"):
+        model = fr.regress("wage ~ age", data, method="qr")
+    kept = data.dropna()
+    expected = fr.QuantileRegressor().fit(kept[["age"]], kept["wage"]).covariance(cluster=kept["firm"])
+    for cluster in ("firm", data["firm"], data["firm"].tolist(), kept["firm"]):
+        assert model.covariance(cluster=cluster) == pytest.approx(expected)
+
+
+def test_a_formula_without_an_intercept_passes_through_the_origin():
+    data = workers()
+    model = fr.regress("wage ~ age - 1", data, method="qr")
+    assert model.intercept_ == 0
+    assert model.coef_[0] == pytest.approx(fr.quantile(data["wage"] / data["age"], 0.5, data["age"]))
+
+
+def test_fitting_again_forgets_the_formula():
+    model = fr.regress("log(wage) ~ age", workers(), method="qr").fit([[0.0], [1], [2]], [1, 3, 5])
+    assert model.predict([[3.0]]) == pytest.approx([7])
+
+
+def test_a_new_category_is_never_taken_for_the_baseline():
+    data = workers()
+    with pytest.raises(ValueError, match="did not see: 'mine'"):
+        fr.regress("wage ~ age + sector", data, method="qr").predict(data.assign(sector="mine"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("wage ~ agee", {}, 'no column "agee". Did you mean "age"'),
+        ("wage ~ np.sqrt(age) + rows", {}, 'no column "rows"'),
+        ("age + school", {}, "needs one response"),
+        ("wage + size ~ age", {}, "needs one response"),
+        ("sector ~ age", {}, "must be one column of numbers"),
+        ("wage ~ age +", {}, "cannot be used"),
+        ("wage ~ nothing(age)", {}, "cannot be used"),
+        ("wage ~ 1", {}, "no term but the intercept"),
+        ("wage ~ log(firm)", {}, r'"log\(firm\)" is not a finite number in row'),
+        ("wage ~ age | log(firm)", {}, "Only columns may follow"),
+        ("wage ~ firm | firm", {}, "both sides"),
+        ("wage ~ age - 1", {}, "needs an intercept"),
+        ("wage ~ age", {"method": "qr", "tail": "lower"}, "does not take tail"),
+        ("wage ~ age", {"weights": [1, 2]}, "weights has the shape"),
+    ],
+)
+def test_a_mistake_is_named(formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        fr.regress(formula, workers(200), **options)
+
+
+def test_the_command_gives_one_fit_from_a_formula_and_from_expressions(tmp_path):
+    data = workers()
+    data.to_csv(tmp_path / "workers.csv", index=False)
+    expected = fr.regress("log(wage) ~ age + school", data, method="qr").summary(cluster="firm")
+    for terms in (["--formula", "log(wage) ~ age + school"], ["--response", "ln(wage)", "--drivers", "age", "school"]):
+        outputs = ["--out", str(tmp_path / "out.csv"), "--report", str(tmp_path / "out.html")]
+        command = ["regress", str(tmp_path / "workers.csv"), "--method", "qr", "--cluster", "firm"]
+        assert main([*command, *terms, *outputs]) == 0
+        columns = ["estimate", "std_error"]
+        assert pl.read_csv(tmp_path / "out.csv")[columns].to_numpy() == pytest.approx(expected[columns].to_numpy())
+    assert main([*command, "--formula", "wage ~ age", "--drivers", "school"]) == 2
+    assert main(command) == 2
