@@ -53,7 +53,7 @@ def parameters(value):
 def test_every_parameter_and_result_has_its_entry(name):
     value = PUBLIC[name]
     described = entries(value, "parameters")
-    assert [entry.name for entry in described] == [one.name for one in parameters(value)]
+    assert [entry.name.lstrip("*") for entry in described] == [one.name for one in parameters(value)]
     assert all(entry.annotation and entry.description.strip().endswith(".") for entry in described)
     if inspect.isroutine(value) and inspect.signature(value).return_annotation is not None:
         assert [bool(entry.description) for entry in entries(value, "returns")] == [True]

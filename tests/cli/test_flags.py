@@ -496,6 +496,7 @@ def test_no_flag_is_left_untested(command, capsys):
         "backtest": [*with_costs, "--periods --gap --since --own-orders"],
         "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --solver --report"],
     }
+    tested["regress"].append("--formula")  # In test_formulas.py.
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])
     offered = re.findall(r"^  (?:-h, )?(--[\w-]+)", capsys.readouterr().out.partition("example:")[0], re.MULTILINE)
