@@ -87,3 +87,5 @@ def test_a_rolling_forecast_names_bad_input():
     X[255, 1] = np.nan
     with pytest.raises(ValueError, match=r"Column 1 of X.*255"):
         fr.rolling_forecast(fr.QuantileRegressor(), X, y)
+    with pytest.raises(ValueError, match="would see the future"):
+        fr.rolling_forecast(fr.QuantileRegressor(), pd.DataFrame(X, pd.date_range("2025", periods=260)[::-1]), y)

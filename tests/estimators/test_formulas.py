@@ -80,7 +80,7 @@ def test_new_rows_get_the_knots_and_categories_of_the_fit_even_after_pickling():
 def test_a_column_may_have_spaces_or_the_name_of_a_function():
     data = workers()
     renamed = data.rename(columns={"age": "age in years", "school": "scale", "wage": "pay (net)"})
-    model = fr.regress("log(`pay (net)`) ~ center(`age in years`) + log(scale)", renamed, method="qr")
+    model = fr.regress("log((`pay (net)` + 0) * 1) ~ center(`age in years`) + log(scale)", renamed, method="qr")
     assert model.coef_ == pytest.approx(fr.regress("log(wage) ~ age + log(school)", data, method="qr").coef_, rel=1e-4)
 
 
@@ -120,9 +120,35 @@ def test_fitting_again_forgets_the_formula():
     assert model.predict([[3.0]]) == pytest.approx([7])
 
 
+@pytest.mark.parametrize("kind", ["category", str])
+def test_numbers_are_matched_to_the_categories_of_the_fit(kind):
+    data = workers()
+    model = fr.regress("wage ~ age + school", coded := data.astype({"school": kind}), method="qr")
+    assert model.predict(data[:20]) == pytest.approx(model.predict(coded)[:20])
+    with pytest.raises(ValueError, match="did not see"):
+        model.predict(data.assign(school=3))
+
+
+@pytest.mark.parametrize("term", ["I(age - age.mean())", "C(age > np.median(age))"])
+def test_a_term_that_depends_on_other_rows_is_not_predicted(term):
+    model = fr.regress(f"wage ~ {term}", workers(), method="qr")
+    with pytest.raises(ValueError, match="depends on other rows"):
+        model.predict(workers()[:5])
+
+
+def test_the_order_of_clusters_is_checked_after_rows_are_left_out():
+    data = workers().assign(age=lambda frame: frame["age"].mask(frame.index < 5)).rename(index=lambda row: f"p{row}")
+    with pytest.warns(UserWarning, match="Rows left out"):
+        model = fr.regress("wage ~ age", data, method="qr")
+    with pytest.raises(ValueError, match="index"):
+        model.summary(cluster=data["firm"][::-1])
+    with pytest.raises(ValueError, match="does not refit a formula"):
+        fr.rolling_forecast(model, data, data["wage"])
+
+
 def test_a_new_category_is_never_taken_for_the_baseline():
     data = workers()
-    with pytest.raises(ValueError, match="did not see: 'mine'"):
+    with pytest.raises(ValueError, match='did not see: "mine"'):
         fr.regress("wage ~ age + sector", data, method="qr").predict(data.assign(sector="mine"))
 
 
@@ -133,6 +159,11 @@ def test_a_new_category_is_never_taken_for_the_baseline():
         ("wage ~ np.sqrt(age) + rows", {}, 'no column "rows"'),
         ("age + school", {}, "needs one response"),
         ("wage + size ~ age", {}, "needs one response"),
+        ("wage - size ~ age", {}, r"write I\(wage - size\)"),
+        ("log(wage) - log(size) ~ age", {}, "needs one response"),
+        ("wage ~ center(`a b`) + center(`a-b`)", {}, "would be confused"),
+        ("wage ~ age | firm - 1", {"method": "qr"}, 'before "\\|"'),
+        ("(wage - size) ~ age", {}, "needs one response"),
         ("sector ~ age", {}, "must be one column of numbers"),
         ("wage ~ age +", {}, "cannot be used"),
         ("wage ~ nothing(age)", {}, "cannot be used"),
@@ -162,3 +193,4 @@ def test_the_command_gives_one_fit_from_a_formula_and_from_expressions(tmp_path)
         assert pl.read_csv(tmp_path / "out.csv")[columns].to_numpy() == pytest.approx(expected[columns].to_numpy())
     assert main([*command, "--formula", "wage ~ age", "--drivers", "school"]) == 2
     assert main(command) == 2
+    assert main([*command, "--response", "ln(wage - 5)", "--drivers", "age"]) == 2

@@ -1,6 +1,7 @@
 """Backtests of a value at risk and an expected shortfall."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -59,3 +60,6 @@ def test_mistakes_are_named():
         fr.coverage_tests(y, scale[1:], 0.9)
     with pytest.raises(ValueError, match=r"row 2,?499"):
         fr.coverage_tests(np.append(y[:-1], np.nan), scale, 0.9)
+    days = pd.date_range("2015", periods=len(y))
+    with pytest.raises(ValueError, match="index"):
+        fr.coverage_tests(pd.Series(y, days), pd.Series(scale, days)[::-1], 0.9)

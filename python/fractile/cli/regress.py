@@ -19,7 +19,8 @@ from fractile.cli.terminal import print_result, progress_of_fit, say, show
 from fractile.cli.workers import MAX_JOBS, cluster
 from fractile.estimators import regress as formulas
 from fractile.estimators.collecting import NamedDaskArray
-from fractile.estimators.design import ParsedFormula, complete_rows
+from fractile.estimators.design import complete_rows
+from fractile.estimators.formula import ParsedFormula
 from fractile.estimators.frames import is_frame
 from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
@@ -74,6 +75,21 @@ class _RegressionData:
     cluster: pl.Series | None = None
 
 
+def _computed_response(text: str, frame: pl.DataFrame) -> pl.Series:
+    """Return the values of an expression for --response, or raise where it is undefined although no value is missing.
+
+    To leave such rows out, as those where a logarithm fails, would cut off one tail of the response.
+    """
+    term = Term.read(text, frame, categorical=False)
+    values = numbers(term.values(frame))
+    if (is_undefined := complete_rows(frame, term.sources) & ~np.isfinite(values.to_numpy())).any():
+        raise ValueError(
+            f'The response "{text}" is not a finite number in {is_undefined.sum():,} rows, of which the first is row '
+            f"{np.argmax(is_undefined) + 1:,}. Change the expression, or leave such rows out."
+        )
+    return values.alias(text)
+
+
 def _data_from_file(options: Namespace, outcomes: list[str]) -> _RegressionData:
     """Read the regression's data from one file, dropping rows that have a missing value with a warning.
 
@@ -83,10 +99,8 @@ def _data_from_file(options: Namespace, outcomes: list[str]) -> _RegressionData:
     texts = list(dict.fromkeys(options.drivers + categorical))
     named = outcomes + mentioned_columns([options.response, *texts, *clustering])
     frame = respelt(read(options.file, options), named)
-    if options.response not in frame.columns and mentioned_columns([options.response]) != [options.response]:
-        frame = frame.with_columns(
-            Term.read(options.response, frame, categorical=False).values(frame).alias(options.response)
-        )
+    if options.response not in frame.columns and re.search(r"[-+*/^(]", options.response):
+        frame = frame.with_columns(_computed_response(options.response, frame))
     require_columns(frame, outcomes)
     columns = [Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts]
     clusters = [Term.read(text, frame, categorical=True).column(frame) for text in clustering]
@@ -132,11 +146,12 @@ def _fit_formula(options: Namespace, unfitted: Any) -> tuple[Any, _RegressionDat
         raise ValueError(f"--formula says what {flag(next(iter(replaced)))} would. Give only one of them.")
     if Path(options.file).is_dir():
         raise ValueError("--formula needs the rows in memory, so give one file and not a folder.")
-    used, others = ParsedFormula.of(options.formula).sources, list(given(options, ["weights", "cluster"]).values())
-    labels = [options.cluster] if options.cluster and options.cluster not in used else []
+    formula, others = ParsedFormula.of(options.formula), list(given(options, ["weights", "cluster"]).values())
+    used = formula.sources
+    labels = formula.labels + ([options.cluster] if options.cluster and options.cluster not in used else [])
     frame = respelt(read_file(options.file, used + others, **reading_options(options, labels)), used + others)
-    for name in used:
-        require_columns(frame, [name])
+    require_columns(frame, used)
+    for name in (name for name in used if name not in formula.coded):
         refuse_text_among_numbers(frame[name])
     if not (is_complete := complete_rows(frame, used + others)).all():
         warnings.warn(f"Rows left out: {np.sum(~is_complete):,} with a missing value.", stacklevel=1)

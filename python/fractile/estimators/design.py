@@ -1,67 +1,24 @@
 """The columns that a formula makes of a frame's rows, by way of the optional library formulaic."""
 
-import ast
-import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
 import numpy as np
 
-from fractile._checks import unknown_column
+from fractile._checks import quoted, unknown_column
 from fractile._numbers import library_of
 from fractile._types import Floats, Mask
 from fractile.estimators.collecting import materialise
+from fractile.estimators.formula import INTERCEPT, ParsedFormula, coded_columns, plain_errors, source_columns
 from fractile.estimators.frames import is_frame
+from fractile.estimators.labels import label_text
+from fractile.estimators.row_order import RowIndex
 
-_INTERCEPT = "Intercept"
-# A column whose name is no Python identifier is written `like this` or Q("like this").
-_QUOTED_NAME = r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)"""
-# formulaic's modules and codings of categories, which stand in a formula without being called.
-_RESERVED_NAMES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
-
-
-@dataclass(frozen=True)
-class ParsedFormula:
-    """A formula's response and ordinary terms, as formulaic holds them, and the columns of labels after its bar."""
-
-    response: Any
-    terms: Any
-    labels: list[str]
-
-    @classmethod
-    def of(cls, text: str) -> Self:
-        """Parse a formula such as `"log(wage) ~ age + sex | firm"`, or raise a `ValueError` that says what is wrong."""
-        try:
-            import formulaic
-        except ImportError:
-            raise ValueError(
-                'Formulas need formulaic. Install fractile with its extra: pip install ".[formula]"'
-            ) from None
-        if not isinstance(text, str):
-            raise ValueError(f'The formula must be text, such as "y ~ a + b", and not a {type(text).__name__}.')
-        with _plain_errors():
-            formula = formulaic.Formula(text)
-        if not hasattr(formula, "lhs") or isinstance(formula.lhs, tuple) or len(formula.lhs) != 1:
-            raise ValueError(f'The formula needs one response before "~", as in "y ~ a + b", but it is "{text}".')
-        terms, *after_bars = formula.rhs if isinstance(formula.rhs, tuple) else [formula.rhs]
-        labels = [term for part in after_bars for term in part if term.degree]
-        for term in labels:
-            if len(term.factors) > 1 or term.factors[0].eval_method.value != "lookup":
-                raise ValueError(f'Only columns may follow "|", and "{term}" is not one. Add it to the frame first.')
-        return cls(formula.lhs, terms, list(dict.fromkeys(term.factors[0].expr for term in labels)))
-
-    @property
-    def sources(self) -> list[str]:
-        """The names of the columns that the formula reads."""
-        return list(dict.fromkeys([*_sources(self.response), *_sources(self.terms), *self.labels]))
-
-    @property
-    def has_intercept(self) -> bool:
-        return any(not term.degree for term in self.terms)
+# Up to so many rows are evaluated again by themselves, and must agree to this share of each column's largest value.
+_PROBED_ROWS, _ROUNDING = 2000, 1e-9
 
 
 @dataclass(frozen=True)
@@ -72,6 +29,10 @@ class Design:
     """formulaic's `ModelSpec` of the ordinary terms."""
     labels: list[str]
     """The columns after the bar, which are passed on as they are, for the estimator to hold as codes."""
+    categories: dict[str, dict[str, Any]]
+    """For each other column of text or categories, its values by the text by which labels are compared."""
+    is_by_row: bool = True
+    """False if a row's columns depend on other rows, as `I(x - x.mean())` does, and so cannot be made for new ones."""
 
     @property
     def columns_by_term(self) -> dict[str, list[str]]:
@@ -85,26 +46,44 @@ class Design:
         response = _evaluate(formula.response, _inputs(formula.response, frame, kept), kept)
         if response.shape[1] != 1 or response.model_spec.factor_contrasts:
             raise ValueError(f'The response "{formula.response}" must be one column of numbers.')
-        matrix = _evaluate(formula.terms, _inputs(formula.terms, frame, kept), kept)
+        inputs = _inputs(formula.terms, frame, kept)
+        matrix = _evaluate(formula.terms, inputs, kept)
         if both := [name for name in formula.labels if name in matrix.columns]:
             raise ValueError(f'"{both[0]}" stands on both sides of "|". Leave it out of one.')
-        design = cls(matrix.model_spec, formula.labels)
+        categories = {
+            name: {label_text(value): value for value in column.unique()}
+            for name, column in inputs.items()
+            if column.dtype.kind == "O"
+        }
+        design = cls(matrix.model_spec, formula.labels, categories, _is_by_row(matrix, inputs))
+        if empty := [term for term, names in design.columns_by_term.items() if not names]:
+            warnings.warn(f"Terms with only one category are left out: {quoted(empty)}.", UserWarning, stacklevel=3)
         return design, design._with_labels(matrix, frame, kept), response.to_numpy(dtype=float)[:, 0]
 
     def columns_of(self, data: Any) -> tuple[Any, Mask]:
         """Return the columns for the complete rows of a frame, and a mask of those rows."""
+        if not self.is_by_row:
+            raise ValueError(
+                "A term of the formula depends on other rows, as a mean does, so new rows would change its meaning. "
+                "Use center() or scale(), or add that column to the frame before the fit."
+            )
         frame = as_frame(data, "X")
-        kept = complete_rows(frame, [*_sources(self.spec.formula), *self.labels])
+        kept = complete_rows(frame, [*source_columns(self.spec.formula), *self.labels])
         if not kept.any():
             return None, kept
         inputs = _inputs(self.spec.formula, frame, kept)
+        for name, known in self.categories.items():
+            # formulaic would copy a number into the indicators of all the categories.
+            if inputs[name].dtype.kind != "O":
+                as_fitted = {value: known.get(label_text(value), value) for value in inputs[name].unique()}
+                inputs[name] = inputs[name].map(as_fitted).astype(object)
         return self._with_labels(_evaluate(self.spec, inputs, kept), frame, kept), kept
 
     def _with_labels(self, matrix: Any, frame: Any, kept: Mask) -> Any:
         """Return formulaic's matrix as a plain frame, without its column of ones and with the labels."""
         import pandas as pd
 
-        numbers = {name: matrix[name].to_numpy(dtype=float) for name in matrix.columns if name != _INTERCEPT}
+        numbers = {name: matrix[name].to_numpy(dtype=float) for name in matrix.columns if name != INTERCEPT}
         if not numbers and not self.labels:
             raise ValueError("The formula has no term but the intercept. For that, use quantile or superquantile.")
         return pd.DataFrame(numbers | {name: _pandas_column(frame, name, kept) for name in self.labels})
@@ -116,6 +95,8 @@ class FittedRows:
 
     frame: Any
     kept: Mask
+    index: RowIndex | None
+    """The pandas index of the whole frame, if it had one."""
 
     def labels(self, cluster: Any) -> Any:
         """Return the clusters of these rows, from a column's name or a label for each row of the frame or the fit."""
@@ -124,7 +105,9 @@ class FittedRows:
             return self.frame[cluster]
         if self.kept.all() or not hasattr(cluster, "__len__") or len(cluster) != len(self.kept):
             return cluster
-        return take_rows(cluster, self.kept) if library_of(cluster) else np.asarray(cluster, dtype=object)[self.kept]
+        if self.index is not None:
+            self.index.check_order(cluster, "cluster", stacklevel=5)
+        return np.asarray(cluster, dtype=object)[self.kept]
 
 
 def as_frame(data: Any, name: str) -> Any:
@@ -142,6 +125,8 @@ def complete_rows(frame: Any, names: Sequence[str]) -> Mask:
         if name not in frame.columns:
             raise unknown_column(name, [str(column) for column in frame.columns])
         column = frame[name]
+        if is_frame(column):
+            raise ValueError(f'Several columns are named "{name}". Rename all but one.')
         if library_of(column) == "pandas":
             is_complete &= column.notna().to_numpy()
         else:
@@ -152,22 +137,6 @@ def complete_rows(frame: Any, names: Sequence[str]) -> Mask:
 def take_rows(frame: Any, kept: Mask) -> Any:
     """Return the marked rows of a frame or column, which later changes to the original do not reach."""
     return frame[kept] if library_of(frame) == "pandas" else frame.filter(kept)
-
-
-def _sources(terms: Any) -> list[str]:
-    """Return the names of the columns that formulaic's terms read."""
-    return list(dict.fromkeys(name for term in terms for factor in term.factors for name in _columns_in(factor)))
-
-
-def _columns_in(factor: Any) -> list[str]:
-    """Return the columns that one factor of a term reads. formulaic's own list lacks those inside `bs` and `center`."""
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    nodes = list(ast.walk(ast.parse(re.sub(_QUOTED_NAME, "0", factor.expr).strip(), mode="eval")))
-    functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in functions]
-    quoted = ["".join(groups) for groups in re.findall(_QUOTED_NAME, factor.expr)]
-    return [name for name in names if name not in _RESERVED_NAMES] + quoted
 
 
 def _pandas_column(frame: Any, name: str, kept: Mask) -> Any:
@@ -190,10 +159,8 @@ def _inputs(terms: Any, frame: Any, kept: Mask) -> Any:
     """
     import pandas as pd
 
-    factors = [factor for term in terms for factor in term.factors]
-    coded = {name for one in factors if one.expr.startswith("C(") for name in _columns_in(one)}
-    columns = {}
-    for name in _sources(terms):
+    coded, columns = coded_columns(terms), {}
+    for name in source_columns(terms):
         column = _pandas_column(frame, name, kept)
         kind = pd.api.types.infer_dtype(column)
         if kind in ("integer", "boolean") and name in coded:
@@ -212,7 +179,7 @@ def _evaluate(terms: Any, inputs: Any, kept: Mask) -> Any:
     """Return the matrix of formulaic's terms or `ModelSpec`. `kept` marks which of the user's rows `inputs` holds."""
     from formulaic.errors import DataMismatchWarning
 
-    with _plain_errors(), np.errstate(all="ignore"), warnings.catch_warnings():
+    with plain_errors(), np.errstate(all="ignore"), warnings.catch_warnings():
         # formulaic would take a category that the fit did not see for the baseline.
         warnings.simplefilter("error", DataMismatchWarning)
         matrix = terms.get_model_matrix(inputs, context=_functions(), na_action="ignore", output="pandas")
@@ -221,6 +188,20 @@ def _evaluate(terms: Any, inputs: Any, kept: Mask) -> Any:
             row = np.flatnonzero(kept)[np.argmin(is_finite)]
             raise ValueError(f'"{name}" is not a finite number in row {row:,} (counting from 0). Leave such rows out.')
     return matrix
+
+
+def _is_by_row(matrix: Any, inputs: Any) -> bool:
+    """Return whether some of the rows, taken by themselves, get the columns that they have in the whole `matrix`."""
+    whole = matrix.to_numpy(dtype=float)
+    for rows in (slice(1), slice(0, len(inputs) // 2 + 1, len(inputs) // _PROBED_ROWS + 1)):
+        part = inputs.iloc[rows].reset_index(drop=True)
+        try:
+            alone = _evaluate(matrix.model_spec, part, np.ones(len(part), dtype=bool)).to_numpy(dtype=float)
+        except ValueError:
+            return False
+        if np.any(np.abs(alone - whole[rows]) > _ROUNDING * np.abs(whole).max(axis=0)):
+            return False
+    return True
 
 
 @cache
@@ -234,20 +215,3 @@ def _functions() -> dict[str, Any]:
         return TRANSFORMS["bs"](x, *arguments, _state=_state, **{"extrapolation": "extend"} | options)
 
     return {"bs": extended_spline}
-
-
-@contextmanager
-def _plain_errors() -> Iterator[None]:
-    """Turn formulaic's errors into a `ValueError` of one line."""
-    from formulaic.errors import DataMismatchWarning, FormulaicError
-
-    try:
-        yield
-    except DataMismatchWarning as warning:
-        unseen = str(warning).partition("{")[2].partition("}")[0]
-        raise ValueError(
-            f"These rows have categories that the fit did not see: {unseen}. Leave them out, or put their column "
-            'after "|", where a new label gets the mean effect.'
-        ) from None
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula cannot be used: {str(error).splitlines()[0]}") from error

@@ -9,7 +9,8 @@ import numpy as np
 from fractile._checks import check_choice, quoted
 from fractile._numbers import as_floats
 from fractile.estimators.convex import MixedQuantileRegressor, QuantileRegressor, SuperquantileRegressor
-from fractile.estimators.design import Design, FittedRows, ParsedFormula, as_frame, complete_rows, take_rows
+from fractile.estimators.design import Design, FittedRows, as_frame, complete_rows, take_rows
+from fractile.estimators.formula import ParsedFormula
 from fractile.estimators.location_scale import LocationScaleRegressor
 from fractile.estimators.row_order import common_index
 from fractile.estimators.shortfall import ShortfallRegressor
@@ -54,13 +55,15 @@ def regress(
     weights : str or array-like of shape (n,), optional
         The name of a column of row weights, or the weights themselves.
     **options : dict
-        Other parameters of the estimator, such as `tail` or `l1`.
+        Other parameters of the estimator, such as `tail` or `l1`. Give `penalty_weights` as a dict by term, since
+        formulaic reorders the terms.
 
     Returns
     -------
     estimator
         The fitted estimator. Its methods take raw frames for `X`, and a prediction is NaN for a row with a missing
-        value. Predictions, and the `y` of `score` and `calibrate`, are on the scale of the formula's response.
+        value. Predictions, and the `y` of `score` and `calibrate`, are on the scale of the formula's response. Only
+        `fit` and scikit-learn's `clone` forget the formula, and take their columns as they are.
 
     Notes
     -----
@@ -100,10 +103,15 @@ def regress(
         warnings.warn(f"Rows left out: {np.sum(~kept):,} with a missing value.", UserWarning, stacklevel=2)
     design, columns, response = Design.learn(parsed, frame, kept)
     if isinstance(factors := options.get("penalty_weights"), Mapping):
-        by_term = design.columns_by_term
-        options["penalty_weights"] = {one: factors[name] for name in factors for one in by_term.get(name, [name])}
+        by_term = {term.replace(" ", ""): names for term, names in design.columns_by_term.items()}
+        options["penalty_weights"] = {
+            column: factor
+            for name, factor in factors.items()
+            for column in by_term.get(str(name).replace(" ", ""), [name])
+        }
     estimator.set_params(categorical=parsed.labels or None, **options)
     estimator.fit(columns, response, None if weights is None else weights[kept])
-    estimator._formula, estimator._frame = design, FittedRows(take_rows(frame, kept), kept)
-    estimator._row_index = common_index({"data": estimator._frame.frame}, stacklevel=2)
+    rows = FittedRows(take_rows(frame, kept), kept, common_index({"data": frame}, stacklevel=2))
+    estimator._formula, estimator._frame = design, rows
+    estimator._row_index = common_index({"data": rows.frame}, stacklevel=2)
     return estimator

@@ -62,7 +62,12 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     >>> fr.rolling_forecast(fr.QuantileRegressor(), x, y, window=3).round(6).tolist()
     [nan, nan, nan, 7.0, 9.0]
     """
+    if getattr(estimator, "_formula", None) is not None:
+        raise ValueError("rolling_forecast does not refit a formula. Pass an estimator, and its columns as X.")
     X, y, _ = materialise_arguments(X, y, None)
+    for index in (table.index for table in (X, y) if library_of(table) == "pandas"):
+        if index.dtype.kind == "M" and not index.is_monotonic_increasing:
+            raise ValueError("The dates of the index are not in order, so the fits would see the future. Sort by it.")
     common_index({"X": X, "y": y}, stacklevel=2)
     X = sparse.csr_array(X) if sparse.issparse(X) else X if hasattr(X, "shape") else np.array(X)
     if len(X.shape) != 2:

@@ -102,8 +102,8 @@ def wald_table(fit: Coefficients, uncertainty: Uncertainty, *, across_levels: bo
     table = pl.DataFrame(tests, schema={"statistic": float, "df": int, "p_value": float}, orient="row").fill_nan(None)
     if table["p_value"].has_nulls():
         message = (
-            "A test is null, since one of its terms has no standard error, or since the terms outnumber the "
-            "independent clusters or tail rows that they rest on. Test fewer terms."
+            "A test is null. Either one of its terms has no standard error, or the terms outnumber the independent "
+            "clusters or tail rows that they rest on, or the model gives all levels the same slopes."
         )
         warnings.warn(message, UserWarning, stacklevel=3)
     return table if across_levels or fit.levels is None else table.insert_column(0, pl.Series("level", fit.levels))

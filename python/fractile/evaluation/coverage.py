@@ -10,6 +10,7 @@ from scipy import special
 from fractile._checks import check_choice, check_finite, check_level
 from fractile._numbers import as_floats
 from fractile._types import Floats, Mask
+from fractile.estimators.row_order import common_index
 
 # The textbook least count for a chi-squared approximation. The test of the shortfall needs as many for a skewness.
 _LEAST_EXCEEDANCES = 5
@@ -63,6 +64,7 @@ def coverage_tests(
     ('kupiec', 100.0, True)
     """
     level = check_level(level)
+    common_index({"y": y, "quantile": quantile, "shortfall": shortfall}, stacklevel=2)
     sign = -1 if check_choice(tail, "tail", ("upper", "lower")) == "lower" else 1
     chance = level if sign < 0 else 1 - level
     outcomes = sign * _read_series(y, "y", None)
