@@ -194,3 +194,12 @@ def test_the_command_gives_one_fit_from_a_formula_and_from_expressions(tmp_path)
     assert main([*command, "--formula", "wage ~ age", "--drivers", "school"]) == 2
     assert main(command) == 2
     assert main([*command, "--response", "ln(wage - 5)", "--drivers", "age"]) == 2
+
+
+def test_the_command_makes_no_categories_of_numbers_beside_an_infinite_one(tmp_path):
+    data = workers(200)
+    data.loc[3, "age"] = np.inf
+    data.to_csv(tmp_path / "workers.csv", index=False)
+    out = tmp_path / "out.csv"
+    assert main(["regress", str(tmp_path / "workers.csv"), "--formula", "wage ~ age", "--out", str(out)]) == 0
+    assert pl.read_csv(out)["term"].to_list() == ["intercept", "age"]

@@ -26,10 +26,10 @@ from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
 from fractile.files.read import read_file
 from fractile.files.write import write_table
-from fractile.tables.columns import numbers
+from fractile.tables.columns import is_text, numbers
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import require_columns, respelt
-from fractile.tables.terms import Term, refuse_text_among_numbers
+from fractile.tables.terms import Term
 
 _TITLES = {
     "sqr": "Superquantile",
@@ -152,7 +152,9 @@ def _fit_formula(options: Namespace, unfitted: Any) -> tuple[Any, _RegressionDat
     frame = respelt(read_file(options.file, used + others, **reading_options(options, labels)), used + others)
     require_columns(frame, used)
     for name in (name for name in used if name not in formula.coded):
-        refuse_text_among_numbers(frame[name])
+        # One cell such as "inf" leaves a column of numbers as text, which must not become categories.
+        if is_text(frame[name]) and Term.read(name, frame, categorical=False).categories is None:
+            frame = frame.with_columns(numbers(frame[name]).alias(name))
     if not (is_complete := complete_rows(frame, used + others)).all():
         warnings.warn(f"Rows left out: {np.sum(~is_complete):,} with a missing value.", stacklevel=1)
     frame = frame.filter(is_complete)
