@@ -1,6 +1,7 @@
 """Checks of arguments, with messages that say what was found and what to do."""
 
 import difflib
+import math
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -57,6 +58,16 @@ def check_switch(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def upper_tail_levels(levels: Iterable[Any], *, lower: bool, zero: bool) -> list[float]:
+    """Check the levels of a tail, and return them as those of an upper one: for a `lower` tail, that of `-y`.
+
+    `zero` says whether an upper tail may be the whole distribution, as a lower one always may.
+    """
+    checked = [check_level(level, zero=zero and not lower, one=lower) for level in levels]
+    # A level within rounding error of zero must not leave an empty tail.
+    return [min(1 - level, math.nextafter(1, 0)) for level in checked] if lower else checked
 
 
 def check_choice(value: object, name: str, choices: Collection[str]) -> str:

@@ -1,13 +1,12 @@
 """The quantile and the superquantile of a sample."""
 
-import math
 from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fractile import _core
-from fractile._checks import check_choice, check_finite, check_level, check_weights
+from fractile._checks import check_choice, check_finite, check_weights, upper_tail_levels
 from fractile._numbers import as_floats
 from fractile._types import Floats
 
@@ -25,10 +24,8 @@ def _tail_statistic(
     if sample.ndim != 1 or not len(sample):
         raise ValueError(f"x must be a list of at least one number, but its shape is {sample.shape}.")
     check_finite(sample, ["x"])
-    given = np.atleast_1d(np.asarray(level, dtype=object))
-    levels = [check_level(one, zero=mean and not lower, one=lower) for one in given]
-    if lower:
-        sample, levels = -sample, [min(1 - one, math.nextafter(1, 0)) for one in levels]
+    levels = upper_tail_levels(np.atleast_1d(np.asarray(level, dtype=object)), lower=lower, zero=mean)
+    sample = -sample if lower else sample
     offsets = np.array([0, len(sample)], dtype=np.int64)
     values = _core.tails(sample, check_weights(weights, len(sample), "weights"), offsets, levels)[mean][0]
     values = 0.0 - values if lower else values

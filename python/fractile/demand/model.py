@@ -177,7 +177,7 @@ class DemandModel:
         Columns or expressions that move the price but not demand, such as the wholesale cost. The effect of price is
         then learnt from the changes that they caused, which is right even where past prices followed demand. Only the
         history needs them, and a blank counts as the group's mean. Where they are weak, a plan keeps the price,
-        unless the group borrows its elasticity from others whose instruments are strong.
+        unless the group borrows its elasticity from others whose instruments are strong, or `min_confidence` is 0.
 
     Notes
     -----

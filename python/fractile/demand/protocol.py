@@ -264,7 +264,7 @@ class UpcomingRows:
     """Whether the model was given `compete_within`."""
     rests_on_weak_instruments: Mask
     """Whether its elasticity does, so that it is no ground for a new price."""
-    telling_columns: dict[str, list[float]]
+    candidate_instruments: dict[str, list[float]]
     """The history's unused columns that would be strong instruments, each with the elasticity without and with it."""
 
     def reasons(self) -> dict[int, str]:

@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 from fractile._checks import (
     check_choice,
     check_count,
-    check_level,
     check_number,
     check_switch,
     check_weights,
+    upper_tail_levels,
 )
 from fractile._types import Floats
 from fractile.estimators import notices, pitfalls
@@ -144,9 +144,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         given = np.atleast_1d(np.asarray(self.level, dtype=object))
         if given.ndim != 1 or not len(given):
             raise ValueError(f"level must be a number or a list of numbers, not {self.level!r}.")
-        levels = [check_level(level, zero=self._allows_level_zero and not lower, one=lower) for level in given]
-        # A level within rounding error of zero must not leave an empty tail.
-        return ([min(1 - level, math.nextafter(1, 0)) for level in levels], -1) if lower else (levels, 1)
+        return upper_tail_levels(given, lower=lower, zero=self._allows_level_zero), -1 if lower else 1
 
     def _read_settings(self) -> Settings:
         """Check the penalties and stopping rules, and return them as solver settings."""

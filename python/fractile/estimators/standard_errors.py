@@ -34,6 +34,7 @@ _SAMPLED_TAIL_ROWS, _MOST_SAMPLED_NUMBERS = 100, 20_000_000
 _RESAMPLE_TOL = 1e-7
 # The most entries that `covariance` returns, which take 800 MB.
 MAX_COVARIANCES = 100_000_000
+# The most terms in one test, whose covariance across levels is held and factorised whole.
 MAX_TESTED_TERMS = 1_000
 
 

@@ -294,8 +294,8 @@ def _with_first_stage(
     if not spec.instruments:
         used = {*spec.named_columns, *digest.terms.sources}
         unused = [column for column in frame if column.name not in used]
-        found = instruments.telling_columns(unused, np.flatnonzero(usable), data, roles, periods)
-        return data, replace(digest, telling_columns=found), []
+        found = instruments.candidate_instruments(unused, np.flatnonzero(usable), data, roles, periods)
+        return data, replace(digest, candidate_instruments=found), []
     stage = instruments.FirstStage.of(data, instruments.instrument_values(frame, spec)[usable], roles, periods)
     control = stage.usable_control(data, digest.pool_index[is_fitted] * (not spec.borrows_unasked))
     f_statistic = np.zeros(len(is_fitted))

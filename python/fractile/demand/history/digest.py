@@ -57,7 +57,7 @@ class HistoryDigest:
     """Those columns of special days whose marks stay for many periods, as that of a new shelf does."""
     instrument_f: Floats | None = None
     """Each group's first-stage F statistic, which is 0 without a usable row. None without instruments."""
-    telling_columns: dict[str, list[float]] = field(default_factory=dict)
+    candidate_instruments: dict[str, list[float]] = field(default_factory=dict)
     """The unused columns that would be strong instruments and change the elasticity: by name, from what to what."""
 
     @property

@@ -193,7 +193,7 @@ def weak_instrument_warnings(f_statistic: Floats, spec: Spec) -> list[str]:
     ]
 
 
-def telling_columns(
+def candidate_instruments(
     unused: list[pl.Series], places: Ints, data: Data, roles: ColumnRoles, periods: Ints | None
 ) -> dict[str, list[float]]:
     """Find the `unused` columns that would be strong instruments and change the elasticity clearly.

@@ -106,6 +106,6 @@ def foreign_rows(model: Demand, upcoming: pl.DataFrame | None) -> UpcomingRows:
         flags={},
         unsteady_columns={},
         has_sets=False,
-        telling_columns={},
+        candidate_instruments={},
         **arrays,
     )

@@ -153,7 +153,7 @@ def upcoming_rows(
         series_index=series_index,
         has_sets=spec.compete_within is not None,
         rests_on_weak_instruments=model_flags.rest_on_weak_instruments(model, fit_index, group_index),
-        telling_columns=model.digest.telling_columns,
+        candidate_instruments=model.digest.candidate_instruments,
     )
 
 

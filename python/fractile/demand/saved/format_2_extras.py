@@ -19,7 +19,7 @@
   ahead to have those of its last planned row.
 - `curves` among the options of `model.json`: the knots of each driver with a curved effect.
 - `instruments` among those options, and `groups/instrument_f`: the instruments, and their strength in each group.
-- `telling_columns` in `model.json`: the unused columns that would change the elasticity as instruments.
+- `candidate_instruments` in `model.json`: the unused columns that would change the elasticity as instruments.
 - In the terms of `model.json`: their columns of special days, which of those last, and whether their expressions were
   checked. Without that, terms keep the reading that they were fitted to.
 - `totals` in `model.json`, and `totals/`: how the lines were totalled, the joined lists, and the groups that `--where`
@@ -72,8 +72,8 @@ def add_extras(archive: Archive, digest: HistoryDigest) -> None:
     archive.header["receipt_lines"] = digest.has_receipt_lines
     archive.header["lasting_marks"] = digest.lasting_marks
     archive.header["continues_patterns"] = digest.continues_patterns
-    if digest.telling_columns:
-        archive.header["telling_columns"] = digest.telling_columns
+    if digest.candidate_instruments:
+        archive.header["candidate_instruments"] = digest.candidate_instruments
     if digest.instrument_f is not None:
         archive.arrays.update(arrays_of(digest, _INSTRUMENTS))
     if digest.activity:
@@ -111,8 +111,8 @@ def with_extras(digest: HistoryDigest, archive: Archive, spec: Spec) -> HistoryD
     continues = bool(archive.header.get("continues_patterns"))
     digest = replace(digest, repeating=archive.tables.get(_REPEATING), continues_patterns=continues)
     digest = replace(digest, recent_drivers=archive.tables.get(_RECENT_DRIVERS))
-    telling = archive.header.get("telling_columns", {}).items()
-    digest = replace(digest, telling_columns={name: [float(plain), float(new)] for name, (plain, new) in telling})
+    telling = archive.header.get("candidate_instruments", {}).items()
+    digest = replace(digest, candidate_instruments={name: [float(plain), float(new)] for name, (plain, new) in telling})
     if spec.instruments:
         check_arrays(arrays, _INSTRUMENTS, digest, spec)
         digest = replace(digest, **fields_of("", _INSTRUMENTS, arrays))

@@ -16,6 +16,6 @@ def about_unused_instruments(upcoming: UpcomingRows, costs: Costs) -> list[str]:
         f'Past prices may have followed demand, which would make new prices wrong. The changes that "{name}" caused '
         f"show an elasticity of about {instrumented:.1f}, and all changes together one of {plain:.1f}. Unless it moves "
         f'demand by itself, fit with instruments="{name}" (--instruments).'
-        for name, (plain, instrumented) in upcoming.telling_columns.items()
+        for name, (plain, instrumented) in upcoming.candidate_instruments.items()
         if plain_name(name) in own or any(word in name.lower() for word in _COST_WORDS)
     ][:1]

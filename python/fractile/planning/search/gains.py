@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from fractile._types import Floats
+from fractile._types import Floats, Ints
 from fractile.planning.problem.numerics import TINY
 from fractile.planning.problem.price_groups import over_price_groups
 from fractile.planning.problem.price_policy import PricePolicy
@@ -141,8 +141,13 @@ def error_of_sum(sum_of_errors: Floats, sum_of_squares: Floats, correlation: flo
 
 def price_group_error(errors: Floats, pricing: PricePolicy) -> Floats:
     """Return for each row the standard deviation of its price group's total gain, from those of the rows' gains."""
+    return error_of_totals(errors, pricing.price_group, pricing.series_index, WITHIN_PRICE_GROUP)
+
+
+def error_of_totals(errors: Floats, labels: Ints, series_index: Ints, correlation: float) -> Floats:
+    """Return for each row the standard deviation of its label's total, if groups' errors have this correlation."""
     # A group's periods rest on one slope, so their errors add up in full.
-    pairs = pricing.price_group * (np.ptp(pricing.series_index) + 1) + pricing.series_index
+    pairs = labels * (np.ptp(series_index) + 1) + series_index
     summands = errors, errors * over_price_groups(np.add, errors, pairs)
-    total, squares = (over_price_groups(np.add, one, pricing.price_group) for one in summands)
-    return error_of_sum(total, squares, WITHIN_PRICE_GROUP)
+    total, squares = (over_price_groups(np.add, one, labels) for one in summands)
+    return error_of_sum(total, squares, correlation)

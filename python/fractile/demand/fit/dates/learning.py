@@ -79,10 +79,9 @@ def learn_dates(rows: Explained, pools: Pools, earlier: LearntDates | None, *, h
 def _with_events(rows: Explained, effects: DateEffects, pools: Pools) -> LearntDates:
     """Fit the events anew. The result's `log_effect` is theirs alone."""
     dates, known = rows.dates, effects.of(rows.groups, rows.dates)
-    effect, is_special = (
-        np.exp(rows.log_effect + known.season),
-        reduce(np.maximum, dates.labels.T, -1 + 0 * rows.groups) >= 0,
-    )
+    effect = np.exp(rows.log_effect + known.season)
+    # Going column by column is quicker than reducing each of many short rows.
+    is_special = reduce(np.logical_or, (labels >= 0 for labels in dates.labels.T), np.zeros(len(effect), dtype=bool))
     weights = np.where(dates.has_event, _EVENT_WEIGHT, np.where(is_special, _HOLIDAY_WEIGHT, 1))
     days = Days(
         rows.groups, dates.days, rows.demand, rows.capped_demand, effect, effect * np.exp(known.events), weights

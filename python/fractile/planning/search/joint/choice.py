@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from fractile._records import put, take
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Floats, Mask
 from fractile.planning.problem.price_groups import any_in_price_group, over_price_groups
 from fractile.planning.problem.prices import AllowedPrices, either
-from fractile.planning.search.gains import WITHIN_PLAN, error_of_sum, with_uncertainty
+from fractile.planning.search.gains import WITHIN_PLAN, error_of_totals, with_uncertainty
 from fractile.planning.search.joint.gains import LinkedGains, slopes_through_rivals
 from fractile.planning.search.joint.prices import best_linked_prices
 from fractile.planning.search.price_choice import PriceChoice, choose_prices
@@ -67,7 +67,9 @@ def _choose_linked(problem: Problem, proposed: Floats, may_hold: Mask) -> PriceC
         ):
             gains = LinkedGains.of(uncertain, start, choice.price, is_known)
         is_known &= has_moved & ~np.isnan(current) & (links.has_rivals | (choice.price != current))
-        error = gains.error / _error_of_equal_parts(is_known, pricing.series_index, links.linked)
+        # The rows' errors are only ever added up again, so each takes the equal part that gives back the total's.
+        per_unit = error_of_totals(1.0 * is_known, links.linked, pricing.series_index, WITHIN_PLAN)
+        error = gains.error / np.maximum(per_unit, 1)
         found = np.where(is_known, [gains.own, error, gains.probability], np.nan)
         choice.expected_gain[:], choice.gain_error[:], choice.gain_probability[:] = found
     is_unaffected = (choice.price == current) & ~(has_moved & links.has_rivals)
@@ -92,16 +94,6 @@ def _search(problem: Problem, proposed: Floats) -> tuple[Problem, Floats]:
         if not (stays := has_moved & ~any_in_price_group(~is_empty, pricing.price_group)).any():
             return searched, best
         proposed = np.where(stays, pricing.least_change, proposed)
-
-
-def _error_of_equal_parts(is_known: Mask, series_index: Ints, linked: Ints) -> Floats:
-    """Return the error of each linked part's total if each of its known rows had an error of one.
-
-    The rows' errors are only ever added up again, so each takes an equal part. Those of one group add up in full.
-    """
-    rows = over_price_groups(np.add, 1.0 * is_known, linked * (np.ptp(series_index) + 1) + series_index)
-    total, squares = (over_price_groups(np.add, is_known * one, linked) for one in (1.0, rows))
-    return np.maximum(error_of_sum(total, squares, WITHIN_PLAN), 1)
 
 
 def _within_reach(problem: Problem, proposed: Floats) -> Problem:
