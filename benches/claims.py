@@ -1,7 +1,7 @@
 """What a fit claims of a hard problem, beside what the full LP finds."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,6 +27,10 @@ class Finding:
     on_kept_columns: bool = False
     """It was judged without the columns that it called redundant."""
     status: str = ""
+    refused: bool = False
+    """It rightly raised that its constraints cannot all hold."""
+    infeasible: bool = False
+    """Its answer breaks a constraint, or it gave one where none can meet them."""
 
 
 def examine(problem: Problem) -> Finding:
@@ -37,7 +41,8 @@ def examine(problem: Problem) -> Finding:
         except KeyboardInterrupt:
             raise
         except BaseException as error:  # A Rust panic is no Exception.
-            return Finding(crashed=True, status=repr(error))
+            is_refusal = isinstance(error, ValueError) and "cannot all hold" in str(error) and problem.feasible is None
+            return Finding(refused=is_refusal, crashed=not is_refusal, status=repr(error))
         rounding = OF_SPREAD * np.std(problem.y) + OF_SIZE * np.abs(problem.y).mean()
         # A mixed-quantile fit shows only the mean of its nodes' coefficients, so its own objective stands for it.
         coefs = np.append(model.intercept_, model.coef_)[None]
@@ -45,13 +50,16 @@ def examine(problem: Problem) -> Finding:
         bound, least = objective * (1 - model.gap_), full_lp.least_objective(problem)
         # Where a column is redundant only to nine digits or so, the optimum depends on which one is left out.
         kept = model.coef_ != 0
+        if problem.constraints is not None:
+            kept = ~np.isin(np.arange(len(kept)), model._redundant)
         on_kept = bound > least * (1 + SHARE) + rounding and not kept.all() and full_lp.spans(problem, kept)
         if on_kept:
-            least = full_lp.least_objective(replace(problem, x=problem.x * kept))
+            least = full_lp.least_objective(full_lp.with_exact_redundancy(problem, kept))
     misreported = not abs(model.objective_ - objective) <= SHARE * objective + rounding
     return Finding(
         proven=bool(model.converged_),
         false=bool(misreported or bound > least * (1 + SHARE) + rounding),
+        infeasible=not full_lp.is_feasible(problem, model.coef_),
         confirmed=bool(least <= objective * (1 + CLOSE) + rounding),
         on_kept_columns=bool(on_kept),
         status=getattr(model, "status_", ""),

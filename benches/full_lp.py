@@ -4,7 +4,7 @@ What it returns is the objective of coefficients that it found, on the problem's
 extended precision. So whatever the general solver's errors, the true optimum is no higher.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
@@ -15,6 +15,10 @@ from hard_problems import Problem
 
 # Directions fainter than this are left out: slopes that used them could not be trusted in any program.
 FAINTEST = 1e-9
+# A unit by which a constraint is broken costs this much, in units in which the loss's slope is about one.
+STEEP = 1e5
+# Slopes meet a constraint if they break it by at most this share of its terms, or of a slope of the usual size.
+FEASIBLE = 1e-11
 # With unequal weights the ranks' shares depend on the answer, so the program is solved again with its own.
 MOST_ROUNDS = 6
 
@@ -54,6 +58,29 @@ def objective(problem: Problem, coefs: np.ndarray) -> float:
     return float(total / len(coefs))
 
 
+def _unit_slopes(problem: Problem) -> np.ndarray:
+    """For each column, the slope that moves the fit by the response's spread."""
+    return (np.std(problem.y) or 1.0) / np.where(np.ptp(problem.x, axis=0) > 0, problem.x.std(axis=0), 1)
+
+
+def is_feasible(problem: Problem, slopes: np.ndarray) -> bool:
+    if (constraints := problem.constraints) is None:
+        return True
+    values = constraints.A.astype(np.longdouble) @ slopes
+    margins = FEASIBLE * np.abs(constraints.A) @ (np.abs(slopes) + 1e-3 * _unit_slopes(problem))
+    return bool(np.all((values >= constraints.lb - margins) & (values <= constraints.ub + margins)))
+
+
+def _floors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The constraints as `rows @ slopes >= floors`, scaled so that a slope changes a row about as it does the fit."""
+    if (constraints := problem.constraints) is None:
+        return np.empty((0, problem.x.shape[1])), np.empty(0)
+    rows, floors = np.vstack([constraints.A, -constraints.A]), np.append(constraints.lb, -constraints.ub)
+    rows, floors = rows[np.isfinite(floors)], floors[np.isfinite(floors)]
+    sizes = np.abs(rows * _unit_slopes(problem)).max(axis=1) / (np.std(problem.y) or 1.0)
+    return rows / sizes[:, None], floors / sizes
+
+
 @dataclass(frozen=True)
 class _Variables:
     """Well-conditioned variables `v`, with which node `k` has the slopes `slopes[k] @ v` and fit `fits[k] @ v`."""
@@ -64,13 +91,14 @@ class _Variables:
 
 
 def _variables(problem: Problem, l1: float, l2: float) -> _Variables:
-    """By an SVD of all nodes' centred columns at once, with a row for each slope's penalty."""
+    """By an SVD of all nodes' centred columns at once, with a row for each slope's penalty and each constraint."""
     x, count, width = problem.x, len(nodes(problem)), problem.x.shape[1]
     shares = _shares(problem).astype(float)
     centre = shares @ x
     shared = np.isin(np.arange(width), problem.shared if problem.kind == "mixed" else [])
     picks = [np.hstack([np.diag(~shared) * (k == j) for j in range(count)] + [np.diag(shared)]) for k in range(count)]
     rows = np.vstack([np.sqrt(shares)[:, None] * (x - centre), np.hypot(l1, np.sqrt(l2)) * np.eye(width)])
+    rows = np.vstack([rows, 1e-3 * _floors(problem)[0]])
     # A column that varies by little more than its own rounding counts for less.
     sizes = np.linalg.norm(rows, axis=0) + 1e-5 * np.abs(centre) + 1e-300
     _, lengths, directions = np.linalg.svd(np.vstack([rows / sizes @ pick for pick in picks]), full_matrices=False)
@@ -122,24 +150,26 @@ def _solve(problem: Problem, levels: np.ndarray, level_weights: np.ndarray) -> n
     fits = sparse.vstack([sparse.csr_array(variables.fits[k % count]) for k in range(len(levels))])
     slopes = np.vstack(variables.slopes)
     lasso = sparse.csr_array(np.vstack([slopes, -slopes]) * l1 / count)[: 2 * len(slopes) * (l1 > 0)]
+    limited, limits = _floors(problem)
+    costs = np.concatenate(
+        [np.kron(level_weights, shares), np.ones(lasso.shape[0]), np.full(count * len(limits), STEEP)]
+    )
+    floors = np.concatenate([np.tile(y, len(levels)), np.zeros(lasso.shape[0]), np.tile(limits / unit, count)])
+    lasso = sparse.vstack([lasso, *(sparse.csr_array(limited @ of_node) for of_node in variables.slopes)])
     extra_intercepts = sparse.kron(sparse.csr_array(np.eye(len(levels), own, -count)), np.ones((len(y), 1)))
     hinges = sparse.bmat([[fits, extra_intercepts], [lasso, None]], format="csr")
     # The check loss is (level - 1) r + max(r, 0), and also level r + max(-r, 0). The smaller slope is the safer.
     sides = np.append(np.repeat(np.where(levels < 0.5, -1, 1), len(y)), np.ones(lasso.shape[0]))
-    hinges, floors = (
-        sparse.diags_array(sides) @ hinges,
-        sides * np.append(np.tile(y, len(levels)), np.zeros(lasso.shape[0])),
-    )
+    hinges, floors = sparse.diags_array(sides) @ hinges, sides * floors
     linear = hinges[: fits.shape[0]].T @ np.kron(level_weights * widening * margins, shares)
     squares = np.pad(l2 / count * slopes.T @ slopes, (0, own))
-    point = _minimise(
-        linear, squares, hinges, floors, np.append(np.kron(level_weights, shares), np.ones(lasso.shape[0]))
-    )
+    point = _minimise(linear, squares, hinges, floors, costs)
     if point is None:
         return None
     point = point[: slopes.shape[1]] * unit
     pairs = zip(variables.intercepts, variables.slopes, strict=True)
-    return np.array([np.append(a @ point + middle, b.astype(np.longdouble) @ point) for a, b in pairs])
+    coefs = np.array([np.append(a @ point + middle, b.astype(np.longdouble) @ point) for a, b in pairs])
+    return coefs if all(is_feasible(problem, coef[1:]) for coef in coefs) else None
 
 
 def _with_best_intercepts(problem: Problem, coefs: np.ndarray) -> np.ndarray:
@@ -158,6 +188,17 @@ def spans(problem: Problem, kept: np.ndarray) -> bool:
     rows = roots * (problem.x - centre)
     rows /= np.linalg.norm(rows, axis=0) + 1e-5 * np.abs(centre) + 1e-300
     return bool(np.linalg.matrix_rank(rows, tol=FAINTEST) <= np.linalg.matrix_rank(rows[:, kept], tol=1e-3 * FAINTEST))
+
+
+def with_exact_redundancy(problem: Problem, kept: np.ndarray) -> Problem:
+    """The problem without what the other columns add to the `kept` ones. Constraints may still need their slopes."""
+    x = problem.x * kept
+    if problem.constraints is not None:
+        roots = np.sqrt(_shares(problem).astype(float))[:, None]
+        centred = problem.x - roots[:, 0] ** 2 @ problem.x
+        scaled = centred[:, kept] * _unit_slopes(problem)[kept]
+        x[:, ~kept] = scaled @ np.linalg.lstsq(roots * scaled, roots * centred[:, ~kept])[0]
+    return replace(problem, x=x)
 
 
 def _by_direct_search(problem: Problem) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
+from scipy.optimize import LinearConstraint
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 
 import fractile as fr
@@ -142,6 +143,10 @@ class Problem:
     given: Any = None
     """What the estimator is given in the place of `x`, if anything: codes, or a sparse matrix."""
 
+    constraints: LinearConstraint | None = None
+    feasible: np.ndarray | None = None
+    """Slopes that meet the constraints, or None if there are no constraints or no such slopes."""
+
     NODES = 3
 
     @property
@@ -153,7 +158,7 @@ class Problem:
         return self.estimator(**options).fit(self.x if self.given is None else self.given, self.y, self.weights)
 
     def estimator(self, **options: Any) -> Any:
-        options |= {"level": self.level, "l1": self.l1, "l2": self.l2}
+        options |= {"level": self.level, "l1": self.l1, "l2": self.l2, "constraints": self.constraints}
         options["categorical"] = [0, 1] if self.design == "coded_labels" else None
         if self.kind == "quantile":
             return fr.QuantileRegressor(**options)

@@ -186,6 +186,7 @@ def regression(parser: ArgumentParser) -> None:
     add("--method", default="sqr", help=methods)
     add("--tail", help="upper (default) for the mean above the quantile, or lower for the mean below it; not for qr")
     add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
+    add("--positive", nargs="*", metavar="TERM", help="keep these slopes, or with no name all, from being negative")
     add("--weights", metavar="COLUMN", help="each row's weight")
     origin = "fit through the origin (qr and shortfall)"
     add("--no-intercept", dest="fit_intercept", action="store_const", const=False, help=origin)

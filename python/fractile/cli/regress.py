@@ -47,6 +47,7 @@ _FLAG_SPELLINGS = {
     r'solver="(\w+)"': r"--solver \1",
     r'method="(\w+)"': r"--method \1",
     r"^solver\b": "--solver",
+    r"positive or constraints|(?<=for )positive\b": "--positive",
     r"time_limit=(\S+) seconds": r"--time-limit \1",
     r'(?<!")\btime_limit\b': "--time-limit",
     r"^sample_weight\b": "The column of --weights",
@@ -58,6 +59,8 @@ def _build_estimator(options: Namespace) -> Any:
     """Return the unfitted estimator that --method selects. Raise a `ValueError` for an option that it lacks."""
     estimator = formulas.ESTIMATORS[check_choice(options.method, "--method", formulas.ESTIMATORS)]()
     settings = given(options, ["level", "tail", "solver", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
+    if options.positive is not None:
+        settings["positive"] = options.positive or True
     if unknown := [name for name in settings if name not in estimator.get_params()]:
         raise ValueError(f"--method {options.method} does not take {flag(unknown[0])}.")
     if len(settings.get("level", [])) == 1:

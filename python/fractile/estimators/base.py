@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -23,6 +24,7 @@ from fractile._checks import (
 from fractile._types import Floats
 from fractile.estimators import notices, pitfalls
 from fractile.estimators.collecting import NamedDaskArray, materialise, materialise_arguments
+from fractile.estimators.constraints import read_constraints
 from fractile.estimators.design import Design, FittedRows
 from fractile.estimators.frames import time_units_of
 from fractile.estimators.inputs import (
@@ -159,6 +161,16 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             time_limit=None if time_limit is None else check_number(time_limit, "time_limit", positive=True),
         )
 
+    def _with_settings_by_term(self, settings: Settings, sign: int, width: int) -> Settings:
+        """Return the settings with the penalty weights and constraints, which can be read once the terms are known."""
+        if (penalty_weights := getattr(self, "penalty_weights", None)) is not None:
+            settings = settings.weighted(penalty_factors(self, penalty_weights))
+        if (constraints := read_constraints(self)) is None:
+            return settings
+        if self._selects_subset(width) and not constraints.allow_zero:
+            raise ValueError("max_features sets slopes to zero, so it needs constraints that allow all to be zero.")
+        return replace(settings, constraints=constraints.scaled(sign))
+
     def _selects_subset(self, width: int) -> bool:
         """Return whether `max_features` allows fewer than `width` terms, so that a subset must be chosen."""
         return self.max_features is not None and self.max_features < width
@@ -259,7 +271,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     def _read_and_fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solution]:
         """Check the parameters and inputs, remember the training rows, and return one solution for each level."""
         (levels, sign), settings = self._read_levels(), self._read_settings()
-        running = settings.started()
+        deadline = settings.started().deadline
         self._has_intercept = check_switch(getattr(self, "fit_intercept", True), "fit_intercept")
         self._store_fitted_parameters()
         named = X if isinstance(X, NamedDaskArray) else None
@@ -279,12 +291,10 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
         else:
             rows = self._read_data(X, y, sample_weight, sign, reset=True)
-        if (penalty_weights := getattr(self, "penalty_weights", None)) is not None:
-            factors = penalty_factors(self, penalty_weights)
-            settings, running = settings.weighted(factors), running.weighted(factors)
+        settings = self._with_settings_by_term(settings, sign, rows.width)
         self._levels, self._sign, self._settings = levels, sign, settings
         try:
-            solutions = self._fit(rows, running)
+            solutions = self._fit(rows, replace(settings, deadline=deadline))
         except FloatingPointError:
             if isinstance(rows, Data):
                 check_finite_cells(self, rows.x)

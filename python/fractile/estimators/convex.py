@@ -52,7 +52,9 @@ class _ConvexRegressor(RegressorWithInference):
     ) -> list[Solution]:
         """Return the solution at each level, replacing one that stopped early by the constant fit if that is better."""
         return [
-            solution if solution.converged else solution.no_worse_than(self._constant_fit(rows, level))
+            solution
+            if solution.converged or not settings.allows_constant
+            else solution.no_worse_than(self._constant_fit(rows, level))
             for level, solution in zip(levels, self._solve_path(rows, levels, settings, columns), strict=True)
         ]
 
@@ -64,8 +66,9 @@ class _ConvexRegressor(RegressorWithInference):
     def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
         """Return the base class's warnings, and another if tied responses have made all of a level's slopes zero."""
         messages = super()._pitfall_warnings(rows, solutions)
-        # Slopes of zero are expected from the lasso, or where all columns are excluded or redundant.
-        if np.count_nonzero(self._settings.l1) or self.max_features == 0 or len(self._redundant) == rows.width:
+        # Slopes of zero are expected from the lasso or a bound, or where all columns are excluded or redundant.
+        is_held = np.count_nonzero(self._settings.l1) or self._settings.constraints is not None
+        if is_held or self.max_features == 0 or len(self._redundant) == rows.width:
             return messages
         fits = zip(np.atleast_1d(self.level), solutions, strict=True)
         slopes = {float(level): solution.coef[1:] for level, solution in fits if solution.converged}
@@ -143,6 +146,11 @@ class SuperquantileRegressor(_PartitionedRegressor):
     penalty_weights : sequence of float or mapping, optional
         A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
         A factor of 0 leaves that slope free, and the default is 1.
+    positive : bool or sequence of int or str, default=False
+        Keep all slopes from being negative, or those of the listed columns or terms. The intercept stays free.
+    constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
+        Linear constraints on `coef_`. Bounds hold exactly, and the others to twelve digits of their terms. If they
+        cannot all hold, `fit` raises a `ValueError`. Categorical columns at the end of `X` may be left out of them.
     max_features : int, optional
         Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
         `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
@@ -215,6 +223,8 @@ class SuperquantileRegressor(_PartitionedRegressor):
         l1: float = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
+        positive: bool | Sequence[int | str] = False,
+        constraints: Any = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -223,6 +233,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
         self.level, self.solver, self.tail = level, solver, tail
         self.categorical = categorical
         self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
+        self.positive, self.constraints = positive, constraints
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _reason_for_dense_columns(self, width: int) -> str | None:
@@ -235,6 +246,8 @@ class SuperquantileRegressor(_PartitionedRegressor):
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         if self._uses_default_solver():
             return exact.superquantiles(rows, levels, settings).solutions()
+        if settings.constraints is not None:
+            raise ValueError(f'solver="{self.solver}" does not take positive or constraints. Use solver="auto".')
         from fractile.solvers import linear_programs
 
         return linear_programs.solve(self.solver, rows, levels, settings)
@@ -294,6 +307,11 @@ class QuantileRegressor(_PartitionedRegressor):
     penalty_weights : sequence of float or mapping, optional
         A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
         A factor of 0 leaves that slope free, and the default is 1.
+    positive : bool or sequence of int or str, default=False
+        Keep all slopes from being negative, or those of the listed columns or terms. The intercept stays free.
+    constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
+        Linear constraints on `coef_`. Bounds hold exactly, and the others to twelve digits of their terms. If they
+        cannot all hold, `fit` raises a `ValueError`. Categorical columns at the end of `X` may be left out of them.
     max_features : int, optional
         Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
         `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
@@ -349,6 +367,8 @@ class QuantileRegressor(_PartitionedRegressor):
         l1: float = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
+        positive: bool | Sequence[int | str] = False,
+        constraints: Any = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -357,6 +377,7 @@ class QuantileRegressor(_PartitionedRegressor):
         self.level, self.fit_intercept = level, fit_intercept
         self.categorical = categorical
         self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
+        self.positive, self.constraints = positive, constraints
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
@@ -419,7 +440,7 @@ class QuantileRegressor(_PartitionedRegressor):
             return [quantile.equations(columns, coef, level) for coef, level in fits]
 
         def refit(levels: list[float]) -> list[Solution]:
-            return self._solve(columns.sample.data, levels, Settings())
+            return self._solve(columns.sample.data, levels, Settings(constraints=self._binding_bounds()))
 
         return [quantile.independent_equations(columns, coef, level, refit) for coef, level in fits]
 
@@ -433,8 +454,8 @@ class QuantileRegressor(_PartitionedRegressor):
 class MixedQuantileRegressor(_ConvexRegressor):
     """Superquantile regression as a weighted mean of quantile regressions at levels (nodes) above `level`.
 
-    It minimises the nodes' weighted check losses and penalties together. Level 0 estimates the mean. `score` uses the
-    superquantile error.
+    It minimises the nodes' weighted check losses and penalties together, and constraints hold at every node. Level 0
+    estimates the mean. `score` uses the superquantile error.
 
     Parameters
     ----------
@@ -459,6 +480,11 @@ class MixedQuantileRegressor(_ConvexRegressor):
     penalty_weights : sequence of float or mapping, optional
         A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
         A factor of 0 leaves that slope free, and the default is 1.
+    positive : bool or sequence of int or str, default=False
+        Keep all slopes from being negative, or those of the listed columns or terms. The intercept stays free.
+    constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
+        Linear constraints on `coef_`. Bounds hold exactly, and the others to twelve digits of their terms. If they
+        cannot all hold, `fit` raises a `ValueError`. Categorical columns at the end of `X` may be left out of them.
     max_features : int, optional
         Fit the best subset of at most this many terms, by branch and bound; `gap_` then covers all subsets. Without a
         `time_limit` the search stops after 60 seconds for each level, with the best subset so far and a warning.
@@ -513,6 +539,8 @@ class MixedQuantileRegressor(_ConvexRegressor):
         l1: float = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
+        positive: bool | Sequence[int | str] = False,
+        constraints: Any = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -522,6 +550,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         self.homoskedastic, self.quadrature, self.n_nodes = homoskedastic, quadrature, n_nodes
         self.categorical = categorical
         self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
+        self.positive, self.constraints = positive, constraints
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def _reason_for_dense_columns(self, width: int) -> str:

@@ -20,6 +20,8 @@ def redundant_column_warnings(
     if len(solution.redundant):
         listed = quoted(names[j] for j in solution.redundant)
         outcome = "The penalty shares out their slopes" if settings.penalised else "Their slopes are zero"
+        if settings.constraints is not None and not settings.penalised and solution.coef[1 + solution.redundant].any():
+            outcome = "Their slopes are arbitrary, except as far as the constraints decide them"
         others = "the intercept and other columns" if has_intercept else "other columns"
         messages.append(f"Redundant columns, which {others} determine: {listed}. {outcome}.")
     if len(solution.nearly_redundant):

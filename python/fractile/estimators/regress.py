@@ -55,8 +55,9 @@ def regress(
     weights : str or array-like of shape (n,), optional
         The name of a column of row weights, or the weights themselves.
     **options : dict
-        Other parameters of the estimator, such as `tail` or `l1`. Give `penalty_weights` as a dict by term, since
-        formulaic reorders the terms.
+        Other parameters of the estimator, such as `tail` or `l1`. formulaic reorders the terms, so give
+        `penalty_weights` and `positive` by name, and write `constraints` in the order of a free fit's `term_names_`.
+        `positive=True` leaves the labels after the bar free.
 
     Returns
     -------
@@ -102,16 +103,28 @@ def regress(
     if not kept.all():
         warnings.warn(f"Rows left out: {np.sum(~kept):,} with a missing value.", UserWarning, stacklevel=2)
     design, columns, response = Design.learn(parsed, frame, kept)
-    if isinstance(factors := options.get("penalty_weights"), Mapping):
-        by_term = {term.replace(" ", ""): names for term, names in design.columns_by_term.items()}
-        options["penalty_weights"] = {
-            column: factor
-            for name, factor in factors.items()
-            for column in by_term.get(str(name).replace(" ", ""), [name])
-        }
+    options |= _options_by_column(options, design)
     estimator.set_params(categorical=parsed.labels or None, **options)
     estimator.fit(columns, response, None if weights is None else weights[kept])
     rows = FittedRows(take_rows(frame, kept), kept, common_index({"data": frame}, stacklevel=2))
     estimator._formula, estimator._frame = design, rows
     estimator._row_index = common_index({"data": rows.frame}, stacklevel=2)
     return estimator
+
+
+def _options_by_column(options: Mapping[str, Any], design: Design) -> dict[str, Any]:
+    """Return the options that name terms of the formula, with each term replaced by the columns that it expands to."""
+    by_term = {term.replace(" ", ""): names for term, names in design.columns_by_term.items()}
+
+    def columns(name: Any) -> list[Any]:
+        return by_term.get(str(name).replace(" ", ""), [name])
+
+    expanded: dict[str, Any] = {}
+    if isinstance(factors := options.get("penalty_weights"), Mapping):
+        expanded["penalty_weights"] = {column: factor for name, factor in factors.items() for column in columns(name)}
+    if isinstance(positive := options.get("positive"), bool | np.bool_):
+        positive = list(by_term) if positive else None
+    if isinstance(positive, str | list | tuple):
+        names = [positive] if isinstance(positive, str) else positive
+        expanded["positive"] = [column for name in names for column in columns(name)]
+    return expanded

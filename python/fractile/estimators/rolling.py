@@ -143,7 +143,9 @@ def _fits_in_batches(model: Any, x: Any, y: Floats) -> bool:
     is_plain = model._has_intercept and not model._reason_for_dense_columns(x.shape[1]) and all(model._levels)
     is_dense = type(model._rows) is Data and not model._labels and not np.any(float32_columns(x))
     is_tame = bool(np.ptp(y) <= _MOST_SPREADS * robust_spread(y))
-    return is_plain and is_dense and is_tame and model._settings.time_limit is None
+    # The second step of a shortfall takes constraints one window at a time.
+    is_free = model._settings.constraints is None or not isinstance(model, ShortfallRegressor)
+    return is_plain and is_dense and is_tame and is_free and model._settings.time_limit is None
 
 
 def _batches(sizes: Ints, width: int) -> Iterator[Ints]:

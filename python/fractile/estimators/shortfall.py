@@ -28,7 +28,8 @@ class ShortfallRegressor(RegressorWithInference):
     It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares. It is noisier than
     `SuperquantileRegressor` under heavy tails, and follows an outlier as any mean does. `score` uses the superquantile
     error. Where the fitted tail mean is less extreme than the fitted quantile, `predict` gives the quantile, unless
-    there is a penalty or `max_features`. It warns if that is so for many rows.
+    there is a penalty or `max_features`. It warns if that is so for many rows. Penalties and constraints act on both
+    steps.
 
     Parameters
     ----------
@@ -51,6 +52,11 @@ class ShortfallRegressor(RegressorWithInference):
     penalty_weights : sequence of float or mapping, optional
         A factor on both penalties for each column or each term, or a mapping from some of their names to a factor.
         A factor of 0 leaves that slope free, and the default is 1.
+    positive : bool or sequence of int or str, default=False
+        Keep all slopes from being negative, or those of the listed columns or terms. The intercept stays free.
+    constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
+        Linear constraints on `coef_`. Bounds hold exactly, and the others to twelve digits of their terms. If they
+        cannot all hold, `fit` raises a `ValueError`. Categorical columns at the end of `X` may be left out of them.
     max_features : int, optional
         Fit the second step on the best subset of at most this many terms.
     tol : float, default=1e-9
@@ -108,6 +114,8 @@ class ShortfallRegressor(RegressorWithInference):
         l1: float = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
+        positive: bool | Sequence[int | str] = False,
+        constraints: Any = None,
         max_features: int | None = None,
         tol: float = 1e-9,
         max_iter: int = 50_000,
@@ -115,6 +123,7 @@ class ShortfallRegressor(RegressorWithInference):
         self.level, self.tail, self.fit_intercept = level, tail, fit_intercept
         self.categorical = categorical
         self.l1, self.l2, self.penalty_weights, self.max_features = l1, l2, penalty_weights, max_features
+        self.positive, self.constraints = positive, constraints
         self.tol, self.max_iter = tol, max_iter
 
     def _first_step(self, data: Data, levels: list[float], settings: Settings) -> list[tuple[Data, Solution]]:
@@ -128,7 +137,9 @@ class ShortfallRegressor(RegressorWithInference):
             [level or 0.5 for level in levels],
         )
         quantiles = [
-            q if q.converged else q.no_worse_than(fit(data.without_columns(), [level], Settings())[0])
+            q
+            if q.converged or not settings.allows_constant
+            else q.no_worse_than(fit(data.without_columns(), [level], Settings())[0])
             for level, q in zip(fitted_levels, fit(data, fitted_levels, settings), strict=True)
         ]
         return [(surrogate(data, q.coef[None], level), q) for level, q in zip(levels, quantiles, strict=True)]
@@ -144,7 +155,7 @@ class ShortfallRegressor(RegressorWithInference):
                 second = best_subset(least_squares, rows, settings, self.max_features)
             else:
                 second = least_squares(rows, settings, np.ones(data.width, bool))
-                if not second.converged:
+                if not second.converged and settings.allows_constant:
                     constant = least_squares(rows.without_columns(), Settings(), np.zeros(data.width, bool))
                     second = second.no_worse_than(constant)
                 # A ridge hides redundant columns from least squares.

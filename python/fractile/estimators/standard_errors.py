@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from fractile._checks import check_count, check_level, check_switch
@@ -20,6 +21,7 @@ from fractile.inference.dependence import Dependence, Lags
 from fractile.inference.equations import Equations
 from fractile.inference.sample import Sample
 from fractile.inference.uncertainty import Reason, Uncertainty, lacks_rows_due_to_leverage
+from fractile.solvers.constraints import Constraints
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
 
@@ -62,13 +64,34 @@ class RegressorWithInference(TailRegressor):
 
     def _has_sandwich_formula(self) -> bool:
         """Return whether a sandwich formula gives valid standard errors. If not, the bootstrap is used."""
-        return not self._is_regularised()
+        return not self._is_regularised() and not self._constraints_tie_slopes()
+
+    def _on_bounds(self) -> Mask:
+        """Return a mask, by level and term, of the slopes that are on a bound. Term 0 is the intercept."""
+        if (constraints := self._settings.constraints) is None:
+            return np.zeros(self._coefs.shape, dtype=bool)
+        return np.pad(constraints.on_bounds(self._coefs[:, 1:]), [(0, 0), (1, 0)])
+
+    def _binding_bounds(self) -> Constraints | None:
+        """Return constraints that hold where they are the slopes that are on a bound at the first level."""
+        is_held, slopes = self._on_bounds()[0, 1:], self._coefs[0, 1:]
+        return Constraints.of(sparse.eye_array(len(slopes), format="csr")[is_held], slopes[is_held], slopes[is_held])
+
+    def _constraints_tie_slopes(self) -> bool:
+        """Return whether the constraints do more to the fit than hold the same slopes on their bounds at all levels."""
+        if (constraints := self._settings.constraints) is None:
+            return False
+        slopes = self._coefs[:, 1:]
+        has_binding_row = any(constraints.binding_rows(of_level).any() for of_level in slopes)
+        bounds_differ = np.ptp(slopes[:, self._on_bounds()[:, 1:].any(axis=0)], axis=0).any()
+        return bool(has_binding_row or bounds_differ or slopes[:, self._redundant].any())
 
     def _free_terms(self) -> Mask:
-        """Return a mask of the terms, intercept first, that were estimated and not fixed at zero."""
+        """Return a mask of the terms, intercept first, that were estimated and not fixed at zero or on a bound."""
         is_free = np.append(self._has_intercept, np.ones(self._coefs.shape[1] - 1, dtype=bool))
-        if not self._is_regularised():
+        if not self._is_regularised() and not self._constraints_tie_slopes():
             is_free[1 + self._redundant] = False
+            is_free &= ~self._on_bounds()[0]
         return is_free
 
     def _refit(self, data: Data, settings: Settings) -> list[Solution]:
@@ -165,9 +188,11 @@ class RegressorWithInference(TailRegressor):
         - A superquantile: the influence function of a rank estimator.
         - A shortfall or a location-scale fit: the sandwich of least squares, which at level 0 is HC3. The dispersion
           has the sandwich of its own loss, or the bootstrap where that cannot allow for the mean's error.
-        - A mixed quantile, any penalty, or `max_features`: the bootstrap of rows, whole clusters or circular blocks. Of
-          many independent rows it resamples 50,000 or more, so a rare category may have too few. Its only correction
-          for few clusters is `G / (G - 1)`, and it does not show the bias of a penalty or a selection.
+        - A fit with slopes on their bounds, the same at all levels: as above, with those slopes taken as known.
+        - A mixed quantile, any penalty, `max_features`, or other constraints that bind: the bootstrap of rows, whole
+          clusters or circular blocks. Of many independent rows it resamples 50,000 or more, so a rare category may
+          have too few. Its only correction for few clusters is `G / (G - 1)`, and it does not show the bias of a
+          penalty, a selection or a constraint.
 
         **A term has no standard error** if it is redundant, or for one of these reasons:
 
@@ -177,6 +202,7 @@ class RegressorWithInference(TailRegressor):
         - It rests on the equivalent of under 2.5 clusters, as a store's own term does when stores are the clusters.
         - Its estimate is stuck on a tied response, or the fit is exact. That is usual for a quantile or superquantile
           of counts on categories; use a shortfall. Milder ties widen the error instead.
+        - Its slope is on a bound of `positive` or `constraints`.
         - Most resamples give it one value, as for a slope that the lasso sets to zero.
         - It is a category of a fit with more of them than the limit on size.
 
@@ -358,6 +384,8 @@ class RegressorWithInference(TailRegressor):
                 dependence = given or bootstrap.choose_lags(sample, rows.y - self._upper_predictions(rows.x)[:, 0])
                 uncertainty = self._bootstrap(part, sample, dependence, share, resamples, seed)
             uncertainty.errors[:, ~part.is_free], uncertainty.reasons[:, ~part.is_free] = np.nan, Reason.NOT_FITTED
+            if part is parts[0] and (on_bounds := self._on_bounds()).any():
+                uncertainty.errors[on_bounds], uncertainty.reasons[on_bounds] = np.nan, Reason.ON_BOUND
             has_leverage = lacks_rows_due_to_leverage(uncertainty.reasons, sample, self._tail_shares(), part.is_free)
             uncertainty.reasons[has_leverage] = Reason.LEVERAGE
             uncertainties.append(uncertainty)

@@ -38,7 +38,10 @@ _EXPLANATIONS = {
         "the response is tied where the fit passes, so the estimates stick there. ShortfallRegressor suits a response "
         "with few values, unless those in its tail are all the same"
     ),
-    Reason.CONSTANT: "most resamples give one value, where a penalty, a selection or ties in the response hold them",
+    Reason.CONSTANT: (
+        "most resamples give one value, where a penalty, a selection, constraints or ties in the response hold them"
+    ),
+    Reason.ON_BOUND: "each is on a bound that the constraints set, so the bound decides it, and not the rows",
     Reason.TOO_WIDE: (
         f"labels and sparse columns get them up to {MAX_SPARSE_TERMS:,} columns, and {MAX_SPARSE_WORK:,} columns "
         "times rows"

@@ -1,4 +1,4 @@
-"""Finding a fit's terms by name: for a summary, a test, a penalty or a cluster."""
+"""Finding a fit's terms by name: for a summary, a test, a penalty, a constraint or a cluster."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -38,6 +38,14 @@ def _look_up(name: Any, positions: Mapping[str, list[int]], option: str) -> list
         if known.replace(" ", "") == name.replace(" ", ""):
             return found
     raise ValueError(str(unknown_column(name, list(positions), f" for {option}")).replace("no column", "no term", 1))
+
+
+def slopes_named(estimator: Any, names: Iterable[str], option: str) -> Mask:
+    """Return a mask of the slopes that the names of terms or columns in `option` stand for."""
+    positions, is_named = _slopes_by_name(estimator), np.zeros(len(term_names(estimator)), dtype=bool)
+    for name in names:
+        is_named[_look_up(name, positions, option)] = True
+    return is_named
 
 
 def chosen_terms(estimator: Any, terms: str | Iterable[str] | None, further: Iterable[str] = ()) -> Mask:

@@ -24,6 +24,7 @@ class Reason(IntEnum):
     TIES = 5
     CONSTANT = 6
     LEVERAGE = 7
+    ON_BOUND = 8
 
 
 # A term needs this many of its rows in the tail. With fewer, the tail's spread is hardly seen, and intervals are too

@@ -81,6 +81,8 @@ def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, setting
     owners = np.repeat(np.arange(len(mixtures)), [len(nodes) for nodes in mixtures])
     np.add.at(mixing, (owners, places), [weight for nodes in mixtures for _, weight in nodes])
     coefs = mixing @ fits.coefs
+    if settings.constraints is not None:
+        coefs[..., 1:] = settings.constraints.snapped(coefs[..., 1:])
     if shared.any():
         return replace(fits, coefs=coefs)
     objectives, used = fits.objectives @ mixing.T, mixing.T > 0

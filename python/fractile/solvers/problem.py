@@ -10,6 +10,7 @@ import numpy as np
 
 from fractile import _core
 from fractile._types import Floats, Ints, Mask
+from fractile.solvers.constraints import Constraints
 
 Status = Literal["optimal", "max_iter", "time_limit", "stalled"]
 STATUSES: tuple[Status, ...] = ("optimal", "max_iter", "time_limit", "stalled")
@@ -147,7 +148,7 @@ class Data:
 
 @dataclass(frozen=True)
 class Settings:
-    """The penalty `l1 * sum|b| + l2 / 2 * sum b^2`, by column or for all, and when to stop."""
+    """The penalty `l1 * sum|b| + l2 / 2 * sum b^2`, by column or for all, any constraints, and when to stop."""
 
     l1: Floats | float = 0.0
     l2: Floats | float = 0.0
@@ -156,6 +157,7 @@ class Settings:
     time_limit: float | None = None
     deadline: float = np.inf
     """The time, by `time.monotonic`, at which the time limit ends. It is infinite until `started` sets it."""
+    constraints: Constraints | None = None
 
     def started(self) -> Self:
         """Return the settings with the time limit running from now, unless it is running already.
@@ -176,6 +178,11 @@ class Settings:
         """Whether any column has a lasso or ridge penalty."""
         return bool(np.count_nonzero(self.l1) or np.count_nonzero(self.l2))
 
+    @property
+    def allows_constant(self) -> bool:
+        """Whether the fit without slopes meets the constraints."""
+        return self.constraints is None or self.constraints.allow_zero
+
     def penalty(self, slopes: Floats) -> float:
         """Return the lasso plus ridge penalty of these slopes."""
         return float(np.sum(self.l1 * np.abs(slopes) + self.l2 * slopes**2 / 2))
@@ -185,9 +192,9 @@ class Settings:
         return replace(self, l1=self.l1 * factors, l2=self.l2 * factors)
 
     def columns(self, keep: Mask) -> Self:
-        """Return the settings with the penalties of only the columns that `keep` marks."""
+        """Return the settings with the penalties and constraints of only the columns that `keep` marks."""
         l1, l2 = (np.broadcast_to(penalty, len(keep))[keep] for penalty in (self.l1, self.l2))
-        return replace(self, l1=l1, l2=l2)
+        return replace(self, l1=l1, l2=l2, constraints=self.constraints and self.constraints.columns(keep))
 
 
 class Round(NamedTuple):

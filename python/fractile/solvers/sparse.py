@@ -86,6 +86,11 @@ class SparseData(Data):
         # The sparse columns are always a copy.
         return self.x.dense
 
+    @classmethod
+    def of_dense(cls, data: Data) -> Self:
+        """Return rows of dense columns in this form, for a fit that only the route for sparse tables can make."""
+        return cls(SparseTable(data.x, sparse.csr_array((len(data.y), 0)), np.arange(data.width)), data.y, data.weights)
+
     def as_dense(self) -> Data:
         """Return the same rows with `x` as a dense array."""
         return Data(self.x.toarray(), self.y, self.weights)
@@ -108,7 +113,8 @@ def fit(data: SparseData, task: Task) -> Fits:
             f"X has {width:,} dense columns beside its sparse ones, and the limit is {MAX_DENSE_COLUMNS:,}."
         )
     l1, l2 = (np.asarray(penalty)[table.places].tolist() for penalty in (task.l1, task.l2))
-    task = replace(task, l1=l1, l2=l2)
+    constraints = task.settings.constraints and task.settings.constraints.reordered(table.places)
+    task = replace(task, l1=l1, l2=l2, settings=replace(task.settings, constraints=constraints))
     fits = Fits(*_core.fit_sparse(aligned(table.dense), csr_parts(table.sparse), data.y, data.weights, task))
     back = np.argsort(table.places)
     return replace(
@@ -124,6 +130,7 @@ def least_squares(data: SparseData, settings: Settings) -> Fits:
     # The core expects a spread of about one, and a power of two changes no digit.
     live = data.y[data.row_weights > 0]
     unit = 2.0 ** np.frexp(np.abs(live - np.median(live)).mean())[1]
-    task = Task.of(replace(settings, l1=settings.l1 / unit), data.width, least_squares=True)
+    constraints = settings.constraints and settings.constraints.scaled(1 / unit)
+    task = Task.of(replace(settings, l1=settings.l1 / unit, constraints=constraints), data.width, least_squares=True)
     fits = fit(replace(data, y=data.y / unit), task)
     return replace(fits, coefs=fits.coefs * unit, objectives=fits.objectives * unit * unit)

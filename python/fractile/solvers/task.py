@@ -52,6 +52,16 @@ class Task:
         return cls(l1, l2, settings.tol, settings.max_iter, settings, **losses)
 
     @property
+    def constraints(self) -> list[tuple[list[int], list[float], float, float]]:
+        """Each constraint's columns, their factors, and its lower and upper limit."""
+        return [] if self.settings.constraints is None else self.settings.constraints.for_core()
+
+    @property
+    def feasible(self) -> list[float]:
+        """Slopes that meet the constraints, or an empty list if there are no constraints."""
+        return [] if self.settings.constraints is None else self.settings.constraints.feasible.tolist()
+
+    @property
     def time_limit(self) -> float | None:
         """The seconds that are left for the fit, or None if there is no limit."""
         return self.settings.seconds_left

@@ -2,6 +2,7 @@
 
 use crate::arrays::{Grid, Offsets, Output, Vector, array, flags, require, table, table_groups};
 use crate::{linear, signals};
+use fractile_core::constraints::{Constraint, Constraints};
 use fractile_core::control::{Control, Result};
 use fractile_core::objective::{Loss, Node, Penalty};
 use fractile_core::parallel;
@@ -10,6 +11,9 @@ use fractile_core::solve::{self, Job, LinearProgram, Path};
 use fractile_core::sparse::SparseTable;
 use numpy::{PyReadonlyArray1, ToPyArray};
 use pyo3::prelude::*;
+
+/// A constraint's columns, their factors, and its lower and upper limit.
+type ConstraintRow = (Vec<usize>, Vec<f64>, f64, f64);
 
 /// Read from the attributes of `fractile.solvers.task.Task`.
 #[derive(FromPyObject)]
@@ -20,6 +24,8 @@ pub struct Task {
     shared: Vec<bool>,
     l1: Vec<f64>,
     l2: Vec<f64>,
+    constraints: Vec<ConstraintRow>,
+    feasible: Vec<f64>,
     start: Option<Vec<f64>>,
     tol: f64,
     max_iter: usize,
@@ -40,6 +46,18 @@ impl Task {
         deviations.chain(checks).chain(self.least_squares.then_some(Loss::Squares)).collect()
     }
 
+    fn constraints(&self, width: usize) -> PyResult<Constraints> {
+        let mut list = Vec::new();
+        for (columns, factors, lower, upper) in &self.constraints {
+            let is_in_order = columns.is_sorted_by(|a, b| a < b) && columns.last().is_some_and(|last| *last < width);
+            require(is_in_order && columns.len() == factors.len() && lower <= upper, "a constraint is malformed")?;
+            let entries = columns.iter().copied().zip(factors.iter().copied()).collect();
+            list.push(Constraint { entries, lower: *lower, upper: *upper });
+        }
+        require(list.is_empty() || self.feasible.len() == width, "constraints need slopes that meet them")?;
+        Ok(Constraints { list, feasible: self.feasible.clone() })
+    }
+
     /// Do this job on rows of `width` columns, through `fit`, which gives a path for each group.
     fn run<'py>(
         self,
@@ -50,12 +68,12 @@ impl Task {
         require(self.l1.len() == width && self.l2.len() == width, "one penalty is needed for each column")?;
         require(self.start.as_ref().is_none_or(|start| start.len() == width + 1), "bad length of start")?;
         require(self.nodes.iter().all(|nodes| !nodes.is_empty()), "a fit needs a node")?;
-        let losses = self.losses();
+        let (losses, constraints) = (self.losses(), self.constraints(width)?);
         let Self { shared, l1, l2, start, tol, max_iter, surely, linear_solver, report, .. } = self;
         let paths = signals::run_reporting(py, self.time_limit, Some(&report), |control, reason| {
             let linear_solver =
                 &|program: &LinearProgram| reason.call(|py| linear::solve(linear_solver.bind(py), program));
-            let penalty = Penalty { l1, l2 };
+            let penalty = Penalty { l1, l2, constraints };
             fit(&Job { losses, shared, penalty, start, tol, max_iter, linear_solver, surely }, control, reason)
         })?;
         arrays(py, &paths, width)

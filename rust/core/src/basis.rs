@@ -8,6 +8,7 @@
 //!
 //! The working rows are the user's own, unless those are ill conditioned: they are then a whitened copy.
 
+use crate::constraints::FeasibleSet;
 use crate::control::{Error, Result, require_finite};
 use crate::factor::{Factor, WELL_CONDITIONED};
 use crate::factoriser::{Factoriser, Factors, is_wide};
@@ -42,8 +43,13 @@ pub struct Basis<'a> {
     pub factor: Factor,
     copy: Option<Box<dyn Rows + 'a>>,
     pub census: Census,
-    /// A robust spread of the response.
+    /// A robust spread of the response, or what the constraints force if that is more.
     pub spread: f64,
+    pub feasible: FeasibleSet<'a>,
+    /// The constraints that have a row in the factor. A bound holds on this basis only if it leans on them all.
+    pub pinned: Vec<usize>,
+    /// Whether some long whitened steps change neither the fit nor the penalty, but only the constraints' values.
+    pub rests_on_constraints: bool,
     /// The rows' weighted mean square of any fit is at least this share of what the factor gives.
     pub coverage: f64,
     /// The columns that the intercept and other columns determine. Without a penalty their slopes are zero.
@@ -67,13 +73,15 @@ pub struct Basis<'a> {
 }
 
 impl<'a> Basis<'a> {
-    /// A basis for fits of any of these `losses`. `shared` marks the columns with one slope for all nodes.
+    /// A basis for fits of any of these `losses`. `shared` marks the columns with one slope for all nodes, and
+    /// `binding` lists the constraints that bind, if that is known.
     pub fn new(
         given: &'a dyn Rows,
         losses: &[Loss],
         shared: &[bool],
         penalty: &'a Penalty,
         care: Care,
+        binding: Option<&[usize]>,
     ) -> Result<Self> {
         let (census, (len, width)) = (given.census(), given.shape());
         if census.mass == 0.0 {
@@ -88,27 +96,40 @@ impl<'a> Basis<'a> {
         let shared: Vec<bool> = (0..=width).map(|j| j > 0 && shared.get(j - 1) == Some(&true)).collect();
         let classes = [false, true].map(|class| (0..=width).filter(|&j| shared[j] == class).collect());
         let slope = losses.iter().flat_map(Loss::least_slopes).fold(0.0, f64::max);
-        let factoriser =
-            Factoriser { centre: &centre, spread, classes, penalty, slope, is_wide: is_wide((len, width)) };
-        let quick = match care {
-            Care::Quick => factoriser.quickly(given, samples.large.as_ref())?,
-            Care::Full => None,
+        let is_wide = is_wide((len, width));
+        let factorise = |spread: f64| {
+            let factoriser =
+                Factoriser { centre: &centre, spread, classes: &classes, penalty, slope, is_wide, binding };
+            let quick = match care {
+                Care::Quick => factoriser.quickly(given, samples.large.as_ref())?,
+                Care::Full => None,
+            };
+            quick.map_or_else(|| factoriser.by_qr(given, &samples.probe), Ok)
         };
-        let Factors { factor, mut redundant, mut sizes, mass, distinct } =
-            quick.map_or_else(|| factoriser.by_qr(given, &samples.probe), Ok)?;
+        let mut factors = factorise(spread)?;
+        if !penalty.constraints.allow_zero() && !penalty.is_zero() {
+            // A ridge's rows are weighed for residuals of the response's spread, but its forced value may be far more.
+            let slopes = feasible_set(penalty, &factors.factor, &centre, spread).restored(&vec![0.0; width]);
+            let forced = penalty.l2.iter().zip(&slopes).map(|(l2, b)| l2 * b * b).sum::<f64>() / slope;
+            if forced > spread {
+                factors = factorise(forced)?;
+            }
+        }
+        let Factors { factor, mut redundant, mut sizes, mass, distinct, added } = factors;
         redundant.retain(|j| !distinct.contains(&(j + 1)));
         let is_whole = factor.kept.len() >= distinct.len();
         require_finite(&factor.whitening.data)?;
 
+        let feasible = feasible_set(penalty, &factor, &centre, spread);
         let least_drawn = samples.large.iter().flat_map(|large| large.weights.iter().copied()).reduce(f64::min);
         let inflation = least_drawn.map_or(1.0, |weight| weight / census.lightest);
 
         let rank = factor.kept.len();
         let (mut copy, mut whitening, given_centre) = (None, factor.whitening.clone(), centre.clone());
         let is_safe = factor.condition <= WELL_CONDITIONED && sizes.iter().all(|s| *s == 0.0 || SAFE_SIZES.contains(s));
-        if care == Care::Full || !is_safe {
+        if care == Care::Full || !is_safe || !added.stand_ins.is_empty() {
             let mut columns = Matrix::zeros(0, width + 1);
-            (1..rank).for_each(|k| columns.push(factor.whitening.column(k)));
+            (1..rank).for_each(|k| columns.push(added.with_stand_ins(factor.whitening.column(k))));
             let rows = given.recast(Recast { centre: centre.x, fit: vec![0.0; width + 1], columns })?;
             (samples, sizes) = (Samples::new(&*rows, census)?, vec![1.0; rank]);
             (copy, whitening) = (Some(rows), Matrix::diagonal(&sizes));
@@ -125,7 +146,10 @@ impl<'a> Basis<'a> {
             factor,
             copy,
             census,
-            spread,
+            spread: feasible.spread(),
+            feasible,
+            rests_on_constraints: !added.pinned.is_empty() || !added.stand_ins.is_empty(),
+            pinned: added.pinned,
             redundant,
             is_whole,
             shared,
@@ -146,8 +170,8 @@ impl<'a> Basis<'a> {
     ) -> Result<Option<Self>> {
         let (width, pick) = (given.shape().1, |values: &[f64]| chosen.iter().map(|&j| values[j]).collect());
         let (rows, own_penalty) =
-            (given.recast(Recast::columns(chosen, width))?, Penalty { l1: pick(&penalty.l1), l2: pick(&penalty.l2) });
-        let narrow = Basis::new(&*rows, std::slice::from_ref(loss), &[], &own_penalty, Care::Quick)?;
+            (given.recast(Recast::columns(chosen, width))?, Penalty::new(pick(&penalty.l1), pick(&penalty.l2)));
+        let narrow = Basis::new(&*rows, std::slice::from_ref(loss), &[], &own_penalty, Care::Quick, None)?;
         if narrow.is_copy() || narrow.factor.kept.len() <= chosen.len() {
             return Ok(None);
         }
@@ -165,6 +189,9 @@ impl<'a> Basis<'a> {
             copy: None,
             census: narrow.census,
             spread: narrow.spread,
+            feasible: feasible_set(penalty, &factor, &centre, narrow.spread),
+            pinned: Vec::new(),
+            rests_on_constraints: false,
             coverage: narrow.coverage,
             redundant: Vec::new(),
             left_out: factor.redundant(),
@@ -240,4 +267,11 @@ impl<'a> Basis<'a> {
         slopes.iter().zip(&self.given_centre.x).for_each(|(slope, centre)| total.add_scaled(*slope, (*centre).into()));
         total
     }
+}
+
+/// The slopes that the penalty's constraints allow, of which only those that the `factor` keeps can move.
+fn feasible_set<'a>(penalty: &'a Penalty, factor: &Factor, centre: &Centre, spread: f64) -> FeasibleSet<'a> {
+    let mut sizes = factor.sizes[1..].to_vec();
+    factor.redundant().into_iter().for_each(|j| sizes[j] = 0.0);
+    FeasibleSet::new(&penalty.constraints, sizes, centre.x.clone(), spread)
 }

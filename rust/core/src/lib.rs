@@ -8,6 +8,7 @@
 
 pub mod basis;
 pub mod checksum;
+pub mod constraints;
 pub mod control;
 pub mod dense;
 pub mod factor;

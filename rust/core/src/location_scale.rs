@@ -150,7 +150,7 @@ impl<'a> Predictor<'a> {
             centre: &self.centre,
             kept: &self.kept,
             term: move |i: usize| if curvatures[i] == 0.0 { (0.0, 0.0) } else { (curvatures[i], steps[i]) },
-            penalty: Penalty { l1: scaled(self.strength, l1), l2: scaled(self.strength, l2) },
+            penalty: Penalty::new(scaled(self.strength, l1), scaled(self.strength, l2)),
             target: moved(centre, -1.0, &self.coef[1..]),
         }
     }

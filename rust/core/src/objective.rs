@@ -1,5 +1,7 @@
 //! What a convex fit minimises: a loss of the residuals, plus a penalty on the slopes.
 
+use crate::constraints::Constraints;
+
 /// One level of a mixture of check losses. Each node has its own coefficients.
 #[derive(Clone, Copy, Debug)]
 pub struct Node {
@@ -57,14 +59,20 @@ impl Loss {
     }
 }
 
-/// `sum_j l1[j] |slope_j| + l2[j] slope_j^2 / 2`, on the columns as given.
+/// `sum_j l1[j] |slope_j| + l2[j] slope_j^2 / 2`, on the columns as given, for slopes within the `constraints`.
 #[derive(Clone, Debug, Default)]
 pub struct Penalty {
     pub l1: Vec<f64>,
     pub l2: Vec<f64>,
+    pub constraints: Constraints,
 }
 
 impl Penalty {
+    /// A penalty without constraints.
+    pub fn new(l1: Vec<f64>, l2: Vec<f64>) -> Self {
+        Self { l1, l2, constraints: Constraints::default() }
+    }
+
     pub fn is_zero(&self) -> bool {
         self.l1.iter().chain(&self.l2).all(|weight| *weight == 0.0)
     }

@@ -9,6 +9,9 @@
 //!
 //! where `P*` is the convex conjugate. If the *leftover* `s - X'q` is zero, this is a lower bound on the
 //! optimum. A [`Dual`] can only be built so that its `q` is in `Q`; this file checks the rest.
+//!
+//! Constraints `A b <= h` add `v . (A b - h)` for any multipliers `v >= 0`, which is at most zero wherever they hold.
+//! So `s` gains `A'v`, and the bound falls by `h . v`. An answer that breaks a constraint is never optimal.
 
 mod dual;
 mod heaps;
@@ -36,6 +39,7 @@ use crate::objective::Loss;
 use crate::passes::Recast;
 use crate::table::Centre;
 use std::cell::OnceCell;
+use std::rc::Rc;
 use verdict::{RESIDUAL_ROUNDING, Rounding, beyond};
 
 /// The whitened leftover that counts as rounding error, against the loss's slope: what sums of
@@ -57,6 +61,16 @@ pub struct Bound {
     multipliers: Vec<Vec<f64>>,
     /// The length of the whitened leftover, beyond rounding error.
     leftover: f64,
+    /// For each constraint, whether every node has a multiplier of it that is more than rounding error.
+    leans_on: Vec<bool>,
+}
+
+/// One node's multipliers: of the penalty of each given slope, and of each constraint. A constraint's is positive for
+/// its upper limit, and negative for its lower one.
+#[derive(Clone, Default)]
+pub struct Multipliers {
+    pub slopes: Vec<f64>,
+    pub constraints: Vec<f64>,
 }
 
 pub struct Checker<'a> {
@@ -67,6 +81,8 @@ pub struct Checker<'a> {
     slope: f64,
     flattest: f64,
     rounding: Rounding,
+    /// What a search pays for each unit by which it breaks each constraint. No verdict depends on these prices.
+    pub prices: Vec<f64>,
 }
 
 impl<'a> Checker<'a> {
@@ -75,9 +91,19 @@ impl<'a> Checker<'a> {
         let slopes: Vec<f64> =
             loss.least_slopes().iter().zip(&node_weights).map(|(slope, weight)| slope * weight).collect();
         let (slope, flattest) = (slopes.iter().sum::<f64>(), slopes.iter().copied().fold(1.0, f64::min));
-        let rounding = Rounding::new(basis.census, basis.spread, basis.uncentred_condition(), slope);
+        let rounding = Rounding::new(basis.census, &basis.feasible, basis.uncentred_condition(), slope);
         let reader = Reader::new(basis.rows(), &basis.centre, basis.census.mass, &basis.totals, loss);
-        Self { basis, reader, node_weights, slope, flattest, rounding }
+        let prices = vec![0.0; basis.penalty.constraints.list.len()];
+        Self { basis, reader, node_weights, slope, flattest, rounding, prices }
+    }
+
+    /// Let a broken constraint cost `steepness` times as much as a residual of the same size would.
+    pub fn with_steepness(mut self, steepness: f64) -> Self {
+        for (price, constraint) in self.prices.iter_mut().zip(&self.basis.penalty.constraints.list) {
+            let sensitivity = constraint.sensitivity(&self.basis.feasible.sizes);
+            *price = if sensitivity > 0.0 { steepness * self.slope / sensitivity } else { 0.0 };
+        }
+        self
     }
 
     /// The distance from a `lower` bound that counts as rounding error. It does not depend on any answer.
@@ -87,17 +113,19 @@ impl<'a> Checker<'a> {
 
     /// The bound that every problem starts with: no objective is negative.
     pub fn zero_bound(&self) -> Bound {
-        Bound { constant: Sum::default(), pulls: Vec::new(), multipliers: Vec::new(), leftover: 0.0 }
+        let (constant, leans_on) = (Sum::default(), vec![true; self.prices.len()]);
+        Bound { constant, pulls: Vec::new(), multipliers: Vec::new(), leftover: 0.0, leans_on }
     }
 
-    /// The bound from a dual point and, for each node, the penalty's multiplier of each given slope.
-    pub fn bound(&self, dual: &Dual, multipliers: &[Vec<f64>]) -> Bound {
+    /// The bound from a dual point and each node's multipliers.
+    pub fn bound(&self, dual: &Dual, multipliers: &[Multipliers]) -> Bound {
         let Basis { penalty, whitening, factor, free, .. } = self.basis;
         let mut bound = self.zero_bound();
         let Some(sums) = dual.sums(&self.reader) else { return bound };
+        let rounding = LEFTOVER_FLOOR.clamp(LEFTOVER_ROUNDING.0 * self.slope, LEFTOVER_ROUNDING.1 * self.slope);
         let (mut free_squares, mut shared_leftover) = (0.0, vec![0.0; whitening.cols - free]);
         for (node, &weight) in self.node_weights.iter().enumerate() {
-            let (sums, mut slopes) = (&sums[node], multipliers[node].clone());
+            let (sums, mut slopes) = (&sums[node], multipliers[node].slopes.clone());
             for ((s, &l1), &l2) in slopes.iter_mut().zip(&penalty.l1).zip(&penalty.l2) {
                 // A lasso alone has no slope beyond `l1`; with a ridge, the excess has a price.
                 if l2 > 0.0 {
@@ -107,6 +135,17 @@ impl<'a> Checker<'a> {
                 }
                 *s *= weight;
             }
+            for (k, constraint) in penalty.constraints.list.iter().enumerate() {
+                let given = multipliers[node].constraints[k];
+                let limit = if given > 0.0 { constraint.upper } else { constraint.lower };
+                let multiplier = if limit.is_finite() { weight * given } else { 0.0 };
+                if multiplier != 0.0 {
+                    bound.constant.add_scaled(-multiplier, limit.into());
+                    constraint.entries.iter().for_each(|&(j, factor)| slopes[j] += multiplier * factor);
+                }
+                let whitened = multiplier.abs() * constraint.sensitivity(&self.basis.feasible.sizes);
+                bound.leans_on[k] &= constraint.is_equality() || whitened > rounding;
+            }
             let of_penalty = factor.whitening.transpose_times(&[&[0.0], &slopes[..]].concat());
             let leftover = moved(&of_penalty, -1.0, &whitening.transpose_times(&sums.x));
             free_squares += dot(&leftover[..*free], &leftover);
@@ -115,7 +154,6 @@ impl<'a> Checker<'a> {
             bound.pulls.push(sums.x.clone());
             bound.multipliers.push(slopes);
         }
-        let rounding = LEFTOVER_FLOOR.clamp(LEFTOVER_ROUNDING.0 * self.slope, LEFTOVER_ROUNDING.1 * self.slope);
         bound.leftover = beyond((free_squares + dot(&shared_leftover, &shared_leftover)).sqrt(), rounding);
         bound
     }
@@ -130,15 +168,32 @@ impl<'a> Checker<'a> {
         factors.filter(|(_, factor)| *factor > 1.0).collect()
     }
 
+    /// The constraints that are pinned in the basis, but on which the `bound` does not lean.
+    ///
+    /// A step away from one is short in fitted values and long in whitened variables, so that what it gains could pass
+    /// for rounding error. Only a multiplier rules that out.
+    pub fn needless_pins(&self, bound: &Bound) -> Vec<usize> {
+        self.basis.pinned.iter().copied().filter(|&k| !bound.leans_on[k]).collect()
+    }
+
     /// The penalty of each node's given slopes.
     pub fn penalty(&self, slopes: &[Vec<f64>]) -> f64 {
         slopes.iter().zip(&self.node_weights).map(|(slopes, weight)| weight * self.basis.penalty.value(slopes)).sum()
     }
 
-    /// How far the objective at a point that has been read can lie above the optimum.
+    /// What a search pays for the constraints that each node's given slopes break.
+    pub fn price_of_violations(&self, slopes: &[Vec<f64>]) -> f64 {
+        let priced = || self.basis.penalty.constraints.list.iter().zip(&self.prices);
+        let of_node = |slopes: &[f64]| priced().map(|(it, price)| price * it.excess(slopes).abs()).sum::<f64>();
+        slopes.iter().zip(&self.node_weights).map(|(slopes, weight)| weight * of_node(slopes)).sum()
+    }
+
+    /// How far the objective at a point that has been read, with the price of its violations, can lie above the optimum.
     pub fn distance(&self, support: &Support, bound: &Bound) -> f64 {
         let slopes: Vec<_> = support.coefs().iter().map(|coef| self.basis.slopes(coef)).collect();
-        self.above_bound(support.loss(), support.coefs(), &slopes, bound)
+        let mut loss = support.loss();
+        loss.add(self.price_of_violations(&slopes));
+        self.above_bound(loss, support.coefs(), &slopes, bound)
     }
 
     fn above_bound(&self, mut objective: Sum, working: &[Vec<f64>], slopes: &[Vec<f64>], bound: &Bound) -> f64 {
@@ -157,8 +212,11 @@ impl<'a> Checker<'a> {
     /// The longest whitened step between two points that both have this objective or less.
     ///
     /// The loss limits their mean absolute residuals, and so the change of any one row's fitted value.
-    /// The penalty limits the change of the slopes.
+    /// The penalty limits the change of the slopes. Constraints need not limit anything.
     fn radius(&self, objective: f64) -> f64 {
+        if self.basis.rests_on_constraints {
+            return f64::INFINITY;
+        }
         let Basis { census, coverage, spread, .. } = self.basis;
         let size = objective.abs() / self.flattest;
         2.0 * size / (census.least_share() * coverage).sqrt() + (8.0 * size * spread.max(1.0)).sqrt()
@@ -174,7 +232,7 @@ impl<'a> Checker<'a> {
             None => self.unless_swamped(self.reader.read(working.clone())?.support(), 0.0, coefs)?,
         };
         let objective = (loss.value() + self.penalty(&slopes)).max(0.0);
-        let covered = self.basis.is_whole && self.covers(coefs);
+        let covered = self.basis.is_whole && self.needless_pins(bound).is_empty() && self.covers(coefs);
         let distance = if covered { self.above_bound(loss, &working, &slopes, bound) + doubt } else { objective };
         // A dual point that is shrunk towards zero gives at least that share of its bound.
         let overshoot = self.overshoots(bound).iter().fold(1.0, |most, (_, factor)| factor.max(most));
@@ -194,13 +252,14 @@ impl<'a> Checker<'a> {
         Ok((self.precise_loss(coefs)?, doubt + RESIDUAL_ROUNDING * terms))
     }
 
-    /// Whether the answer is one that a bound speaks of: finite, zero on dropped columns, equal on shared ones.
+    /// Whether the answer is one that a bound speaks of: finite, feasible, zero on dropped columns, equal on shared ones.
     fn covers(&self, coefs: &[Vec<f64>]) -> bool {
         let dropped = self.basis.factor.redundant();
         let agrees = |coef: &Vec<f64>| (0..coef.len()).all(|j| !self.basis.shared[j] || coef[j] == coefs[0][j]);
         let is_clean =
             |coef: &Vec<f64>| coef.iter().all(|b| b.is_finite()) && dropped.iter().all(|j| coef[j + 1] == 0.0);
-        coefs.len() == self.node_weights.len() && coefs.iter().all(|coef| agrees(coef) && is_clean(coef))
+        let is_allowed = |coef: &Vec<f64>| agrees(coef) && is_clean(coef) && self.basis.feasible.contains(&coef[1..]);
+        coefs.len() == self.node_weights.len() && coefs.iter().all(is_allowed)
     }
 
     /// How much the loss can differ from `recent`'s, if only rounding of the intercepts lies between them.
@@ -217,16 +276,21 @@ impl<'a> Checker<'a> {
 
     /// The loss of given coefficients on the user's own rows, from residuals in twice the working precision.
     fn precise_loss(&self, coefs: &[Vec<f64>]) -> Result<Sum> {
-        let (centre, mut total) = (Centre { x: Vec::new(), y: 0.0 }, Sum::default());
+        let mut total = Sum::default();
         for (node, coef) in coefs.iter().enumerate() {
             let loss = match self.reader.loss() {
                 Loss::Check(nodes) => Loss::Check(vec![nodes[node]]),
                 deviation => deviation.clone(),
             };
-            let (residuals, totals) = (self.basis.given.recast(Recast::residuals(coef))?, OnceCell::new());
-            let reader = Reader::new(&*residuals, &centre, self.basis.census.mass, &totals, &loss);
-            total.add_scaled(1.0, reader.read(vec![vec![0.0]])?.support().loss());
+            total.add_scaled(1.0, self.read_residuals(coef, &loss)?.loss());
         }
         Ok(total)
+    }
+
+    /// A pass over the residuals of one node's given coefficients, in twice the working precision.
+    pub fn read_residuals(&self, coef: &[f64], loss: &Loss) -> Result<Rc<Support>> {
+        let (centre, totals) = (Centre { x: Vec::new(), y: 0.0 }, OnceCell::new());
+        let residuals = self.basis.given.recast(Recast::residuals(coef))?;
+        Ok(Reader::new(&*residuals, &centre, self.basis.census.mass, &totals, loss).read(vec![vec![0.0]])?.support)
     }
 }

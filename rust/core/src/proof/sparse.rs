@@ -4,6 +4,9 @@
 //! 2. It divides them by the least factor that brings them within the loss's set, which has zero inside it.
 //!
 //! Scores that were nearly right lose nearly nothing, and any others still give a true bound.
+//!
+//! The scores of a constraint have zero at their end, where no factor could mend a wrong sign. So a constraint that does
+//! not bind is first given a score of zero, and the other rows take up the whole fit.
 
 use super::{LEFTOVER_FLOOR, LEFTOVER_ROUNDING, Reader, Rounding, Verdict};
 use crate::control::Result;
@@ -11,7 +14,7 @@ use crate::linalg::{Sum, axpy, dot, largest};
 use crate::objective::Loss;
 use crate::order::descending;
 use crate::passes::rank_integral;
-use crate::sparse::{Interval, SparseBasis, score_room};
+use crate::sparse::{Interval, PenaltyRow, SparseBasis, score_room};
 use crate::table::{Centre, Table};
 use std::cell::OnceCell;
 
@@ -20,6 +23,15 @@ const MOST_CORRECTIONS: usize = 4;
 
 /// A score is within its interval if it is outside by this much, the rounding error of a score of size one.
 const SCORE_ROUNDING: f64 = 4.0 * f64::EPSILON;
+
+/// The score of a constraint that does not bind counts as zero up to this size, which a correction's rounding can reach.
+const SLACK_ROUNDING: f64 = 1e-13;
+
+/// The most times that constraints whose scores have changed sign are taken out of the fit.
+const MOST_RELEASES: usize = 4;
+
+/// A pivot below this share of its diagonal shows a direction that only such constraints had seen.
+const LEAST_PIVOT: f64 = 1e-13;
 
 /// A number that no objective is below. Only a checker can make one.
 #[derive(Clone, Copy, Default)]
@@ -56,7 +68,7 @@ pub struct SparseChecker<'a> {
 
 impl<'a> SparseChecker<'a> {
     pub fn new(basis: &'a SparseBasis<'a>, loss: &'a Loss) -> Self {
-        Self { basis, loss, rounding: Rounding::new(basis.census, basis.spread, basis.condition, score_room(loss)) }
+        Self { basis, loss, rounding: Rounding::new(basis.census, &basis.feasible, basis.condition, score_room(loss)) }
     }
 
     /// The distance from a `lower` bound that counts as rounding error.
@@ -67,8 +79,17 @@ impl<'a> SparseChecker<'a> {
     /// The bound from these scores. `near` is any working point; one near the optimum keeps rounding error small.
     pub fn bound(&self, mut scores: Vec<f64>, near: &[f64]) -> LowerBound {
         let (basis, data_len) = (self.basis, self.basis.data_len());
+        self.release_slack_constraints(&mut scores);
         if !basis.is_whole || !self.cancel_pull(&mut scores) {
             return LowerBound::default();
+        }
+        for (score, row) in scores[data_len..].iter_mut().zip(&basis.penalty_rows).filter(|(_, row)| row.is_one_sided())
+        {
+            if score.abs() <= SLACK_ROUNDING {
+                *score = 0.0;
+            } else if row.loss.nearest(*score) != *score {
+                return LowerBound::default();
+            }
         }
         let intervals = || {
             let of_data = std::iter::repeat_n(Interval::of(self.loss), data_len);
@@ -86,6 +107,26 @@ impl<'a> SparseChecker<'a> {
             lower.add(weight * (score * residual - interval.map_or(0.0, |interval| interval.price(score))));
         }
         LowerBound::default().max(LowerBound(lower))
+    }
+
+    /// Subtract a least-squares fit that leaves a score of zero to the constraints that do not bind.
+    fn release_slack_constraints(&self, scores: &mut [f64]) {
+        let (basis, mut released) = (self.basis, None);
+        let one_sided = || (basis.data_len()..).zip(&basis.penalty_rows).filter(|(_, row)| row.is_one_sided());
+        for _ in 0..MOST_RELEASES {
+            let is_slack = |(k, row): &(usize, &PenaltyRow)| row.loss.nearest(scores[*k]).abs() <= SLACK_ROUNDING;
+            let slack: Vec<usize> = one_sided().filter(is_slack).map(|(k, _)| k).collect();
+            if slack.is_empty() || released.replace(slack.len()) == Some(slack.len()) {
+                return;
+            }
+            let mut rows = basis.rows.clone();
+            slack.iter().for_each(|&k| (rows.weights[k], scores[k]) = (0.0, 0.0));
+            let Ok(factor) = basis.factor_some(&rows, &vec![0.0; rows.width()], LEAST_PIVOT) else { return };
+            for _ in 0..MOST_CORRECTIONS / 2 {
+                axpy(-1.0, &rows.times(&factor.solve(&rows.precise_pull(scores))), scores);
+                slack.iter().for_each(|&k| scores[k] = 0.0);
+            }
+        }
     }
 
     /// Subtract the scores' least-squares fit. False unless what is left of their pull is rounding error.
@@ -128,7 +169,8 @@ impl<'a> SparseChecker<'a> {
     }
 
     pub fn verdict(&self, answer: &Evaluation, bound: LowerBound, tol: f64) -> Verdict {
-        let is_covered = self.basis.redundant.iter().all(|j| answer.coef[j + 1] == 0.0);
+        let is_covered = self.basis.redundant.iter().all(|j| answer.coef[j + 1] == 0.0)
+            && self.basis.feasible.contains(&answer.coef[1..]);
         let objective = answer.objective.value().max(0.0);
         let distance = if is_covered { answer.objective.minus(bound.0) } else { objective };
         Verdict::new(objective, distance, &self.rounding, is_covered, tol)
@@ -184,7 +226,7 @@ mod tests {
         let dense = Table { x: &[], width: 0, column_major: false, y: &y, weights: None };
         let (starts, columns, values) = (&[0, 0, 0, 0, 1, 2, 3], &[0; 3], &[1.0; 3]);
         let table = SparseTable { dense, starts, columns, values, sparse_width: 1 };
-        test(&SparseBasis::new(&table, &Penalty { l1: vec![0.0], l2: vec![0.0] }, &Control::UNLIMITED).unwrap());
+        test(&SparseBasis::new(&table, &Penalty::new(vec![0.0], vec![0.0]), &Control::UNLIMITED).unwrap());
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::basis::Care;
+use crate::constraints::{Constraint, Constraints};
 use crate::objective::{Node, Penalty};
 use crate::passes::{Band, Grain, Sums};
 use crate::table::{Table, arbitrary, scramble};
@@ -24,15 +25,21 @@ struct Case {
 
 impl Case {
     fn median() -> Self {
-        let (loss, penalty) =
-            (Loss::Check(vec![Node { level: 0.5, weight: 1.0 }]), Penalty { l1: vec![0.0], l2: vec![0.0] });
+        let (loss, penalty) = (Loss::Check(vec![Node { level: 0.5, weight: 1.0 }]), Penalty::new(vec![0.0], vec![0.0]));
         Self { x: GROUP.to_vec(), loss, penalty, shared: Vec::new(), care: Care::Quick }
+    }
+
+    /// The median, with the slope between these limits.
+    fn bounded(lower: f64, upper: f64) -> Self {
+        let list = vec![Constraint { entries: vec![(0, 1.0)], lower, upper }];
+        let constraints = Constraints { list, feasible: vec![0f64.clamp(lower, upper)] };
+        Self { penalty: Penalty { l1: vec![0.0], l2: vec![0.0], constraints }, ..Self::median() }
     }
 
     fn check<T>(&self, test: impl FnOnce(&Checker) -> T) -> T {
         let table = Table { x: &self.x, width: self.x.len() / 6, column_major: true, y: &Y, weights: None };
         let basis =
-            Basis::new(&table, std::slice::from_ref(&self.loss), &self.shared, &self.penalty, self.care).unwrap();
+            Basis::new(&table, std::slice::from_ref(&self.loss), &self.shared, &self.penalty, self.care, None).unwrap();
         test(&Checker::new(&basis, &self.loss))
     }
 
@@ -51,7 +58,7 @@ impl Case {
                 }
                 _ => Moves::between_ranks(&checker.reader, &reading, 1, 6, None),
             };
-            let bound = checker.bound(&moves.make(amounts), &[vec![multiplier; answer.len() - 1]]);
+            let bound = checker.bound(&moves.make(amounts), &multipliers(checker, multiplier));
             checker.verdict(&[answer.to_vec()], &bound, reading.support(), 1e-9).unwrap()
         })
     }
@@ -59,6 +66,12 @@ impl Case {
 
 fn read(checker: &Checker, coef: &[f64]) -> Reading {
     checker.reader.read(vec![checker.basis.to_working(coef)]).unwrap()
+}
+
+/// One node's multipliers, with this value for every slope and every constraint.
+fn multipliers(checker: &Checker, value: f64) -> [Multipliers; 1] {
+    let penalty = checker.basis.penalty;
+    [Multipliers { slopes: vec![value; penalty.l1.len()], constraints: vec![value; penalty.constraints.list.len()] }]
 }
 
 fn assert_has_no_bound(verdict: Verdict) {
@@ -101,7 +114,7 @@ fn amounts_beyond_their_limits_cannot_cancel_the_gradient() {
 
 #[test]
 fn numbers_that_are_not_numbers_prove_nothing() {
-    let case = Case { penalty: Penalty { l1: vec![0.0], l2: vec![1e-30] }, ..Case::median() };
+    let case = Case { penalty: Penalty::new(vec![0.0], vec![1e-30]), ..Case::median() };
     assert!(case.judge(&MEDIANS, &MEDIANS, &AMOUNTS, 3e-30).is_optimal());
     assert!(!case.judge(&MEDIANS, &MEDIANS, &AMOUNTS, f64::NAN).is_optimal());
     assert!(!case.judge(&MEDIANS, &MEDIANS, &[f64::NAN; 6], 3e-30).is_optimal());
@@ -110,7 +123,7 @@ fn numbers_that_are_not_numbers_prove_nothing() {
 #[test]
 fn huge_slopes_on_redundant_columns_excuse_nothing() {
     let x = [GROUP, GROUP.map(|group| 1.0 - group)].concat();
-    let case = Case { x, penalty: Penalty { l1: vec![0.0; 2], l2: vec![0.0; 2] }, ..Case::median() };
+    let case = Case { x, penalty: Penalty::new(vec![0.0; 2], vec![0.0; 2]), ..Case::median() };
     let best = [2.0, 3.0, 0.0];
     assert!(case.judge(&best, &best, &AMOUNTS, 0.0).is_optimal());
     assert_has_no_bound(case.judge(&[-1e15, 1e15 + 6.0, 1e15 + 2.0], &best, &AMOUNTS, 0.0));
@@ -120,7 +133,7 @@ fn huge_slopes_on_redundant_columns_excuse_nothing() {
 fn a_lasso_multiplier_beyond_its_weight_is_rejected() {
     // With no slope, the fit of 3 is best, and the loss then falls by 1/12 for each unit of slope.
     let (flat, amounts) = ([3.0, 0.0], [0.0, 0.0, 0.0, 1.0 / 6.0, 0.0, 0.0]);
-    let lasso = |l1: f64| Case { penalty: Penalty { l1: vec![l1], l2: vec![0.0] }, ..Case::median() };
+    let lasso = |l1: f64| Case { penalty: Penalty::new(vec![l1], vec![0.0]), ..Case::median() };
     assert!(lasso(0.1).judge(&flat, &flat, &amounts, 1.0 / 12.0).is_optimal());
     assert!(!lasso(0.05).judge(&flat, &flat, &amounts, 1.0 / 12.0).is_optimal());
 }
@@ -129,8 +142,28 @@ fn a_lasso_multiplier_beyond_its_weight_is_rejected() {
 fn a_ridge_multiplier_is_charged_its_conjugate() {
     // The same dual under a ridge of 1/12: the slope 1 would lower the objective by 1/12 - 1/24.
     let (flat, amounts) = ([3.0, 0.0], [0.0, 0.0, 0.0, 1.0 / 6.0, 0.0, 0.0]);
-    let ridge = Case { penalty: Penalty { l1: vec![0.0], l2: vec![1.0 / 12.0] }, ..Case::median() };
+    let ridge = Case { penalty: Penalty::new(vec![0.0], vec![1.0 / 12.0]), ..Case::median() };
     assert!((ridge.judge(&flat, &flat, &amounts, 1.0 / 12.0).distance - 1.0 / 24.0).abs() < 1e-14);
+}
+
+#[test]
+fn a_multiplier_counts_only_for_a_limit_on_its_own_side() {
+    let (flat, amounts) = ([3.0, 0.0], [0.0, 0.0, 0.0, 1.0 / 6.0, 0.0, 0.0]);
+    assert!(Case::bounded(f64::NEG_INFINITY, 0.0).judge(&flat, &flat, &amounts, 1.0 / 12.0).is_optimal());
+    assert!(!Case::bounded(0.0, f64::INFINITY).judge(&flat, &flat, &amounts, 1.0 / 12.0).is_optimal());
+}
+
+#[test]
+fn a_multiplier_is_charged_the_room_that_its_constraint_leaves() {
+    let (flat, amounts) = ([3.0, 0.0], [0.0, 0.0, 0.0, 1.0 / 6.0, 0.0, 0.0]);
+    let verdict = Case::bounded(0.0, 0.5).judge(&flat, &flat, &amounts, 1.0 / 12.0);
+    assert!(!verdict.is_optimal() && (verdict.distance - 1.0 / 24.0).abs() < 1e-14);
+}
+
+#[test]
+fn an_answer_that_breaks_a_constraint_is_never_optimal() {
+    assert!(Case::bounded(0.0, 3.0).judge(&MEDIANS, &MEDIANS, &AMOUNTS, 0.0).is_optimal());
+    assert_has_no_bound(Case::bounded(0.0, 3f64.next_down()).judge(&MEDIANS, &MEDIANS, &AMOUNTS, 0.0));
 }
 
 #[test]
@@ -140,7 +173,7 @@ fn a_mixture_cannot_extrapolate() {
         let (low, higher) = (read(checker, &[0.0, 0.0]), read(checker, &[1.5, 2.0]));
         let dual = Dual::mixture(&[(-0.5, low.support()), (1.5, higher.support())]).unwrap();
         assert_eq!(
-            checker.distance(higher.support(), &checker.bound(&dual, &[vec![0.0]])),
+            checker.distance(higher.support(), &checker.bound(&dual, &multipliers(checker, 0.0))),
             higher.support().loss().value()
         );
         assert!(Dual::mixture(&[(-1.0, low.support())]).is_none());
@@ -156,7 +189,7 @@ fn a_proof_for_other_rows_is_rejected() {
         let (totals, answer) = (OnceCell::new(), vec![6.0, 4.0]);
         let reader = Reader::new(&sample, &checker.basis.centre, 4.0, &totals, checker.reader.loss());
         let reading = reader.read(vec![checker.basis.to_working(&answer)]).unwrap();
-        let bound = checker.bound(&Dual::mixture(&[(1.0, reading.support())]).unwrap(), &[vec![0.0]]);
+        let bound = checker.bound(&Dual::mixture(&[(1.0, reading.support())]).unwrap(), &multipliers(checker, 0.0));
         let verdict = checker.verdict(&[answer], &bound, reading.support(), 1e-9).unwrap();
         assert_has_no_bound(verdict);
         assert!((verdict.objective - 23.0 / 12.0).abs() < 1e-14);

@@ -1,5 +1,6 @@
 //! From the distance between an objective and a bound to a gap, less what rounding error can explain.
 
+use crate::constraints::FeasibleSet;
 use crate::passes::Census;
 
 /// The rounding error of a residual, against the size of the response.
@@ -22,11 +23,11 @@ pub(super) struct Rounding {
 }
 
 impl Rounding {
-    /// For a response with this `spread`, columns with this `condition` before centring, and a loss's least `slope`.
-    pub(super) fn new(census: Census, spread: f64, condition: f64, slope: f64) -> Self {
-        let faintness = (slope / FAINT_SLOPE).min(1.0);
+    /// For the response of this `set`, columns with this `condition` before centring, and a loss's least `slope`.
+    pub(super) fn new(census: Census, set: &FeasibleSet, condition: f64, slope: f64) -> Self {
+        let (faintness, spread) = ((slope / FAINT_SLOPE).min(1.0), set.response_spread);
         Self {
-            of_residuals: faintness * RESIDUAL_ROUNDING * census.response_size / census.mass,
+            of_residuals: faintness * RESIDUAL_ROUNDING * (census.response_size / census.mass + set.forced_size),
             of_coefficients: RESIDUAL_ROUNDING * condition * spread,
             least_cap: CAP_OF_SPREAD * spread * faintness,
         }

@@ -27,11 +27,50 @@ impl Answer {
     }
 }
 
-/// With `keep_clear`, no row that the fit passes through is left on its costly side by rounding.
-pub fn conclude(search: &Search, keep_clear: bool) -> Result<Solution> {
+/// The best point's coefficients of the user's own columns, moved to meet the constraints if they break any.
+fn best_feasible(search: &Search) -> Result<Vec<Vec<f64>>> {
     let (basis, support) = (&search.design.basis, &search.best.support);
     let given = |coef: &Vec<f64>| basis.to_given(&[&[coef[0] + support.shift()], &coef[1..]].concat());
-    let mut answer = sparsest(search, Answer::judged(search, support.coefs().iter().map(given).collect())?)?;
+    let best: Vec<Vec<f64>> = support.coefs().iter().map(given).collect();
+    if basis.penalty.constraints.is_empty() {
+        return Ok(best);
+    }
+    let slopes = best.iter().map(|coef| (coef[1..].to_vec(), vec![false; coef.len() - 1]));
+    let mut coefs = within_constraints(basis, &best, slopes).unwrap_or_else(|| {
+        let slopes = basis.feasible.restored(&best[0][1..]);
+        best.iter().map(|coef| basis.feasible.with_slopes(coef, &slopes)).collect()
+    });
+    let changes = coefs[0].iter().zip(&best[0]).zip(&basis.factor.sizes).skip(1);
+    let is_far =
+        changes.map(|((new, old), size)| (new - old).abs() * size).sum::<f64>() > NEGLIGIBLE[1] * search.design.scale;
+    if is_far && matches!(search.checker.reader.loss(), Loss::Deviation { .. }) {
+        // The intercept is the superquantile of the residuals, which have changed.
+        coefs[0][0] += search.checker.read_residuals(&coefs[0], search.checker.reader.loss())?.shift();
+    }
+    Ok(coefs)
+}
+
+/// Each node's coefficients with feasible slopes near the `wanted` ones, which come with a mark for those to be held.
+fn within_constraints(
+    basis: &Basis,
+    coefs: &[Vec<f64>],
+    wanted: impl Iterator<Item = (Vec<f64>, Vec<bool>)>,
+) -> Option<Vec<Vec<f64>>> {
+    let mut moved: Vec<Vec<f64>> = Vec::new();
+    for (coef, (mut slopes, mut held)) in coefs.iter().zip(wanted) {
+        // The first node settles the slopes that all have in common.
+        for j in (0..slopes.len()).filter(|j| basis.shared[j + 1] && !moved.is_empty()) {
+            (slopes[j], held[j]) = (moved[0][j + 1], true);
+        }
+        moved.push(basis.feasible.with_slopes(coef, &basis.feasible.near(&slopes, &held)?));
+    }
+    Some(moved)
+}
+
+/// With `keep_clear`, no row that the fit passes through is left on its costly side by rounding.
+pub fn conclude(search: &Search, keep_clear: bool) -> Result<Solution> {
+    let basis = &search.design.basis;
+    let mut answer = sparsest(search, Answer::judged(search, best_feasible(search)?)?)?;
     if let Loss::Check(nodes) = search.checker.reader.loss() {
         let rounding_spoilt_it = search.is_close_enough() && !answer.verdict.is_optimal();
         if keep_clear || rounding_spoilt_it {
@@ -70,10 +109,11 @@ fn held_back(basis: &Basis, nodes: &[Node], mut coefs: Vec<Vec<f64>>) -> Vec<Vec
     coefs
 }
 
-/// The answer with as many exact zeros among its lasso slopes as cost nothing.
+/// The answer with as many lasso slopes exactly zero, and other slopes exactly on their bounds, as cost nothing.
 fn sparsest(search: &Search, answer: Answer) -> Result<Answer> {
     for share in NEGLIGIBLE {
-        let coefs: Vec<_> = answer.coefs.iter().map(|coef| without_negligible(search, coef, share)).collect();
+        let wanted = answer.coefs.iter().map(|coef| without_negligible(search, &coef[1..], share));
+        let Some(coefs) = within_constraints(&search.design.basis, &answer.coefs, wanted) else { continue };
         if coefs == answer.coefs {
             break;
         }
@@ -86,14 +126,15 @@ fn sparsest(search: &Search, answer: Answer) -> Result<Answer> {
     Ok(answer)
 }
 
-/// `coef` with exact zeros for its negligible lasso slopes, and the same fit at the centre of the data.
-fn without_negligible(search: &Search, coef: &[f64], share: f64) -> Vec<f64> {
-    let (basis, mut sparse) = (&search.design.basis, coef.to_vec());
+/// The `slopes` without their negligible distances from the lasso's zero or a bound, and a mark for those now there.
+fn without_negligible(search: &Search, slopes: &[f64], share: f64) -> (Vec<f64>, Vec<bool>) {
+    let (basis, mut slopes, mut held) = (&search.design.basis, slopes.to_vec(), vec![false; slopes.len()]);
     let least = share * search.design.scale + search.noise();
     for (j, l1) in basis.penalty.l1.iter().enumerate() {
-        if *l1 > 0.0 && coef[j + 1].abs() * basis.factor.sizes[j + 1] <= least {
-            sparse[0] += std::mem::take(&mut sparse[j + 1]) * basis.given_centre.x[j];
+        if *l1 > 0.0 && slopes[j].abs() * basis.factor.sizes[j + 1] <= least {
+            (slopes[j], held[j]) = (0.0, true);
         }
     }
-    sparse
+    basis.feasible.snap_to_bounds(&mut slopes, &mut held, least);
+    (slopes, held)
 }

@@ -23,7 +23,7 @@ pub struct Metric {
     inverse: Matrix,
     /// Whether any step has tested the first guess of its size.
     calibrated: bool,
-    /// The lasso's multipliers at the last step, which start the next.
+    /// The multipliers of the penalty's kinks at the last step, which start the next.
     multipliers: Vec<f64>,
 }
 
@@ -35,7 +35,7 @@ impl Metric {
             dense::inverse(&hessian)
         });
         let inverse = with_ridge.unwrap_or_else(|| Matrix::diagonal(diagonal));
-        Self { inverse, calibrated: false, multipliers: vec![0.0; penalty.lasso.nodes.len()] }
+        Self { inverse, calibrated: false, multipliers: vec![0.0; penalty.kinked().count()] }
     }
 
     /// Start again from the loss's measured curvature.
@@ -46,25 +46,26 @@ impl Metric {
         }
     }
 
-    /// The minimiser of the quadratic model plus the lasso, by coordinate ascent on its dual.
+    /// The minimiser of the quadratic model plus the penalty's kinks, by coordinate ascent on its dual.
     fn step(&mut self, point: &[f64], gradient: &[f64], penalty: &WhitenedPenalty) -> Vec<f64> {
         let mut step = scaled(-1.0, &self.inverse.times(gradient));
-        if !penalty.has_lasso() {
+        if !penalty.has_kinks() {
             return step;
         }
-        let lasso = &penalty.lasso;
-        let mut rows = Matrix::zeros(0, point.len());
-        (0..lasso.nodes.len()).for_each(|i| rows.push(lasso.full_row(i)));
+        let (terms, mut rows) = (Vec::from_iter(penalty.kinked()), Matrix::zeros(0, point.len()));
+        terms.iter().for_each(|term| rows.push(penalty.layout.expand(term.node, &term.row)));
         let moves = Matrix::product(rows.view(), self.inverse.view());
         axpy(-1.0, &moves.transpose_times(&self.multipliers), &mut step);
-        let slopes = lasso.products(point);
+        let positions: Vec<f64> = terms.iter().map(|term| penalty.position(term, point)).collect();
         let stiffness: Vec<f64> = (0..rows.rows).map(|i| dot(&rows[i], &moves[i])).collect();
         for _sweep in 0..200 {
             let mut largest = 0.0f64;
             for (i, multiplier) in self.multipliers.iter_mut().enumerate().filter(|(i, _)| stiffness[*i] > 0.0) {
-                let wanted = *multiplier + (slopes[i] + dot(&rows[i], &step)) / stiffness[i];
-                let change = wanted.clamp(-lasso.capacities[i], lasso.capacities[i]) - *multiplier;
-                axpy(-change, &moves[i], &mut step);
+                let wanted = *multiplier + (positions[i] + dot(&rows[i], &step)) / stiffness[i];
+                let change = wanted.clamp(terms[i].low, terms[i].high) - *multiplier;
+                if change != 0.0 {
+                    axpy(-change, &moves[i], &mut step);
+                }
                 *multiplier += change;
                 largest = largest.max(change.abs() * stiffness[i]);
             }
@@ -120,9 +121,9 @@ pub fn descend(search: &mut Search, metric: &mut Metric, goal: Goal, most_passes
         }
         let gradient = search.penalty.smooth_gradient(&here.point, &here.gradient);
         let step = metric.step(&here.point, &gradient, search.penalty);
-        let lasso_change =
-            search.penalty.lasso_value(&moved(&here.point, 1.0, &step)) - search.penalty.lasso_value(&here.point);
-        let decrease = -(dot(&gradient, &step) + lasso_change);
+        let kinked_change =
+            search.penalty.kinked_value(&moved(&here.point, 1.0, &step)) - search.penalty.kinked_value(&here.point);
+        let decrease = -(dot(&gradient, &step) + kinked_change);
         let layout = search.coordinates.layout;
         let reach = (0..layout.nodes).map(|node| norm(&layout.pick(node, &step))).fold(0.0, f64::max);
         if matches!(goal, Goal::Proof) && search.passes >= next_attempt && search.try_local_model(reach)? {
@@ -181,7 +182,7 @@ fn line_search(search: &mut Search, here: &Visit, step: &[f64], decrease: f64) -
         let trial = search.visit(moved(&here.point, length, step))?;
         let penalty = search.penalty;
         let slope = dot(&penalty.smooth_gradient(&trial.point, &trial.gradient), step)
-            + penalty.lasso_slope(&moved(&trial.point, 1e-3 * length, step), step);
+            + penalty.kinked_slope(&moved(&trial.point, 1e-3 * length, step), step);
         if trial.total() > here.total() - 1e-4 * length * decrease + search.noise() && slope > 0.0 {
             high = Some((length, trial.total(), slope));
         } else if slope < -0.9 * decrease {

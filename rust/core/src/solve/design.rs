@@ -9,7 +9,8 @@ use crate::table::OwnedTable;
 
 pub struct Design<'a> {
     pub basis: Basis<'a>,
-    /// The least-squares residuals on the probe.
+    /// The whitened variables of least squares, moved to meet the constraints, and their residuals on the probe.
+    pub start: Vec<f64>,
     pub residuals: Distribution,
     /// A robust size of those residuals, never zero.
     pub scale: f64,
@@ -17,12 +18,23 @@ pub struct Design<'a> {
 
 impl<'a> Design<'a> {
     pub fn new(basis: Basis<'a>) -> Self {
-        let (probe, fit) = (&basis.samples.probe, basis.whitening.times(&basis.factor.least_squares));
-        let residuals = Distribution::new(&probe.view().all_residuals(&basis.centre, &fit), Some(&probe.weights));
+        let with_residuals = |whitened: Vec<f64>| {
+            let (probe, fit) = (&basis.samples.probe, basis.whitening.times(&whitened));
+            (whitened, Distribution::new(&probe.view().all_residuals(&basis.centre, &fit), Some(&probe.weights)))
+        };
+        let (mut start, mut residuals) = with_residuals(basis.factor.least_squares.clone());
+        let coef = basis.to_given(&basis.whitening.times(&start));
+        if !basis.feasible.contains(&coef[1..]) {
+            // Where large slopes cancel each other, moving some of them does worse than starting from none.
+            let [near, flat] = [&coef[1..], &vec![0.0; coef.len() - 1]].map(|slopes| {
+                with_residuals(basis.to_whitened(&basis.feasible.with_slopes(&coef, &basis.feasible.restored(slopes))))
+            });
+            (start, residuals) = if near.1.spread() <= flat.1.spread() { near } else { flat };
+        }
         // Most rows may be fitted exactly while the optimum is still far away, above all under a penalty.
         let least = basis.spread * if basis.penalty.is_zero() { 1e-4 } else { 1e-2 };
         let scale = Some(residuals.spread().max(least)).filter(|scale| *scale > 0.0).unwrap_or(1.0);
-        Self { basis, residuals, scale }
+        Self { basis, start, residuals, scale }
     }
 
     /// A sample so much smaller than the data that a rough fit to it is nearly free.

@@ -31,7 +31,7 @@ pub fn widen(loss: &Loss, penalty: &Penalty, least_share: f64) -> Option<Widened
     let raised = |weights: &[f64]| weights.iter().map(|weight| weight * factor).collect();
     Some(Widened {
         loss: Loss::Check(nodes),
-        penalty: Penalty { l1: raised(&penalty.l1), l2: raised(&penalty.l2) },
+        penalty: Penalty { l1: raised(&penalty.l1), l2: raised(&penalty.l2), ..penalty.clone() },
         factor,
     })
 }

@@ -7,7 +7,7 @@ use super::route::{self, Route, Shape};
 use super::search::Search;
 use super::stages::{self, Start};
 use super::task::Task;
-use super::{answer, extreme, heaps, sure};
+use super::{answer, extreme, heaps, prices, sure};
 use crate::basis::{Basis, Care};
 use crate::control::{Control, Result};
 use crate::factoriser::is_wide;
@@ -20,6 +20,9 @@ use std::slice::from_ref;
 
 /// The columns that may enter the lasso's working set in its first round. Later rounds may double it.
 const FIRST_COLUMNS: usize = 20;
+
+/// The most searches on new bases that are made to find which constraints bind.
+const MOST_REPINNINGS: usize = 6;
 
 pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
     let (merged, is_wide) = (rows.table().and_then(|table| merge_repeats(&table)), is_wide(rows.shape()));
@@ -46,8 +49,15 @@ struct Fitter<'a> {
     keep_clear: bool,
 }
 
-/// A solution, and the columns that its basis left out and that should enter, each with how urgently.
-type Outcome = (Solution, Vec<(usize, f64)>);
+/// What one search found.
+struct Outcome {
+    solution: Solution,
+    /// The columns that its basis left out and that should enter, each with how urgently.
+    entering: Vec<(usize, f64)>,
+    /// The constraints that its basis pinned, and those that seem to bind at its answer.
+    pinned: Vec<usize>,
+    binding: Vec<usize>,
+}
 
 impl<'a> Fitter<'a> {
     fn new(rows: &'a dyn Rows, job: &'a Job, control: &'a Control) -> Self {
@@ -58,7 +68,7 @@ impl<'a> Fitter<'a> {
         if let Some(design) = self.design.get() {
             return Ok(design);
         }
-        let basis = Basis::new(self.rows, &self.job.losses, &self.job.shared, &self.job.penalty, Care::Quick)?;
+        let basis = Basis::new(self.rows, &self.job.losses, &self.job.shared, &self.job.penalty, Care::Quick, None)?;
         Ok(self.design.get_or_init(|| Design::new(basis)))
     }
 
@@ -95,7 +105,7 @@ impl<'a> Fitter<'a> {
         while 2 * chosen.len() <= width {
             let Some(basis) = Basis::of_columns(self.rows, loss, penalty, &chosen)? else { break };
             let left = self.job.max_iter.saturating_sub(passes);
-            let (solution, mut entering) = self.solve(&Design::new(basis), loss, None, false, left)?;
+            let Outcome { solution, mut entering, .. } = self.solve(&Design::new(basis), loss, None, false, left)?;
             passes += solution.passes;
             if solution.status != Status::Stalled {
                 return Ok(Some(Solution { passes, ..solution }));
@@ -115,33 +125,44 @@ impl<'a> Fitter<'a> {
     fn fit_on_all_columns(&self, loss: &Loss) -> Result<Solution> {
         let start = self.job.start.as_ref().map(|coef| vec![coef.clone(); loss.node_weights().len()]);
         let passes = if self.job.surely { 1 } else { self.job.max_iter };
-        let mut solution = self.solve(self.design()?, loss, start.as_deref(), false, passes)?.0;
+        let mut outcome = self.solve(self.design()?, loss, start.as_deref(), false, passes)?;
         let ((len, width), mut gathered) = (self.rows.shape(), None);
+        let is_stalled = |outcome: &Outcome| outcome.solution.status == Status::Stalled;
         // A fit that stalls on other machines fetches its rows, for their exact ranks.
-        if solution.status == Status::Stalled && self.rows.table().is_none() && len * (width + 2) <= MOST_GATHERED {
-            solution = self.go_on(solution, gathered.insert(self.rows.sample(len, Draw::Evenly)?), loss, false)?;
+        if is_stalled(&outcome) && self.rows.table().is_none() && len * (width + 2) <= MOST_GATHERED {
+            outcome = self.go_on(outcome, gathered.insert(self.rows.sample(len, Draw::Evenly)?), loss, false)?;
         }
-        if solution.status == Status::Stalled || self.job.surely {
-            solution = self.go_on(solution, gathered.as_ref().map_or(self.rows, |rows| rows), loss, true)?;
+        let (rows, basis) = (gathered.as_ref().map_or(self.rows, |rows| rows), &self.design()?.basis);
+        let is_ill_conditioned = basis.is_copy() || basis.rests_on_constraints;
+        for _ in 0..MOST_REPINNINGS {
+            if is_stalled(&outcome) && is_ill_conditioned && outcome.pinned != outcome.binding {
+                outcome = self.go_on(outcome, rows, loss, false)?;
+            }
         }
-        Ok(solution)
+        if is_stalled(&outcome) || self.job.surely {
+            outcome = self.go_on(outcome, rows, loss, true)?;
+        }
+        Ok(outcome.solution)
     }
 
     /// Search again from where `stalled` ended, on the most careful basis, and keep the better answer.
-    fn go_on(&self, stalled: Solution, rows: &dyn Rows, loss: &Loss, surely: bool) -> Result<Solution> {
-        let basis = Basis::new(rows, from_ref(loss), &self.job.shared, &self.job.penalty, Care::Full)?;
+    fn go_on(&self, stalled: Outcome, rows: &dyn Rows, loss: &Loss, surely: bool) -> Result<Outcome> {
+        let Job { shared, penalty, .. } = self.job;
+        let basis = Basis::new(rows, from_ref(loss), shared, penalty, Care::Full, Some(&stalled.binding))?;
         // A bound on fewer columns would say nothing of the fit that was asked for.
         if basis.factor.kept.len() < self.design()?.basis.factor.kept.len() {
             return Ok(stalled);
         }
-        let left = self.job.max_iter.saturating_sub(stalled.passes);
-        let other = self.solve(&Design::new(basis), loss, Some(&stalled.coefs), surely, left)?.0;
-        let (passes, status) = (stalled.passes + other.passes, other.status);
-        let is_better = status == Status::Optimal || (other.gap, other.objective) <= (stalled.gap, stalled.objective);
-        Ok(Solution { passes, status, ..if is_better { other } else { stalled } })
+        let (left, old) = (self.job.max_iter.saturating_sub(stalled.solution.passes), stalled.solution);
+        let outcome = self.solve(&Design::new(basis), loss, Some(&old.coefs), surely, left)?;
+        let (passes, status, new) = (old.passes + outcome.solution.passes, outcome.solution.status, outcome.solution);
+        let is_better = status == Status::Optimal || (new.gap, new.objective) <= (old.gap, old.objective);
+        Ok(Outcome { solution: Solution { passes, status, ..if is_better { new } else { old } }, ..outcome })
     }
 
-    /// One search, from the given coefficients of `near` if there are any, and by the sure route if `surely`.
+    /// Search one basis, from the given coefficients of `near` if there are any, and by the sure route if `surely`.
+    ///
+    /// That takes one search, and one more for each time that the price of broken constraints has to rise.
     fn solve(
         &self,
         design: &Design,
@@ -150,32 +171,54 @@ impl<'a> Fitter<'a> {
         surely: bool,
         max_passes: usize,
     ) -> Result<Outcome> {
-        let basis = &design.basis;
-        let (checker, coordinates) = (&Checker::new(basis, loss), &Coordinates::new(basis, loss));
-        let penalty = &WhitenedPenalty::new(basis, coordinates, &loss.node_weights());
-        let (tol, control) = (self.job.tol, self.control);
-        let task = Task { design, coordinates, penalty, checker, tol, roughness: 0.0, max_passes, control };
-        let route = self.route(loss, basis.given, basis.whitening.cols - 1);
-        let near =
-            near.map(|coefs| coordinates.point(&coefs.iter().map(|coef| basis.to_whitened(coef)).collect::<Vec<_>>()));
-        let search = match near {
-            Some(point) if surely => {
-                let mut search = Search::new(task, &checker.reader, point, Grain::Fine)?;
-                sure::prove_surely(&mut search, self.job.linear_solver)?;
-                search
+        let (basis, tol, control) = (&design.basis, self.job.tol, self.control);
+        let (coordinates, mut passes) = (&Coordinates::new(basis, loss), 0);
+        let point =
+            |coefs: &[Vec<f64>]| coordinates.point(&Vec::from_iter(coefs.iter().map(|it| basis.to_whitened(it))));
+        let (mut near, mut steepenings) = (near.map(point), 0);
+        loop {
+            let checker = &Checker::new(basis, loss).with_steepness(prices::steepness(steepenings));
+            let penalty = &WhitenedPenalty::new(checker, coordinates);
+            let max_passes = max_passes.saturating_sub(passes);
+            let task = Task { design, coordinates, penalty, checker, tol, roughness: 0.0, max_passes, control };
+            let search = self.search(task, near, surely)?;
+            let solution = answer::conclude(&search, self.keep_clear)?;
+            passes += solution.passes;
+            if solution.status != Status::Stalled || !prices::should_rise(&search, steepenings) {
+                return Ok(Outcome {
+                    binding: prices::binding(&search, &solution.coefs),
+                    pinned: basis.pinned.clone(),
+                    entering: checker.overshoots(&search.bound),
+                    solution: Solution { passes, ..solution },
+                });
             }
-            Some(point) => stages::search(task, &route, Start::Near(point))?,
+            (near, steepenings) = (Some(search.best.point), steepenings + 1);
+        }
+    }
+
+    /// One search, from the point `near` if there is one.
+    fn search<'t>(&self, task: Task<'t>, near: Option<Vec<f64>>, surely: bool) -> Result<Search<'t>> {
+        let (basis, loss) = (&task.design.basis, task.checker.reader.loss());
+        let route = self.route(loss, basis.given, basis.whitening.cols - 1);
+        match near {
+            Some(point) if surely => {
+                let mut search = Search::new(task, &task.checker.reader, point, Grain::Fine)?;
+                sure::prove_surely(&mut search, self.job.linear_solver)?;
+                Ok(search)
+            }
+            Some(point) => stages::search(task, &route, Start::Near(point)),
             None => match if route.heaps { heaps::prove_flat(task)? } else { None } {
-                Some(search) => search,
-                None => stages::search(task, &route, Start::Guess(coordinates.point(&self.guess(design, loss))))?,
+                Some(search) => Ok(search),
+                None => {
+                    stages::search(task, &route, Start::Guess(task.coordinates.point(&self.guess(task.design, loss))))
+                }
             },
-        };
-        Ok((answer::conclude(&search, self.keep_clear)?, checker.overshoots(&search.bound)))
+        }
     }
 
     /// Each node's whitened variables: the last slopes, or else those of least squares, with an intercept to suit its level.
     fn guess(&self, design: &Design, loss: &Loss) -> Vec<Vec<f64>> {
-        let mut warm = design.basis.factor.least_squares.clone();
+        let mut warm = design.start.clone();
         if let Some((coef, level)) = &self.last {
             warm = design.basis.to_whitened(coef);
             warm[0] -= level.map_or(0.0, |level| design.residuals.quantile(level));

@@ -110,7 +110,7 @@ fn heaps_of_probe(task: &Task) -> Option<(Vec<f64>, f64)> {
 fn tilts_unless_downhill(task: &Task, heaps: &mut Heaps, direction: &[f64]) -> Result<Option<Vec<Reading>>> {
     let tilts = heaps.tilts(&binned(task, [direction.to_vec()]))?;
     let slope = |tilt: &Reading| dot(&task.visit(direction.to_vec(), tilt, Sum::default()).gradient, direction);
-    let is_uphill = tilts.iter().any(|tilt| slope(tilt) + task.penalty.lasso_value(direction) >= 0.0);
+    let is_uphill = tilts.iter().any(|tilt| slope(tilt) + task.penalty.kinked_value(direction) >= 0.0);
     Ok(is_uphill.then_some(tilts))
 }
 

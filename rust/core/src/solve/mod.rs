@@ -22,6 +22,7 @@ mod fitter;
 mod heaps;
 mod job;
 mod penalty;
+mod prices;
 mod program;
 mod rounds;
 mod route;

@@ -110,10 +110,11 @@ impl Program {
             (0..size).for_each(|k| padded[k][..size].copy_from_slice(&hessian[k]));
             padded
         });
-        let (penalty_slopes, penalty_kinks, positions) = (Vec::new(), Vec::new(), penalty.positions(&origin));
+        let (penalty_slopes, penalty_kinks) = (Vec::new(), Vec::new());
         let mut program = Self { origin, gradient, curvature, kinks, source, penalty_slopes, penalty_kinks };
-        for (k, (term, position)) in penalty.terms.iter().zip(positions).enumerate() {
-            let slope = term.lasso.copysign(position) + term.ridge * position;
+        for (k, term) in penalty.terms.iter().enumerate() {
+            let position = penalty.position(term, &program.origin);
+            let slope = term.kink_slope(position) + term.ridge * position;
             layout.add(term.node, slope, &term.row, &mut program.gradient[..size]);
             program.penalty_slopes.push(slope);
             let (node, row) = match program.source {
@@ -124,8 +125,8 @@ impl Program {
                 program.kinks.push(node, scaled(direction, &row), slack, capacity);
                 program.penalty_kinks.push((k, direction));
             };
-            if term.lasso > 0.0 {
-                add_kink(-position.signum(), position.abs(), 2.0 * term.lasso);
+            if term.is_kinked() {
+                add_kink(-position.signum(), position.abs(), term.high - term.low);
             }
             if let (Ridge::Tangents(reach), true) = (ridge, term.ridge > 0.0) {
                 let touches = || (0..TANGENTS).map(|rung| reach * 0.5f64.powi(rung));
@@ -160,11 +161,10 @@ impl Program {
             multipliers[term] += direction * amount;
         }
         if self.curvature.is_some() {
-            let changes = task.penalty.positions(&minimum.balanced_at[..self.origin.len()]);
-            for ((multiplier, term), change) in multipliers.iter_mut().zip(&task.penalty.terms).zip(changes) {
-                *multiplier += term.ridge * change;
+            for (multiplier, term) in multipliers.iter_mut().zip(&task.penalty.terms) {
+                *multiplier += term.ridge * task.penalty.change(term, &minimum.balanced_at[..self.origin.len()]);
             }
         }
-        Some(task.checker.bound(&dual, &task.penalty.by_slope(&multipliers)))
+        Some(task.checker.bound(&dual, &task.penalty.for_checker(&multipliers)))
     }
 }

@@ -143,8 +143,8 @@ fn solve(search: &mut Search, program: &Program, radius: f64) -> Result<(f64, us
     let (gradient, curvature) = (&program.gradient[..], program.curvature.as_ref());
     let mut point = InteriorPoint::new(Model { gradient, curvature, kinks: &kinks, windows, radius });
     let mut next_look = point.gap() / LOOK_EVERY.powi(2);
-    // Slopes that the lasso holds at zero, and rows that a quantile passes through, are told by their last digits.
-    let wants_vertex = search.roughness == 0.0 && (search.penalty.has_lasso() || windows.is_empty());
+    // Slopes that the lasso or a bound holds, and rows that a quantile passes through, are told by their last digits.
+    let wants_vertex = search.roughness == 0.0 && (search.penalty.has_kinks() || windows.is_empty());
     let mut steps = 0;
     loop {
         steps += 1;

@@ -122,9 +122,10 @@ pub fn choose(shape: Shape, loss: &Loss, job: &Job) -> Route {
         last_resorts.insert(0, shape.interior_point(20));
     }
     let lasso_columns = job.penalty.l1.iter().filter(|l1| **l1 > 0.0).count();
+    let has_wide_lasso = lasso_columns >= MANY_COLUMNS.max(shape.rows / TALL_ROWS);
     Route {
-        working_columns: is_fresh && has_one_node && lasso_columns >= MANY_COLUMNS.max(shape.rows / TALL_ROWS),
-        heaps: is_fresh && has_one_node && shape.columns > 0,
+        working_columns: is_fresh && has_one_node && has_wide_lasso && job.penalty.constraints.is_empty(),
+        heaps: is_fresh && has_one_node && shape.columns > 0 && job.penalty.constraints.allow_zero(),
         working_rows,
         stages,
         last_resorts,

@@ -212,7 +212,7 @@ impl<'a> Search<'a> {
             self.failures += 1;
             let Some(minimum) = self.minimise(&program, program.curvature.as_ref())? else { break };
             self.raise_bound(&program, &minimum);
-            if (self.is_close_enough() && !exact && !self.penalty.has_lasso()) || !self.may_continue()? {
+            if (self.is_close_enough() && !exact && !self.penalty.has_kinks()) || !self.may_continue()? {
                 break;
             }
             reach *= if exact { 0.0 } else { 0.2 };

@@ -57,7 +57,8 @@ impl Task<'_> {
             self.coordinates.layout.add(node, -1.0, &self.coordinates.map.transpose_times(&sums.x), &mut gradient);
         }
         let slopes: Vec<_> = support.coefs().iter().map(|coef| self.design.basis.slopes(coef)).collect();
-        let total = support.loss().minus(offset) + self.checker.penalty(&slopes);
+        let total =
+            support.loss().minus(offset) + self.checker.penalty(&slopes) + self.checker.price_of_violations(&slopes);
         Visit { point, value: support.value().minus(offset), gradient, total, support }
     }
 }

@@ -9,7 +9,7 @@ use crate::table::{OwnedTable, arbitrary, scramble};
 use std::time::Instant;
 
 fn job(loss: Loss, width: usize) -> Job<'static> {
-    let penalty = Penalty { l1: vec![0.0; width], l2: vec![0.0; width] };
+    let penalty = Penalty::new(vec![0.0; width], vec![0.0; width]);
     let (losses, shared, linear_solver) = (vec![loss], Vec::new(), &|_: &LinearProgram| Ok(None));
     Job { losses, shared, penalty, start: None, tol: 1e-9, max_iter: 10_000, linear_solver, surely: false }
 }
@@ -51,7 +51,7 @@ fn an_extreme_level_gives_each_group_its_least_response() {
 
 #[test]
 fn a_light_lasso_takes_the_middle_group_as_its_baseline() {
-    let lasso = Job { penalty: Penalty { l1: vec![1e-3; 3], l2: vec![0.0; 3] }, ..job(Loss::quantile(0.5), 3) };
+    let lasso = Job { penalty: Penalty::new(vec![1e-3; 3], vec![0.0; 3]), ..job(Loss::quantile(0.5), 3) };
     let solution = solve(&groups(), &lasso);
     assert_optimal(&solution, &[15.0, -10.0, 0.0, 10.0]);
     assert_eq!(solution.coefs[0][2], 0.0);
@@ -61,7 +61,7 @@ fn a_light_lasso_takes_the_middle_group_as_its_baseline() {
 fn a_strong_ridge_balances_the_slope_of_the_loss() {
     // Both rows stay on their sides, where the loss falls by 1/2 for each unit of slope.
     let rows = OwnedTable { x: vec![-1.0, 1.0], width: 1, y: vec![-9.0, 9.0], weights: Vec::new() };
-    let ridge = Job { penalty: Penalty { l1: vec![0.0], l2: vec![0.25] }, ..job(Loss::quantile(0.5), 1) };
+    let ridge = Job { penalty: Penalty::new(vec![0.0], vec![0.25]), ..job(Loss::quantile(0.5), 1) };
     let solution = solve(&rows, &ridge);
     assert_eq!(solution.status, Status::Optimal);
     assert!((solution.coefs[0][1] - 2.0).abs() < 1e-4 && (solution.objective - 4.0).abs() < 1e-8);
@@ -170,7 +170,7 @@ fn a_lasso_finds_its_few_columns_among_many() {
     let x: Vec<f64> = (0..60 * 300).map(arbitrary).collect();
     let y = x.chunks(300).map(|row| 5.0 * row[17] - 4.0 * row[250]).collect();
     let rows = OwnedTable { x, width: 300, y, weights: Vec::new() };
-    let lasso = Job { penalty: Penalty { l1: vec![0.02; 300], l2: vec![0.0; 300] }, ..job(Loss::quantile(0.5), 300) };
+    let lasso = Job { penalty: Penalty::new(vec![0.02; 300], vec![0.0; 300]), ..job(Loss::quantile(0.5), 300) };
     let mut expected = vec![0.0; 301];
     (expected[18], expected[251]) = (5.0, -4.0);
     assert_optimal(&solve(&rows, &lasso), &expected);

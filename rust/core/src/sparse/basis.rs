@@ -5,6 +5,7 @@
 
 use super::columns::{Column, PenaltyRow, REDUNDANT, Selection, Survey};
 use super::{SparseRows, SparseTable, factor_gram};
+use crate::constraints::FeasibleSet;
 use crate::control::{Control, Error, Result, require_finite};
 use crate::dense;
 use crate::factor::sparse::Cholesky;
@@ -31,11 +32,12 @@ pub struct SparseBasis<'a> {
     /// The working rows: the distinct rows of data, whose weights sum to one, and then those of the penalty.
     pub rows: SparseRows,
     pub penalty_rows: Vec<PenaltyRow>,
-    /// Each working row's response: that of the data less its centre, and zero for the penalty.
+    /// Each working row's response: that of the data less its centre, and then those of the penalty.
     pub responses: Vec<f64>,
     pub census: Census,
-    /// A robust spread of the response.
+    /// A robust spread of the response, or what the constraints force if that is more.
     pub spread: f64,
+    pub feasible: FeasibleSet<'a>,
     /// By how much rounding the user's coefficients can move the fitted values, against their spread.
     pub condition: f64,
     /// The user's columns that are left out, and those that nearly are.
@@ -91,7 +93,17 @@ impl<'a> SparseBasis<'a> {
 
         let mut responses: Vec<f64> =
             survey.rows.iter().map(|&(row, _)| given.dense.y[row] - response_centre).collect();
-        responses.resize(rows.len(), 0.0);
+        responses.extend(survey.penalty_rows.iter().map(|row| row.response));
+
+        let spread_if_used =
+            |(column, is_used): (&Column, &bool)| if *is_used { column.mean_square.sqrt() } else { 0.0 };
+        let spreads = survey.columns.iter().zip(&is_used[1..]).map(spread_if_used).collect();
+        let feasible = FeasibleSet::new(
+            &penalty.constraints,
+            spreads,
+            survey.columns.iter().map(|it| it.centre).collect(),
+            spread,
+        );
         Ok(Self {
             condition: (0..whitened.kept.len()).map(amplification).fold(1.0, f64::max),
             redundant: (0..given.width()).filter(|j| !is_used[j + 1]).collect(),
@@ -104,7 +116,8 @@ impl<'a> SparseBasis<'a> {
             rows,
             responses,
             census,
-            spread,
+            spread: feasible.spread(),
+            feasible,
             response_centre,
             factor,
             combinations,

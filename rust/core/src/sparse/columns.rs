@@ -1,8 +1,10 @@
 //! Which of the user's sparse columns are redundant, and the rows of a fit without them.
 //!
-//! Each slope's penalty becomes one more row, whose residual is minus that slope, suitably scaled.
+//! Each slope's penalty becomes one more row, whose residual is minus that slope, suitably scaled. So does each limit
+//! of a constraint, whose residual is the room that is left.
 
 use super::{Interval, SparseRows, SparseTable, factor_gram};
+use crate::constraints::Constraint;
 use crate::control::{Control, Result, require_finite};
 use crate::factor::sparse::Cholesky;
 use crate::linalg::{Matrix, axpy, largest, moved};
@@ -21,6 +23,9 @@ const MOST_MADE_DENSE: usize = 100;
 
 /// A penalty's row has at least this share of its column's mean square, so that the column is never doubtful.
 const LIGHTEST_PENALTY: f64 = 100.0 * DOUBTFUL_PIVOT;
+
+/// A constraint's row has this share of its columns' mean square, so that it adds little to the curvature of the data.
+const CONSTRAINT_WEIGHT: f64 = 0.1;
 
 /// What is known of one of the user's columns.
 #[derive(Clone, Copy, Default)]
@@ -41,21 +46,37 @@ impl Column {
     }
 }
 
-/// The row of one slope's penalty.
+/// What a row of the penalty stands for, by its place among the user's columns or constraints.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    Slope(usize),
+    Constraint(usize),
+}
+
+/// The row of one slope's penalty, or of one limit of a constraint.
 #[derive(Clone, Copy)]
 pub struct PenaltyRow {
-    /// The slope's place among the user's columns.
-    pub column: usize,
-    /// The row's only entry: the size of the column's values, where they are not at its centre.
-    pub size: f64,
+    pub source: Source,
+    /// The factor on the slope or the constraint. It gives the row the size of its columns' values, where they are not at
+    /// their centres.
+    size: f64,
+    pub response: f64,
     pub weight: f64,
-    /// The penalty is the weight times this loss of the row's residual.
+    /// The penalty is the weight times this loss of the row's residual. It is infinite where a constraint is broken.
     pub loss: Interval,
+}
+
+impl PenaltyRow {
+    /// Whether this is a limit on one side only, whose score is zero unless it binds.
+    pub fn is_one_sided(&self) -> bool {
+        self.loss.low.is_infinite() != self.loss.high.is_infinite()
+    }
 }
 
 /// The rows that have weight, and their columns.
 pub struct Survey<'a> {
     table: &'a SparseTable<'a>,
+    constraints: &'a [Constraint],
     /// Each distinct row, with its share of the weight.
     pub rows: Vec<(usize, f64)>,
     pub columns: Vec<Column>,
@@ -77,7 +98,7 @@ pub struct Selection {
 
 impl<'a> Survey<'a> {
     /// `mass` is the total weight, and `spread` that of the response.
-    pub fn new(table: &'a SparseTable<'a>, penalty: &Penalty, mass: f64, spread: f64) -> Result<Self> {
+    pub fn new(table: &'a SparseTable<'a>, penalty: &'a Penalty, mass: f64, spread: f64) -> Result<Self> {
         let mut rows = table.distinct_rows();
         rows.iter_mut().for_each(|(_, weight)| *weight /= mass);
         rows.retain(|(_, share)| *share > 0.0);
@@ -95,16 +116,50 @@ impl<'a> Survey<'a> {
         let check = |column: &Column| if column.mean_size > 0.0 { column.mean_square.ln() } else { column.mean_size };
         require_finite(&columns.iter().map(check).collect::<Vec<_>>())?;
 
+        // A constant column that is constrained still needs a slope, and so is given a size.
+        let constraints = &penalty.constraints.list[..];
+        for &(j, _) in constraints.iter().flat_map(|constraint| &constraint.entries) {
+            if columns[j].mean_size == 0.0 {
+                (columns[j].mean_size, columns[j].mean_square) = (spread, spread * spread);
+            }
+        }
+
         let penalty_row = |(column, known): (usize, &Column)| {
             let size = known.mean_square / known.mean_size;
             let (lasso, ridge) = (penalty.l1[column] / size, penalty.l2[column] / size / size);
             // With this weight its scores are of size one, like those of the data.
             let weight = (lasso + ridge * spread).max(LIGHTEST_PENALTY * known.mean_size / size);
             let loss = Interval { low: -lasso / weight, high: lasso / weight, curvature: ridge / weight };
-            (known.mean_size > 0.0 && lasso + ridge > 0.0).then_some(PenaltyRow { column, size, weight, loss })
+            let row = PenaltyRow { source: Source::Slope(column), size, response: 0.0, weight, loss };
+            (known.mean_size > 0.0 && lasso + ridge > 0.0).then_some(row)
         };
-        let penalty_rows = columns.iter().enumerate().filter_map(penalty_row).collect();
-        Ok(Self { table, rows, columns, penalty_rows })
+        let mut penalty_rows: Vec<PenaltyRow> = columns.iter().enumerate().filter_map(penalty_row).collect();
+        let sizes: Vec<f64> = columns.iter().map(|known| known.mean_square / known.mean_size).collect();
+        for (k, constraint) in constraints.iter().enumerate() {
+            let (source, size) = (Source::Constraint(k), constraint.sensitivity(&sizes).recip());
+            let weight_for = |&(j, _): &(usize, f64)| {
+                let of_penalty = penalty_row((j, &columns[j])).map_or(0.0, |row| row.weight);
+                CONSTRAINT_WEIGHT * columns[j].mean_size / sizes[j] + of_penalty
+            };
+            let weight = constraint.entries.iter().map(weight_for).fold(0.0, f64::max);
+            // A score has the sign of the residual, which is the opposite of the multiplier's.
+            let reach = |sign: f64| if sign == 0.0 { 0.0 } else { -sign * f64::INFINITY };
+            penalty_rows.extend(constraint.sides().map(|(limit, least, most)| {
+                let loss = Interval { low: reach(most), high: reach(least), curvature: 0.0 };
+                PenaltyRow { source, size, response: size * limit, weight, loss }
+            }));
+        }
+        Ok(Self { table, constraints, rows, columns, penalty_rows })
+    }
+
+    /// The entries of a row of the penalty in the columns that have `places`, by those places.
+    fn entries(&self, row: &PenaltyRow, places: &[Option<usize>]) -> impl Iterator<Item = (usize, f64)> {
+        let (of_slope, of_constraint) = match row.source {
+            Source::Slope(j) => (Some((j, 1.0)), &[][..]),
+            Source::Constraint(k) => (None, &self.constraints[k].entries[..]),
+        };
+        let entries = of_slope.into_iter().chain(of_constraint.iter().copied());
+        entries.filter_map(|(j, factor)| Some((places[j]?, row.size * factor)))
     }
 
     /// Leave out sparse columns until the others, with the intercept, are clearly independent.
@@ -154,7 +209,7 @@ impl<'a> Survey<'a> {
             out.push(self.table.entries(row).filter_map(|(j, value)| Some((places[first + j]?, value))), [], share);
         }
         for penalty in &self.penalty_rows {
-            out.push(places[penalty.column].map(|place| (place, penalty.size)), [], penalty.weight);
+            out.push(self.entries(penalty, &places), [], penalty.weight);
         }
         out
     }
@@ -172,7 +227,7 @@ impl<'a> Survey<'a> {
             }
         }
         for (k, penalty) in self.penalty_rows.iter().enumerate() {
-            places[penalty.column].into_iter().for_each(|place| out[self.rows.len() + k][1 + place] = penalty.size);
+            self.entries(penalty, &places).for_each(|(place, value)| out[self.rows.len() + k][1 + place] = value);
         }
         out
     }

@@ -10,6 +10,7 @@ mod rows;
 mod table;
 
 pub use basis::SparseBasis;
+pub use columns::{PenaltyRow, Source};
 pub use gram::factor_gram;
 pub use interval::{Interval, score_room};
 pub use rows::SparseRows;

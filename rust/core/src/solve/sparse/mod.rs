@@ -19,7 +19,7 @@ mod targets;
 use super::extreme;
 use super::job::{Job, Path, Solution};
 use crate::control::{Control, Error, Result};
-use crate::objective::Loss;
+use crate::objective::{Loss, Penalty};
 use crate::sparse::{SparseBasis, SparseTable};
 use search::Search;
 
@@ -34,6 +34,9 @@ pub fn fit_sparse(table: &SparseTable, job: &Job, control: &Control) -> Result<P
         None => Search::new(&basis, loss, job, control).run(),
     };
     let solutions = job.losses.iter().map(fit).collect::<Result<_>>()?;
+    // The rows of constraints hide which columns are redundant.
+    let free = Penalty::new(job.penalty.l1.clone(), job.penalty.l2.clone());
+    let basis = if job.penalty.constraints.is_empty() { basis } else { SparseBasis::new(table, &free, control)? };
     Ok(Path { solutions, redundant: basis.redundant, nearly_redundant: basis.nearly_redundant })
 }
 

@@ -136,7 +136,12 @@ impl<'a> ScoreSet<'a> {
                 Gap { objective: distance + parts.iter().sum::<f64>(), distance }
             }
         };
-        let of_penalty = (data_len..).zip(&self.basis.penalty_rows).map(|(row, penalty)| of_row(row, &penalty.loss));
+        // Mending a broken constraint costs about its score, and not the infinite loss that it has.
+        let finite = |row: usize, loss: Interval| {
+            let most = if (loss.high - loss.low).is_finite() { f64::INFINITY } else { 1.0 + 2.0 * scores[row].abs() };
+            Interval { low: loss.low.max(-most), high: loss.high.min(most), ..loss }
+        };
+        let of_penalty = (data_len..).zip(&self.basis.penalty_rows).map(|(row, it)| of_row(row, &finite(row, it.loss)));
         of_penalty.chain([of_data]).sum()
     }
 }

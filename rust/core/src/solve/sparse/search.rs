@@ -8,7 +8,7 @@ use crate::objective::Loss;
 use crate::proof::{Evaluation, LowerBound, SparseChecker};
 use crate::solve::answer::{CLEARANCE, NEGLIGIBLE};
 use crate::solve::job::{Job, Solution, Status};
-use crate::sparse::{SparseBasis, score_room};
+use crate::sparse::{PenaltyRow, Source, SparseBasis, score_room};
 
 /// Beyond this sharpness, over the residuals' scale, the targets' rounding error would swamp the scores.
 const SHARPEST: f64 = 1e12;
@@ -229,14 +229,33 @@ impl<'a> Search<'a> {
             self.newton.scores[row].abs() < limit
                 || (limit > 0.0 && self.residuals[row].abs() <= NEGLIGIBLE[1] * self.scale)
         };
-        let zeros = basis.penalty_rows.iter().zip(rows).filter(|(penalty, row)| is_zero(penalty.loss.high, *row));
-        let coef = basis.to_given(&self.newton.coef, &zeros.map(|(penalty, _)| penalty.column).collect::<Vec<_>>());
+        let zero_slope = |(penalty, row): (&PenaltyRow, usize)| match penalty.source {
+            Source::Slope(j) if is_zero(penalty.loss.high, row) => Some(j),
+            _ => None,
+        };
+        let zeros: Vec<usize> = basis.penalty_rows.iter().zip(rows).filter_map(zero_slope).collect();
+        let coef = basis.to_given(&self.newton.coef, &zeros);
+        // Slopes that are nearly on their bounds are put there, if the proof covers that.
+        for share in NEGLIGIBLE.into_iter().filter(|_| !basis.penalty.constraints.is_empty()) {
+            let (mut slopes, mut held) = (coef[1..].to_vec(), vec![false; coef.len() - 1]);
+            zeros.iter().for_each(|&j| held[j] = true);
+            basis.feasible.snap_to_bounds(&mut slopes, &mut held, share * self.scale);
+            if let Some(slopes) = basis.feasible.near(&slopes, &held) {
+                self.keep_if_better(basis.feasible.with_slopes(&coef, &slopes))?;
+                if self.is_proven() {
+                    return Ok(());
+                }
+            }
+        }
         self.keep_if_better(coef)
     }
 
     /// Make these coefficients of the user's own columns the answer, unless they are worse than it.
     fn keep_if_better(&mut self, mut coef: Vec<f64>) -> Result<()> {
         let basis = self.basis;
+        if !basis.feasible.contains(&coef[1..]) {
+            coef = basis.feasible.with_slopes(&coef, &basis.feasible.restored(&coef[1..]));
+        }
         if let Some(side) = self.costly_side {
             let residuals = basis.given.precise_residuals(&coef);
             let live = (0..residuals.len()).filter(|&row| basis.given.dense.weight(row) > 0.0);

@@ -28,6 +28,10 @@ impl Start {
         let (mut coef, mut residuals, mut shift) = (vec![0.0; basis.rows.width()], basis.responses.clone(), 0.0);
         for _ in 0..2 {
             residuals[..data_len].iter_mut().for_each(|residual| *residual = residual.clamp(-limit, limit) + shift);
+            // Only a constraint that is broken has a residual to fit.
+            for (residual, row) in residuals[data_len..].iter_mut().zip(&basis.penalty_rows) {
+                *residual = if row.is_one_sided() { row.loss.nearest(*residual) } else { *residual };
+            }
             axpy(1.0, &basis.solve(&basis.rows.pull(&residuals)), &mut coef);
             residuals = basis.residuals(&coef);
             if let Some(level) = loss.quantile_level() {
@@ -36,7 +40,7 @@ impl Start {
         }
         // Most rows may be fitted exactly while the optimum is still far away, above all under a penalty.
         let least = basis.spread * if basis.penalty_rows.is_empty() { 1e-4 } else { 1e-2 };
-        let sizes = [sample(&residuals).spread().max(least), largest(&residuals)];
+        let sizes = [sample(&residuals).spread().max(least), largest(&residuals[..data_len])];
         Self { coef, residuals, scale: sizes.into_iter().find(|size| *size > 0.0).unwrap_or(1.0) }
     }
 }

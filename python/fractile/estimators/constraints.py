@@ -1,0 +1,78 @@
+"""Reading an estimator's `positive` and `constraints` into the constraints that the solvers take."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fractile._types import Floats, Mask
+from fractile.estimators.inputs import term_names, terms_listed_in
+from fractile.estimators.labels import term_counts
+from fractile.estimators.terms import slopes_named
+from fractile.solvers.constraints import Constraints, InfeasibleError
+
+Rows = tuple[sparse.sparray, Floats, Floats]
+"""A matrix with a column for each slope, and the lower and upper limits of its product with the slopes."""
+
+
+def read_constraints(estimator: Any) -> Constraints | None:
+    """Check `positive` and `constraints`, and return them as constraints on `coef_`, or None if there are none."""
+    is_positive, given = _positive_slopes(estimator), getattr(estimator, "constraints", None)
+    listed = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not listed and not is_positive.any():
+        return None
+    parts = [(sparse.eye_array(len(is_positive)), np.where(is_positive, 0, -np.inf), np.full(len(is_positive), np.inf))]
+    matrices, lowers, uppers = zip(*parts, *(_rows_of(one, estimator) for one in listed), strict=True)
+    try:
+        return Constraints.of(sparse.vstack(matrices), np.concatenate(lowers), np.concatenate(uppers))
+    except InfeasibleError as error:
+        if error.slope is None:
+            raise ValueError(str(error)) from None
+        name = term_names(estimator)[error.slope]
+        raise ValueError(f'The constraints cannot all hold: no slope of "{name}" is within all its bounds.') from None
+
+
+def _positive_slopes(estimator: Any) -> Mask:
+    """Return a mask of the slopes that `positive` keeps from being negative."""
+    positive = getattr(estimator, "positive", False)
+    if positive is None or isinstance(positive, bool | np.bool_):
+        return np.full(term_counts(estimator._labels, estimator.n_features_in_).sum(), bool(positive))
+    if not isinstance(positive, Iterable):
+        raise ValueError(f"positive must be True, False or a list of columns, not {positive!r}.")
+    names = [positive] if isinstance(positive, str) else list(positive)
+    if all(isinstance(name, str) for name in names):
+        return slopes_named(estimator, names, "positive")
+    return terms_listed_in(estimator, "positive", default=False)
+
+
+def _rows_of(constraint: Any, estimator: Any) -> Rows:
+    """Check one `Bounds` or `LinearConstraint`, and return it with a column for each slope."""
+    from scipy.optimize import Bounds, LinearConstraint
+
+    if not isinstance(constraint, Bounds | LinearConstraint):
+        raise ValueError(
+            "constraints takes a LinearConstraint or Bounds of scipy.optimize, or a list of them, not a "
+            f"{type(constraint).__name__}."
+        )
+    counts = term_counts(estimator._labels, estimator.n_features_in_)
+    lower, upper = np.broadcast_arrays(
+        *(np.array(limit, dtype=float, ndmin=1) for limit in (constraint.lb, constraint.ub))
+    )
+    if isinstance(constraint, Bounds):
+        matrix = sparse.eye_array(counts.sum() if lower.size == 1 else len(lower), format="csr")
+    else:
+        matrix = sparse.csr_array(constraint.A, dtype=float, copy=True)
+    if lower.shape not in ((1,), matrix.shape[:1]):
+        raise ValueError(f"A constraint has {matrix.shape[0]:,} rows, but limits of the shape {lower.shape}.")
+    if np.isnan([lower, upper]).any() or not np.isfinite(matrix.data).all():
+        raise ValueError("A constraint has a missing limit, or a factor that is not finite. For no limit, use np.inf.")
+    # Labels at the end of X, as after the bar of a formula, may be left out.
+    leading = max((j + 1 for j in range(len(counts)) if j not in estimator._labels), default=0)
+    if matrix.shape[1] not in (counts.sum(), counts[:leading].sum()):
+        raise ValueError(
+            f"A constraint is on {matrix.shape[1]:,} slopes, but the fit has {counts.sum():,}: one for each entry of "
+            "term_names_, which has a term for each category but the first, and none for the intercept."
+        )
+    matrix.resize((matrix.shape[0], counts.sum()))
+    return matrix, np.broadcast_to(lower, matrix.shape[0]), np.broadcast_to(upper, matrix.shape[0])
