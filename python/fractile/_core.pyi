@@ -30,6 +30,9 @@ def linear(x: _Floats, coefs: _Floats, offsets: _Ints) -> _Floats:
 def grams(x: _Floats, y: _Floats, weights: _Floats | None, offsets: _Ints) -> _Floats:
     """Each group's weighted Gram matrix of `[1, x, y]`."""
 
+def triangle(x: _Floats, y: _Floats, weights: _Floats | None, centre: tuple[Sequence[float], float]) -> _Floats:
+    """Return the upper triangle of a QR factorisation of the weighted `[1, x, y]`, less the centre of `x` and `y`."""
+
 def most_violated_sets(
     x: _Floats, y: _Floats, weights: _Floats | None, residuals: _Floats, thresholds: Sequence[float]
 ) -> _Floats:

@@ -117,6 +117,8 @@ REGRESSIONS = {
     "--l1 0.2": fr.SuperquantileRegressor(l1=0.2),
     "--l2 0.2": fr.SuperquantileRegressor(l2=0.2),
     "--max-features 1": fr.SuperquantileRegressor(max_features=1),
+    "--positive": fr.SuperquantileRegressor(positive=True),
+    "--positive price": fr.SuperquantileRegressor(positive=["price"]),
 }
 
 

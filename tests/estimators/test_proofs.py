@@ -13,6 +13,7 @@ import fractile as fr
 from claims import examine
 from fractile.solvers import exact, highs
 from fractile.solvers.problem import Data, Settings
+from hard_constraints import constrained_problem
 from hard_problems import FIRST_SHAPED_SEED, Problem, hard_problem
 from references import mixed_quantile_optimum, random_problem, superquantile_optimum
 
@@ -53,6 +54,15 @@ def test_hard_problems_have_true_proofs(seeds):
     # Rounding the coefficients spoils about one in two thousand, and such a fit must say so.
     assert [finding.status for finding in findings if not finding.proven] in ([], ["stalled"])
     assert sum(finding.confirmed for finding in findings) >= 27
+
+
+@pytest.mark.parametrize("seeds", [range(start, start + 30) for start in range(200, 320, 30)], ids=str)
+@pytest.mark.sweep
+def test_constrained_problems_have_true_proofs_or_are_rightly_refused(seeds):
+    findings = [examine(constrained_problem(seed)) for seed in seeds]
+    assert not any(finding.false or finding.infeasible or finding.crashed for finding in findings)
+    # About one in a hundred stalls, and says so.
+    assert sum(finding.proven or finding.refused for finding in findings) >= 28
 
 
 @pytest.mark.parametrize("seed", range(FIRST_SHAPED_SEED, FIRST_SHAPED_SEED + 40))

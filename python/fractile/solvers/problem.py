@@ -117,6 +117,20 @@ class Data:
         """Return each group's weighted Gram matrix of `[1, x, y]`."""
         return _core.grams(self.x, self.y, self.weights, self.offsets)
 
+    def condensed(self) -> "Data":
+        """Return a few rows with the same weighted means and covariances, and so with the same least-squares fits.
+
+        They lie in pairs around the mean, along the rows of the triangle of a QR factorisation.
+        """
+        size, heaviest = self.width + 1, int(np.argmax(self.row_weights))
+        if len(self.y) <= 2 * size:
+            return self
+        centre = np.append(self.x[heaviest], self.y[heaviest])
+        triangle = _core.triangle(self.x, self.y, self.weights, (centre[:-1].tolist(), centre[-1]))
+        mean, steps = centre + triangle[0, 1:] / triangle[0, 0], np.sqrt(size) * triangle[1:, 1:] / triangle[0, 0]
+        rows = np.vstack([mean + steps, mean - steps])
+        return Data(rows[:, :-1].copy(), rows[:, -1].copy())
+
     def tails(self, values: Floats, levels: Floats | list[float]) -> tuple[Floats, Floats]:
         """Return each group's weighted quantiles and superquantiles of `values`, both of shape (group, level)."""
         return _core.tails(values, self.weights, self.offsets, list(levels))

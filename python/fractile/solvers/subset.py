@@ -91,7 +91,7 @@ def best_subset(solver: Solver, data: Data, settings: Settings, size: int, force
 def squared_error(data: Data, settings: Settings, _: Mask) -> Solution:
     """Fit penalised least squares with an intercept. It has the signature of a `Solver`, and ignores the mask."""
     if settings.constraints is not None and not isinstance(data, sparse.SparseData):
-        data = sparse.SparseData.of_dense(data)
+        data = sparse.SparseData.of_dense(data.condensed())
     if isinstance(data, sparse.SparseData):
         return sparse.least_squares(data, settings).solutions()[0]
     fits = location_scale.least_squares(data, settings)

@@ -29,7 +29,7 @@ mod _core {
         influence::{column_sums, dense_gram, fitted, hidden_effects, squared_lengths, tally},
         location_scale::fit_location_scale,
         refunds::net_refunds,
-        samples::{checksum, grams, inverses, linear, most_violated_sets, product_limit, tails},
+        samples::{checksum, grams, inverses, linear, most_violated_sets, product_limit, tails, triangle},
         set_serial,
         stock::{expected_leftovers, plan_stock, value_orders},
         supply::{supply_expectations, supply_orders, supply_rules, supply_service_orders},

@@ -77,6 +77,20 @@ pub fn grams<'py>(
     array(py, grams.concat(), &[groups.len(), table.width + 2, table.width + 2])
 }
 
+#[pyfunction]
+pub fn triangle<'py>(
+    py: Python<'py>,
+    x: Grid,
+    y: Vector,
+    weights: Option<Vector>,
+    centre: (Vec<f64>, f64),
+) -> PyResult<Output<'py>> {
+    let (table, centre) = (table(&x, &y, &weights)?, Centre { x: centre.0, y: centre.1 });
+    require(centre.x.len() == table.width, "the centre needs a value for each column")?;
+    let triangle = py.detach(|| table.triangle_with(&centre, |i| (table.weight(i), table.y[i] - centre.y)));
+    array(py, triangle.data, &[table.width + 2, table.width + 2])
+}
+
 /// Each row's value under its group's row of `coefs`: an intercept, then slopes.
 #[pyfunction]
 pub fn linear<'py>(py: Python<'py>, x: Grid, coefs: Grid, offsets: Offsets) -> PyResult<Output<'py>> {
