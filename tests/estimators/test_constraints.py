@@ -89,6 +89,14 @@ def test_the_shortfall_at_level_zero_is_bounded_least_squares(offset):
     assert model.predict(x + offset) == pytest.approx(expected[0] + x @ expected[1:], abs=1e-4)
 
 
+@pytest.mark.parametrize("rows", [300, 20_000])
+def test_least_squares_under_an_order_that_every_slope_breaks_is_one_common_slope(rows):
+    x = np.random.default_rng(0).random((rows, 10))
+    y = x @ np.linspace(-5, 7, 10) + np.random.default_rng(1).normal(size=rows)
+    model = fr.ShortfallRegressor(level=0, constraints=LinearConstraint(np.diff(np.eye(10), axis=0), ub=0)).fit(x, y)
+    assert model.coef_ == pytest.approx(np.polyfit(x.sum(axis=1), y, 1)[0], abs=1e-4)
+
+
 def test_a_redundant_column_takes_the_slope_that_its_twin_may_not():
     X, y = table()
     model = fr.QuantileRegressor(positive=True)

@@ -182,6 +182,10 @@ impl<'a> Search<'a> {
     fn round(&mut self) -> Result<Gap> {
         self.newton.begin_round(&self.residuals, self.schedule.sharpness);
         let (share, enough) = (BALANCED * columns_per_row(self.basis).sqrt(), self.enough_balance);
+        if !self.basis.penalty.constraints.is_empty() {
+            // A broken constraint's score has no limit. Without a step it would run away, and its movement excuse that.
+            self.balance(1, |_, imbalance| imbalance <= enough)?;
+        }
         self.balance(usize::MAX, |newton, imbalance| imbalance <= enough.max(share * newton.movement()))?;
         self.basis.residuals_into(&self.newton.coef, &mut self.residuals);
         Ok(self.newton.gap(&self.residuals))
