@@ -57,7 +57,7 @@ check-targets: $(BIN)/uv
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed labels shapes scaling till solvers constraints proofs hypotheses decisions supply; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed labels shapes scaling till solvers constraints lasso_path proofs hypotheses decisions supply; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

@@ -86,7 +86,7 @@ def test_every_name_has_an_example_that_runs_as_it_is_pasted(name, tmp_path, mon
 def test_fitted_attributes_have_their_entries(name):
     kind = getattr(fr, name)
     fitted = kind().fit(shop().select("price"), np.log(shop()["units"]))
-    attributes = {one for one in dir(fitted) if one.endswith("_") and not one.startswith("_")}
+    attributes = {one for one in {*dir(kind), *dir(fitted)} if one.endswith("_") and not one.startswith("_")}
     assert {entry.name for entry in entries(kind, "attributes")} == attributes
 
 

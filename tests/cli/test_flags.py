@@ -115,6 +115,7 @@ REGRESSIONS = {
     "--method glr": fr.LocationScaleRegressor(),
     "--tail lower": fr.SuperquantileRegressor(tail="lower"),
     "--l1 0.2": fr.SuperquantileRegressor(l1=0.2),
+    "--l1 cv": fr.SuperquantileRegressor(l1="cv"),
     "--l2 0.2": fr.SuperquantileRegressor(l2=0.2),
     "--max-features 1": fr.SuperquantileRegressor(max_features=1),
     "--positive": fr.SuperquantileRegressor(positive=True),

@@ -10,6 +10,8 @@ from typing import Any
 
 TABLE_FORMATS = "as .csv, .tsv, .xlsx, .parquet or .json"
 
+_CV_HINT = ', or "cv" to choose it'
+
 
 def _number_or_text(text: str) -> float | str:
     """Return an argument as a float if it is a number, and otherwise unchanged, as a column name or expression."""
@@ -163,12 +165,12 @@ def demand_model(parser: ArgumentParser) -> None:
     add("--form", help="auto (default), additive, exponential or multiplicative: how demand falls with price")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
     add("--spread", nargs="*", metavar="TERM", help="what the spread of demand depends on (default: chosen)")
-    _penalties(add, _number_or_text, ', or "cv" to choose it')
+    _penalties(add, _number_or_text, _CV_HINT)
 
 
 def _penalties(add: Callable[..., Any], kind: Callable[[str], Any], hint: str) -> None:
-    """Add --l1, --l2 and --max-features through `add`. `kind` parses a penalty, and `hint` ends its help text."""
-    add("--l1", type=kind, metavar="SIZE", help=f"the lasso penalty{hint}")
+    """Add --l1, --l2 and --max-features through `add`. `kind` parses --l2, and `hint` ends its help text."""
+    add("--l1", type=_number_or_text, metavar="SIZE", help=f"the lasso penalty{_CV_HINT}")
     add("--l2", type=kind, metavar="SIZE", help=f"the ridge penalty{hint}")
     add("--max-features", type=int, metavar="K", help="keep only the best K columns")
 

@@ -47,6 +47,7 @@ _FLAG_SPELLINGS = {
     r'solver="(\w+)"': r"--solver \1",
     r'method="(\w+)"': r"--method \1",
     r"^solver\b": "--solver",
+    r'^l1="cv"': "--l1 cv",
     r"positive or constraints|(?<=for )positive\b": "--positive",
     r"time_limit=(\S+) seconds": r"--time-limit \1",
     r'(?<!")\btime_limit\b': "--time-limit",
@@ -263,7 +264,7 @@ def regress(options: Namespace) -> None:
     }
     facts |= {
         name: np.array(getattr(estimator, f"{name}_")).tolist()
-        for name in ("objective", "gap", "status", "solver")
+        for name in ("l1", "objective", "gap", "status", "solver")
         if hasattr(estimator, f"{name}_")
     }
     if options.out:

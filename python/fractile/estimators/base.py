@@ -61,7 +61,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     level: Any
     tol: float
     max_iter: int
-    l1: float
+    l1: float | str
     l2: float
     max_features: int | None
     categorical: Sequence[int | str] | None
@@ -154,12 +154,19 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             check_count(self.max_features, "max_features", least=0)
         time_limit = getattr(self, "time_limit", None)
         return Settings(
-            l1=check_number(self.l1, "l1"),
+            l1=self._read_l1(),
             l2=check_number(self.l2, "l2"),
             tol=check_number(self.tol, "tol"),
             max_iter=check_count(self.max_iter, "max_iter"),
             time_limit=None if time_limit is None else check_number(time_limit, "time_limit", positive=True),
         )
+
+    def _read_l1(self) -> float:
+        return check_number(self.l1, "l1")
+
+    def _choose_l1(self, rows: Data | DaskPartitions, settings: Settings) -> Floats | float:
+        """Return the lasso's weights for the fit to these rows: by default, those that were given."""
+        return settings.l1
 
     def _with_settings_by_term(self, settings: Settings, sign: int, width: int) -> Settings:
         """Return the settings with the penalty weights and constraints, which can be read once the terms are known."""
@@ -292,9 +299,10 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         else:
             rows = self._read_data(X, y, sample_weight, sign, reset=True)
         settings = self._with_settings_by_term(settings, sign, rows.width)
-        self._levels, self._sign, self._settings = levels, sign, settings
+        self._levels, self._sign = levels, sign
         try:
-            solutions = self._fit(rows, replace(settings, deadline=deadline))
+            self._settings = replace(settings, l1=self._choose_l1(rows, replace(settings, deadline=deadline)))
+            solutions = self._fit(rows, replace(self._settings, deadline=deadline))
         except FloatingPointError:
             if isinstance(rows, Data):
                 check_finite_cells(self, rows.x)

@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
 from fractile.estimators import conformal, notices, pitfalls
+from fractile.estimators.cross_validation import RegressorWithLassoPath
 from fractile.estimators.inputs import term_names, terms_listed_in
-from fractile.estimators.standard_errors import RegressorWithInference
 from fractile.inference import quantile, superquantile
 from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence, Independent
@@ -31,7 +31,7 @@ _MAX_OBJECTIVE_IN_SPREADS = 1e15
 _MAX_SUBSET_OBJECTIVE_IN_SPREADS = 1e5
 
 
-class _ConvexRegressor(RegressorWithInference):
+class _ConvexRegressor(RegressorWithLassoPath):
     """Base class for estimators with an objective and an optimality gap. Subclasses implement `_solve_path`."""
 
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
@@ -40,6 +40,9 @@ class _ConvexRegressor(RegressorWithInference):
         `rows` may hold only some of the terms of X. The mask `columns`, over all the terms, says which.
         """
         raise NotImplementedError
+
+    def _lasso_path(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        return self._solve_path(data, levels, settings, np.ones(data.width, dtype=bool))
 
     def _constant_fit(self, rows: Data | DaskPartitions, level: float) -> Solution:
         """Return the best fit without slopes, which is quick enough to need none of the user's limits."""
@@ -139,8 +142,9 @@ class SuperquantileRegressor(_PartitionedRegressor):
         `level=0.05, tail="lower"`.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1 : float, default=0.0
+    l1 : float or "cv", default=0.0
         The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
+        `"cv"` chooses the best of 50 by five-fold cross-validation, with the loss of `score`.
     l2 : float, default=0.0
         The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
     penalty_weights : sequence of float or mapping, optional
@@ -182,6 +186,11 @@ class SuperquantileRegressor(_PartitionedRegressor):
     history_ : polars.DataFrame
         A row for each round of `"rsqr"` or `"lp"`: its `level` and `round`, the `seconds` since that level began, the
         best `objective` so far, the solver's own `lower_bound`, and its number of `cuts`, or constraints.
+    l1_ : float
+        After `l1="cv"`, the penalty that was chosen. All levels share it.
+    cv_results_ : polars.DataFrame
+        After `l1="cv"`, each `l1` that was tried, its held-out `loss` as a mean over the levels and the folds, and the
+        `std_error` of that mean. The folds are drawn at random, with a fixed seed.
     n_iter_ : int
         The number of iterations, summed over the levels.
     converged_ : bool
@@ -220,7 +229,7 @@ class SuperquantileRegressor(_PartitionedRegressor):
         solver: str = "auto",
         tail: str = "upper",
         categorical: Sequence[int | str] | None = None,
-        l1: float = 0.0,
+        l1: float | str = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         positive: bool | Sequence[int | str] = False,
@@ -251,6 +260,12 @@ class SuperquantileRegressor(_PartitionedRegressor):
         from fractile.solvers import linear_programs
 
         return linear_programs.solve(self.solver, rows, levels, settings)
+
+    def _lasso_path(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        return exact.superquantiles(data, levels, settings).solutions()
+
+    def _score_spreads(self, data: Data, level: float) -> list[float]:
+        return [np.sqrt((1 + level) / (1 - level))]
 
     def _set_extra_attributes(self, solutions: list[Solution]) -> None:
         super()._set_extra_attributes(solutions)
@@ -300,8 +315,9 @@ class QuantileRegressor(_PartitionedRegressor):
         a term for every category. Such a fit copies `X`, and takes a few times as long.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1 : float, default=0.0
+    l1 : float or "cv", default=0.0
         The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
+        `"cv"` chooses the best of 50 by five-fold cross-validation, with the loss of `score`.
     l2 : float, default=0.0
         The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
     penalty_weights : sequence of float or mapping, optional
@@ -337,6 +353,11 @@ class QuantileRegressor(_PartitionedRegressor):
         The proven relative optimality gap, `(objective_ - lower bound) / objective_`. It is 1 until there is a bound.
     status_ : str or ndarray of shape (n_levels,)
         Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
+    l1_ : float
+        After `l1="cv"`, the penalty that was chosen. All levels share it.
+    cv_results_ : polars.DataFrame
+        After `l1="cv"`, each `l1` that was tried, its held-out `loss` as a mean over the levels and the folds, and the
+        `std_error` of that mean. The folds are drawn at random, with a fixed seed.
     n_iter_ : int
         The number of iterations, summed over the levels.
     converged_ : bool
@@ -364,7 +385,7 @@ class QuantileRegressor(_PartitionedRegressor):
         level: float | Sequence[float] = 0.5,
         fit_intercept: bool = True,
         categorical: Sequence[int | str] | None = None,
-        l1: float = 0.0,
+        l1: float | str = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         positive: bool | Sequence[int | str] = False,
@@ -382,6 +403,9 @@ class QuantileRegressor(_PartitionedRegressor):
 
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         return origin.quantiles(rows, levels, settings, has_intercept=self._has_intercept)
+
+    def _score_spreads(self, data: Data, level: float) -> list[float]:
+        return [np.sqrt(level * (1 - level))]
 
     def _set_extra_attributes(self, solutions: list[Solution]) -> None:
         super()._set_extra_attributes(solutions)
@@ -473,8 +497,9 @@ class MixedQuantileRegressor(_ConvexRegressor):
         `level=0.05, tail="lower"`.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1 : float, default=0.0
+    l1 : float or "cv", default=0.0
         The strength of the lasso penalty, `l1 * sum|coef|`, on the columns as they are given. It gives exact zeros.
+        `"cv"` chooses the best of 50 by five-fold cross-validation, with the loss of `score`.
     l2 : float, default=0.0
         The strength of the ridge penalty, `l2 / 2 * sum coef^2`, on the columns as they are given.
     penalty_weights : sequence of float or mapping, optional
@@ -510,6 +535,11 @@ class MixedQuantileRegressor(_ConvexRegressor):
         The proven relative optimality gap, `(objective_ - lower bound) / objective_`. It is 1 until there is a bound.
     status_ : str or ndarray of shape (n_levels,)
         Why the fit ended: `"optimal"`, `"max_iter"`, `"time_limit"` or `"stalled"`.
+    l1_ : float
+        After `l1="cv"`, the penalty that was chosen. All levels share it.
+    cv_results_ : polars.DataFrame
+        After `l1="cv"`, each `l1` that was tried, its held-out `loss` as a mean over the levels and the folds, and the
+        `std_error` of that mean. The folds are drawn at random, with a fixed seed.
     n_iter_ : int
         The number of iterations, summed over the levels.
     converged_ : bool
@@ -536,7 +566,7 @@ class MixedQuantileRegressor(_ConvexRegressor):
         n_nodes: int | None = None,
         tail: str = "upper",
         categorical: Sequence[int | str] | None = None,
-        l1: float = 0.0,
+        l1: float | str = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         positive: bool | Sequence[int | str] = False,
@@ -555,6 +585,10 @@ class MixedQuantileRegressor(_ConvexRegressor):
 
     def _reason_for_dense_columns(self, width: int) -> str:
         return "A mixed-quantile fit"
+
+    def _score_spreads(self, data: Data, level: float) -> list[float]:
+        """Return that of the check loss at the quantile of the tail that is nearest to the median."""
+        return [np.sqrt(max(level, 0.5) * (1 - max(level, 0.5)))]
 
     def _has_sandwich_formula(self) -> bool:
         return False

@@ -145,6 +145,7 @@ def _fits_in_batches(model: Any, x: Any, y: Floats) -> bool:
     is_tame = bool(np.ptp(y) <= _MOST_SPREADS * robust_spread(y))
     # The second step of a shortfall takes constraints one window at a time.
     is_free = model._settings.constraints is None or not isinstance(model, ShortfallRegressor)
+    is_plain = is_plain and not model._cross_validates()
     return is_plain and is_dense and is_tame and is_free and model._settings.time_limit is None
 
 

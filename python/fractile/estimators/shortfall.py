@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fractile._types import Floats
 from fractile.estimators import pitfalls
-from fractile.estimators.standard_errors import RegressorWithInference
+from fractile.estimators.cross_validation import RegressorWithLassoPath
 from fractile.inference import means
 from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence
@@ -18,11 +19,11 @@ from fractile.inference.ties import residual_rounding_error
 from fractile.inference.uncertainty import LEAST_TAIL_ROWS
 from fractile.solvers import origin
 from fractile.solvers.problem import Data, Settings, Solution, first_failure
-from fractile.solvers.shortfall import surrogate
+from fractile.solvers.shortfall import Condenser, surrogate
 from fractile.solvers.subset import best_subset, squared_error
 
 
-class ShortfallRegressor(RegressorWithInference):
+class ShortfallRegressor(RegressorWithLassoPath):
     """Two-step regression of the conditional tail mean, which is valid even when the noise depends on X.
 
     It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares. It is noisier than
@@ -44,9 +45,9 @@ class ShortfallRegressor(RegressorWithInference):
         a term for every category. Such a fit copies `X`, and takes a few times as long.
     categorical : sequence of int or str, optional
         The columns, by position or name, to treat as categorical, besides a frame's text and categorical columns.
-    l1 : float, default=0.0
+    l1 : float or "cv", default=0.0
         The strength of the lasso penalty. It acts on both steps: against the mean check loss, and against half the mean
-        squared residual.
+        squared residual. `"cv"` chooses the best of 50 by five-fold cross-validation, with the loss of `score`.
     l2 : float, default=0.0
         The strength of the ridge penalty, which acts on both steps too.
     penalty_weights : sequence of float or mapping, optional
@@ -74,6 +75,11 @@ class ShortfallRegressor(RegressorWithInference):
         The name of each slope: a column, or `column=label` for a category.
     status_ : str or ndarray of shape (n_levels,)
         Why the quantile step ended: `"optimal"`, `"max_iter"` or `"stalled"`.
+    l1_ : float
+        After `l1="cv"`, the penalty that was chosen. All levels share it.
+    cv_results_ : polars.DataFrame
+        After `l1="cv"`, each `l1` that was tried, its held-out `loss` as a mean over the levels and the folds, and the
+        `std_error` of that mean. The folds are drawn at random, with a fixed seed.
     n_iter_ : int
         The number of iterations, summed over the levels.
     converged_ : bool
@@ -111,7 +117,7 @@ class ShortfallRegressor(RegressorWithInference):
         tail: str = "upper",
         fit_intercept: bool = True,
         categorical: Sequence[int | str] | None = None,
-        l1: float = 0.0,
+        l1: float | str = 0.0,
         l2: float = 0.0,
         penalty_weights: Sequence[float] | Mapping[str, float] | None = None,
         positive: bool | Sequence[int | str] = False,
@@ -165,6 +171,20 @@ class ShortfallRegressor(RegressorWithInference):
             gap = first.gap if not first.converged else second.gap or np.nan
             solutions.append(replace(second, iterations=iterations, status=status, gap=gap, first_step=first))
         return solutions
+
+    def _lasso_path(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
+        fitted_levels, every = [level or 0.5 for level in levels], np.ones(data.width, bool)
+        quantiles = origin.quantiles(data, fitted_levels, settings, has_intercept=self._has_intercept)
+        least_squares, condenser = squared_error if self._has_intercept else origin.least_squares, Condenser(data)
+        return [
+            least_squares(condenser.with_response(surrogate(data, q.coef[None], level).y), one, every)
+            for (one, level), q in zip(product(settings.along_path(), levels), quantiles, strict=True)
+        ]
+
+    def _score_spreads(self, data: Data, level: float) -> list[float]:
+        """Return those of the quantile's check loss and of the second step's squared error."""
+        quantile = np.pad(data.tails(data.y, [level])[0], [(0, 0), (0, data.width)])
+        return [np.sqrt(level * (1 - level)), surrogate(data, quantile, level).deviations()[0]]
 
     def _set_extra_attributes(self, solutions: list[Solution]) -> None:
         """Set `status_` from the quantile step, and store what `predict` needs to handle shortfalls below quantiles."""

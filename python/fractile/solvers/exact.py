@@ -40,9 +40,16 @@ def _run_task(data: Data | Partitions, task: Task) -> Fits:
 
 
 def _run_sparse(data: sparse.SparseData, task: Task) -> Fits:
-    """Solve the task on a sparse table. If a small one stalls, try it as dense too, and return the better fits."""
-    fits = sparse.fit(data, task)
+    """Solve the task on a sparse table. If a small one stalls, try it as dense too, and return the better fits.
+
+    Only dense columns have a path with warm starts, so a small table takes that, and a large one separate fits.
+    """
     is_small = data.width <= _MOST_STALLED_COLUMNS and data.width * len(data.y) <= _MOST_STALLED_CELLS
+    if task.lasso_factors and is_small:
+        return _run_task(data.as_dense(), task)
+    if task.lasso_factors:
+        return Fits.stacked([sparse.fit(data, one) for one in task.along_path()])
+    fits = sparse.fit(data, task)
     if not is_small or STATUSES.index("stalled") not in fits.statuses:
         return fits
     return min(fits, _run_task(data.as_dense(), task), key=lambda one: (-one.converged.sum(), one.gaps.max()))

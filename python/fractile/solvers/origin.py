@@ -43,7 +43,7 @@ def quantiles(
         probe = replace(rows, x=rows.x[some], y=rows.y[some], weights=None)
     else:
         probe = rows.sample(_SAMPLED_ROWS)[0]
-    return [_quantile_through_origin(rows, level, settings, probe) for level in levels]
+    return [_quantile_through_origin(rows, level, one, probe) for one in settings.along_path() for level in levels]
 
 
 def _quantile_through_origin(rows: Data | DaskPartitions, level: float, settings: Settings, probe: Data) -> Solution:

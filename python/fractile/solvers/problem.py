@@ -1,7 +1,7 @@
 """The data and settings that the solvers take, and the solutions that they return."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
@@ -139,6 +139,11 @@ class Data:
         """Return the data with only the columns of `x` that `keep` selects."""
         return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
 
+    def rows(self, positions: Ints) -> Self:
+        """Return the rows at these positions, of data that have one group."""
+        weights = None if self.weights is None else self.weights[positions]
+        return replace(self, x=self.x[positions], y=self.y[positions], weights=weights)
+
     def without_columns(self) -> "Data":
         """Return the same responses, weights and groups with no columns, for a fit of the intercept alone."""
         return Data(np.empty((len(self.y), 0)), self.y, self.weights, self.bounds)
@@ -172,6 +177,8 @@ class Settings:
     deadline: float = np.inf
     """The time, by `time.monotonic`, at which the time limit ends. It is infinite until `started` sets it."""
     constraints: Constraints | None = None
+    lasso_factors: tuple[float, ...] = ()
+    """Falling factors on `l1`, of at least one. If there are any, the results have a group of rough fits for each."""
 
     def started(self) -> Self:
         """Return the settings with the time limit running from now, unless it is running already.
@@ -200,6 +207,10 @@ class Settings:
     def penalty(self, slopes: Floats) -> float:
         """Return the lasso plus ridge penalty of these slopes."""
         return float(np.sum(self.l1 * np.abs(slopes) + self.l2 * slopes**2 / 2))
+
+    def along_path(self) -> list[Self]:
+        """Return the settings of an ordinary fit for each of the `lasso_factors`, or these alone if there are none."""
+        return [replace(self, l1=factor * self.l1, lasso_factors=()) for factor in self.lasso_factors] or [self]
 
     def weighted(self, factors: Floats) -> Self:
         """Return the settings with each column's penalties multiplied by its factor."""
@@ -274,10 +285,18 @@ class Fits:
         return self.statuses == STATUSES.index("optimal")
 
     def solutions(self) -> list[Solution]:
-        """Return the fits of the first group, as one `Solution` each."""
-        columns = np.flatnonzero(self.redundant[0]), np.flatnonzero(self.nearly_redundant[0])
-        fits = zip(self.coefs[0], self.passes[0], self.statuses[0], self.objectives[0], self.gaps[0], strict=True)
-        return [
-            Solution(coef, int(passes), STATUSES[status], float(objective), float(gap), *columns)
-            for coef, passes, status, objective, gap in fits
-        ]
+        """Return the fits of each group in turn, as one `Solution` each."""
+        solutions = []
+        for group, coefs in enumerate(self.coefs):
+            columns = np.flatnonzero(self.redundant[group]), np.flatnonzero(self.nearly_redundant[group])
+            figures = (array[group].tolist() for array in (self.passes, self.statuses, self.objectives, self.gaps))
+            solutions += [
+                Solution(coef, passes, STATUSES[status], objective, gap, *columns)
+                for coef, passes, status, objective, gap in zip(coefs, *figures, strict=True)
+            ]
+        return solutions
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self]) -> Self:
+        """Return the groups of all these results, one after another."""
+        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})

@@ -7,6 +7,9 @@ import numpy as np
 from fractile._types import Floats
 from fractile.solvers.problem import Data
 
+# Directions of the scaled columns that are fainter than this have covariances that are mostly rounding error.
+_FAINTEST = 1e-7
+
 
 def surrogate(data: Data, quantile_coefs: Floats, level: float) -> Data:
     """Return the data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile.
@@ -18,3 +21,23 @@ def surrogate(data: Data, quantile_coefs: Floats, level: float) -> Data:
         return data
     quantiles = data.linear(quantile_coefs)
     return replace(data, y=quantiles + np.maximum(data.y - quantiles, 0) / (1 - level))
+
+
+class Condenser:
+    """Gives a few rows with the least-squares fits of a table, for many responses and at one pass for each."""
+
+    def __init__(self, data: Data) -> None:
+        self._data, self._few = data, data.condensed() if type(data) is Data else data
+        if self._few is not data:
+            centred = self._few.x - self._few.x.mean(axis=0)
+            sizes = np.where(np.ptp(centred, axis=0) > 0, centred.std(axis=0), np.inf)
+            self._from_covariances = len(centred) * np.linalg.pinv((centred / sizes).T, _FAINTEST) / sizes
+
+    def with_response(self, y: Floats) -> Data:
+        """Return rows whose response has the mean of `y`, and its covariance with each column."""
+        data = self._data
+        if self._few is data:
+            return replace(data, y=y)
+        mean = data.mean(y)[0]
+        covariances = (data.row_weights * (y - mean)) @ data.x / data.masses[0]
+        return replace(self._few, y=mean + self._from_covariances @ covariances)

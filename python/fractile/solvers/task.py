@@ -1,7 +1,7 @@
 """The description of a convex fit that is passed to the Rust core, for any kind of table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +50,16 @@ class Task:
         """Return the task for a table of `width` columns. The keywords are the fields that `settings` does not give."""
         l1, l2 = (np.full(width, penalty, dtype=float).tolist() for penalty in (settings.l1, settings.l2))
         return cls(l1, l2, settings.tol, settings.max_iter, settings, **losses)
+
+    def along_path(self) -> list[Self]:
+        """Return a task of ordinary fits for each penalty of this one's path."""
+        steps = self.settings.along_path()
+        return [replace(self, l1=np.full(len(self.l1), one.l1).tolist(), settings=one) for one in steps]
+
+    @property
+    def lasso_factors(self) -> Sequence[float]:
+        """The factors on the lasso along a path of fits, or none for an ordinary fit."""
+        return self.settings.lasso_factors
 
     @property
     def constraints(self) -> list[tuple[list[int], list[float], float, float]]:

@@ -24,6 +24,7 @@ pub struct Task {
     shared: Vec<bool>,
     l1: Vec<f64>,
     l2: Vec<f64>,
+    lasso_factors: Vec<f64>,
     constraints: Vec<ConstraintRow>,
     feasible: Vec<f64>,
     start: Option<Vec<f64>>,
@@ -107,7 +108,11 @@ pub fn fit_convex<'py>(
 ) -> PyResult<Fits<'py>> {
     let table = table(&x, &y, &weights)?;
     let groups = table_groups(&offsets, &table)?;
+    let factors = task.lasso_factors.clone();
     task.run(py, table.width, |job, control, _| {
+        if !factors.is_empty() {
+            return solve::lasso_path(&table, job, &factors, control);
+        }
         let fit = |g: usize| solve::fit(&table.slice(groups[g].clone()), job, control);
         parallel::map(groups.len(), fit).into_iter().collect()
     })

@@ -78,7 +78,15 @@ impl Penalty {
     }
 
     pub fn value(&self, slopes: &[f64]) -> f64 {
+        self.value_with_lasso_times(1.0, slopes)
+    }
+
+    pub fn value_with_lasso_times(&self, factor: f64, slopes: &[f64]) -> f64 {
         let lasso: f64 = self.l1.iter().zip(slopes).map(|(l1, b)| l1 * b.abs()).sum();
-        lasso + self.l2.iter().zip(slopes).map(|(l2, b)| 0.5 * l2 * b * b).sum::<f64>()
+        factor * lasso + self.l2.iter().zip(slopes).map(|(l2, b)| 0.5 * l2 * b * b).sum::<f64>()
+    }
+
+    pub fn with_lasso_times(&self, factor: f64) -> Self {
+        Self { l1: self.l1.iter().map(|l1| factor * l1).collect(), ..self.clone() }
     }
 }

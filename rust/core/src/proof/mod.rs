@@ -83,6 +83,8 @@ pub struct Checker<'a> {
     rounding: Rounding,
     /// What a search pays for each unit by which it breaks each constraint. No verdict depends on these prices.
     pub prices: Vec<f64>,
+    /// The lasso is this many times that of the basis.
+    lasso_factor: f64,
 }
 
 impl<'a> Checker<'a> {
@@ -94,7 +96,17 @@ impl<'a> Checker<'a> {
         let rounding = Rounding::new(basis.census, &basis.feasible, basis.uncentred_condition(), slope);
         let reader = Reader::new(basis.rows(), &basis.centre, basis.census.mass, &basis.totals, loss);
         let prices = vec![0.0; basis.penalty.constraints.list.len()];
-        Self { basis, reader, node_weights, slope, flattest, rounding, prices }
+        Self { basis, reader, node_weights, slope, flattest, rounding, prices, lasso_factor: 1.0 }
+    }
+
+    /// Judge fits under a lasso that is `factor` times as heavy. A lighter one would need a basis of its own.
+    pub fn with_heavier_lasso(self, factor: f64) -> Self {
+        Self { lasso_factor: factor.max(1.0), ..self }
+    }
+
+    /// The weight of the lasso on each slope.
+    pub fn lasso(&self) -> impl Iterator<Item = f64> {
+        self.basis.penalty.l1.iter().map(|l1| l1 * self.lasso_factor)
     }
 
     /// Let a broken constraint cost `steepness` times as much as a residual of the same size would.
@@ -126,7 +138,7 @@ impl<'a> Checker<'a> {
         let (mut free_squares, mut shared_leftover) = (0.0, vec![0.0; whitening.cols - free]);
         for (node, &weight) in self.node_weights.iter().enumerate() {
             let (sums, mut slopes) = (&sums[node], multipliers[node].slopes.clone());
-            for ((s, &l1), &l2) in slopes.iter_mut().zip(&penalty.l1).zip(&penalty.l2) {
+            for ((s, l1), &l2) in slopes.iter_mut().zip(self.lasso()).zip(&penalty.l2) {
                 // A lasso alone has no slope beyond `l1`; with a ridge, the excess has a price.
                 if l2 > 0.0 {
                     bound.constant.add(-weight * (s.abs() - l1).max(0.0).powi(2) / (2.0 * l2));
@@ -178,7 +190,8 @@ impl<'a> Checker<'a> {
 
     /// The penalty of each node's given slopes.
     pub fn penalty(&self, slopes: &[Vec<f64>]) -> f64 {
-        slopes.iter().zip(&self.node_weights).map(|(slopes, weight)| weight * self.basis.penalty.value(slopes)).sum()
+        let of_node = |slopes: &[f64]| self.basis.penalty.value_with_lasso_times(self.lasso_factor, slopes);
+        slopes.iter().zip(&self.node_weights).map(|(slopes, weight)| weight * of_node(slopes)).sum()
     }
 
     /// What a search pays for the constraints that each node's given slopes break.

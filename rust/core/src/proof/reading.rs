@@ -53,6 +53,11 @@ impl Support {
     pub fn shift(&self) -> f64 {
         self.shift
     }
+
+    /// Working coefficients with that shift.
+    pub fn shifted(&self, coef: &[f64]) -> Vec<f64> {
+        [&[coef[0] + self.shift], &coef[1..]].concat()
+    }
 }
 
 /// A support, with the order of the tail where the loss has one. That is large, so it is not kept for long.

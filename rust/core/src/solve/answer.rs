@@ -30,7 +30,7 @@ impl Answer {
 /// The best point's coefficients of the user's own columns, moved to meet the constraints if they break any.
 fn best_feasible(search: &Search) -> Result<Vec<Vec<f64>>> {
     let (basis, support) = (&search.design.basis, &search.best.support);
-    let given = |coef: &Vec<f64>| basis.to_given(&[&[coef[0] + support.shift()], &coef[1..]].concat());
+    let given = |coef: &Vec<f64>| basis.to_given(&support.shifted(coef));
     let best: Vec<Vec<f64>> = support.coefs().iter().map(given).collect();
     if basis.penalty.constraints.is_empty() {
         return Ok(best);

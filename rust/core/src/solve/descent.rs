@@ -76,6 +76,19 @@ impl Metric {
         step
     }
 
+    /// The most that the quadratic model, with the penalty's kinks, falls from `here`.
+    ///
+    /// It is the value of the step's dual, and so too large, and never too small, if the step was not found exactly.
+    pub fn most_decrease(&mut self, here: &Visit, penalty: &WhitenedPenalty) -> f64 {
+        let mut pull = penalty.smooth_gradient(&here.point, &here.gradient);
+        let (step, mut of_kinks) = (self.step(&here.point, &pull, penalty), penalty.kinked_value(&here.point));
+        for (term, &multiplier) in penalty.kinked().zip(&self.multipliers) {
+            penalty.layout.add(term.node, multiplier, &term.row, &mut pull);
+            of_kinks -= multiplier * penalty.position(term, &here.point);
+        }
+        of_kinks - 0.5 * dot(&pull, &step)
+    }
+
     fn update(&mut self, step: &[f64], change: &[f64]) {
         let along = dot(step, change);
         if along <= 0.0 {

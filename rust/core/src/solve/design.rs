@@ -7,6 +7,9 @@ use crate::objective::Loss;
 use crate::order::Distribution;
 use crate::table::OwnedTable;
 
+/// A fit's given coefficients for its first node, and its level if it was a quantile's.
+pub type WarmStart = (Vec<f64>, Option<f64>);
+
 pub struct Design<'a> {
     pub basis: Basis<'a>,
     /// The whitened variables of least squares, moved to meet the constraints, and their residuals on the probe.
@@ -35,6 +38,17 @@ impl<'a> Design<'a> {
         let least = basis.spread * if basis.penalty.is_zero() { 1e-4 } else { 1e-2 };
         let scale = Some(residuals.spread().max(least)).filter(|scale| *scale > 0.0).unwrap_or(1.0);
         Self { basis, start, residuals, scale }
+    }
+
+    /// Each node's whitened variables: the `last` slopes, or else those of least squares, with an intercept to suit its level.
+    pub fn guess(&self, loss: &Loss, last: Option<&WarmStart>) -> Vec<Vec<f64>> {
+        let mut warm = self.start.clone();
+        if let Some((coef, level)) = last {
+            warm = self.basis.to_whitened(coef);
+            warm[0] -= level.map_or(0.0, |level| self.residuals.quantile(level));
+        }
+        let Loss::Check(nodes) = loss else { return vec![warm] };
+        nodes.iter().map(|node| [&[warm[0] + self.residuals.quantile(node.level)], &warm[1..]].concat()).collect()
     }
 
     /// A sample so much smaller than the data that a rough fit to it is nearly free.

@@ -1,6 +1,6 @@
 //! A job on dense columns: each loss in turn, by its route, and by surer ones if that stalls.
 
-use super::design::{Coordinates, Design};
+use super::design::{Coordinates, Design, WarmStart};
 use super::job::{Job, Path, Solution, Status};
 use super::penalty::WhitenedPenalty;
 use super::route::{self, Route, Shape};
@@ -24,6 +24,11 @@ const FIRST_COLUMNS: usize = 20;
 /// The most searches on new bases that are made to find which constraints bind.
 const MOST_REPINNINGS: usize = 6;
 
+/// One fit from a `start` nearby.
+pub fn fit_from(rows: &dyn Rows, job: &Job, control: &Control, start: Option<WarmStart>) -> Result<Solution> {
+    Fitter { last: start, ..Fitter::new(rows, job, control) }.fit_at_any_level(&job.losses[0])
+}
+
 pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
     let (merged, is_wide) = (rows.table().and_then(|table| merge_repeats(&table)), is_wide(rows.shape()));
     let mut fitter = Fitter::new(merged.as_ref().map_or(rows, |merged| merged), job, control);
@@ -43,8 +48,7 @@ struct Fitter<'a> {
     control: &'a Control<'a>,
     /// Of all the columns, which a lasso may never need.
     design: OnceCell<Design<'a>>,
-    /// The first node's given coefficients at the last optimum, and its level if it was a quantile's.
-    last: Option<(Vec<f64>, Option<f64>)>,
+    last: Option<WarmStart>,
     /// Whether the level is so extreme that rounding must not leave a row on its costly side.
     keep_clear: bool,
 }
@@ -209,21 +213,12 @@ impl<'a> Fitter<'a> {
             Some(point) => stages::search(task, &route, Start::Near(point)),
             None => match if route.heaps { heaps::prove_flat(task)? } else { None } {
                 Some(search) => Ok(search),
-                None => {
-                    stages::search(task, &route, Start::Guess(task.coordinates.point(&self.guess(task.design, loss))))
-                }
+                None => stages::search(
+                    task,
+                    &route,
+                    Start::Guess(task.coordinates.point(&task.design.guess(loss, self.last.as_ref()))),
+                ),
             },
         }
-    }
-
-    /// Each node's whitened variables: the last slopes, or else those of least squares, with an intercept to suit its level.
-    fn guess(&self, design: &Design, loss: &Loss) -> Vec<Vec<f64>> {
-        let mut warm = design.start.clone();
-        if let Some((coef, level)) = &self.last {
-            warm = design.basis.to_whitened(coef);
-            warm[0] -= level.map_or(0.0, |level| design.residuals.quantile(level));
-        }
-        let Loss::Check(nodes) = loss else { return vec![warm] };
-        nodes.iter().map(|node| [&[warm[0] + design.residuals.quantile(node.level)], &warm[1..]].concat()).collect()
     }
 }

@@ -21,6 +21,7 @@ mod extreme;
 mod fitter;
 mod heaps;
 mod job;
+mod lasso_path;
 mod penalty;
 mod prices;
 mod program;
@@ -39,4 +40,5 @@ mod working_rows;
 
 pub use fitter::fit;
 pub use job::{Job, LinearProgram, LinearSolution, Path, Solution, Status};
+pub use lasso_path::lasso_path;
 pub use sparse::fit_sparse;

@@ -67,7 +67,7 @@ impl WhitenedPenalty {
                 }
             }
         };
-        for (j, (&l1, &l2)) in penalty.l1.iter().zip(&penalty.l2).enumerate().filter(|(_, (l1, l2))| *l1 + *l2 > 0.0) {
+        for (j, (l1, &l2)) in checker.lasso().zip(&penalty.l2).enumerate().filter(|(_, (l1, l2))| l1 + *l2 > 0.0) {
             add(Source::Slope(j), whitened(j), basis.shared[j + 1], [0.0, -l1, l1, l2]);
         }
         for (k, (constraint, price)) in penalty.constraints.list.iter().zip(&checker.prices).enumerate() {

@@ -41,6 +41,9 @@ const TALL_ROWS: usize = 100;
 /// A pass over fewer rows takes less time than a working set takes to make.
 const LEAST_TALL: usize = 5000;
 
+/// A step of BFGS under a lasso takes the cube of the columns. Along a path it may cost as much as this many passes.
+const STEP_PASSES: usize = 20;
+
 /// One method of search. Each goes on from the best point of the one before, until the gap is proven.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
@@ -161,4 +164,9 @@ fn working_rows(shape: Shape, tail: f64) -> Option<WorkingRows> {
     } else {
         (highest <= most_share * rows).then_some(WorkingRows::Highest(highest as usize))
     }
+}
+
+/// Whether a lasso's path is better walked by BFGS on all columns, than by proven fits on working sets of them.
+pub fn suits_rough_path(shape: Shape, job: &Job) -> bool {
+    shape.columns.pow(2) <= STEP_PASSES * shape.rows && job.penalty.constraints.is_empty()
 }

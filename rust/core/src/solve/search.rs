@@ -104,6 +104,12 @@ impl<'a> Search<'a> {
         self.latest.as_ref().expect("a search begins with a visit, and ends if one fails")
     }
 
+    /// The best point, and what was read there.
+    pub fn into_best(mut self) -> Result<(Vec<f64>, Reading)> {
+        self.return_to_best()?;
+        Ok(self.latest.map(|(visit, reading)| (visit.point, reading)).expect("there was just a visit"))
+    }
+
     /// Make the best point the latest too.
     pub fn return_to_best(&mut self) -> Result<()> {
         if !Rc::ptr_eq(&self.latest().0.support, &self.best.support) {

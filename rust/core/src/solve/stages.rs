@@ -77,7 +77,7 @@ fn take_stages(search: &mut Search, stages: &[Stage], metric: &mut Metric, is_ne
     Ok(())
 }
 
-fn first_metric(task: &Task) -> Metric {
+pub fn first_metric(task: &Task) -> Metric {
     Metric::new(&inverse_curvatures(task.design, task.checker.reader.loss(), task.coordinates), task.penalty)
 }
 
