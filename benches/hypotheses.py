@@ -1,4 +1,4 @@
-"""How often the Wald and coverage tests reject a true null, and the time of a rolling forecast. About two minutes."""
+"""How often tests reject a true null and clustered intervals cover, and a rolling forecast's time. Three minutes."""
 
 import warnings
 from functools import partial
@@ -16,6 +16,13 @@ KINDS = {
     "superquantile": fr.SuperquantileRegressor,
     "shortfall": fr.ShortfallRegressor,
 }
+# Each row's own noise, and the standard deviation of what its cluster shares.
+NOISES = {
+    "normal, with a cluster effect": (stats.norm(), 1),
+    "t(4), with a cluster effect": (stats.t(4), 1),
+    "normal": (stats.norm(), 0),
+    "uniform": (stats.uniform(), 0),
+}
 
 
 def wald_p_values(kind: Any, seed: int, *, is_clustered: bool) -> list[float]:
@@ -27,6 +34,16 @@ def wald_p_values(kind: Any, seed: int, *, is_clustered: bool) -> list[float]:
     model, options = kind(level=[0.6, 0.8]).fit(x, y), {"cluster": cluster} if is_clustered else {}
     tests = (model.wald_test(*what, **options) for what in (["x0"], [], [None, True]))
     return [test["p_value"].fill_null(1)[-1] for test in tests]
+
+
+def is_covered(noise: str, level: float, seed: int) -> bool:
+    """Return whether a 95% superquantile interval holds a slope whose column varies mostly between clusters."""
+    rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(CLUSTERS), CLUSTER_ROWS)
+    x = rng.normal(size=CLUSTERS)[cluster] + 0.3 * rng.normal(size=len(cluster))
+    of_rows, shared = NOISES[noise]
+    y = x + of_rows.rvs(len(x), random_state=rng) + shared * rng.normal(size=CLUSTERS)[cluster]
+    slope = fr.SuperquantileRegressor(level=level).fit(x[:, None], y).summary(cluster=cluster).row(1, named=True)
+    return bool(slope["low"] < 1 < slope["high"])
 
 
 def coverage_p_values(seed: int) -> list[float]:
@@ -63,3 +80,8 @@ if __name__ == "__main__":
     of_wald = table(["fit", "rows", "one slope", "three slopes", "three across levels"], lines)
     of_coverage = table(["kupiec", "independence", "christoffersen", "shortfall"], [rejections(coverage_p_values)])
     publish("benchmarks.md", "test sizes", of_wald, of_coverage)
+    lines = [
+        [level, *(f"{np.mean([is_covered(noise, level, seed) for seed in range(SETS)]):.1%}" for noise in NOISES)]
+        for level in (0.5, 0.9)
+    ]
+    publish("benchmarks.md", "clustered superquantile", table(["level", *NOISES], lines))

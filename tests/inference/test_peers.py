@@ -131,3 +131,14 @@ def test_errors_beside_thousands_of_labels_are_near_those_of_theory(kind, monkey
         assert any("sparse columns get them up to" in str(warning.message) for warning in told)
         assert found[1] == pytest.approx(theory, rel=0.12)
         assert np.isnan(found[2:]).all()
+
+
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_superquantile_errors_under_noise_with_an_upper_limit_are_the_spread_of_the_estimates(is_clustered):
+    cluster, slopes = np.repeat(np.arange(60), 30), []
+    for rng in map(np.random.default_rng, range(150)):
+        x = rng.normal(size=60)[cluster] + 0.3 * rng.normal(size=len(cluster))
+        model = fr.SuperquantileRegressor(level=0.5).fit(x[:, None], x + rng.random(len(x)))
+        slopes.append(model.summary(cluster=cluster if is_clustered else None).select("estimate", "std_error").row(1))
+    estimates, errors = np.transpose(slopes)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(estimates.std(), rel=0.25)

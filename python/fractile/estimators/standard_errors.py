@@ -322,7 +322,7 @@ class RegressorWithInference(TailRegressor):
         -----
         The statistic is chi-squared in large samples; R's quantreg prints it divided by `df`. The p-value is from
         Hotelling's F, which allows for the covariance being an estimate, and so is larger where clusters are few.
-        With clusters or lags, a test across levels errs on the side of rejecting too seldom.
+        With few clusters for each degree of freedom, a test errs on the side of rejecting too seldom.
 
         Examples
         --------

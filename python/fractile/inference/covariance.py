@@ -42,26 +42,32 @@ def correlations(equations: Equations, dependence: Dependence, errors: Floats) -
     return out
 
 
-def correlations_across_levels(
+def scaled_covariance_across_levels(
     by_level: Sequence[Equations], dependence: Dependence, terms: Ints, errors: Floats, level_correlations: Floats
 ) -> Floats:
-    """Return the correlation matrix of these terms' estimates at all levels, in the order of level and then term.
+    """Return the covariance by which these terms are compared between levels, in the order of level and then term.
 
-    `errors` holds their final standard errors, by level and term. `level_correlations` has each pair of levels' value
-    of `Equations.known_correlation`.
+    It is in units of `errors`, their final standard errors by level and term. `level_correlations` has each pair of
+    levels' value of `Equations.known_correlation`.
     """
-    columns, effects = by_level[0].columns, []
+    columns, found = by_level[0].columns, []
     for equations in by_level:
-        by_term: dict[int, Floats] = {}
+        by_term: dict[int, tuple[Floats, float]] = {}
         for block in term_blocks(columns, dependence):
             if (is_chosen := np.isin(columns.terms[block], terms)).any():
-                found = _linear_effects(equations, dependence, block)[is_chosen]
-                by_term |= dict(zip(columns.terms[block][is_chosen], found, strict=True))
-        effects += [by_term[term] for term in terms]
-    stacked = np.array(effects)
-    linear = stacked @ stacked.T * np.kron(level_correlations, np.ones((len(terms), len(terms))))
-    sizes = np.sqrt(linear.diagonal())
-    return _adjust_to_variances(linear / np.outer(sizes, sizes), (errors.ravel() / sizes) ** 2)
+                with np.errstate(all="ignore"):
+                    sums = jackknife_effects(equations, equations.influences(block), dependence, block)
+                    lengths = np.linalg.norm(sums.paired_per_error()[is_chosen], axis=1)
+                linear = sums.linear_effects if sums.paired_effects is None else sums.paired_effects
+                by_term |= zip(
+                    columns.terms[block][is_chosen], zip(linear[is_chosen], lengths, strict=True), strict=True
+                )
+        found += [by_term[term] for term in terms]
+    effects, scales = map(np.array, zip(*found, strict=True))
+    covariance = effects @ effects.T * np.kron(level_correlations, np.ones((len(terms), len(terms))))
+    sizes = np.sqrt(covariance.diagonal())
+    adjusted = _adjust_to_variances(covariance / np.outer(sizes, sizes), (scales * errors.ravel() / sizes) ** 2)
+    return adjusted * np.outer(scales, scales)
 
 
 def _linear_effects(equations: Equations, dependence: Dependence, block: slice) -> Floats:

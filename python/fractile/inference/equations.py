@@ -55,6 +55,12 @@ class Equations:
     """Whether `scores` holds the scores' standard deviation, from theory."""
     min_tail_rows_per_term: ClassVar[float] = 1.0
     """With fewer tail rows per term in the table, the fit runs along the top of each category, and no formula holds."""
+    paired_jackknife_share: ClassVar[float] = 0.5
+    """The share of the clusters' jackknife correction that is applied when levels are compared.
+
+    The correction is noisy, and its noise does not cancel between two levels as their errors do. All of it makes the
+    variance of a difference up to twice too large. Half is, to first order, Bell and McCaffrey's unbiased correction.
+    """
 
     def known_correlation(self, other: "Equations") -> float:
         """Return the theoretical correlation of a row's scores at this level and at `other`'s.

@@ -97,6 +97,8 @@ class UnitEffects:
     """Each unit's jackknife-corrected effect. Their squares sum to the term's variance."""
     linear_effects: Floats
     """The effects without each term's own correction, so that a sum of terms has the sum of their effects."""
+    paired_effects: Floats | None
+    """The effects by which a term is compared between levels, where those are not `effects`. They are linear too."""
     support: EffectiveSize
     degrees_of_freedom: Floats
     """Satterthwaite's degrees of freedom, which are few when a few units make up the variance."""
@@ -106,6 +108,13 @@ class UnitEffects:
     """The weighted sum of the squared loadings."""
     steps: Floats
     """How far each term would move if the scores on kinks of the loss ran through their ranges."""
+
+    def paired_per_error(self) -> Floats:
+        """Return the effects by which each term is compared between levels, in units of its standard error."""
+        lengths = np.linalg.norm(self.effects, axis=1, keepdims=True)
+        return (self.effects if self.paired_effects is None else self.paired_effects) / np.where(
+            lengths > 0, lengths, 1
+        )
 
 
 def term_blocks(columns: DesignMatrix, dependence: Dependence) -> list[slice]:
@@ -154,10 +163,11 @@ def jackknife_effects(
 
     leverages = np.minimum(tally.leverage_sums / (influences.bread.diagonal()[:, None] * copies), _MOST_LEVERAGE)
     effects = tally.effects / (1 - leverages)
-    linear = tally.effects
+    linear, paired = tally.effects, None
     if isinstance(dependence, Clusters) and block.start < equations.columns.dense_terms:
         hidden = _joint_jackknife_correction(equations, influences, dependence, tally.effects)
         effects += hidden - leverages * tally.effects
+        paired = linear + equations.paired_jackknife_share * hidden
         linear += hidden
     effects /= np.sqrt(copies * span)
     linear /= np.sqrt(copies * span)
@@ -168,6 +178,7 @@ def jackknife_effects(
     return UnitEffects(
         effects=effects,
         linear_effects=linear,
+        paired_effects=paired,
         support=EffectiveSize(tally.rows * equations.tail_share, units),
         degrees_of_freedom=degrees_of_freedom,
         unit_errors=np.sqrt(tally.positive_variance + tally.negative_variance),

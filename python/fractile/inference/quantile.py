@@ -47,6 +47,13 @@ def tail_share(level: float) -> float:
     return min(level, 1 - level)
 
 
+class KernelEquations(Equations):
+    """Equations with the observed scores and kernel densities."""
+
+    # Each level's densities have noise of their own, which adds more to a difference than leverage takes from it.
+    paired_jackknife_share = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class IndependentEquations(Equations):
     """Equations for independent rows and a correct model, where each score has variance `level * (1 - level)`."""
@@ -81,10 +88,12 @@ def equations(columns: DesignMatrix, coef: Floats, level: float) -> Equations:
     scores[is_tied] = 0
     scores = ties.balance_scores(columns, scores)
     if (trusts := curvatures.reliability_weights(columns, window)) is None:
-        return Equations(columns, scores, rough, tail_share(level), ties)
+        return KernelEquations(columns, scores, rough, tail_share(level), ties)
     steady = curvatures.smooth_curvatures(rough * ~is_tied, trusts, row_scales, sample.weights)
     ample = _AMPLE_ROWS * tail_share(level) / window
-    return Equations(columns, scores, steady, tail_share(level), ties, raw_curvatures=rough, ample_tail_rows=ample)
+    return KernelEquations(
+        columns, scores, steady, tail_share(level), ties, raw_curvatures=rough, ample_tail_rows=ample
+    )
 
 
 def independent_equations(

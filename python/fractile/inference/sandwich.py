@@ -7,11 +7,11 @@ import numpy as np
 
 from fractile._types import Floats, Ints, Mask
 from fractile.inference.columns import RIDGE_SHARE
-from fractile.inference.covariance import correlations, correlations_across_levels
+from fractile.inference.covariance import correlations, scaled_covariance_across_levels
 from fractile.inference.dependence import Dependence, Independent, Lags, nominal_degrees_of_freedom
 from fractile.inference.equations import Equations
 from fractile.inference.pooling import UnitEffects, jackknife_effects, tally_by_unit, term_blocks
-from fractile.inference.uncertainty import Reason, Uncertainty, unit_length
+from fractile.inference.uncertainty import Reason, Uncertainty
 
 # With a tied response an estimate moves in steps. A step of up to 0.5 standard errors does not matter. A longer one
 # widens the error by 0.4 of the excess, so that a 90% interval reaches the next value. Beyond 4 standard errors, the
@@ -55,18 +55,18 @@ def uncertainty(by_level: Sequence[Equations], dependence: Dependence, share: fl
             errors[k, terms], degrees_of_freedom[k, terms] = one.errors, one.degrees_of_freedom
             reasons[k, terms], units[k, terms] = one.reasons, one.units
             # Single precision halves the memory of many levels.
-            effects.append(unit_length(sums.effects).astype(np.float32) if levels > 1 else np.ones((len(terms), 1)))
+            effects.append(sums.paired_per_error().astype(np.float32) if levels > 1 else np.ones((len(terms), 1)))
         stacked = np.stack(effects, axis=1)
-        across_levels[terms] = [level_correlations * _cosines(rows) for rows in stacked]
+        across_levels[terms] = [level_correlations * _products(rows) for rows in stacked]
 
     def across_terms(level: int) -> Floats:
         """Return the correlations between the terms' coefficients at the level with this index."""
         return correlations(by_level[level], dependence, errors[level] / np.sqrt(share))
 
     def across_both(terms: Ints) -> Floats:
-        """Return the correlations between the coefficients of these terms at all the levels."""
+        """Return the covariance by which these terms are compared between levels, in units of their errors."""
         final = errors[:, terms] / np.sqrt(share)
-        return correlations_across_levels(by_level, dependence, terms, final, level_correlations)
+        return scaled_covariance_across_levels(by_level, dependence, terms, final, level_correlations)
 
     return Uncertainty(errors, degrees_of_freedom, reasons, units, across_levels, across_terms, across_both)
 
@@ -79,9 +79,9 @@ def choose_lags(by_level: Sequence[Equations]) -> Lags:
     return max(map(Lags.chosen_for, effects), key=lambda one: one.lags, default=Lags(0))
 
 
-def _cosines(rows: Floats) -> Floats:
-    """Return the matrix of cosine similarities between the rows."""
-    rows = unit_length(rows.astype(float))
+def _products(rows: Floats) -> Floats:
+    """Return the matrix of the rows' inner products, in double precision."""
+    rows = rows.astype(float)
     return rows @ rows.T
 
 

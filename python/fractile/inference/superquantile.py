@@ -19,16 +19,17 @@ from fractile.inference.ties import Ties, tie_tolerance
 from fractile.solvers.losses import quantile_of, rank_integral
 
 # A bin's curvature is estimated from the gaps between its residuals, and this many rows give it to about a fifth. More
-# bins than the limit change nothing.
+# bins of equal weight than the limit change nothing.
 _BIN_ROWS = 20
 _MOST_BINS = 32
 # A tail's rows all show its curvature, so few are enough.
 _AMPLE_TAIL_ROWS = 10
-# The fit makes the top residuals of small categories equal. With fewer tail rows per term, that is most of the tail.
+# The fit draws about this many top residuals together for each term, as it makes those of small categories equal. With
+# fewer tail rows per term, that is most of the tail.
 _MIN_TAIL_ROWS_PER_TERM = 1.9
-# A fit with many categories makes their top residuals equal, so that their hazard rate is infinite. Each bin's hazard
-# is capped at `_MOST_HAZARD` times that of the lowest `_LOW_SHARE` of the tail.
-_MOST_HAZARD, _LOW_SHARE = 10.0, 1 / 3
+# Residuals that the fit has made equal have an infinite hazard rate, so each bin's hazard is capped at a multiple of
+# that of the lowest `_LOW_SHARE` of the tail. The multiple is at least `_LEAST_HAZARD_CAP`.
+_LEAST_HAZARD_CAP, _LOW_SHARE = 10.0, 1 / 3
 # An eigenvalue of the bins' own system that is this small against the largest is rounding error.
 _RANK_TOLERANCE = 1e-11
 
@@ -160,13 +161,15 @@ def equations(columns: DesignMatrix, coef: Floats, level: float) -> RankEquation
         values[tail.rows] = of_runs[tail.runs]
         return values
 
-    firsts = _bin_starts(tail, sample.effective_size * share)
+    tail_rows = sample.effective_size * share
+    flattened_share = _MIN_TAIL_ROWS_PER_TERM * columns.rank / tail_rows
+    firsts = _bin_starts(tail, tail_rows, flattened_share)
     of_runs = np.searchsorted(firsts, np.arange(len(tail.residuals)), side="right")
     edges = np.minimum(tail.above[firsts], 1)
     bins = Bins(by_row(of_runs), np.append(0, -np.log(edges) / share), np.append(0, -np.diff(edges, append=0)))
     # The lowest run may straddle the quantile.
     in_tail = np.diff(-np.minimum(tail.above, 1)) / np.maximum(np.diff(-tail.above), np.finfo(float).tiny)
-    rough = by_row(_hazards(tail, firsts)[of_runs - 1] * in_tail / share)
+    rough = by_row(_hazards(tail, firsts, flattened_share)[of_runs - 1] * in_tail / share)
     ties = _ties(tail, columns, share)
     scores = ties.balance_scores(columns, by_row(tail.rank_weights / share) - 1)
 
@@ -193,29 +196,35 @@ def equations(columns: DesignMatrix, coef: Floats, level: float) -> RankEquation
     )
 
 
-def _bin_starts(tail: Tail, observations: float) -> Ints:
-    """Split the tail into bins of about equal weight, and return the index of the first run of tied residuals in each.
+def _bin_starts(tail: Tail, observations: float, flattened_share: float) -> Ints:
+    """Split the tail into bins of ranks, and return the index of the first run of tied residuals in each.
 
-    `observations` is the effective number of rows in the tail, which sets the number of bins.
+    `observations` is the effective number of rows in the tail, which sets the number of bins of about equal weight.
+    Noise with an upper limit has much of its curvature in its very highest ranks, so the top bin is then halved again
+    and again, down to a few rows or to the `flattened_share` of the tail that the fit draws together.
     """
     count = int(np.clip(observations // _BIN_ROWS, 1, _MOST_BINS))
+    least_share = max(_AMPLE_TAIL_ROWS / observations, flattened_share)
+    halvings = int(np.log2(max(1 / (count * least_share), 1)))
+    shares_above = np.append(np.arange(count, 0, -1), 0.5 ** np.arange(1, halvings + 1)) / count
     # A tiny offset keeps rounding from deciding an edge that falls between two rows.
-    firsts = np.searchsorted(-tail.above, np.arange(count) / count - 1 + 1e-9) - 1
+    firsts = np.searchsorted(-tail.above, 1e-9 - shares_above) - 1
     return np.unique(np.append(0, np.maximum(firsts, 0)))
 
 
-def _hazards(tail: Tail, firsts: Ints) -> Floats:
+def _hazards(tail: Tail, firsts: Ints, flattened_share: float) -> Floats:
     """Estimate the residuals' hazard rate, or density over survival probability, in each bin of the tail.
 
-    `firsts` holds the index of the first run of tied residuals in each bin. Rates are capped at `_MOST_HAZARD` times
-    that of the lowest third of the tail, and are all zero if the residuals there have no spread.
+    `firsts` holds the index of the first run of tied residuals in each bin. Rates are capped at about that which
+    uniform noise has where the top `flattened_share` of the tail begins, since a higher one is the work of the fit.
+    They are all zero if the residuals in the lowest third of the tail have no spread.
     """
     lengths = np.add.reduceat(np.append(np.diff(tail.residuals) * tail.above[1:-1], 0), firsts)
     starts = np.minimum(tail.above[firsts], 1)
     masses, is_low = -np.diff(starts, append=0), starts > 1 - _LOW_SHARE
     if not lengths[is_low].any():
         return np.zeros(len(firsts))
-    most = _MOST_HAZARD * masses[is_low].sum() / lengths[is_low].sum()
+    most = max(_LEAST_HAZARD_CAP, 1 / flattened_share) * masses[is_low].sum() / lengths[is_low].sum()
     return masses / np.maximum(lengths, masses / most)
 
 

@@ -73,11 +73,11 @@ class Uncertainty:
     units: Floats
     """The effective number of clusters or windows of time."""
     across_levels: Floats
-    """Each term's correlations between levels, of shape (term, level, level)."""
+    """The covariance by which each term is compared between levels, in units of `errors`: (term, level, level)."""
     across_terms: Callable[[int], Floats]
     """Computes the correlation matrix of the terms, given the index of a level."""
     across_both: Callable[[Ints], Floats]
-    """Computes the correlation matrix of the given terms at all the levels, in the order of level and then term."""
+    """Computes the same for several terms together, in the order of level and then term."""
 
     def covariance(self, level: int) -> Floats:
         """Return the covariance matrix of the terms at the level with this index."""
