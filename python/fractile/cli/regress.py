@@ -17,11 +17,11 @@ from fractile._checks import check_choice, check_count
 from fractile.cli.options import flag, given, read, reading_options
 from fractile.cli.terminal import print_result, progress_of_fit, say, show
 from fractile.cli.workers import MAX_JOBS, cluster
-from fractile.estimators import regress as formulas
 from fractile.estimators.collecting import NamedDaskArray
 from fractile.estimators.design import complete_rows
 from fractile.estimators.formula import ParsedFormula
-from fractile.estimators.frames import is_frame
+from fractile.estimators.inputs import column_names
+from fractile.estimators.regress import ESTIMATORS, NamedColumns, fit_to_frame
 from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
 from fractile.files.read import read_file
@@ -58,7 +58,7 @@ _FLAG_SPELLINGS = {
 
 def _build_estimator(options: Namespace) -> Any:
     """Return the unfitted estimator that --method selects. Raise a `ValueError` for an option that it lacks."""
-    estimator = formulas.ESTIMATORS[check_choice(options.method, "--method", formulas.ESTIMATORS)]()
+    estimator = ESTIMATORS[check_choice(options.method, "--method", ESTIMATORS)]()
     settings = given(options, ["level", "tail", "solver", "fit_intercept", "l1", "l2", "max_features", "time_limit"])
     if options.positive is not None:
         settings["positive"] = options.positive or True
@@ -67,16 +67,6 @@ def _build_estimator(options: Namespace) -> Any:
     if len(settings.get("level", [])) == 1:
         settings["level"] = settings["level"][0]
     return estimator.set_params(**settings)
-
-
-@dataclass(frozen=True)
-class _RegressionData:
-    """The data of a regression: predictors, response, and optional row weights and cluster labels."""
-
-    x: Any
-    y: Any
-    weights: Any
-    cluster: pl.Series | None = None
 
 
 def _computed_response(text: str, frame: pl.DataFrame) -> pl.Series:
@@ -94,37 +84,31 @@ def _computed_response(text: str, frame: pl.DataFrame) -> pl.Series:
     return values.alias(text)
 
 
-def _data_from_file(options: Namespace, outcomes: list[str]) -> _RegressionData:
-    """Read the regression's data from one file, dropping rows that have a missing value with a warning.
-
-    `outcomes` names the response column and then any weight column. Categorical predictors are encoded as enums.
-    """
-    categorical, clustering = options.categorical or [], [options.cluster] if options.cluster else []
+def _fit_drivers(options: Namespace, estimator: Any) -> pl.Series | None:
+    """Fit --response and --drivers to one file, and return the clusters of the rows that were used, if any."""
+    categorical, outcomes = options.categorical or [], [options.response, *filter(None, [options.weights])]
     texts = list(dict.fromkeys(options.drivers + categorical))
-    named = outcomes + mentioned_columns([options.response, *texts, *clustering])
+    named = outcomes + mentioned_columns([options.response, *texts, *filter(None, [options.cluster])])
     frame = respelt(read(options.file, options), named)
     if options.response not in frame.columns and re.search(r"[-+*/^(]", options.response):
         frame = frame.with_columns(_computed_response(options.response, frame))
     require_columns(frame, outcomes)
-    columns = [Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts]
-    clusters = [Term.read(text, frame, categorical=True).column(frame) for text in clustering]
-    rest = np.column_stack([numbers(frame[name]).to_numpy() for name in outcomes])
-    complete = np.all([column.is_not_null().to_numpy() for column in columns + clusters], axis=0)
-    complete &= ~np.isnan(rest).any(axis=1)
-    if not complete.any():
-        raise ValueError(f"No row has all of the response{', the cluster' if clusters else ''} and the drivers.")
-    if not complete.all():
-        warnings.warn(f"Rows left out: {np.sum(~complete):,} with a missing value.", stacklevel=1)
-    x = pl.DataFrame({text: column.filter(complete) for text, column in zip(texts, columns, strict=True)})
-    weights = rest[complete, 1] if options.weights else None
-    return _RegressionData(x, rest[complete, 0], weights, clusters[0].filter(complete) if clusters else None)
+    columns = {text: Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts}
+    # These go by their flags, since a driver may be the same column read another way.
+    columns["--response"] = numbers(frame[options.response])
+    if options.weights:
+        columns["--weights"] = numbers(frame[options.weights])
+    if options.cluster:
+        columns["--cluster"] = Term.read(options.cluster, frame, categorical=True).column(frame)
+    model = NamedColumns("--response", texts)
+    fit_to_frame(estimator, model, pl.DataFrame(columns), options.weights and "--weights", list(columns))
+    return estimator._frame.labels(options.cluster and "--cluster")
 
 
-def _data_from_folder(options: Namespace, outcomes: list[str], workers: ExitStack) -> _RegressionData:
-    """Return the regression's data from a folder of Parquet files, as lazy Dask arrays.
+def _fit_folder(options: Namespace, estimator: Any, workers: ExitStack) -> None:
+    """Fit --response and --drivers to a folder of Parquet files, as lazy Dask arrays.
 
-    `outcomes` names the response column and then any weight column. The Dask client or worker count that the options
-    ask for stays active until `workers` is closed.
+    The Dask client or worker count that the options ask for stays active until `workers` is closed.
     """
     if options.solver not in (None, "auto"):
         raise ValueError(f"--solver {options.solver} needs the rows in memory, so give one file and not a folder.")
@@ -133,7 +117,7 @@ def _data_from_folder(options: Namespace, outcomes: list[str], workers: ExitStac
     if related := given(options, ["cluster", "hac_lags"]):
         raise ValueError(f"{flag(next(iter(related)))} needs the rows in memory, so give one file and not a folder.")
     names = list(dict.fromkeys(options.drivers))
-    array = parquet_array(Path(options.file), names + outcomes)
+    array = parquet_array(Path(options.file), [*names, options.response, *filter(None, [options.weights])])
     if options.scheduler:
         workers.enter_context(cluster(options.scheduler))
     elif options.jobs is not None:
@@ -141,11 +125,11 @@ def _data_from_folder(options: Namespace, outcomes: list[str], workers: ExitStac
 
         workers.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
     x = NamedDaskArray(array[:, : len(names)], names, options.response)
-    return _RegressionData(x, array[:, len(names)], array[:, -1] if options.weights else None)
+    estimator.fit(x, array[:, len(names)], array[:, -1] if options.weights else None)
 
 
-def _fit_formula(options: Namespace, unfitted: Any) -> tuple[Any, _RegressionData]:
-    """Fit --formula to one file, with the settings of the estimator `unfitted`. Return the fit and its data."""
+def _fit_formula(options: Namespace, estimator: Any) -> pl.Series | None:
+    """Fit --formula to one file, and return the clusters of the rows that were used, if any."""
     if replaced := given(options, ["response", "drivers", "categorical", "fit_intercept"]):
         raise ValueError(f"--formula says what {flag(next(iter(replaced)))} would. Give only one of them.")
     if Path(options.file).is_dir():
@@ -159,14 +143,8 @@ def _fit_formula(options: Namespace, unfitted: Any) -> tuple[Any, _RegressionDat
         # One cell such as "inf" leaves a column of numbers as text, which must not become categories.
         if is_text(frame[name]) and Term.read(name, frame, categorical=False).categories is None:
             frame = frame.with_columns(numbers(frame[name]).alias(name))
-    if not (is_complete := complete_rows(frame, used + others)).all():
-        warnings.warn(f"Rows left out: {np.sum(~is_complete):,} with a missing value.", stacklevel=1)
-    frame = frame.filter(is_complete)
-    settings = unfitted.get_params()
-    settings = {name: value for name, value in settings.items() if name not in ("categorical", "fit_intercept")}
-    with progress_of_fit():
-        fitted = formulas.regress(options.formula, frame, method=options.method, weights=options.weights, **settings)
-    return fitted, _RegressionData(None, fitted._rows.y, None, frame[options.cluster] if options.cluster else None)
+    fit_to_frame(estimator, formula, frame, options.weights, others)
+    return estimator._frame.labels(options.cluster)
 
 
 def _respell_as_flags(message: str) -> str:
@@ -200,9 +178,19 @@ def _collect_warnings() -> Iterator[list[str]]:
             raise
 
 
-def _fit_regression(options: Namespace) -> tuple[Any, _RegressionData, pl.DataFrame]:
-    """Read the data and fit the regression. Return the estimator, the data and the table of coefficients."""
-    estimator, outcomes = _build_estimator(options), [options.response, *filter(None, [options.weights])]
+@dataclass(frozen=True)
+class _Fit:
+    """A fitted estimator, its table of coefficients, its number of rows, and their clusters if they have any."""
+
+    estimator: Any
+    table: pl.DataFrame
+    rows: int
+    clusters: pl.Series | None
+
+
+def _fit_regression(options: Namespace) -> _Fit:
+    """Read the data, fit the regression, and find its standard errors."""
+    estimator, clusters = _build_estimator(options), None
     if options.formula is None and not (options.response and options.drivers):
         raise ValueError("Give both --response and --drivers, or a --formula.")
     if options.response in (options.drivers or []):
@@ -210,30 +198,30 @@ def _fit_regression(options: Namespace) -> tuple[Any, _RegressionData, pl.DataFr
     if options.weight_kind and not options.weights:
         raise ValueError("--weight-kind needs --weights.")
     Sampling(options.cluster, options.hac_lags, options.weight_kind)  # A mistake in these need not wait for the fit.
-    is_folder = Path(options.file).is_dir()
     with ExitStack() as workers:
-        if options.formula is not None:
-            estimator, rows = _fit_formula(options, estimator)
-        else:
-            rows = _data_from_folder(options, outcomes, workers) if is_folder else _data_from_file(options, outcomes)
-            with progress_of_fit():
-                estimator.fit(rows.x, rows.y, rows.weights)
-        table = estimator.summary(cluster=rows.cluster, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
-    return estimator, rows, table
+        with progress_of_fit():
+            if options.formula is not None:
+                clusters = _fit_formula(options, estimator)
+            elif Path(options.file).is_dir():
+                _fit_folder(options, estimator, workers)
+            else:
+                clusters = _fit_drivers(options, estimator)
+        table = estimator.summary(cluster=clusters, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
+    rows = estimator._rows.count_weighted() if estimator._frame is None else len(estimator._frame.frame)
+    return _Fit(estimator, table, rows, clusters)
 
 
-def _write_report(
-    options: Namespace, estimator: Any, rows: _RegressionData, table: pl.DataFrame, remarks: list[str]
-) -> None:
+def _write_report(options: Namespace, fit: _Fit, remarks: list[str]) -> None:
     """Write the HTML report of a fitted regression to the path of --report."""
     from fractile.report.regression import Regression, write_regression_page
 
-    totals = [("Rows", f"{len(rows.y):,}"), ("Converged", "yes" if estimator.converged_ else "no")]
+    estimator = fit.estimator
+    totals = [("Rows", f"{fit.rows:,}"), ("Converged", "yes" if estimator.converged_ else "no")]
     if hasattr(estimator, "gap_"):
         totals.append(("Proven gap", f"{np.max(estimator.gap_):.1g}"))
     related = "take the rows to be independent"
-    if rows.cluster is not None:
-        totals.append(("Clusters", f"{rows.cluster.n_unique():,}"))
+    if fit.clusters is not None:
+        totals.append(("Clusters", f"{fit.clusters.n_unique():,}"))
         related = f"allow for related rows with the same {options.cluster}"
     elif options.hac_lags:
         related = f"allow for rows that are related in time (lags: {options.hac_lags})"
@@ -241,12 +229,12 @@ def _write_report(
     response = options.response or options.formula.partition("~")[0].strip()
     regression = Regression(
         title=f"{_TITLES[options.method]} regression of {response}",
-        summary=table,
+        summary=fit.table,
         levels=np.atleast_1d(estimator.level).tolist(),
         totals=totals,
         method=f"The bands are 95% intervals for each level alone, which {related}.{weighted}",
         remarks=remarks,
-        label_columns=[column.name for column in rows.x if column.dtype == pl.Enum] if is_frame(rows.x) else [],
+        label_columns=[column_names(estimator)[j] for j in estimator._labels],
     )
     write_regression_page(options.report, regression)
 
@@ -254,12 +242,13 @@ def _write_report(
 def regress(options: Namespace) -> None:
     """Run the `regress` command: fit the regression, print its coefficients, and write any requested files."""
     with _collect_warnings() as remarks:
-        estimator, rows, table = _fit_regression(options)
+        fit = _fit_regression(options)
+    estimator, table = fit.estimator, fit.table
     facts = {
         "method": options.method,
         "level": estimator.level,
         **({"tail": estimator.tail} if hasattr(estimator, "tail") else {}),
-        "rows": len(rows.y),
+        "rows": fit.rows,
         "converged": estimator.converged_,
     }
     facts |= {
@@ -270,7 +259,7 @@ def regress(options: Namespace) -> None:
     if options.out:
         write_table(table, options.out)
     if options.report:
-        _write_report(options, estimator, rows, table, remarks)
+        _write_report(options, fit, remarks)
     if options.json:
         print_result(json.dumps(facts | {"coefficients": table.to_dicts()}, indent=2))
     else:

@@ -57,7 +57,7 @@ class Design:
         }
         design = cls(matrix.model_spec, formula.labels, categories, _is_by_row(matrix, inputs))
         if empty := [term for term, names in design.columns_by_term.items() if not names]:
-            warnings.warn(f"Terms with only one category are left out: {quoted(empty)}.", UserWarning, stacklevel=3)
+            warnings.warn(f"Terms with only one category are left out: {quoted(empty)}.", UserWarning, stacklevel=4)
         return design, design._with_labels(matrix, frame, kept), response.to_numpy(dtype=float)[:, 0]
 
     def columns_of(self, data: Any) -> tuple[Any, Mask]:

@@ -15,6 +15,12 @@ INTERCEPT = "Intercept"
 _QUOTED_NAME = r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)"""
 # formulaic's modules and codings of categories, which stand in a formula without being called.
 _RESERVED_NAMES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+# What to write in place of R's habits, by a pattern in the error that each causes.
+_ADVICE = {
+    r"The `\.` operator": '"." is not supported. Name the terms, as in "y ~ " + " + ".join(names).',
+    r"'xor'|for \^": 'A power is written with "**", as in I(age**2).',
+    r"'invert'|'r?(and|or)_'|for [&|]:": "A column of true and false is read as 1 and 0, so write 1 - a, or a * b.",
+}
 
 
 @dataclass(frozen=True)
@@ -116,4 +122,6 @@ def plain_errors() -> Iterator[None]:
             'after "|", where a new label gets the mean effect.'
         ) from None
     except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula cannot be used: {str(error).splitlines()[0]}") from error
+        cause = str(error).splitlines()[0]
+        cause = next((advice for pattern, advice in _ADVICE.items() if re.search(pattern, cause)), cause)
+        raise ValueError(f"The formula cannot be used: {cause}") from error

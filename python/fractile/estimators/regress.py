@@ -1,7 +1,8 @@
-"""Regression from a formula and a frame."""
+"""Regression on the rows of a frame, from a formula or from named columns."""
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -85,30 +86,56 @@ def regress(
     allowed = sorted(set(estimator.get_params()) - {"categorical", "fit_intercept", "level"})
     if unknown := [name for name in options if name not in allowed]:
         raise ValueError(f'method="{method}" does not take {unknown[0]} with a formula. It takes {quoted(allowed)}.')
-    if not parsed.has_intercept:
-        if "fit_intercept" not in estimator.get_params():
-            raise ValueError(f'method="{method}" needs an intercept, so the formula cannot leave it out.')
-        options["fit_intercept"] = False
     if level is not None:
         options["level"] = level
+    return fit_to_frame(estimator.set_params(**options), parsed, frame, weights)
 
-    kept = complete_rows(frame, parsed.sources + ([weights] if isinstance(weights, str) else []))
+
+@dataclass(frozen=True)
+class NamedColumns:
+    """A model whose response and predictors are columns of a frame as they stand, which needs no formula."""
+
+    response: str
+    predictors: list[str]
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of the columns that the model reads."""
+        return [self.response, *self.predictors]
+
+
+def fit_to_frame(
+    estimator: Any, model: ParsedFormula | NamedColumns, frame: Any, weights: Any, also_needed: Sequence[str] = ()
+) -> Any:
+    """Fit the estimator to the rows of a frame that have all the model's columns, and those `also_needed`.
+
+    The other rows are counted in a warning. `weights` is None, a column's name or a weight for each row of the frame.
+    The estimator is returned, and remembers its rows, so that any of their columns can name its clusters.
+    """
+    names = [*model.sources, *([weights] if isinstance(weights, str) else []), *also_needed]
+    kept, index = complete_rows(frame, names), common_index({"data": frame}, stacklevel=3)
     if weights is not None:
-        common_index({"data": frame, "weights": weights}, stacklevel=2)
+        common_index({"data": frame, "weights": weights}, stacklevel=3)
         weights = as_floats(frame[weights] if isinstance(weights, str) else weights, "weights")
         if weights.shape != kept.shape:
             raise ValueError(f"data has {len(kept):,} rows, but weights has the shape {weights.shape}.")
     if not kept.any():
-        raise ValueError("No row has all the columns that the formula uses.")
+        raise ValueError(f"No row has a value in each of {quoted(dict.fromkeys(names))}.")
     if not kept.all():
-        warnings.warn(f"Rows left out: {np.sum(~kept):,} with a missing value.", UserWarning, stacklevel=2)
-    design, columns, response = Design.learn(parsed, frame, kept)
-    options |= _options_by_column(options, design)
-    estimator.set_params(categorical=parsed.labels or None, **options)
+        warnings.warn(f"Rows left out: {np.sum(~kept):,} with a missing value.", UserWarning, stacklevel=3)
+    rows = take_rows(frame, kept)
+    if isinstance(model, NamedColumns):
+        design, columns, response = None, rows[model.predictors], rows[model.response].to_numpy()
+    else:
+        if not model.has_intercept:
+            if "fit_intercept" not in estimator.get_params():
+                raise ValueError('This method needs an intercept. Only method="qr" and method="shortfall" do without.')
+            estimator.set_params(fit_intercept=False)
+        design, columns, response = Design.learn(model, frame, kept)
+        estimator.set_params(categorical=model.labels or None, **_options_by_column(estimator.get_params(), design))
     estimator.fit(columns, response, None if weights is None else weights[kept])
-    rows = FittedRows(take_rows(frame, kept), kept, common_index({"data": frame}, stacklevel=2))
-    estimator._formula, estimator._frame = design, rows
-    estimator._row_index = common_index({"data": rows.frame}, stacklevel=2)
+    estimator._formula, estimator._frame = design, FittedRows(rows, kept, index)
+    estimator._row_index = common_index({"data": rows}, stacklevel=3)
     return estimator
 
 
