@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fractile.evaluation.coverage import coverage_tests
     from fractile.evaluation.intervals import bootstrap_plan
     from fractile.files.read import read_table
+    from fractile.job.public import Job
     from fractile.planning.plan import plan, what_if
     from fractile.planning.problem.costs import EmergencyOrder, LostSales
     from fractile.planning.problem.limits import Limits
@@ -30,6 +31,7 @@ __all__ = [
     "Demand",
     "DemandModel",
     "EmergencyOrder",
+    "Job",
     "Limits",
     "LocationScaleRegressor",
     "LostSales",
@@ -64,6 +66,7 @@ _HOMES = {
     "evaluation.coverage": ["coverage_tests"],
     "estimators.shortfall": ["ShortfallRegressor"],
     "files.read": ["read_table"],
+    "job.public": ["Job"],
     "evaluation.backtest": ["backtest"],
     "planning.problem.costs": ["EmergencyOrder", "LostSales"],
     "evaluation.intervals": ["bootstrap_plan"],

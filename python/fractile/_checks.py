@@ -73,7 +73,8 @@ def upper_tail_levels(levels: Iterable[Any], *, lower: bool, zero: bool) -> list
 def check_choice(value: object, name: str, choices: Collection[str]) -> str:
     """Return `value`, or raise unless it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
+        hint = did_you_mean(value, choices) if isinstance(value, str) else ""
+        raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}. {hint}".rstrip())
     return value
 
 
@@ -135,9 +136,14 @@ def plain_name(name: str) -> str:
     return " ".join(name.split()).casefold().replace("i\N{COMBINING DOT ABOVE}", "i").replace("\u0131", "i")
 
 
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """Return a question that suggests the `known` words that are closest to a mistaken one, or "" if none is close."""
+    by_case = {one.casefold(): one for one in known}
+    near = [by_case[match] for match in difflib.get_close_matches(word.casefold(), by_case, cutoff=0.6)]
+    return f"Did you mean {' or '.join(quoted([one]) for one in near)}?" if near else ""
+
+
 def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueError:
     """Return the error for a column name that is not among `columns`, suggesting the closest names."""
-    by_case = {column.casefold(): column for column in columns}
-    near = [by_case[match] for match in difflib.get_close_matches(name.casefold(), by_case, cutoff=0.6)]
-    hint = f"Did you mean {' or '.join(quoted([n]) for n in near)}?" if near else f"There are {quoted(columns)}."
+    hint = did_you_mean(name, columns) or f"There are {quoted(columns)}."
     return ValueError(f'There is no column "{name}"{where}. {hint}')

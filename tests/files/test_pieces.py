@@ -18,7 +18,7 @@ TEXT = LINES.write_csv()
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("fractile.files.read._PIECE_BYTES", 3_000)
+    monkeypatch.setattr("fractile.files.read.PIECE_BYTES", 3_000)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from fractile.cli.parser import PATH_OPTIONS, parse
+from fractile.cli.parser import parse
+from fractile.job.options import INPUTS, OUTPUTS
 
+_PATH_OPTIONS = (*INPUTS, *OUTPUTS, "file", "old_plan")
 # By shell convention, a program that a signal ends has this exit status plus the signal's number.
 _SIGNAL_STATUS_OFFSET = 128
 
@@ -31,7 +33,7 @@ def _run(arguments: list[str]) -> int:
     _prefer_utf8()
     parsed = vars(parse(arguments))
     options = Namespace(
-        **{name: value if name in PATH_OPTIONS else _decode_argument(value) for name, value in parsed.items()}
+        **{name: value if name in _PATH_OPTIONS else _decode_argument(value) for name, value in parsed.items()}
     )
 
     from fractile.cli.commands import run

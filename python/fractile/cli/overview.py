@@ -7,10 +7,12 @@ import polars as pl
 
 from fractile.cli.terminal import print_result, say, show
 from fractile.planning.output.notes import BARELY_MOVED, KEPT, NOTES
+from fractile.planning.output.order_list import OrderList
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
 from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
 from fractile.tables.frames import pick
+from fractile.tables.totals.account import counted
 
 # A terminal shows a plan in full up to about two screens. Of a longer one it shows only some rows that need attention.
 _MAX_FULL_PLAN_ROWS, _MAX_ATTENTION_ROWS = 80, 20
@@ -75,12 +77,13 @@ def explain_prices(plan: pl.DataFrame, changes: Changes) -> None:
         say(f"{moved:,} of {len(plan):,} prices move only to meet the limits, as no further gain is sure enough.")
 
 
-def name_periods(times: pl.Series, per: str | None) -> str:
-    """Return a sentence that names the planned periods, as in "The plan is for Tuesday 2018-01-02"."""
-    times = times.alias("time").drop_nulls().unique().sort()
-    pattern = "%A %Y-%m-%d" if times.dtype == pl.Date else "%A %Y-%m-%d %H:%M"
-    pattern = {"week": f"the week from {pattern}", "month": "%B %Y"}.get(per or "", pattern)
-    named = (
-        times.dt.strftime(pattern).to_list() if times.dtype.is_temporal() else [f"period {time:g}" for time in times]
-    )
-    return f"The plan is for {named[0]}{f' to {named[-1]}' if len(named) > 1 else ''}."
+def explain_orders(orders: OrderList, plan: pl.DataFrame, path: str) -> None:
+    """Print to standard error what the order list at `path` holds, and which rows of the plan it could not."""
+    parts = orders.by_supplier()
+    costs = [f"{lines['cost'].sum():,.2f}{f' from {name}' if name else ''}" for name, lines in parts.items()]
+    if len(costs) > _MAX_ROW_NOTES:
+        costs = [f"{orders.lines['cost'].sum():,.2f} from {len(costs):,} suppliers"]
+    said = f'{counted(len(orders.lines), "order")} to "{path}"'
+    say(f"Wrote {said}, for {', '.join(costs)}." if costs else f'Nothing is to be ordered, so "{path}" lists nothing.')
+    if lacking := plan["order"].null_count():
+        say(f"warning: The order list lacks {counted(lacking, 'row')} that could not be planned; see the flags.")

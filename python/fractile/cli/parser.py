@@ -5,13 +5,23 @@ import os
 from typing import Any, NoReturn
 
 import fractile
-from fractile.cli import flag_groups
-from fractile.cli.flag_groups import TABLE_FORMATS
-from fractile.files import JOIN_THE_FILES
+from fractile.cli import regress_flags
+from fractile.job import flags
+from fractile.job.flags import GROUPS_OF_COMMANDS, TABLE_FORMATS
 
-PATH_OPTIONS = ("file", "lists", "upcoming", "model", "out", "report", "save")
-_HISTORY = "the sales history: CSV, TSV, a workbook or Parquet"
+_SALES = "a job file (.toml), or the sales: one or more CSV, TSV, workbook or Parquet files, or a pattern in quotes"
 _TILL = "till.csv --per day --time sold_at --by product \\\n      --demand quantity --revenue amount"
+_PURPOSES_AND_EXAMPLES = {
+    "plan": ("choose each product's next order and price", f'{_TILL} --cost "0.4 * price" --save-job shop.toml'),
+    "review": ("set an earlier plan against what then sold", "plan.csv shop.toml --report review.html"),
+    "what-if": (
+        "value a price, a promotion or an order beside the plan",
+        """shop.toml --set "price = 1.99" --only "product = 'Rye'\"""",
+    ),
+    "backtest": ("test the orders on the later half of the history", "shop.toml --report backtest.html"),
+    "totals": ("total receipt lines into a history, to check what a plan will see", f"{_TILL} --out history.csv"),
+    "fit": ("fit a demand model, show it, and save it for later plans", "shop.toml --save shop.model"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,86 +50,19 @@ def _add_command(commands: Any, name: str, purpose: str, example: str) -> argpar
         epilog=f"example:\n  fractile {name} {example}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
-        usage=f"fractile {name} FILE [options]",
+        usage=f"fractile {name} {'PLAN ' * (name == 'review')}FILE [options]",
         prog=f"fractile {name}",
     )
 
 
-def _add_plan(commands: Any) -> None:
-    example = f'{_TILL} --cost "0.4 * price" --report plan.html'
-    parser = _add_command(commands, "plan", "choose each product's next order and price", example)
-    parser.add_argument("file", nargs="?", metavar="FILE", help=_HISTORY)
-    flag_groups.columns(parser)
-    flag_groups.costs(parser)
-    add = parser.add_argument_group("what to plan, and where to write it").add_argument
-    add("--out", metavar="FILE", help=f"write the plan, {TABLE_FORMATS}")
-    add("--report", metavar="FILE", help="write a web page of the plan, with charts")
-    add("--periods", type=int, metavar="N", help="plan the next N open periods (default: 1)")
-    upcoming = "a file of the rows to plan, with their prices and drivers; without dates, they serve each of --periods"
-    add("--for", dest="upcoming", metavar="FILE", help=upcoming)
-    add("--model", metavar="FILE", help="plan from a saved model, which follows any newer sales in the history")
-    flag_groups.price_limits(parser)
-    flag_groups.order_limits(parser)
-    flag_groups.supply(parser)
-    flag_groups.special_days(parser)
-    flag_groups.lists_and_tills(parser)
-    flag_groups.shared_limits(parser)
-    flag_groups.risk_and_intervals(parser)
-    flag_groups.demand_model(parser)
-    flag_groups.reading(parser)
-    flag_groups.workers(parser)
-
-
-def _add_backtest(commands: Any) -> None:
-    example = f'{_TILL} --cost "0.4 * price"'
-    parser = _add_command(commands, "backtest", "test the orders on the later half of the history", example)
-    parser.add_argument("file", nargs="?", metavar="FILE", help=_HISTORY)
-    flag_groups.columns(parser)
-    flag_groups.costs(parser)
-    add = parser.add_argument_group("the test, and where to write it").add_argument
-    add("--report", metavar="FILE", help="write a web page of the results, with charts")
-    add("--out", metavar="FILE", help=f"write every tested row, {TABLE_FORMATS}")
-    add("--periods", type=int, metavar="N", help="order for this many open periods at once (default: 1)")
-    add("--gap", type=int, metavar="N", help="this many further periods are not yet known at the order (default: 0)")
-    add("--since", metavar="TIME", help="the first period to test, such as 2024-03-01 (default: the history's middle)")
-    add("--own-orders", metavar="COLUMN", help="what you really ordered, to compare it too")
-    add("--folds", type=int, metavar="N", help="how often to fit again (default: 4)")
-    flag_groups.order_limits(parser)
-    flag_groups.supply(parser)
-    flag_groups.special_days(parser)
-    flag_groups.lists_and_tills(parser)
-    flag_groups.shared_limits(parser)
-    flag_groups.demand_model(parser)
-    flag_groups.reading(parser)
-    flag_groups.workers(parser)
-    flag_groups.price_limits(parser, "no effect here, since a backtest keeps past prices")
-
-
-def _add_totals(commands: Any) -> None:
-    purpose = "total receipt lines into a history, to check what a plan will see"
-    parser = _add_command(commands, "totals", purpose, f"{_TILL} --out history.csv")
-    parser.add_argument("file", nargs="?", metavar="FILE", help="the lines: CSV, TSV, a workbook or Parquet")
-    flag_groups.columns(parser)
-    add = parser.add_argument_group("the history to write").add_argument
-    add("--out", metavar="FILE", help=f"write the history, {TABLE_FORMATS}")
-    add("--last", nargs="+", metavar="COLUMN", help="also keep these columns, with each period's last value")
-    flag_groups.lists_and_tills(parser)
-    flag_groups.reading(parser)
-
-
-def _add_fit(commands: Any) -> None:
-    example = "sales.csv --demand units --price price --by product \\\n      --time week --save sales.model"
-    parser = _add_command(commands, "fit", "fit a demand model, show it, and save it for later plans", example)
-    parser.add_argument("file", nargs="?", metavar="FILE", help=_HISTORY)
-    flag_groups.columns(parser)
-    add = parser.add_argument_group("where to write the model").add_argument
-    add("--save", metavar="FILE", help="write the model, for fractile plan --model")
-    add("--out", metavar="FILE", help=f"write its summary, {TABLE_FORMATS}")
-    flag_groups.special_days(parser)
-    flag_groups.lists_and_tills(parser)
-    flag_groups.demand_model(parser)
-    flag_groups.reading(parser)
-    flag_groups.workers(parser)
+def _add_planners_commands(commands: Any) -> None:
+    for name, groups in GROUPS_OF_COMMANDS.items():
+        parser = _add_command(commands, name, *_PURPOSES_AND_EXAMPLES[name])
+        if name == "review":
+            parser.add_argument("old_plan", metavar="PLAN", help="the file that fractile plan --out wrote")
+        parser.add_argument("sales", nargs="*", metavar="FILE", help=_SALES)
+        for add_group in groups:
+            add_group(parser)
 
 
 def _add_regress(commands: Any) -> None:
@@ -128,15 +71,15 @@ def _add_regress(commands: Any) -> None:
     parser.add_argument(
         "file", metavar="FILE", help="a table, or a folder of Parquet files that need not fit in memory"
     )
-    flag_groups.regression(parser)
+    regress_flags.regression(parser)
     add = parser.add_argument_group("where to write the coefficients").add_argument
     add("--out", metavar="FILE", help=f"write them, {TABLE_FORMATS}")
     add("--report", metavar="FILE", help="write a web page of each one across the levels, with its band")
     add("--json", action="store_true", help="print JSON instead of a table")
-    flag_groups.standard_errors(parser)
-    flag_groups.penalties_and_solver(parser)
-    flag_groups.reading(parser)
-    flag_groups.workers(parser)
+    regress_flags.standard_errors(parser)
+    regress_flags.penalties_and_solver(parser)
+    flags.reading(parser)
+    flags.workers(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -151,20 +94,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command in (_add_plan, _add_backtest, _add_totals, _add_fit, _add_regress):
-        add_command(commands)
+    _add_planners_commands(commands)
+    _add_regress(commands)
     return parser
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:
     """Return the parsed command-line options, or exit with status 2 and a message if they are invalid."""
     options, unknown = (parser := build_parser()).parse_known_args(arguments)
-    if unknown and all(map(os.path.isfile, unknown)):
-        parser.exit(2, f"error: Several files are named, such as {options.file} and {unknown[0]}. {JOIN_THE_FILES}\n")
+    if options.command != "regress" and unknown and all(map(os.path.isfile, unknown)):
+        options.sales, unknown = [*options.sales, *unknown], []
     if unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    if options.file is None and len(options.time or []) > 1:
-        options.file = options.time.pop()  # As in `--time week sales.csv`.
-    if options.file is None and options.command != "plan":
-        parser.exit(2, f"error: name the FILE of sales.\nSee fractile {options.command} --help.\n")
+    if options.command != "regress" and not options.sales:
+        # As in `--time week sales.csv`.
+        options.sales = [options.time.pop()] if len(options.time or []) > 1 else None
+        if options.sales is None and options.command not in ("plan", "what-if"):
+            parser.exit(2, f"error: name the FILE of sales, or a job file.\nSee fractile {options.command} --help.\n")
     return options

@@ -14,7 +14,6 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import check_choice, check_count
-from fractile.cli.options import flag, given, read, reading_options
 from fractile.cli.terminal import print_result, progress_of_fit, say, show
 from fractile.cli.workers import MAX_JOBS, cluster
 from fractile.estimators.collecting import NamedDaskArray
@@ -26,6 +25,9 @@ from fractile.estimators.sampling import Sampling
 from fractile.files.folders import parquet_array
 from fractile.files.read import read_file
 from fractile.files.write import write_table
+from fractile.job.inputs import reading_options
+from fractile.job.objects import columns_named
+from fractile.job.options import flag, given
 from fractile.tables.columns import is_text, numbers
 from fractile.tables.expressions import mentioned_columns
 from fractile.tables.frames import require_columns, respelt
@@ -89,7 +91,8 @@ def _fit_drivers(options: Namespace, estimator: Any) -> pl.Series | None:
     categorical, outcomes = options.categorical or [], [options.response, *filter(None, [options.weights])]
     texts = list(dict.fromkeys(options.drivers + categorical))
     named = outcomes + mentioned_columns([options.response, *texts, *filter(None, [options.cluster])])
-    frame = respelt(read(options.file, options), named)
+    keys = [options.cluster] if options.cluster not in (None, options.response, *options.drivers) else []
+    frame = respelt(read_file(options.file, columns_named(options, None), **reading_options(options, keys)), named)
     if options.response not in frame.columns and re.search(r"[-+*/^(]", options.response):
         frame = frame.with_columns(_computed_response(options.response, frame))
     require_columns(frame, outcomes)

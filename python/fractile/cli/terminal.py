@@ -15,7 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from fractile._tasks import progress_listener
-from fractile.report.cells import formatted
+from fractile.job import messages
+from fractile.report.cells import formatted, holds_figures
 from fractile.solvers.progress import listening
 
 # Work that ends within this time shows no progress bar.
@@ -71,7 +72,7 @@ def show(frame: pl.DataFrame, most: int | None = None) -> None:
         cells = [_encodable(_printable(cell)) for cell in (column.name, *formatted(column))]
         width = max(map(cell_len, cells))
         gaps = [" " * (width - cell_len(cell)) for cell in cells]
-        right = column.dtype.is_numeric()
+        right = holds_figures(column)
         columns.append([gap + cell if right else cell + gap for cell, gap in zip(cells, gaps, strict=True)])
     lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
     if most is not None and len(frame) > most:
@@ -95,7 +96,7 @@ def commentary() -> Iterator[None]:
         elif console.is_terminal and time.monotonic() - start > _QUIET_SECONDS:
             progress.live.start(refresh=True)
 
-    token = progress_listener.set(listen)
+    token, telling = progress_listener.set(listen), messages.listener.set(say)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
@@ -103,6 +104,7 @@ def commentary() -> Iterator[None]:
     finally:
         progress.live.stop()
         progress_listener.reset(token)
+        messages.listener.reset(telling)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from itertools import islice
 
 import polars as pl
 
+from fractile._types import Mask
 from fractile.files.cells import MISSING, Conventions, convert
 from fractile.files.margins import data_rows
 
@@ -90,22 +91,27 @@ def _describe_malformed_line(content: bytes, separator: str, width: int, lines_b
     return "a cell has a quotation mark that does not enclose it"
 
 
+def _is_well_quoted(text: str, separator: str) -> bool:
+    """Return whether every quotation mark in the text encloses a cell, or is doubled within one."""
+    mark = rf"\x{ord(separator):02x}"
+    cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}\n]*)'
+    return bool(pl.Series([text]).str.contains(rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\r?\z").item())
+
+
 def _repair_quoting(content: bytes, separator: str, lines_before: int = 0) -> bytes:
     """Return the CSV content with proper quoting for cells that contain a quotation mark, as in 12" pizza.
 
     polars treats any such mark as the start of a quoted cell, and could join all the rows up to the next one. Raise a
     `ValueError` if a quoted cell is not closed.
     """
-    if b'"' not in content:
+    if b'"' not in content or _is_well_quoted(content.decode(), separator):
         return content
     # A title above the header is free text.
     records = _first_records(_head(content), separator)
     first = find_header([row for row, _ in records]) if records else 0
     title_lines = records[first - 1][1] if first else 0
     start = _line_start(content, title_lines)
-    text, mark = content[start:].decode(), rf"\x{ord(separator):02x}"
-    cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}\n]*)'
-    if pl.Series([text]).str.contains(rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\r?\z").item():
+    if _is_well_quoted(text := content[start:].decode(), separator):
         return content
     # Database exports escape a quotation mark inside a quoted cell as \".
     for escape in [None, "\\"] if '\\"' in text else [None]:
@@ -137,6 +143,8 @@ class Layout:
     names: list[str]
     first_rows: list[list[str]]
     """The first rows below the header."""
+    top: bytes
+    """The file's bytes down to the end of its header. Another file that starts with them has the same layout."""
 
     @property
     def header(self) -> bytes:
@@ -164,9 +172,13 @@ class Layout:
 
     def table(self, cells: pl.DataFrame, conventions: Conventions) -> pl.DataFrame:
         """Return the final table from raw cells: drop the rows that are not data, and infer the column types."""
+        return self.table_and_rows(cells, conventions)[0]
+
+    def table_and_rows(self, cells: pl.DataFrame, conventions: Conventions) -> tuple[pl.DataFrame, Mask]:
+        """Return the final table, and a mask of the rows of `cells` that it holds."""
         is_data = data_rows(cells)
         conventions = replace(conventions, usual_decimal=_USUAL_DECIMALS.get(self.separator))
-        return convert(cells if is_data.all() else cells.filter(is_data), conventions)
+        return convert(cells if is_data.all() else cells.filter(is_data), conventions), is_data
 
 
 @dataclass(frozen=True)
@@ -203,10 +215,9 @@ def open_delimited(content: bytes, separator: str | None) -> DelimitedFile:
     names = column_names(rows[first] + [""] * (_modal_width(rows[first:])[0] - len(rows[first])))
     if any(cell.strip() for row in rows[first + 1 :] for cell in row[len(rows[first]) :]):
         raise ValueError(f"{_describe_malformed_line(content, separator, len(rows[first]))}. Is the separator right?")
-    layout, header_end = Layout(separator, names, rows[first + 1 :]), records[first][1]
-    return DelimitedFile(
-        layout, b"".join([layout.header, memoryview(content)[_line_start(content, header_end) :]]), header_end - 1
-    )
+    header_end = records[first][1]
+    layout = Layout(separator, names, rows[first + 1 :], content[: _line_start(content, header_end)])
+    return DelimitedFile(layout, b"".join([layout.header, memoryview(content)[len(layout.top) :]]), header_end - 1)
 
 
 def _plain_float_columns(layout: Layout, conventions: Conventions) -> list[str]:

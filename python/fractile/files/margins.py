@@ -24,7 +24,12 @@ def data_rows(cells: pl.DataFrame, follows_gap: Mask | None = None) -> Mask:
     A cell that is not text may be given as any non-null placeholder. `follows_gap` marks the rows that follow an empty
     row, for use when the empty rows have been removed from `cells`.
     """
-    is_data = ~_repeated_header_rows(cells) & ~_subtotal_rows(cells)
+    return ~(_repeated_header_rows(cells) | _subtotal_rows(cells) | closing_rows(cells, follows_gap))
+
+
+def closing_rows(cells: pl.DataFrame, follows_gap: Mask | None = None) -> Mask:
+    """Return a mask of the totals and notes below a table, and warn of a total. See `data_rows` for the arguments."""
+    is_closing = np.zeros(len(cells), dtype=bool)
     start = max(0, len(cells) - _FOOTER_ROWS)
     filled = {start + k: _non_blank_cells(row) for k, row in enumerate(cells[start:].iter_rows())}
     rows = [row for row, found in filled.items() if found]
@@ -40,8 +45,8 @@ def data_rows(cells: pl.DataFrame, follows_gap: Mask | None = None) -> Mask:
             warnings.warn(f'The closing row "{label}" is taken for a total and left out.', stacklevel=1)
             is_in_footer = True
         is_in_footer |= previous + 1 < row or (follows_gap is not None and bool(follows_gap[row]))
-        is_data[row], previous = is_data[row] and not is_in_footer, row
-    return is_data
+        is_closing[row], previous = is_in_footer, row
+    return is_closing
 
 
 def _non_blank_cells(row: tuple[object, ...]) -> dict[int, object]:

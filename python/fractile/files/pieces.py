@@ -7,7 +7,7 @@ import polars as pl
 
 from fractile.files.cells import Conventions
 from fractile.files.dates import glance, looks_like_date
-from fractile.files.delimited import open_delimited
+from fractile.files.delimited import Layout, open_delimited
 from fractile.files.margins import TOTAL_WORD
 
 Extent = Literal["whole", "start", "used", "all but identifiers"]
@@ -41,7 +41,7 @@ def _is_needed(column: pl.Series, conventions: Conventions, extent: Extent) -> b
     return len(labels) <= MOST_KINDS or labels.str.contains(f"(?i){TOTAL_WORD}").any()
 
 
-def _compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Extent) -> list[pl.Expr]:
+def compact_columns(first: pl.DataFrame, conventions: Conventions, extent: Extent) -> list[pl.Expr]:
     """Return an expression for each column that saves memory: null if it is not needed, and categorical if text.
 
     `first` is the file's first chunk. Dates and times stay plain text, since nearly every value may be distinct.
@@ -64,7 +64,7 @@ def read_parquet_columns(content: bytes, conventions: Conventions, extent: Exten
     return (
         first
         if extent == "start"
-        else rows.select(_compact_columns(first, conventions, extent)).collect(engine="streaming")
+        else rows.select(compact_columns(first, conventions, extent)).collect(engine="streaming")
     )
 
 
@@ -75,16 +75,34 @@ def read_delimited_pieces(
 
     Column types are inferred after all chunks are read, so they are the same as if the file were read at once.
     """
+    layout, chunks = delimited_cells(pieces, separator)
+    columns = compact_columns(first := next(chunks), conventions, extent)
+    parts = [first.select(columns), *(chunk.select(columns) for chunk in (() if extent == "start" else chunks))]
+    return layout.table(pl.concat(parts), conventions)
+
+
+def delimited_cells(
+    pieces: Iterator[bytes], separator: str | None, likely: Layout | None = None
+) -> tuple[Layout, Iterator[pl.DataFrame]]:
+    """Return the layout of a delimited file, from its chunks of UTF-8 text, and its cells as text, chunk by chunk.
+
+    If the file starts as that of the `likely` layout did, the layout need not be detected again.
+    """
     texts = _in_whole_rows(pieces)
-    start = next(texts)
-    opened, lines_before = open_delimited(start, separator), _count_lines(start)
-    first = opened.layout.cells(opened.body, opened.lines_before)
-    columns = _compact_columns(first, conventions, extent)
-    parts = [first.select(columns)]
-    for text in () if extent == "start" else texts:
-        parts.append(opened.layout.parse_later_chunk(text, lines_before).select(columns))
-        lines_before += _count_lines(text)
-    return opened.layout.table(pl.concat(parts), conventions)
+    start = next(texts, b"")
+    if likely and likely.top.endswith(b"\n") and start.startswith(likely.top):
+        layout, first = likely, likely.parse_later_chunk(start[len(likely.top) :], _count_lines(likely.top))
+    else:
+        opened = open_delimited(start, separator)
+        layout, first = opened.layout, opened.layout.cells(opened.body, opened.lines_before)
+
+    def chunks(lines_before: int) -> Iterator[pl.DataFrame]:
+        yield first
+        for text in texts:
+            yield layout.parse_later_chunk(text, lines_before)
+            lines_before += _count_lines(text)
+
+    return layout, chunks(_count_lines(start))
 
 
 def _count_lines(text: bytes) -> int:
@@ -95,11 +113,10 @@ def _count_lines(text: bytes) -> int:
 def _in_whole_rows(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Yield the same bytes, cut again so that each chunk ends at the end of a row."""
     rest = b""
-    for piece in pieces:
-        end = _end_of_last_row(text := rest + piece)
-        rest = text[end:]
-        if end:
-            yield text[:end]
+    for piece in filter(None, pieces):
+        if end := _end_of_last_row(rest):
+            yield rest[:end]
+        rest = rest[end:] + piece
     if rest:
         yield rest
 

@@ -7,15 +7,15 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from typing import IO
+from typing import IO, Any, Self
 
 import polars as pl
 
 from fractile._checks import check_choice, plain_name, quoted
-from fractile.files import JOIN_THE_FILES
 from fractile.files.cells import Conventions
 from fractile.files.dates import DATE_ORDERS
 from fractile.files.delimited import column_names, read_delimited
@@ -26,7 +26,7 @@ from fractile.files.workbook import read_workbook
 # A guard against an archive that unpacks to fill the memory.
 MAX_UNPACKED_BYTES = 8 << 30
 # A chunk is large enough to keep polars busy, while the copies made of it take only a few hundred megabytes.
-_PIECE_BYTES = 1 << 25
+PIECE_BYTES = 1 << 25
 # The magic bytes that start each format. An xls file is an OLE container.
 _GZIP, _ZIP, _OLE, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _WORKBOOK_MEMBERS = ("[content_types].xml", "xl/workbook.xml", "content.xml")
@@ -34,13 +34,13 @@ _WORKBOOK_MEMBERS = ("[content_types].xml", "xl/workbook.xml", "content.xml")
 
 def _decompressed_chunks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
     """Yield a decompressing stream's bytes in chunks. Raise a `ValueError` beyond `MAX_UNPACKED_BYTES`."""
-    for count, piece in enumerate(iter(partial(file.read, _PIECE_BYTES), b""), start=1):
-        if count * _PIECE_BYTES > MAX_UNPACKED_BYTES:
+    for count, piece in enumerate(iter(partial(file.read, PIECE_BYTES), b""), start=1):
+        if count * PIECE_BYTES > MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GB.")
         yield piece
 
 
-def _open_chunks(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[bytes]:
+def open_chunks(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[bytes]:
     """Return an iterator over a file's bytes in chunks, decompressed if it is gzipped or a zip archive of one file.
 
     The file stays open until `stack` is closed.
@@ -57,7 +57,7 @@ def _open_chunks(path: str | os.PathLike[str], stack: ExitStack) -> Iterator[byt
     return (
         _decompressed_chunks(gzip.GzipFile(fileobj=file))
         if start.startswith(_GZIP)
-        else iter(partial(file.read, _PIECE_BYTES), b"")
+        else iter(partial(file.read, PIECE_BYTES), b"")
     )
 
 
@@ -76,61 +76,93 @@ def _open_only_member(archive: zipfile.ZipFile) -> IO[bytes]:
         raise ValueError("it is a zip archive with a password or a rare compression. Unzip it first.") from None
 
 
-def _without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
+def without_empty_parts(frame: pl.DataFrame) -> pl.DataFrame:
     """Return the frame without its all-null rows, and without all-null columns that had no name in the file."""
     frame = frame.drop(c.name for k, c in enumerate(frame) if c.name == f"column_{k + 1}" and c.null_count() == len(c))
     return frame.filter(pl.any_horizontal(pl.all().is_not_null())) if all(c.has_nulls() for c in frame) else frame
 
 
+def is_delimited(start: bytes) -> bool:
+    """Return whether a file that starts with these bytes is neither Parquet nor a workbook."""
+    return not start.startswith((_PARQUET, _ZIP, _OLE))
+
+
+@contextmanager
+def errors_naming(*paths: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn any failure to read within the block into a `ValueError` that names these files."""
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
+        reason = getattr(error, "strerror", None) or f"it is damaged ({str(error).splitlines()[0]})"
+        raise ValueError(f"Cannot read {quoted(paths, 2)}: {reason}.") from error
+    except ValueError as error:
+        raise ValueError(f"Cannot read {quoted(paths, 2)}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The checked options for reading a file."""
+
+    separator: str | None
+    encoding: str | None
+    sheet: str | int | None
+    conventions: Conventions
+
+    @classmethod
+    def of(
+        cls,
+        used: Iterable[str] | None,
+        *,
+        separator: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        date_order: str | None = None,
+        sheet: str | int | None = None,
+        text: Sequence[str] = (),
+    ) -> Self:
+        """Check the options of `read_table`. `used` names the columns that the caller needs, or is None for all."""
+        separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
+        if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n'):
+            raise ValueError(f'separator must be one character, such as ";", or "tab", not {separator!r}.')
+        conventions = Conventions(
+            decimal and check_choice(decimal, "decimal", [".", ","]),
+            date_order and check_choice(date_order, "date_order", DATE_ORDERS),
+            frozenset(map(plain_name, [text] if isinstance(text, str) else text or ())),
+            None if used is None else frozenset(map(plain_name, used)),
+        )
+        return cls(separator, encoding, sheet, conventions)
+
+    def read(self, path: str | os.PathLike[str], extent: Extent = "whole") -> pl.DataFrame:
+        """Return the table in a file. `extent` says how much of a large one to read."""
+        conventions = self.conventions
+        with errors_naming(path), ExitStack() as stack:
+            rest = open_chunks(path, stack)
+            start = next(rest, b"")
+            pieces, is_large = chain([start], rest), len(start) == PIECE_BYTES and extent != "whole"
+            if start.startswith(_PARQUET):
+                content = b"".join(pieces)
+                frame = read_parquet_columns(content, conventions, extent) if is_large else pl.read_parquet(content)
+                frame.columns = column_names(frame.columns)
+            elif not is_delimited(start):
+                frame = read_workbook(b"".join(pieces), self.sheet, conventions)
+            elif is_large:
+                frame = read_delimited_pieces(as_utf8(pieces, self.encoding), self.separator, conventions, extent)
+            else:
+                frame = read_delimited(b"".join(as_utf8(pieces, self.encoding)), self.separator, conventions)
+        return without_empty_parts(frame)
+
+
 def read_file(
-    path: str | os.PathLike[str],
-    used: Iterable[str] | None,
-    *,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    date_order: str | None = None,
-    sheet: str | int | None = None,
-    text: Sequence[str] = (),
-    extent: Extent = "whole",
+    path: str | os.PathLike[str], used: Iterable[str] | None, *, extent: Extent = "whole", **options: Any
 ) -> pl.DataFrame:
     """Read a table from a CSV, TSV, workbook or Parquet file, with the options of `read_table`.
 
     `used` names the columns that the caller needs, or is None for all. An ambiguous column raises a `ValueError` if it
     is used, and otherwise stays text. `extent` says how much of a large file to read.
     """
-    separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
-    if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n'):
-        raise ValueError(f'separator must be one character, such as ";", or "tab", not {separator!r}.')
-    conventions = Conventions(
-        decimal and check_choice(decimal, "decimal", [".", ","]),
-        date_order and check_choice(date_order, "date_order", DATE_ORDERS),
-        frozenset(map(plain_name, [text] if isinstance(text, str) else text or ())),
-        None if used is None else frozenset(map(plain_name, used)),
-    )
     if not os.path.exists(path) and glob.has_magic(os.fspath(path)) and glob.glob(os.fspath(path)):
-        raise ValueError(f'"{path}" is a pattern for several files. {JOIN_THE_FILES}')
-    try:
-        with ExitStack() as stack:
-            rest = _open_chunks(path, stack)
-            start = next(rest, b"")
-            pieces, is_large = chain([start], rest), len(start) == _PIECE_BYTES and extent != "whole"
-            if start.startswith(_PARQUET):
-                content = b"".join(pieces)
-                frame = read_parquet_columns(content, conventions, extent) if is_large else pl.read_parquet(content)
-                frame.columns = column_names(frame.columns)
-            elif start.startswith((_ZIP, _OLE)):
-                frame = read_workbook(b"".join(pieces), sheet, conventions)
-            elif is_large:
-                frame = read_delimited_pieces(as_utf8(pieces, encoding), separator, conventions, extent)
-            else:
-                frame = read_delimited(b"".join(as_utf8(pieces, encoding)), separator, conventions)
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
-        reason = getattr(error, "strerror", None) or f"it is damaged ({str(error).splitlines()[0]})"
-        raise ValueError(f'Cannot read "{path}": {reason}.') from error
-    except ValueError as error:
-        raise ValueError(f'Cannot read "{path}": {error}') from error
-    return _without_empty_parts(frame)
+        raise ValueError(f'"{path}" is a pattern, and this reads one file. A plan or a Job can read several as one.')
+    return Reader.of(used, **options).read(path, extent)
 
 
 def read_table(
@@ -162,7 +194,8 @@ def read_table(
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year, for dates such as 01/02/2024 that can be read in two ways.
     sheet : str or int, optional
-        The sheet of a workbook, by name or by number from 1. By default, the only visible sheet of data is read.
+        The sheet of a workbook, by name or by number from 1. By default, the only visible sheet of data is read,
+        apart from one named "Totals".
     text : sequence of str, default ()
         The names of columns that stay text, such as product codes made of digits.
 

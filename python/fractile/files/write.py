@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import polars as pl
@@ -10,7 +10,7 @@ import polars as pl
 from fractile._checks import quoted
 from fractile.files.atomic import replacing
 from fractile.files.cells import bytes_as_text
-from fractile.files.workbook import workbook_bytes
+from fractile.files.xlsx import workbook_bytes
 
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
@@ -47,18 +47,25 @@ FORMATS: dict[str, Callable[[pl.DataFrame], bytes]] = {
     ".csv": lambda frame: _delimited_bytes(frame, ","),
     ".tsv": lambda frame: _delimited_bytes(frame, "\t"),
     ".parquet": _parquet_bytes,
-    ".xlsx": workbook_bytes,
+    ".xlsx": lambda frame: workbook_bytes({"": frame}),
     ".json": lambda frame: frame.write_json().encode(),
 }
 
 
-def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a frame atomically, in the format that the path's extension selects.
+def _without_bytes(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.with_columns(*(bytes_as_text(column) for column in frame if column.dtype == pl.Binary))
+
+
+def write_table(
+    frame: pl.DataFrame, path: str | os.PathLike[str], sheets: Mapping[str, pl.DataFrame] | None = None
+) -> None:
+    """Write a frame atomically, in the format that the path's extension selects. A workbook gets any `sheets` instead.
 
     The content is built in memory first, since each format's library fails in its own way on a full disk.
     """
-    if (suffix := check_format(path)) != ".parquet":
-        frame = frame.with_columns(*(bytes_as_text(column) for column in frame if column.dtype == pl.Binary))
-    content = FORMATS[suffix](frame)
+    if (suffix := check_format(path)) == ".xlsx" and sheets:
+        content = workbook_bytes({name: _without_bytes(sheet) for name, sheet in sheets.items()})
+    else:
+        content = FORMATS[suffix](frame if suffix == ".parquet" else _without_bytes(frame))
     with replacing(path) as file:
         file.write(content)

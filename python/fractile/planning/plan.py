@@ -2,7 +2,7 @@
 
 import warnings
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ from fractile.planning.problem.risk import Risk
 from fractile.planning.problem.shared_limits import NoRoom
 from fractile.planning.problem.supply import Supply, check_supply, supply_texts
 from fractile.planning.problem.values import RowValues, Value, check_value, texts_in
-from fractile.planning.search.inputs import PlanInputs
+from fractile.planning.search.inputs import PlanInputs, SolvedPlan
 from fractile.planning.search.shared.steps import shadow_columns
 from fractile.planning.stock.outlook import Outlook
 from fractile.tables.frames import as_frame
@@ -109,6 +109,8 @@ def plan(
         - `profit_gap`, with either: no plan of the rows that share the limit earns more than this beyond this one.
           Under `min_confidence` it compares plans at these prices. With a few large packs it is a loose bound.
         - `expected_stock`, with a `holding_cost`: the mean stock at the period's end.
+        - `opening_stock`, with `on_hand` or `on_order`: the units on sale in the period, apart from the row's own
+          order. A review needs it. It is null in later periods that stock is carried into.
         - `arrives`, with `supply`: the period in which the order goes on sale. It is null where none can be placed.
         - `expected_waste`: how much of the stock, of what arrives before this order, and of this order will be
           discarded in the end.
@@ -213,41 +215,60 @@ def what_if(
     check_costs(costs)
     limits, texts = check_limits(limits), [value for value in (price, order) if isinstance(value, str)]
     rows = _rows_of(model, upcoming, [*texts_of(costs, limits, supply), *texts], periods)
-    prices, orders = _given_decisions(price, "price", rows), _given_decisions(order, "order", rows)
-    prices, is_given = np.where(np.isnan(prices), rows.current_price, prices), ~np.isnan(orders)
-    if np.isnan(prices).all():
-        raise ValueError('No row has a price. Give price, or upcoming rows with a column "price".')
-    outlook = outlook_of(fit_of(model) if isinstance(model, DemandModel) else model, rows, limits, supply)
-    inputs = PlanInputs.of(rows, costs, limits, Risk.of(worst_share, risk_weight), prices, outlook)
-    if ((inputs.shared or inputs.chains) and not is_given.all()) or inputs.suppliers.minimum.any():
-        # The orders that are left open must allow for the others.
-        allowed = inputs.problem.orders.fixed_at(orders[:, None])
-        inputs = replace(inputs, problem=replace(inputs.problem, orders=allowed))
-    try:
-        solution = inputs.solve(orders=orders)
-    except NoRoom:
-        if not (inputs.shared and is_given.all()):
-            raise
-        solution = replace(inputs, shared=None).solve(orders=orders)
-        solution.columns.update(shadow_columns(inputs.shared, np.nan))
-    if inputs.shared:
-        solution.columns["profit_gap"] *= np.nan
-        planned = np.flatnonzero(inputs.plannable)
-        excess = -(solution.shared or inputs.shared).take(planned).spare(solution.decisions.order[planned]).min(axis=0)
-        for kind in np.flatnonzero(excess > 0):
-            warnings.warn(f"These orders exceed the {SHARED[kind]} by {excess[kind]:,.6g}.", stacklevel=2)
-    flags = decision_flags(solution)
-    for about_best_order in ("order_at_limit", "far_from_recent_costs", "far_from_recent_limits"):
-        flags.raised[about_best_order] &= ~is_given
-    return plan_table(solution, flags)
+    values = RowValues(rows.frame, rows.price_column)
+    prices, orders = given_decisions(price, "price", values), given_decisions(order, "order", values)
+    fit = fit_of(model) if isinstance(model, DemandModel) else model
+    return Valuer(fit, costs, limits, Risk.of(worst_share, risk_weight), supply).value(rows, prices, orders)[1]
 
 
-def _given_decisions(value: Value | None, name: str, rows: UpcomingRows) -> Floats:
+@dataclass(frozen=True)
+class Valuer:
+    """The model and the terms by which given decisions are valued."""
+
+    model: FittedModel | Demand
+    costs: Costs
+    limits: Limits
+    risk: Risk | None
+    supply: Supply | None
+
+    def value(self, rows: UpcomingRows, prices: Floats, orders: Floats) -> tuple[SolvedPlan, pl.DataFrame]:
+        """Return the solution and the table for these decisions. NaN is the current price, or the best order."""
+        prices, is_given = np.where(np.isnan(prices), rows.current_price, prices), ~np.isnan(orders)
+        if np.isnan(prices).all():
+            raise ValueError('No row has a price. Give price, or upcoming rows with a column "price".')
+        outlook = outlook_of(self.model, rows, self.limits, self.supply)
+        inputs = PlanInputs.of(rows, self.costs, self.limits, self.risk, prices, outlook)
+        if ((inputs.shared or inputs.chains) and not is_given.all()) or inputs.suppliers.minimum.any():
+            # The orders that are left open must allow for the others.
+            allowed = inputs.problem.orders.fixed_at(orders[:, None])
+            inputs = replace(inputs, problem=replace(inputs.problem, orders=allowed))
+        try:
+            solution = inputs.solve(orders=orders)
+        except NoRoom:
+            if not (inputs.shared and is_given.all()):
+                raise
+            solution = replace(inputs, shared=None).solve(orders=orders)
+            solution.columns.update(shadow_columns(inputs.shared, np.nan))
+        if inputs.shared:
+            solution.columns["profit_gap"] *= np.nan
+            planned = np.flatnonzero(inputs.plannable)
+            excess = (
+                -(solution.shared or inputs.shared).take(planned).spare(solution.decisions.order[planned]).min(axis=0)
+            )
+            for kind in np.flatnonzero(excess > 0):
+                warnings.warn(f"These orders exceed the {SHARED[kind]} by {excess[kind]:,.6g}.", stacklevel=2)
+        flags = decision_flags(solution)
+        for about_best_order in ("order_at_limit", "far_from_recent_costs", "far_from_recent_limits"):
+            flags.raised[about_best_order] &= ~is_given
+        return solution, plan_table(solution, flags)
+
+
+def given_decisions(value: Value | None, name: str, rows: RowValues) -> Floats:
     """Return the `price` or `order` of `what_if` for each row, checked, with NaN where none is given."""
-    values = np.full(len(rows.frame), np.nan)
+    values = np.full(len(rows), np.nan)
     if value is not None:
         check_value(value, name, positive=name == "price")
-        values = RowValues(rows.frame, rows.price_column).of(value)
+        values = rows.of(value)
     for row in np.flatnonzero((values <= 0) | np.isinf(values)).tolist():
         check_value(float(values[row]), f"{name} in row {row + 1}", positive=name == "price")
     return values

@@ -9,8 +9,15 @@ from fractile.tables.columns import unnamed
 from fractile.tables.labels import as_labels
 
 _SIGNIFICANT_DIGIT_COLUMNS = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
+_FORMATTED_FIGURES = ("promised", "achieved", "rows", "planned", "at today's prices", "at the new prices", "change")
+_COUNTS = ("stock", "sold", "left_over", "shortage")
 # Smaller p-values are shown as "<0.0001", since the approximations behind them do not hold so far into the tail.
 _MIN_P_VALUE = 0.0001
+
+
+def holds_figures(column: pl.Series) -> bool:
+    """Return whether a column is aligned on the right, as numbers are even when they have been formatted already."""
+    return column.dtype.is_numeric() or column.name in _FORMATTED_FIGURES
 
 
 def formatted_like(values: list[float], name: str) -> list[str]:
@@ -24,7 +31,7 @@ def formatted(column: pl.Series) -> list[str]:
     Floats share one number of decimals, enough for three significant digits of the median magnitude. Prices and
     p-values are formatted one by one.
     """
-    name, column = column.name, unnamed(column)
+    name, column = column.name.removeprefix("plan_"), unnamed(column)
     if not column.dtype.is_float():
         column = as_labels(column) if column.dtype == pl.Binary else column
         text = column.dt.strftime("%Y-%m-%d %H:%M") if column.dtype == pl.Datetime else column.cast(pl.String)
@@ -42,7 +49,7 @@ def formatted(column: pl.Series) -> list[str]:
         decimals = min(max(decimals, 1), 2)
     elif name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
         decimals = min(decimals, 2)
-    elif name.startswith(("order", "expected", "recent", "worst")):
+    elif name.startswith(("order", "expected", "recent", "worst", "usual", "opening")) or name in _COUNTS:
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
     elif name == "service_after_arrival":
         decimals = 3

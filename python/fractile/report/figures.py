@@ -4,6 +4,7 @@ A plan's charts are made empty: each trace names its series in `meta`, so that t
 same figure for whichever row is picked.
 """
 
+import html
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import plotly.graph_objects as go
 import polars as pl
 
 from fractile.evaluation.backtest import METHODS, Backtest
+from fractile.evaluation.review.result import MISSES
 from fractile.report.changes import RANGE_CHANCE
 from fractile.report.safety import SafetyCosts
 from fractile.report.series import Series
@@ -257,6 +259,26 @@ def baselines_figure(result: Backtest) -> go.Figure:
         own, colour = profits.filter(pl.col("method") == method), _METHOD_COLOURS[method]
         traces.append(go.Bar(x=own["fold"].to_list(), y=own["profit"].to_list(), name=method, marker_color=colour))
     return _figure(traces, "Fold, in time order", "Realised profit").update_xaxes(type="category")
+
+
+def review_figure(rows: pl.DataFrame, names: list[str]) -> go.Figure:
+    """Return a chart of a review's sales against their forecasts, with each row's entry of `names` on hovering."""
+    # Plotly reads tags in text, and names are the user's.
+    rows = rows.select("expected_demand", "sold", "finding", name=pl.Series([html.escape(one, False) for one in names]))
+    rows = rows.drop_nulls()
+    ends = [min(0, *rows["sold"]), max(*rows["sold"], *rows["expected_demand"])]
+    line = {"color": _INK, "dash": "dot", "width": 1}
+    traces = [go.Scatter(x=ends, y=ends, name="As forecast", mode="lines", line=line, hoverinfo="skip")]
+    kinds = {
+        "Within chance": ([""], {"color": _BLUE}),
+        "Sold out": (["sold_out"], {"color": _PURPLE, "symbol": "triangle-up"}),
+        "Missed": (MISSES, {"color": _ORANGE, "symbol": "diamond"}),
+    }
+    for name, (findings, marker) in kinds.items():
+        x, y, _, text = (column.to_list() for column in rows.filter(pl.col("finding").is_in(list(findings))))
+        points = {"mode": "markers", "marker": marker | {"size": 9, "opacity": 0.8}, "cliponaxis": False}
+        traces += [go.Scatter(x=x, y=y, name=name, hovertext=text, **points)] if x else []
+    return _figure(traces, "Expected demand", "Units sold")
 
 
 def coefficient_figure(levels: list[float]) -> go.Figure:

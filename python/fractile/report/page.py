@@ -4,6 +4,7 @@ import base64
 import html
 import json
 import os
+from dataclasses import dataclass
 from importlib.resources import files
 from string import Template
 from typing import Any
@@ -19,14 +20,23 @@ from fractile.files.atomic import replacing
 from fractile.planning.output.notes import NOTES
 from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
-from fractile.report.cells import formatted, formatted_like
+from fractile.report.cells import formatted, formatted_like, holds_figures
 from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
 from fractile.report.marks import chart_marks
 from fractile.report.periods import planned_periods
-from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
+from fractile.report.reading import (
+    count_flags,
+    for_reading,
+    gravest_first,
+    naming_columns,
+    needs_attention,
+    own_words,
+    with_names_in_front,
+)
 from fractile.report.remarks import about_safety
 from fractile.report.rivals import diversions
 from fractile.report.series import AXES, PlanView, Series
+from fractile.tables.columns import is_text
 
 # More rows would make the page too heavy to send or to open.
 MAX_ROWS = 20_000
@@ -63,7 +73,7 @@ def write_page(path: str | os.PathLike[str], kind: str, title: str, data: dict[s
 def page_table(frame: pl.DataFrame) -> dict[str, Any]:
     """Return a frame as the JSON data of a page's table: column descriptions, and rows of formatted text."""
     return {
-        "columns": [{"name": column.name.replace("_", " "), "numeric": column.dtype.is_numeric()} for column in frame],
+        "columns": [{"name": column.name.replace("_", " "), "numeric": holds_figures(column)} for column in frame],
         "rows": list(zip(*map(formatted, frame), strict=True)),
     }
 
@@ -139,20 +149,36 @@ def _constant_limit_columns(plan: pl.DataFrame) -> list[str]:
     ]
 
 
+@dataclass(frozen=True)
+class PageExtras:
+    """What a plan's page shows besides the plan."""
+
+    remarks: list[str]
+    account: list[str]
+    """The sentences on how the sales were read."""
+    shown: pl.DataFrame
+    """Further columns for the plan's rows, such as their names."""
+    trade: pl.DataFrame
+    """The revenue, margin and volume."""
+    totals: pl.DataFrame | None
+    """The plan's sums by some keys."""
+
+
 def write_plan_page(
-    path: str | os.PathLike[str],
-    view: PlanView,
-    changes: Changes,
-    remarks: list[str],
-    account: list[str],
-    model: FittedModel,
+    path: str | os.PathLike[str], view: PlanView, changes: Changes, model: FittedModel, extras: PageExtras
 ) -> None:
     """Write the HTML report of a plan, with its totals, a table of at most `MAX_ROWS` rows, and their charts.
 
-    `view` holds the plan and its past sales, and `changes` sums up its price changes. `remarks` are notes on the plan,
-    and `account` holds the sentences on how the sales file was read. `model` is the one that was planned with.
+    `view` holds the plan and its past sales, and `changes` sums up its price changes. `model` is the one that was
+    planned with.
     """
-    plan, past = view.table, view.past
+    plan, past, remarks, by = (
+        with_names_in_front(view.table, extras.shown, model.spec.by),
+        view.past,
+        extras.remarks,
+        model.spec.by,
+    )
+    names = [one for one in plan[:, : len(by) + extras.shown.width] if one.name in by or is_text(one)]
     change = shelf_changes(plan)
     is_decision = view.inputs.is_decision
     largest = _largest_changes(plan, change * is_decision)
@@ -171,12 +197,14 @@ def write_plan_page(
     data: dict[str, Any] = {
         "totals": _plan_totals(plan, changes),
         "remarks": remarks,
-        "account": account,
+        "account": extras.account,
+        "trade": page_table(extras.trade),
+        "sums": None if extras.totals is None else page_table(extras.totals.head(MAX_ROWS)),
         "flagCounts": count_flags(plan),
         "notes": NOTES,
         "table": page_table(for_reading(plan[rows]).drop("flags", *_constant_limit_columns(plan))),
         "keyCount": plan.columns.index("price"),
-        "nameCount": len(naming_columns(plan)),
+        "nameCount": max(len(naming_columns(plan)), (len(by) + extras.shown.width) * bool(extras.shown.width)),
         "changes": [f"{share:+.1%}" if share else "" for share in change[rows]],
         "largest": [int(np.argmax(rows == row)) for row in largest],
         "isDecision": is_decision[rows].astype(int).tolist(),
@@ -197,7 +225,7 @@ def write_plan_page(
     }
     if marks := chart_marks(view, model):
         data["marks"], data["groups"] = marks, view.inputs.upcoming.series_index[rows].tolist()
-    if periods := planned_periods(view, MAX_ROWS, model.spec.by, model.spec.time):
+    if periods := planned_periods(view, MAX_ROWS, names, model.spec.time):
         data["periods"], data["figures"]["periods"] = periods, figures.periods_figure().to_dict()
     if view.inputs.simulated:
         data["figures"]["stock"] = figures.stock_figure().to_dict()

@@ -8,7 +8,6 @@ import polars as pl
 from fractile.demand.model import BAND_LEVELS
 from fractile.planning.search.problem import in_chunks
 from fractile.report.series import PlanView
-from fractile.tables.frames import pick
 from fractile.tables.labels import as_labels
 from fractile.tables.times import on_the_local_clock
 
@@ -16,8 +15,11 @@ from fractile.tables.times import on_the_local_clock
 _DIGITS = 5
 
 
-def planned_periods(view: PlanView, most_rows: int, by: list[str], time: str | None) -> list[dict[str, Any]]:
-    """Return the chart series of a plan's groups, if any has several periods; of whole ones up to `most_rows`."""
+def planned_periods(view: PlanView, most_rows: int, labels: list[pl.Series], time: str | None) -> list[dict[str, Any]]:
+    """Return the chart series of a plan's groups, if any has several periods; of whole ones up to `most_rows`.
+
+    `labels` are the columns that name each planned row's group.
+    """
     upcoming, table = view.inputs.upcoming, view.table
     rows = np.flatnonzero(view.inputs.plannable)
     if time is None or time not in upcoming.frame.columns or not len(rows):
@@ -33,7 +35,7 @@ def planned_periods(view: PlanView, most_rows: int, by: list[str], time: str | N
     numbers = pl.DataFrame({"low": band[:, 0], "high": band[:, 1], "mean": table["expected_demand"]})
     numbers = numbers.with_columns(table["order"], table["price"], today=table["current_price"])[rows]
     times = on_the_local_clock(upcoming.frame[time].alias("time")).gather(rows)
-    names = [as_labels(key).gather(rows).fill_null("").to_list() for key in pick(upcoming.frame, by)]
+    names = [as_labels(key).gather(rows).fill_null("").to_list() for key in labels]
     series = numbers.select(pl.all().round_sig_figs(_DIGITS)).with_columns(
         time=times.cast(pl.String) if times.dtype.is_temporal() else times,
         name=pl.Series([" ".join(parts) for parts in zip(*names, strict=True)] or [""] * len(rows)),

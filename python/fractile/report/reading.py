@@ -15,8 +15,13 @@ def naming_columns(plan: pl.DataFrame) -> list[str]:
     return next((keys[:k] for k in range(1, len(keys)) if not pick(plan, keys[:k]).is_duplicated().any()), keys)
 
 
+def with_names_in_front(plan: pl.DataFrame, shown: pl.DataFrame, by: list[str]) -> pl.DataFrame:
+    """Return a plan with the `shown` columns, such as a product's name, after those of its group, `by`."""
+    return pl.DataFrame([*plan[:, : len(by)], *shown, *plan[:, len(by) :]])
+
+
 def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
-    """Return a plan with its columns arranged for display: `note` is dropped, and `flags` comes last.
+    """Return a plan with its columns arranged for display: `note` and `opening_stock` go, and `flags` is last.
 
     `current_price` goes before `price`, the two gain columns before `order`, and `recent_demand` before
     `expected_demand`. Each of these four is dropped if it is all null, and the first three also if no price changes.
@@ -27,7 +32,7 @@ def for_reading(plan: pl.DataFrame) -> pl.DataFrame:
         "gain_probability": "order",
         "recent_demand": "expected_demand",
     }
-    names = [name for name in plan.columns if name not in ("note", *before)]
+    names = [name for name in plan.columns if name not in ("note", "opening_stock", *before)]
     has_changes = (plan["price"] != plan["current_price"]).any()
     for name, follower in before.items():
         if plan[name].count() and (has_changes or name == "recent_demand"):

@@ -6,10 +6,18 @@ import subprocess
 import sys
 from argparse import Namespace
 
-from fractile.cli.options import flag, reading_options
+import numpy as np
+import polars as pl
+
+from fractile._checks import check_choice, quoted
 from fractile.cli.suggest.columns import Columns
 from fractile.cli.suggest.guess import guess_flags
-from fractile.files.read import read_file
+from fractile.cli.suggest.wide import guess_for_dates, guess_for_products, has_column_for_each_period
+from fractile.files.patterns import matching_files
+from fractile.job.inputs import read_list, read_tables, reading_options
+from fractile.job.options import flag
+from fractile.tables.frames import first_alike
+from fractile.tables.wide import SHAPES
 
 # If no column holds a cost, the suggested command assumes this share of the price.
 _ASSUMED_COST = 0.4
@@ -23,12 +31,26 @@ class Suggestion(ValueError):
         self.command = command
 
 
-def suggestion(options: Namespace, arguments: list[str]) -> Suggestion:
-    """Return an error that suggests a command: the user's `arguments`, plus the missing flags guessed from the file."""
-    frame = read_file(options.file, [], extent="start", **reading_options(options, []))
-    guess = guess_flags(frame)
+def _first_rows(options: Namespace) -> pl.DataFrame:
+    """Return enough of the sales to guess from, without the rows that repeat those of an earlier file."""
+    settings, paths = reading_options(options, []), matching_files(options.sales)
+    first = read_list(paths[0], [], extent="start", **settings)
+    if len(paths) == 1 or options.wide or has_column_for_each_period(first):
+        return first
+    tables = read_tables(paths, [], extent="start", **settings).values()
+    frame, files = pl.concat(tables), np.repeat(np.arange(len(tables)), list(map(len, tables)))
+    return frame.filter(files[first_alike(frame.hash_rows().to_frame("hash"))] == files)
+
+
+def suggestion(options: Namespace, typed: Namespace, arguments: list[str]) -> Suggestion:
+    """Return an error that suggests a command: the user's `arguments`, plus the flags that `typed` lacks.
+
+    Those are guessed from the files that the `options` name.
+    """
+    frame, guessers = _first_rows(options), {"dates": guess_for_dates, "products": guess_for_products}
+    guess = (guess_flags if options.wide is None else guessers[check_choice(options.wide, "--wide", SHAPES)])(frame)
     flags, remarks = guess.flags, guess.remarks
-    listed = [one for path in options.lists or [] for one in read_file(path, []) if one.name not in frame.columns]
+    listed = [one for path in options.lists or [] for one in read_list(path, []) if one.name not in frame.columns]
     from_lists = Columns(listed)
     for role in ("cost", "price"):
         if (column := from_lists.take(role, numeric=True)) is not None and (role == "cost" or "revenue" not in flags):
@@ -52,13 +74,14 @@ def suggestion(options: Namespace, arguments: list[str]) -> Suggestion:
             for name, value in flags.items()
             if name not in ("week_start", "day_start") or flags["per"] == [options.per]
         }
-    lacking = {name: value for name, value in flags.items() if getattr(options, name, True) is None}
+    lacking = {name: value for name, value in flags.items() if getattr(typed, name, True) is None}
     words = ["fractile", *arguments, *(word for name, value in lacking.items() for word in (flag(name), *value))]
-    message = f'Say what the columns are. "{options.file}" seems to hold {guess.kind}; check this command, and run it.'
-    return Suggestion(" ".join([message, *remarks]), " ".join(map(_shell_quote, words)))
+    files = f"{quoted(options.sales, 2)} {'seem' if len(options.sales) > 1 else 'seems'}"
+    message = f"Say what the columns are. {files} to hold {guess.kind}; check this command, and run it."
+    return Suggestion(" ".join([message, *remarks]), " ".join(map(shell_quote, words)))
 
 
-def _shell_quote(word: str) -> str:
+def shell_quote(word: str) -> str:
     """Return an argument quoted, if necessary, so that it can be pasted into a shell.
 
     Double quotes are preferred, since cmd.exe knows no others and a POSIX shell reads them the same way. Outside

@@ -4,7 +4,7 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.cli.suggest.columns import Columns, holds_dates, mentions_tax
-from fractile.cli.suggest.evidence import as_numbers, count_distinct, is_nearly_unique_key, repeats_date_part
+from fractile.cli.suggest.evidence import count_distinct, is_nearly_unique_key, repeats_date_part
 from fractile.cli.suggest.flags import Guess
 from fractile.cli.suggest.periods import (
     check_year_not_separate,
@@ -15,7 +15,7 @@ from fractile.cli.suggest.periods import (
     set_period_flags,
 )
 from fractile.cli.suggest.roles import Roles
-from fractile.files.dates import looks_like_date
+from fractile.cli.suggest.wide import WIDE_COLUMNS, guess_for_dates, guess_for_products, has_column_for_each_period
 from fractile.files.pieces import MOST_KINDS
 from fractile.tables.columns import is_text, unnamed
 from fractile.tables.expressions import written_name
@@ -31,8 +31,6 @@ UNDECIDED = "COLUMN"
 _MAX_DAYS_PER_LINE = 7
 # A day without a sale means that a shop was closed only if it has this many lines on a usual day.
 _BUSY_LINES = 5
-# A file is in wide format if it has at least this many columns that are periods, or that are products.
-_WIDE_COLUMNS = 3
 _ROLE_DESCRIPTIONS = {
     "demand": "the column of units sold",
     "price": "the price of one unit",
@@ -41,8 +39,9 @@ _ROLE_DESCRIPTIONS = {
 
 
 def guess_flags(frame: pl.DataFrame) -> Guess:
-    """Guess the flags that would plan this table. Raise a `ValueError` if no command could, as for a wide table."""
-    _check_not_wide(frame)
+    """Guess the flags that would plan this table. Raise a `ValueError` if no command could."""
+    if has_column_for_each_period(frame):
+        return guess_for_dates(frame)
     frame, guess = _without_totals(frame), Guess()
     columns = Columns([one for one in frame if one.count()])
     time, clock = columns.take_time(), columns.take_time_of_day()
@@ -102,7 +101,10 @@ def guess_flags(frame: pl.DataFrame) -> Guess:
     guess.name("drivers", driver)
     guess.name("sold_out", sold_out)
     guess.remarks += roles.remarks
-    _add_placeholders(roles, keys, frame.columns, guess)
+    is_one_series = time is not None and not (keys or "per" in guess.flags or roles.price is not None)
+    if is_one_series and len(roles.undecided.get("demand", [])) >= WIDE_COLUMNS:
+        return guess_for_products(frame)
+    _add_placeholders(roles, frame.columns, guess)
     if are_lines:
         _report_mixed_line_types(roles, groups, guess)
     return guess
@@ -117,21 +119,6 @@ def _roles_from_headers(columns: Columns) -> tuple[Roles, pl.Series | None, pl.S
     shop, variant = columns.take("shop"), columns.take("variant")
     roles = Roles(columns, demand, price, revenue if line_total is None else line_total, columns.take("product"))
     return roles, driver, shop, variant
-
-
-def _check_not_wide(frame: pl.DataFrame) -> None:
-    """Raise a `ValueError` if the table is in wide format, with a column for each period."""
-    names = pl.Series(
-        [one.name for one in frame if not is_text(one) or not as_numbers(one).is_null().all()], dtype=pl.String
-    )
-    numbered = names.str.contains(r"(?i)^((d|day|w|wk|week|kw|m|month)[ _]?\d+|\d{4}-?W\d\d|\d{5,8})$")
-    months = looks_like_date(names + " 2025") & ~names.str.contains(r"\d")
-    periods = names.filter(numbered | months | looks_like_date(names))
-    if len(periods) >= _WIDE_COLUMNS and 2 * len(periods) > len(names) and not any(map(holds_dates, frame)):
-        raise ValueError(
-            f"The file is wide: it has a column for each period ({quoted(periods, 3)}). A plan needs a row for each "
-            "product and period. Unpivot it first, as with Unpivot Columns in Excel's Power Query."
-        )
 
 
 def _without_totals(frame: pl.DataFrame) -> pl.DataFrame:
@@ -190,14 +177,10 @@ def _set_demand_and_money_flags(roles: Roles, groups: pl.Series, guess: Guess) -
         guess.flags["cost"] = [f"{written_name(cost.name)} / {written_name(roles.demand.name)}"]
 
 
-def _add_placeholders(roles: Roles, keys: list[pl.Series], names: list[str], guess: Guess) -> None:
+def _add_placeholders(roles: Roles, names: list[str], guess: Guess) -> None:
     """Put the placeholder `UNDECIDED` in `guess` for each undecided role, with a remark that lists its candidates."""
-    is_one_series = "time" in guess.flags and not (keys or "per" in guess.flags or roles.price is not None)
     for option, candidates in roles.undecided.items():
         guess.flags[option] = [*(guess.flags.get(option, []) if option == "by" else []), UNDECIDED]
-        if option == "demand" and is_one_series and len(candidates) >= _WIDE_COLUMNS:
-            guess.kind = "a wide table, with a column for each product"
-            guess.remarks.append("To plan all the products at once, unpivot it to a row for each product and period.")
         can_lack = option == "by" or (option == "demand" and "per" in guess.flags)
         guess.remarks.append(
             f"After --{option}, put {_ROLE_DESCRIPTIONS[option]} in place of {UNDECIDED}"

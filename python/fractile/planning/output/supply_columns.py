@@ -1,4 +1,4 @@
-"""The columns that `Supply` adds to a plan."""
+"""The columns that stock and `Supply` add to a plan."""
 
 import numpy as np
 import polars as pl
@@ -12,8 +12,9 @@ from fractile.planning.value.quantiles import expected_leftover
 def added_columns(solution: SolvedPlan) -> dict[str, Floats | pl.Series]:
     """Return the columns that a plan's options add, in their order."""
     inputs, decisions, columns = solution.inputs, solution.decisions, dict(solution.columns)
+    opening = {"opening_stock": inputs.opening_stock} if inputs.has_stock else {}
     if (outlook := inputs.outlook) is None:
-        return {**columns}
+        return {**columns, **opening}
     stock = columns.pop("expected_stock", 0 * decisions.order)
     if inputs.simulated:
         waste, service = columns.pop("expected_waste"), columns.pop("service_after_arrival")
@@ -26,7 +27,7 @@ def added_columns(solution: SolvedPlan) -> dict[str, Floats | pl.Series]:
     waste = np.where(stopped, outlook.chains.is_first * unsold[outlook.group], waste)
     arrives = outlook.arrives(inputs.plannable & (outlook.can_order | (decisions.order > 0)))
     columns |= {"expected_stock": stock} if inputs.has_holding_cost else {}
-    return {**columns, "arrives": arrives, "expected_waste": waste, "service_after_arrival": service}
+    return {**columns, **opening, "arrives": arrives, "expected_waste": waste, "service_after_arrival": service}
 
 
 def _leftovers(solution: SolvedPlan) -> Floats:

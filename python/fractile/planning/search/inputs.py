@@ -50,6 +50,8 @@ class PlanInputs:
     usual_orders: AllowedOrders
     """Each row's limits on a day on which it can order."""
     has_holding_cost: bool
+    has_stock: bool
+    """Whether any stock on hand or on order was given."""
 
     @classmethod
     def of(
@@ -121,6 +123,7 @@ class PlanInputs:
             outlook,
             usual_orders,
             costs.holding_cost is not None,
+            limits.on_hand is not None or bool(outlook and outlook.groups.stock.pipeline.due.any()),
         )
 
     @property
@@ -163,6 +166,15 @@ class PlanInputs:
     def is_decision(self) -> Mask:
         """Tell which rows are decided now: all, or with carry-over only each group's first period."""
         return self.chains.is_first if self.chains else np.ones_like(self.upcoming.has_forecast)
+
+    @property
+    def opening_stock(self) -> Floats:
+        """Return the units that are on sale apart from each row's order, or NaN where that is not yet known."""
+        stock = self.problem.valuation.stock.on_hand[:, 0]
+        if outlook := self.simulated:
+            pipeline = outlook.groups.stock.pipeline
+            stock = (pipeline.on_hand + pipeline.due[:, 0])[outlook.group]
+        return np.where(self.is_decision, stock, np.nan)
 
     @property
     def has_valid_limits(self) -> Mask:

@@ -2,6 +2,9 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 
+// A date and a time of day are this long. Longer text may break over lines.
+const LONGEST_UNBROKEN = 16;
+
 // Strings among the children become text, never markup.
 function element(tag, children = [], className = "") {
   const node = document.createElement(tag);
@@ -10,9 +13,24 @@ function element(tag, children = [], className = "") {
   return node;
 }
 
-function tableRow(tag, cells) {
-  const kind = (k) => (data.table.columns[k].numeric ? "numeric" : "");
+function tableRow(tag, cells, { columns } = data.table) {
+  const kind = (k) => (columns[k].numeric ? "numeric" : cells[k].length > LONGEST_UNBROKEN ? "long" : "");
   return element("tr", cells.map((cell, k) => element(tag, [cell], kind(k))));
+}
+
+// Tells the style sheet how wide a table must be, in its own letters, so that its type shrinks before a column is cut off.
+function measure(table) {
+  if (!table.offsetWidth) return;
+  table.classList.add("measuring");
+  table.style.setProperty("--ems", table.offsetWidth / parseFloat(getComputedStyle(table).fontSize));
+  table.classList.remove("measuring");
+}
+
+function fillTable(id, content) {
+  const lines = content.rows.map((row) => tableRow("td", row, content));
+  byId(id).append(element("thead", [headerRow(content)]), element("tbody"));
+  for (const line of lines) byId(id).lastChild.append(line);
+  measure(byId(id));
 }
 
 const charts = {};
@@ -35,7 +53,7 @@ function drawCharts(width) {
 window.addEventListener("beforeprint", () => drawCharts(PRINTED_WIDTH));
 window.addEventListener("afterprint", () => drawCharts());
 
-const headerRow = () => tableRow("th", data.table.columns.map((column) => column.name));
+const headerRow = (content = data.table) => tableRow("th", content.columns.map((column) => column.name), content);
 for (const [name, value, more] of data.totals) {
   byId("totals").append(element("div", [element("dt", [name]), element("dd", [value]), element("dd", [more ?? ""], "hint")]));
 }

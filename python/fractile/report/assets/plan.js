@@ -176,6 +176,7 @@ function showLargest() {
     element("thead", [line("th", ["", "today", "new", "change", "gain", "chance"])]),
     element("tbody", data.largest.map((row) => pickable(line("td", cells(row)), row))),
   );
+  measure(byId("largest"));
 }
 
 function showTable(changes) {
@@ -188,6 +189,7 @@ function showTable(changes) {
   const shown = state.printing ? matches : matches.slice(start, start + PAGE);
   const count = (number) => number.toLocaleString("en");
   byId("table").replaceChildren(element("thead", [finished(headerRow(), "th", "flags")]), element("tbody", shown.map(decisionRow)));
+  measure(byId("table"));
   byId("position").textContent = shown.length ? `${start + 1}–${start + shown.length} of ${count(matches.length)}` : "No match";
   byId("printed").textContent = matches.length < rows.length ? `Only the ${count(matches.length)} of ${count(rows.length)} rows that were searched for.` : "";
   byId("previous").disabled = state.page === 0;
@@ -227,6 +229,9 @@ byId("next").onclick = () => showTable({ page: state.page + 1 });
 byId("print").onclick = () => window.print();
 window.onbeforeprint = () => showTable({ printing: true });
 window.onafterprint = () => showTable({ printing: false });
+byId("summed").hidden = !data.sums;
+if (data.sums) fillTable("sums", data.sums);
+fillTable("trade", data.trade);
 showLargest();
 showTable({});
 drawCharts();

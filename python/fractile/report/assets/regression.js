@@ -1,5 +1,5 @@
 byId("method").textContent = data.method;
-byId("table").append(element("thead", [headerRow()]), element("tbody", data.table.rows.map((row) => tableRow("td", row))));
+fillTable("table", data.table);
 
 function addChart(index) {
   const term = data.terms[index];

@@ -74,7 +74,7 @@ def prepare_lines(
     passes = _early_filter(frame, rules)
     if rules.time:
         is_timed = is_kept if passes is None else is_kept & passes.fill_null(False)
-        frame = frame.with_columns(_parse_timestamps([frame[name] for name in rules.time], is_timed, conventions))
+        frame = frame.with_columns(parse_timestamps([frame[name] for name in rules.time], is_timed, conventions))
 
     lists = []
     for side in rules.lists:
@@ -170,7 +170,7 @@ def with_line_costs(lines: Lines, costs: Sequence[str], rules: Totalling) -> Lin
     return replace(lines, frame=frame)
 
 
-def _parse_timestamps(columns: list[pl.Series], is_kept: pl.Series, conventions: Conventions) -> pl.Series:
+def parse_timestamps(columns: list[pl.Series], is_kept: pl.Series, conventions: Conventions) -> pl.Series:
     """Return each line's time, parsed from one column or combined from a date column and a time-of-day column."""
     name = columns[0].name
     if not is_kept.all():

@@ -1,18 +1,15 @@
-"""Conversion of parsed command-line options to the library's objects."""
+"""Conversion of a job's options to the library's objects."""
 
 import dataclasses
 import inspect
-import sys
+import re
 from argparse import Namespace
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
 import polars as pl
 
 from fractile.demand.model import DemandModel, Mix, Spec
-from fractile.files.read import read_file
-from fractile.files.write import check_format
+from fractile.job.inputs import read_list, reading_options
+from fractile.job.options import given
 from fractile.planning.problem.costs import Costs, EmergencyOrder, LostSales
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.supply import TABLES, Supply
@@ -21,23 +18,19 @@ from fractile.tables.times import times
 from fractile.tables.totals.rules import Totalling
 
 MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
+TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "day_start", "where"]
+FIXED_BY_MODEL = [*MODEL_OPTIONS, *TOTALLING_OPTIONS]
+"""The options that a saved model fixes. `--with` is not one: newer lookup tables may replace saved ones."""
+USUAL_SUPPLIER = "supplier"
+"""The column by which an order list is divided if --supplier names none, and there is such a column."""
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"]
 _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
 _SUPPLY_OPTIONS = [field.name for field in dataclasses.fields(Supply)]
 _SUPPLY_COLUMNS = ["lead_time", "shelf_life", "order_every", "delivery_days"]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
-_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_SUPPLY_COLUMNS, *_REGRESSION_COLUMNS, "last", "own_orders"]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_SUPPLY_COLUMNS, *_REGRESSION_COLUMNS]
+_COLUMN_OPTIONS += ["last", "own_orders", "show", "totals_by"]
 """The options that can name a column, apart from those of the demand model."""
-
-
-def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Return, by name, the values of the options in `names` that are set (not None)."""
-    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
-
-
-def flag(name: str) -> str:
-    """Return the command-line spelling of an option's name, such as "--min-price" for "min_price"."""
-    return "--no-intercept" if name == "fit_intercept" else "--" + name.replace("_", "-")
 
 
 def _parse_lags(entries: list[str]) -> dict[str, list[int]]:
@@ -71,7 +64,7 @@ def model_from(options: Namespace, rules: Totalling | None = None) -> DemandMode
         chosen["lags"] = _parse_lags(chosen["lags"])
     if "events" in chosen and options.time:
         # Such a list seldom comes from the till's system, so of the file options only the order of dates applies.
-        chosen["events"] = read_file(
+        chosen["events"] = read_list(
             options.events, None, date_order=options.date_order, text=["event", *(options.by or [])]
         )
     chosen |= {name: True for name in ("pool", "compete_within") if chosen.get(name) == []}
@@ -112,7 +105,7 @@ def supply_from(options: Namespace, spec: Spec) -> Supply | None:
     for name in given(options, TABLES):
         # Such a list seldom comes from the till's system, so of the file options only the order of dates applies.
         used = [*spec.by, spec.time or "period", "quantity"]
-        chosen[name] = read_file(chosen[name], used, date_order=options.date_order, text=spec.by)
+        chosen[name] = read_list(chosen[name], used, date_order=options.date_order, text=spec.by)
     if "season_end" in chosen:
         chosen["season_end"] = times(
             pl.Series("--season-end", [chosen["season_end"]]), counts_periods=True, date_order=options.date_order
@@ -125,48 +118,30 @@ def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
     mentioned = [*spec.named_columns, *spec.given_terms, *spec.instruments] if spec else []
     for value in given(options, _COLUMN_OPTIONS).values():
         mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]
-    return mentioned_columns(mentioned)
+    return mentioned_columns([*mentioned, *listing_texts(options)])
 
 
-def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
-    """Return the keyword arguments for `read_file`. The group `keys` and any column of price points stay text."""
-    # Parsed as a number, the price points "149 199 249" would become a single price.
-    points = [column for column in getattr(options, "price_points", None) or [] if isinstance(column, str)]
-    return given(options, ["separator", "decimal", "encoding", "date_order", "sheet"]) | {"text": keys + points}
+def upcoming_from(options: Namespace, spec: Spec) -> pl.DataFrame | None:
+    """Return the rows to plan that --for names, or None. Only the columns that are used must be unambiguous."""
+    if options.upcoming is None:
+        return None
+    return read_list(options.upcoming, columns_named(options, spec), **reading_options(options, spec.labels))
 
 
-def read(path: str, options: Namespace, spec: Spec | None = None) -> pl.DataFrame:
-    """Read a table with the command's file options. Only the columns that the options mention must be unambiguous."""
-    keys = spec.labels if spec else []
-    if (cluster := getattr(options, "cluster", None)) and cluster not in [options.response, *(options.drivers or [])]:
-        keys.append(cluster)
-    return read_file(path, columns_named(options, spec), **reading_options(options, keys))
+def assignments(entries: list[str] | None) -> list[tuple[str, str]]:
+    """Return the name and the value of each entry of --set, such as "price = 1.99"."""
+    pairs = []
+    for entry in entries or []:
+        if not (match := re.fullmatch(r'\s*(?:"([^"]+)"|([^=<>!"]+?))\s*=\s*([^=\s].*?)\s*', entry)):
+            raise ValueError(
+                f'--set takes a name, = and a value, together in quotes, as in "price = 1.99", not "{entry}".'
+            )
+        pairs.append((match[1] or match[2], match[3]))
+    return pairs
 
 
-def check_outputs(options: Namespace) -> None:
-    """Raise a `ValueError` if an output cannot be written, or would overwrite an input or another output.
-
-    This is checked before any work is done.
-    """
-    if sys.stdout is None and not given(options, ["out", "report", "save"]):
-        raise ValueError("Standard output is closed, so the result would be lost. Name a file for it with --out.")
-    inputs = [
-        *given(options, ["file", "upcoming", "model", "events", *TABLES]).values(),
-        *(getattr(options, "lists", None) or []),
-    ]
-    taken = {Path(path): "an input" for path in inputs}
-    for name, text in given(options, ["out", "report", "save"]).items():
-        path = Path(text)
-        try:
-            path.exists()
-        except OSError as error:
-            raise ValueError(f'Cannot write "{text}": {error.strerror}.') from error
-        for other, role in taken.items():
-            same = path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
-            if same or (other.is_dir() and path.suffix == ".parquet" and other.resolve() in path.resolve().parents):
-                raise ValueError(f'{flag(name)} "{text}" is also {role}. Choose another name.')
-        if not path.resolve().parent.is_dir():
-            raise ValueError(f'Cannot write "{text}": the folder "{path.parent}" does not exist.')
-        if name == "out":
-            check_format(path)
-        taken[path] = f"the file for {flag(name)}"
+def listing_texts(options: Namespace) -> list[str]:
+    """Return the columns and expressions that an order list or a what-if reads, apart from those that it shows."""
+    values = [value for _, value in assignments(getattr(options, "set", None))]
+    has_order_list = getattr(options, "orders", None) is not None
+    return [*values, *given(options, ["only"]).values(), *[USUAL_SUPPLIER] * has_order_list]

@@ -1,21 +1,24 @@
-"""Reading of the sales file, which is joined, filtered and totalled by period as the options or a saved model say."""
+"""Reading of the sales, which are joined, filtered and totalled by period as the options or a saved model say."""
 
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name
 from fractile._types import Mask
-from fractile.cli.options import columns_named, cost_texts, flag, given, read, reading_options
-from fractile.cli.terminal import say
 from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table
 from fractile.files.cells import Conventions
-from fractile.files.read import read_file
+from fractile.files.pieces import Extent
+from fractile.job.inputs import Roles, SalesLines, read_list, read_sales_lines
+from fractile.job.messages import tell
+from fractile.job.objects import TOTALLING_OPTIONS, columns_named, cost_texts
+from fractile.job.options import flag, given
 from fractile.planning.problem.supply import TABLES, Supply
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import mentioned_columns, rows_where
@@ -28,30 +31,41 @@ from fractile.tables.totals.lists import matches, with_keys
 from fractile.tables.totals.rules import SideList, Totalling, is_expression
 from fractile.tables.totals.steps import Totals, make_history
 
-TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "day_start", "where"]
-"""The totalling options that a saved model fixes. `--with` is not one: newer lookup tables may replace saved ones."""
-
 
 @dataclass(frozen=True)
 class Sales:
     """The sales table, after any joining, filtering and totalling by period."""
 
-    frame: pl.DataFrame
+    lines: SalesLines
+    """What was read. Its frame is empty once it has been totalled."""
     totals: Totals | None
-    """The result of those steps, or None if the file was used as it stood."""
+    """The result of those steps, or None if the rows were used as they stood."""
+    account: list[str]
+    """The sentences that tell the user what was read, netted and left out."""
+
+    @classmethod
+    def told(cls, lines: SalesLines, totals: Totals | None) -> Self:
+        """Return the sales, having told the user their account."""
+        sentences = []
+        for account in [lines.account, *([totals.account] if totals else [])]:
+            for sentence in account.sentences:
+                sentences.append(lines.located(sentence))
+                tell(sentences[-1], is_warning=sentence not in account.overview)
+        return cls(lines if totals is None else SalesLines(pl.DataFrame(), lines.account), totals, sentences)
 
     @property
-    def account(self) -> list[str]:
-        """Return the sentences that tell the user what was read, netted and left out."""
-        return self.totals.account.sentences if self.totals else []
+    def frame(self) -> pl.DataFrame:
+        return self.totals.history if self.totals else self.lines.frame
 
     def history(self, table: CleanTable, spec: Spec) -> History:
         """Return the `History` that a demand model is fitted to, built from the cleaned sales table."""
-        return build_history(table, spec, self.totals)
+        with self.lines.locating_errors():
+            return build_history(table, spec, self.totals)
 
     def clean(self, spec: Spec, costs: Sequence[str] = ()) -> CleanTable:
         """Return the sales table checked and cleaned for the model `spec`. `costs` are cost columns or expressions."""
-        return clean_table(self.frame, spec, "history", costs)
+        with self.lines.locating_errors():
+            return clean_table(self.frame, spec, "history", costs)
 
 
 def _read_lookup_tables(options: Namespace, used: list[str], keys: list[str]) -> list[SideList]:
@@ -61,7 +75,7 @@ def _read_lookup_tables(options: Namespace, used: list[str], keys: list[str]) ->
     apply to it.
     """
     settings = given(options, ["decimal", "date_order"])
-    return [SideList(Path(path).name, read_file(path, used, text=keys, **settings)) for path in options.lists or []]
+    return [SideList(Path(path).name, read_list(path, used, text=keys, **settings)) for path in options.lists or []]
 
 
 def _is_number(text: str | None) -> bool:
@@ -94,12 +108,12 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     if options.week_start and options.per != "week":
         raise ValueError("--week-start needs --per week.")
     time, by = options.time or [], list(dict.fromkeys(options.by or []))
-    frame = None
-    if not (options.lists or given(options, TOTALLING_OPTIONS) or len(time) > 1 or _is_number(options.price)):
-        frame = read(options.file, options, spec)
-        known = set(map(plain_name, frame.columns))
+    lines = None
+    if spec and not (options.lists or given(options, TOTALLING_OPTIONS) or len(time) > 1 or _is_number(options.price)):
+        lines = _read_history(options, spec)
+        known = set(map(plain_name, lines.frame.columns))
         if not any(is_expression(text, known) for text in given(options, ["demand", "price"]).values()):
-            return Sales(frame, None)
+            return Sales.told(lines, None)
 
     labels = [*by, *(spec.labels if spec else [])]
     rules = Totalling(
@@ -112,7 +126,13 @@ def read_sales(options: Namespace, spec: Spec | None) -> Sales:
     rules = replace(
         rules, lists=_read_lookup_tables(options, [*rules.mentioned_columns, *columns_named(options, spec)], labels)
     )
-    return _total_sales(options, rules, spec, None, frame)
+    return _total_sales(options, rules, spec, None, lines)
+
+
+def _read_history(options: Namespace, spec: Spec) -> SalesLines:
+    """Read sales that need no totalling. Only the columns that the options mention must be unambiguous."""
+    roles = Roles([spec.time] if spec.time else [], spec.by, spec.demand, [spec.demand, spec.price], is_history=True)
+    return read_sales_lines(options, roles, columns_named(options, spec), spec.labels, "whole")
 
 
 def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
@@ -121,8 +141,8 @@ def read_sales_for(model: FittedModel, options: Namespace) -> Sales:
     The totals continue the model's history, unless --intervals requires a new fit.
     """
     if (rules := model.digest.totalling) is None:
-        return Sales(read(options.file, options, model.spec), None)
-    return _total_sales(options, rules, model.spec, None if options.intervals else model.digest.latest_rows)
+        return Sales.told(_read_history(options, model.spec), None)
+    return _total_sales(options, rules, model.spec, None if given(options, ["intervals"]) else model.digest.latest_rows)
 
 
 def _total_sales(
@@ -130,23 +150,22 @@ def _total_sales(
     rules: Totalling,
     spec: Spec | None,
     earlier: pl.DataFrame | None,
-    lines: pl.DataFrame | None = None,
+    read: SalesLines | None = None,
 ) -> Sales:
-    """Build the sales history by the totalling `rules`, and print what was read and left out.
+    """Build the sales history by the totalling `rules`, and tell what was read and left out.
 
-    `earlier` holds the latest rows of a history to continue, if any. `lines` holds the file's rows if it has been read
-    already.
+    `earlier` holds the latest rows of a history to continue, if any. `read` holds the files' rows if they have
+    been read already.
     """
     # A model that is saved must keep the columns that a later plan may name as costs.
     keeps_all, named = options.command == "fit", columns_named(options, spec)
     keys = [*rules.by, *(spec.labels if spec else [])]
-    if lines is None:
-        lines = read_file(
-            options.file,
-            [*named, *rules.mentioned_columns],
-            extent="whole" if rules.per is None else "all but identifiers" if keeps_all else "used",
-            **reading_options(options, keys),
-        )
+    if read is None:
+        figures = [*rules.figures, *rules.computed.values()]
+        roles = Roles(rules.time, rules.by, rules.demand_name, figures, is_history=rules.per is None)
+        extent: Extent = "whole" if rules.per is None else "all but identifiers" if keeps_all else "used"
+        read = read_sales_lines(options, roles, [*named, *rules.mentioned_columns], keys, extent)
+    lines = read.frame
     columns = [*lines.columns, *(name for side in rules.lists for name in side.frame.columns)]
     if (
         isinstance(rules.price, str)
@@ -157,10 +176,10 @@ def _total_sales(
     others = [*named, *_columns_worth_saving(lines, rules)] if keeps_all else named
     drivers = mentioned_columns([*spec.given_terms, *spec.lags] if spec else options.drivers or [])
     conventions = Conventions(options.decimal, options.date_order, frozenset(map(plain_name, keys)))
-    totals = make_history(lines, rules, others, earlier, cost_texts(options), drivers=drivers, conventions=conventions)
-    for sentence in totals.account.sentences:
-        say(sentence)
-    return Sales(totals.history, totals)
+    with read.locating_errors():
+        costs = cost_texts(options)
+        totals = make_history(lines, rules, others, earlier, costs, drivers=drivers, conventions=conventions)
+    return Sales.told(read, totals)
 
 
 def _columns_worth_saving(lines: pl.DataFrame, rules: Totalling) -> list[str]:
@@ -185,7 +204,7 @@ def with_newer_lists(model: FittedModel, options: Namespace) -> FittedModel:
     rules = replace(
         digest.totalling or plain, lists=_read_lookup_tables(options, columns_named(options, spec), spec.by)
     )
-    if options.file is None:
+    if options.sales is None:
         rules = _with_join_keys_from_groups(rules, model)
     return with_totalling(model, rules)
 
@@ -214,7 +233,10 @@ def within_filter(upcoming: pl.DataFrame, model: FittedModel) -> pl.DataFrame:
     where = model.digest.totalling and model.digest.totalling.where
     if is_outside.all():
         raise ValueError(f"No upcoming row is of a group that meets the condition {where}.")
-    say(f"Left out {counted(int(is_outside.sum()), 'upcoming row')} of groups outside the filter {where}.")
+    tell(
+        f"Left out {counted(int(is_outside.sum()), 'upcoming row')} of groups outside the filter {where}.",
+        is_warning=True,
+    )
     return upcoming.filter(~is_outside)
 
 

@@ -1,6 +1,6 @@
-"""The command line's flags, in the groups that `--help` shows. Each function adds one group to a command's parser.
+"""The flags of the planner's commands, which are the keys of a job file too. Each function adds a group to a parser.
 
-A flag that is not given stays None, so the library's default holds.
+A flag that is not given stays None, so that the job file's value holds, or else the library's default.
 """
 
 from argparse import ArgumentParser
@@ -11,6 +11,7 @@ from typing import Any
 TABLE_FORMATS = "as .csv, .tsv, .xlsx, .parquet or .json"
 
 _CV_HINT = ', or "cv" to choose it'
+_SHOW = "columns to repeat beside each row, such as a product's name"
 
 
 def _number_or_text(text: str) -> float | str:
@@ -26,11 +27,6 @@ def _bool_or_text(text: str) -> bool | str:
     return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
 
 
-def _integer_or_text(text: str) -> int | str:
-    """Return the argument of --hac-lags as an integer if it is one, and otherwise unchanged (such as "auto")."""
-    return int(text) if text.isdecimal() else text
-
-
 def columns(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("your file's columns (give only FILE to have them suggested)").add_argument
     add("--demand", metavar="COLUMN", help="the units sold, or an expression; without it, --per counts the lines")
@@ -41,6 +37,8 @@ def columns(parser: ArgumentParser) -> None:
     add("--per", metavar="PERIOD", help="the rows are receipt lines: total them for each hour, day, week or month")
     add("--drivers", nargs="+", metavar="TERM", help="what else moves demand, such as a column that marks promotions")
     add("--sold-out", metavar="COLUMN", help="above zero where stock ran out, so that sales understate demand")
+    wide = "dates or products, if each has a column; --demand and --time or --by then name the new columns"
+    add("--wide", metavar="HEADERS", help=wide)
 
 
 def special_days(parser: ArgumentParser) -> None:
@@ -81,7 +79,12 @@ def order_limits(parser: ArgumentParser) -> None:
     value("--max-order", metavar="UNITS", help="the largest order")
     value("--moq", metavar="UNITS", help="the minimum order quantity: order nothing, or at least this")
     value("--min-order-value", metavar="MONEY", help="a supplier's order is nothing, or costs at least this")
-    add("--supplier", nargs="+", metavar="COLUMN", help="the rows that agree in these are one order (default: all)")
+    add(
+        "--supplier",
+        nargs="+",
+        metavar="COLUMN",
+        help="the rows that agree in these are one order, and one sheet of --orders",
+    )
     whole = "order whole units (default: where the history counts them)"
     add("--whole-units", type=_bool_or_text, nargs="?", const=True, metavar="COLUMN", help=whole)
     add("--no-whole-units", dest="whole_units", action="store_const", const=False, help="allow fractions")
@@ -108,7 +111,7 @@ def price_limits(parser: ArgumentParser, remark: str = "each a number, a column 
     add = parser.add_argument_group(f"limits on prices ({remark})").add_argument
     value = partial(add, type=_number_or_text)
     keep = "plan only the order, at the current price; with a yes/no column, only in the rows that say yes"
-    add("--keep-price", nargs="?", const=True, metavar="COLUMN", help=keep)
+    add("--keep-price", type=_bool_or_text, nargs="?", const=True, metavar="COLUMN", help=keep)
     value("--max-change", metavar="SHARE", help="the largest change from the current price, such as 0.1")
     value("--price-step", metavar="PRICE", help="allow only multiples of this, such as 0.05")
     value("--price-ending", metavar="PRICE", help="allow only this ending, such as 0.99, or 0.09 with a step of 0.1")
@@ -134,13 +137,15 @@ def shared_limits(parser: ArgumentParser) -> None:
     add("--limit-by", nargs="+", metavar="COLUMN", help="rows that agree in these have their own budget and capacity")
 
 
-def risk_and_intervals(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("risk and intervals").add_argument
-    add(
-        "--worst-share", type=float, metavar="SHARE", help="guard the profit of the worst outcomes, such as 0.1 of them"
-    )
-    add("--risk-weight", type=float, metavar="SHARE", help="their weight beside expected profit, 0 to 1 (default: 1)")
-    add("--intervals", action="store_true", help="add bootstrap intervals for price, order and profit")
+def risk(parser: ArgumentParser) -> None:
+    add = partial(parser.add_argument_group("risk").add_argument, type=float, metavar="SHARE")
+    add("--worst-share", help="guard the profit of the worst outcomes, such as 0.1 of them")
+    add("--risk-weight", help="their weight beside expected profit, 0 to 1 (default: 1)")
+
+
+def intervals(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("intervals").add_argument
+    add("--intervals", action="store_const", const=True, help="add bootstrap intervals for price, order and profit")
     add("--resamples", type=int, metavar="N", help="how often the bootstrap plans again (default: 200)")
     add("--confidence", type=float, metavar="LEVEL", help="the coverage of the intervals (default: 0.95)")
     add("--block", type=int, metavar="ROWS", help="resample runs of this many rows, if neighbouring errors are alike")
@@ -165,48 +170,14 @@ def demand_model(parser: ArgumentParser) -> None:
     add("--form", help="auto (default), additive, exponential or multiplicative: how demand falls with price")
     add("--method", help="auto (default), glr, mqr, sqr, shortfall, or a mix: MEAN/QUANTILE/SUPERQUANTILE")
     add("--spread", nargs="*", metavar="TERM", help="what the spread of demand depends on (default: chosen)")
-    _penalties(add, _number_or_text, _CV_HINT)
+    penalties(add, _number_or_text, _CV_HINT)
 
 
-def _penalties(add: Callable[..., Any], kind: Callable[[str], Any], hint: str) -> None:
+def penalties(add: Callable[..., Any], kind: Callable[[str], Any], hint: str) -> None:
     """Add --l1, --l2 and --max-features through `add`. `kind` parses --l2, and `hint` ends its help text."""
     add("--l1", type=_number_or_text, metavar="SIZE", help=f"the lasso penalty{_CV_HINT}")
     add("--l2", type=kind, metavar="SIZE", help=f"the ridge penalty{hint}")
     add("--max-features", type=int, metavar="K", help="keep only the best K columns")
-
-
-def regression(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the regression").add_argument
-    add("--response", metavar="TERM", help="what to explain: a column or a SQL expression")
-    add("--drivers", nargs="+", metavar="TERM", help="what explains it: columns or SQL expressions")
-    add("--formula", help='both of these as in R, such as "log(wage) ~ age * sex | firm"; it is run as Python')
-    add("--level", type=float, nargs="+", help="one or more probability levels (default: 0.9; for qr 0.5)")
-    methods = (
-        "sqr (superquantile; the default), qr (quantile), shortfall (expected shortfall given the drivers), "
-        "mqr (mixed quantile) or glr (location-scale)"
-    )
-    add("--method", default="sqr", help=methods)
-    add("--tail", help="upper (default) for the mean above the quantile, or lower for the mean below it; not for qr")
-    add("--categorical", nargs="+", metavar="TERM", help="drivers whose numbers are only labels")
-    add("--positive", nargs="*", metavar="TERM", help="keep these slopes, or with no name all, from being negative")
-    add("--weights", metavar="COLUMN", help="each row's weight")
-    origin = "fit through the origin (qr and shortfall)"
-    add("--no-intercept", dest="fit_intercept", action="store_const", const=False, help=origin)
-
-
-def standard_errors(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("standard errors (by default, rows are taken to be independent)").add_argument
-    add("--cluster", metavar="COLUMN", help="rows with the same label may be related, such as those of one store")
-    lags = 'rows are in time order, and related this far apart; or "auto"'
-    add("--hac-lags", type=_integer_or_text, metavar="N", help=lags)
-    add("--weight-kind", metavar="KIND", help="sampling for a survey's weights, or frequency for counts of rows")
-
-
-def penalties_and_solver(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("penalties and the solver").add_argument
-    _penalties(add, float, "")
-    add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, and report the gap")
-    add("--solver", help="for sqr: auto (default), or for comparison on small tables rsqr or lp")
 
 
 def reading(parser: ArgumentParser) -> None:
@@ -223,3 +194,81 @@ def workers(parser: ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--jobs", type=int, metavar="N", help="share the work among N workers on this machine")
     add("--scheduler", metavar="ADDRESS", help="share it on the Dask cluster at this address")
+
+
+def job_file(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the job file (name it as FILE; flags overrule it)").add_argument
+    add("--save-job", metavar="FILE", help="save this command as a .toml file, without its --out")
+
+
+def planned_rows(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("what to plan").add_argument
+    add("--periods", type=int, metavar="N", help="plan the next N open periods (default: 1)")
+    upcoming = "a file of the rows to plan, with their prices and drivers; without dates, they serve each of --periods"
+    add("--for", dest="upcoming", metavar="FILE", help=upcoming)
+    add("--model", metavar="FILE", help="plan from a saved model, which follows any newer sales in the history")
+    add("--show", nargs="+", metavar="COLUMN", help=_SHOW)
+
+
+def plan_outputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("where to write the plan").add_argument
+    add("--out", metavar="FILE", help=f"write the plan, {TABLE_FORMATS}")
+    add("--orders", metavar="FILE", help="write what to order, with a sheet for each supplier if it is a workbook")
+    add("--report", metavar="FILE", help="write a web page of the plan, with charts")
+    add("--totals-by", nargs="+", metavar="COLUMN", help="also sum the plan by these, such as a supplier or a store")
+
+
+def review_outputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the review, and where to write it").add_argument
+    add("--report", metavar="FILE", help="write a web page of the review")
+    add("--out", metavar="FILE", help=f"write every planned row with what it sold, {TABLE_FORMATS}")
+    add("--show", nargs="+", metavar="COLUMN", help=_SHOW)
+    add("--model", metavar="FILE", help="the saved model that the plan was made with, if it was")
+
+
+def changes(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("what you have in mind").add_argument
+    change = 'a price, an order, or a column that the plan uses, such as "price = 0.9 * price" "promotion = 1"'
+    add("--set", nargs="+", action="extend", metavar="CHANGE", help=change)
+    add("--only", metavar="CONDITION", help="change only the rows that meet it, such as \"product = 'Rye'\"")
+    add("--out", metavar="FILE", help=f"write the comparison, {TABLE_FORMATS}")
+
+
+def backtest_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the test, and where to write it").add_argument
+    add("--report", metavar="FILE", help="write a web page of the results, with charts")
+    add("--out", metavar="FILE", help=f"write every tested row, {TABLE_FORMATS}")
+    add("--periods", type=int, metavar="N", help="order for this many open periods at once (default: 1)")
+    add("--gap", type=int, metavar="N", help="this many further periods are not yet known at the order (default: 0)")
+    add("--since", metavar="TIME", help="the first period to test, such as 2024-03-01 (default: the history's middle)")
+    add("--own-orders", metavar="COLUMN", help="what you really ordered, to compare it too")
+    add("--folds", type=int, metavar="N", help="how often to fit again (default: 4)")
+
+
+def totals_outputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the history to write").add_argument
+    add("--out", metavar="FILE", help=f"write the history, {TABLE_FORMATS}")
+    add("--last", nargs="+", metavar="COLUMN", help="also keep these columns, with each period's last value")
+
+
+def fit_outputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("where to write the model").add_argument
+    add("--save", metavar="FILE", help="write the model, for fractile plan --model")
+    add("--out", metavar="FILE", help=f"write its summary, {TABLE_FORMATS}")
+
+
+_LIMITS = (price_limits, order_limits, supply, special_days, lists_and_tills, shared_limits, risk)
+_FITTING = (demand_model, reading, workers)
+_PAST_PRICES = partial(price_limits, remark="no effect here, since a backtest keeps past prices")
+GROUPS_OF_COMMANDS: dict[str, tuple[Callable[[ArgumentParser], None], ...]] = {
+    "plan": (columns, costs, plan_outputs, planned_rows, job_file, *_LIMITS, intervals, *_FITTING),
+    "review": (review_outputs, columns, costs, *_LIMITS, *_FITTING),
+    "what-if": (changes, planned_rows, columns, costs, *_LIMITS, *_FITTING),
+    "backtest": (
+        *(columns, costs, backtest_options, job_file, order_limits, supply, special_days, lists_and_tills),
+        *(shared_limits, *_FITTING, _PAST_PRICES),
+    ),
+    "totals": (columns, totals_outputs, job_file, lists_and_tills, reading),
+    "fit": (columns, fit_outputs, job_file, special_days, lists_and_tills, *_FITTING),
+}
+"""Each command's groups of flags, the commonest first."""

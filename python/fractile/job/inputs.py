@@ -1,0 +1,180 @@
+"""Reading a job's tables, each of which may be several files, and the sales also wide."""
+
+import re
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import check_choice, quoted
+from fractile._types import Ints
+from fractile.files.cells import Conventions
+from fractile.files.exports import read_exports, with_common_types
+from fractile.files.patterns import matching_files
+from fractile.files.pieces import Extent
+from fractile.files.read import Reader, errors_naming, read_file
+from fractile.job.options import given
+from fractile.tables import wide
+from fractile.tables.columns import is_text, unnamed
+from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import pick, require_columns, respelt
+from fractile.tables.overlaps import NO_TIME, lines_to_keep
+from fractile.tables.times import on_the_local_clock
+from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.lines import parse_timestamps
+from fractile.tables.totals.periods import DAY
+
+# Period numbers are compared to this many parts of one.
+_PARTS_OF_PERIOD = 1_000_000
+
+
+def reading_options(options: Namespace, keys: list[str]) -> dict[str, Any]:
+    """Return the keyword arguments for `read_file`. The group `keys` and any column of price points stay text."""
+    # Parsed as a number, the price points "149 199 249" would become a single price.
+    points = [column for column in getattr(options, "price_points", None) or [] if isinstance(column, str)]
+    return given(options, ["separator", "decimal", "encoding", "date_order", "sheet"]) | {"text": keys + points}
+
+
+def read_tables(patterns: Sequence[str], used: list[str] | None, **options: Any) -> dict[str, pl.DataFrame]:
+    """Return the table of each file that these names and patterns stand for. The options are those of `read_file`."""
+    paths = matching_files(patterns)
+    return read_exports(paths, used, **options) if len(paths) > 1 else {paths[0]: read_file(paths[0], used, **options)}
+
+
+def read_list(pattern: str, used: list[str] | None, **options: Any) -> pl.DataFrame:
+    """Return the rows of all the files that a name or a pattern stands for, end to end."""
+    return pl.concat(read_tables([pattern], used, **options).values())
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the columns of the sales stand for, as far as joining files and unpivoting them must know."""
+
+    time: list[str]
+    by: list[str]
+    demand: str
+    figures: list[str]
+    """The columns or expressions of quantity and money."""
+    is_history: bool
+    """Whether each row is a period's total, and not a receipt line."""
+
+
+@dataclass(frozen=True)
+class SalesLines:
+    """The rows of the sales files as one table, with what was found in joining them."""
+
+    frame: pl.DataFrame
+    account: Account
+    sizes: dict[str, int] = field(default_factory=dict)
+    """The number of rows in each file, if there are several."""
+    rows: Ints | None = None
+    """Each row's place among the files' rows end to end, unless it is its own."""
+
+    def located(self, message: str) -> str:
+        """Return a message about a row of the joined table with that row's file, and its number there."""
+        ends = np.cumsum(list(self.sizes.values()))
+
+        def in_its_file(match: re.Match[str]) -> str:
+            if not 0 <= (row := int(match[1]) - 1) < len(self.frame):
+                return match[0]
+            row = row if self.rows is None else int(self.rows[row])
+            name = list(self.sizes)[place := int(np.searchsorted(ends, row, "right"))]
+            return f'in row {row + 1 - ends[place] + self.sizes[name]} of "{name}"'
+
+        return re.sub(r"in row (\d+)\b(?! of )", in_its_file, message) if self.sizes else message
+
+    @contextmanager
+    def locating_errors(self) -> Iterator[None]:
+        """Within the block, make an error about a row name its file."""
+        try:
+            yield
+        except ValueError as error:
+            error.args = (self.located(str(error)),)
+            raise
+
+
+def read_sales_lines(options: Namespace, roles: Roles, used: list[str], keys: list[str], extent: Extent) -> SalesLines:
+    """Read the job's sales files as one long table, in which no sale is repeated.
+
+    `roles` names the columns' roles, `used` all the columns that are needed, and `keys` those that stay text.
+    """
+    account, settings = Account(), reading_options(options, keys)
+    if options.wide is None:
+        tables = read_tables(options.sales, used, extent=extent, **settings)
+    else:
+        tables = _read_wide(options, roles, used, Reader.of(None, **settings), account)
+    if len(tables) == 1:
+        lines = SalesLines(next(iter(tables.values())), account)
+    else:
+        names, sizes = list(tables), {name: len(table) for name, table in tables.items() if len(table)}
+        account.overview.append(f'Read {counted(len(names), "file")} as one, "{names[0]}" to "{names[-1]}".')
+        lines = SalesLines(pl.concat(tables.values()), account, sizes)
+        del tables
+        with lines.locating_errors():
+            lines = _without_repeats(lines, roles, options.date_order) if len(sizes) > 1 else lines
+    return lines if options.wide is None else SalesLines(lines.frame, account)
+
+
+def _without_repeats(lines: SalesLines, roles: Roles, date_order: str | None) -> SalesLines:
+    """Return the lines of several files in order of time, without those that a later file has too."""
+    if not roles.time:
+        lines.account.remarks.append(
+            "Without --time, lines that are in several files cannot be found, and count twice."
+        )
+        return lines
+    figures = mentioned_columns(roles.figures)
+    frame = respelt(lines.frame, [*roles.time, *roles.by, *figures])
+    require_columns(frame, roles.time)
+    first = unnamed(frame[roles.time[0]])
+    # A total or a note may stand in place of a date.
+    is_timed = first.cast(pl.String).str.contains(r"\d").fill_null(False) if is_text(first) else first.is_not_null()
+    times = parse_timestamps([frame[name] for name in roles.time], is_timed, Conventions(date_order=date_order))
+    times = on_the_local_clock(unnamed(times))
+    moments = times.dt.epoch("us") if times.dtype.is_temporal() else (times * _PARTS_OF_PERIOD).cast(pl.Int64)
+    rows = lines_to_keep(
+        pick(frame, [name for name in frame.columns if name not in roles.time]),
+        lines.sizes,
+        moments.fill_null(NO_TIME).to_numpy(),
+        [name for name in roles.by if name in frame.columns],
+        [name for name in dict.fromkeys(figures) if name in frame.columns and name not in roles.time],
+        lines.account,
+        is_history=roles.is_history,
+        has_clock=times.dtype == pl.Datetime and bool((moments % DAY != 0).any()),
+    )
+    return lines if rows is None else replace(lines, frame=lines.frame[rows], rows=rows)
+
+
+def _read_wide(
+    options: Namespace, roles: Roles, used: list[str], reader: Reader, account: Account
+) -> dict[str, pl.DataFrame]:
+    """Read each wide file, and return it with a row for each product and period. Their headers may differ."""
+    shape, tables = check_choice(options.wide, "--wide", wide.SHAPES), {}
+    if not roles.time:
+        raise ValueError("--wide products needs the column of dates. Name it with --time.")
+    time, demand = roles.time[0], roles.demand
+    for path in matching_files(options.sales):
+        frame = respelt(reader.read(path), [*roles.time, *roles.by])
+        with errors_naming(path):
+            if shape == "dates":
+                _check_rows_are_named(frame, roles)
+                table = wide.long_from_dates(frame, time, demand, options.date_order)
+            elif product := next((name for name in roles.by[::-1] if name not in frame.columns), None):
+                table = wide.long_from_products(frame, time, product, demand, used, account)
+            else:
+                raise ValueError(
+                    "with --wide products, --by must end with a new name for the products, such as product."
+                )
+            tables[path] = wide.with_blanks_read(table, time, [n for n in roles.by if n in table], demand, account)
+    return with_common_types(tables, Conventions(keys=reader.conventions.keys))
+
+
+def _check_rows_are_named(frame: pl.DataFrame, roles: Roles) -> None:
+    """Raise if the rows of a table with a column for each period would be taken for repeats of one group."""
+    if roles.is_history and len(frame) > 1 and not roles.by:
+        periods = set(wide.period_columns(frame))
+        others = [name for name in frame.columns if name not in periods]
+        raise ValueError(f"name the columns that tell its rows apart with --by. It has {quoted(others)}.")

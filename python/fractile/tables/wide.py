@@ -1,0 +1,149 @@
+"""Turning a wide table, with a column for each period or each product, into one with a row for each of both."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import polars as pl
+
+from fractile._checks import MISTAKEN_SHARE, plain_name, quoted
+from fractile.files.dates import AmbiguousCell, looks_like_date
+from fractile.files.margins import TOTAL_WORD
+from fractile.tables.columns import is_text, non_numeric_mask, numbers, unnamed
+from fractile.tables.frames import pick, require_columns
+from fractile.tables.times import times
+from fractile.tables.totals.account import Account, counted
+
+SHAPES = ("dates", "products")
+"""What the columns of a wide table can stand for."""
+_NUMBERED = r"(?i)^(?:d|day|w|wk|week|kw|m|month)[ _]?(\d+)$"
+# Headers of numbers that are no product's sales, if they are the whole header.
+_NOT_A_PRODUCT = re.compile(
+    rf"(grand )?{TOTAL_WORD}|year|quarter|month|week|day|hour|weekday|(day|week) of \w+|(unit )?(price|cost)"
+    r"|temperature|promo(tion)?|holiday|index|id|unnamed: \d+|column_\d+"
+)
+
+
+def _holds_figures(column: pl.Series) -> bool:
+    """Return whether a column holds numbers or nothing, but for a few typing mistakes, which are named later."""
+    if is_text(column):
+        return bool(non_numeric_mask(column).sum() <= MISTAKEN_SHARE * column.count())
+    return column.dtype.is_numeric() or column.dtype == pl.Null
+
+
+def period_columns(frame: pl.DataFrame) -> list[str]:
+    """Return the headers that name a period, such as 2024-01-31, Jan-24, 2024-W05 or "week 5"."""
+    names = pl.Series(frame.columns, dtype=pl.String)
+    is_month = looks_like_date(names + " 2025") & ~names.str.contains(r"\d")
+    is_numbered = names.str.contains(_NUMBERED) | names.str.contains(r"^(\d{4}-?W\d\d|\d{1,8})$")
+    return names.filter(is_numbered | is_month | looks_like_date(names)).to_list()
+
+
+def _periods_named(headers: list[str], name: str, date_order: str | None) -> pl.Series:
+    """Return the period that each header names: a date, or a number where the headers have no year."""
+    names = pl.Series(name, headers)
+    if not names.str.contains(r"\d").any():
+        return pl.int_range(1, len(names) + 1, eager=True).alias(name)
+    numbered = unnamed(names).str.extract(f"{_NUMBERED}|^(\\d+)$", 0).str.extract(r"(\d+)$")
+    if not numbered.has_nulls():
+        return times(numbered.cast(pl.Int64).alias(name))
+    try:
+        return times(unnamed(names).str.replace(r"^(\d{4})W", "$1-W").alias(name), date_order=date_order)
+    except AmbiguousCell:
+        raise
+    except ValueError:
+        raise ValueError(
+            f"The headers {quoted(headers, 4)} are not all periods of one kind. Spell them alike."
+        ) from None
+
+
+def _repeats_the_calendar(column: pl.Series, dates: pl.Series) -> bool:
+    """Return whether a column only numbers a part of the dates, such as the weekday or the month."""
+    values = unnamed(column)
+    parts = dates.dt.weekday(), dates.dt.day(), dates.dt.week(), dates.dt.month(), dates.dt.quarter(), dates.dt.year()
+    kinds = values.n_unique()
+    return 1 < kinds <= len(dates) / 4 and any(
+        kinds == part.n_unique() == pl.DataFrame({"part": part, "value": values}).n_unique() for part in parts
+    )
+
+
+def product_columns(frame: pl.DataFrame, time: str, others: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the headers of the products' columns, and those of the columns of numbers that are passed over.
+
+    `time` and `others` name columns that have another use. Parts of the date, totals and the like are no products.
+    """
+    taken = set(map(plain_name, [time, *others]))
+    figures = [one for one in frame if plain_name(one.name) not in taken and one.count() and _holds_figures(one)]
+    products = [one for one in figures if not _NOT_A_PRODUCT.fullmatch(plain_name(one.name))]
+    with suppress(ValueError):
+        if (dates := unnamed(times(frame[time]))).dtype.is_temporal():
+            products = [one for one in products if not _repeats_the_calendar(one, dates)]
+    names = [one.name for one in products]
+    return names, [one.name for one in figures if one.name not in names]
+
+
+def _stacked(frame: pl.DataFrame, headers: list[str], labels: pl.Series, demand: str) -> pl.DataFrame:
+    """Return a row for each cell under `headers`, with its column's entry of `labels` and the row's other cells."""
+    rest = pick(frame, [name for name in frame.columns if name not in set(headers)])
+    if clash := [name for name in rest.columns if plain_name(name) in (plain_name(labels.name), plain_name(demand))]:
+        raise ValueError(
+            f'The wide table has a column "{clash[0]}" already. With --wide, give a new name for the figures with '
+            "--demand, and for the headers with --time (dates) or --by (products)."
+        )
+    values = pl.concat([unnamed(numbers(frame[name])) for name in headers]).fill_nan(None)
+    values = values.cast(pl.Int64) if (values % 1 == 0).all() else values
+    rows, columns = np.tile(np.arange(len(frame)), len(headers)), np.repeat(np.arange(len(headers)), len(frame))
+    return pl.DataFrame([*rest[rows], labels.gather(columns), values.alias(demand)])
+
+
+def long_from_dates(frame: pl.DataFrame, time: str, demand: str, date_order: str | None) -> pl.DataFrame:
+    """Return a table that has a column for each period with a row for each. `time` and `demand` name new columns."""
+    if not (headers := period_columns(frame)):
+        raise ValueError(f"--wide dates needs headers such as 2024-01-31, but they are {quoted(frame.columns, 6)}.")
+    return _stacked(frame, headers, _periods_named(headers, time, date_order), demand)
+
+
+def long_from_products(
+    frame: pl.DataFrame, time: str, product: str, demand: str, others: Sequence[str], account: Account
+) -> pl.DataFrame:
+    """Return a table that has a column for each product with a row for each.
+
+    `product` and `demand` name the new columns, and `others` those that are no products, such as drivers.
+    """
+    require_columns(frame, [time])
+    headers, passed_over = product_columns(frame, time, others)
+    if not headers:
+        raise ValueError(f"--wide products needs a column of numbers for each product among {quoted(frame.columns)}.")
+    rest = f", but not {quoted(passed_over)}" if passed_over else ""
+    if (sentence := f"The products are the columns {quoted(headers)}{rest}.") not in account.overview:
+        account.overview.append(sentence)
+    return _stacked(frame, headers, pl.Series(product, headers), demand)
+
+
+def with_blanks_read(frame: pl.DataFrame, time: str, by: Sequence[str], demand: str, account: Account) -> pl.DataFrame:
+    """Return the rows of a wide table, with its blank cells left out, or as zeros if it has no zero of its own.
+
+    A pivot table leaves a cell blank where nothing was sold. Even there, blanks before a product's first figure and in
+    periods without any figure are no zeros.
+    """
+    values = unnamed(frame[demand])
+    if not values.has_nulls():
+        return frame
+    is_zero = pl.repeat(False, len(frame), eager=True)
+    if not (values == 0).any():
+        require_columns(frame, by)
+        keys = {f"key{k}": frame[name] for k, name in enumerate(by)} or {"key": is_zero}
+        cells, has_figure = (
+            pl.DataFrame(keys | {"time": times(frame[time]), "value": values}),
+            pl.col("value").is_not_null(),
+        )
+        has_begun = pl.col("time") > pl.col("time").filter(has_figure).min().over(list(keys))
+        is_zero = cells.select(~has_figure & has_begun & has_figure.any().over("time")).to_series().fill_null(False)
+    if zeros := int(is_zero.sum()):
+        account.overview.append(f"The table has no zeros, so {counted(zeros, 'blank cell')} count as no sales.")
+    if missing := values.null_count() - zeros:
+        account.overview.append(f"Left out {counted(missing, 'blank cell')}, as periods that are not known.")
+    return frame.with_columns(values.scatter(is_zero.arg_true(), 0).alias(demand)).filter(
+        values.is_not_null() | is_zero
+    )
