@@ -14,8 +14,7 @@ export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
 demo: .venv/installed
 	@echo "A plan from an invented bakery's till export:"
-	$(BIN)/fractile plan examples/simulated_till.csv --per day --time sold_at --by product --demand quantity \
-		--revenue amount --with examples/simulated_costs.csv --cost cost --report plan.html
+	$(BIN)/fractile plan examples/shop.toml --orders orders.xlsx --report plan.html
 
 test: test-rust test-python
 
@@ -57,7 +56,7 @@ check-targets: $(BIN)/uv
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed labels shapes scaling till solvers constraints lasso_path proofs hypotheses decisions supply; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed labels shapes scaling till exports solvers constraints lasso_path proofs hypotheses decisions supply; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

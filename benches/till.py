@@ -33,12 +33,12 @@ JOBS = {
 }
 
 
-def write_till(path: Path, size: int) -> None:
+def write_till(path: Path, size: int, products: int = PRODUCTS) -> None:
     rng = np.random.default_rng(0)
-    popularity = rng.lognormal(0, 1, PRODUCTS)
-    product = rng.choice(PRODUCTS, size, p=popularity / popularity.sum())
+    popularity = rng.lognormal(0, 1, products)
+    product = rng.choice(products, size, p=popularity / popularity.sum())
     day = rng.integers(DAYS, size=size)
-    prices = rng.uniform(1, 9, (PRODUCTS, 1)) * rng.choice([0.8, 1, 1, 1.1], (PRODUCTS, DAYS // 7 + 1))
+    prices = rng.uniform(1, 9, (products, 1)) * rng.choice([0.8, 1, 1, 1.1], (products, DAYS // 7 + 1))
     quantity = rng.integers(1, 4, size) * np.where(rng.random(size) < REFUNDED_SHARE, -1, 1)
     moments = 86_400 * (20_089 + day) + rng.integers(8 * 3_600, 20 * 3_600, size)
     lines = pl.DataFrame({"sold_at": moments, "product": product, "quantity": quantity})

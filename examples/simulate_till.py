@@ -1,4 +1,4 @@
-"""Write the invented till export in this folder, and its list of costs. No real shop or product is behind them."""
+"""Write the invented till exports in this folder, and their list of costs. No real shop or product is behind them."""
 
 import datetime as dt
 from pathlib import Path
@@ -14,6 +14,8 @@ PRODUCTS = {
     "Pumpkin pie": (3.80, 1.50, 4, -1.5, dt.date(2025, 10, 31)),
     "Rye loaf": (3.50, 1.50, 6, -1.8, None),
 }
+# Each product's supplier, and the units in a pack.
+TERMS = [("Mill Bakehouse", 4), ("Pastry Works", 2), ("Pastry Works", 6), ("Pastry Works", 1), ("Mill Bakehouse", 2)]
 FIRST_DAY, WEEKS = dt.date(2025, 9, 1), 14
 # From Monday to Saturday. The shop is closed on Sundays.
 BUSYNESS = [0.85, 0.8, 0.9, 0.95, 1.1, 1.4]
@@ -21,28 +23,41 @@ OPENING_HOUR, OPEN_MINUTES = 7, 660
 REFUNDED_SHARE = 0.004
 
 
-def sales(rng: np.random.Generator, product: str) -> list[dict[str, object]]:
+def lines_of_day(rng: np.random.Generator, product: str, day: dt.date, price: float) -> list[dict[str, object]]:
     usual, _, rate, elasticity, last_day = PRODUCTS[product]
+    mean = rate * BUSYNESS[day.weekday()] * (price / usual) ** elasticity
     lines = []
-    for week in range(WEEKS):
-        price = round(usual * rng.choice([0.75, 0.9, 1, 1.1, 1.25]), 1)
-        for weekday, busyness in enumerate(BUSYNESS):
-            day = FIRST_DAY + dt.timedelta(weeks=week, days=weekday)
-            count = 0 if day > (last_day or day) else rng.poisson(rate * busyness * (price / usual) ** elasticity)
-            for minute in rng.integers(OPEN_MINUTES, size=count).tolist():
-                at = dt.datetime.combine(day, dt.time(OPENING_HOUR)) + dt.timedelta(minutes=minute)
-                quantity = int(rng.choice([1, 2, 3], p=[0.7, 0.25, 0.05]))
-                lines.append({"sold_at": at, "product": product, "quantity": quantity, "amount": quantity * price})
+    for minute in rng.integers(OPEN_MINUTES, size=0 if day > (last_day or day) else rng.poisson(mean)).tolist():
+        at = dt.datetime.combine(day, dt.time(OPENING_HOUR)) + dt.timedelta(minutes=minute)
+        quantity = int(rng.choice([1, 2, 3], p=[0.7, 0.25, 0.05]))
+        lines.append({"sold_at": at, "product": product, "quantity": quantity, "amount": quantity * price})
     return lines
 
 
+def sales(rng: np.random.Generator, product: str) -> list[dict[str, object]]:
+    lines = []
+    for week in range(WEEKS):
+        price = round(PRODUCTS[product][0] * rng.choice([0.75, 0.9, 1, 1.1, 1.25]), 1)
+        for weekday in range(len(BUSYNESS)):
+            lines += lines_of_day(rng, product, FIRST_DAY + dt.timedelta(weeks=week, days=weekday), price)
+    return lines
+
+
+def write(lines: pl.DataFrame, name: str) -> None:
+    path = Path(__file__).parent / f"simulated_{name}.csv"
+    lines.write_csv(path, datetime_format="%Y-%m-%d %H:%M", float_precision=2)
+
+
 if __name__ == "__main__":
-    rng, folder = np.random.default_rng(0), Path(__file__).parent
+    rng = np.random.default_rng(0)
     sold = pl.DataFrame([line for product in PRODUCTS for line in sales(rng, product)])
     refunds = sold.filter(rng.random(len(sold)) < REFUNDED_SHARE).with_columns(
         pl.col("sold_at") + dt.timedelta(minutes=20), -pl.col("quantity", "amount")
     )
-    lines = pl.concat([sold, refunds]).sort("sold_at", "product")
-    lines.write_csv(folder / "simulated_till.csv", datetime_format="%Y-%m-%d %H:%M", float_precision=2)
-    costs = pl.DataFrame({"product": list(PRODUCTS), "cost": [facts[1] for facts in PRODUCTS.values()]})
-    costs.write_csv(folder / "simulated_costs.csv", float_precision=2)
+    write(pl.concat([sold, refunds]).sort("sold_at", "product"), "till")
+    prices = sold.group_by("product", maintain_order=True).agg((pl.col("amount") / pl.col("quantity")).last()).rows()
+    monday = FIRST_DAY + dt.timedelta(weeks=WEEKS)
+    next_day = [line for product, price in prices for line in lines_of_day(rng, product, monday, price)]
+    write(pl.DataFrame(next_day).sort("sold_at", "product"), "monday")
+    costs = [(product, facts[1], *terms) for (product, facts), terms in zip(PRODUCTS.items(), TERMS, strict=True)]
+    write(pl.DataFrame(costs, schema=["product", "cost", "supplier", "pack"], orient="row"), "costs")

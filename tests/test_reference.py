@@ -124,7 +124,7 @@ def test_the_generated_pages_are_current():
         assert (REFERENCE / name).read_text(encoding="utf-8") == text, "Run python docs/generate.py."
 
 
-@pytest.mark.parametrize("command", ["plan", "fit", "backtest", "totals", "regress"])
+@pytest.mark.parametrize("command", ["plan", "review", "what-if", "fit", "backtest", "totals", "regress"])
 def test_help_has_one_example_that_parses(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

@@ -223,11 +223,6 @@ def test_a_wide_file_is_named_as_such(run, on, index, words):
     assert words in run("plan wide.csv", 2).err
 
 
-@pytest.mark.parametrize("files", ["sales.csv sales.csv", "'s*.csv'"])
-def test_several_files_are_named_as_such(run, files):
-    assert "read from one file" in run(f"plan {files}", 2).err
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
 @pytest.mark.parametrize("header", ["Unit\nprice", "Price ($)", 'Price "each"', "Price & tip", "Baker's price!"])
 def test_the_suggested_command_can_be_pasted(run, monkeypatch, header):

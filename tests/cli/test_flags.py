@@ -499,6 +499,10 @@ def test_no_flag_is_left_untested(command, capsys):
         "backtest": [*with_costs, "--periods --gap --since --own-orders"],
         "regress": [*REGRESSIONS, *ERRORS, "--weights --categorical --json --time-limit --solver --report"],
     }
+    for name in ("plan", "fit", "backtest"):
+        tested[name].append(
+            "--save-job --wide" + " --orders --totals-by --show" * (name == "plan")
+        )  # In their own files.
     tested["regress"].append("--formula")  # In test_formulas.py.
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

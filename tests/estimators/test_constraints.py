@@ -14,6 +14,7 @@ import fractile as fr
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 ESTIMATORS = [fr.QuantileRegressor, fr.SuperquantileRegressor, fr.ShortfallRegressor, fr.MixedQuantileRegressor]
+IN_ONE_STEP = [estimator for estimator in ESTIMATORS if estimator is not fr.ShortfallRegressor]
 BUDGET = LinearConstraint(np.ones(3), 1, 1)
 
 
@@ -52,7 +53,7 @@ def test_every_kind_of_table_reaches_the_linear_programs_optimum(form):
     assert matrix[1:] @ model.coef_ == pytest.approx([2, 1.5], abs=1e-7)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", IN_ONE_STEP)
 @pytest.mark.parametrize("positive", [True, ["b"], [1]])
 def test_a_slope_that_is_held_at_zero_is_a_column_left_out(estimator, positive):
     X, y = table()
@@ -61,7 +62,7 @@ def test_a_slope_that_is_held_at_zero_is_a_column_left_out(estimator, positive):
     assert model.coef_[::2] == pytest.approx(estimator(level=0.8).fit(X[list("ac")], y).coef_, abs=1e-4)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS[1:])
+@pytest.mark.parametrize("estimator", IN_ONE_STEP[1:])
 def test_constraints_on_a_lower_tail_are_on_the_slopes_as_they_are_shown(estimator):
     X, y = table()
     model = estimator(level=0.2, tail="lower", constraints=Bounds([-9, -0.5, -9], 9)).fit(X[list("abc")], y)
@@ -70,13 +71,27 @@ def test_constraints_on_a_lower_tail_are_on_the_slopes_as_they_are_shown(estimat
     assert model.coef_[::2] == pytest.approx(free.coef_, abs=1e-4)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", IN_ONE_STEP)
 def test_an_equality_is_a_change_of_variables(estimator):
     X, y = table()
     model = estimator(level=0.8, constraints=BUDGET).fit(X, y)
     free = estimator(level=0.8).fit(X.assign(a=X["a"] - X["c"], b=X["b"] - X["c"]).drop(columns="c"), y - X["c"])
     assert model.coef_[:3].sum() == pytest.approx(1, abs=1e-11)
     assert np.delete(model.coef_, 2) == pytest.approx(free.coef_, abs=2e-3)
+
+
+@pytest.mark.parametrize(("level", "tail", "sign"), [(0.8, "upper", 1), (0.2, "lower", -1)])
+def test_a_constrained_shortfall_is_constrained_least_squares_beyond_the_free_quantile(level, tail, sign):
+    X, y = table()
+    x, ones = X[list("abc")].to_numpy(), np.ones(len(y))
+    quantile = fr.QuantileRegressor(level=level).fit(x, y).predict(x)
+    beyond = quantile + sign * np.maximum(sign * (y - quantile), 0) / 0.2
+    bounded = fr.ShortfallRegressor(level=level, tail=tail, constraints=Bounds([-9, -0.5, -9], 9)).fit(x, y)
+    expected = lsq_linear(np.column_stack([ones, x]), beyond, ([-99, -9, -0.5, -9], 99), "bvls").x
+    assert bounded.predict(x) == pytest.approx(expected[0] + x @ expected[1:], abs=1e-3)
+    shares = fr.ShortfallRegressor(level=level, tail=tail, constraints=BUDGET).fit(x, y).coef_
+    expected = np.linalg.lstsq(np.column_stack([ones, x[:, :2] - x[:, 2:]]), beyond - x[:, 2])[0][1:]
+    assert shares == pytest.approx([*expected, 1 - expected.sum()], abs=1e-3)
 
 
 @pytest.mark.parametrize("offset", [0, 1e6])
@@ -172,3 +187,37 @@ def test_constraints_survive_a_clone_and_a_pickle():
 def test_bad_constraints_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         fr.SuperquantileRegressor(**options).fit(*table())
+
+
+def test_a_constraint_that_the_tail_mean_meets_leaves_a_shortfall_fit_as_it_is_and_a_mixed_one_warns():
+    rng = np.random.default_rng(1)
+    x = rng.exponential(1, (5000, 1))
+    y = -0.5 * x[:, 0] + (0.2 + x[:, 0]) * rng.normal(size=5000)  # The median falls, and the mean above it rises.
+    free, held = (fr.ShortfallRegressor(level=0.5, positive=positive).fit(x, y) for positive in (False, True))
+    assert held.predict(x) == pytest.approx(free.predict(x), abs=1e-4)
+    with pytest.warns(UserWarning, match="binds at only some"):
+        fr.MixedQuantileRegressor(level=0.5, n_nodes=5, positive=True).fit(x, y)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_shares_add_up_whatever_the_scale_of_the_response(estimator):
+    X, y = table()
+    model = estimator(positive=True, constraints=BUDGET).fit(X[list("abc")], 1e18 * y)
+    assert model.coef_.sum() == pytest.approx(1, abs=1e-9)
+
+
+def test_a_hypothesis_that_a_constraint_rules_out_has_no_test():
+    X, y = table()
+    model = fr.QuantileRegressor(constraints=BUDGET).fit(X[list("abc")], y)
+    with pytest.warns(UserWarning, match="rules the hypothesis out"):
+        assert model.wald_test(resamples=20)["p_value"][0] is None
+
+
+def test_bounds_of_one_value_leave_the_labels_of_a_formula_free():
+    X, y = table()
+    model = fr.regress("y ~ a | shop", X.assign(y=y), method="qr", constraints=Bounds([0], [0.5]))
+    assert model.coef_[0] == 0.5
+    assert model.coef_[-1] < -2
+    with pytest.warns(UserWarning, match="hold for the labels too"):
+        fr.QuantileRegressor(constraints=Bounds([0], [0.5])).fit(X[["a", "shop"]], y)

@@ -280,3 +280,51 @@ def test_the_page_shows_who_takes_sales_from_whom(report, width):
     shares = page.evaluate("rivals.data[0].z")[names.index("north")][names.index("south")]
     assert shares == pytest.approx(100 * effects.filter(store="north", store_rival="south")["diversion"][0], abs=0.06)
     assert report("plan", width, "--time", "week")[0].locator("#competition").is_hidden()
+
+
+WIDEST = "--intervals --resamples 5 --time date --worst-share 0.2 --budget 9000 --capacity 9000 --drivers promotion"
+OVERFLOW = "[...document.querySelectorAll('.scroll')].map((box) => box.scrollWidth - box.clientWidth)"
+
+
+def assert_no_column_is_cut_off(page):
+    assert max(page.evaluate(OVERFLOW)) == 0
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 700, "height": 900})  # A4 within its margins.
+    page.evaluate("window.dispatchEvent(new Event('beforeprint'))")
+    assert max(page.evaluate(OVERFLOW)) == 0
+
+
+@pytest.mark.once
+def test_a_manager_sees_names_and_totals_and_every_column(report, tmp_path):
+    names = ["Extra mature farmhouse cheddar, sliced, 12 x 400 g", "X" * 70, HOSTILE]
+    pl.DataFrame({"store": ["north", "south", HOSTILE], "name": names}).write_csv(tmp_path / "names.csv")
+    flags = [*WIDEST.split(), "--with", str(tmp_path / "names.csv"), "--show", "name", "--totals-by", "name"]
+    page, *_ = report("plan", 1400, *flags)
+    assert all(name in page.inner_text(table) for name in names for table in ("#table", "#sums"))
+    assert any(name in page.inner_text("#largest") for name in names)
+    assert_no_column_is_cut_off(page)
+
+
+@pytest.mark.once
+def test_revenue_margin_and_volume_are_those_of_all_demand_where_it_is_all_met(report):
+    page, plan, history = report("plan", 1400, "--drivers", "promotion", "--min-order", "5000")
+    today = fr.what_if(model().fit(history), fr.LostSales(cost="cost"))
+    cells = [line.split("\t")[1:3] for line in page.locator("#trade tbody tr").all_inner_texts()]
+    for shown, table in zip(np.char.replace(cells, ",", "").astype(float).T, (today, plan), strict=True):
+        price, demand = table["price"].to_numpy(), table["expected_demand"].to_numpy()
+        assert shown == pytest.approx([price @ demand, (price - 1.25) @ demand, demand.sum()], rel=0.01)
+
+
+@pytest.mark.once
+def test_the_review_has_a_page_with_its_misses(report, tmp_path):
+    page, plan, history = report("plan", 1400, "--time", "date", "--keep-price")
+    sold = plan["expected_demand"].round() * pl.Series([5 if store == HOSTILE else 1 for store in plan["store"]])
+    plan.select("store", "date", "price", units=sold, cost=1.25).write_csv(tmp_path / "new.csv")
+    history.select("store", "date", "price", "units", "cost").write_csv(tmp_path / "old.csv")
+    files = [str(tmp_path / name) for name in ("out.parquet", "old.csv", "new.csv")]
+    flags = "--demand units --price price --by store --time date --cost cost --report"
+    assert main(["review", *files, *flags.split(), str(tmp_path / "review.html")]) == 0
+    page.goto((tmp_path / "review.html").as_uri())
+    assert page.locator("#misses tbody td:first-child").all_inner_texts() == [HOSTILE]
+    assert sorted(y for trace in page.evaluate("byId('sales').data")[1:] for y in trace["y"]) == sorted(sold)
+    assert_no_column_is_cut_off(page)

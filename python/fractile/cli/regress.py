@@ -50,6 +50,8 @@ _FLAG_SPELLINGS = {
     r'method="(\w+)"': r"--method \1",
     r"^solver\b": "--solver",
     r'^l1="cv"': "--l1 cv",
+    r"(?<=cv and )max_features": "--max-features",
+    r"call compute\(\) on the Dask array": "one file and not a folder",
     r"positive or constraints|(?<=for )positive\b": "--positive",
     r"time_limit=(\S+) seconds": r"--time-limit \1",
     r'(?<!")\btime_limit\b': "--time-limit",
@@ -97,15 +99,16 @@ def _fit_drivers(options: Namespace, estimator: Any) -> pl.Series | None:
         frame = frame.with_columns(_computed_response(options.response, frame))
     require_columns(frame, outcomes)
     columns = {text: Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts}
-    # These go by their flags, since a driver may be the same column read another way.
-    columns["--response"] = numbers(frame[options.response])
-    if options.weights:
-        columns["--weights"] = numbers(frame[options.weights])
-    if options.cluster:
-        columns["--cluster"] = Term.read(options.cluster, frame, categorical=True).column(frame)
-    model = NamedColumns("--response", texts)
-    fit_to_frame(estimator, model, pl.DataFrame(columns), options.weights and "--weights", list(columns))
-    return estimator._frame.labels(options.cluster and "--cluster")
+    # These carry their roles in their names, since a driver may be the same column read another way.
+    roles = {role: f"{text} ({role})" for role, text in given(options, ["response", "weights", "cluster"]).items()}
+    for role, name in roles.items():
+        text = getattr(options, role)
+        columns[name] = (
+            Term.read(text, frame, categorical=True).column(frame) if role == "cluster" else numbers(frame[text])
+        )
+    model = NamedColumns(roles["response"], texts)
+    fit_to_frame(estimator, model, pl.DataFrame(columns), roles.get("weights"), list(columns))
+    return estimator._frame.labels(roles.get("cluster"))
 
 
 def _fit_folder(options: Namespace, estimator: Any, workers: ExitStack) -> None:

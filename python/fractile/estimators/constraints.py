@@ -1,5 +1,6 @@
 """Reading an estimator's `positive` and `constraints` into the constraints that the solvers take."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -69,6 +70,9 @@ def _rows_of(constraint: Any, estimator: Any) -> Rows:
         raise ValueError("A constraint has a missing limit, or a factor that is not finite. For no limit, use np.inf.")
     # Labels at the end of X, as after the bar of a formula, may be left out.
     leading = max((j + 1 for j in range(len(counts)) if j not in estimator._labels), default=0)
+    if isinstance(constraint, Bounds) and lower.size == counts[:leading].sum() == 1 < counts.sum():
+        message = "Bounds of one value hold for the labels too. For one slope, use LinearConstraint([[1]], lb, ub)."
+        warnings.warn(message, UserWarning, stacklevel=6)
     if matrix.shape[1] not in (counts.sum(), counts[:leading].sum()):
         raise ValueError(
             f"A constraint is on {matrix.shape[1]:,} slopes, but the fit has {counts.sum():,}: one for each entry of "

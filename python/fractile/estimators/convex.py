@@ -593,10 +593,19 @@ class MixedQuantileRegressor(_ConvexRegressor):
     def _has_sandwich_formula(self) -> bool:
         return False
 
+    def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
+        """Return the base class's warnings, and another if a constraint has moved slopes that do not show it."""
+        message = (
+            "The constraints hold at each quantile of the tail. One of them binds at only some, and so has moved "
+            "coef_ although that is not on its limit. To constrain the tail's mean alone, use ShortfallRegressor."
+        )
+        is_held = any(solution.is_held_at_nodes for solution in solutions)
+        return super()._pitfall_warnings(rows, solutions) + [message] * is_held
+
     def _solve_path(self, rows: Any, levels: list[float], settings: Settings, columns: Mask) -> list[Solution]:
         """Return, for each level, the weighted mean of the quantile regressions at the quadrature nodes above it."""
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
         count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
         shared = terms_listed_in(self, "homoskedastic", default=False)[columns]
         mixtures = [quadrature.nodes(level, rule, count) for level in levels]
-        return exact.mixed_quantiles(rows, mixtures, shared, settings).solutions()
+        return exact.mixed_quantile_solutions(rows, mixtures, shared, settings)

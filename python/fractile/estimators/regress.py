@@ -1,7 +1,7 @@
 """Regression on the rows of a frame, from a formula or from named columns."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +58,7 @@ def regress(
     **options : dict
         Other parameters of the estimator, such as `tail` or `l1`. formulaic reorders the terms, so give
         `penalty_weights` and `positive` by name, and write `constraints` in the order of a free fit's `term_names_`.
-        `positive=True` leaves the labels after the bar free.
+        `positive=True`, and `Bounds` of one value, leave the labels after the bar free.
 
     Returns
     -------
@@ -151,7 +151,20 @@ def _options_by_column(options: Mapping[str, Any], design: Design) -> dict[str, 
         expanded["penalty_weights"] = {column: factor for name, factor in factors.items() for column in columns(name)}
     if isinstance(positive := options.get("positive"), bool | np.bool_):
         positive = list(by_term) if positive else None
-    if isinstance(positive, str | list | tuple):
+    if isinstance(positive, Iterable):
         names = [positive] if isinstance(positive, str) else positive
         expanded["positive"] = [column for name in names for column in columns(name)]
+    if (given := options.get("constraints")) is not None and design.labels:
+        width = sum(map(len, by_term.values()))
+        listed = given if isinstance(given, list | tuple) else [given]
+        expanded["constraints"] = [_before_the_bar(constraint, width) for constraint in listed]
     return expanded
+
+
+def _before_the_bar(constraint: Any, width: int) -> Any:
+    """Return `Bounds` of one value as a constraint on the first `width` slopes alone, and any other as it is."""
+    from scipy.optimize import Bounds, LinearConstraint
+
+    if not (width and isinstance(constraint, Bounds) and np.size(constraint.lb) == np.size(constraint.ub) == 1):
+        return constraint
+    return LinearConstraint(np.eye(width), constraint.lb, constraint.ub)

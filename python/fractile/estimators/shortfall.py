@@ -29,8 +29,8 @@ class ShortfallRegressor(RegressorWithLassoPath):
     It fits the quantile `q`, then regresses `q + max(y - q, 0) / (1 - level)` on X by least squares. It is noisier than
     `SuperquantileRegressor` under heavy tails, and follows an outlier as any mean does. `score` uses the superquantile
     error. Where the fitted tail mean is less extreme than the fitted quantile, `predict` gives the quantile, unless
-    there is a penalty or `max_features`. It warns if that is so for many rows. Penalties and constraints act on both
-    steps.
+    there is a penalty, `max_features` or a constraint that binds. It warns if that is so for many rows. Penalties act
+    on both steps, and constraints on the second alone.
 
     Parameters
     ----------
@@ -137,6 +137,8 @@ class ShortfallRegressor(RegressorWithLassoPath):
 
         The second step's data have the response `q + max(y - q, 0) / (1 - level)`, whose mean is the shortfall.
         """
+        # The quantile's slopes need not meet what the tail mean's do, and to force them would bias it.
+        settings = replace(settings, constraints=None)
         # Level 0 needs no quantile, and ignores the median that stands in for it.
         fit, fitted_levels = (
             partial(origin.quantiles, has_intercept=self._has_intercept),
@@ -174,7 +176,9 @@ class ShortfallRegressor(RegressorWithLassoPath):
 
     def _lasso_path(self, data: Data, levels: list[float], settings: Settings) -> list[Solution]:
         fitted_levels, every = [level or 0.5 for level in levels], np.ones(data.width, bool)
-        quantiles = origin.quantiles(data, fitted_levels, settings, has_intercept=self._has_intercept)
+        quantiles = origin.quantiles(
+            data, fitted_levels, replace(settings, constraints=None), has_intercept=self._has_intercept
+        )
         least_squares, condenser = squared_error if self._has_intercept else origin.least_squares, Condenser(data)
         return [
             least_squares(condenser.with_response(surrogate(data, q.coef[None], level).y), one, every)
@@ -198,10 +202,17 @@ class ShortfallRegressor(RegressorWithLassoPath):
             self._tail_shares()
         ) * residual_rounding_error(self._rows.y)
 
+    def _keeps_its_line(self) -> bool:
+        """Return whether predictions stay on the fitted line, since a penalty or a constraint has shaped it."""
+        constraints = self._settings.constraints
+        return self._is_regularised() or bool(
+            constraints and any(constraints.binding(one[1:]).any() for one in self._coefs)
+        )
+
     def _upper_predictions(self, x: Floats) -> Floats:
-        """Return the tail means by row and level, raised to the fitted quantiles unless the fit is regularised."""
+        """Return the tail means by row and level, raised to the fitted quantiles unless the fit keeps its line."""
         means = super()._upper_predictions(x)
-        return means if self._is_regularised() else np.maximum(means, self._quantiles(x))
+        return means if self._keeps_its_line() else np.maximum(means, self._quantiles(x))
 
     def predict_quantile(self, X: Any) -> Floats:
         """Predict the conditional quantile of each row at `level`, which is where the tail of `predict` starts.
@@ -242,7 +253,7 @@ class ShortfallRegressor(RegressorWithLassoPath):
 
     def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
         """Return the upper-tail predictions, and a warning if many of them had to be raised to the fitted quantile."""
-        if self._is_regularised() or (self._is_exact and not self._has_thin_tail):
+        if self._keeps_its_line() or (self._is_exact and not self._has_thin_tail):
             return super()._predictions_with_warnings(x)
         quantiles = self._quantiles(x)
         upper = np.maximum(super()._upper_predictions(x), quantiles)

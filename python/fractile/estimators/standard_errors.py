@@ -341,7 +341,10 @@ class RegressorWithInference(TailRegressor):
         is_chosen[0] &= terms is not None
         tested = np.flatnonzero(is_chosen & part.is_free)
         if not 0 < len(tested) <= MAX_TESTED_TERMS:
-            raise ValueError(f"A test needs 1 to {MAX_TESTED_TERMS:,} fitted terms, but there are {len(tested):,}.")
+            raise ValueError(
+                f"A test needs 1 to {MAX_TESTED_TERMS:,} fitted terms, but there are {len(tested):,}. Redundant terms "
+                "and slopes on a bound do not count."
+            )
         part = replace(part, coefficients=replace(part.coefficients, shown=tested))
         (uncertainty,) = fit._uncertainties([part], *fit._training_rows(sampling), sampling, resamples, seed)
         return wald_table(part.coefficients, uncertainty, across_levels=across_levels)

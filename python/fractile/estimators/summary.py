@@ -106,7 +106,8 @@ def wald_table(fit: Coefficients, uncertainty: Uncertainty, *, across_levels: bo
     if table["p_value"].has_nulls():
         message = (
             "A test is null. Either one of its terms has no standard error, or the terms outnumber the independent "
-            "clusters or tail rows that they rest on, or the model gives all levels the same slopes."
+            "clusters or tail rows that they rest on, or the model gives all levels the same slopes, or a constraint "
+            "rules the hypothesis out."
         )
         warnings.warn(message, UserWarning, stacklevel=3)
     return table if across_levels or fit.levels is None else table.insert_column(0, pl.Series("level", fit.levels))

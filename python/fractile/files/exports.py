@@ -4,7 +4,7 @@ The cells of text files are joined before their types are inferred. That is quic
 day's export could not tell by itself whether 03/04/2025 is in March.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -37,7 +37,7 @@ class _TextFiles:
     """The expressions that save memory, which are chosen once the files prove large."""
 
     def add(self, path: str, parts: Iterable[pl.DataFrame], conventions: Conventions, extent: Extent) -> None:
-        """Store the cells of one file, which come in `parts`, without its closing totals and notes."""
+        """Store the cells of one file, which come in `parts`."""
         kept: list[pl.DataFrame] = []
         for part in parts:
             self.size += int(part.estimated_size())
@@ -46,8 +46,7 @@ class _TextFiles:
                 self.cells = {name: cells.select(self.compact) for name, cells in self.cells.items()}
                 kept = [cells.select(self.compact) for cells in kept]
             kept.append(part if self.compact is None else part.select(self.compact))
-        cells = pl.concat(kept)
-        self.cells[path] = cells.filter(~is_closing) if (is_closing := closing_rows(cells)).any() else cells
+        self.cells[path] = pl.concat(kept)
 
     def tables(self, conventions: Conventions) -> dict[str, pl.DataFrame]:
         """Return each file's table, with the types that all of them together show."""
@@ -93,7 +92,12 @@ def read_exports(
                 names = header.check(path, layout.names)
                 files = texts.setdefault(layout.separator, _TextFiles(layout))
                 with errors_naming(path):
-                    files.add(path, (header.aligned(part, names) for part in parts), reader.conventions, extent)
+                    files.add(
+                        path,
+                        (header.aligned(part, names) for part in _without_footer(parts)),
+                        reader.conventions,
+                        extent,
+                    )
             elif start.strip():
                 table = reader.read(path, extent)
                 tables[path] = header.aligned(table, header.check(path, table.columns))
@@ -103,6 +107,15 @@ def read_exports(
     if not tables:
         raise ValueError(f"Cannot read {quoted(paths, 3)}: they are all empty.")
     return with_common_types({path: tables[path] for path in paths if path in tables}, reader.conventions)
+
+
+def _without_footer(parts: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Yield a file's cells part by part, without the totals and notes that close the last."""
+    last = next(parts)
+    for part in parts:
+        yield last
+        last = part
+    yield last.filter(~is_closing) if (is_closing := closing_rows(last)).any() else last
 
 
 @dataclass

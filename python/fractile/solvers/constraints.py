@@ -103,6 +103,10 @@ class Constraints:
         values, margins = self.matrix @ slopes, _BINDING * (abs(self.matrix) @ np.abs(slopes))
         return np.asarray((values <= self.lower + margins) | (values >= self.upper - margins))
 
+    def binding(self, slopes: Floats) -> Mask:
+        """Return a mask of the bounds that bind, followed by one of the rows."""
+        return np.append(self.on_bounds(slopes), self.binding_rows(slopes))
+
     def _rows_hold(self, slopes: Floats) -> bool:
         """Return whether the slopes meet all the rows, but for rounding."""
         values, margins = self.matrix @ slopes, _TOLERANCE * (abs(self.matrix) @ np.abs(slopes))

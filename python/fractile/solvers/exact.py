@@ -76,6 +76,29 @@ def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, setting
 
     The slopes that `shared` marks are the same at all the nodes of a mixture.
     """
+    return _mixtures_and_nodes(data, mixtures, shared, settings)[0]
+
+
+def mixed_quantile_solutions(data: Data, mixtures: Sequence[Nodes], shared: Mask, settings: Settings) -> list[Solution]:
+    """Return `mixed_quantiles` as solutions, each of which knows whether a constraint binds at its nodes alone."""
+    fits, node_slopes = _mixtures_and_nodes(data, mixtures, shared, settings)
+    if (constraints := settings.constraints) is None or settings.lasso_factors:
+        return fits.solutions()
+    return [
+        replace(
+            one,
+            is_held_at_nodes=any(
+                np.any(constraints.binding(node) & ~constraints.binding(one.coef[1:])) for node in nodes
+            ),
+        )
+        for one, nodes in zip(fits.solutions(), node_slopes, strict=True)
+    ]
+
+
+def _mixtures_and_nodes(
+    data: Data, mixtures: Sequence[Nodes], shared: Mask, settings: Settings
+) -> tuple[Fits, list[Floats]]:
+    """Return the fits of `mixed_quantiles`, and for each mixture the first group's slopes at its nodes."""
     if shared.any():
         fits = _run_task(data, Task.of(settings, data.width, nodes=mixtures, shared=shared.tolist()))
         places = np.arange(sum(map(len, mixtures)))
@@ -90,10 +113,11 @@ def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, setting
     coefs = mixing @ fits.coefs
     if settings.constraints is not None:
         coefs[..., 1:] = settings.constraints.snapped(coefs[..., 1:])
+    node_slopes = [fits.coefs[0, weights > 0, 1:] for weights in mixing]
     if shared.any():
-        return replace(fits, coefs=coefs)
+        return replace(fits, coefs=coefs), node_slopes
     objectives, used = fits.objectives @ mixing.T, mixing.T > 0
     gaps = (fits.gaps * fits.objectives) @ mixing.T / np.where(objectives > 0, objectives, 1)
     passes = (fits.passes @ used).astype(np.uintp)
     statuses = np.max(fits.statuses[:, :, None] * used, axis=1)
-    return replace(fits, coefs=coefs, objectives=objectives, gaps=gaps, passes=passes, statuses=statuses)
+    return replace(fits, coefs=coefs, objectives=objectives, gaps=gaps, passes=passes, statuses=statuses), node_slopes

@@ -249,6 +249,8 @@ class Solution:
     solver: str = "auto"
     """The solver that reached these coefficients."""
     rounds: tuple[Round, ...] = ()
+    is_held_at_nodes: bool = False
+    """For a mixed-quantile fit, whether a constraint binds at one of its nodes and not at their mean."""
 
     @property
     def converged(self) -> bool:

@@ -92,7 +92,11 @@ class _Comparison:
             # A period's total grows after an export that was made during it.
             is_last = self.moments[own] == self.moments[earlier[-1]]
             agrees |= is_last & _matched(hashes.identity[own], hashes.identity[others])
-        if agrees.sum() >= len(fewer) * (1 + _share_with_twin(hashes.line[more])) / 2:
+        # Either file may have only a part of the first shared moment, and of the last, as it may of a day.
+        ends = self.moments[[later[0], earlier[-1]]]
+        stretches = (1 * (self.moments[rows] > ends[0]) + (self.moments[rows] >= ends[1]) for rows in (own, others))
+        comparable = max(_matched(*stretches).sum(), 1)
+        if agrees.sum() >= comparable * (1 + _share_with_twin(hashes.line[more])) / 2:
             self._mark(earlier, later, hashes.line, hashes.identity)
         elif alike >= max(_LEAST_LINES, len(more) * max(_NEARLY_ALL, (1 + _share_with_twin(hashes.sale[more])) / 2)):
             self._mark(earlier, later, hashes.sale, hashes.key)

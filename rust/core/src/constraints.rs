@@ -112,7 +112,8 @@ impl<'a> FeasibleSet<'a> {
         }
         let terms: f64 = constraint.entries.iter().map(|&(j, factor)| (factor * slopes[j]).abs()).sum();
         // Terms that should all be zero have only the rounding error of the fit.
-        let least = constraint.sensitivities(&self.sizes).reduce(f64::min).unwrap_or(0.0);
+        let has_limit_of_zero = constraint.lower == 0.0 || constraint.upper == 0.0;
+        let least = constraint.sensitivities(&self.sizes).reduce(f64::min).filter(|_| has_limit_of_zero).unwrap_or(0.0);
         TOLERANCE * terms + f64::EPSILON * self.spread() * least
     }
 

@@ -111,7 +111,7 @@ def _about_bias(scores: Scores) -> list[str]:
         return []
     bias = scores.demand[known].sum() / forecast - 1
     reach = special.ndtri((1 + USUAL_SHARE) / 2) * np.sqrt(scores.expected.variance[known].sum()) / forecast
-    found = f"Demand in all was {abs(bias):.0%} {'above' if bias > 0 else 'below'} the forecast"
+    found = f"Demand in all was {abs(bias):.0%} {'above' if bias > 0 else 'below'} the forecast at the prices charged"
     if abs(bias) <= reach:
         return [f"No bias shows. {found}, and chance explains up to {reach:.0%}."]
     return [
