@@ -1,4 +1,4 @@
-"""Constrained fits against free ones, and the portfolio of least CVaR against HiGHS. About ten minutes."""
+"""Constrained fits against free ones, and the portfolio of least CVaR against HiGHS. About seven minutes."""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,4 @@
-"""Time and peak memory of a plan from 365 daily files, over those from the same lines in one file. Three minutes."""
+"""Time and peak memory of a plan from 365 daily files, over those from the same lines in one file. Two minutes."""
 
 import tempfile
 from multiprocessing import get_context

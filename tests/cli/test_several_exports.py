@@ -148,3 +148,10 @@ def test_the_name_of_a_file_is_never_a_pattern(run):
     till().write_csv("a[1].csv")
     till(days=5).write_csv("a1.csv")
     assert "over 30 days" in run(f"totals 'a[1].csv' {FLAGS}").err
+
+
+def test_a_cell_with_a_line_break_and_a_malformed_line_stay_with_their_own_files(totals, run):
+    lines = till().with_columns(item=pl.col("item").replace("Rye", "Rye\nloaf"))
+    assert_totals_of(lines, totals([days(lines, first, first + 9) for first in range(0, 21, 5)]))
+    Path("in/3.csv").write_text("at,item,quantity,amount\n2025-03-20 10:00,Bun,1,1.25,x\n")
+    assert 'Cannot read "in/3.csv": line 2 has 5 cells' in run(f"totals in {FLAGS}", 2).err

@@ -151,6 +151,13 @@ class Layout:
         """Return a placeholder header line to put above rows, since polars takes the width from the first line."""
         return self.separator.join(f"x{k}" for k in range(len(self.names))).encode() + b"\n"
 
+    def body_of(self, content: bytes) -> bytes | None:
+        """Return the whole lines below the header of another file with this layout, or None if it starts otherwise."""
+        if not (self.top.endswith(b"\n") and content.startswith(self.top)):
+            return None
+        body = _normalise_line_ends(content[len(self.top) :])
+        return body + b"\n" if body and not body.endswith(b"\n") else body
+
     def cells(self, body: bytes, lines_before: int, float_columns: Sequence[str] = ()) -> pl.DataFrame:
         """Parse `body`, which starts with a one-line header, into a frame of text columns.
 

@@ -21,6 +21,8 @@ from fractile.files.margins import closing_rows
 from fractile.files.pieces import Extent, compact_columns, delimited_cells
 from fractile.files.read import PIECE_BYTES, Reader, errors_naming, is_delimited, open_chunks, without_empty_parts
 
+# A batch of small files is large enough to make the cost of a call negligible, and small beside the table.
+_BATCH_BYTES = 1 << 22
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
@@ -78,35 +80,70 @@ def read_exports(
     reader, tables, texts = Reader.of(used, **options), dict[str, pl.DataFrame](), dict[str, _TextFiles]()
     # A column of shops or tills is needed to tell an overlap from another shop's sales.
     extent = "all but identifiers" if extent == "used" else extent
-    header, layout = _Header(), None
-    for path in paths:
-        if extent == "start" and sum(files.size for files in texts.values()) >= PIECE_BYTES:
+    header = _Header()
+    for path, layout, parts in _opened(paths, reader):
+        if layout is None:
+            table = reader.read(path, extent)
+            tables[path] = header.aligned(table, header.check(path, table.columns))
+            continue
+        names, files = header.check(path, layout.names), texts.setdefault(layout.separator, _TextFiles(layout))
+        with errors_naming(path):
+            files.add(
+                path, (header.aligned(part, names) for part in _without_footer(parts)), reader.conventions, extent
+            )
+        if extent == "start" and files.size >= PIECE_BYTES:
             break
-        with ExitStack() as stack:
-            with errors_naming(path):
-                start = next(pieces := open_chunks(path, stack), b"")
-                if is_text := bool(start.strip()) and is_delimited(start):
-                    text = as_utf8(chain([start], pieces), reader.encoding)
-                    layout, parts = delimited_cells(text, reader.separator, layout)
-            if is_text and layout:
-                names = header.check(path, layout.names)
-                files = texts.setdefault(layout.separator, _TextFiles(layout))
-                with errors_naming(path):
-                    files.add(
-                        path,
-                        (header.aligned(part, names) for part in _without_footer(parts)),
-                        reader.conventions,
-                        extent,
-                    )
-            elif start.strip():
-                table = reader.read(path, extent)
-                tables[path] = header.aligned(table, header.check(path, table.columns))
     for files in texts.values():
         with errors_naming(*files.cells):
             tables |= files.tables(reader.conventions)
     if not tables:
         raise ValueError(f"Cannot read {quoted(paths, 3)}: they are all empty.")
     return with_common_types({path: tables[path] for path in paths if path in tables}, reader.conventions)
+
+
+def _opened(paths: Sequence[str], reader: Reader) -> Iterator[tuple[str, Layout | None, Iterator[pl.DataFrame]]]:
+    """Yield each file that is not empty, with its layout and its cells in parts. Only a text file has those.
+
+    Small files that start as the one before did are parsed many at once, since each call of the parser has a cost.
+    """
+    layout, waiting = None, dict[str, bytes]()
+    for path in paths:
+        with ExitStack() as stack:
+            with errors_naming(path):
+                start = next(pieces := open_chunks(path, stack), b"")
+                text, body = as_utf8(chain([start], pieces), reader.encoding), None
+                if layout and len(start) < PIECE_BYTES and is_delimited(start):
+                    text, body = iter([whole := b"".join(text)]), layout.body_of(whole)
+            if layout and (body is None or sum(map(len, waiting.values())) >= _BATCH_BYTES):
+                yield from _parsed_together(waiting, layout)
+                waiting = {}
+            if body is not None:
+                waiting[path] = body
+            elif not is_delimited(start):
+                yield path, None, iter(())
+            elif start.strip():
+                with errors_naming(path):
+                    layout, parts = delimited_cells(text, reader.separator)
+                yield path, layout, parts
+    if layout:
+        yield from _parsed_together(waiting, layout)
+
+
+def _parsed_together(bodies: dict[str, bytes], layout: Layout) -> Iterator[tuple[str, Layout, Iterator[pl.DataFrame]]]:
+    """Yield files as `_opened` does, from the whole lines below their headers."""
+    ends, cells = np.cumsum([0, *(body.count(b"\n") for body in bodies.values())]).tolist(), None
+    with suppress(ValueError):  # Each is then parsed alone, so that the error names its file.
+        cells = layout.parse_later_chunk(b"".join(bodies.values()), 0) if bodies else None
+    for (path, body), start, end in zip(bodies.items(), ends, ends[1:], strict=False):
+        with errors_naming(path):
+            # Rows are lines unless a cell holds a line break.
+            is_split = cells is not None and len(cells) == ends[-1]
+            own = (
+                cells[start:end]
+                if cells is not None and is_split
+                else layout.parse_later_chunk(body, layout.top.count(b"\n"))
+            )
+        yield path, layout, iter([own])
 
 
 def _without_footer(parts: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -81,20 +81,11 @@ def read_delimited_pieces(
     return layout.table(pl.concat(parts), conventions)
 
 
-def delimited_cells(
-    pieces: Iterator[bytes], separator: str | None, likely: Layout | None = None
-) -> tuple[Layout, Iterator[pl.DataFrame]]:
-    """Return the layout of a delimited file, from its chunks of UTF-8 text, and its cells as text, chunk by chunk.
-
-    If the file starts as that of the `likely` layout did, the layout need not be detected again.
-    """
+def delimited_cells(pieces: Iterator[bytes], separator: str | None) -> tuple[Layout, Iterator[pl.DataFrame]]:
+    """Return the layout of a delimited file, from its chunks of UTF-8 text, and its cells as text, chunk by chunk."""
     texts = _in_whole_rows(pieces)
-    start = next(texts, b"")
-    if likely and likely.top.endswith(b"\n") and start.startswith(likely.top):
-        layout, first = likely, likely.parse_later_chunk(start[len(likely.top) :], _count_lines(likely.top))
-    else:
-        opened = open_delimited(start, separator)
-        layout, first = opened.layout, opened.layout.cells(opened.body, opened.lines_before)
+    opened = open_delimited(start := next(texts, b""), separator)
+    layout, first = opened.layout, opened.layout.cells(opened.body, opened.lines_before)
 
     def chunks(lines_before: int) -> Iterator[pl.DataFrame]:
         yield first
