@@ -75,3 +75,24 @@ def test_totals_follow_the_plan_in_its_workbook_and_shown_columns_change_nothing
         pl.sum("order", "expected_profit"), order_cost=1.25 * pl.sum("order")
     )
     assert_frame_equal(totals[expected.columns], expected, check_row_order=False, check_dtypes=False)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--supplier Supplier", "--supplier supplier --totals-by SUPPLIER --show Supplier", ""]
+)
+def test_the_suppliers_column_is_found_in_any_letter_case(run, flags):
+    STOCK.rename({"supplier": "Supplier"}).write_csv("stock.csv")
+    run(f"{PLAN} {flags} --orders orders.xlsx")
+    assert len(openpyxl.load_workbook("orders.xlsx").sheetnames) == 4
+
+
+def test_an_order_list_serves_as_the_open_orders(run):
+    command = f"{PLAN} --lead-time 1 --holding-cost 0.02 --out plan.csv"
+    run(f"{command} --orders open.csv")
+    first = pl.read_csv("plan.csv")["order"]
+    run(f"{command} --on-order open.csv")
+    assert pl.read_csv("plan.csv")["order"].sum() < 0.1 * first.sum()
+
+
+def test_the_suggestion_names_the_flags_for_a_lists_columns(run):
+    assert "--on-hand stock --pack-size pack --supplier supplier" in run("plan sales.csv --with stock.csv", 2).err

@@ -110,3 +110,22 @@ def test_a_table_that_is_no_plan_of_this_job_is_refused(evening):
         job.review(today)
     with pytest.raises(ValueError, match="Is it this job's plan"):
         job.review(plan.with_columns(item="x" + pl.col("item")))
+
+
+def test_the_end_of_a_season_is_waste_and_what_expires_is_named(evening):
+    job, plan, today = evening(on_hand=90, keep_price=True, season_end=str(TODAY))
+    today.write_csv("day1.csv")
+    assert measures(job.review(plan))["profit"][1] == pytest.approx(2 * today["units"].sum() - 0.8 * 90 * 12)
+    Path("day1.csv").unlink()
+    pl.DataFrame({"item": today["item"], "date": TODAY, "quantity": 90}).write_csv("expiring.csv")
+    job, plan, today = evening(on_hand=90, keep_price=True, shelf_life=5, expiring="expiring.csv")
+    today.write_csv("day1.csv")
+    assert "for goods that expire" in job.review(plan).remarks[-1]
+
+
+def test_a_shop_without_any_sale_is_pointed_out(evening):
+    shops = pl.concat([sales(np.array([20, 30]), DAYS + 1, seed=k).with_columns(shop=k) for k in (1, 2)])
+    shops.filter(pl.col("date") < TODAY).write_csv("day0.csv")
+    plan = (job := fr.Job(JOB | {"by": ["shop", "item"], "per": "day"})).plan()
+    shops.filter(pl.col("date") == TODAY, shop=1).write_csv("day1.csv")
+    assert 'Nothing at all was sold for shop "2"' in " ".join(job.review(plan).remarks)

@@ -155,3 +155,44 @@ def test_a_cell_with_a_line_break_and_a_malformed_line_stay_with_their_own_files
     assert_totals_of(lines, totals([days(lines, first, first + 9) for first in range(0, 21, 5)]))
     Path("in/3.csv").write_text("at,item,quantity,amount\n2025-03-20 10:00,Bun,1,1.25,x\n")
     assert 'Cannot read "in/3.csv": line 2 has 5 cells' in run(f"totals in {FLAGS}", 2).err
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        pl.col("item").str.to_lowercase().replace("rye", "Rye").replace("bun", "BUN"),
+        pl.col("at") + dt.timedelta(seconds=17),
+        pl.col("at").dt.date(),
+        pl.col("item").replace("007", "7"),
+        pl.col("name").replace("Rye loaf", "Rye bread"),
+    ],
+    ids=["letter case", "seconds", "no clock", "leading zeros", "a new name"],
+)
+def test_another_spelling_hides_no_overlap(totals, change):
+    lines = till().with_columns(name=pl.col("item") + " loaf")
+    assert_totals_of(lines, totals([days(lines, 0, 22), days(lines, 20, 29).with_columns(change)]))
+
+
+def test_the_same_instants_in_two_zones_overlap(totals):
+    lines = till()
+    zoned = lines.with_columns(pl.col("at").dt.replace_time_zone("Asia/Tokyo"))
+    later = zoned[600:].with_columns(pl.col("at").dt.convert_time_zone("UTC"))
+    assert_totals_of(lines, totals([zoned[:800], later], suffixes=[".parquet"] * 2))
+
+
+def test_a_small_till_is_not_taken_for_a_part_of_a_large_one_but_a_morning_is(totals):
+    large, small = till(0, has_clock=False), till(1, has_clock=False)[::6]
+    assert_totals_of(pl.concat([large, small]), totals([large, days(small, 0, 9), days(small, 10, 29)]))
+    assert "as for two tills" in totals.said
+    assert_totals_of(large, totals([days(large, 0, 19), days(large, 20, 20)[:12], days(large, 20, 29)]))
+
+
+def test_slow_shops_and_a_file_of_refunds_are_added_up(totals):
+    rng, dates = np.random.default_rng(0), till(has_clock=False)["at"].unique().sort()
+    shops = [pl.DataFrame({"at": dates, "item": "Rye", "quantity": rng.poisson(0.5, 30)}) for _ in range(2)]
+    assert totals(shops, "--per day --time at --by item --demand quantity")["quantity"].sum() == sum(
+        one["quantity"].sum() for one in shops
+    )
+    sales = shops[0].with_columns(quantity=20)
+    found = totals([sales, sales.tail(1).with_columns(quantity=-1)], "--per day --time at --by item --demand quantity")
+    assert found["quantity"][-1] == 19

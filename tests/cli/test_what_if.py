@@ -63,3 +63,16 @@ def test_the_stock_on_hand_serves_the_first_period_alone_when_a_driver_is_set(ru
 )
 def test_a_mistake_is_named(run, flags, words):
     assert words in run(f"{COMMAND} {flags}", 2).err
+
+
+def test_a_later_period_that_a_lag_moves_is_listed(run):
+    flags = "--time week --lags promotion=1 --baseline fixed --periods 2 --keep-price"
+    found = compared(run, f"""{flags} --set 'promotion = 1 - promotion' --only "store = '1' and week = 80" """)
+    assert found["store", "week"].rows() == [("1", 80), ("1", 81)]
+
+
+def test_a_row_with_a_note_of_its_own_is_explained(run):
+    shop().with_columns(price=2.0).write_csv("sales.csv")
+    said = run(f"{COMMAND} --set 'price = 2.25'")
+    assert said.out.count("what if") == 3
+    assert "expected profit goes from" in said.err

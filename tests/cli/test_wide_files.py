@@ -77,3 +77,26 @@ def test_a_blank_is_a_zero_only_in_a_table_without_zeros_and_after_the_first_sal
 def test_a_mistake_is_named(run, flags, words):
     LONG.pivot("date", index="product").write_csv("wide.csv")
     assert words in run(f"plan {flags} {TERMS}", 2).err
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        [f"week {week % 52 + 1}" for week in range(44, 56)],
+        ["Jul", "Aug", "Sep", "Oct", "Nov", "Dec", "Jan", "Feb", "Mar", "Apr", "May", "Jun"],
+    ],
+)
+@pytest.mark.parametrize("step", [1, -1])
+def test_headers_without_a_year_run_on_past_the_new_year_in_either_order(run, headers, step):
+    cells = dict(list(zip(headers, range(100, 220, 10), strict=True))[::step])
+    pl.DataFrame({"product": ["Jam"], **cells, "2025": [sum(cells.values())]}).write_csv("wide.csv")
+    assert 'not read as periods: "2025"' in run(f"plan wide.csv --wide dates {TERMS} --out plan.csv").err
+    assert 180 < pl.read_csv("plan.csv")["expected_demand"][0] < 250
+
+
+def test_a_product_with_text_in_some_cells_is_named_and_a_sum_is_no_product(run):
+    wide = LONG.pivot("product", index="date").with_columns(All=pl.sum_horizontal(pl.exclude("date")))
+    wide.write_csv("wide.csv")
+    assert len(planned(run, f"plan wide.csv --wide products --time date {TERMS}")) == 3
+    wide.with_columns(wide["Jam 2"].cast(pl.String).scatter(range(5), "x")).write_csv("wide.csv")
+    assert '"Jam 2" has text' in run(f"plan wide.csv --wide products --time date {TERMS}", 2).err

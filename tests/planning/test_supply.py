@@ -59,7 +59,7 @@ def test_the_profit_is_revenue_less_the_cost_of_what_is_sold_held_and_discarded(
     assert plan["expected_profit"][0] == pytest.approx(10 * (2 - 1) - 4 * 0.75 - 6 * 0.05)
     late = steady(fr.Supply(lead_time=3), fr.EmergencyOrder(cost=1, emergency_cost=1.5, holding_cost=0.05), on_hand=4)
     assert late["expected_profit"][0] == pytest.approx(10 * 2 - 4 * 1 - 6 * 1.5)
-    assert plan.columns[-4:] == ["expected_stock", *ADDED]
+    assert plan.columns[-5:] == ["expected_stock", "opening_stock", *ADDED]
 
 
 @pytest.mark.parametrize(("mean", "margin"), [(3, 4), (0.3, 9)])

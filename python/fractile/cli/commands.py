@@ -8,7 +8,14 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.cli.outputs import check_outputs
-from fractile.cli.overview import explain_flags, explain_orders, explain_prices, is_too_long, show_overview
+from fractile.cli.overview import (
+    explain_flags,
+    explain_orders,
+    explain_prices,
+    is_too_long,
+    show_overview,
+    show_what_if,
+)
 from fractile.cli.suggest.command import shell_quote, suggestion
 from fractile.cli.terminal import commentary, print_result, say, show
 from fractile.cli.workers import executor_from
@@ -66,6 +73,8 @@ def _plan(options: Namespace) -> None:
     explain_prices(table, changes)
     for remark in run.remarks:
         say(remark)
+    if totals is not None and not run.solution.inputs.is_decision.all():
+        say("The totals include the orders of later periods, which are expectations and are in no order list.")
     if orders:
         explain_orders(orders, table, options.orders)
     if options.report:
@@ -97,9 +106,12 @@ def _what_if(options: Namespace) -> None:
         raise ValueError('Say what you have in mind with --set, such as --set "price = 1.99" or --set "order = 24".')
     run = make_plan(options, partial(executor_from, options))
     result = what_if_beside(run, options)
-    shown = with_names_in_front(result.table.drop("note"), result.shown, run.model.spec.by)
-    _deliver(pl.DataFrame([*result.table, *result.shown]), options, shown)
-    explain_flags(result.table.drop("plan_price"))
+    if options.out:
+        write_table(result.table, options.out)
+    show_what_if(result, run.model.spec.by, _PREVIEW_ROWS if options.out else None)
+    if options.out:
+        say(f'Wrote {len(result.table):,} rows to "{options.out}".')
+    explain_flags(result.changed)
     for remark in [*run.warnings, *result.remarks]:
         say(remark)
 

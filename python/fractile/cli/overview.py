@@ -6,12 +6,21 @@ import numpy as np
 import polars as pl
 
 from fractile.cli.terminal import print_result, say, show
+from fractile.job.what_if import WhatIf
 from fractile.planning.output.notes import BARELY_MOVED, KEPT, NOTES
 from fractile.planning.output.order_list import OrderList
 from fractile.report.cells import formatted, formatted_like
 from fractile.report.changes import RANGE_CHANCE, Changes, shelf_changes
-from fractile.report.reading import count_flags, for_reading, gravest_first, naming_columns, needs_attention, own_words
-from fractile.tables.frames import pick
+from fractile.report.reading import (
+    count_flags,
+    for_reading,
+    gravest_first,
+    naming_columns,
+    needs_attention,
+    own_words,
+    with_names_in_front,
+)
+from fractile.tables.frames import beside, pick
 from fractile.tables.totals.account import counted
 
 # A terminal shows a plan in full up to about two screens. Of a longer one it shows only some rows that need attention.
@@ -87,3 +96,24 @@ def explain_orders(orders: OrderList, plan: pl.DataFrame, path: str) -> None:
     say(f"Wrote {said}, for {', '.join(costs)}." if costs else f'Nothing is to be ordered, so "{path}" lists nothing.')
     if lacking := plan["order"].null_count():
         say(f"warning: The order list lacks {counted(lacking, 'row')} that could not be planned; see the flags.")
+
+
+def show_what_if(result: WhatIf, by: list[str], most: int | None) -> None:
+    """Print a what-if, with a line for each row as planned and one as changed."""
+    figures = [
+        name.removeprefix("plan_")
+        for name in result.table.columns
+        if name.startswith("plan_") and name not in result.planned.columns and name not in result.shown.columns
+    ]
+    cases = []
+    for case, table in {"plan": result.planned, "what if": result.changed}.items():
+        keys = with_names_in_front(table[:, : table.columns.index("price")], result.shown, by)
+        cases.append(
+            beside(
+                keys,
+                pick(table, [*figures, "flags"]).insert_column(
+                    0, pl.repeat(case, len(table), eager=True).alias("case")
+                ),
+            )
+        )
+    show(pl.concat(cases, how="vertical_relaxed")[np.arange(2 * len(result.table)).reshape(2, -1).T.ravel()], most)

@@ -211,6 +211,9 @@ def _joined(parts: list[pl.Series], name: str, conventions: Conventions) -> pl.S
     """Return the parts of one column end to end. Where some are text, the whole is read as a text file's would be."""
     if not conventions.wanted(name) and any(part.dtype == pl.Null for part in parts):
         return pl.Series().clear(sum(map(len, parts)))  # A large file's reader skipped this column.
+    zones = [getattr(part.dtype, "time_zone", None) for part in parts]
+    local = next((zone for zone in zones if zone not in (None, "UTC")), "UTC")
+    parts = [part.dt.convert_time_zone(local) if zone else part for part, zone in zip(parts, zones, strict=True)]
     parts = [part.dt.replace_time_zone(None) if part.dtype == pl.Datetime else part for part in parts]
     parts = [part if part.count() else pl.Series().clear(len(part)) for part in parts]
     kinds = {"number" if one.dtype.is_numeric() else "text" if one.dtype in _TEXT else one.dtype for one in parts}

@@ -50,6 +50,9 @@ def workbook_bytes(sheets: Mapping[str, pl.DataFrame]) -> bytes:
             sheet.freeze_panes(1, 0)
             sheet.repeat_rows(0)
             sheet.set_landscape()
+            # A row of totals would be taken for an order by whatever reads the sheet.
+            if "unit_cost" in frame.columns and frame.schema.get("cost") == pl.Float64:
+                sheet.set_footer(f"&RTotal cost {frame['cost'].sum():,.2f}")
             sheet.fit_to_pages(1, 0)
     return file.getvalue()
 

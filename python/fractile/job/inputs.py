@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fractile._checks import check_choice, quoted
+from fractile._checks import check_choice, plain_name, quoted
 from fractile._types import Ints
 from fractile.files.cells import Conventions
 from fractile.files.exports import read_exports, with_common_types
@@ -26,7 +26,6 @@ from fractile.tables.overlaps import NO_TIME, lines_to_keep
 from fractile.tables.times import on_the_local_clock
 from fractile.tables.totals.account import Account, counted
 from fractile.tables.totals.lines import parse_timestamps
-from fractile.tables.totals.periods import DAY
 
 # Period numbers are compared to this many parts of one.
 _PARTS_OF_PERIOD = 1_000_000
@@ -111,12 +110,34 @@ def read_sales_lines(options: Namespace, roles: Roles, used: list[str], keys: li
         lines = SalesLines(next(iter(tables.values())), account)
     else:
         names, sizes = list(tables), {name: len(table) for name, table in tables.items() if len(table)}
-        account.overview.append(f'Read {counted(len(names), "file")} as one, "{names[0]}" to "{names[-1]}".')
-        lines = SalesLines(pl.concat(tables.values()), account, sizes)
+        account.overview.append(f"Read {counted(len(names), 'file')} as one: {quoted(names, 2)}.")
+        lines = SalesLines(_with_leading_zeros(pl.concat(tables.values()), sizes, roles.by, account), account, sizes)
         del tables
         with lines.locating_errors():
             lines = _without_repeats(lines, roles, options.date_order) if len(sizes) > 1 else lines
     return lines if options.wide is None else SalesLines(lines.frame, account)
+
+
+def _with_leading_zeros(frame: pl.DataFrame, sizes: dict[str, int], by: list[str], account: Account) -> pl.DataFrame:
+    """Restore the leading zeros of codes in the files that have none at all, as after a spreadsheet saved them."""
+    for key in (one for one in frame if plain_name(one.name) in map(plain_name, by) and is_text(one)):
+        labels = unnamed(key).unique().cast(pl.String)
+        padded = labels.filter(labels.str.contains(r"^0[0-9]+$"))
+        bare = padded.str.replace(r"^0+([0-9])", "$1")
+        if not (is_lost := bare.is_unique() & bare.is_in(labels.implode())).any():
+            continue
+        codes, files = unnamed(key).cast(pl.String), np.repeat(np.arange(len(sizes)), list(sizes.values()))
+        has_zeros = np.bincount(files, codes.is_in(padded.implode()).fill_null(False).to_numpy(), len(sizes)) > 0
+        restored = codes.zip_with(
+            pl.Series(has_zeros[files]), codes.replace(bare.filter(is_lost), padded.filter(is_lost))
+        )
+        if (is_changed := restored.ne_missing(codes)).any():
+            name, row = list(sizes)[files[is_changed.arg_true()[0]]], is_changed.arg_true()[0]
+            account.overview.append(
+                f'"{name}" has lost the leading zeros of its codes, so {codes[row]} is read as {restored[row]}.'
+            )
+            frame = frame.with_columns(restored.alias(key.name))
+    return frame
 
 
 def _without_repeats(lines: SalesLines, roles: Roles, date_order: str | None) -> SalesLines:
@@ -134,7 +155,11 @@ def _without_repeats(lines: SalesLines, roles: Roles, date_order: str | None) ->
     is_timed = first.cast(pl.String).str.contains(r"\d").fill_null(False) if is_text(first) else first.is_not_null()
     times = parse_timestamps([frame[name] for name in roles.time], is_timed, Conventions(date_order=date_order))
     times = on_the_local_clock(unnamed(times))
-    moments = times.dt.epoch("us") if times.dtype.is_temporal() else (times * _PARTS_OF_PERIOD).cast(pl.Int64)
+    moments = (
+        times.dt.epoch("us")
+        if times.dtype.is_temporal()
+        else (times.cast(pl.Float64) * _PARTS_OF_PERIOD).cast(pl.Int64)
+    )
     rows = lines_to_keep(
         pick(frame, [name for name in frame.columns if name not in roles.time]),
         lines.sizes,
@@ -143,7 +168,6 @@ def _without_repeats(lines: SalesLines, roles: Roles, date_order: str | None) ->
         [name for name in dict.fromkeys(figures) if name in frame.columns and name not in roles.time],
         lines.account,
         is_history=roles.is_history,
-        has_clock=times.dtype == pl.Datetime and bool((moments % DAY != 0).any()),
     )
     return lines if rows is None else replace(lines, frame=lines.frame[rows], rows=rows)
 
@@ -161,7 +185,7 @@ def _read_wide(
         with errors_naming(path):
             if shape == "dates":
                 _check_rows_are_named(frame, roles)
-                table = wide.long_from_dates(frame, time, demand, options.date_order)
+                table = wide.long_from_dates(frame, time, demand, options.date_order, account)
             elif product := next((name for name in roles.by[::-1] if name not in frame.columns), None):
                 table = wide.long_from_products(frame, time, product, demand, used, account)
             else:

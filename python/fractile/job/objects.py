@@ -7,6 +7,7 @@ from argparse import Namespace
 
 import polars as pl
 
+from fractile._checks import plain_name
 from fractile.demand.model import DemandModel, Mix, Spec
 from fractile.job.inputs import read_list, reading_options
 from fractile.job.options import given
@@ -14,6 +15,7 @@ from fractile.planning.problem.costs import Costs, EmergencyOrder, LostSales
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.supply import TABLES, Supply
 from fractile.tables.expressions import mentioned_columns
+from fractile.tables.frames import respelt
 from fractile.tables.times import times
 from fractile.tables.totals.rules import Totalling
 
@@ -21,6 +23,7 @@ MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "day_start", "where"]
 FIXED_BY_MODEL = [*MODEL_OPTIONS, *TOTALLING_OPTIONS]
 """The options that a saved model fixes. `--with` is not one: newer lookup tables may replace saved ones."""
+_DUE_NAMES, _QUANTITY_NAMES = ("arrives", "due", "due date", "date"), ("units", "qty")
 USUAL_SUPPLIER = "supplier"
 """The column by which an order list is divided if --supplier names none, and there is such a column."""
 _COST_OPTIONS = ["cost", "salvage", "goodwill", "emergency_cost", "holding_cost"]
@@ -29,7 +32,7 @@ _SUPPLY_OPTIONS = [field.name for field in dataclasses.fields(Supply)]
 _SUPPLY_COLUMNS = ["lead_time", "shelf_life", "order_every", "delivery_days"]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
 _COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_SUPPLY_COLUMNS, *_REGRESSION_COLUMNS]
-_COLUMN_OPTIONS += ["last", "own_orders", "show", "totals_by"]
+_COLUMN_OPTIONS += ["last", "own_orders"]
 """The options that can name a column, apart from those of the demand model."""
 
 
@@ -96,6 +99,22 @@ def limits_from(options: Namespace) -> Limits:
     return Limits(**chosen)
 
 
+def _lots(pattern: str, spec: Spec, date_order: str | None) -> pl.DataFrame:
+    """Read open orders or expiring stock. Their two columns may have other usual names, such as an order list's."""
+    usual = {spec.time or "period": _DUE_NAMES, "quantity": _QUANTITY_NAMES}
+    used = [*spec.by, *usual, *_DUE_NAMES, *_QUANTITY_NAMES]
+    table = respelt(read_list(pattern, used, date_order=date_order, text=spec.by), used)
+    for name, others in usual.items():
+        if name not in table.columns and len(found := [one for one in others if one in table.columns]) == 1:
+            table = table.rename({found[0]: name})
+    return table
+
+
+def season_end_from(options: Namespace) -> pl.Series:
+    """Return the time of --season-end, as one date or number."""
+    return times(pl.Series("--season-end", [options.season_end]), counts_periods=True, date_order=options.date_order)
+
+
 def supply_from(options: Namespace, spec: Spec) -> Supply | None:
     """Return the `Supply` that the options give, with its tables read from their files; None if there are none."""
     if not (chosen := given(options, _SUPPLY_OPTIONS)):
@@ -104,12 +123,9 @@ def supply_from(options: Namespace, spec: Spec) -> Supply | None:
         chosen["delivery_days"] = days[0]
     for name in given(options, TABLES):
         # Such a list seldom comes from the till's system, so of the file options only the order of dates applies.
-        used = [*spec.by, spec.time or "period", "quantity"]
-        chosen[name] = read_list(chosen[name], used, date_order=options.date_order, text=spec.by)
+        chosen[name] = _lots(chosen[name], spec, options.date_order)
     if "season_end" in chosen:
-        chosen["season_end"] = times(
-            pl.Series("--season-end", [chosen["season_end"]]), counts_periods=True, date_order=options.date_order
-        )[0]
+        chosen["season_end"] = season_end_from(options)[0]
     return Supply(**chosen)
 
 
@@ -118,7 +134,13 @@ def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
     mentioned = [*spec.named_columns, *spec.given_terms, *spec.instruments] if spec else []
     for value in given(options, _COLUMN_OPTIONS).values():
         mentioned += [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, str)]
-    return mentioned_columns([*mentioned, *listing_texts(options)])
+    return with_new_names(mentioned_columns(mentioned), mentioned_columns(listing_texts(options)))
+
+
+def with_new_names(names: list[str], others: list[str]) -> list[str]:
+    """Return `names`, and then each of the `others` that is not just another spelling of one before it."""
+    spellings = {plain_name(name): name for name in others[::-1]}
+    return [*names, *(name for plain, name in spellings.items() if plain not in set(map(plain_name, names)))]
 
 
 def upcoming_from(options: Namespace, spec: Spec) -> pl.DataFrame | None:
@@ -141,7 +163,8 @@ def assignments(entries: list[str] | None) -> list[tuple[str, str]]:
 
 
 def listing_texts(options: Namespace) -> list[str]:
-    """Return the columns and expressions that an order list or a what-if reads, apart from those that it shows."""
+    """Return the columns and expressions that the plan does not need, but its listings or a what-if do."""
     values = [value for _, value in assignments(getattr(options, "set", None))]
-    has_order_list = getattr(options, "orders", None) is not None
-    return [*values, *given(options, ["only"]).values(), *[USUAL_SUPPLIER] * has_order_list]
+    has_order_list = getattr(options, "orders", None) is not None and not options.supplier
+    listed = [name for names in given(options, ["show", "totals_by"]).values() for name in names]
+    return [*listed, *values, *given(options, ["only"]).values(), *[USUAL_SUPPLIER] * has_order_list]

@@ -32,6 +32,7 @@ from fractile.job.objects import (
     model_from,
     supply_from,
     upcoming_from,
+    with_new_names,
 )
 from fractile.job.options import flag, given
 from fractile.job.remarks import about_next_periods, about_unread_prices
@@ -135,15 +136,17 @@ def _brought_up_to_date(model: FittedModel, sales: Sales | None, costs: list[str
     return update.model
 
 
-def _further_texts(options: Namespace, model: FittedModel, upcoming: pl.DataFrame | None) -> list[str]:
-    """Return the columns that the plan does not need, but its listings or a what-if do. Raise for an unknown one."""
+def _further_texts(
+    options: Namespace, model: FittedModel, upcoming: pl.DataFrame | None, texts: list[str]
+) -> list[str]:
+    """Return the columns that the listings or a what-if need, beyond those of the plan's own `texts`."""
     own = [*model.digest.latest_rows.columns, *(upcoming.columns if upcoming is not None else [])]
     known = respelt(pl.DataFrame(schema=dict.fromkeys(own, pl.Null)), options.show or [])
     require_columns(known, options.show or [], " for --show")
     if options.show and plain_name(model.spec.demand) in map(plain_name, options.show):
         raise ValueError(f'--show cannot repeat "{model.spec.demand}", which is not known yet. See recent_demand.')
-    wanted = [*(options.show or []), *(getattr(options, "totals_by", None) or []), *listing_texts(options)]
-    return columns_behind(wanted, own)
+    needed = columns_behind(texts, own)
+    return with_new_names(needed, columns_behind(listing_texts(options), own))[len(needed) :]
 
 
 def make_plan(options: Namespace, workers: Workers) -> PlanRun:
@@ -169,7 +172,7 @@ def make_plan(options: Namespace, workers: Workers) -> PlanRun:
             assert saved
             fitted = _brought_up_to_date(saved, sales, cost_texts(options))
         upcoming = None if upcoming is None else within_filter(upcoming, fitted)
-        all_texts = [*texts, *_further_texts(options, fitted, upcoming)]
+        all_texts = [*texts, *_further_texts(options, fitted, upcoming, texts)]
         rows = rows_to_plan(fitted, upcoming, all_texts, 1 if options.periods is None else options.periods)
         supply = supply_within_filter(supply, fitted)
         outlook = outlook_of(fitted, rows, limits, supply)

@@ -43,7 +43,7 @@ class Job:
     --------
     >>> import polars as pl
     >>> import fractile as fr
-    >>> pl.DataFrame({"day": range(1, 61), "units": [9, 11, 10] * 20}).write_csv("sales.csv")
+    >>> pl.DataFrame({"day": range(1, 61), "units": [10] * 60}).write_csv("sales.csv")
     >>> job = fr.Job({"sales": "sales.csv", "time": "day", "demand": "units", "price": 2, "cost": 1})
     >>> job.plan().select("day", "order").row(0)
     (61, 10.0)
@@ -99,7 +99,7 @@ class Job:
         --------
         >>> import polars as pl
         >>> import fractile as fr
-        >>> pl.DataFrame({"day": range(1, 61), "units": [9, 11, 10] * 20}).write_csv("sales.csv")
+        >>> pl.DataFrame({"day": range(1, 61), "units": [10] * 60}).write_csv("sales.csv")
         >>> options = {"sales": "sales.csv", "time": "day", "demand": "units", "price": 2, "cost": 1, "pack-size": 6}
         >>> fr.Job(options).plan()["order"].to_list()
         [12.0]
@@ -126,7 +126,7 @@ class Job:
         --------
         >>> import polars as pl
         >>> import fractile as fr
-        >>> pl.DataFrame({"day": range(1, 61), "units": [9, 11, 10] * 20}).write_csv("sales.csv")
+        >>> pl.DataFrame({"day": range(1, 61), "units": [10] * 60}).write_csv("sales.csv")
         >>> job = fr.Job({"sales": "sales.csv", "time": "day", "demand": "units", "price": 2, "cost": 1})
         >>> job.backtest().summary["rows"][0]
         30
@@ -153,6 +153,7 @@ class Job:
             - `sold`, `price_charged`: what the sales show.
             - `usual_low`, `usual_high`: the range that holds 99% of demand at the price charged.
             - `in_stock`, `left_over`, `shortage`, `profit`: what that stock would have made of those sales.
+              The shortage of a row that sold out is not known.
             - `finding`: `above` or `below` the usual range, `sold_out`, or why the row is not reviewed: `not_ended`,
               `no_sales` or `no_plan`.
 
@@ -172,7 +173,7 @@ class Job:
         --------
         >>> import polars as pl
         >>> import fractile as fr
-        >>> pl.DataFrame({"day": range(1, 61), "units": [9, 11, 10] * 20}).write_csv("sales.csv")
+        >>> pl.DataFrame({"day": range(1, 61), "units": [10] * 60}).write_csv("sales.csv")
         >>> job = fr.Job({"sales": "sales*.csv", "time": "day", "demand": "units", "price": 2, "cost": 1})
         >>> plan = job.plan()
         >>> pl.DataFrame({"day": [61], "units": [30]}).write_csv("sales-61.csv")

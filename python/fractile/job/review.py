@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 
 from fractile._types import Mask
-from fractile.demand.model import FittedModel, Spec, fit_and_warn, spec_of
+from fractile.demand.model import FittedModel, Spec, chart_times, fit_and_warn, spec_of
 from fractile.evaluation.review.matching import OldPlan, Outcomes
 from fractile.evaluation.review.result import Review
-from fractile.evaluation.review.scoring import Scores
+from fractile.evaluation.review.scoring import Scores, Terms
 from fractile.job.inputs import read_list
 from fractile.job.messages import tell
-from fractile.job.objects import cost_texts, costs_from
+from fractile.job.objects import cost_texts, costs_from, season_end_from
 from fractile.job.planning import model_and_sales, saved_model
 from fractile.job.sales import Sales, read_sales_for
 from fractile.tables.clean import CleanTable
@@ -63,5 +63,6 @@ def review_plan(options: Namespace, old_plan: Any) -> tuple[Review, Sales]:
     if options.on_hand is not None and "opening_stock" not in plan.table.columns:
         message = 'The plan has no column "opening_stock", so it is reviewed as if no stock had been on hand.'
         tell(f"warning: {message}", is_warning=True)
-    scores = Scores.of(plan, outcomes, history.frame, fitted, costs, options.shelf_life)
+    end = chart_times(season_end_from(options))[0] if options.season_end else np.inf
+    scores = Scores.of(plan, outcomes, history.frame, fitted, Terms(costs, options.shelf_life, end))
     return Review.of(plan, outcomes, scores, names), sales

@@ -29,8 +29,11 @@ class WhatIf:
     """The rows that a change bears on, each with the plan's figures and its own, and remarks on the whole."""
 
     table: pl.DataFrame
+    """The comparison, followed by the columns that --show asks for."""
+    planned: pl.DataFrame
+    changed: pl.DataFrame
+    """The same rows of the plan, and with the changes, each as a plan's table."""
     shown: pl.DataFrame
-    """The further columns that --show asks for."""
     remarks: list[str]
 
 
@@ -106,7 +109,7 @@ def _beside_plan(run: PlanRun, other: pl.DataFrame, is_chosen: Mask) -> WhatIf:
     is_moved = ~np.isclose(before, after, rtol=_UNCHANGED, equal_nan=True).all(axis=1)
     if not (run.model.rivals or inputs.shared or inputs.suppliers.minimum.any()):
         series = run.rows.series_index
-        is_moved &= np.isin(series, series[is_chosen]) & (inputs.chains is not None)
+        is_moved &= np.isin(series, series[is_chosen]) & bool(inputs.chains or run.model.spec.lags)
     is_listed = is_chosen | is_moved
     compared = [*_COMPARED, *["expected_waste", "service_after_arrival"] * bool(inputs.simulated)]
     pairs = [column for name in compared for column in (plan[name].alias(f"plan_{name}"), other[name])]
@@ -130,4 +133,9 @@ def _beside_plan(run: PlanRun, other: pl.DataFrame, is_chosen: Mask) -> WhatIf:
             "That is the profit of the planned periods alone. An order also bears on later ones: see "
             "expected_waste and service_after_arrival."
         )
-    return WhatIf(table, pl.DataFrame([one.filter(is_listed) for one in run.shown]), remarks)
+    if run.model.spec.price in run.model.spec.lags and not plan["price"].equals(other["price"]):
+        remarks.append(
+            "A lag of the price keeps its current value, as in a plan. To allow for it, give the prices with --for."
+        )
+    shown = pl.DataFrame([one.filter(is_listed) for one in run.shown])
+    return WhatIf(pl.DataFrame([*table, *shown]), plan.filter(is_listed), other.filter(is_listed), shown, remarks)

@@ -10,7 +10,7 @@ from fractile.tables.labels import as_labels
 
 _SIGNIFICANT_DIGIT_COLUMNS = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
 _FORMATTED_FIGURES = ("promised", "achieved", "rows", "planned", "at today's prices", "at the new prices", "change")
-_COUNTS = ("stock", "sold", "left_over", "shortage")
+_COUNTS = ("stock", "sold", "left_over")
 # Smaller p-values are shown as "<0.0001", since the approximations behind them do not hold so far into the tail.
 _MIN_P_VALUE = 0.0001
 
@@ -31,7 +31,7 @@ def formatted(column: pl.Series) -> list[str]:
     Floats share one number of decimals, enough for three significant digits of the median magnitude. Prices and
     p-values are formatted one by one.
     """
-    name, column = column.name.removeprefix("plan_"), unnamed(column)
+    name, column = column.name, unnamed(column)
     if not column.dtype.is_float():
         column = as_labels(column) if column.dtype == pl.Binary else column
         text = column.dt.strftime("%Y-%m-%d %H:%M") if column.dtype == pl.Datetime else column.cast(pl.String)

@@ -18,6 +18,7 @@ from fractile.demand.model import FittedModel
 from fractile.evaluation.backtest import Backtest, below_cost_remarks, horizon_remark, sold_out_remarks
 from fractile.files.atomic import replacing
 from fractile.planning.output.notes import NOTES
+from fractile.planning.output.sums import order_costs
 from fractile.planning.search.shared.steps import SHADOW_COLUMNS
 from fractile.report import figures
 from fractile.report.cells import formatted, formatted_like, holds_figures
@@ -101,7 +102,7 @@ def periods_to_show(groups: int) -> int:
     return int(np.clip(_BANDED_PERIODS // max(groups, 1), _MIN_BANDED_PERIODS, _MAX_BANDED_PERIODS))
 
 
-def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
+def _plan_totals(plan: pl.DataFrame, changes: Changes, order_cost: float) -> list[tuple[str, ...]]:
     """Return a plan's headline figures, each as a name, a formatted value and an optional line of detail."""
     order, profit = (formatted(plan.select(name).sum()[name])[0] for name in ("order", "expected_profit"))
     moved = f"{changes.rises:,} up, {changes.cuts:,} down"
@@ -118,7 +119,7 @@ def _plan_totals(plan: pl.DataFrame, changes: Changes) -> list[tuple[str, ...]]:
     return [
         *totals,
         ("Expected profit", profit),
-        ("Total order", order),
+        ("Total order", order, f"units, which cost {order_cost:,.2f}"),
         (
             "Need attention",
             f"{is_urgent.sum():,}",
@@ -195,7 +196,7 @@ def write_plan_page(
         chunk = planned[start : start + _CHUNK_ROWS]
         charts |= dict(zip(chunk.tolist(), map(_encode_series, view.series(chunk, most_past)), strict=True))
     data: dict[str, Any] = {
-        "totals": _plan_totals(plan, changes),
+        "totals": _plan_totals(plan, changes, float(np.nansum(order_costs(view.solution)))),
         "remarks": remarks,
         "account": extras.account,
         "trade": page_table(extras.trade),

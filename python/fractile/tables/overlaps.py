@@ -1,12 +1,12 @@
 """Finding the lines that several exports have in common, so that no sale counts twice.
 
 Equal lines within one file are separate sales, and two tills can ring up equal lines too. So lines are not judged one
-by one. Two files *overlap* if they agree, by far more than chance, on the times that both cover. Only then is each line
+by one. Two files *overlap* if they agree on most of the lines of the times that both cover. Only then is each line
 of the earlier file dropped that the later one repeats or amends.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,17 +14,26 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import quoted
-from fractile._types import Ints, Mask
-from fractile.tables.columns import is_text
+from fractile._types import Floats, Ints, Mask
+from fractile.tables.columns import is_text, unnamed
 from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.keys import normalise_labels
+from fractile.tables.totals.periods import DAY
 
 # Formats store one amount with different rounding errors, but even single precision has this many digits.
 _DIGITS = 6
-# Files overlap in spite of a column that differs, such as the time of export, only if so many lines, and this share
-# of each file's, agree in all else. Two shops' sales do not.
+# Two files overlap if this share of their lines agree. Lines agree if both files have equally many of them, which two
+# tills' lines seldom do, and an amended export's nearly all do.
+_AGREEING_SHARE = 2 / 3
+# They overlap in spite of a column that differs, such as the time of export, only if so many lines, and this share of
+# each file's, agree in all else.
 _LEAST_LINES, _NEARLY_ALL = 20, 0.95
+# A part of a day is known for the start or the end of the whole day by so many lines in the same order.
+_LEAST_RUN = 5
 # Two files are judged on about this many of their lines, which gives a share to within a few points.
 _JUDGED_LINES = 2_000
+# A day, a minute and a second, in microseconds.
+_GRAINS = (DAY, 60_000_000, 1_000_000)
 NO_TIME = np.iinfo(np.int64).min
 """The moment of a line that has no time."""
 
@@ -61,17 +70,21 @@ def _matched(own: Ints, others: Ints) -> Mask:
     return is_matched
 
 
-def _share_with_twin(hashes: Ints) -> float:
-    """Return the share of the lines that equal another one, which shows how often lines agree by chance."""
-    counts = np.unique(hashes, return_counts=True)[1]
-    return float(counts[counts > 1].sum() / len(hashes))
+def _agreeing(own: Ints, others: Ints) -> int:
+    """Count the entries of `own` whose value `others` has exactly as often."""
+    values, counts = np.unique(own, return_counts=True)
+    others = np.sort(others)
+    return int(counts[counts == np.searchsorted(others, values, "right") - np.searchsorted(others, values)].sum())
 
 
 class _Comparison:
-    """What has been found of the lines so far, as pairs of files are compared."""
+    """What has been found of the lines so far, as pairs of files are compared.
 
-    def __init__(self, hashes: _Hashes, moments: Ints, *, may_be_totals: bool) -> None:
-        self.hashes, self.moments, self.may_be_totals = hashes, moments, may_be_totals
+    `units` has each line's quantity. `may_be_totals` says whether a line can be a period's total.
+    """
+
+    def __init__(self, hashes: _Hashes, moments: Ints, units: Floats, *, may_be_totals: bool) -> None:
+        self.hashes, self.moments, self.units, self.may_be_totals = hashes, moments, units, may_be_totals
         self.is_repeated, self.is_amended, self.is_alone = np.zeros((3, len(moments)), dtype=bool)
 
     @property
@@ -83,30 +96,51 @@ class _Comparison:
 
         Return "same" if the files overlap, "alike" if that is in doubt, and "apart" if they hold different sales.
         """
-        hashes, step = self.hashes, max(len(earlier), len(later)) // _JUDGED_LINES + 1
-        own, others = (rows[hashes.key[rows] % step == 0] for rows in (earlier, later))
-        own, others = (own, others) if min(len(own), len(others)) >= _LEAST_LINES else (earlier, later)
-        (fewer, more), alike = sorted([own, others], key=len), _matched(hashes.sale[own], hashes.sale[others]).sum()
-        agrees = _matched(hashes.line[own], hashes.line[others])
-        if self.may_be_totals and not _share_with_twin(hashes.identity[more]):
-            # A period's total grows after an export that was made during it.
-            is_last = self.moments[own] == self.moments[earlier[-1]]
-            agrees |= is_last & _matched(hashes.identity[own], hashes.identity[others])
-        # Either file may have only a part of the first shared moment, and of the last, as it may of a day.
-        ends = self.moments[[later[0], earlier[-1]]]
-        stretches = (1 * (self.moments[rows] > ends[0]) + (self.moments[rows] >= ends[1]) for rows in (own, others))
-        comparable = max(_matched(*stretches).sum(), 1)
-        if agrees.sum() >= comparable * (1 + _share_with_twin(hashes.line[more])) / 2:
+        hashes, (own, others) = self.hashes, self._evidence(earlier, later)
+        fewer, more = sorted([len(own), len(others)])
+        is_same = _agreeing(hashes.line[own], hashes.line[others]) >= _AGREEING_SHARE * fewer
+        if is_same or self._is_run_of_other(earlier, later) or self._has_grown(earlier, later):
             self._mark(earlier, later, hashes.line, hashes.identity)
-        elif alike >= max(_LEAST_LINES, len(more) * max(_NEARLY_ALL, (1 + _share_with_twin(hashes.sale[more])) / 2)):
+        elif _agreeing(hashes.sale[own], hashes.sale[others]) >= max(_LEAST_LINES, _NEARLY_ALL * more):
             self._mark(earlier, later, hashes.sale, hashes.key)
         else:
-            return (
-                "alike"
-                if 2 * alike >= len(fewer) or np.isin(hashes.identity[own], hashes.identity[others]).any()
-                else "apart"
-            )
+            is_alike = 2 * _matched(hashes.sale[own], hashes.sale[others]).sum() >= fewer
+            return "alike" if is_alike or np.isin(hashes.identity[own], hashes.identity[others]).any() else "apart"
         return "same"
+
+    def _evidence(self, earlier: Ints, later: Ints) -> tuple[Ints, Ints]:
+        """Return the lines of each file by which to judge the two. Each filter is applied only if it leaves enough."""
+        first, last = self.moments[[later[0], earlier[-1]]]
+        step = max(len(earlier), len(later)) // _JUDGED_LINES + 1
+        filters: list[tuple[Callable[[Ints], Mask], int]] = [
+            (lambda rows: self.hashes.key[rows] % step == 0, _LEAST_LINES),
+            # Either file may have only a part of the first shared moment, and of the last, as it may of a day.
+            (lambda rows: (first < self.moments[rows]) & (self.moments[rows] < last), 1),
+            # Any two shops agree on their zeros.
+            (lambda rows: self.units[rows] != 0, 1),
+        ]
+        for keeps, least in filters:
+            own, others = earlier[keeps(earlier)], later[keeps(later)]
+            earlier, later = (own, others) if min(len(own), len(others)) >= least else (earlier, later)
+        return earlier, later
+
+    def _is_run_of_other(self, earlier: Ints, later: Ints) -> bool:
+        """Return whether the earlier file's lines are, in their order, the first of the later's, or those its last."""
+        count = min(len(earlier), len(later))
+        return count >= _LEAST_RUN and np.array_equal(
+            self.hashes.line[earlier[-count:]], self.hashes.line[later[:count]]
+        )
+
+    def _has_grown(self, earlier: Ints, later: Ints) -> bool:
+        """Return whether these are the same totals, but that those of the last period grew after the earlier export."""
+        identity, line = self.hashes.identity, self.hashes.line
+        if not self.may_be_totals or any(len(np.unique(identity[rows])) < len(rows) for rows in (earlier, later)):
+            return False
+        _, places, partners = np.intersect1d(identity[earlier], identity[later], return_indices=True)
+        own, others = earlier[places], later[partners]
+        is_last = self.moments[own] == self.moments[earlier[-1]]
+        agrees = np.where(is_last, self.units[others] >= self.units[own], line[own] == line[others])
+        return bool(agrees.all() and len(own) >= _AGREEING_SHARE * min(len(earlier), len(later)))
 
     def _mark(self, earlier: Ints, later: Ints, whole: Ints, without_figures: Ints) -> None:
         """Mark the earlier lines that a later one equals, or of the rest, equals but for its figures."""
@@ -118,6 +152,17 @@ class _Comparison:
         self.is_alone[rest[self.moments[rest] > self.moments[later[0]]]] = True
 
 
+def _describes_the_group(column: pl.Series, keys: list[pl.Series], starts: Ints) -> bool:
+    """Return whether a column has one value for each group within each file, as a product's name has.
+
+    It then tells no lines apart, and may have been changed between exports. A shop's name, the same throughout its
+    file, does tell them apart.
+    """
+    files = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    cells = pl.DataFrame({"file": files, "value": column, **{f"key{k}": key for k, key in enumerate(keys)}}).unique()
+    return not cells.drop("value").is_duplicated().any() and cells["file", "value"].n_unique() > len(starts) - 1
+
+
 def lines_to_keep(
     frame: pl.DataFrame,
     sizes: dict[str, int],
@@ -127,23 +172,38 @@ def lines_to_keep(
     account: Account,
     *,
     is_history: bool,
-    has_clock: bool,
 ) -> Ints | None:
     """Return the joined files' rows that are no repeats, from the oldest file on, or None to keep all as they are.
 
-    `sizes` has each file's number of rows, and `moments` each row's time. `by` names the group's columns and `figures`
-    those of quantity and money. In a history a row is a period's total, as it may be too unless times have a clock.
-    `account` is told what was found.
+    `sizes` has each file's number of rows, and `moments` each row's time in microseconds. `by` names the group's
+    columns, and `figures` those of quantity, first, and money. In a history a row is a period's total, as it may be too
+    unless times have a clock. `account` is told what was found.
     """
     names, starts = list(sizes), np.cumsum([0, *sizes.values()])
-    timed = np.where(moments == NO_TIME, moments.max(), moments)
-    firsts, lasts = np.minimum.reduceat(timed, starts[:-1]), np.maximum.reduceat(moments, starts[:-1])
+    # One export may give seconds, and another only minutes or days.
+    grain = next(
+        (
+            one
+            for one in _GRAINS
+            if not np.bitwise_or.reduceat((moments != NO_TIME) * (moments % one), starts[:-1]).all()
+        ),
+        1,
+    )
+    moments = np.where(moments == NO_TIME, NO_TIME, moments - moments % grain)
+    firsts = np.minimum.reduceat(np.where(moments == NO_TIME, moments.max(), moments), starts[:-1])
+    lasts = np.maximum.reduceat(moments, starts[:-1])
     order, kept = np.argsort(lasts, kind="stable"), None
     if np.any(firsts[order][1:] <= lasts[order][:-1]):
+        keys = [frame[name] if is_history else normalise_labels(frame[name]) for name in by]
         others = [one for one in frame if one.name not in (*by, *figures) and one.count()]
         labels = [one for one in others if is_text(one) or not (is_history or one.dtype.is_float())]
-        hashes = _Hashes.of([pl.Series(moments), *(frame[name] for name in by)], labels, [frame[n] for n in figures])
-        comparison = _Comparison(hashes, moments, may_be_totals=is_history or not has_clock)
+        labels = [one for one in labels if not _describes_the_group(one, keys, starts)]
+        hashes = _Hashes.of([pl.Series(moments), *keys], labels, [frame[name] for name in figures])
+        has_units = bool(figures) and frame[figures[0]].dtype.is_numeric()
+        units = (
+            unnamed(frame[figures[0]]).cast(pl.Float64).fill_null(0).to_numpy() if has_units else np.ones(len(frame))
+        )
+        comparison = _Comparison(hashes, moments, units, may_be_totals=is_history or grain == DAY)
         pairs = _compare_files(comparison, starts, order, firsts, lasts)
         _report(
             comparison, {verdict: [(names[a], names[b]) for a, b in found] for verdict, found in pairs.items()}, account
@@ -166,16 +226,16 @@ def _compare_files(
     by_time = [start + np.argsort(moments[start:end], kind="stable") for start, end in itertools.pairwise(starts)]
     times = [moments[rows] for rows in by_time]
     files = pl.DataFrame({"key": comparison.hashes.key, "file": np.repeat(np.arange(len(order)), np.diff(starts))})
-    is_open = files.select(pl.min("file").over("key") < pl.max("file").over("key")).to_series().to_numpy().copy()
+    is_shared = files.select(pl.min("file").over("key") < pl.max("file").over("key")).to_series().to_numpy()
     for place, own in enumerate(order):
         following = order[place + 1 :]
         for other in following[firsts[following] <= lasts[own]]:
             span = max(firsts[own], firsts[other]), lasts[own] + 1
             earlier, later = (by_time[k][slice(*np.searchsorted(times[k], span))] for k in (own, other))
-            # A line needs no comparing once it is replaced, or if no other file has its time and group.
-            if len(later) and is_open[earlier].any():
-                pairs.setdefault(comparison.compare(earlier, later), []).append((own, other))
-                is_open[earlier] &= ~(comparison.is_repeated[earlier] | comparison.is_amended[earlier])
+            is_left = ~(comparison.is_repeated[earlier] | comparison.is_amended[earlier])
+            if len(later) and is_left.any():
+                verdict = comparison.compare(earlier, later) if is_shared[earlier[is_left]].any() else "apart"
+                pairs.setdefault(verdict, []).append((own, other))
     return pairs
 
 
@@ -192,8 +252,8 @@ def _report(comparison: _Comparison, pairs: dict[str, list[tuple[str, str]]], ac
         account.overview.append(f"{named('same')} overlap. Left out {repeats}, so that each sale counts once.")
     if amended := int((comparison.is_amended & ~comparison.is_repeated).sum()):
         account.remarks.append(
-            f"Where the files overlap, the later one has other figures for {counted(amended, 'line')}, and those are "
-            "used. If the files are of different shops or tills, give them a column that says so."
+            f"Where the files overlap, the one that ends later has other figures for {counted(amended, 'line')}, and "
+            "those are used. If the files are of different shops or tills, give them a column that says so."
         )
     if alone := int((comparison.is_alone & comparison.is_kept).sum()):
         account.remarks.append(

@@ -7,7 +7,8 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
-from fractile._checks import MISTAKEN_SHARE, plain_name, quoted
+from fractile._checks import plain_name, quoted
+from fractile._types import Ints
 from fractile.files.dates import AmbiguousCell, looks_like_date
 from fractile.files.margins import TOTAL_WORD
 from fractile.tables.columns import is_text, non_numeric_mask, numbers, unnamed
@@ -17,44 +18,58 @@ from fractile.tables.totals.account import Account, counted
 
 SHAPES = ("dates", "products")
 """What the columns of a wide table can stand for."""
+_MONTHS = 12
 _NUMBERED = r"(?i)^(?:d|day|w|wk|week|kw|m|month)[ _]?(\d+)$"
 # Headers of numbers that are no product's sales, if they are the whole header.
 _NOT_A_PRODUCT = re.compile(
-    rf"(grand )?{TOTAL_WORD}|year|quarter|month|week|day|hour|weekday|(day|week) of \w+|(unit )?(price|cost)"
-    r"|temperature|promo(tion)?|holiday|index|id|unnamed: \d+|column_\d+"
+    rf"(grand )?{TOTAL_WORD}( units| sales)?|year|quarter|month|week|day|hour|weekday|(day|week) of \w+"
+    r"|(unit )?(price|cost)|temperature|promo(tion)?|holiday|index|id|unnamed: \d+|column_\d+"
 )
 
 
 def _holds_figures(column: pl.Series) -> bool:
-    """Return whether a column holds numbers or nothing, but for a few typing mistakes, which are named later."""
+    """Return whether most of a column's cells, if it has any, are numbers. The others are named later."""
     if is_text(column):
-        return bool(non_numeric_mask(column).sum() <= MISTAKEN_SHARE * column.count())
+        return bool(2 * non_numeric_mask(column).sum() <= column.count())
     return column.dtype.is_numeric() or column.dtype == pl.Null
 
 
 def period_columns(frame: pl.DataFrame) -> list[str]:
-    """Return the headers that name a period, such as 2024-01-31, Jan-24, 2024-W05 or "week 5"."""
+    """Return the headers that name a period, such as 2024-01-31, Jan-24, 2024-W05 or "week 5".
+
+    A bare number counts only if most such headers are, since among weeks or months it heads a year's total.
+    """
     names = pl.Series(frame.columns, dtype=pl.String)
     is_month = looks_like_date(names + " 2025") & ~names.str.contains(r"\d")
-    is_numbered = names.str.contains(_NUMBERED) | names.str.contains(r"^(\d{4}-?W\d\d|\d{1,8})$")
-    return names.filter(is_numbered | is_month | looks_like_date(names)).to_list()
+    is_period = (
+        names.str.contains(_NUMBERED) | names.str.contains(r"^\d{4}-?W\d\d$") | is_month | looks_like_date(names)
+    )
+    is_bare = names.str.contains(r"^\d{1,8}$")
+    return names.filter(is_bare if is_bare.sum() > (is_period & ~is_bare).sum() else is_period & ~is_bare).to_list()
+
+
+def _across_years(numbers: Ints) -> Ints:
+    """Return consecutive weeks or months that start again at a new year as one rising count. Others stay."""
+    for order in (slice(None), slice(None, None, -1)):
+        if np.all((np.diff(numbers[order]) == 1) | ((numbers[order][1:] == 1) & (numbers[order][:-1] >= _MONTHS))):
+            return (numbers[order][0] + np.arange(len(numbers)))[order]
+    return numbers
 
 
 def _periods_named(headers: list[str], name: str, date_order: str | None) -> pl.Series:
     """Return the period that each header names: a date, or a number where the headers have no year."""
-    names = pl.Series(name, headers)
-    if not names.str.contains(r"\d").any():
-        return pl.int_range(1, len(names) + 1, eager=True).alias(name)
-    numbered = unnamed(names).str.extract(f"{_NUMBERED}|^(\\d+)$", 0).str.extract(r"(\d+)$")
-    if not numbered.has_nulls():
-        return times(numbered.cast(pl.Int64).alias(name))
+    names = pl.Series(headers)
     try:
-        return times(unnamed(names).str.replace(r"^(\d{4})W", "$1-W").alias(name), date_order=date_order)
+        if not names.str.contains(r"\d").any():
+            return pl.Series(name, _across_years(times("1 " + names + " 2025").dt.month().cast(pl.Int64).to_numpy()))
+        if (names.str.contains(_NUMBERED) | names.str.contains(r"^\d+$")).all():
+            return times(pl.Series(name, _across_years(names.str.extract(r"(\d+)$").cast(pl.Int64).to_numpy())))
+        return times(names.str.replace(r"^(\d{4})W", "$1-W").alias(name), date_order=date_order)
     except AmbiguousCell:
         raise
     except ValueError:
         raise ValueError(
-            f"The headers {quoted(headers, 4)} are not all periods of one kind. Spell them alike."
+            f"the headers {quoted(headers, 4)} are not all periods of one kind. Spell them alike."
         ) from None
 
 
@@ -79,6 +94,10 @@ def product_columns(frame: pl.DataFrame, time: str, others: Sequence[str]) -> tu
     with suppress(ValueError):
         if (dates := unnamed(times(frame[time]))).dtype.is_temporal():
             products = [one for one in products if not _repeats_the_calendar(one, dates)]
+    if len(products) > 2:
+        sums = [unnamed(one).cast(pl.Float64, strict=False).fill_null(0).to_numpy() for one in products]
+        total = np.sum(sums, axis=0)
+        products = [one for one, own in zip(products, sums, strict=True) if not np.allclose(2 * own, total)]
     names = [one.name for one in products]
     return names, [one.name for one in figures if one.name not in names]
 
@@ -97,10 +116,18 @@ def _stacked(frame: pl.DataFrame, headers: list[str], labels: pl.Series, demand:
     return pl.DataFrame([*rest[rows], labels.gather(columns), values.alias(demand)])
 
 
-def long_from_dates(frame: pl.DataFrame, time: str, demand: str, date_order: str | None) -> pl.DataFrame:
+def long_from_dates(
+    frame: pl.DataFrame, time: str, demand: str, date_order: str | None, account: Account
+) -> pl.DataFrame:
     """Return a table that has a column for each period with a row for each. `time` and `demand` name new columns."""
     if not (headers := period_columns(frame)):
         raise ValueError(f"--wide dates needs headers such as 2024-01-31, but they are {quoted(frame.columns, 6)}.")
+    if doubtful := [
+        one.name for one in frame if re.search(r"\d", one.name) and one.name not in headers and _holds_figures(one)
+    ]:
+        account.remarks.append(
+            f"These headers are not read as periods: {quoted(doubtful)}. If they are, spell them as the others."
+        )
     return _stacked(frame, headers, _periods_named(headers, time, date_order), demand)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import check_choice, quoted
-from fractile.cli.suggest.columns import Columns
+from fractile.cli.suggest.columns import Columns, has_word, holds_numbers
 from fractile.cli.suggest.guess import guess_flags
 from fractile.cli.suggest.wide import guess_for_dates, guess_for_products, has_column_for_each_period
 from fractile.files.patterns import matching_files
@@ -21,6 +21,17 @@ from fractile.tables.wide import SHAPES
 
 # If no column holds a cost, the suggested command assumes this share of the price.
 _ASSUMED_COST = 0.4
+# For each option, the words in the header of a list's column that would serve it.
+_TERM_HEADERS = {
+    "on_hand": "on hand|in stock|^stock( level| count)?$",
+    "pack_size": "pack|case",
+    "lead_time": "lead",
+    "shelf_life": "life",
+    "moq": "moq",
+    "supplier": "supplier|vendor",
+    "min_order_value": "min(imum)? order( value)?$|^minimum$",
+    "show": "description|(product|item) name",
+}
 
 
 class Suggestion(ValueError):
@@ -42,6 +53,23 @@ def _first_rows(options: Namespace) -> pl.DataFrame:
     return frame.filter(files[first_alike(frame.hash_rows().to_frame("hash"))] == files)
 
 
+def _about_terms(listed: list[pl.Series], options: Namespace) -> list[str]:
+    """Return a remark with the flags that would use the lists' stock and terms of supply, if they seem to have any."""
+    words = []
+    for name, pattern in _TERM_HEADERS.items():
+        found = (
+            one.name
+            for one in listed
+            if has_word(one.name, pattern) and holds_numbers(one) != (name in ("supplier", "show"))
+        )
+        if getattr(options, name, True) is None and (header := next(found, None)):
+            words += [flag(name), shell_quote(header)]
+    keeps = " With a lead time, goods that keep need a --holding-cost." * ("--lead-time" in words)
+    return (
+        [f"A list's other columns count only if you name them, perhaps as: {' '.join(words)}.{keeps}"] if words else []
+    )
+
+
 def suggestion(options: Namespace, typed: Namespace, arguments: list[str]) -> Suggestion:
     """Return an error that suggests a command: the user's `arguments`, plus the flags that `typed` lacks.
 
@@ -55,6 +83,7 @@ def suggestion(options: Namespace, typed: Namespace, arguments: list[str]) -> Su
     for role in ("cost", "price"):
         if (column := from_lists.take(role, numeric=True)) is not None and (role == "cost" or "revenue" not in flags):
             flags.setdefault(role, [column.name])
+    remarks += _about_terms(listed, options)
     if options.command == "totals":
         flags = {"per": ["day"]} | flags
     elif "price" not in flags and "revenue" not in flags:

@@ -11,7 +11,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.demand.model import Spec, chart_times
 from fractile.tables.columns import numbers
 from fractile.tables.frames import pick, require_columns, respelt
-from fractile.tables.labels import first_match
+from fractile.tables.labels import as_labels, first_match
 from fractile.tables.times import on_the_clock_of, on_the_local_clock, times
 from fractile.tables.totals.keys import normalise_labels
 from fractile.tables.totals.rules import Totalling
@@ -95,8 +95,11 @@ class Outcomes:
         when = chart_times(history[spec.time or ""])
         recent = np.flatnonzero(when >= plan.times.min())
 
+        # Totals join the spellings of a label, and may name it by another today.
+        spelt = normalise_labels if rules and rules.per else as_labels
+
         def comparable(frame: pl.DataFrame, at: Floats, names: list[str]) -> pl.DataFrame:
-            labels = {f"key{k}": normalise_labels(frame[name]).fill_null("") for k, name in enumerate(names)}
+            labels = {f"key{k}": spelt(frame[name]).fill_null("") for k, name in enumerate(names)}
             return pl.DataFrame({**labels, "time": pl.Series(at).cast(pl.String)})
 
         def found(names: list[str], among: Ints = recent) -> Ints:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
+from fractile._checks import quoted
 from fractile._types import Floats, Mask
 from fractile.evaluation.review.matching import OldPlan, Outcomes
 from fractile.evaluation.review.scoring import USUAL_SHARE, Scores
@@ -17,6 +18,10 @@ MISSES = ("above", "below")
 """The findings of the rows that missed by more than chance."""
 # A till's mean price moves a little with discounts, so only a larger change is another price.
 _OTHER_PRICE = 0.05
+# Of this many expected sales, chance leaves none less than once in a million times.
+_SURE_SALES = 14
+# A write-off is named if it is over this share of the profits. Less may be the error of working it out.
+_NOTABLE_WRITE_OFF = 0.05
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Review:
                     np.where(scores.is_sold_out & (scores.service > 0), np.nan, scores.service), nan_to_null=True
                 ).cast(pl.Boolean),
                 "left_over": scores.left_over,
-                "shortage": scores.shortage,
+                "shortage": np.where(scores.is_sold_out, np.nan, np.maximum(sold - scores.stock, 0)),
                 "expected_profit": plan.numbers("expected_profit"),
                 "profit": scores.profit,
                 "finding": np.select(list(findings.values()), list(findings), ""),
@@ -62,7 +67,9 @@ class Review:
         ).fill_nan(None)
         rows = beside(pl.DataFrame([*plan.keys, *shown]), rows)
         remarks = [*_about_bias(scores), *_about_misses(rows, scores), *_about_stock(plan, outcomes, scores)]
-        return cls(_summary(plan, outcomes, scores), rows, [*_about_unreviewed(rows), *remarks])
+        return cls(
+            _summary(plan, scores), rows, [*_about_unreviewed(rows), *_about_silent_shops(plan, scores), *remarks]
+        )
 
     @property
     def misses(self) -> pl.DataFrame:
@@ -71,7 +78,7 @@ class Review:
         return self.rows.filter(pl.col("finding").is_in(MISSES)).sort(excess, descending=True, maintain_order=True)
 
 
-def _summary(plan: OldPlan, outcomes: Outcomes, scores: Scores) -> pl.DataFrame:
+def _summary(plan: OldPlan, scores: Scores) -> pl.DataFrame:
     """Return each measure's promised and achieved value, over the rows that have both."""
     is_decided, leftover = ~np.isnan(scores.stock), scores.expected.leftover
     measures: dict[str, tuple[Floats, Floats, Mask]] = {
@@ -79,7 +86,7 @@ def _summary(plan: OldPlan, outcomes: Outcomes, scores: Scores) -> pl.DataFrame:
         "waste": (leftover, scores.left_over, is_decided & scores.is_discarded),
         "carried over": (leftover, scores.left_over, is_decided & ~scores.is_discarded),
         "profit": (plan.numbers("expected_profit"), scores.profit, is_decided),
-        "demand": (plan.numbers("expected_demand"), outcomes.sold, scores.is_reviewed),
+        "demand": (plan.numbers("expected_demand"), scores.demand, scores.is_reviewed),
     }
     lines = []
     for name, (promised, achieved, applies) in measures.items():
@@ -102,6 +109,23 @@ def _about_unreviewed(rows: pl.DataFrame) -> list[str]:
         for reason, count in counts.items()
         if count
     ]
+
+
+def _about_silent_shops(plan: OldPlan, scores: Scores) -> list[str]:
+    """Return a sentence for a value of a key, such as a store, whose rows were expected to sell, and none did."""
+    for key in plan.keys[:, :-1] if plan.keys.width > 2 else ():
+        rows = (
+            pl.DataFrame({"label": key, "sold": scores.demand, "mean": scores.expected.mean})
+            .fill_nan(None)
+            .drop_nulls()
+        )
+        sums = rows.group_by("label", maintain_order=True).agg(pl.sum("sold", "mean"), pl.len())
+        if len(silent := sums.filter(pl.col("sold") == 0, pl.col("len") > 1, pl.col("mean") > _SURE_SALES)):
+            return [
+                f"Nothing at all was sold for {key.name} {quoted(silent['label'], 4)}, which counts here as no demand. "
+                "If a shop was closed or its export is missing, name its column with --shop."
+            ]
+    return []
 
 
 def _about_bias(scores: Scores) -> list[str]:
@@ -143,7 +167,7 @@ def _about_stock(plan: OldPlan, outcomes: Outcomes, scores: Scores) -> list[str]
         )
         remarks.append(
             f"{counted(count, 'row')} {how}. Those stock-outs hide the demand, which may have been higher. The service "
-            "and the bias allow for that by the forecast; the other figures count only what was sold."
+            "and the demand are estimated for them, from the forecast; the other figures count only what was sold."
         )
     if count := int(np.sum(scores.is_reviewed & (np.abs(outcomes.price / plan.numbers("price") - 1) > _OTHER_PRICE))):
         remarks.append(
@@ -156,6 +180,10 @@ def _about_stock(plan: OldPlan, outcomes: Outcomes, scores: Scores) -> list[str]
             "out any that expired."
             + " An order that arrives later is judged in the review of that period."
             * bool((is_decided & ~plan.arrives_at_once).any())
+        )
+    if (write_off := np.nansum(scores.write_off)) > _NOTABLE_WRITE_OFF * np.nansum(np.abs(scores.profit)):
+        remarks.append(
+            f"The promised profit allows about {write_off:,.2f} for goods that expire, and the achieved does not."
         )
     if count := int(np.sum(scores.is_reviewed & ~is_decided)):
         remarks.append(f"{counted(count, 'row')} of later periods had no decided stock, and count only towards demand.")

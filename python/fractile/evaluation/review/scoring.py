@@ -71,6 +71,16 @@ class Expectations:
 
 
 @dataclass(frozen=True)
+class Terms:
+    """The job's costs and the life of its goods."""
+
+    costs: Costs
+    shelf_life: Value | None
+    season_end: float
+    """The last period of sale, on the scale of `OldPlan.times`. It is infinite if selling goes on."""
+
+
+@dataclass(frozen=True)
 class Scores:
     """How each planned row fared. An array has NaN, or False, where it does not apply."""
 
@@ -78,76 +88,67 @@ class Scores:
     stock: Floats
     """What was on sale, in the reviewed rows whose stock the plan decided."""
     is_sold_out: Mask
-    is_at_stock: Mask
-    """Marks the rows that sold exactly their stock, whether or not that hid any demand."""
     expected: Expectations
     demand: Floats
     """The sales, or for a sold-out row the demand that they imply."""
     service: Floats
     left_over: Floats
-    shortage: Floats
-    profit: Floats
     is_discarded: Mask
     """Marks the rows whose leftovers are waste, and are not kept."""
+    profit: Floats
+    write_off: Floats
+    """About how much the promised profit allowed for goods that expire, which `profit` cannot count."""
 
     @classmethod
     def of(
-        cls,
-        plan: OldPlan,
-        outcomes: Outcomes,
-        history: pl.DataFrame,
-        model: FittedModel | None,
-        costs: Costs,
-        shelf_life: Value | None,
+        cls, plan: OldPlan, outcomes: Outcomes, history: pl.DataFrame, model: FittedModel | None, terms: Terms
     ) -> Self:
         """Score the plan. `model` gives the spread of demand, and may be None if no planned row has sales yet."""
-        sold, order, price = outcomes.sold, plan.numbers("order"), plan.numbers("price")
+        sold, order, price, mean = outcomes.sold, *map(plan.numbers, ("order", "price", "expected_demand"))
         is_reviewed = ~np.isnan(sold + order + price)
         is_decided = is_reviewed & (plan.is_at_end(last=False) | (not plan.carries_stock))
         opening = plan.numbers("opening_stock") if "opening_stock" in plan.table.columns else 0
         stock = np.where(is_decided, opening + order * plan.arrives_at_once, np.nan)
-        is_at_stock = np.isclose(sold, stock, rtol=_ROUNDING) & (plan.numbers("in_stock_probability") < 1)
-        exceeds = (sold > stock) & ~np.isclose(sold, stock, rtol=_ROUNDING)
-        if (is_sold_out := outcomes.is_marked_sold_out) is None:
-            is_capped = isinstance(costs, LostSales) and _TIES_FOR_EACH_EXCESS * exceeds.sum() <= is_at_stock.sum()
-            is_sold_out = is_at_stock & is_capped
-        is_sold_out = is_sold_out & is_reviewed
-
+        is_sold_out, exceeds = _sold_out_and_exceeding(plan, outcomes, stock, terms.costs)
         charged, expected = np.where(np.isnan(outcomes.price), price, outcomes.price), Expectations.none(len(sold))
-        left_over, shortage = np.maximum(stock - sold, 0), np.maximum(sold - stock, 0)
-        profit, is_discarded = np.full(len(sold), np.nan), np.full(len(sold), not plan.carries_stock)
-        if len(reviewed := np.flatnonzero(is_reviewed)):
+        left_over, (profit, write_off) = np.maximum(stock - sold, 0), np.full((2, len(sold)), np.nan)
+        is_last = plan.times >= terms.season_end if plan.has_supply else plan.is_at_end(last=True)
+        is_discarded = is_last | (not plan.carries_stock)
+        if len(at := np.flatnonzero(is_reviewed)):
             assert model
-            texts = [*texts_in(costs), *([shelf_life] if isinstance(shelf_life, str) else [])]
-            rows = _forecast_rows(plan, outcomes, history, model, reviewed, texts)
-            arrays = [one[reviewed] for one in (price, charged, plan.numbers("expected_demand"), stock, sold)]
-            known = np.flatnonzero(rows.has_forecast)
+            texts = [*texts_in(terms.costs), *([terms.shelf_life] if isinstance(terms.shelf_life, str) else [])]
+            rows = _forecast_rows(plan, outcomes, history, model, at, texts)
+            arrays, known = [one[at] for one in (price, charged, mean, stock, sold)], np.flatnonzero(rows.has_forecast)
             for part in (known[chunk] for chunk in in_chunks(known)) if len(known) else ():
-                put(expected, reviewed[part], Expectations.of(rows, part, *(one[part] for one in arrays)))
+                put(expected, at[part], Expectations.of(rows, part, *(one[part] for one in arrays)))
             values = RowValues(rows.frame, rows.price_column)
-            if plan.carries_stock:
-                ends = values.of(shelf_life) == 1 if plan.has_supply else plan.is_at_end(last=True)[reviewed]
-                is_discarded[reviewed] = ends
-            flows = (
-                one[reviewed]
-                for one in (charged, order, np.minimum(sold, stock), left_over, shortage, left_over * is_discarded)
+            expires = values.of(terms.shelf_life) == 1
+            is_discarded[at] |= expires
+            books = _Books(
+                RowCosts.of(terms.costs, values), order[at], stock[at], is_discarded[at], expires, plan.has_supply
             )
-            profit[reviewed] = _profit(RowCosts.of(costs, values), *flows, has_supply=plan.has_supply)
+            profit[at] = books.profit(charged[at], sold[at], left_over[at])
+            if plan.has_supply:
+                write_off[at] = (
+                    books.profit(price[at], mean[at], expected.leftover[at]) - plan.numbers("expected_profit")[at]
+                )
+        is_sold_out &= is_reviewed
         service = np.where(is_sold_out, np.nan_to_num(expected.chance_of_no_more), ~exceeds) + 0 * stock
         demand = np.where(is_sold_out, np.fmax(expected.mean_above_sales, sold), sold)
         return cls(
-            is_reviewed,
-            stock,
-            is_sold_out,
-            is_at_stock,
-            expected,
-            demand,
-            service,
-            left_over,
-            shortage,
-            profit,
-            is_discarded,
+            is_reviewed, stock, is_sold_out, expected, demand, service, left_over, is_discarded, profit, write_off
         )
+
+
+def _sold_out_and_exceeding(plan: OldPlan, outcomes: Outcomes, stock: Floats, costs: Costs) -> tuple[Mask, Mask]:
+    """Mark the rows that sold out, and those that sold more than the plan's stock."""
+    is_at_stock = np.isclose(outcomes.sold, stock, rtol=_ROUNDING)
+    exceeds = (outcomes.sold > stock) & ~is_at_stock
+    if outcomes.is_marked_sold_out is not None:
+        return outcomes.is_marked_sold_out.copy(), exceeds
+    is_at_stock &= plan.numbers("in_stock_probability") < 1
+    is_capped = isinstance(costs, LostSales) and _TIES_FOR_EACH_EXCESS * exceeds.sum() <= is_at_stock.sum()
+    return is_at_stock & is_capped, exceeds
 
 
 def _forecast_rows(
@@ -165,20 +166,21 @@ def _forecast_rows(
     return rows_to_plan(model, frame, texts, 1)
 
 
-def _profit(
-    costs: RowCosts,
-    price: Floats,
-    order: Floats,
-    served: Floats,
-    left_over: Floats,
-    shortage: Floats,
-    discarded: Floats,
-    *,
-    has_supply: bool,
-) -> Floats:
-    """Return each row's profit, counted as its plan counts it: with a supply, units are paid for as they leave."""
-    cost, salvage, holding = costs.cost[:, 0], costs.salvage[:, 0], costs.holding_cost[:, 0]
-    takings = price * served + ((0 if costs.loses_sale else price) - costs.shortage_cost[:, 0]) * shortage
-    if has_supply:
-        return takings - cost * served - (cost - salvage) * discarded - holding * (left_over - discarded)
-    return takings - cost * order + salvage * discarded - holding * left_over
+@dataclass(frozen=True)
+class _Books:
+    """The reviewed rows' profit, counted as their plan counts it: with a supply, units are paid for as they leave."""
+
+    costs: RowCosts
+    order: Floats
+    stock: Floats
+    is_discarded: Mask
+    expires: Mask
+    """Marks the rows whose leftovers last one period, and so pay no holding cost."""
+    has_supply: bool
+
+    def profit(self, price: Floats, demand: Floats, left_over: Floats) -> Floats:
+        costs, served, discarded = self.costs, self.stock - left_over, left_over * self.is_discarded
+        of_short = (0 if costs.loses_sale else price) - costs.shortage_cost[:, 0]
+        takings = price * served + of_short * (demand - served) + costs.salvage[:, 0] * discarded
+        bought = served + discarded if self.has_supply else self.order
+        return takings - costs.cost[:, 0] * bought - costs.holding_cost[:, 0] * left_over * ~self.expires
