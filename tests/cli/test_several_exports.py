@@ -88,6 +88,7 @@ def test_all_formats_and_spellings_are_one_history(totals):
     Path("in/6.csv").touch()
     Path("in/~$1.xlsx").write_text("A spreadsheet's lock")
     assert_totals_of(lines, totals([days(lines, *span) for span in spans], suffixes=[".parquet", ".xlsx", ".tsv"]))
+    assert 'no rows in "in/5.csv", "in/6.csv"' in totals.said
 
 
 def test_the_order_of_day_and_month_is_found_from_all_the_files(totals):
@@ -164,9 +165,13 @@ def test_a_cell_with_a_line_break_and_a_malformed_line_stay_with_their_own_files
         pl.col("at") + dt.timedelta(seconds=17),
         pl.col("at").dt.date(),
         pl.col("item").replace("007", "7"),
+        pl.when(pl.int_range(pl.len()) == 400)
+        .then(pl.lit("inf"))
+        .otherwise(pl.format("{}0", "amount"))
+        .alias("amount"),
         pl.col("name").replace("Rye loaf", "Rye bread"),
     ],
-    ids=["letter case", "seconds", "no clock", "leading zeros", "a new name"],
+    ids=["letter case", "seconds", "no clock", "leading zeros", "amounts as text", "a new name"],
 )
 def test_another_spelling_hides_no_overlap(totals, change):
     lines = till().with_columns(name=pl.col("item") + " loaf")

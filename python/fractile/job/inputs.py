@@ -106,6 +106,9 @@ def read_sales_lines(options: Namespace, roles: Roles, used: list[str], keys: li
         tables = read_tables(options.sales, used, extent=extent, **settings)
     else:
         tables = _read_wide(options, roles, used, Reader.of(None, **settings), account)
+    paths = matching_files(options.sales)
+    if len(paths) > 1 and (empty := [path for path in paths if not len(tables.get(path, ()))]):
+        account.remarks.append(f"There are no rows in {quoted(empty, 4)}. If an export failed, its days look closed.")
     if len(tables) == 1:
         lines = SalesLines(next(iter(tables.values())), account)
     else:

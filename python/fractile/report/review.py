@@ -40,6 +40,8 @@ def write_review_page(path: str | os.PathLike[str], review: Review, account: lis
     if len(rows) < len(review.rows):
         remarks = [*remarks, f"This page lists {len(rows):,} of {len(review.rows):,} rows; the totals cover all."]
     names = [" ".join(cells) for cells in zip(*map(formatted, pick(rows, _labels(rows))), strict=True)]
+    if (rows["shortage"] % 1 == 0).all():
+        rows = rows.with_columns(pl.col("shortage").cast(pl.Int64))
     listed = rows.drop("usual_low", "usual_high", "in_stock", "in_stock_probability")
     data = {
         "totals": [

@@ -53,6 +53,10 @@ class _Hashes:
 
     @classmethod
     def of(cls, keys: list[pl.Series], labels: list[pl.Series], figures: list[pl.Series]) -> Self:
+        # One cell such as "inf" leaves a column as text, in which 2.4 is not 2.40.
+        figures = [
+            unnamed(one).cast(pl.String).cast(pl.Float64, strict=False) if is_text(one) else one for one in figures
+        ]
         figures = [one.alias("").round_sig_figs(_DIGITS) + 0.0 if one.dtype.is_float() else one for one in figures]
 
         def hashed(columns: list[pl.Series]) -> Ints:
