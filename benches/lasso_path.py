@@ -1,4 +1,4 @@
-"""The time of a path of 50 lasso penalties, in single fits. About five minutes."""
+"""The time of a path of 50 lasso penalties, in single fits. About two minutes."""
 
 from functools import partial
 from typing import Any

@@ -147,3 +147,12 @@ def test_a_path_that_was_cut_short_says_so():
 def test_what_cannot_be_cross_validated_is_named(options, change, message):
     with pytest.raises(ValueError, match=message):
         fr.QuantileRegressor(**{"l1": "cv"} | options).fit(*map(change, table(50)))
+
+
+def test_a_wide_tables_path_ends_soon_after_its_best_penalty():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 120))
+    model = fr.QuantileRegressor(l1="cv").fit(x, 3 * x[:, 0] + rng.normal(size=80))
+    losses = model.cv_results_["loss"].to_numpy()
+    assert (len(losses), np.argmax(np.abs(model.coef_))) == (50, 0)
+    assert 1.05 * losses.min() < losses[-1] < 1.4 * losses.min()

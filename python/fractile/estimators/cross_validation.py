@@ -1,6 +1,7 @@
 """Choosing the strength of the lasso by cross-validation, for `l1="cv"`."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,9 @@ _LIGHTEST_SHARES = (0.02, 0.25)
 # Nearly collinear columns, such as powers, need lighter ones. So while the loss has fallen by this share over the last
 # few penalties, the lightest is multiplied by the next of these factors.
 _CLEAR_FALL, _LAST_PENALTIES, _STRETCHES = 1e-3, 5, (1.0, 1e-3, 1e-6)
+# With this many columns for each row, light penalties fit the noise, and take a hundred times as long as useful ones.
+# So a few are probed first, and the path ends at one whose loss is clearly above the best.
+_WIDE_SHARE, _PROBES, _CLEAR_RISE = 0.5, 12, 0.1
 # Enough rows to tell the spread of a column.
 _SAMPLED_ROWS = 20_000
 
@@ -71,14 +75,21 @@ class RegressorWithLassoPath(RegressorWithInference):
         heaviest, lightest = _penalty_range(_column_spreads(rows.x, live), settings.l1, spreads, effective_rows)
         tol = max(settings.tol, _PATH_TOLERANCE * np.sqrt(rows.width) / effective_rows)
         folds = np.random.default_rng(0).permutation(len(live)) % FOLDS
-        for stretch in _STRETCHES:
-            tried = np.geomspace(heaviest, stretch * lightest, PENALTIES)
+
+        def judge(tried: Floats) -> tuple[Floats, bool]:
+            """Return the held-out losses by penalty and fold, and whether no limit cut a fit short."""
             path = replace(settings, l1=tried[-1] * settings.l1, lasso_factors=tuple(tried / tried[-1]), tol=tol)
             judged = [self._judge_path(rows, live[folds != k], live[folds == k], path) for k in range(FOLDS)]
-            self._tried_l1, self._held_out_losses = tried, np.column_stack([losses for losses, _ in judged])
+            return np.column_stack([losses for losses, _ in judged]), all(is_done for _, is_done in judged)
+
+        if rows.width >= _WIDE_SHARE * len(live):
+            lightest = _before_overfitting(np.geomspace(heaviest, lightest, _PROBES), lambda tried: judge(tried)[0])
+        for stretch in _STRETCHES:
+            self._tried_l1 = np.geomspace(heaviest, stretch * lightest, PENALTIES)
+            self._held_out_losses, is_done = judge(self._tried_l1)
             if not _is_still_falling(self._held_out_losses):
                 break
-        if not all(is_done for _, is_done in judged):
+        if not is_done:
             message = "Some fits of the cross-validation reached max_iter or time_limit, so l1_ may not be the best."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return self.l1_ * settings.l1
@@ -88,10 +99,10 @@ class RegressorWithLassoPath(RegressorWithInference):
         solutions, test = self._lasso_path(data.rows(fitted), self._levels, path), data.rows(held_out)
         losses = [
             self._loss(test.y - one.coef[0] - test.x @ one.coef[1:], test.weights, level)
-            for one, level in zip(solutions, self._levels * PENALTIES, strict=True)
+            for one, level in zip(solutions, self._levels * len(path.lasso_factors), strict=True)
         ]
         is_done = all(one.status in ("optimal", "stalled") for one in solutions)
-        return np.reshape(losses, (PENALTIES, -1)).mean(axis=1), is_done
+        return np.reshape(losses, (-1, len(self._levels))).mean(axis=1), is_done
 
     def _tried_penalties(self, attribute: str) -> Floats:
         """Return the penalties that were tried, or raise that there is no such `attribute` without any."""
@@ -124,6 +135,17 @@ def _column_spreads(x: Any, rows: Ints) -> Floats:
         return np.asarray((sample - sample[0]).std(axis=0))
     variances = np.maximum(sample.sparse.power(2).mean(axis=0) - sample.sparse.mean(axis=0) ** 2, 0)
     return np.append((sample.dense - sample.dense[0]).std(axis=0), np.sqrt(variances))[np.argsort(sample.places)]
+
+
+def _before_overfitting(probes: Floats, losses_of: Callable[[Floats], Floats]) -> float:
+    """Return the first of these falling penalties that every fold finds worse than an earlier one, or else the last."""
+    best = losses_of(probes[:1])[0]
+    for penalty in probes[1:-1]:
+        losses = losses_of(np.array([penalty]))[0]
+        if np.all(losses > best) and losses.mean() > (1 + _CLEAR_RISE) * best.mean():
+            return float(penalty)
+        best = min(best, losses, key=np.mean)
+    return float(probes[-1])
 
 
 def _is_still_falling(losses: Floats) -> bool:
