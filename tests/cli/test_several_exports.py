@@ -201,3 +201,11 @@ def test_slow_shops_and_a_file_of_refunds_are_added_up(totals):
     sales = shops[0].with_columns(quantity=20)
     found = totals([sales, sales.tail(1).with_columns(quantity=-1)], "--per day --time at --by item --demand quantity")
     assert found["quantity"][-1] == 19
+
+
+def test_a_missing_export_and_an_overlap_in_doubt_are_warned_of(totals):
+    lines = till()
+    rounded = days(lines, 22, 29).with_columns(pl.col("amount").round(0))
+    totals([part.with_row_index("line") for part in (days(lines, 0, 9), days(lines, 20, 25), rounded)])
+    assert 'days before "in/1.csv" starts' in totals.said
+    assert "those count twice" in totals.said

@@ -100,3 +100,15 @@ def test_a_product_with_text_in_some_cells_is_named_and_a_sum_is_no_product(run)
     assert len(planned(run, f"plan wide.csv --wide products --time date {TERMS}")) == 3
     wide.with_columns(wide["Jam 2"].cast(pl.String).scatter(range(5), "x")).write_csv("wide.csv")
     assert '"Jam 2" has text' in run(f"plan wide.csv --wide products --time date {TERMS}", 2).err
+
+
+@pytest.mark.parametrize(("on", "shape"), [("date", "dates --by product"), ("product", "products --time date")])
+def test_a_pivot_table_cut_into_short_files_keeps_its_zeros_and_its_products(run, on, shape):
+    units = LONG["units"].clone().scatter([10, 11, 12, 40], 0).scatter([5, 35, 65], [7, 3, 4])
+    long = LONG.with_columns(units)
+    for (week,), part in long.filter(pl.col("units") > 0).group_by(
+        pl.col("date").dt.week() // (2 if on == "date" else 1)
+    ):
+        wide = part.pivot(on, index="product" if on == "date" else "date")
+        wide.with_columns(**{"Jam 1": None} if week == 11 and on == "product" else {}).write_csv(f"wide{week}.csv")
+    assert_frame_equal(planned(run, f"plan 'wide*.csv' --wide {shape} {TERMS}"), plan_of_long(run, long))

@@ -103,22 +103,37 @@ def read_sales_lines(options: Namespace, roles: Roles, used: list[str], keys: li
     """
     account, settings = Account(), reading_options(options, keys)
     if options.wide is None:
-        tables = read_tables(options.sales, used, extent=extent, **settings)
-    else:
-        tables = _read_wide(options, roles, used, Reader.of(None, **settings), account)
+        return _joined(read_tables(options.sales, used, extent=extent, **settings), options, roles, account)
+    tables, row_keys = _read_wide(options, roles, used, Reader.of(None, **settings), account)
+    figures = {path: table.filter(unnamed(table[roles.demand]).is_not_null()) for path, table in tables.items()}
+    frame = _joined(figures, options, roles, account).frame
+    time, by = roles.time[0], [name for name in roles.by if name in frame.columns]
+    if len(tables) > 1 and options.wide == "dates" and frame[time].dtype.is_numeric():
+        account.remarks.append(
+            "The headers have no year, so a lower number is taken as earlier. If the files span a new year, put "
+            "dates in their headers."
+        )
+    blanks = sum(table[roles.demand].null_count() for table in tables.values())
+    if blanks and len(frame) and not (unnamed(frame[roles.demand]) == 0).any():
+        account.overview.append("The table has no zeros, so a blank after a product's first sale counts as one.")
+        frame = wide.with_blanks_as_zeros(frame, time, by, roles.demand, [name for name in row_keys if name in frame])
+    elif blanks:
+        account.overview.append(f"Left out {counted(blanks, 'blank cell')}, as periods that are not known.")
+    return SalesLines(frame, account)
+
+
+def _joined(tables: dict[str, pl.DataFrame], options: Namespace, roles: Roles, account: Account) -> SalesLines:
+    """Return the files' tables as one, without repeats."""
     paths = matching_files(options.sales)
     if len(paths) > 1 and (empty := [path for path in paths if not len(tables.get(path, ()))]):
         account.remarks.append(f"There are no rows in {quoted(empty, 4)}. If an export failed, its days look closed.")
     if len(tables) == 1:
-        lines = SalesLines(next(iter(tables.values())), account)
-    else:
-        names, sizes = list(tables), {name: len(table) for name, table in tables.items() if len(table)}
-        account.overview.append(f"Read {counted(len(names), 'file')} as one: {quoted(names, 2)}.")
-        lines = SalesLines(_with_leading_zeros(pl.concat(tables.values()), sizes, roles.by, account), account, sizes)
-        del tables
-        with lines.locating_errors():
-            lines = _without_repeats(lines, roles, options.date_order) if len(sizes) > 1 else lines
-    return lines if options.wide is None else SalesLines(lines.frame, account)
+        return SalesLines(next(iter(tables.values())), account)
+    sizes = {name: len(table) for name, table in tables.items() if len(table)}
+    account.overview.append(f"Read {counted(len(tables), 'file')} as one: {quoted(tables, 2)}.")
+    lines = SalesLines(_with_leading_zeros(pl.concat(tables.values()), sizes, roles.by, account), account, sizes)
+    with lines.locating_errors():
+        return _without_repeats(lines, roles, options.date_order) if len(sizes) > 1 else lines
 
 
 def _with_leading_zeros(frame: pl.DataFrame, sizes: dict[str, int], by: list[str], account: Account) -> pl.DataFrame:
@@ -177,26 +192,31 @@ def _without_repeats(lines: SalesLines, roles: Roles, date_order: str | None) ->
 
 def _read_wide(
     options: Namespace, roles: Roles, used: list[str], reader: Reader, account: Account
-) -> dict[str, pl.DataFrame]:
-    """Read each wide file, and return it with a row for each product and period. Their headers may differ."""
-    shape, tables = check_choice(options.wide, "--wide", wide.SHAPES), {}
+) -> tuple[dict[str, pl.DataFrame], list[str]]:
+    """Read each wide file, and return it with a row for each product and period. Their headers may differ.
+
+    Also return the columns that named a row of the wide tables.
+    """
+    shape = check_choice(options.wide, "--wide", wide.SHAPES)
     if not roles.time:
         raise ValueError("--wide products needs the column of dates. Name it with --time.")
-    time, demand = roles.time[0], roles.demand
-    for path in matching_files(options.sales):
-        frame = respelt(reader.read(path), [*roles.time, *roles.by])
+    time, demand, row_keys = roles.time[0], roles.demand, roles.by
+    tables = {path: respelt(reader.read(path), [*roles.time, *roles.by]) for path in matching_files(options.sales)}
+    for path, frame in tables.items():
         with errors_naming(path):
-            if shape == "dates":
-                _check_rows_are_named(frame, roles)
-                table = wide.long_from_dates(frame, time, demand, options.date_order, account)
-            elif product := next((name for name in roles.by[::-1] if name not in frame.columns), None):
-                table = wide.long_from_products(frame, time, product, demand, used, account)
+            if shape == "products":
+                require_columns(frame, [time])
             else:
-                raise ValueError(
-                    "with --wide products, --by must end with a new name for the products, such as product."
-                )
-            tables[path] = wide.with_blanks_read(table, time, [n for n in roles.by if n in table], demand, account)
-    return with_common_types(tables, Conventions(keys=reader.conventions.keys))
+                _check_rows_are_named(frame, roles)
+                tables[path] = wide.long_from_dates(frame, time, demand, options.date_order, account)
+    if shape == "products":
+        frames = list(tables.values())
+        if not (product := next((name for name in roles.by[::-1] if name not in frames[0].columns), None)):
+            raise ValueError("With --wide products, --by must end with a new name for the products, such as product.")
+        with errors_naming(*tables):
+            long = wide.long_from_products(frames, time, product, demand, used, account)
+        tables, row_keys = dict(zip(tables, long, strict=True)), [time, *(name for name in roles.by if name != product)]
+    return with_common_types(tables, Conventions(keys=reader.conventions.keys)), row_keys
 
 
 def _check_rows_are_named(frame: pl.DataFrame, roles: Roles) -> None:

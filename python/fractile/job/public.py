@@ -159,8 +159,9 @@ class Job:
 
         Notes
         -----
-        The plan is judged as if its orders were placed. The model is fitted again to the sales before the plan, for
-        the spread of demand around the plan's own forecast.
+        The plan is judged as if its orders were placed, at the prices charged. Costs are found as the plan found them:
+        from the latest sales before it, or from the lists as they are now. The model is fitted again to those sales,
+        for the spread of demand around the plan's own forecast.
 
         A row is sold out if the column of `sold-out` says so. Without that column, it is one that sold exactly its
         stock, provided that next to no row sold more. Its demand is taken as the forecast's mean above its sales, and

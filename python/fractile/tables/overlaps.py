@@ -32,6 +32,8 @@ _LEAST_LINES, _NEARLY_ALL = 20, 0.95
 _LEAST_RUN = 5
 # Two files are judged on about this many of their lines, which gives a share to within a few points.
 _JUDGED_LINES = 2_000
+# A gap between files is remarked on if it is longer than a week, and than this many of the usual steps between times.
+_LONG_GAP, _GAP_IN_STEPS = 7 * DAY, 1.5
 # A day, a minute and a second, in microseconds.
 _GRAINS = (DAY, 60_000_000, 1_000_000)
 NO_TIME = np.iinfo(np.int64).min
@@ -100,26 +102,31 @@ class _Comparison:
 
         Return "same" if the files overlap, "alike" if that is in doubt, and "apart" if they hold different sales.
         """
-        hashes, (own, others) = self.hashes, self._evidence(earlier, later)
+        hashes, (own, others) = self.hashes, self._evidence(earlier, later, with_ends=False)
         fewer, more = sorted([len(own), len(others)])
-        is_same = _agreeing(hashes.line[own], hashes.line[others]) >= _AGREEING_SHARE * fewer
+        is_same = any(
+            _agreeing(hashes.line[first], hashes.line[second]) >= _AGREEING_SHARE * min(len(first), len(second))
+            for first, second in ((own, others), self._evidence(earlier, later, with_ends=True))
+        )
         if is_same or self._is_run_of_other(earlier, later) or self._has_grown(earlier, later):
             self._mark(earlier, later, hashes.line, hashes.identity)
         elif _agreeing(hashes.sale[own], hashes.sale[others]) >= max(_LEAST_LINES, _NEARLY_ALL * more):
             self._mark(earlier, later, hashes.sale, hashes.key)
         else:
             is_alike = 2 * _matched(hashes.sale[own], hashes.sale[others]).sum() >= fewer
+            quantities = (hashes.key[rows] ^ self.units[rows].view(np.int64) for rows in (own, others))
+            is_alike |= _agreeing(*quantities) >= max(_LEAST_LINES, _NEARLY_ALL * more)
             return "alike" if is_alike or np.isin(hashes.identity[own], hashes.identity[others]).any() else "apart"
         return "same"
 
-    def _evidence(self, earlier: Ints, later: Ints) -> tuple[Ints, Ints]:
+    def _evidence(self, earlier: Ints, later: Ints, *, with_ends: bool) -> tuple[Ints, Ints]:
         """Return the lines of each file by which to judge the two. Each filter is applied only if it leaves enough."""
         first, last = self.moments[[later[0], earlier[-1]]]
         step = max(len(earlier), len(later)) // _JUDGED_LINES + 1
         filters: list[tuple[Callable[[Ints], Mask], int]] = [
             (lambda rows: self.hashes.key[rows] % step == 0, _LEAST_LINES),
             # Either file may have only a part of the first shared moment, and of the last, as it may of a day.
-            (lambda rows: (first < self.moments[rows]) & (self.moments[rows] < last), 1),
+            (lambda rows: (first < self.moments[rows]) & (self.moments[rows] < last) | with_ends, 1),
             # Any two shops agree on their zeros.
             (lambda rows: self.units[rows] != 0, 1),
         ]
@@ -196,6 +203,7 @@ def lines_to_keep(
     moments = np.where(moments == NO_TIME, NO_TIME, moments - moments % grain)
     firsts = np.minimum.reduceat(np.where(moments == NO_TIME, moments.max(), moments), starts[:-1])
     lasts = np.maximum.reduceat(moments, starts[:-1])
+    account.remarks += _about_gaps(names, firsts, lasts, moments)
     order, kept = np.argsort(lasts, kind="stable"), None
     if np.any(firsts[order][1:] <= lasts[order][:-1]):
         keys = [frame[name] if is_history else normalise_labels(frame[name]) for name in by]
@@ -217,6 +225,20 @@ def lines_to_keep(
         return None
     rows = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in order])
     return rows if kept is None else rows[kept[rows]]
+
+
+def _about_gaps(names: list[str], firsts: Ints, lasts: Ints, moments: Ints) -> list[str]:
+    """Return a remark on the longest time that no file covers, if it is so long that an export may be missing."""
+    order = np.argsort(firsts, kind="stable")
+    gaps = firsts[order][1:] - np.maximum.accumulate(np.maximum(lasts, firsts)[order])[:-1]
+    if gaps.max() <= _LONG_GAP or gaps.max() <= _GAP_IN_STEPS * np.median(
+        np.diff(np.unique(moments[moments != NO_TIME]))
+    ):
+        return []
+    return [
+        f'No file covers the {gaps.max() // DAY:,} days before "{names[order[gaps.argmax() + 1]]}" starts. Unless the '
+        "shop was closed, an export is missing."
+    ]
 
 
 def _compare_files(

@@ -12,9 +12,9 @@ from fractile._types import Ints
 from fractile.files.dates import AmbiguousCell, looks_like_date
 from fractile.files.margins import TOTAL_WORD
 from fractile.tables.columns import is_text, non_numeric_mask, numbers, unnamed
-from fractile.tables.frames import pick, require_columns
+from fractile.tables.frames import pick
 from fractile.tables.times import times
-from fractile.tables.totals.account import Account, counted
+from fractile.tables.totals.account import Account
 
 SHAPES = ("dates", "products")
 """What the columns of a wide table can stand for."""
@@ -125,52 +125,43 @@ def long_from_dates(
     if doubtful := [
         one.name for one in frame if re.search(r"\d", one.name) and one.name not in headers and _holds_figures(one)
     ]:
-        account.remarks.append(
-            f"These headers are not read as periods: {quoted(doubtful)}. If they are, spell them as the others."
-        )
+        remark = f"These headers are not read as periods: {quoted(doubtful)}. If they are, spell them as the others."
+        account.remarks += [remark] * (remark not in account.remarks)
     return _stacked(frame, headers, _periods_named(headers, time, date_order), demand)
 
 
 def long_from_products(
-    frame: pl.DataFrame, time: str, product: str, demand: str, others: Sequence[str], account: Account
-) -> pl.DataFrame:
-    """Return a table that has a column for each product with a row for each.
+    frames: list[pl.DataFrame], time: str, product: str, demand: str, others: Sequence[str], account: Account
+) -> list[pl.DataFrame]:
+    """Return tables that have a column for each product with a row for each. The products are chosen from them all.
 
     `product` and `demand` name the new columns, and `others` those that are no products, such as drivers.
     """
-    require_columns(frame, [time])
-    headers, passed_over = product_columns(frame, time, others)
-    if not headers:
-        raise ValueError(f"--wide products needs a column of numbers for each product among {quoted(frame.columns)}.")
+    headers, passed_over = product_columns(pl.concat(frames, how="diagonal_relaxed"), time, others)
+    if any(set(headers).isdisjoint(frame.columns) for frame in frames):
+        raise ValueError(f"--wide products needs a column of numbers for each product, in {quoted(frames[0].columns)}.")
     rest = f", but not {quoted(passed_over)}" if passed_over else ""
-    if (sentence := f"The products are the columns {quoted(headers)}{rest}.") not in account.overview:
-        account.overview.append(sentence)
-    return _stacked(frame, headers, pl.Series(product, headers), demand)
+    account.overview.append(f"The products are the columns {quoted(headers)}{rest}.")
+    present = ([name for name in headers if name in frame.columns] for frame in frames)
+    return [_stacked(frame, own, pl.Series(product, own), demand) for frame, own in zip(frames, present, strict=True)]
 
 
-def with_blanks_read(frame: pl.DataFrame, time: str, by: Sequence[str], demand: str, account: Account) -> pl.DataFrame:
-    """Return the rows of a wide table, with its blank cells left out, or as zeros if it has no zero of its own.
+def with_blanks_as_zeros(
+    frame: pl.DataFrame, time: str, by: list[str], demand: str, row_keys: list[str]
+) -> pl.DataFrame:
+    """Return the figures of a pivot table, with a zero for each period that a group lacks after its first figure.
 
-    A pivot table leaves a cell blank where nothing was sold. Even there, blanks before a product's first figure and in
-    periods without any figure are no zeros.
+    `row_keys` are the columns that name a row of the wide table, whose other cells the zeros take.
     """
-    values = unnamed(frame[demand])
-    if not values.has_nulls():
-        return frame
-    is_zero = pl.repeat(False, len(frame), eager=True)
-    if not (values == 0).any():
-        require_columns(frame, by)
-        keys = {f"key{k}": frame[name] for k, name in enumerate(by)} or {"key": is_zero}
-        cells, has_figure = (
-            pl.DataFrame(keys | {"time": times(frame[time]), "value": values}),
-            pl.col("value").is_not_null(),
-        )
-        has_begun = pl.col("time") > pl.col("time").filter(has_figure).min().over(list(keys))
-        is_zero = cells.select(~has_figure & has_begun & has_figure.any().over("time")).to_series().fill_null(False)
-    if zeros := int(is_zero.sum()):
-        account.overview.append(f"The table has no zeros, so {counted(zeros, 'blank cell')} count as no sales.")
-    if missing := values.null_count() - zeros:
-        account.overview.append(f"Left out {counted(missing, 'blank cell')}, as periods that are not known.")
-    return frame.with_columns(values.scatter(is_zero.arg_true(), 0).alias(demand)).filter(
-        values.is_not_null() | is_zero
-    )
+    own = {time: "time", **{name: f"key{k}" for k, name in enumerate(by)}, demand: "demand"}
+    aliases = {name: own.get(name, f"other{k}") for k, name in enumerate(frame.columns)}
+    cells, keys = frame.rename(aliases), [aliases[name] for name in by]
+    cells = cells.with_columns(when=times(frame[time]), everything=0)
+    starts = cells.group_by("everything", *keys, maintain_order=True).agg(start=pl.min("when"))
+    grid = starts.join(cells.select("time", "when").unique(maintain_order=True), how="cross")
+    zeros = grid.filter(pl.col("when") > pl.col("start")).join(cells, on=["when", *keys], how="anti", nulls_equal=True)
+    on = ["everything", *(aliases[name] for name in row_keys)]
+    rows = cells.select(*on, pl.selectors.starts_with("other")).unique(on, keep="last")
+    zeros = zeros.drop("start").join(rows, on=on, how="inner", nulls_equal=True).with_columns(demand=0)
+    whole = pl.concat([cells, zeros], how="diagonal_relaxed").sort("when", maintain_order=True)
+    return whole.select(list(aliases.values())).rename({alias: name for name, alias in aliases.items()})
