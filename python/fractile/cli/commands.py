@@ -66,7 +66,7 @@ def _plan(options: Namespace) -> None:
         print_result("")
         show(totals)
     if options.out:
-        say(f'Wrote {"all " * is_too_long(table)}{len(table):,} rows to "{options.out}".')
+        say(f'Wrote {"all " if is_too_long(table) else ""}{len(table):,} rows to "{options.out}".')
     explain_flags(table)
     if is_too_long(table) and not options.out:
         say(f"For all {len(table):,} rows, add --out plan.csv or --report plan.html, or pipe the output.")
@@ -93,7 +93,7 @@ def _review(options: Namespace) -> None:
     if len(review.misses):
         print_result("")
         show(misses_for_reading(review), _PREVIEW_ROWS)
-    print_result("\n".join([""] * bool(len(review.summary)) + review.remarks))
+    print_result("\n".join(["", *review.remarks] if len(review.summary) else review.remarks))
     if options.out:
         say(f'Wrote {len(review.rows):,} rows to "{options.out}".')
     if options.report:
@@ -168,7 +168,7 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
 
 def _names_no_column(options: Namespace) -> bool:
     """Tell whether a file was given without the flags for its columns, so that those are to be suggested."""
-    named = given(options, ["price", "revenue", "model", *["demand"] * (options.wide is None)])
+    named = given(options, ["price", "revenue", "model", *(["demand"] if options.wide is None else [])])
     return bool(options.sales and not named and not (options.per and options.time and options.command == "totals"))
 
 

@@ -100,20 +100,10 @@ def explain_orders(orders: OrderList, plan: pl.DataFrame, path: str) -> None:
 
 def show_what_if(result: WhatIf, by: list[str], most: int | None) -> None:
     """Print a what-if, with a line for each row as planned and one as changed."""
-    figures = [
-        name.removeprefix("plan_")
-        for name in result.table.columns
-        if name.startswith("plan_") and name not in result.planned.columns and name not in result.shown.columns
-    ]
     cases = []
     for case, table in {"plan": result.planned, "what if": result.changed}.items():
         keys = with_names_in_front(table[:, : table.columns.index("price")], result.shown, by)
-        cases.append(
-            beside(
-                keys,
-                pick(table, [*figures, "flags"]).insert_column(
-                    0, pl.repeat(case, len(table), eager=True).alias("case")
-                ),
-            )
-        )
-    show(pl.concat(cases, how="vertical_relaxed")[np.arange(2 * len(result.table)).reshape(2, -1).T.ravel()], most)
+        label = pl.repeat(case, len(table), eager=True).alias("case")
+        cases.append(beside(keys, pick(table, [*result.compared, "flags"]).insert_column(0, label)))
+    alternating = np.arange(2 * len(result.table)).reshape(2, -1).T.ravel()
+    show(pl.concat(cases, how="vertical_relaxed")[alternating], most)

@@ -202,8 +202,8 @@ class ShortfallRegressor(RegressorWithLassoPath):
             self._tail_shares()
         ) * residual_rounding_error(self._rows.y)
 
-    def _keeps_its_line(self) -> bool:
-        """Return whether predictions stay on the fitted line, since a penalty or a constraint has shaped it."""
+    def _predicts_without_floor(self) -> bool:
+        """Return whether predictions may fall below the quantile, as a penalty or a constraint has shaped the fit."""
         constraints = self._settings.constraints
         return self._is_regularised() or bool(
             constraints and any(constraints.binding(one[1:]).any() for one in self._coefs)
@@ -212,7 +212,7 @@ class ShortfallRegressor(RegressorWithLassoPath):
     def _upper_predictions(self, x: Floats) -> Floats:
         """Return the tail means by row and level, raised to the fitted quantiles unless the fit keeps its line."""
         means = super()._upper_predictions(x)
-        return means if self._keeps_its_line() else np.maximum(means, self._quantiles(x))
+        return means if self._predicts_without_floor() else np.maximum(means, self._quantiles(x))
 
     def predict_quantile(self, X: Any) -> Floats:
         """Predict the conditional quantile of each row at `level`, which is where the tail of `predict` starts.
@@ -253,7 +253,7 @@ class ShortfallRegressor(RegressorWithLassoPath):
 
     def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
         """Return the upper-tail predictions, and a warning if many of them had to be raised to the fitted quantile."""
-        if self._keeps_its_line() or (self._is_exact and not self._has_thin_tail):
+        if self._predicts_without_floor() or (self._is_exact and not self._has_thin_tail):
             return super()._predictions_with_warnings(x)
         quantiles = self._quantiles(x)
         upper = np.maximum(super()._upper_predictions(x), quantiles)

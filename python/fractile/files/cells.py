@@ -9,6 +9,7 @@ import polars as pl
 from fractile._checks import plain_name, quoted
 from fractile.files.dates import GLANCE_CELLS, AmbiguousCell, glance, looks_like_date, parse_dates
 
+TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _FORMULA_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"]
 MISSING = ["", "na", "n/a", "nan", "null", "none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", *_FORMULA_ERRORS]
 FLAG_WORDS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from fractile._checks import plain_name, quoted
-from fractile.files.cells import Conventions, convert
+from fractile.files.cells import TEXT_TYPES, Conventions, convert
 from fractile.files.delimited import Layout
 from fractile.files.encodings import as_utf8
 from fractile.files.margins import closing_rows
@@ -23,7 +23,6 @@ from fractile.files.read import PIECE_BYTES, Reader, errors_naming, is_delimited
 
 # A batch of small files is large enough to make the cost of a call negligible, and small beside the table.
 _BATCH_BYTES = 1 << 22
-_TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 @dataclass
@@ -57,11 +56,11 @@ class _TextFiles:
         if all(one.has_nulls() for one in table):
             is_data[is_data] = table.select(pl.any_horizontal(pl.all().is_not_null())).to_series().to_numpy()
         table = without_empty_parts(table)
-        as_text = [one.name for one in table if one.dtype in _TEXT and conventions.wanted(one.name)]
+        as_text = [one.name for one in table if one.dtype in TEXT_TYPES and conventions.wanted(one.name)]
         if as_text := [name for name in as_text if not conventions.keep_text(name) and name in first.columns]:
             # A file that was saved again from a spreadsheet may spell its dates or numbers in its own way.
             with suppress(ValueError):
-                if any(one.dtype not in _TEXT for one in self.layout.table(first[as_text], conventions)):
+                if any(one.dtype not in TEXT_TYPES for one in self.layout.table(first[as_text], conventions)):
                     return {
                         path: without_empty_parts(self.layout.table(cells, conventions))
                         for path, cells in self.cells.items()
@@ -135,14 +134,11 @@ def _parsed_together(bodies: dict[str, bytes], layout: Layout) -> Iterator[tuple
     with suppress(ValueError):  # Each is then parsed alone, so that the error names its file.
         cells = layout.parse_later_chunk(b"".join(bodies.values()), 0) if bodies else None
     for (path, body), start, end in zip(bodies.items(), ends, ends[1:], strict=False):
-        with errors_naming(path):
-            # Rows are lines unless a cell holds a line break.
-            is_split = cells is not None and len(cells) == ends[-1]
-            own = (
-                cells[start:end]
-                if cells is not None and is_split
-                else layout.parse_later_chunk(body, layout.top.count(b"\n"))
-            )
+        if cells is not None and len(cells) == ends[-1]:  # Rows are lines unless a cell holds a line break.
+            own = cells[start:end]
+        else:
+            with errors_naming(path):
+                own = layout.parse_later_chunk(body, layout.top.count(b"\n"))
         yield path, layout, iter([own])
 
 
@@ -216,11 +212,11 @@ def _joined(parts: list[pl.Series], name: str, conventions: Conventions) -> pl.S
     parts = [part.dt.convert_time_zone(local) if zone else part for part, zone in zip(parts, zones, strict=True)]
     parts = [part.dt.replace_time_zone(None) if part.dtype == pl.Datetime else part for part in parts]
     parts = [part if part.count() else pl.Series().clear(len(part)) for part in parts]
-    kinds = {"number" if one.dtype.is_numeric() else "text" if one.dtype in _TEXT else one.dtype for one in parts}
+    kinds = {"number" if one.dtype.is_numeric() else "text" if one.dtype in TEXT_TYPES else one.dtype for one in parts}
     kinds -= {pl.Null()}
     if kinds <= {"number", pl.Boolean()} or all(kind in (pl.Date, pl.Datetime, pl.Time) for kind in kinds):
         return pl.concat([part.to_frame() for part in parts], how="vertical_relaxed").to_series()
-    texts = [_as_text(_parsed(part, name, conventions) if part.dtype in _TEXT else part) for part in parts]
+    texts = [_as_text(_parsed(part, name, conventions) if part.dtype in TEXT_TYPES else part) for part in parts]
     return _parsed(pl.concat(texts), name, replace(conventions, decimal="."))
 
 

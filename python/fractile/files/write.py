@@ -9,10 +9,8 @@ import polars as pl
 
 from fractile._checks import quoted
 from fractile.files.atomic import replacing
-from fractile.files.cells import bytes_as_text
+from fractile.files.cells import TEXT_TYPES, bytes_as_text
 from fractile.files.xlsx import workbook_bytes
-
-_TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def check_format(path: str | os.PathLike[str]) -> str:
@@ -33,7 +31,7 @@ def _escape_formulas(text: pl.Series) -> pl.Series:
 def _delimited_bytes(frame: pl.DataFrame, separator: str) -> bytes:
     """Return a frame as CSV or TSV bytes, with any text that looks like a formula escaped."""
     names = _escape_formulas(pl.Series(frame.columns))
-    columns = [_escape_formulas(c.alias("")).replace("", None) if c.dtype in _TEXT else c for c in frame]
+    columns = [_escape_formulas(c.alias("")).replace("", None) if c.dtype in TEXT_TYPES else c for c in frame]
     safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
     return safe.write_csv(separator=separator, datetime_format="%Y-%m-%d %H:%M:%S").encode()
 

@@ -77,7 +77,7 @@ class Uncertainty:
     across_terms: Callable[[int], Floats]
     """Computes the correlation matrix of the terms, given the index of a level."""
     across_both: Callable[[Ints], Floats]
-    """Computes the same for several terms together, in the order of level and then term."""
+    """Computes the covariance between levels of these terms, in units of `errors`, ordered by level and then term."""
 
     def covariance(self, level: int) -> Floats:
         """Return the covariance matrix of the terms at the level with this index."""

@@ -17,7 +17,7 @@ from fractile.job.options import INPUTS, OUTPUTS, read_keys, written_keys
 
 _HEADING = """\
 # A job for fractile. Each key is a flag without its dashes; see fractile plan --help.
-# A flag overrules its key. Paths are relative to this file, and may be patterns such as "exports/*.csv".
+# A flag overrules its key. Paths are relative to this file. The sales may be a pattern such as "exports/*.csv".
 """
 _COMMENT_WIDTH = 110
 _SYNTAX_ADVICE = "Write key = value, with text in quotes, true and false in small letters, and / in paths."

@@ -10,7 +10,7 @@ import polars as pl
 from fractile._checks import plain_name
 from fractile.demand.model import DemandModel, Mix, Spec
 from fractile.job.inputs import read_list, reading_options
-from fractile.job.options import given
+from fractile.job.options import ALL_GROUPS_IF_EMPTY, given
 from fractile.planning.problem.costs import Costs, EmergencyOrder, LostSales
 from fractile.planning.problem.limits import Limits
 from fractile.planning.problem.supply import TABLES, Supply
@@ -23,6 +23,7 @@ MODEL_OPTIONS = list(inspect.signature(DemandModel).parameters)
 TOTALLING_OPTIONS = ["per", "revenue", "shop", "week_start", "day_start", "where"]
 FIXED_BY_MODEL = [*MODEL_OPTIONS, *TOTALLING_OPTIONS]
 """The options that a saved model fixes. `--with` is not one: newer lookup tables may replace saved ones."""
+# The other headers that a list of open orders or of expiring stock may have for its time and its quantity.
 _DUE_NAMES, _QUANTITY_NAMES = ("arrives", "due", "due date", "date"), ("units", "qty")
 USUAL_SUPPLIER = "supplier"
 """The column by which an order list is divided if --supplier names none, and there is such a column."""
@@ -31,8 +32,7 @@ _LIMIT_OPTIONS = [field.name for field in dataclasses.fields(Limits)]
 _SUPPLY_OPTIONS = [field.name for field in dataclasses.fields(Supply)]
 _SUPPLY_COLUMNS = ["lead_time", "shelf_life", "order_every", "delivery_days"]
 _REGRESSION_COLUMNS = ["response", "drivers", "categorical", "weights", "cluster"]
-_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_SUPPLY_COLUMNS, *_REGRESSION_COLUMNS]
-_COLUMN_OPTIONS += ["last", "own_orders"]
+_COLUMN_OPTIONS = [*_COST_OPTIONS, *_LIMIT_OPTIONS, *_SUPPLY_COLUMNS, *_REGRESSION_COLUMNS, "last", "own_orders"]
 """The options that can name a column, apart from those of the demand model."""
 
 
@@ -48,7 +48,7 @@ def _parse_lags(entries: list[str]) -> dict[str, list[int]]:
 
 
 def model_from(options: Namespace, rules: Totalling | None = None) -> DemandModel:
-    """Return the unfitted `DemandModel` that the command-line options describe.
+    """Return the unfitted `DemandModel` that the options describe.
 
     Pass `rules` if they built the history from the file, since they then determine the names of its demand and price
     columns.
@@ -70,7 +70,7 @@ def model_from(options: Namespace, rules: Totalling | None = None) -> DemandMode
         chosen["events"] = read_list(
             options.events, None, date_order=options.date_order, text=["event", *(options.by or [])]
         )
-    chosen |= {name: True for name in ("pool", "compete_within") if chosen.get(name) == []}
+    chosen |= {name: True for name in ALL_GROUPS_IF_EMPTY if chosen.get(name) == []}
     if len(parts := chosen.get("method", "").split("/")) == 3:
         chosen["method"] = Mix(mean=parts[0], quantile=parts[1], superquantile=parts[2])
     return DemandModel(**chosen)
@@ -99,7 +99,7 @@ def limits_from(options: Namespace) -> Limits:
     return Limits(**chosen)
 
 
-def _lots(pattern: str, spec: Spec, date_order: str | None) -> pl.DataFrame:
+def _read_dated_quantities(pattern: str, spec: Spec, date_order: str | None) -> pl.DataFrame:
     """Read open orders or expiring stock. Their two columns may have other usual names, such as an order list's."""
     usual = {spec.time or "period": _DUE_NAMES, "quantity": _QUANTITY_NAMES}
     used = [*spec.by, *usual, *_DUE_NAMES, *_QUANTITY_NAMES]
@@ -123,7 +123,7 @@ def supply_from(options: Namespace, spec: Spec) -> Supply | None:
         chosen["delivery_days"] = days[0]
     for name in given(options, TABLES):
         # Such a list seldom comes from the till's system, so of the file options only the order of dates applies.
-        chosen[name] = _lots(chosen[name], spec, options.date_order)
+        chosen[name] = _read_dated_quantities(chosen[name], spec, options.date_order)
     if "season_end" in chosen:
         chosen["season_end"] = season_end_from(options)[0]
     return Supply(**chosen)
@@ -139,8 +139,8 @@ def columns_named(options: Namespace, spec: Spec | None) -> list[str]:
 
 def with_new_names(names: list[str], others: list[str]) -> list[str]:
     """Return `names`, and then each of the `others` that is not just another spelling of one before it."""
-    spellings = {plain_name(name): name for name in others[::-1]}
-    return [*names, *(name for plain, name in spellings.items() if plain not in set(map(plain_name, names)))]
+    spellings, known = {plain_name(name): name for name in others[::-1]}, set(map(plain_name, names))
+    return [*names, *(name for plain, name in spellings.items() if plain not in known)]
 
 
 def upcoming_from(options: Namespace, spec: Spec) -> pl.DataFrame | None:
@@ -167,4 +167,4 @@ def listing_texts(options: Namespace) -> list[str]:
     values = [value for _, value in assignments(getattr(options, "set", None))]
     has_order_list = getattr(options, "orders", None) is not None and not options.supplier
     listed = [name for names in given(options, ["show", "totals_by"]).values() for name in names]
-    return [*listed, *values, *given(options, ["only"]).values(), *[USUAL_SUPPLIER] * has_order_list]
+    return [*listed, *values, *given(options, ["only"]).values(), *([USUAL_SUPPLIER] if has_order_list else [])]

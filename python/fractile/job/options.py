@@ -12,11 +12,11 @@ from fractile.job.flags import GROUPS_OF_COMMANDS
 INPUTS = ("sales", "lists", "upcoming", "model", "events", "on_order", "expiring")
 OUTPUTS = ("out", "report", "orders", "save", "save_job")
 """The options that name files to read, and those that name files to write."""
-RIVAL_OPTIONS = (("price", "revenue"), ("goodwill", "emergency_cost"), ("jobs", "scheduler"))
+EXCLUSIVE_OPTIONS = (("price", "revenue"), ("goodwill", "emergency_cost"), ("jobs", "scheduler"))
 """Pairs of options that exclude each other."""
 _FLAGS = {"fit_intercept": "--no-intercept", "lists": "--with", "upcoming": "--for"}
-# For these, a flag without names means all groups, which a job file writes as true.
-_ALL_IF_EMPTY = ("pool", "compete_within")
+ALL_GROUPS_IF_EMPTY = ("pool", "compete_within")
+"""The options whose flag, given without names, means all groups. A job file writes that as true."""
 _NOT_IN_A_FILE = {
     "save-job": "Give --save-job as a flag.",
     "scheduler": "A cluster can send code to run, so give --scheduler as a flag.",
@@ -57,14 +57,18 @@ class Key:
         return [self._read_one(one) for one in value] if value or action.nargs == "*" else None
 
     def _switched(self, is_on: bool) -> Any:
-        """Return the option's value for true or false."""
-        if self.action.dest in _ALL_IF_EMPTY and self.action.nargs == "*":
-            return [] if is_on else False if self.action.dest == "pool" else None
+        """Return the option's value for true or false. None leaves the option unset."""
+        if self.action.dest in ALL_GROUPS_IF_EMPTY and self.action.nargs == "*":
+            if is_on:
+                return []
+            return False if self.action.dest == "pool" else None  # Only pooling is on unless it is turned off.
         if self.action.const is None:
             raise ValueError(
                 f"{self.name} cannot be {str(is_on).lower()}: it takes {self._wanted}. To turn it off, delete it."
             )
-        return self.action.const if is_on else False if self.action.nargs == "?" else None
+        if is_on:
+            return self.action.const
+        return False if self.action.nargs == "?" else None
 
     def _read_one(self, value: Any) -> Any:
         """Return one number, date or text as the flag would read it."""
@@ -122,8 +126,9 @@ def read_keys(entries: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(f'There is no key "{spelling}". {hint}')
         if value is not None and (option := keys[name].read(value)) is not None:
             dest = keys[name].action.dest
-            for other in {dest, *(one for pair in RIVAL_OPTIONS if dest in pair for one in pair)} & set(spellings):
-                raise ValueError(f'Give only one of the keys "{spellings[other]}" and "{spelling}".')
+            exclusive = next((pair for pair in EXCLUSIVE_OPTIONS if dest in pair), (dest,))
+            if earlier := [spellings[one] for one in exclusive if one in spellings]:
+                raise ValueError(f'Give only one of the keys "{earlier[0]}" and "{spelling}".')
             values[dest], spellings[dest] = option, spelling
     return values
 
@@ -134,7 +139,9 @@ def written_keys(values: Mapping[str, Any]) -> list[tuple[Key, Any]]:
     for name, key in keys.items():
         if (value := values.get(key.action.dest)) is None or name in _NOT_IN_A_FILE:
             continue
-        if name.startswith("no-") == (value is False and f"no-{name.removeprefix('no-')}" in keys):
-            is_switch = key.action.nargs == 0 or (value == [] and key.action.dest in _ALL_IF_EMPTY)
+        # An option with two keys, such as pool and no-pool, is written under the second only when it is off.
+        is_negated = value is False and f"no-{name.removeprefix('no-')}" in keys
+        if name.startswith("no-") == is_negated:
+            is_switch = key.action.nargs == 0 or (value == [] and key.action.dest in ALL_GROUPS_IF_EMPTY)
             entries.append((key, True if is_switch else value))
     return entries

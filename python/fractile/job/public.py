@@ -14,7 +14,7 @@ from fractile.evaluation.backtest import Backtest
 from fractile.evaluation.review.result import Review
 from fractile.job.job_file import read_job_file
 from fractile.job.objects import FIXED_BY_MODEL
-from fractile.job.options import RIVAL_OPTIONS, keys_of, read_keys
+from fractile.job.options import EXCLUSIVE_OPTIONS, keys_of, read_keys
 from fractile.job.planning import backtest_job, make_plan
 from fractile.job.review import review_plan
 
@@ -188,7 +188,7 @@ class Job:
 def job_from_flags(command: str, flags: Mapping[str, Any], job_file: str | None) -> Job:
     """Return the job that a command's flags describe. They overrule those of the job file, if one is named."""
     values = read_job_file(job_file) if job_file else {}
-    overruled = [name for pair in RIVAL_OPTIONS if set(pair) & set(flags) for name in pair]
+    overruled = [name for pair in EXCLUSIVE_OPTIONS if set(pair) & set(flags) for name in pair]
     job = Job({})
     job._values = {name: value for name, value in values.items() if name not in overruled}
     job._values |= {
@@ -213,7 +213,8 @@ def options_of(job: Job, command: str, flags: Mapping[str, Any] | None = None) -
     values = {name: value for name, value in job._values.items() if name not in _others_own(command)}
     if "model" in values and "model" in names:
         values = {name: value for name, value in values.items() if name not in FIXED_BY_MODEL}
-    options = Namespace(command=command, **{name: {**values, **(flags or {})}.get(name) for name in names})
+    values.update(flags or {})
+    options = Namespace(command=command, **{name: values.get(name) for name in names})
     if options.sales is None and "model" not in names:
         raise ValueError("Name the files of sales: on the command line, or in the job with the key sales.")
     if options.wide is not None and getattr(options, "model", None) is None:

@@ -12,7 +12,7 @@ from fractile._types import Mask
 from fractile.demand.model import FittedModel, Spec, chart_times, fit_and_warn, spec_of
 from fractile.evaluation.review.matching import OldPlan, Outcomes
 from fractile.evaluation.review.result import Review
-from fractile.evaluation.review.scoring import Scores, Terms
+from fractile.evaluation.review.scoring import CostsAndLife, Scores
 from fractile.job.inputs import read_list
 from fractile.job.messages import tell
 from fractile.job.objects import cost_texts, costs_from, season_end_from
@@ -64,5 +64,5 @@ def review_plan(options: Namespace, old_plan: Any) -> tuple[Review, Sales]:
         message = 'The plan has no column "opening_stock", so it is reviewed as if no stock had been on hand.'
         tell(f"warning: {message}", is_warning=True)
     end = chart_times(season_end_from(options))[0] if options.season_end else np.inf
-    scores = Scores.of(plan, outcomes, history.frame, fitted, Terms(costs, options.shelf_life, end))
+    scores = Scores.of(plan, outcomes, history.frame, fitted, CostsAndLife(costs, options.shelf_life, end))
     return Review.of(plan, outcomes, scores, names), sales

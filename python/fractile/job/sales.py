@@ -15,10 +15,11 @@ from fractile._types import Mask
 from fractile.demand.model import FittedModel, History, Spec, build_history, clean_table
 from fractile.files.cells import Conventions
 from fractile.files.pieces import Extent
-from fractile.job.inputs import Roles, SalesLines, read_list, read_sales_lines
+from fractile.job.inputs import read_list
 from fractile.job.messages import tell
 from fractile.job.objects import TOTALLING_OPTIONS, columns_named, cost_texts
 from fractile.job.options import flag, given
+from fractile.job.sales_lines import Roles, SalesLines, read_sales_lines
 from fractile.planning.problem.supply import TABLES, Supply
 from fractile.tables.clean import CleanTable
 from fractile.tables.expressions import mentioned_columns, rows_where
@@ -37,7 +38,7 @@ class Sales:
     """The sales table, after any joining, filtering and totalling by period."""
 
     lines: SalesLines
-    """What was read. Its frame is empty once it has been totalled."""
+    """What was found in reading the files. Lines that have been totalled are not kept, so its frame is then empty."""
     totals: Totals | None
     """The result of those steps, or None if the rows were used as they stood."""
     account: list[str]

@@ -34,6 +34,8 @@ class WhatIf:
     changed: pl.DataFrame
     """The same rows of the plan, and with the changes, each as a plan's table."""
     shown: pl.DataFrame
+    compared: list[str]
+    """The columns of a plan that are set side by side."""
     remarks: list[str]
 
 
@@ -80,9 +82,8 @@ def what_if_beside(run: PlanRun, options: Namespace) -> WhatIf:
     is_chosen = _chosen_rows(options.only, known.frame)
     used = [*model.driver_columns, *columns_behind(texts_of(valuer.costs, valuer.limits, valuer.supply), frame.columns)]
     fixed = set(map(plain_name, [*model.spec.by, model.spec.time or "", model.spec.price]))
-    columns = {
-        plain_name(name): name for name in frame.columns if plain_name(name) in set(map(plain_name, used)) - fixed
-    }
+    settable = set(map(plain_name, used)) - fixed
+    columns = {plain_name(name): name for name in frame.columns if plain_name(name) in settable}
     decisions: dict[str, Floats] = {"price": plan["price"].to_numpy(), "order": np.full(len(plan), np.nan)}
     for name, text in assignments(options.set):
         values, plain = _value_of(text, known), plain_name(name)
@@ -105,13 +106,13 @@ def what_if_beside(run: PlanRun, options: Namespace) -> WhatIf:
 def _beside_plan(run: PlanRun, other: pl.DataFrame, is_chosen: Mask) -> WhatIf:
     """Lay the `other` plan out beside the job's, for the chosen rows and those that they move."""
     plan, inputs = run.table, run.solution.inputs
-    before, after = (pick(table, _COMPARED[1:4]).to_numpy() for table in (plan, other))
+    before, after = (pick(table, ["order", "expected_demand", "expected_profit"]).to_numpy() for table in (plan, other))
     is_moved = ~np.isclose(before, after, rtol=_UNCHANGED, equal_nan=True).all(axis=1)
     if not (run.model.rivals or inputs.shared or inputs.suppliers.minimum.any()):
         series = run.rows.series_index
         is_moved &= np.isin(series, series[is_chosen]) & bool(inputs.chains or run.model.spec.lags)
     is_listed = is_chosen | is_moved
-    compared = [*_COMPARED, *["expected_waste", "service_after_arrival"] * bool(inputs.simulated)]
+    compared = [*_COMPARED, "expected_waste", "service_after_arrival"] if inputs.simulated else _COMPARED
     pairs = [column for name in compared for column in (plan[name].alias(f"plan_{name}"), other[name])]
     change = (other["expected_profit"] - plan["expected_profit"]).alias("profit_change")
     keys = other[:, : other.columns.index("price")]
@@ -138,4 +139,6 @@ def _beside_plan(run: PlanRun, other: pl.DataFrame, is_chosen: Mask) -> WhatIf:
             "A lag of the price keeps its current value, as in a plan. To allow for it, give the prices with --for."
         )
     shown = pl.DataFrame([one.filter(is_listed) for one in run.shown])
-    return WhatIf(pl.DataFrame([*table, *shown]), plan.filter(is_listed), other.filter(is_listed), shown, remarks)
+    return WhatIf(
+        pl.DataFrame([*table, *shown]), plan.filter(is_listed), other.filter(is_listed), shown, compared, remarks
+    )

@@ -9,7 +9,9 @@ from fractile.tables.columns import unnamed
 from fractile.tables.labels import as_labels
 
 _SIGNIFICANT_DIGIT_COLUMNS = ("estimate", "std_error", "low", "high", "level", "l1", "l2")
+# The columns of the summaries, whose numbers come as text because each row has a format of its own.
 _FORMATTED_FIGURES = ("promised", "achieved", "rows", "planned", "at today's prices", "at the new prices", "change")
+# A review's columns of units, which are formatted as orders are.
 _COUNTS = ("stock", "sold", "left_over")
 # Smaller p-values are shown as "<0.0001", since the approximations behind them do not hold so far into the tail.
 _MIN_P_VALUE = 0.0001
@@ -49,7 +51,7 @@ def formatted(column: pl.Series) -> list[str]:
         decimals = min(max(decimals, 1), 2)
     elif name == "expected_gain" and len(sizes) and sizes[-1] >= 1:
         decimals = min(decimals, 2)
-    elif name.startswith(("order", "expected", "recent", "worst", "usual", "opening")) or name in _COUNTS:
+    elif name.startswith(("order", "expected", "recent", "worst", "usual")) or name in _COUNTS:
         decimals = 0 if (sizes % 1 == 0).all() else max(decimals, 1)
     elif name == "service_after_arrival":
         decimals = 3

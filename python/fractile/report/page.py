@@ -173,12 +173,8 @@ def write_plan_page(
     `view` holds the plan and its past sales, and `changes` sums up its price changes. `model` is the one that was
     planned with.
     """
-    plan, past, remarks, by = (
-        with_names_in_front(view.table, extras.shown, model.spec.by),
-        view.past,
-        extras.remarks,
-        model.spec.by,
-    )
+    past, remarks, by = view.past, extras.remarks, model.spec.by
+    plan = with_names_in_front(view.table, extras.shown, by)
     names = [one for one in plan[:, : len(by) + extras.shown.width] if one.name in by or is_text(one)]
     change = shelf_changes(plan)
     is_decision = view.inputs.is_decision

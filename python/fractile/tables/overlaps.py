@@ -28,7 +28,8 @@ _AGREEING_SHARE = 2 / 3
 # They overlap in spite of a column that differs, such as the time of export, only if so many lines, and this share of
 # each file's, agree in all else.
 _LEAST_LINES, _NEARLY_ALL = 20, 0.95
-# A part of a day is known for the start or the end of the whole day by so many lines in the same order.
+# Two files also overlap if one ends with the lines that the other starts with, in the same order, as when an export was
+# made in the middle of a day. That takes at least this many lines.
 _LEAST_RUN = 5
 # Two files are judged on about this many of their lines, which gives a share to within a few points.
 _JUDGED_LINES = 2_000
@@ -102,11 +103,11 @@ class _Comparison:
 
         Return "same" if the files overlap, "alike" if that is in doubt, and "apart" if they hold different sales.
         """
-        hashes, (own, others) = self.hashes, self._evidence(earlier, later, with_ends=False)
+        hashes, (own, others) = self.hashes, self._lines_to_judge(earlier, later, with_ends=False)
         fewer, more = sorted([len(own), len(others)])
         is_same = any(
             _agreeing(hashes.line[first], hashes.line[second]) >= _AGREEING_SHARE * min(len(first), len(second))
-            for first, second in ((own, others), self._evidence(earlier, later, with_ends=True))
+            for first, second in ((own, others), self._lines_to_judge(earlier, later, with_ends=True))
         )
         if is_same or self._is_run_of_other(earlier, later) or self._has_grown(earlier, later):
             self._mark(earlier, later, hashes.line, hashes.identity)
@@ -119,7 +120,7 @@ class _Comparison:
             return "alike" if is_alike or np.isin(hashes.identity[own], hashes.identity[others]).any() else "apart"
         return "same"
 
-    def _evidence(self, earlier: Ints, later: Ints, *, with_ends: bool) -> tuple[Ints, Ints]:
+    def _lines_to_judge(self, earlier: Ints, later: Ints, *, with_ends: bool) -> tuple[Ints, Ints]:
         """Return the lines of each file by which to judge the two. Each filter is applied only if it leaves enough."""
         first, last = self.moments[[later[0], earlier[-1]]]
         step = max(len(earlier), len(later)) // _JUDGED_LINES + 1
@@ -174,6 +175,15 @@ def _describes_the_group(column: pl.Series, keys: list[pl.Series], starts: Ints)
     return not cells.drop("value").is_duplicated().any() and cells["file", "value"].n_unique() > len(starts) - 1
 
 
+def _coarsest_grain(moments: Ints, starts: Ints) -> int:
+    """Return the microseconds to which the least precise file gives its times: one may have seconds, another days."""
+    for grain in _GRAINS:
+        is_finer = np.bitwise_or.reduceat((moments != NO_TIME) * (moments % grain), starts[:-1])
+        if not is_finer.all():
+            return grain
+    return 1
+
+
 def lines_to_keep(
     frame: pl.DataFrame,
     sizes: dict[str, int],
@@ -191,15 +201,7 @@ def lines_to_keep(
     unless times have a clock. `account` is told what was found.
     """
     names, starts = list(sizes), np.cumsum([0, *sizes.values()])
-    # One export may give seconds, and another only minutes or days.
-    grain = next(
-        (
-            one
-            for one in _GRAINS
-            if not np.bitwise_or.reduceat((moments != NO_TIME) * (moments % one), starts[:-1]).all()
-        ),
-        1,
-    )
+    grain = _coarsest_grain(moments, starts)
     moments = np.where(moments == NO_TIME, NO_TIME, moments - moments % grain)
     firsts = np.minimum.reduceat(np.where(moments == NO_TIME, moments.max(), moments), starts[:-1])
     lasts = np.maximum.reduceat(moments, starts[:-1])

@@ -18,7 +18,7 @@ from fractile.tables.totals.account import Account
 
 SHAPES = ("dates", "products")
 """What the columns of a wide table can stand for."""
-_MONTHS = 12
+_MONTHS_IN_YEAR = 12
 _NUMBERED = r"(?i)^(?:d|day|w|wk|week|kw|m|month)[ _]?(\d+)$"
 # Headers of numbers that are no product's sales, if they are the whole header.
 _NOT_A_PRODUCT = re.compile(
@@ -51,7 +51,9 @@ def period_columns(frame: pl.DataFrame) -> list[str]:
 def _across_years(numbers: Ints) -> Ints:
     """Return consecutive weeks or months that start again at a new year as one rising count. Others stay."""
     for order in (slice(None), slice(None, None, -1)):
-        if np.all((np.diff(numbers[order]) == 1) | ((numbers[order][1:] == 1) & (numbers[order][:-1] >= _MONTHS))):
+        if np.all(
+            (np.diff(numbers[order]) == 1) | ((numbers[order][1:] == 1) & (numbers[order][:-1] >= _MONTHS_IN_YEAR))
+        ):
             return (numbers[order][0] + np.arange(len(numbers)))[order]
     return numbers
 
@@ -104,7 +106,8 @@ def product_columns(frame: pl.DataFrame, time: str, others: Sequence[str]) -> tu
 
 def _stacked(frame: pl.DataFrame, headers: list[str], labels: pl.Series, demand: str) -> pl.DataFrame:
     """Return a row for each cell under `headers`, with its column's entry of `labels` and the row's other cells."""
-    rest = pick(frame, [name for name in frame.columns if name not in set(headers)])
+    stacked = set(headers)
+    rest = pick(frame, [name for name in frame.columns if name not in stacked])
     if clash := [name for name in rest.columns if plain_name(name) in (plain_name(labels.name), plain_name(demand))]:
         raise ValueError(
             f'The wide table has a column "{clash[0]}" already. With --wide, give a new name for the figures with '

@@ -29,12 +29,13 @@ def guess_for_dates(frame: pl.DataFrame) -> Guess:
     """Guess the flags for a table with a column for each period."""
     periods = period_columns(frame)
     guess = Guess({"wide": ["dates"]}, kind=f"a wide table, with a column for each period ({quoted(periods, 2)})")
-    columns = Columns([one for one in frame if one.name not in set(periods) and one.count()])
+    headers = set(periods)
+    columns = Columns([one for one in frame if one.name not in headers and one.count()])
     cost, price = (columns.take(role, numeric=True) for role in ("cost", "price"))
     named = [one for one in (columns.take("shop"), columns.take("product")) if one is not None]
     keys: list[pl.Series] = []
     for column in [*named, *(one for one in columns.unassigned if not one.dtype.is_float())]:
-        if count_distinct([*keys, column]) > (count_distinct(keys) if keys else 1):
+        if count_distinct([*keys, column]) > count_distinct(keys):
             keys.append(column)
     guess.flags |= {"time": _new_name("date", frame), "demand": _new_name("units", frame)}
     guess.name("by", *keys)

@@ -1,6 +1,7 @@
 """Reading an earlier plan, and finding the sales of its rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -47,7 +48,7 @@ class OldPlan:
         """Return a column as numbers, or all NaN if the plan lacks it."""
         return numbers(self.table[name]).to_numpy() if name in self.table.columns else np.full(len(self.table), np.nan)
 
-    @property
+    @cached_property
     def times(self) -> Floats:
         return chart_times(self.keys[:, -1])
 
@@ -98,13 +99,18 @@ class Outcomes:
         # Totals join the spellings of a label, and may name it by another today.
         spelt = normalise_labels if rules and rules.per else as_labels
 
-        def comparable(frame: pl.DataFrame, at: Floats, names: list[str]) -> pl.DataFrame:
-            labels = {f"key{k}": spelt(frame[name]).fill_null("") for k, name in enumerate(names)}
+        def comparable(frame: pl.DataFrame, at: Floats) -> pl.DataFrame:
+            labels = {f"key{k}": spelt(frame[name]).fill_null("") for k, name in enumerate(spec.by)}
             return pl.DataFrame({**labels, "time": pl.Series(at).cast(pl.String)})
 
-        def found(names: list[str], among: Ints = recent) -> Ints:
-            known = comparable(pick(history, [*names, spec.demand])[among], when[among], names)
-            return first_match(comparable(plan.keys, plan.times, names), known, known.columns)
+        planned, known = (
+            comparable(plan.keys, plan.times),
+            comparable(pick(history, [*spec.by, spec.demand])[recent], when[recent]),
+        )
+
+        def found(names: list[str]) -> Ints:
+            """Return the first recent row with each planned row's time and its values of these keys, or -1."""
+            return first_match(planned, known, [*(f"key{spec.by.index(name)}" for name in names), "time"])
 
         places, has_ended = found(spec.by), plan.times <= np.nanmax(when)
         rows = np.append(recent, -1)[places]
@@ -112,14 +118,12 @@ class Outcomes:
             raise ValueError(
                 f"No row of the plan has the {quoted(spec.by)} of one of the sales. Is it this job's plan?"
             )
-        own = comparable(history[recent], when[recent], spec.by)
-        firsts = first_match(own, own, own.columns)
+        firsts = first_match(known, known, known.columns)
 
         def summed(name: str) -> Floats:
             """Return a column's sum over each planned row's rows of the history, of which there is usually one."""
-            return np.append(np.bincount(firsts, numbers(history[name]).to_numpy()[recent], len(recent)), np.nan)[
-                places
-            ]
+            sums = np.bincount(firsts, numbers(history[name]).to_numpy()[recent], len(recent))
+            return np.append(sums, np.nan)[places]
 
         sold = summed(spec.demand)
         if rules and rules.per:

@@ -14,6 +14,7 @@ from fractile.evaluation.review.matching import OldPlan, Outcomes
 from fractile.planning.output.sums import quantiles_around
 from fractile.planning.plan import rows_to_plan
 from fractile.planning.problem.costs import Costs, LostSales, RowCosts
+from fractile.planning.problem.numerics import ROUNDING
 from fractile.planning.problem.values import RowValues, Value, texts_in
 from fractile.planning.search.problem import in_chunks
 from fractile.planning.value.quantiles import chance_in_stock, expected_leftover
@@ -23,8 +24,6 @@ USUAL_SHARE = 0.99
 """The share of demand's distribution within which a row is not said to miss."""
 # A shelf caps the sales if at most one row sold more than its stock for so many that sold exactly that.
 _TIES_FOR_EACH_EXCESS = 10
-# Sales within this share of the stock are equal to it.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ class Expectations:
 
 
 @dataclass(frozen=True)
-class Terms:
+class CostsAndLife:
     """The job's costs and the life of its goods."""
 
     costs: Costs
@@ -101,7 +100,7 @@ class Scores:
 
     @classmethod
     def of(
-        cls, plan: OldPlan, outcomes: Outcomes, history: pl.DataFrame, model: FittedModel | None, terms: Terms
+        cls, plan: OldPlan, outcomes: Outcomes, history: pl.DataFrame, model: FittedModel | None, goods: CostsAndLife
     ) -> Self:
         """Score the plan. `model` gives the spread of demand, and may be None if no planned row has sales yet."""
         sold, order, price, mean = outcomes.sold, *map(plan.numbers, ("order", "price", "expected_demand"))
@@ -109,28 +108,28 @@ class Scores:
         is_decided = is_reviewed & (plan.is_at_end(last=False) | (not plan.carries_stock))
         opening = plan.numbers("opening_stock") if "opening_stock" in plan.table.columns else 0
         stock = np.where(is_decided, opening + order * plan.arrives_at_once, np.nan)
-        is_sold_out, exceeds = _sold_out_and_exceeding(plan, outcomes, stock, terms.costs)
+        is_sold_out, exceeds = _sold_out_and_exceeding(plan, outcomes, stock, goods.costs)
         charged, expected = np.where(np.isnan(outcomes.price), price, outcomes.price), Expectations.none(len(sold))
         left_over, (profit, write_off) = np.maximum(stock - sold, 0), np.full((2, len(sold)), np.nan)
-        is_last = plan.times >= terms.season_end if plan.has_supply else plan.is_at_end(last=True)
+        is_last = plan.times >= goods.season_end if plan.has_supply else plan.is_at_end(last=True)
         is_discarded = is_last | (not plan.carries_stock)
         if len(at := np.flatnonzero(is_reviewed)):
             assert model
-            texts = [*texts_in(terms.costs), *([terms.shelf_life] if isinstance(terms.shelf_life, str) else [])]
+            texts = [*texts_in(goods.costs), *([goods.shelf_life] if isinstance(goods.shelf_life, str) else [])]
             rows = _forecast_rows(plan, outcomes, history, model, at, texts)
             arrays, known = [one[at] for one in (price, charged, mean, stock, sold)], np.flatnonzero(rows.has_forecast)
             for part in (known[chunk] for chunk in in_chunks(known)) if len(known) else ():
                 put(expected, at[part], Expectations.of(rows, part, *(one[part] for one in arrays)))
             values = RowValues(rows.frame, rows.price_column)
-            expires = values.of(terms.shelf_life) == 1
+            expires = values.of(goods.shelf_life) == 1
             is_discarded[at] |= expires
-            books = _Books(
-                RowCosts.of(terms.costs, values), order[at], stock[at], is_discarded[at], expires, plan.has_supply
+            profit_rule = _ProfitRule(
+                RowCosts.of(goods.costs, values), order[at], stock[at], is_discarded[at], expires, plan.has_supply
             )
-            profit[at] = books.profit(charged[at], sold[at], left_over[at])
+            profit[at] = profit_rule.profit(charged[at], sold[at], left_over[at])
             if plan.has_supply:
                 write_off[at] = (
-                    books.profit(price[at], mean[at], expected.leftover[at]) - plan.numbers("expected_profit")[at]
+                    profit_rule.profit(price[at], mean[at], expected.leftover[at]) - plan.numbers("expected_profit")[at]
                 )
         is_sold_out &= is_reviewed
         service = np.where(is_sold_out, np.nan_to_num(expected.chance_of_no_more), ~exceeds) + 0 * stock
@@ -142,7 +141,7 @@ class Scores:
 
 def _sold_out_and_exceeding(plan: OldPlan, outcomes: Outcomes, stock: Floats, costs: Costs) -> tuple[Mask, Mask]:
     """Mark the rows that sold out, and those that sold more than the plan's stock."""
-    is_at_stock = np.isclose(outcomes.sold, stock, rtol=_ROUNDING)
+    is_at_stock = np.isclose(outcomes.sold, stock, rtol=ROUNDING)
     exceeds = (outcomes.sold > stock) & ~is_at_stock
     if outcomes.is_marked_sold_out is not None:
         return outcomes.is_marked_sold_out.copy(), exceeds
@@ -167,7 +166,7 @@ def _forecast_rows(
 
 
 @dataclass(frozen=True)
-class _Books:
+class _ProfitRule:
     """The reviewed rows' profit, counted as their plan counts it: with a supply, units are paid for as they leave."""
 
     costs: RowCosts
