@@ -206,3 +206,72 @@ def test_the_command_makes_no_categories_of_numbers_beside_an_infinite_one(tmp_p
     out = tmp_path / "out.csv"
     assert main(["regress", str(tmp_path / "workers.csv"), "--formula", "wage ~ age", "--out", str(out)]) == 0
     assert pl.read_csv(out)["term"].to_list() == ["intercept", "age"]
+
+
+def mixed_types():
+    """Columns that are not plain float64: dates, numbers and codes as text, and a float32 total."""
+    data = workers(400)
+    shares = data[["size", "age"]].astype("float32")
+    return data.assign(
+        day=pd.date_range("2020", periods=400).as_unit("s"),
+        written=data["size"].round(1).astype(str),
+        code=(data["firm"] % 3 * 5).astype(str),
+        part=shares["size"],
+        rest=shares["age"],
+        total=shares["size"] + shares["age"],
+    )
+
+
+@pytest.mark.parametrize("columns", [["day"], ["written"], ["age", "code"], ["part", "rest", "total"]], ids="+".join)
+@pytest.mark.filterwarnings("ignore:Redundant columns")
+def test_a_formula_reads_its_columns_as_a_frame_is_read(columns):
+    data = mixed_types()
+    plain = fr.QuantileRegressor(level=0.613).fit(data[columns], data["wage"])
+    model = fr.regress("wage ~ " + " + ".join(columns), data, method="qr", level=0.613)
+    assert model.coef_ == pytest.approx(plain.coef_, rel=1e-5)
+    retyped = data.assign(day=data["day"].dt.as_unit("ns"), code=data["code"].astype(int).astype("category"))
+    assert model.predict(retyped) == pytest.approx(plain.predict(data[columns]), rel=1e-5)
+
+
+@pytest.mark.parametrize("terms", [["day", "age"], ["part", "rest", "total"]], ids="+".join)
+@pytest.mark.filterwarnings("ignore:Redundant columns")
+def test_the_command_reads_its_drivers_as_a_frame_is_read(tmp_path, terms):
+    data = pl.DataFrame(
+        {name: column.to_numpy() for name, column in mixed_types()[["wage", "age", "part", "rest", "total"]].items()}
+    )
+    data = data.with_columns(day=pl.int_range(400).cast(pl.Date))
+    data.write_parquet(path := tmp_path / "workers.parquet")
+    expected = fr.QuantileRegressor().fit(data[terms], data["wage"]).coef_
+    for flags in (["--response", "wage", "--drivers", *terms], ["--formula", "wage ~ " + " + ".join(terms)]):
+        assert main(["regress", str(path), "--method", "qr", *flags, "--out", str(tmp_path / "out.csv")]) == 0
+        assert pl.read_csv(tmp_path / "out.csv")["estimate"][1:].to_list() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "flags", [["--formula", "y ~ C(code)"], ["--response", "y", "--drivers", "code", "--categorical", "code"]]
+)
+def test_the_command_keeps_apart_codes_that_are_one_number(tmp_path, flags):
+    (path := tmp_path / "codes.csv").write_text("code,y\n" + "1.1,1\n1.10,3\n2,8\n2.0,8\n" * 9)
+    assert main(["regress", str(path), "--method", "qr", *flags, "--out", str(tmp_path / "out.csv")]) == 0
+    assert pl.read_csv(tmp_path / "out.csv")["estimate"].to_list() == pytest.approx([1, 2, 7])
+
+
+def test_a_date_that_is_compared_or_taken_apart_stays_a_date_in_its_own_zone():
+    hours = pl.datetime_range(
+        pl.datetime(2024, 1, 1), pl.datetime(2024, 1, 9), "1h", time_zone="Asia/Tokyo", eager=True
+    )
+    data = pl.DataFrame({"time": hours}).with_columns(y=pl.col("time").dt.hour() + 50 * (pl.col("time").dt.day() >= 5))
+    model = fr.regress("y ~ I(time.dt.hour) + I(time >= '2024-01-05')", data, method="qr")
+    assert model.coef_ == pytest.approx([1, 50])
+    with pytest.raises(ValueError, match="both as a date and as a number"):
+        fr.regress("y ~ time + C(time.dt.hour)", data)
+
+
+def test_any_option_that_lists_columns_takes_the_name_of_a_term():
+    model = fr.regress("wage ~ bs(age, df=3) + sector", workers(), method="glr", dispersion_columns=["sector"])
+    assert (model.dispersion_coef_ != 0).tolist() == [name.startswith("sector") for name in model.term_names_]
+
+
+def test_too_many_labels_before_the_bar_are_refused_before_they_are_expanded():
+    with pytest.raises(ValueError, match=r'widest term is "C\(person\)".*after "\|"'):
+        fr.regress("wage ~ age + C(person)", workers().assign(person=np.arange(1500)))

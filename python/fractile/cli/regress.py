@@ -13,25 +13,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fractile._checks import check_choice, check_count
+from fractile._checks import check_choice
+from fractile.cli.regress_input import fit_file, fit_folder
 from fractile.cli.terminal import print_result, progress_of_fit, say, show
-from fractile.cli.workers import MAX_JOBS, cluster
-from fractile.estimators.collecting import NamedDaskArray
-from fractile.estimators.design import complete_rows
-from fractile.estimators.formula import ParsedFormula
-from fractile.estimators.inputs import column_names
-from fractile.estimators.regress import ESTIMATORS, NamedColumns, fit_to_frame
+from fractile.estimators.regress import ESTIMATORS
 from fractile.estimators.sampling import Sampling
-from fractile.files.folders import parquet_array
-from fractile.files.read import read_file
 from fractile.files.write import write_table
-from fractile.job.inputs import reading_options
-from fractile.job.objects import columns_named
 from fractile.job.options import flag, given
-from fractile.tables.columns import is_text, numbers
-from fractile.tables.expressions import mentioned_columns
-from fractile.tables.frames import require_columns, respelt
-from fractile.tables.terms import Term
 
 _TITLES = {
     "sqr": "Superquantile",
@@ -71,86 +59,6 @@ def _build_estimator(options: Namespace) -> Any:
     if len(settings.get("level", [])) == 1:
         settings["level"] = settings["level"][0]
     return estimator.set_params(**settings)
-
-
-def _computed_response(text: str, frame: pl.DataFrame) -> pl.Series:
-    """Return the values of an expression for --response, or raise where it is undefined although no value is missing.
-
-    To leave such rows out, as those where a logarithm fails, would cut off one tail of the response.
-    """
-    term = Term.read(text, frame, categorical=False)
-    values = numbers(term.values(frame))
-    if (is_undefined := complete_rows(frame, term.sources) & ~np.isfinite(values.to_numpy())).any():
-        raise ValueError(
-            f'The response "{text}" is not a finite number in {is_undefined.sum():,} rows, of which the first is row '
-            f"{np.argmax(is_undefined) + 1:,}. Change the expression, or leave such rows out."
-        )
-    return values.alias(text)
-
-
-def _fit_drivers(options: Namespace, estimator: Any) -> pl.Series | None:
-    """Fit --response and --drivers to one file, and return the clusters of the rows that were used, if any."""
-    categorical, outcomes = options.categorical or [], [options.response, *filter(None, [options.weights])]
-    texts = list(dict.fromkeys(options.drivers + categorical))
-    named = outcomes + mentioned_columns([options.response, *texts, *filter(None, [options.cluster])])
-    keys = [options.cluster] if options.cluster not in (None, options.response, *options.drivers) else []
-    frame = respelt(read_file(options.file, columns_named(options, None), **reading_options(options, keys)), named)
-    if options.response not in frame.columns and re.search(r"[-+*/^(]", options.response):
-        frame = frame.with_columns(_computed_response(options.response, frame))
-    require_columns(frame, outcomes)
-    columns = {text: Term.read(text, frame, categorical=text in categorical).column(frame) for text in texts}
-    # These carry their roles in their names, since a driver may be the same column read another way.
-    roles = {role: f"{text} ({role})" for role, text in given(options, ["response", "weights", "cluster"]).items()}
-    for role, name in roles.items():
-        text = getattr(options, role)
-        columns[name] = (
-            Term.read(text, frame, categorical=True).column(frame) if role == "cluster" else numbers(frame[text])
-        )
-    model = NamedColumns(roles["response"], texts)
-    fit_to_frame(estimator, model, pl.DataFrame(columns), roles.get("weights"), list(columns))
-    return estimator._frame.labels(roles.get("cluster"))
-
-
-def _fit_folder(options: Namespace, estimator: Any, workers: ExitStack) -> None:
-    """Fit --response and --drivers to a folder of Parquet files, as lazy Dask arrays.
-
-    The Dask client or worker count that the options ask for stays active until `workers` is closed.
-    """
-    if options.solver not in (None, "auto"):
-        raise ValueError(f"--solver {options.solver} needs the rows in memory, so give one file and not a folder.")
-    if options.categorical or options.method not in ("sqr", "qr"):
-        raise ValueError("A folder takes --method sqr or qr, and columns of numbers as drivers.")
-    if related := given(options, ["cluster", "hac_lags"]):
-        raise ValueError(f"{flag(next(iter(related)))} needs the rows in memory, so give one file and not a folder.")
-    names = list(dict.fromkeys(options.drivers))
-    array = parquet_array(Path(options.file), [*names, options.response, *filter(None, [options.weights])])
-    if options.scheduler:
-        workers.enter_context(cluster(options.scheduler))
-    elif options.jobs is not None:
-        import dask
-
-        workers.enter_context(dask.config.set(num_workers=check_count(options.jobs, "--jobs", most=MAX_JOBS)))
-    x = NamedDaskArray(array[:, : len(names)], names, options.response)
-    estimator.fit(x, array[:, len(names)], array[:, -1] if options.weights else None)
-
-
-def _fit_formula(options: Namespace, estimator: Any) -> pl.Series | None:
-    """Fit --formula to one file, and return the clusters of the rows that were used, if any."""
-    if replaced := given(options, ["response", "drivers", "categorical", "fit_intercept"]):
-        raise ValueError(f"--formula says what {flag(next(iter(replaced)))} would. Give only one of them.")
-    if Path(options.file).is_dir():
-        raise ValueError("--formula needs the rows in memory, so give one file and not a folder.")
-    formula, others = ParsedFormula.of(options.formula), list(given(options, ["weights", "cluster"]).values())
-    used = formula.sources
-    labels = formula.labels + ([options.cluster] if options.cluster and options.cluster not in used else [])
-    frame = respelt(read_file(options.file, used + others, **reading_options(options, labels)), used + others)
-    require_columns(frame, used)
-    for name in (name for name in used if name not in formula.coded):
-        # One cell such as "inf" leaves a column of numbers as text, which must not become categories.
-        if is_text(frame[name]) and Term.read(name, frame, categorical=False).categories is None:
-            frame = frame.with_columns(numbers(frame[name]).alias(name))
-    fit_to_frame(estimator, formula, frame, options.weights, others)
-    return estimator._frame.labels(options.cluster)
 
 
 def _respell_as_flags(message: str) -> str:
@@ -206,12 +114,10 @@ def _fit_regression(options: Namespace) -> _Fit:
     Sampling(options.cluster, options.hac_lags, options.weight_kind)  # A mistake in these need not wait for the fit.
     with ExitStack() as workers:
         with progress_of_fit():
-            if options.formula is not None:
-                clusters = _fit_formula(options, estimator)
-            elif Path(options.file).is_dir():
-                _fit_folder(options, estimator, workers)
+            if options.formula is None and Path(options.file).is_dir():
+                fit_folder(options, estimator, workers)
             else:
-                clusters = _fit_drivers(options, estimator)
+                clusters = fit_file(options, estimator)
         table = estimator.summary(cluster=clusters, hac_lags=options.hac_lags, weight_kind=options.weight_kind)
     rows = estimator._rows.count_weighted() if estimator._frame is None else len(estimator._frame.frame)
     return _Fit(estimator, table, rows, clusters)
@@ -240,7 +146,7 @@ def _write_report(options: Namespace, fit: _Fit, remarks: list[str]) -> None:
         totals=totals,
         method=f"The bands are 95% intervals for each level alone, which {related}.{weighted}",
         remarks=remarks,
-        label_columns=[column_names(estimator)[j] for j in estimator._labels],
+        label_columns=[estimator._design.column_names[j] for j in estimator._design.labels],
     )
     write_regression_page(options.report, regression)
 

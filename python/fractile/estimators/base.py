@@ -2,9 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,28 +24,28 @@ from fractile._types import Floats
 from fractile.estimators import notices, pitfalls
 from fractile.estimators.collecting import NamedDaskArray, materialise, materialise_arguments
 from fractile.estimators.constraints import read_constraints
-from fractile.estimators.design import Design, FittedRows
-from fractile.estimators.frames import time_units_of
-from fractile.estimators.inputs import (
-    as_dense,
-    as_response,
-    as_table,
-    check_finite_cells,
-    column_names,
-    describe_columns,
-    lists_categorical_columns,
-    term_names,
-    without_rounding_noise,
-)
-from fractile.estimators.labels import Labels
+from fractile.estimators.design import Design, Matrix, NewRows
+from fractile.estimators.formula_columns import FormulaColumns, RowsOfFormula
+from fractile.estimators.frames import UnknownUnits, time_units_of
+from fractile.estimators.inputs import as_dense, as_response, as_table
+from fractile.estimators.kept_rows import FittedRows
 from fractile.estimators.row_order import RowIndex, common_index
 from fractile.estimators.single_precision import dask_with_exact_combinations
 from fractile.estimators.state import CoefDescriptor, StatefulEstimator
-from fractile.estimators.terms import penalty_factors
+from fractile.estimators.terms import columns_listed, penalty_factors
 from fractile.solvers.losses import deviation, superquantile_error
 from fractile.solvers.partitions import DaskPartitions, checked_rechunk, is_dask_array
 from fractile.solvers.problem import Data, Settings, Solution
 from fractile.solvers.sparse import SparseData, SparseTable
+
+
+def _as_data(x: Matrix, y: Any, sample_weight: Any, sign: int) -> Data:
+    """Check the responses and weights of a matrix's rows, and return all as solver data, with `y` times `sign`."""
+    response, weights = as_response(y, len(x)), check_weights(sample_weight, len(x))
+    response = response if sign == 1 else -response
+    if not isinstance(x, SparseTable):
+        return Data(x, response, weights)
+    return SparseData(x, response, weights) if x.sparse.shape[1] else Data(x.dense, response, weights)
 
 
 class TailRegressor(RegressorMixin, StatefulEstimator):
@@ -65,13 +64,10 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     l2: float
     max_features: int | None
     categorical: Sequence[int | str] | None
-    _labels: Mapping[int, Labels] = MappingProxyType({})
-    """The categories of each categorical column of X, by the column's position."""
+    _design: Design
     _has_intercept: bool = True
     _row_index: RowIndex | None = None
     """The pandas index of the training rows, if they had one."""
-    _formula: Design | None = None
-    """How raw rows become the columns of X, if the fit came from a formula."""
     _frame: FittedRows | None = None
     """The rows of a formula's frame that were fitted, with all their columns."""
     coef_ = CoefDescriptor()
@@ -81,11 +77,20 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickled state. Earlier versions kept the parts of the design as attributes, and not all of them."""
+        if "_coefs" in state and "_design" not in state:
+            state, names = dict(state), state.get("feature_names_in_")
+            labels, units = state.pop("_labels", {}), state.pop("_time_units", UnknownUnits())
+            names = None if names is None else list(names)
+            state["_design"] = Design(state["n_features_in_"], names, labels=labels, time_units=units)
+        super().__setstate__(state)
+
     @property
     def term_names_(self) -> list[str]:
         """The name of each entry of `coef_`: a column's name, or `column=label` for a category."""
         check_is_fitted(self, "coef_")
-        return term_names(self)
+        return self._design.term_names
 
     def _reason_for_dense_columns(self, width: int) -> str | None:
         """Return the option or method that makes this fit need dense columns, or None if it can use sparse ones."""
@@ -108,7 +113,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
 
     def _pitfall_warnings(self, rows: Data | DaskPartitions, solutions: list[Solution]) -> list[str]:
         """Return warnings that the fit, even if optimal, may not estimate what the user expects."""
-        return pitfalls.stored_index_warnings(column_names(self)) + self._short_panel_warnings(rows)
+        return pitfalls.stored_index_warnings(self._design.column_names) + self._short_panel_warnings(rows)
 
     def _predictions_with_warnings(self, x: Floats) -> tuple[Floats, list[str]]:
         """Return the upper-tail predictions for the new rows `x`, and any warnings about them."""
@@ -123,9 +128,8 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         # Level 0 is the mean, whose slopes have no such bias. A penalty or a selection has a bias of its own.
         if not any(self._levels) or self._is_regularised():
             return []
-        counts = {
-            name: len(self._labels[j].names) if j in self._labels else 0 for j, name in enumerate(column_names(self))
-        }
+        labels, names = self._design.labels, self._design.column_names
+        counts = {name: len(labels[j].names) if j in labels else 0 for j, name in enumerate(names)}
         return pitfalls.short_panel_warnings(rows, counts, min(self._tail_shares()))
 
     def _loss(self, residuals: Floats, weights: Floats | None, level: float) -> float:
@@ -171,8 +175,9 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     def _with_settings_by_term(self, settings: Settings, sign: int, width: int) -> Settings:
         """Return the settings with the penalty weights and constraints, which can be read once the terms are known."""
         if (penalty_weights := getattr(self, "penalty_weights", None)) is not None:
-            settings = settings.weighted(penalty_factors(self, penalty_weights))
-        if (constraints := read_constraints(self)) is None:
+            settings = settings.weighted(penalty_factors(self._design, penalty_weights))
+        positive, given = getattr(self, "positive", False), getattr(self, "constraints", None)
+        if (constraints := read_constraints(self._design, positive, given)) is None:
             return settings
         if self._selects_subset(width) and not constraints.allow_zero:
             raise ValueError("max_features sets slopes to zero, so it needs constraints that allow all to be zero.")
@@ -186,21 +191,44 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         """Return whether a penalty or best-subset selection acted on the fit."""
         return self._settings.penalised or self._selects_subset(self._coefs.shape[1] - 1)
 
-    def _read_data(self, X: Any, y: Any, sample_weight: Any, sign: int, *, reset: bool) -> Data:
-        """Check the inputs and return them as solver data, with `y` multiplied by `sign`.
+    def _lists_categorical_columns(self) -> bool:
+        return self.categorical is not None and bool(np.size(self.categorical))
 
-        With `reset`, as in a fit, the estimator learns the columns and categories. Otherwise they must match the fit's.
-        """
-        x = as_table(self, X, reset=reset, sample_weight=sample_weight)
-        response = as_response(y, len(x))
-        response, weights = response if sign == 1 else -response, check_weights(sample_weight, len(x))
-        if reset:
-            x = without_rounding_noise(self, X, x, weights)
-        if not isinstance(x, SparseTable):
-            return Data(x, response, weights)
-        if reset and (reason := self._reason_for_dense_columns(x.shape[1])) and x.sparse.shape[1]:
-            return Data(as_dense(x, reason), response, weights)
-        return SparseData(x, response, weights) if x.sparse.shape[1] else Data(x.dense, response, weights)
+    def _blank_design(self, formula: FormulaColumns | None = None) -> Design:
+        """Return a design of the columns that scikit-learn's attributes describe, which knows no categories yet."""
+        names = getattr(self, "feature_names_in_", None)
+        return Design(self.n_features_in_, None if names is None else list(names), formula)
+
+    def _read_training_rows(self, X: Any, y: Any, sample_weight: Any, sign: int) -> Data:
+        """Check the inputs, learn their design, and return them as solver data, with `y` multiplied by `sign`."""
+        X, formula = X if isinstance(X, RowsOfFormula) else (X, None)
+        table = as_table(self, X, reset=True, has_labels=self._lists_categorical_columns())
+        design = self._blank_design(formula)
+        self._design, x = design.learn(
+            table,
+            sample_weight,
+            categorical=np.flatnonzero(columns_listed(design, self.categorical, "categorical")).tolist(),
+            has_intercept=self._has_intercept,
+            takes_sparse=not self._reason_for_dense_columns(design.width),
+        )
+        if isinstance(x, SparseTable) and (reason := self._reason_for_dense_columns(x.shape[1])) and x.sparse.shape[1]:
+            x = as_dense(x, reason)
+        return _as_data(x, y, sample_weight, sign)
+
+    def _read_partitions(
+        self, X: Any, y: Any, sample_weight: Any, sign: int, names: list[str] | None
+    ) -> DaskPartitions:
+        """Check a Dask array and its response, and note its design. `names` are those of its columns, if it has any."""
+        if self._lists_categorical_columns():
+            raise ValueError("A Dask array cannot hold labels. Give each an indicator, or call compute() on it.")
+        exact = dask_with_exact_combinations(X, has_constant=self._has_intercept)
+        rows = DaskPartitions(exact, y, sample_weight, sign)
+        if names:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        self.n_features_in_, self._design = rows.width, Design(rows.width, names, time_units=time_units_of(X))
+        return rows
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to `X` and `y`.
@@ -265,7 +293,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         (['shop=south'], [4.0])
         """
         before = dict(vars(self))
-        self._formula = self._frame = None
+        self._frame = None
         try:
             solutions = self._read_and_fit(X, y, sample_weight)
         except BaseException:
@@ -286,18 +314,9 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         self._row_index = common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=3)
         rows: Data | DaskPartitions
         if is_dask_array(X):
-            if lists_categorical_columns(self):
-                raise ValueError("A Dask array cannot hold labels. Give each an indicator, or call compute() on it.")
-            rows = DaskPartitions(
-                dask_with_exact_combinations(X, has_constant=self._has_intercept), y, sample_weight, sign
-            )
-            if named:
-                self.feature_names_in_ = np.array(named.columns, dtype=object)
-            elif hasattr(self, "feature_names_in_"):
-                del self.feature_names_in_
-            self.n_features_in_, self._time_units, self._labels = rows.width, time_units_of(X), {}
+            rows = self._read_partitions(X, y, sample_weight, sign, named.columns if named else None)
         else:
-            rows = self._read_data(X, y, sample_weight, sign, reset=True)
+            rows = self._read_training_rows(X, y, sample_weight, sign)
         settings = self._with_settings_by_term(settings, sign, rows.width)
         self._levels, self._sign = levels, sign
         try:
@@ -305,10 +324,10 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             solutions = self._fit(rows, replace(self._settings, deadline=deadline))
         except FloatingPointError:
             if isinstance(rows, Data):
-                check_finite_cells(self, rows.x)
+                self._design.check_finite(rows.x)
             else:
                 rows.check_finite(
-                    [*describe_columns(self), f'Column "{named.response}"' if named else "The response y"]
+                    [*self._design.describe_columns(), f'Column "{named.response}"' if named else "The response y"]
                 )
             advice = "Rescale the columns or weights, or use a less extreme level or penalty."
             raise ValueError(f"Products of these values overflow or vanish. {advice}") from None
@@ -321,7 +340,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         if not isinstance(rows, Data):
             return self._solve_partitioned(rows, self._levels, settings)
         if self._reason_for_dense_columns(rows.width):
-            check_finite_cells(self, rows.x)
+            self._design.check_finite(rows.x)
         return self._solve(rows, self._levels, settings)
 
     def _squeeze_level_axis(self, values: Any) -> Any:
@@ -341,7 +360,7 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         self._redundant = solutions[0].redundant
         rows = self._rows
         assert rows is not None
-        names, count = term_names(self), rows.count_weighted()
+        names, count = self._design.term_names, rows.count_weighted()
         messages = notices.redundant_column_warnings(solutions[0], names, self._settings, self._has_intercept, count)
         for message in messages + self._pitfall_warnings(rows, solutions):
             warnings.warn(message, UserWarning, stacklevel=3)
@@ -349,23 +368,19 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
             message = notices.convergence_warning(type(self).__name__, solutions, self._settings, self.get_params())
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    def _read_new_rows(self, X: Any) -> Any:
-        """Check the rows to predict, and return an array or a `SparseTable`. Either can be multiplied by slopes."""
-        x = as_table(self, materialise(X, "X"), reset=False)
-        check_finite_cells(self, x)
-        return x
+    def _read_new_rows(self, X: Any) -> NewRows:
+        """Check the rows to predict, and return their matrix."""
+        X, design = materialise(X, "X"), self._design
+        return design.transform(X if design.formula else as_table(self, X, reset=False, has_labels=bool(design.labels)))
 
     def _read_held_out_rows(self, X: Any, y: Any, sample_weight: Any) -> Data:
         """Check rows and responses on which to judge the fit, and return them with `y` negated for a lower tail."""
         X, y, sample_weight = materialise_arguments(X, y, sample_weight)
         common_index({"X": X, "y": y, "sample_weight": sample_weight}, stacklevel=3)
-        if self._formula is not None:
-            X, is_complete = self._formula.columns_of(X)
-            if not is_complete.all():
-                raise ValueError(f"Row {np.argmin(is_complete):,} (counting from 0) has a missing value. Leave it out.")
-        data = self._read_data(X, y, sample_weight, self._sign, reset=False)
-        check_finite_cells(self, data.x)
-        return data
+        x, is_complete = self._read_new_rows(X)
+        if is_complete is not None and not is_complete.all():
+            raise ValueError(f"Row {np.argmin(is_complete):,} (counting from 0) has a missing value. Leave it out.")
+        return _as_data(x, y, sample_weight, self._sign)
 
     def _sort_across_levels(self, upper: Floats) -> Floats:
         """Return each row's predictions sorted to rise with the level, which removes quantile crossing.
@@ -405,27 +420,15 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
         [[5.0, 10.0]]
         """
         fit = self._as_fitted()
-        if fit._formula is not None:
-            return fit._predict_raw_rows(TailRegressor.predict, X)
-        if is_dask_array(X):
+        if is_dask_array(X) and not fit._design.formula:
             shape = {"chunks": (X.chunks[0], len(self._levels))} if self._many else {"drop_axis": 1}
             rows = checked_rechunk(X, (X.chunks[0], (X.shape[1],)), "X")
             return rows.map_blocks(fit._predict_chunk, dtype=np.float64, meta=np.empty(0), **shape)
-        upper, messages = fit._predictions_with_warnings(fit._read_new_rows(X))
+        new = fit._read_new_rows(X)
+        upper, messages = fit._predictions_with_warnings(new.matrix)
         for message in messages:
             warnings.warn(message, UserWarning, stacklevel=2)
-        return fit._as_predictions(upper)
-
-    def _predict_raw_rows(self, method: Callable[[Any, Any], Floats], frame: Any) -> Floats:
-        """Apply a prediction method to the columns that the formula makes of a frame. An incomplete row gets NaN."""
-        assert self._formula is not None
-        columns, is_complete = self._formula.columns_of(frame)
-        if not is_complete.any():
-            raise ValueError("No row has all the columns that the formula uses.")
-        known = method(self._with_state(vars(self) | {"_formula": None}), columns)
-        predictions = np.full((len(is_complete), *known.shape[1:]), np.nan)
-        predictions[is_complete] = known
-        return predictions
+        return new.in_place(fit._as_predictions(upper))
 
     def _predict_chunk(self, chunk: Any) -> Floats:
         """Return the predictions for one chunk of a Dask array, which may be empty."""

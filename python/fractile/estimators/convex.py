@@ -11,7 +11,7 @@ from fractile._checks import check_choice, check_count
 from fractile._types import Floats, Mask
 from fractile.estimators import conformal, notices, pitfalls
 from fractile.estimators.cross_validation import RegressorWithLassoPath
-from fractile.estimators.inputs import term_names, terms_listed_in
+from fractile.estimators.terms import slopes_listed
 from fractile.inference import quantile, superquantile
 from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence, Independent
@@ -47,7 +47,7 @@ class _ConvexRegressor(RegressorWithLassoPath):
     def _constant_fit(self, rows: Data | DaskPartitions, level: float) -> Solution:
         """Return the best fit without slopes, which is quick enough to need none of the user's limits."""
         return self._solve_path(
-            rows.without_columns(), [level], Settings(), np.zeros(len(term_names(self)), dtype=bool)
+            rows.without_columns(), [level], Settings(), np.zeros(self._design.slope_counts.sum(), dtype=bool)
         )[0]
 
     def _solve_path_or_constant(
@@ -606,6 +606,6 @@ class MixedQuantileRegressor(_ConvexRegressor):
         """Return, for each level, the weighted mean of the quantile regressions at the quadrature nodes above it."""
         rule = check_choice(self.quadrature, "quadrature", quadrature.RULES)
         count = None if self.n_nodes is None else check_count(self.n_nodes, "n_nodes", most=quadrature.MAX_NODES)
-        shared = terms_listed_in(self, "homoskedastic", default=False)[columns]
+        shared = slopes_listed(self._design, self.homoskedastic, "homoskedastic")[columns]
         mixtures = [quadrature.nodes(level, rule, count) for level in levels]
         return exact.mixed_quantile_solutions(rows, mixtures, shared, settings)

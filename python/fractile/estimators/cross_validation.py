@@ -10,7 +10,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from fractile._checks import check_number
 from fractile._types import Floats, Ints
-from fractile.estimators.inputs import check_finite_cells
 from fractile.estimators.standard_errors import RegressorWithInference
 from fractile.solvers.partitions import DaskPartitions
 from fractile.solvers.problem import Data, Settings, Solution
@@ -69,7 +68,7 @@ class RegressorWithLassoPath(RegressorWithInference):
             raise ValueError('l1="cv" and max_features both choose columns. Give one of them, or a number for l1.')
         if len(live := np.flatnonzero(rows.row_weights)) < FOLDS:
             raise ValueError(f'l1="cv" needs at least {FOLDS} rows, one for each fold, but n_samples = {len(live)}.')
-        check_finite_cells(self, rows.x)
+        self._design.check_finite(rows.x)
         effective_rows = rows.row_weights.sum() ** 2 / (rows.row_weights @ rows.row_weights)
         spreads = [spread for level in self._levels for spread in self._score_spreads(rows, level)]
         heaviest, lightest = _penalty_range(_column_spreads(rows.x, live), settings.l1, spreads, effective_rows)

@@ -1,217 +1,208 @@
-"""The columns that a formula makes of a frame's rows, by way of the optional library formulaic."""
+"""The design of a fit: how a caller's rows become a matrix, and what its terms are called.
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import Any, Self
+Every kind of input has one. A formula, and the command's expressions, first make a frame of columns, which is then read
+as any other frame is. Float64 arrays in C or Fortran order are not copied.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_array
 
-from fractile._checks import quoted, unknown_column
-from fractile._numbers import library_of
-from fractile._types import Floats, Mask
-from fractile.estimators.collecting import materialise
-from fractile.estimators.formula import INTERCEPT, ParsedFormula, coded_columns, plain_errors, source_columns
-from fractile.estimators.frames import is_frame
-from fractile.estimators.labels import label_text
-from fractile.estimators.row_order import RowIndex
+from fractile._checks import check_finite, check_weights
+from fractile._types import Floats, Ints, Mask
+from fractile.estimators.formula_columns import FormulaColumns
+from fractile.estimators.frames import (
+    TimeUnits,
+    as_sparse_matrix,
+    column_of,
+    detect_categorical_columns,
+    sparse_columns,
+    to_numeric,
+    with_zeroed_columns,
+)
+from fractile.estimators.inputs import as_float_table
+from fractile.estimators.labels import (
+    DistinctValues,
+    Labels,
+    one_hot_encode,
+    term_counts,
+    warn_if_quantity,
+    warn_of_unseen,
+)
+from fractile.estimators.single_precision import float32_columns, with_exact_combinations
+from fractile.solvers.sparse import SparseTable
 
-# Up to so many rows are evaluated again by themselves, and must agree to this share of each column's largest value.
-_PROBED_ROWS, _ROUNDING = 2000, 1e-9
+Matrix = Floats | SparseTable
+"""A column for each term but the intercept. Either kind can be multiplied by slopes."""
+
+
+class NewRows(NamedTuple):
+    """The matrix of some rows to predict. A formula leaves out those with a missing value."""
+
+    matrix: Any
+    is_complete: Mask | None = None
+    """Marks the caller's rows that the matrix has, or is None if it has all of them."""
+
+    def in_place(self, values: Floats) -> Floats:
+        """Return values for the matrix's rows as values for the caller's rows, with NaN for those left out."""
+        if self.is_complete is None:
+            return values
+        spread = np.full((len(self.is_complete), *values.shape[1:]), np.nan)
+        spread[self.is_complete] = values
+        return spread
 
 
 @dataclass(frozen=True)
 class Design:
-    """What a fit learnt of a formula's columns, such as categories and knots, in order to make them for new rows."""
+    """What a fit learnt of its columns, in order to name its terms and to make the same matrix of new rows.
 
-    spec: Any
-    """formulaic's `ModelSpec` of the ordinary terms."""
-    labels: list[str]
-    """The columns after the bar, which are passed on as they are, for the estimator to hold as codes."""
-    categories: dict[str, dict[str, Any]]
-    """For each other column of text or categories, its values by the text by which labels are compared."""
-    is_by_row: bool = True
-    """False if a row's columns depend on other rows, as `I(x - x.mean())` does, and so cannot be made for new ones."""
+    A *column* is one of X. It has one *slope*, or a slope for each category but the baseline.
+    """
+
+    width: int
+    """The number of columns."""
+    names: list[str] | None = None
+    """The names of the columns, if they had any."""
+    formula: FormulaColumns | None = None
+    """How a raw frame becomes the columns, if they came from a formula."""
+    labels: Mapping[int, Labels] = field(default_factory=dict)
+    """The categories of each categorical column, by its position."""
+    time_units: TimeUnits = field(default_factory=dict)
 
     @property
-    def columns_by_term(self) -> dict[str, list[str]]:
-        """The names of the columns that each of the formula's terms expands to."""
-        names = self.spec.column_names
-        return {str(term): list(names[span]) for term, span in self.spec.term_slices.items() if term.degree}
+    def column_names(self) -> list[str]:
+        """The names of the columns, or `x0`, `x1`, ... if they had none."""
+        return [f"x{j}" for j in range(self.width)] if self.names is None else self.names
 
-    @classmethod
-    def learn(cls, formula: ParsedFormula, frame: Any, kept: Mask) -> tuple[Self, Any, Floats]:
-        """Return the design, its columns and the response for the rows of `frame` that `kept` marks."""
-        response = _evaluate(formula.response, _inputs(formula.response, frame, kept), kept)
-        if response.shape[1] != 1 or response.model_spec.factor_contrasts:
-            raise ValueError(f'The response "{formula.response}" must be one column of numbers.')
-        inputs = _inputs(formula.terms, frame, kept)
-        matrix = _evaluate(formula.terms, inputs, kept)
-        if both := [name for name in formula.labels if name in matrix.columns]:
-            raise ValueError(f'"{both[0]}" stands on both sides of "|". Leave it out of one.')
-        categories = {
-            name: {label_text(value): value for value in column.unique()}
-            for name, column in inputs.items()
-            if column.dtype.kind == "O"
+    @property
+    def term_names(self) -> list[str]:
+        """A name for each slope: its column's, or `column=label` for a category."""
+        labels, columns = self.labels, enumerate(self.column_names)
+        return [term for j, name in columns for term in (labels[j].term_names(name) if j in labels else [name])]
+
+    @property
+    def slope_counts(self) -> Ints:
+        """The number of slopes of each column."""
+        return term_counts(self.labels, self.width)
+
+    @property
+    def is_fixed_effect(self) -> Mask:
+        """Marks the slopes of the labels after the bar of a formula, which come last."""
+        count = 0 if self.formula is None else len(self.formula.labels)
+        return np.repeat(np.arange(self.width) >= self.width - count, self.slope_counts)
+
+    @property
+    def columns_by_name(self) -> dict[str, list[int]]:
+        """The positions of the columns that each name stands for: a column's own, or that of a formula's term."""
+        positions: dict[str, list[int]] = {}
+        for j, name in enumerate(self.column_names):
+            positions.setdefault(name, [j])
+        terms = {} if self.formula is None else self.formula.columns_by_term
+        return positions | {term: [positions[name][0] for name in names] for term, names in terms.items()}
+
+    @property
+    def slopes_by_name(self) -> dict[str, list[int]]:
+        """The positions in `coef_` that each name stands for: a slope's own, a column's, or a formula's term's."""
+        bounds = np.append(0, np.cumsum(self.slope_counts)).tolist()
+        return {name: [k] for k, name in enumerate(self.term_names)} | {
+            name: [k for j in columns for k in range(bounds[j], bounds[j + 1])]
+            for name, columns in self.columns_by_name.items()
         }
-        design = cls(matrix.model_spec, formula.labels, categories, _is_by_row(matrix, inputs))
-        if empty := [term for term, names in design.columns_by_term.items() if not names]:
-            warnings.warn(f"Terms with only one category are left out: {quoted(empty)}.", UserWarning, stacklevel=4)
-        return design, design._with_labels(matrix, frame, kept), response.to_numpy(dtype=float)[:, 0]
 
-    def columns_of(self, data: Any) -> tuple[Any, Mask]:
-        """Return the columns for the complete rows of a frame, and a mask of those rows."""
-        if not self.is_by_row:
-            raise ValueError(
-                "A term of the formula depends on other rows, as a mean does, so new rows would change its meaning. "
-                "Use center() or scale(), or add that column to the frame before the fit."
-            )
-        frame = as_frame(data, "X")
-        kept = complete_rows(frame, [*source_columns(self.spec.formula), *self.labels])
-        if not kept.any():
-            return None, kept
-        inputs = _inputs(self.spec.formula, frame, kept)
-        for name, known in self.categories.items():
-            # formulaic would copy a number into the indicators of all the categories.
-            if inputs[name].dtype.kind != "O":
-                as_fitted = {value: known.get(label_text(value), value) for value in inputs[name].unique()}
-                inputs[name] = inputs[name].map(as_fitted).astype(object)
-        return self._with_labels(_evaluate(self.spec, inputs, kept), frame, kept), kept
+    def describe_column(self, position: int) -> str:
+        """Return the phrase by which messages refer to a column, such as `Column "price"` or `Column 2 of X`."""
+        return f"Column {position} of X" if self.names is None else f'Column "{self.names[position]}"'
 
-    def _with_labels(self, matrix: Any, frame: Any, kept: Mask) -> Any:
-        """Return formulaic's matrix as a plain frame, without its column of ones and with the labels."""
-        import pandas as pd
+    def describe_columns(self) -> list[str]:
+        """Return, for every column, the phrase by which messages refer to it."""
+        return [self.describe_column(j) for j in range(self.width)]
 
-        numbers = {name: matrix[name].to_numpy(dtype=float) for name in matrix.columns if name != INTERCEPT}
-        if not numbers and not self.labels:
-            raise ValueError("The formula has no term but the intercept. For that, use quantile or superquantile.")
-        return pd.DataFrame(numbers | {name: _pandas_column(frame, name, kept) for name in self.labels})
+    def check_finite(self, matrix: Matrix) -> None:
+        """Raise if the matrix has NaN or infinity. A sparse one, or one with categories, was checked as it was made."""
+        if isinstance(matrix, np.ndarray) and not self.labels:
+            check_finite(matrix, self.describe_columns())
 
+    def learn(
+        self, x: Any, sample_weight: Any, *, categorical: Collection[int], has_intercept: bool, takes_sparse: bool
+    ) -> tuple[Self, Matrix]:
+        """Return this design with the categories and time units of the training rows `x`, and their matrix.
 
-@dataclass(frozen=True)
-class FittedRows:
-    """The rows of a frame that a formula was fitted to, with all their columns, and which of the frame's they are."""
+        `categorical` lists columns that hold labels whatever their type. With `takes_sparse`, the sparse columns of a
+        frame stay sparse. Dense values are not checked for NaN here: the solvers find it in a pass that they make
+        anyway.
+        """
+        found, design = detect_categorical_columns(x), replace(self, time_units={})
+        matrix, columns = design._split(x, sorted({*found, *categorical}), found, fitting=True, sparse_ok=takes_sparse)
+        for j in sorted(set(found) - set(categorical)):
+            warn_if_quantity(found[j], self.describe_column(j))
+        if columns:
+            weights = check_weights(sample_weight, len(matrix))
+            # Without an intercept, the first column of labels takes its place.
+            whole = None if has_intercept else min(columns)
+            labels = {j: Labels.learn(column, weights, has_baseline=j != whole) for j, column in columns.items()}
+            design = replace(design, labels=labels)
+            matrix = one_hot_encode(matrix, labels, {j: labels[j].codes(column) for j, column in columns.items()})
+        if np.any(is_float32 := float32_columns(x)):
+            weights, has_constant = check_weights(sample_weight, len(matrix)), has_intercept or bool(columns)
+            matrix = design._without_rounding_noise(matrix, is_float32, weights, has_constant=has_constant)
+        return design, matrix
 
-    frame: Any
-    kept: Mask
-    index: RowIndex | None
-    """The pandas index of the whole frame, if it had one."""
+    def transform(self, x: Any) -> NewRows:
+        """Return the matrix of new rows, which are a raw frame if the design has a formula, or raise if one is bad."""
+        x, is_complete = (x, None) if self.formula is None else self.formula.columns_of(x)
+        matrix, columns = self._split(x, list(self.labels), {}, fitting=False, sparse_ok=True)
+        if columns:
+            codes = {j: self.labels[j].codes(column) for j, column in columns.items()}
+            for j, column in columns.items():
+                warn_of_unseen(column, codes[j], self.describe_column(j))
+            matrix = one_hot_encode(matrix, self.labels, codes)
+        self.check_finite(matrix)
+        return NewRows(matrix, is_complete)
 
-    def labels(self, cluster: Any) -> Any:
-        """Return the clusters of these rows, from a column's name or a label for each row of the frame or the fit."""
-        if isinstance(cluster, str):
-            complete_rows(self.frame, [cluster])
-            return self.frame[cluster]
-        if self.kept.all() or not hasattr(cluster, "__len__") or len(cluster) != len(self.kept):
-            return cluster
-        if self.index is not None:
-            self.index.check_order(cluster, "cluster", stacklevel=5)
-        return np.asarray(cluster, dtype=object)[self.kept]
+    def _split(
+        self, x: Any, positions: list[int], found: Mapping[int, DistinctValues], *, fitting: bool, sparse_ok: bool
+    ) -> tuple[Matrix, dict[int, DistinctValues]]:
+        """Return `x` as numbers, with zeros in the categorical columns at `positions`, and those columns' values.
 
+        `found` holds those whose values are known already. If `fitting`, the units of dates are noted in `time_units`.
+        """
+        if not positions:
+            return self._numbers(x, fitting=fitting, sparse_ok=sparse_ok), {}
+        if sparse.issparse(x):
+            raise ValueError("A sparse matrix cannot hold labels. Pass a frame, or indicators without categorical.")
+        columns = {j: found.get(j) or DistinctValues.of(column_of(x, j), self.describe_column(j)) for j in positions}
+        numbers = self._numbers(with_zeroed_columns(x, positions), fitting=fitting, sparse_ok=sparse_ok)
+        if isinstance(numbers, np.ndarray):
+            check_finite(numbers, self.describe_columns())
+        for j, column in columns.items():
+            if column.places.min() < 0:
+                check_finite(np.array([np.nan]), [self.describe_column(j)], int(np.argmin(column.places)))
+        return numbers, columns
 
-def as_frame(data: Any, name: str) -> Any:
-    """Return the argument `name` as a pandas or polars frame in memory, or raise if it is no table with names."""
-    frame = materialise(data, name)
-    if not is_frame(frame):
-        raise ValueError(f"With a formula, {name} must be a frame with named columns, not a {type(data).__name__}.")
-    return frame
-
-
-def complete_rows(frame: Any, names: Sequence[str]) -> Mask:
-    """Return a mask of the rows with a value in each of these columns, or raise if the frame lacks a column."""
-    is_complete = np.ones(len(frame), dtype=bool)
-    for name in names:
-        if name not in frame.columns:
-            raise unknown_column(name, [str(column) for column in frame.columns])
-        column = frame[name]
-        if is_frame(column):
-            raise ValueError(f'Several columns are named "{name}". Rename all but one.')
-        if library_of(column) == "pandas":
-            is_complete &= column.notna().to_numpy()
+    def _numbers(self, x: Any, *, fitting: bool, sparse_ok: bool) -> Matrix:
+        """Return a table without labels as floats. Only a sparse one is checked for NaN and infinity."""
+        if sparse.issparse(x):
+            rows = check_array(x, accept_sparse="csr", dtype=np.float64, ensure_all_finite=False, input_name="X")
+        elif sparse_ok and sparse_columns(x) and len(x):
+            rows = as_sparse_matrix(x, self.time_units, fitting=fitting)
         else:
-            is_complete &= (column.fill_nan(None) if column.dtype.is_float() else column).is_not_null().to_numpy()
-    return is_complete
+            return as_float_table(to_numeric(x, self.time_units, fitting=fitting))
+        if not (is_finite := np.isfinite(rows.data)).all():
+            entry = int(np.argmin(is_finite))
+            row = int(np.searchsorted(rows.indptr, entry, side="right")) - 1
+            check_finite(rows.data[entry : entry + 1], [self.describe_column(rows.indices[entry])], row)
+        return SparseTable.of_matrix(rows)
 
-
-def take_rows(frame: Any, kept: Mask) -> Any:
-    """Return the marked rows of a frame or column, which later changes to the original do not reach."""
-    return frame[kept] if library_of(frame) == "pandas" else frame.filter(kept)
-
-
-def _pandas_column(frame: Any, name: str, kept: Mask) -> Any:
-    """Return the marked rows of a column as a pandas series. Declared categories keep their order, if they occur."""
-    import pandas as pd
-
-    column = take_rows(frame[name], kept)
-    if library_of(column) == "polars":
-        categories = getattr(column.dtype, "categories", None) if str(column.dtype).startswith("Enum") else None
-        values = column.to_numpy()
-        column = pd.Series(values if categories is None else pd.Categorical(values, categories.to_list()))
-    column = column.reset_index(drop=True)
-    return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
-
-
-def _inputs(terms: Any, frame: Any, kept: Mask) -> Any:
-    """Return the marked rows of the columns that these terms read, in types that formulaic handles rightly.
-
-    Products of integers can overflow in silence, so numbers become floats, unless `C()` makes categories of them.
-    """
-    import pandas as pd
-
-    coded, columns = coded_columns(terms), {}
-    for name in source_columns(terms):
-        column = _pandas_column(frame, name, kept)
-        kind = pd.api.types.infer_dtype(column)
-        if kind in ("integer", "boolean") and name in coded:
-            column = column.astype(np.int64)
-        elif kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
-            column = column.astype(float)
-        elif kind == "string":
-            column = column.astype(object)
-        elif kind != "categorical" and name not in coded:
-            raise ValueError(f'Column "{name}" holds neither numbers nor text. Convert it, or write C({name}).')
-        columns[name] = column
-    return pd.DataFrame(columns, index=range(int(kept.sum())))
-
-
-def _evaluate(terms: Any, inputs: Any, kept: Mask) -> Any:
-    """Return the matrix of formulaic's terms or `ModelSpec`. `kept` marks which of the user's rows `inputs` holds."""
-    from formulaic.errors import DataMismatchWarning
-
-    with plain_errors(), np.errstate(all="ignore"), warnings.catch_warnings():
-        # formulaic would take a category that the fit did not see for the baseline.
-        warnings.simplefilter("error", DataMismatchWarning)
-        matrix = terms.get_model_matrix(inputs, context=_functions(), na_action="ignore", output="pandas")
-    for name in matrix.columns:
-        if not (is_finite := np.isfinite(matrix[name].to_numpy(dtype=float))).all():
-            row = np.flatnonzero(kept)[np.argmin(is_finite)]
-            raise ValueError(f'"{name}" is not a finite number in row {row:,} (counting from 0). Leave such rows out.')
-    return matrix
-
-
-def _is_by_row(matrix: Any, inputs: Any) -> bool:
-    """Return whether some of the rows, taken by themselves, get the columns that they have in the whole `matrix`."""
-    whole = matrix.to_numpy(dtype=float)
-    for rows in (slice(1), slice(0, len(inputs) // 2 + 1, len(inputs) // _PROBED_ROWS + 1)):
-        part = inputs.iloc[rows].reset_index(drop=True)
-        try:
-            alone = _evaluate(matrix.model_spec, part, np.ones(len(part), dtype=bool)).to_numpy(dtype=float)
-        except ValueError:
-            return False
-        if np.any(np.abs(alone - whole[rows]) > _ROUNDING * np.abs(whole).max(axis=0)):
-            return False
-    return True
-
-
-@cache
-def _functions() -> dict[str, Any]:
-    """Return what a formula may call besides formulaic's own functions. It never sees the caller's variables."""
-    from formulaic.transforms import TRANSFORMS, stateful_transform
-
-    @stateful_transform  # type: ignore[untyped-decorator, unused-ignore]
-    def extended_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-        """A B-spline that goes on beyond the range of the fit, as that of R does."""
-        return TRANSFORMS["bs"](x, *arguments, _state=_state, **{"extrapolation": "extend"} | options)
-
-    return {"bs": extended_spline}
+    def _without_rounding_noise(
+        self, matrix: Matrix, is_float32: Mask | bool, weights: Floats | None, *, has_constant: bool
+    ) -> Matrix:
+        """Return the matrix with any float32 columns that are collinear up to rounding made exactly collinear."""
+        marks = np.repeat(np.broadcast_to(is_float32, self.width), self.slope_counts)
+        if isinstance(matrix, np.ndarray):
+            return with_exact_combinations(matrix, marks, weights, has_constant=has_constant)
+        marks = marks[matrix.places[: matrix.dense.shape[1]]]
+        return replace(matrix, dense=with_exact_combinations(matrix.dense, marks, weights, has_constant=has_constant))

@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from fractile._checks import quoted
@@ -58,20 +58,16 @@ class ParsedFormula:
             if len(term.factors) > 1 or term.factors[0].eval_method.value != "lookup":
                 raise ValueError(f'Only columns may follow "|", and "{term}" is not one. Add it to the frame first.')
         # formulaic confuses names that differ only in punctuation, and a column with the name of its own intercept.
-        plain = {re.sub(r"\W", "_", name): name for name in source_columns(terms)}
-        if clash := [name for name in source_columns(terms) if name not in plain.values() or name == INTERCEPT]:
+        names = Uses.of(terms).columns
+        plain = {re.sub(r"\W", "_", name): name for name in names}
+        if clash := [name for name in names if name not in plain.values() or name == INTERCEPT]:
             raise ValueError(f'In a formula, the column "{clash[0]}" would be confused with another. Rename it.')
         return cls(formula.lhs, terms, list(dict.fromkeys(term.factors[0].expr for term in labels)))
 
     @property
     def sources(self) -> list[str]:
         """The names of the columns that the formula reads."""
-        return list(dict.fromkeys([*source_columns(self.response), *source_columns(self.terms), *self.labels]))
-
-    @property
-    def coded(self) -> list[str]:
-        """The names of the columns that the formula declares to be categories, by the bar or by `C()`."""
-        return [*self.labels, *coded_columns(self.terms)]
+        return list(dict.fromkeys([*Uses.of(self.response).columns, *Uses.of(self.terms).columns, *self.labels]))
 
     @property
     def has_intercept(self) -> bool:
@@ -86,25 +82,58 @@ def _is_one_term(text: str) -> bool:
     return bool(re.fullmatch(r"[\w.]+", text.strip()))
 
 
-def source_columns(terms: Any) -> list[str]:
-    """Return the names of the columns that formulaic's terms read."""
-    return list(dict.fromkeys(name for term in terms for factor in term.factors for name in _columns_in(factor)))
+@dataclass(frozen=True)
+class Uses:
+    """The columns that some of formulaic's terms read, and how. Its own list lacks those inside `bs` and `center`."""
 
+    columns: list[str] = field(default_factory=list)
+    whole: set[str] = field(default_factory=set)
+    """Those that are a factor by themselves, with or without `C()`, and so have an indicator for each category."""
+    coded: set[str] = field(default_factory=set)
+    """Those that `C()` makes categories of, whatever their type."""
+    as_dates: set[str] = field(default_factory=set)
+    """Those that must stay dates if they hold any, since they are compared, or are read as in `day.dt.month`."""
+    as_numbers: set[str] = field(default_factory=set)
+    """Those that are used in any other way."""
 
-def coded_columns(terms: Any) -> list[str]:
-    """Return the names of the columns that formulaic's terms read inside `C()`."""
-    return [name for term in terms for one in term.factors if one.expr.startswith("C(") for name in _columns_in(one)]
+    @classmethod
+    def of(cls, terms: Any) -> Self:
+        """Find how these terms read their columns."""
+        uses = cls()
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                uses._add(factor.expr, uses.whole, uses.as_numbers)
+            elif factor.eval_method.value == "python":
+                uses._add_expression(factor.expr)
+        return uses
 
+    def _add(self, name: str, *kinds: set[str]) -> None:
+        if name not in self.columns:
+            self.columns.append(name)
+        for kind in kinds:
+            kind.add(name)
 
-def _columns_in(factor: Any) -> list[str]:
-    """Return the columns that one factor of a term reads. formulaic's own list lacks those inside `bs` and `center`."""
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    nodes = list(ast.walk(ast.parse(re.sub(_QUOTED_NAME, "0", factor.expr).strip(), mode="eval")))
-    functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in functions]
-    in_quotes = ["".join(groups) for groups in re.findall(_QUOTED_NAME, factor.expr)]
-    return [name for name in names if name not in _RESERVED_NAMES] + in_quotes
+    def _add_expression(self, text: str) -> None:
+        """Add the columns that one factor in Python's syntax reads."""
+        in_quotes: dict[str, str] = {}
+
+        def stand_in(match: re.Match[str]) -> str:
+            in_quotes[name := f"_quoted_{len(in_quotes)}"] = "".join(filter(None, match.groups()))
+            return name
+
+        tree = ast.parse(re.sub(_QUOTED_NAME, stand_in, text).strip(), mode="eval")
+        for parent in ast.walk(tree):
+            for node in ast.iter_child_nodes(parent):
+                is_function = isinstance(parent, ast.Call) and node is parent.func
+                if not isinstance(node, ast.Name) or is_function or node.id in _RESERVED_NAMES:
+                    continue
+                name = in_quotes.get(node.id, node.id)
+                if isinstance(parent, ast.Call) and ast.unparse(parent.func) == "C" and node is parent.args[0]:
+                    self._add(name, self.whole, self.coded)
+                elif isinstance(parent, ast.Compare) or (isinstance(parent, ast.Attribute) and parent.attr == "dt"):
+                    self._add(name, self.as_dates)
+                else:
+                    self._add(name, self.as_numbers)
 
 
 @contextmanager
@@ -121,7 +150,7 @@ def plain_errors() -> Iterator[None]:
             f"These rows have categories that the fit did not see: {unseen}. Leave them out, or put their column "
             'after "|", where a new label gets the mean effect.'
         ) from None
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, TypeError) as error:
         cause = str(error).splitlines()[0]
         cause = next((advice for pattern, advice in _ADVICE.items() if re.search(pattern, cause)), cause)
         raise ValueError(f"The formula cannot be used: {cause}") from error

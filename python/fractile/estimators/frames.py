@@ -32,15 +32,18 @@ def column_of(x: Any, position: int) -> Any:
 
 def detect_categorical_columns(x: Any) -> dict[int, DistinctValues]:
     """Return the distinct values, by position, of a frame's categorical columns and of text that is not numbers."""
-    found, kinds = {}, dict(enumerate(x.dtypes)) if is_frame(x) else {}
-    for j in sorted({j for j, kind in kinds.items() if not _is_numeric_dtype(kind)} - set(sparse_columns(x))):
-        column = column_of(x, j)
-        is_categorical = str(column.dtype).lower().startswith(("categor", "enum", "dictionary"))
-        if is_categorical or _is_text(column):
-            distinct = DistinctValues.of(column, f'Column "{x.columns[j]}"')
-            if is_categorical or distinct.look_categorical():
-                found[j] = distinct
-    return found
+    kinds = dict(enumerate(x.dtypes)) if is_frame(x) else {}
+    others = sorted({j for j, kind in kinds.items() if not _is_numeric_dtype(kind)} - set(sparse_columns(x)))
+    return {j: found for j in others if (found := labels_in(column_of(x, j), f'Column "{x.columns[j]}"'))}
+
+
+def labels_in(column: Any, label: str) -> DistinctValues | None:
+    """Return the distinct values of a column that is categorical or is text that is not numbers, and else None."""
+    is_categorical = str(column.dtype).lower().startswith(("categor", "enum", "dictionary"))
+    if not is_categorical and not _is_text(column):
+        return None
+    distinct = DistinctValues.of(column, label)
+    return distinct if is_categorical or distinct.look_categorical() else None
 
 
 def _is_text(column: Any) -> bool:
@@ -108,12 +111,10 @@ def to_numeric(x: Any, units: TimeUnits, *, fitting: bool) -> Any:
     if is_frame(x):
         return _numeric_frame(x, units, fitting)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind in "mM":
-        columns = [_column_to_floats(x[:, j], f"Column {j} of X", j, units, fitting) for j in range(x.shape[1])]
+        columns = [_in_fitted_units(x[:, j], f"Column {j} of X", j, units, fitting) for j in range(x.shape[1])]
         return np.column_stack(columns)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype == object and _has_pandas_cells(x):
         return np.column_stack([as_floats(x[:, j], f"Column {j} of X") for j in range(x.shape[1])])
-    if isinstance(x, list) and x and np.ma.isMaskedArray(x[0]):
-        x = np.ma.stack(x)
     return as_array(x) if np.ma.isMaskedArray(x) else x
 
 
@@ -128,15 +129,25 @@ def _numeric_frame(frame: Any, units: TimeUnits, fitting: bool, left_alone: Coll
     if awkward:
         frame = _shallow_copy(frame)
     for j in awkward:
-        column, label = column_of(frame, j), f'Column "{frame.columns[j]}"'
-        held_numbers = not fitting and j not in units and not isinstance(units, UnknownUnits)
-        if held_numbers and _column_to_numpy(column).dtype.kind in "mM":
-            raise ValueError(f"{label} holds dates or durations, but it held plain numbers in the fit.")
-        values = _column_to_floats(column, label, j, units, fitting)
-        if values.ndim != 1:
-            raise ValueError(f"{label} has several values in each row. Give each its own column.")
-        _replace_column(frame, j, values)
+        label = f'Column "{frame.columns[j]}"'
+        _replace_column(frame, j, column_to_floats(column_of(frame, j), label, j, units, fitting=fitting))
     return frame
+
+
+def holds_times(column: Any) -> bool:
+    """Return whether a frame's column holds dates or durations."""
+    return _column_to_numpy(column).dtype.kind in "mM"
+
+
+def column_to_floats(column: Any, label: str, position: int, units: TimeUnits, *, fitting: bool) -> Floats:
+    """Return a frame's column as floats in the units of the fit, or raise if it is nested or has turned into dates."""
+    held_numbers = not fitting and position not in units and not isinstance(units, UnknownUnits)
+    if held_numbers and holds_times(column):
+        raise ValueError(f"{label} holds dates or durations, but it held plain numbers in the fit.")
+    values = _in_fitted_units(column, label, position, units, fitting)
+    if values.ndim != 1:
+        raise ValueError(f"{label} has several values in each row. Give each its own column.")
+    return values
 
 
 def _has_pandas_cells(x: np.ndarray) -> bool:
@@ -161,7 +172,7 @@ def _column_to_numpy(column: Any) -> np.ndarray:
     return as_array(column)
 
 
-def _column_to_floats(column: Any, label: str, position: int, units: TimeUnits, fitting: bool) -> Floats:
+def _in_fitted_units(column: Any, label: str, position: int, units: TimeUnits, fitting: bool) -> Floats:
     """Return a column as floats, with dates and durations counted in the unit that they had in the fit.
 
     If `fitting`, that unit is recorded in `units[position]`. `label` names the column in messages.

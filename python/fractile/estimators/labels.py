@@ -199,7 +199,7 @@ def warn_if_quantity(column: DistinctValues, label: str) -> None:
             f"{label} is taken as labels, and has {len(column.names):,} of them in {len(column.places):,} rows. If it "
             "is a quantity, make it numeric. If they are labels, name it in categorical."
         )
-        warnings.warn(message, UserWarning, stacklevel=7)
+        warnings.warn(message, UserWarning, stacklevel=6)
 
 
 def warn_of_unseen(column: DistinctValues, codes: Ints, label: str) -> None:

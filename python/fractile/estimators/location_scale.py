@@ -9,9 +9,9 @@ import numpy as np
 
 from fractile._checks import check_choice, check_number
 from fractile._types import Floats, Mask
-from fractile.estimators.inputs import check_finite_cells, terms_listed_in
 from fractile.estimators.standard_errors import ModelPart, RegressorWithInference
 from fractile.estimators.summary import Coefficients
+from fractile.estimators.terms import slopes_listed
 from fractile.inference import means
 from fractile.inference.columns import DesignMatrix
 from fractile.inference.dependence import Dependence
@@ -125,6 +125,10 @@ class LocationScaleRegressor(RegressorWithInference):
     def _reason_for_dense_columns(self, width: int) -> str:
         return "A location-scale fit"
 
+    def _slopes_in(self, option: str) -> Mask:
+        """Return a mask of the slopes of the columns that `mean_columns` or `dispersion_columns` lists, or of all."""
+        return slopes_listed(self._design, getattr(self, option), option, default=True)
+
     def _mean_and_scale(self, x: Floats, coefs: Floats) -> tuple[Floats, Floats]:
         """Return each row's mean and scale of `y` (never negated), from the mean and dispersion rows of `coefs`."""
         mean = invert_link(self.mean_link, coefs[0, 0] + x @ coefs[0, 1:])
@@ -146,7 +150,7 @@ class LocationScaleRegressor(RegressorWithInference):
 
         The coefficients have a row for the mean and one for the dispersion, with zeros for the columns left out.
         """
-        spread = terms_listed_in(self, "dispersion_columns", default=True)
+        spread = self._slopes_in("dispersion_columns")
         options = Options(
             mean_link=check_choice(self.mean_link, "mean_link", LINKS),
             dispersion_link=check_choice(self.dispersion_link, "dispersion_link", LINKS),
@@ -179,7 +183,7 @@ class LocationScaleRegressor(RegressorWithInference):
         dispersion needed a floor to keep it from collapsing.
         """
         data = replace(data, y=self._sign * data.y)
-        columns = terms_listed_in(self, "mean_columns", default=True)
+        columns = self._slopes_in("mean_columns")
         coefs, fits = self._fit_mean_and_dispersion(data, columns, settings)
         search: Status = "optimal"
         if self.max_features is not None and self._selects_subset(int(columns.sum())):
@@ -206,7 +210,7 @@ class LocationScaleRegressor(RegressorWithInference):
         """Fit the model, store the standardised residuals' quantiles and superquantiles, and return the mean's fits."""
         if not isinstance(rows, Data):
             return super()._fit(rows, settings)
-        check_finite_cells(self, rows.x)
+        self._design.check_finite(rows.x)
         self._parts, solution, floored = self._estimate(rows, settings)
         if floored:
             message = "The dispersion was collapsing onto a few rows, and was held up. Use fewer dispersion_columns."
@@ -251,9 +255,8 @@ class LocationScaleRegressor(RegressorWithInference):
         [1.0, 6.0]
         """
         fit = self._as_fitted()
-        if fit._formula is not None:
-            return fit._predict_raw_rows(LocationScaleRegressor.predict_mean, X)
-        return fit._mean_and_scale(fit._read_new_rows(X), fit._parts)[0]
+        rows = fit._read_new_rows(X)
+        return rows.in_place(fit._mean_and_scale(rows.matrix, fit._parts)[0])
 
     def predict_quantile(self, X: Any) -> Floats:
         """Predict the conditional quantile of each row at `level`.
@@ -276,16 +279,15 @@ class LocationScaleRegressor(RegressorWithInference):
         [1.0, 4.0]
         """
         fit = self._as_fitted()
-        if fit._formula is not None:
-            return fit._predict_raw_rows(LocationScaleRegressor.predict_quantile, X)
-        return fit._as_predictions(fit._upper_tail_at(fit._read_new_rows(X), fit._noise[0]))
+        rows = fit._read_new_rows(X)
+        return rows.in_place(fit._as_predictions(fit._upper_tail_at(rows.matrix, fit._noise[0])))
 
     def _tail_shares(self) -> list[float]:
         """Return 1 for each level, since all rows, and not just a tail, inform the mean and the dispersion."""
         return [1.0] * len(self._levels)
 
     def _free_terms(self) -> Mask:
-        return super()._free_terms() & np.append(True, terms_listed_in(self, "mean_columns", default=True))
+        return super()._free_terms() & np.append(True, self._slopes_in("mean_columns"))
 
     def _equations(self, columns: DesignMatrix, dependence: Dependence) -> list[Equations]:
         """Return the weighted least-squares estimating equations of the mean, repeated for each level."""
@@ -295,7 +297,7 @@ class LocationScaleRegressor(RegressorWithInference):
 
     def _further_parts(self, data: Data) -> list[ModelPart]:
         """Return the dispersion's coefficients for the summary, or nothing if it is constant or the fit is exact."""
-        spread = terms_listed_in(self, "dispersion_columns", default=True)
+        spread = self._slopes_in("dispersion_columns")
         residuals = self._sign * data.y - self._mean_and_scale(data.x, self._parts)[0]
         if not spread.any() or np.all(np.abs(residuals[data.row_weights > 0]) <= residual_rounding_error(data.y)):
             return []
@@ -308,7 +310,7 @@ class LocationScaleRegressor(RegressorWithInference):
         )
         # An error in the mean biases a robust scale, and a scale that depends on the mean. The sandwich formula allows
         # for that only if the mean is free to move along each of the dispersion's columns.
-        mean_spans_spread = terms_listed_in(self, "mean_columns", default=True)[spread].all()
+        mean_spans_spread = self._slopes_in("mean_columns")[spread].all()
         has_formula = not (self.robust or self.variance_power) or (mean_spans_spread and not self._is_regularised())
         # The dispersion has no penalty, so a slope of exactly zero is that of a column that is left out or redundant.
         is_free, equations = np.append(True, coef[1:] != 0), self._dispersion_equations if has_formula else None

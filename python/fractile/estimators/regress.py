@@ -1,7 +1,7 @@
 """Regression on the rows of a frame, from a formula or from named columns."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 from fractile._checks import check_choice, quoted
 from fractile._numbers import as_floats
 from fractile.estimators.convex import MixedQuantileRegressor, QuantileRegressor, SuperquantileRegressor
-from fractile.estimators.design import Design, FittedRows, as_frame, complete_rows, take_rows
 from fractile.estimators.formula import ParsedFormula
+from fractile.estimators.formula_columns import FormulaColumns
+from fractile.estimators.kept_rows import FittedRows, as_frame, complete_rows, take_rows
 from fractile.estimators.location_scale import LocationScaleRegressor
 from fractile.estimators.row_order import common_index
 from fractile.estimators.shortfall import ShortfallRegressor
@@ -56,8 +57,8 @@ def regress(
     weights : str or array-like of shape (n,), optional
         The name of a column of row weights, or the weights themselves.
     **options : dict
-        Other parameters of the estimator, such as `tail` or `l1`. formulaic reorders the terms, so give
-        `penalty_weights` and `positive` by name, and write `constraints` in the order of a free fit's `term_names_`.
+        Other parameters of the estimator, such as `tail` or `l1`. Those that list columns take the names of terms,
+        which formulaic reorders; so write `constraints` in the order of a free fit's `term_names_`.
         `positive=True`, and `Bounds` of one value, leave the labels after the bar free.
 
     Returns
@@ -69,6 +70,9 @@ def regress(
 
     Notes
     -----
+    Columns are read as `fit` reads those of a frame. So a date is a number, unless the formula compares it or takes its
+    part, as in `C(day.dt.month)`. Categories before the bar get a dense column each, up to 1,000 in all.
+
     Beyond the range of the fit, `bs` continues its outermost polynomial, which soon goes astray; `cr` continues as a
     line. A category that the fit did not see is refused before the bar, and gets the mean effect after it.
 
@@ -125,46 +129,15 @@ def fit_to_frame(
         warnings.warn(f"Rows left out: {np.sum(~kept):,} with a missing value.", UserWarning, stacklevel=3)
     rows = take_rows(frame, kept)
     if isinstance(model, NamedColumns):
-        design, columns, response = None, rows[model.predictors], rows[model.response].to_numpy()
+        columns, response = rows[model.predictors], rows[model.response].to_numpy()
     else:
         if not model.has_intercept:
             if "fit_intercept" not in estimator.get_params():
                 raise ValueError('This method needs an intercept. Only method="qr" and method="shortfall" do without.')
             estimator.set_params(fit_intercept=False)
-        design, columns, response = Design.learn(model, frame, kept)
-        estimator.set_params(categorical=model.labels or None, **_options_by_column(estimator.get_params(), design))
+        columns, response = FormulaColumns.learn(model, frame, kept)
+        estimator.set_params(categorical=model.labels or None)
     estimator.fit(columns, response, None if weights is None else weights[kept])
-    estimator._formula, estimator._frame = design, FittedRows(rows, kept, index)
+    estimator._frame = FittedRows(rows, kept, index)
     estimator._row_index = common_index({"data": rows}, stacklevel=3)
     return estimator
-
-
-def _options_by_column(options: Mapping[str, Any], design: Design) -> dict[str, Any]:
-    """Return the options that name terms of the formula, with each term replaced by the columns that it expands to."""
-    by_term = {term.replace(" ", ""): names for term, names in design.columns_by_term.items()}
-
-    def columns(name: Any) -> list[Any]:
-        return by_term.get(str(name).replace(" ", ""), [name])
-
-    expanded: dict[str, Any] = {}
-    if isinstance(factors := options.get("penalty_weights"), Mapping):
-        expanded["penalty_weights"] = {column: factor for name, factor in factors.items() for column in columns(name)}
-    if isinstance(positive := options.get("positive"), bool | np.bool_):
-        positive = list(by_term) if positive else None
-    if isinstance(positive, Iterable):
-        names = [positive] if isinstance(positive, str) else positive
-        expanded["positive"] = [column for name in names for column in columns(name)]
-    if (given := options.get("constraints")) is not None and design.labels:
-        width = sum(map(len, by_term.values()))
-        listed = given if isinstance(given, list | tuple) else [given]
-        expanded["constraints"] = [_before_the_bar(constraint, width) for constraint in listed]
-    return expanded
-
-
-def _before_the_bar(constraint: Any, width: int) -> Any:
-    """Return `Bounds` of one value as a constraint on the first `width` slopes alone, and any other as it is."""
-    from scipy.optimize import Bounds, LinearConstraint
-
-    if not (width and isinstance(constraint, Bounds) and np.size(constraint.lb) == np.size(constraint.ub) == 1):
-        return constraint
-    return LinearConstraint(np.eye(width), constraint.lb, constraint.ub)

@@ -15,7 +15,7 @@ from fractile._types import Floats, Ints, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.collecting import materialise_arguments
 from fractile.estimators.convex import QuantileRegressor, SuperquantileRegressor
-from fractile.estimators.inputs import as_response, check_finite_cells
+from fractile.estimators.inputs import as_response
 from fractile.estimators.row_order import common_index
 from fractile.estimators.shortfall import ShortfallRegressor
 from fractile.estimators.single_precision import float32_columns
@@ -62,7 +62,7 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     >>> fr.rolling_forecast(fr.QuantileRegressor(), x, y, window=3).round(6).tolist()
     [nan, nan, nan, 7.0, 9.0]
     """
-    if getattr(estimator, "_formula", None) is not None:
+    if hasattr(estimator, "_design") and estimator._design.formula:
         raise ValueError("rolling_forecast does not refit a formula. Pass an estimator, and its columns as X.")
     X, y, _ = materialise_arguments(X, y, None)
     for index in (table.index for table in (X, y) if library_of(table) == "pandas"):
@@ -87,8 +87,7 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     forecasts, is_done = np.full((count, *forecast.shape), np.nan), ends == first
     forecasts[first] = forecast
     if _fits_in_batches(model, X, outcomes):
-        data = model._read_data(X, np.append(outcomes, 0), None, model._sign, reset=False)
-        check_finite_cells(model, data.x)
+        data = model._read_held_out_rows(X, np.append(outcomes, 0), None)
         for batch in _batches(ends - starts, data.width):
             upper, is_done[batch] = _forecast_batch(model, data, starts[batch], ends[batch])
             forecasts[ends[batch]] = model._as_predictions(upper)
@@ -141,7 +140,7 @@ def _fits_in_batches(model: Any, x: Any, y: Floats) -> bool:
     if type(model) not in (QuantileRegressor, SuperquantileRegressor, ShortfallRegressor):
         return False
     is_plain = model._has_intercept and not model._reason_for_dense_columns(x.shape[1]) and all(model._levels)
-    is_dense = type(model._rows) is Data and not model._labels and not np.any(float32_columns(x))
+    is_dense = type(model._rows) is Data and not model._design.labels and not np.any(float32_columns(x))
     is_tame = bool(np.ptp(y) <= _MOST_SPREADS * robust_spread(y))
     # The second step of a shortfall takes constraints one window at a time.
     is_free = model._settings.constraints is None or not isinstance(model, ShortfallRegressor)

@@ -238,11 +238,10 @@ class ShortfallRegressor(RegressorWithLassoPath):
         [1.0, 2.0]
         """
         fit = self._as_fitted()
-        if fit._formula is not None:
-            return fit._predict_raw_rows(ShortfallRegressor.predict_quantile, X)
         if fit._quantile_coefs is None:
             raise ValueError("This model was pickled by a version that did not keep its quantiles. Fit it again.")
-        return fit._as_predictions(fit._quantiles(fit._read_new_rows(X)))
+        rows = fit._read_new_rows(X)
+        return rows.in_place(fit._as_predictions(fit._quantiles(rows.matrix)))
 
     def _quantiles(self, x: Floats) -> Floats:
         """Return the fitted quantiles by row and level. Level 0 has no quantile to exceed, and gets minus infinity."""

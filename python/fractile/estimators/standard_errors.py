@@ -116,7 +116,11 @@ class RegressorWithInference(TailRegressor):
     def _parts_showing(self, terms: str | Sequence[str] | None, parts: list[ModelPart]) -> list[ModelPart]:
         """Return the parts, main one first, with only `terms` to be shown. A part that has none is left out."""
         further = [part.coefficients.names[j] for part in parts[1:] for j in part.coefficients.shown]
-        is_chosen, width, narrowed = chosen_terms(self, terms, further), self._coefs.shape[1], []
+        is_chosen, width, narrowed = (
+            chosen_terms(self._design, terms, further, has_intercept=self._has_intercept),
+            self._coefs.shape[1],
+            [],
+        )
         for part in parts:
             names, shown = part.coefficients.names, part.coefficients.shown
             if part is parts[0] or terms is None:
@@ -337,7 +341,7 @@ class RegressorWithInference(TailRegressor):
         fit, sampling = self._as_fitted(), Sampling(cluster, hac_lags, weight_kind)
         if check_switch(across_levels, "across_levels") and len(set(fit._levels)) < 2:
             raise ValueError("across_levels needs a fit at several levels, such as level=[0.25, 0.75].")
-        part, is_chosen = fit._main_part(), chosen_terms(fit, terms)
+        part, is_chosen = fit._main_part(), chosen_terms(fit._design, terms, has_intercept=fit._has_intercept)
         is_chosen[0] &= terms is not None
         tested = np.flatnonzero(is_chosen & part.is_free)
         if not 0 < len(tested) <= MAX_TESTED_TERMS:
@@ -372,7 +376,10 @@ class RegressorWithInference(TailRegressor):
         `data` is the fraction `share` of the training rows, which is below 1 only for a sample of a Dask array.
         """
         resamples = check_count(resamples, "resamples", least=2, most=100_000)
-        sampling = replace(sampling, cluster=cluster_labels(self, sampling.cluster, data))
+        # A fit to a formula knows all the columns of its frame, and any other fit those of X.
+        name = sampling.cluster
+        clusters = cluster_labels(self._design, name, data) if self._frame is None else self._frame.labels(name)
+        sampling = replace(sampling, cluster=clusters)
         given, sample = sampling.dependence(data, self._row_index), sampling.sample(data)
         uncertainties, messages = [], self._short_panel_warnings(data)
         for part in parts:

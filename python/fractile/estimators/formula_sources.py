@@ -1,0 +1,103 @@
+"""The columns that a formula reads, by the rules for any frame, and in types that formulaic handles rightly."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fractile._numbers import library_of
+from fractile._types import Mask
+from fractile.estimators.formula import Uses
+from fractile.estimators.frames import TimeUnits, column_to_floats, holds_times, labels_in
+from fractile.estimators.kept_rows import take_rows
+from fractile.estimators.labels import DistinctValues, Labels
+
+
+class Categories(NamedTuple):
+    """The labels that a column had in the fit, and a pandas series of their values, in that column's type."""
+
+    labels: Labels
+    values: Any
+
+    def values_for(self, column: DistinctValues) -> Any:
+        """Return each row's label as the fit spelt it, so that 7 is "7". One that the fit did not see stays text."""
+        codes = self.labels.codes(column)
+        values = self.values.iloc[codes].reset_index(drop=True)
+        if (codes >= 0).all():
+            return values
+        return values.astype(object).where(codes >= 0, np.array(column.names, dtype=object)[column.places])
+
+
+@dataclass(frozen=True)
+class Sources:
+    """How a fit read the columns that a formula names: as categories, or as numbers with the units of their dates."""
+
+    uses: Uses
+    categories: dict[str, Categories]
+    time_units: TimeUnits
+
+    @classmethod
+    def learn(cls, uses: Uses, frame: Any, kept: Mask) -> tuple[Self, Any]:
+        """Return how to read these columns, and a pandas frame of the rows that `kept` marks."""
+        import pandas as pd
+
+        sources, columns = cls(uses, {}, {}), {}
+        for name in uses.columns:
+            column, label = take_rows(frame[name], kept), f'Column "{name}"'
+            distinct = DistinctValues.of(column, label) if name in uses.coded else labels_in(column, label)
+            if distinct is None:
+                columns[name] = sources._numbers_or_dates(frame, name, kept, fitting=True)
+                continue
+            firsts = np.unique(distinct.places, return_index=True)[1]
+            values = _widened(pandas_column(frame, name, kept).iloc[firsts])
+            sources.categories[name] = Categories(Labels.learn(distinct, None, has_baseline=False), values)
+            columns[name] = sources.categories[name].values_for(distinct)
+        return sources, pd.DataFrame(columns, index=range(int(kept.sum())))
+
+    def read(self, frame: Any, kept: Mask) -> Any:
+        """Return a pandas frame of the marked rows of a new frame, with the types that the columns had in the fit."""
+        import pandas as pd
+
+        columns = {}
+        for name in self.uses.columns:
+            if name in self.categories:
+                distinct = DistinctValues.of(take_rows(frame[name], kept), f'Column "{name}"')
+                columns[name] = self.categories[name].values_for(distinct)
+            else:
+                columns[name] = self._numbers_or_dates(frame, name, kept, fitting=False)
+        return pd.DataFrame(columns, index=range(int(kept.sum())))
+
+    def _numbers_or_dates(self, frame: Any, name: str, kept: Mask, *, fitting: bool) -> Any:
+        """Return a column as floats, whose products cannot overflow in silence, unless the formula needs its dates."""
+        if name in self.uses.as_dates and holds_times(frame[name]):
+            if name in self.uses.as_numbers:
+                raise ValueError(
+                    f'The formula uses "{name}" both as a date and as a number. For a trend beside its months or '
+                    "weekdays, add a copy of that column to the frame, and name the copy."
+                )
+            return pandas_column(frame, name, kept)
+        position = self.uses.columns.index(name)
+        return column_to_floats(frame[name], f'Column "{name}"', position, self.time_units, fitting=fitting)[kept]
+
+
+def pandas_column(frame: Any, name: str, kept: Mask) -> Any:
+    """Return the marked rows of a column as a pandas series. Declared categories keep their order, if they occur."""
+    import pandas as pd
+
+    column = take_rows(frame[name], kept)
+    if library_of(column) == "polars":
+        categories = getattr(column.dtype, "categories", None) if str(column.dtype).startswith("Enum") else None
+        values, zone = column.to_numpy(), getattr(column.dtype, "time_zone", None)
+        column = pd.Series(values if categories is None else pd.Categorical(values, categories.to_list()))
+        # NumPy has no zones, and the hours and days would be those of UTC.
+        column = column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
+    column = column.reset_index(drop=True)
+    return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
+
+
+def _widened(values: Any) -> Any:
+    """Return a column's categories as plain text, or as numbers that are wide enough for any other term of them."""
+    from pandas.api.types import infer_dtype
+
+    kinds = {"string": object, "integer": np.int64, "boolean": np.int64, "floating": float, "decimal": float}
+    return values.astype(kinds.get(infer_dtype(values), values.dtype))
