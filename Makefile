@@ -56,7 +56,7 @@ check-targets: $(BIN)/uv
 
 bench: .venv/installed
 	$(INSTALL) --group bench
-	for name in speed labels shapes scaling till exports solvers constraints lasso_path proofs hypotheses decisions supply; do $(BIN)/python benches/$$name.py || exit; done
+	for name in speed labels shapes scaling till exports solvers constraints lasso_path proofs hypotheses rolling decisions supply; do $(BIN)/python benches/$$name.py || exit; done
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

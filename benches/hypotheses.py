@@ -1,4 +1,4 @@
-"""How often tests reject a true null and clustered intervals cover, and a rolling forecast's time. Three minutes."""
+"""How often tests reject a true null and clustered intervals cover. Three minutes."""
 
 import warnings
 from functools import partial
@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 import fractile as fr
-from common import machine, publish, regression_data, table, timed
+from common import publish, table
 
-SETS, CLUSTERS, CLUSTER_ROWS, DAYS, WINDOW = 1000, 60, 30, 2500, 250
+SETS, CLUSTERS, CLUSTER_ROWS, DAYS = 1000, 60, 30, 2500
 KINDS = {
     "quantile": fr.QuantileRegressor,
     "superquantile": fr.SuperquantileRegressor,
@@ -58,20 +58,8 @@ def rejections(p_values: Any) -> list[str]:
     return [f"{share:.1%}" for share in np.mean([np.less(p_values(seed), 0.05) for seed in range(SETS)], axis=0)]
 
 
-def rolling_ratio(estimator: Any) -> str:
-    x, y = regression_data(DAYS + WINDOW, 3)
-
-    def separately() -> None:
-        for end in range(WINDOW, len(y)):
-            estimator.fit(x[end - WINDOW : end], y[end - WINDOW : end]).predict(x[end : end + 1])
-
-    return f"{timed(lambda: fr.rolling_forecast(estimator, x, y, WINDOW))[0] / timed(separately)[0]:.2f}"
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    ratios = [rolling_ratio(kind(level=0.95)) for kind in KINDS.values()]
-    publish("benchmarks.md", "rolling", table(list(KINDS), [ratios]), machine())
     lines = [
         [name, rows, *rejections(partial(wald_p_values, kind, is_clustered=rows != "independent"))]
         for rows in ("independent", f"{CLUSTERS} clusters")

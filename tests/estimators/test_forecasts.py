@@ -89,3 +89,33 @@ def test_a_rolling_forecast_names_bad_input():
         fr.rolling_forecast(fr.QuantileRegressor(), X, y)
     with pytest.raises(ValueError, match="would see the future"):
         fr.rolling_forecast(fr.QuantileRegressor(), pd.DataFrame(X, pd.date_range("2025", periods=260)[::-1]), y)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        fr.QuantileRegressor(level=[0.113, 0.857], positive=["b"]),
+        fr.SuperquantileRegressor(level=0.1, tail="lower"),
+        fr.ShortfallRegressor(level=0.0517, tail="lower", l1=0.01),
+    ],
+    ids=repr,
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_long_windows_with_labels_give_the_forecasts_of_separate_fits(estimator):
+    X, y = series(1300)
+    # The label "c" first occurs in a row that is forecast, and "a", the baseline, leaves the windows later.
+    shift = np.select([np.arange(1300) < 200, np.arange(1300) < 1050], ["a", "b"], "c")
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1].astype("float32"), "shift": shift})
+    forecasts = fr.rolling_forecast(estimator, frame, y, 1001)
+    for row in (1001, 1030, 1050, 1130, 1170, 1299):
+        expected = clone(estimator).fit(frame[row - 1001 : row], y[row - 1001 : row]).predict(frame[row : row + 1])
+        assert forecasts[row] == pytest.approx(expected[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", [fr.QuantileRegressor, fr.SuperquantileRegressor, fr.ShortfallRegressor])
+def test_a_forecast_does_not_change_with_its_own_outcome_or_later_ones(kind):
+    X, y = series(1200)
+    before = fr.rolling_forecast(kind(level=0.9), X, y, 1000)
+    after = fr.rolling_forecast(kind(level=0.9), X, np.where(np.arange(1200) < 1100, y, 50 - y), 1000)
+    assert after[1000:1101] == pytest.approx(before[1000:1101], abs=1e-3)
+    assert after[-1] > before[-1] + 1

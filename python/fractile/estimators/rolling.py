@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,25 @@ from sklearn.base import clone
 
 from fractile._checks import check_count
 from fractile._numbers import library_of
-from fractile._types import Floats, Ints, Mask
+from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.collecting import materialise_arguments
 from fractile.estimators.convex import QuantileRegressor, SuperquantileRegressor
 from fractile.estimators.inputs import as_response
 from fractile.estimators.row_order import common_index
 from fractile.estimators.shortfall import ShortfallRegressor
-from fractile.estimators.single_precision import float32_columns
-from fractile.solvers import exact, location_scale
 from fractile.solvers.problem import Data
-from fractile.solvers.shortfall import surrogate
+from fractile.solvers.sparse import SparseData
 from fractile.solvers.wild_responses import robust_spread
+from fractile.solvers.windows import Statistic, Windows, WindowSolver
 
-# The copies of the windows that are fitted in one call hold about this many numbers (32 MB).
-_BATCH_CELLS = 4_000_000
+_STATISTICS: dict[type[Any], Statistic] = {
+    QuantileRegressor: "quantile",
+    SuperquantileRegressor: "superquantile",
+    ShortfallRegressor: "shortfall",
+}
+# Labels are expanded to dense columns for the windows if they make fewer terms than this. More are quicker as codes.
+_MOST_EXPANDED_TERMS = 64
 # A response that is this many robust spreads wide needs the care that only `fit` takes of wild values.
 _MOST_SPREADS = 1e9
 
@@ -52,8 +55,12 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
 
     Notes
     -----
-    Quantile, superquantile and shortfall fits of numeric columns are solved many at once, each with its own proof. Any
-    other estimator is fitted anew for each row. Warnings are given once, with the row at which they first arose.
+    Quantile, superquantile and shortfall fits are solved many at once, each with its own proof. Long windows are
+    warm-started from an earlier one's fit, and solve only the rows near it. Where several fits are equally good, as
+    with categories or tied outcomes, the forecast may be that of another than `fit` would choose.
+
+    Other estimators are fitted anew for each row. So are these with `l1="cv"`, `max_features`, `time_limit`, no
+    intercept or over 60 categories. Warnings are given once, with the row at which they first arose.
 
     Examples
     --------
@@ -86,11 +93,9 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     model, forecast = fits.forecast(0, first)
     forecasts, is_done = np.full((count, *forecast.shape), np.nan), ends == first
     forecasts[first] = forecast
-    if _fits_in_batches(model, X, outcomes):
-        data = model._read_held_out_rows(X, np.append(outcomes, 0), None)
-        for batch in _batches(ends - starts, data.width):
-            upper, is_done[batch] = _forecast_batch(model, data, starts[batch], ends[batch])
-            forecasts[ends[batch]] = model._as_predictions(upper)
+    if len(ends) > 1 and (whole := _fit_to_all_rows(model, X, outcomes)) is not None:
+        upper, is_done[1:] = _forecast_together(whole, Windows(starts[1:], ends[1:]))
+        forecasts[ends[1:]] = model._as_predictions(upper)
     for start, end in zip(starts[~is_done].tolist(), ends[~is_done].tolist(), strict=True):
         forecasts[end] = fits.forecast(start, end)[1]
     fits.warn()
@@ -135,41 +140,36 @@ class _SeparateFits:
             warnings.warn(f"First for row {row:,}: {message}", category, stacklevel=3)
 
 
-def _fits_in_batches(model: Any, x: Any, y: Floats) -> bool:
-    """Return whether the core can fit many windows in one call, and give the answers of the model's own `fit`."""
-    if type(model) not in (QuantileRegressor, SuperquantileRegressor, ShortfallRegressor):
-        return False
-    is_plain = model._has_intercept and not model._reason_for_dense_columns(x.shape[1]) and all(model._levels)
-    is_dense = type(model._rows) is Data and not model._design.labels and not np.any(float32_columns(x))
-    is_tame = bool(np.ptp(y) <= _MOST_SPREADS * robust_spread(y))
+def _fit_to_all_rows(model: Any, x: Any, y: Floats) -> Any:
+    """Return a fit to all rows, if the windows of this `model` can be solved together, and else None.
+
+    It is made for its matrix, which has every window's labels, and for its settings. Its slopes are never used.
+    """
+    if type(model) not in _STATISTICS:
+        return None
+    is_plain = model._has_intercept and all(model._levels) and not model._cross_validates()
+    is_plain = is_plain and not model._reason_for_dense_columns(model.coef_.shape[-1])
+    is_tame = np.ptp(y) <= _MOST_SPREADS * robust_spread(y)
     # The second step of a shortfall takes constraints one window at a time.
     is_free = model._settings.constraints is None or not isinstance(model, ShortfallRegressor)
-    is_plain = is_plain and not model._cross_validates()
-    return is_plain and is_dense and is_tame and is_free and model._settings.time_limit is None
+    if not (is_plain and is_tame and is_free and model._settings.time_limit is None):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        whole = clone(model).fit(x, np.append(y, y[-1]))
+    is_narrow = type(whole._rows) is Data or whole._rows.width < _MOST_EXPANDED_TERMS
+    return whole if is_narrow and whole._design.labels.keys() == model._design.labels.keys() else None
 
 
-def _batches(sizes: Ints, width: int) -> Iterator[Ints]:
-    """Yield the positions of the windows after the first, in runs whose copies have about `_BATCH_CELLS` numbers."""
-    numbers = np.cumsum(sizes[1:] * (width + 1)) // _BATCH_CELLS
-    return (np.flatnonzero(numbers == number) + 1 for number in np.unique(numbers))
+def _forecast_together(model: Any, windows: Windows) -> tuple[Floats, Mask]:
+    """Return the upper-tail forecast of the row after each window, by row and level, and a mask of those that stand.
 
-
-def _forecast_batch(model: TailRegressor, data: Data, starts: Ints, ends: Ints) -> tuple[Floats, Mask]:
-    """Fit these windows in one call, and return the upper-tail forecasts of the rows `ends`, by row and level.
-
-    Also return which of them stand. A window that was not proven, or that has a redundant column, needs the model's own
-    `fit`, which says so.
+    A window that was not proven, or that has a redundant column, needs the model's own `fit`, which says so. A label
+    that a window lacks makes such a column.
     """
-    bounds = np.append(0, np.cumsum(ends - starts))
-    rows = np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], ends - starts)
-    windows, next_rows = Data(data.x[rows], data.y[rows], None, bounds), np.insert(data.x[ends], 0, 1, axis=1)
-    solve = exact.superquantiles if isinstance(model, SuperquantileRegressor) else exact.quantiles
-    fits = solve(windows, model._levels, model._settings)
-    upper = np.einsum("wlj,wj->wl", fits.coefs, next_rows)
-    stands = ~np.hstack([~fits.converged, fits.redundant, fits.nearly_redundant]).any(axis=1)
-    for k, level in enumerate(model._levels) if isinstance(model, ShortfallRegressor) else []:
-        second_step = location_scale.least_squares(surrogate(windows, fits.coefs[:, k], level), model._settings)
-        means = np.einsum("wj,wj->w", second_step.mean, next_rows)
-        upper[:, k] = means if model._is_regularised() else np.maximum(means, upper[:, k])
-        stands &= second_step.converged
-    return upper, np.asarray(stands)
+    data = model._rows.as_dense() if isinstance(model._rows, SparseData) else model._rows
+    next_rows, statistic = np.insert(data.x[windows.ends], 0, 1, axis=1), _STATISTICS[type(model)]
+    by_level = [WindowSolver(data, statistic, level, model._settings).fit(windows) for level in model._levels]
+    upper = np.column_stack([np.einsum("wj,wj->w", fits.coefs, next_rows) for fits in by_level])
+    if statistic == "shortfall" and not model._is_regularised():
+        upper = np.maximum(upper, np.column_stack([np.einsum("wj,wj->w", fits.edges, next_rows) for fits in by_level]))
+    return upper, np.all([fits.stands for fits in by_level], axis=0)

@@ -55,20 +55,31 @@ def _run_sparse(data: sparse.SparseData, task: Task) -> Fits:
     return min(fits, _run_task(data.as_dense(), task), key=lambda one: (-one.converged.sum(), one.gaps.max()))
 
 
-def superquantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
-    """Fit a superquantile regression at each level. On dense columns, each fit starts from the one before."""
-    return _run_task(data, Task.of(settings, data.width, superquantile_levels=list(levels)))
+def superquantiles(
+    data: Data | Partitions,
+    levels: Iterable[float],
+    settings: Settings,
+    start: Floats | None = None,
+    *,
+    in_turn: bool = False,
+) -> Fits:
+    """Fit a superquantile regression at each level. On dense columns, each fit starts from the one before.
+
+    `start` is an intercept and slopes that are thought to be nearly optimal, which the core proves or else improves.
+    With `in_turn`, each group starts from the answer for the one before.
+    """
+    first = None if start is None else start.tolist()
+    return _run_task(
+        data, Task.of(settings, data.width, superquantile_levels=list(levels), start=first, in_turn=in_turn)
+    )
 
 
-def finish_superquantile(data: Data, level: float, settings: Settings, slopes: Floats) -> Solution:
-    """Return a superquantile fit that starts from another solver's slopes, and proves them optimal or improves them."""
-    task = Task.of(settings, data.width, superquantile_levels=[level], start=[0.0, *slopes.tolist()])
-    return _run_task(data, task).solutions()[0]
-
-
-def quantiles(data: Data | Partitions, levels: Iterable[float], settings: Settings) -> Fits:
-    """Fit a quantile regression at each level. On dense columns, each fit starts from the one before."""
-    return _run_task(data, Task.of(settings, data.width, nodes=[[(level, 1.0)] for level in levels]))
+def quantiles(
+    data: Data | Partitions, levels: Iterable[float], settings: Settings, start: Floats | None = None
+) -> Fits:
+    """Fit a quantile regression at each level. On dense columns, each starts from `start` or else the one before."""
+    first = None if start is None else start.tolist()
+    return _run_task(data, Task.of(settings, data.width, nodes=[[(level, 1.0)] for level in levels], start=first))
 
 
 def mixed_quantiles(data: Data, mixtures: Sequence[Nodes], shared: Mask, settings: Settings) -> Fits:

@@ -310,9 +310,10 @@ def _solve_level(solver: str, data: Data, level: float, settings: Settings) -> S
             slopes[used] = found if np.isfinite(found).all() else 0
 
     # One pass is enough to check the slopes, but not to change them.
-    own = solution = exact.finish_superquantile(data, level, replace(settings, max_iter=1), slopes)
+    start = np.append(0.0, slopes)
+    own = solution = exact.superquantiles(data, [level], replace(settings, max_iter=1), start).solutions()[0]
     if not own.converged and len(rounds) < settings.max_iter:
-        solution = exact.finish_superquantile(data, level, settings, slopes)
+        solution = exact.superquantiles(data, [level], settings, start).solutions()[0]
     is_own = own.objective - solution.objective <= _IMPROVEMENT * solution.objective
     if rounds and (level > _HIGHEST_LEVEL or not np.array_equal(rows.y, data.y[live])):
         # The rounds solved a problem with a capped level or response. Its objective differs by a constant only if it

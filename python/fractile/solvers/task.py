@@ -38,7 +38,9 @@ class Task:
     shared: Sequence[bool] = ()
     """For each column, whether all the nodes of a loss have its slope in common."""
     start: Sequence[float] | None = None
-    """Another solver's intercept and slopes, which the core proves optimal or else improves."""
+    """An intercept and slopes that are thought to be nearly optimal, which the core proves optimal or else improves."""
+    in_turn: bool = False
+    """Whether each group shares most of its rows with the one before, and should start from that one's answer."""
     linear_solver: Callable[..., tuple[Floats, Floats] | None] = _linear_solver
     """Solves the linear programs of the slow fallback (the "sure route"), which a fit takes if the others stall."""
     report: progress.Listener = progress.report

@@ -28,6 +28,7 @@ pub struct Task {
     constraints: Vec<ConstraintRow>,
     feasible: Vec<f64>,
     start: Option<Vec<f64>>,
+    in_turn: bool,
     tol: f64,
     max_iter: usize,
     time_limit: Option<f64>,
@@ -108,13 +109,16 @@ pub fn fit_convex<'py>(
 ) -> PyResult<Fits<'py>> {
     let table = table(&x, &y, &weights)?;
     let groups = table_groups(&offsets, &table)?;
-    let factors = task.lasso_factors.clone();
+    let (factors, in_turn) = (task.lasso_factors.clone(), task.in_turn);
     task.run(py, table.width, |job, control, _| {
         if !factors.is_empty() {
             return solve::lasso_path(&table, job, &factors, control);
         }
-        let fit = |g: usize| solve::fit(&table.slice(groups[g].clone()), job, control);
-        parallel::map(groups.len(), fit).into_iter().collect()
+        let tables: Vec<_> = groups.iter().map(|rows| table.slice(rows.clone())).collect();
+        if in_turn {
+            return solve::fit_in_turn(&tables, job, control);
+        }
+        parallel::map(tables.len(), |g| solve::fit(&tables[g], job, control)).into_iter().collect()
     })
 }
 

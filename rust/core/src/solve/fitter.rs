@@ -13,8 +13,10 @@ use crate::control::{Control, Result};
 use crate::factoriser::is_wide;
 use crate::merge::merge_repeats;
 use crate::objective::Loss;
+use crate::parallel;
 use crate::passes::{Census, Draw, Grain, MOST_GATHERED, Rows};
 use crate::proof::Checker;
+use crate::table::Table;
 use std::cell::OnceCell;
 use std::slice::from_ref;
 
@@ -24,15 +26,40 @@ const FIRST_COLUMNS: usize = 20;
 /// The most searches on new bases that are made to find which constraints bind.
 const MOST_REPINNINGS: usize = 6;
 
+/// So many tables are fitted in turn by one thread. It is fixed, so that no answer depends on the number of threads.
+const RUN: usize = 16;
+
 /// One fit from a `start` nearby.
 pub fn fit_from(rows: &dyn Rows, job: &Job, control: &Control, start: Option<WarmStart>) -> Result<Solution> {
     Fitter { last: start, ..Fitter::new(rows, job, control) }.fit_at_any_level(&job.losses[0])
 }
 
 pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
+    fit_near(rows, job, control, None)
+}
+
+/// Do the job on each of some tables that share most of their rows, each from the answers for the one before.
+pub fn fit_in_turn(tables: &[Table], job: &Job, control: &Control) -> Result<Vec<Path>> {
+    let fit_run = |run: usize| {
+        let mut paths: Vec<Path> = Vec::new();
+        for table in tables.iter().skip(run * RUN).take(RUN) {
+            paths.push(fit_near(table, job, control, paths.last())?);
+        }
+        Ok(paths)
+    };
+    let runs: Result<Vec<_>> = parallel::map(tables.len().div_ceil(RUN), fit_run).into_iter().collect();
+    Ok(runs?.into_iter().flatten().collect())
+}
+
+/// Unlike a job's `start`, the answers for a `neighbour` are only likely to be near, and so leave the route as it is.
+fn fit_near(rows: &dyn Rows, job: &Job, control: &Control, neighbour: Option<&Path>) -> Result<Path> {
     let (merged, is_wide) = (rows.table().and_then(|table| merge_repeats(&table)), is_wide(rows.shape()));
     let mut fitter = Fitter::new(merged.as_ref().map_or(rows, |merged| merged), job, control);
-    let solutions = job.losses.iter().map(|loss| fitter.fit_at_any_level(loss)).collect::<Result<_>>()?;
+    let mut solutions = Vec::new();
+    for (k, loss) in job.losses.iter().enumerate() {
+        fitter.near = neighbour.map(|path| path.solutions[k].coefs.clone());
+        solutions.push(fitter.fit_at_any_level(loss)?);
+    }
     if is_wide && fitter.design.get().is_none() {
         return Ok(Path { solutions, redundant: Vec::new(), nearly_redundant: Vec::new() });
     }
@@ -49,6 +76,8 @@ struct Fitter<'a> {
     /// Of all the columns, which a lasso may never need.
     design: OnceCell<Design<'a>>,
     last: Option<WarmStart>,
+    /// Each node's coefficients for the same loss on nearly the same rows.
+    near: Option<Vec<Vec<f64>>>,
     /// Whether the level is so extreme that rounding must not leave a row on its costly side.
     keep_clear: bool,
 }
@@ -65,7 +94,16 @@ struct Outcome {
 
 impl<'a> Fitter<'a> {
     fn new(rows: &'a dyn Rows, job: &'a Job, control: &'a Control) -> Self {
-        Self { rows, census: rows.census(), job, control, design: OnceCell::new(), last: None, keep_clear: false }
+        Self {
+            rows,
+            census: rows.census(),
+            job,
+            control,
+            design: OnceCell::new(),
+            last: None,
+            near: None,
+            keep_clear: false,
+        }
     }
 
     fn design(&self) -> Result<&Design<'a>> {
@@ -129,7 +167,7 @@ impl<'a> Fitter<'a> {
     fn fit_on_all_columns(&self, loss: &Loss) -> Result<Solution> {
         let start = self.job.start.as_ref().map(|coef| vec![coef.clone(); loss.node_weights().len()]);
         let passes = if self.job.surely { 1 } else { self.job.max_iter };
-        let mut outcome = self.solve(self.design()?, loss, start.as_deref(), false, passes)?;
+        let mut outcome = self.solve(self.design()?, loss, self.near.as_deref().or(start.as_deref()), false, passes)?;
         let ((len, width), mut gathered) = (self.rows.shape(), None);
         let is_stalled = |outcome: &Outcome| outcome.solution.status == Status::Stalled;
         // A fit that stalls on other machines fetches its rows, for their exact ranks.

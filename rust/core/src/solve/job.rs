@@ -11,7 +11,7 @@ pub struct Job<'a> {
     /// Whether each column has one slope for all the nodes of a loss; none has if this is empty.
     pub shared: Vec<bool>,
     pub penalty: Penalty,
-    /// Another solver's intercept and slopes, to prove or else to go on from.
+    /// An intercept and slopes that are thought to be nearly optimal, to prove or else to go on from.
     pub start: Option<Vec<f64>>,
     /// The relative gap to prove.
     pub tol: f64,

@@ -38,7 +38,7 @@ mod thresholds;
 mod transfers;
 mod working_rows;
 
-pub use fitter::fit;
+pub use fitter::{fit, fit_in_turn};
 pub use job::{Job, LinearProgram, LinearSolution, Path, Solution, Status};
 pub use lasso_path::lasso_path;
 pub use sparse::fit_sparse;

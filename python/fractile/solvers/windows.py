@@ -1,0 +1,213 @@
+"""Fits to many overlapping windows of one table, each run of them warm-started from the fit before it.
+
+Neighbouring windows share nearly all their rows, and most of those are too far from the last fit to change sides. The
+loss is linear in such rows, so each side's are replaced by their mean, as in the preprocessing of Portnoy and Koenker.
+That can only lower a convex loss, and leaves it unchanged at any fit that has them all on their own side. So a proven
+fit of the few rows that remain is a proven fit of the whole window, once that has been checked.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from fractile._types import Floats, Ints, Mask
+from fractile.solvers import exact, location_scale
+from fractile.solvers.problem import Data, Settings
+
+Statistic = Literal["quantile", "superquantile", "shortfall"]
+
+# The copies of the windows that are fitted in one call hold about this many numbers (32 MB).
+_BATCH_CELLS = 4_000_000
+# A shorter window is fitted whole, since that takes no longer than to find the rows that matter.
+_LEAST_WARM_ROWS = 600
+# A superquantile keeps its whole tail, and weights slow its passes, so it gains only from this level on. With fewer
+# tail rows than so many for each column, the core's interior points are faster, and those cannot use a start.
+_LEAST_SUPERQUANTILE_LEVEL, _LEAST_TAIL_ROWS = 0.85, 24
+# Rows are merged only while at most this share of a window is left.
+_MOST_KEPT = 0.5
+# A fit drifts across about sqrt(windows * terms) rows during a run. So many times that are kept on each side of it.
+_KEPT_DRIFTS = 2.0
+# Merged rows that a fit has crossed are kept too, and it is tried again, up to so many times in all.
+_TRIES = 3
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Ranges of consecutive rows, whose starts and ends never fall from one to the next."""
+
+    starts: Ints
+    ends: Ints
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, chosen: Ints | slice) -> Self:
+        return replace(self, starts=self.starts[chosen], ends=self.ends[chosen])
+
+    @property
+    def sizes(self) -> Ints:
+        return self.ends - self.starts
+
+
+class WindowFits(NamedTuple):
+    """The intercept and slopes of each window."""
+
+    coefs: Floats
+    edges: Floats
+    """Those of the quantile at which the tail starts. A superquantile that merged no rows repeats its `coefs`."""
+    stands: Mask
+    """Marks the fits that were proven optimal, and found no column to be redundant, or nearly so."""
+
+    def store(self, places: Ints, fits: "WindowFits") -> None:
+        """Put the fits of some of the windows in their places."""
+        self.coefs[places], self.edges[places], self.stands[places] = fits
+
+    @classmethod
+    def blank(cls, count: int, width: int) -> Self:
+        return cls(np.zeros((count, width + 1)), np.zeros((count, width + 1)), np.zeros(count, dtype=bool))
+
+
+@dataclass(frozen=True)
+class WindowSolver:
+    """Fits one statistic of the upper tail, with an intercept, to windows of dense rows without weights."""
+
+    data: Data
+    statistic: Statistic
+    level: float
+    settings: Settings
+
+    def fit(self, windows: Windows) -> WindowFits:
+        """Return the fit to each window."""
+        fits, sizes, first = WindowFits.blank(len(windows), self.data.width), windows.sizes, 0
+        first_warm = max(1, int(np.searchsorted(sizes, self._least_warm_rows())))
+        while first < len(windows):
+            if first < first_warm:
+                run = np.arange(first_warm)
+            else:
+                # A run costs a few passes over the window, and each of its fits keeps a row for each window in it.
+                run = np.arange(first, min(first + math.isqrt(4 * sizes[first]), len(windows)))
+                if fits.stands[first - 1]:
+                    fits.store(run, self._fit_from(fits.edges[first - 1], windows[run]))
+            if len(left := run[~fits.stands[run]]):
+                fits.store(left, self._fit_rows(windows[left], np.arange(windows.ends[left[-1]])))
+            first = run[-1] + 1
+        return fits
+
+    def _least_warm_rows(self) -> float:
+        """Return the size from which a window is quicker to fit from the one before."""
+        if self.statistic != "superquantile":
+            return _LEAST_WARM_ROWS
+        if self.level < _LEAST_SUPERQUANTILE_LEVEL:
+            return math.inf
+        return max(_LEAST_WARM_ROWS, _LEAST_TAIL_ROWS * self.data.width / (1 - self.level))
+
+    def _fit_from(self, last: Floats, run: Windows) -> WindowFits:
+        """Fit a run of windows from the edge of the `last` fit. Those that need all their rows do not stand."""
+        fits, begin, end = WindowFits.blank(len(run), self.data.width), run.starts[-1], run.ends[0]
+        common = Data(self.data.x[begin:end], self.data.y[begin:end])
+        sides, left = self._sides(common.y - common.linear(last[None]), len(run)), np.arange(len(run))
+        for _ in range(_TRIES):
+            kept = np.r_[run.starts[0] : begin, begin + np.flatnonzero(sides == 0), end : run.ends[-1]]
+            if not len(left) or len(kept) > _MOST_KEPT * run.sizes[0]:
+                break
+            merged = {side: common.rows(rows) for side in (-1, 1) if len(rows := np.flatnonzero(sides == side))}
+            tried = self._fit_rows(run[left], kept, merged, last)
+            crossed, has_crossed = _crossings(common, sides, tried.edges)
+            fits.store(left, tried._replace(stands=tried.stands & ~has_crossed))
+            sides[crossed], left = 0, left[has_crossed]
+        return fits
+
+    def _sides(self, residuals: Floats, windows: int) -> Ints:
+        """Return -1 or 1 for the rows that a run of `windows` merges below or above the fit, and 0 for the rest."""
+        margin = _KEPT_DRIFTS * math.sqrt(windows * (self.data.width + 1))
+        ranks = np.clip(self.level * len(residuals) + np.array([-margin, margin]), 0, len(residuals) - 1).astype(int)
+        low, high = np.partition(residuals, ranks)[ranks]
+        # A superquantile's loss weighs each row of the tail by its rank, and so is not linear in them.
+        is_above = (residuals > high) & (self.statistic != "superquantile")
+        return is_above.astype(np.int64) - (residuals < low)
+
+    def _fit_rows(
+        self, windows: Windows, kept: Ints, merged: dict[int, Data] | None = None, start: Floats | None = None
+    ) -> WindowFits:
+        """Fit each window to those of the `kept` rows that it has, and to the rows that are `merged` on each side."""
+        fits, merged = WindowFits.blank(len(windows), self.data.width), merged or {}
+        among_kept = Windows(np.searchsorted(kept, windows.starts), np.searchsorted(kept, windows.ends))
+        means = [_mean_row(rows) for rows in merged.values()]
+        moments = {side: _moment_rows(rows) for side, rows in merged.items() if self.statistic == "shortfall"}
+        # A quantile takes two passes from any start. In turn it would save a seventh, and choose otherwise among ties.
+        solve = partial(exact.superquantiles, in_turn=True) if self.statistic == "superquantile" else exact.quantiles
+        for batch in _batches(among_kept.sizes * (self.data.width + 1)):
+            stack = _stacked(self.data, kept, among_kept[batch], means)
+            found = solve(stack, [self.level], self.settings, start)
+            coefs = edges = found.coefs[:, 0]
+            stands = ~np.hstack([~found.converged, found.redundant, found.nearly_redundant]).any(axis=1)
+            if self.statistic == "superquantile" and merged:
+                edges = coefs.copy()
+                edges[:, 0] += stack.tails(stack.y - stack.linear(coefs), [self.level])[0][:, 0]
+            elif self.statistic == "shortfall":
+                stack = _stacked(self.data, kept, among_kept[batch], list(moments.values())) if moments else stack
+                second_step = location_scale.least_squares(self._surrogate(stack, edges, moments), self.settings)
+                coefs, stands = second_step.mean, stands & second_step.converged
+            fits.store(batch, WindowFits(coefs, edges, np.asarray(stands)))
+        return fits
+
+    def _surrogate(self, stack: Data, edges: Floats, moments: dict[int, Data]) -> Data:
+        """Return the rows for a shortfall's second step. Each group begins with the `moments` of the merged sides."""
+        quantiles = stack.linear(edges)
+        in_tail = stack.y > quantiles
+        sides = np.repeat(list(moments), [len(rows.y) for rows in moments.values()])
+        in_tail[stack.offsets[:-1, None] + np.arange(len(sides))] = sides > 0
+        return replace(stack, y=quantiles + in_tail * (stack.y - quantiles) / (1 - self.level))
+
+
+def _mean_row(rows: Data) -> Data:
+    """Return the mean of the rows as one row, whose weight is their number."""
+    mean = rows.x[0] + np.einsum("ij->j", rows.x - rows.x[0]) / len(rows.y)
+    return Data(mean[None], rows.y.mean(keepdims=True), np.array([float(len(rows.y))]))
+
+
+def _moment_rows(rows: Data) -> Data:
+    """Return a few rows that have the total weight, the means and the covariances of these."""
+    few = rows.condensed()
+    return replace(few, weights=np.full(len(few.y), len(rows.y) / len(few.y)))
+
+
+def _batches(cells: Ints) -> Iterator[Ints]:
+    """Yield the positions of windows with so many `cells` each, in batches of about `_BATCH_CELLS`."""
+    numbers = np.cumsum(cells) // _BATCH_CELLS
+    return (np.flatnonzero(numbers == number) for number in np.unique(numbers))
+
+
+def _stacked(data: Data, kept: Ints, windows: Windows, extras: list[Data]) -> Data:
+    """Return a group for each window of the rows `kept`. Each group begins with the weighted rows of the `extras`."""
+    used = data.rows(kept[windows.starts[0] : windows.ends[-1]])
+    count = sum(len(rows.y) for rows in extras)
+    sizes = count + windows.sizes
+    bounds = np.append(0, np.cumsum(sizes))
+    places = np.arange(bounds[-1]) + np.repeat(windows.starts - windows.starts[0] - bounds[:-1], sizes)
+    places[bounds[:-1, None] + np.arange(count)] = np.arange(count)
+    x, y, weights = (
+        np.concatenate([getattr(rows, name) for rows in (*extras, used)]) for name in ("x", "y", "row_weights")
+    )
+    return Data(x.take(places, axis=0), y.take(places), weights.take(places) if extras else None, bounds)
+
+
+def _crossings(data: Data, sides: Ints, edges: Floats) -> tuple[Ints, Mask]:
+    """Return the rows that some of the fits `edges` do not have on their `sides`, and a mask of those fits."""
+    x, centre = data.x, edges.mean(axis=0, keepdims=True)
+    distances, moves = sides * (data.y - data.linear(centre)), edges - centre
+    # The length of a row's moves under all the fits is a bound on each of them, and takes only one pass to find.
+    triangle = np.asarray(np.linalg.qr(moves, mode="r"))
+    all_moves = triangle[:, 0] + x @ triangle[:, 1:].T
+    reach = np.sqrt(np.einsum("ij,ij->i", all_moves, all_moves))
+    rows = np.flatnonzero((sides != 0) & ~(reach < distances))
+    crossed, has_crossed = np.zeros(len(rows), dtype=bool), np.zeros(len(moves), dtype=bool)
+    for batch in _batches(np.full(len(rows), len(moves))):
+        some = rows[batch]
+        is_wrong = sides[some, None] * (moves[:, 0] + x[some] @ moves[:, 1:].T) > distances[some, None]
+        crossed[batch], has_crossed = is_wrong.any(axis=1), has_crossed | is_wrong.any(axis=0)
+    return rows[crossed], has_crossed
