@@ -119,3 +119,38 @@ def test_a_forecast_does_not_change_with_its_own_outcome_or_later_ones(kind):
     after = fr.rolling_forecast(kind(level=0.9), X, np.where(np.arange(1200) < 1100, y, 50 - y), 1000)
     assert after[1000:1101] == pytest.approx(before[1000:1101], abs=1e-3)
     assert after[-1] > before[-1] + 1
+
+
+def late_labels():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "shop": list("bc") * 50 + list("bcde") * 50})
+    return frame, 5 * frame["x"] + 10 * frame["shop"].map(ord) + rng.normal(size=300)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_subset_is_chosen_once_later_labels_make_too_many_terms():
+    (frame, y), model = late_labels(), fr.QuantileRegressor(level=0.713, max_features=2)
+    expected = clone(model).fit(frame[57:107], y[57:107]).predict(frame[107:108])
+    assert fr.rolling_forecast(model, frame[:110], y[:110], 50)[107] == pytest.approx(expected[0])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_label_in_the_last_row_changes_no_earlier_forecast():
+    frame, y = (rows[100:] for rows in late_labels())
+    model = fr.QuantileRegressor(l2=0.01, penalty_weights=[0, 1, 2, 3])
+    renamed = frame.assign(shop=[*frame["shop"][:-1], "a"])
+    before, after = (fr.rolling_forecast(model, rows, y, 100) for rows in (frame, renamed))
+    assert after[100:-1] == pytest.approx(before[100:-1])
+    assert after[-1] == pytest.approx(clone(model).fit(frame[-101:-1], y[-101:-1]).predict(renamed[-1:])[0])
+
+
+@pytest.mark.parametrize("kind", [fr.QuantileRegressor, fr.SuperquantileRegressor, fr.ShortfallRegressor])
+@pytest.mark.parametrize("l2", [0, 0.1])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_column_that_is_redundant_in_some_windows_is_fitted_as_it_is_alone(kind, l2):
+    (X, y), model = series(400), kind(level=0.813, l2=l2)
+    X = np.column_stack([X, np.arange(400) % 190 == 5, np.where(np.arange(400) < 250, X[:, 0] + 1, X[:, 1] ** 2)])
+    forecasts = fr.rolling_forecast(model, X, y, 100)
+    for row in (104, 120, 195, 230, 250, 330, 385):
+        expected = clone(model).fit(X[row - 100 : row], y[row - 100 : row]).predict(X[[row]])[0]
+        assert forecasts[row] == pytest.approx(expected, abs=1e-3)

@@ -263,6 +263,10 @@ def test_a_date_that_is_compared_or_taken_apart_stays_a_date_in_its_own_zone():
     data = pl.DataFrame({"time": hours}).with_columns(y=pl.col("time").dt.hour() + 50 * (pl.col("time").dt.day() >= 5))
     model = fr.regress("y ~ I(time.dt.hour) + I(time >= '2024-01-05')", data, method="qr")
     assert model.coef_ == pytest.approx([1, 50])
+    in_utc = data.with_columns(pl.col("time").dt.convert_time_zone("UTC"))
+    assert model.predict(in_utc) == pytest.approx(data["y"].to_numpy(), abs=1e-6)
+    with pytest.raises(ValueError, match=r"in the fit\. Convert it"):
+        model.predict(in_utc.with_columns(pl.col("time").dt.replace_time_zone(None)))
     with pytest.raises(ValueError, match="both as a date and as a number"):
         fr.regress("y ~ time + C(time.dt.hour)", data)
 
@@ -275,3 +279,30 @@ def test_any_option_that_lists_columns_takes_the_name_of_a_term():
 def test_too_many_labels_before_the_bar_are_refused_before_they_are_expanded():
     with pytest.raises(ValueError, match=r'widest term is "C\(person\)".*after "\|"'):
         fr.regress("wage ~ age + C(person)", workers().assign(person=np.arange(1500)))
+
+
+def test_text_with_a_label_for_nearly_every_row_is_suspected_of_being_a_quantity():
+    data = workers(60).assign(height=[f"{150 + row // 2 * 2 + row % 3} cm" for row in range(60)])
+    with pytest.warns(UserWarning, match=r'"height" is taken as labels.*inside C\(\)'):
+        fr.regress("wage ~ height", data, method="shortfall", level=0)
+
+
+def test_dates_in_different_units_are_subtracted_as_dates():
+    start, days = pd.date_range("2020", periods=6), np.array([1, 5, 2, 9, 3, 4])
+    data = pd.DataFrame(
+        {"start": start.as_unit("ms"), "end": (start + pd.to_timedelta(days, "D")).as_unit("s"), "y": 2 * days}
+    )
+    assert fr.regress("y ~ I((end - start).dt.days)", data, method="qr").coef_ == pytest.approx([2])
+    with pytest.raises(ValueError, match="Take a number from them"):
+        fr.regress("y ~ I(end - start)", data, method="qr")
+
+
+@pytest.mark.parametrize(
+    "term", ['I(version == "1.5")', 'I(version.isin(["1.5"]))', "C(version.str[0] < '2')", "C(code % 10 < 2)", "arrow"]
+)
+def test_a_term_sees_text_long_codes_and_arrow_labels_as_they_are(term):
+    pa, kinds = pytest.importorskip("pyarrow"), np.tile([1, 2, 3], 9)
+    arrow = pd.arrays.ArrowExtensionArray(pa.array(kinds).dictionary_encode())
+    data = pd.DataFrame({"version": (kinds + 0.5).astype(str), "code": 10**17 + kinds, "arrow": arrow})
+    model = fr.regress(f"y ~ {term}", data.assign(y=10 * (kinds == 1)), method="shortfall", level=0)
+    assert model.predict(data) == pytest.approx(10 * (kinds == 1), abs=1e-9)

@@ -262,3 +262,9 @@ def test_a_fit_that_stalls_goes_on_with_dense_columns(monkeypatch):
     problem = hard_problem(831)
     assert problem.design == "sparse_matrix"
     assert problem.fitted().converged_
+
+
+def test_a_series_of_arrays_can_hold_labels():
+    rows = pl.Series(np.array([[0.0, 1], [0, 2], [1, 1], [1, 2]]))
+    model = fr.QuantileRegressor(categorical=[1]).fit(rows, [0, 5, 2, 7])
+    assert model.predict(rows) == pytest.approx([0, 5, 2, 7], abs=1e-6)

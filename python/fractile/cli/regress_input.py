@@ -79,7 +79,7 @@ def _read_formula(options: Namespace) -> _ModelFrame:
     labels = formula.labels + ([options.cluster] if options.cluster and options.cluster not in used else [])
     frame = respelt(read_file(options.file, used + others, **reading_options(options, labels)), used + others)
     require_columns(frame, used)
-    frame = _with_codes_as_written(frame, sorted(uses.coded - uses.as_numbers - uses.as_dates), options)
+    frame = _with_codes_as_written(frame, sorted(uses.coded - uses.as_numbers - uses.as_values), options)
     for name in (name for name in used if name not in {*formula.labels, *uses.coded} and is_text(frame[name])):
         # One cell such as "inf" leaves a column of numbers as text. It counts as missing, as it does in a driver.
         if Term.read(name, frame, categorical=False).categories is None:

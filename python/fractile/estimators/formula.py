@@ -15,10 +15,12 @@ INTERCEPT = "Intercept"
 _QUOTED_NAME = r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)"""
 # formulaic's modules and codings of categories, which stand in a formula without being called.
 _RESERVED_NAMES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+TIMES_ADVICE = "A term gives dates or durations. Take a number from them, as in I((end - start).dt.days)."
 # What to write in place of R's habits, by a pattern in the error that each causes.
 _ADVICE = {
     r"The `\.` operator": '"." is not supported. Name the terms, as in "y ~ " + " + ".join(names).',
     r"'xor'|for \^": 'A power is written with "**", as in I(age**2).',
+    r"dtype\('<[mM]8": TIMES_ADVICE,
     r"'invert'|'r?(and|or)_'|for [&|]:": "A column of true and false is read as 1 and 0, so write 1 - a, or a * b.",
 }
 
@@ -91,10 +93,14 @@ class Uses:
     """Those that are a factor by themselves, with or without `C()`, and so have an indicator for each category."""
     coded: set[str] = field(default_factory=set)
     """Those that `C()` makes categories of, whatever their type."""
-    as_dates: set[str] = field(default_factory=set)
-    """Those that must stay dates if they hold any, since they are compared, or are read as in `day.dt.month`."""
+    within_codes: set[str] = field(default_factory=set)
+    """Those that are anywhere inside `C()`, where whole numbers must stay whole."""
     as_numbers: set[str] = field(default_factory=set)
-    """Those that are used in any other way."""
+    """Those that are a term or a function's first argument, as in `bs(day, df=4)`. There, a date is a number."""
+    as_values: set[str] = field(default_factory=set)
+    """Those in any other expression, such as `day.dt.month` or `end - start`. There, a date stays a date."""
+    as_text: set[str] = field(default_factory=set)
+    """Those that are compared with text or read as text, and so must stay text even if they look like numbers."""
 
     @classmethod
     def of(cls, terms: Any) -> Self:
@@ -122,18 +128,31 @@ class Uses:
             return name
 
         tree = ast.parse(re.sub(_QUOTED_NAME, stand_in, text).strip(), mode="eval")
+        read_as_text = [subject for node in ast.walk(tree) for subject in _read_as_text(node)]
         for parent in ast.walk(tree):
+            call = parent if isinstance(parent, ast.Call) else None
             for node in ast.iter_child_nodes(parent):
-                is_function = isinstance(parent, ast.Call) and node is parent.func
-                if not isinstance(node, ast.Name) or is_function or node.id in _RESERVED_NAMES:
+                if not isinstance(node, ast.Name) or (call and node is call.func) or node.id in _RESERVED_NAMES:
                     continue
-                name = in_quotes.get(node.id, node.id)
-                if isinstance(parent, ast.Call) and ast.unparse(parent.func) == "C" and node is parent.args[0]:
-                    self._add(name, self.whole, self.coded)
-                elif isinstance(parent, ast.Compare) or (isinstance(parent, ast.Attribute) and parent.attr == "dt"):
-                    self._add(name, self.as_dates)
+                if call and node is call.args[0]:
+                    kinds = [self.whole, self.coded] if ast.unparse(call.func) == "C" else [self.as_numbers]
                 else:
-                    self._add(name, self.as_numbers)
+                    kinds = [self.as_values]
+                kinds += [self.as_text] * (node in read_as_text) + [self.within_codes] * text.startswith("C(")
+                self._add(in_quotes.get(node.id, node.id), *kinds)
+
+
+def _read_as_text(node: ast.AST) -> list[ast.expr]:
+    """Return what one node of an expression treats as text, as in `a == "b"`, `a.isin(["b"])` or `a.str[0]`."""
+
+    def has_text(parts: list[ast.expr]) -> bool:
+        return any(isinstance(getattr(leaf, "value", None), str) for part in parts for leaf in ast.walk(part))
+
+    if isinstance(node, ast.Compare) and has_text(operands := [node.left, *node.comparators]):
+        return operands
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and has_text(node.args):
+        return [node.func.value]
+    return [node.value] if isinstance(node, ast.Attribute) and node.attr == "str" else []
 
 
 @contextmanager

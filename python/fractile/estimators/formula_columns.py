@@ -10,7 +10,7 @@ import numpy as np
 
 from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, quoted
 from fractile._types import Floats, Mask
-from fractile.estimators.formula import INTERCEPT, ParsedFormula, Uses, plain_errors
+from fractile.estimators.formula import INTERCEPT, TIMES_ADVICE, ParsedFormula, Uses, plain_errors
 from fractile.estimators.formula_sources import Sources, pandas_column
 from fractile.estimators.kept_rows import as_frame, complete_rows
 from fractile.estimators.single_precision import float32_columns
@@ -113,6 +113,8 @@ def _evaluate(terms: Any, inputs: Any, kept: Mask) -> Any:
         warnings.simplefilter("error", DataMismatchWarning)
         matrix = terms.get_model_matrix(inputs, context=_functions(), na_action="ignore", output="pandas")
     for name in matrix.columns:
+        if matrix[name].dtype.kind in "mM":
+            raise ValueError(f"The formula cannot be used: {TIMES_ADVICE}")
         if not (is_finite := np.isfinite(matrix[name].to_numpy(dtype=float))).all():
             row = np.flatnonzero(kept)[np.argmin(is_finite)]
             raise ValueError(f'"{name}" is not a finite number in row {row:,} (counting from 0). Leave such rows out.')

@@ -8,9 +8,9 @@ import numpy as np
 from fractile._numbers import library_of
 from fractile._types import Mask
 from fractile.estimators.formula import Uses
-from fractile.estimators.frames import TimeUnits, column_to_floats, holds_times, labels_in
+from fractile.estimators.frames import TimeUnits, column_to_floats, holds_times, is_text, labels_in
 from fractile.estimators.kept_rows import take_rows
-from fractile.estimators.labels import DistinctValues, Labels
+from fractile.estimators.labels import DistinctValues, Labels, warn_if_quantity
 
 
 class Categories(NamedTuple):
@@ -35,19 +35,24 @@ class Sources:
     uses: Uses
     categories: dict[str, Categories]
     time_units: TimeUnits
+    date_types: dict[str, Any]
+    """The pandas type, with its unit and zone, of each column that stays one of dates or durations."""
 
     @classmethod
     def learn(cls, uses: Uses, frame: Any, kept: Mask) -> tuple[Self, Any]:
         """Return how to read these columns, and a pandas frame of the rows that `kept` marks."""
         import pandas as pd
 
-        sources, columns = cls(uses, {}, {}), {}
+        sources, columns = cls(uses, {}, {}, {}), {}
         for name in uses.columns:
             column, label = take_rows(frame[name], kept), f'Column "{name}"'
-            distinct = DistinctValues.of(column, label) if name in uses.coded else labels_in(column, label)
+            is_declared = name in uses.coded or (name in uses.as_text and is_text(column))
+            distinct = DistinctValues.of(column, label) if is_declared else labels_in(column, label)
             if distinct is None:
                 columns[name] = sources._numbers_or_dates(frame, name, kept, fitting=True)
                 continue
+            if name in uses.whole - uses.coded:
+                warn_if_quantity(distinct, label, "write it inside C()")
             firsts = np.unique(distinct.places, return_index=True)[1]
             values = _widened(pandas_column(frame, name, kept).iloc[firsts])
             sources.categories[name] = Categories(Labels.learn(distinct, None, has_baseline=False), values)
@@ -68,16 +73,30 @@ class Sources:
         return pd.DataFrame(columns, index=range(int(kept.sum())))
 
     def _numbers_or_dates(self, frame: Any, name: str, kept: Mask, *, fitting: bool) -> Any:
-        """Return a column as floats, whose products cannot overflow in silence, unless the formula needs its dates."""
-        if name in self.uses.as_dates and holds_times(frame[name]):
-            if name in self.uses.as_numbers:
-                raise ValueError(
-                    f'The formula uses "{name}" both as a date and as a number. For a trend beside its months or '
-                    "weekdays, add a copy of that column to the frame, and name the copy."
-                )
-            return pandas_column(frame, name, kept)
+        """Return a column as floats, whose products cannot overflow in silence, unless the formula needs its type."""
+        if name in self.date_types or (fitting and name in self.uses.as_values and holds_times(frame[name])):
+            return self._dates(pandas_column(frame, name, kept), name)
+        if name in self.uses.within_codes and (column := _widened(pandas_column(frame, name, kept))).dtype == np.int64:
+            return column
         position = self.uses.columns.index(name)
         return column_to_floats(frame[name], f'Column "{name}"', position, self.time_units, fitting=fitting)[kept]
+
+    def _dates(self, column: Any, name: str) -> Any:
+        """Return a column of dates or durations in the unit and the zone that it had in the fit."""
+        if name in self.uses.as_numbers:
+            raise ValueError(
+                f'The formula uses "{name}" both as a date and as a number. For a trend beside its months or '
+                f"weekdays, use a copy of that column, or I({name}.dt.year + {name}.dt.day_of_year / 366)."
+            )
+        kind = self.date_types.setdefault(name, column.dtype)
+        if column.dtype.kind != kind.kind or _has_zone(column.dtype) != _has_zone(kind):
+            raise ValueError(f'Column "{name}" holds {column.dtype}, but it held {kind} in the fit. Convert it.')
+        return column.astype(kind)
+
+
+def _has_zone(kind: Any) -> bool:
+    """Return whether a pandas type, which may wrap one of Arrow's, has a time zone."""
+    return getattr(getattr(kind, "pyarrow_dtype", kind), "tz", None) is not None
 
 
 def pandas_column(frame: Any, name: str, kept: Mask) -> Any:
@@ -96,8 +115,10 @@ def pandas_column(frame: Any, name: str, kept: Mask) -> Any:
 
 
 def _widened(values: Any) -> Any:
-    """Return a column's categories as plain text, or as numbers that are wide enough for any other term of them."""
-    from pandas.api.types import infer_dtype
+    """Return a pandas series as plain text, as pandas' own categories, or as numbers of the widest type."""
+    import pandas as pd
 
+    if str(values.dtype).startswith("dictionary"):  # formulaic would take Arrow's labels for numbers.
+        return pd.Series(pd.Categorical(values.tolist(), list(dict.fromkeys(values.tolist()))))
     kinds = {"string": object, "integer": np.int64, "boolean": np.int64, "floating": float, "decimal": float}
-    return values.astype(kinds.get(infer_dtype(values), values.dtype))
+    return values.astype(kinds.get(pd.api.types.infer_dtype(values), values.dtype))

@@ -25,15 +25,16 @@ def as_table(estimator: BaseEstimator, x: Any, *, reset: bool, has_labels: bool)
         estimator.n_features_in_ = x.shape[1]
         return x
     table = x
-    if has_labels and not is_frame(x) and not sparse.issparse(x):
-        table = x if isinstance(x, np.ndarray) and not isinstance(x, np.matrix) else np.array(x, dtype=object)
+    if sparse.issparse(x) or (has_labels and not is_frame(x)):
+        if isinstance(x, np.matrix) or not (isinstance(x, np.ndarray) or sparse.issparse(x)):
+            table = np.array(x, dtype=object)
         if table.ndim != 2:
             raise ValueError(f"X must be a table of rows and columns, but its shape is {table.shape}.")
     elif isinstance(x, list) and x and np.ma.isMaskedArray(x[0]):
         table = as_float_table(as_array(np.ma.stack(x)))
-    elif not (is_frame(x) or ((sparse.issparse(x) or isinstance(x, np.ndarray)) and x.ndim == 2)):
+    elif not (is_frame(x) or (isinstance(x, np.ndarray) and x.ndim == 2)):
         table = as_float_table(x)
-    validate_data(estimator, x if hasattr(x, "shape") else table, reset=reset, skip_check_array=True)
+    validate_data(estimator, x if hasattr(x, "columns") else table, reset=reset, skip_check_array=True)
     return table
 
 

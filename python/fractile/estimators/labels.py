@@ -192,12 +192,12 @@ def term_counts(labels: Mapping[int, Labels], width: int) -> Ints:
     return counts
 
 
-def warn_if_quantity(column: DistinctValues, label: str) -> None:
+def warn_if_quantity(column: DistinctValues, label: str, how_to_declare: str = "name it in categorical") -> None:
     """Warn if a column that is categorical only by its type has so many labels that it may be a quantity."""
     if len(column.names) > max(_FEW_LABELS, len(column.places) / 2):
         message = (
             f"{label} is taken as labels, and has {len(column.names):,} of them in {len(column.places):,} rows. If it "
-            "is a quantity, make it numeric. If they are labels, name it in categorical."
+            f"is a quantity, make it numeric. If they are labels, {how_to_declare}."
         )
         warnings.warn(message, UserWarning, stacklevel=6)
 

@@ -70,8 +70,9 @@ def regress(
 
     Notes
     -----
-    Columns are read as `fit` reads those of a frame. So a date is a number, unless the formula compares it or takes its
-    part, as in `C(day.dt.month)`. Categories before the bar get a dense column each, up to 1,000 in all.
+    Columns are read as `fit` reads those of a frame. So a date is a number as a term, or in `bs(day, df=4)`. Other
+    expressions see it as a pandas date in the zone of the fit, as in `C(day.dt.month)` or `I(day >= "2024-04-01")`.
+    Categories before the bar get a dense column each, up to 1,000 in all.
 
     Beyond the range of the fit, `bs` continues its outermost polynomial, which soon goes astray; `cr` continues as a
     line. A category that the fit did not see is refused before the bar, and gets the mean effect after it.

@@ -14,9 +14,12 @@ from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.collecting import materialise_arguments
 from fractile.estimators.convex import QuantileRegressor, SuperquantileRegressor
+from fractile.estimators.frames import column_of
 from fractile.estimators.inputs import as_response
+from fractile.estimators.labels import DistinctValues
 from fractile.estimators.row_order import common_index
 from fractile.estimators.shortfall import ShortfallRegressor
+from fractile.estimators.single_precision import float32_columns
 from fractile.solvers.problem import Data
 from fractile.solvers.sparse import SparseData
 from fractile.solvers.wild_responses import robust_spread
@@ -89,13 +92,18 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     ends = np.arange(first, count)
     starts = np.zeros_like(ends) if window is None else ends - first
 
-    fits = _SeparateFits(estimator, X, outcomes)
+    fits, windows = _SeparateFits(estimator, X, outcomes), Windows(starts, ends)
     model, forecast = fits.forecast(0, first)
     forecasts, is_done = np.full((count, *forecast.shape), np.nan), ends == first
     forecasts[first] = forecast
-    if len(ends) > 1 and (whole := _fit_to_all_rows(model, X, outcomes)) is not None:
-        upper, is_done[1:] = _forecast_together(whole, Windows(starts[1:], ends[1:]))
-        forecasts[ends[1:]] = model._as_predictions(upper)
+    if _solves_together(model, X) and np.ptp(outcomes) <= _MOST_SPREADS * robust_spread(outcomes):
+        label_columns = list(model._design.labels)
+        for head, *rest in _with_same_labels([column_of(X, j) for j in label_columns], windows):
+            if head:
+                model, forecasts[ends[head]] = fits.forecast(starts[head], ends[head])
+                is_done[head] = True
+            if rest and _solves_together(model, X) and list(model._design.labels) == label_columns:
+                forecasts[ends[rest]], is_done[rest] = _forecast_together(model, X, outcomes, windows[np.array(rest)])
     for start, end in zip(starts[~is_done].tolist(), ends[~is_done].tolist(), strict=True):
         forecasts[end] = fits.forecast(start, end)[1]
     fits.warn()
@@ -131,7 +139,8 @@ class _SeparateFits:
             except ValueError as error:
                 raise ValueError(f"In the fit to rows {start:,} to {end - 1:,}, or the row after: {error}") from error
         for warning in caught:
-            self._first_rows.setdefault((str(warning.message), warning.category), end)
+            key = str(warning.message), warning.category
+            self._first_rows[key] = min(end, self._first_rows.get(key, end))
         return model, forecast
 
     def warn(self) -> None:
@@ -140,36 +149,60 @@ class _SeparateFits:
             warnings.warn(f"First for row {row:,}: {message}", category, stacklevel=3)
 
 
-def _fit_to_all_rows(model: Any, x: Any, y: Floats) -> Any:
-    """Return a fit to all rows, if the windows of this `model` can be solved together, and else None.
-
-    It is made for its matrix, which has every window's labels, and for its settings. Its slopes are never used.
-    """
+def _solves_together(model: Any, x: Any) -> bool:
+    """Return whether windows with the columns of this fitted `model` can be solved together, as its `fit` would."""
     if type(model) not in _STATISTICS:
-        return None
+        return False
+    rows, settings = model._rows, model._settings
     is_plain = model._has_intercept and all(model._levels) and not model._cross_validates()
-    is_plain = is_plain and not model._reason_for_dense_columns(model.coef_.shape[-1])
-    is_tame = np.ptp(y) <= _MOST_SPREADS * robust_spread(y)
+    is_plain = is_plain and not model._reason_for_dense_columns(rows.width) and settings.time_limit is None
+    is_narrow = type(rows) is Data or rows.width < _MOST_EXPANDED_TERMS
+    # Only `fit` tells that a float32 column is redundant, since rounding hides it.
+    is_exact = not (len(model._redundant) and np.any(float32_columns(x)))
     # The second step of a shortfall takes constraints one window at a time.
-    is_free = model._settings.constraints is None or not isinstance(model, ShortfallRegressor)
-    if not (is_plain and is_tame and is_free and model._settings.time_limit is None):
-        return None
-    with warnings.catch_warnings(action="ignore"):
-        whole = clone(model).fit(x, np.append(y, y[-1]))
-    is_narrow = type(whole._rows) is Data or whole._rows.width < _MOST_EXPANDED_TERMS
-    return whole if is_narrow and whole._design.labels.keys() == model._design.labels.keys() else None
+    is_free = settings.constraints is None or not isinstance(model, ShortfallRegressor)
+    return is_plain and is_narrow and is_exact and is_free
 
 
-def _forecast_together(model: Any, windows: Windows) -> tuple[Floats, Mask]:
-    """Return the upper-tail forecast of the row after each window, by row and level, and a mask of those that stand.
+def _with_same_labels(columns: list[Any], windows: Windows) -> list[list[int]]:
+    """Split the windows' positions into runs that have the same labels in these columns, and so share a design.
 
-    A window that was not proven, or that has a redundant column, needs the model's own `fit`, which says so. A label
-    that a window lacks makes such a column.
+    A window whose next row has a new label starts a run too, since only its own fit can forecast that row.
     """
-    data = model._rows.as_dense() if isinstance(model._rows, SparseData) else model._rows
-    next_rows, statistic = np.insert(data.x[windows.ends], 0, 1, axis=1), _STATISTICS[type(model)]
+    starts, ends, is_head = windows.starts, windows.ends, np.zeros(len(windows), dtype=bool)
+    for column in columns:
+        codes = DistinctValues.of(column, "A column of X").places
+        order = np.argsort(codes, kind="stable")
+        is_repeat = np.diff(codes[order]) == 0
+        # The nearest rows before and after each row that have its label.
+        before, after = np.full(len(codes), -1), np.full(len(codes), len(codes))
+        before[order[1:][is_repeat]], after[order[:-1][is_repeat]] = order[:-1][is_repeat], order[1:][is_repeat]
+        meets_new = before[ends] < starts
+        has_lost = (starts[1:] > starts[:-1]) & (after[starts[:-1]] >= ends[1:])
+        is_head[1:] |= meets_new[1:] | meets_new[:-1] | has_lost
+    return [run.tolist() for run in np.split(np.arange(len(windows)), np.flatnonzero(is_head))]
+
+
+def _forecast_together(model: Any, x: Any, y: Floats, windows: Windows) -> tuple[Floats, Mask]:
+    """Return the forecast of the row after each window, by the design of `model`, and a mask of those that stand.
+
+    A window that was not proven needs the model's own `fit`, which says so. So does the first window with each set of
+    redundant columns.
+    """
+    # A message can name the caller's own row only if none is left out before it.
+    begin, end = windows.starts[0] if model._design.labels else 0, windows.ends[-1]
+    try:
+        data = model._read_held_out_rows(_rows(x, begin, end + 1), np.append(y[begin:end], 0), None)
+    except ValueError as error:
+        raise ValueError(f"In the rows from {begin:,} on: {error}") if begin else error from None
+    data = data.as_dense() if isinstance(data, SparseData) else data
+    windows, statistic = Windows(windows.starts - begin, windows.ends - begin), _STATISTICS[type(model)]
+    next_rows = np.insert(data.x[windows.ends], 0, 1, axis=1)
     by_level = [WindowSolver(data, statistic, level, model._settings).fit(windows) for level in model._levels]
     upper = np.column_stack([np.einsum("wj,wj->w", fits.coefs, next_rows) for fits in by_level])
     if statistic == "shortfall" and not model._is_regularised():
         upper = np.maximum(upper, np.column_stack([np.einsum("wj,wj->w", fits.edges, next_rows) for fits in by_level]))
-    return upper, np.all([fits.stands for fits in by_level], axis=0)
+    stands = np.all([fits.stands for fits in by_level], axis=0)
+    if len(deficient := np.flatnonzero(by_level[0].redundant.any(axis=1))):
+        stands[deficient[np.unique(by_level[0].redundant[deficient], axis=0, return_index=True)[1]]] = False
+    return model._as_predictions(upper), stands

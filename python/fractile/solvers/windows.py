@@ -33,6 +33,8 @@ _MOST_KEPT = 0.5
 _KEPT_DRIFTS = 2.0
 # Merged rows that a fit has crossed are kept too, and it is tried again, up to so many times in all.
 _TRIES = 3
+# A warm start takes a few passes. One that takes more than so many is degenerate, and is quicker to fit afresh.
+_MOST_WARM_PASSES = 60
 
 
 @dataclass(frozen=True)
@@ -60,15 +62,19 @@ class WindowFits(NamedTuple):
     edges: Floats
     """Those of the quantile at which the tail starts. A superquantile that merged no rows repeats its `coefs`."""
     stands: Mask
-    """Marks the fits that were proven optimal, and found no column to be redundant, or nearly so."""
+    """Marks the fits that were proven optimal, and found no column to be nearly redundant."""
+    redundant: Mask
+    """Marks, by window and column, the columns that others determine."""
 
     def store(self, places: Ints, fits: "WindowFits") -> None:
         """Put the fits of some of the windows in their places."""
-        self.coefs[places], self.edges[places], self.stands[places] = fits
+        for own, given in zip(self, fits, strict=True):
+            own[places] = given
 
     @classmethod
     def blank(cls, count: int, width: int) -> Self:
-        return cls(np.zeros((count, width + 1)), np.zeros((count, width + 1)), np.zeros(count, dtype=bool))
+        coefs, edges = np.zeros((2, count, width + 1))
+        return cls(coefs, edges, np.zeros(count, dtype=bool), np.zeros((count, width), dtype=bool))
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class WindowSolver:
             else:
                 # A run costs a few passes over the window, and each of its fits keeps a row for each window in it.
                 run = np.arange(first, min(first + math.isqrt(4 * sizes[first]), len(windows)))
-                if fits.stands[first - 1]:
+                if fits.stands[first - 1] and not fits.redundant[first - 1].any():
                     fits.store(run, self._fit_from(fits.edges[first - 1], windows[run]))
             if len(left := run[~fits.stands[run]]):
                 fits.store(left, self._fit_rows(windows[left], np.arange(windows.ends[left[-1]])))
@@ -110,14 +116,16 @@ class WindowSolver:
         fits, begin, end = WindowFits.blank(len(run), self.data.width), run.starts[-1], run.ends[0]
         common = Data(self.data.x[begin:end], self.data.y[begin:end])
         sides, left = self._sides(common.y - common.linear(last[None]), len(run)), np.arange(len(run))
+        brief = replace(self, settings=replace(self.settings, max_iter=min(self.settings.max_iter, _MOST_WARM_PASSES)))
         for _ in range(_TRIES):
             kept = np.r_[run.starts[0] : begin, begin + np.flatnonzero(sides == 0), end : run.ends[-1]]
             if not len(left) or len(kept) > _MOST_KEPT * run.sizes[0]:
                 break
             merged = {side: common.rows(rows) for side in (-1, 1) if len(rows := np.flatnonzero(sides == side))}
-            tried = self._fit_rows(run[left], kept, merged, last)
+            tried = brief._fit_rows(run[left], kept, merged, last)
             crossed, has_crossed = _crossings(common, sides, tried.edges)
-            fits.store(left, tried._replace(stands=tried.stands & ~has_crossed))
+            # A column that merging has made redundant need not be so in the whole window.
+            fits.store(left, tried._replace(stands=tried.stands & ~has_crossed & ~tried.redundant.any(axis=1)))
             sides[crossed], left = 0, left[has_crossed]
         return fits
 
@@ -144,7 +152,7 @@ class WindowSolver:
             stack = _stacked(self.data, kept, among_kept[batch], means)
             found = solve(stack, [self.level], self.settings, start)
             coefs = edges = found.coefs[:, 0]
-            stands = ~np.hstack([~found.converged, found.redundant, found.nearly_redundant]).any(axis=1)
+            stands = ~np.hstack([~found.converged, found.nearly_redundant]).any(axis=1)
             if self.statistic == "superquantile" and merged:
                 edges = coefs.copy()
                 edges[:, 0] += stack.tails(stack.y - stack.linear(coefs), [self.level])[0][:, 0]
@@ -152,7 +160,7 @@ class WindowSolver:
                 stack = _stacked(self.data, kept, among_kept[batch], list(moments.values())) if moments else stack
                 second_step = location_scale.least_squares(self._surrogate(stack, edges, moments), self.settings)
                 coefs, stands = second_step.mean, stands & second_step.converged
-            fits.store(batch, WindowFits(coefs, edges, np.asarray(stands)))
+            fits.store(batch, WindowFits(coefs, edges, np.asarray(stands), found.redundant))
         return fits
 
     def _surrogate(self, stack: Data, edges: Floats, moments: dict[int, Data]) -> Data:

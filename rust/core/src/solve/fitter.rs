@@ -41,9 +41,12 @@ pub fn fit(rows: &dyn Rows, job: &Job, control: &Control) -> Result<Path> {
 /// Do the job on each of some tables that share most of their rows, each from the answers for the one before.
 pub fn fit_in_turn(tables: &[Table], job: &Job, control: &Control) -> Result<Vec<Path>> {
     let fit_run = |run: usize| {
-        let mut paths: Vec<Path> = Vec::new();
+        let (mut paths, mut is_warm) = (Vec::<Path>::new(), true);
+        let passes = |path: &Path| path.solutions.iter().map(|solution| solution.passes).sum::<usize>();
         for table in tables.iter().skip(run * RUN).take(RUN) {
-            paths.push(fit_near(table, job, control, paths.last())?);
+            paths.push(fit_near(table, job, control, paths.last().filter(|_| is_warm))?);
+            // Least squares can be the better start, as where it fits every row. The run's first fit shows that.
+            is_warm &= paths.iter().map(passes).sum::<usize>() <= paths.len() * passes(&paths[0]);
         }
         Ok(paths)
     };
