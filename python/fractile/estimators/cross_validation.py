@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from fractile import _core
 from fractile._checks import check_number
 from fractile._types import Floats, Ints
 from fractile.estimators.standard_errors import RegressorWithInference
@@ -29,7 +30,8 @@ _LIGHTEST_SHARES = (0.02, 0.25)
 # few penalties, the lightest is multiplied by the next of these factors.
 _CLEAR_FALL, _LAST_PENALTIES, _STRETCHES = 1e-3, 5, (1.0, 1e-3, 1e-6)
 # With this many columns for each row, light penalties fit the noise, and take a hundred times as long as useful ones.
-# So a few are probed first, and the path ends at one whose loss is clearly above the best.
+# So a few are probed first, and the path ends at one whose loss is clearly above the best. On tables of about half a
+# million cells that mostly cuts the time to between a tenth and a half. On small ones it can double it.
 _WIDE_SHARE, _PROBES, _CLEAR_RISE = 0.5, 12, 0.1
 # Enough rows to tell the spread of a column.
 _SAMPLED_ROWS = 20_000
@@ -69,7 +71,7 @@ class RegressorWithLassoPath(RegressorWithInference):
         if len(live := np.flatnonzero(rows.row_weights)) < FOLDS:
             raise ValueError(f'l1="cv" needs at least {FOLDS} rows, one for each fold, but n_samples = {len(live)}.')
         self._design.check_finite(rows.x)
-        effective_rows = rows.row_weights.sum() ** 2 / (rows.row_weights @ rows.row_weights)
+        effective_rows = rows.row_weights.sum() ** 2 / np.square(rows.row_weights).sum()
         spreads = [spread for level in self._levels for spread in self._score_spreads(rows, level)]
         heaviest, lightest = _penalty_range(_column_spreads(rows.x, live), settings.l1, spreads, effective_rows)
         tol = max(settings.tol, _PATH_TOLERANCE * np.sqrt(rows.width) / effective_rows)
@@ -97,7 +99,7 @@ class RegressorWithLassoPath(RegressorWithInference):
         """Fit a path to some rows, and return each penalty's loss on others, and whether no limit cut a fit short."""
         solutions, test = self._lasso_path(data.rows(fitted), self._levels, path), data.rows(held_out)
         losses = [
-            self._loss(test.y - one.coef[0] - test.x @ one.coef[1:], test.weights, level)
+            self._loss(test.y - _fitted_values(test, one.coef), test.weights, level)
             for one, level in zip(solutions, self._levels * len(path.lasso_factors), strict=True)
         ]
         is_done = all(one.status in ("optimal", "stalled") for one in solutions)
@@ -125,6 +127,12 @@ class RegressorWithLassoPath(RegressorWithInference):
         tried, losses = self._tried_penalties("cv_results_"), self._held_out_losses
         errors = losses.std(axis=1, ddof=1) / np.sqrt(FOLDS)
         return pl.DataFrame({"l1": tried, "loss": losses.mean(axis=1), "std_error": errors})
+
+
+def _fitted_values(data: Data, coef: Floats) -> Floats:
+    """Return the rows' fitted values without NumPy's BLAS, whose threads would spin on and slow the next fold."""
+    coefs = np.ascontiguousarray(coef[None])
+    return _core.linear(data.x, coefs, data.offsets) if type(data) is Data else data.linear(coefs)
 
 
 def _column_spreads(x: Any, rows: Ints) -> Floats:

@@ -140,9 +140,10 @@ class Data:
         return replace(self, x=np.ascontiguousarray(self.x[:, keep]))
 
     def rows(self, positions: Ints) -> Self:
-        """Return the rows at these positions, of data that have one group."""
+        """Return the rows at these positions, of data that have one group. Dense ones are in C order."""
         weights = None if self.weights is None else self.weights[positions]
-        return replace(self, x=self.x[positions], y=self.y[positions], weights=weights)
+        x = np.ascontiguousarray(self.x[positions]) if isinstance(self.x, np.ndarray) else self.x[positions]
+        return replace(self, x=x, y=self.y[positions], weights=weights)
 
     def without_columns(self) -> "Data":
         """Return the same responses, weights and groups with no columns, for a fit of the intercept alone."""
