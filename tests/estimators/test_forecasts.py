@@ -105,7 +105,7 @@ def test_long_windows_with_labels_give_the_forecasts_of_separate_fits(estimator)
     X, y = series(1300)
     # The label "c" first occurs in a row that is forecast, and "a", the baseline, leaves the windows later.
     shift = np.select([np.arange(1300) < 200, np.arange(1300) < 1050], ["a", "b"], "c")
-    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1].astype("float32"), "shift": shift})
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "shift": shift})
     forecasts = fr.rolling_forecast(estimator, frame, y, 1001)
     for row in (1001, 1030, 1050, 1130, 1170, 1299):
         expected = clone(estimator).fit(frame[row - 1001 : row], y[row - 1001 : row]).predict(frame[row : row + 1])
@@ -154,3 +154,24 @@ def test_a_column_that_is_redundant_in_some_windows_is_fitted_as_it_is_alone(kin
     for row in (104, 120, 195, 230, 250, 330, 385):
         expected = clone(model).fit(X[row - 100 : row], y[row - 100 : row]).predict(X[[row]])[0]
         assert forecasts[row] == pytest.approx(expected, abs=1e-3)
+
+
+def drifting_columns(kind):
+    """Columns that `fit` reads or drops in another way in some windows than in the first."""
+    rng, row = np.random.default_rng(1), np.arange(130)
+    x, brand = rng.normal(size=(130, 2)), rng.choice(["1", "2", "3"], 130)
+    if kind == "float32 total":
+        return np.c_[x, np.where((row < 20) | (row > 100), x[:, 0] ** 2, x @ [0.3, 0.7] + 100)].astype("float32")
+    if kind == "price by brand":
+        return pd.DataFrame({"price": brand.astype(float) ** 2 * np.where(row > 70, 1.1, 1), "brand": brand})
+    return pd.DataFrame({"x": x[:, 0], "code": np.where(row == 3, "-1", brand)})
+
+
+@pytest.mark.parametrize("kind", ["float32 total", "price by brand", "text that turns into codes"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_each_window_is_read_as_its_own_fit_would_read_it(kind):
+    X, y, model = drifting_columns(kind), series(130)[1], fr.SuperquantileRegressor(level=0.713)
+    expected = [
+        clone(model).fit(X[end - 41 : end], y[end - 41 : end]).predict(X[end : end + 1])[0] for end in range(41, 130)
+    ]
+    assert fr.rolling_forecast(model, X, y, 41)[41:] == pytest.approx(expected, abs=2e-3)

@@ -306,3 +306,32 @@ def test_a_term_sees_text_long_codes_and_arrow_labels_as_they_are(term):
     data = pd.DataFrame({"version": (kinds + 0.5).astype(str), "code": 10**17 + kinds, "arrow": arrow})
     model = fr.regress(f"y ~ {term}", data.assign(y=10 * (kinds == 1)), method="shortfall", level=0)
     assert model.predict(data) == pytest.approx(10 * (kinds == 1), abs=1e-9)
+
+
+@pytest.mark.parametrize("other", ["C(size > 2e6)", "x:C(size)"])
+def test_a_column_that_is_also_coded_does_not_overflow(other):
+    size = np.tile([1, 3, 4, 5], 10) * 1_000_000
+    data = pd.DataFrame({"size": size, "x": np.sin(np.arange(40)), "y": (size / 1e6) ** 3})
+    model = fr.regress(f"y ~ I(size**3 / 1e18) + {other}", data, method="shortfall", level=0)
+    assert model.coef_[model.term_names_.index("I(size ** 3 / 1e+18)")] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ('written + I(written == "1.0")', "both as text and as a number"),
+        ('I(school == "12")', "is not text, but the formula reads it as text"),
+        ('I(typed >= "2020-03-15")', "compares it with a date"),
+    ],
+)
+def test_text_is_not_compared_with_what_it_cannot_equal(terms, message):
+    data = mixed_types()
+    with pytest.raises(ValueError, match=message):
+        fr.regress(f"wage ~ {terms}", data.assign(typed=data["day"].dt.strftime("%d-%m-%Y")))
+
+
+def test_codes_that_lost_their_zeros_are_not_compared_as_text():
+    data = pd.DataFrame({"zone": ["01", "02"] * 9, "y": [1.0, 5.0] * 9})
+    model = fr.regress('y ~ I(zone == "01")', data, method="qr")
+    with pytest.raises(ValueError, match="must hold text"):
+        model.predict(data.astype({"zone": int}))

@@ -15,6 +15,8 @@ INTERCEPT = "Intercept"
 _QUOTED_NAME = r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)"""
 # formulaic's modules and codings of categories, which stand in a formula without being called.
 _RESERVED_NAMES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+# The methods by which pandas compares a column.
+_COMPARISONS = ("isin", "between", "eq", "ne", "lt", "le", "gt", "ge")
 TIMES_ADVICE = "A term gives dates or durations. Take a number from them, as in I((end - start).dt.days)."
 # What to write in place of R's habits, by a pattern in the error that each causes.
 _ADVICE = {
@@ -94,13 +96,13 @@ class Uses:
     coded: set[str] = field(default_factory=set)
     """Those that `C()` makes categories of, whatever their type."""
     within_codes: set[str] = field(default_factory=set)
-    """Those that are anywhere inside `C()`, where whole numbers must stay whole."""
+    """Those that are anywhere inside `C()`, where long codes must keep their last digits."""
     as_numbers: set[str] = field(default_factory=set)
     """Those that are a term or a function's first argument, as in `bs(day, df=4)`. There, a date is a number."""
     as_values: set[str] = field(default_factory=set)
-    """Those in any other expression, such as `day.dt.month` or `end - start`. There, a date stays a date."""
-    as_text: set[str] = field(default_factory=set)
-    """Those that are compared with text or read as text, and so must stay text even if they look like numbers."""
+    """Those in an expression such as `day.dt.month` or `end - start`. There, a date stays a date."""
+    as_text: dict[str, list[str]] = field(default_factory=dict)
+    """Those that are compared with text or read as text, each with the texts that it is compared with."""
 
     @classmethod
     def of(cls, terms: Any) -> Self:
@@ -128,30 +130,35 @@ class Uses:
             return name
 
         tree = ast.parse(re.sub(_QUOTED_NAME, stand_in, text).strip(), mode="eval")
-        read_as_text = [subject for node in ast.walk(tree) for subject in _read_as_text(node)]
+        read_as_text = {subject: _texts_in(node) for node in ast.walk(tree) for subject in _read_as_text(node)}
         for parent in ast.walk(tree):
             call = parent if isinstance(parent, ast.Call) else None
             for node in ast.iter_child_nodes(parent):
                 if not isinstance(node, ast.Name) or (call and node is call.func) or node.id in _RESERVED_NAMES:
                     continue
-                if call and node is call.args[0]:
-                    kinds = [self.whole, self.coded] if ast.unparse(call.func) == "C" else [self.as_numbers]
+                self._add(name := in_quotes.get(node.id, node.id), *[self.within_codes] * text.startswith("C("))
+                if node in read_as_text:
+                    self.as_text.setdefault(name, []).extend(read_as_text[node])
+                elif not call or node is not call.args[0]:
+                    self.as_values.add(name)
+                elif ast.unparse(call.func) == "C":
+                    self._add(name, self.whole, self.coded)
                 else:
-                    kinds = [self.as_values]
-                kinds += [self.as_text] * (node in read_as_text) + [self.within_codes] * text.startswith("C(")
-                self._add(in_quotes.get(node.id, node.id), *kinds)
+                    self.as_numbers.add(name)
+
+
+def _texts_in(node: ast.AST) -> list[str]:
+    """Return the quoted texts in a part of an expression."""
+    return [leaf.value for leaf in ast.walk(node) if isinstance(leaf, ast.Constant) and isinstance(leaf.value, str)]
 
 
 def _read_as_text(node: ast.AST) -> list[ast.expr]:
     """Return what one node of an expression treats as text, as in `a == "b"`, `a.isin(["b"])` or `a.str[0]`."""
-
-    def has_text(parts: list[ast.expr]) -> bool:
-        return any(isinstance(getattr(leaf, "value", None), str) for part in parts for leaf in ast.walk(part))
-
-    if isinstance(node, ast.Compare) and has_text(operands := [node.left, *node.comparators]):
-        return operands
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and has_text(node.args):
-        return [node.func.value]
+    if isinstance(node, ast.Compare):
+        operands = [node.left, *node.comparators]
+        return operands if any(isinstance(one, ast.Constant) and _texts_in(one) for one in operands) else []
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
+        return [node.func.value] if any(map(_texts_in, node.args)) else []
     return [node.value] if isinstance(node, ast.Attribute) and node.attr == "str" else []
 
 

@@ -1,5 +1,6 @@
 """The columns that a formula reads, by the rules for any frame, and in types that formulaic handles rightly."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +12,8 @@ from fractile.estimators.formula import Uses
 from fractile.estimators.frames import TimeUnits, column_to_floats, holds_times, is_text, labels_in
 from fractile.estimators.kept_rows import take_rows
 from fractile.estimators.labels import DistinctValues, Labels, warn_if_quantity
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class Categories(NamedTuple):
@@ -45,19 +48,34 @@ class Sources:
 
         sources, columns = cls(uses, {}, {}, {}), {}
         for name in uses.columns:
-            column, label = take_rows(frame[name], kept), f'Column "{name}"'
-            is_declared = name in uses.coded or (name in uses.as_text and is_text(column))
-            distinct = DistinctValues.of(column, label) if is_declared else labels_in(column, label)
-            if distinct is None:
+            column = take_rows(frame[name], kept)
+            if (distinct := sources._labels_in(column, name)) is None:
                 columns[name] = sources._numbers_or_dates(frame, name, kept, fitting=True)
                 continue
-            if name in uses.whole - uses.coded:
-                warn_if_quantity(distinct, label, "write it inside C()")
             firsts = np.unique(distinct.places, return_index=True)[1]
             values = _widened(pandas_column(frame, name, kept).iloc[firsts])
+            if values.dtype == np.int64 and name in uses.as_numbers | uses.as_values and _are_exact_floats(values):
+                values = values.astype(float)
             sources.categories[name] = Categories(Labels.learn(distinct, None, has_baseline=False), values)
             columns[name] = sources.categories[name].values_for(distinct)
         return sources, pd.DataFrame(columns, index=range(int(kept.sum())))
+
+    def _labels_in(self, column: Any, name: str) -> DistinctValues | None:
+        """Return the distinct values of a column of the fit, if its type or the formula makes labels of them."""
+        uses, label = self.uses, f'Column "{name}"'
+        distinct = DistinctValues.of(column, label) if name in uses.coded else labels_in(column, label)
+        if distinct and name in uses.whole - uses.coded:
+            warn_if_quantity(distinct, label, "write it inside C()")
+        if name not in uses.as_text or _holds_times(column):
+            return distinct
+        if not is_text(column) and not labels_in(column, label):
+            raise ValueError(f"{label} is not text, but the formula reads it as text. Write numbers without quotes.")
+        if distinct is None and name in uses.as_numbers | uses.as_values:
+            raise ValueError(f'The formula uses "{name}" both as text and as a number. Write numbers without quotes.')
+        distinct = distinct or DistinctValues.of(column, label)
+        if any(map(_ISO_DATE.match, uses.as_text[name])) and not all(map(_ISO_DATE.match, distinct.names)):
+            raise ValueError(f"{label} holds text, but the formula compares it with a date. Convert it to dates first.")
+        return distinct
 
     def read(self, frame: Any, kept: Mask) -> Any:
         """Return a pandas frame of the marked rows of a new frame, with the types that the columns had in the fit."""
@@ -67,6 +85,13 @@ class Sources:
         for name in self.uses.columns:
             if name in self.categories:
                 distinct = DistinctValues.of(take_rows(frame[name], kept), f'Column "{name}"')
+                is_new = (self.categories[name].labels.codes(distinct) < 0).any()
+                if (
+                    is_new
+                    and name in self.uses.as_text
+                    and _widened(pandas_column(frame, name, kept)).dtype.kind != "O"
+                ):
+                    raise ValueError(f'Column "{name}" must hold text, as it did in the fit, with any leading zeros.')
                 columns[name] = self.categories[name].values_for(distinct)
             else:
                 columns[name] = self._numbers_or_dates(frame, name, kept, fitting=False)
@@ -74,24 +99,37 @@ class Sources:
 
     def _numbers_or_dates(self, frame: Any, name: str, kept: Mask, *, fitting: bool) -> Any:
         """Return a column as floats, whose products cannot overflow in silence, unless the formula needs its type."""
-        if name in self.date_types or (fitting and name in self.uses.as_values and holds_times(frame[name])):
+        is_value = name in self.uses.as_values or name in self.uses.as_text
+        if name in self.date_types or (fitting and is_value and _holds_times(frame[name])):
             return self._dates(pandas_column(frame, name, kept), name)
-        if name in self.uses.within_codes and (column := _widened(pandas_column(frame, name, kept))).dtype == np.int64:
-            return column
         position = self.uses.columns.index(name)
-        return column_to_floats(frame[name], f'Column "{name}"', position, self.time_units, fitting=fitting)[kept]
+        numbers = column_to_floats(frame[name], f'Column "{name}"', position, self.time_units, fitting=fitting)[kept]
+        if name in self.uses.within_codes and position not in self.time_units and not _are_exact_floats(numbers):
+            codes = _widened(pandas_column(frame, name, kept))
+            return codes if codes.dtype == np.int64 else numbers
+        return numbers
 
     def _dates(self, column: Any, name: str) -> Any:
         """Return a column of dates or durations in the unit and the zone that it had in the fit."""
         if name in self.uses.as_numbers:
             raise ValueError(
-                f'The formula uses "{name}" both as a date and as a number. For a trend beside its months or '
-                f"weekdays, use a copy of that column, or I({name}.dt.year + {name}.dt.day_of_year / 366)."
+                f'The formula uses "{name}" both as a date and as a number. Take the number from it yourself, as in '
+                "I(day.dt.year + day.dt.day_of_year / 366) or I(duration.dt.days), or use a copy of the column."
             )
         kind = self.date_types.setdefault(name, column.dtype)
         if column.dtype.kind != kind.kind or _has_zone(column.dtype) != _has_zone(kind):
             raise ValueError(f'Column "{name}" holds {column.dtype}, but it held {kind} in the fit. Convert it.')
         return column.astype(kind)
+
+
+def _holds_times(column: Any) -> bool:
+    """Return whether a column holds dates or durations, also in Arrow's types that NumPy lacks."""
+    return getattr(column.dtype, "kind", None) in ("m", "M") or holds_times(column)
+
+
+def _are_exact_floats(numbers: Any) -> bool:
+    """Return whether whole numbers of this size keep all their digits as floats."""
+    return bool(np.abs(numbers).max() < 2**53)
 
 
 def _has_zone(kind: Any) -> bool:

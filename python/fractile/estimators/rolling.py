@@ -14,7 +14,7 @@ from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.collecting import materialise_arguments
 from fractile.estimators.convex import QuantileRegressor, SuperquantileRegressor
-from fractile.estimators.frames import column_of
+from fractile.estimators.frames import column_of, is_frame, is_text
 from fractile.estimators.inputs import as_response
 from fractile.estimators.labels import DistinctValues
 from fractile.estimators.row_order import common_index
@@ -63,7 +63,10 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     with categories or tied outcomes, the forecast may be that of another than `fit` would choose.
 
     Other estimators are fitted anew for each row. So are these with `l1="cv"`, `max_features`, `time_limit`, no
-    intercept or over 60 categories. Warnings are given once, with the row at which they first arose.
+    intercept, over 60 categories, or numbers that are held as float32 or as text.
+
+    Each warning is given once, with the row at which it first arose. Among windows that are solved together, only the
+    first is checked for tied outcomes and for categories with few rows.
 
     Examples
     --------
@@ -157,8 +160,9 @@ def _solves_together(model: Any, x: Any) -> bool:
     is_plain = model._has_intercept and all(model._levels) and not model._cross_validates()
     is_plain = is_plain and not model._reason_for_dense_columns(rows.width) and settings.time_limit is None
     is_narrow = type(rows) is Data or rows.width < _MOST_EXPANDED_TERMS
-    # Only `fit` tells that a float32 column is redundant, since rounding hides it.
-    is_exact = not (len(model._redundant) and np.any(float32_columns(x)))
+    # `fit` judges in each window whether float32 rounding hides a redundant column, and whether text is numbers.
+    numeric = [j for j in range(x.shape[1]) if j not in model._design.labels] if is_frame(x) else []
+    is_exact = not np.any(float32_columns(x)) and not any(is_text(column_of(x, j)) for j in numeric)
     # The second step of a shortfall takes constraints one window at a time.
     is_free = settings.constraints is None or not isinstance(model, ShortfallRegressor)
     return is_plain and is_narrow and is_exact and is_free
@@ -187,7 +191,7 @@ def _forecast_together(model: Any, x: Any, y: Floats, windows: Windows) -> tuple
     """Return the forecast of the row after each window, by the design of `model`, and a mask of those that stand.
 
     A window that was not proven needs the model's own `fit`, which says so. So does the first window with each set of
-    redundant columns.
+    redundant columns, and the first whose tail mean is not beyond its quantile, for the sake of their warnings.
     """
     # A message can name the caller's own row only if none is left out before it.
     begin, end = windows.starts[0] if model._design.labels else 0, windows.ends[-1]
@@ -195,14 +199,19 @@ def _forecast_together(model: Any, x: Any, y: Floats, windows: Windows) -> tuple
         data = model._read_held_out_rows(_rows(x, begin, end + 1), np.append(y[begin:end], 0), None)
     except ValueError as error:
         raise ValueError(f"In the rows from {begin:,} on: {error}") if begin else error from None
+    is_sparse = isinstance(data, SparseData)
     data = data.as_dense() if isinstance(data, SparseData) else data
     windows, statistic = Windows(windows.starts - begin, windows.ends - begin), _STATISTICS[type(model)]
     next_rows = np.insert(data.x[windows.ends], 0, 1, axis=1)
     by_level = [WindowSolver(data, statistic, level, model._settings).fit(windows) for level in model._levels]
     upper = np.column_stack([np.einsum("wj,wj->w", fits.coefs, next_rows) for fits in by_level])
+    stands, redundant = np.all([fits.stands for fits in by_level], axis=0), by_level[0].redundant
     if statistic == "shortfall" and not model._is_regularised():
-        upper = np.maximum(upper, np.column_stack([np.einsum("wj,wj->w", fits.edges, next_rows) for fits in by_level]))
-    stands = np.all([fits.stands for fits in by_level], axis=0)
-    if len(deficient := np.flatnonzero(by_level[0].redundant.any(axis=1))):
-        stands[deficient[np.unique(by_level[0].redundant[deficient], axis=0, return_index=True)[1]]] = False
+        quantiles = np.column_stack([np.einsum("wj,wj->w", fits.edges, next_rows) for fits in by_level])
+        stands[np.flatnonzero((upper <= quantiles).any(axis=1))[:1]] = False
+        upper = np.maximum(upper, quantiles)
+    if len(deficient := np.flatnonzero(redundant.any(axis=1))):
+        # Among sparse columns, `fit` may leave out another of those that determine each other.
+        firsts = np.unique(redundant[deficient], axis=0, return_index=True)[1]
+        stands[deficient if is_sparse else deficient[firsts]] = False
     return model._as_predictions(upper), stands
