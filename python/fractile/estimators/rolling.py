@@ -63,7 +63,7 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     with categories or tied outcomes, the forecast may be that of another than `fit` would choose.
 
     Other estimators are fitted anew for each row. So are these with `l1="cv"`, `max_features`, `time_limit`, no
-    intercept, over 60 categories, or numbers that are held as float32 or as text.
+    intercept, over 60 categories, or numbers that are held as float32 or as text, and so is a constrained shortfall.
 
     Each warning is given once, with the row at which it first arose. Among windows that are solved together, only the
     first is checked for tied outcomes and for categories with few rows.
