@@ -147,3 +147,8 @@ def unknown_column(name: str, columns: Sequence[str], where: str = "") -> ValueE
     """Return the error for a column name that is not among `columns`, suggesting the closest names."""
     hint = did_you_mean(name, columns) or f"There are {quoted(columns)}."
     return ValueError(f'There is no column "{name}"{where}. {hint}')
+
+
+def is_too_large_to_expand(rows: int, width: int) -> bool:
+    """Return whether labels that make a dense matrix of this shape pass the limit on its columns or on its cells."""
+    return width > MAX_EXPANDED_COLUMNS or rows * width > MAX_EXPANDED_CELLS

@@ -62,7 +62,7 @@ def test_each_window_has_the_least_loss(kind, is_expanding, statistic, penalty):
     data, chosen, level = table(kind), windows(is_expanding), 0.93
     settings = Settings(l1=penalty, l2=penalty)
     fits = WindowSolver(data, statistic, level, settings).fit(chosen)
-    assert fits.stands.all()
+    assert fits.is_solved.all()
     model, loss = (
         (fr.QuantileRegressor, check_loss) if statistic == "quantile" else (fr.SuperquantileRegressor, deviation)
     )
@@ -87,7 +87,7 @@ def test_a_shortfall_is_least_squares_on_all_the_rows_of_its_window(kind):
     data, chosen = table(kind), windows(False)
     fits = WindowSolver(data, "shortfall", 0.8, Settings()).fit(chosen)
     for k, x, y in each(data, chosen, 7):
-        quantiles = fits.edges[k, 0] + x @ fits.edges[k, 1:]
+        quantiles = fits.quantile_coefs[k, 0] + x @ fits.quantile_coefs[k, 1:]
         terms = np.insert(x - x.mean(axis=0), 0, 1, axis=1)
         expected = terms @ np.linalg.lstsq(terms, quantiles + np.maximum(y - quantiles, 0) / 0.2)[0]
         assert fits.coefs[k, 0] + x @ fits.coefs[k, 1:] == pytest.approx(expected, abs=1e-6)

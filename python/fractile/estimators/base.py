@@ -25,7 +25,7 @@ from fractile.estimators import notices, pitfalls
 from fractile.estimators.collecting import NamedDaskArray, materialise, materialise_arguments
 from fractile.estimators.constraints import read_constraints
 from fractile.estimators.design import Design, Matrix, NewRows
-from fractile.estimators.formula_columns import FormulaColumns, RowsOfFormula
+from fractile.estimators.formula_columns import RowsOfFormula
 from fractile.estimators.frames import UnknownUnits, time_units_of
 from fractile.estimators.inputs import as_dense, as_response, as_table
 from fractile.estimators.kept_rows import FittedRows
@@ -194,16 +194,12 @@ class TailRegressor(RegressorMixin, StatefulEstimator):
     def _lists_categorical_columns(self) -> bool:
         return self.categorical is not None and bool(np.size(self.categorical))
 
-    def _blank_design(self, formula: FormulaColumns | None = None) -> Design:
-        """Return a design of the columns that scikit-learn's attributes describe, which knows no categories yet."""
-        names = getattr(self, "feature_names_in_", None)
-        return Design(self.n_features_in_, None if names is None else list(names), formula)
-
     def _read_training_rows(self, X: Any, y: Any, sample_weight: Any, sign: int) -> Data:
         """Check the inputs, learn their design, and return them as solver data, with `y` multiplied by `sign`."""
         X, formula = X if isinstance(X, RowsOfFormula) else (X, None)
         table = as_table(self, X, reset=True, has_labels=self._lists_categorical_columns())
-        design = self._blank_design(formula)
+        names = getattr(self, "feature_names_in_", None)
+        design = Design(self.n_features_in_, None if names is None else list(names), formula)
         self._design, x = design.learn(
             table,
             sample_weight,

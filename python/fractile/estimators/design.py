@@ -136,7 +136,9 @@ class Design:
         anyway.
         """
         found, design = detect_categorical_columns(x), replace(self, time_units={})
-        matrix, columns = design._split(x, sorted({*found, *categorical}), found, fitting=True, sparse_ok=takes_sparse)
+        matrix, columns = design._split(
+            x, sorted({*found, *categorical}), found, fitting=True, takes_sparse=takes_sparse
+        )
         for j in sorted(set(found) - set(categorical)):
             warn_if_quantity(found[j], self.describe_column(j))
         if columns:
@@ -154,7 +156,7 @@ class Design:
     def transform(self, x: Any) -> NewRows:
         """Return the matrix of new rows, which are a raw frame if the design has a formula, or raise if one is bad."""
         x, is_complete = (x, None) if self.formula is None else self.formula.columns_of(x)
-        matrix, columns = self._split(x, list(self.labels), {}, fitting=False, sparse_ok=True)
+        matrix, columns = self._split(x, list(self.labels), {}, fitting=False, takes_sparse=True)
         if columns:
             codes = {j: self.labels[j].codes(column) for j, column in columns.items()}
             for j, column in columns.items():
@@ -164,18 +166,18 @@ class Design:
         return NewRows(matrix, is_complete)
 
     def _split(
-        self, x: Any, positions: list[int], found: Mapping[int, DistinctValues], *, fitting: bool, sparse_ok: bool
+        self, x: Any, positions: list[int], found: Mapping[int, DistinctValues], *, fitting: bool, takes_sparse: bool
     ) -> tuple[Matrix, dict[int, DistinctValues]]:
         """Return `x` as numbers, with zeros in the categorical columns at `positions`, and those columns' values.
 
         `found` holds those whose values are known already. If `fitting`, the units of dates are noted in `time_units`.
         """
         if not positions:
-            return self._numbers(x, fitting=fitting, sparse_ok=sparse_ok), {}
+            return self._numbers(x, fitting=fitting, takes_sparse=takes_sparse), {}
         if sparse.issparse(x):
             raise ValueError("A sparse matrix cannot hold labels. Pass a frame, or indicators without categorical.")
         columns = {j: found.get(j) or DistinctValues.of(column_of(x, j), self.describe_column(j)) for j in positions}
-        numbers = self._numbers(with_zeroed_columns(x, positions), fitting=fitting, sparse_ok=sparse_ok)
+        numbers = self._numbers(with_zeroed_columns(x, positions), fitting=fitting, takes_sparse=takes_sparse)
         if isinstance(numbers, np.ndarray):
             check_finite(numbers, self.describe_columns())
         for j, column in columns.items():
@@ -183,11 +185,11 @@ class Design:
                 check_finite(np.array([np.nan]), [self.describe_column(j)], int(np.argmin(column.places)))
         return numbers, columns
 
-    def _numbers(self, x: Any, *, fitting: bool, sparse_ok: bool) -> Matrix:
+    def _numbers(self, x: Any, *, fitting: bool, takes_sparse: bool) -> Matrix:
         """Return a table without labels as floats. Only a sparse one is checked for NaN and infinity."""
         if sparse.issparse(x):
             rows = check_array(x, accept_sparse="csr", dtype=np.float64, ensure_all_finite=False, input_name="X")
-        elif sparse_ok and sparse_columns(x) and len(x):
+        elif takes_sparse and sparse_columns(x) and len(x):
             rows = as_sparse_matrix(x, self.time_units, fitting=fitting)
         else:
             return as_float_table(to_numeric(x, self.time_units, fitting=fitting))

@@ -136,7 +136,9 @@ class Uses:
             for node in ast.iter_child_nodes(parent):
                 if not isinstance(node, ast.Name) or (call and node is call.func) or node.id in _RESERVED_NAMES:
                     continue
-                self._add(name := in_quotes.get(node.id, node.id), *[self.within_codes] * text.startswith("C("))
+                self._add(name := in_quotes.get(node.id, node.id))
+                if text.startswith("C("):
+                    self.within_codes.add(name)
                 if node in read_as_text:
                     self.as_text.setdefault(name, []).extend(read_as_text[node])
                 elif not call or node is not call.args[0]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, quoted
+from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, is_too_large_to_expand, quoted
 from fractile._types import Floats, Mask
 from fractile.estimators.formula import INTERCEPT, TIMES_ADVICE, ParsedFormula, Uses, plain_errors
 from fractile.estimators.formula_sources import Sources, pandas_column
@@ -96,7 +96,7 @@ def _check_size(terms: Any, sources: Sources, rows: int) -> None:
         )
         for term in terms
     }
-    if (width := sum(widths.values())) > MAX_EXPANDED_COLUMNS or rows * width > MAX_EXPANDED_CELLS:
+    if is_too_large_to_expand(rows, width := sum(widths.values())):
         raise ValueError(
             f"The formula expands to about {width:,} columns of {rows:,} rows; the limits are {MAX_EXPANDED_COLUMNS:,} "
             f'columns and {MAX_EXPANDED_CELLS:,} cells. The widest term is "{max(widths, key=widths.__getitem__)}". '

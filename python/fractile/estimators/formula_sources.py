@@ -9,7 +9,7 @@ import numpy as np
 from fractile._numbers import library_of
 from fractile._types import Mask
 from fractile.estimators.formula import Uses
-from fractile.estimators.frames import TimeUnits, column_to_floats, holds_times, is_text, labels_in
+from fractile.estimators.frames import TimeUnits, column_to_floats, holds_times, is_plain_text, labels_in
 from fractile.estimators.kept_rows import take_rows
 from fractile.estimators.labels import DistinctValues, Labels, warn_if_quantity
 
@@ -68,7 +68,7 @@ class Sources:
             warn_if_quantity(distinct, label, "write it inside C()")
         if name not in uses.as_text or _holds_times(column):
             return distinct
-        if not is_text(column) and not labels_in(column, label):
+        if not is_plain_text(column) and not labels_in(column, label):
             raise ValueError(f"{label} is not text, but the formula reads it as text. Write numbers without quotes.")
         if distinct is None and name in uses.as_numbers | uses.as_values:
             raise ValueError(f'The formula uses "{name}" both as text and as a number. Write numbers without quotes.')
@@ -85,17 +85,18 @@ class Sources:
         for name in self.uses.columns:
             if name in self.categories:
                 distinct = DistinctValues.of(take_rows(frame[name], kept), f'Column "{name}"')
-                is_new = (self.categories[name].labels.codes(distinct) < 0).any()
-                if (
-                    is_new
-                    and name in self.uses.as_text
-                    and _widened(pandas_column(frame, name, kept)).dtype.kind != "O"
-                ):
-                    raise ValueError(f'Column "{name}" must hold text, as it did in the fit, with any leading zeros.')
+                if name in self.uses.as_text:
+                    self._check_still_text(frame, name, kept, distinct)
                 columns[name] = self.categories[name].values_for(distinct)
             else:
                 columns[name] = self._numbers_or_dates(frame, name, kept, fitting=False)
         return pd.DataFrame(columns, index=range(int(kept.sum())))
+
+    def _check_still_text(self, frame: Any, name: str, kept: Mask, distinct: DistinctValues) -> None:
+        """Raise if a column that is compared with text now holds numbers, and some match no label of the fit."""
+        has_new_label = (self.categories[name].labels.codes(distinct) < 0).any()
+        if has_new_label and _widened(pandas_column(frame, name, kept)).dtype.kind != "O":
+            raise ValueError(f'Column "{name}" must hold text, as it did in the fit, with any leading zeros.')
 
     def _numbers_or_dates(self, frame: Any, name: str, kept: Mask, *, fitting: bool) -> Any:
         """Return a column as floats, whose products cannot overflow in silence, unless the formula needs its type."""

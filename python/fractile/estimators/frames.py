@@ -40,13 +40,13 @@ def detect_categorical_columns(x: Any) -> dict[int, DistinctValues]:
 def labels_in(column: Any, label: str) -> DistinctValues | None:
     """Return the distinct values of a column that is categorical or is text that is not numbers, and else None."""
     is_categorical = str(column.dtype).lower().startswith(("categor", "enum", "dictionary"))
-    if not is_categorical and not is_text(column):
+    if not is_categorical and not is_plain_text(column):
         return None
     distinct = DistinctValues.of(column, label)
     return distinct if is_categorical or distinct.look_categorical() else None
 
 
-def is_text(column: Any) -> bool:
+def is_plain_text(column: Any) -> bool:
     """Return whether a pandas or polars column holds plain text."""
     if library_of(column) == "polars":
         return str(column.dtype) == "String"

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
-from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, check_finite
+from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, check_finite, is_too_large_to_expand
 from fractile._numbers import as_array, as_floats, library_of
 from fractile._types import Floats
 from fractile.estimators.frames import is_frame
@@ -60,7 +60,7 @@ def _needs_no_checks(values: Any, ndim: int) -> bool:
 def as_dense(table: SparseTable, reason: str) -> Floats:
     """Return a sparse table as a dense array, or raise if it is too large. `reason` names what needs it dense."""
     rows, width = table.shape
-    if width > MAX_EXPANDED_COLUMNS or rows * width > MAX_EXPANDED_CELLS:
+    if is_too_large_to_expand(rows, width):
         raise ValueError(
             f"{reason} needs dense columns, and X expands to {width:,} of {rows:,} rows; the limits are "
             f"{MAX_EXPANDED_COLUMNS:,} columns and {MAX_EXPANDED_CELLS:,} cells. Use fewer labels, or a plain "

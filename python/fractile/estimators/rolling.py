@@ -14,7 +14,7 @@ from fractile._types import Floats, Mask
 from fractile.estimators.base import TailRegressor
 from fractile.estimators.collecting import materialise_arguments
 from fractile.estimators.convex import QuantileRegressor, SuperquantileRegressor
-from fractile.estimators.frames import column_of, is_frame, is_text
+from fractile.estimators.frames import column_of, is_frame, is_plain_text
 from fractile.estimators.inputs import as_response
 from fractile.estimators.labels import DistinctValues
 from fractile.estimators.row_order import common_index
@@ -60,10 +60,12 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     -----
     Quantile, superquantile and shortfall fits are solved many at once, each with its own proof. Long windows are
     warm-started from an earlier one's fit, and solve only the rows near it. Where several fits are equally good, as
-    with categories or tied outcomes, the forecast may be that of another than `fit` would choose.
+    with categories or tied outcomes, the forecast may come from another of them than `fit` would choose, and later rows
+    can affect which.
 
-    Other estimators are fitted anew for each row. So are these with `l1="cv"`, `max_features`, `time_limit`, no
-    intercept, over 60 categories, or numbers that are held as float32 or as text, and so is a constrained shortfall.
+    Other estimators are fitted anew for each row. So are these three at level 0, without an intercept, or with
+    `l1="cv"`, `max_features`, `time_limit` or another `solver`, and so is a constrained shortfall. The same holds where
+    numbers are float32 or text, and where labels or sparse columns bring the terms to 64 or more.
 
     Each warning is given once, with the row at which it first arose. Among windows that are solved together, only the
     first is checked for tied outcomes and for categories with few rows.
@@ -101,10 +103,10 @@ def rolling_forecast(estimator: Any, X: Any, y: Any, window: int | None = 250) -
     forecasts[first] = forecast
     if _solves_together(model, X) and np.ptp(outcomes) <= _MOST_SPREADS * robust_spread(outcomes):
         label_columns = list(model._design.labels)
-        for head, *rest in _with_same_labels([column_of(X, j) for j in label_columns], windows):
-            if head:
-                model, forecasts[ends[head]] = fits.forecast(starts[head], ends[head])
-                is_done[head] = True
+        for leader, *rest in _with_same_labels([column_of(X, j) for j in label_columns], windows):
+            if leader:
+                model, forecasts[ends[leader]] = fits.forecast(starts[leader], ends[leader])
+                is_done[leader] = True
             if rest and _solves_together(model, X) and list(model._design.labels) == label_columns:
                 forecasts[ends[rest]], is_done[rest] = _forecast_together(model, X, outcomes, windows[np.array(rest)])
     for start, end in zip(starts[~is_done].tolist(), ends[~is_done].tolist(), strict=True):
@@ -162,10 +164,10 @@ def _solves_together(model: Any, x: Any) -> bool:
     is_narrow = type(rows) is Data or rows.width < _MOST_EXPANDED_TERMS
     # `fit` judges in each window whether float32 rounding hides a redundant column, and whether text is numbers.
     numeric = [j for j in range(x.shape[1]) if j not in model._design.labels] if is_frame(x) else []
-    is_exact = not np.any(float32_columns(x)) and not any(is_text(column_of(x, j)) for j in numeric)
+    is_read_alike = not np.any(float32_columns(x)) and not any(is_plain_text(column_of(x, j)) for j in numeric)
     # The second step of a shortfall takes constraints one window at a time.
     is_free = settings.constraints is None or not isinstance(model, ShortfallRegressor)
-    return is_plain and is_narrow and is_exact and is_free
+    return is_plain and is_narrow and is_read_alike and is_free
 
 
 def _with_same_labels(columns: list[Any], windows: Windows) -> list[list[int]]:
@@ -173,7 +175,7 @@ def _with_same_labels(columns: list[Any], windows: Windows) -> list[list[int]]:
 
     A window whose next row has a new label starts a run too, since only its own fit can forecast that row.
     """
-    starts, ends, is_head = windows.starts, windows.ends, np.zeros(len(windows), dtype=bool)
+    starts, ends, starts_run = windows.starts, windows.ends, np.zeros(len(windows), dtype=bool)
     for column in columns:
         codes = DistinctValues.of(column, "A column of X").places
         order = np.argsort(codes, kind="stable")
@@ -183,12 +185,12 @@ def _with_same_labels(columns: list[Any], windows: Windows) -> list[list[int]]:
         before[order[1:][is_repeat]], after[order[:-1][is_repeat]] = order[:-1][is_repeat], order[1:][is_repeat]
         meets_new = before[ends] < starts
         has_lost = (starts[1:] > starts[:-1]) & (after[starts[:-1]] >= ends[1:])
-        is_head[1:] |= meets_new[1:] | meets_new[:-1] | has_lost
-    return [run.tolist() for run in np.split(np.arange(len(windows)), np.flatnonzero(is_head))]
+        starts_run[1:] |= meets_new[1:] | meets_new[:-1] | has_lost
+    return [run.tolist() for run in np.split(np.arange(len(windows)), np.flatnonzero(starts_run))]
 
 
 def _forecast_together(model: Any, x: Any, y: Floats, windows: Windows) -> tuple[Floats, Mask]:
-    """Return the forecast of the row after each window, by the design of `model`, and a mask of those that stand.
+    """Return the forecast of the row after each window, by the design of `model`, and a mask of those that are final.
 
     A window that was not proven needs the model's own `fit`, which says so. So does the first window with each set of
     redundant columns, and the first whose tail mean is not beyond its quantile, for the sake of their warnings.
@@ -199,19 +201,19 @@ def _forecast_together(model: Any, x: Any, y: Floats, windows: Windows) -> tuple
         data = model._read_held_out_rows(_rows(x, begin, end + 1), np.append(y[begin:end], 0), None)
     except ValueError as error:
         raise ValueError(f"In the rows from {begin:,} on: {error}") if begin else error from None
-    is_sparse = isinstance(data, SparseData)
-    data = data.as_dense() if isinstance(data, SparseData) else data
+    if is_sparse := isinstance(data, SparseData):
+        data = data.as_dense()
     windows, statistic = Windows(windows.starts - begin, windows.ends - begin), _STATISTICS[type(model)]
     next_rows = np.insert(data.x[windows.ends], 0, 1, axis=1)
     by_level = [WindowSolver(data, statistic, level, model._settings).fit(windows) for level in model._levels]
     upper = np.column_stack([np.einsum("wj,wj->w", fits.coefs, next_rows) for fits in by_level])
-    stands, redundant = np.all([fits.stands for fits in by_level], axis=0), by_level[0].redundant
+    is_final, redundant = np.all([fits.is_solved for fits in by_level], axis=0), by_level[0].redundant
     if statistic == "shortfall" and not model._is_regularised():
-        quantiles = np.column_stack([np.einsum("wj,wj->w", fits.edges, next_rows) for fits in by_level])
-        stands[np.flatnonzero((upper <= quantiles).any(axis=1))[:1]] = False
+        quantiles = np.column_stack([np.einsum("wj,wj->w", fits.quantile_coefs, next_rows) for fits in by_level])
+        is_final[np.flatnonzero((upper <= quantiles).any(axis=1))[:1]] = False
         upper = np.maximum(upper, quantiles)
     if len(deficient := np.flatnonzero(redundant.any(axis=1))):
         # Among sparse columns, `fit` may leave out another of those that determine each other.
         firsts = np.unique(redundant[deficient], axis=0, return_index=True)[1]
-        stands[deficient if is_sparse else deficient[firsts]] = False
-    return model._as_predictions(upper), stands
+        is_final[deficient if is_sparse else deficient[firsts]] = False
+    return model._as_predictions(upper), is_final

@@ -4,23 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from fractile._types import Floats
+from fractile._types import Floats, Ints
 from fractile.solvers.problem import Data
 
 # Directions of the scaled columns that are fainter than this have covariances that are mostly rounding error.
 _FAINTEST = 1e-7
 
 
-def surrogate(data: Data, quantile_coefs: Floats, level: float) -> Data:
+def surrogate(data: Data, quantile_coefs: Floats, level: float, sides: Ints | None = None) -> Data:
     """Return the data with the response `q + max(y - q, 0) / (1 - level)`, whose mean is the superquantile.
 
     `q` is the fitted quantile, from `quantile_coefs`, which has a row of the intercept and slopes for each group. At
-    level 0 the data are returned unchanged.
+    level 0 the data are returned unchanged. `sides` may give 1 or -1 for a row that stands for others, all above or all
+    below the quantile, wherever it lies itself. Any other row then has 0.
     """
     if level == 0:
         return data
     quantiles = data.linear(quantile_coefs)
-    return replace(data, y=quantiles + np.maximum(data.y - quantiles, 0) / (1 - level))
+    excess = np.maximum(data.y - quantiles, 0)
+    if sides is not None:
+        excess = np.where(sides == 0, excess, (sides > 0) * (data.y - quantiles))
+    return replace(data, y=quantiles + excess / (1 - level))
 
 
 class Condenser:

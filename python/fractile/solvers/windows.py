@@ -17,21 +17,24 @@ import numpy as np
 from fractile._types import Floats, Ints, Mask
 from fractile.solvers import exact, location_scale
 from fractile.solvers.problem import Data, Settings
+from fractile.solvers.shortfall import surrogate
 
 Statistic = Literal["quantile", "superquantile", "shortfall"]
 
 # The copies of the windows that are fitted in one call hold about this many numbers (32 MB).
 _BATCH_CELLS = 4_000_000
-# A shorter window is fitted whole, since that takes no longer than to find the rows that matter.
+# A shorter window is fitted whole. Merging rows saves nothing at 250 rows, and about a fifth of the time at 600.
 _LEAST_WARM_ROWS = 600
 # A superquantile keeps its whole tail, and weights slow its passes, so it gains only from this level on. With fewer
-# tail rows than so many for each column, the core's interior points are faster, and those cannot use a start.
-_LEAST_SUPERQUANTILE_LEVEL, _LEAST_TAIL_ROWS = 0.85, 24
-# Rows are merged only while at most this share of a window is left.
+# tail rows for each column than the core's `FEW_TAIL_ROWS`, its interior points are faster, and those take no start.
+_LEAST_SUPERQUANTILE_LEVEL, _FEW_TAIL_ROWS = 0.85, 24
+# Rows are merged only while at most this share of a window is left. Shares from 0.25 to 0.9 take the same time.
 _MOST_KEPT = 0.5
-# A fit drifts across about sqrt(windows * terms) rows during a run. So many times that are kept on each side of it.
-_KEPT_DRIFTS = 2.0
-# Merged rows that a fit has crossed are kept too, and it is tried again, up to so many times in all.
+# During a run, a fit moves across about sqrt(windows * terms) rows. This multiple of that many is kept on each side of
+# it. Half as many take a tenth longer, and twice as many about as long.
+_KEPT_MULTIPLE = 2.0
+# Merged rows that a fit has crossed are kept too, and it is tried again, up to so many times in all. One try takes up
+# to a quarter longer, and six up to two fifths.
 _TRIES = 3
 # A warm start takes a few passes. One that takes more than so many is degenerate, and is quicker to fit afresh.
 _MOST_WARM_PASSES = 60
@@ -59,9 +62,12 @@ class WindowFits(NamedTuple):
     """The intercept and slopes of each window."""
 
     coefs: Floats
-    edges: Floats
-    """Those of the quantile at which the tail starts. A superquantile that merged no rows repeats its `coefs`."""
-    stands: Mask
+    quantile_coefs: Floats
+    """The coefficients of the quantile at which the tail starts.
+
+    A superquantile that merged no rows repeats its `coefs` here.
+    """
+    is_solved: Mask
     """Marks the fits that were proven optimal, and found no column to be nearly redundant."""
     redundant: Mask
     """Marks, by window and column, the columns that others determine."""
@@ -73,8 +79,9 @@ class WindowFits(NamedTuple):
 
     @classmethod
     def blank(cls, count: int, width: int) -> Self:
-        coefs, edges = np.zeros((2, count, width + 1))
-        return cls(coefs, edges, np.zeros(count, dtype=bool), np.zeros((count, width), dtype=bool))
+        """Return room for the fits of `count` windows of `width` columns, none of which is solved yet."""
+        coefs, quantile_coefs = np.zeros((2, count, width + 1))
+        return cls(coefs, quantile_coefs, np.zeros(count, dtype=bool), np.zeros((count, width), dtype=bool))
 
 
 @dataclass(frozen=True)
@@ -96,9 +103,9 @@ class WindowSolver:
             else:
                 # A run costs a few passes over the window, and each of its fits keeps a row for each window in it.
                 run = np.arange(first, min(first + math.isqrt(4 * sizes[first]), len(windows)))
-                if fits.stands[first - 1] and not fits.redundant[first - 1].any():
-                    fits.store(run, self._fit_from(fits.edges[first - 1], windows[run]))
-            if len(left := run[~fits.stands[run]]):
+                if fits.is_solved[first - 1] and not fits.redundant[first - 1].any():
+                    fits.store(run, self._fit_from(fits.quantile_coefs[first - 1], windows[run]))
+            if len(left := run[~fits.is_solved[run]]):
                 fits.store(left, self._fit_rows(windows[left], np.arange(windows.ends[left[-1]])))
             first = run[-1] + 1
         return fits
@@ -109,29 +116,31 @@ class WindowSolver:
             return _LEAST_WARM_ROWS
         if self.level < _LEAST_SUPERQUANTILE_LEVEL:
             return math.inf
-        return max(_LEAST_WARM_ROWS, _LEAST_TAIL_ROWS * self.data.width / (1 - self.level))
+        return max(_LEAST_WARM_ROWS, _FEW_TAIL_ROWS * self.data.width / (1 - self.level))
 
     def _fit_from(self, last: Floats, run: Windows) -> WindowFits:
-        """Fit a run of windows from the edge of the `last` fit. Those that need all their rows do not stand."""
+        """Fit a run of windows from the quantile of the `last` fit. Those that need all their rows stay unsolved."""
         fits, begin, end = WindowFits.blank(len(run), self.data.width), run.starts[-1], run.ends[0]
         common = Data(self.data.x[begin:end], self.data.y[begin:end])
         sides, left = self._sides(common.y - common.linear(last[None]), len(run)), np.arange(len(run))
-        brief = replace(self, settings=replace(self.settings, max_iter=min(self.settings.max_iter, _MOST_WARM_PASSES)))
+        with_few_passes = replace(
+            self, settings=replace(self.settings, max_iter=min(self.settings.max_iter, _MOST_WARM_PASSES))
+        )
         for _ in range(_TRIES):
             kept = np.r_[run.starts[0] : begin, begin + np.flatnonzero(sides == 0), end : run.ends[-1]]
             if not len(left) or len(kept) > _MOST_KEPT * run.sizes[0]:
                 break
             merged = {side: common.rows(rows) for side in (-1, 1) if len(rows := np.flatnonzero(sides == side))}
-            tried = brief._fit_rows(run[left], kept, merged, last)
-            crossed, has_crossed = _crossings(common, sides, tried.edges)
+            tried = with_few_passes._fit_rows(run[left], kept, merged, last)
+            crossed, has_crossed = _crossings(common, sides, tried.quantile_coefs)
             # A column that merging has made redundant need not be so in the whole window.
-            fits.store(left, tried._replace(stands=tried.stands & ~has_crossed & ~tried.redundant.any(axis=1)))
+            fits.store(left, tried._replace(is_solved=tried.is_solved & ~has_crossed & ~tried.redundant.any(axis=1)))
             sides[crossed], left = 0, left[has_crossed]
         return fits
 
     def _sides(self, residuals: Floats, windows: int) -> Ints:
         """Return -1 or 1 for the rows that a run of `windows` merges below or above the fit, and 0 for the rest."""
-        margin = _KEPT_DRIFTS * math.sqrt(windows * (self.data.width + 1))
+        margin = _KEPT_MULTIPLE * math.sqrt(windows * (self.data.width + 1))
         ranks = np.clip(self.level * len(residuals) + np.array([-margin, margin]), 0, len(residuals) - 1).astype(int)
         low, high = np.partition(residuals, ranks)[ranks]
         # A superquantile's loss weighs each row of the tail by its rank, and so is not linear in them.
@@ -146,30 +155,32 @@ class WindowSolver:
         among_kept = Windows(np.searchsorted(kept, windows.starts), np.searchsorted(kept, windows.ends))
         means = [_mean_row(rows) for rows in merged.values()]
         moments = {side: _moment_rows(rows) for side, rows in merged.items() if self.statistic == "shortfall"}
-        # A quantile takes two passes from any start. In turn it would save a seventh, and choose otherwise among ties.
+        # A quantile needs only two or three passes. To start it from its neighbour would save a seventh of the time,
+        # and would break ties otherwise than a separate fit does.
         solve = partial(exact.superquantiles, in_turn=True) if self.statistic == "superquantile" else exact.quantiles
         for batch in _batches(among_kept.sizes * (self.data.width + 1)):
             stack = _stacked(self.data, kept, among_kept[batch], means)
             found = solve(stack, [self.level], self.settings, start)
-            coefs = edges = found.coefs[:, 0]
-            stands = ~np.hstack([~found.converged, found.nearly_redundant]).any(axis=1)
+            coefs = quantile_coefs = found.coefs[:, 0]
+            is_solved = ~np.hstack([~found.converged, found.nearly_redundant]).any(axis=1)
             if self.statistic == "superquantile" and merged:
-                edges = coefs.copy()
-                edges[:, 0] += stack.tails(stack.y - stack.linear(coefs), [self.level])[0][:, 0]
+                quantile_coefs = coefs.copy()
+                quantile_coefs[:, 0] += stack.tails(stack.y - stack.linear(coefs), [self.level])[0][:, 0]
             elif self.statistic == "shortfall":
                 stack = _stacked(self.data, kept, among_kept[batch], list(moments.values())) if moments else stack
-                second_step = location_scale.least_squares(self._surrogate(stack, edges, moments), self.settings)
-                coefs, stands = second_step.mean, stands & second_step.converged
-            fits.store(batch, WindowFits(coefs, edges, np.asarray(stands), found.redundant))
+                rows = surrogate(stack, quantile_coefs, self.level, _sides_in(stack, moments) if moments else None)
+                second_step = location_scale.least_squares(rows, self.settings)
+                coefs, is_solved = second_step.mean, is_solved & second_step.converged
+            fits.store(batch, WindowFits(coefs, quantile_coefs, np.asarray(is_solved), found.redundant))
         return fits
 
-    def _surrogate(self, stack: Data, edges: Floats, moments: dict[int, Data]) -> Data:
-        """Return the rows for a shortfall's second step. Each group begins with the `moments` of the merged sides."""
-        quantiles = stack.linear(edges)
-        in_tail = stack.y > quantiles
-        sides = np.repeat(list(moments), [len(rows.y) for rows in moments.values()])
-        in_tail[stack.offsets[:-1, None] + np.arange(len(sides))] = sides > 0
-        return replace(stack, y=quantiles + in_tail * (stack.y - quantiles) / (1 - self.level))
+
+def _sides_in(stack: Data, moments: dict[int, Data]) -> Ints:
+    """Return the side of each row of groups that begin with the `moments` of the merged sides, and 0 for the rest."""
+    sides = np.zeros(len(stack.y), dtype=np.int64)
+    leading = [side for side, rows in moments.items() for _ in rows.y]
+    sides[stack.offsets[:-1, None] + np.arange(len(leading))] = leading
+    return sides
 
 
 def _mean_row(rows: Data) -> Data:
@@ -204,10 +215,10 @@ def _stacked(data: Data, kept: Ints, windows: Windows, extras: list[Data]) -> Da
     return Data(x.take(places, axis=0), y.take(places), weights.take(places) if extras else None, bounds)
 
 
-def _crossings(data: Data, sides: Ints, edges: Floats) -> tuple[Ints, Mask]:
-    """Return the rows that some of the fits `edges` do not have on their `sides`, and a mask of those fits."""
-    x, centre = data.x, edges.mean(axis=0, keepdims=True)
-    distances, moves = sides * (data.y - data.linear(centre)), edges - centre
+def _crossings(data: Data, sides: Ints, quantile_coefs: Floats) -> tuple[Ints, Mask]:
+    """Return the rows that are not on their `sides` of some fitted quantile, and a mask of those fits."""
+    x, centre = data.x, quantile_coefs.mean(axis=0, keepdims=True)
+    distances, moves = sides * (data.y - data.linear(centre)), quantile_coefs - centre
     # The length of a row's moves under all the fits is a bound on each of them, and takes only one pass to find.
     triangle = np.asarray(np.linalg.qr(moves, mode="r"))
     all_moves = triangle[:, 0] + x @ triangle[:, 1:].T

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, MISTAKEN_SHARE
+from fractile._checks import MAX_EXPANDED_CELLS, MAX_EXPANDED_COLUMNS, MISTAKEN_SHARE, is_too_large_to_expand
 from fractile._types import Floats
 from fractile.tables import expressions
 from fractile.tables.columns import is_text, non_numeric_mask, numbers, unnamed
@@ -151,7 +151,7 @@ class Terms:
     def check_size(self, rows: int) -> None:
         """Raise if a design matrix with this many rows would exceed the limit on columns or on cells."""
         width = len(self.names)
-        if width > MAX_EXPANDED_COLUMNS or rows * width > MAX_EXPANDED_CELLS:
+        if is_too_large_to_expand(rows, width):
             widest = max(self.terms, key=lambda term: len(term.names))
             raise ValueError(
                 f"The terms expand to {width:,} columns of {rows:,} rows; the limits are {MAX_EXPANDED_COLUMNS:,} "
